@@ -1,0 +1,1 @@
+"""Ranks, reservoirs, windows, estimates and formats: values in, values out."""

@@ -1,0 +1,39 @@
+"""Our errors, divided by the response they call for.
+
+A message is shown to the user as it stands, so it names the cause and the remedy, and never holds a
+payload or a secret.
+"""
+
+
+class KreservoirError(Exception):
+    """The base of every error that kreservoir raises on purpose."""
+
+
+class BadSettings(KreservoirError):
+    """The command cannot work as it was given. Exit 2."""
+
+
+class Failure(KreservoirError):
+    """Something outside the process needs a person's attention. Exit 1."""
+
+
+class CorruptState(Failure):
+    """The sampler's own topics contradict themselves or the input, so going on would publish wrong counts."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"{cause}. The counts can no longer be trusted: "
+            "run `kreservoir reset` to start this sampler again, or use a new --name."
+        )
+
+
+class CorruptStore(KreservoirError):
+    """The local store cannot be read. It is only a copy: rebuild it."""
+
+
+class TryAgain(KreservoirError):
+    """A broker or the schema registry did not answer. Nothing has changed."""
+
+
+class Aborted(KreservoirError):
+    """A transaction did not commit, or may not have. Forget what is in memory and ask the log."""

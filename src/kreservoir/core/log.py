@@ -1,0 +1,69 @@
+"""What the log holds and takes, free of any client."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+Key = bytes | None
+"""What a reservoir is kept for. Text is held as UTF-8."""
+
+Headers = list[tuple[str, bytes | None]]
+
+
+class Partition(NamedTuple):
+    topic: str
+    number: int
+
+    def __str__(self) -> str:
+        return f"{self.topic}[{self.number}]"
+
+
+class Record(Protocol):
+    """A consumed record. The client's own message fits, so that none is copied or wrapped."""
+
+    def key(self) -> bytes | None: ...
+
+    def value(self) -> bytes | None: ...
+
+    def headers(self) -> Headers | None: ...
+
+    def timestamp(self) -> tuple[int, int]:
+        """The kind of timestamp, and epoch milliseconds or -1."""
+
+
+class Run(NamedTuple):
+    """`records[start:stop]` of a batch: consecutive records of one partition."""
+
+    partition: Partition
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """Committed records, in offset order within each partition. The runs cover them all, in order."""
+
+    records: Sequence[Record] = ()
+    offsets: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    runs: Sequence[Run] = ()
+    ends: dict[Partition, int] = field(default_factory=dict)
+    """Partitions that were read up to their last stable offset, with that offset."""
+    out_of_range: Sequence[Partition] = ()
+    """Partitions whose next offset is not in the log. They deliver no more until they are started again."""
+
+
+class Write(msgspec.Struct, gc=False):
+    """A record to produce."""
+
+    topic: str
+    key: bytes | None
+    value: bytes | None
+    route: int | bytes | None = None
+    """A partition, or bytes whose murmur2 picks one. By default, the key's murmur2 does."""
+    headers: Headers | None = None
+    timestamp: int = 0
+    """0 is the time of sending."""

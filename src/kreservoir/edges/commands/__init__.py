@@ -1,0 +1,1 @@
+"""One module per command. Each has `main(settings) -> int`, which returns the exit status."""

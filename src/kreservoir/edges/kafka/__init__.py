@@ -1,0 +1,1 @@
+"""The ports of the stages, on confluent-kafka."""
