@@ -1,0 +1,35 @@
+# Every target does its own set-up. They need Python 3.11 or later; docs/testing.md has the rest.
+
+PYTHON ?= python3
+BIN := .venv/bin
+# Most end-to-end tests wait rather than compute, so there are more workers than cores.
+WORKERS ?= 4
+FAULTS ?= 200
+
+.PHONY: demo test lint chaos
+
+demo: .venv/installed
+	@$(BIN)/kreservoir demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal -ra
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+chaos: .venv/installed-dev
+	$(BIN)/python -m tests.e2e.chaos --faults $(FAULTS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@ .venv/installed

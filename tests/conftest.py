@@ -1,0 +1,77 @@
+"""Real Kafka for the tests that ask for it, and the rule that nothing is skipped in CI."""
+
+import os
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from tests.support import container
+from tests.support.broker import Cluster, Unavailable, jars
+from tests.support.kafka import Kafka
+
+SHARED = pytest.StashKey[dict[str, str]]()
+
+
+@pytest.fixture(scope="session")
+def kafka(pytestconfig):
+    """One broker for the whole run. Tests share it, so they use `unique` names and never stop it."""
+    shared = _shared_broker(pytestconfig)
+    if "unavailable" in shared:
+        pytest.skip(shared["unavailable"])
+    return Kafka(shared["bootstrap"])
+
+
+@pytest.fixture(scope="session")
+def kafka_jars():
+    """For tests that run Kafka's own tools, or a `Cluster` of their own."""
+    try:
+        return jars()
+    except Unavailable as reason:
+        pytest.skip(str(reason))
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_configure_node(node):
+    """Under xdist the main process owns the broker, since it outlives every worker."""
+    node.workerinput["kafka"] = _shared_broker(node.config)
+
+
+def _shared_broker(config):
+    if hasattr(config, "workerinput"):
+        return config.workerinput["kafka"]
+    if SHARED not in config.stash:
+        stack = ExitStack()
+        config.add_cleanup(stack.close)
+        try:
+            config.stash[SHARED] = {"bootstrap": _start_broker(stack)}
+        except Unavailable as reason:
+            config.stash[SHARED] = {"unavailable": f"no container engine answers, and {reason}"}
+    return config.stash[SHARED]
+
+
+def _start_broker(stack):
+    if bootstrap := os.environ.get("KRESERVOIR_TEST_BOOTSTRAP"):
+        return bootstrap
+    if container.engine_answers():
+        return stack.enter_context(container.kafka_container())
+    directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kreservoir-kafka-")))
+    return stack.enter_context(Cluster(directory)).bootstrap
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _fail_a_skip_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_a_skip_in_ci((yield))
+
+
+def _fail_a_skip_in_ci(report):
+    if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("CI") == "true":
+        report.outcome = "failed"
+        report.longrepr = f"nothing may be skipped in CI. {report.longrepr[2]}"
+    return report

@@ -1,0 +1,176 @@
+"""What a test does to a cluster: make topics, write records, and read back what was committed."""
+
+import json
+import uuid
+from collections.abc import Iterable, Mapping
+from contextlib import closing
+
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    Consumer,
+    KafkaError,
+    KafkaException,
+    Producer,
+    TopicPartition,
+)
+from confluent_kafka.admin import (
+    AdminClient,
+    AlterConfigOpType,
+    ConfigEntry,
+    ConfigResource,
+    NewPartitions,
+    NewTopic,
+    OffsetSpec,
+)
+
+from tests.support.record import Record
+from tests.support.waiting import PATIENCE_S, wait_for
+
+
+def unique(prefix: str = "t") -> str:
+    """A name for a topic or a sampler that no other test on the same cluster has."""
+    return f"{prefix}-{uuid.uuid4().hex[:10]}"
+
+
+class Kafka:
+    """`client` holds further client properties, such as credentials."""
+
+    def __init__(self, bootstrap: str, client: Mapping[str, object] | None = None):
+        self.bootstrap = bootstrap
+        self.config = {"bootstrap.servers": bootstrap, "log_level": 2, **(client or {})}
+        self.admin = AdminClient(self.config)
+
+    def create_topic(
+        self, name: str | None = None, partitions: int = 3, config: Mapping | None = None
+    ) -> str:
+        """Return its name. Unless `config` is given, it takes and keeps records of any date."""
+        name = name or unique()
+        if config is None:
+            config = {"retention.ms": -1, "message.timestamp.after.max.ms": 2**63 - 1}
+        topic = NewTopic(name, partitions, config={key: str(value) for key, value in config.items()})
+        self.admin.create_topics([topic], request_timeout=PATIENCE_S)[name].result()
+        self._wait_for_leaders(name, partitions)
+        return name
+
+    def add_partitions(self, topic: str, total: int) -> None:
+        self.admin.create_partitions([NewPartitions(topic, total)])[topic].result()
+        self._wait_for_leaders(topic, total)
+
+    def delete_topic(self, topic: str) -> None:
+        self.admin.delete_topics([topic])[topic].result()
+        wait_for(lambda: topic not in self.topics(), f"{topic} to go")
+
+    def delete_records(self, topic: str, partition: int, before: int) -> None:
+        [deleted] = self.admin.delete_records([TopicPartition(topic, partition, before)]).values()
+        deleted.result()
+
+    def topics(self) -> set[str]:
+        return set(self.admin.list_topics(timeout=PATIENCE_S).topics)
+
+    def partitions(self, topic: str) -> list[int]:
+        """Empty when there is no such topic."""
+        return sorted(self.admin.list_topics(topic, timeout=PATIENCE_S).topics[topic].partitions)
+
+    def topic_config(self, topic: str) -> dict[str, str]:
+        [described] = self.admin.describe_configs([ConfigResource("topic", topic)]).values()
+        return {name: entry.value for name, entry in described.result().items()}
+
+    def configure_topic(self, topic: str, config: Mapping[str, object]) -> None:
+        entries = [
+            ConfigEntry(k, str(v), incremental_operation=AlterConfigOpType.SET) for k, v in config.items()
+        ]
+        resource = ConfigResource("topic", topic, incremental_configs=entries)
+        self.admin.incremental_alter_configs([resource])[resource].result()
+
+    def starts(self, topic: str) -> dict[int, int]:
+        return self._offsets(topic, OffsetSpec.earliest())
+
+    def ends(self, topic: str) -> dict[int, int]:
+        """The high watermarks."""
+        return self._offsets(topic, OffsetSpec.latest())
+
+    def producer(self, config: Mapping[str, object] | None = None) -> Producer:
+        return Producer({**self.config, "enable.idempotence": True, "retry.backoff.ms": 20, **(config or {})})
+
+    def produce(self, topic: str, records: Iterable[Record], producer: Producer | None = None) -> None:
+        """Write and wait. Records that name no partition go to each in turn, whatever their keys."""
+        if producer is None:
+            producer = self.producer({"compression.type": "lz4", "message.max.bytes": 16 << 20})
+        partitions = len(self.partitions(topic))
+        errors = []
+
+        def note(error, _):
+            if error:
+                errors.append(error)
+
+        for n, record in enumerate(records):
+            producer.produce(
+                topic,
+                record.value,
+                record.key,
+                partition=n % partitions if record.partition is None else record.partition,
+                timestamp=record.timestamp or 0,
+                headers=list(record.headers),
+                on_delivery=note,
+            )
+            if n % 20_000 == 19_999:
+                producer.flush(PATIENCE_S)
+        if producer.flush(PATIENCE_S) or errors:
+            raise RuntimeError(f"could not write to {topic}: {errors[:1] or 'timed out'}")
+
+    def produce_in_transaction(self, topic: str, records: Iterable[Record], *, commit: bool) -> None:
+        producer = self.producer({"transactional.id": unique("input")})
+        producer.init_transactions(PATIENCE_S)
+        producer.begin_transaction()
+        self.produce(topic, records, producer)
+        (producer.commit_transaction if commit else producer.abort_transaction)(PATIENCE_S)
+
+    def read(self, *topics: str, committed: bool = True) -> list[Record]:
+        """Everything written before the call, in order within each partition. Waits out open transactions."""
+        ends = {(topic, partition): end for topic in topics for partition, end in self.ends(topic).items()}
+        config = {
+            **self.config,
+            "group.id": unique("reader"),
+            "enable.auto.commit": False,
+            "enable.partition.eof": True,
+            "auto.offset.reset": "earliest",
+            "isolation.level": "read_committed" if committed else "read_uncommitted",
+            "fetch.wait.max.ms": 20,
+            "fetch.queue.backoff.ms": 10,
+        }
+        records = []
+
+        def reached_the_ends() -> bool:
+            for message in consumer.consume(10_000, 0.05):
+                place = (message.topic(), message.partition())
+                if not message.error():
+                    fields = (message.key(), message.value(), tuple(message.headers() or ()))
+                    records.append(Record(*fields, message.timestamp()[1], *place, message.offset()))
+                elif message.error().code() != KafkaError._PARTITION_EOF:
+                    raise KafkaException(message.error())
+                elif message.offset() >= ends.get(place, 0):
+                    ends.pop(place, None)
+            return not ends
+
+        with closing(Consumer(config)) as consumer:
+            consumer.assign([TopicPartition(*place, OFFSET_BEGINNING) for place in ends])
+            wait_for(reached_the_ends, f"the end of {', '.join(topics)}", every_s=0)
+        return records
+
+    def snapshots(self, topic: str) -> list[dict]:
+        """Every committed message of an output topic but its tombstones, parsed. Parts are not joined."""
+        return [json.loads(record.value) for record in self.read(topic) if record.value is not None]
+
+    def _offsets(self, topic: str, spec: OffsetSpec) -> dict[int, int]:
+        wanted = {TopicPartition(topic, partition): spec for partition in self.partitions(topic)}
+        answers = self.admin.list_offsets(wanted, request_timeout=PATIENCE_S) if wanted else {}
+        return {place.partition: answer.result().offset for place, answer in answers.items()}
+
+    def _wait_for_leaders(self, topic: str, partitions: int) -> None:
+        def all_led() -> bool:
+            try:
+                return len(self.ends(topic)) == partitions
+            except KafkaException:
+                return False
+
+        wait_for(all_led, f"the leaders of {topic}", every_s=0.05)
