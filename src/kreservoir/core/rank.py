@@ -1,0 +1,43 @@
+"""Ranks. A reservoir keeps the records whose ranks are smallest.
+
+A rank depends only on the seed and on where the record is in the log, so every replica, and every replay
+after a crash, gives a record the same one. docs/fairness.md shows why this is a fair sample.
+"""
+
+import hashlib
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+Ranks = NDArray[np.uint64] | NDArray[np.float64]
+"""Hashes when sampling is uniform, logarithms when it is weighted."""
+
+
+def salt(seed: str, topic: str, partition: int) -> int:
+    return int.from_bytes(hashlib.sha256(f"{seed}/{topic}/{partition}".encode()).digest()[:8], "big")
+
+
+def hashes(salts: int | NDArray[np.uint64], offsets: NDArray[np.int64]) -> NDArray[np.uint64]:
+    """Output number `offset` of the SplitMix64 generator that starts from `salt`."""
+    z = (offsets.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(salts)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+def decay(times_ms: NDArray[np.int64], half_life_ms: int) -> NDArray[np.float64]:
+    """The logarithm of a weight that doubles every half-life. The weight itself would overflow."""
+    return times_ms / 1000 * math.log(2) / (half_life_ms / 1000)
+
+
+def weighted_ranks(hashes: NDArray[np.uint64], log_weights: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The logarithm of an exponential variable whose rate is the record's weight."""
+    uniform = ((hashes >> np.uint64(12)) + 0.5) / 2.0**52
+    return np.log(-np.log1p(-uniform)) - log_weights
+
+
+def inclusion_probability(log_weight: float, threshold: float) -> float:
+    """The chance that a record of this weight ranks below `threshold`, the (k+1)-th smallest rank."""
+    # exp() overflows a little past 709, long after the result has rounded to 1.
+    return -math.expm1(-math.exp(min(log_weight + threshold, 700.0)))

@@ -1,0 +1,129 @@
+"""Reading committed records in batches, from offsets that we choose.
+
+The consumer joins no group, so no rebalance runs inside `read`, and it can be left unread for any length of
+time. Nothing is ever paused or sought.
+"""
+
+import logging
+from collections.abc import Collection, Mapping
+from itertools import groupby
+from typing import Any, cast
+
+import numpy as np
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+
+from kreservoir.core.errors import Failure, TryAgain
+from kreservoir.core.log import Batch, Partition, Record, Run
+from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.errors import translate
+
+log = logging.getLogger(__name__)
+
+_NOTHING = Batch()
+
+
+class KafkaReader:
+    def __init__(self, connection: Connection, group: str, *, buffer_bytes: int = 8 << 20) -> None:
+        """`group` is never joined and gets no offsets, but the client insists on one."""
+        tuning = {
+            # The default second of sleep whenever the queue fills would cost most of the throughput.
+            "fetch.queue.backoff.ms": 5,
+            "fetch.wait.max.ms": 100,
+            "fetch.error.backoff.ms": 100,
+            "max.partition.fetch.bytes": 128 << 10,
+            "fetch.max.bytes": 1 << 20,
+            "queued.min.messages": 20_000,
+            "queued.max.messages.kbytes": buffer_bytes >> 10,
+        }
+        self._consumer = Consumer(
+            connection.config("consumer", tuning)
+            | {
+                "group.id": group,
+                "group.protocol": "classic",
+                "isolation.level": "read_committed",
+                "enable.auto.commit": False,
+                "enable.auto.offset.store": False,
+                "enable.partition.eof": True,
+                "auto.offset.reset": "error",
+            }
+        )
+        self._next: dict[Partition, int] = {}
+
+    def start(self, offsets: Mapping[Partition, int]) -> None:
+        self.stop(offsets)
+        if offsets:
+            self._consumer.incremental_assign([TopicPartition(*at, offset) for at, offset in offsets.items()])
+            self._next.update(offsets)
+
+    def stop(self, partitions: Collection[Partition]) -> None:
+        if started := [each for each in partitions if self._next.pop(each, None) is not None]:
+            self._consumer.incremental_unassign([TopicPartition(*each) for each in started])
+
+    def read(self, limit: int, wait_s: float) -> Batch:
+        messages = self._consumer.consume(limit, wait_s)
+        if not messages:
+            return _NOTHING
+        ends: dict[Partition, int] = {}
+        out_of_range: list[Partition] = []
+        if any(map(Message.error, messages)):
+            messages = [each for each in messages if not self._is_event(each, ends, out_of_range)]
+
+        runs, offsets = [], np.arange(len(messages), dtype=np.int64)
+        for run in _runs(messages):
+            partition, start, stop = run
+            first, last = cast(int, messages[start].offset()), cast(int, messages[stop - 1].offset())
+            if first < self._next.get(partition, first + 1):
+                # The client promises this never happens, and counting the records twice would be silent.
+                raise Failure(f"the Kafka client delivered offset {first} of {partition} out of turn")
+            self._next[partition] = last + 1
+            if last - first == stop - 1 - start:
+                offsets[start:stop] += first - start
+            else:
+                offsets[start:stop] = [each.offset() for each in messages[start:stop]]
+            runs.append(run)
+        return Batch(cast(list[Record], messages), offsets, runs, ends, out_of_range)
+
+    def known_end(self, partition: Partition) -> int | None:
+        try:
+            _, end = self._consumer.get_watermark_offsets(TopicPartition(*partition), cached=True)
+        except KafkaException:
+            return None
+        return end if end >= 0 else None
+
+    def close(self) -> None:
+        self._consumer.close()
+
+    def _is_event(self, message: Message, ends: dict[Partition, int], out_of_range: list[Partition]) -> bool:
+        if (error := message.error()) is None:
+            return False
+        partition = Partition(message.topic() or "", message.partition() or 0)
+        if error.code() == KafkaError._PARTITION_EOF:
+            if partition in self._next:
+                ends[partition] = cast(int, message.offset())
+        elif error.code() == KafkaError._AUTO_OFFSET_RESET:
+            if partition in self._next:
+                out_of_range.append(partition)
+        elif error.code() == KafkaError._FATAL:  # Such an event does not have its `fatal` flag set.
+            raise Failure(f"the Kafka client gave up: {error.str()}")
+        elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
+            problem = translate(error, f"reading {partition}", message.topic())
+            if not isinstance(problem, TryAgain):
+                raise problem
+            log.debug("%s", problem)
+        return True
+
+
+def _runs(messages: list[Any]) -> list[Run]:
+    """A fetch delivers each partition's records together, so a batch is a few long runs."""
+    runs, start = [], 0
+    for topic, stop in _stretches([each.topic() for each in messages], 0):
+        numbers = [each.partition() for each in messages[start:stop]]
+        for number, end in _stretches(numbers, start):
+            runs.append(Run(Partition(topic, number), start, end))
+            start = end
+    return runs
+
+
+def _stretches(values: list[Any], position: int) -> list[tuple[Any, int]]:
+    """Each stretch of equal values, with where it stops."""
+    return [(value, position := position + len(list(same))) for value, same in groupby(values)]

@@ -1,0 +1,121 @@
+"""All that the stages need from the world. Kafka and SQLite stand behind these, and so does the simulation.
+
+Any call may raise `Failure`, which ends the process. None blocks for more than about half a minute.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from kreservoir.core.log import Batch, Partition, Write
+
+Now = Callable[[], float]
+"""Epoch seconds."""
+
+
+class Topic(NamedTuple):
+    id: str
+    partitions: int
+
+
+class Cluster(Protocol):
+    """Each call asks a broker, and raises `TryAgain` if it gets no answer."""
+
+    def topic_names(self) -> list[str]: ...
+
+    def describe(self, names: Collection[str]) -> dict[str, Topic]:
+        """Those of the topics that exist."""
+
+    def starts(self, partitions: Collection[Partition]) -> dict[Partition, int]: ...
+
+    def ends(self, partitions: Collection[Partition], *, stable: bool = False) -> dict[Partition, int]:
+        """High watermarks, which lie beyond open transactions, or last stable offsets, which do not."""
+
+    def purge(self, before: Mapping[Partition, int]) -> None:
+        """Ask for records to be deleted. Neither waits nor raises."""
+
+
+class Reader(Protocol):
+    """Reads committed records from the offsets it is given. It belongs to no group."""
+
+    def start(self, offsets: Mapping[Partition, int]) -> None:
+        """Nothing fetched for an earlier start of these partitions is delivered afterwards."""
+
+    def stop(self, partitions: Collection[Partition]) -> None: ...
+
+    def read(self, limit: int, wait_s: float) -> Batch: ...
+
+    def known_end(self, partition: Partition) -> int | None:
+        """The high watermark as of the last fetch."""
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Assignment:
+    """Compared by identity: the same partitions, assigned again, may have had another owner in between."""
+
+    partitions: tuple[Partition, ...]
+
+
+class Member(Protocol):
+    """A place in a consumer group. It divides the work and fences zombies, and reads nothing."""
+
+    def subscribe(self, topics: Collection[str]) -> None: ...
+
+    def poll(self) -> Assignment | None:
+        """The assignment in force, or None during a rebalance. It changes only inside this call."""
+
+    def leave(self) -> None: ...
+
+
+class Writer(Protocol):
+    """Writes transactions for one member. After `Aborted`, the next `send` starts a new one."""
+
+    def send(self, writes: Sequence[Write]) -> None:
+        """Add to the open transaction, opening one if there is none."""
+
+    def commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int]:
+        """Send `last`, commit, and return the offsets that `last` was given.
+
+        With `offsets`, the commit succeeds only if the member still held its assignment once all the records
+        were in the log. So the next owner, by reading up to the high watermark, misses nothing.
+        """
+
+    def abort(self) -> None: ...
+
+
+class Mark(NamedTuple):
+    """What a store reflects."""
+
+    offset: int = 0
+    """All of its state partition before this offset."""
+    digest: int = 0
+
+
+class Store(Protocol):
+    """One shard's disk: a sorted copy of its state partition, and an inbox. May raise `CorruptStore`."""
+
+    mark: Mark
+
+    def get(self, key: bytes) -> bytes | None: ...
+
+    def keys(self, after: bytes, before: bytes, limit: int) -> list[bytes]: ...
+
+    def put(self, rows: Mapping[bytes, bytes | None]) -> None:
+        """None deletes. Visible at once, but lost unless committed."""
+
+    def commit(self, mark: Mark) -> None: ...
+
+    def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, bytes]]) -> None:
+        """Put a flush's buckets in the inbox, which lasts until the store is closed."""
+
+    def collect(self, bucket: int, through: int) -> Iterator[tuple[int, int, bytes]]:
+        """Take out what was posted to a bucket up to an offset: the offset, `first_open` and the tallies."""
+
+    def size_bytes(self) -> int: ...
+
+    def close(self) -> None: ...
+
+
+class Stores(Protocol):
+    def open(self, shard: int, *, fresh: bool) -> Store:
+        """The store that was kept, unless `fresh` is set or it is unreadable or another sampler's."""
