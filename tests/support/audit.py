@@ -1,0 +1,263 @@
+"""Holds everything a sampler published against the oracle. It works on plain lists, and knows no client."""
+
+import base64
+import itertools
+import json
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
+
+from tests.support import oracle
+from tests.support.oracle import Entry, Reservoir, Rules
+from tests.support.record import Record
+
+PROBABILITY_TOLERANCE = 1e-5
+"""Relative. With a short half-life a rank is near 1e9, where a float's last digit is 2e-7."""
+
+
+class Mismatch(AssertionError):
+    """Something was published that is wrong, whatever comes later."""
+
+
+class Incomplete(AssertionError):
+    """What was published is right, but there should be more."""
+
+
+def audit(
+    rules: Rules,
+    records: Iterable[Record],
+    output: Iterable[Record],
+    *,
+    partitions: int | None = None,
+    excused: Callable[[Record], bool] = lambda record: False,
+) -> dict[Reservoir, list[dict]]:
+    """Check every snapshot against its own `offsets`, and that the latest ones account for every record.
+
+    `records` is the committed input. `output` is every committed message of the output topic, tombstones
+    too, in order within each of its `partitions` (None leaves their placing unchecked). An `excused` record
+    may lie outside the latest snapshots, because it was late, deleted unread, or before `--start latest`;
+    wherever a snapshot does claim to cover it, it has to be counted like any other.
+
+    Returns each reservoir's snapshots in order, with their parts joined.
+    """
+    expected = oracle.reservoirs(rules, records)
+    history, unfinished = _assemble(rules, output, partitions)
+    generations = {snapshot["generation"] for snapshots in history.values() for snapshot in snapshots}
+    _require(len(generations) <= 1, f"several generations: {generations}")
+
+    for reservoir, snapshots in history.items():
+        entries = expected.get(reservoir, [])
+        _check_succession(snapshots)
+        if not rules.omit_offsets:
+            for snapshot in snapshots:
+                _check_snapshot(rules, snapshot, [e for e in entries if covers(snapshot, e.record)])
+        elif snapshots[-1]["seen"] < len(entries):
+            unfinished.append(f"{_name(snapshots[-1])} has not seen all {len(entries)} records")
+        else:
+            _check_snapshot(rules, snapshots[-1], entries)
+
+    for reservoir, entries in expected.items():
+        latest = history[reservoir][-1] if reservoir in history else None
+        missing = [
+            e.record for e in entries if not ((latest and covers(latest, e.record)) or excused(e.record))
+        ]
+        if missing:
+            problem = f"{reservoir} leaves out {len(missing)} records, such as {_place(missing[0])}"
+            _require(not (latest and latest["final"]), f"{problem}, and is final")
+            unfinished.append(problem)
+    if unfinished:
+        raise Incomplete(f"{unfinished[0]} (and {len(unfinished) - 1} more)")
+    return history
+
+
+def audit_records_topic(
+    history: dict[Reservoir, list[dict]], records: Iterable[Record], written: Iterable[Record]
+) -> None:
+    """Check that `--records-topic` holds each final window's sample, once and byte for byte."""
+    by_place = {_place(record): record for record in records}
+    expected = Counter()
+    for final in (snapshots[-1] for snapshots in history.values() if snapshots[-1]["final"]):
+        for sampled in final["records"]:
+            if not sampled.get("truncated"):
+                record = by_place[sampled["topic"], sampled["partition"], sampled["offset"]]
+                origin = {name: sampled[name] for name in ("topic", "partition", "offset", "timestamp")}
+                origin |= {"window": final["window"]["start"], "probability": float(sampled["probability"])}
+                added = tuple((f"kreservoir.{name}", str(value).encode()) for name, value in origin.items())
+                expected[record.key, record.value, record.headers + added] += 1
+
+    found = Counter()
+    for record in written:
+        *headers, (name, probability) = record.headers
+        found[record.key, record.value, (*headers, (name, str(float(probability)).encode()))] += 1
+    _require(not found - expected, f"records that no final window holds: {list(found - expected)[:1]}")
+    _require(not expected - found, f"sampled records that were not written: {list(expected - found)[:1]}")
+
+
+def covers(snapshot: dict, record: Record) -> bool:
+    if "offsets" not in snapshot:
+        return True
+    start, end = snapshot["offsets"].get(record.topic, {}).get(str(record.partition), (0, 0))
+    return start <= record.offset < end and not any(
+        (topic, partition) == (record.topic, record.partition) and low <= record.offset < high
+        for topic, partition, low, high in snapshot["gaps"]
+    )
+
+
+def _assemble(
+    rules: Rules, output: Iterable[Record], partitions: int | None
+) -> tuple[dict[Reservoir, list[dict]], list[str]]:
+    """Join parts, and check message keys, partitions and tombstones. Also lists what is half written."""
+    history, pending, compacted = defaultdict(list), defaultdict(list), {}
+    for message in output:
+        members = json.loads(message.key)
+        key, window = _key_bytes(members), members.get("window")
+        if partitions:
+            home = oracle.java_partition(oracle.message_key(rules.name, key), partitions)
+            _require(message.partition == home, f"{message.key} is in {message.partition}, not {home}")
+        if message.value is None:
+            _require(compacted.pop(message.key, None), f"a tombstone for nothing: {message.key}")
+            continue
+        part = _parse(message.value)
+        _require(_key_bytes(part) == key, f"{_name(part)} is under {message.key}")
+        proper = oracle.message_key(rules.name, key, (part["window"] or {}).get("start"), part["part"])
+        _require(message.key == proper, f"the message key is {message.key}, not {proper}")
+        compacted[message.key] = True
+
+        parts = pending[key, window]
+        _require(part["part"] == len(parts), f"{_name(part)}: part {part['part']} is out of order")
+        parts.append(part)
+        if len(parts) == part["parts"]:
+            history[key, window].append(_join(pending.pop((key, window))))
+
+    unfinished = [f"{_name(parts[0])} lacks parts" for parts in pending.values()]
+    in_use = {
+        oracle.message_key(rules.name, *reservoir, part)
+        for reservoir, snapshots in history.items()
+        for part in range(snapshots[-1]["parts"])
+    }
+    if not pending:
+        _require(in_use <= compacted.keys(), f"tombstoned while in use: {in_use - compacted.keys()}")
+        unfinished += [f"{key} is unused and has no tombstone" for key in compacted.keys() - in_use]
+    return dict(history), unfinished
+
+
+def _parse(message: bytes) -> dict:
+    """A snapshot in plain values, except that a record's `value` is as `oracle.parse_json` gives it."""
+    as_written = oracle.parse_json(message, max_depth=103)
+    _require(type(as_written) is oracle.Object, f"not a JSON object: {message[:200]}")
+    _require(b"\n" not in message and b"\r" not in message, f"not one line: {message[:200]}")
+    part = json.loads(message, parse_int=lambda digits: int(digits[:100]))
+    for sampled, written in zip(part["records"], dict(as_written)["records"], strict=True):
+        sampled["value"] = dict(written)["value"]
+    return part
+
+
+def _join(parts: list[dict]) -> dict:
+    heads = [part | {"part": 0, "records": None} for part in parts]
+    _require(all(head == heads[0] for head in heads), f"the parts of {_name(parts[0])} disagree")
+    return heads[0] | {"records": [sampled for part in parts for sampled in part["records"]]}
+
+
+def _check_succession(snapshots: list[dict]) -> None:
+    sequences = [snapshot["sequence"] for snapshot in snapshots]
+    _require(
+        sequences == list(range(1, len(snapshots) + 1)), f"{_name(snapshots[-1])}: sequences {sequences}"
+    )
+    for before, after in itertools.pairwise(snapshots):
+        _require(not before["final"], f"{_name(after)} follows a final snapshot")
+        _require(after["final"] or after["seen"] > before["seen"], f"{_name(after)} has seen nothing new")
+        ranges = dict(_ranges(after))
+        for place, (start, end) in _ranges(before):
+            now = ranges.get(place, (None, None))
+            _require(now[0] == start and now[1] >= end, f"{_name(after)}: {place} went to {now}")
+
+
+def _check_snapshot(rules: Rules, snapshot: dict, entries: list[Entry]) -> None:
+    name, window = _name(snapshot), snapshot["window"]
+    _require(entries, f"{name} covers no record of its own")
+    head = {"version": 1, "sampler": rules.name, "size": rules.size, "seen": len(entries)}
+    head |= {"window": window and {"start": window["start"], "end": window["start"] + rules.window}}
+    head |= {"final": bool(window and snapshot["final"]), **oracle.spell_key(_key_bytes(snapshot))}
+    for member, value in head.items():
+        _require(snapshot[member] == value, f"{name}: {member} is {snapshot[member]!r}, not {value!r}")
+    _require(("offsets" not in snapshot) == rules.omit_offsets, f"{name}: `offsets` defies --omit-offsets")
+    _require(type(snapshot["published_at"]) is type(snapshot["generation"]) is int, f"{name}: bad times")
+
+    sample = entries[: rules.size]
+    found = [(sampled["topic"], sampled["partition"], sampled["offset"]) for sampled in snapshot["records"]]
+    right = [_place(entry.record) for entry in sample]
+    _require(found == right, f"{name} holds {found[:20]}, not {right[:20]}")
+    for sampled, entry in zip(snapshot["records"], sample, strict=True):
+        where = f"{name}, record {_place(entry.record)}"
+        chance = oracle.probability(rules, entry, entries)
+        close = math.isclose(sampled["probability"], chance, rel_tol=PROBABILITY_TOLERANCE)
+        _require(close, f"{where}: probability {sampled['probability']}, not {chance}")
+        _require(sampled["timestamp"] == entry.record.timestamp, f"{where}: wrong timestamp")
+        check = _check_cut if sampled.get("truncated") else _check_whole
+        check(where, sampled, entry.record, rules.max_record_bytes)
+
+
+def _check_whole(where: str, sampled: dict, record: Record, limit: int) -> None:
+    _require(len(record.value or b"") <= limit, f"{where} was not cut")
+    right = oracle.spell_key(record.key) | {"headers": [_spell_header(*header) for header in record.headers]}
+    if record.value is None:
+        right |= {"value": None}
+    elif (value := oracle.parse_json(record.value)) is not oracle.NOT_JSON:
+        right |= {"value": value, "value_encoding": "json"}
+    elif type(text := oracle.text_or_bytes(record.value)) is str:
+        right |= {"value": text, "value_encoding": "text"}
+    else:
+        right |= {"value": oracle.to_base64(record.value), "value_encoding": "base64"}
+    for member in ("key", "key_encoding", "headers", "value", "value_encoding", "value_bytes", "withheld"):
+        if sampled.get(member) != right.get(member):
+            raise Mismatch(
+                f"{where}: {member} is {sampled.get(member)!r:.200}, not {right.get(member)!r:.200}"
+            )
+
+
+def _check_cut(where: str, sampled: dict, record: Record, limit: int) -> None:
+    """How much of a cut record is kept is not fixed, only that it is a start and that it fits."""
+    key, value = record.key or b"", record.value or b""
+    size = len(key) + len(value) + sum(len(name.encode()) + len(data or b"") for name, data in record.headers)
+    _require(size > limit, f"{where} was cut, though it has only {size} bytes")
+    _require(sampled["value_bytes"] == len(value), f"{where}: value_bytes is {sampled['value_bytes']}")
+    _require(key.startswith(_key_bytes(sampled) or b""), f"{where}: the cut key is not the key's start")
+    if sampled.get("value_encoding") == "json":
+        _require(sampled["value"] == oracle.parse_json(value), f"{where}: wrong value")
+    else:
+        kept = _decode(sampled["value"], sampled.get("value_encoding")) or b""
+        _require(value.startswith(kept) and len(kept) <= limit, f"{where}: not the start of the value")
+
+
+def _spell_header(name: str, data: bytes | None) -> list:
+    text = oracle.text_or_bytes(data)
+    return [name, oracle.to_base64(data), "base64"] if type(text) is bytes else [name, text]
+
+
+def _key_bytes(members: dict) -> bytes | None:
+    return _decode(members["key"], members.get("key_encoding"))
+
+
+def _decode(text: str | None, encoding: str | None) -> bytes | None:
+    if text is None:
+        return None
+    return base64.b64decode(text, validate=True) if encoding == "base64" else text.encode()
+
+
+def _ranges(snapshot: dict) -> Iterator[tuple[tuple[str, str], list[int]]]:
+    for topic, partitions in snapshot.get("offsets", {}).items():
+        for partition, span in partitions.items():
+            yield (topic, partition), span
+
+
+def _place(record: Record) -> tuple[str, int, int]:
+    return record.topic, record.partition, record.offset
+
+
+def _name(snapshot: dict) -> str:
+    return f"snapshot {snapshot['sequence']} of key {snapshot['key']!r:.60} in window {snapshot['window']}"
+
+
+def _require(holds: object, problem: str) -> None:
+    if not holds:
+        raise Mismatch(problem)
