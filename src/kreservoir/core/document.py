@@ -1,0 +1,160 @@
+"""JSON payloads: which bytes count as JSON, and the fields in them.
+
+A document is strict RFC 8259 in valid UTF-8, nested at most `MAX_DEPTH` deep. A field stays the JSON text it
+was written as, so no number loses a digit. The functions take a batch at a time, because what they cost per
+record decides the sampler's speed.
+"""
+
+import re
+from collections.abc import Callable, Collection, Sequence
+from functools import lru_cache
+from operator import attrgetter
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+from msgspec import Raw
+
+MAX_DEPTH = 100
+"""Subscribers must parse a snapshot that embeds the document, and common parsers stop at 128 levels."""
+
+Path = tuple[str | int, ...]
+Field = bytes | Raw
+"""The text of one JSON value. An absent field is `null`."""
+
+NULL = Raw(b"null")
+
+_T = TypeVar("_T")
+_JOIN_BYTES = 4 << 20
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+
+_any = msgspec.json.Decoder(Raw).decode
+members: Callable[[Field], dict[str, Raw]] = msgspec.json.Decoder(dict[str, Raw]).decode
+elements: Callable[[Field], list[Raw]] = msgspec.json.Decoder(list[Raw]).decode
+_string = msgspec.json.Decoder(str).decode
+
+
+def are_json(payloads: Sequence[bytes]) -> list[bool]:
+    return [parsed is not None for parsed in _decode_each(_any, _screen(payloads), None)]
+
+
+def is_json(payload: bytes) -> bool:
+    return are_json([payload])[0]
+
+
+def is_text(data: bytes) -> bool:
+    if not data.isascii():
+        try:
+            data.decode()
+        except UnicodeDecodeError:
+            return False
+    return True
+
+
+def pick(payloads: Sequence[bytes], paths: Collection[Path]) -> dict[Path, Sequence[Field]]:
+    """For each path, its field in every payload. A payload that is not JSON has no fields."""
+    return _descend(_screen(payloads), paths)
+
+
+def text_of(field: Field) -> bytes | None:
+    """A field as a key: a string as it stands, null as None, anything else as compact JSON, names sorted."""
+    field = bytes(field)
+    if field[0] == ord('"'):
+        return _string(field).encode() if b"\\" in field else field[1:-1]
+    return None if field == b"null" else _compact(field)
+
+
+def texts_of(fields: Sequence[Field]) -> list[bytes | None]:
+    """`text_of` each field."""
+    lines = b"\n".join(fields)
+    if not fields or b"\\" in lines or b"{" in lines or b"[" in lines:
+        return list(map(text_of, fields))
+    # Only scalars without escapes are left: they hold no line feed, and quotes only at their ends.
+    texts: list[Any] = lines.translate(None, b'"').split(b"\n")
+    if b"null" in lines:
+        return [
+            None if line == b"null" else text for line, text in zip(lines.split(b"\n"), texts, strict=True)
+        ]
+    return texts
+
+
+def _compact(field: bytes) -> bytes:
+    quote = msgspec.json.encode
+    match field[:1]:
+        case b"{":
+            pairs = sorted(members(field).items())
+            return b"{%b}" % b",".join(quote(name) + b":" + _compact(bytes(item)) for name, item in pairs)
+        case b"[":
+            return b"[%b]" % b",".join(_compact(bytes(item)) for item in elements(field))
+        case b'"':
+            return quote(_string(field))
+    return field
+
+
+def _descend(parents: Sequence[Field], paths: Collection[Path]) -> dict[Path, Sequence[Field]]:
+    """Take the first step of all the paths in one pass, then the rest within the fields it found."""
+    found: dict[Path, Sequence[Field]] = {(): parents} if () in paths else {}
+    steps = dict.fromkeys(path[0] for path in paths if path)
+    children: dict[str | int, list[Field]] = {}
+    if names := tuple(step for step in steps if isinstance(step, str)):
+        children.update(zip(names, _named(parents, names), strict=True))
+    if indexes := [step for step in steps if isinstance(step, int)]:
+        arrays: list[list[Raw]] = _decode_each(elements, parents, [])
+        children.update({i: [array[i] if i < len(array) else NULL for array in arrays] for i in indexes})
+    for step, fields in children.items():
+        below = _descend(fields, [path[1:] for path in paths if path[:1] == (step,)])
+        found.update({(step, *path): column for path, column in below.items()})
+    return found
+
+
+def _named(parents: Sequence[Field], names: tuple[str, ...]) -> list[list[Field]]:
+    decoder = _struct_decoder(names)
+    if decoder is None:
+        objects: list[dict[str, Raw]] = _decode_each(members, parents, {})
+        return [[found.get(name, NULL) for found in objects] for name in names]
+    structs = _decode_each(decoder.decode, parents, decoder.decode(b"{}"))
+    return [list(map(attrgetter(f"f{i}"), structs)) for i in range(len(names))]
+
+
+@lru_cache(maxsize=256)
+def _struct_decoder(names: tuple[str, ...]) -> "msgspec.json.Decoder[Any] | None":
+    """A decoder that skips every member but these. None if msgspec cannot name a struct's fields so."""
+    if any(re.search(r'["\\\x00-\x1f]', name) for name in names):
+        return None
+    rename = {f"f{i}": name for i, name in enumerate(names)}
+    fields = [(field, Raw, NULL) for field in rename]
+    return msgspec.json.Decoder(msgspec.defstruct("Fields", fields, rename=rename, gc=False))
+
+
+def _decode_each(decode: Callable[[Field], _T], fields: Sequence[Field], otherwise: _T) -> list[_T]:
+    decoded: list[_T] = []
+    remaining = map(decode, fields)
+    while True:
+        try:
+            # `extend` keeps what it has appended when the iterator raises, and the iterator can go on.
+            decoded.extend(remaining)
+        except (msgspec.DecodeError, RecursionError):
+            decoded.append(otherwise)
+        else:
+            return decoded
+
+
+def _screen(payloads: Sequence[bytes]) -> Sequence[bytes]:
+    """Empty the payloads that break the two rules msgspec does not check as it skips: UTF-8, and depth."""
+    sizes = np.fromiter(map(len, payloads), np.int64, len(payloads))
+    if len(payloads) > 8 and sizes.sum() <= _JOIN_BYTES and is_text(joined := b"\n".join(payloads)):
+        if sizes.max() <= 2 * MAX_DEPTH:
+            return payloads
+        # "[" and "{" differ in one bit. Only a payload with many of them can be too deep.
+        openings = np.flatnonzero(np.frombuffer(joined, np.uint8) | 0x20 == ord("{"))
+        if np.diff(np.searchsorted(openings, np.cumsum(sizes + 1)), prepend=0).max() <= MAX_DEPTH:
+            return payloads
+    return [payload if is_text(payload) and not _too_deep(payload) else b"" for payload in payloads]
+
+
+def _too_deep(payload: bytes) -> bool:
+    if payload.count(b"{") + payload.count(b"[") <= MAX_DEPTH:
+        return False
+    brackets = np.frombuffer(_STRING.sub(b"", payload).translate(None, _NOT_BRACKETS), np.uint8)
+    return bool(np.cumsum(np.where(brackets | 0x20 == ord("{"), 1, -1)).max(initial=0) > MAX_DEPTH)

@@ -1,0 +1,24 @@
+"""Text that spells a number. The spelling is JSON's, so `007`, `1,5` and `NaN` stay text."""
+
+import math
+import re
+from decimal import Decimal, InvalidOperation
+
+_NUMBER = re.compile(rb"-?(?:0|[1-9][0-9]*+)(?:\.[0-9]++)?(?:[eE][+-]?[0-9]++)?")
+
+
+def exact(text: bytes | None) -> Decimal | None:
+    """Every digit counts, so that two 19-digit ids never compare equal."""
+    if text is None or not _NUMBER.fullmatch(text):
+        return None
+    try:
+        return Decimal(text.decode())
+    except InvalidOperation:  # An exponent of more than 18 digits.
+        return None
+
+
+def finite(text: bytes | None) -> float | None:
+    if text is None or not _NUMBER.fullmatch(text):
+        return None
+    number = float(text)
+    return number if math.isfinite(number) else None
