@@ -1,1 +1,29 @@
 """An exact, fair, fixed-size sample of every key in a Kafka topic."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+__all__ = ["Reservoir", "Snapshot", "latest", "sample", "subscribe"]
+
+if TYPE_CHECKING:
+    from kreservoir.core.algorithm_r import sample
+    from kreservoir.core.reservoir import Reservoir
+    from kreservoir.core.snapshot import Snapshot
+    from kreservoir.edges.subscriber import latest, subscribe
+else:
+    # Imported on first use, so that `kreservoir --help` loads neither numpy nor the Kafka client.
+    _HOMES = {
+        "Reservoir": "core.reservoir",
+        "Snapshot": "core.snapshot",
+        "latest": "edges.subscriber",
+        "sample": "core.algorithm_r",
+        "subscribe": "edges.subscriber",
+    }
+
+    def __getattr__(name):
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__():
+        return sorted([*globals(), *__all__])
