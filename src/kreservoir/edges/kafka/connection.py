@@ -1,18 +1,98 @@
 """How to reach a cluster, and the client configuration that follows from it."""
 
+import logging
+import time
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
-Role = Literal["admin", "consumer", "producer"]
+from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka.admin import AdminClient
+
+from kreservoir.core.errors import BadSettings, Failure
+from kreservoir.edges.kafka import msk
+from kreservoir.edges.kafka.diagnosis import diagnose
+from kreservoir.edges.kafka.errors import login_was_cut_off, refused_login
+from kreservoir.edges.kafka.properties import MSK_IAM, Role, applies
+from kreservoir.edges.logs import CLIENT_LOGGER
+
+__all__ = ["Connection", "Role", "connect"]
+
+SILENCE_SECONDS = 15
+"""How long to wait for brokers that neither answer nor refuse."""
+REFUSAL_SECONDS = 5
+"""How long to keep trying brokers that refuse: one that was started with us may only need a moment."""
 
 
 @dataclass(frozen=True, slots=True)
 class Connection:
     bootstrap: str
-    properties: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """The user's librdkafka properties."""
+    properties: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """The user's librdkafka properties. Those that our guarantees rest on are never passed on."""
 
     def config(self, role: Role, defaults: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """A client's configuration: our `defaults`, under those of the user's properties that apply to it."""
-        return {**(defaults or {}), **self.properties, "bootstrap.servers": self.bootstrap}
+        """A client's configuration: our `defaults`, under those of the user's properties that apply to it.
+
+        The client's logs go to `logging`, whenever it is polled.
+        """
+        config = {
+            "client.id": "kreservoir",
+            "allow.auto.create.topics": False,
+            # Load balancers drop idle connections without a word.
+            "socket.keepalive.enable": True,
+            "logger": logging.getLogger(CLIENT_LOGGER),
+            "log.thread.name": False,
+            **(defaults or {}),
+            **{name: value for name, value in self.properties.items() if applies(name, role)},
+            "bootstrap.servers": self.bootstrap,
+        }
+        if config.get("sasl.mechanism") == MSK_IAM:
+            config["sasl.mechanism"] = "OAUTHBEARER"
+            config["oauth_cb"] = msk.token_source(self.bootstrap, self.properties)
+        return config
+
+
+def connect(connection: Connection) -> AdminClient:
+    """An admin client, as soon as a broker has answered at the address that it advertises.
+
+    Raises `Failure` within 30 s, naming the likely cause, or `BadSettings` if no client can be made.
+    """
+    errors: deque[KafkaError] = deque(maxlen=50)
+    config = connection.config("admin", {"error_cb": errors.append})
+    if "debug" not in config:
+        config["log_level"] = 2  # Failures reach us as errors, and are told once, with their cause.
+    started = time.monotonic()
+    admin = _admin(config)
+    advertised: list[str] = []
+    while True:
+        # Short tries at first, to report a refused login at once; longer ones later, for a slow link.
+        timeout = min(0.5 + (time.monotonic() - started) / 2, 4)
+        try:
+            cluster = admin.list_topics(timeout=timeout)
+            advertised = [f"{broker.host}:{broker.port}" for broker in cluster.brokers.values()]
+            # That answer may have come from the bootstrap address, but this one comes from an advertised one.
+            if cluster.controller_id in cluster.brokers:
+                admin.describe_cluster(request_timeout=timeout).result()
+            return admin
+        except KafkaException:
+            admin.poll(0.05)
+        causes = [error for error in errors if error.code() != KafkaError._ALL_BROKERS_DOWN]
+        for error in causes:
+            if error.code() == KafkaError._AUTHENTICATION and not login_was_cut_off(error):
+                raise refused_login(error, f"connecting to {connection.bootstrap}")
+        if time.monotonic() - started > (REFUSAL_SECONDS if causes else SILENCE_SECONDS):
+            protocol = str(config.get("security.protocol", "plaintext"))
+            cause = diagnose([error.str() for error in causes], protocol, advertised)
+            raise Failure(f"cannot reach Kafka at {connection.bootstrap}: {cause}")
+
+
+def _admin(config: dict[str, Any]) -> AdminClient:
+    try:
+        return AdminClient(config)
+    except KafkaException as exception:
+        error = exception.args[0]
+        if error.code() != KafkaError._INVALID_ARG:
+            raise refused_login(error, "getting a token") from None
+        cause = error.str().removeprefix("Failed to create admin client: ")
+        raise BadSettings(f"the Kafka client properties (-X, -F) cannot be used: {cause}") from None

@@ -1,0 +1,3 @@
+from kreservoir.edges.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,46 @@
+"""Amazon MSK's IAM login: OAUTHBEARER, with tokens from AWS's signer."""
+
+import os
+import re
+from collections.abc import Callable, Mapping
+
+from kreservoir.core.errors import BadSettings
+
+_REGION_IN_HOST = re.compile(r"\.kafka(?:-serverless)?\.([a-z0-9-]+)\.amazonaws\.com")
+
+
+def token_source(bootstrap: str, properties: Mapping[str, str]) -> Callable[[str], tuple[str, float]]:
+    """An `oauth_cb`: it gives a token, and its expiry in epoch seconds."""
+    try:
+        from aws_msk_iam_sasl_signer import MSKAuthTokenProvider as signer  # type: ignore[import-untyped]
+    except ImportError:
+        raise BadSettings("MSK IAM needs AWS's signer: pip install 'kreservoir[msk]'") from None
+    region = _region(bootstrap, properties)
+
+    def token(_config: str) -> tuple[str, float]:
+        if role := properties.get("aws.role.arn"):
+            # MSK refuses to renew a login whose session name, and so whose principal, has changed.
+            session = properties.get("aws.role.session.name", "kreservoir")
+            text, expiry_ms = signer.generate_auth_token_from_role_arn(region, role, session)
+        elif profile := properties.get("aws.profile"):
+            text, expiry_ms = signer.generate_auth_token_from_profile(region, profile)
+        else:
+            text, expiry_ms = signer.generate_auth_token(region)
+        return text, expiry_ms / 1000
+
+    # For the same reason: a pod's web identity would otherwise get a new session name with each token.
+    os.environ.setdefault("AWS_ROLE_SESSION_NAME", "kreservoir")
+    return token
+
+
+def _region(bootstrap: str, properties: Mapping[str, str]) -> str:
+    in_host = _REGION_IN_HOST.search(bootstrap)
+    region = (
+        properties.get("aws.region")
+        or (in_host and in_host[1])
+        or os.environ.get("AWS_REGION")
+        or os.environ.get("AWS_DEFAULT_REGION")
+    )
+    if not region:
+        raise BadSettings("MSK IAM needs the cluster's region: add -X aws.region=REGION, or set AWS_REGION")
+    return region

@@ -1,0 +1,88 @@
+"""Logs go to standard error: plain lines on a terminal, and one JSON object a line anywhere else."""
+
+import json
+import logging
+import sys
+import time
+from datetime import UTC, datetime
+
+CLIENT_LOGGER = "kreservoir.librdkafka"
+
+QUIET_SECONDS = 30
+"""After a line from librdkafka, how long others of its kind are only counted."""
+
+
+def configure(level: str = "info") -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(TextFormatter() if sys.stderr.isatty() else JsonFormatter())
+    handler.addFilter(FloodGate())
+    # Other libraries stay at warnings: their debug lines hold URLs, headers and credentials.
+    logging.basicConfig(handlers=[handler], level=max(logging.WARNING, _number(level)), force=True)
+    logging.getLogger("kreservoir").setLevel(_number(level))
+    logging.captureWarnings(True)
+    sys.excepthook = lambda *error: logging.getLogger("kreservoir").critical(
+        "stopped by an unexpected error, which is a bug in kreservoir", exc_info=error
+    )
+
+
+def last_words(message: str) -> None:
+    """Say why the command is ending, whether or not logging was ever configured."""
+    if sys.stderr.isatty():
+        print(f"kreservoir: {printable(message)}", file=sys.stderr)
+    else:
+        record = logging.LogRecord("kreservoir", logging.ERROR, "", 0, message, None, None)
+        print(JsonFormatter().format(record), file=sys.stderr)
+
+
+def printable(text: str) -> str:
+    """With control characters escaped, so that it can neither drive a terminal nor forge a line."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+class TextFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        clock = time.strftime("%H:%M:%S", time.localtime(record.created))
+        lines = [f"{clock} {record.levelname.lower():<7} {record.getMessage()}"]
+        if record.exc_info:
+            lines += self.formatException(record.exc_info).split("\n")
+        return "\n".join(map(printable, lines))
+
+
+class JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+        }
+        if record.exc_info:
+            line["exception"] = self.formatException(record.exc_info)
+        return json.dumps(line)
+
+
+class FloodGate(logging.Filter):
+    """In an outage, each client reports each attempt on each broker. One line of a kind says as much."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._kinds: dict[object, tuple[float, int]] = {}
+        """When a kind was last let through, and how many have been held back since."""
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.name != CLIENT_LOGGER or record.levelno <= logging.DEBUG:
+            return True
+        # The client's first argument is its facility, such as FAIL or REQTMOUT.
+        kind = record.args[0] if isinstance(record.args, tuple) and record.args else record.msg
+        passed_at, held = self._kinds.get(kind, (0.0, 0))
+        if record.created - passed_at < QUIET_SECONDS:
+            self._kinds[kind] = (passed_at, held + 1)
+            return False
+        self._kinds[kind] = (record.created, 0)
+        if held:
+            record.msg = f"{record.msg} (and {held} more like it)"
+        return True
+
+
+def _number(level: str) -> int:
+    return logging.getLevelNamesMapping()[level.upper()]

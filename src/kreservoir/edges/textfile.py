@@ -1,0 +1,91 @@
+"""Users' text files, however their editor or spreadsheet saved them."""
+
+import codecs
+import io
+import logging
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from kreservoir.core.errors import BadSettings
+
+log = logging.getLogger(__name__)
+
+MAX_SMALL_FILE_BYTES = 2**20
+"""For settings and secrets. Anything larger is the wrong file."""
+
+# UTF-32 goes first, because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+    ((codecs.BOM_UTF8,), "utf-8"),
+)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
+"""Whole words of high bytes, as in Cyrillic or Japanese code pages, and the bytes that cp1252 lacks."""
+
+
+def open_binary(path: Path) -> io.BufferedReader:
+    """Pipes are welcome too, so read it only once."""
+    try:
+        return path.open("rb")
+    except OSError as error:
+        raise BadSettings(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_bytes(path: Path) -> bytes:
+    with open_binary(path) as stream:
+        data = stream.read(MAX_SMALL_FILE_BYTES + 1)
+    if len(data) > MAX_SMALL_FILE_BYTES:
+        raise BadSettings(f"{path} is larger than 1MiB, so it is not a file of settings")
+    return data
+
+
+def read_text(path: Path) -> str:
+    """A small file, whole, with `\\n` for line ends."""
+    stream = io.BufferedReader(io.BytesIO(read_bytes(path)))
+    return re.sub(r"\r\n?", "\n", "".join(lines(stream, str(path))))
+
+
+def lines(
+    stream: io.BufferedReader, name: str, encoding: str | None = None, remedy: str = "save it as UTF-8"
+) -> Iterator[str]:
+    """A stream's lines with their ends as written (LF, CRLF or CR), which is what `csv` wants.
+
+    Unicode is recognised in all its encodings. Without `encoding`, a line that is not UTF-8 is read as
+    Windows-1252, with one warning. If that cannot be right, `BadSettings` names the line and the `remedy`.
+    The stream stays open, and its `tell()` shows progress.
+    """
+    known = _marked(stream.peek(4)) or encoding
+    text = io.TextIOWrapper(stream, known or "utf-8", "surrogateescape", newline="")
+    number, warned = 0, False
+    try:
+        for number, line in enumerate(text, 1):
+            if not line.isascii() and _UNDECODED.search(line):
+                raw = line.encode("utf-8", "surrogateescape")
+                if known or _NOT_WESTERN.search(raw):
+                    raise BadSettings(f"{name}, line {number}, is not {known or 'UTF-8'} text; {remedy}")
+                if not warned:
+                    warned = True
+                    message = "%s, line %d, is not UTF-8, so it is read as Windows-1252; if it is not, %s"
+                    log.warning(message, name, number, remedy)
+                line = raw.decode("cp1252")
+            yield line.lstrip("\ufeff") if number == 1 else line
+    except UnicodeError:
+        raise BadSettings(f"{name} is not {known} text after line {number}; {remedy}") from None
+    finally:
+        if not stream.closed:
+            text.detach()
+
+
+def _marked(head: bytes) -> str | None:
+    for marks, encoding in _MARKS:
+        if head.startswith(marks):
+            return encoding
+    # UTF-16 without a mark shows itself by a zero beside each ASCII character.
+    zeros = [byte == 0 for byte in head[:4]]
+    if zeros == [False, True, False, True]:
+        return "utf-16-le"
+    if zeros == [True, False, True, False]:
+        return "utf-16-be"
+    return None
