@@ -33,3 +33,21 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@ .venv/installed
+
+.PHONY: generate pins
+
+# The chart's schema, the dashboard, the plain manifests and alerts, and docs/metrics.md.
+generate: .venv/installed-deploy .cache/bin/helm
+	PATH="$(CURDIR)/.cache/bin:$$PATH" $(BIN)/python -m deploy.generate
+
+# The image's dependencies. UPGRADE=--upgrade moves them to the newest versions.
+pins: .venv/installed-deploy
+	$(BIN)/uv pip compile pyproject.toml --extra all --universal --python-version 3.11 --quiet \
+		--no-annotate --custom-compile-command 'make pins' --output-file deploy/constraints.txt $(UPGRADE)
+
+.venv/installed-deploy: .venv/installed-dev
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev,deploy]'
+	@touch $@
+
+.cache/bin/helm:
+	GOBIN="$(CURDIR)/$(@D)" go install helm.sh/helm/v4/cmd/helm@v4.3.2
