@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kreservoir.core import document, number, times
+from kreservoir.core.consumed import Decoder, decoded, headers_of, readable_key
 from kreservoir.core.filter import Filter
 from kreservoir.core.log import Batch, Key
-from kreservoir.core.record import Decoder, headers_of
 from kreservoir.core.source import Source
 
 MAX_KEY_BYTES = 4096
@@ -40,13 +40,12 @@ class Fields:
 
     def payloads(self, part: str) -> list[bytes]:
         """Every key or every value, decoded. One that is null or unreadable is empty."""
+        records = self._batch.records
+        if self._decoder:
+            return [decoded(record, part, self._decoder) or b"" for record in records]
         if part == "key":
-            payloads = [record.key() or b"" for record in self._batch.records]
-        else:
-            payloads = [record.value() or b"" for record in self._batch.records]
-        if self._decoder is None:
-            return payloads
-        return [decoded or b"" for decoded in _each_distinct(self._decoder.decode, payloads)]
+            return [record.key() or b"" for record in records]
+        return [record.value() or b"" for record in records]
 
     def texts(self, source: Source) -> list[bytes | None]:
         column: list[Any] = self._columns[source]
@@ -106,15 +105,9 @@ class Fields:
             for run in self._batch.runs:
                 topics += [run.partition.topic.encode()] * (run.stop - run.start)
             return topics
-        keys = [record.key() for record in records]
-        decoder = self._decoder
-        return keys if decoder is None else _each_distinct(lambda key: readable_key(key, decoder), keys)
-
-
-def readable_key(key: bytes | None, decoder: Decoder) -> bytes | None:
-    """A Kafka key as text if it has a schema. A binary key can begin like one by chance, and stays itself."""
-    decoded = key and decoder.decode(key)
-    return document.text_of(decoded) if decoded and decoded != key else key
+        if self._decoder:
+            return [readable_key(record, self._decoder) for record in records]
+        return [record.key() for record in records]
 
 
 def _each_distinct(function: Callable[[_H], _T], items: Sequence[_H]) -> list[_T]:

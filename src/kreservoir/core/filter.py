@@ -100,7 +100,7 @@ def _parse_literal(text: str, op: str) -> str | None:
 
 def _compile(pattern: bytes) -> Any:
     """RE2 matches in linear time, so no record can stall the sampler."""
-    import re2  # type: ignore[import-untyped]
+    import re2
 
     options = re2.Options()
     options.log_errors = False

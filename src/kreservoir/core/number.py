@@ -1,10 +1,10 @@
-"""Text that spells a number. The spelling is JSON's, so `007`, `1,5` and `NaN` stay text."""
+"""Text that spells a number. Decimal, with an optional sign and exponent: not `1,5`, `0x1F` or `NaN`."""
 
 import math
 import re
 from decimal import Decimal, InvalidOperation
 
-_NUMBER = re.compile(rb"-?(?:0|[1-9][0-9]*+)(?:\.[0-9]++)?(?:[eE][+-]?[0-9]++)?")
+_NUMBER = re.compile(rb"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
 
 
 def exact(text: bytes | None) -> Decimal | None:

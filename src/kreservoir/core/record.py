@@ -9,16 +9,15 @@ An *original* is the MessagePack array `[key, value]`, where the body does not h
 
 from base64 import b64decode, b64encode
 from collections.abc import Sequence
-from operator import methodcaller
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import msgspec
 
 from kreservoir.core import document
+from kreservoir.core.consumed import headers_of
 from kreservoir.core.log import Headers, Record
 
 _quote = msgspec.json.encode
-_call_headers = methodcaller("headers")
 _PLAIN = b'"timestamp":%d,"key":%b,"headers":%b,"value":%b,"value_encoding":"json"'
 
 
@@ -34,28 +33,9 @@ class Content(NamedTuple):
         return len(self.key or b"") + len(self.value or b"") + _headers_size(self.headers)
 
 
-class Decoder(Protocol):
-    """Turns payloads that were written with a schema registry into JSON."""
-
-    def decode(self, payload: bytes) -> bytes | None:
-        """The payload's JSON text; `payload` itself if it names no schema; None if it is unreadable.
-
-        Blocks while a schema is fetched. Raises `TryAgain` if the registry does not answer.
-        """
-
-
 def body_limit(max_record_bytes: int) -> int:
     """No body is longer than this, and no original is longer than `max_record_bytes` plus 16."""
     return 2 * max_record_bytes + 256
-
-
-def headers_of(record: Record) -> Headers | None:
-    """The only safe way to a consumed record's headers."""
-    try:
-        return _call_headers(record)  # type: ignore[no-any-return]
-    except (SystemError, UnicodeDecodeError):
-        record.set_headers([])  # type: ignore[attr-defined]
-        return None
 
 
 def plain_bodies(records: Sequence[Record], max_record_bytes: int) -> list[bytes | None]:

@@ -55,7 +55,7 @@ class Redaction:
 
     def apply(self, content: Content) -> tuple[Content, bool]:
         """The record redacted, and whether it is withheld because a payload could not be parsed."""
-        key, value = _redact(content.key, self._key_paths), _redact(content.value, self._value_paths)
+        key, value = redact(content.key, self._key_paths), redact(content.value, self._value_paths)
         withheld = (key is None) != (content.key is None) or (value is None) != (content.value is None)
         headers = content.headers and [
             (name, REDACTED if name in self._headers else data) for name, data in content.headers
@@ -63,7 +63,8 @@ class Redaction:
         return Content(key, None if withheld else value, headers, content.timestamp), withheld
 
 
-def _redact(payload: bytes | None, paths: Sequence[Path]) -> bytes | None:
+def redact(payload: bytes | None, paths: Sequence[Path]) -> bytes | None:
+    """None if the paths lead into a payload that is not JSON."""
     if payload is None or not paths:
         return payload
     if () in paths:

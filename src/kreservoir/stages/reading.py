@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kreservoir.core import record
+from kreservoir.core.consumed import Decoder, decoded, headers_of, readable_key
 from kreservoir.core.definition import Definition
-from kreservoir.core.fields import Fields, readable_key
+from kreservoir.core.fields import Fields
 from kreservoir.core.filter import Filter
 from kreservoir.core.log import Batch, Key, Record
-from kreservoir.core.record import Content, Decoder
+from kreservoir.core.record import Content
 from kreservoir.core.redaction import Redaction
 from kreservoir.core.source import Source
 from kreservoir.core.times import NO_TIME
@@ -58,12 +59,12 @@ class Reading:
             if source:
                 flags.setdefault(source, flag)
         self._sources = list(flags)
-        self._survey = Survey(flags, self._redaction.sources, decoder)
+        self._survey = Survey(flags | dict.fromkeys(self._redaction.sources, "--redact"), decoder)
         self._unreadable: Counter[str] = Counter()
 
     def columns(self, batch: Batch) -> Columns:
         fields = Fields(batch, self._sources, self._decoder)
-        self._survey.observe(batch, fields)
+        self._survey.observe(batch)
 
         times = weights = None
         usable: dict[str, NDArray[np.bool_]] = {}
@@ -106,11 +107,11 @@ class Reading:
 
     def _encode(self, consumed: Record) -> tuple[bytes, bytes | None]:
         """Decode, then redact, then cut."""
-        raw = Content(consumed.key(), consumed.value(), record.headers_of(consumed), consumed.timestamp()[1])
+        raw = Content(consumed.key(), consumed.value(), headers_of(consumed), consumed.timestamp()[1])
         shown = raw
         if self._decoder:
-            value = raw.value and self._decoder.decode(raw.value)
-            shown = raw._replace(key=readable_key(raw.key, self._decoder), value=value or raw.value)
+            value = decoded(consumed, "value", self._decoder)
+            shown = raw._replace(key=readable_key(consumed, self._decoder), value=value or raw.value)
         shown, withheld = self._redaction.apply(shown)
         # What `--records-topic` would write. A decoded payload goes there as it came, unless it has a secret.
         exact = shown if self._redaction.changes_payloads else raw._replace(headers=shown.headers)

@@ -3,11 +3,11 @@
 import logging
 from collections.abc import Iterator, Sequence
 
-from kreservoir.core import document
+from kreservoir.core import document, redaction
+from kreservoir.core.consumed import Decoder, headers_of
 from kreservoir.core.fields import Fields
 from kreservoir.core.log import Batch
-from kreservoir.core.record import Decoder, headers_of
-from kreservoir.core.source import Source
+from kreservoir.core.source import EVERY, Source
 
 log = logging.getLogger(__name__)
 
@@ -20,28 +20,25 @@ _MAX_NAME = 100
 class Survey:
     """Warns once for each source that none of the first `RECORDS` records has."""
 
-    def __init__(self, flags: dict[Source, str], redacted: Sequence[Source], decoder: Decoder | None) -> None:
+    def __init__(self, flags: dict[Source, str], decoder: Decoder | None) -> None:
         self._unmatched = {source: flag for source, flag in flags.items() if source.path or source.header}
-        self._redacted = redacted
+        self._redacted = [source for source, flag in flags.items() if flag == "--redact"]
         self._decoder = decoder
         self._present: dict[str, dict[str, None]] = {"key": {}, "value": {}, "header": {}}
         self._seen = 0
 
-    def observe(self, batch: Batch, fields: Fields) -> None:
+    def observe(self, batch: Batch) -> None:
         if not self._unmatched:
             return
         first = Batch(batch.records[: RECORDS - self._seen])
-        count = len(first.records)
-        for source in list(self._unmatched):
-            if any(text is not None for text in fields.texts(source)[:count]):
-                del self._unmatched[source]
+        self._unmatched = {it: flag for it, flag in self._unmatched.items() if not self._matches(it, first)}
         for part in {source.part for source in self._unmatched}:
             names = self._present[part]
             for found in self._sources_in(first, part):
                 names[str(found)[:_MAX_NAME]] = None
                 if len(names) > _MAX_LISTED:
                     break
-        self._seen += count
+        self._seen += len(first.records)
         if self._seen >= RECORDS:
             self.conclude()
 
@@ -61,6 +58,12 @@ class Survey:
                 there = f"Their {source.part}s have no JSON fields.{hint}"
             log.warning("%s %s matches none of the first %d records. %s", flag, source, self._seen, there)
         self._unmatched = {}
+
+    def _matches(self, source: Source, batch: Batch) -> bool:
+        if EVERY in source.path:
+            payloads = Fields(batch, (), self._decoder).payloads(source.part)
+            return any(redaction.redact(it, [source.path]) not in (None, it) for it in payloads)
+        return any(text is not None for text in Fields(batch, [source], self._decoder).texts(source))
 
     def _sources_in(self, batch: Batch, part: str) -> Iterator[Source]:
         if part == "header":
