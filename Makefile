@@ -6,7 +6,7 @@ BIN := .venv/bin
 WORKERS ?= 4
 FAULTS ?= 200
 
-.PHONY: demo test lint chaos
+.PHONY: demo test lint chaos estimates
 
 demo: .venv/installed
 	@$(BIN)/kreservoir demo
@@ -22,6 +22,9 @@ lint: .venv/installed-dev
 
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.e2e.chaos --faults $(FAULTS)
+
+estimates: .venv/installed
+	$(BIN)/python benchmarks/estimates.py --plot docs/estimates.svg
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
