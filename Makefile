@@ -22,6 +22,7 @@ lint: .venv/installed-dev
 
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.e2e.chaos --faults $(FAULTS)
+	$(BIN)/python -m tests.e2e.recovery
 
 estimates: .venv/installed
 	$(BIN)/python benchmarks/estimates.py --plot docs/estimates.svg

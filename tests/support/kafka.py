@@ -8,8 +8,10 @@ from contextlib import closing
 from confluent_kafka import (
     OFFSET_BEGINNING,
     Consumer,
+    ConsumerGroupTopicPartitions,
     KafkaError,
     KafkaException,
+    Message,
     Producer,
     TopicPartition,
 )
@@ -30,6 +32,11 @@ from tests.support.waiting import PATIENCE_S, wait_for
 def unique(prefix: str = "t") -> str:
     """A name for a topic or a sampler that no other test on the same cluster has."""
     return f"{prefix}-{uuid.uuid4().hex[:10]}"
+
+
+def as_record(message: Message) -> Record:
+    content = (message.key(), message.value(), tuple(message.headers() or ()), message.timestamp()[1])
+    return Record(*content, message.topic(), message.partition(), message.offset())
 
 
 class Kafka:
@@ -89,6 +96,16 @@ class Kafka:
         """The high watermarks."""
         return self._offsets(topic, OffsetSpec.latest())
 
+    def committed(self, group: str, topic: str) -> dict[int, int]:
+        with closing(Consumer({**self.config, "group.id": group})) as consumer:
+            places = [TopicPartition(topic, partition) for partition in self.partitions(topic)]
+            return {place.partition: place.offset for place in consumer.committed(places, PATIENCE_S)}
+
+    def set_committed(self, group: str, topic: str, offset: int) -> None:
+        """For every partition, as an operator does it. The group must be empty."""
+        places = [TopicPartition(topic, partition, offset) for partition in self.partitions(topic)]
+        self.admin.alter_consumer_group_offsets([ConsumerGroupTopicPartitions(group, places)])[group].result()
+
     def producer(self, config: Mapping[str, object] | None = None) -> Producer:
         return Producer({**self.config, "enable.idempotence": True, "retry.backoff.ms": 20, **(config or {})})
 
@@ -125,35 +142,40 @@ class Kafka:
         self.produce(topic, records, producer)
         (producer.commit_transaction if commit else producer.abort_transaction)(PATIENCE_S)
 
-    def read(self, *topics: str, committed: bool = True) -> list[Record]:
-        """Everything written before the call, in order within each partition. Waits out open transactions."""
-        ends = {(topic, partition): end for topic in topics for partition, end in self.ends(topic).items()}
+    def reader(
+        self, places: Iterable[tuple[str, int]], *, committed: bool = True, at=OFFSET_BEGINNING
+    ) -> Consumer:
+        """A consumer of these partitions that joins no group, and reports each end it reaches."""
         config = {
-            **self.config,
             "group.id": unique("reader"),
             "enable.auto.commit": False,
             "enable.partition.eof": True,
             "auto.offset.reset": "earliest",
             "isolation.level": "read_committed" if committed else "read_uncommitted",
-            "fetch.wait.max.ms": 20,
+            "fetch.wait.max.ms": 100,
             "fetch.queue.backoff.ms": 10,
         }
+        consumer = Consumer(self.config | config)
+        consumer.assign([TopicPartition(*place, at) for place in places])
+        return consumer
+
+    def read(self, *topics: str, committed: bool = True) -> list[Record]:
+        """Everything written before the call, in order within each partition. Waits out open transactions."""
+        ends = {(topic, partition): end for topic in topics for partition, end in self.ends(topic).items()}
         records = []
 
         def reached_the_ends() -> bool:
             for message in consumer.consume(10_000, 0.05):
                 place = (message.topic(), message.partition())
                 if not message.error():
-                    fields = (message.key(), message.value(), tuple(message.headers() or ()))
-                    records.append(Record(*fields, message.timestamp()[1], *place, message.offset()))
+                    records.append(as_record(message))
                 elif message.error().code() != KafkaError._PARTITION_EOF:
                     raise KafkaException(message.error())
                 elif message.offset() >= ends.get(place, 0):
                     ends.pop(place, None)
             return not ends
 
-        with closing(Consumer(config)) as consumer:
-            consumer.assign([TopicPartition(*place, OFFSET_BEGINNING) for place in ends])
+        with closing(self.reader(ends, committed=committed)) as consumer:
             wait_for(reached_the_ends, f"the end of {', '.join(topics)}", every_s=0)
         return records
 

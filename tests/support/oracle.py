@@ -8,14 +8,14 @@ import base64
 import hashlib
 import json
 import math
-import operator
 import re
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
-from functools import cache
+from functools import cache, lru_cache
+from operator import eq, ge, gt, le, lt, ne
 from typing import NamedTuple
 
 from tests.support.record import Record
@@ -201,6 +201,9 @@ def _as_key(value: object) -> str | bytes | None:
     return value if value is None or type(value) in (str, bytes) else compact(value)
 
 
+_OPERATORS = {"=": eq, "!=": ne, "<": lt, "<=": le, ">": gt, ">=": ge}
+
+
 def _matches(condition: str, record: Record) -> bool:
     source, op, text = re.fullmatch(r'((?:"[^"]*"|[^"])+?)\s*(!=|<=|>=|[=<>~])\s*(.*)', condition).groups()
     value, literal = read(source, record), parse_json(text.encode())
@@ -209,13 +212,11 @@ def _matches(condition: str, record: Record) -> bool:
     if op == "~":
         return type(_as_key(value)) is str and re.search(literal, _as_key(value)) is not None
     if _number(value) is not None and _number(literal) is not None:
-        value, literal = _number(value), _number(literal)
+        return _OPERATORS[op](_number(value), _number(literal))
     if op in ("=", "!="):
-        return (type(value) is type(literal) and value == literal) == (op == "=")
+        return _OPERATORS[op](_as_key(value), _as_key(literal))
     both_text = all(type(side) is str and _number(side) is None for side in (value, literal))
-    if not (both_text or type(value) is type(literal) is Decimal):
-        return False
-    return {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}[op](value, literal)
+    return both_text and _OPERATORS[op](value, literal)
 
 
 def _number(value: object) -> Decimal | None:
@@ -244,6 +245,7 @@ _DECODER = json.JSONDecoder(
 )
 
 
+@lru_cache(maxsize=2)
 def parse_json(data: bytes | None, max_depth: int = 100) -> object:
     """RFC 8259 in UTF-8, or `NOT_JSON`."""
     try:

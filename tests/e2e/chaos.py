@@ -1,0 +1,137 @@
+"""`make chaos`: faults on three brokers, under live traffic, with a sampler in each mode side by side."""
+
+import argparse
+import itertools
+import random
+import shutil
+import statistics
+import tempfile
+import threading
+import time
+from collections import defaultdict
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from pathlib import Path
+
+from tests.e2e.live import FAULTS, MODES, Live
+from tests.e2e.sampler import IMPATIENT, finals, seen
+from tests.support.broker import Broker, Cluster
+from tests.support.kafka import Kafka
+
+CALM_S = 45
+"""Between broker faults. Replica faults go on throughout."""
+LOSS_S = 30
+"""How long a killed broker stays away after snapshots have resumed without it."""
+
+
+class Tally:
+    """Counts faults and their recovery times, for any number of threads."""
+
+    def __init__(self) -> None:
+        self.recoveries: dict[str, list[float | None]] = defaultdict(list)
+        self._began = time.monotonic()
+        self._lock = threading.Lock()
+
+    def add(self, fault: str, target: str, recovery_s: float | None) -> None:
+        with self._lock:
+            self.recoveries[fault].append(recovery_s)
+            count = sum(map(len, self.recoveries.values()))
+            took = "" if recovery_s is None else f", {recovery_s:.1f} s"
+            print(f"{time.monotonic() - self._began:5.0f} s  {count:3}  {target}: {fault}{took}", flush=True)
+
+    def report(self) -> None:
+        print("\n| fault | count | median recovery, s | longest, s |\n| --- | --- | --- | --- |")
+        for fault, recoveries in sorted(self.recoveries.items()):
+            times = [each for each in recoveries if each is not None]
+            figures = f"{statistics.median(times):.1f} | {max(times):.1f}" if times else " | "
+            print(f"| {fault} | {len(recoveries)} | {figures} |")
+
+
+class Chaos:
+    def __init__(self, cluster: Cluster, samplers: list[Live], faults: int):
+        self.tally = Tally()
+        self._cluster, self._samplers, self._faults = cluster, samplers, faults
+        self._tickets = itertools.count(1)
+        self._over = threading.Event()
+
+    def run(self, seed: int) -> None:
+        with ThreadPoolExecutor(len(self._samplers) + 1) as pool:
+            lanes = [
+                pool.submit(self._hurt_replicas, live, seed + n) for n, live in enumerate(self._samplers)
+            ]
+            lanes.append(pool.submit(self._hurt_brokers))
+            try:
+                done, _ = wait(lanes, return_when=FIRST_EXCEPTION)
+            finally:
+                self._over.set()
+            for lane in done:
+                lane.result()
+
+    def _another(self) -> bool:
+        if next(self._tickets) > self._faults:
+            self._over.set()
+        return not self._over.is_set()
+
+    def _hurt_replicas(self, live: Live, seed: int) -> None:
+        rng = random.Random(seed)
+        while True:
+            for fault in rng.sample(FAULTS, len(FAULTS)):
+                if not self._another():
+                    return
+                self.tally.add(fault.__name__.replace("_", " "), live.name, fault(live))
+
+    def _hurt_brokers(self) -> None:
+        brokers = itertools.cycle(self._cluster.brokers)
+        for fault, blow in itertools.cycle([("broker lost", Broker.kill), ("broker restart", Broker.stop)]):
+            if self._over.wait(CALM_S) or not self._another():
+                return
+            broker, began = next(brokers), time.monotonic()
+            blow(broker)
+            with ThreadPoolExecutor(len(self._samplers)) as pool:
+                list(pool.map(Live.wait_for_progress, self._samplers))
+            self.tally.add(fault, broker.directory.name, time.monotonic() - began)
+            if blow is Broker.kill:
+                self._over.wait(LOSS_S)
+            broker.start()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--faults", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0, help="fixes the order of faults, but not their timing")
+    options = parser.parse_args()
+    directory = Path(tempfile.mkdtemp(prefix="kreservoir-chaos-"))
+    print(f"Logs are in {directory}, and stay there if the run fails.", flush=True)
+
+    with Cluster(directory, brokers=3) as cluster, ExitStack() as stack:
+        kafka = Kafka(cluster.bootstrap, {"log_level": 0})
+        samplers = [
+            stack.enter_context(Live(kafka, mode, directory, *IMPATIENT, seed=options.seed + n))
+            for n, mode in enumerate(MODES)
+        ]
+        for live in samplers:
+            live.wait_for_progress()
+        chaos = Chaos(cluster, samplers, options.faults)
+        chaos.run(options.seed)
+        chaos.tally.report()
+
+        print(
+            "\n| mode | records | snapshots, all exact | final | aborted | late records |"
+            + "\n"
+            + "| --- " * 6
+            + "|"
+        )
+        for mode, live in zip(MODES, samplers, strict=True):
+            history = live.finish()
+            records, snapshots = len(kafka.read(live.topic)), sum(map(len, history.values()))
+            aborted = len(kafka.read(live.output, committed=False)) - snapshots
+            late = records - sum(seen(history).values()) if live.mode.idle_partition else 0
+            print(
+                f"| {mode} | {records} | {snapshots} | {len(finals(history))} | {aborted} | {late} |",
+                flush=True,
+            )
+    shutil.rmtree(directory)
+
+
+if __name__ == "__main__":
+    main()
