@@ -109,6 +109,12 @@ class Latest(Assembler):
         """How many reservoirs have parts of a snapshot, but no whole one."""
         return sum(reservoir not in self._newest for reservoir in self._waiting)
 
+    def successor(self) -> Assembler:
+        """An assembler that goes on from here, with the parts that are waiting but without the snapshots."""
+        successor = Assembler(self._sampler, self._keys)
+        successor._waiting = self._waiting
+        return successor
+
     def _join(self, reservoir: _Reservoir, part: Snapshot) -> Snapshot | None:
         newest = self._newest.get(reservoir)
         if newest is not None and _age(part) < _age(newest):

@@ -66,7 +66,7 @@ def count_low(matches: int, sampled: int, seen: int, tail: float) -> int:
 
 
 def _at_least(matches: int, sampled: int, marked: int, seen: int) -> float:
-    """The hypergeometric upper tail, from ratios of its terms, which stay accurate for counts in the trillions."""
+    """The hypergeometric upper tail, from ratios of its terms, which stay accurate for huge counts."""
     fewest = max(0, sampled - (seen - marked))
     i = np.arange(fewest, min(sampled, marked), dtype=np.float64)
     ratios = (marked - i) * (sampled - i) / ((i + 1) * (seen - marked - sampled + i + 1))

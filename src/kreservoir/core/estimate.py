@@ -56,7 +56,7 @@ class Question:
         return cls(parsed, None if source is None else Source.parse(source), filters, confidence)
 
     def answer(self, snapshots: Sequence[Snapshot]) -> Estimate:
-        """One figure over all the snapshots. They must be of one sampler and window, and of different keys."""
+        """One figure over all the snapshots, which must be of different keys in one sampler's window."""
         samples = {(snapshot.sampler, snapshot.generation, snapshot.window) for snapshot in snapshots}
         if len(samples) > 1 or len({snapshot.key_bytes for snapshot in snapshots}) < len(snapshots):
             raise ValueError("only different keys of one window can be added; others may share records")
@@ -68,6 +68,9 @@ class Question:
         missing = sum(reading is _MISSING for each in readings for reading in each)
         tail = (1 - self.confidence) / 2
         match self.stat:
+            case "count" if self.source is None and not self.filters:
+                seen = sum(snapshot.seen for snapshot in snapshots)
+                return Estimate(seen, seen, seen, sum(map(len, readings)), missing=0, unreached=0)
             case "count":
                 interval = statistics.count(strata, tail)
                 if missing:  # Any of them may have matched.
@@ -81,7 +84,7 @@ class Question:
             case "sum":
                 interval = statistics.total(strata, tail)
             case "mean":
-                interval = statistics.mean(strata, tail)
+                interval = statistics.mean(strata, tail, of_all=not self.filters and not missing)
             case share:
                 interval = statistics.percentile(strata, share, tail)
         matches = sum(int(stratum.matches.sum()) for stratum in strata)

@@ -67,7 +67,7 @@ class SampledRecord(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=Tru
         """The value as the snapshot spells it: JSON digit for digit, text or base64."""
         if self.value_encoding == "json":
             return bytes(self.raw_value).decode()
-        return msgspec.json.decode(self.raw_value, type=str | None)  # type: ignore[no-any-return]
+        return msgspec.json.decode(self.raw_value, type=str | None)
 
     def __repr__(self) -> str:
         return (
@@ -145,7 +145,10 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
         return typed_columns([self])
 
     def rows(self) -> list[dict[str, Any]]:
-        """The same table as `columns`, a record at a time."""
+        """The same table as `columns`, a record at a time.
+
+        Polars guesses types from the first 100 rows, so give it `columns` or `infer_schema_length=None`.
+        """
         columns = self.columns()
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 

@@ -42,12 +42,13 @@ class Stratum:
 
     @property
     def uniform(self) -> bool:
-        return bool(np.all(np.abs(self.probabilities * self.seen / len(self.probabilities) - 1) < 1e-9))
+        p = self.probabilities
+        return self.exact or bool(np.all(np.abs(p * self.seen / len(p) - 1) < 1e-9))
 
     @property
     def unreached(self) -> int:
         """How many records the sample clearly fails to stand for, as when decay leaves old ones no chance."""
-        if self.exact or self.uniform:
+        if self.uniform:
             return 0
         p = self.probabilities
         reached = float(np.sum(1 / p))
@@ -58,7 +59,7 @@ class Stratum:
         """Each record's part in the variance of the estimated sum of x."""
         p, k = self.probabilities, len(x)
         if k > 1 and self.uniform:
-            return (x - x.mean()) ** 2 * (1 - p) / p**2 * (k / (k - 1))
+            x = (x - x.mean()) * math.sqrt(k / (k - 1))
         return x**2 * (1 - p) / p**2
 
 
@@ -72,7 +73,9 @@ def count(strata: Sequence[Stratum], tail: float) -> Interval:
     normal, below, above = [], [], []
     for stratum in (s for s in strata if not s.exact):
         own, (low, high) = _count(stratum), _count_bounds(stratum, tail)
-        normal.append(normal_quantile(tail) ** 2 * float(stratum.variances(stratum.matches * 1.0).sum()))
+        normal.append(
+            normal_quantile(tail) ** 2 * float(stratum.variances(stratum.matches.astype(float)).sum())
+        )
         below.append(max(0, own - low) ** 2 - normal[-1])
         above.append(max(0, high - own) ** 2 - normal[-1])
     down, up = (math.sqrt(max(0, math.fsum(normal) + max(side, default=0))) for side in (below, above))
@@ -110,7 +113,8 @@ def total(strata: Sequence[Stratum], tail: float) -> Interval:
     return _around(estimate, _margin(strata, scaled, tail), scale)
 
 
-def mean(strata: Sequence[Stratum], tail: float) -> Interval:
+def mean(strata: Sequence[Stratum], tail: float, *, of_all: bool = False) -> Interval:
+    """`of_all` says that every record seen counts, so that their number need not be estimated."""
     values, weights = _matching(strata)
     if not len(values):
         return Interval(None)
@@ -119,18 +123,22 @@ def mean(strata: Sequence[Stratum], tail: float) -> Interval:
         math.fsum(values / scale * weights) / size if values.min() < values.max() else values[0] / scale
     )
     margin = _margin(strata, [(s.values / scale - estimate) * s.matches for s in strata], tail)
+    if of_all and not all(s.uniform for s in strata):
+        # Weighted by the value itself, the sum is far better known than the sample's idea of the count.
+        seen = sum(s.seen for s in strata)
+        if (plain := _margin(strata, [s.values / scale for s in strata], tail) / seen) < margin / size / 2:
+            return _around(estimate * size / seen, plain, scale)
     return _around(estimate, margin / size, scale)
 
 
 def _margin(strata: Sequence[Stratum], xs: Sequence[Floats], tail: float) -> float:
-    """Half the width of the interval of the sum of x. It is infinite if the sample shows no spread to go by."""
+    """Half the width of the interval of the sum of x; infinite if the sample shows no spread to go by."""
     sampled = [(s, x) for s, x in zip(strata, xs, strict=True) if not s.exact]
     if not sampled:
         return 0.0
     matches = sum(int(s.matches.sum()) for s, _ in sampled)
-    if matches < 2 or all(
-        x.min() == x.max() and (not x[0] or (s.uniform and len(x) > 1)) for s, x in sampled
-    ):
+    # Rounding in the mean of equal values must not pass for a very small variance.
+    if matches < 2 or all(len(x) > 1 and s.uniform and x.min() == x.max() for s, x in sampled):
         return math.inf
     parts = np.concatenate([s.variances(x) for s, x in sampled])
     variance = float(parts.sum())

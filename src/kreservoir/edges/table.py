@@ -9,6 +9,7 @@ from typing import NamedTuple
 from rich.cells import cell_len, set_cell_size
 
 from kreservoir.core.snapshot import Window
+from kreservoir.edges.units import spell_duration
 
 _GAP = "  "
 _NARROWEST = 12
@@ -89,11 +90,7 @@ def window_label(window: Window | None) -> str:
     """Its start and length."""
     if window is None:
         return ""
-    length = window.end - window.start
-    units = (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1))
-    return f"{time_label(window.start)} +" + next(
-        f"{length // n}{unit}" for unit, n in units if length % n == 0
-    )
+    return f"{time_label(window.start)} +{spell_duration(window.end - window.start)}"
 
 
 def _cell(text: str, column: Column, width: int) -> str:

@@ -1,0 +1,212 @@
+"""How biased are the estimates, and how often does a 95% interval hold the truth?
+
+Each case fixes a population, samples it again and again with the service's own ranks under different seeds,
+and compares every estimate with the true figure. `make estimates` prints the table of docs/estimates.md and
+draws its plot.
+"""
+
+import argparse
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kreservoir.core import rank, statistics
+from kreservoir.core.statistics import Interval, Stratum
+
+RECORDS = 10_000
+TAIL = 0.025
+
+
+class Case(NamedTuple):
+    """`values` and `weights` name entries of `populations()`."""
+
+    stat: str
+    values: str = "gamma"
+    weights: str | None = None
+    share: float = 1.0
+    """Of the records that pass the filter."""
+    k: int = 100
+    keys: int = 1
+
+
+class Outcome(NamedTuple):
+    bias: float
+    coverage: float
+    """An open end counts as holding."""
+    open: float
+    """The share of intervals with an open end."""
+
+
+def populations() -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    gamma = rng.gamma(4, 25, RECORDS)
+    return {
+        "gamma": gamma,
+        "unrelated": rng.gamma(4, 1, RECORDS),
+        "lognormal 1": rng.lognormal(0, 1, RECORDS),
+        "lognormal 2": rng.lognormal(0, 2, RECORDS),
+        "Pareto 1.2": rng.pareto(1.2, RECORDS) + 1,
+        "3 half-lives": 2 ** np.linspace(0, 3, RECORDS),
+        "30 half-lives": 2 ** np.linspace(0, 30, RECORDS),
+    }
+
+
+def simulate(case: Case, runs: int) -> Outcome:
+    population = populations()
+    values = population[case.values]
+    matches = np.random.default_rng(1).permutation(RECORDS) < case.share * RECORDS
+    log_weights = np.log(population[case.weights]) if case.weights else None
+    truth, answer = _statistic(case.stat, values[matches])
+
+    # Key i gets a share of the records in proportion to 1 / i.
+    sizes = 1 / np.arange(1, case.keys + 1)
+    keys = np.split(np.arange(RECORDS), (np.cumsum(sizes)[:-1] / sizes.sum() * RECORDS).astype(int))
+    estimates, held, unbounded = [], 0, 0
+    for run in range(runs):
+        hashes = rank.hashes(rank.salt(str(run), "simulation", 0), np.arange(RECORDS))
+        strata = []
+        for members in keys:
+            chosen, probabilities = _sample(members, hashes, log_weights, case.k)
+            strata.append(Stratum(len(members), probabilities, matches[chosen], (values * matches)[chosen]))
+        estimate, low, high = answer(strata)
+        estimates += [] if estimate is None else [estimate]
+        held += (low is None or low <= truth) and (high is None or truth <= high)
+        unbounded += low is None or high is None
+    return Outcome(float(np.mean(estimates) / truth - 1), held / runs, unbounded / runs)
+
+
+def _sample(
+    members: np.ndarray, hashes: np.ndarray, log_weights: np.ndarray | None, k: int
+) -> tuple[np.ndarray, np.ndarray]:
+    if len(members) <= k:
+        return members, np.ones(len(members))
+    if log_weights is None:
+        return members[np.argpartition(hashes[members], k)[:k]], np.full(k, k / len(members))
+    ranks = rank.weighted_ranks(hashes[members], log_weights[members])
+    order = np.argpartition(ranks, k)
+    chosen, threshold = members[order[:k]], ranks[order[k]]
+    return chosen, np.array([rank.inclusion_probability(each, threshold) for each in log_weights[chosen]])
+
+
+def _statistic(stat: str, values: np.ndarray) -> tuple[float, Callable[[list[Stratum]], Interval]]:
+    """The true figure, and how to estimate it."""
+    match stat:
+        case "count":
+            return len(values), lambda strata: statistics.count(strata, TAIL)
+        case "sum":
+            return math.fsum(values), lambda strata: statistics.total(strata, TAIL)
+        case "mean":
+            return values.mean(), lambda strata: statistics.mean(strata, TAIL, of_all=len(values) == RECORDS)
+    share = float(stat[1:]) / 100
+    truth = np.quantile(values, share, method="inverted_cdf")
+    return truth, lambda strata: statistics.percentile(strata, share, TAIL)
+
+
+def ordinary() -> Iterator[Case]:
+    for weights in (None, "unrelated", "gamma"):
+        yield Case("count", weights=weights, share=0.3)
+        yield Case("sum", weights=weights, share=0.3)
+        yield Case("mean", weights=weights)
+        yield Case("p50", weights=weights)
+        yield Case("p90", weights=weights)
+        yield Case("p99", weights=weights, k=1000)
+    for stat in ("count", "sum", "mean", "p50"):
+        yield Case(stat, share=0.3, keys=20)
+
+
+def rare() -> Iterator[Case]:
+    for weights in (None, "unrelated"):
+        for stat in ("count", "sum", "mean", "p50"):
+            for share in (0.005, 0.05):
+                yield Case(stat, weights=weights, share=share)
+    yield Case("count", share=0.005, keys=20)
+
+
+def heavy() -> Iterator[Case]:
+    for values in ("lognormal 1", "lognormal 2", "Pareto 1.2"):
+        yield Case("sum", values)
+        yield Case("sum", values, weights=values)
+        yield Case("p90", values)
+    yield Case("mean", "lognormal 2", weights="lognormal 2")
+    yield Case("sum", weights="3 half-lives")
+    yield Case("sum", weights="30 half-lives")
+
+
+GROUPS = {"Ordinary questions": ordinary, "Rare filters": rare, "Heavy tails": heavy}
+
+
+def _sampling(case: Case) -> str:
+    if case.weights is None:
+        return "uniform" if case.keys == 1 else f"uniform, total of {case.keys} keys"
+    if case.weights == case.values:
+        return "weighted by the value"
+    return "weighted by another field" if case.weights == "unrelated" else f"decayed over {case.weights}"
+
+
+def table(outcomes: dict[Case, Outcome]) -> str:
+    rows = [
+        f"| {case.stat} | {case.values} | {_sampling(case)} | {case.k} | {case.share * 100:g}% "
+        f"| {outcome.bias:+.1%} | {outcome.coverage:.1%} | {outcome.open:.0%} |"
+        for case, outcome in outcomes.items()
+    ]
+    head = "| statistic | values | sample | k | filter passes | bias | coverage | open-ended |"
+    return "\n".join([head, "| --- " * 4 + "| ---: " * 4 + "|", *rows])
+
+
+def plot(groups: dict[str, dict[Case, Outcome]]) -> str:
+    """Coverage as SVG, a dot per case, over the band from 93% to 98%. The scale starts at 50%."""
+
+    def x(coverage: float) -> float:
+        return round(400 + 700 * (max(coverage, 0.5) - 0.5), 1)
+
+    marks, y = [], 30
+    for title, outcomes in groups.items():
+        y += 22
+        marks.append(f'<text x="10" y="{y}" font-weight="bold">{title}</text>')
+        for case, outcome in outcomes.items():
+            y += 14
+            label = f"{case.stat} of {case.values}, {_sampling(case)}"
+            label += f", {case.share * 100:g}% pass" * (case.share < 1)
+            colour = "#0072b2" if outcome.coverage >= 0.93 else "#d55e00"
+            marks += [
+                f'<text x="20" y="{y}">{label}</text>',
+                f'<path d="M400 {y - 4}H750" stroke="#0001"/>',
+                f'<circle cx="{x(outcome.coverage)}" cy="{y - 4}" r="4" fill="{colour}"/>',
+            ]
+            if outcome.coverage < 0.5:
+                marks.append(f'<text x="410" y="{y}">off the scale: {outcome.coverage:.0%}</text>')
+    frame = [
+        f'<rect width="780" height="{y + 15}" fill="white"/>',
+        '<text x="10" y="25" font-size="14">How often a 95% interval held the truth</text>',
+        f'<path d="M{x(0.93)} 32H{x(0.98)}V{y + 5}H{x(0.93)}z" fill="#d9f0e3"/>',
+        f'<path d="M{x(0.95)} 32V{y + 5}" stroke="#777"/>',
+        *(
+            f'<text x="{x(n / 100)}" y="25" text-anchor="middle">{n}%</text>'
+            for n in (50, 60, 70, 80, 90, 95, 100)
+        ),
+    ]
+    opening = (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 780 {y + 15}" width="780" '
+        'font-family="sans-serif" font-size="11">'
+    )
+    return "\n".join([opening, *frame, *marks, "</svg>\n"])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=4000, help="samples drawn for each case")
+    parser.add_argument("--plot", type=Path, help="write the SVG here")
+    arguments = parser.parse_args()
+    groups = {}
+    for title, cases in GROUPS.items():
+        groups[title] = {case: simulate(case, arguments.runs) for case in cases()}
+        print(f"### {title}\n\n{table(groups[title])}\n", flush=True)
+    if arguments.plot:
+        arguments.plot.write_text(plot(groups))
+
+
+if __name__ == "__main__":
+    main()

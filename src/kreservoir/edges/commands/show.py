@@ -1,0 +1,24 @@
+"""`kreservoir show [KEY]`: print the latest snapshots."""
+
+import logging
+
+from kreservoir.core.snapshot import Snapshot
+from kreservoir.edges.output import print_snapshots
+from kreservoir.edges.settings import Settings
+from kreservoir.edges.subscriber import keys_spelled, read_latest
+
+log = logging.getLogger(__name__)
+
+
+def main(settings: Settings) -> int:
+    print_snapshots(chosen_snapshots(settings), settings.format, records=settings.key is not None)
+    return 0
+
+
+def chosen_snapshots(settings: Settings) -> list[Snapshot]:
+    """The latest snapshots, of one key if the settings name one. Finding none is worth a word."""
+    snapshots = read_latest(settings.connection, settings.names, keys_spelled(settings.key))
+    if not snapshots:
+        which = "yet" if settings.key is None else f"of the key {settings.key!r}"
+        log.warning("%s holds no snapshot %s", settings.names.output, which)
+    return snapshots

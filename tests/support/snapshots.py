@@ -1,0 +1,59 @@
+"""Snapshot messages for the tests of their readers, made by the service's own writer."""
+
+import json
+
+from kreservoir.core import record
+from kreservoir.core.assembler import Latest
+from kreservoir.core.candidate import Candidate
+from kreservoir.core.definition import Definition
+from kreservoir.core.envelope import Envelope
+from kreservoir.core.log import Partition
+from kreservoir.core.names import Names
+from kreservoir.core.state import Coverage, Kept
+
+HOUR = 3_600_000
+
+
+def messages(
+    values=(b"{}",),
+    key=b"k",
+    *,
+    seen=None,
+    sampler="s",
+    generation=1,
+    sequence=1,
+    window=None,
+    headers=None,
+    message_bytes=1 << 30,
+    parts_before=0,
+    max_record_bytes=1 << 18,
+):
+    """The (key, value) pairs of one uniform snapshot. Values other than bytes and None become JSON."""
+    candidates = []
+    for offset, value in enumerate(values):
+        payload = value if value is None or isinstance(value, bytes) else json.dumps(value).encode()
+        content = record.Content(key, payload, headers, 1_700_000_000_000)
+        body = record.encode(content, max_record_bytes) or record.encode_cut(
+            content, max_record_bytes, len(payload)
+        )
+        candidates.append(Candidate(offset, "in", 0, offset, body))
+    seen = seen or len(candidates)
+    definition = Definition(seed="", size=len(candidates), window_ms=None if window is None else HOUR)
+    envelope = Envelope(
+        Names(sampler, "out"), definition, generation, omit_offsets=False, message_bytes=message_bytes
+    )
+    stamp = envelope.stamp(Coverage({Partition("in", 0): (0, seen)}), 1_700_000_010_000, final=False)
+    kept = Kept(seen, candidates, sequence=sequence - 1, parts=parts_before)
+    return [(write.key, write.value) for write in envelope.publish(key, window, kept, stamp)]
+
+
+def fed(pairs, *arguments):
+    latest = Latest(*arguments)
+    for key, value in pairs:
+        latest.add(key, value)
+    return latest
+
+
+def snapshot(*arguments, **options):
+    [whole] = fed(messages(*arguments, **options)).snapshots()
+    return whole

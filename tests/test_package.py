@@ -1,0 +1,18 @@
+import subprocess
+import sys
+
+import kreservoir
+
+
+def test_the_public_names_are_exported():
+    names = ["Reservoir", "Snapshot", "latest", "sample", "subscribe"]
+    assert [getattr(kreservoir, name).__name__ for name in kreservoir.__all__] == names
+    assert set(names) <= set(dir(kreservoir))
+    assert not hasattr(kreservoir, "nothing")
+
+
+def test_the_textbook_sampler_loads_nothing_heavy():
+    code = "import sys; from kreservoir import sample; sample('abc', 1); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "kreservoir.core.algorithm_r" in loaded
+    assert not {"numpy", "confluent_kafka", "msgspec"} & set(loaded.split())
