@@ -4,7 +4,9 @@ Nothing heavy is imported until the arguments are known to be worth it.
 """
 
 import argparse
+import io
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -13,8 +15,6 @@ from typing import Any, NoReturn
 from kreservoir.core.errors import BadSettings, KreservoirError
 from kreservoir.edges.flags import COMMANDS, FLAGS, GROUPS, Flag, flags_of
 from kreservoir.edges.hints import did_you_mean
-
-INTERRUPTED = 130
 
 OVERVIEW = """\
 usage: kreservoir COMMAND [flags]
@@ -40,6 +40,11 @@ PRECEDENCE = "Flags beat variables (--log-level is KRESERVOIR_LOG_LEVEL), which 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit 0 when done, 1 for a failure while running, and 2 for wrong usage or settings."""
+    # A container's first process never receives a signal that it has no handler for.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Programs get UTF-8 whatever the locale, and a terminal gets what it can show.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
         try:
             return _run(sys.argv[1:] if argv is None else argv)
@@ -50,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
-        return INTERRUPTED
+        return 128 + signal.SIGINT
 
 
 def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:

@@ -29,6 +29,8 @@ _NOT_SETTINGS = re.compile(
 )
 """Our tests' variables, and those that Kubernetes makes for a Service whose name starts like ours."""
 
+_TOML_KEY = re.compile(r'^[ \xa0]*[\w."-]+[ \xa0]*=[ \xa0]*', re.MULTILINE)
+
 
 class Given(NamedTuple):
     value: Any
@@ -114,10 +116,12 @@ def _read(path: Path, origin: str) -> str:
 
 
 def _toml(path: Path) -> dict[str, Given]:
+    # Text copied from a web page often has no-break spaces around its equals signs.
+    text = _TOML_KEY.sub(lambda key: key[0].replace("\xa0", " "), _read(path, "--config"))
     try:
-        document = tomllib.loads(_read(path, "--config"))
+        document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise BadSettings(f"--config: {path} is not valid TOML: {error}. Text goes in quotes") from None
+        raise BadSettings(f"--config: {path} is not valid TOML: {error}") from None
     known = [name for name in SETTINGS if name != "config"]
     found: dict[str, Given] = {}
     for key, value in document.items():
@@ -208,7 +212,7 @@ def _require(command: str, settings: Settings) -> None:
     elif not settings.name:
         missing.append("--name")
     if missing:
-        raise BadSettings(f"`{command}` needs {' and '.join(missing)}; see `kreservoir {command} --help`")
+        raise BadSettings(f"`{command}` needs {', '.join(missing)}; see `kreservoir {command} --help`")
 
 
 def _warn_of_idle(settings: Settings) -> None:

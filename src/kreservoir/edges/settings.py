@@ -92,7 +92,7 @@ class Settings(BaseSettings):
     file: Location | None = None
     encoding: Annotated[str, AfterValidator(values.encoding)] | None = None
     duration: Period
-    key: str | None = None
+    key: Text | None = None
     stat: str = ""
     source: SourceText | None = None
     total: bool = False

@@ -21,7 +21,7 @@ _MARKS = (
     ((codecs.BOM_UTF8,), "utf-8"),
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
+_NOT_WESTERN = re.compile(r"(?=[^\0-\x7f]{0,3}[\udc80-\udcff])[^\0-\x7f]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]")
 """Whole words of high bytes, as in Cyrillic or Japanese code pages, and the bytes that cp1252 lacks."""
 
 
@@ -43,7 +43,7 @@ def read_bytes(path: Path) -> bytes:
 
 def read_text(path: Path) -> str:
     """A small file, whole, with `\\n` for line ends."""
-    stream = io.BufferedReader(io.BytesIO(read_bytes(path)))
+    stream: io.BufferedReader = io.BufferedReader(io.BytesIO(read_bytes(path)))
     return re.sub(r"\r\n?", "\n", "".join(lines(stream, str(path))))
 
 
@@ -52,7 +52,7 @@ def lines(
 ) -> Iterator[str]:
     """A stream's lines with their ends as written (LF, CRLF or CR), which is what `csv` wants.
 
-    Unicode is recognised in all its encodings. Without `encoding`, a line that is not UTF-8 is read as
+    Unicode is recognised in all its encodings. Without `encoding`, bytes that are not UTF-8 are read as
     Windows-1252, with one warning. If that cannot be right, `BadSettings` names the line and the `remedy`.
     The stream stays open, and its `tell()` shows progress.
     """
@@ -62,14 +62,13 @@ def lines(
     try:
         for number, line in enumerate(text, 1):
             if not line.isascii() and _UNDECODED.search(line):
-                raw = line.encode("utf-8", "surrogateescape")
-                if known or _NOT_WESTERN.search(raw):
+                if known or _NOT_WESTERN.search(line):
                     raise BadSettings(f"{name}, line {number}, is not {known or 'UTF-8'} text; {remedy}")
                 if not warned:
                     warned = True
                     message = "%s, line %d, is not UTF-8, so it is read as Windows-1252; if it is not, %s"
                     log.warning(message, name, number, remedy)
-                line = raw.decode("cp1252")
+                line = _UNDECODED.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252"), line)
             yield line.lstrip("\ufeff") if number == 1 else line
     except UnicodeError:
         raise BadSettings(f"{name} is not {known} text after line {number}; {remedy}") from None

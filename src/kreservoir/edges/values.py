@@ -33,8 +33,8 @@ def text(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError(f"expected text, not {value!r}")
     try:
-        return str(value).encode().decode()
-    except UnicodeEncodeError:
+        return str(value).encode(errors="surrogateescape").decode()  # Undoes an ASCII locale's damage.
+    except UnicodeError:
         raise ValueError(f"{value!r} is not valid UTF-8") from None
 
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 
 _CAUSES = {
-    "certificate verify failed": "the broker's certificate is not trusted, has expired, or is for another host. "
-    "Set ssl.ca.location to the CA that signed it",
+    "certificate verify failed": "the broker's certificate is not trusted, has expired, or is for another "
+    "host. Set ssl.ca.location to the CA that signed it",
     "certificate required|bad certificate|unknown ca|certificate unknown|certificate expired": "the broker "
     "wants a client certificate that it trusts. Set ssl.certificate.location and ssl.key.location",
     "Failed to resolve": "the host name does not resolve. Check its spelling, and DNS",
@@ -31,8 +31,8 @@ def diagnose(messages: Sequence[str], protocol: str, advertised: Sequence[str]) 
     if not advertised:
         return cause
     return (
-        f"it answers, but sends clients on to {', '.join(advertised[:3])}, which cannot be reached from here. "
-        f"Check the brokers' advertised.listeners. There, {cause}"
+        f"it answers, but sends clients on to {', '.join(advertised[:3])}, which cannot be reached "
+        f"from here. Check the brokers' advertised.listeners. There, {cause}"
     )
 
 
@@ -43,6 +43,7 @@ def _cause(messages: Sequence[str], protocol: str) -> str:
                 return f"{cause} ({message})"
     for message in messages:
         if re.search("Disconnected|handshake failed|reset by peer", message):
-            return f"the broker hung up. security.protocol is {protocol.upper()}, and {_HUNG_UP[protocol]} ({message})"
+            guess = f"security.protocol is {protocol.upper()}, and {_HUNG_UP[protocol]}"
+            return f"the broker hung up. {guess} ({message})"
     detail = f" ({messages[-1]})" if messages else ""
     return f"nothing answered. A firewall may be in the way, or this may not be Kafka's port{detail}"

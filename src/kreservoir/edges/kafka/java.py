@@ -75,6 +75,9 @@ def translate(entries: Iterable[Entry], file: str) -> list[Entry]:
             translated.append(entry._replace(value="none"))
         else:
             translated.append(entry._replace(name=_RENAMED.get(name, name)))
+            if name == "sasl.oauthbearer.token.endpoint.url":
+                # Java needs no more than that to fetch its tokens. Listed first, so that the file may differ.
+                translated.insert(0, entry._replace(name="sasl.oauthbearer.method", value="oidc"))
     if left_out:
         log.warning("%s: ignoring what does not apply to kreservoir: %s", file, ", ".join(left_out))
     return translated
@@ -115,6 +118,8 @@ def _jaas_entries(options: dict[str, str], origin: str) -> Iterator[Entry]:
             yield Entry(_JAAS_OPTIONS[option], value, origin)
         elif option not in ("serviceName", "awsDebugCreds", "awsStsRegion", "awsMaxRetries"):
             raise BadSettings(f"{origin}: the JAAS option {option} is not supported")
+    if any(_JAAS_OPTIONS.get(option) == "sasl.oauthbearer.client.id" for option in options):
+        yield Entry("sasl.oauthbearer.method", "oidc", origin)
     if extensions:
         yield Entry("sasl.oauthbearer.extensions", ",".join(extensions), origin)
 

@@ -14,6 +14,9 @@ Role = Literal["admin", "consumer", "producer"]
 MSK_IAM = "AWS_MSK_IAM"
 """The value of `sasl.mechanism` that Java clients use for Amazon MSK, and that we accept too."""
 
+MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER", MSK_IAM, "GSSAPI")
+"""GSSAPI works only with a librdkafka that was built with Kerberos, which the wheels are not."""
+
 AWS = ("aws.region", "aws.profile", "aws.role.arn", "aws.role.session.name")
 """Read by the MSK signer. librdkafka never sees them."""
 
@@ -107,7 +110,7 @@ _COMMON = _names("""
 """)
 """Only to suggest from. librdkafka itself says what exists."""
 
-_SECRET = re.compile(r"password|secret|passphrase|key\.pem|user\.info|\.token$|\.config$|^sasl\.username$")
+_SECRET = re.compile(r"password|secret|passphrase|key\.pem|user\.info|\.token$|\.config$")
 
 
 def canonical(name: str) -> str:
@@ -184,10 +187,10 @@ def validate_together(properties: Mapping[str, str]) -> None:
                 "there are ssl properties, but security.protocol is PLAINTEXT, so nothing would be "
                 "encrypted; add -X security.protocol=SSL"
             )
-    elif not mechanism:
+    elif mechanism not in MECHANISMS:
         raise BadSettings(
-            f"security.protocol={protocol} needs -X sasl.mechanism: "
-            f"PLAIN, SCRAM-SHA-256, SCRAM-SHA-512, OAUTHBEARER or {MSK_IAM}"
+            f"security.protocol={protocol} needs a sasl.mechanism out of {', '.join(MECHANISMS)}"
+            + (f", not {mechanism!r}" if mechanism else "")
         )
     elif mechanism.startswith(("PLAIN", "SCRAM")):
         for name in ("username", "password"):

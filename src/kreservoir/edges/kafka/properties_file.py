@@ -1,10 +1,14 @@
 """The syntax of a `-F` file: Java's properties format, or librdkafka's plainer one."""
 
+import logging
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from kreservoir.core.errors import BadSettings
+from kreservoir.edges.kafka.properties import is_secret
+
+log = logging.getLogger(__name__)
 
 _ENTRY = re.compile(r"((?:\\.|[^\\=:\s])*)\s*[=:]?\s*(.*)", re.DOTALL)
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)", re.DOTALL)
@@ -44,7 +48,7 @@ def parse(text: str, file: str) -> list[Entry]:
         if not re.fullmatch(r"[A-Za-z][\w-]*(\.[\w-]+)*", name, re.ASCII) or line.strip() == name:
             # The line is not shown: it may be the second half of a password.
             raise BadSettings(f"{origin}: expected NAME=VALUE. To continue a line, end it with a backslash")
-        entries.append(Entry(name, value.strip(), origin))
+        entries.append(Entry(name, _unquote(name, value.strip(), origin), origin))
     return entries
 
 
@@ -77,6 +81,16 @@ def _continues(line: str) -> bool:
     """Spaces after the backslash are forgiven: they are invisible, and Kafka trims values anyway."""
     line = line.rstrip()
     return (len(line) - len(line.rstrip("\\"))) % 2 == 1
+
+
+def _unquote(name: str, value: str, origin: str) -> str:
+    """Neither format has quotes, but people write them. Only a secret could really begin and end with one."""
+    if len(value) < 2 or value[0] != value[-1] or value[0] not in "\"'":
+        return value
+    if is_secret(name) and name != "sasl.jaas.config":
+        log.warning("%s: the quotes around %s are taken as part of it", origin, name)
+        return value
+    return value[1:-1]
 
 
 def _unescape(text: str) -> str:

@@ -1,0 +1,128 @@
+import base64
+import time
+
+import pytest
+from confluent_kafka import KafkaError
+
+from kreservoir.core.errors import BadSettings, Failure, TryAgain
+from kreservoir.edges.kafka.connection import Connection, connect
+from kreservoir.edges.kafka.diagnosis import diagnose
+from kreservoir.edges.kafka.errors import translate
+from tests.support.broker import free_port
+
+IAM = {"security.protocol": "SASL_SSL", "sasl.mechanism": "AWS_MSK_IAM"}
+
+
+def test_each_property_goes_only_to_the_clients_it_applies_to():
+    given = {"session.timeout.ms": "3000", "transaction.timeout.ms": "4000", "client.rack": "a"}
+    connection = Connection("k:1", given)
+    assert {
+        role: given.keys() & connection.config(role).keys() for role in ("admin", "consumer", "producer")
+    } == {
+        "admin": {"client.rack"},
+        "consumer": {"client.rack", "session.timeout.ms"},
+        "producer": {"client.rack", "transaction.timeout.ms"},
+    }
+
+
+def test_a_user_overrides_our_tuning_but_never_our_guarantees():
+    theirs = {"session.timeout.ms": 3000, "group.id": "theirs", "isolation.level": "read_uncommitted"}
+    config = Connection("k:1", theirs).config("consumer", {"session.timeout.ms": 10_000, "group.id": "ours"})
+    assert (config["session.timeout.ms"], config["group.id"]) == (3000, "ours")
+    assert "isolation.level" not in config
+
+
+def test_it_connects_to_a_real_broker(kafka):
+    assert connect(Connection(kafka.bootstrap)).list_topics(timeout=60).brokers
+
+
+def test_a_closed_port_is_named():
+    address = f"127.0.0.1:{free_port()}"
+    with pytest.raises(Failure, match=f"cannot reach Kafka at {address}: the connection was refused"):
+        connect(Connection(address))
+
+
+def test_a_missing_certificate_file_is_a_wrong_setting(tmp_path):
+    tls = {"security.protocol": "SSL", "ssl.ca.location": str(tmp_path / "absent.pem")}
+    with pytest.raises(BadSettings, match=r"ssl\.ca\.location"):
+        connect(Connection("127.0.0.1:1", tls))
+
+
+@pytest.mark.parametrize(
+    ("messages", "cause"),
+    [
+        (["k:1/bootstrap: Failed to resolve 'k:1': Name or service not known"], "does not resolve"),
+        (["k:1/bootstrap: Connection setup timed out in state CONNECT"], "firewall"),
+        ([], "firewall"),
+    ],
+)
+def test_causes_that_loopback_cannot_show(messages, cause):
+    assert cause in diagnose(messages, "plaintext", [])
+
+
+@pytest.fixture
+def fake_aws(monkeypatch, tmp_path):
+    for name in ("AWS_REGION", "AWS_DEFAULT_REGION", "AWS_PROFILE", "AWS_SESSION_TOKEN"):
+        monkeypatch.delenv(name, raising=False)
+    for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
+        monkeypatch.setenv(name, str(tmp_path / "absent"))
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setenv("AWS_ROLE_SESSION_NAME", "test")
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "FAKEKEY")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "fake")
+
+
+@pytest.mark.usefixtures("fake_aws")
+def test_msk_iam_signs_a_token_for_the_brokers_region_that_expires_in_seconds():
+    config = Connection("b-1.c.abc.c2.kafka.eu-west-1.amazonaws.com:9098", IAM).config("consumer")
+    token, expiry = config["oauth_cb"]("")
+    assert config["sasl.mechanism"] == "OAUTHBEARER"
+    assert b"X-Amz-Credential=FAKEKEY" in (url := base64.urlsafe_b64decode(token + "=="))
+    assert url.startswith(b"https://kafka.eu-west-1.amazonaws.com/")
+    assert expiry - time.time() == pytest.approx(900, abs=300)
+
+
+@pytest.mark.usefixtures("fake_aws")
+def test_msk_iam_asks_for_a_region_that_it_cannot_tell():
+    with pytest.raises(BadSettings, match=r"aws\.region"):
+        Connection("127.0.0.1:1", IAM).config("admin")
+    assert "aws.region" not in Connection("127.0.0.1:1", IAM | {"aws.region": "us-east-2"}).config("admin")
+
+
+@pytest.mark.parametrize(
+    ("code", "doing", "remedy"),
+    [
+        ("TOPIC_AUTHORIZATION_FAILED", "reading r[3]", "Read on the topic 'r'"),
+        ("TOPIC_AUTHORIZATION_FAILED", "creating r", "Create on the topic 'r'"),
+        ("GROUP_AUTHORIZATION_FAILED", "joining r", "Read on the group 'r'"),
+        (
+            "TRANSACTIONAL_ID_AUTHORIZATION_FAILED",
+            "starting transactions",
+            "Write on the transactional id 'r'",
+        ),
+        ("SASL_AUTHENTICATION_FAILED", "reading r", "login was refused"),
+        ("MSG_SIZE_TOO_LARGE", "writing r", "max.message.bytes"),
+        ("POLICY_VIOLATION", "creating r", "policy"),
+        ("_UNSUPPORTED_FEATURE", "starting transactions", "Apache Kafka 2.5"),
+    ],
+)
+def test_an_error_that_needs_a_person_says_what_to_do(code, doing, remedy):
+    error = translate(KafkaError(getattr(KafkaError, code)), doing, "r")
+    assert isinstance(error, Failure)
+    assert doing in str(error)
+    assert remedy in str(error)
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        KafkaError(KafkaError._TIMED_OUT),
+        KafkaError(KafkaError.NOT_LEADER_FOR_PARTITION),
+        KafkaError(
+            KafkaError._AUTHENTICATION,
+            "SASL PLAIN mechanism handshake failed: Local: Broker transport failure",
+        ),
+    ],
+)
+def test_an_error_that_passes_is_tried_again(error):
+    assert isinstance(translate(error, "reading r"), TryAgain)
