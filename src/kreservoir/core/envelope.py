@@ -44,9 +44,13 @@ class Envelope:
         self._key_start = b'{"sampler":%b,"key":' % sampler
         self._start = b'{"version":1,"sampler":%b,"generation":%d,"key":' % (sampler, generation)
 
-    def stamp(self, coverage: Coverage, now_ms: int, *, final: bool) -> bytes:
+    def stamp(self, coverage: Coverage, now: float, *, final: bool) -> bytes:
         """The members that are the same for all snapshots written together."""
-        members: dict[str, object] = {"final": final, "published_at": now_ms, "size": self._definition.size}
+        members: dict[str, object] = {
+            "final": final,
+            "published_at": int(now * 1000),
+            "size": self._definition.size,
+        }
         if not self._omit_offsets:
             offsets: dict[str, dict[int, tuple[int, int]]] = {}
             for (topic, number), span in sorted(coverage.spans.items()):
@@ -95,7 +99,8 @@ class Envelope:
 
 def _with_probability(candidates: Sequence[Candidate], probability: bytes) -> list[bytes]:
     return [
-        b'%b%d,"probability":%b,%b}' % (_opening(each.topic, each.partition), each.offset, probability, each.body)
+        b'%b%d,"probability":%b,%b}'
+        % (_opening(each.topic, each.partition), each.offset, probability, each.body)
         for each in candidates
     ]
 

@@ -30,6 +30,10 @@ class CorruptState(Failure):
 class CorruptStore(KreservoirError):
     """The local store cannot be read. It is only a copy: rebuild it."""
 
+    def __init__(self, shard: int, cause: str) -> None:
+        super().__init__(f"the local store of shard {shard} {cause}")
+        self.shard = shard
+
 
 class TryAgain(KreservoirError):
     """A broker or the schema registry did not answer. Nothing has changed."""

@@ -1,6 +1,6 @@
 """What the log holds and takes, free of any client."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -54,6 +54,34 @@ class Batch:
     """Partitions that were read up to their last stable offset, with that offset."""
     out_of_range: Sequence[Partition] = ()
     """Partitions whose next offset is not in the log. They deliver no more until they are started again."""
+
+    def reached(self) -> dict[Partition, int]:
+        """The next offset of each partition that moved, past any markers and aborted records at its end."""
+        reached = {run.partition: int(self.offsets[run.stop - 1]) + 1 for run in self.runs}
+        for partition, end in self.ends.items():
+            reached[partition] = max(end, reached.get(partition, 0))
+        return reached
+
+    def of(self, partition: Partition) -> Iterator[tuple[int, Record]]:
+        """One partition's records, with their offsets."""
+        for run in self.runs:
+            if run.partition == partition:
+                rows = slice(run.start, run.stop)
+                yield from zip(self.offsets[rows].tolist(), self.records[rows], strict=True)
+
+    def before(self, stops: Mapping[Partition, int]) -> "Batch":
+        """Without the records at or past their partition's stop. One that gets there ends there."""
+        reached = self.reached()
+        if all(offset <= stops[partition] for partition, offset in reached.items()):
+            return self
+        rows: list[int] = []
+        runs = []
+        for partition, start, stop in self.runs:
+            if count := int(np.searchsorted(self.offsets[start:stop], stops[partition])):
+                runs.append(Run(partition, len(rows), len(rows) + count))
+                rows += range(start, start + count)
+        ends = {partition: min(offset, stops[partition]) for partition, offset in reached.items()}
+        return Batch([self.records[row] for row in rows], self.offsets[rows], runs, ends, self.out_of_range)
 
 
 class Write(msgspec.Struct, gc=False):

@@ -3,7 +3,7 @@
 Any call may raise `Failure`, which ends the process. None blocks for more than about half a minute.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -44,9 +44,6 @@ class Reader(Protocol):
     def stop(self, partitions: Collection[Partition]) -> None: ...
 
     def read(self, limit: int, wait_s: float) -> Batch: ...
-
-    def known_end(self, partition: Partition) -> int | None:
-        """The high watermark as of the last fetch."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -108,7 +105,7 @@ class Store(Protocol):
     def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, bytes]]) -> None:
         """Put a flush's buckets in the inbox, which lasts until the store is closed."""
 
-    def collect(self, bucket: int, through: int) -> Iterator[tuple[int, int, bytes]]:
+    def collect(self, bucket: int, through: int) -> list[tuple[int, int, bytes]]:
         """Take out what was posted to a bucket up to an offset: the offset, `first_open` and the tallies."""
 
     def size_bytes(self) -> int: ...

@@ -10,7 +10,7 @@ from itertools import groupby
 from typing import Any, cast
 
 import numpy as np
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.log import Batch, Partition, Record, Run
@@ -82,13 +82,6 @@ class KafkaReader:
                 offsets[start:stop] = [each.offset() for each in messages[start:stop]]
             runs.append(run)
         return Batch(cast(list[Record], messages), offsets, runs, ends, out_of_range)
-
-    def known_end(self, partition: Partition) -> int | None:
-        try:
-            _, end = self._consumer.get_watermark_offsets(TopicPartition(*partition), cached=True)
-        except KafkaException:
-            return None
-        return end if end >= 0 else None
 
     def close(self) -> None:
         self._consumer.close()

@@ -1,0 +1,88 @@
+"""Questions about topics and offsets, through the admin client."""
+
+import logging
+from collections.abc import Collection, Mapping
+from concurrent.futures import Future
+from typing import Any
+
+from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
+from confluent_kafka.admin import AdminClient, OffsetSpec
+
+from kreservoir.core.errors import Failure
+from kreservoir.core.log import Partition
+from kreservoir.edges.kafka.errors import translate
+from kreservoir.stages.ports import Topic
+
+log = logging.getLogger(__name__)
+
+TIMEOUT_S = 5.0
+
+
+def answer(future: Future[Any], doing: str, resource: str, *ordinary: int) -> Any:
+    """The result of an admin request, or None if it failed with one of the `ordinary` error codes."""
+    try:
+        return future.result()
+    except KafkaException as exception:
+        if exception.args[0].code() in ordinary:
+            return None
+        raise translate(exception.args[0], doing, resource) from None
+
+
+class KafkaCluster:
+    def __init__(self, admin: AdminClient) -> None:
+        self.admin = admin
+        self._purge_refused = False
+
+    def topic_names(self) -> list[str]:
+        try:
+            return list(self.admin.list_topics(timeout=TIMEOUT_S).topics)
+        except KafkaException as exception:
+            raise translate(exception.args[0], "listing topics") from None
+
+    def describe(self, names: Collection[str]) -> dict[str, Topic]:
+        self.admin.poll(0)  # Its logs and errors would pile up otherwise.
+        if not names:
+            return {}
+        futures = self.admin.describe_topics(TopicCollection(sorted(set(names))), request_timeout=TIMEOUT_S)
+        return {
+            name: Topic(str(found.topic_id), len(found.partitions))
+            for name, future in futures.items()
+            if (found := answer(future, f"describing {name}", name, KafkaError.UNKNOWN_TOPIC_OR_PART))
+        }
+
+    def starts(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        return self._offsets(partitions, OffsetSpec.earliest(), IsolationLevel.READ_UNCOMMITTED)
+
+    def ends(self, partitions: Collection[Partition], *, stable: bool = False) -> dict[Partition, int]:
+        isolation = IsolationLevel.READ_COMMITTED if stable else IsolationLevel.READ_UNCOMMITTED
+        return self._offsets(partitions, OffsetSpec.latest(), isolation)
+
+    def purge(self, before: Mapping[Partition, int]) -> None:
+        if before:
+            offsets = [TopicPartition(*partition, offset) for partition, offset in before.items()]
+            for future in self.admin.delete_records(offsets, request_timeout=TIMEOUT_S).values():
+                future.add_done_callback(lambda done: self._purged(done, offsets[0].topic))
+
+    def _purged(self, future: Future[Any], topic: str) -> None:
+        if isinstance(exception := future.exception(), KafkaException) and not self._purge_refused:
+            problem = translate(exception.args[0], f"purging {topic}", topic)
+            if isinstance(problem, Failure):
+                self._purge_refused = True
+                log.warning("%s The topic will grow until this is mended.", problem)
+
+    def _offsets(
+        self, partitions: Collection[Partition], spec: OffsetSpec, isolation: IsolationLevel
+    ) -> dict[Partition, int]:
+        if not partitions:
+            return {}
+        futures = self.admin.list_offsets(
+            {TopicPartition(*each): spec for each in partitions},
+            isolation_level=isolation,
+            request_timeout=TIMEOUT_S,
+        )
+        return {
+            Partition(at.topic, at.partition): answer(
+                future, f"finding offsets of {at.topic}", at.topic
+            ).offset
+            for at, future in futures.items()
+        }

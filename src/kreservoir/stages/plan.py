@@ -1,0 +1,68 @@
+"""What the stages are told: the sampler's settings, the bounds on their memory, and where to stop."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from kreservoir.core.definition import Definition
+from kreservoir.core.log import Partition
+from kreservoir.core.names import Names
+from kreservoir.core.state import AFTER_TIME
+
+
+@dataclass(frozen=True, slots=True)
+class Budget:
+    """Nothing in the stages grows with the number of keys. These bound what does grow."""
+
+    message_bytes: int
+    flush_bytes: int
+    """Scan's pending tallies."""
+    cache_bytes: int
+    """Scan's thresholds."""
+    bucket_bytes: int
+    """The tallies that merge has in memory at once."""
+    chunk_bytes: int
+    """What merge prepares before handing it to the writer."""
+    transaction_bytes: int
+    reservoir_bytes: int
+    """A reservoir is never split between transactions, and exists in several copies on its way out."""
+
+    @classmethod
+    def of(cls, memory_bytes: int, message_bytes: int) -> "Budget":
+        return cls(
+            message_bytes=message_bytes,
+            flush_bytes=min(memory_bytes // 16, 64 << 20),
+            cache_bytes=memory_bytes // 32,
+            bucket_bytes=memory_bytes // 32,
+            chunk_bytes=1 << 20,
+            transaction_bytes=64 << 20,
+            reservoir_bytes=memory_bytes // 12,
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    names: Names
+    definition: Definition
+    topics: tuple[str, ...]
+    """Names, and regular expressions that start with `^`."""
+    budget: Budget
+    interval_s: float
+    idle_timeout_s: float | None = None
+    bounded: bool = False
+    """The input has an end, and no window closes before it is reached."""
+    omit_offsets: bool = False
+    top_keys: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Goal:
+    """Where a bounded run stops."""
+
+    ends: Mapping[Partition, int]
+    end_of_time: bool = False
+    """Also make every window final."""
+
+    def met(self, reached: Mapping[Partition, int], first_open: int) -> bool:
+        return (not self.end_of_time or first_open == AFTER_TIME) and all(
+            reached.get(partition, -1) >= end for partition, end in self.ends.items()
+        )

@@ -1,0 +1,91 @@
+"""One replica: both stages, taking turns on one thread.
+
+Taking turns costs nothing, as Python would run only one of two threads at a time. It also means that neither
+stage ever waits for the other's open transaction, and that a simulation can replay any interleaving.
+"""
+
+import logging
+from contextlib import suppress
+
+from kreservoir.core.errors import Aborted, TryAgain
+from kreservoir.stages.merge import Merge
+from kreservoir.stages.pace import Pace
+from kreservoir.stages.plan import Goal, Plan
+from kreservoir.stages.ports import Stores
+from kreservoir.stages.positions import Positions
+from kreservoir.stages.reading import Reading
+from kreservoir.stages.scan import Scan
+from kreservoir.stages.stage import Clients
+from kreservoir.stages.stats import Stats
+
+log = logging.getLogger(__name__)
+
+_SLICE_S = 0.1
+_PARTING_S = 3.0
+"""How long a replica that was told to stop goes on publishing. What is left falls to the next owner."""
+
+
+class Replica:
+    def __init__(
+        self,
+        plan: Plan,
+        scan: Clients,
+        merge: Clients,
+        positions: Positions,
+        stores: Stores,
+        reading: Reading,
+        stats: Stats,
+        instance: str,
+    ) -> None:
+        """`instance` is a name that no other process has, or ever had."""
+        self.stats = stats
+        self._shards = plan.definition.shards
+        self._scan = Scan(plan, scan, positions, reading, stats, instance)
+        self._merge = Merge(plan, merge, positions, stores, stats)
+        self._positions = positions
+        self._now = scan.now
+        self._goal: Goal | None = None
+        self._complaining = Pace(30.0)
+
+    def aim(self, goal: Goal) -> None:
+        """Read no further than the goal."""
+        self._goal = goal
+        self._scan.aim(goal)
+        self._merge.aim(goal)
+
+    @property
+    def done(self) -> bool:
+        """Whether every shard, here or elsewhere, has published through the goal."""
+        return self._goal is not None and self._positions.published(self._goal, self._shards)
+
+    def step(self) -> bool:
+        """Work for a moment. Returns False if the caller should rest before the next step."""
+        self._positions.follow()
+        started = self._now()
+        merging = self._try(self._merge, _SLICE_S)
+        # With a backlog, equal time for scan makes for fewer and larger rounds, which cost less per record.
+        scanning = self._try(self._scan, max(_SLICE_S, min(self._now() - started, 1.0)))
+        return merging or scanning
+
+    def stop(self) -> None:
+        """Commit what has been read, publish it if that is quick, and leave both groups."""
+        goal = None
+        with suppress(Aborted, TryAgain):
+            goal = self._scan.finish() if self.stats.connected else None
+        self._scan.leave()
+        if goal:
+            self._merge.aim(goal)
+            deadline = self._now() + _PARTING_S
+            while not self._merge.has_published(goal) and self._now() < deadline:
+                self._positions.follow(0.01)
+                self._try(self._merge, _SLICE_S)
+        self._merge.leave()
+
+    def _try(self, stage: Scan | Merge, slice_s: float) -> bool:
+        try:
+            return stage.step(slice_s)
+        except TryAgain as error:
+            self.stats.connected = False
+            if self._complaining.take(self._now()):
+                log.warning("waiting for the brokers: %s", error)
+            return False

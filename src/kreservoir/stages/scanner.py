@@ -1,0 +1,132 @@
+"""The logic of scan: batches in, flushes out. A scanner lives for one assignment, or until an abort."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kreservoir.core import flush, rank
+from kreservoir.core.candidate import Candidate
+from kreservoir.core.flush import Flush, Gap
+from kreservoir.core.log import Batch, Partition, Write
+from kreservoir.stages.clocks import Clocks
+from kreservoir.stages.plan import Plan
+from kreservoir.stages.reading import Columns, Reading
+from kreservoir.stages.tallies import Tallies
+
+
+@dataclass(slots=True)
+class Pending:
+    """What has happened since the last flush, beside the tallies."""
+
+    starts: dict[Partition, int]
+    gaps: list[Gap] = field(default_factory=list)
+    consumed: Counter[str] = field(default_factory=Counter)
+    skipped: Counter[str] = field(default_factory=Counter)
+
+
+class Scanner:
+    def __init__(self, plan: Plan, reading: Reading, starts: dict[Partition, int], now: float) -> None:
+        self._plan = plan
+        self._definition = definition = plan.definition
+        self._reading = reading
+        self._salts = {partition: rank.salt(definition.seed, *partition) for partition in starts}
+        self._tallies = Tallies(
+            definition.size, uniform=definition.uniform, cache_bytes=plan.budget.cache_bytes
+        )
+        self.clocks = Clocks(starts, plan.idle_timeout_s, now)
+        self.reached = dict(starts)
+        self.pending = Pending(starts)
+
+    @property
+    def full(self) -> bool:
+        return self._tallies.pending_bytes >= self._plan.budget.flush_bytes
+
+    @property
+    def moved(self) -> bool:
+        return self.reached != self.pending.starts
+
+    def take(self, batch: Batch, now: float) -> None:
+        """If this raises `TryAgain`, nothing has been counted, and the same batch can be offered again."""
+        if batch.runs:
+            columns = self._reading.columns(batch)
+            self._tally(batch, columns)
+            self.pending.skipped.update(columns.skipped)
+            for partition, start, stop in batch.runs:
+                self.pending.consumed[partition.topic] += stop - start
+                if columns.times is not None:
+                    self.clocks.hear(partition, columns.times[start:stop], now)
+        self.reached.update(batch.reached())
+
+    def lose(self, partition: Partition, until: int) -> None:
+        """The records before `until` were deleted unread."""
+        self.pending.gaps.append((*partition, self.reached[partition], until))
+        self.reached[partition] = until
+
+    def flush(
+        self, flush_id: bytes, inputs: dict[str, int], holding: Mapping[Partition, bool], *, end_of_time: bool
+    ) -> Iterator[list[Write]]:
+        """Each shard's fragments. Every shard gets some, since all need to know which offsets were covered."""
+        pending, self.pending = self.pending, Pending(dict(self.reached))
+        spans = {partition: (start, self.reached[partition]) for partition, start in pending.starts.items()}
+        clocks = {}
+        if self._definition.windows:
+            clocks = {
+                partition: self.clocks.report(partition, holding=holding[partition]) for partition in spans
+            }
+        for shard, buckets in enumerate(flush.deal(self._tallies.drain(), self._definition.shards)):
+            message = Flush(spans, pending.gaps, inputs, clocks, end_of_time, buckets)
+            fragments = flush.fragments(flush_id, message, self._plan.budget.message_bytes - len(flush_id))
+            yield [Write(self._plan.names.shuffle, flush_id, fragment, shard) for fragment in fragments]
+
+    def _tally(self, batch: Batch, columns: Columns) -> None:
+        lengths = [run.stop - run.start for run in batch.runs]
+        salts = np.array([self._salts[run.partition] for run in batch.runs], np.uint64).repeat(lengths)
+        hashes = rank.hashes(salts, batch.offsets)
+        keys, times, weights = columns.keys, columns.times, columns.weights
+        rows = None
+        if columns.kept is not None:
+            if not len(rows := np.flatnonzero(columns.kept)):
+                return
+            keys, hashes = [keys[row] for row in rows.tolist()], hashes[rows]
+            times = None if times is None else times[rows]
+            weights = None if weights is None else weights[rows]
+
+        log_weights = self._log_weights(times, weights)
+        ranks: rank.Ranks = hashes if log_weights is None else rank.weighted_ranks(hashes, log_weights)
+        slide_ms = self._definition.slide_ms
+        slots = self._tallies.slots(keys, times // slide_ms if times is not None and slide_ms else None)
+        if len(chosen := self._tallies.contenders(slots, ranks)):
+            candidates = self._candidates(batch, chosen if rows is None else rows[chosen], ranks[chosen])
+            if log_weights is not None:
+                for candidate, log_weight in zip(candidates, log_weights[chosen].tolist(), strict=True):
+                    candidate.log_weight = log_weight
+            self._tallies.add(slots[chosen], ranks[chosen], candidates)
+        self._tallies.count(slots)
+
+    def _log_weights(
+        self, times: NDArray[np.int64] | None, weights: NDArray[np.float64] | None
+    ) -> NDArray[np.float64] | None:
+        log_weights = None if weights is None else np.log(weights)
+        if times is None or self._definition.half_life_ms is None:
+            return log_weights
+        decay = rank.decay(times, self._definition.half_life_ms)
+        return decay if log_weights is None else log_weights + decay
+
+    def _candidates(self, batch: Batch, rows: NDArray[np.intp], ranks: rank.Ranks) -> list[Candidate]:
+        topics: list[str] = []
+        numbers: list[int] = []
+        stops = np.searchsorted(rows, [run.stop for run in batch.runs]).tolist()
+        for run, stop in zip(batch.runs, stops, strict=True):
+            count = stop - len(topics)
+            topics += [run.partition.topic] * count
+            numbers += [run.partition.number] * count
+        bodies, originals = self._reading.encode([batch.records[row] for row in rows.tolist()])
+        candidates = list(
+            map(Candidate, ranks.tolist(), topics, numbers, batch.offsets[rows].tolist(), bodies)
+        )
+        for candidate, original in zip(candidates, originals or (), strict=False):
+            candidate.original = original
+        return candidates

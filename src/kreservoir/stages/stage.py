@@ -1,0 +1,75 @@
+"""What scan and merge have in common: a group that gives them work, and transactions that it fences."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from kreservoir.core.errors import Aborted
+from kreservoir.core.log import Partition, Write
+from kreservoir.stages.ports import Assignment, Cluster, Member, Now, Reader, Writer
+from kreservoir.stages.stats import StageStats
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Clients:
+    cluster: Cluster
+    member: Member
+    reader: Reader
+    writer: Writer
+    now: Now
+
+
+class Stage(ABC):
+    """A rebalance and an abort get the same treatment: forget everything, and ask the log where things stand."""
+
+    def __init__(self, name: str, clients: Clients, stats: StageStats) -> None:
+        self._name = name
+        self._clients = clients
+        self._now = clients.now
+        self._own_stats = stats
+        self._assignment: Assignment | None = None
+
+    def step(self, slice_s: float) -> bool:
+        """Work for about that long, and say whether there is more to do at once. May raise `TryAgain`."""
+        assignment = self._clients.member.poll()
+        if assignment is not self._assignment:
+            self._assignment = assignment
+            self._own_stats.assigned = len(assignment.partitions) if assignment else 0
+            if assignment:
+                self._own_stats.rebalances += 1
+                log.info("%s was assigned %d partitions", self._name, len(assignment.partitions))
+            self._forget()
+        try:
+            return self._work(slice_s)
+        except Aborted as error:
+            log.warning("%s goes back to its last commit: %s", self._name, error)
+            self._abort()
+            return True
+
+    def leave(self) -> None:
+        self._forget()
+        self._clients.member.leave()
+
+    def _commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int]:
+        started = self._now()
+        written_at = self._clients.writer.commit(last, offsets)
+        stats = self._own_stats
+        stats.commits += 1
+        stats.last_commit_at = self._now()
+        stats.commit_seconds += max(0.0, stats.last_commit_at - started)
+        return written_at
+
+    def _abort(self) -> None:
+        self._own_stats.aborts += 1
+        self._forget()
+        self._clients.writer.abort()
+
+    @abstractmethod
+    def _work(self, slice_s: float) -> bool: ...
+
+    @abstractmethod
+    def _forget(self) -> None:
+        """Drop all that is not committed."""
