@@ -1,0 +1,156 @@
+{{/*
+The alerts. Each has an entry in docs/runbook.md, and none fires on an idle topic.
+In a description, << and >> stand for Prometheus's braces, which are also Helm's.
+*/}}
+{{- define "kreservoir.alerts" -}}
+{{- $job := printf "job=%q" (include "kreservoir.job" .) -}}
+{{- $limit := dict -}}
+{{- range $name, $value := .Values.alerts.thresholds }}{{ $_ := set $limit $name (toJson $value) }}{{ end -}}
+KreservoirDown:
+  severity: critical
+  for: 5m
+  summary: No replica is up.
+  description: Prometheus has reached no replica of << $labels.job >> for 5 minutes.
+  expr: |
+    max by (job) (up{ {{- $job -}} }) == 0 or absent(up{ {{- $job -}} })
+
+KreservoirRestarting:
+  severity: warning
+  for: 0m
+  summary: A replica keeps restarting.
+  description: << $labels.instance >> restarted << $value >> times in 30 minutes.
+  expr: |
+    changes(kreservoir_process_start_time_seconds{ {{- $job -}} }[30m]) >= 3
+
+KreservoirBrokersUnreachable:
+  severity: critical
+  for: 5m
+  summary: A replica cannot reach Kafka.
+  description: The brokers have not answered << $labels.instance >> for 5 minutes.
+  expr: |
+    kreservoir_brokers_reachable{ {{- $job -}} } == 0
+
+KreservoirRegistryUnreachable:
+  severity: critical
+  for: 5m
+  summary: A replica cannot reach the schema registry.
+  description: << $labels.instance >> has waited 5 minutes for the schema registry, and reads no input meanwhile.
+  expr: |
+    kreservoir_schema_registry_down{ {{- $job -}} } == 1
+
+KreservoirNotReady:
+  severity: warning
+  for: 30m
+  summary: A replica cannot finish joining or restoring.
+  description: The << $labels.stage >> stage of << $labels.instance >> has not been ready for 30 minutes.
+  expr: |
+    kreservoir_stage_ready{ {{- $job -}} } == 0
+
+KreservoirStalled:
+  severity: critical
+  for: 10m
+  summary: Input is waiting, and none is being read.
+  description: << $labels.instance >> is << $value | humanize >> records behind, and has read none for 15 minutes.
+  # Each partition may end in a transaction marker, which is an offset but no record.
+  expr: |
+    sum by (job, instance) (kreservoir_consumer_lag_records{ {{- $job -}} } > 1)
+    unless sum by (job, instance) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[5m])) > 0
+
+KreservoirLagging:
+  severity: warning
+  for: 15m
+  summary: The sampler is behind its input.
+  description: << $labels.instance >> needs << $value | humanizeDuration >> to read what is already waiting.
+  expr: |
+    sum by (job, instance) (kreservoir_consumer_lag_records{ {{- $job -}} } > 1)
+    / (sum by (job, instance) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[5m])) > 0)
+    > {{ $limit.lagSeconds }}
+
+KreservoirSnapshotsOverdue:
+  severity: critical
+  for: 5m
+  summary: Changes are not being published.
+  description: << $labels.instance >> has held a change for << $value | humanizeDuration >> beyond its interval.
+  expr: |
+    time() - (kreservoir_oldest_unpublished_timestamp_seconds{ {{- $job -}} } > 0)
+    - kreservoir_interval_seconds{ {{- $job -}} }
+    > {{ $limit.publishDelaySeconds }}
+
+KreservoirInputLost:
+  severity: warning
+  for: 0m
+  summary: Input was deleted before it was read.
+  description: << $labels.job >> missed about << $value | humanize >> offsets of << $labels.topic >> in the last hour.
+  # A loss is mostly found at start-up, before the first scrape, where increase() cannot see it.
+  expr: |
+    sum by (job, topic) (
+      (kreservoir_offsets_lost_total{ {{- $job -}} } > 0
+        and on (job, instance) time() - kreservoir_process_start_time_seconds{ {{- $job -}} } < 3600)
+      or increase(kreservoir_offsets_lost_total{ {{- $job -}} }[1h]) > 0
+    )
+
+KreservoirRecordsSkipped:
+  severity: warning
+  for: 15m
+  summary: Many records are left out of the samples.
+  description: << $labels.job >> skips << $value | humanizePercentage >> of its input as << $labels.reason >>.
+  expr: |
+    sum by (job, reason) (rate(kreservoir_records_skipped_total{ {{- $job }}, reason!="filtered"}[10m]))
+    / on (job) group_left () (sum by (job) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[10m])) > 0)
+    > {{ $limit.skippedRatio }}
+
+KreservoirWatermarkStuck:
+  severity: warning
+  for: 15m
+  summary: Windows are not closing.
+  description: Records arrive, but the watermark of << $labels.job >> stands still, << $value | humanizeDuration >> ago.
+  expr: |
+    time() - min by (job) (
+      kreservoir_watermark_timestamp_seconds{ {{- $job -}} } > 0
+      and changes(kreservoir_watermark_timestamp_seconds{ {{- $job -}} }[10m]) == 0
+    ) > {{ $limit.watermarkDelaySeconds }}
+    and sum by (job) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[10m])) > 0
+
+KreservoirRunawayKeys:
+  severity: warning
+  for: 15m
+  summary: Nearly every record has a key of its own.
+  description: << $labels.job >> holds << $value | humanize >> reservoirs, of under two records each, and is adding more.
+  expr: |
+    sum by (job) (kreservoir_reservoirs{ {{- $job -}} }) > {{ $limit.runawayReservoirs }}
+    and sum by (job) (kreservoir_reservoir_seen_records{ {{- $job -}} }) < 2 * sum by (job) (kreservoir_reservoirs{ {{- $job -}} })
+    and sum by (job) (delta(kreservoir_reservoirs{ {{- $job -}} }[10m])) > 0
+
+KreservoirTransactionsAborting:
+  severity: warning
+  for: 15m
+  summary: Transactions keep aborting.
+  description: The << $labels.stage >> stage of << $labels.job >> aborted about << $value | humanize >> transactions in 15 minutes.
+  expr: |
+    sum by (job, stage) (increase(kreservoir_aborts_total{ {{- $job -}} }[15m])) > {{ $limit.abortsIn15m }}
+
+KreservoirRebalancing:
+  severity: warning
+  for: 15m
+  summary: A group keeps rebalancing.
+  description: The << $labels.stage >> group of << $labels.job >> rebalanced about << $value | humanize >> times in 30 minutes.
+  expr: |
+    max by (job, stage) (increase(kreservoir_rebalances_total{ {{- $job -}} }[30m])) > {{ $limit.rebalancesIn30m }}
+
+KreservoirOverMemoryBudget:
+  severity: warning
+  for: 10m
+  summary: A replica uses more memory than it was given.
+  description: << $labels.instance >> uses << $value | humanizePercentage >> of --memory.
+  expr: |
+    kreservoir_process_resident_memory_bytes{ {{- $job -}} } / kreservoir_memory_budget_bytes{ {{- $job -}} }
+    > {{ $limit.memoryRatio }}
+
+KreservoirStoreFilling:
+  severity: warning
+  for: 10m
+  summary: A replica's store is nearly full.
+  description: The store of << $labels.instance >> takes << $value | humanizePercentage >> of its volume.
+  expr: |
+    kreservoir_store_bytes{ {{- $job -}} } / {{ include "kreservoir.bytes" .Values.store.size }} > {{ $limit.storeRatio }}
+{{- end }}

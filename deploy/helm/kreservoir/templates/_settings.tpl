@@ -1,0 +1,102 @@
+{{/* A value as text. Helm reads 1048576 as a float, which only toJson prints without an exponent. */}}
+{{- define "kreservoir.text" -}}
+{{- if kindIs "string" . }}{{ . }}{{ else }}{{ toRawJson . }}{{ end -}}
+{{- end }}
+
+{{/* The bytes in a Kubernetes quantity or a kreservoir size. */}}
+{{- define "kreservoir.bytes" -}}
+{{- $text := include "kreservoir.text" . -}}
+{{- $number := regexFind "^[0-9.]+(e[0-9]+)?" $text -}}
+{{- $units := dict "" 1 "k" 1e3 "K" 1e3 "M" 1e6 "G" 1e9 "T" 1e12 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 -}}
+{{- $unit := trimPrefix $number $text | trim | trimSuffix "B" | get $units -}}
+{{- if not (and $number $unit) }}{{ fail (printf "%v is not a size; write it like 640Mi or 2Gi" .) }}{{ end -}}
+{{- mulf $number $unit | int64 -}}
+{{- end }}
+
+{{/* --memory. The fifth left over is for the kernel, the store's page cache and `kubectl exec`. */}}
+{{- define "kreservoir.memory" -}}
+{{- $limit := dig "limits" "memory" "" (.Values.resources | default dict) -}}
+{{- $given := .Values.settings.memory -}}
+{{- if and $limit $given -}}
+  {{- if ge (include "kreservoir.bytes" $given | int64) (include "kreservoir.bytes" $limit | int64) -}}
+    {{- fail "settings.memory must be below resources.limits.memory; leave it out, and it is derived from the limit" -}}
+  {{- end -}}
+{{- else if $limit -}}
+  {{- $mebibytes := div (mul (include "kreservoir.bytes" $limit) 4) (mul 5 1048576) -}}
+  {{- if lt $mebibytes 192 }}{{ fail "resources.limits.memory must be at least 240Mi" }}{{ end -}}
+  {{- $given = printf "%dMiB" $mebibytes -}}
+{{- end -}}
+{{- with $given }}{{ include "kreservoir.text" . }}{{ end -}}
+{{- end }}
+
+{{- define "kreservoir.tls" -}}
+{{- with .Values.kafka.tls }}{{ if or .enabled .ca.secretName .client.secretName }}true{{ end }}{{ end -}}
+{{- end }}
+
+{{- define "kreservoir.propertyVariable" -}}
+KRESERVOIR_KAFKA_{{ . | replace "." "_" | upper }}
+{{- end }}
+
+{{/* The variables that name a file, each with the Secret and key to mount there. */}}
+{{- define "kreservoir.files" -}}
+{{- $kafka := .Values.kafka -}}
+{{- $files := dict
+      "KRESERVOIR_COMMAND_CONFIG" $kafka.propertiesFile
+      "KRESERVOIR_SCHEMA_REGISTRY_AUTH_FILE" .Values.schemaRegistryAuth
+      "KRESERVOIR_KAFKA_SSL_CA_LOCATION" $kafka.tls.ca -}}
+{{- with $kafka.tls.client -}}
+  {{- $_ := set $files "KRESERVOIR_KAFKA_SSL_CERTIFICATE_LOCATION" (dict "secretName" .secretName "key" .certificateKey) -}}
+  {{- $_ := set $files "KRESERVOIR_KAFKA_SSL_KEY_LOCATION" (dict "secretName" .secretName "key" .privateKeyKey) -}}
+{{- end -}}
+{{- with $kafka.sasl -}}
+  {{- $_ := set $files "KRESERVOIR_KAFKA_SASL_PASSWORD_FILE" (dict "secretName" .secretName "key" .passwordKey) -}}
+  {{- if not .username -}}
+    {{- $_ := set $files "KRESERVOIR_KAFKA_SASL_USERNAME_FILE" (dict "secretName" .secretName "key" .usernameKey) -}}
+  {{- end -}}
+{{- end -}}
+{{- range $property, $secret := $kafka.secretProperties -}}
+  {{- $_ := set $files (printf "%s_FILE" (include "kreservoir.propertyVariable" $property)) $secret -}}
+{{- end -}}
+{{- range $variable, $secret := $files -}}
+{{- if $secret.secretName }}
+{{ $variable }}:
+  volume: {{ $variable | trimPrefix "KRESERVOIR_" | trimSuffix "_FILE" | replace "_" "-" | lower }}
+  secretName: {{ $secret.secretName | quote }}
+  key: {{ $secret.key | quote }}
+{{- end -}}
+{{- end -}}
+{{- end }}
+
+{{/* Every setting, as environment variables, so that `kubectl exec ... kreservoir show` needs no flags. */}}
+{{- define "kreservoir.variables" -}}
+{{- include "kreservoir.check" . -}}
+{{- $settings := merge
+      (dict "name" (include "kreservoir.sampler" .) "bootstrapServer" .Values.bootstrapServer "topic" .Values.topics)
+      (dict "memory" (include "kreservoir.memory" .))
+      (omit .Values.settings "memory") -}}
+{{- $variables := dict -}}
+{{- range $name, $value := $settings -}}
+  {{- if not (has (toJson $value) (list "\"\"" "[]" "null")) -}}
+    {{- $_ := set $variables (printf "KRESERVOIR_%s" (snakecase $name | upper)) (include "kreservoir.text" $value) -}}
+  {{- end -}}
+{{- end -}}
+
+{{- $properties := dict -}}
+{{- $tls := include "kreservoir.tls" . -}}
+{{- with .Values.kafka.sasl -}}
+  {{- if .mechanism -}}
+    {{- $properties = dict "sasl.mechanism" .mechanism "security.protocol" (empty $tls | ternary "SASL_PLAINTEXT" "SASL_SSL") -}}
+    {{- with .username }}{{ $_ := set $properties "sasl.username" . }}{{ end -}}
+  {{- else if $tls -}}
+    {{- $properties = dict "security.protocol" "SSL" -}}
+  {{- end -}}
+{{- end -}}
+{{- range $property, $value := mergeOverwrite $properties (.Values.kafka.properties | default dict) -}}
+  {{- $_ := set $variables (include "kreservoir.propertyVariable" $property) (include "kreservoir.text" $value) -}}
+{{- end -}}
+
+{{- range $variable, $file := include "kreservoir.files" . | fromYaml -}}
+  {{- $_ := set $variables $variable (printf "/etc/kreservoir/%s/%s" $file.volume $file.key) -}}
+{{- end -}}
+{{- toYaml $variables -}}
+{{- end }}

@@ -1,0 +1,23 @@
+{{- if not .Values.settings.exitAtEnd }}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "kreservoir.metadata" (list .) | nindent 2 }}
+spec:
+  {{- if not .Values.keda.enabled }}
+  replicas: {{ int .Values.replicas }}
+  {{- end }}
+  minReadySeconds: {{ int .Values.minReadySeconds }}
+  progressDeadlineSeconds: {{ int .Values.progressDeadlineSeconds }}
+  # A new pod with settings that the sampler refuses never turns ready, and so stops no old one.
+  strategy:
+    type: RollingUpdate
+    rollingUpdate:
+      maxSurge: 1
+      maxUnavailable: 0
+  selector:
+    matchLabels:
+      {{- include "kreservoir.selector" . | nindent 6 }}
+  template:
+    {{- include "kreservoir.pod" . | nindent 4 }}
+{{- end }}

@@ -1,0 +1,72 @@
+{{- if .Values.keda.enabled }}
+{{- $keda := .Values.keda }}
+{{- $name := include "kreservoir.fullname" . }}
+{{- $sasl := .Values.kafka.sasl }}
+{{- $files := include "kreservoir.files" . | fromYaml }}
+{{- $parameters := dict
+      "KRESERVOIR_KAFKA_SSL_CA_LOCATION" "ca"
+      "KRESERVOIR_KAFKA_SSL_CERTIFICATE_LOCATION" "cert"
+      "KRESERVOIR_KAFKA_SSL_KEY_LOCATION" "key"
+      "KRESERVOIR_KAFKA_SSL_KEY_PASSWORD_FILE" "keyPassword"
+      "KRESERVOIR_KAFKA_SASL_USERNAME_FILE" "username"
+      "KRESERVOIR_KAFKA_SASL_PASSWORD_FILE" "password" }}
+{{- $secrets := list }}
+{{- /* With no topic named, KEDA follows all that the group has offsets for. */}}
+{{- $trigger := dict
+      "bootstrapServers" .Values.bootstrapServer
+      "consumerGroup" (printf "%s.scan" (include "kreservoir.sampler" .))
+      "lagThreshold" (include "kreservoir.text" $keda.lagThreshold)
+      "offsetResetPolicy" (.Values.settings.start | default "earliest") }}
+{{- /* KEDA refuses `sasl` or `tls` given twice, and the user's own authentication may hold them. */}}
+{{- if not $keda.authenticationName }}
+  {{- range $variable, $parameter := $parameters }}
+    {{- with get $files $variable }}
+      {{- $secrets = append $secrets (dict "parameter" $parameter "name" .secretName "key" .key) }}
+    {{- end }}
+  {{- end }}
+  {{- if include "kreservoir.tls" . }}{{ $_ := set $trigger "tls" "enable" }}{{ end }}
+  {{- with $sasl.mechanism }}
+    {{- $_ := set $trigger "sasl" (get (dict "PLAIN" "plaintext" "SCRAM-SHA-256" "scram_sha256" "SCRAM-SHA-512" "scram_sha512") .) }}
+  {{- end }}
+{{- end }}
+apiVersion: keda.sh/v1alpha1
+kind: ScaledObject
+metadata:
+  {{- include "kreservoir.metadata" (list .) | nindent 2 }}
+spec:
+  scaleTargetRef:
+    name: {{ $name | quote }}
+  minReplicaCount: {{ int $keda.minReplicas }}
+  maxReplicaCount: {{ int $keda.maxReplicas }}
+  advanced:
+    horizontalPodAutoscalerConfig:
+      behavior:
+        scaleUp:
+          stabilizationWindowSeconds: {{ int $keda.scaleUpAfterSeconds }}
+        scaleDown:
+          stabilizationWindowSeconds: {{ int $keda.scaleDownAfterSeconds }}
+  triggers:
+    - type: kafka
+      metadata:
+        {{- mergeOverwrite $trigger ($keda.metadata | default dict) | toYaml | nindent 8 }}
+      {{- if or $keda.authenticationName $secrets }}
+      authenticationRef:
+        name: {{ $keda.authenticationName | default $name | quote }}
+      {{- end }}
+{{- if $secrets }}
+---
+apiVersion: keda.sh/v1alpha1
+kind: TriggerAuthentication
+metadata:
+  {{- include "kreservoir.metadata" (list .) | nindent 2 }}
+spec:
+  secretTargetRef:
+    {{- toYaml $secrets | nindent 4 }}
+  {{- if and $sasl.mechanism $sasl.username }}
+  configMapTargetRef:
+    - parameter: username
+      name: {{ $name | quote }}
+      key: KRESERVOIR_KAFKA_SASL_USERNAME
+  {{- end }}
+{{- end }}
+{{- end }}

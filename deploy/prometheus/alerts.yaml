@@ -1,0 +1,183 @@
+# Generated from the chart by `make generate`.
+# For targets scraped as job="kreservoir".
+groups:
+- name: kreservoir
+  rules:
+  - alert: KreservoirBrokersUnreachable
+    expr: |
+      kreservoir_brokers_reachable{job="kreservoir"} == 0
+    for: 5m
+    labels:
+      severity: critical
+    annotations:
+      summary: A replica cannot reach Kafka.
+      description: The brokers have not answered {{ $labels.instance }} for 5 minutes.
+      runbook_url: docs/runbook.md#kreservoirbrokersunreachable
+  - alert: KreservoirDown
+    expr: |
+      max by (job) (up{job="kreservoir"}) == 0 or absent(up{job="kreservoir"})
+    for: 5m
+    labels:
+      severity: critical
+    annotations:
+      summary: No replica is up.
+      description: Prometheus has reached no replica of {{ $labels.job }} for 5 minutes.
+      runbook_url: docs/runbook.md#kreservoirdown
+  - alert: KreservoirInputLost
+    expr: |
+      sum by (job, topic) (
+        (kreservoir_offsets_lost_total{job="kreservoir"} > 0
+          and on (job, instance) time() - kreservoir_process_start_time_seconds{job="kreservoir"} < 3600)
+        or increase(kreservoir_offsets_lost_total{job="kreservoir"}[1h]) > 0
+      )
+    for: 0m
+    labels:
+      severity: warning
+    annotations:
+      summary: Input was deleted before it was read.
+      description: '{{ $labels.job }} missed about {{ $value | humanize }} offsets of {{ $labels.topic }} in the last hour.'
+      runbook_url: docs/runbook.md#kreservoirinputlost
+  - alert: KreservoirLagging
+    expr: |
+      sum by (job, instance) (kreservoir_consumer_lag_records{job="kreservoir"} > 1)
+      / (sum by (job, instance) (rate(kreservoir_records_consumed_total{job="kreservoir"}[5m])) > 0)
+      > 300
+    for: 15m
+    labels:
+      severity: warning
+    annotations:
+      summary: The sampler is behind its input.
+      description: '{{ $labels.instance }} needs {{ $value | humanizeDuration }} to read what is already waiting.'
+      runbook_url: docs/runbook.md#kreservoirlagging
+  - alert: KreservoirNotReady
+    expr: |
+      kreservoir_stage_ready{job="kreservoir"} == 0
+    for: 30m
+    labels:
+      severity: warning
+    annotations:
+      summary: A replica cannot finish joining or restoring.
+      description: The {{ $labels.stage }} stage of {{ $labels.instance }} has not been ready for 30 minutes.
+      runbook_url: docs/runbook.md#kreservoirnotready
+  - alert: KreservoirOverMemoryBudget
+    expr: |
+      kreservoir_process_resident_memory_bytes{job="kreservoir"} / kreservoir_memory_budget_bytes{job="kreservoir"}
+      > 1.1
+    for: 10m
+    labels:
+      severity: warning
+    annotations:
+      summary: A replica uses more memory than it was given.
+      description: '{{ $labels.instance }} uses {{ $value | humanizePercentage }} of --memory.'
+      runbook_url: docs/runbook.md#kreservoirovermemorybudget
+  - alert: KreservoirRebalancing
+    expr: |
+      max by (job, stage) (increase(kreservoir_rebalances_total{job="kreservoir"}[30m])) > 20
+    for: 15m
+    labels:
+      severity: warning
+    annotations:
+      summary: A group keeps rebalancing.
+      description: The {{ $labels.stage }} group of {{ $labels.job }} rebalanced about {{ $value | humanize }} times in 30 minutes.
+      runbook_url: docs/runbook.md#kreservoirrebalancing
+  - alert: KreservoirRecordsSkipped
+    expr: |
+      sum by (job, reason) (rate(kreservoir_records_skipped_total{job="kreservoir", reason!="filtered"}[10m]))
+      / on (job) group_left () (sum by (job) (rate(kreservoir_records_consumed_total{job="kreservoir"}[10m])) > 0)
+      > 0.05
+    for: 15m
+    labels:
+      severity: warning
+    annotations:
+      summary: Many records are left out of the samples.
+      description: '{{ $labels.job }} skips {{ $value | humanizePercentage }} of its input as {{ $labels.reason }}.'
+      runbook_url: docs/runbook.md#kreservoirrecordsskipped
+  - alert: KreservoirRegistryUnreachable
+    expr: |
+      kreservoir_schema_registry_down{job="kreservoir"} == 1
+    for: 5m
+    labels:
+      severity: critical
+    annotations:
+      summary: A replica cannot reach the schema registry.
+      description: '{{ $labels.instance }} has waited 5 minutes for the schema registry, and reads no input meanwhile.'
+      runbook_url: docs/runbook.md#kreservoirregistryunreachable
+  - alert: KreservoirRestarting
+    expr: |
+      changes(kreservoir_process_start_time_seconds{job="kreservoir"}[30m]) >= 3
+    for: 0m
+    labels:
+      severity: warning
+    annotations:
+      summary: A replica keeps restarting.
+      description: '{{ $labels.instance }} restarted {{ $value }} times in 30 minutes.'
+      runbook_url: docs/runbook.md#kreservoirrestarting
+  - alert: KreservoirRunawayKeys
+    expr: |
+      sum by (job) (kreservoir_reservoirs{job="kreservoir"}) > 100000
+      and sum by (job) (kreservoir_reservoir_seen_records{job="kreservoir"}) < 2 * sum by (job) (kreservoir_reservoirs{job="kreservoir"})
+      and sum by (job) (delta(kreservoir_reservoirs{job="kreservoir"}[10m])) > 0
+    for: 15m
+    labels:
+      severity: warning
+    annotations:
+      summary: Nearly every record has a key of its own.
+      description: '{{ $labels.job }} holds {{ $value | humanize }} reservoirs, of under two records each, and is adding more.'
+      runbook_url: docs/runbook.md#kreservoirrunawaykeys
+  - alert: KreservoirSnapshotsOverdue
+    expr: |
+      time() - (kreservoir_oldest_unpublished_timestamp_seconds{job="kreservoir"} > 0)
+      - kreservoir_interval_seconds{job="kreservoir"}
+      > 300
+    for: 5m
+    labels:
+      severity: critical
+    annotations:
+      summary: Changes are not being published.
+      description: '{{ $labels.instance }} has held a change for {{ $value | humanizeDuration }} beyond its interval.'
+      runbook_url: docs/runbook.md#kreservoirsnapshotsoverdue
+  - alert: KreservoirStalled
+    expr: |
+      sum by (job, instance) (kreservoir_consumer_lag_records{job="kreservoir"} > 1)
+      unless sum by (job, instance) (rate(kreservoir_records_consumed_total{job="kreservoir"}[5m])) > 0
+    for: 10m
+    labels:
+      severity: critical
+    annotations:
+      summary: Input is waiting, and none is being read.
+      description: '{{ $labels.instance }} is {{ $value | humanize }} records behind, and has read none for 15 minutes.'
+      runbook_url: docs/runbook.md#kreservoirstalled
+  - alert: KreservoirStoreFilling
+    expr: |
+      kreservoir_store_bytes{job="kreservoir"} / 10737418240 > 0.8
+    for: 10m
+    labels:
+      severity: warning
+    annotations:
+      summary: A replica's store is nearly full.
+      description: The store of {{ $labels.instance }} takes {{ $value | humanizePercentage }} of its volume.
+      runbook_url: docs/runbook.md#kreservoirstorefilling
+  - alert: KreservoirTransactionsAborting
+    expr: |
+      sum by (job, stage) (increase(kreservoir_aborts_total{job="kreservoir"}[15m])) > 10
+    for: 15m
+    labels:
+      severity: warning
+    annotations:
+      summary: Transactions keep aborting.
+      description: The {{ $labels.stage }} stage of {{ $labels.job }} aborted about {{ $value | humanize }} transactions in 15 minutes.
+      runbook_url: docs/runbook.md#kreservoirtransactionsaborting
+  - alert: KreservoirWatermarkStuck
+    expr: |
+      time() - min by (job) (
+        kreservoir_watermark_timestamp_seconds{job="kreservoir"} > 0
+        and changes(kreservoir_watermark_timestamp_seconds{job="kreservoir"}[10m]) == 0
+      ) > 3600
+      and sum by (job) (rate(kreservoir_records_consumed_total{job="kreservoir"}[10m])) > 0
+    for: 15m
+    labels:
+      severity: warning
+    annotations:
+      summary: Windows are not closing.
+      description: Records arrive, but the watermark of {{ $labels.job }} stands still, {{ $value | humanizeDuration }} ago.
+      runbook_url: docs/runbook.md#kreservoirwatermarkstuck

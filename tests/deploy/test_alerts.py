@@ -1,0 +1,135 @@
+"""`promtool test rules`: each alert fires on its own fault, and nothing fires without one.
+
+A case is a healthy sampler's series, a minute apart for three hours, with a few of them replaced.
+"""
+
+import re
+
+import pytest
+import yaml
+
+from deploy.generate.plain import ALERTS
+from tests.deploy.tools import call, load
+from tests.support.broker import ROOT
+
+RULES = {rule["alert"].removeprefix("Kreservoir"): rule for rule in load(ALERTS)["groups"][0]["rules"]}
+
+CONSUMED = 'records_consumed_total{topic="orders"}'
+LAG = 'consumer_lag_records{topic="orders",partition="0"}'
+LOST = 'offsets_lost_total{topic="orders"}'
+UNPUBLISHED = "oldest_unpublished_timestamp_seconds"
+WATERMARK = "watermark_timestamp_seconds"
+STARTED = "process_start_time_seconds"
+
+BUSY = {
+    "up": "1x180",
+    STARTED: "0x180",
+    "brokers_reachable": "1x180",
+    "schema_registry_down": "0x180",
+    'stage_ready{stage="merge"}': "0 0 1x178",
+    CONSUMED: "0+60000x180",
+    LAG: "2000x180",
+    LOST: "0x180",
+    'records_skipped_total{reason="filtered"}': "0+50000x180",
+    'records_skipped_total{reason="late"}': "0+60x180",
+    UNPUBLISHED: "0 55+60x179",
+    "interval_seconds": "10x180",
+    WATERMARK: "0 30+60x179",
+    "reservoirs": "200000+10x180",
+    "reservoir_seen_records": "5000000+10000x180",
+    'aborts_total{stage="scan"}': "0x30 2x150",
+    'rebalances_total{stage="merge"}': "1x30 9x150",
+    "process_resident_memory_bytes": "500000000x180",
+    "memory_budget_bytes": "536870912x180",
+    "store_bytes": "1000000000x180",
+}
+IDLE = BUSY | {
+    CONSUMED: "0+60000x10 600000x170",
+    LAG: "1x180",
+    UNPUBLISHED: "0x180",
+    WATERMARK: "600x180",
+    'records_skipped_total{reason="filtered"}': "0x180",
+    'records_skipped_total{reason="late"}': "5x180",
+    "reservoirs": "600000x180",
+    "reservoir_seen_records": "600000x180",
+}
+
+HEALTHY = {
+    "busy": BUSY,
+    "idle, behind a transaction marker": IDLE,
+    "a trickle": IDLE | {CONSUMED: " ".join(f"{n}x3" for n in range(46)), WATERMARK: "0x180"},
+    "a long interval": BUSY | {"interval_seconds": "14400x180", UNPUBLISHED: "1x180"},
+    "replaying old records": BUSY | {WATERMARK: "1+1x180"},
+    "one restart": BUSY | {"up": "1x59 0 0 1x119", STARTED: "0x59 3700x120"},
+}
+
+FAULTS = [
+    ("Down", {"up": "1x100 0x80"}),
+    ("Down", {"up": "1x100 stale"}),
+    ("Restarting", {STARTED: "0x100 6000+60x80"}),
+    ("BrokersUnreachable", {"brokers_reachable": "1x100 0x80"}),
+    ("RegistryUnreachable", {"schema_registry_down": "0x100 1x80"}),
+    ("NotReady", {'stage_ready{stage="merge"}': "1x60 0x120"}),
+    ("Stalled", IDLE | {LAG: "1x100 50+50x80"}),
+    ("Lagging", {LAG: "0x60 400000x120"}),
+    ("SnapshotsOverdue", {UNPUBLISHED: "0x100 6000x80"}),
+    ("InputLost", {LOST: "0x100 7x80"}),
+    ("InputLost", {LOST: "_x100 7x80", STARTED: "_x100 5990x80"}),
+    ("RecordsSkipped", {'records_skipped_total{reason="late"}': "0x60 0+6000x120"}),
+    ("WatermarkStuck", {WATERMARK: "600x180"}),
+    ("RunawayKeys", {"reservoirs": "0+9000x180", "reservoir_seen_records": "0+10000x180"}),
+    ("TransactionsAborting", {'aborts_total{stage="scan"}': "0x60 0+2x120"}),
+    ("Rebalancing", {'rebalances_total{stage="merge"}': "0x60 0+1x120"}),
+    ("OverMemoryBudget", {"process_resident_memory_bytes": "620000000x180"}),
+    ("StoreFilling", {"store_bytes": "9000000000x180"}),
+]
+
+
+def promtool(directory, series, **checks):
+    def labelled(name):
+        metric, _, labels = name.rstrip("}").partition("{")
+        return f'{"" if metric == "up" else "kreservoir_"}{metric}{{job="kreservoir",instance="a",{labels}}}'
+
+    inputs = [{"series": labelled(name), "values": values} for name, values in series.items()]
+    test = {"rule_files": [str(ALERTS)], "tests": [{"interval": "1m", "input_series": inputs, **checks}]}
+    (directory / "test.yaml").write_text(yaml.safe_dump(test))
+    call("promtool", "test", "rules", directory / "test.yaml")
+
+
+def firing(minute, *names, within="1m"):
+    return {
+        "expr": f'group by (alertname) (last_over_time(ALERTS{{alertstate="firing"}}[{within}]))',
+        "eval_time": f"{minute}m",
+        "exp_samples": [{"labels": f'{{alertname="Kreservoir{name}"}}', "value": 1} for name in names],
+    }
+
+
+@pytest.mark.parametrize("case", HEALTHY)
+def test_a_healthy_sampler_never_fires_an_alert(tmp_path, case):
+    promtool(tmp_path, HEALTHY[case], promql_expr_test=[firing(180, within="3h")])
+
+
+@pytest.mark.parametrize(("alert", "fault"), FAULTS, ids=[alert for alert, _ in FAULTS])
+def test_a_fault_fires_its_own_alert_and_no_other(tmp_path, alert, fault):
+    promtool(tmp_path, BUSY | fault, promql_expr_test=[firing(5), firing(140, alert)])
+
+
+def test_lost_input_is_described_and_then_forgotten(tmp_path):
+    alert = {
+        "exp_labels": {"severity": "warning", "job": "kreservoir", "topic": "orders"},
+        "exp_annotations": {
+            "summary": "Input was deleted before it was read.",
+            "description": "kreservoir missed about 7k offsets of orders in the last hour.",
+            "runbook_url": "docs/runbook.md#kreservoirinputlost",
+        },
+    }
+    checks = [
+        {"alertname": "KreservoirInputLost", "eval_time": "10m", "exp_alerts": [alert]},
+        {"alertname": "KreservoirInputLost", "eval_time": "70m", "exp_alerts": []},
+    ]
+    promtool(tmp_path, BUSY | {LOST: "7000x180"}, alert_rule_test=checks)
+
+
+def test_every_alert_has_a_fault_and_a_runbook_entry():
+    entries = re.findall(r"^## Kreservoir(\w+)$", (ROOT / "docs/runbook.md").read_text(), re.MULTILINE)
+    assert set(RULES) == {alert for alert, _ in FAULTS} == set(entries)

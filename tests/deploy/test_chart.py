@@ -1,0 +1,278 @@
+"""What the chart renders, held against Kubernetes's schemas and the sampler's own parser."""
+
+import json
+import os
+import tomllib
+from pathlib import Path
+
+import kubernetes_validate
+import pytest
+import yaml
+from cloudcoil.models.keda.v1alpha1 import ScaledObject, TriggerAuthentication
+from cloudcoil.models.prometheus_operator.v1 import PodMonitor, PrometheusRule
+
+from deploy.generate import dashboard
+from deploy.generate.chart import CHART, Refused
+from deploy.generate.values_schema import camel_case
+from kreservoir.edges import cli, config
+from kreservoir.edges.flags import flags_of
+from tests.deploy.tools import DEPLOY, MINIMAL, call, first, load, pod_of, render
+from tests.support.broker import ROOT
+
+MONITORED = load(DEPLOY / "examples/monitored.yaml") | {"keda": {"enabled": True}}
+VALUES = {
+    "minimal": MINIMAL,
+    "scram": load(DEPLOY / "examples/strimzi-scram.yaml") | MONITORED,
+    "mtls": load(DEPLOY / "examples/strimzi-mtls.yaml") | MONITORED,
+    "cloud": load(DEPLOY / "examples/confluent-cloud.yaml"),
+    "everything": load(Path(__file__).with_name("everything.yaml")),
+    "job": MINIMAL | {"settings": {"exitAtEnd": True, "window": "1h", "recordsTopic": "sampled"}},
+}
+CUSTOM = {
+    model.__name__: model for model in (PodMonitor, PrometheusRule, ScaledObject, TriggerAuthentication)
+}
+SECRET_TEXT = {"client.properties": "client.id=from-file\n", "auth": "registry:secret"}
+
+
+@pytest.fixture
+def parsed(tmp_path, monkeypatch):
+    """The settings that the pod would start with. A Secret's key holds the text SECRET/KEY."""
+
+    def parsed(values):
+        objects = render(values)
+        pod = pod_of(objects)
+        [container] = pod["containers"]
+        secrets = {volume["name"]: volume["secret"] for volume in pod["volumes"] if "secret" in volume}
+        for mount in container["volumeMounts"]:
+            if secret := secrets.get(mount["name"]):
+                [item] = secret["items"]
+                path = Path(f"{tmp_path}{mount['mountPath']}", item["path"])
+                path.parent.mkdir(parents=True)
+                path.write_text(SECRET_TEXT.get(item["key"], f"{secret['secretName']}/{item['key']}"))
+        for name in [name for name in os.environ if name.startswith("KRESERVOIR_")]:
+            monkeypatch.delenv(name)
+        for name, value in first(objects, "ConfigMap")["data"].items():
+            monkeypatch.setenv(name, value.replace("/etc/kreservoir", f"{tmp_path}/etc/kreservoir"))
+        return config.load(*cli.parse(container["args"]))
+
+    return parsed
+
+
+@pytest.mark.parametrize("name", VALUES)
+def test_strict_lint_passes(name):
+    call("helm", "lint", "--strict", CHART, "--values", "-", input=json.dumps(VALUES[name]))
+
+
+@pytest.mark.parametrize("name", VALUES)
+def test_every_object_fits_its_schema(name):
+    for each in render(VALUES[name]):
+        if model := CUSTOM.get(each["kind"]):
+            # The models drop a field they do not know, which the comparison then shows.
+            fitted = model.model_validate(each).model_dump(mode="json", by_alias=True, exclude_unset=True)
+            assert fitted == each
+        else:
+            for kubernetes in ("1.27", "1.37"):
+                kubernetes_validate.validate(each, kubernetes, strict=True)
+
+
+def test_the_plain_manifests_fit_their_schemas():
+    for each in yaml.safe_load_all((DEPLOY / "kubernetes/kreservoir.yaml").read_text()):
+        kubernetes_validate.validate(each, "1.37", strict=True)
+
+
+def test_brokers_and_topics_are_a_complete_install(parsed):
+    flags = ["--set", "bootstrapServer=kafka:9092", "--set", "topics={orders}"]
+    objects = list(yaml.safe_load_all(call("helm", "template", "sampler", CHART, "-n", "shop", *flags)))
+    assert objects == render(MINIMAL)
+    assert {each["kind"] for each in objects} == {
+        "ConfigMap",
+        "Deployment",
+        "PodDisruptionBudget",
+        "ServiceAccount",
+    }
+    settings = parsed(MINIMAL)
+    assert (settings.bootstrap_server, settings.topic, settings.name) == (
+        "kafka:9092",
+        ["orders"],
+        "shop.sampler",
+    )
+    assert (settings.listen, settings.memory, settings.kafka) == (("0.0.0.0", 9464), 512 << 20, {})
+
+
+def test_the_pod_meets_the_restricted_standard():
+    pod = pod_of(render(MINIMAL))
+    assert pod["securityContext"]["runAsNonRoot"]
+    assert pod["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+    assert pod["containers"][0]["securityContext"] == {
+        "allowPrivilegeEscalation": False,
+        "readOnlyRootFilesystem": True,
+        "capabilities": {"drop": ["ALL"]},
+    }
+    assert (pod["automountServiceAccountToken"], pod["enableServiceLinks"]) == (False, False)
+    assert "runAsUser" not in pod_of(render(VALUES["everything"]))["securityContext"]
+
+
+def test_every_setting_arrives_intact_large_numbers_included(parsed):
+    settings = parsed(VALUES["everything"])
+    given = VALUES["everything"]["settings"]
+    assert settings.topic == ["orders", r"^logs\.[a-z]{1,3}"]
+    assert (settings.key_by, settings.where) == (given["keyBy"], given["where"])
+    assert (settings.size, settings.seed, settings.max_record_bytes) == (100_000, "12345678901", 1_048_576)
+    assert (settings.memory, settings.half_life, settings.idle_timeout) == (3 * 10**9, 5_400_000, None)
+    assert (settings.listen, settings.omit_offsets, settings.exit_at_end) == (("::", 8080), True, False)
+    assert settings.registry_config["basic.auth.user.info"] == "registry:secret"
+    assert settings.kafka.items() >= {
+        ("socket.receive.buffer.bytes", "1048576"),
+        ("enable.ssl.certificate.verification", "true"),
+        ("ssl.key.password", "identity/password"),
+        ("client.id", "from-file"),
+    }
+    not_given = {camel_case(name) for name in flags_of("run") if name not in settings.origins}
+    assert not_given == {"kafka", "recordsTopic", "config"}
+
+
+def test_a_config_file_can_be_mounted(parsed, tmp_path):
+    (tmp_path / "sampler.toml").write_text("size = 7")
+    assert parsed(MINIMAL | {"settings": {"config": str(tmp_path / "sampler.toml")}}).size == 7
+
+
+def test_exit_at_end_makes_a_job(parsed):
+    assert {each["kind"] for each in render(VALUES["job"])} == {"ConfigMap", "Job", "ServiceAccount"}
+    settings = parsed(VALUES["job"])
+    assert (settings.exit_at_end, settings.records_topic) == (True, "sampled")
+
+
+def test_scram_takes_its_password_and_authority_from_secrets(parsed):
+    properties = parsed(VALUES["scram"]).kafka
+    assert Path(properties.pop("ssl.ca.location")).read_text() == "my-cluster-cluster-ca-cert/ca.crt"
+    assert properties == {
+        "security.protocol": "SASL_SSL",
+        "sasl.mechanism": "SCRAM-SHA-512",
+        "sasl.username": "orders-sampler",
+        "sasl.password": "orders-sampler/password",
+    }
+
+
+def test_mutual_tls_keeps_trust_apart_from_identity(parsed):
+    properties = parsed(VALUES["mtls"]).kafka
+    assert properties.pop("security.protocol") == "SSL"
+    assert {name: Path(path).read_text() for name, path in properties.items()} == {
+        "ssl.ca.location": "my-cluster-cluster-ca-cert/ca.crt",
+        "ssl.certificate.location": "orders-sampler/user.crt",
+        "ssl.key.location": "orders-sampler/user.key",
+    }
+
+
+def test_confluent_cloud_takes_its_whole_login_from_a_secret(parsed):
+    assert parsed(VALUES["cloud"]).kafka == {
+        "security.protocol": "SASL_SSL",
+        "sasl.mechanism": "PLAIN",
+        "sasl.username": "confluent-cloud/username",
+        "sasl.password": "confluent-cloud/password",
+    }
+
+
+@pytest.mark.parametrize(
+    ("limit", "mebibytes"),
+    [("240Mi", 192), ("1Gi", 819), ("1.5Gi", 1228), ("1G", 762), ("1e9", 762), (2**31, 1638), (None, 512)],
+)
+def test_memory_is_four_fifths_of_the_limit(parsed, limit, mebibytes):
+    assert parsed(MINIMAL | {"resources": {"limits": {"memory": limit}}}).memory == mebibytes << 20
+
+
+def test_only_a_changed_setting_restarts_the_pods():
+    def template(**values):
+        return first(render(MINIMAL | values), "Deployment")["spec"]["template"]
+
+    assert template(replicas=3) == template() != template(settings={"interval": "1s"})
+
+
+def test_keda_follows_the_scan_group_with_the_same_login():
+    objects = render(VALUES["scram"])
+    assert "replicas" not in first(objects, "Deployment")["spec"]
+    [trigger] = first(objects, "ScaledObject")["spec"]["triggers"]
+    assert trigger["metadata"] == {
+        "bootstrapServers": "my-cluster-kafka-bootstrap:9093",
+        "consumerGroup": "orders-sampler.scan",
+        "lagThreshold": "1000000",
+        "offsetResetPolicy": "earliest",
+        "sasl": "scram_sha512",
+        "tls": "enable",
+    }
+    authentication = first(objects, "TriggerAuthentication")
+    assert authentication["metadata"]["name"] == trigger["authenticationRef"]["name"]
+    assert authentication["spec"]["secretTargetRef"] == [
+        {"parameter": "password", "name": "orders-sampler", "key": "password"},
+        {"parameter": "ca", "name": "my-cluster-cluster-ca-cert", "key": "ca.crt"},
+    ]
+    [username] = authentication["spec"]["configMapTargetRef"]
+    assert first(objects, "ConfigMap")["data"][username["key"]] == "orders-sampler"
+
+
+def test_the_alerts_watch_the_job_that_the_monitor_names():
+    objects = render(VALUES["everything"])
+    [endpoint] = first(objects, "PodMonitor")["spec"]["podMetricsEndpoints"]
+    assert endpoint["relabelings"][0]["replacement"] == "shop/sampler-kreservoir"
+    assert pod_of(objects)["containers"][0]["ports"] == [{"name": endpoint["port"], "containerPort": 8080}]
+    [group] = first(objects, "PrometheusRule")["spec"]["groups"]
+    rules = {rule["alert"]: rule for rule in group["rules"]}
+    assert all('job="shop/sampler-kreservoir"' in rule["expr"] for rule in rules.values())
+    assert "KreservoirRebalancing" not in rules
+    assert "> 20000000\n" in rules["KreservoirRunawayKeys"]["expr"]
+    assert rules["KreservoirDown"]["labels"] == {"severity": "critical", "team": "data"}
+
+
+def test_the_dashboard_reaches_its_config_map_unchanged():
+    [found] = [
+        each for each in render(VALUES["everything"]) if "grafana_dashboard" in each["metadata"]["labels"]
+    ]
+    assert found["data"]["kreservoir.json"] == dashboard.PATH.read_text()
+    assert found["metadata"]["namespace"] == "monitoring"
+
+
+@pytest.mark.parametrize(
+    ("values", "complaint"),
+    [
+        ({"bootstrapServer": ""}, "bootstrapServer is required"),
+        ({"topics": []}, "topics is required"),
+        ({"replica": 2}, "'replica' not allowed"),
+        ({"settings": {"keyby": "topic"}}, "'keyby' not allowed"),
+        ({"kafka": {"tls": {"ca": {"secret": "x"}}}}, "'secret' not allowed"),
+        ({"alerts": {"thresholds": {"lag": 1}}}, "'lag' not allowed"),
+        ({"settings": {"size": 100_001}}, "/settings/size"),
+        ({"settings": {"seed": 2**60 + 1}}, "/settings/seed"),
+        ({"settings": {"interval": 10}}, "/settings/interval"),
+        ({"settings": {"slide": "1m"}}, "settings.slide needs settings.window"),
+        ({"settings": {"memory": "1GiB"}}, "below resources.limits.memory"),
+        ({"settings": {"schemaRegistry": "https://a:b@registry"}}, "move it to schemaRegistryAuth"),
+        ({"resources": {"limits": {"memory": "239Mi"}}}, "at least 240Mi"),
+        ({"resources": {"limits": {"memory": "512m"}}}, "512m is not a size"),
+        ({"resources": {"limits": {"memory": "lots"}}}, "lots is not a size"),
+        ({"kafka": {"sasl": {"mechanism": "PLAIN"}}}, "both a mechanism and a secretName"),
+        ({"kafka": {"properties": {"sasl.password": "x"}}}, "move it to kafka.secretProperties"),
+        ({"alerts": {"enabled": True, "disabled": ["Down"]}}, "Down is not one of"),
+        ({"keda": {"enabled": True, "minReplicas": 9}}, "above keda.maxReplicas"),
+        ({"keda": {"enabled": True}, "kafka": {"propertiesFile": {"secretName": "x"}}}, "authenticationName"),
+    ],
+)
+def test_typos_and_contradictions_are_refused_by_name(values, complaint):
+    with pytest.raises(Refused, match=complaint):
+        render(MINIMAL | values)
+
+
+def test_the_chart_has_the_version_of_the_package():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    chart = load(CHART / "Chart.yaml")
+    assert chart["version"] == chart["appVersion"] == version
+
+
+def test_a_packaged_chart_points_at_the_pushed_image(tmp_path):
+    call(DEPLOY / "package", "registry.example/kreservoir", tmp_path, "https://wiki.example/runbook")
+    [archive] = tmp_path.glob("*.tgz")
+    values = json.dumps(MINIMAL | {"alerts": {"enabled": True}})
+    rendered = call("helm", "template", archive, "--values", "-", input=values)
+    for text in (rendered, (tmp_path / "kreservoir.yaml").read_text()):
+        [container] = pod_of(yaml.safe_load_all(text))["containers"]
+        assert container["image"].startswith("registry.example/kreservoir:")
+    for text in (rendered, (tmp_path / "alerts.yaml").read_text()):
+        assert "https://wiki.example/runbook#kreservoirdown" in text

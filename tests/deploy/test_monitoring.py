@@ -1,0 +1,138 @@
+"""A real Prometheus scrapes the Compose file's sampler, under its traffic, and answers the dashboard."""
+
+import json
+import re
+import sys
+import urllib.parse
+import urllib.request
+from contextlib import ExitStack
+
+import pytest
+import yaml
+
+from deploy.generate import dashboard
+from deploy.generate.plain import ALERTS
+from kreservoir.edges.metrics import METRICS
+from tests.deploy.tools import DEPLOY, background, call, load
+from tests.support.broker import free_port
+from tests.support.kafka import unique
+from tests.support.process import Replica
+from tests.support.waiting import wait_for
+
+BOARD = json.loads(dashboard.PATH.read_text())
+PANELS = {panel["title"]: panel for panel in BOARD["panels"] if panel["type"] != "row"}
+QUERIES = [(title, target["expr"]) for title, panel in PANELS.items() for target in panel["targets"]]
+RULES = load(ALERTS)["groups"][0]["rules"]
+SAMPLER = load(DEPLOY / "compose/compose.yaml")["services"]["sampler"]["environment"]
+
+
+class Prometheus:
+    def __init__(self):
+        self.address = f"127.0.0.1:{free_port()}"
+        self._http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+    def api(self, path, **parameters):
+        url = f"http://{self.address}/api/v1/{path}?{urllib.parse.urlencode(parameters)}"
+        with self._http.open(url, timeout=30) as response:
+            return json.load(response)["data"]
+
+    def ask(self, query, job=".+"):
+        """The values of a dashboard's query, with Grafana's variables filled in."""
+        query = query.replace("$job", job).replace("$instance", ".+").replace("$__rate_interval", "20s")
+        return [float(series["value"][1]) for series in self.api("query", query=query)["result"]]
+
+    def panel(self, title, job):
+        return self.ask(PANELS[title]["targets"][0]["expr"], job)
+
+
+@pytest.fixture(scope="module")
+def running(kafka, tmp_path_factory):
+    """Three jobs: Compose's own, one with windows, and one with defaults on a topic that was never written."""
+    directory = tmp_path_factory.mktemp("monitoring")
+    orders, empty = kafka.create_topic(), kafka.create_topic()
+    jobs = {
+        "kreservoir": SAMPLER | {"KRESERVOIR_TOPIC": orders},
+        "windowed": {"KRESERVOIR_TOPIC": orders, "KRESERVOIR_WINDOW": "2s", "KRESERVOIR_GRACE": "1s"},
+        "idle": {"KRESERVOIR_TOPIC": empty},
+    }
+    with ExitStack() as stack:
+        traffic = (sys.executable, DEPLOY / "compose/traffic.py", kafka.bootstrap, orders)
+        stack.enter_context(background(*traffic, log=directory / "traffic.log"))
+        replicas = {
+            job: stack.enter_context(
+                Replica("-b", kafka.bootstrap, "--name", unique(job), directory=directory, env=variables)
+            )
+            for job, variables in jobs.items()
+        }
+        scrapes = [
+            {"job_name": job, "static_configs": [{"targets": [replica.wait_until_ready().address]}]}
+            for job, replica in replicas.items()
+        ]
+        every = {"scrape_interval": "2s", "evaluation_interval": "2s"}
+        config = directory / "prometheus.yml"
+        config.write_text(
+            yaml.safe_dump({"global": every, "rule_files": [str(ALERTS)], "scrape_configs": scrapes})
+        )
+        prometheus, log = Prometheus(), directory / "prometheus.log"
+        options = [f"--config.file={config}", f"--storage.tsdb.path={directory / 'data'}"]
+        options += [f"--web.listen-address={prometheus.address}"]
+        stack.enter_context(background("prometheus", *options, log=log))
+        wait_for(lambda: "Server is ready" in log.read_text(), f"Prometheus (see {log})")
+        wait_for(
+            lambda: len(prometheus.ask("count_over_time(kreservoir_build_info[1m]) > 3")) == 3, "scrapes"
+        )
+        yield prometheus, replicas
+
+
+def test_promtool_accepts_the_metrics(running):
+    _, replicas = running
+    for replica in replicas.values():
+        call("promtool", "check", "metrics", input=replica.get("/metrics")[1])
+
+
+@pytest.mark.parametrize("job", ["kreservoir", "windowed", "idle", ".+"])
+def test_every_dashboard_query_returns_numbers(running, job):
+    prometheus, _ = running
+    wait_for(lambda: prometheus.panel("Busiest keys", "kreservoir"), "the first top keys")
+    answers = [(title, prometheus.ask(query, job)) for title, query in QUERIES]
+    assert [title for title, values in answers if not values] == ["Busiest keys"] * (
+        job in ("windowed", "idle")
+    )
+    assert [title for title, values in answers if not all(0 <= value < 1e12 for value in values)] == []
+
+
+def test_the_panels_tell_the_truth(running):
+    prometheus, _ = running
+    assert prometheus.panel("Replicas ready", ".+") == [3]
+    assert prometheus.panel("Replicas ready", "gone") == [0]
+    for title in ("Records read", "Snapshots published", "Reservoirs", "Shuffle", "Commits", "Store"):
+        wait_for(lambda title=title: min(prometheus.panel(title, "kreservoir")) > 0, f"{title} to rise")
+    for title in ("Records read", "Time behind", "Publishing delay", "Input lost", "Watermark delay"):
+        assert prometheus.panel(title, "idle") == [0], title
+    wait_for(lambda: 0 < prometheus.panel("Watermark delay", "windowed")[0] < 120, "a recent watermark")
+    wait_for(lambda: len(prometheus.panel("Busiest keys", "kreservoir")) == 10, "ten top keys")
+
+
+def test_every_metric_in_a_query_or_an_alert_is_exported(running):
+    """`or vector(0)` and an alert's silence would both hide a misspelt name."""
+    prometheus, _ = running
+    expressions = " ".join([*(query for _, query in QUERIES), *(rule["expr"] for rule in RULES)])
+    used = set(re.findall(r"kreservoir_\w+", expressions)) | {f"kreservoir_{each.name}" for each in METRICS}
+    wait_for(lambda: prometheus.panel("Busiest keys", "kreservoir"), "the first top keys")
+    assert used - set(prometheus.api("label/__name__/values")) == set()
+
+
+def test_no_alert_starts_on_a_healthy_or_an_idle_sampler(running):
+    prometheus, _ = running
+    for job in ("kreservoir", "windowed", "idle"):
+        expressions = {rule["alert"]: rule["expr"].replace('"kreservoir"', f'"{job}"') for rule in RULES}
+        assert [alert for alert, expression in expressions.items() if prometheus.ask(expression)] == []
+
+
+def test_queries_select_by_job_and_instance_alone():
+    for title, query in QUERIES:
+        selectors = re.findall(r"kreservoir_\w+(\{.*?\})?", query)
+        assert selectors, title
+        assert all(
+            re.fullmatch(rf'\{{{re.escape(dashboard.CHOSEN)}(, reason="\w+")?\}}', s) for s in selectors
+        )

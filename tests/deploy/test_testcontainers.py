@@ -1,0 +1,35 @@
+"""The way `make test` gets its broker where a container engine answers."""
+
+import shutil
+import sys
+from pathlib import Path
+
+from tests.deploy.tools import background, call
+from tests.support.broker import ROOT, jars
+from tests.support.process import environment
+from tests.support.waiting import wait_for
+
+TRANSACTIONAL_TEST = "tests/e2e/test_sampling.py::test_aborted_input_is_not_counted"
+
+
+def test_the_suite_runs_on_kafka_from_testcontainers(build, podman_home, tmp_path):
+    context = shutil.copytree(Path(__file__).with_name("kafka-image"), tmp_path / "context")
+    shutil.copytree(jars(), context / "libs")
+    image = build("localhost/kafka:test", context)
+
+    socket = podman_home / "api.sock"
+    variables = {
+        "DOCKER_HOST": f"unix://{socket}",
+        "TESTCONTAINERS_RYUK_DISABLED": "true",
+        "KRESERVOIR_TEST_KAFKA_IMAGE": image,
+        "KRESERVOIR_TEST_CONTAINER_NETWORK": "host",
+    }
+    with background("podman", "system", "service", "--time=0", f"unix://{socket}", log=tmp_path / "api.log"):
+        wait_for(socket.exists, "podman's socket")
+        report = call(
+            sys.executable, "-m", "pytest", "-q", TRANSACTIONAL_TEST, cwd=ROOT, env=environment(variables)
+        )
+
+    assert "1 passed" in report
+    events = call("podman", "events", "--stream=false", f"--filter=image={image}", "--format={{.Status}}")
+    assert {"start", "remove"} <= set(events.split())
