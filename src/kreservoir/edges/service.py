@@ -59,8 +59,9 @@ def open_replica(
     reading: Reading,
     stats: Stats,
     instance: str,
+    wrap: Callable[[Clients, Clients], tuple[Clients, Clients]] = lambda scan, merge: (scan, merge),
 ) -> Iterator[Replica]:
-    """A replica of the sampler whose manifest `positions` has read."""
+    """A replica of the sampler whose manifest `positions` has read. `wrap` may watch its clients."""
     connection, names = settings.connection, settings.names
     closers: list[Callable[[], None]] = []
 
@@ -76,17 +77,20 @@ def open_replica(
         stack.callback(_close_together, closers)
         owner = f"{positions.founding.topic_ids[names.state]}/{positions.founding.generation}"
         stores = SqliteStores(directory, owner, settings.memory // 32 // settings.shards)
-        scan, merge = clients(names.scan_group), clients(names.merge_group)
+        scan, merge = wrap(clients(names.scan_group), clients(names.merge_group))
         yield Replica(plan, scan, merge, positions, stores, reading, stats, instance)
 
 
-def drive(replica: Replica, each_step: Callable[[], None]) -> None:
-    """Step until the replica is done or a signal asks it to stop. A second signal ends the process at once."""
+def drive(replica: Replica, each_step: Callable[[], None], wind_down: Event | None = None) -> None:
+    """Step until the replica is done or a signal asks it to stop. A second signal ends the process.
+
+    With `wind_down`, the first signal only sets that, and the caller gives the replica a goal to stop at.
+    """
     stopping = Event()
 
     def on_signal(number: int, _: object) -> None:
         # Raising here could make a commit that succeeded look as if it had failed.
-        stopping.set()
+        (wind_down or stopping).set()
         signal.signal(number, signal.SIG_DFL)
 
     for number in (signal.SIGTERM, signal.SIGINT):
