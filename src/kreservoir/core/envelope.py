@@ -30,6 +30,11 @@ def probabilities(kept: Kept, definition: Definition) -> list[float]:
     return [inclusion_probability(candidate.log_weight, threshold) for candidate in kept.candidates[:size]]
 
 
+def key_prefix(sampler: str) -> bytes:
+    """What the keys of all a sampler's messages begin with."""
+    return b'{"sampler":%b,"key":' % _json(sampler)
+
+
 class Envelope:
     """Turns one sampler's reservoirs into messages of its output topic."""
 
@@ -40,9 +45,8 @@ class Envelope:
         self._definition = definition
         self._omit_offsets = omit_offsets
         self._message_bytes = message_bytes
-        sampler = _json(names.sampler)
-        self._key_start = b'{"sampler":%b,"key":' % sampler
-        self._start = b'{"version":1,"sampler":%b,"generation":%d,"key":' % (sampler, generation)
+        self._key_start = key_prefix(names.sampler)
+        self._start = b'{"version":1,"sampler":%b,"generation":%d,"key":' % (_json(names.sampler), generation)
 
     def stamp(self, coverage: Coverage, now: float, *, final: bool) -> bytes:
         """The members that are the same for all snapshots written together."""
@@ -90,14 +94,14 @@ class Envelope:
     def _records(self, kept: Kept) -> list[bytes]:
         size = self._definition.size
         if kept.seen <= size:
-            return _with_probability(kept.candidates, b"1.0")
+            return encode_records(kept.candidates, b"1.0")
         if self._definition.uniform:
-            return _with_probability(kept.candidates[:size], _json(size / kept.seen))
+            return encode_records(kept.candidates[:size], _json(size / kept.seen))
         chances = zip(kept.candidates, probabilities(kept, self._definition), strict=False)
-        return [_with_probability([candidate], _json(chance))[0] for candidate, chance in chances]
+        return [encode_records([candidate], _json(chance))[0] for candidate, chance in chances]
 
 
-def _with_probability(candidates: Sequence[Candidate], probability: bytes) -> list[bytes]:
+def encode_records(candidates: Sequence[Candidate], probability: bytes) -> list[bytes]:
     return [
         b'%b%d,"probability":%b,%b}'
         % (_opening(each.topic, each.partition), each.offset, probability, each.body)

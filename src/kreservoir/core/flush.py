@@ -71,6 +71,10 @@ _flushes = msgspec.msgpack.Decoder(Flush)
 _tallies = msgspec.msgpack.Decoder(list[Tally])
 
 
+def shard_of(key: Key, shards: int) -> int:
+    return crc32(key or b"") % shards
+
+
 def deal(tallies: Iterable[Tally], shards: int) -> list[list[Bucket]]:
     """Each shard's buckets. A key's place is its CRC-32 modulo the number of buckets in all."""
     places = shards * BUCKETS

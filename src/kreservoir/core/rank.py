@@ -6,6 +6,7 @@ after a crash, gives a record the same one. docs/fairness.md shows why this is a
 
 import hashlib
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ Ranks = NDArray[np.uint64] | NDArray[np.float64]
 """Hashes when sampling is uniform, logarithms when it is weighted."""
 
 
+@lru_cache(maxsize=65536)
 def salt(seed: str, topic: str, partition: int) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed}/{topic}/{partition}".encode()).digest()[:8], "big")
 

@@ -169,6 +169,14 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
         return Question.parse(stat, source, where, confidence).answer([self])
 
 
+def spell(key: Key) -> tuple[str | None, Literal["base64"] | None]:
+    """A key as a snapshot writes it, and its encoding."""
+    try:
+        return None if key is None else key.decode(), None
+    except UnicodeDecodeError:
+        return base64.b64encode(key or b"").decode(), "base64"
+
+
 def unspell(text: str | None, encoding: str | None) -> bytes | None:
     """The bytes behind a key or a header's value."""
     if text is None:

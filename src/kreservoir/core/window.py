@@ -8,7 +8,7 @@ MAX_PANES = 1000
 
 @dataclass(frozen=True, slots=True)
 class Windows:
-    """Windows of one length that start every `slide_ms`. Pane `n` is the time [n * slide, (n + 1) * slide)."""
+    """Windows that start every `slide_ms`. Pane `n` is the time [n * slide, (n + 1) * slide)."""
 
     length_ms: int
     slide_ms: int

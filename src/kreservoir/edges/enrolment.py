@@ -4,15 +4,11 @@ import time
 from collections.abc import Callable, Collection
 from typing import TypeVar
 
-from confluent_kafka import KafkaError, KafkaException, Producer
-
 from kreservoir.core.errors import BadSettings, CorruptState, Failure, TryAgain
-from kreservoir.core.log import Write
 from kreservoir.core.names import Names
 from kreservoir.edges.kafka import topics
 from kreservoir.edges.kafka.cluster import KafkaCluster
-from kreservoir.edges.kafka.errors import translate
-from kreservoir.edges.kafka.writer import producer_config
+from kreservoir.edges.kafka.writer import write_plainly
 from kreservoir.edges.settings import Settings
 from kreservoir.stages import inputs
 from kreservoir.stages.ports import Cluster, Reader, Topic
@@ -46,8 +42,14 @@ def find_inputs(settings: Settings, cluster: Cluster) -> dict[str, Topic]:
 def read_positions(names: Names, cluster: Cluster, reader: Reader) -> Positions:
     """Everything committed to the positions topic so far. The topic must exist."""
     positions = Positions(names.positions, reader)
-    _catch_up(positions, cluster)
+    catch_up(positions, cluster)
     return positions
+
+
+def find_sampler(names: Names, cluster: Cluster, reader: Reader) -> Positions | None:
+    """Its positions, if it has the topic."""
+    exists = patiently(lambda: cluster.describe([names.positions]))
+    return read_positions(names, cluster, reader) if exists else None
 
 
 def require_intact(manifest: Manifest, found: dict[str, Topic]) -> None:
@@ -59,7 +61,7 @@ def require_intact(manifest: Manifest, found: dict[str, Topic]) -> None:
 
 
 def enrol(settings: Settings, cluster: KafkaCluster, reader: Reader, instance: str) -> tuple[Positions, int]:
-    """The sampler's positions, with a manifest that agrees with the settings, and its largest message size."""
+    """The sampler's positions, whose manifest agrees with the settings, and its largest message size."""
     names = settings.names
     input_topics = patiently(lambda: find_inputs(settings, cluster))
     found = patiently(lambda: cluster.describe(names.own_topics))
@@ -67,14 +69,13 @@ def enrol(settings: Settings, cluster: KafkaCluster, reader: Reader, instance: s
     used = patiently(
         lambda: _used(cluster, {n: t for n, t in found.items() if n in (names.shuffle, names.state)})
     )
-    known = names.positions in patiently(lambda: cluster.describe([names.positions]))
-    positions = read_positions(names, cluster, reader) if known else None
+    positions = find_sampler(names, cluster, reader)
     if positions and positions.manifest:
         settings.definition.require_same(positions.manifest.definition, names.sampler)
         require_intact(positions.manifest, patiently(lambda: cluster.describe(names.internal_topics)))
     elif used:
         raise Failure(
-            f"the topic {min(used)} has records, but {names.positions} does not say that they are this sampler's. "
+            f"the topic {min(used)} has records, but {names.positions} does not mark them as ours. "
             f"If they are another application's, use another --name. If {names.positions} was deleted, "
             "start again with `kreservoir reset`."
         )
@@ -93,7 +94,7 @@ def enrol(settings: Settings, cluster: KafkaCluster, reader: Reader, instance: s
         for name in (names.shuffle, names.state):
             if found[name].partitions != settings.shards:
                 raise BadSettings(
-                    f"the topic {name} has {found[name].partitions} partitions, but --shards is {settings.shards}"
+                    f"the topic {name} has {found[name].partitions} partitions, not --shards {settings.shards}"
                 )
         found_sampler(settings, cluster, positions, found | input_topics, instance)
     return positions, message_bytes
@@ -116,12 +117,12 @@ def found_sampler(
         topic_ids={name: found[name].id for name in names.internal_topics},
         starts=nested(starts),
     )
-    patiently(lambda: _append(settings, positions.write_manifest(instance, proposal)))
-    _catch_up(positions, cluster)
+    patiently(lambda: write_plainly(settings.connection, [positions.write_manifest(instance, proposal)]))
+    catch_up(positions, cluster)
     settings.definition.require_same(positions.founding.definition, names.sampler)
 
 
-def _catch_up(positions: Positions, cluster: Cluster) -> None:
+def catch_up(positions: Positions, cluster: Cluster) -> None:
     partition = positions.partition
     end = patiently(lambda: cluster.ends([partition]))[partition]
     reached, moved_at = positions.reached, time.monotonic()
@@ -146,17 +147,3 @@ def _all_of(cluster: Cluster, names: Collection[str]) -> dict[str, Topic]:
     if missing := set(names) - set(found):
         raise TryAgain(f"the topic {min(missing)} was created, but the brokers do not list it")
     return found
-
-
-def _append(settings: Settings, write: Write) -> None:
-    errors: list[KafkaError | None] = []
-    producer = Producer(producer_config(settings.connection, 1_000_000) | {"message.timeout.ms": 10_000})
-    try:
-        producer.produce(
-            write.topic, write.value, write.key, 0, on_delivery=lambda error, _: errors.append(error)
-        )
-        producer.flush()
-    except KafkaException as exception:
-        errors.append(exception.args[0])
-    if error := errors[0]:
-        raise translate(error, f"writing to {write.topic}", write.topic)

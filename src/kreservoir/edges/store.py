@@ -110,7 +110,7 @@ class SqliteStore:
         self._connections.append(connection)
         connection.executescript(f"""
             PRAGMA locking_mode = EXCLUSIVE;
-            PRAGMA page_size = 16384;
+            PRAGMA page_size = 32768;
             PRAGMA synchronous = OFF;
             PRAGMA secure_delete = OFF;
             PRAGMA cache_size = {-(cache_bytes >> 10)};
@@ -133,8 +133,8 @@ class SqliteStore:
     def _translate(self, error: Exception) -> KreservoirError:
         if isinstance(error, OSError) or getattr(error, "sqlite_errorcode", 0) & 0xFF in _DISK_TROUBLE:
             return Failure(
-                f"cannot write the local store in {self._directory}: {error}. Nothing is lost: free some disk "
-                "space or choose another --state-dir, and start again."
+                f"cannot write the local store in {self._directory}: {error}. Nothing is lost: "
+                "free some disk space or choose another --state-dir, and start again."
             )
         # SQLite's own words may quote the damaged bytes, which may be a payload.
         return CorruptStore(self._shard, f"is damaged ({getattr(error, 'sqlite_errorname', 'unreadable')})")

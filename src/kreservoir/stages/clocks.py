@@ -19,7 +19,7 @@ class Clocks:
         self._chasing: dict[Partition, tuple[int, float]] = {}
 
     def hear(self, partition: Partition, times: NDArray[np.int64], now: float) -> None:
-        """Times in the future or unreadable say nothing of the present, so they do not even break a silence."""
+        """Future and unreadable times say nothing of the present, so they do not even break a silence."""
         highest = int(times.max(initial=NO_TIME, where=times <= int(now * 1000)))
         if highest != NO_TIME:
             self._highest[partition] = max(highest, self._highest.get(partition, highest))

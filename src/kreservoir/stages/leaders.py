@@ -8,7 +8,7 @@ from kreservoir.core.log import Key
 
 
 class Leaders:
-    """Counts only rise, and each is noted whenever it does, so one that was dropped cannot be a leader now."""
+    """Counts only rise, and each is noted whenever it does, so one that was dropped is no leader now."""
 
     def __init__(self, count: int) -> None:
         self._count = count

@@ -65,8 +65,12 @@ class Merge(Stage):
         """Whether the shards that are restored here have."""
         return all(shard.has_published(goal) for shard in self._shards)
 
+    @property
+    def _holdings(self) -> list[Restore | Shard]:
+        return [*self._restores, *self._shards]
+
     def _forget(self) -> None:
-        for each in (*self._restores, *self._shards):
+        for each in self._holdings:
             self._clients.reader.stop([each.partition])
             each.mirror.store.close()
         self._restores, self._shards, self._opened = [], [], False
@@ -185,7 +189,7 @@ class Merge(Stage):
         stats.restoring = len(self._restores)
         stats.reservoirs = sum(shard.checkpoint.reservoirs for shard in shards)
         stats.merged = sum(shard.checkpoint.seen for shard in shards)
-        stats.store_bytes = sum(each.mirror.store.size_bytes() for each in (*self._restores, *shards))
+        stats.store_bytes = sum(each.mirror.store.size_bytes() for each in self._holdings)
         stats.unpublished_since_at = min((s.waiting_since for s in shards if s.waiting_since), default=0.0)
         watermark = min((shard.checkpoint.progress.watermark for shard in shards), default=BEFORE_TIME)
         stats.watermark_at = 0.0 if watermark == BEFORE_TIME else watermark / 1000

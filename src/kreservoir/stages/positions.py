@@ -2,13 +2,15 @@
 
 It has one partition, is compacted, and holds JSON under these keys:
 
-    manifest/ID            what the sampler is. Replicas that start together may each write one; the first counts
+    manifest/ID            what the sampler is. Replicas may race to write one; the first counts
     topic/TOPIC            the id of an input topic
     next/TOPIC/PARTITION   the next offset to scan
     published/SHARD        how far a shard's snapshots have come
 
 Group offsets expire and get reset by hand, so they serve only for fencing and for lag monitors.
 """
+
+from typing import NamedTuple
 
 import msgspec
 
@@ -18,6 +20,8 @@ from kreservoir.core.framing import VERSION, require_known_version
 from kreservoir.core.log import Partition, Write
 from kreservoir.stages.plan import Goal
 from kreservoir.stages.ports import Reader
+
+KINDS = ("manifest", "topic", "next", "published")
 
 Offsets = dict[str, dict[int, int]]
 
@@ -32,6 +36,14 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
     """Of the internal topics. It marks them as this sampler's."""
     starts: Offsets
     """Where to begin in the input partitions that existed when the sampler was created."""
+
+    def start_of(self, partition: Partition) -> int:
+        return self.starts.get(partition.topic, {}).get(partition.number, 0)
+
+
+class Published(NamedTuple):
+    ends: dict[Partition, int]
+    first_open: int
 
 
 class _Versioned(msgspec.Struct):
@@ -65,7 +77,7 @@ class Positions:
         self.manifest: Manifest | None = None
         self.topic_ids: dict[str, str] = {}
         self.next: dict[Partition, int] = {}
-        self._published: dict[int, tuple[dict[Partition, int], int]] = {}
+        self.shards: dict[int, Published] = {}
         self._reader = reader
         reader.start({self.partition: 0})
 
@@ -91,7 +103,7 @@ class Positions:
 
     def published(self, goal: Goal, shards: int) -> bool:
         """Whether every shard, whoever owns it, has published that far."""
-        return all(goal.met(*self._published.get(shard, ({}, 0))) for shard in range(shards))
+        return all(goal.met(*self.shards.get(shard, Published({}, 0))) for shard in range(shards))
 
     def write_manifest(self, writer_id: str, manifest: Manifest) -> Write:
         return self._write(f"manifest/{writer_id}", manifest)
@@ -115,7 +127,7 @@ class Positions:
                 self.next[Partition(topic, int(number))] = decode(value, type=int)
             case ["published", shard]:
                 published = decode(value, type=_Published)
-                self._published[int(shard)] = _flat(published.offsets), published.first_open
+                self.shards[int(shard)] = Published(_flat(published.offsets), published.first_open)
             case ["topic", topic]:
                 self.topic_ids[topic] = decode(value, type=str)
             case ["manifest", _]:

@@ -21,6 +21,7 @@ from kreservoir.stages.stats import Stats
 log = logging.getLogger(__name__)
 
 _SLICE_S = 0.1
+_OUTAGE_S = 2.0
 _PARTING_S = 3.0
 """How long a replica that was told to stop goes on publishing. What is left falls to the next owner."""
 
@@ -46,6 +47,7 @@ class Replica:
         self._now = scan.now
         self._goal: Goal | None = None
         self._complaining = Pace(30.0)
+        self._refused_at = self._outage_at = 0.0
 
     def aim(self, goal: Goal) -> None:
         """Read no further than the goal."""
@@ -85,7 +87,11 @@ class Replica:
         try:
             return stage.step(slice_s)
         except TryAgain as error:
+            # A new topic or a leader's election makes for a moment's refusal, which is not worth a word.
+            if self.stats.connected and self._now() - self._refused_at > 2 * _OUTAGE_S:
+                self._outage_at = self._now() + _OUTAGE_S
+            self._refused_at = self._now()
             self.stats.connected = False
-            if self._complaining.take(self._now()):
+            if self._now() >= self._outage_at and self._complaining.take(self._now()):
                 log.warning("waiting for the brokers: %s", error)
             return False

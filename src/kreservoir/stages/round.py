@@ -168,7 +168,7 @@ class Rounds:
                 "probability": probability,
             }
             added = [(f"kreservoir.{name}", str(fact).encode()) for name, fact in origin.items()]
-            chunk.writes.append(Write(topic, key, value, headers=[*headers, *added]))
+            chunk.writes.append(Write(topic, key, value, headers=[*(headers or ()), *added]))
             chunk.size_bytes += len(candidate.body)
             chunk.records_written += 1
 

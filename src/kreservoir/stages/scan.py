@@ -124,7 +124,7 @@ class Scan(Stage):
         elif not self._retry.take(self._now()):
             return False
         batch = self._refused
-        # Input that was deleted unread lies after the batch, and asking for its extent may fail. So ask first.
+        # Deleted input lies after the batch, but asking how much there is may fail. So ask first.
         starts = self._clients.cluster.starts(batch.out_of_range)
         if self._goal:
             batch = batch.before({each: self._stop(scanner, each) for each in scanner.reached})

@@ -13,7 +13,8 @@ from kreservoir.core.flush import Flush, Gap
 from kreservoir.core.log import Batch, Partition, Write
 from kreservoir.stages.clocks import Clocks
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.reading import Columns, Reading
+from kreservoir.stages.ranking import Ranked, rank_batch
+from kreservoir.stages.reading import Reading
 from kreservoir.stages.tallies import Tallies
 
 
@@ -32,7 +33,6 @@ class Scanner:
         self._plan = plan
         self._definition = definition = plan.definition
         self._reading = reading
-        self._salts = {partition: rank.salt(definition.seed, *partition) for partition in starts}
         self._tallies = Tallies(
             definition.size, uniform=definition.uniform, cache_bytes=plan.budget.cache_bytes
         )
@@ -52,7 +52,7 @@ class Scanner:
         """If this raises `TryAgain`, nothing has been counted, and the same batch can be offered again."""
         if batch.runs:
             columns = self._reading.columns(batch)
-            self._tally(batch, columns)
+            self._tally(batch, rank_batch(self._definition, batch, columns))
             self.pending.skipped.update(columns.skipped)
             for partition, start, stop in batch.runs:
                 self.pending.consumed[partition.topic] += stop - start
@@ -68,7 +68,7 @@ class Scanner:
     def flush(
         self, flush_id: bytes, inputs: dict[str, int], holding: Mapping[Partition, bool], *, end_of_time: bool
     ) -> Iterator[list[Write]]:
-        """Each shard's fragments. Every shard gets some, since all need to know which offsets were covered."""
+        """Each shard's fragments. Every shard gets some, since all must know which offsets were covered."""
         pending, self.pending = self.pending, Pending(dict(self.reached))
         spans = {partition: (start, self.reached[partition]) for partition, start in pending.starts.items()}
         clocks = {}
@@ -81,39 +81,20 @@ class Scanner:
             fragments = flush.fragments(flush_id, message, self._plan.budget.message_bytes - len(flush_id))
             yield [Write(self._plan.names.shuffle, flush_id, fragment, shard) for fragment in fragments]
 
-    def _tally(self, batch: Batch, columns: Columns) -> None:
-        lengths = [run.stop - run.start for run in batch.runs]
-        salts = np.array([self._salts[run.partition] for run in batch.runs], np.uint64).repeat(lengths)
-        hashes = rank.hashes(salts, batch.offsets)
-        keys, times, weights = columns.keys, columns.times, columns.weights
-        rows = None
-        if columns.kept is not None:
-            if not len(rows := np.flatnonzero(columns.kept)):
-                return
-            keys, hashes = [keys[row] for row in rows.tolist()], hashes[rows]
-            times = None if times is None else times[rows]
-            weights = None if weights is None else weights[rows]
-
-        log_weights = self._log_weights(times, weights)
-        ranks: rank.Ranks = hashes if log_weights is None else rank.weighted_ranks(hashes, log_weights)
-        slide_ms = self._definition.slide_ms
-        slots = self._tallies.slots(keys, times // slide_ms if times is not None and slide_ms else None)
-        if len(chosen := self._tallies.contenders(slots, ranks)):
-            candidates = self._candidates(batch, chosen if rows is None else rows[chosen], ranks[chosen])
-            if log_weights is not None:
-                for candidate, log_weight in zip(candidates, log_weights[chosen].tolist(), strict=True):
+    def _tally(self, batch: Batch, ranked: Ranked) -> None:
+        if not ranked.keys:
+            return
+        slots = self._tallies.slots(ranked.keys, ranked.panes)
+        if len(chosen := self._tallies.contenders(slots, ranked.ranks)):
+            ranks = ranked.ranks[chosen]
+            candidates = self._candidates(batch, ranked.rows[chosen], ranks)
+            if ranked.log_weights is not None:
+                for candidate, log_weight in zip(
+                    candidates, ranked.log_weights[chosen].tolist(), strict=True
+                ):
                     candidate.log_weight = log_weight
-            self._tallies.add(slots[chosen], ranks[chosen], candidates)
+            self._tallies.add(slots[chosen], ranks, candidates)
         self._tallies.count(slots)
-
-    def _log_weights(
-        self, times: NDArray[np.int64] | None, weights: NDArray[np.float64] | None
-    ) -> NDArray[np.float64] | None:
-        log_weights = None if weights is None else np.log(weights)
-        if times is None or self._definition.half_life_ms is None:
-            return log_weights
-        decay = rank.decay(times, self._definition.half_life_ms)
-        return decay if log_weights is None else log_weights + decay
 
     def _candidates(self, batch: Batch, rows: NDArray[np.intp], ranks: rank.Ranks) -> list[Candidate]:
         topics: list[str] = []

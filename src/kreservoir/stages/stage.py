@@ -23,7 +23,7 @@ class Clients:
 
 
 class Stage(ABC):
-    """A rebalance and an abort get the same treatment: forget everything, and ask the log where things stand."""
+    """After a rebalance or an abort alike, it forgets everything and asks the log where things stand."""
 
     def __init__(self, name: str, clients: Clients, stats: StageStats) -> None:
         self._name = name

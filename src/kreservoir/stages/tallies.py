@@ -43,6 +43,22 @@ class Tallies:
         self._no_threshold = np.array([2**64 - 1], np.uint64) if uniform else np.array([np.inf])
         self._forget_slots()
 
+    def _forget_slots(self) -> None:
+        self._by_pane: dict[int, _PaneSlots] = {}
+        self._keys: list[Key] = []
+        self._panes: list[int] = []
+        self._slot_bytes = 0
+        self._counts = np.zeros(0, np.int64)
+        self._thresholds = self._no_threshold[:0]
+        self._forget_ranks()
+
+    def _forget_ranks(self) -> None:
+        # The ranks not above their thresholds. The first `_sent` were flushed; the rest have candidates.
+        self._slots: list[Slots] = [np.zeros(0, np.intp)]
+        self._ranks: list[Ranks] = [self._no_threshold[:0]]
+        self._candidates: list[Candidate] = []
+        self._sent = self._unsorted = self._candidate_bytes = 0
+
     @property
     def pending_bytes(self) -> int:
         """The memory that `drain` would free."""
@@ -119,7 +135,7 @@ class Tallies:
         if len(crowded):
             rows = np.flatnonzero(held[slots] > self._keep)
             rows = rows[np.argsort(ranks[rows])]
-            # One plain sort of (slot, place by rank) packed in an integer is several times faster than lexsort.
+            # Sorting (slot, place by rank) packed in one integer is much faster than lexsort.
             places = np.sort((slots[rows] << 32) | np.arange(len(rows))) & 0xFFFFFFFF
             firsts = held[crowded].cumsum() - held[crowded]
             self._thresholds[crowded] = ranks[rows[places[firsts + self._keep - 1]]]
@@ -133,22 +149,6 @@ class Tallies:
             slots, ranks = slots[alive], ranks[alive]
             self._sent = len(slots) - len(self._candidates)
         self._slots, self._ranks, self._unsorted = [slots], [ranks], 0
-
-    def _forget_slots(self) -> None:
-        self._by_pane: dict[int, _PaneSlots] = {}
-        self._keys: list[Key] = []
-        self._panes: list[int] = []
-        self._slot_bytes = 0
-        self._counts = np.zeros(0, np.int64)
-        self._thresholds = self._no_threshold[:0]
-        self._forget_ranks()
-
-    def _forget_ranks(self) -> None:
-        # The ranks at or below the thresholds, in pieces. The first `_sent` were flushed; the rest have candidates.
-        self._slots: list[Slots] = [np.zeros(0, np.intp)]
-        self._ranks: list[Ranks] = [self._no_threshold[:0]]
-        self._candidates: list[Candidate] = []
-        self._sent = self._unsorted = self._candidate_bytes = 0
 
 
 def _weigh(candidates: list[Candidate]) -> int:

@@ -5,7 +5,8 @@ time. Nothing is ever paused or sought.
 """
 
 import logging
-from collections.abc import Collection, Mapping
+import time
+from collections.abc import Collection, Generator, Mapping
 from itertools import groupby
 from typing import Any, cast
 
@@ -20,6 +21,7 @@ from kreservoir.edges.kafka.errors import translate
 log = logging.getLogger(__name__)
 
 _NOTHING = Batch()
+_STALL_S = 60.0
 
 
 class KafkaReader:
@@ -79,9 +81,33 @@ class KafkaReader:
             if last - first == stop - 1 - start:
                 offsets[start:stop] += first - start
             else:
-                offsets[start:stop] = [each.offset() for each in messages[start:stop]]
+                offsets[start:stop] = [each.offset() or 0 for each in messages[start:stop]]
             runs.append(run)
         return Batch(cast(list[Record], messages), offsets, runs, ends, out_of_range)
+
+    def read_spans(self, spans: Mapping[Partition, tuple[int, int]]) -> Generator[Batch, None, None]:
+        """The offsets [from, to) of each partition, and no others. For a reader that reads nothing else."""
+        stops = {partition: stop for partition, (_, stop) in spans.items()}
+        self.start({partition: start for partition, (start, stop) in spans.items() if start < stop})
+        moved_at = time.monotonic()
+        try:
+            while self._next:
+                batch = self.read(4000, 0.05).before(stops)
+                if batch.out_of_range:
+                    raise Failure(
+                        f"records of {batch.out_of_range[0]} were deleted while being read. Try again."
+                    )
+                if reached := batch.reached():
+                    self.stop([partition for partition in reached if reached[partition] >= stops[partition]])
+                    yield batch
+                    moved_at = time.monotonic()
+                elif time.monotonic() - moved_at > _STALL_S:
+                    raise Failure(
+                        f"reading {min(self._next)} has stalled. Check that its leader is up, and that no "
+                        "transaction hangs in it."
+                    )
+        finally:
+            self.stop(spans)
 
     def close(self) -> None:
         self._consumer.close()

@@ -7,7 +7,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
 from threading import Thread
-from typing import Any
+from typing import Any, cast
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition, murmur2
 
@@ -23,7 +23,7 @@ _TIMEOUT_S = 15.0
 """For each call. A transaction has timed out on the broker by then."""
 
 
-def producer_config(connection: Connection, message_bytes: int) -> dict[str, Any]:
+def _config(connection: Connection, message_bytes: int) -> dict[str, Any]:
     tuning = {
         "compression.type": "lz4",
         "batch.size": message_bytes,
@@ -36,6 +36,27 @@ def producer_config(connection: Connection, message_bytes: int) -> dict[str, Any
     return connection.config("producer", tuning) | fixed
 
 
+def write_plainly(connection: Connection, writes: Sequence[Write]) -> None:
+    """Outside any transaction, to the partitions that the writes name. For what is harmless to repeat."""
+    failures: list[tuple[KafkaError, str]] = []
+
+    def note(error: KafkaError | None, message: Message) -> None:
+        if error:
+            failures.append((error, message.topic() or ""))
+
+    producer = Producer(_config(connection, 1_000_000) | {"message.timeout.ms": 10_000, "on_delivery": note})
+    for count, write in enumerate(writes, 1):
+        try:
+            producer.produce(write.topic, write.value, write.key, cast(int, write.route))
+        except KafkaException as exception:
+            failures.append((exception.args[0], write.topic))
+        if count % 2000 == 0 or count == len(writes):
+            producer.flush()
+        if failures:
+            error, topic = failures[0]
+            raise translate(error, f"writing to {topic}", topic)
+
+
 class KafkaWriter:
     def __init__(
         self, connection: Connection, member: KafkaMember, instance: str, message_bytes: int
@@ -43,7 +64,7 @@ class KafkaWriter:
         self._member = member
         self._id = f"{member.group}-{instance}"
         # A dead replica's open transaction holds up every reader of its partitions for this long.
-        self._config = {"transaction.timeout.ms": 10_000} | producer_config(connection, message_bytes)
+        self._config = {"transaction.timeout.ms": 10_000} | _config(connection, message_bytes)
         self._config["transactional.id"] = self._id
         self._open = False
         self._topics: set[str] = set()
@@ -98,7 +119,7 @@ class KafkaWriter:
             self.abort()
 
     def _start(self) -> Future[Producer]:
-        """In the background, as it takes up to a second and the first transaction is further off than that."""
+        """In the background, as it takes up to a second, which scan can spend reading."""
         future: Future[Producer] = Future()
 
         def start() -> None:
