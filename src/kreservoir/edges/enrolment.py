@@ -60,11 +60,11 @@ def require_intact(manifest: Manifest, found: dict[str, Topic]) -> None:
             raise CorruptState(f"the topic {name} was deleted and created again")
 
 
-def enrol(settings: Settings, cluster: KafkaCluster, reader: Reader, instance: str) -> tuple[Positions, int]:
-    """The sampler's positions, whose manifest agrees with the settings, and its largest message size."""
+def recognise(
+    settings: Settings, cluster: Cluster, reader: Reader, found: dict[str, Topic]
+) -> Positions | None:
+    """Like `find_sampler`, but it raises unless the own topics `found` are unused or fit these settings."""
     names = settings.names
-    input_topics = patiently(lambda: find_inputs(settings, cluster))
-    found = patiently(lambda: cluster.describe(names.own_topics))
     # Looked at before the manifest, since a replica that starts with us writes the manifest first.
     used = patiently(
         lambda: _used(cluster, {n: t for n, t in found.items() if n in (names.shuffle, names.state)})
@@ -79,6 +79,23 @@ def enrol(settings: Settings, cluster: KafkaCluster, reader: Reader, instance: s
             f"If they are another application's, use another --name. If {names.positions} was deleted, "
             "start again with `kreservoir reset`."
         )
+    return positions
+
+
+def require_shards(settings: Settings, found: dict[str, Topic]) -> None:
+    for name in (settings.names.shuffle, settings.names.state):
+        if name in found and found[name].partitions != settings.shards:
+            raise BadSettings(
+                f"the topic {name} has {found[name].partitions} partitions, not --shards {settings.shards}"
+            )
+
+
+def enrol(settings: Settings, cluster: KafkaCluster, reader: Reader, instance: str) -> tuple[Positions, int]:
+    """The sampler's positions, whose manifest agrees with the settings, and its largest message size."""
+    names = settings.names
+    input_topics = patiently(lambda: find_inputs(settings, cluster))
+    found = patiently(lambda: cluster.describe(names.own_topics))
+    positions = recognise(settings, cluster, reader, found)
 
     missing = {
         n: layout for n, layout in topics.layouts(names, settings.definition).items() if n not in found
@@ -91,11 +108,7 @@ def enrol(settings: Settings, cluster: KafkaCluster, reader: Reader, instance: s
 
     positions = positions or Positions(names.positions, reader)
     if positions.manifest is None:
-        for name in (names.shuffle, names.state):
-            if found[name].partitions != settings.shards:
-                raise BadSettings(
-                    f"the topic {name} has {found[name].partitions} partitions, not --shards {settings.shards}"
-                )
+        require_shards(settings, found)
         found_sampler(settings, cluster, positions, found | input_topics, instance)
     return positions, message_bytes
 

@@ -1,0 +1,102 @@
+"""Whether this login may do what a sampler does, found out without doing any of it."""
+
+from collections.abc import Collection, Iterator, Mapping
+from concurrent.futures import Future
+from typing import Any
+
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollection
+from confluent_kafka.admin import AdminClient, NewTopic
+
+from kreservoir.core.errors import TryAgain
+from kreservoir.core.names import Names
+from kreservoir.edges.kafka.cluster import TIMEOUT_S, answer
+from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.errors import translate
+from kreservoir.edges.kafka.topics import Layout
+
+_DENIED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
+
+
+def topic_needs(names: Names, inputs: Collection[str]) -> dict[str, tuple[str, ...]]:
+    """The ACL operations that `run` needs on each topic, once it exists. Read and Write imply Describe."""
+    needs: dict[str, tuple[str, ...]] = dict.fromkeys(sorted(inputs), ("Read",))
+    needs |= dict.fromkeys(names.own_topics, ("Write", "DescribeConfigs"))
+    for topic in names.internal_topics:
+        needs[topic] += ("Read", "Delete") if topic == names.shuffle else ("Read",)
+    return needs
+
+
+def lacking_on_topics(admin: AdminClient, needs: Mapping[str, tuple[str, ...]]) -> Iterator[str]:
+    """The missing ACLs. Of a topic that does not exist yet, brokers say only whether it may be seen."""
+    futures = admin.describe_topics(
+        TopicCollection(list(needs)), include_authorized_operations=True, request_timeout=TIMEOUT_S
+    )
+    for topic, operations in needs.items():
+        if lacking := _lacking(futures[topic], topic, operations):
+            yield f"{', '.join(lacking)} on the topic {topic!r}"
+
+
+def lacking_to_create(admin: AdminClient, wanted: Mapping[str, Layout]) -> Iterator[str]:
+    """Also raises `Failure` if the cluster's policy would refuse a topic."""
+    requests = [
+        NewTopic(name, layout.partitions, -1, config={"cleanup.policy": layout.policy})
+        for name, layout in wanted.items()
+    ]
+    futures = admin.create_topics(requests, validate_only=True, request_timeout=TIMEOUT_S) if wanted else {}
+    for name, future in futures.items():
+        if _denied(future):
+            yield f"Create on the topic {name!r}"
+        else:
+            answer(future, f"creating {name}", name, KafkaError.TOPIC_ALREADY_EXISTS)
+
+
+def lacking_on_groups(admin: AdminClient, groups: list[str]) -> Iterator[str]:
+    futures = admin.describe_consumer_groups(
+        groups, include_authorized_operations=True, request_timeout=TIMEOUT_S
+    )
+    for group in groups:
+        if _lacking(futures[group], group, ("Read",)):
+            yield f"Read on the group {group!r}"
+
+
+def lacking_for_transactions(connection: Connection, groups: list[str]) -> Iterator[str]:
+    """Each stage's transactional ids start with the name of its group."""
+    for group in groups:
+        if not _may_transact(connection, f"{group}-check"):
+            yield f"Write on the transactional ids that start with {group!r}"
+
+
+def _may_transact(connection: Connection, transactional_id: str) -> bool:
+    """Asks for an impossible timeout: a broker checks the ACL first, then refuses, and so stores nothing."""
+    trial = {"transactional.id": transactional_id, "transaction.timeout.ms": 2**31 - 1, "log_level": 0}
+    try:
+        Producer(connection.config("producer") | trial).init_transactions(3 * TIMEOUT_S)
+    except KafkaException as exception:
+        error = exception.args[0]
+        if error.code() == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED:
+            return False
+        if error.code() == KafkaError._TIMED_OUT:
+            raise TryAgain(
+                "no transaction coordinator answered. On fewer than three brokers, lower "
+                "transaction.state.log.replication.factor and transaction.state.log.min.isr"
+            ) from None
+        if error.code() != KafkaError.INVALID_TRANSACTION_TIMEOUT:
+            raise translate(error, "starting transactions") from None
+    return True
+
+
+def _denied(future: Future[Any]) -> bool:
+    exception = future.exception()
+    return isinstance(exception, KafkaException) and exception.args[0].code() in _DENIED
+
+
+def _lacking(future: Future[Any], name: str, operations: tuple[str, ...]) -> list[str]:
+    if _denied(future):
+        return list(operations)
+    absent = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.GROUP_ID_NOT_FOUND)
+    found = answer(future, f"describing {name}", name, *absent)
+    # Some clusters that speak Kafka's protocol do not list operations.
+    if found is None or not found.authorized_operations:
+        return []
+    allowed = {operation.name.replace("_", "") for operation in found.authorized_operations}
+    return [it for it in operations if not allowed & {it.upper(), "ALL"}]
