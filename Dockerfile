@@ -8,7 +8,7 @@ WORKDIR /build
 COPY deploy/constraints.txt pyproject.toml README.md LICENSE ./
 COPY src src
 RUN python3 -m venv /opt/kreservoir \
-    && /opt/kreservoir/bin/pip install --no-cache-dir --constraint constraints.txt ".[${EXTRAS}]" \
+    && /opt/kreservoir/bin/pip install --no-cache-dir --constraint constraints.txt ".${EXTRAS:+[$EXTRAS]}" \
     && /opt/kreservoir/bin/pip uninstall --yes pip setuptools
 
 FROM ${BASE}
