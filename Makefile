@@ -53,5 +53,7 @@ pins: .venv/installed-deploy
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev,deploy]'
 	@touch $@
 
+# Unoptimised, because it compiles for minutes and runs for moments.
 .cache/bin/helm:
-	GOBIN="$(CURDIR)/$(@D)" go install helm.sh/helm/v4/cmd/helm@v4.3.2
+	GOBIN="$(CURDIR)/$(@D)" GOGC=400 CGO_ENABLED=0 go install -gcflags='all=-N -l -dwarf=false' \
+		-ldflags='-s -w' helm.sh/helm/v4/cmd/helm@v4.3.2
