@@ -38,6 +38,16 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@ .venv/installed
 
+.PHONY: bench
+
+# ARGS=--help lists the parts. ARGS=--report writes the results into docs/performance.md.
+bench: .venv/installed-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+.venv/installed-bench: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[bench]'
+	@touch $@ .venv/installed
+
 .PHONY: generate pins
 
 # The chart's schema, the dashboard, the plain manifests and alerts, and docs/metrics.md.
