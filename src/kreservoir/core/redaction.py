@@ -79,6 +79,14 @@ def redact(payload: bytes | None, paths: Sequence[Path]) -> bytes | None:
     return (b'"%b"' % REDACTED).join([*kept, text[position:].encode()])
 
 
+def reaches(payload: bytes, path: Path) -> bool:
+    """Whether the payload has anything at the path, even a null."""
+    if not document.is_json(payload):
+        return False
+    text = payload.decode()
+    return any(_spans(text, _skip(text, 0), [path]))
+
+
 def _spans(text: str, start: int, paths: Sequence[Path]) -> Iterator[tuple[int, int]]:
     """Where the paths lead from the value at `start`, through every occurrence of a repeated name."""
     if text[start] not in "{[":

@@ -16,7 +16,7 @@ LATEST_MS = 253_402_300_799_999
 
 # An epoch time's size gives its unit: below 1e11 seconds, then milli-, micro- and nanoseconds. Each unit
 # is right from March 1973 to the year 5138.
-_SECONDS_BELOW, _MILLIS_BELOW, _MICROS_BELOW, _NANOS_BELOW = 10**11, 10**14, 10**17, 10**21
+_SECONDS_BELOW, _MILLIS_BELOW, _MICROS_BELOW, _NANOS_BELOW = 10**11, 10**14, 10**17, 10**20
 _FLOOR = Context(prec=30, rounding=ROUND_FLOOR)
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 _ISO_8601 = re.compile(

@@ -61,10 +61,16 @@ class Reading:
         self._sources = list(flags)
         self._survey = Survey(flags | dict.fromkeys(self._redaction.sources, "--redact"), decoder)
         self._unreadable: Counter[str] = Counter()
+        self._last_place: object = None
 
     def columns(self, batch: Batch) -> Columns:
         fields = Fields(batch, self._sources, self._decoder)
-        self._survey.observe(batch)
+        # While the registry is down the same batch is offered every second, and must be reported only once.
+        place = (batch.runs[:1], batch.offsets[:1].tolist())
+        is_new = place != self._last_place
+        if is_new:
+            self._survey.observe(batch)
+        self._last_place = place
 
         times = weights = None
         usable: dict[str, NDArray[np.bool_]] = {}
@@ -84,7 +90,7 @@ class Reading:
             if len(failed):
                 kept = passes if kept is None else kept & passes
                 skipped[reason] = len(failed)
-                if reason != "filtered":
+                if is_new and reason != "filtered":
                     self._report(reason, batch, failed)
         return Columns(fields.keys(self._key_by), times, weights, kept, skipped)
 
@@ -92,9 +98,7 @@ class Reading:
         """The input has ended: give the warnings that were waiting for more records."""
         self._survey.conclude()
 
-    def encode(
-        self, records: Sequence[Record], topics: Sequence[str] = ()
-    ) -> tuple[list[bytes], list[bytes | None] | None]:
+    def encode(self, records: Sequence[Record]) -> tuple[list[bytes], list[bytes | None] | None]:
         """Each record's `Candidate.body`, and its `Candidate.original` unless none of them needs one."""
         bodies: list[bytes | None] = [None] * len(records)
         if self._decoder is None and not self._redaction.sources:

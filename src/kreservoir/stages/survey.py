@@ -7,7 +7,7 @@ from kreservoir.core import document, redaction
 from kreservoir.core.consumed import Decoder, headers_of
 from kreservoir.core.fields import Fields
 from kreservoir.core.log import Batch
-from kreservoir.core.source import EVERY, Source
+from kreservoir.core.source import Source
 
 log = logging.getLogger(__name__)
 
@@ -60,10 +60,11 @@ class Survey:
         self._unmatched = {}
 
     def _matches(self, source: Source, batch: Batch) -> bool:
-        if EVERY in source.path:
-            payloads = Fields(batch, (), self._decoder).payloads(source.part)
-            return any(redaction.redact(it, [source.path]) not in (None, it) for it in payloads)
-        return any(text is not None for text in Fields(batch, [source], self._decoder).texts(source))
+        """A field that is null counts: its path is spelled right."""
+        if source.part == "header":
+            return source in self._sources_in(batch, "header")
+        payloads = Fields(batch, (), self._decoder).payloads(source.part)
+        return any(redaction.reaches(payload, source.path) for payload in payloads)
 
     def _sources_in(self, batch: Batch, part: str) -> Iterator[Source]:
         if part == "header":
