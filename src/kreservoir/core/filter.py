@@ -14,6 +14,7 @@ from kreservoir.core.log import Headers
 from kreservoir.core.source import QUOTED, Source, quote, unquote
 
 _FILTER = re.compile(rf'((?:{QUOTED}|[^"=!<>~])*+)(==|!=|<=|>=|[=<>~])(.*)', re.DOTALL)
+_CONJUNCTION = re.compile(r"(?i)(\s(and|or)\s|&&|\|\||,)\s*(key|topic|header:|value:).*[=<>~]")
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
@@ -45,7 +46,7 @@ class Filter:
     def __str__(self) -> str:
         if self.literal is None:
             return f"{self.source}{self.op}null"
-        bare = self.literal != "null" and self.literal.isprintable()
+        bare = self.literal != "null" and self.literal.isprintable() and not _CONJUNCTION.search(self.literal)
         bare = bare and re.fullmatch(r"""[^\s"'=!<>~]\S*""", self.literal) is not None
         return f"{self.source}{self.op}{self.literal if bare else quote(self.literal)}"
 
@@ -93,7 +94,7 @@ def _parse_literal(text: str, op: str) -> str | None:
     if text[0] in "=!<>~":
         raise ValueError(f"{op}{text[0]} is not one of = != < <= > >= ~; put such text in double quotes")
     # Read as one piece of text, `500 and value:a=1` would quietly match nothing.
-    if re.search(r"(?i)(\s(and|or)\s|&&|\|\||,)\s*(key|topic|header:|value:).*[=<>~]", text):
+    if _CONJUNCTION.search(text):
         raise ValueError("give each condition its own --where, or put the text in double quotes")
     return None if text == "null" else text
 
