@@ -5,8 +5,9 @@ BIN := .venv/bin
 # Most end-to-end tests wait rather than compute, so there are more workers than cores.
 WORKERS ?= 4
 FAULTS ?= 200
+SEEDS ?= 10000
 
-.PHONY: demo test lint chaos estimates
+.PHONY: demo test lint simulate chaos estimates
 
 demo: .venv/installed
 	@$(BIN)/kreservoir demo
@@ -19,6 +20,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+simulate: .venv/installed-dev
+	$(BIN)/python -m tests.simulation --seeds $(SEEDS)
 
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.e2e.chaos --faults $(FAULTS)

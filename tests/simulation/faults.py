@@ -1,0 +1,141 @@
+"""All that goes wrong. None of it excuses a wrong snapshot, or an exit."""
+
+from tests.simulation.process import NETWORK_POINTS, POINTS, Killed
+
+_COMMIT = ("writer.produce", "writer.fence", "writer.end", "writer.ended", "store.commit")
+
+
+class Faults:
+    def __init__(self, sampler):
+        self._sampler = sampler
+        self._broker = sampler.broker
+        self._world = sampler.world
+        self._random = sampler.world.random
+        self._backups = {}
+        self._gaps = 0
+        sampler.tamper = self._tamper
+
+    def strike(self):
+        weights = {
+            self._crash: 8,
+            self._freeze: 6,
+            self._lose_a_request: 5,
+            self._strike_as_a_window_closes: 3 if self._sampler.plan.definition.windows else 0,
+            self._crash_halfway: 4,
+            self._stop: 2,
+            self._scale_up: 1.5,
+            self._cut_off: 2,
+            self._stall_a_partition: 1,
+            self._compact: 3,
+            self._add_input: 0 if self._sampler.plan.bounded else 1.5,
+            self._delete_input: 2,
+        }
+        self._random.choices(list(weights), list(weights.values()))[0]()
+
+    def cease(self):
+        self._sampler.ambushes.clear()
+
+    # Faults that wait at a point for the next process to come by
+
+    def _crash(self):
+        self._sampler.ambushes[self._point(POINTS)] = self._kill
+
+    def _freeze(self):
+        self._sampler.ambushes[self._point(POINTS)] = self._suspend
+
+    def _lose_a_request(self):
+        self._sampler.ambushes[self._point(NETWORK_POINTS)] = self._lose
+
+    def _strike_as_a_window_closes(self):
+        def arm(process, _):
+            self._world.note("a fault struck as a window closed", process.name)
+            fault = self._random.choice([self._kill, self._kill, self._suspend])
+            self._sampler.ambushes[self._random.choice(_COMMIT)] = fault
+
+        self._sampler.ambushes["closing"] = arm
+
+    def _crash_halfway(self):
+        self._sampler.ambushes["halfway"] = self._kill
+
+    def _point(self, points):
+        if self._world.chance(0.4):
+            points = [each for each in points if each in _COMMIT]
+        return self._random.choice(points)
+
+    def _kill(self, process, point):
+        self._world.note(f"a crash at {point}", process.name)
+        raise Killed
+
+    def _suspend(self, process, point):
+        seconds = self._broker.session_s * self._random.uniform(0.3, 4)
+        self._world.note("a freeze", f"{process.name} at {point} for {seconds:.1f} s")
+        process.freeze(seconds)
+        self._world.note("a thaw", process.name)
+
+    def _lose(self, process, point):
+        self._world.note("a lost request", f"{process.name} at {point}")
+        return False
+
+    # Faults that happen at once
+
+    def _stop(self):
+        for process in self._some_processes(1):
+            self._world.note("a replica was told to stop", process.name)
+            process.stopping = True
+
+    def _scale_up(self):
+        if len(self._sampler.running) < 4:
+            self._sampler.add_replica()
+
+    def _cut_off(self):
+        seconds = self._broker.session_s * self._random.uniform(0.2, 3)
+        for process in self._some_processes(self._random.choice([1, 4])):
+            self._world.note("an outage", f"{process.name} for {seconds:.1f} s")
+            process.cut(seconds)
+
+    def _stall_a_partition(self):
+        names = self._sampler.plan.names
+        log = self._random.choice(self._sampler.inputs + self._broker.logs_of(*names.internal_topics))
+        seconds = 45 if self._world.chance(0.2) else self._random.uniform(1, 8)
+        self._world.note("a partition stalled", f"{log.partition} for {seconds:.1f} s")
+        log.unreadable_until = self._world.now + seconds
+
+    def _compact(self):
+        names = self._sampler.plan.names
+        for log in self._broker.logs_of(names.state, names.positions):
+            before = self._random.choice([log.end, self._random.randint(0, log.end)])
+            # A tombstone outlasts any restore that is under way, but not a store that lies on a disk.
+            log.compact(before, tombstones=bool(log.readers) or self._world.chance(0.2))
+        self._world.note("compaction")
+
+    def _add_input(self):
+        topic = self._random.choice(["in", "in2"]) if self._sampler.plan.topics != ("in",) else "in"
+        if (partitions := self._broker.topics.get(topic, 0)) < 4:
+            self._world.note("a partition was added" if partitions else "a topic was added", topic)
+            self._broker.grow(topic, partitions + 1)
+
+    def _delete_input(self):
+        if self._gaps < 3:  # Each makes every snapshot longer, and messages may be tiny.
+            self._gaps += 1
+            log = self._random.choice(self._sampler.inputs)
+            log.delete_before(self._random.choice([log.stable, self._random.randint(0, log.stable)]))
+            self._world.note("input was deleted", f"{log.partition} before {log.start}")
+
+    def _some_processes(self, count):
+        running = self._sampler.running
+        return self._random.sample(running, min(count, len(running)))
+
+    def _tamper(self, disk):
+        """Decide what the next process finds on its disk."""
+        earlier, self._backups[disk] = self._backups.get(disk), disk.image()
+        fate = self._random.choice(["kept", "kept", "kept", "lost", "stale", "stale", "damaged"])
+        if fate == "lost":
+            disk.put_back({})
+        elif fate == "stale" and earlier:
+            self._world.note("a disk was put back as it once was")
+            disk.put_back(earlier)
+        elif fate == "damaged":
+            self._world.note("a disk was damaged")
+            disk.damage(self._random)
+        if self._world.chance(0.5):
+            self._compact()

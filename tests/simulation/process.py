@@ -1,0 +1,189 @@
+"""One replica's process: the production stages, wired as `edges/service.py` wires them."""
+
+import math
+
+from kreservoir.core import state
+from kreservoir.core.errors import TryAgain
+from kreservoir.stages.positions import Positions
+from kreservoir.stages.reading import Reading
+from kreservoir.stages.replica import Replica
+from kreservoir.stages.stage import Clients
+from kreservoir.stages.stats import Stats
+from tests.simulation.clients import FakeCluster, FakeMember, FakeReader, FakeWriter, Link
+
+NETWORK_POINTS = (
+    *(f"cluster.{call}" for call in ("topic_names", "describe", "starts", "ends", "purge")),
+    *(f"reader.{call}" for call in ("start", "stop", "read")),
+    *(f"member.{call}" for call in ("subscribe", "poll", "leave")),
+    *(f"writer.{call}" for call in ("send", "produce", "fence", "end", "ended", "abort")),
+)
+STORE_POINTS = tuple(
+    f"store.{call}"
+    for call in ("open", "get", "keys", "put", "commit", "post", "collect", "size_bytes", "close")
+)
+POINTS = NETWORK_POINTS + STORE_POINTS
+"""Where a fault can strike: before every call of every port, and between the requests of a commit."""
+
+
+class Killed(BaseException):
+    pass
+
+
+class Process(Link):
+    def __init__(self, broker, plan, name, disk, ambushes):
+        """`ambushes` maps a point to the fault that awaits the next process to come by."""
+        super().__init__(broker)
+        self.name = name
+        self.stats = Stats()
+        self.stopping = False
+        self.ambushes = ambushes
+        self._plan = plan
+        self._most = self.world.random.choice([2, 8, 1000])
+        self._produce_s = self.world.random.choice([0, 0.2])
+        self._readers = []
+        self._stores = _Stores(self, disk)
+
+    def run(self, goal=None):
+        """Until it is killed, stopped or done. Returns whether it was done."""
+        try:
+            return self._serve(goal)
+        except Killed:
+            return False
+        finally:
+            self.fall_silent(math.inf)
+            self._stores.abandon()
+            for reader in self._readers:
+                reader.close()
+
+    def call(self, point):
+        super().call(point)
+        if point == "writer.produce":  # Long enough for the fragments of several scanners to interleave.
+            self.world.sleep(self._produce_s * self.world.random.random())
+        return self.reach(point) and self.up
+
+    def reach(self, point):
+        fault = self.ambushes.pop(point, None)
+        return fault is None or fault(self, point) is not False
+
+    def freeze(self, seconds):
+        self.fall_silent(seconds)
+        self.world.sleep(seconds)
+
+    def _serve(self, goal):
+        plan, world, cluster = self._plan, self.world, FakeCluster(self)
+        positions = Positions(plan.names.positions, self._reader(FakeReader))
+        end = None
+        while end is None or positions.reached < end:
+            try:
+                end = end or cluster.ends([positions.partition])[positions.partition]
+            except TryAgain:
+                continue
+            positions.follow(0.01)
+
+        def clients(group):
+            member = FakeMember(self, group)
+            writer = _Writer(self, member, self.name, plan.budget.message_bytes)
+            return Clients(cluster, member, self._reader(_Reader), writer, lambda: world.now)
+
+        scan, merge = clients(plan.names.scan_group), clients(plan.names.merge_group)
+        reading = Reading(plan.definition, 256 << 10)
+        replica = Replica(plan, scan, merge, positions, self._stores, reading, self.stats, self.name)
+        if goal:
+            replica.aim(goal)
+        while not (self.stopping or replica.done):
+            if not replica.step():
+                world.sleep(world.random.uniform(0.02, 0.5))
+        replica.stop()
+        scan.writer.close()
+        merge.writer.close()
+        return replica.done
+
+    def _reader(self, kind):
+        self._readers.append(kind(self, self._most))
+        return self._readers[-1]
+
+
+class _Writer(FakeWriter):
+    """Adds two points that chance alone would seldom hit."""
+
+    def send(self, writes):
+        if "closing" in self._link.ambushes and any(b'"final":true' in (w.value or b"") for w in writes):
+            self._link.reach("closing")
+        super().send(writes)
+
+    def commit(self, last, offsets):
+        written_at = super().commit(last, offsets)
+        if "halfway" in self._link.ambushes:
+            logs = self._broker.logs
+            if any(any(_loose_ends(logs[write.topic, write.route])) for write in last):
+                self._link.reach("halfway")
+        return written_at
+
+
+class _Reader(FakeReader):
+    """Notes what a shard's new owner finds, which shows whether the hard cases came up."""
+
+    def start(self, offsets):
+        super().start(offsets)
+        for topic, shard in offsets:
+            if topic.endswith(".shuffle"):
+                for case in _loose_ends(self._logs[topic.replace(".shuffle", ".state"), shard]):
+                    self._link.world.note(f"a shard was taken over {case}", shard)
+
+
+def _loose_ends(log):
+    """The ways in which a partition of the state topic shows work that is half done."""
+    rows = {each.record.key: each.record.value for each in log.messages if each.committed}
+    if not (payload := state.read_rows(state.CHECKPOINT, rows.get)[1]):
+        return
+    progress = state.decode_checkpoint(payload).progress
+    if progress.closings:
+        yield "with finals owed"
+    if progress.resume <= progress.through:
+        yield "between the fragments of a flush"
+    firsts = [key for key, value in rows.items() if value and key.endswith(state.FIRST_PART)]
+    names = [key.removesuffix(state.FIRST_PART) for key in firsts if key.startswith(state.RESERVOIRS)]
+    if any(state.decode_kept(state.read_rows(n, rows.get)[1]).through > progress.through for n in names):
+        yield "in mid-round"
+
+
+class _Stores:
+    def __init__(self, process, disk):
+        self._process = process
+        self._disk = disk
+        self._open = {}
+
+    def open(self, shard, *, fresh):
+        self._process.reach("store.open")
+        self._open[shard] = store = self._disk.open(shard, fresh=fresh)
+        if store.mark.offset:
+            self._process.world.note("a kept store was opened", f"{self._process.name}, {store.mark}")
+        return _Store(self._process, store)
+
+    def abandon(self):
+        """As a killed process does: what was not committed is lost."""
+        for store in self._open.values():
+            store.close()
+
+
+class _Store:
+    """A store, with a point before each call."""
+
+    def __init__(self, process, store):
+        self._process = process
+        self._store = store
+
+    @property
+    def mark(self):
+        return self._store.mark
+
+    def __getattr__(self, name):
+        process, point, method = self._process, f"store.{name}", getattr(self._store, name)
+
+        def call(*arguments, **options):
+            if point in process.ambushes:
+                process.reach(point)
+            return method(*arguments, **options)
+
+        setattr(self, name, call)
+        return call

@@ -1,0 +1,111 @@
+"""One seed: traffic and faults for a while, then calm until all is published, then the verdict."""
+
+import logging
+import math
+import tempfile
+from contextlib import contextmanager
+from functools import partial
+
+from tests.simulation.broker import Broker
+from tests.simulation.disks import MemoryDisk, SqliteDisk
+from tests.simulation.faults import Faults
+from tests.simulation.sampler import Sampler
+from tests.simulation.scenario import Scenario
+from tests.simulation.verdict import judge
+from tests.simulation.world import World
+
+
+def simulate(seed, trace=None):
+    """Returns how often each event happened. What it raises says how to see it again."""
+    world = World(seed, trace)
+    scenario = Scenario.draw(world.random)
+    world.note("the scenario", scenario)
+    try:
+        with running(world, scenario.plan, scenario.partitions, sqlite=scenario.sqlite) as sampler:
+            _play(sampler, scenario)
+    except Exception as error:
+        error.add_note(f"Seed {seed} failed. Replay it with: python -m tests.simulation --replay {seed}")
+        raise
+    world.events.update(scenario.modes())
+    return world.events
+
+
+@contextmanager
+def running(world, plan, partitions, *, sqlite):
+    """A sampler of the topic `in`, as yet without replicas. Its log lines count as events."""
+    broker = Broker(world, session_s=world.random.uniform(1.5, 3), transaction_s=world.random.uniform(1.5, 6))
+    broker.grow("in", partitions)
+    handler = logging.Handler()
+    handler.emit = lambda line: world.note(f"log: {line.msg}", line.getMessage())
+    logger = logging.getLogger("kreservoir")
+    logger.addHandler(handler)
+    propagate, logger.propagate = logger.propagate, False
+    try:
+        with tempfile.TemporaryDirectory(prefix="kreservoir-simulation-") as directory:
+            try:
+                yield Sampler(broker, plan, partial(SqliteDisk, directory) if sqlite else MemoryDisk)
+            finally:
+                world.end()
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = propagate
+
+
+def _play(sampler, scenario):
+    world, faults = sampler.world, Faults(sampler)
+    duration_s = scenario.duration_s
+    if scenario.plan.bounded:
+        _produce(sampler, scenario)
+        sampler.wait_until(lambda: not any(log.open for log in sampler.inputs), "the input's markers")
+        sampler.goal, duration_s = sampler.end_of_input(), 2.0
+    else:
+        world.spawn(lambda: _produce(sampler, scenario))
+    for _ in range(scenario.replicas):
+        sampler.add_replica(world.random.uniform(0, 2))
+    for _ in range(scenario.faults):
+        world.after(world.random.uniform(0, duration_s), faults.strike)
+    world.sleep(duration_s + 1)
+
+    final_before = -math.inf
+    if scenario.plan.bounded:
+        sampler.wait_until(lambda: sampler.done and not sampler.running, "every replica to exit")
+    else:
+        final_before = _finish(sampler, scenario, faults)
+    judge(sampler, scenario.rules, final_before)
+
+
+def _produce(sampler, scenario):
+    """In bursts, to partitions of which some are all but silent. Some bursts are transactions."""
+    world, broker, random = sampler.world, sampler.broker, sampler.world.random
+    began, bursts = world.now, random.randint(3, 9)
+    rates = [random.choice([1, 1, 0.05]) for _ in range(8)]
+    for burst, at_s in enumerate(sorted(random.uniform(0, scenario.duration_s) for _ in range(bursts))):
+        world.sleep(max(0.0, began + at_s - world.now))
+        transaction = broker.begin(f"input-{burst}") if world.chance(0.25) else None
+        logs = sampler.inputs
+        for log in random.choices(logs, rates[: len(logs)], k=scenario.records // bursts):
+            broker.append(log, scenario.record(random, world.now), transaction)
+        if transaction:
+            commit = world.chance(0.6)
+            world.note("input was committed" if commit else "input was aborted")
+            world.after(random.uniform(0, 1), lambda t=transaction, c=commit: broker.end(t, commit=c))
+
+
+def _finish(sampler, scenario, faults):
+    """Close the windows, by silence or by a last record in every partition. Returns the first left open."""
+    world, rules, plan = sampler.world, scenario.rules, scenario.plan
+    sampler.wait_until(lambda: not any(log.open for log in sampler.inputs), "the input's markers")
+    first_open, last_ms = None, int(world.now * 1000)
+    by_silence = plan.idle_timeout_s is not None
+    for log in sampler.inputs[: 1 if by_silence else None]:
+        sampler.broker.append(log, scenario.record(world.random, world.now, orderly=True))
+    if rules.window:
+        due = (last_ms - plan.definition.grace_ms - rules.window) // rules.slide + by_silence
+        first_open = due * rules.slide + 1
+    goal = sampler.end_of_input()
+    world.after(3, faults.cease)
+    sampler.wait_until(lambda: sampler.has_published(goal, first_open), "everything to be published")
+    faults.cease()
+    # A round may be under way, and the judge wants to find it whole.
+    sampler.wait_until(sampler.at_rest, "the last round to end")
+    return first_open

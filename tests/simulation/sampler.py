@@ -1,0 +1,90 @@
+"""A sampler on a fake broker: its topics, and replicas that are started again when they die."""
+
+import itertools
+
+from kreservoir.stages.plan import Goal
+from kreservoir.stages.positions import Manifest, Positions, nested
+from tests.simulation.clients import FakeReader, Link
+from tests.simulation.process import Process
+from tests.support.record import Record
+
+
+class Stuck(AssertionError):
+    """Nothing is wrong with the world any more, and yet the sampler does not finish."""
+
+
+class Sampler:
+    def __init__(self, broker, plan, new_disk):
+        self.broker = broker
+        self.world = broker.world
+        self.plan = plan
+        self.running = []
+        self.ambushes = {}
+        self.goal = None
+        self.done = False
+        self.tamper = lambda disk: None
+        """Called with a replica's disk between two of its lives."""
+        self._new_disk = new_disk
+        self._numbers = itertools.count()
+
+        names = plan.names
+        for topic in names.own_topics:
+            broker.grow(topic, 1 if topic == names.positions else plan.definition.shards)
+        manifest = Manifest(
+            generation=1,
+            definition=plan.definition,
+            output_topic=names.output,
+            topic_ids={name: f"id of {name}" for name in names.internal_topics},
+            starts=nested({log.partition: log.start for log in self.inputs}),
+        )
+        self._positions = Positions(names.positions, FakeReader(Link(broker)))
+        write = self._positions.write_manifest("first", manifest)
+        broker.append(broker.logs[self._positions.partition], Record(write.key, write.value))
+
+    @property
+    def inputs(self):
+        return [log for log in self.broker.logs.values() if log.partition.topic.startswith("in")]
+
+    def add_replica(self, delay_s=0.0):
+        self.world.spawn(self._supervise, delay_s)
+
+    def end_of_input(self):
+        return Goal({log.partition: log.stable for log in self.inputs})
+
+    def has_published(self, goal, first_open=None):
+        """By its own account, which is only a reason to stop waiting."""
+        self._positions.follow()
+        return self._positions.published(goal, self.plan.definition.shards) and (
+            first_open is None
+            or all(each.first_open >= first_open for each in self._positions.shards.values())
+        )
+
+    def at_rest(self):
+        """Whether no shard is in the middle of a round. A round's last transaction says that it was."""
+        names = self.plan.names
+        endings = {(each.transaction, each.key()) for each in self.broker.logs[names.positions, 0].history}
+        for log in self.broker.logs_of(names.state):
+            last = next(each for each in reversed(log.history) if each.committed)
+            if (last.transaction, b"published/%d" % log.partition.number) not in endings:
+                return False
+        return True
+
+    def wait_until(self, condition, what, patience_s=120):
+        deadline = self.world.now + patience_s
+        while not condition():
+            if self.world.now > deadline:
+                raise Stuck(f"waited {patience_s} simulated seconds for {what}")
+            self.world.sleep(0.25)
+
+    def _supervise(self):
+        number, disk = next(self._numbers), self._new_disk()
+        for life in itertools.count():
+            process = Process(self.broker, self.plan, f"replica-{number}.{life}", disk, self.ambushes)
+            self.running.append(process)
+            self.world.note("a replica started", process.name)
+            self.done |= process.run(self.goal)
+            self.running.remove(process)
+            if self.done or (process.stopping and self.running):
+                return
+            self.tamper(disk)
+            self.world.sleep(self.world.random.uniform(0, 2))

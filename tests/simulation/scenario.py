@@ -1,0 +1,127 @@
+"""What a seed asks for: a sampler's settings, its budgets, and the records that it will be given."""
+
+import json
+from dataclasses import dataclass
+
+from kreservoir.core.definition import Definition
+from kreservoir.core.names import Names
+from kreservoir.stages.plan import Budget, Plan
+from tests.support.oracle import Rules
+from tests.support.record import Record
+
+NAME = "s"
+ROOMY = Budget.of(512 << 20, 1_000_000)
+_KEYS = [b"a", b"b", None, b"", b"\xff\x00", "ключ".encode(), b"c", b"d"]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    rules: Rules
+    """For the oracle."""
+    plan: Plan
+    """The same, for the stages."""
+    partitions: int
+    keys: int
+    records: int
+    disorder_ms: int
+    replicas: int
+    sqlite: bool
+    duration_s: float
+    faults: int
+
+    @classmethod
+    def draw(cls, random):
+        pick = random.choice
+        slide = pick([None, 2000, 3000])
+        weight_by, half_life = pick([(None, None)] * 3 + [("value:w", None), (None, 1000), ("bytes", 5000)])
+        rules = Rules(
+            NAME,
+            size=pick([1, 2, 3, 6]),
+            key_by=pick([("key",), ("key",), ("value:tenant",), ("none",)]),
+            where=pick([(), (), ("value:status<500",)]),
+            window=slide and slide * pick([1, 1, 2, 3]),
+            slide=slide,
+            time_by=pick([None, "value:at"]) if slide or half_life else None,
+            weight_by=weight_by,
+            half_life=half_life,
+        )
+        budget = Budget(
+            message_bytes=pick([900, 900, 1400, ROOMY.message_bytes]),
+            flush_bytes=pick([1, 3000, ROOMY.flush_bytes, ROOMY.flush_bytes]),
+            cache_bytes=pick([0, 500, ROOMY.cache_bytes]),
+            bucket_bytes=pick([1, 3000, ROOMY.bucket_bytes, ROOMY.bucket_bytes]),
+            chunk_bytes=pick([1, 1500, ROOMY.chunk_bytes]),
+            transaction_bytes=pick([1, 3000, ROOMY.transaction_bytes]),
+            reservoir_bytes=ROOMY.reservoir_bytes,
+        )
+        plan = plan_of(
+            rules,
+            shards=pick([1, 2, 2, 3]),
+            grace_ms=pick([0, 1000]),
+            records_topic=bool(slide) and pick([False, True]),
+            topics=pick([("in",), ("in",), ("^in.*",)]),
+            budget=budget,
+            interval_s=pick([1.5, 3.0]),
+            idle_timeout_s=pick([None, 2.0]) if slide else None,
+            bounded=random.random() < 0.12,
+            top_keys=pick([0, 0, 2]),
+        )
+        return cls(
+            rules,
+            plan,
+            partitions=pick([1, 2, 3, 3]),
+            keys=random.randint(1, len(_KEYS)),
+            records=random.randint(15, 50),
+            disorder_ms=pick([0, 800, 6000]),
+            replicas=pick([1, 2, 2, 2, 3]),
+            sqlite=random.random() < 0.125,
+            duration_s=random.uniform(6, 14),
+            faults=random.randint(3, 11),
+        )
+
+    def modes(self):
+        rules, plan = self.rules, self.plan
+        holds = {
+            "all time": not rules.window,
+            "tumbling": rules.window and rules.window == rules.slide,
+            "sliding": rules.window != rules.slide,
+            "weights": rules.weight_by,
+            "decay": rules.half_life,
+            "filter": rules.where,
+            "records topic": plan.names.records,
+            "idle timeout": plan.idle_timeout_s,
+            "exit at end": plan.bounded,
+            "SQLite": self.sqlite,
+        }
+        return [mode for mode, held in holds.items() if held]
+
+    def record(self, random, now, *, orderly=False):
+        """An `orderly` record bears the present time, and nothing leaves it out."""
+        at = int(now * 1000)
+        fields = {"tenant": random.randrange(self.keys), "status": 200, "w": 10.0 ** random.randint(-2, 2)}
+        if not orderly:
+            at += 60_000 if random.random() < 0.02 else -random.randint(0, self.disorder_ms)
+            fields |= {"status": random.choice([200, 200, 503]), "pad": "x" * random.choice([0, 0, 150])}
+        value = json.dumps(fields | {"at": at}).encode()
+        if not orderly and random.random() < 0.08:
+            value = random.choice([None, b"{broken", b"\xfe", b'{"status":1,"w":0,"at":%d}' % at])
+        headers = (("trace", b"1"),) if random.random() < 0.1 else ()
+        return Record(random.choice(_KEYS[: self.keys]), value, headers, at)
+
+
+def plan_of(rules, *, shards=1, grace_ms=0, records_topic=False, **plan):
+    definition = Definition(
+        seed=rules.name,
+        size=rules.size,
+        key_by=() if rules.key_by == ("none",) else rules.key_by,
+        shards=shards,
+        window_ms=rules.window,
+        slide_ms=rules.slide or rules.window,
+        grace_ms=grace_ms if rules.window else None,
+        time_by=rules.time_by,
+        weight_by=rules.weight_by,
+        half_life_ms=rules.half_life,
+        where=rules.where,
+    )
+    names = Names(rules.name, f"{rules.name}.samples", f"{rules.name}.records" if records_topic else None)
+    return Plan(names, definition, **{"topics": ("in",), "budget": ROOMY, "interval_s": 1.0} | plan)

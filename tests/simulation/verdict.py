@@ -1,0 +1,78 @@
+"""Judging a finished run, from what the broker holds and nothing else."""
+
+from kreservoir.core import state
+from tests.support import oracle
+from tests.support.audit import Incomplete, Mismatch, audit, audit_records_topic, covers
+
+
+def judge(sampler, rules, final_before):
+    """Returns each reservoir's snapshots. Windows that start before `final_before` have to be final."""
+    broker, names, note = sampler.broker, sampler.plan.names, sampler.world.note
+    records = broker.committed(*{log.partition.topic for log in sampler.inputs})
+    output = broker.committed(names.output)
+    # What may be left out depends on the window, so it is judged below.
+    history = audit(rules, records, output, partitions=broker.topics[names.output], excused=lambda _: True)
+    if names.records:
+        audit_records_topic(history, records, broker.committed(names.records))
+
+    for (key, window), entries in oracle.reservoirs(rules, records).items():
+        latest = history.get((key, window), [None])[-1]
+        for record in (e.record for e in entries if not (latest and covers(latest, e.record))):
+            if record.offset < broker.logs[record.topic, record.partition].start:
+                continue
+            if (latest and not latest["final"]) or not _may_be_late(sampler, rules, record, window):
+                raise Incomplete(f"key {key!r} in window {window} leaves out {record}")
+            note("a record was late")
+        if latest and window is not None and window < final_before and not latest["final"]:
+            raise Incomplete(f"key {key!r} has no final snapshot of window {window}")
+
+    for snapshots in history.values():
+        for snapshot in snapshots:
+            _judge_snapshot(sampler, snapshot)
+    if any(message.value is None for message in output):
+        note("a snapshot lost a part")
+    _judge_state(sampler, history)
+    return history
+
+
+def _may_be_late(sampler, rules, record, window):
+    """Only if its own partition had passed the window, or was silent or not there when the clock did."""
+    plan = sampler.plan
+    if window is None or plan.bounded:
+        return False
+    closes_at = window + rules.window + plan.definition.grace_ms
+    log = sampler.broker.logs[record.topic, record.partition]
+    for message in log.history:
+        if message.record is record:
+            absent = plan.idle_timeout_s is not None or log.created_at * 1000 >= closes_at
+            return absent and message.appended_at * 1000 >= closes_at
+        time = oracle.time_of(rules, message.record) or 0
+        if message.committed and closes_at <= time <= sampler.world.now * 1000:
+            return True
+    raise LookupError(record)
+
+
+def _judge_snapshot(sampler, snapshot):
+    note = sampler.world.note
+    for topic, partition, _, stop in snapshot["gaps"]:
+        note("a snapshot listed a gap")
+        if stop > sampler.broker.logs[topic, partition].start:
+            raise Mismatch(f"a gap in {topic}[{partition}] runs to {stop}, over records that are still there")
+    if snapshot["parts"] > 1:
+        note("a snapshot was split")
+    if snapshot["final"]:
+        note("a window became final")
+        if snapshot["published_at"] < snapshot["window"]["end"] + sampler.plan.definition.grace_ms:
+            raise Mismatch(f"the window {snapshot['window']} was final at {snapshot['published_at']}")
+
+
+def _judge_state(sampler, history):
+    """The state topic, once compacted, holds the open reservoirs and no others."""
+    rows = {record.key: record.value for record in sampler.broker.committed(sampler.plan.names.state)}
+    held = {key[:-2] for key, value in rows.items() if value and key.startswith(state.RESERVOIRS)}
+    kept = {state.parse_name(name)[::-1] for name in held}
+    unfinished = {reservoir for reservoir, snapshots in history.items() if not snapshots[-1]["final"]}
+    if kept != unfinished:
+        raise Mismatch(f"the state topic and the snapshots disagree on whether {kept ^ unfinished} are open")
+    if any(not key.endswith(state.FIRST_PART) for key in rows):
+        sampler.world.note("a state record was split")
