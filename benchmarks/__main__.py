@@ -1,0 +1,159 @@
+"""Measure kreservoir beside its peers. With no --jobs and no --extras, it measures all but keys-10m."""
+
+import argparse
+import signal
+import sys
+import time
+from collections.abc import Callable, Collection, Iterator
+from contextlib import nullcontext, suppress
+from functools import partial
+from pathlib import Path
+from subprocess import CalledProcessError
+from typing import NamedTuple
+
+from confluent_kafka import KafkaException
+
+from benchmarks import CACHE, live, page, report, stores
+from benchmarks.broker import own_broker, trial, warm
+from benchmarks.jobs import DELAY_INTERVALS_S, JOBS, MAIN, PEERS
+from benchmarks.meter import Figures, measure
+from benchmarks.race import race
+from benchmarks.results import PUBLISHED, Results, rate
+from benchmarks.traffic import Traffic, load
+from tests.support.broker import Unavailable
+from tests.support.kafka import Kafka
+
+EXTRAS = (*(name for name in JOBS if name not in MAIN), "shuffle", "restore", "idle", "delay", "stores")
+JOB_RUNS = 3
+
+
+class Step(NamedTuple):
+    series: str
+    traffic: Traffic | None
+    run: Callable[[], Figures]
+
+
+def main() -> int:
+    options = _parse()
+    CACHE.mkdir(parents=True, exist_ok=True)
+    results = Results(options.results, options.scale)
+    if options.report:
+        page.publish(results)
+        return 0
+    # As for Ctrl-C, so that the broker and the peer are stopped too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with nullcontext(options.bootstrap) if options.bootstrap else own_broker() as bootstrap:
+        kafka = Kafka(bootstrap)
+        jobs = [step for name in options.jobs for step in _steps(name, kafka, results, options)]
+        extras = [step for name in options.extras for step in _steps(name, kafka, results, options)]
+        for traffic in dict.fromkeys(step.traffic for step in jobs + extras if step.traffic):
+            load(kafka, traffic)
+        if options.load_only:
+            return 0
+        steps = jobs * (options.runs or JOB_RUNS) + extras * (options.runs or 1)
+        started, failed = time.monotonic(), []
+        for number, step in enumerate(steps, 1):
+            minutes = (time.monotonic() - started) / 60
+            _say(f"{number:2}/{len(steps)} {minutes:4.1f} min  {step.series:22}", end="")
+            if step.traffic and not options.bootstrap:
+                warm(step.traffic.topic)
+            if not _take(step, results):
+                failed.append(step.series)
+    print(report.text(results))
+    if failed:
+        _say(f"Failed: {', '.join(failed)}")
+    return 1 if failed else 0
+
+
+def _steps(name: str, kafka: Kafka, results: Results, options: argparse.Namespace) -> Iterator[Step]:
+    jobs = {name: job.scaled(options.scale) for name, job in JOBS.items()}
+    if job := jobs.get(name):
+        for peer in (peer for peer in job.peers if peer in options.peers):
+            yield Step(f"{name}/{peer}", job.traffic, partial(race, kafka, job, peer, options.cutoff_scale))
+    elif name == "shuffle":
+        for each in ("few", "field"):
+            yield Step(f"shuffle/{each}", jobs[each].traffic, partial(live.shuffle, kafka, jobs[each]))
+    elif name == "restore":
+        yield Step("restore/many", jobs["many"].traffic, partial(live.restore, kafka, jobs["many"]))
+    elif name == "idle":
+        short = jobs["few"].scaled(0.01)
+        yield Step("idle", short.traffic, partial(live.idle, kafka, short))
+    elif name == "delay":
+
+        def at_half_speed(interval_s: int) -> Figures:
+            if "few/kreservoir" not in results:
+                raise RuntimeError("the top speed is not known yet: measure the job few first")
+            return live.delay(kafka, jobs["few"], results.median("few/kreservoir", rate) / 2, interval_s)
+
+        for interval_s in DELAY_INTERVALS_S:
+            yield Step(f"delay/{interval_s}s", None, partial(at_half_speed, interval_s))
+    elif name == "stores":
+        for store in stores.STORES:
+            yield Step(f"stores/{store}", None, partial(_exercise_store, kafka, store, options.scale))
+
+
+def _exercise_store(kafka: Kafka, store: str, scale: float) -> Figures:
+    with trial(kafka) as (_, directory):
+        return measure([sys.executable, stores.__file__, store, round(stores.KEYS * scale)], directory)
+
+
+def _take(step: Step, results: Results) -> bool:
+    """A run that fails is reported, and does not cost the others."""
+    try:
+        run = step.run()
+    except (AssertionError, CalledProcessError, KafkaException, OSError, RuntimeError) as error:
+        _say(f"FAILED: {error}")
+        return False
+    results.add(step.series, run)
+    _say(report.line(run))
+    return True
+
+
+def _say(text: str, end: str = "\n") -> None:
+    print(text, end=end, file=sys.stderr, flush=True)
+
+
+def _parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    for flag, known in (("--jobs", MAIN), ("--extras", EXTRAS), ("--peers", PEERS)):
+        add(flag, type=partial(_some_of, known), default=[], help=f"some of {', '.join(known)}, with commas")
+    add("--runs", type=partial(_positive, int), help="of each (default: 3 of a job and 1 of an extra)")
+    add("--scale", type=partial(_positive, float), default=1, help="multiplies the number of records")
+    add("--cutoff-scale", type=partial(_positive, float), default=1, help="multiplies the peers' time limits")
+    add("--bootstrap", help="use this broker rather than start one")
+    add("--results", type=Path, help="the file of results (default at full scale: benchmarks/results.json)")
+    add("--load-only", action="store_true", help="load the topics and measure nothing")
+    add("--report", action="store_true", help="only write the results so far into docs/performance.md")
+    options = parser.parse_args()
+    if options.report and options.scale != 1:
+        parser.error("--report publishes only figures taken at full scale")
+    if not options.jobs and not options.extras:
+        options.jobs, options.extras = MAIN, [name for name in EXTRAS if name != "keys-10m"]
+    options.peers = options.peers or PEERS
+    if not options.results:
+        options.results = PUBLISHED if options.scale == 1 else CACHE / f"results-{options.scale:g}.json"
+    return options
+
+
+def _some_of(known: Collection[str], text: str) -> list[str]:
+    names = text.split(",")
+    if unknown := [name for name in names if name not in known]:
+        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(known)}")
+    return names
+
+
+def _positive(kind: type, text: str) -> float:
+    with suppress(ValueError):
+        if 0 < (number := kind(text)) < float("inf"):
+            return number
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive {kind.__name__}")
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main())
+    except Unavailable as error:
+        sys.exit(f"Cannot run the benchmark: {error}.")
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,75 @@
+"""What is measured, and the targets it is held to."""
+
+from dataclasses import dataclass, replace
+
+from benchmarks.traffic import Traffic
+
+PEERS = {
+    "bare": "bare loop",
+    "kreservoir": "kreservoir",
+    "heap": "Streams heap",
+    "dsl": "Streams DSL",
+    "quix": "Quix",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Job:
+    traffic: Traffic
+    size: int
+    field: str | None = None
+    """The JSON field that is the key, or None for the Kafka key."""
+    options: tuple[str, ...] = ()
+    """Further flags of kreservoir's."""
+    peers: tuple[str, ...] = ("kreservoir",)
+
+    @property
+    def flags(self) -> list[str]:
+        key_by = ["--key-by", f"value:{self.field}"] if self.field else []
+        return ["--topic", self.traffic.topic, "--size", str(self.size), *key_by, *self.options]
+
+    def scaled(self, scale: float) -> "Job":
+        return replace(self, traffic=self.traffic.scaled(scale))
+
+
+_FEW = Traffic(10_000_000, 1000, "zipf")
+_BESIDE_BARE = ("bare", "kreservoir")
+
+MAIN = ("few", "field", "many")
+JOBS = {
+    "few": Job(_FEW, 100, peers=tuple(PEERS)),
+    "field": Job(_FEW, 100, "region", peers=tuple(PEERS)),
+    "many": Job(Traffic(5_000_000, 1_000_000, "uniform"), 10, peers=tuple(PEERS)),
+    "windows": Job(_FEW, 100, options=("--window", "1h")),
+    "weights": Job(_FEW, 100, "region", options=("--weight-by", "value:amount")),
+    "large": Job(Traffic(200_000, 100, "zipf", record_bytes=10_000), 100, peers=_BESIDE_BARE),
+    "wide": Job(replace(_FEW, partitions=200), 100, peers=_BESIDE_BARE),
+    "keys-100k": Job(Traffic(200_000, 100_000, "even"), 10),
+    "keys-1m": Job(Traffic(2_000_000, 1_000_000, "even"), 10),
+    "keys-10m": Job(Traffic(20_000_000, 10_000_000, "even"), 10),
+}
+
+SPEED_TARGETS = [
+    # kreservoir's job, the job and peer that it is divided by, and the least ratio
+    ("few", "few", "bare", 0.6),
+    ("few", "few", "heap", 1.0),
+    ("few", "few", "dsl", 10),
+    ("few", "few", "quix", 15),
+    ("field", "field", "heap", 2.5),
+    ("field", "field", "dsl", 8),
+    ("many", "many", "dsl", 1.5),
+    ("many", "many", "quix", 3),
+    ("windows", "few", "kreservoir", 0.6),
+    ("weights", "field", "kreservoir", 0.7),
+]
+MEMORY_TARGETS_MIB = {
+    "few": 256,
+    "field": 256,
+    "many": 512,
+    "keys-100k": 512,
+    "keys-1m": 512,
+    "keys-10m": 512,
+}
+DELAY_INTERVALS_S = (10, 1)
+DELAY_TARGETS_BEYOND_INTERVAL_S = {"p99": 1, "longest": 2}
+IDLE_TARGET_CORES = 0.02

@@ -1,0 +1,161 @@
+"""The results as Markdown tables, for the terminal and for docs/performance.md."""
+
+from collections.abc import Iterator
+
+from benchmarks import jobs, stores
+from benchmarks.jobs import JOBS, MAIN, PEERS
+from benchmarks.meter import Figures
+from benchmarks.results import Results, cpu_us, peak_mib, rate
+
+PROJECTED_RATE = 10_000_000
+
+Rows = Iterator[tuple[str, ...]]
+"""A table's heading, then its rows."""
+
+
+def speed(results: Results) -> Rows:
+    yield "job", "peer", "records/s", "slowest to fastest", "CPU µs/record", "peak MiB", "runs"
+    for job in MAIN:
+        for peer, label in PEERS.items():
+            if (series := f"{job}/{peer}") in results:
+                runs = results.runs(series)
+                spread = f"{_thousands(min(map(rate, runs)))} to {_thousands(max(map(rate, runs)))}"
+                cut = [run["seconds"] for run in runs if run.get("cut_off")]
+                count = f"{len(runs)}, cut off after {min(cut):.0f} s" if cut else str(len(runs))
+                typical, *cost = _speed_and_cost(results, series)
+                yield job, label, typical, spread, *cost, count
+
+
+def targets(results: Results) -> Rows:
+    yield "job", "measure", "result", "target", "verdict"
+    for job, other_job, peer, least in jobs.SPEED_TARGETS:
+        ours, theirs = f"{job}/kreservoir", f"{other_job}/{peer}"
+        if ours in results and theirs in results:
+            ratio = results.median(ours, rate) / results.median(theirs, rate)
+            other = PEERS[peer] if job == other_job else f"the job {other_job}"
+            yield job, f"speed over {other}", f"{ratio:.2f}", f"at least {least:g}", _verdict(ratio >= least)
+    for job, most in jobs.MEMORY_TARGETS_MIB.items():
+        if (series := f"{job}/kreservoir") in results:
+            peak = results.median(series, peak_mib)
+            yield job, "peak memory", f"{peak:.0f} MiB", f"at most {most} MiB", _verdict(peak <= most)
+    for interval_s in jobs.DELAY_INTERVALS_S:
+        if (series := f"delay/{interval_s}s") in results:
+            # A short delay proves nothing if the producer fell behind.
+            loaded = results.median(series, lambda run: run["rate"] / run["asked_rate"]) >= 0.95
+            for figure, beyond_s in jobs.DELAY_TARGETS_BEYOND_INTERVAL_S.items():
+                seconds, most = results.median(series, f"{figure}_s"), interval_s + beyond_s
+                verdict = _verdict(seconds <= most) + ("" if loaded else ", under a lighter load")
+                what = f"{figure} at a {interval_s} s interval"
+                yield "delay", what, f"{seconds:.2f} s", f"at most {most:g} s", verdict
+    if "idle" in results:
+        cores, most = results.median("idle", "cores"), jobs.IDLE_TARGET_CORES
+        yield "idle", "share of a core", f"{cores:.2%}", f"under {most:.0%}", _verdict(cores < most)
+
+
+def variations(results: Results) -> Rows:
+    yield "job", "peer", "records/s", "CPU µs/record", "peak MiB", "input MB/s", "runs"
+    for job in ("windows", "weights", "large", "wide"):
+        for peer in JOBS[job].peers:
+            if (series := f"{job}/{peer}") in results:
+                megabytes = results.median(series, rate) * JOBS[job].traffic.record_bytes / 1e6
+                runs = str(len(results.runs(series)))
+                yield job, PEERS[peer], *_speed_and_cost(results, series), f"{megabytes:.0f}", runs
+
+
+def keys(results: Results) -> Rows:
+    yield "keys", "seconds", "µs/key", "peak MiB"
+    for job in ("keys-100k", "keys-1m", "keys-10m"):
+        if (series := f"{job}/kreservoir") in results:
+            count, seconds, peak = (results.median(series, by) for by in ("reservoirs", "seconds", peak_mib))
+            yield f"{count:,.0f}", f"{seconds:.1f}", f"{seconds / count * 1e6:.0f}", f"{peak:.0f}"
+
+
+def restore(results: Results) -> Rows:
+    yield "reservoirs", "MB read", "seconds to ready", "MB/s", "reservoirs/s"
+    if (series := "restore/many") in results:
+        count, size, seconds = (
+            results.median(series, by) for by in ("reservoirs", "restored_bytes", "seconds")
+        )
+        speeds = f"{size / 1e6 / seconds:.0f}", _thousands(count / seconds)
+        yield f"{count:,.0f}", f"{size / 1e6:,.0f}", f"{seconds:.1f}", *speeds
+
+
+def delay(results: Results) -> Rows:
+    yield "interval", "records/s asked for", "records/s sent", "median delay", "p99", "longest"
+    for interval_s in jobs.DELAY_INTERVALS_S:
+        if (series := f"delay/{interval_s}s") in results:
+            rates = (_thousands(results.median(series, by)) for by in ("asked_rate", "rate"))
+            delays = (f"{results.median(series, by):.2f} s" for by in ("p50_s", "p99_s", "longest_s"))
+            yield f"{interval_s} s", *rates, *delays
+
+
+def shuffle(results: Results) -> Rows:
+    yield "job", "bytes shuffled per input byte"
+    for job, series in _shuffles(results):
+        yield job, f"{results.median(series, lambda run: run['shuffled_bytes'] / run['input_bytes']):.2g}"
+
+
+def projection(results: Results) -> Rows:
+    yield "job", "replicas", "cores", "GiB in all", "shuffle MB/s"
+    for job, shuffled in _shuffles(results):
+        if (series := f"{job}/kreservoir") in results:
+            replicas = -(-PROJECTED_RATE // results.median(series, rate))
+            cores = results.median(series, cpu_us) * PROJECTED_RATE / 1e6
+            memory_gib = replicas * results.median(series, peak_mib) / 1024
+            megabytes = results.median(shuffled, lambda run: run["shuffled_bytes"] / run["records"]) / 1e6
+            figures = replicas, cores, memory_gib, megabytes * PROJECTED_RATE
+            yield job, *(f"{figure:,.0f}" for figure in figures)
+
+
+def store(results: Results) -> Rows:
+    yield "store", "updates/s", "CPU µs/update", "peak MiB", "disk MiB"
+    for name in stores.STORES:
+        if (series := f"stores/{name}") in results:
+            disk_mib = results.median(series, "disk_bytes") / 2**20
+            yield name, *_speed_and_cost(results, series), f"{disk_mib:,.0f}"
+
+
+TABLES = (speed, variations, keys, restore, delay, shuffle, projection, store, targets)
+
+
+def line(run: Figures) -> str:
+    """One run, as it ends."""
+    if "cpu_seconds" not in run:
+        return ", ".join(f"{name} {round(value, 3):,}" for name, value in run.items())
+    cost = f"{cpu_us(run):7.2f} µs CPU each {peak_mib(run):6.0f} MiB"
+    return f"{rate(run):10,.0f} records/s {cost} {run['seconds']:6.1f} s{', cut off' * run.get('cut_off', 0)}"
+
+
+def tables(results: Results) -> dict[str, str]:
+    """By name. One that has no results is empty."""
+    return {rows.__name__: _markdown(rows(results)) for rows in TABLES}
+
+
+def text(results: Results) -> str:
+    return "".join(f"\n{table}\n" for table in tables(results).values() if table)
+
+
+def _shuffles(results: Results) -> list[tuple[str, str]]:
+    sources = {"few": "shuffle/few", "field": "shuffle/field", "many": "restore/many"}
+    return [(job, series) for job, series in sources.items() if series in results]
+
+
+def _speed_and_cost(results: Results, series: str) -> tuple[str, str, str]:
+    typical, cpu, peak = (results.median(series, by) for by in (rate, cpu_us, peak_mib))
+    return _thousands(typical), f"{cpu:.1f}", f"{peak:,.0f}"
+
+
+def _thousands(number: float) -> str:
+    return f"{round(number, -3 if number >= 10_000 else -1):,.0f}"
+
+
+def _verdict(met: bool) -> str:
+    return "met" if met else "**missed**"
+
+
+def _markdown(table: Rows) -> str:
+    """Empty when there are no rows."""
+    heading, *rows = table
+    widths = [max(3, *map(len, column)) for column in zip(heading, *rows, strict=True)]
+    lines = [heading, ["-" * width for width in widths], *rows] if rows else []
+    return "\n".join(f"| {' | '.join(map(str.ljust, cells, widths))} |" for cells in lines)

@@ -1,0 +1,69 @@
+"""The benchmark's own checks and arithmetic. Nothing here is timed."""
+
+import json
+
+import numpy as np
+import pytest
+
+from benchmarks import page, report
+from benchmarks.live import delays_of
+from benchmarks.results import PUBLISHED, Results
+from benchmarks.snapshots import account_for
+from benchmarks.traffic import Traffic
+from tests.support.kafka import unique
+from tests.support.record import Record
+
+
+def results_of(tmp_path, series):
+    path = tmp_path / "results.json"
+    path.write_text(json.dumps({"machine": "a machine", "series": series}))
+    return Results(path)
+
+
+def run(seconds):
+    return {"records": 1000, "seconds": seconds, "cpu_seconds": seconds, "peak_bytes": 300 << 20}
+
+
+def test_the_page_holds_the_saved_results():
+    text = page.PAGE.read_text(encoding="utf-8")
+    assert page.filled(text, Results(PUBLISHED)) == text, "run make bench ARGS=--report"
+
+
+def test_targets_are_judged_on_medians(tmp_path):
+    results = results_of(tmp_path, {"few/bare": [run(7)], "few/kreservoir": [run(1), run(99), run(10)]})
+    assert list(report.targets(results))[1:] == [
+        ("few", "speed over bare loop", "0.70", "at least 0.6", "met"),
+        ("few", "peak memory", "300 MiB", "at most 256 MiB", "**missed**"),
+    ]
+
+
+def test_results_of_another_scale_are_refused(tmp_path):
+    (tmp_path / "results.json").write_text('{"scale": 0.01}')
+    with pytest.raises(SystemExit, match=r"--scale 0\.01"):
+        Results(tmp_path / "results.json")
+
+
+def test_a_record_is_delayed_until_the_first_snapshot_that_counts_it():
+    sightings = {b"tenant-0": [(2, 10.0), (3, 20.0)], b"tenant-1": [(1, 5.0)]}
+    delays = delays_of(np.array([0, 1, 0, 0]), np.array([1.0, 2.0, 3.0, 4.0]), sightings)
+    assert delays.tolist() == [9, 7, 16, 3]
+
+
+def test_even_traffic_visits_every_key_before_any_twice():
+    [(numbers, _)] = Traffic(2000, 1000, "even").chunks()
+    assert sorted(numbers[:1000]) == sorted(numbers[1000:]) == list(range(1000))
+
+
+def test_snapshots_must_account_for_every_record(kafka):
+    def snapshot(key, seen, held):
+        value = {"key": key, "seen": seen, "part": 0, "parts": 1, "records": [{}] * held}
+        return Record(key.encode(), json.dumps(value).encode())
+
+    name = unique()
+    topic = kafka.create_topic(f"{name}.samples", 1)
+    kafka.produce(topic, [snapshot("a", 2, 2), snapshot("b", 1, 1), snapshot("a", 9, 3)])
+    assert account_for(kafka, name, records=10, size=3) == 2
+    with pytest.raises(RuntimeError, match="count 10 records, not 11"):
+        account_for(kafka, name, records=11, size=3)
+    with pytest.raises(RuntimeError, match="hold 4 sampled records, not 5"):
+        account_for(kafka, name, records=10, size=4)
