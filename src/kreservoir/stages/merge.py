@@ -8,7 +8,7 @@ import logging
 from collections import Counter
 
 from kreservoir.core.envelope import Envelope
-from kreservoir.core.errors import CorruptStore, Failure
+from kreservoir.core.errors import Aborted, CorruptStore, Failure, TryAgain
 from kreservoir.core.log import Key, Partition
 from kreservoir.core.state import BEFORE_TIME
 from kreservoir.stages.mirror import Mirror
@@ -117,6 +117,8 @@ class Merge(Stage):
         """Take one batch of state records and flushes, and say whether there may be more."""
         batch = self._clients.reader.read(_BATCH, 0.005 if self._restores else 0.0)
         for shard in self._shards:
+            if shard.partition in batch.out_of_range:
+                self._require_current(shard.mirror)
             shard.take(batch)
         for restore in self._restores:
             restore.take(batch)
@@ -128,6 +130,15 @@ class Merge(Stage):
             self._clients.reader.start({shard.partition: shard.checkpoint.progress.resume})
             self._note_restored(restore)
         return bool(batch.runs or self._restores)
+
+    def _require_current(self, mirror: Mirror) -> None:
+        """To a zombie, flushes that the next owner has merged and purged look just like lost ones."""
+        try:
+            end = self._clients.cluster.ends([mirror.partition])[mirror.partition]
+        except TryAgain as error:
+            raise Aborted(str(error)) from None
+        if end > mirror.store.mark.offset:
+            raise Aborted(f"{mirror.partition} has moved on since it was restored")
 
     def _publish(self) -> bool:
         """Write one transaction, if any shard is due."""

@@ -66,9 +66,9 @@ class KafkaReader:
         if not messages:
             return _NOTHING
         ends: dict[Partition, int] = {}
-        out_of_range: list[Partition] = []
+        refused: dict[Partition, int] = {}
         if any(map(Message.error, messages)):
-            messages = [each for each in messages if not self._is_event(each, ends, out_of_range)]
+            messages = [each for each in messages if not self._is_event(each, ends, refused)]
 
         runs, offsets = [], np.arange(len(messages), dtype=np.int64)
         for run in _runs(messages):
@@ -83,6 +83,10 @@ class KafkaReader:
             else:
                 offsets[start:stop] = [each.offset() or 0 for each in messages[start:stop]]
             runs.append(run)
+        # Unlike records, a refusal outlives the start that caused it, and may have halted the next one.
+        stale = {each: self._next[each] for each, offset in refused.items() if offset < self._next[each]}
+        self.start(stale)
+        out_of_range = [each for each in refused if each not in stale]
         return Batch(cast(list[Record], messages), offsets, runs, ends, out_of_range)
 
     def read_spans(self, spans: Mapping[Partition, tuple[int, int]]) -> Generator[Batch, None, None]:
@@ -112,7 +116,7 @@ class KafkaReader:
     def close(self) -> None:
         self._consumer.close()
 
-    def _is_event(self, message: Message, ends: dict[Partition, int], out_of_range: list[Partition]) -> bool:
+    def _is_event(self, message: Message, ends: dict[Partition, int], refused: dict[Partition, int]) -> bool:
         if (error := message.error()) is None:
             return False
         partition = Partition(message.topic() or "", message.partition() or 0)
@@ -121,7 +125,7 @@ class KafkaReader:
                 ends[partition] = cast(int, message.offset())
         elif error.code() == KafkaError._AUTO_OFFSET_RESET:
             if partition in self._next:
-                out_of_range.append(partition)
+                refused[partition] = cast(int, message.offset())
         elif error.code() == KafkaError._FATAL:  # Such an event does not have its `fatal` flag set.
             raise Failure(f"the Kafka client gave up: {error.str()}")
         elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
