@@ -106,7 +106,9 @@ def main() -> None:
     with Cluster(directory, brokers=3) as cluster, ExitStack() as stack:
         kafka = Kafka(cluster.bootstrap, {"log_level": 0})
         samplers = [
-            stack.enter_context(Live(kafka, mode, directory, *IMPATIENT, seed=options.seed + n))
+            stack.enter_context(
+                Live(kafka, mode, directory, *IMPATIENT, "--interval=2s", seed=options.seed + n)
+            )
             for n, mode in enumerate(MODES)
         ]
         for live in samplers:
@@ -114,13 +116,11 @@ def main() -> None:
         chaos = Chaos(cluster, samplers, options.faults)
         chaos.run(options.seed)
         chaos.tally.report()
+        with ThreadPoolExecutor(len(samplers)) as pool:
+            list(pool.map(Live.stop_traffic, samplers))
 
-        print(
-            "\n| mode | records | snapshots, all exact | final | aborted | late records |"
-            + "\n"
-            + "| --- " * 6
-            + "|"
-        )
+        print("\n| mode | records | snapshots, all exact | final | aborted | late records |")
+        print("| --- " * 6 + "|")
         for mode, live in zip(MODES, samplers, strict=True):
             history = live.finish()
             records, snapshots = len(kafka.read(live.topic)), sum(map(len, history.values()))

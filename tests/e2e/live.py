@@ -19,9 +19,9 @@ from tests.support.process import Replica
 from tests.support.record import Record
 from tests.support.waiting import PATIENCE_S, wait_for
 
-KEYS = [f"tenant-{n}" for n in range(12)]
+KEYS = [f"tenant-{n}" for n in range(8)]
 PARTITIONS = 3
-RECORDS_PER_S = 30
+RECORDS_PER_S = 20
 DISORDER_MS = 1000
 GRACE_MS = 3000
 
@@ -137,11 +137,15 @@ class Live(Sampler):
         wait_for(progressed, f"snapshots from {self.name} (logs are in {self.directory})", every_s=0.05)
         return time.monotonic() - began
 
+    def stop_traffic(self) -> None:
+        if not self._quiet.is_set():
+            self.wait_for_progress()
+            self._quiet.set()
+            self._traffic.join()
+
     def finish(self) -> History:
         """Stop the traffic, and hold all that was ever published against the oracle."""
-        self.wait_for_progress()
-        self._quiet.set()
-        self._traffic.join()
+        self.stop_traffic()
         records = self.kafka.read(self.topic)
         newest = min(max(r.timestamp for r in records if r.partition == p) for p in range(PARTITIONS))
 
@@ -154,9 +158,10 @@ class Live(Sampler):
         def may_be_late(record: Record) -> bool:
             return self.mode.idle_partition and (record.partition, record.offset) in self._delayed
 
-        self.wait_until_exact(all_due_are_final, records, excused=may_be_late)
+        history = self.wait_until_exact(all_due_are_final, records, excused=may_be_late)
         self.replica.stop()
-        history = self.audit(records, excused=may_be_late)
+        if self.kafka.ends(self.output) != self.audited_at:
+            history = self.audit(records, excused=may_be_late)
         if self.rules.window:
             audit_records_topic(history, records, self.kafka.read(f"{self.name}.records"))
         for replica in self.replicas:

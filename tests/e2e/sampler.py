@@ -48,6 +48,8 @@ class Sampler:
         self.name = rules.name
         self.output = f"{self.name}.samples"
         self.replicas: list[Replica] = []
+        self.audited_at: dict[int, int] | None = None
+        """The ends of the output topic when `wait_until_exact` last looked."""
         self._flags = flags
 
     def __enter__(self) -> "Sampler":
@@ -97,14 +99,14 @@ class Sampler:
 
     def wait_until_exact(self, until=lambda history: True, records=None, **options) -> History:
         """Audit until the snapshots cover all the input and satisfy `until`. A wrong one fails at once."""
-        audited_at, problem = None, ""
+        self.audited_at, problem = None, ""
 
         def attempt() -> History | None:
-            nonlocal audited_at, problem
+            nonlocal problem
             self.require_no_crash()
-            if (ends := self.kafka.ends(self.output)) == audited_at:
+            if (ends := self.kafka.ends(self.output)) == self.audited_at:
                 return None
-            audited_at = ends
+            self.audited_at = ends
             try:
                 history = self.audit(records, **options)
             except Incomplete as error:

@@ -5,7 +5,9 @@ import itertools
 import json
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import numpy as np
 
 from tests.support import oracle
 from tests.support.oracle import Entry, Reservoir, Rules
@@ -49,8 +51,8 @@ def audit(
         entries = expected.get(reservoir, [])
         _check_succession(snapshots)
         if not rules.omit_offsets:
-            for snapshot in snapshots:
-                _check_snapshot(rules, snapshot, [e for e in entries if covers(snapshot, e.record)])
+            for snapshot, covered in zip(snapshots, _covered(snapshots, entries), strict=True):
+                _check_snapshot(rules, snapshot, covered)
         elif snapshots[-1]["seen"] < len(entries):
             unfinished.append(f"{_name(snapshots[-1])} has not seen all {len(entries)} records")
         else:
@@ -101,6 +103,23 @@ def covers(snapshot: dict, record: Record) -> bool:
         (topic, partition) == (record.topic, record.partition) and low <= record.offset < high
         for topic, partition, low, high in snapshot["gaps"]
     )
+
+
+def _covered(snapshots: list[dict], entries: list[Entry]) -> Iterator[Sequence[Entry]]:
+    """`covers`, for a whole reservoir at once: a long run has thousands of snapshots and of records."""
+    if len(snapshots) * len(entries) < 10_000:
+        yield from ([e for e in entries if covers(snapshot, e.record)] for snapshot in snapshots)
+        return
+    numbers = defaultdict(itertools.count().__next__)
+    places = np.array([numbers[e.record.topic, str(e.record.partition)] for e in entries])
+    offsets, everything = np.array([e.record.offset for e in entries]), np.fromiter(entries, object)
+    for snapshot in snapshots:
+        inside = np.zeros(len(entries), bool)
+        for place, (start, end) in _ranges(snapshot):
+            inside |= (places == numbers[place]) & (start <= offsets) & (offsets < end)
+        for topic, partition, start, end in snapshot["gaps"]:
+            inside &= (places != numbers[topic, str(partition)]) | (offsets < start) | (end <= offsets)
+        yield everything[inside]
 
 
 def _assemble(
@@ -172,9 +191,9 @@ def _check_succession(snapshots: list[dict]) -> None:
             _require(now[0] == start and now[1] >= end, f"{_name(after)}: {place} went to {now}")
 
 
-def _check_snapshot(rules: Rules, snapshot: dict, entries: list[Entry]) -> None:
+def _check_snapshot(rules: Rules, snapshot: dict, entries: Sequence[Entry]) -> None:
     name, window = _name(snapshot), snapshot["window"]
-    _require(entries, f"{name} covers no record of its own")
+    _require(len(entries), f"{name} covers no record of its own")
     head = {"version": 1, "sampler": rules.name, "size": rules.size, "seen": len(entries)}
     head |= {"window": window and {"start": window["start"], "end": window["start"] + rules.window}}
     head |= {"final": bool(window and snapshot["final"]), **oracle.spell_key(_key_bytes(snapshot))}

@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from tests.support.waiting import wait_for
+from tests.support.waiting import PATIENCE_S, wait_for
 
 ROOT = Path(__file__).resolve().parents[2]
 POM = Path(__file__).with_name("pom.xml")
@@ -107,7 +107,7 @@ class Broker:
                 raise RuntimeError(f"Kafka exited while starting:\n{log[-4000:].decode(errors='replace')}")
             return b"Kafka Server started" in log
 
-        wait_for(is_up, f"Kafka to start (see {self.log})", timeout_s=240)
+        wait_for(is_up, f"Kafka to start (see {self.log})", timeout_s=2 * PATIENCE_S)
 
     def start(self) -> None:
         self.launch()
@@ -116,7 +116,7 @@ class Broker:
     def stop(self) -> None:
         """Shut down in good order, handing over leadership."""
         self.process.terminate()
-        self.process.wait(timeout=120)
+        self.process.wait(timeout=PATIENCE_S)
 
     def kill(self) -> None:
         if self.process:

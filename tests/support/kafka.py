@@ -28,6 +28,16 @@ from confluent_kafka.admin import (
 from tests.support.record import Record
 from tests.support.waiting import PATIENCE_S, wait_for
 
+_NO_LEADER_YET = {
+    KafkaError.LEADER_NOT_AVAILABLE,
+    KafkaError.NOT_LEADER_FOR_PARTITION,
+    KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError.UNKNOWN_TOPIC_OR_PART,
+    KafkaError._TIMED_OUT,
+    KafkaError._TRANSPORT,
+    KafkaError._UNKNOWN_PARTITION,
+}
+
 
 def unique(prefix: str = "t") -> str:
     """A name for a topic or a sampler that no other test on the same cluster has."""
@@ -184,15 +194,22 @@ class Kafka:
         return [json.loads(record.value) for record in self.read(topic) if record.value is not None]
 
     def _offsets(self, topic: str, spec: OffsetSpec) -> dict[int, int]:
-        wanted = {TopicPartition(topic, partition): spec for partition in self.partitions(topic)}
-        answers = self.admin.list_offsets(wanted, request_timeout=PATIENCE_S) if wanted else {}
-        return {place.partition: answer.result().offset for place, answer in answers.items()}
+        """Waits for a leader that is new, or is being elected."""
+        offsets = {}
+
+        def answered() -> bool:
+            wanted = {TopicPartition(topic, partition): spec for partition in self.partitions(topic)}
+            answers = self.admin.list_offsets(wanted, request_timeout=10) if wanted else {}
+            try:
+                offsets.update({place.partition: answer.result().offset for place, answer in answers.items()})
+            except KafkaException as error:
+                if error.args[0].code() in _NO_LEADER_YET:
+                    return False
+                raise
+            return True
+
+        wait_for(answered, f"the offsets of {topic}", every_s=0.05)
+        return offsets
 
     def _wait_for_leaders(self, topic: str, partitions: int) -> None:
-        def all_led() -> bool:
-            try:
-                return len(self.ends(topic)) == partitions
-            except KafkaException:
-                return False
-
-        wait_for(all_led, f"the leaders of {topic}", every_s=0.05)
+        wait_for(lambda: len(self.ends(topic)) == partitions, f"the leaders of {topic}", every_s=0.05)

@@ -1,12 +1,13 @@
 """Waiting for something that another process does."""
 
+import os
 import time
 from collections.abc import Callable
 from typing import TypeVar
 
 T = TypeVar("T")
 
-PATIENCE_S = 120.0
+PATIENCE_S = float(os.environ.get("KRESERVOIR_TEST_PATIENCE_S", 120))
 """A bound on a hang, not a measure of speed: tests share their cores with each other and with the broker."""
 
 
