@@ -1,6 +1,7 @@
 """Run many seeds, or replay one: `python -m tests.simulation --help`."""
 
 import argparse
+import gc
 import os
 import sys
 import time
@@ -29,6 +30,8 @@ def main():
         simulate(options.replay, print)
         return 0
 
+    gc.freeze()
+    gc.set_threshold(50_000)
     started, reached, failures = time.monotonic(), Counter(), 0
     seeds = range(options.first, options.first + options.seeds)
     with ProcessPoolExecutor(options.workers) as pool:

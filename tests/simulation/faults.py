@@ -1,6 +1,6 @@
 """All that goes wrong. None of it excuses a wrong snapshot, or an exit."""
 
-from tests.simulation.process import NETWORK_POINTS, POINTS, Killed
+from tests.simulation.process import LOOSE_ENDS, NETWORK_POINTS, POINTS, Killed
 
 _COMMIT = ("writer.produce", "writer.fence", "writer.end", "writer.ended", "store.commit")
 
@@ -21,7 +21,7 @@ class Faults:
             self._freeze: 6,
             self._lose_a_request: 5,
             self._strike_as_a_window_closes: 3 if self._sampler.plan.definition.windows else 0,
-            self._crash_halfway: 4,
+            self._crash_halfway: 3,
             self._stop: 2,
             self._scale_up: 1.5,
             self._cut_off: 2,
@@ -55,7 +55,8 @@ class Faults:
         self._sampler.ambushes["closing"] = arm
 
     def _crash_halfway(self):
-        self._sampler.ambushes["halfway"] = self._kill
+        for case in self._random.sample(list(LOOSE_ENDS), 2):
+            self._sampler.ambushes[case] = self._kill
 
     def _point(self, points):
         if self._world.chance(0.4):
@@ -63,7 +64,7 @@ class Faults:
         return self._random.choice(points)
 
     def _kill(self, process, point):
-        self._world.note(f"a crash at {point}", process.name)
+        self._world.note(f"a crash {point}" if point in LOOSE_ENDS else f"a crash at {point}", process.name)
         raise Killed
 
     def _suspend(self, process, point):

@@ -2,7 +2,7 @@
 
 import math
 
-from kreservoir.core import state
+from kreservoir.core import framing, state
 from kreservoir.core.errors import TryAgain
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.reading import Reading
@@ -24,6 +24,13 @@ STORE_POINTS = tuple(
 POINTS = NETWORK_POINTS + STORE_POINTS
 """Where a fault can strike: before every call of every port, and between the requests of a commit."""
 
+LOOSE_ENDS = {
+    "with finals owed": lambda progress, _: progress.closings,
+    "between the fragments of a flush": lambda progress, _: progress.resume <= progress.through,
+    "in mid-round": lambda progress, rows: any(kept.through > progress.through for kept in _reservoirs(rows)),
+}
+"""How a commit may leave a shard's work half done. Each is a point too, just after such a commit."""
+
 
 class Killed(BaseException):
     pass
@@ -39,7 +46,6 @@ class Process(Link):
         self.ambushes = ambushes
         self._plan = plan
         self._most = self.world.random.choice([2, 8, 1000])
-        self._produce_s = self.world.random.choice([0, 0.2])
         self._readers = []
         self._stores = _Stores(self, disk)
 
@@ -57,8 +63,6 @@ class Process(Link):
 
     def call(self, point):
         super().call(point)
-        if point == "writer.produce":  # Long enough for the fragments of several scanners to interleave.
-            self.world.sleep(self._produce_s * self.world.random.random())
         return self.reach(point) and self.up
 
     def reach(self, point):
@@ -104,7 +108,7 @@ class Process(Link):
 
 
 class _Writer(FakeWriter):
-    """Adds two points that chance alone would seldom hit."""
+    """Adds the points that chance alone would seldom hit."""
 
     def send(self, writes):
         if "closing" in self._link.ambushes and any(b'"final":true' in (w.value or b"") for w in writes):
@@ -113,11 +117,18 @@ class _Writer(FakeWriter):
 
     def commit(self, last, offsets):
         written_at = super().commit(last, offsets)
-        if "halfway" in self._link.ambushes:
-            logs = self._broker.logs
-            if any(any(_loose_ends(logs[write.topic, write.route])) for write in last):
-                self._link.reach("halfway")
+        if cases := [case for case in LOOSE_ENDS if case in self._link.ambushes]:
+            for write in last:
+                for case in _loose_ends(self._broker.logs[write.topic, write.route], cases):
+                    self._link.reach(case)
         return written_at
+
+    def _request(self, point):
+        """Dawdle in the middle of a flush, so that those of several scanners interleave."""
+        if point == "writer.produce" and (write := self._queue[0]).topic.endswith(".shuffle"):
+            _, index, _ = framing.unframe(write.key, write.value, "a fragment")
+            self._link.world.sleep(self._link.world.random.random() if index else 0)
+        super()._request(point)
 
 
 class _Reader(FakeReader):
@@ -127,24 +138,22 @@ class _Reader(FakeReader):
         super().start(offsets)
         for topic, shard in offsets:
             if topic.endswith(".shuffle"):
-                for case in _loose_ends(self._logs[topic.replace(".shuffle", ".state"), shard]):
+                for case in _loose_ends(self._logs[topic.replace(".shuffle", ".state"), shard], LOOSE_ENDS):
                     self._link.world.note(f"a shard was taken over {case}", shard)
 
 
-def _loose_ends(log):
-    """The ways in which a partition of the state topic shows work that is half done."""
+def _loose_ends(log, cases):
+    """Those of the cases that a partition of the state topic shows."""
     rows = {each.record.key: each.record.value for each in log.messages if each.committed}
-    if not (payload := state.read_rows(state.CHECKPOINT, rows.get)[1]):
-        return
-    progress = state.decode_checkpoint(payload).progress
-    if progress.closings:
-        yield "with finals owed"
-    if progress.resume <= progress.through:
-        yield "between the fragments of a flush"
-    firsts = [key for key, value in rows.items() if value and key.endswith(state.FIRST_PART)]
-    names = [key.removesuffix(state.FIRST_PART) for key in firsts if key.startswith(state.RESERVOIRS)]
-    if any(state.decode_kept(state.read_rows(n, rows.get)[1]).through > progress.through for n in names):
-        yield "in mid-round"
+    payload = state.read_rows(state.CHECKPOINT, rows.get)[1]
+    progress = state.decode_checkpoint(payload).progress if payload else state.Progress()
+    return [case for case in cases if LOOSE_ENDS[case](progress, rows)]
+
+
+def _reservoirs(rows):
+    for key, value in rows.items():
+        if value and key.startswith(state.RESERVOIRS) and key.endswith(state.FIRST_PART):
+            yield state.decode_kept(state.read_rows(key.removesuffix(state.FIRST_PART), rows.get)[1])
 
 
 class _Stores:

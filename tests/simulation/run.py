@@ -63,7 +63,7 @@ def _play(sampler, scenario):
     for _ in range(scenario.replicas):
         sampler.add_replica(world.random.uniform(0, 2))
     for _ in range(scenario.faults):
-        world.after(world.random.uniform(0, duration_s), faults.strike)
+        world.after(world.random.triangular(0, duration_s), faults.strike)
     world.sleep(duration_s + 1)
 
     final_before = -math.inf
@@ -77,7 +77,7 @@ def _play(sampler, scenario):
 def _produce(sampler, scenario):
     """In bursts, to partitions of which some are all but silent. Some bursts are transactions."""
     world, broker, random = sampler.world, sampler.broker, sampler.world.random
-    began, bursts = world.now, random.randint(3, 9)
+    began, bursts = world.now, random.randint(2, 8)
     rates = [random.choice([1, 1, 0.05]) for _ in range(8)]
     for burst, at_s in enumerate(sorted(random.uniform(0, scenario.duration_s) for _ in range(bursts))):
         world.sleep(max(0.0, began + at_s - world.now))

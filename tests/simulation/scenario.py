@@ -1,7 +1,9 @@
 """What a seed asks for: a sampler's settings, its budgets, and the records that it will be given."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import msgspec
 
 from kreservoir.core.definition import Definition
 from kreservoir.core.names import Names
@@ -66,7 +68,7 @@ class Scenario:
             bounded=random.random() < 0.12,
             top_keys=pick([0, 0, 2]),
         )
-        return cls(
+        scenario = cls(
             rules,
             plan,
             partitions=pick([1, 2, 3, 3]),
@@ -78,6 +80,15 @@ class Scenario:
             duration_s=random.uniform(6, 14),
             faults=random.randint(3, 11),
         )
+        return scenario.crowded() if random.random() < 0.1 else scenario
+
+    def crowded(self):
+        """Several scanners with long flushes for one shard, which publishes each as soon as it is whole."""
+        rules = replace(self.rules, size=6)
+        definition = msgspec.structs.replace(self.plan.definition, size=6, shards=1)
+        budget = replace(self.plan.budget, message_bytes=900, bucket_bytes=1, flush_bytes=ROOMY.flush_bytes)
+        plan = replace(self.plan, definition=definition, budget=budget)
+        return replace(self, rules=rules, plan=plan, partitions=3, replicas=3, records=60)
 
     def modes(self):
         rules, plan = self.rules, self.plan

@@ -39,7 +39,7 @@ class World:
         self.after(delay_s, self._tasks[-1].switch)
 
     def sleep(self, seconds):
-        """Let everything else run meanwhile. What a task raises comes out of the sleep of the world's owner."""
+        """Let everything else run meanwhile. What a task raises comes out of the owner's sleep."""
         agenda, until = self._agenda, self.now + seconds
         if agenda and agenda[0][0] <= until and (task := getcurrent()) is not self._scheduler:
             self.after(seconds, task.switch)
