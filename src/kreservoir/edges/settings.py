@@ -91,6 +91,7 @@ class Settings(BaseSettings):
 
     file: Location | None = None
     encoding: Annotated[str, AfterValidator(values.encoding)] | None = None
+    decimal: Annotated[Literal["point", "comma"], Choice] | None = None
     duration: Period
     key: Text | None = None
     stat: str = ""

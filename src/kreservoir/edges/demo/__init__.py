@@ -1,0 +1,1 @@
+"""All that differs when the service runs on librdkafka's built-in broker."""

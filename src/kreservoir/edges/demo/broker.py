@@ -1,0 +1,81 @@
+"""librdkafka's built-in broker, inside this process and on a loopback port.
+
+It speaks enough of the protocol for groups and transactions, but has no requests for administration, hands
+out aborted records as if they were committed, and keeps only the last 5 MiB of a partition.
+
+A client property can start one, but then every group waits 3 s for more members, and every topic has four
+partitions. The library's public C interface (rdkafka_mock.h) can set both, so that is used instead.
+"""
+
+from collections.abc import Collection, Mapping
+from ctypes import CDLL, c_char_p, c_int, c_int32, c_size_t, c_void_p, create_string_buffer
+from typing import Any
+
+from confluent_kafka import cimpl
+from confluent_kafka.admin import AdminClient
+
+from kreservoir.core.errors import Failure
+from kreservoir.core.log import Partition
+from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.stages.ports import Topic
+
+CLIENT_PROPERTIES = {
+    # An empty fetch waits this long even if a record arrives meanwhile.
+    "fetch.wait.max.ms": "15",
+    # No other member could take over, so a process that was suspended keeps its place. The broker counts this
+    # in microseconds, in 32 bits: past 35 minutes, no member ever gets to join.
+    "session.timeout.ms": "1800000",
+    "max.poll.interval.ms": "1800000",
+}
+
+_PRODUCER = 0
+_SIGNATURES: dict[str, tuple[Any, ...]] = {
+    "conf_new": (c_void_p,),
+    "conf_set": (c_int, c_void_p, c_char_p, c_char_p, c_char_p, c_size_t),
+    "new": (c_void_p, c_int, c_void_p, c_char_p, c_size_t),
+    "mock_cluster_new": (c_void_p, c_void_p, c_int),
+    "mock_cluster_bootstraps": (c_char_p, c_void_p),
+    "mock_group_initial_rebalance_delay_ms": (None, c_void_p, c_int32),
+    "mock_topic_create": (c_int, c_void_p, c_char_p, c_int, c_int),
+}
+"""Each function's result, then its arguments."""
+
+
+class EmbeddedCluster(KafkaCluster):
+    def __init__(self, admin: AdminClient, partitions: Mapping[str, int]) -> None:
+        super().__init__(admin)
+        self._topics = {name: Topic(name, count) for name, count in partitions.items()}
+
+    def describe(self, names: Collection[str]) -> dict[str, Topic]:
+        """There is no controller to ask, and the topics never change."""
+        self.admin.poll(0)
+        return {name: self._topics[name] for name in names if name in self._topics}
+
+    def purge(self, before: Mapping[Partition, int]) -> None:
+        """The broker drops old records unasked."""
+
+
+def start(partitions: Mapping[str, int]) -> str:
+    """Start a broker with these topics, and return its address. It lasts as long as the process."""
+    error = create_string_buffer(512)
+    config = _call("conf_new")
+    _call("conf_set", config, b"log_level", b"2", error, len(error))
+    owner = _call("new", _PRODUCER, config, error, len(error))
+    broker = owner and _call("mock_cluster_new", owner, 1)
+    if not broker:
+        raise Failure("the embedded broker did not start. It needs a free port on 127.0.0.1.")
+    _call("mock_group_initial_rebalance_delay_ms", broker, 0)
+    for topic, count in partitions.items():
+        if _call("mock_topic_create", broker, topic.encode(), count, 1):
+            raise Failure(f"the embedded broker did not create the topic {topic}")
+    return str(_call("mock_cluster_bootstraps", broker).decode())
+
+
+def _call(name: str, *arguments: object) -> Any:
+    # Looking through the binding finds the very librdkafka that it was linked with.
+    function = getattr(CDLL(cimpl.__file__), f"rd_kafka_{name}", None)
+    if function is None:
+        raise Failure(f"this librdkafka has no rd_kafka_{name}. Install confluent-kafka from its wheel.")
+    function.restype, *argument_types = _SIGNATURES[name]
+    function.argtypes = argument_types
+    return function(*arguments)
