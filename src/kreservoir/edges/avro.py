@@ -3,6 +3,7 @@
 import io
 import json
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 
 import msgspec
@@ -62,6 +63,8 @@ def _adapt(schema: Any) -> Any:
             return {**schema, "values": _adapt(schema["values"])}
         case "float":
             return {**schema, "logicalType": "shortest"}
+        case "bytes" | "fixed" if schema.get("logicalType") == "decimal":
+            return {**schema, "logicalType": "exact"}
         case "int" | "long" | "string" if f"{schema['type']}-{schema.get('logicalType')}" in LOGICAL_READERS:
             return {**schema, "logicalType": "lenient", "strictly": schema["logicalType"]}
     return schema
@@ -111,6 +114,11 @@ def _shortest(value: float, *_: Any) -> float:
     return float(str(np.float32(value)))
 
 
+def _exact(value: bytes, schema: Any, *_: Any) -> Decimal:
+    """fastavro's would round, and take minutes over a megabyte. Python refuses to spell so long a number."""
+    return Decimal(f"{int.from_bytes(value, signed=True)}E{-schema.get('scale', 0)}")
+
+
 def _lenient(value: Any, schema: Any, *rest: Any) -> Any:
     """A time past the year 9999, as used for "never", stays a number and leaves its record readable."""
     try:
@@ -124,4 +132,5 @@ def _forbidden(*_: Any) -> None:
 
 
 LOGICAL_READERS.update({f"{kind}-lenient": _lenient for kind in ("int", "long", "string")})
+LOGICAL_READERS.update({"bytes-exact": _exact, "fixed-exact": _exact})
 LOGICAL_READERS.update({"float-shortest": _shortest, "null-forbidden": _forbidden})

@@ -12,7 +12,7 @@ import time
 import uuid
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from kreservoir.core import document
 from kreservoir.core.errors import BadSettings, Failure, KreservoirError, TryAgain
@@ -22,13 +22,14 @@ log = logging.getLogger(__name__)
 Reader = Callable[[bytes], bytes]
 """Turns the bytes after a schema's id into JSON. It raises anything at all if they do not fit the schema."""
 
-_T = TypeVar("_T")
 _CACHED_SCHEMAS = 1000
 _ASK_AGAIN_S = 60
 """About an id that the registry did not know: a replica of it may merely have been behind."""
 
 # The stages retry, and stay responsive meanwhile. The client would retry in silence, and wait without end.
-_DEFAULTS = {"timeout": 5, "max.retries": 0}
+_DEFAULTS: dict[str, object] = {"timeout": 5, "max.retries": 0}
+_NUMERIC = re.compile(r"timeout|max\.retries|retries\..*\.ms|cache\..*")
+_NO_SUCH_ID = 2**31 - 1
 
 
 class Schema(NamedTuple):
@@ -40,7 +41,7 @@ class _Unusable(Exception):
     """The registry has answered, and there is no schema to be had."""
 
 
-def decoder_for(config: Mapping[str, Any]) -> "Registry":
+def decoder_for(config: Mapping[str, str]) -> "Registry":
     """`config` is for confluent-kafka's `SchemaRegistryClient`. Nothing is fetched yet."""
     try:
         from confluent_kafka.schema_registry import SchemaRegistryClient
@@ -50,11 +51,20 @@ def decoder_for(config: Mapping[str, Any]) -> "Registry":
             "or [protobuf], [json-schema] or [all]"
         ) from None
     try:
-        client = SchemaRegistryClient({**_DEFAULTS, **config})
+        client = SchemaRegistryClient(_DEFAULTS | {name: _typed(name, it) for name, it in config.items()})
     except (ValueError, TypeError, OSError) as error:
         about = "its TLS files cannot be loaded: " if isinstance(error, OSError) else ""
         raise BadSettings(f"--schema-registry: {about}{_without_logins(str(error))}") from None
     return Registry(client, _without_logins(config["url"]))
+
+
+def _typed(name: str, value: str) -> object:
+    """Properties arrive as text, and the client insists on numbers."""
+    if not _NUMERIC.fullmatch(name):
+        return value
+    if not re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", value):
+        raise ValueError(f"schema.registry.{name} must be a number, not {value!r}")
+    return float(value)
 
 
 class Registry:
@@ -70,12 +80,12 @@ class Registry:
     def ping(self) -> None:
         """Raise `Failure` for a wrong URL, login or certificate, and `TryAgain` if nothing answers."""
         try:
-            self._ask(lambda: self._client.get_schema(2**31 - 1))
+            self._ask(lambda: self._client.get_schema(_NO_SUCH_ID))
         except _Unusable:
             # No such schema: the expected answer, and one that needs no more permission than decoding does.
             return
         except TryAgain as error:
-            status = getattr(error.__context__, "http_status_code", 503)
+            status = _status(error) or 503
             if status < 500 and status not in (408, 429):
                 raise Failure(f"{error}. Check that --schema-registry is the URL of its API.") from None
             if any(isinstance(cause, ssl.SSLCertVerificationError) for cause in _causes(error)):
@@ -83,7 +93,7 @@ class Registry:
             raise
         except Failure as error:
             # With access control, an id that does not exist is also one that nobody may read.
-            if getattr(error.__context__, "http_status_code", None) != 403:
+            if _status(error) != 403:
                 raise
 
     def decode(self, payload: bytes, header: bytes | None = None) -> bytes | None:
@@ -113,11 +123,7 @@ class Registry:
             return None
 
     def _load(self, schema_id: int | uuid.UUID) -> Reader:
-        if isinstance(schema_id, int):
-            found = self._ask(lambda: self._client.get_schema(schema_id, fmt="serialized"))
-        else:
-            # A registry from before GUIDs has no such endpoint, and so no such schema.
-            found = self._ask(lambda: self._client.get_schema_by_guid(str(schema_id), "serialized"), 404)
+        found = self._by_id(schema_id)
         kind = (found.schema_type or "AVRO").lower()
         if kind == "json":
             return _read_json
@@ -136,6 +142,17 @@ class Registry:
             raise _Unusable(f"which cannot be parsed: {str(error)!r:.300}") from None
         return reader
 
+    def _by_id(self, schema_id: int | uuid.UUID) -> Any:
+        if isinstance(schema_id, int):
+            return self._ask(lambda: self._client.get_schema(schema_id, fmt="serialized"))
+        try:
+            return self._ask(lambda: self._client.get_schema_by_guid(str(schema_id), "serialized"))
+        except TryAgain as error:
+            # A registry from before GUIDs has no such endpoint. If it is up, it has no such schema either.
+            if _status(error) == 404:
+                self._by_id(_NO_SUCH_ID)
+            raise
+
     def _resolve(self, found: Any, resolved: dict[tuple[str, int], Schema]) -> Schema:
         references = {}
         for reference in found.references or ():
@@ -148,13 +165,14 @@ class Registry:
     def _version(self, subject: str, version: int) -> Any:
         return self._ask(lambda: self._client.get_version(subject, version, True, "serialized").schema)
 
-    def _ask(self, request: Callable[[], _T], *also_absent: int) -> _T:
+    def _ask(self, request: Callable[[], Any]) -> Any:
+        """The client's schema that `request` fetches."""
         try:
-            return request()
+            found = request()
         except Exception as error:
             status, code = getattr(error, "http_status_code", None), getattr(error, "error_code", None)
             # A bare 404 can come from a proxy whose registry is down. These codes are the registry's own.
-            if code in (40401, 40402, 40403, 42201, *also_absent):
+            if code in (40401, 40402, 40403, 42201):
                 raise _Unusable(f"which {self._name} does not have, or not in full") from None
             if status in (401, 403):
                 raise Failure(
@@ -163,6 +181,10 @@ class Registry:
                 ) from None
             cause = f"HTTP {status}" if status else _without_logins(f"{type(error).__name__}: {error}")[:200]
             raise TryAgain(f"{self._name} is not answering as it should: {cause!r}") from None
+        if not isinstance(found.schema_str, str):
+            self._client.clear_caches()
+            raise TryAgain(f"{self._name} is not answering as it should: its answer holds no schema")
+        return found
 
     def _report(self, problem: str) -> None:
         """Log the first, and then one each time their number has doubled."""
@@ -180,6 +202,11 @@ def _read_json(data: bytes) -> bytes:
 
 def _without_logins(text: str) -> str:
     return re.sub(r"[^\s,/]*@", "", text)
+
+
+def _status(error: KreservoirError) -> int | None:
+    """Of the HTTP response that `Registry._ask` made this error of."""
+    return getattr(error.__context__, "http_status_code", None)
 
 
 def _causes(error: BaseException | None) -> list[BaseException]:

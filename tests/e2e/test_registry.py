@@ -1,0 +1,155 @@
+"""Records from confluent-kafka's serializers, with their schemas in Apicurio's registry."""
+
+from datetime import UTC, datetime
+from decimal import Decimal
+
+import pytest
+
+from tests.e2e.sampler import as_json, seen
+from tests.support.broker import Unavailable
+from tests.support.record import Record
+from tests.support.registry import FakeRegistry, apicurio, certified
+from tests.support.schemas import PROTO_FILES, Writer, proto_class, record_schema
+from tests.support.waiting import wait_for
+
+CUSTOMER = record_schema("Customer", user_name="string", email="string")
+ORDER = record_schema(
+    "Order",
+    region="string",
+    total={"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2},
+    placed_at={"type": "long", "logicalType": "timestamp-millis"},
+    customer="Customer",
+)
+LATER_ORDER = ORDER | {"fields": [*ORDER["fields"], {"name": "note", "type": "string", "default": ""}]}
+JSON_ORDER = {
+    "$schema": "http://json-schema.org/draft-07/schema#",
+    "title": "Order",
+    "type": "object",
+    "properties": {"region": {"type": "string"}},
+}
+VISIT = record_schema("Visit", region="string")
+T0 = 1_700_000_040
+
+
+@pytest.fixture(scope="module")
+def url(tmp_path_factory):
+    try:
+        with apicurio(tmp_path_factory.mktemp("apicurio")) as url:
+            yield url
+    except Unavailable as reason:
+        pytest.skip(str(reason))
+
+
+def avro_orders(writer):
+    references = [writer.register("Customer", CUSTOMER)]
+
+    def write(n, region, customer):
+        placed_at = datetime.fromtimestamp(T0 + n, UTC)
+        order = {"region": region, "total": Decimal(n), "placed_at": placed_at, "customer": customer}
+        added = {"note": "gift"} if n % 2 else {}
+        payload = writer.avro(LATER_ORDER if added else ORDER, order | added, references=references)
+        return payload, order | added | {"total": float(n), "placed_at": iso(n)}
+
+    return write
+
+
+def protobuf_orders(writer):
+    customer = writer.register("customer.proto", PROTO_FILES["customer.proto"], "PROTOBUF")
+    writer.register("value", PROTO_FILES["order.proto"], "PROTOBUF", [customer])
+
+    def write(n, region, customer):
+        order = {"region": region, "total": n, "customer": customer}
+        payload = writer.protobuf(proto_class("Order")(**order, placed_at={"seconds": T0 + n}))
+        return payload, order | {"state": "NEW", "token": "", "placed_at": iso(n), "lines": [], "rates": {}}
+
+    return write
+
+
+def json_orders(writer):
+    def write(n, region, customer):
+        order = {"region": region, "total": n, "placed_at": iso(n), "customer": customer}
+        return writer.json(JSON_ORDER, order), order
+
+    return write
+
+
+def iso(n):
+    return datetime.fromtimestamp(T0 + n, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+@pytest.mark.parametrize("orders", [avro_orders, protobuf_orders, json_orders])
+def test_decoded_fields_key_filter_weigh_time_and_redact(url, make_sampler, kafka, orders):
+    sampler = make_sampler(
+        *("--schema-registry", url, "--redact", "value:customer.email"),
+        key_by=("value:region",),
+        where=("value:total>=10",),
+        weight_by="value:total",
+        time_by="value:placed_at",
+        window=60_000,
+    )
+    write, shown = orders(Writer({"url": url}, sampler.topic)), {}
+    for n in range(100):
+        payload, order = write(n, ["eu", "us", "東京"][n % 3], {"user_name": f"u{n}", "email": "private"})
+        shown[payload] = order | {"customer": {"user_name": f"u{n}", "email": "[redacted]"}}
+    sampler.feed([Record(None, payload) for payload in shown])
+    sampler.run_to_end()
+
+    records = kafka.read(sampler.topic)
+    history = sampler.audit([it._replace(value=spelled(shown[it.value], orders)) for it in records])
+    assert len(history) == 6
+    assert sum(seen(history).values()) == 90
+
+
+def spelled(order, orders):
+    """The oracle compares digits, and an Avro decimal shows all of its scale."""
+    text = as_json(**order)
+    return text.replace(b".0,", b".00,") if orders is avro_orders else text
+
+
+def test_unreadable_records_are_sampled_under_the_null_key(url, make_sampler):
+    sampler = make_sampler("--schema-registry", url, key_by=("value:region",))
+    writer = Writer({"url": url}, sampler.topic)
+    good = writer.avro(VISIT, {"region": "eu"})
+    guid = (("__value_schema_id", b"\1" + b"sixteen bytes ok"),)
+    unreadable = [
+        Record(None, b"\0\0\x7f\0\0" + good[5:]),
+        Record(None, good[:-1]),
+        Record(None, good[5:], guid),
+    ]
+    key = writer.avro("string", "tenant-7", part="key")
+    sampler.feed([*unreadable, Record(), Record(key, good), Record(None, b'{"region":"plain"}')])
+    log = sampler.run_to_end().stderr
+
+    latest = {snapshot["key"]: snapshot for snapshot in sampler.kafka.snapshots(sampler.output)}
+    assert {key: snapshot["seen"] for key, snapshot in latest.items()} == {None: 4, "eu": 1, "plain": 1}
+    assert {it["value"] for it in latest[None]["records"]} == {
+        None,
+        *(it.value.decode() for it in unreadable),
+    }
+    assert [(it["key"], it["value"]) for it in latest["eu"]["records"]] == [("tenant-7", {"region": "eu"})]
+    assert "A payload is unreadable" in log
+
+
+def test_behind_tls_and_a_login_an_outage_pauses_and_changes_no_key(url, make_sampler, kafka, tmp_path):
+    with FakeRegistry(upstream=url, login="me:hunter2", tls=certified(tmp_path)) as gate:
+        properties = tmp_path / "client.properties"
+        properties.write_text(f"schema.registry.ssl.ca.location={tmp_path / 'ca.pem'}\n")
+        sampler = make_sampler("--schema-registry", gate.url, "-F", properties, key_by=("value:region",))
+        refused = sampler.run_to_end(status=1, env={"KRESERVOIR_SCHEMA_REGISTRY_AUTH": "me:hunter3"})
+        assert "refused us (HTTP 401)" in refused.stderr
+
+        writer = Writer({"url": url}, sampler.topic)
+        shown = {writer.avro(VISIT, {"region": it}): as_json(region=it) for it in ("eu", "us")}
+        sampler.feed([Record(None, payload) for payload in shown] * 20)
+        gate.outage, gate.requests = (503, b"down"), []
+        replica = sampler.start(env={"KRESERVOIR_SCHEMA_REGISTRY_AUTH": "me:hunter2"})
+        wait_for(lambda: replica.require_alive() or len(gate.requests) > 3, "three attempts")
+        assert replica.get("/healthz")[0] == 200
+        assert replica.metric("records_consumed_total") == 0
+        assert replica.metric("schema_registry_down") == 1
+
+        gate.outage = None
+        records = [it._replace(value=shown[it.value]) for it in kafka.read(sampler.topic)]
+        assert seen(sampler.wait_until_exact(records=records)) == {(b"eu", None): 20, (b"us", None): 20}
+        assert replica.log.count("waits for the schema registry") == 1
+        assert "hunter" not in refused.stderr + replica.log

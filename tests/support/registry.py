@@ -1,0 +1,181 @@
+"""Schema registries on loopback: Apicurio's, and a small fake for what that one cannot be made to do."""
+
+import base64
+import fcntl
+import json
+import shutil
+import ssl
+import subprocess
+import tarfile
+import threading
+import urllib.error
+import urllib.request
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import trustme
+
+from tests.support.broker import QUICK_JVM, ROOT, Unavailable, free_port
+from tests.support.waiting import wait_for
+
+VERSION = "2.3.1.Final"
+
+_HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def _runner() -> Path:
+    home = ROOT / ".cache" / f"apicurio-{VERSION}"
+    if not shutil.which("java") or not (home.exists() or shutil.which("mvn")):
+        raise Unavailable("running a schema registry needs Java 17 or later and Maven")
+    home.parent.mkdir(exist_ok=True)
+    with (home.parent / "apicurio.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not home.exists():
+            partial = home.parent / "apicurio.partial"
+            partial.mkdir(exist_ok=True)
+            artifact = f"-Dartifact=io.apicurio:apicurio-registry-app:{VERSION}:tar.gz:all"
+            fetch = ["mvn", "--batch-mode", "--quiet", "dependency:copy", artifact, "-DoutputDirectory=."]
+            subprocess.run(fetch, cwd=partial, check=True)
+            (archive,) = partial.glob("*.tar.gz")
+            with tarfile.open(archive) as tar:
+                tar.extractall(partial, filter="data")
+            archive.unlink()
+            partial.rename(home)
+    return next(home.glob("*runner.jar"))
+
+
+@contextmanager
+def apicurio(directory: Path) -> Iterator[str]:
+    """Run an empty registry, and yield the URL of its Confluent-compatible API."""
+    port = free_port()
+    url = f"http://127.0.0.1:{port}/apis/ccompat/v6"
+    options = ["-Dquarkus.http.host=127.0.0.1", f"-Dquarkus.http.port={port}"]
+    log = directory / "apicurio.log"
+    with log.open("wb") as output:
+        command = ["java", *QUICK_JVM, *options, "-jar", _runner()]
+        process = subprocess.Popen(
+            command, cwd=directory, stdin=subprocess.DEVNULL, stdout=output, stderr=output
+        )
+
+    def answers() -> bool:
+        assert process.poll() is None, f"the registry exited:\n{log.read_text()[-4000:]}"
+        try:
+            with _HTTP.open(f"{url}/subjects", timeout=10):
+                return True
+        except OSError:
+            return False
+
+    try:
+        wait_for(answers, f"the registry to start (see {log})", timeout_s=240)
+        yield url
+    finally:
+        process.kill()
+        process.wait()
+
+
+def _get(url: str) -> tuple[int, bytes]:
+    try:
+        response = _HTTP.open(url, timeout=60)
+    except urllib.error.HTTPError as error:
+        response = error
+    with response:
+        return response.status, response.read()
+
+
+def certified(directory: Path, *, mutual: bool = False) -> ssl.SSLContext:
+    """A server's context. It writes ca.pem, and client.pem with a client's key and certificate."""
+    authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    authority.cert_pem.write_to_path(directory / "ca.pem")
+    authority.issue_cert("client").private_key_and_cert_chain_pem.write_to_path(directory / "client.pem")
+    if mutual:
+        authority.configure_trust(context)
+        context.verify_mode = ssl.CERT_REQUIRED
+    return context
+
+
+class FakeRegistry:
+    """The part of Confluent's API that serializers and readers use. Use it as a context manager.
+
+    While `outage` is a status and a body, that is the answer to everything. With `upstream` it holds no
+    schemas, and only puts its login, TLS and outages in front of that registry.
+    """
+
+    def __init__(self, *, login: str | None = None, tls: ssl.SSLContext | None = None, upstream: str = ""):
+        self._upstream = upstream
+        self.outage: tuple[int, bytes] | None = None
+        self.requests: list[str] = []
+        self._login = login and f"Basic {base64.b64encode(login.encode()).decode()}"
+        self._schemas: list[dict] = []
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
+        self._server.registry = self
+        if tls:
+            self._server.socket = tls.wrap_socket(self._server.socket, server_side=True)
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self._server.server_port}"
+
+    def __enter__(self) -> "FakeRegistry":
+        threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._server.shutdown()
+        self._server.server_close()
+
+    def add(self, subject: str, schema: str, schemaType: str = "AVRO", references=(), **_: object) -> dict:
+        entry = {
+            "subject": subject,
+            "schema": schema,
+            "schemaType": schemaType,
+            "references": list(references),
+        }
+        if found := next((it for it in self._schemas if entry.items() <= it.items()), None):
+            return found
+        version = 1 + sum(it["subject"] == subject for it in self._schemas)
+        self._schemas.append(
+            entry | {"id": len(self._schemas) + 1, "guid": str(uuid.uuid4()), "version": version}
+        )
+        return self._schemas[-1]
+
+    def answer(self, path: str, login: str | None, posted: dict | None) -> tuple[int, bytes]:
+        self.requests.append(path)
+        if self.outage:
+            return self.outage
+        if self._login and login != self._login:
+            return 401, b'{"error_code":401,"message":"Unauthorized"}'
+        if self._upstream:
+            return _get(self._upstream + path)
+        match [unquote(step) for step in urlsplit(path).path.strip("/").split("/")]:
+            case ["subjects", subject, *_] if posted:
+                return 200, json.dumps(self.add(subject, **posted)).encode()
+            case ["subjects", subject, "versions", version]:
+                wanted, code = {"subject": subject, "version": int(version)}, 40402
+            case ["schemas", "ids", number]:
+                wanted, code = {"id": int(number)}, 40403
+            case ["schemas", "guids", guid]:
+                wanted, code = {"guid": guid}, 40403
+            case _:
+                return 404, b'{"error_code":404,"message":"HTTP 404 Not Found"}'
+        found = next((it for it in self._schemas if wanted.items() <= it.items()), None)
+        return 200 if found else 404, json.dumps(
+            found or {"error_code": code, "message": "Not found"}
+        ).encode()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    def do_GET(self) -> None:
+        posted = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        request = (self.path, self.headers["Authorization"], json.loads(posted or "null"))
+        status, body = self.server.registry.answer(*request)
+        self.send_response(status)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+    do_POST = do_GET
+
+    def log_message(self, *_: object) -> None:
+        pass
