@@ -6,8 +6,9 @@ BIN := .venv/bin
 WORKERS ?= 4
 FAULTS ?= 200
 SEEDS ?= 10000
+FUZZ_SECONDS ?= 30
 
-.PHONY: demo test lint simulate chaos estimates
+.PHONY: demo test lint simulate fuzz chaos estimates
 
 demo: .venv/installed
 	@$(BIN)/kreservoir demo
@@ -23,6 +24,9 @@ lint: .venv/installed-dev
 
 simulate: .venv/installed-dev
 	$(BIN)/python -m tests.simulation --seeds $(SEEDS)
+
+fuzz: .venv/installed-fuzz
+	$(BIN)/python -m tests.fuzz --seconds $(FUZZ_SECONDS)
 
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.e2e.chaos --faults $(FAULTS)
@@ -51,6 +55,10 @@ bench: .venv/installed-bench
 .venv/installed-bench: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[bench]'
 	@touch $@ .venv/installed
+
+.venv/installed-fuzz: .venv/installed-dev
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[fuzz]'
+	@touch $@
 
 .PHONY: generate pins
 
