@@ -2,6 +2,7 @@ import re
 
 import pytest
 
+from deploy.generate import settings_page
 from kreservoir.core.definition import Definition
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.names import Names
@@ -186,6 +187,30 @@ def test_a_mistyped_name_gets_the_nearest(file):
     assert refusal(f"{RUN} -X sasl.pasword=x").endswith("did you mean sasl.password?")
 
 
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--group g", "did you mean --name?"),
+        ("--from-beginning", "did you mean --start?"),
+        ("--key value:a", "did you mean --key-by?"),
+        ("-topic refunds", "did you mean --topic?"),
+        ("--exit-at-end=false", "takes no value"),
+        ("--state-dir ''", "--state-dir: the path is empty"),
+        ("-X security.protocol=TLS", "one of PLAINTEXT, SSL, "),
+        ("-X sasl.jaas.config=hunter2", "only from a -F file"),
+        ("-X sasl.password=my hunter2", "put quotes around"),
+        ("--schema-registry-auth me: hunter2", "put quotes around"),
+    ],
+)
+def test_a_likely_mistake_gets_its_remedy(flags, message):
+    assert message in (text := refusal(f"{RUN} {flags}"))
+    assert "hunter2" not in text
+
+
+def test_a_security_variable_without_its_prefix_is_never_ignored():
+    assert "did you mean KRESERVOIR_KAFKA_SECURITY_PROTOCOL?" in refusal(RUN, SECURITY_PROTOCOL="SSL")
+
+
 def test_a_setting_under_the_kafka_table_is_sent_back_up(file):
     path = file("[kafka]\nsize = 5")
     assert "move it above [kafka]" in refusal(f"{RUN} --config {path}")
@@ -237,6 +262,10 @@ def test_secrets_are_read_from_files_and_kept_out_of_reprs(file):
     assert (settings.kafka["sasl.password"], settings.kafka["sasl.mechanism"]) == (" hunter2,[1] ", "PLAIN")
     assert settings.registry_config == {"url": "https://r", "basic.auth.user.info": "u:hunter2"}
     assert "hunter2" not in repr(settings) + repr(settings.connection)
+
+
+def test_a_property_survives_an_ascii_locale():
+    assert load(f"{RUN} -X client.id=caf\udcc3\udca9").kafka == {"client.id": "café"}
 
 
 def test_a_property_that_is_named_file_is_not_read():
@@ -295,3 +324,12 @@ def test_a_property_that_would_break_a_guarantee_is_refused_with_the_reason(assi
 )
 def test_half_a_login_is_refused(flags, message):
     assert message in refusal(f"{RUN} {flags}")
+
+
+def test_the_reference_page_is_up_to_date():
+    assert settings_page.PATH.read_text(encoding="utf-8") == settings_page.render(), "run `make generate`"
+
+
+def test_the_reference_pages_file_is_valid(file):
+    settings = load(f"run --config {file(settings_page.EXAMPLE)}")
+    assert (settings.topic, settings.kafka) == (["orders", "refunds"], {"client.rack": "eu-west-1a"})

@@ -1,10 +1,12 @@
 """One broker with a listener for each kind of login, and its authorizer on."""
 
 import datetime
+import fcntl
 import ipaddress
+import json
 import socket
+import tempfile
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 from confluent_kafka.admin import (
@@ -41,34 +43,47 @@ LISTENERS = {
 MODULES = "org.apache.kafka.common.security"
 
 
-@dataclass
 class SecureKafka:
     """`root` may do anything. So may the user `admin`; `limited` may do only what it is allowed."""
 
-    cluster: Cluster
-    root: Kafka
-    files: Path
+    def __init__(self, files):
+        self.files = files
+        self.addresses = json.loads((files / "addresses.json").read_text())
+        self.root = Kafka(self.addresses["PLAINTEXT"])
 
-    def allow_only(self, acls):
-        """Let `limited` do these: (resource type, name, operation), where `name*` is a prefix."""
+    @contextmanager
+    def allowing(self, acls):
+        """Let `limited` do these for a while: (resource type, name, operation), where `name*` is a prefix."""
         admin = self.root.admin
-        wanted = {_binding(*acl) for acl in acls}
+        bindings = [_binding(AclBinding, *acl) for acl in acls]
         anything = (ResourceType.ANY, None, ResourcePatternType.ANY, None, None)
         everything = AclBindingFilter(*anything, AclOperation.ANY, AclPermissionType.ANY)
-        for change, bindings in ((admin.delete_acls, [everything]), (admin.create_acls, list(wanted))):
-            for future in change(bindings).values() if bindings else ():
-                future.result()
-        wait_for(lambda: set(admin.describe_acls(everything).result()) == wanted, "the ACLs", every_s=0.05)
+
+        def in_force():
+            return set(bindings) & set(admin.describe_acls(everything).result())
+
+        if bindings:
+            _finish(admin.create_acls(bindings))
+        wait_for(lambda: in_force() == set(bindings), "the ACLs", every_s=0.05)
+        yield
+        if bindings:
+            _finish(admin.delete_acls([_binding(AclBindingFilter, *acl) for acl in acls]))
+        wait_for(lambda: not in_force(), "the ACLs to go", every_s=0.05)
 
 
-def _binding(kind, name, operation):
-    return AclBinding(
-        ResourceType[kind],
+def _finish(futures):
+    for future in futures.values():
+        future.result()
+
+
+def _binding(make, kind, name, operation):
+    return make(
+        ResourceType[kind.upper().replace(" ", "_")],
         name.removesuffix("*"),
         ResourcePatternType.PREFIXED if name.endswith("*") else ResourcePatternType.LITERAL,
         "User:limited",
         "*",
-        AclOperation[operation],
+        AclOperation[operation.upper().replace("CONFIGS", "_CONFIGS")],
         AclPermissionType.ALLOW,
     )
 
@@ -82,7 +97,29 @@ def closed_port():
 
 
 @contextmanager
-def secure_kafka(directory):
+def secure_kafka(meeting_place):
+    """Processes that give the same directory share one broker. The first starts it, and leaves last."""
+    link = meeting_place / "secure-kafka"
+    with link.with_suffix(".door").open("w") as door, link.with_suffix(".users").open("w") as users:
+        fcntl.flock(door, fcntl.LOCK_EX)
+        if link.exists():
+            fcntl.flock(users, fcntl.LOCK_SH)
+            fcntl.flock(door, fcntl.LOCK_UN)
+            yield SecureKafka(link.resolve())
+            return
+        with tempfile.TemporaryDirectory(dir=meeting_place) as directory, _broker(Path(directory)):
+            link.symlink_to(directory)
+            fcntl.flock(door, fcntl.LOCK_UN)
+            try:
+                yield SecureKafka(link.resolve())
+            finally:
+                fcntl.flock(door, fcntl.LOCK_EX)
+                fcntl.flock(users, fcntl.LOCK_EX)
+                link.unlink()
+
+
+@contextmanager
+def _broker(directory):
     _write_certificates(directory)
     users = f'user_admin="{PASSWORD}" user_limited="{PASSWORD}"'
     properties = {
@@ -111,8 +148,9 @@ def secure_kafka(directory):
     with closed_port() as nowhere:
         ports = cluster.brokers[0].ports | {"ASTRAY": nowhere}
         advertised.text = ",".join(f"{name}://127.0.0.1:{port}" for name, port in ports.items())
+        (directory / "addresses.json").write_text(json.dumps({it: cluster.address(it) for it in ports}))
         with cluster:
-            yield SecureKafka(cluster, Kafka(cluster.bootstrap), directory)
+            yield
 
 
 class _Later:

@@ -11,7 +11,7 @@ from kreservoir.stages.ports import Cluster, Reader
 from kreservoir.stages.reading import Reading
 
 RECORDS = 100_000
-_PATIENCE_S = 10.0
+PATIENCE_S = 10.0
 _ENOUGH_TO_JUDGE = 100
 
 
@@ -48,7 +48,7 @@ def take(
     # Keys can be large, and a count needs only their hashes.
     counts: Counter[int] = Counter()
     skipped: Counter[str] = Counter()
-    deadline = time.monotonic() + _PATIENCE_S
+    deadline = time.monotonic() + PATIENCE_S
     reader.start({it: first for it, first in firsts.items() if first < ends[it]})
     while any(reached[it] < ends[it] for it in partitions) and time.monotonic() < deadline:
         batch = reader.read(1000, 0.05)

@@ -6,10 +6,12 @@ Nothing heavy is imported until the arguments are known to be worth it.
 import argparse
 import io
 import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from itertools import takewhile
 from typing import Any, NoReturn
 
 from kreservoir.core.errors import BadSettings, KreservoirError
@@ -36,6 +38,19 @@ Durations are written 500ms, 10s, 5m, 1h or 7d, and sizes 256MiB or 1G.
 """
 
 PRECEDENCE = "Flags beat variables (--log-level is KRESERVOIR_LOG_LEVEL), which beat --config."
+
+HABITS = {
+    "--name": ("--group", "-g", "-G"),
+    "--start": ("--from-beginning", "--offset", "-o"),
+    "--size": ("-k",),
+    "--key-by": ("--key",),
+    "--command-config": ("--consumer.config",),
+    "--format": ("-J", "--json"),
+    "--log-level": ("-v", "--verbose", "--debug"),
+}
+"""What people who know other Kafka tools type for a flag of ours."""
+
+_TAKES_A_SECRET = re.compile(r"(-X)?[\w.]*(password|secret|config|info)=|--schema-registry-auth")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -77,9 +92,14 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
         typed = command.partition("=")[0]
         hint = did_you_mean(typed, [*COMMANDS, "--help", "--version"])
         raise BadSettings(f"{typed!r} is not a command{hint or '; start with one of ' + ', '.join(COMMANDS)}")
+    # argparse would read `-topic` as `-t opic`.
+    labels = {flag.label for flag in flags_of(command).values()}
+    for argument in takewhile(lambda it: it != "--", arguments):
+        if argument.startswith("-") and f"-{argument}".partition("=")[0] in labels:
+            raise BadSettings(_unknown(command, argument, arguments))
     given, unknown = _parser(command).parse_known_intermixed_args(arguments)
     if unknown:
-        raise BadSettings(_unknown(command, unknown[0]))
+        raise BadSettings(_unknown(command, unknown[0], arguments))
     return command, {name: value for name, value in vars(given).items() if value is not None}
 
 
@@ -105,6 +125,7 @@ def _run(argv: Sequence[str]) -> int:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        message = re.sub("ignored explicit argument .*", "takes no value", message)
         raise BadSettings(f"{message.removeprefix('argument ')}; see `{self.prog} --help`")
 
 
@@ -155,10 +176,16 @@ def _help(flag: Flag) -> str:
     )
 
 
-def _unknown(command: str, argument: str) -> str:
+def _unknown(command: str, argument: str, arguments: Sequence[str]) -> str:
     typed = argument.partition("=")[0]  # What follows may be a password.
+    if not typed.startswith("-") and any(map(_TAKES_A_SECRET.match, arguments)):
+        # It is not shown, since it may be the rest of a password.
+        return f"`{command}` got a word that belongs to no flag; put quotes around a value that has spaces"
     if not typed.startswith("-"):
         return f"`{command}` did not expect {typed!r}; see `kreservoir {command} --help`"
+    for flag in flags_of(command).values():
+        if typed in HABITS.get(flag.label, ()):
+            return f"{typed} is not a flag of `{command}`; did you mean {flag.label}?"
     if takers := [taker for flag in FLAGS if typed in flag.spellings for taker in flag.commands]:
         return f"{typed} is not a flag of `{command}`, only of {', '.join(takers)}"
     flags = [flag for flag in flags_of(command).values() if flag.kind != "argument"]

@@ -45,6 +45,10 @@ def load(command: str, arguments: Mapping[str, Any]) -> Settings:
     flags = flags_of(command)
     variables = {name.upper(): value for name, value in os.environ.items() if _is_ours(name.upper(), value)}
     from_flags = {name: Given(value, flags[name].label) for name, value in arguments.items()}
+    for name, (value, label) in from_flags.items():
+        # As from an unset shell variable. It would mean the current directory.
+        if value == "" and flags[name].metavar in ("FILE", "[FILE]", "DIR"):
+            raise BadSettings(f"{label}: the path is empty")
     from_environment = _environment(variables)
     config = from_flags.get("config") or from_environment.get("config")
     from_file = _toml(Path(config.value).expanduser()) if config else {}
@@ -83,7 +87,9 @@ def _environment(variables: Mapping[str, str]) -> dict[str, Given]:
         if variable in known or variable.startswith(KAFKA_PREFIX):
             continue
         # Only a near miss stops us: a deployment may have variables of its own that start like ours.
-        if meant := nearest(variable, [*known, *_as_variables("sasl.username", "sasl.password")], 0.75):
+        name = variable.removeprefix(ENV_PREFIX)
+        is_property = name.startswith(("SECURITY_", "SSL_", "SASL_"))
+        if meant := KAFKA_PREFIX + name if is_property else nearest(variable, known, 0.75):
             raise BadSettings(f"the variable {variable} is not a setting; did you mean {meant}?")
         log.warning("ignoring the variable %s, which is not a setting", variable)
 
@@ -95,10 +101,6 @@ def _environment(variables: Mapping[str, str]) -> dict[str, Given]:
     if AUTH_FILE in variables:
         found["schema_registry_auth"] = Given(_secret(AUTH_FILE, variables), AUTH_FILE)
     return found
-
-
-def _as_variables(*names: str) -> list[str]:
-    return [KAFKA_PREFIX + name.upper().replace(".", "_") for name in names]
 
 
 def _secret(variable: str, variables: Mapping[str, str]) -> str:
@@ -121,7 +123,8 @@ def _toml(path: Path) -> dict[str, Given]:
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise BadSettings(f"--config: {path} is not valid TOML: {error}") from None
+        hint = "; a file of client properties goes with -F" * (path.suffix == ".properties")
+        raise BadSettings(f"--config: {path} is not valid TOML: {error}{hint}") from None
     known = [name for name in SETTINGS if name != "config"]
     found: dict[str, Given] = {}
     for key, value in document.items():
@@ -155,6 +158,7 @@ def _properties(
     found = {}
     for name, value, origin in entries:
         name = properties.canonical(name)
+        value = value.encode(errors="surrogateescape").decode(errors="surrogateescape")  # For ASCII locales.
         properties.validate(name, value, origin)
         found[name] = Entry(name, value.upper() if name == "sasl.mechanism" else value, origin)
     properties.validate_together({name: entry.value for name, entry in found.items()})

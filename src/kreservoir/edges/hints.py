@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 
-def nearest(typed: str, names: Iterable[str], cutoff: float = 0.6) -> str | None:
+def nearest(typed: str, names: Iterable[str], cutoff: float = 0.65) -> str | None:
     from difflib import get_close_matches
 
     plain = {_plain(name): name for name in names}

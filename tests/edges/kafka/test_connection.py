@@ -1,4 +1,5 @@
 import base64
+import os
 import time
 
 import pytest
@@ -8,7 +9,7 @@ from kreservoir.core.errors import BadSettings, Failure, TryAgain
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.diagnosis import diagnose
 from kreservoir.edges.kafka.errors import translate
-from tests.support.broker import free_port
+from tests.support.secure import closed_port
 
 IAM = {"security.protocol": "SASL_SSL", "sasl.mechanism": "AWS_MSK_IAM"}
 
@@ -37,9 +38,8 @@ def test_it_connects_to_a_real_broker(kafka):
 
 
 def test_a_closed_port_is_named():
-    address = f"127.0.0.1:{free_port()}"
-    with pytest.raises(Failure, match=f"cannot reach Kafka at {address}: the connection was refused"):
-        connect(Connection(address))
+    with closed_port() as port, pytest.raises(Failure, match=f"127.0.0.1:{port}: the connection was refused"):
+        connect(Connection(f"127.0.0.1:{port}"))
 
 
 def test_a_missing_certificate_file_is_a_wrong_setting(tmp_path):
@@ -54,6 +54,7 @@ def test_a_missing_certificate_file_is_a_wrong_setting(tmp_path):
         (["k:1/bootstrap: Failed to resolve 'k:1': Name or service not known"], "does not resolve"),
         (["k:1/bootstrap: Connection setup timed out in state CONNECT"], "firewall"),
         ([], "firewall"),
+        (["ssl://inner:9093/2: Failed to resolve 'inner:9093'"], "sends clients on to inner:9093, which"),
     ],
 )
 def test_causes_that_loopback_cannot_show(messages, cause):
@@ -62,9 +63,10 @@ def test_causes_that_loopback_cannot_show(messages, cause):
 
 @pytest.fixture
 def fake_aws(monkeypatch, tmp_path):
-    for name in ("AWS_REGION", "AWS_DEFAULT_REGION", "AWS_PROFILE", "AWS_SESSION_TOKEN"):
-        monkeypatch.delenv(name, raising=False)
-    for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
+    """With every other source of credentials shut off, so that the signer asks no service for them."""
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG"):
         monkeypatch.setenv(name, str(tmp_path / "absent"))
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     monkeypatch.setenv("AWS_ROLE_SESSION_NAME", "test")
@@ -89,6 +91,16 @@ def test_msk_iam_asks_for_a_region_that_it_cannot_tell():
     assert "aws.region" not in Connection("127.0.0.1:1", IAM | {"aws.region": "us-east-2"}).config("admin")
 
 
+@pytest.mark.usefixtures("fake_aws")
+@pytest.mark.parametrize(
+    ("given", "cause"), [({}, "found no AWS credentials"), ({"aws.profile": "absent"}, "profile .absent.")]
+)
+def test_msk_iam_says_why_it_has_no_token(monkeypatch, given, cause):
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    with closed_port() as port, pytest.raises(Failure, match=cause):
+        connect(Connection(f"127.0.0.1:{port}", IAM | {"aws.region": "eu-west-1"} | given))
+
+
 @pytest.mark.parametrize(
     ("code", "doing", "remedy"),
     [
@@ -100,6 +112,7 @@ def test_msk_iam_asks_for_a_region_that_it_cannot_tell():
             "starting transactions",
             "Write on the transactional id 'r'",
         ),
+        ("TOPIC_AUTHORIZATION_FAILED", "reading configs[0]", "Read on the topic 'r'"),
         ("SASL_AUTHENTICATION_FAILED", "reading r", "login was refused"),
         ("MSG_SIZE_TOO_LARGE", "writing r", "max.message.bytes"),
         ("POLICY_VIOLATION", "creating r", "policy"),
@@ -113,11 +126,23 @@ def test_an_error_that_needs_a_person_says_what_to_do(code, doing, remedy):
     assert remedy in str(error)
 
 
+def test_offsets_that_a_transaction_may_not_commit_call_for_read_on_their_topic():
+    said = (
+        "Failed to commit offsets to transaction on broker ssl://k:1/0: in.put((null))[0](Broker: Topic...)"
+    )
+    error = translate(KafkaError(KafkaError.TOPIC_AUTHORIZATION_FAILED, said), "writing to out", "out")
+    assert "Read on the topic 'in.put'" in str(error)
+
+
 @pytest.mark.parametrize(
     "error",
     [
         KafkaError(KafkaError._TIMED_OUT),
         KafkaError(KafkaError.NOT_LEADER_FOR_PARTITION),
+        KafkaError(
+            KafkaError._AUTHENTICATION,
+            "Failed to acquire SASL OAUTHBEARER token: Could not connect to server",
+        ),
         KafkaError(
             KafkaError._AUTHENTICATION,
             "SASL PLAIN mechanism handshake failed: Local: Broker transport failure",

@@ -165,6 +165,7 @@ def test_another_applications_choices_are_left_out_aloud(settings_from, caplog):
     ("line", "message"),
     [
         ("ssl.truststore.location=ca.p12", "keytool -list -rfc"),
+        ("ssl.truststore.type=PEM.\nssl.truststore.location=ca.pem", "is PEM, PKCS12 or JKS, not 'PEM.'"),
         ("ssl.keystore.location=me.jks", "keytool -importkeystore"),
         ("sasl.jaas.config=com.sun.security.auth.module.Krb5LoginModule required;", "Krb5LoginModule"),
         ("sasl.login.callback.handler.class=com.example.Mine", "Mine is Java code"),

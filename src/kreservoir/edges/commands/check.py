@@ -31,12 +31,17 @@ class Finding(NamedTuple):
 
 
 def main(settings: Settings) -> int:
+    """Each trial rests on those before it, so the first failure ends them."""
     findings = list(_in_force(settings))
+    subject = "connection"
     try:
-        for finding in _trials(settings):
-            findings.append(finding)
+        cluster = KafkaCluster(connect(settings.connection))
+        protocol = settings.kafka.get("security.protocol", "plaintext").upper()
+        findings.append(Finding("ok", subject, f"{settings.bootstrap_server} answers over {protocol}"))
+        for subject in _TRIALS:
+            findings += _TRIALS[subject](settings, cluster)
     except KreservoirError as error:
-        findings.append(Finding("failed", "check", str(error)))
+        findings.append(Finding("failed", subject, str(error)))
         raise
     finally:
         _print(findings, settings.format)
@@ -44,13 +49,15 @@ def main(settings: Settings) -> int:
 
 
 def _in_force(settings: Settings) -> Iterator[Finding]:
+    host, port = settings.listen
     derived = {
         "seed": settings.definition.seed,
         "slide": settings.definition.slide_ms,
         "output_topic": settings.names.output,
         "key_by": settings.key_by or "none",
         "idle_timeout": settings.idle_timeout or "never",
-        "listen": "{}:{}".format(*settings.listen),
+        "listen": f"[{host}]:{port}" if ":" in host else f"{host}:{port}",
+        "grace": settings.definition.grace_ms,
     }
     for name, flag in flags_of("check").items():
         value = derived.get(name, getattr(settings, name))
@@ -77,24 +84,15 @@ def _setting(label: str, text: str, origin: str | None) -> Finding:
     return Finding("set" if origin else "default", label, text + where)
 
 
-def _trials(settings: Settings) -> Iterator[Finding]:
-    """Each rests on those before it, so the first failure ends them."""
-    cluster = KafkaCluster(connect(settings.connection))
-    protocol = settings.kafka.get("security.protocol", "plaintext").upper()
-    yield Finding("ok", "connection", f"{settings.bootstrap_server} answers over {protocol}")
+def _registry(settings: Settings, _: KafkaCluster) -> Iterator[Finding]:
     if config := settings.registry_config:
         from kreservoir.edges.registry import decoder_for
 
         decoder_for(config).ping()
         yield Finding("ok", "schema registry", "it answers")
-    yield _permissions(settings, cluster)
-    with closing(KafkaReader(settings.connection, settings.names.scan_group)) as reader:
-        yield from _own_topics(settings, cluster, reader)
-    with closing(KafkaReader(settings.connection, settings.names.scan_group)) as reader:
-        yield from _input(settings, cluster, reader)
 
 
-def _permissions(settings: Settings, cluster: KafkaCluster) -> Finding:
+def _permissions(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     """All that are missing at once, since each may take a ticket to another team."""
     names, admin = settings.names, cluster.admin
     groups = [names.scan_group, names.merge_group]
@@ -112,13 +110,14 @@ def _permissions(settings: Settings, cluster: KafkaCluster) -> Finding:
     if lacking:
         raise Failure(f"not authorized: the login lacks these ACLs: {'; '.join(lacking)}")
     unknown = "; those on topics still to be created cannot be tried" if absent else ""
-    return Finding("ok", "permissions", f"none is missing{unknown}")
+    yield Finding("ok", "permissions", f"none is missing{unknown}")
 
 
-def _own_topics(settings: Settings, cluster: KafkaCluster, reader: KafkaReader) -> Iterator[Finding]:
+def _sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     names = settings.names
     found = patiently(lambda: cluster.describe(names.own_topics))
-    positions = enrolment.recognise(settings, cluster, reader, found)
+    with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
+        positions = enrolment.recognise(settings, cluster, reader, found)
     enrolment.require_shards(settings, found)
     topics.judge(patiently(lambda: topics.configs(cluster, found)), names, settings.max_record_bytes)
     founded = positions is not None and positions.manifest is not None
@@ -129,7 +128,7 @@ def _own_topics(settings: Settings, cluster: KafkaCluster, reader: KafkaReader) 
         )
 
 
-def _input(settings: Settings, cluster: KafkaCluster, reader: KafkaReader) -> Iterator[Finding]:
+def _input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     found = patiently(lambda: enrolment.find_inputs(settings, cluster))
     for name, topic in sorted(found.items()):
         yield Finding("ok", f"input {name}", f"{topic.partitions} partition{'s' * (topic.partitions != 1)}")
@@ -139,8 +138,15 @@ def _input(settings: Settings, cluster: KafkaCluster, reader: KafkaReader) -> It
         )
         return
     reading = service.reading_of(settings)
-    count = patiently(lambda: census.take(inputs.partitions_of(found), cluster, reader, reading))
-    if not count.read:
+    with closing(KafkaReader(settings.connection, settings.names.scan_group)) as reader:
+        count = patiently(lambda: census.take(inputs.partitions_of(found), cluster, reader, reading))
+    yield from _keys(count)
+
+
+def _keys(count: census.Census) -> Iterator[Finding]:
+    if not count.read and count.share < 1:
+        yield Finding("warning", "keys", "no record could be read in time to count them")
+    elif not count.read:
         yield Finding("ok", "keys", "there are no records to count them in")
     elif count.share == 1:
         yield Finding("ok", "keys", f"{count.keys:,} in all {count.read:,} records")
@@ -157,6 +163,9 @@ def _input(settings: Settings, cluster: KafkaCluster, reader: KafkaReader) -> It
             "nearly every record has a key of its own, so the sampler would be copying the topic rather "
             "than sampling it. Choose a --key-by with fewer values.",
         )
+
+
+_TRIALS = {"schema registry": _registry, "permissions": _permissions, "sampler": _sampler, "input": _input}
 
 
 def _print(findings: Sequence[Finding], format: str | None) -> None:

@@ -13,7 +13,7 @@ from confluent_kafka.admin import AdminClient
 from kreservoir.core.errors import BadSettings, Failure
 from kreservoir.edges.kafka import msk
 from kreservoir.edges.kafka.diagnosis import diagnose
-from kreservoir.edges.kafka.errors import login_was_cut_off, refused_login
+from kreservoir.edges.kafka.errors import login_may_pass, refused_login
 from kreservoir.edges.kafka.properties import MSK_IAM, Role, applies
 from kreservoir.edges.logs import CLIENT_LOGGER
 
@@ -53,15 +53,32 @@ class Connection:
         return config
 
 
+class _Complaints:
+    """The admin client's logger. It keeps failures, so that they are told once and with their cause.
+
+    A broker that hangs up is reported only here, never as an error.
+    """
+
+    def __init__(self) -> None:
+        self.failures: deque[str] = deque(maxlen=50)
+
+    def log(self, level: int, template: str, facility: str, client: str, message: str) -> None:
+        if level in (logging.DEBUG, logging.CRITICAL):
+            logging.getLogger(CLIENT_LOGGER).log(level, template, facility, client, message)
+        elif facility == "FAIL":
+            self.failures.append(message)
+
+
 def connect(connection: Connection) -> AdminClient:
     """An admin client, as soon as a broker has answered at the address that it advertises.
 
     Raises `Failure` within 30 s, naming the likely cause, or `BadSettings` if no client can be made.
     """
     errors: deque[KafkaError] = deque(maxlen=50)
-    config = connection.config("admin", {"error_cb": errors.append})
-    if "debug" not in config:
-        config["log_level"] = 2  # Failures reach us as errors, and are told once, with their cause.
+    heard = _Complaints()
+    config = connection.config("admin", {"error_cb": errors.append, "logger": heard})
+    if connection.properties.get("sasl.mechanism") == MSK_IAM:
+        config["oauth_cb"]("")  # The client would swallow the reason for a failure.
     started = time.monotonic()
     admin = _admin(config)
     advertised: list[str] = []
@@ -77,13 +94,13 @@ def connect(connection: Connection) -> AdminClient:
             return admin
         except KafkaException:
             admin.poll(0.05)
-        causes = [error for error in errors if error.code() != KafkaError._ALL_BROKERS_DOWN]
-        for error in causes:
-            if error.code() == KafkaError._AUTHENTICATION and not login_was_cut_off(error):
+        for error in errors:
+            if error.code() == KafkaError._AUTHENTICATION and not login_may_pass(error):
                 raise refused_login(error, f"connecting to {connection.bootstrap}")
+        causes = [it.str() for it in errors if it.code() != KafkaError._ALL_BROKERS_DOWN] + [*heard.failures]
         if time.monotonic() - started > (REFUSAL_SECONDS if causes else SILENCE_SECONDS):
             protocol = str(config.get("security.protocol", "plaintext"))
-            cause = diagnose([error.str() for error in causes], protocol, advertised)
+            cause = diagnose(causes, protocol, advertised)
             raise Failure(f"cannot reach Kafka at {connection.bootstrap}: {cause}")
 
 

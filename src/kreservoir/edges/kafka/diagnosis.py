@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 _CAUSES = {
+    "Failed to acquire SASL OAUTHBEARER token": "no token could be had to log in with",
     "certificate verify failed": "the broker's certificate is not trusted, has expired, or is for another "
     "host. Set ssl.ca.location to the CA that signed it",
     "certificate required|bad certificate|unknown ca|certificate unknown|certificate expired": "the broker "
@@ -28,6 +29,8 @@ _HUNG_UP = {
 def diagnose(messages: Sequence[str], protocol: str, advertised: Sequence[str]) -> str:
     """`advertised` holds the brokers' own addresses, if the bootstrap address got as far as giving them."""
     cause = _cause(messages, protocol.lower())
+    # The client may move on before it passes the addresses to us. It calls a broker HOST:PORT/ID only then.
+    advertised = advertised or sorted(set(re.findall(r"([^\s/]+:[0-9]+)/[0-9]+: ", "\n".join(messages))))
     if not advertised:
         return cause
     return (

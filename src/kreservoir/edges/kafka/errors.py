@@ -1,5 +1,7 @@
 """The client's errors, as ours: those that need a person, and those that pass."""
 
+import re
+
 from confluent_kafka import KafkaError
 
 from kreservoir.core.errors import Failure, KreservoirError, TryAgain
@@ -25,6 +27,11 @@ _LOGIN = {
     KafkaError.UNSUPPORTED_SASL_MECHANISM,
     KafkaError.ILLEGAL_SASL_STATE,
 }
+
+_OAUTH_REFUSAL = re.compile(r"invalid_(request|client|grant|scope)|unauthorized_client|access_denied")
+"""RFC 6749's error codes."""
+
+_OFFSETS_REFUSED = re.compile(r"Failed to commit offsets to transaction .*?: ([\w.-]+)[(\[ ]")
 
 _TOO_LARGE = "Raise the topic's max.message.bytes, or lower --max-record-bytes"
 _TOO_OLD = "kreservoir needs transactions and compacted topics, as in Apache Kafka 2.5 or later"
@@ -62,7 +69,7 @@ def translate(error: KafkaError, doing: str, resource: str | None = None) -> Kre
     code = error.code()
     if code in _DENIED:
         return _missing_acl(_DENIED[code], error, doing, resource)
-    if code in _LOGIN and not login_was_cut_off(error):
+    if code in _LOGIN and not login_may_pass(error):
         return refused_login(error, doing)
     if code in _REMEDIES:
         return Failure(f"{doing} failed: {error.str().strip().rstrip('.')}. {_REMEDIES[code]}.")
@@ -76,8 +83,10 @@ def refused_login(error: KafkaError, doing: str) -> Failure:
     )
 
 
-def login_was_cut_off(error: KafkaError) -> bool:
-    """A broker that stops in the middle of a login has not refused it."""
+def login_may_pass(error: KafkaError) -> bool:
+    """A broker that stops during a login has not refused it, nor has a token endpoint that is down."""
+    if "Failed to acquire SASL OAUTHBEARER token" in error.str():
+        return not _OAUTH_REFUSAL.search(error.str())
     return any(
         sign in error.str() for sign in ("Broker transport failure", "Timed out", "Broker handle destroyed")
     )
@@ -85,7 +94,10 @@ def login_was_cut_off(error: KafkaError) -> bool:
 
 def _missing_acl(kind: str, error: KafkaError, doing: str, resource: str | None) -> Failure:
     verb = doing.partition(" ")[0]
-    if kind == "topic" and "config" in doing:
+    if kind == "topic" and (consumed := _OFFSETS_REFUSED.search(error.str())):
+        # A transaction also commits the offsets of what was read, and that takes Read on that topic.
+        operation, resource = "Read", consumed[1]
+    elif kind == "topic" and doing.startswith("describing the config of"):
         operation = "DescribeConfigs"
     elif kind == "topic":
         operation = next((name for name, verbs in _TOPIC_OPERATIONS.items() if verb in verbs), "Describe")

@@ -153,7 +153,11 @@ def _stores(found: dict[str, Entry], prefix: str) -> Iterator[Entry]:
 
 
 def _store_kind(found: dict[str, Entry], store: str) -> str:
-    if declared := found.pop(f"{store}.type", None):
+    if (declared := found.pop(f"{store}.type", None)) and declared.value:
+        if declared.value.upper() not in ("PEM", "PKCS12", "JKS"):
+            raise BadSettings(
+                f"{declared.origin}: {store}.type is PEM, PKCS12 or JKS, not {declared.value!r}"
+            )
         return declared.value.upper()
     location = found.get(f"{store}.location")
     suffix = location.value.rpartition(".")[2].lower() if location else ""

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 
-from kreservoir.core.errors import BadSettings
+from kreservoir.core.errors import BadSettings, Failure
 
 _REGION_IN_HOST = re.compile(r"\.kafka(?:-serverless)?\.([a-z0-9-]+)\.amazonaws\.com")
 
@@ -17,7 +17,7 @@ def token_source(bootstrap: str, properties: Mapping[str, str]) -> Callable[[str
         raise BadSettings("MSK IAM needs AWS's signer: pip install 'kreservoir[msk]'") from None
     region = _region(bootstrap, properties)
 
-    def token(_config: str) -> tuple[str, float]:
+    def sign() -> tuple[str, float]:
         if role := properties.get("aws.role.arn"):
             # MSK refuses to renew a login whose session name, and so whose principal, has changed.
             session = properties.get("aws.role.session.name", "kreservoir")
@@ -27,6 +27,16 @@ def token_source(bootstrap: str, properties: Mapping[str, str]) -> Callable[[str
         else:
             text, expiry_ms = signer.generate_auth_token(region)
         return text, expiry_ms / 1000
+
+    def token(_config: str) -> tuple[str, float]:
+        try:
+            return sign()
+        except AttributeError:  # How the signer fails when it finds none.
+            raise Failure(
+                "MSK IAM found no AWS credentials. Give this process a role, or set -X aws.profile"
+            ) from None
+        except Exception as error:
+            raise Failure(f"MSK IAM could not sign a token: {error}") from None
 
     # For the same reason: a pod's web identity would otherwise get a new session name with each token.
     os.environ.setdefault("AWS_ROLE_SESSION_NAME", "kreservoir")

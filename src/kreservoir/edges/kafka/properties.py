@@ -14,6 +14,7 @@ Role = Literal["admin", "consumer", "producer"]
 MSK_IAM = "AWS_MSK_IAM"
 """The value of `sasl.mechanism` that Java clients use for Amazon MSK, and that we accept too."""
 
+PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
 MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER", MSK_IAM, "GSSAPI")
 """GSSAPI works only with a librdkafka that was built with Kerberos, which the wheels are not."""
 
@@ -163,6 +164,12 @@ def validate(name: str, value: str, origin: str) -> None:
         raise BadSettings(f"{origin}: {name} cannot be set, because {reason}")
     if name in GUARDED or name in AWS or name.startswith(REGISTRY_PREFIXES):
         return
+    if name == "sasl.jaas.config":
+        raise BadSettings(
+            f"{origin}: {name} is read only from a -F file; set sasl.username and sasl.password"
+        )
+    if name == "security.protocol" and value.upper() not in PROTOCOLS:
+        raise BadSettings(f"{origin}: {name} is one of {', '.join(PROTOCOLS)}, not {value!r}")
     complaint = _complaint(name, value)
     if complaint is None:
         return

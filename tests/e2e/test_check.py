@@ -1,0 +1,117 @@
+import csv
+import json
+import shlex
+from contextlib import nullcontext
+
+import pytest
+
+from kreservoir.core.errors import BadSettings, CorruptState, Failure
+from kreservoir.edges.commands.check import main
+from tests.e2e.sampler import orders
+from tests.support.process import kreservoir
+from tests.support.record import Record
+from tests.support.secure import closed_port
+from tests.support.settings import load
+
+
+@pytest.fixture
+def check(capsys):
+    """In this process. Gives each detail by its status and subject, and requires the error, if any."""
+
+    def run(sampler, *flags, error=None, **variables):
+        settings = load(shlex.join(["check", *sampler.flags, *flags]), **variables)
+        with pytest.raises(error) if error else nullcontext():
+            assert main(settings) == 0
+        lines = map(json.loads, capsys.readouterr().out.splitlines())
+        return {(it["status"], it["subject"]): it["detail"] for it in lines}
+
+    return run
+
+
+def troubles(found):
+    return {subject: detail for (status, subject), detail in found.items() if status in ("warning", "failed")}
+
+
+def test_a_new_sampler_is_tried_and_nothing_is_made(check, sampler, kafka):
+    sampler.feed(orders(900))
+    found = check(sampler, MEMORY="1Gi")
+
+    assert not troubles(found)
+    assert found["set", "--memory"] == "1GiB (from KRESERVOIR_MEMORY)"
+    assert found["default", "--output-topic"] == sampler.output
+    assert found["ok", "sampler"] == "it is new"
+    assert found["ok", f"input {sampler.topic}"] == "3 partitions"
+    assert found["ok", "keys"] == "7 in all 900 records"
+    groups = {group.group_id for group in kafka.admin.list_consumer_groups().result().valid}
+    assert not [name for name in kafka.topics() | groups if name.startswith(sampler.name)]
+
+
+def test_an_existing_sampler_is_compared_with_the_settings_and_left_alone(check, sampler, kafka):
+    sampler.feed(orders(90))
+    sampler.run_to_end()
+    ends = kafka.ends(f"{sampler.name}.positions")
+
+    assert check(sampler)["ok", "sampler"] == "it exists, with these settings"
+    assert "--size" in check(sampler, "--size=6", error=BadSettings)["failed", "sampler"]
+    assert kafka.ends(f"{sampler.name}.positions") == ends
+    kafka.delete_topic(f"{sampler.name}.state")
+    assert "kreservoir reset" in check(sampler, error=CorruptState)["failed", "sampler"]
+
+
+@pytest.mark.parametrize(
+    ("partitions", "policy", "complaint"), [(3, "compact", "not --shards 4"), (4, "delete", "cleanup.policy")]
+)
+def test_an_unsuitable_topic_is_refused_as_run_would(check, sampler, kafka, partitions, policy, complaint):
+    kafka.create_topic(f"{sampler.name}.state", partitions, {"cleanup.policy": policy})
+    assert complaint in check(sampler, error=BadSettings)["failed", "sampler"]
+
+
+def test_a_missing_input_is_named(check, sampler):
+    assert (
+        f"{sampler.topic}s does not exist"
+        in check(sampler, "-t", f"{sampler.topic}s", error=Failure)["failed", "input"]
+    )
+
+
+def test_it_warns_when_nearly_every_record_has_a_key_of_its_own(check, sampler):
+    sampler.feed([Record(b"%d" % (n if n % 20 else 0), b"") for n in range(1000)])
+    found = check(sampler)
+
+    assert found["ok", "keys"] == "951 in all 1,000 records"
+    assert "copying the topic" in found["warning", "keys"]
+    assert not troubles(check(sampler, "--key-by=none"))
+
+
+def test_it_warns_of_records_that_would_be_skipped_and_of_a_path_that_matches_nothing(check, sampler, caplog):
+    sampler.feed(orders(90))
+    found = check(sampler, "--weight-by=value:totl")
+
+    assert found["warning", "skipped"] == "90 of those records: bad_weight"
+    assert "value:total" in caplog.text
+
+
+def test_the_table_passes_no_control_character_on(sampler):
+    lines = kreservoir("check", *sampler.flags, "--format=table", "--seed=\x1b[2J").stdout.splitlines()
+    assert ["set", "--seed", r"\x1b[2J"] in map(str.split, lines)
+
+
+def test_the_settings_are_printed_without_their_secrets_even_if_nothing_answers(tmp_path):
+    (tmp_path / "password").write_text("hunter2\n")
+    login = ["-Xsecurity.protocol=SASL_PLAINTEXT", "-Xsasl.mechanism=PLAIN", "-Xsasl.username=me"]
+    with closed_port() as port:
+        done = kreservoir(
+            *("check", "-b", f"127.0.0.1:{port}", "--name=s", "--format=csv", *login),
+            *(
+                "--schema-registry",
+                f"http://me:hunter2@127.0.0.1:{port}",
+                "--schema-registry-auth=me:hunter2",
+            ),
+            env={"KRESERVOIR_KAFKA_SASL_PASSWORD_FILE": str(tmp_path / "password")},
+            status=1,
+        )
+    found = {row["subject"]: row["detail"] for row in csv.DictReader(done.stdout.splitlines())}
+
+    assert found["'--schema-registry"] == f"http://********@127.0.0.1:{port}"
+    assert found["'-X sasl.password"] == "******** (from KRESERVOIR_KAFKA_SASL_PASSWORD_FILE)"
+    assert "the connection was refused" in found["connection"]
+    assert "hunter2" not in done.stdout + done.stderr
