@@ -1,27 +1,40 @@
-"""`make chaos`: faults on three brokers, under live traffic, with a sampler in each mode side by side."""
+"""`make chaos`: faults on three brokers, under live traffic, with a sampler in each mode side by side.
+
+SIGTERM ends the faults early, and what was published until then is still audited.
+"""
 
 import argparse
 import itertools
 import random
 import shutil
+import signal
 import statistics
+import sys
 import tempfile
 import threading
 import time
+import traceback
 from collections import defaultdict
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from tests.e2e.live import FAULTS, MODES, Live
 from tests.e2e.sampler import IMPATIENT, finals, seen
 from tests.support.broker import Broker, Cluster
 from tests.support.kafka import Kafka
 
+T = TypeVar("T")
+
 CALM_S = 45
 """Between broker faults. Replica faults go on throughout."""
 LOSS_S = 30
 """How long a killed broker stays away after snapshots have resumed without it."""
+STEADY_QUORUM = {"controller.quorum.fetch.timeout.ms": 6000, "controller.quorum.election.timeout.ms": 3000}
+"""Controllers that share a few cores with everything else would otherwise keep holding elections."""
 
 
 class Tally:
@@ -50,22 +63,35 @@ class Tally:
 class Chaos:
     def __init__(self, cluster: Cluster, samplers: list[Live], faults: int):
         self.tally = Tally()
-        self._cluster, self._samplers, self._faults = cluster, samplers, faults
+        self.samplers = samplers
+        self._cluster, self._faults = cluster, faults
         self._tickets = itertools.count(1)
         self._over = threading.Event()
 
     def run(self, seed: int) -> None:
-        with ThreadPoolExecutor(len(self._samplers) + 1) as pool:
-            lanes = [
-                pool.submit(self._hurt_replicas, live, seed + n) for n, live in enumerate(self._samplers)
-            ]
-            lanes.append(pool.submit(self._hurt_brokers))
+        """A sampler that fails is reported and dropped, since the others may have more to show."""
+        signal.signal(signal.SIGTERM, lambda *_: self._over.set())
+        with ThreadPoolExecutor(len(self.samplers)) as pool:
+            for n, live in enumerate(self.samplers.copy()):
+                pool.submit(self._hurt_replicas, live, seed + n)
             try:
-                done, _ = wait(lanes, return_when=FIRST_EXCEPTION)
+                self._hurt_brokers()
             finally:
                 self._over.set()
-            for lane in done:
-                lane.result()
+
+    def attempt(self, step: Callable[[Live], T], live: Live) -> T | None:
+        try:
+            return step(live)
+        except Exception:
+            print(f"{live.name} FAILED\n{traceback.format_exc()}", flush=True)
+            self.samplers = [each for each in self.samplers if each is not live]
+            if not self.samplers:
+                self._over.set()
+            return None
+
+    def attempt_on_all(self, step: Callable[[Live], object]) -> None:
+        with ThreadPoolExecutor(len(MODES)) as pool:
+            list(pool.map(partial(self.attempt, step), self.samplers))
 
     def _another(self) -> bool:
         if next(self._tickets) > self._faults:
@@ -76,9 +102,11 @@ class Chaos:
         rng = random.Random(seed)
         while True:
             for fault in rng.sample(FAULTS, len(FAULTS)):
-                if not self._another():
+                if live not in self.samplers or not self._another():
                     return
-                self.tally.add(fault.__name__.replace("_", " "), live.name, fault(live))
+                recovery_s = self.attempt(fault, live)
+                if live in self.samplers:
+                    self.tally.add(fault.__name__.replace("_", " "), live.name, recovery_s)
 
     def _hurt_brokers(self) -> None:
         brokers = itertools.cycle(self._cluster.brokers)
@@ -87,8 +115,7 @@ class Chaos:
                 return
             broker, began = next(brokers), time.monotonic()
             blow(broker)
-            with ThreadPoolExecutor(len(self._samplers)) as pool:
-                list(pool.map(Live.wait_for_progress, self._samplers))
+            self.attempt_on_all(Live.wait_for_progress)
             self.tally.add(fault, broker.directory.name, time.monotonic() - began)
             if blow is Broker.kill:
                 self._over.wait(LOSS_S)
@@ -103,7 +130,7 @@ def main() -> None:
     directory = Path(tempfile.mkdtemp(prefix="kreservoir-chaos-"))
     print(f"Logs are in {directory}, and stay there if the run fails.", flush=True)
 
-    with Cluster(directory, brokers=3) as cluster, ExitStack() as stack:
+    with Cluster(directory, brokers=3, properties=STEADY_QUORUM) as cluster, ExitStack() as stack:
         kafka = Kafka(cluster.bootstrap, {"log_level": 0})
         samplers = [
             stack.enter_context(
@@ -116,13 +143,13 @@ def main() -> None:
         chaos = Chaos(cluster, samplers, options.faults)
         chaos.run(options.seed)
         chaos.tally.report()
-        with ThreadPoolExecutor(len(samplers)) as pool:
-            list(pool.map(Live.stop_traffic, samplers))
+        chaos.attempt_on_all(Live.stop_traffic)
 
         print("\n| mode | records | snapshots, all exact | final | aborted | late records |")
         print("| --- " * 6 + "|")
         for mode, live in zip(MODES, samplers, strict=True):
-            history = live.finish()
+            if live not in chaos.samplers or not (history := chaos.attempt(Live.finish, live)):
+                continue
             records, snapshots = len(kafka.read(live.topic)), sum(map(len, history.values()))
             aborted = len(kafka.read(live.output, committed=False)) - snapshots
             late = records - sum(seen(history).values()) if live.mode.idle_partition else 0
@@ -130,6 +157,8 @@ def main() -> None:
                 f"| {mode} | {records} | {snapshots} | {len(finals(history))} | {aborted} | {late} |",
                 flush=True,
             )
+    if failed := [live.name for live in samplers if live not in chaos.samplers]:
+        sys.exit(f"Failed: {', '.join(failed)}")
     shutil.rmtree(directory)
 
 

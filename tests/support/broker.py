@@ -9,6 +9,7 @@ import socket
 import subprocess
 import uuid
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tests.support.waiting import PATIENCE_S, wait_for
@@ -18,6 +19,13 @@ POM = Path(__file__).with_name("pom.xml")
 
 QUICK_JVM = ("-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
 """For a short life on few cores. A benchmark should pass options of its own, and keep the full compiler."""
+
+_QUIET = (
+    "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+    "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info",
+    "-Dorg.slf4j.simpleLogger.showDateTime=true",
+    "-Dorg.slf4j.simpleLogger.dateTimeFormat=HH:mm:ss.SSS",
+)
 
 
 class Unavailable(Exception):
@@ -74,6 +82,7 @@ def base_properties(brokers: int = 1) -> dict[str, object]:
         "share.coordinator.state.topic.replication.factor": brokers,
         "share.coordinator.state.topic.min.isr": in_sync,
         "transaction.abort.timed.out.transaction.cleanup.interval.ms": 1000,
+        "initial.broker.registration.timeout.ms": int(2000 * PATIENCE_S),
         "group.initial.rebalance.delay.ms": 0,
         "group.min.session.timeout.ms": 1000,
         "log.cleaner.backoff.ms": 1000,
@@ -97,7 +106,7 @@ class Broker:
         """Start without waiting: a node of a larger cluster is not up until a quorum is."""
         with self.log.open("ab") as log:
             self._log_start = log.tell()
-            command = java("kafka.Kafka", self.config, jvm=self._jvm)
+            command = java("kafka.Kafka", self.config, jvm=[*self._jvm, *_QUIET])
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
 
     def wait_until_up(self) -> None:
@@ -159,12 +168,16 @@ class Cluster:
 
     def __enter__(self) -> "Cluster":
         cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+        formats = []
         try:
             for node, broker in enumerate(self.brokers):
                 broker.directory.mkdir(parents=True)
                 broker.config.write_text("".join(f"{k}={v}\n" for k, v in self._settings(node).items()))
                 options = [f"--cluster-id={cluster_id}", "--config", broker.config, *self._format_args]
-                _call(java("kafka.tools.StorageTool", "format", *options))
+                formats.append(java("kafka.tools.StorageTool", "format", *options))
+            with ThreadPoolExecutor() as pool:
+                list(pool.map(_call, formats))
+            for broker in self.brokers:
                 broker.launch()
             for broker in self.brokers:
                 broker.wait_until_up()

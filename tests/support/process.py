@@ -94,10 +94,14 @@ class Replica:
 
     def metric(self, name: str, **labels: str) -> float:
         """The sum of the series of `kreservoir_NAME` that have these labels. There must be one."""
-        self.require_alive()
+
+        def scraped() -> str:
+            self.require_alive()
+            return self.get("/metrics")[1]
+
         values = [
             sample.value
-            for family in text_string_to_metric_families(self.get("/metrics")[1])
+            for family in text_string_to_metric_families(wait_for(scraped, "/metrics"))
             for sample in family.samples
             if sample.name == f"kreservoir_{name}" and labels.items() <= sample.labels.items()
         ]
