@@ -1,5 +1,6 @@
 """Finding a sampler in a cluster, or founding it there."""
 
+import logging
 import time
 from collections.abc import Callable, Collection
 from typing import TypeVar
@@ -13,6 +14,8 @@ from kreservoir.edges.settings import Settings
 from kreservoir.stages import inputs
 from kreservoir.stages.ports import Cluster, Reader, Topic
 from kreservoir.stages.positions import Manifest, Positions, nested
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -110,6 +113,11 @@ def enrol(settings: Settings, cluster: KafkaCluster, reader: Reader, instance: s
     if positions.manifest is None:
         require_shards(settings, found)
         found_sampler(settings, cluster, positions, found | input_topics, instance)
+    if (previous := positions.founding.output_topic) != names.output:
+        patiently(lambda: write_plainly(settings.connection, [positions.write_output_topic(names.output)]))
+        log.warning(
+            "the output topic was %s: each reservoir moves to %s when it next changes", previous, names.output
+        )
     return positions, message_bytes
 
 

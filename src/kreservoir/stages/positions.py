@@ -3,6 +3,7 @@
 It has one partition, is compacted, and holds JSON under these keys:
 
     manifest/ID            what the sampler is. Replicas may race to write one; the first counts
+    output/topic           the output topic, if it is no longer the manifest's
     topic/TOPIC            the id of an input topic
     next/TOPIC/PARTITION   the next offset to scan
     published/SHARD        how far a shard's snapshots have come
@@ -13,6 +14,7 @@ Group offsets expire and get reset by hand, so they serve only for fencing and f
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from kreservoir.core.definition import Definition
 from kreservoir.core.errors import CorruptState
@@ -21,7 +23,7 @@ from kreservoir.core.log import Partition, Write
 from kreservoir.stages.plan import Goal
 from kreservoir.stages.ports import Reader
 
-KINDS = ("manifest", "topic", "next", "published")
+KINDS = ("manifest", "output", "topic", "next", "published")
 
 Offsets = dict[str, dict[int, int]]
 
@@ -108,6 +110,9 @@ class Positions:
     def write_manifest(self, writer_id: str, manifest: Manifest) -> Write:
         return self._write(f"manifest/{writer_id}", manifest)
 
+    def write_output_topic(self, topic: str) -> Write:
+        return self._write("output/topic", topic)
+
     def write_topic_id(self, topic: str, topic_id: str) -> Write:
         return self._write(f"topic/{topic}", topic_id)
 
@@ -130,6 +135,8 @@ class Positions:
                 self.shards[int(shard)] = Published(_flat(published.offsets), published.first_open)
             case ["topic", topic]:
                 self.topic_ids[topic] = decode(value, type=str)
+            case ["output", "topic"]:
+                self.manifest = replace(self.founding, output_topic=decode(value, type=str))
             case ["manifest", _]:
                 require_known_version(decode(value, type=_Versioned).version, self.partition.topic)
                 if self.manifest is None:

@@ -21,6 +21,9 @@ from kreservoir.stages.stats import Stats
 log = logging.getLogger(__name__)
 
 _SLICE_S = 0.1
+_SCAN_SHARE = 4
+"""While scan is behind, it gets this many times merge's time. Fewer and larger rounds cost less a record."""
+_LONGEST_TURN_S = 4.0
 _OUTAGE_S = 2.0
 _PARTING_S = 3.0
 """How long a replica that was told to stop goes on publishing. What is left falls to the next owner."""
@@ -47,7 +50,7 @@ class Replica:
         self._now = scan.now
         self._goal: Goal | None = None
         self._complaining = Pace(30.0)
-        self._refused_at = self._outage_at = 0.0
+        self._merge_at = self._refused_at = self._outage_at = 0.0
 
     def aim(self, goal: Goal) -> None:
         """Read no further than the goal."""
@@ -63,10 +66,12 @@ class Replica:
     def step(self) -> bool:
         """Work for a moment. Returns False if the caller should rest before the next step."""
         self._positions.follow()
-        started = self._now()
-        merging = self._try(self._merge, _SLICE_S)
-        # With a backlog, equal time for scan makes for fewer and larger rounds, which cost less per record.
-        scanning = self._try(self._scan, max(_SLICE_S, min(self._now() - started, 1.0)))
+        merging = True
+        if not (self._scan.behind and 0 < self._merge_at - self._now() < _LONGEST_TURN_S):
+            started = self._now()
+            merging = self._try(self._merge, _SLICE_S)
+            self._merge_at = self._now() + min(_SCAN_SHARE * (self._now() - started), _LONGEST_TURN_S)
+        scanning = self._try(self._scan, _SLICE_S)
         return merging or scanning
 
     def stop(self) -> None:

@@ -21,6 +21,8 @@ from kreservoir.stages.stats import Stats
 log = logging.getLogger(__name__)
 
 _BATCH = 4000
+_FULL = _BATCH // 2
+"""A batch larger than this is a sign that more records are waiting."""
 _BATCH_WAIT_S = 0.05
 _FLUSH_S = 0.4
 """Keeps the delay from record to snapshot close to the interval."""
@@ -59,6 +61,8 @@ class Scan(Stage):
         self._retry = Pace(1.0)
         self._goal: Goal | None = None
         self._scanner: Scanner | None = None
+        self.behind = False
+        """Its last step ended with records waiting."""
         self._forget()
 
     def aim(self, goal: Goal) -> None:
@@ -84,6 +88,7 @@ class Scan(Stage):
         self._stats.lag = {}
 
     def _work(self, slice_s: float) -> bool:
+        self.behind = False
         if self._topics is None or (self._scanner is None and self._survey.due(self._now())):
             self._look_around()
         scanner = self._scanner or self._resume()
@@ -92,11 +97,13 @@ class Scan(Stage):
             return False
 
         deadline = self._now() + slice_s
-        more = not (self._held_back() or scanner.full or self._arrived)
-        while more and (more := self._read(scanner)) and not scanner.full and self._now() < deadline:
-            pass
+        taken = 0
+        if not (self._held_back() or scanner.full or self._arrived):
+            while (taken := self._read(scanner)) > _FULL and not scanner.full and self._now() < deadline:
+                pass
         self._flush_if_due(scanner)
-        return more
+        self.behind = taken > _FULL
+        return taken > 0
 
     def _resume(self) -> Scanner | None:
         """Start where the last committed flush ended, once that is known for certain."""
@@ -117,12 +124,12 @@ class Scan(Stage):
         self._stats.scan.ready = True
         return self._scanner
 
-    def _read(self, scanner: Scanner) -> bool:
-        """Take one batch, and say whether it had any records."""
+    def _read(self, scanner: Scanner) -> int:
+        """Take one batch. Returns its number of records, or 0 if there is no use in reading on."""
         if self._refused is None:
             self._refused = self._clients.reader.read(_BATCH, _BATCH_WAIT_S)
         elif not self._retry.take(self._now()):
-            return False
+            return 0
         batch = self._refused
         # Deleted input lies after the batch, but asking how much there is may fail. So ask first.
         starts = self._clients.cluster.starts(batch.out_of_range)
@@ -134,13 +141,13 @@ class Scan(Stage):
             if not self._stats.registry_down:
                 log.warning("scan waits for the schema registry: %s", error)
             self._stats.registry_down = True
-            return False
+            return 0
         self._refused, self._stats.registry_down = None, False
         for partition, start in starts.items():
             self._skip_deleted(scanner, partition, start)
         if self._goal:
             self._clients.reader.stop([each for each in batch.reached() if not self._short(scanner, each)])
-        return bool(batch.runs) and not self._at_goal(scanner)
+        return 0 if self._at_goal(scanner) else len(batch.records)
 
     def _skip_deleted(self, scanner: Scanner, partition: Partition, start: int) -> None:
         offset = scanner.reached[partition]

@@ -103,7 +103,7 @@ def _looks_like_ours(topic: dict[str, Topic], cluster: KafkaCluster, reader: Kaf
 def _tombstones(
     sampler: str, outputs: dict[str, Topic], cluster: KafkaCluster, reader: KafkaReader
 ) -> list[Write]:
-    """One for each of the sampler's live messages, in the partition where it is. Others may share the topic."""
+    """One for each of the sampler's live messages, in its own partition. Others may share the topic."""
     prefix = key_prefix(sampler)
     live: set[tuple[Partition, bytes]] = set()
     for batch in reader.read_spans(_whole(outputs, cluster)):

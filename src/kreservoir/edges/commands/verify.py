@@ -13,6 +13,7 @@ from rich.progress import Progress
 from kreservoir.core.errors import Failure
 from kreservoir.core.flush import Span
 from kreservoir.core.log import Partition
+from kreservoir.core.names import Names
 from kreservoir.core.snapshot import Snapshot, spell
 from kreservoir.edges import output, service
 from kreservoir.edges.enrolment import find_inputs, find_sampler, patiently
@@ -48,8 +49,9 @@ def main(settings: Settings) -> int:
         reader.stop([positions.partition])
         settings.definition.require_same(positions.manifest.definition, names.sampler)
         generation = positions.manifest.generation
+        published = Names(names.sampler, settings.output_topic or positions.manifest.output_topic)
         snapshots = [
-            each for each in read_latest(settings.connection, names) if each.generation == generation
+            each for each in read_latest(settings.connection, published) if each.generation == generation
         ]
         if any(each.offsets is None for each in snapshots):
             raise Failure("snapshots that were published with --omit-offsets cannot be verified")

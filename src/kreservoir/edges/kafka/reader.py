@@ -50,12 +50,14 @@ class KafkaReader:
             }
         )
         self._next: dict[Partition, int] = {}
+        self._topics: set[str] = set()
 
     def start(self, offsets: Mapping[Partition, int]) -> None:
         self.stop(offsets)
         if offsets:
             self._consumer.incremental_assign([TopicPartition(*at, offset) for at, offset in offsets.items()])
             self._next.update(offsets)
+            self._topics.update(partition.topic for partition in offsets)
 
     def stop(self, partitions: Collection[Partition]) -> None:
         if started := [each for each in partitions if self._next.pop(each, None) is not None]:
@@ -71,7 +73,7 @@ class KafkaReader:
             messages = [each for each in messages if not self._is_event(each, ends, refused)]
 
         runs, offsets = [], np.arange(len(messages), dtype=np.int64)
-        for run in _runs(messages):
+        for run in _runs(messages, one_topic=len(self._topics) == 1):
             partition, start, stop = run
             first, last = cast(int, messages[start].offset()), cast(int, messages[stop - 1].offset())
             if first < self._next.get(partition, first + 1):
@@ -136,17 +138,15 @@ class KafkaReader:
         return True
 
 
-def _runs(messages: list[Any]) -> list[Run]:
+def _runs(messages: list[Any], *, one_topic: bool) -> list[Run]:
     """A fetch delivers each partition's records together, so a batch is a few long runs."""
     runs, start = [], 0
-    for topic, stop in _stretches([each.topic() for each in messages], 0):
-        numbers = [each.partition() for each in messages[start:stop]]
-        for number, end in _stretches(numbers, start):
-            runs.append(Run(Partition(topic, number), start, end))
-            start = end
+    for _, alike in groupby(messages, Message.partition if one_topic else _place):
+        stop = start + len(list(alike))
+        runs.append(Run(Partition(*_place(messages[start])), start, stop))
+        start = stop
     return runs
 
 
-def _stretches(values: list[Any], position: int) -> list[tuple[Any, int]]:
-    """Each stretch of equal values, with where it stops."""
-    return [(value, position := position + len(list(same))) for value, same in groupby(values)]
+def _place(message: Any) -> tuple[str, int]:
+    return message.topic(), message.partition()
