@@ -75,7 +75,9 @@ class Restore:
         yield True
 
     def _adds_up(self) -> bool:
-        if self.mirror.digest == (self.mirror.load_checkpoint() or Checkpoint()).digest:
+        # A kept store without a checkpoint may have lost it, and would then pass for a new shard.
+        checkpoint = self.mirror.load_checkpoint() or (Checkpoint() if self._from_nothing else None)
+        if checkpoint and checkpoint.digest == self.mirror.digest:
             return True
         # If the log has grown, someone is writing, and this may just be the middle of their transaction.
         try:
