@@ -6,10 +6,15 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+from hypothesis import HealthCheck, settings
 
 from tests.support import container
 from tests.support.broker import Cluster, Unavailable, jars
 from tests.support.kafka import Kafka
+
+# Tests share their cores, so the time that an example takes says nothing.
+settings.register_profile("untimed", deadline=None, suppress_health_check=[HealthCheck.too_slow])
+settings.load_profile("untimed")
 
 SHARED = pytest.StashKey[dict[str, str]]()
 
