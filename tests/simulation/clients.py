@@ -114,6 +114,7 @@ class FakeReader:
             if idle or world.now < log.unreadable_until or world.chance(0.15):
                 continue
             if not log.start <= offset <= log.end:
+                world.note(f"a reader was out of range in {partition.topic}", offset)
                 out_of_range.append(partition)
                 continue
             room = min(world.random.randint(1, self._most), limit - len(messages))

@@ -22,7 +22,7 @@ def simulate(seed, trace=None):
     world.note("the scenario", scenario)
     try:
         with running(world, scenario.plan, scenario.partitions, sqlite=scenario.sqlite) as sampler:
-            _play(sampler, scenario)
+            play(sampler, scenario)
     except Exception as error:
         error.add_note(f"Seed {seed} failed. Replay it with: python -m tests.simulation --replay {seed}")
         raise
@@ -51,7 +51,8 @@ def running(world, plan, partitions, *, sqlite):
         logger.propagate = propagate
 
 
-def _play(sampler, scenario):
+def play(sampler, scenario):
+    """Raises unless the sampler published all that it should have, and nothing else."""
     world, faults = sampler.world, Faults(sampler)
     duration_s = scenario.duration_s
     if scenario.plan.bounded:

@@ -1,0 +1,138 @@
+"""The production stages under seeded faults. `make simulate` runs many more seeds."""
+
+import itertools
+import math
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+
+from tests.simulation.process import LOOSE_ENDS, POINTS, Killed
+from tests.simulation.run import play, running, simulate
+from tests.simulation.scenario import NAME, ROOMY, Scenario, plan_of
+from tests.simulation.verdict import judge
+from tests.simulation.world import World
+from tests.support.oracle import Rules
+from tests.support.record import Record
+
+SEEDS = 500
+
+MUST_HAPPEN = {
+    *("all time", "tumbling", "sliding", "weights", "decay", "filter", "records topic"),
+    *("idle timeout", "exit at end", "SQLite"),
+    *(f"a crash at {point}" for point in POINTS),
+    *(f"a shard was taken over {case}" for case in LOOSE_ENDS),
+    "a fault struck as a window closed",
+    "a commit succeeded and its answer was lost",
+    "a commit went through after it was given up",
+    "a transaction timed out",
+    "a producer was fenced by its epoch",
+    "a zombie was fenced by its generation",
+    "a zombie committed, having passed the fence",
+    "a reader was out of range in s.shuffle",  # A zombie, which must not take the purge for lost data.
+    "a replica was told to stop",
+    "a kept store was opened",
+    "a disk was put back as it once was",
+    "a disk was damaged",
+    "compaction",
+    "a partition was added",
+    "a topic was added",
+    "input was aborted",
+    "a record was late",
+    "a snapshot listed a gap",
+    "a snapshot was split",
+    "a snapshot lost a part",
+    "a state record was split",
+    "log: %s, so it is rebuilt",
+    "log: scan waits for merge to catch up",
+    "log: waiting for the brokers: %s",
+}
+
+
+def test_every_snapshot_is_exact_in_hundreds_of_seeds_that_reach_every_rare_case():
+    happened = Counter()
+    for seed in range(4 * SEEDS):
+        happened += simulate(seed)
+        # Any change to the stages reshuffles what the seeds do, so a rare case may need a few more.
+        if seed + 1 >= SEEDS and happened.keys() >= MUST_HAPPEN:
+            break
+
+    assert MUST_HAPPEN - happened.keys() == set()
+
+
+def test_a_seed_replays_event_for_event():
+    for seed in range(4):
+        first, second = [], []
+        simulate(seed, first.append)
+        simulate(seed, second.append)
+
+        assert first == second
+        assert len(first) > 5
+
+
+def test_a_failure_names_its_seed():
+    def trace(line):
+        if "a replica started" in line:
+            raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError, match=r"python -m tests\.simulation --replay 7"):
+        simulate(7, trace)
+
+
+@pytest.mark.parametrize(
+    "point", ["writer.produce", "writer.fence", "writer.end", "writer.ended", "store.commit", "cluster.purge"]
+)
+def test_a_crash_at_each_step_of_each_transaction_in_turn(point):
+    """One small run in which windows close, repeated with the crash a step later each time."""
+    rules = Rules(NAME, size=2, window=2000, slide=1000)
+    budget = replace(ROOMY, chunk_bytes=1, transaction_bytes=1)
+    plan = plan_of(rules, records_topic=True, budget=budget, interval_s=1.5)
+    scenario = Scenario(
+        rules,
+        plan,
+        partitions=1,
+        keys=2,
+        records=8,
+        disorder_ms=0,
+        replicas=1,
+        sqlite=False,
+        duration_s=2,
+        faults=0,
+    )
+
+    for spared in itertools.count():
+        world = World(0)
+        with running(world, plan, scenario.partitions, sqlite=False) as sampler:
+            sampler.ambushes[point] = crash_after(spared)
+            play(sampler, scenario)
+        assert world.events["a window became final"]
+        if not world.events["the crash"]:
+            break
+
+    assert spared >= 2
+
+
+def test_a_kept_store_that_lost_its_checkpoint_does_not_pass_for_a_new_shard():
+    """Once its windows have closed a shard has no reservoirs, so its digest is that of an empty store."""
+    world, rules = World(0), Rules(NAME, window=1000)
+    with running(world, plan_of(rules, idle_timeout_s=1), partitions=1, sqlite=False) as sampler:
+        sampler.tamper = lambda disk: disk.put_back({0: ({}, disk.image()[0][1])})
+        sampler.add_replica()
+        for _ in range(2):
+            sampler.broker.append(sampler.inputs[0], Record(b"key", b"{}"))
+            world.sleep(15)
+            sampler.running[0].stopping = True
+            sampler.wait_until(lambda: not sampler.running, "the replica to stop")
+
+        assert len(judge(sampler, rules, final_before=math.inf)) == 2
+    assert world.events["log: %s, so it is rebuilt"] == 1
+
+
+def crash_after(spared):
+    def fault(process, point):
+        if not spared:
+            process.world.note("the crash")
+            raise Killed
+        process.ambushes[point] = crash_after(spared - 1)
+
+    return fault
