@@ -90,4 +90,7 @@ def _print(sampler: Sampler, settings: Settings) -> None:
         if not shelf:
             log.warning("%s, so there is no sample", summary)
         elif sys.stderr.isatty():
-            print(f"\n{summary}. --format json or csv prints every sampled record.", file=sys.stderr)
+            hint = "--format json or csv prints every sampled record"
+            if settings.file and "key_by" not in settings.origins:
+                hint = "--key-by value:NAME keeps a sample for each value of a field"
+            print(f"\n{summary}. {hint}.", file=sys.stderr)

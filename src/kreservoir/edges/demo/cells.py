@@ -21,7 +21,8 @@ _AMBIGUOUS = re.compile(r"[-\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 def _written_with(mark: str, group: str) -> re.Pattern[str]:
     # Four groups and no fraction may be an IP address, and groups between spaces a telephone number.
-    grouped = rf"(?:[{group}'\u2019\xa0\u202f][0-9]{{3}}){{1,2}}|(?:[{group}'\u2019\xa0\u202f ][0-9]{{3}})+(?=[{mark}])"
+    group += "'\u2019\xa0\u202f"
+    grouped = rf"(?:[{group}][0-9]{{3}}){{1,2}}|(?:[{group} ][0-9]{{3}})+(?=[{mark}])"
     return re.compile(
         rf"(?P<sign>[-\u2212]?)(?P<whole>0|[1-9][0-9]*|[1-9][0-9]{{0,2}}(?:{grouped})|(?=[{mark}]))"
         rf"(?:[{mark}](?P<fraction>[0-9]+))?(?P<exponent>[eE][-+]?[0-9]+)?"
@@ -41,7 +42,7 @@ class Cells(dict[str, bytes]):
     def __init__(
         self, delimiter: str, decimal: Mark | None, sample: Iterable[str], warn: Callable[[str], None]
     ) -> None:
-        """Without `decimal`, the mark is the one that `sample` shows, or else the usual one for `delimiter`."""
+        """Without `decimal`, the mark is the one that `sample` shows, or the usual one for `delimiter`."""
         # Between commas, "1,2" is as likely to be a list as a number.
         shown = None if delimiter == "," else _mark_shown(sample)
         self._mark: Mark = decimal or shown or ("comma" if delimiter == ";" else "point")

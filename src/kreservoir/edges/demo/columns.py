@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from unicodedata import normalize
 
 from kreservoir.core import redaction
 from kreservoir.core.filter import Filter
@@ -14,7 +15,7 @@ def matched_to(columns: Sequence[str], settings: Settings) -> Settings:
 
     def matched(source: Source) -> Source:
         name = source.path[0] if source.part == "value" else None
-        meant = [each for each in columns if isinstance(name, str) and each.casefold() == name.casefold()]
+        meant = [each for each in columns if isinstance(name, str) and _folded(each) == _folded(name)]
         return replace(source, path=(meant[0], *source.path[1:])) if len(meant) == 1 else source
 
     def source(text: str | None) -> str | None:
@@ -33,3 +34,7 @@ def matched_to(columns: Sequence[str], settings: Settings) -> Settings:
     if respelled.redact:  # Two spellings may have become one column.
         redaction.check(respelled.definition, records_topic=respelled.records_topic is not None)
     return respelled
+
+
+def _folded(name: str) -> str:
+    return normalize("NFC", name).casefold()

@@ -3,15 +3,16 @@
 from collections import deque
 from collections.abc import Iterable
 from threading import Condition, Thread
+from typing import cast
 
 from confluent_kafka import KafkaError, Message, Producer
 
 from kreservoir.core.errors import Failure
-from kreservoir.core.log import Key, Partition
+from kreservoir.core.log import Batch, Key, Partition
 from kreservoir.edges.kafka.connection import Connection
 
 MAX_VALUE_BYTES = 64 << 20
-"""A consumer refuses a response of 100 MB."""
+"""A record is in memory several times over."""
 
 _LOT_BYTES = 256 << 10
 _AHEAD_BYTES = 1 << 20
@@ -38,6 +39,8 @@ class Feed:
         self._timestamp = timestamp
         self._lots: deque[tuple[int, int]] = deque()
         """The end offset and the size of each stretch that scan has yet to finish."""
+        self._withheld: dict[int, bytes] = {}
+        """Values that the broker might drop as they arrive, by offset. Their records travel empty."""
         self._progress = Condition()
         self._error: Exception | None = None
         self._thread = Thread(target=self._run, name="feed", daemon=True)
@@ -47,7 +50,7 @@ class Feed:
                 # A retry could repeat or reorder records, and a transaction's marker would take an offset.
                 "retries": 0,
                 "message.timeout.ms": 0,
-                "message.max.bytes": 2 * MAX_VALUE_BYTES,
+                "message.max.bytes": 2 * _AHEAD_BYTES,
                 "linger.ms": 2,
                 "delivery.report.only.error": True,
                 "on_delivery": self._undelivered,
@@ -64,9 +67,16 @@ class Feed:
             raise self._error
         return alive
 
-    def note_read(self, offset: int) -> None:
+    def hand_over(self, batch: Batch) -> None:
+        """Scan is about to get this batch: put back what was withheld from it, and make room for more."""
+        if not batch.runs:
+            return
+        if self._withheld:
+            for offset, record in batch.of(self.partition):
+                if value := self._withheld.pop(offset, None):
+                    cast(Message, record).set_value(value)
         with self._progress:
-            self.read = offset
+            self.read = batch.reached()[self.partition]
             self._progress.notify()
 
     def _run(self) -> None:
@@ -80,13 +90,15 @@ class Feed:
                     self._wait_for_room(max(size, _LOT_BYTES))
                     lot_bytes = 0
                 lot_bytes += size
+                if size > _AHEAD_BYTES:
+                    self._withheld[self.sent], value = value, b""
                 produce(topic, value, key, number, None, None, timestamp)
                 self.sent += 1
         except Exception as error:
             self._error = error
 
     def _wait_for_room(self, wanted_bytes: int) -> None:
-        """A record too large for the room travels alone, and the broker always keeps its newest batch."""
+        """A record too large for the room waits until all before it are read."""
         lots = self._lots
         with self._progress:
             while lots and sum(size for _, size in lots) + wanted_bytes > _AHEAD_BYTES:

@@ -11,7 +11,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
-from kreservoir.core.document import is_json
+import msgspec
+
 from kreservoir.core.errors import BadSettings, Failure
 from kreservoir.edges import textfile
 from kreservoir.edges.demo.cells import BLANK, Mark
@@ -35,6 +36,7 @@ _PACKED = {
     b"PAR1\x15": "a Parquet file; export it as CSV or JSON Lines",
     b"Obj\x01": "an Avro file; export it as JSON Lines",
 }
+_skip_json = msgspec.json.Decoder(msgspec.Raw).decode
 
 
 class File:
@@ -56,7 +58,7 @@ class File:
                 raise BadSettings(f"{self.name} is {problem}")
         lines = self._lines(encoding)
         head = _head(lines)
-        if any("\0" in line for line in head[:3]):
+        if head and "\0" in head[0]:
             raise BadSettings(f"{self.name} is not text; `demo` reads CSV and JSON Lines")
         if self._is_json_lines(path.suffix.lower(), [line.strip(BLANK) for line in head]):
             self._values = self._json_lines(chain(head, lines))
@@ -88,7 +90,9 @@ class File:
             return True
         first = lines[0]
         array = first.startswith("[") and suffix not in _TABLES
-        if array and (first == "[" or (first[1:].lstrip().startswith("{") and not _are_json(lines[1:2]))):
+        if array and (
+            first == "[" or (first[1:].lstrip().startswith("{") and not any(map(_is_json, lines[1:2])))
+        ):
             raise BadSettings(
                 f"{self.name} is one JSON array, not a record a line; "
                 "convert it with `jq -c '.[]' FILE | kreservoir demo -`"
@@ -98,7 +102,7 @@ class File:
                 f"{self.name} has JSON that goes on over several lines; "
                 "convert it with `jq -c . FILE | kreservoir demo -`"
             )
-        if suffix in _JSON_LINES or (array and _are_json([first])):
+        if suffix in _JSON_LINES or (array and _is_json(first)):
             return True
         # A log may begin with a banner, or with the end of a line that was cut.
         objects = sum(bool(_OBJECT.match(line)) for line in lines)
@@ -109,8 +113,7 @@ class File:
         warned = False
         for number, line in enumerate(lines, 1):
             if value := line.strip(BLANK).encode():
-                # Only the look of a line is checked, since parsing each would cost more than sampling it.
-                if not (warned or (value[0], value[-1]) == (ord("{"), ord("}")) or is_json(value)):
+                if not (warned or _is_json(value)):
                     warned = True
                     log.warning(
                         "%s, line %d, is not JSON. Such lines are sampled as text, and have no fields",
@@ -137,5 +140,9 @@ def _head(lines: Iterator[str]) -> list[str]:
     return head
 
 
-def _are_json(lines: list[str]) -> bool:
-    return bool(lines) and all(is_json(line.encode()) for line in lines)
+def _is_json(line: str | bytes) -> bool:
+    try:
+        _skip_json(line)
+    except (msgspec.DecodeError, RecursionError):
+        return False
+    return True

@@ -68,10 +68,9 @@ class Sampler:
             def step() -> None:
                 if monitor:
                     monitor.tick()
-                if not feed.flowing() or self.interrupted.is_set():
-                    if self.end is None:
-                        self.end = max(feed.sent, feed.read)
-                        replica.aim(Goal({feed.partition: self.end}, end_of_time=True))
+                if (not feed.flowing() or self.interrupted.is_set()) and self.end is None:
+                    self.end = max(feed.sent, feed.read)
+                    replica.aim(Goal({feed.partition: self.end}, end_of_time=True))
                 each_step()
 
             service.drive(replica, step, self.interrupted)

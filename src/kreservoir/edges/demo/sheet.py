@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 _DELIMITERS = ";\t|,"
 """In a tie the comma loses, as the one most likely to stand inside a cell."""
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*[\r\n]+', re.IGNORECASE)
+_TOTAL = re.compile("(grand )?totals?:?|sum:?", re.IGNORECASE)
 _MAX_TITLE_ROWS = 50
 
 Row = list[str]
@@ -37,11 +38,10 @@ class Sheet:
         """Where the current row begins."""
         if declared := _DECLARATION.fullmatch(head[0]):
             head = ["\n", *head[1:]]
-        delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda each: _fit(head, each))
-        if not declared and not any(_fit(head, delimiter)):
-            delimiter = ","
+        found = declared[1] if declared else _find_delimiter(head)
+        delimiter = found or ","
         sample = _sample(head, delimiter)
-        titles = _count_titles(sample)
+        titles = _count_titles(sample) if found else 0
         self._cells = Cells(delimiter, decimal, chain.from_iterable(sample[titles + 1 :]), self._warn)
 
         self._rows = self._read(chain(head, rest), delimiter)
@@ -57,6 +57,7 @@ class Sheet:
         """Each row as a JSON object. An empty row is no row."""
         width, header, spell = len(self.columns), self._header, self._cells.__getitem__
         template = _template(self.columns)
+        last: Row = []
         for row in self._rows:
             if len(row) == width:
                 values = tuple(map(spell, row))
@@ -64,9 +65,14 @@ class Sheet:
                     continue
                 # With one column, a pair of quotes is the only way to write an empty cell.
                 if values.count(b"null") < width or row == [""]:
+                    last, last_line = row, self._line
                     yield template % values
             elif _filled(row) and not self._is_header(row):
+                last, last_line = row, self._line
                 yield self._ragged(row)
+        if last and _TOTAL.fullmatch(last[0].strip(BLANK)):
+            self._line = last_line
+            self._warn("looks like a row of totals, but is sampled like any other. If it is one, remove it")
 
     def _read(self, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
@@ -78,7 +84,7 @@ class Sheet:
         except csv.Error as error:
             # Going on would take the rows up to the next quote for one cell.
             raise BadSettings(
-                f"{self._name}, line {self._line}, has a quote that is not closed where its cell ends ({error}). "
+                f"{self._name}, line {self._line}, has a quote that does not end its cell ({error}). "
                 'A cell with quotes in it is written "like ""this"" one"'
             ) from None
 
@@ -86,7 +92,7 @@ class Sheet:
         titles = [cell.strip(BLANK) for cell in self._header]
         used = max((_extent(row) for row in [titles, *rows]), default=0)
         titles = titles[:used]
-        if titles and all(map(is_number, filter(None, titles))) and all(titles):
+        if titles and all(map(is_number, titles)):
             raise BadSettings(
                 f"{self._name}, line {self._line}, has only numbers, so the file seems to have no header. "
                 "Add a first line that names the columns"
@@ -129,19 +135,26 @@ def _sample(head: Sequence[str], delimiter: str) -> list[Row]:
     return rows
 
 
-def _fit(head: Sequence[str], delimiter: str) -> tuple[int, int]:
-    """How many rows it cuts into the usual number of cells, and that number. Zeros if it cuts too few."""
+def _find_delimiter(head: Sequence[str]) -> str | None:
+    """None if there is only one column."""
+    fits = {each: _fit(head, each) for each in _DELIMITERS}
+    best = max(fits, key=fits.__getitem__)
+    return best if any(fits[best]) else None
+
+
+def _fit(head: Sequence[str], delimiter: str) -> tuple[float, int]:
+    """The share of rows that it cuts into the usual number of cells, and that number; or zeros."""
     widths = [len(row) for row in _sample(head, delimiter)]
     cut = Counter(width for width in widths if width > 1)
     if not cut or (widths[0] == 1 and cut.total() <= len(widths) / 2 and widths[-1] == 1):
         return 0, 0
-    return max((count, width) for width, count in cut.items())
+    return max((count / len(widths), width) for width, count in cut.items())
 
 
 def _count_titles(rows: Sequence[Row]) -> int:
     """A title reaches no more than half way across the table, whether or not delimiters pad it out."""
-    extents = Counter(_extent(row) for row in rows)
-    usual = max(extents, key=lambda extent: (extents[extent] * extent, extent), default=0)
+    extents = Counter(extent for extent in map(_extent, rows) if extent > 1)
+    usual = max(extents, key=lambda extent: (extents[extent], extent), default=0)
     for count, row in enumerate(rows[:_MAX_TITLE_ROWS]):
         if _extent(row) > usual / 2 and not (row[0].startswith("#") and _extent(row) != usual):
             return count

@@ -32,7 +32,7 @@ class Taps:
             replace(
                 scan,
                 member=_SoleMember(scan.member),
-                reader=_TappedReader(scan.reader, self._scanned, lambda: self._unmerged > 0),
+                reader=_TappedReader(scan.reader, self._feed.hand_over, lambda: self._unmerged > 0),
                 writer=_TappedWriter(scan.writer, self._written),
             ),
             replace(
@@ -42,10 +42,6 @@ class Taps:
                 writer=_TappedWriter(merge.writer, self._written),
             ),
         )
-
-    def _scanned(self, batch: Batch) -> None:
-        if batch.runs:
-            self._feed.note_read(batch.reached()[self._feed.partition])
 
     def _merged(self, batch: Batch) -> None:
         runs = [run for run in batch.runs if run.partition.topic == self._names.shuffle]
