@@ -12,7 +12,7 @@ from tests.support.process import environment
 
 Figures = dict[str, float]
 
-PATIENCE_S = 1800
+PATIENCE_S = 3600
 
 
 def measure(command: Sequence[object], directory: Path, patience_s: float = PATIENCE_S) -> Figures:

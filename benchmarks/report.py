@@ -63,11 +63,14 @@ def variations(results: Results) -> Rows:
 
 
 def keys(results: Results) -> Rows:
-    yield "keys", "seconds", "µs/key", "peak MiB"
+    yield "keys", "seconds", "µs/key", "CPU µs/key", "peak MiB"
     for job in ("keys-100k", "keys-1m", "keys-10m"):
         if (series := f"{job}/kreservoir") in results:
-            count, seconds, peak = (results.median(series, by) for by in ("reservoirs", "seconds", peak_mib))
-            yield f"{count:,.0f}", f"{seconds:.1f}", f"{seconds / count * 1e6:.0f}", f"{peak:.0f}"
+            count, seconds, cpu_seconds, peak = (
+                results.median(series, by) for by in ("reservoirs", "seconds", "cpu_seconds", peak_mib)
+            )
+            each_us = (f"{total / count * 1e6:,.0f}" for total in (seconds, cpu_seconds))
+            yield f"{count:,.0f}", f"{seconds:.1f}", *each_us, f"{peak:.0f}"
 
 
 def restore(results: Results) -> Rows:
