@@ -44,8 +44,8 @@ as plain lines on a terminal and as JSON elsewhere.
 ### What `check` reports
 
 Each line has a `status`, a `subject` and a `detail`. First come the settings in force (`default` or `set`,
-with secrets masked), then the trials (`ok`, `warning` or `failed`). The first failure ends them, with the
-exit status that `run` would have. A warning leaves it at 0.
+with secrets masked), then the trials (`ok`, `warning` or `failed`). The first failure ends them, with exit
+status 1, or 2 if the settings are at fault. A warning leaves it at 0.
 
 | trial | passes when |
 | --- | --- |

@@ -10,6 +10,7 @@ from kreservoir.edges.commands.check import main
 from tests.e2e.sampler import orders
 from tests.support.process import kreservoir
 from tests.support.record import Record
+from tests.support.registry import FakeRegistry
 from tests.support.secure import closed_port
 from tests.support.settings import load
 
@@ -71,6 +72,14 @@ def test_a_missing_input_is_named(check, sampler):
         f"{sampler.topic}s does not exist"
         in check(sampler, "-t", f"{sampler.topic}s", error=Failure)["failed", "input"]
     )
+
+
+def test_the_registrys_login_is_tried(check, sampler):
+    with FakeRegistry(login="me:right") as registry:
+        flag = f"--schema-registry={registry.url}"
+        assert ("ok", "schema registry") in check(sampler, flag, SCHEMA_REGISTRY_AUTH="me:right")
+        refused = check(sampler, flag, error=Failure, SCHEMA_REGISTRY_AUTH="me:wrong")
+    assert "401" in refused["failed", "schema registry"]
 
 
 def test_it_warns_when_nearly_every_record_has_a_key_of_its_own(check, sampler):

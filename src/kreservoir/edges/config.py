@@ -144,7 +144,7 @@ def _properties(
     """Client properties. Each beats those before it: the TOML table, the `-F` file, variables, `-X`."""
     entries: list[Entry] = []
     if table:
-        entries += _table_entries(table.value, "", f"--config: {table.origin}")
+        entries += _table_entries(table.value, "", table.origin)
     if file:
         name = str(file.value)
         entries += java.translate(properties_file.parse(_read(Path(name), "-F"), name), name)

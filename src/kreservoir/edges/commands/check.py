@@ -80,7 +80,7 @@ def _spell(flag: Flag, value: Any) -> str:
 
 def _setting(label: str, text: str, origin: str | None) -> Finding:
     text = re.sub(r"://[^/]*@", f"://{MASK}@", "(PEM text)" if "-----BEGIN" in text else text)
-    where = f" (from {origin})" if origin and not origin.startswith("-") else ""
+    where = f" (from {origin})" if origin and not label.startswith(origin) else ""
     return Finding("set" if origin else "default", label, text + where)
 
 
