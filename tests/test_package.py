@@ -1,5 +1,7 @@
+import doctest
 import subprocess
 import sys
+from pathlib import Path
 
 import kreservoir
 
@@ -16,3 +18,11 @@ def test_the_textbook_sampler_loads_nothing_heavy():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "kreservoir.core.algorithm_r" in loaded
     assert not {"numpy", "confluent_kafka", "msgspec"} & set(loaded.split())
+
+
+def test_the_examples_of_the_library_page_print_what_it_says():
+    failed, attempted = doctest.testfile(
+        str(Path(__file__).parents[1] / "docs/library.md"), module_relative=False
+    )
+    assert attempted
+    assert not failed

@@ -166,7 +166,13 @@ def test_estimate_answers_for_one_key_in_every_format(windows):
     assert line == {
         "key": "busy",
         "window": {"start": 0, "end": HOUR},
-        **{"estimate": 300, "low": 88, "high": 605, "matches": 3, "missing": 0, "unreached": 0, "seen": 1000},
+        "estimate": 300,
+        "low": 88,
+        "high": 605,
+        "matches": 3,
+        "missing": 0,
+        "unreached": 0,
+        "seen": 1000,
     }
     row, _ = csv.DictReader(kreservoir(*question, "--format", "csv").stdout.splitlines())
     assert (row["key"], row["window_end"], row["low"], row["high"]) == ("busy", str(HOUR), "68", "651")
@@ -174,6 +180,11 @@ def test_estimate_answers_for_one_key_in_every_format(windows):
         "KEY   WINDOW                    COUNT  95% LOW  95% HIGH  MATCHES  MISSING   SEEN",
         "busy  1970-01-01T00:00:00Z +1h    300       68       651        3        0  1,000",
     ]
+
+
+def test_a_mistyped_field_is_pointed_out(windows):
+    done = kreservoir("estimate", *windows.flags, "count", "--where", "value:X>1")
+    assert "no sampled record has value:X. Their values have value:x" in done.stderr
 
 
 def test_a_malformed_question_is_refused_before_connecting():

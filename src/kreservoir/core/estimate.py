@@ -92,6 +92,16 @@ class Question:
             interval = statistics.Interval(None)
         return Estimate(*interval, matches, missing, sum(stratum.unreached for stratum in strata))
 
+    def absent(self, snapshots: Sequence[Snapshot]) -> list[Source]:
+        """The sources that no sampled record has, which are more often mistyped than rare."""
+        sources = [*([self.source] if self.source else []), *(condition.source for condition in self.filters)]
+        records = [record for snapshot in snapshots for record in snapshot.records]
+        return [
+            source
+            for source in dict.fromkeys(sources)
+            if records and all(source.text_of(source.field(*_parts(record))) is None for record in records)
+        ]
+
     def _read(self, record: SampledRecord) -> "_Reading":
         if self.source is None and not self.filters:
             return _COUNTED

@@ -12,7 +12,8 @@ from collections.abc import Iterable, Sequence
 
 from kreservoir.core import rows
 from kreservoir.core.snapshot import SampledRecord, Snapshot
-from kreservoir.edges.table import Column, Table, key_label, printable, time_label, window_label, write_line
+from kreservoir.edges.logs import printable
+from kreservoir.edges.table import Column, Table, key_label, time_label, window_label, write_line
 
 _BEYOND_C0 = r"\x7f-\x9f\u2028-\u202e\u2066-\u2069"
 """Controls, line separators and direction overrides that JSON allows bare."""

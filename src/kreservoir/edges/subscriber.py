@@ -19,6 +19,7 @@ from kreservoir.edges.hints import did_you_mean
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.errors import translate
 from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.locator import locate
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +44,8 @@ def latest(
     `keys` narrows them to some keys, and `config` holds librdkafka properties such as credentials.
     Raises `Failure` if the brokers or the topic cannot be read.
     """
-    names = Names(name, output_topic or f"{name}.samples")
-    return read_latest(Connection(bootstrap_server, config or {}), names, _as_bytes(keys))
+    connection, wanted = Connection(bootstrap_server, config or {}), _as_bytes(keys)
+    return read_latest(connection, locate(connection, name, output_topic), wanted)
 
 
 def subscribe(
@@ -62,9 +63,10 @@ def subscribe(
     With `history`, begin instead with every snapshot that the topic still holds, superseded or not.
     It blocks, through broker outages too, and ends only when it has waited `timeout` seconds for a snapshot.
     """
-    names = Names(name, output_topic or f"{name}.samples")
-    connection = Connection(bootstrap_server, config or {})
-    return follow(connection, names, _as_bytes(keys), history=history, timeout=timeout)
+    connection, wanted = Connection(bootstrap_server, config or {}), _as_bytes(keys)
+    return follow(
+        connection, locate(connection, name, output_topic), wanted, history=history, timeout=timeout
+    )
 
 
 def read_latest(connection: Connection, names: Names, keys: Collection[Key] | None = None) -> list[Snapshot]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from rich.cells import cell_len, set_cell_size
 
 from kreservoir.core.snapshot import Window
+from kreservoir.edges.logs import printable
 from kreservoir.edges.units import spell_duration
 
 _GAP = "  "
@@ -59,13 +60,6 @@ def write_line(line: str) -> None:
     """Print in the terminal's encoding, escaping what that lacks."""
     encoding = sys.stdout.encoding or "utf-8"
     print(line.encode(encoding, "backslashreplace").decode(encoding))
-
-
-def printable(text: str) -> str:
-    """Spell out controls, direction overrides and other characters that are not seen as themselves."""
-    if text.isprintable():
-        return text
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def key_label(key: str | None, encoding: str | None = None) -> str:

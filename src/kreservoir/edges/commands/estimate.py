@@ -8,6 +8,7 @@ from typing import NamedTuple
 import msgspec
 
 from kreservoir.core.estimate import Estimate, Question
+from kreservoir.core.rows import field_names
 from kreservoir.core.snapshot import Snapshot, Window
 from kreservoir.edges.commands.show import chosen_snapshots
 from kreservoir.edges.output import choose_format, write_csv, write_json
@@ -43,7 +44,7 @@ def main(settings: Settings) -> int:
             _print_csv(lines)
         case _ if lines:
             _print_table(lines, settings)
-    _warn([line.figures for line in lines], snapshots)
+    _warn(question, [line.figures for line in lines], snapshots)
     return 0
 
 
@@ -93,13 +94,12 @@ def _figure(number: float | None) -> str:
     return f"{number:,.0f}" if 1e5 <= abs(number) < 1e15 else f"{number:,.6g}"
 
 
-def _warn(estimates: Sequence[Estimate], snapshots: Sequence[Snapshot]) -> None:
+def _warn(question: Question, estimates: Sequence[Estimate], snapshots: Sequence[Snapshot]) -> None:
+    for source in question.absent(snapshots):
+        fields = ", ".join(name.replace(".", ":", 1)[:100] for name in field_names(snapshots[:100])[:40])
+        log.warning("no sampled record has %s. Their values have %s", source, fields or "no JSON fields")
     if missing := sum(each.missing for each in estimates):
-        log.warning(
-            "left out %d sampled records whose value is absent, cut, redacted or not a number%s",
-            missing,
-            "" if any(each.matches for each in estimates) else "; `kreservoir show KEY` prints their fields",
-        )
+        log.warning("left out %d sampled records: a value is absent, cut, redacted or not a number", missing)
     if thin := sum(each.unreached > 0 for each in estimates):
         log.warning(
             "%d of these figures say little of old or light records, which had almost no chance to be kept. "

@@ -3,6 +3,7 @@
 import logging
 
 from kreservoir.core.snapshot import Snapshot
+from kreservoir.edges.locator import locate
 from kreservoir.edges.output import print_snapshots
 from kreservoir.edges.settings import Settings
 from kreservoir.edges.subscriber import keys_spelled, read_latest
@@ -17,8 +18,9 @@ def main(settings: Settings) -> int:
 
 def chosen_snapshots(settings: Settings) -> list[Snapshot]:
     """The latest snapshots, of one key if the settings name one. Finding none is worth a word."""
-    snapshots = read_latest(settings.connection, settings.names, keys_spelled(settings.key))
+    names = locate(settings.connection, settings.name, settings.output_topic)
+    snapshots = read_latest(settings.connection, names, keys_spelled(settings.key))
     if not snapshots:
         which = "yet" if settings.key is None else f"of the key {settings.key!r}"
-        log.warning("%s holds no snapshot %s", settings.names.output, which)
+        log.warning("%s holds no snapshot %s", names.output, which)
     return snapshots

@@ -3,6 +3,7 @@
 import signal
 from contextlib import closing, suppress
 
+from kreservoir.edges.locator import locate
 from kreservoir.edges.output import follow_snapshots
 from kreservoir.edges.settings import Settings
 from kreservoir.edges.subscriber import follow, keys_spelled
@@ -11,7 +12,8 @@ from kreservoir.edges.subscriber import follow, keys_spelled
 def main(settings: Settings) -> int:
     # Being stopped is the only way this ends, so it is not a failure.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    snapshots = follow(settings.connection, settings.names, keys_spelled(settings.key))
+    names = locate(settings.connection, settings.name, settings.output_topic)
+    snapshots = follow(settings.connection, names, keys_spelled(settings.key))
     with suppress(KeyboardInterrupt), closing(snapshots):
         follow_snapshots(snapshots, settings.format)
     return 0
