@@ -196,8 +196,8 @@ ROWS = {
         graph("Restores", "Shards being restored from the state topic, and restores finished.", "none",
               {"restoring": "sum(kreservoir_restoring_shards{})",
                "finished": "sum(increase(kreservoir_restores_total{}[]))"}),
-        graph("Restore rate", "Bytes a second read from the state topic.", "Bps",
-              {"{{instance}}": "rate(kreservoir_restored_bytes_total{}[])"}),
+        graph("Restored", "Bytes read from the state topic, counted as each restore ends.", "bytes",
+              {"{{instance}}": "increase(kreservoir_restored_bytes_total{}[])"}),
     ],
     "Keys": [busiest_keys()],
 }

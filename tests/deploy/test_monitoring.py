@@ -6,6 +6,7 @@ import sys
 import urllib.parse
 import urllib.request
 from contextlib import ExitStack
+from typing import NamedTuple
 
 import pytest
 import yaml
@@ -17,6 +18,7 @@ from tests.deploy.tools import DEPLOY, background, call, load
 from tests.support.broker import free_port
 from tests.support.kafka import unique
 from tests.support.process import Replica
+from tests.support.record import Record
 from tests.support.waiting import wait_for
 
 BOARD = json.loads(dashboard.PATH.read_text())
@@ -24,6 +26,8 @@ PANELS = {panel["title"]: panel for panel in BOARD["panels"] if panel["type"] !=
 QUERIES = [(title, target["expr"]) for title, panel in PANELS.items() for target in panel["targets"]]
 RULES = load(ALERTS)["groups"][0]["rules"]
 SAMPLER = load(DEPLOY / "compose/compose.yaml")["services"]["sampler"]["environment"]
+
+WINDOWED = {"KRESERVOIR_WINDOW": "5s", "KRESERVOIR_GRACE": "1s", "KRESERVOIR_INTERVAL": "5s"}
 
 
 class Prometheus:
@@ -45,14 +49,20 @@ class Prometheus:
         return self.ask(PANELS[title]["targets"][0]["expr"], job)
 
 
+class Running(NamedTuple):
+    prometheus: Prometheus
+    replicas: dict[str, Replica]
+    topic: str
+
+
 @pytest.fixture(scope="module")
 def running(kafka, tmp_path_factory):
-    """Three jobs: Compose's own, one with windows, and one with defaults on a topic that was never written."""
+    """Three jobs: Compose's own, one with windows, and one with defaults on an empty topic."""
     directory = tmp_path_factory.mktemp("monitoring")
     orders, empty = kafka.create_topic(), kafka.create_topic()
     jobs = {
         "kreservoir": SAMPLER | {"KRESERVOIR_TOPIC": orders},
-        "windowed": {"KRESERVOIR_TOPIC": orders, "KRESERVOIR_WINDOW": "2s", "KRESERVOIR_GRACE": "1s"},
+        "windowed": WINDOWED | {"KRESERVOIR_TOPIC": orders, "KRESERVOIR_RECORDS_TOPIC": unique("sampled")},
         "idle": {"KRESERVOIR_TOPIC": empty},
     }
     with ExitStack() as stack:
@@ -81,18 +91,17 @@ def running(kafka, tmp_path_factory):
         wait_for(
             lambda: len(prometheus.ask("count_over_time(kreservoir_build_info[1m]) > 3")) == 3, "scrapes"
         )
-        yield prometheus, replicas
+        yield Running(prometheus, replicas, orders)
 
 
 def test_promtool_accepts_the_metrics(running):
-    _, replicas = running
-    for replica in replicas.values():
+    for replica in running.replicas.values():
         call("promtool", "check", "metrics", input=replica.get("/metrics")[1])
 
 
 @pytest.mark.parametrize("job", ["kreservoir", "windowed", "idle", ".+"])
 def test_every_dashboard_query_returns_numbers(running, job):
-    prometheus, _ = running
+    prometheus = running.prometheus
     wait_for(lambda: prometheus.panel("Busiest keys", "kreservoir"), "the first top keys")
     answers = [(title, prometheus.ask(query, job)) for title, query in QUERIES]
     assert [title for title, values in answers if not values] == ["Busiest keys"] * (
@@ -102,20 +111,28 @@ def test_every_dashboard_query_returns_numbers(running, job):
 
 
 def test_the_panels_tell_the_truth(running):
-    prometheus, _ = running
-    assert prometheus.panel("Replicas ready", ".+") == [3]
+    prometheus = running.prometheus
+    wait_for(lambda: prometheus.panel("Replicas ready", ".+") == [3], "three ready replicas")
     assert prometheus.panel("Replicas ready", "gone") == [0]
     for title in ("Records read", "Snapshots published", "Reservoirs", "Shuffle", "Commits", "Store"):
         wait_for(lambda title=title: min(prometheus.panel(title, "kreservoir")) > 0, f"{title} to rise")
     for title in ("Records read", "Time behind", "Publishing delay", "Input lost", "Watermark delay"):
-        assert prometheus.panel(title, "idle") == [0], title
-    wait_for(lambda: 0 < prometheus.panel("Watermark delay", "windowed")[0] < 120, "a recent watermark")
+        wait_for(lambda title=title: prometheus.panel(title, "idle") == [0], f"{title} to rest at 0")
     wait_for(lambda: len(prometheus.panel("Busiest keys", "kreservoir")) == 10, "ten top keys")
+
+
+def test_the_panels_follow_windows(running, kafka):
+    prometheus = running.prometheus
+    wait_for(lambda: 0 < prometheus.panel("Watermark delay", "windowed")[0] < 120, "a recent watermark")
+    wait_for(lambda: prometheus.panel("Records topic", "windowed")[0] > 0, "a final window's records")
+    kafka.produce(running.topic, [Record(b"tenant-1", b"{}", timestamp=1_000_000)])
+    wait_for(lambda: prometheus.panel("Late records", "windowed")[0] > 0, "the late record")
+    assert prometheus.panel("Late records", "kreservoir") == [0]
 
 
 def test_every_metric_in_a_query_or_an_alert_is_exported(running):
     """`or vector(0)` and an alert's silence would both hide a misspelt name."""
-    prometheus, _ = running
+    prometheus = running.prometheus
     expressions = " ".join([*(query for _, query in QUERIES), *(rule["expr"] for rule in RULES)])
     used = set(re.findall(r"kreservoir_\w+", expressions)) | {f"kreservoir_{each.name}" for each in METRICS}
     wait_for(lambda: prometheus.panel("Busiest keys", "kreservoir"), "the first top keys")
@@ -123,10 +140,34 @@ def test_every_metric_in_a_query_or_an_alert_is_exported(running):
 
 
 def test_no_alert_starts_on_a_healthy_or_an_idle_sampler(running):
-    prometheus, _ = running
+    prometheus = running.prometheus
     for job in ("kreservoir", "windowed", "idle"):
         expressions = {rule["alert"]: rule["expr"].replace('"kreservoir"', f'"{job}"') for rule in RULES}
-        assert [alert for alert, expression in expressions.items() if prometheus.ask(expression)] == []
+        for alert, expression in expressions.items():
+            # A rebalance or a slow broker may make one true for a moment, which its `for` would outlast.
+            wait_for(
+                lambda expression=expression: not prometheus.ask(expression), f"{alert} of {job} to clear"
+            )
+
+
+def test_the_dashboard_can_be_provisioned_and_explains_itself():
+    assert (BOARD["uid"], BOARD["editable"]) == ("kreservoir", False)
+    assert [each["name"] for each in BOARD["templating"]["list"]] == ["datasource", "job", "instance"]
+    for title, panel in PANELS.items():
+        assert panel["description"], title
+        assert panel["fieldConfig"]["defaults"]["unit"], title
+        assert {each["datasource"]["uid"] for each in (panel, *panel["targets"])} == {"${datasource}"}
+
+
+def test_no_two_panels_overlap_or_leave_the_grid():
+    cells = [
+        (x, y)
+        for box in (panel["gridPos"] for panel in BOARD["panels"])
+        for x in range(box["x"], box["x"] + box["w"])
+        for y in range(box["y"], box["y"] + box["h"])
+    ]
+    assert len(cells) == len(set(cells))
+    assert {x for x, _ in cells} == set(range(24))
 
 
 def test_queries_select_by_job_and_instance_alone():

@@ -10,6 +10,7 @@ import platform
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import version
 from typing import Literal
 
@@ -109,6 +110,7 @@ def _top_keys(replica: Replica) -> Series:
     return {key_labels(key): seen for key, seen in replica.stats.top_keys}
 
 
+@cache
 def _build(_: Replica) -> Series:
     return {(version("kreservoir"), platform.python_version(), version("confluent-kafka")): 1}
 
@@ -151,7 +153,7 @@ METRICS = (
     _one("reservoir_seen_records", lambda s: s.merged,
         "Records counted in those reservoirs."),
     _declare("top_key_seen_records", ("key", "encoding"), _top_keys,
-        "Records counted for each of this replica's busiest keys. Empty without --top-keys."),
+        "Records counted for this replica's --top-keys busiest keys, each in its fullest open window."),
     _one("store_bytes", lambda s: s.store_bytes,
         "Size of the local store on disk."),
     _one("restoring_shards", lambda s: s.restoring,
@@ -161,7 +163,7 @@ METRICS = (
     _one("restore_seconds_total", lambda s: s.restore_seconds,
         "Time spent restoring shards."),
     _one("restored_bytes_total", lambda s: s.restored_bytes,
-        "Bytes read from the state topic by restores."),
+        "Bytes read from the state topic by finished restores."),
 
     # Groups and transactions
     _one("brokers_reachable", lambda s: s.connected,
