@@ -127,7 +127,11 @@ class KafkaReader:
                 ends[partition] = cast(int, message.offset())
         elif error.code() == KafkaError._AUTO_OFFSET_RESET:
             if partition in self._next:
-                refused[partition] = cast(int, message.offset())
+                # After a change of leader the client may suspect truncation, from the epoch of an earlier
+                # start. Starting again settles it: an offset that is really gone is then refused outright.
+                offset = None if "truncation" in error.str() else message.offset()
+                refused[partition] = -1 if offset is None else offset
+                log.debug("reading %s: %s", partition, error.str())
         elif error.code() == KafkaError._FATAL:  # Such an event does not have its `fatal` flag set.
             raise Failure(f"the Kafka client gave up: {error.str()}")
         elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
