@@ -111,10 +111,6 @@ def drop_the_largest_message(kafka, topic):
     kafka.produce(topic, [largest._replace(value=None, timestamp=None)])
 
 
-def add_a_partition(kafka, topic):
-    kafka.add_partitions(topic, len(kafka.partitions(topic)) + 1)
-
-
 @pytest.mark.parametrize(
     ("suffix", "damage"),
     [
@@ -122,7 +118,6 @@ def add_a_partition(kafka, topic):
         ("positions", recreate),
         ("positions", overwrite),
         ("shuffle", recreate),
-        ("shuffle", add_a_partition),
     ],
 )
 def test_a_damaged_internal_topic_stops_the_sampler_before_it_publishes(used, kafka, suffix, damage):
@@ -134,6 +129,56 @@ def test_a_damaged_internal_topic_stops_the_sampler_before_it_publishes(used, ka
     assert suffix in error
     assert "kreservoir reset" in error
     used.audit(kafka.read(used.topic), excused=lambda record: record not in records)
+
+
+def test_flushes_deleted_before_they_were_merged_stop_the_sampler(used, kafka):
+    shuffle = f"{used.name}.shuffle"
+    for partition in kafka.partitions(shuffle):
+        kafka.produce(shuffle, [Record(b"as if a flush", b"", partition=partition)])
+        kafka.delete_records(shuffle, partition, before=kafka.ends(shuffle)[partition])
+    used.feed(orders(300))
+    error = used.run_to_end(status=1).stderr
+
+    assert "deleted before it was merged" in error
+    assert "kreservoir reset" in error
+
+
+def test_partitions_added_to_our_own_topics_do_no_harm(used, kafka):
+    for suffix in ("shuffle", "state", "positions"):
+        kafka.add_partitions(f"{used.name}.{suffix}", 6)
+    used.feed(orders(300))
+    used.run_to_end()
+
+    assert sum(seen(used.audit()).values()) == 900
+
+
+@pytest.mark.parametrize("suffix", [None, "state", "samples"], ids=["input", "state", "output"])
+def test_a_topic_deleted_under_a_running_sampler_is_named(used, kafka, suffix):
+    topic = f"{used.name}.{suffix}" if suffix else used.topic
+    replica = used.start().wait_until_ready()
+    kafka.delete_topic(topic)
+    if suffix:
+        used.feed(orders(300))
+
+    replica.wait_for_exit(1)
+    assert topic in replica.log.splitlines()[-1]
+    assert ("kreservoir reset" in replica.log) == (suffix == "state")
+
+
+def test_state_from_a_newer_version_is_refused_without_advice_to_reset(used, kafka):
+    topic = f"{used.name}.state"
+    last = kafka.read(topic)[-1]
+    kafka.produce(topic, [last._replace(value=b"KR\x02" + last.value[3:], timestamp=None)])
+    used.feed(orders(300))
+    error = used.run_to_end(status=1).stderr
+
+    assert "version 2" in error
+    assert "Upgrade" in error
+    assert "kreservoir reset" not in error
+
+
+def test_a_client_property_that_breaks_the_guarantees_is_refused(sampler):
+    assert "isolation.level" in sampler.run_to_end("-Xisolation.level=read_uncommitted", status=2).stderr
 
 
 def test_changed_sample_settings_are_refused_with_both_values_and_the_ways_out(used):

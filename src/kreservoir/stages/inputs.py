@@ -62,20 +62,27 @@ class Inputs:
         if self._listing.due(now):
             self._resolved = resolve(self._topics, self._names, self._cluster)
             self._listing.last = now
-        internal = self._names.internal_topics
-        found = self._cluster.describe([*self._resolved, *internal])
+        own, internal = self._names.own_topics, self._names.internal_topics
+        found = self._cluster.describe([*self._resolved, *own])
         for name, topic in found.items():
+            if name in own and name not in internal:
+                continue  # Nothing is ever read back from an output.
             if known_ids.get(name, self._first_ids.setdefault(name, topic.id)) != topic.id:
                 raise CorruptState(f"the topic {name} was deleted and created again")
 
-        missing = {name for name in (*self._topics, *internal) if name not in found and name[0] != "^"}
+        missing = {name for name in (*self._topics, *own) if name not in found and name[0] != "^"}
         if not missing:
             self._missing_since = None
-            return {name: topic for name, topic in found.items() if name not in internal}
+            return {name: topic for name, topic in found.items() if name not in own}
         if self._missing_since is None:
             self._missing_since = now
         if now - self._missing_since < _MISSING_S:
             raise TryAgain(f"the topic {min(missing)} cannot be found")
         if lost := missing.intersection(internal):
             raise CorruptState(f"the topic {min(lost)} was deleted")
+        if lost := missing.intersection(own):
+            raise Failure(
+                f"the topic {min(lost)} was deleted. The counts are safe: start again, and it is created "
+                "anew. A reservoir appears in it when it next changes."
+            )
         raise missing_input(missing)

@@ -80,6 +80,7 @@ class KafkaWriter:
             producer.poll(0)
 
     def commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int]:
+        self._topics.update([write.topic for write in last])
         written_at = [-1] * len(last)
 
         def note(index: int, error: KafkaError | None, message: Message) -> None:
