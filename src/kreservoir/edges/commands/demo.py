@@ -86,7 +86,8 @@ def _print(sampler: Sampler, settings: Settings) -> None:
     with closing(sampler.shelf) as shelf:
         print_snapshots(shelf, settings.format)
         skipped = [f"{count:,} {reason}" for reason, count in sampler.stats.skipped.items() if count]
-        summary = f"{sampler.end:,} records read" + (f" (skipped: {', '.join(skipped)})" if skipped else "")
+        summary = f"{sampler.end:,} {'record' if sampler.end == 1 else 'records'} read"
+        summary += f" (skipped: {', '.join(skipped)})" if skipped else ""
         if not shelf:
             log.warning("%s, so there is no sample", summary)
         elif sys.stderr.isatty():
