@@ -4,6 +4,9 @@ from kreservoir.core import state
 from tests.support import oracle
 from tests.support.audit import Incomplete, Mismatch, audit, audit_records_topic, covers
 
+_LISTING_S = 5
+"""A new topic that matches a regular expression goes unnoticed for up to this long, and holds no window."""
+
 
 def judge(sampler, rules, final_before):
     """Returns each reservoir's snapshots. Windows that start before `final_before` have to be final."""
@@ -36,7 +39,7 @@ def judge(sampler, rules, final_before):
 
 
 def _may_be_late(sampler, rules, record, window):
-    """Only if its own partition had passed the window, or was silent or not there when the clock did."""
+    """Only if its own partition had passed the window, or was silent or still unknown when the clock did."""
     plan = sampler.plan
     if window is None or plan.bounded:
         return False
@@ -44,7 +47,8 @@ def _may_be_late(sampler, rules, record, window):
     log = sampler.broker.logs[record.topic, record.partition]
     for message in log.history:
         if message.record is record:
-            absent = plan.idle_timeout_s is not None or log.created_at * 1000 >= closes_at
+            known_by = log.created_at + (0 if record.topic == "in" else _LISTING_S)
+            absent = plan.idle_timeout_s is not None or known_by * 1000 >= closes_at
             return absent and message.appended_at * 1000 >= closes_at
         time = oracle.time_of(rules, message.record) or 0
         if message.committed and closes_at <= time <= sampler.world.now * 1000:
