@@ -72,7 +72,8 @@ class Recount:
         for row, key, pane, rank, log_weight in zip(
             ranked.rows.tolist(), ranked.keys, panes, ranked.ranks.tolist(), log_weights, strict=True
         ):
-            candidate = Candidate(rank, *partitions[row], offsets[row], b"", log_weight)
+            topic, number = partitions[row]
+            candidate = Candidate(rank, topic, number, offsets[row], b"", log_weight)
             for window in windows.starts(pane, BEFORE_TIME) if windows else (None,):
                 self._offer(key, window, candidate, batch.records[row])
 

@@ -8,8 +8,9 @@ Any threshold that is too high is still correct. So the cache can be dropped at 
 to be tightened now and then.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import compress
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,11 +29,14 @@ _RANK_BYTES = 48
 
 
 class _PaneSlots(dict[Key, int]):
-    def __init__(self, allot: Callable[[Key, int], int], pane: int) -> None:
-        self._allot, self._pane = allot, pane
+    """A key that is new to the pane takes the next slot in `keys`, which all panes share."""
+
+    def __init__(self, keys: list[Key]) -> None:
+        self._keys = keys
 
     def __missing__(self, key: Key) -> int:
-        slot = self[key] = self._allot(key, self._pane)
+        slot = self[key] = len(self._keys)
+        self._keys.append(key)
         return slot
 
 
@@ -118,14 +122,12 @@ class Tallies:
 
     def _pane_slots(self, keys: Sequence[Key], pane: int) -> Slots:
         if pane not in self._by_pane:
-            self._by_pane[pane] = _PaneSlots(self._allot, pane)
-        return np.fromiter(map(self._by_pane[pane].__getitem__, keys), np.intp, len(keys))
-
-    def _allot(self, key: Key, pane: int) -> int:
-        self._keys.append(key)
-        self._panes.append(pane)
-        self._slot_bytes += _SLOT_BYTES + len(key or b"")
-        return len(self._keys) - 1
+            self._by_pane[pane] = _PaneSlots(self._keys)
+        slots = np.fromiter(map(self._by_pane[pane].__getitem__, keys), np.intp, len(keys))
+        new = self._keys[len(self._panes) :]
+        self._panes += [pane] * len(new)
+        self._slot_bytes += _SLOT_BYTES * len(new) + sum(map(len, filter(None, new)))
+        return slots
 
     def _tighten(self) -> None:
         """Lower each threshold to its slot's (k+1)-th smallest rank, and drop what is now above it."""
@@ -148,7 +150,7 @@ class Tallies:
             self._candidates = list(compress(self._candidates, pending.tolist()))
             slots, ranks = slots[alive], ranks[alive]
             self._sent = len(slots) - len(self._candidates)
-        self._slots, self._ranks, self._unsorted = [slots], [ranks], 0
+        self._slots, self._ranks, self._unsorted = [slots], [cast(Ranks, ranks)], 0
 
 
 def _weigh(candidates: list[Candidate]) -> int:

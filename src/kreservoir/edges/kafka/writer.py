@@ -57,6 +57,16 @@ def write_plainly(connection: Connection, writes: Sequence[Write]) -> None:
             raise translate(error, f"writing to {topic}", topic)
 
 
+def _error_in(exception: BaseException) -> KafkaError:
+    """The client still calls delivery callbacks after a fatal error, and each wraps it in a SystemError."""
+    cause: BaseException | None = exception
+    while isinstance(cause, SystemError):
+        cause = cause.__cause__
+    if not isinstance(cause, KafkaException):
+        raise exception
+    return cast(KafkaError, cause.args[0])
+
+
 class KafkaWriter:
     def __init__(
         self, connection: Connection, member: KafkaMember, instance: str, message_bytes: int
@@ -111,8 +121,8 @@ class KafkaWriter:
             producer = self._starting.result()
             if was_open:
                 producer.abort_transaction(5.0)
-        except KafkaException as error:
-            log.debug("replacing the producer %s: %s", self._id, error)
+        except (KafkaException, SystemError) as exception:
+            log.debug("replacing the producer %s: %s", self._id, _error_in(exception))
             self._starting = self._start()
 
     def close(self) -> None:
@@ -171,8 +181,8 @@ class KafkaWriter:
     def _translating(self) -> Iterator[None]:
         try:
             yield
-        except KafkaException as exception:
-            error = exception.args[0]
+        except (KafkaException, SystemError) as exception:
+            error = _error_in(exception)
             topics = " or ".join(sorted(self._topics))
             resource = {
                 KafkaError.GROUP_AUTHORIZATION_FAILED: self._member.group,
