@@ -23,7 +23,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from tests.e2e.live import FAULTS, MODES, Live
-from tests.e2e.sampler import IMPATIENT, finals, seen
+from tests.e2e.sampler import finals, seen
 from tests.support.broker import Broker, Cluster
 from tests.support.kafka import Kafka
 
@@ -33,6 +33,8 @@ CALM_S = 45
 """Between broker faults. Replica faults go on throughout."""
 LOSS_S = 30
 """How long a killed broker stays away after snapshots have resumed without it."""
+FLAGS = ("--interval=2s", "-Xfetch.wait.max.ms=500")
+"""Fewer requests, since three brokers and up to twenty replicas share one machine."""
 STEADY_QUORUM = {"controller.quorum.fetch.timeout.ms": 6000, "controller.quorum.election.timeout.ms": 3000}
 """Controllers that share a few cores with everything else would otherwise keep holding elections."""
 
@@ -133,9 +135,7 @@ def main() -> None:
     with Cluster(directory, brokers=3, properties=STEADY_QUORUM) as cluster, ExitStack() as stack:
         kafka = Kafka(cluster.bootstrap, {"log_level": 0})
         samplers = [
-            stack.enter_context(
-                Live(kafka, mode, directory, *IMPATIENT, "--interval=2s", seed=options.seed + n)
-            )
+            stack.enter_context(Live(kafka, mode, directory, *FLAGS, seed=options.seed + n))
             for n, mode in enumerate(MODES)
         ]
         for live in samplers:

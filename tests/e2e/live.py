@@ -21,7 +21,8 @@ from tests.support.waiting import PATIENCE_S, wait_for
 
 KEYS = [f"tenant-{n}" for n in range(8)]
 PARTITIONS = 3
-RECORDS_PER_S = 20
+BURST_S = 1.0
+"""Each key gets two records this often. A steadier flow would only add transactions, which cost the most."""
 DISORDER_MS = 1000
 GRACE_MS = 3000
 
@@ -134,7 +135,7 @@ class Live(Sampler):
                 covered[p] > written[p] for covered in self._covered.values() for p in range(PARTITIONS)
             )
 
-        wait_for(progressed, f"snapshots from {self.name} (logs are in {self.directory})", every_s=0.05)
+        wait_for(progressed, f"snapshots from {self.name} (logs are in {self.directory})", every_s=0.1)
         return time.monotonic() - began
 
     def stop_traffic(self) -> None:
@@ -172,18 +173,22 @@ class Live(Sampler):
     def _write_and_watch(self) -> None:
         rng = random.Random(self._seed)
         producer = self.kafka.producer({"log_level": 0, "message.timeout.ms": 0})
-        with closing(self.kafka.reader((self.output, p) for p in range(PARTITIONS))) as snapshots:
-            while not self._quiet.wait(len(KEYS) / 2 / RECORDS_PER_S):
-                for key in rng.sample(KEYS, len(KEYS) // 2):
-                    producer.produce(
-                        self.topic,
-                        as_json(tenant=key, total=rng.randint(1, 1000)),
-                        key,
-                        partition=rng.randrange(PARTITIONS),
-                        timestamp=int(time.time() * 1000) - rng.randrange(DISORDER_MS),
-                        on_delivery=self._note_delivery,
-                    )
-                producer.poll(0.02)
+        places = [(self.output, partition) for partition in range(PARTITIONS)]
+        with closing(self.kafka.reader(places, wait_ms=1000)) as snapshots:
+            written_at = 0.0
+            while not self._quiet.wait(0.1):
+                if time.monotonic() - written_at >= BURST_S:
+                    written_at = time.monotonic()
+                    for n, key in enumerate(rng.sample(KEYS * 2, len(KEYS) * 2)):
+                        producer.produce(
+                            self.topic,
+                            as_json(tenant=key, total=rng.randint(1, 1000)),
+                            key,
+                            partition=n % PARTITIONS,
+                            timestamp=int(time.time() * 1000) - rng.randrange(DISORDER_MS),
+                            on_delivery=self._note_delivery,
+                        )
+                producer.poll(0.01)
                 for message in snapshots.consume(10_000, 0):
                     if not message.error() and message.value():
                         snapshot = json.loads(message.value())
@@ -235,7 +240,9 @@ class Live(Sampler):
         """There are four shards, so each of up to four replicas gets one."""
         commits = replica.wait_until_ready().metric("commits_total", stage="merge")
         wait_for(
-            lambda: replica.metric("commits_total", stage="merge") > commits, f"work for {replica.log_path}"
+            lambda: replica.metric("commits_total", stage="merge") > commits,
+            f"work for {replica.log_path}",
+            every_s=0.5,
         )
 
     def _when_publishing(self, blow):

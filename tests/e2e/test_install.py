@@ -35,7 +35,8 @@ def from_git_with_every_extra(directory):
     subprocess.run([*git, "init", "--quiet", "--bare"], check=True)
     for step in (["add", "."], ["commit", "--quiet", "--no-gpg-sign", "--message=Test"]):
         subprocess.run([*git, f"--work-tree={ROOT}", *step], cwd=ROOT, check=True)
-    return f"kreservoir[all] @ git+{(directory / 'repository.git').as_uri()}"
+    # Older versions of pip refuse a requirement whose URL has no host.
+    return f"kreservoir[all] @ git+file://localhost{directory / 'repository.git'}"
 
 
 @pytest.mark.parametrize("requirement", [from_a_wheel, from_git_with_every_extra])

@@ -105,6 +105,14 @@ def test_the_store_of_another_sampler_or_generation_is_not_believed(make_sampler
     assert sum(seen(sampler.audit()).values()) == 900
 
 
+def test_a_state_directory_that_is_taken_or_is_a_file_is_refused(sampler, store):
+    replica = sampler.start("--state-dir", store).wait_until_ready()
+    assert "in use" in sampler.run_to_end("--state-dir", store, status=2).stderr
+    error = sampler.run_to_end("--state-dir", replica.log_path, status=None)
+    assert error.returncode in (1, 2)
+    assert str(replica.log_path) in error.stderr
+
+
 def on_a_small_disk(directory):
     """The command, with 1 MiB in `directory`: a private file system if allowed, else a limit on file size."""
     mounted = ["unshare", "--map-root-user", "--mount", "sh", "-c"]

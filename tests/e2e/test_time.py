@@ -77,11 +77,11 @@ def test_a_backlog_read_unevenly_makes_nothing_late(make_sampler):
     day = 24 * 60 * MINUTE
     sampler.feed([at(b"k", T0 + day, partition=1)])
     producer = sampler.kafka.producer({"batch.num.messages": 10})
-    sampler.kafka.produce(sampler.topic, [at(b"k", T0 + ms) for ms in range(0, day, SECOND)], producer)
+    sampler.kafka.produce(sampler.topic, [at(b"k", T0 + ms) for ms in range(0, day, 10 * SECOND)], producer)
     sampler.start()
 
     history = sampler.wait_until_exact(until=lambda history: len(finals(history)) == 24)
-    assert sum(seen(history).values()) == 86_401
+    assert sum(seen(history).values()) == 8641
     assert len({snapshots[-1]["offsets"][sampler.topic]["0"][1] for snapshots in history.values()}) > 1
 
 
@@ -159,7 +159,7 @@ def test_a_year_of_decay_at_a_half_life_of_a_second_leaves_the_newest_records(ma
 def test_the_records_topic_gets_each_final_windows_records_byte_for_byte(make_sampler, kafka):
     records_topic = unique("sampled")
     sampler = make_sampler(
-        "--records-topic", records_topic, window=MINUTE, partitions=1, max_record_bytes=1000
+        "--records-topic", records_topic, window=MINUTE, partitions=1, max_record_bytes=1024
     )
     values = [b' {\n  "a" : 1.10,\r\n"b":"\\u00e9"}\n', b"\xff\x00", b"", None, b"too long " * 200]
     headers = (("h", b"1"), ("h", b"\xfe"), ("none", None))

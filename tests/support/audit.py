@@ -227,6 +227,17 @@ def _check_whole(where: str, sampled: dict, record: Record, limit: int) -> None:
         right |= {"value": text, "value_encoding": "text"}
     else:
         right |= {"value": oracle.to_base64(record.value), "value_encoding": "base64"}
+    if any(sampled.get(each) == "base64" != right.get(each) for each in ("key_encoding", "value_encoding")):
+        # Text whose escapes would take more than twice the limit is base64 instead.
+        escaped = oracle.compact(list(right.values())).encode()
+        _require(len(escaped) > 2 * limit, f"{where}: a key or value has the wrong encoding")
+        _require(_key_bytes(sampled) == record.key, f"{where}: wrong key")
+        _require(
+            _decode(sampled["value"], sampled["value_encoding"]) == record.value, f"{where}: wrong value"
+        )
+        headers = [(name, _decode(data, "".join(rest))) for name, data, *rest in sampled["headers"]]
+        _require(headers == list(record.headers), f"{where}: wrong headers")
+        return
     for member in ("key", "key_encoding", "headers", "value", "value_encoding", "value_bytes", "withheld"):
         if sampled.get(member) != right.get(member):
             raise Mismatch(
@@ -238,7 +249,9 @@ def _check_cut(where: str, sampled: dict, record: Record, limit: int) -> None:
     """How much of a cut record is kept is not fixed, only that it is a start and that it fits."""
     key, value = record.key or b"", record.value or b""
     size = len(key) + len(value) + sum(len(name.encode()) + len(data or b"") for name, data in record.headers)
-    _require(size > limit, f"{where} was cut, though it has only {size} bytes")
+    spelled = oracle.compact([_spell_header(*header) for header in record.headers])
+    too_large = size > limit or len(key) + len(value) + len(spelled) > 2 * limit
+    _require(too_large, f"{where} was cut, though it has only {size} bytes")
     _require(sampled["value_bytes"] == len(value), f"{where}: value_bytes is {sampled['value_bytes']}")
     _require(key.startswith(_key_bytes(sampled) or b""), f"{where}: the cut key is not the key's start")
     if sampled.get("value_encoding") == "json":

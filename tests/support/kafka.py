@@ -153,7 +153,7 @@ class Kafka:
         (producer.commit_transaction if commit else producer.abort_transaction)(PATIENCE_S)
 
     def reader(
-        self, places: Iterable[tuple[str, int]], *, committed: bool = True, at=OFFSET_BEGINNING
+        self, places: Iterable[tuple[str, int]], *, committed: bool = True, at=OFFSET_BEGINNING, wait_ms=100
     ) -> Consumer:
         """A consumer of these partitions that joins no group, and reports each end it reaches."""
         config = {
@@ -162,7 +162,7 @@ class Kafka:
             "enable.partition.eof": True,
             "auto.offset.reset": "earliest",
             "isolation.level": "read_committed" if committed else "read_uncommitted",
-            "fetch.wait.max.ms": 100,
+            "fetch.wait.max.ms": wait_ms,
             "fetch.queue.backoff.ms": 10,
         }
         consumer = Consumer(self.config | config)
