@@ -1,0 +1,94 @@
+"""The values in the golden files, with every field in use, and the messages that today's code makes of them.
+
+A golden file has a message a line: its key, a tab and its value, in hexadecimal unless they are text. Topics
+outlive releases, so a file never changes. A change of format takes a new version, and new files beside these.
+"""
+
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from kreservoir.core import flush, state
+from kreservoir.core.candidate import Candidate
+from kreservoir.core.definition import Definition
+from kreservoir.core.envelope import Envelope
+from kreservoir.core.flush import Clock, Flush, Tally
+from kreservoir.core.log import Partition
+from kreservoir.core.names import Names
+from kreservoir.core.record import Content, encode, encode_cut, original
+from kreservoir.core.state import Checkpoint, Closing, Coverage, Kept, Progress
+
+T0 = 1_700_000_040_000
+MINUTE = 60_000
+ORDERS, REFUNDS = Partition("orders", 0), Partition("refunds", 3)
+
+CONTENTS = [
+    Content(b"tenant-7", b'{"total":12.50}', [("trace", b"abc")], T0),
+    Content(b"\xff", b' {"a":\n1}', [("raw", b"\xfe"), ("none", None)], T0 + 1),
+    Content(None, None, None, -1),
+    Content("é".encode(), b"\x80\x81", None, T0 + 2),
+    Content(b"", b"plain text " * 30, None, T0 + 3),
+]
+
+
+def _candidate(rank, n, log_weight=0.0):
+    content = CONTENTS[n]
+    if body := encode(content, 100):
+        return Candidate(rank, *ORDERS, 2**33 + n, body, log_weight, original(content, body))
+    return Candidate(rank, *REFUNDS, n, encode_cut(content, 100, len(content.value)), log_weight)
+
+
+UNIFORM = [_candidate(2**64 - 5 + n, n) for n in range(5)]
+WEIGHTED = [_candidate(-1.5, 0, 1000.0), _candidate(0.25, 2, -3.0)]
+
+COVERAGE = Coverage({ORDERS: (7, 2**34), REFUNDS: (0, 90)}, [("refunds", 3, 10, 20)])
+CLOCKS = {ORDERS: Clock(T0 + 3, holding=True), REFUNDS: Clock(None, T0 + MINUTE, 61_000)}
+
+TALLIES = [Tally(None, -1, 2, WEIGHTED), Tally(b"tenant-7", T0 // MINUTE, 2**33, UNIFORM)]
+FLUSH = Flush(
+    COVERAGE.spans, COVERAGE.gaps, {"orders": 1, "refunds": 4}, CLOCKS, True, flush.deal(TALLIES, 1)[0]
+)
+
+RESERVOIRS = {
+    (None, 0, None): Kept(2, WEIGHTED, through=41, sequence=1, parts=1),
+    (T0, 63, b"tenant-7"): Kept(2**33, UNIFORM, through=2**35, sequence=12, parts=2),
+}
+"""By window, bucket and key."""
+CHECKPOINT = Checkpoint(
+    Progress(41, 39, COVERAGE, CLOCKS, T0 - 1, T0 - MINUTE, (Closing(T0 - MINUTE, COVERAGE),)),
+    digest=2**33 + 1,
+    reservoirs=2,
+    seen=2**33 + 2,
+)
+
+
+def shuffle_messages():
+    return [(b"replica/1", fragment) for fragment in flush.fragments(b"replica/1", FLUSH, 600)]
+
+
+def state_messages():
+    values = {state.reservoir_name(*place): kept for place, kept in RESERVOIRS.items()}
+    values[state.CHECKPOINT] = CHECKPOINT
+    return [row for name, value in values.items() for row in state.to_rows(name, value, 600)]
+
+
+def snapshot_messages():
+    def publish(key, window, kept, omit_offsets, **definition):
+        names, definition = Names("orders", "out"), Definition(seed="orders", **definition)
+        envelope = Envelope(names, definition, T0 - MINUTE, omit_offsets=omit_offsets, message_bytes=1100)
+        stamp = envelope.stamp(COVERAGE, T0 / 1000 + 90, final=window is not None)
+        return [(write.key, write.value) for write in envelope.publish(key, window, replace(kept), stamp)]
+
+    weighted, uniform = RESERVOIRS.values()
+    return [
+        *publish(None, None, weighted, True, size=1, weight_by="bytes"),
+        *publish(b"\xff", T0, replace(uniform, parts=3), False, size=5, window_ms=MINUTE),
+    ]
+
+
+def golden(name):
+    """A file's messages. A tombstone has nothing after its tab."""
+    file = Path(__file__).with_name(name)
+    unspell = (lambda field: bytes.fromhex(field.decode())) if file.suffix == ".hex" else bytes
+    pairs = [line.split(b"\t") for line in file.read_bytes().splitlines()]
+    return [(unspell(key), unspell(value) or None) for key, value in pairs]

@@ -1,0 +1,96 @@
+"""Version 1 of each format stays as it is, in both directions, and a later version is refused by name."""
+
+import pytest
+
+from kreservoir import Snapshot
+from kreservoir.core import flush, framing, state
+from kreservoir.core.errors import CorruptState, Failure
+from kreservoir.core.record import restore
+from tests.formats import examples
+from tests.formats.examples import golden
+from tests.simulation.run import running
+from tests.simulation.scenario import NAME, plan_of
+from tests.simulation.world import World
+from tests.support.oracle import Rules
+from tests.support.record import Record
+
+
+@pytest.mark.parametrize(
+    ("file", "messages"),
+    [
+        ("shuffle-v1.hex", examples.shuffle_messages),
+        ("state-v1.hex", examples.state_messages),
+        ("snapshot-v1.txt", examples.snapshot_messages),
+    ],
+)
+def test_version_1_is_written_byte_for_byte(file, messages):
+    assert messages() == golden(file)
+
+
+def test_a_flush_of_version_1_is_read():
+    pieces = [framing.unframe(key, value, "it")[0] for key, value in golden("shuffle-v1.hex")]
+    found = flush.decode_flush(b"".join(pieces))
+
+    assert len(pieces) > 1
+    assert found == examples.FLUSH
+    assert [
+        tally for each in found.buckets for tally in flush.decode_tallies(each.tallies)
+    ] == examples.TALLIES
+
+
+def test_state_of_version_1_is_read():
+    get = dict(golden("state-v1.hex")).get
+
+    assert state.decode_checkpoint(state.read_rows(state.CHECKPOINT, get)[1]) == examples.CHECKPOINT
+    for (window, bucket, key), kept in examples.RESERVOIRS.items():
+        name = state.reservoir_name(window, bucket, key)
+        assert state.parse_name(name) == (window, key)
+        assert (found := state.decode_kept(state.read_rows(name, get)[1])) == kept
+    assert [restore(each.body, each.original) for each in found.candidates] == [*examples.CONTENTS[:4], None]
+
+
+def test_snapshots_of_version_1_are_read():
+    all_time, *parts = [Snapshot.parse(value) for _, value in golden("snapshot-v1.txt") if value]
+    final = Snapshot.join(parts)
+
+    assert (all_time.key, all_time.window, all_time.offsets, all_time.seen) == (None, None, None, 2)
+    assert (final.key_bytes, final.window.start, final.final) == (b"\xff", examples.T0, True)
+    assert (final.seen, final.sequence, final.gaps) == (2**33, 13, (("refunds", 3, 10, 20),))
+    assert final.offsets == {"orders": {0: (7, 2**34)}, "refunds": {3: (0, 90)}}
+    assert [each.value for each in final.records[:4]] == [{"total": 12.5}, {"a": 1}, None, b"\x80\x81"]
+    assert [each.key_bytes for each in final.records] == [each.key for each in examples.CONTENTS]
+    assert (final.records[4].truncated, final.records[4].value_bytes) == (True, 330)
+
+
+def test_a_key_keeps_its_shard_and_bucket():
+    """The CRC-32 of "123456789" is the well-known 0xCBF43926."""
+    hands = flush.deal([flush.Tally(b"123456789", 0, 1, [])], 5)
+
+    assert [(shard, bucket.number) for shard, hand in enumerate(hands) for bucket in hand] == [
+        (0xCBF43926 % 5, 0xCBF43926 // 5 % 64)
+    ]
+
+
+@pytest.mark.parametrize("topic", ["shuffle", "state", "positions"])
+def test_a_replica_that_meets_a_newer_version_asks_for_an_upgrade_and_not_for_a_reset(topic):
+    if topic == "positions":
+        key, value = b"manifest/newer", b'{"version":2,"layout":"unheard of"}'
+    else:
+        key, value = golden(f"{topic}-v1.hex")[0]
+        value = value[:2] + b"\2" + value[3:]
+    world = World(0)
+    with running(world, plan_of(Rules(NAME)), partitions=1, sqlite=False) as sampler:
+        sampler.broker.append(sampler.broker.logs[f"{NAME}.{topic}", 0], Record(key, value))
+        sampler.add_replica()
+        with pytest.raises(Failure, match=rf"{NAME}\.{topic}.* version 2.* up to 1\. Upgrade") as refusal:
+            world.sleep(30)
+
+    assert not isinstance(refusal.value, CorruptState)
+
+
+@pytest.mark.parametrize("change", [b'"version":2,"sampler"', b'"version":2,"renamed"'])
+def test_a_subscriber_that_meets_a_newer_version_asks_for_an_upgrade(change):
+    _, message = golden("snapshot-v1.txt")[0]
+
+    with pytest.raises(Failure, match=r"version 2.* up to version 1\. Upgrade"):
+        Snapshot.parse(message.replace(b'"version":1,"sampler"', change))
