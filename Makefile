@@ -8,13 +8,13 @@ FAULTS ?= 200
 SEEDS ?= 10000
 FUZZ_SECONDS ?= 30
 
-.PHONY: demo test lint simulate fuzz chaos estimates
+.PHONY: demo test lint simulate fuzz chaos bench estimates generate pins
 
 demo: .venv/installed
-	@$(BIN)/kreservoir demo
+	@$(BIN)/kreservoir demo $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal -ra
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal -ra $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -25,44 +25,21 @@ lint: .venv/installed-dev
 simulate: .venv/installed-dev
 	$(BIN)/python -m tests.simulation --seeds $(SEEDS)
 
-fuzz: .venv/installed-fuzz
+fuzz: .venv/installed-dev .venv/installed-fuzz
 	$(BIN)/python -m tests.fuzz --seconds $(FUZZ_SECONDS)
 
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.e2e.chaos --faults $(FAULTS)
 	$(BIN)/python -m tests.e2e.recovery
 
-estimates: .venv/installed
-	$(BIN)/python benchmarks/estimates.py --plot docs/estimates.svg
-
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
-
-.venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
-	@touch $@
-
-.venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
-	@touch $@ .venv/installed
-
-.PHONY: bench
-
 # ARGS=--help lists the parts. ARGS=--report writes the results into docs/performance.md.
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
-.venv/installed-bench: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[bench]'
-	@touch $@ .venv/installed
+estimates: .venv/installed
+	$(BIN)/python benchmarks/estimates.py --plot docs/estimates.svg
 
-.venv/installed-fuzz: .venv/installed-dev
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[fuzz]'
-	@touch $@
-
-.PHONY: generate pins
-
-# The chart's schema, the dashboard, the plain manifests and alerts, and docs/metrics.md.
+# The chart's schema, the dashboard, the plain manifests and alerts, and the settings and metrics pages.
 generate: .venv/installed-deploy .cache/bin/helm
 	PATH="$(CURDIR)/.cache/bin:$$PATH" $(BIN)/python -m deploy.generate
 
@@ -71,9 +48,21 @@ pins: .venv/installed-deploy
 	$(BIN)/uv pip compile pyproject.toml --extra all --universal --python-version 3.11 --quiet \
 		--no-annotate --custom-compile-command 'make pins' --output-file deploy/constraints.txt $(UPGRADE)
 
-.venv/installed-deploy: .venv/installed-dev
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev,deploy]'
-	@touch $@
+# Set-up keeps off standard output, which may be a pipe.
+
+$(BIN)/python:
+	@$(PYTHON) -m venv .venv
+
+INSTALL = @echo "Installing $(1) into .venv" >&2; \
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '$(1)' >&2 && touch $@
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(call INSTALL,.)
+
+.venv/installed-%: pyproject.toml | $(BIN)/python
+	$(call INSTALL,.[$*])
+
+.venv/installed-deploy: | .venv/installed-dev
 
 # Unoptimised, because it compiles for minutes and runs for moments.
 .cache/bin/helm:
