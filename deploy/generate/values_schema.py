@@ -54,6 +54,7 @@ WORD = {"type": "string", "minLength": 1}
 SECRET_KEY = closed(secretName=TEXT, key=WORD)
 DURATION = r"0|([0-9.]+ ?(ms|s|m|h|d) ?)+"
 PROPERTY_NAMES = {"propertyNames": text(r"^[a-z][a-z0-9._]*$")}
+MONITOR = closed(enabled=SWITCH, labels=LABELS, interval=text("^[0-9]+[sm]$"))
 PROBE = closed(
     initialDelaySeconds=whole(0), periodSeconds=whole(1), timeoutSeconds=whole(1), failureThreshold=whole(1)
 )
@@ -132,7 +133,8 @@ def render() -> str:
         progressDeadlineSeconds=whole(1),
         disruptionBudget=closed(enabled=SWITCH, maxUnavailable={"anyOf": [whole(1), text("^[1-9][0-9]*%$")]}),
         serviceAccount=closed(create=SWITCH, name=TEXT, annotations=LABELS),
-        podMonitor=closed(enabled=SWITCH, labels=LABELS, interval=text("^[0-9]+[sm]$")),
+        podMonitor=MONITOR,
+        serviceMonitor=MONITOR,
         alerts=closed(
             enabled=SWITCH,
             labels=LABELS,

@@ -9,7 +9,7 @@ import kubernetes_validate
 import pytest
 import yaml
 from cloudcoil.models.keda.v1alpha1 import ScaledObject, TriggerAuthentication
-from cloudcoil.models.prometheus_operator.v1 import PodMonitor, PrometheusRule
+from cloudcoil.models.prometheus_operator.v1 import PodMonitor, PrometheusRule, ServiceMonitor
 
 from deploy.generate import dashboard
 from deploy.generate.chart import CHART, Refused
@@ -25,13 +25,19 @@ VALUES = {
     "scram": load(DEPLOY / "examples/strimzi-scram.yaml") | MONITORED,
     "mtls": load(DEPLOY / "examples/strimzi-mtls.yaml") | MONITORED,
     "cloud": load(DEPLOY / "examples/confluent-cloud.yaml"),
+    "msk": load(DEPLOY / "examples/msk-iam.yaml") | {"serviceMonitor": {"enabled": True}},
     "everything": load(Path(__file__).with_name("everything.yaml")),
     "job": MINIMAL | {"settings": {"exitAtEnd": True, "window": "1h", "recordsTopic": "sampled"}},
 }
 CUSTOM = {
-    model.__name__: model for model in (PodMonitor, PrometheusRule, ScaledObject, TriggerAuthentication)
+    model.__name__: model
+    for model in (PodMonitor, ServiceMonitor, PrometheusRule, ScaledObject, TriggerAuthentication)
 }
-SECRET_TEXT = {"client.properties": "client.id=from-file\n", "auth": "registry:secret"}
+SECRET_TEXT = {
+    "client.properties": "client.id=from-file\n",
+    "sasl.properties": "security.protocol=SASL_SSL\nsasl.mechanism=PLAIN\nsasl.username=a\nsasl.password=b\n",
+    "auth": "registry:secret",
+}
 
 
 @pytest.fixture
@@ -172,6 +178,26 @@ def test_confluent_cloud_takes_its_whole_login_from_a_secret(parsed):
     }
 
 
+def test_a_mechanism_among_the_properties_gets_its_protocol(parsed):
+    assert parsed(VALUES["msk"]).kafka == {
+        "security.protocol": "SASL_SSL",
+        "sasl.mechanism": "AWS_MSK_IAM",
+        "aws.region": "eu-west-1",
+    }
+
+
+def test_an_authority_leaves_the_protocol_of_a_properties_file_alone(parsed):
+    file = {"secretName": "client", "key": "sasl.properties"}
+    settings = parsed(MINIMAL | {"kafka": {"propertiesFile": file, "tls": {"ca": {"secretName": "ca"}}}})
+    assert settings.kafka["security.protocol"] == "SASL_SSL"
+
+
+def test_windows_weights_and_decay_arrive(parsed):
+    definition = parsed(VALUES["everything"]).definition
+    assert (definition.window_ms, definition.slide_ms, definition.grace_ms) == (3_600_000, 600_000, 120_000)
+    assert (definition.time_by, definition.weight_by) == ("value:at", "bytes")
+
+
 @pytest.mark.parametrize(
     ("limit", "mebibytes"),
     [("240Mi", 192), ("1Gi", 819), ("1.5Gi", 1228), ("1G", 762), ("1e9", 762), (2**31, 1638), (None, 512)],
@@ -222,6 +248,15 @@ def test_the_alerts_watch_the_job_that_the_monitor_names():
     assert rules["KreservoirDown"]["labels"] == {"severity": "critical", "team": "data"}
 
 
+def test_the_service_monitor_finds_the_service_and_that_the_pods():
+    objects = render(VALUES["msk"])
+    monitor, service = first(objects, "ServiceMonitor")["spec"], first(objects, "Service")
+    pod_labels = first(objects, "Deployment")["spec"]["template"]["metadata"]["labels"]
+    assert monitor["selector"]["matchLabels"].items() <= service["metadata"]["labels"].items()
+    assert service["spec"]["selector"].items() <= pod_labels.items()
+    assert service["spec"]["ports"] == [{"name": monitor["endpoints"][0]["port"], "port": 9464}]
+
+
 def test_the_dashboard_reaches_its_config_map_unchanged():
     [found] = [
         each for each in render(VALUES["everything"]) if "grafana_dashboard" in each["metadata"]["labels"]
@@ -250,6 +285,9 @@ def test_the_dashboard_reaches_its_config_map_unchanged():
         ({"resources": {"limits": {"memory": "lots"}}}, "lots is not a size"),
         ({"kafka": {"sasl": {"mechanism": "PLAIN"}}}, "both a mechanism and a secretName"),
         ({"kafka": {"properties": {"sasl.password": "x"}}}, "move it to kafka.secretProperties"),
+        ({"kafka": {"properties": {"basic.auth.user.info": "a:b"}}}, "move it to kafka.secretProperties"),
+        ({"podMonitor": {"enabled": True}, "serviceMonitor": {"enabled": True}}, "enable one"),
+        (VALUES["msk"] | {"keda": {"enabled": True}}, "authenticationName"),
         ({"alerts": {"enabled": True, "disabled": ["Down"]}}, "Down is not one of"),
         ({"keda": {"enabled": True, "minReplicas": 9}}, "above keda.maxReplicas"),
         ({"keda": {"enabled": True}, "kafka": {"propertiesFile": {"secretName": "x"}}}, "authenticationName"),

@@ -30,7 +30,7 @@ kafka:
       certificateKey: tls.crt
       privateKeyKey: tls.key
   sasl:
-    # PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512. For others, use `properties`.
+    # PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512. For others, set sasl.mechanism under `properties`.
     mechanism: ""
     # Without one, it is read from the Secret's `usernameKey`.
     username: ""
@@ -41,7 +41,7 @@ kafka:
   properties: {}
   # Properties that are secret: {sasl.oauthbearer.client.secret: {secretName: oauth, key: secret}}
   secretProperties: {}
-  # A whole librdkafka or Java client.properties file (-F).
+  # A whole librdkafka or Java client.properties file (-F). It sets its own security.protocol.
   propertiesFile:
     secretName: ""
     key: client.properties
@@ -61,7 +61,8 @@ imagePullSecrets: []
 
 replicas: 1
 
-# --memory is 80% of the memory limit, unless settings.memory is given. A replica uses about one core at most.
+# --memory is 80% of the memory limit, unless settings.memory is given. Kubernetes requests as much as
+# the limit, since no request is named. A replica has one busy thread, and the Kafka client's beside it.
 resources:
   requests:
     cpu: 250m
@@ -112,11 +113,16 @@ podMonitor:
   enabled: false
   labels: {}
   interval: 15s
+# Instead of podMonitor. It adds a headless Service.
+serviceMonitor:
+  enabled: false
+  labels: {}
+  interval: 15s
 
 alerts:
   enabled: false
   labels: {}
-  # The `job` label of this sampler's targets. By default, the one that podMonitor gives them.
+  # The `job` label of this sampler's targets. By default, the one that either monitor gives them.
   job: ""
   # Added to every alert, for routing.
   ruleLabels: {}

@@ -12,7 +12,7 @@
   {{- fail "kafka.sasl needs both a mechanism and a secretName" -}}
 {{- end -}}
 {{- range $property, $_ := $kafka.properties -}}
-  {{- if regexMatch "(password|secret|passphrase|key\\.pem|jaas\\.config)$" $property -}}
+  {{- if regexMatch "(password|secret|passphrase|key\\.pem|user\\.info|\\.token|\\.config)$" $property -}}
     {{- fail (printf "kafka.properties would put %s in a ConfigMap; move it to kafka.secretProperties" $property) -}}
   {{- end -}}
 {{- end -}}
@@ -28,12 +28,16 @@
 {{- if and $settings.exitAtEnd (or .Values.keda.enabled .Values.alerts.enabled) -}}
   {{- fail "settings.exitAtEnd makes a Job, which suits neither keda nor alerts" -}}
 {{- end -}}
+{{- if and .Values.podMonitor.enabled .Values.serviceMonitor.enabled -}}
+  {{- fail "podMonitor and serviceMonitor would each scrape every pod; enable one" -}}
+{{- end -}}
 {{- with .Values.keda -}}
   {{- if .enabled -}}
     {{- if gt (int .minReplicas) (int .maxReplicas) }}{{ fail "keda.minReplicas is above keda.maxReplicas" }}{{ end -}}
     {{- if not $.Values.bootstrapServer }}{{ fail "keda needs bootstrapServer" }}{{ end -}}
-    {{- if and (or $kafka.propertiesFile.secretName $kafka.secretProperties) (not (or .authenticationName $kafka.sasl.mechanism $kafka.tls.client.secretName)) -}}
-      {{- fail "KEDA cannot log in with kafka.propertiesFile or kafka.secretProperties; set keda.authenticationName" -}}
+    {{- $ownLogin := or $kafka.propertiesFile.secretName $kafka.secretProperties (get ($kafka.properties | default dict) "sasl.mechanism") -}}
+    {{- if and $ownLogin (not (or .authenticationName $kafka.sasl.mechanism $kafka.tls.client.secretName)) -}}
+      {{- fail "KEDA can share only a login from kafka.sasl or kafka.tls; set keda.authenticationName" -}}
     {{- end -}}
   {{- end -}}
 {{- end -}}

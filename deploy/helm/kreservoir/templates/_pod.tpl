@@ -31,7 +31,7 @@ spec:
       {{- end }}
       ports:
         - name: metrics
-          containerPort: {{ .Values.settings.listen | default "0.0.0.0:9464" | splitList ":" | last }}
+          containerPort: {{ include "kreservoir.port" . }}
       {{- range $probe, $path := dict "startup" "/healthz" "liveness" "/healthz" "readiness" "/readyz" }}
       {{ $probe }}Probe:
         httpGet:

@@ -29,6 +29,10 @@
 {{- with $given }}{{ include "kreservoir.text" . }}{{ end -}}
 {{- end }}
 
+{{- define "kreservoir.port" -}}
+{{- .Values.settings.listen | default "0.0.0.0:9464" | splitList ":" | last -}}
+{{- end }}
+
 {{- define "kreservoir.tls" -}}
 {{- with .Values.kafka.tls }}{{ if or .enabled .ca.secretName .client.secretName }}true{{ end }}{{ end -}}
 {{- end }}
@@ -81,17 +85,19 @@ KRESERVOIR_KAFKA_{{ . | replace "." "_" | upper }}
   {{- end -}}
 {{- end -}}
 
-{{- $properties := dict -}}
-{{- $tls := include "kreservoir.tls" . -}}
+{{- $properties := deepCopy (.Values.kafka.properties | default dict) -}}
 {{- with .Values.kafka.sasl -}}
-  {{- if .mechanism -}}
-    {{- $properties = dict "sasl.mechanism" .mechanism "security.protocol" (empty $tls | ternary "SASL_PLAINTEXT" "SASL_SSL") -}}
-    {{- with .username }}{{ $_ := set $properties "sasl.username" . }}{{ end -}}
-  {{- else if $tls -}}
-    {{- $properties = dict "security.protocol" "SSL" -}}
-  {{- end -}}
+  {{- if .mechanism }}{{ $properties = merge $properties (dict "sasl.mechanism" .mechanism) }}{{ end -}}
+  {{- if .username }}{{ $properties = merge $properties (dict "sasl.username" .username) }}{{ end -}}
 {{- end -}}
-{{- range $property, $value := mergeOverwrite $properties (.Values.kafka.properties | default dict) -}}
+{{- $tls := include "kreservoir.tls" . -}}
+{{- if hasKey $properties "sasl.mechanism" -}}
+  {{- $properties = merge $properties (dict "security.protocol" (empty $tls | ternary "SASL_PLAINTEXT" "SASL_SSL")) -}}
+{{- else if and $tls (not .Values.kafka.propertiesFile.secretName) -}}
+  {{- /* A variable would beat the file, whose protocol may well be SASL_SSL. */ -}}
+  {{- $properties = merge $properties (dict "security.protocol" "SSL") -}}
+{{- end -}}
+{{- range $property, $value := $properties -}}
   {{- $_ := set $variables (include "kreservoir.propertyVariable" $property) (include "kreservoir.text" $value) -}}
 {{- end -}}
 
