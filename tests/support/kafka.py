@@ -210,7 +210,7 @@ class Kafka:
                 if error.args[0].code() in _NO_LEADER_YET:
                     return False
                 raise
-            return True
+            return all(offset >= 0 for offset in offsets.values())  # Negative if a leader did not answer.
 
         wait_for(answered, f"the offsets of {topic}", every_s=0.05)
         return offsets

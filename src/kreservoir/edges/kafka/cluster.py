@@ -8,7 +8,7 @@ from typing import Any
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
-from kreservoir.core.errors import Failure
+from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.log import Partition
 from kreservoir.edges.kafka.errors import translate
 from kreservoir.stages.ports import Topic
@@ -80,9 +80,11 @@ class KafkaCluster:
             isolation_level=isolation,
             request_timeout=TIMEOUT_S,
         )
-        return {
-            Partition(at.topic, at.partition): answer(
-                future, f"finding offsets of {at.topic}", at.topic
-            ).offset
-            for at, future in futures.items()
-        }
+        offsets = {}
+        for at, future in futures.items():
+            partition, doing = Partition(at.topic, at.partition), f"finding offsets of {at.topic}"
+            offsets[partition] = answer(future, doing, at.topic).offset
+            # When a leader does not answer, the client reports success, with a negative offset.
+            if offsets[partition] < 0:
+                raise TryAgain(f"{doing} failed: the leader of {partition} did not answer")
+        return offsets
