@@ -48,8 +48,8 @@ def _may_be_late(sampler, rules, record, window):
     for message in log.history:
         if message.record is record:
             known_by = log.created_at + (0 if record.topic == "in" else _LISTING_S)
-            absent = plan.idle_timeout_s is not None or known_by * 1000 >= closes_at
-            return absent and message.appended_at * 1000 >= closes_at
+            idle = plan.idle_timeout_s is not None and message.appended_at * 1000 >= closes_at
+            return idle or known_by * 1000 >= closes_at
         time = oracle.time_of(rules, message.record) or 0
         if message.committed and closes_at <= time <= sampler.world.now * 1000:
             return True
