@@ -45,8 +45,8 @@ MODES = {
 class Live(Sampler):
     """Each fault starts from one replica that is publishing, and ends with one.
 
-    A fault returns the seconds from its blow until every key had a snapshot that counts a record written
-    after it, or None if it has no one blow.
+    A fault returns the seconds from its blow until every key had a committed snapshot that was published
+    after the victim had gone, or None if it has no one blow.
     """
 
     def __init__(self, kafka: Kafka, mode: str, directory: Path, *flags: object, seed: int = 0):
@@ -64,6 +64,7 @@ class Live(Sampler):
         self._rng = random.Random(seed)
         self._written = Counter()
         self._covered = {key: Counter() for key in KEYS}
+        self._published_at = dict.fromkeys(KEYS, 0)
         self._delayed: set[tuple[int, int]] = set()
         self._quiet = threading.Event()
         self._traffic = threading.Thread(target=self._write_and_watch, daemon=True)
@@ -103,7 +104,7 @@ class Live(Sampler):
         """SIGSTOP, often in a transaction, until another replica has taken over. Then the zombie wakes."""
         stand_in = self._join()
         self._when_publishing(self.replica.freeze)
-        recovery = self.wait_for_progress()
+        recovery = self._recover(time.time(), time.time())
         self.replica.thaw()
         self._wait_for_work(self.replica)
         stand_in.stop()
@@ -124,9 +125,9 @@ class Live(Sampler):
 
     # Watching
 
-    def wait_for_progress(self) -> float:
-        """The seconds until every key has a snapshot that covers more of each partition than exists now."""
-        began, written = time.monotonic(), self._written.copy()
+    def wait_for_progress(self, written: Counter | None = None) -> None:
+        """Until every key has a snapshot that covers more of each partition than is `written`, or is now."""
+        written = written or self._written.copy()
 
         def progressed() -> bool:
             assert self._traffic.is_alive(), "the traffic has stopped"
@@ -136,7 +137,6 @@ class Live(Sampler):
             )
 
         wait_for(progressed, f"snapshots from {self.name} (logs are in {self.directory})", every_s=0.1)
-        return time.monotonic() - began
 
     def stop_traffic(self) -> None:
         if not self._quiet.is_set():
@@ -194,6 +194,7 @@ class Live(Sampler):
                         snapshot = json.loads(message.value())
                         ends = {int(p): end for p, (_, end) in snapshot["offsets"][self.topic].items()}
                         self._covered[snapshot["key"]] |= Counter(ends)
+                        self._published_at[snapshot["key"]] = snapshot["published_at"] / 1000
         producer.flush(PATIENCE_S)
 
     def _note_delivery(self, error, message) -> None:
@@ -214,21 +215,33 @@ class Live(Sampler):
         return self.start("--state-dir", self.directory / self.name)
 
     def _replace(self, blow) -> float:
-        began = time.monotonic()
+        struck_at = time.time()
         self.replica.require_alive()
         blow()
+        gone_at = time.time()
         self.replica = self._start_with_store()
-        self.wait_for_progress()
-        return time.monotonic() - began
+        return self._recover(struck_at, gone_at)
 
     def _leave_a_survivor(self, blow) -> float:
         victim, self.replica = self.replica, self._join()
         self._pause()
-        began = time.monotonic()
+        struck_at = time.time()
         victim.require_alive()
         blow(victim)
-        self.wait_for_progress()
-        return time.monotonic() - began
+        return self._recover(struck_at, time.time())
+
+    def _recover(self, struck_at: float, gone_at: float) -> float:
+        """The seconds until snapshots resumed. It returns only once they count new records as well."""
+        written = self._written.copy()
+
+        def resumed() -> bool:
+            self.require_no_crash()
+            return min(self._published_at.values()) > gone_at
+
+        wait_for(resumed, f"{self.name} to resume (logs are in {self.directory})", every_s=0.1)
+        recovery = time.time() - struck_at
+        self.wait_for_progress(written)
+        return recovery
 
     def _join(self) -> Replica:
         replica = self.start()
