@@ -2,12 +2,12 @@
 
 import logging
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
 from threading import Thread
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition, murmur2
 
@@ -18,6 +18,8 @@ from kreservoir.edges.kafka.errors import translate
 from kreservoir.edges.kafka.member import KafkaMember
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _TIMEOUT_S = 15.0
 """For each call. A transaction has timed out on the broker by then."""
@@ -67,6 +69,20 @@ def _error_in(exception: BaseException) -> KafkaError:
     return cast(KafkaError, cause.args[0])
 
 
+def _in_background(call: Callable[[], T], name: str) -> Future[T]:
+    """On a thread that does not keep the process from exiting."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(call())
+        except Exception as error:
+            future.set_exception(error)
+
+    Thread(target=run, name=name, daemon=True).start()
+    return future
+
+
 class KafkaWriter:
     def __init__(
         self, connection: Connection, member: KafkaMember, instance: str, message_bytes: int
@@ -105,7 +121,7 @@ class KafkaWriter:
             if producer.flush(_TIMEOUT_S):
                 raise Aborted("the brokers did not take the transaction's records in time")
             positions = [TopicPartition(*partition, offset) for partition, offset in offsets.items()]
-            producer.send_offsets_to_transaction(positions, self._member.fence(), _TIMEOUT_S)
+            self._send_offsets(producer, positions)
             producer.commit_transaction(_TIMEOUT_S)
         self._open = False
         self._topics.clear()
@@ -131,18 +147,23 @@ class KafkaWriter:
 
     def _start(self) -> Future[Producer]:
         """In the background, as it takes up to a second, which scan can spend reading."""
-        future: Future[Producer] = Future()
 
-        def start() -> None:
-            try:
-                producer = Producer(self._config)
-                producer.init_transactions(_TIMEOUT_S)
-                future.set_result(producer)
-            except Exception as error:
-                future.set_exception(error)
+        def start() -> Producer:
+            producer = Producer(self._config)
+            producer.init_transactions(_TIMEOUT_S)
+            return producer
 
-        Thread(target=start, name=f"start {self._id}", daemon=True).start()
-        return future
+        return _in_background(start, f"start {self._id}")
+
+    def _send_offsets(self, producer: Producer, positions: list[TopicPartition]) -> None:
+        """If the coordinator goes away meanwhile, the client may never return, whatever the timeout."""
+        send = partial(producer.send_offsets_to_transaction, positions, self._member.fence(), _TIMEOUT_S)
+        try:
+            _in_background(send, f"offsets {self._id}").result(_TIMEOUT_S + 1)
+        except TimeoutError:
+            # The stuck producer is left to its thread. Its successor fences it and aborts its transaction.
+            self._open, self._starting = False, self._start()
+            raise Aborted(f"the coordinator of the group {self._member.group} did not answer") from None
 
     def _transaction(self) -> Producer:
         producer = self._starting.result()
