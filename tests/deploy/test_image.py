@@ -1,28 +1,34 @@
 """The image, and the chart's Deployment running from it under podman."""
 
-import base64
 import json
 import urllib.request
 from contextlib import contextmanager
 
 import pytest
 import yaml
-from confluent_kafka.admin import AclBinding
 
+from tests.deploy.strimzi import imitation
 from tests.deploy.tools import DEPLOY, call, first, load, pod_of, render
 from tests.e2e.sampler import Sampler, orders, seen
 from tests.support.audit import Incomplete
-from tests.support.broker import ROOT, Cluster, free_port
-from tests.support.kafka import Kafka, unique
+from tests.support.broker import ROOT, free_port
+from tests.support.kafka import unique
 from tests.support.oracle import Rules
 from tests.support.waiting import wait_for
 
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+PROBES = ("startup", "liveness", "readiness")
 
 
 @pytest.fixture(scope="module")
 def image(build):
     return build("localhost/kreservoir:test", ROOT)
+
+
+@pytest.fixture(scope="module")
+def strimzi(tmp_path_factory):
+    with imitation(tmp_path_factory.mktemp("strimzi")) as strimzi:
+        yield strimzi
 
 
 def python_in(image, script):
@@ -41,11 +47,10 @@ class Pod:
     def inspect(self):
         return json.loads(call("podman", "inspect", self.container))[0]
 
-    def passes(self, probe):
-        """Asks as the kubelet would. Podman would look for curl in the image."""
+    def answers(self, path):
+        """Asks as the kubelet would."""
         state = self.inspect()
         assert (state["State"]["Running"], state["RestartCount"]) == (True, 0), self.log
-        path = self._spec["containers"][0][probe]["httpGet"]["path"]
         try:
             return HTTP.open(f"http://127.0.0.1:{self._port}{path}", timeout=10).status == 200
         except OSError:
@@ -61,23 +66,38 @@ class Pod:
         assert "Traceback" not in self.log
 
 
+def project(source, secrets, directory):
+    """A Secret volume's files, as the kubelet would write them. Podman 4.3 leaves them in base64."""
+    directory.mkdir()
+    directory.chmod(0o755)
+    for item in source["items"]:
+        (directory / item["path"]).write_text(secrets[source["secretName"]][item["key"]])
+        (directory / item["path"]).chmod(0o644)
+    return {"path": str(directory), "type": "Directory"}
+
+
 @contextmanager
-def played(image, directory, values, *secrets):
+def played(image, directory, values, secrets=None):
     """The rendered chart under `podman kube play`, on the host's network and so listening on loopback."""
     port = free_port()
     repository, tag = image.split(":")
     values["image"] = {"repository": repository, "tag": tag, "pullPolicy": "Never"}
     values["settings"] |= {"listen": f"127.0.0.1:{port}", "interval": "1s"}
     objects = render(values)
+    [container] = pod_of(objects)["containers"]
+    # Podman would publish the port, which the host's network forbids, and probe with a curl the image lacks.
+    assert container.pop("ports") == [{"name": "metrics", "containerPort": port}]
+    paths = [container.pop(f"{probe}Probe")["httpGet"]["path"] for probe in PROBES]
     manifest = directory / "manifest.yaml"
-    manifest.write_text(
-        yaml.safe_dump_all([*secrets, first(objects, "ConfigMap"), first(objects, "Deployment")])
-    )
+    for volume in pod_of(objects)["volumes"]:
+        if "secret" in volume:
+            volume["hostPath"] = project(volume.pop("secret"), secrets, directory / volume["name"])
+    manifest.write_text(yaml.safe_dump_all([first(objects, "ConfigMap"), first(objects, "Deployment")]))
     call("podman", "kube", "play", "--network=host", manifest)
     try:
         pod = Pod(pod_of(objects), port)
-        for probe in ("startupProbe", "livenessProbe", "readinessProbe"):
-            wait_for(lambda probe=probe: pod.passes(probe), probe, every_s=0.5)
+        for path in paths:
+            wait_for(lambda path=path: pod.answers(path), path, every_s=1)
         yield pod
     finally:
         call("podman", "kube", "down", manifest)
@@ -115,8 +135,13 @@ def test_the_deployment_turns_ready_samples_exactly_and_stops_cleanly(image, kaf
     values = {"bootstrapServer": kafka.bootstrap, "topics": sampler.topics, "name": sampler.name}
     sampler.feed(orders(3000))
     with played(image, tmp_path, values | {"settings": {"size": 10}}) as pod:
-        sampler.feed(orders(2000, seed=1))
+        kafka.produce_in_transaction(sampler.topic, orders(2000, seed=1), commit=True)
         assert sum(seen(wait_until_exact(sampler)).values()) == 5000
+        # KEDA reads the group's lag, in which a transaction's marker must not linger.
+        wait_for(
+            lambda: kafka.committed(f"{sampler.name}.scan", sampler.topic) == kafka.ends(sampler.topic),
+            "a lag of 0",
+        )
 
         assert pod.inspect()["HostConfig"]["ReadonlyRootfs"]
         status = dict(line.split(":\t") for line in pod.run("cat", "/proc/1/status").splitlines())
@@ -136,46 +161,34 @@ def test_the_deployment_turns_ready_samples_exactly_and_stops_cleanly(image, kaf
     assert [group.result().members for group in groups.values()] == [[], []]
 
 
-def test_the_scram_example_logs_in_from_a_secret_with_only_the_example_acls(image, tmp_path):
-    values = load(DEPLOY / "examples/strimzi-scram.yaml") | {"settings": {}}
-    del values["kafka"]["tls"]
-    user = first(yaml.safe_load_all((DEPLOY / "examples/strimzi-resources.yaml").read_text()), "KafkaUser")
-    name, password = user["metadata"]["name"], unique("password")
-    secret = {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}}
-    secret["data"] = {"password": base64.b64encode(password.encode()).decode()}
-    cluster = Cluster(
-        tmp_path / "kafka",
-        listeners={"SASL": "SASL_PLAINTEXT"},
-        format_args=["--add-scram", f"SCRAM-SHA-512=[name={name},password={password}]"],
-        properties={
-            "sasl.enabled.mechanisms": "SCRAM-SHA-512",
-            "listener.name.sasl.scram-sha-512.sasl.jaas.config": (
-                "org.apache.kafka.common.security.scram.ScramLoginModule required;"
+@pytest.mark.parametrize(
+    ("example", "listener", "settings", "rules"),
+    [
+        ("strimzi-scram", "SCRAM", {}, Rules("orders-sampler")),
+        (
+            "strimzi-mtls",
+            "MTLS",
+            {"window": "1h", "slide": "30m", "weightBy": "value:total", "halfLife": "1m"},
+            Rules(
+                "orders-sampler.recent",
+                window=3_600_000,
+                slide=1_800_000,
+                weight_by="value:total",
+                half_life=60_000,
             ),
-            "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
-            "super.users": "User:ANONYMOUS",
-        },
-    )
-    with cluster:
-        kafka = Kafka(cluster.bootstrap)
-        for created in kafka.admin.create_acls(list(acls_of(user))).values():
-            created.result()
-        sampler = Sampler(kafka, Rules(values["name"]), [kafka.create_topic("orders")], tmp_path)
-        sampler.feed(orders(1000))
-        with played(image, tmp_path, values | {"bootstrapServer": cluster.address("SASL")}, secret) as pod:
-            assert sum(seen(wait_until_exact(sampler)).values()) == 1000
-            pod.run("kreservoir", "check")
-            pod.stop()
-            assert password not in pod.log + json.dumps(pod.inspect())
-
-
-def acls_of(user):
-    """What Strimzi's user operator would create."""
-    kinds = {"topic": "topic", "group": "group", "transactionalId": "transactional_id"}
-    patterns = {"literal": "literal", "prefix": "prefixed"}
-    for acl in user["spec"]["authorization"]["acls"]:
-        resource = acl["resource"]
-        where = (kinds[resource["type"]], resource["name"], patterns[resource["patternType"]])
-        for operation in acl["operations"]:
-            what = operation.replace("Configs", "_configs")
-            yield AclBinding(*where, f"User:{user['metadata']['name']}", "*", what, "allow")
+        ),
+    ],
+    ids=["SCRAM", "mutual TLS, with windows and weights"],
+)
+def test_a_strimzi_example_logs_in_from_its_secrets_and_needs_only_its_acls(
+    image, strimzi, tmp_path, example, listener, settings, rules
+):
+    values = load(DEPLOY / f"examples/{example}.yaml")
+    values |= {"bootstrapServer": strimzi.cluster.address(listener), "name": rules.name, "settings": settings}
+    sampler = Sampler(strimzi.kafka, rules, values["topics"], tmp_path)
+    sampler.feed(orders(1000))
+    with played(image, tmp_path, values, strimzi.secrets) as pod:
+        assert {key for key, _ in wait_until_exact(sampler)} == {record.key for record in orders(7)}
+        pod.run("kreservoir", "check")
+        pod.stop()
+        assert strimzi.password not in pod.log + json.dumps(pod.inspect())
