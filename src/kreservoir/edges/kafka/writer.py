@@ -156,7 +156,10 @@ class KafkaWriter:
         return _in_background(start, f"start {self._id}")
 
     def _send_offsets(self, producer: Producer, positions: list[TopicPartition]) -> None:
-        """If the coordinator goes away meanwhile, the client may never return, whatever the timeout."""
+        """If the coordinator goes away meanwhile, the client may never return, whatever the timeout.
+
+        librdkafka's search for a coordinator never expires, and resumes only when a connection changes state.
+        """
         send = partial(producer.send_offsets_to_transaction, positions, self._member.fence(), _TIMEOUT_S)
         try:
             _in_background(send, f"offsets {self._id}").result(_TIMEOUT_S + 1)
