@@ -31,5 +31,5 @@ def test_the_suite_runs_on_kafka_from_testcontainers(build, podman_home, tmp_pat
         )
 
     assert "1 passed" in report
-    events = call("podman", "events", "--stream=false", f"--filter=image={image}", "--format={{.Status}}")
-    assert {"start", "remove"} <= set(events.split())
+    events = call("podman", "events", "--stream=false", "--format={{.Status}} {{.Image}}")
+    assert {f"start {image}", f"remove {image}"} <= set(events.splitlines())

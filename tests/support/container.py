@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from tests.support.broker import base_properties, free_port
-from tests.support.waiting import wait_for
+from tests.support.waiting import PATIENCE_S, wait_for
 
 IMAGE = os.environ.get("KRESERVOIR_TEST_KAFKA_IMAGE", "apache/kafka:4.1.0")
 """Any image that, like Apache's, turns `KAFKA_*` variables into settings and formats its own storage."""
@@ -15,7 +15,8 @@ def engine_answers() -> bool:
     import docker
 
     try:
-        return bool(docker.from_env(timeout=5).ping())
+        # An absent engine fails at once, so the wait is only for a busy one.
+        return bool(docker.from_env(timeout=PATIENCE_S).ping())
     except (docker.errors.DockerException, OSError):
         return False
 
