@@ -59,7 +59,8 @@ class Kafka:
     def __init__(self, bootstrap: str, client: Mapping[str, object] | None = None):
         self.bootstrap = bootstrap
         self.config = {"bootstrap.servers": bootstrap, "log_level": 2, **(client or {})}
-        self.admin = AdminClient(self.config)
+        # Or it would go on asking a broker that a test has killed.
+        self.admin = AdminClient(self.config | {"topic.metadata.refresh.interval.ms": 2000})
 
     def create_topic(
         self, name: str | None = None, partitions: int = 3, config: Mapping | None = None

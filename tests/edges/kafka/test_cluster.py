@@ -4,6 +4,9 @@ from confluent_kafka.admin import AdminClient
 from kreservoir.core.errors import TryAgain
 from kreservoir.core.log import Partition
 from kreservoir.edges.kafka import cluster
+from tests.support.broker import Cluster
+from tests.support.kafka import Kafka
+from tests.support.waiting import wait_for
 
 
 def test_a_leader_that_does_not_answer_gives_no_offsets(monkeypatch):
@@ -17,3 +20,25 @@ def test_a_leader_that_does_not_answer_gives_no_offsets(monkeypatch):
     for question in (slow.starts, slow.ends):
         with pytest.raises(TryAgain):
             question([partition])
+
+
+@pytest.mark.usefixtures("kafka_jars")
+def test_questions_are_answered_after_the_broker_that_last_answered_them_dies(tmp_path):
+    with Cluster(tmp_path, brokers=3) as brokers:
+        topic = Kafka(brokers.bootstrap).create_topic(partitions=3)
+        partitions = [Partition(topic, number) for number in range(3)]
+        never_refreshing = {"topic.metadata.refresh.interval.ms": 3_600_000, "log_level": 0}
+        admin = AdminClient({"bootstrap.servers": brokers.bootstrap, **never_refreshing})
+        asking = cluster.KafkaCluster(admin)
+        brokers.brokers[admin.list_topics(topic, timeout=60).controller_id].kill()
+
+        def answers():
+            try:
+                return asking.describe([topic]), asking.ends(partitions)
+            except TryAgain:
+                return None
+
+        described, ends = wait_for(answers, "another broker to answer")
+
+    assert described[topic].partitions == 3
+    assert ends == dict.fromkeys(partitions, 0)

@@ -1,8 +1,9 @@
 """Questions about topics and offsets, through the admin client."""
 
 import logging
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import Future
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
@@ -16,6 +17,7 @@ from kreservoir.stages.ports import Topic
 log = logging.getLogger(__name__)
 
 TIMEOUT_S = 5.0
+_REFRESH_S = 2.0
 
 
 def answer(future: Future[Any], doing: str, resource: str, *ordinary: int) -> Any:
@@ -44,11 +46,12 @@ class KafkaCluster:
         if not names:
             return {}
         futures = self.admin.describe_topics(TopicCollection(sorted(set(names))), request_timeout=TIMEOUT_S)
-        return {
-            name: Topic(str(found.topic_id), len(found.partitions))
-            for name, future in futures.items()
-            if (found := answer(future, f"describing {name}", name, KafkaError.UNKNOWN_TOPIC_OR_PART))
-        }
+        with self._refreshing(min(names)):
+            return {
+                name: Topic(str(found.topic_id), len(found.partitions))
+                for name, future in futures.items()
+                if (found := answer(future, f"describing {name}", name, KafkaError.UNKNOWN_TOPIC_OR_PART))
+            }
 
     def starts(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         return self._offsets(partitions, OffsetSpec.earliest(), IsolationLevel.READ_UNCOMMITTED)
@@ -83,8 +86,19 @@ class KafkaCluster:
         offsets = {}
         for at, future in futures.items():
             partition, doing = Partition(at.topic, at.partition), f"finding offsets of {at.topic}"
-            offsets[partition] = answer(future, doing, at.topic).offset
-            # When a leader does not answer, the client reports success, with a negative offset.
-            if offsets[partition] < 0:
-                raise TryAgain(f"{doing} failed: the leader of {partition} did not answer")
+            with self._refreshing(at.topic):
+                offsets[partition] = answer(future, doing, at.topic).offset
+                # When a leader does not answer, the client reports success, with a negative offset.
+                if offsets[partition] < 0:
+                    raise TryAgain(f"{doing} failed: the leader of {partition} did not answer")
         return offsets
+
+    @contextmanager
+    def _refreshing(self, topic: str) -> Iterator[None]:
+        """Left to itself, the client would ask the same dead controller or leader again, for minutes."""
+        try:
+            yield
+        except TryAgain:
+            with suppress(KafkaException):
+                self.admin.list_topics(topic, timeout=_REFRESH_S)  # This goes to any broker that is up.
+            raise

@@ -76,7 +76,9 @@ def connect(connection: Connection) -> AdminClient:
     """
     errors: deque[KafkaError] = deque(maxlen=50)
     heard = _Complaints()
-    config = connection.config("admin", {"error_cb": errors.append, "logger": heard})
+    # Most requests go to the broker that the last metadata called the controller, even once it is dead.
+    refresh = {"topic.metadata.refresh.interval.ms": 10_000}
+    config = connection.config("admin", refresh | {"error_cb": errors.append, "logger": heard})
     if connection.properties.get("sasl.mechanism") == MSK_IAM:
         config["oauth_cb"]("")  # The client would swallow the reason for a failure.
     started = time.monotonic()
