@@ -161,8 +161,9 @@ class KafkaWriter:
         librdkafka's search for a coordinator never expires, and resumes only when a connection changes state.
         """
         send = partial(producer.send_offsets_to_transaction, positions, self._member.fence(), _TIMEOUT_S)
+        patience_s = max(5.0, int(self._config["transaction.timeout.ms"]) / 2000)
         try:
-            _in_background(send, f"offsets {self._id}").result(_TIMEOUT_S + 1)
+            _in_background(send, f"offsets {self._id}").result(patience_s)
         except TimeoutError:
             # The stuck producer is left to its thread. Its successor fences it and aborts its transaction.
             self._open, self._starting = False, self._start()
