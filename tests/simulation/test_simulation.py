@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import pytest
 
+from kreservoir.core import state
+from kreservoir.core.framing import unframe
 from tests.simulation.process import LOOSE_ENDS, POINTS, Killed
 from tests.simulation.run import play, running, simulate
 from tests.simulation.scenario import NAME, ROOMY, Scenario, plan_of
@@ -126,6 +128,27 @@ def test_a_kept_store_that_lost_its_checkpoint_does_not_pass_for_a_new_shard():
 
         assert len(judge(sampler, rules, final_before=math.inf)) == 2
     assert world.events["log: %s, so it is rebuilt"] == 1
+
+
+def test_progress_is_announced_in_the_transaction_that_makes_it():
+    """Were a shard to change hands between the two, a scan that waits for the news would wait for ever."""
+    world, budget = World(0), replace(ROOMY, transaction_bytes=1)
+    plan = plan_of(Rules(NAME), budget=budget)
+    with running(world, plan, partitions=1, sqlite=False) as sampler:
+        sampler.add_replica()
+        sampler.broker.append(sampler.inputs[0], Record(b"key", b"{}"))
+        world.sleep(10)
+        logs = sampler.broker.logs
+
+    made = {}
+    for each in logs[plan.names.state, 0].history:
+        if each.key() == state.CHECKPOINT + state.FIRST_PART:
+            checkpoint = state.decode_checkpoint(unframe(each.key(), each.value(), "a checkpoint")[0])
+            made.setdefault(checkpoint.progress.through, each.transaction)
+    made.pop(-1, None)
+    announced = {it.transaction for it in logs[plan.names.positions, 0].history if it.key() == b"published/0"}
+    assert made
+    assert set(made.values()) <= announced
 
 
 def crash_after(spared):

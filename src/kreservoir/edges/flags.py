@@ -108,8 +108,8 @@ GROUPS = {
              kind="argument"),
         Flag("encoding", "NAME", "the file's character set, such as cp1252, if it is not Unicode", ("demo",),
              kind="option"),
-        Flag("decimal", "point|comma", "the decimal mark of a CSV file, if its numbers leave doubt", ("demo",),
-             kind="option"),
+        Flag("decimal", "point|comma", "the decimal mark of a CSV file, if its numbers leave doubt",
+             ("demo",), kind="option"),
         Flag("duration", "DURATION", "how long to generate traffic", ("demo",), "20s"),
     ),
     "Cluster": (

@@ -33,6 +33,7 @@ class Chunk:
     """Some of a round's writes. A transaction may end after any chunk."""
 
     writes: list[Write] = field(default_factory=list)
+    last: bool = False
     size_bytes: int = 0
     snapshots: int = 0
     late: int = 0
@@ -76,6 +77,7 @@ class Rounds:
             yield self._cut()
             yield from self._close(closing)
         self.checkpoint.progress = replace(progress, closings=())
+        self._chunk.last = True
         yield self._cut()
 
     def _fold(self, progress: Progress) -> Iterator[Chunk]:

@@ -101,15 +101,15 @@ class Shard:
             if not self._sealed:
                 self._seal(self._ledger.reached)
             self._running = self._rounds.run(self._sealed.popleft())
-        if (chunk := next(self._running, None)) is not None:
-            return chunk
-        self._running = None
-        if not self._sealed:
-            self.waiting_since = self._publishing.last if self._has_news() else None
-        progress = self.checkpoint.progress
-        return Chunk(
-            [self._positions.write_published(self.partition.number, _ends(progress), progress.first_open)]
-        )
+        chunk = next(self._running)
+        if chunk.last:
+            self._running = None
+            if not self._sealed:
+                self.waiting_since = self._publishing.last if self._has_news() else None
+            # In the checkpoint's own transaction: after that one, a next owner would have no round to run.
+            progress, number = self.checkpoint.progress, self.partition.number
+            chunk.writes.append(self._positions.write_published(number, _ends(progress), progress.first_open))
+        return chunk
 
     def checkpoint_writes(self) -> list[Write]:
         self.mirror.save_checkpoint(self.checkpoint)
