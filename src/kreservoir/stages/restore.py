@@ -72,6 +72,7 @@ class Restore:
         while self._reached < self._end or not self._adds_up():
             yield False
         self._clients.reader.stop([self.partition])
+        self.mirror.commit(self._reached)  # Even if there was nothing to read, the mark must say how far.
         yield True
 
     def _adds_up(self) -> bool:
