@@ -97,7 +97,7 @@ class Faults:
     def _stall_a_partition(self):
         names = self._sampler.plan.names
         log = self._random.choice(self._sampler.inputs + self._broker.logs_of(*names.internal_topics))
-        seconds = 45 if self._world.chance(0.2) else self._random.uniform(1, 8)
+        seconds = 75 if self._world.chance(0.2) else self._random.uniform(1, 8)
         self._world.note("a partition stalled", f"{log.partition} for {seconds:.1f} s")
         log.unreadable_until = self._world.now + seconds
 

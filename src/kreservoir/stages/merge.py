@@ -25,6 +25,8 @@ from kreservoir.stages.stats import Stats
 log = logging.getLogger(__name__)
 
 _BATCH = 5000
+_FETCH_S = 0.025
+"""Long enough for the next fetch to arrive, if the brokers have more."""
 _TRANSACTION_S = 1.0
 """Readers of committed data wait for an open transaction, and the brokers end one after ten seconds."""
 _ENOUGH_TO_JUDGE = 10_000
@@ -82,9 +84,11 @@ class Merge(Stage):
         try:
             if not self._opened:
                 self._open([each.number for each in self._assignment.partitions])
-            deadline = self._now() + slice_s
-            while (more := self._read()) and self._now() < deadline:
-                pass
+            # A round that starts with flushes unread has to be followed by another, so reading comes first.
+            deadline = self._now() + (slice_s if self._restores else _TRANSACTION_S)
+            more = self._read(0.005 if self._restores else 0.0)
+            while more and self._now() < deadline:
+                more = self._read(_FETCH_S)
             more |= self._publish()
             more |= any(shard.count_leaders() for shard in self._shards)
         except CorruptStore as error:
@@ -113,9 +117,9 @@ class Merge(Stage):
         self._opened = True
         self._report()
 
-    def _read(self) -> bool:
+    def _read(self, wait_s: float) -> bool:
         """Take one batch of state records and flushes, and say whether there may be more."""
-        batch = self._clients.reader.read(_BATCH, 0.005 if self._restores else 0.0)
+        batch = self._clients.reader.read(_BATCH, wait_s)
         for shard in self._shards:
             if shard.partition in batch.out_of_range:
                 self._require_current(shard.mirror)

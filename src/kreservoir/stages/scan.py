@@ -20,7 +20,8 @@ from kreservoir.stages.stats import Stats
 
 log = logging.getLogger(__name__)
 
-_BATCH = 4000
+_BATCH = 1000
+"""Each pass over a batch is several times faster while its messages still fit in a core's own cache."""
 _FULL = _BATCH // 2
 """A batch larger than this is a sign that more records are waiting."""
 _BATCH_WAIT_S = 0.05
@@ -30,7 +31,7 @@ _BACKLOG = 200_000
 _BACKLOG_FLUSH_S = 5.0
 """Behind by `_BACKLOG` records, the delay is long anyway, and fewer flushes catch up sooner."""
 _QUIET_S = 2.0
-_PATIENCE_S = 30.0
+_PATIENCE_S = 60.0
 """Scan waits when a flush is still unpublished this long after its interval."""
 
 
@@ -134,7 +135,7 @@ class Scan(Stage):
         # Deleted input lies after the batch, but asking how much there is may fail. So ask first.
         starts = self._clients.cluster.starts(batch.out_of_range)
         if self._goal:
-            batch = batch.before({each: self._stop(scanner, each) for each in scanner.reached})
+            batch = batch.before({each: self._stop(scanner, each) for each in batch.reached()})
         try:
             scanner.take(batch, self._now())
         except TryAgain as error:
