@@ -32,7 +32,10 @@ def test_state_stays_flat_over_a_thousand_windows(panes):
             for topic in (names.state, names.positions):
                 broker.logs[topic, 0].compact(math.inf, tombstones=False)
             for topic in names.internal_topics:
-                sizes[topic].append(sum(len(each.value() or b"") for each in broker.logs[topic, 0].messages))
+                # What lies in an open transaction cannot be compacted yet, and is not state.
+                log = broker.logs[topic, 0]
+                settled = [each for each in log.messages if each.record.offset < log.stable]
+                sizes[topic].append(sum(len(each.value() or b"") for each in settled))
             [replica] = sampler.running
             sizes["store"].append(replica.stats.store_bytes)
             sizes["reservoirs"].append(replica.stats.reservoirs)
