@@ -24,7 +24,9 @@ def test_every_snapshot_is_exact_while_replicas_die_freeze_join_and_leave(kafka,
 
 @pytest.mark.usefixtures("kafka_jars")
 def test_a_broker_outage_is_waited_out_unready_but_alive_in_every_mode(tmp_path):
-    with Cluster(tmp_path) as cluster, ExitStack() as stack:
+    # A lone Kafka 4.4.0 that gives up its partitions before it stops can lose commit markers: KAFKA-20734.
+    abrupt = {"controlled.shutdown.enable": "false"}
+    with Cluster(tmp_path, properties=abrupt) as cluster, ExitStack() as stack:
         kafka, [broker] = Kafka(cluster.bootstrap, {"log_level": 0}), cluster.brokers
         samplers = [stack.enter_context(Live(kafka, mode, tmp_path, *IMPATIENT)) for mode in MODES]
         for live in samplers:

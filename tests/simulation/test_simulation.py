@@ -9,6 +9,7 @@ import pytest
 
 from kreservoir.core import state
 from kreservoir.core.framing import unframe
+from tests.simulation.broker import Transaction
 from tests.simulation.process import LOOSE_ENDS, POINTS, Killed
 from tests.simulation.run import play, running, simulate
 from tests.simulation.scenario import NAME, ROOMY, Scenario, plan_of
@@ -159,3 +160,24 @@ def crash_after(spared):
         process.ambushes[point] = crash_after(spared - 1)
 
     return fault
+
+
+def test_a_transaction_that_the_brokers_leave_hanging_is_named_and_waited_out():
+    lines = []
+    world, rules = World(0, lines.append), Rules(NAME, size=1)
+    with running(world, plan_of(rules), partitions=1, sqlite=False) as sampler:
+        broker, hanging = sampler.broker, Transaction("a replica of the past")
+        names = sampler.plan.names
+        sampler.add_replica()
+        world.sleep(10)
+        offset = broker.append(broker.logs[names.positions, 0], Record(b"next/in/0", b"0"), hanging)
+        broker.group(names.scan_group).rebalance()
+        world.sleep(10)
+        broker.append(broker.logs["in", 0], Record(b"k", b"{}"))
+        world.sleep(90)
+        [warning] = [line for line in lines if "scan waits" in line]
+        assert f"s.positions[0] cannot be read past offset {offset}, where a transaction" in warning
+
+        broker.end(hanging, commit=False)
+        sampler.wait_until(lambda: sampler.has_published(sampler.end_of_input()), "the snapshot")
+        assert len(judge(sampler, rules, final_before=None)) == 1

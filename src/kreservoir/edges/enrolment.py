@@ -152,10 +152,7 @@ def catch_up(positions: Positions, cluster: Cluster) -> None:
         if positions.reached > reached:
             reached, moved_at = positions.reached, time.monotonic()
         elif time.monotonic() - moved_at > 2 * _PATIENCE_S:
-            raise Failure(
-                f"{partition} cannot be read past offset {reached}, where a transaction is still open. "
-                "If it stays open, find it with kafka-transactions.sh."
-            )
+            raise Failure(positions.stall)
 
 
 def _used(cluster: Cluster, found: dict[str, Topic]) -> set[str]:

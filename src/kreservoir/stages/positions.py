@@ -90,6 +90,14 @@ class Positions:
             raise CorruptState(f"{self.partition.topic} holds no manifest")
         return self.manifest
 
+    @property
+    def stall(self) -> str:
+        """What to tell the user when `reached` stays short of the topic's end."""
+        return (
+            f"{self.partition} cannot be read past offset {self.reached}, where a transaction is still open. "
+            "If it stays open, find it with kafka-transactions.sh."
+        )
+
     def follow(self, wait_s: float = 0.0) -> None:
         batch = self._reader.read(10_000, wait_s)
         if batch.out_of_range:

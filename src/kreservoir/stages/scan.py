@@ -60,6 +60,7 @@ class Scan(Stage):
         self._backlog_flush = Pace(min(_BACKLOG_FLUSH_S, plan.interval_s / 2), self._now())
         self._heartbeat = Pace(plan.interval_s)
         self._retry = Pace(1.0)
+        self._waiting = Pace(_PATIENCE_S)
         self._goal: Goal | None = None
         self._scanner: Scanner | None = None
         self.behind = False
@@ -114,7 +115,10 @@ class Scan(Stage):
         if self._resume_at is None:
             # Not the last stable offset: the previous owner's last transaction may yet commit.
             self._resume_at = cluster.ends([positions.partition])[positions.partition]
+            self._waiting.last = self._now()
         if positions.reached < self._resume_at:
+            if self._waiting.take(self._now()):
+                log.warning("scan waits: %s", positions.stall)
             return None
         partitions = self._assignment.partitions
         starts = cluster.starts([each for each in partitions if each not in positions.next])
