@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kreservoir.core import number, times
-from kreservoir.core.fields import Fields
+from kreservoir.core.fields import Fields, shortened
 from kreservoir.core.filter import Filter
 from kreservoir.core.log import Batch, Partition, Run
 from kreservoir.core.source import Source
@@ -91,7 +91,7 @@ def test_without_a_source_every_key_is_null():
 def test_a_key_over_4_kib_becomes_its_digest():
     longest, over = b"x" * 4096, b"x" * 4097
     digest = f"sha256:{hashlib.sha256(over).hexdigest()}".encode()
-    found = keys(["key"], *(message(key=key) for key in (longest, over, None, b"")))
+    found = shortened(keys(["key"], *(message(key=key) for key in (longest, over, None, b""))))
     assert found == [longest, digest, None, b""]
 
 

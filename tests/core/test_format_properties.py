@@ -1,14 +1,16 @@
 """The state and shuffle formats give back whatever they were given, and notice damage."""
 
+import msgspec
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
-from kreservoir.core import flush, framing, state
-from kreservoir.core.candidate import Candidate
+from kreservoir.core import flush, framing, rank, state
+from kreservoir.core.candidate import Candidate, pack, unpack
 from kreservoir.core.errors import CorruptState, Failure
 from kreservoir.core.log import Partition
 from tests.support.documents import unhurried
+from tests.support.flushes import deal, weighted_rank
 
 
 def few(items):
@@ -18,10 +20,14 @@ def few(items):
 ints = st.integers(-(2**63), 2**63 - 1)
 floats = st.floats(allow_nan=False)
 keys = st.none() | st.binary(max_size=4)
-topics = st.sampled_from(["orders", "a.b-c_d"])
+topics = st.sampled_from(["orders", "orders-2", "a.b-c_d"])
 limits = st.integers(16, 200)
-ranks = st.integers(0, 2**64 - 1) | floats
-candidates = few(st.builds(Candidate, ranks, topics, ints, ints, st.binary(), floats, keys))
+ranks = st.integers(0, 2) | st.integers(0, 2**64 - 1)
+numbers, offsets = st.integers(0, 2**31 - 1), st.integers(0, 2**63 - 1)
+bodies = st.binary().map(lambda data: data.replace(b"\n", b","))
+originals = st.none() | st.binary(min_size=1) | st.just(b"\n\0\n")
+unpacked = st.builds(Candidate, ranks, topics, numbers, offsets, bodies, floats, originals)
+candidates = few(unpacked.map(lambda each: pack(*each)))
 partitions = st.builds(Partition, topics, st.integers(0, 2**31 - 1))
 spans = st.dictionaries(partitions, st.tuples(ints, ints), max_size=2)
 gaps = few(st.tuples(topics, ints, ints, ints))
@@ -36,6 +42,23 @@ buckets = few(st.builds(flush.Bucket, ints, ints, st.binary()))
 inputs = st.dictionaries(topics, ints)
 flushes = st.builds(flush.Flush, spans, gaps, inputs, clocks, st.booleans(), buckets)
 places = st.tuples(st.none() | st.integers(state.BEFORE_TIME, state.AFTER_TIME), st.integers(0, 63), keys)
+
+
+@given(unpacked, unpacked)
+@unhurried
+def test_candidates_read_back_and_sort_by_rank_then_topic_partition_and_offset(one, other):
+    assert unpack(pack(*one)) == one
+    if one[:4] != other[:4]:
+        assert (pack(*one) < pack(*other)) == (one[:4] < other[:4])
+
+
+@given(floats, floats)
+@example(0.0, -0.0)
+@unhurried
+def test_weighted_ranks_keep_their_value_and_order_as_integers(one, other):
+    assert rank.as_logarithm(weighted_rank(one)) == one
+    assert (weighted_rank(one) < weighted_rank(other)) == (one < other)
+    assert (weighted_rank(one) == weighted_rank(other)) == (one == other)
 
 
 @given(reservoirs | checkpoints, limits)
@@ -68,17 +91,23 @@ def test_a_flush_reads_back_from_fragments_of_any_size(value, limit):
     assert flush.decode_flush(b"".join(pieces)) == value
 
 
-@given(few(st.builds(flush.Tally, keys, ints, ints, candidates)), st.integers(1, 256))
+@given(few(st.tuples(keys, ints, ints, candidates)), st.integers(1, 256))
 @unhurried
 def test_each_tally_is_dealt_once_to_its_keys_shard(tallies, shards):
-    for shard, hand in enumerate(flush.deal(tallies, shards)):
+    for shard, hand in enumerate(deal(tallies, shards)):
         dealt = [tally for bucket in hand for tally in flush.decode_tallies(bucket.tallies)]
-        owed = [tally for tally in tallies if flush.shard_of(tally.key, shards) == shard]
+        owed = [tally for tally in tallies if flush.shard_of(tally[0], shards) == shard]
         assert sorted(dealt, key=repr) == sorted(owed, key=repr)
 
 
+@pytest.mark.parametrize("columns", [[[b"k"], [0], [], [0], []], [[b"k"], [0], [1], [2], [b"one"]]])
+def test_tallies_whose_columns_disagree_are_refused(columns):
+    with pytest.raises(CorruptState, match="damaged"):
+        flush.decode_tallies(msgspec.msgpack.encode(columns))
+
+
 def test_no_flipped_bit_or_lost_row_passes_for_other_state():
-    kept = state.Kept(9, [Candidate(1, "orders", 0, 5, b"body" * 5)], 3, 2, 1)
+    kept = state.Kept(9, [pack(1, "orders", 0, 5, b"body" * 5)], 3, 2, 1)
     rows = dict(state.to_rows(b"name", kept, 32))
     damaged = [rows | {key: None} for key in list(rows)[1:]]
     for key, row in rows.items():

@@ -9,14 +9,15 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from kreservoir.core import flush, state
-from kreservoir.core.candidate import Candidate
+from kreservoir.core.candidate import pack
 from kreservoir.core.definition import Definition
 from kreservoir.core.envelope import Envelope
-from kreservoir.core.flush import Clock, Flush, Tally
+from kreservoir.core.flush import Clock, Flush
 from kreservoir.core.log import Partition
 from kreservoir.core.names import Names
 from kreservoir.core.record import Content, encode, encode_cut, original
 from kreservoir.core.state import Checkpoint, Closing, Coverage, Kept, Progress
+from tests.support.flushes import deal, weighted_rank
 
 T0 = 1_700_000_040_000
 MINUTE = 60_000
@@ -34,20 +35,18 @@ CONTENTS = [
 def _candidate(rank, n, log_weight=0.0):
     content = CONTENTS[n]
     if body := encode(content, 100):
-        return Candidate(rank, *ORDERS, 2**33 + n, body, log_weight, original(content, body))
-    return Candidate(rank, *REFUNDS, n, encode_cut(content, 100, len(content.value)), log_weight)
+        return pack(rank, *ORDERS, 2**33 + n, body, log_weight, original(content, body))
+    return pack(rank, *REFUNDS, n, encode_cut(content, 100, len(content.value)), log_weight)
 
 
 UNIFORM = [_candidate(2**64 - 5 + n, n) for n in range(5)]
-WEIGHTED = [_candidate(-1.5, 0, 1000.0), _candidate(0.25, 2, -3.0)]
+WEIGHTED = [_candidate(weighted_rank(-1.5), 0, 1000.0), _candidate(weighted_rank(0.25), 2, -3.0)]
 
 COVERAGE = Coverage({ORDERS: (7, 2**34), REFUNDS: (0, 90)}, [("refunds", 3, 10, 20)])
 CLOCKS = {ORDERS: Clock(T0 + 3, holding=True), REFUNDS: Clock(None, T0 + MINUTE, 61_000)}
 
-TALLIES = [Tally(None, -1, 2, WEIGHTED), Tally(b"tenant-7", T0 // MINUTE, 2**33, UNIFORM)]
-FLUSH = Flush(
-    COVERAGE.spans, COVERAGE.gaps, {"orders": 1, "refunds": 4}, CLOCKS, True, flush.deal(TALLIES, 1)[0]
-)
+TALLIES = [(None, -1, 2, WEIGHTED), (b"tenant-7", T0 // MINUTE, 2**33, UNIFORM)]
+FLUSH = Flush(COVERAGE.spans, COVERAGE.gaps, {"orders": 1, "refunds": 4}, CLOCKS, True, deal(TALLIES, 1)[0])
 
 RESERVOIRS = {
     (None, 0, None): Kept(2, WEIGHTED, through=41, sequence=1, parts=1),

@@ -4,6 +4,7 @@ import pytest
 
 from kreservoir import Snapshot
 from kreservoir.core import flush, framing, state
+from kreservoir.core.candidate import unpack
 from kreservoir.core.errors import CorruptState, Failure
 from kreservoir.core.record import restore
 from tests.formats import examples
@@ -11,6 +12,7 @@ from tests.formats.examples import golden
 from tests.simulation.run import running
 from tests.simulation.scenario import NAME, plan_of
 from tests.simulation.world import World
+from tests.support.flushes import deal
 from tests.support.oracle import Rules
 from tests.support.record import Record
 
@@ -45,8 +47,10 @@ def test_state_of_version_1_is_read():
     for (window, bucket, key), kept in examples.RESERVOIRS.items():
         name = state.reservoir_name(window, bucket, key)
         assert state.parse_name(name) == (window, key)
-        assert (found := state.decode_kept(state.read_rows(name, get)[1])) == kept
-    assert [restore(each.body, each.original) for each in found.candidates] == [*examples.CONTENTS[:4], None]
+        found = state.decode_kept(state.read_rows(name, get)[1])
+        assert found == kept
+    held = map(unpack, found.candidates)
+    assert [restore(each.body, each.original) for each in held] == [*examples.CONTENTS[:4], None]
 
 
 def test_snapshots_of_version_1_are_read():
@@ -64,7 +68,7 @@ def test_snapshots_of_version_1_are_read():
 
 def test_a_key_keeps_its_shard_and_bucket():
     """The CRC-32 of "123456789" is the well-known 0xCBF43926."""
-    hands = flush.deal([flush.Tally(b"123456789", 0, 1, [])], 5)
+    hands = deal([(b"123456789", 0, 1, [])], 5)
 
     assert [(shard, bucket.number) for shard, hand in enumerate(hands) for bucket in hand] == [
         (0xCBF43926 % 5, 0xCBF43926 // 5 % 64)

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from kreservoir.core import document, flush, framing, record, redaction, state, times
-from kreservoir.core.candidate import Candidate
+from kreservoir.core.candidate import pack
 from kreservoir.core.errors import BadSettings, CorruptState, Failure
 from kreservoir.core.filter import Filter
 from kreservoir.core.log import Partition
@@ -18,6 +18,7 @@ from kreservoir.core.source import EVERY, Source
 from kreservoir.edges import units
 from kreservoir.edges.kafka import java, properties_file
 from tests.support import oracle
+from tests.support.flushes import deal
 from tests.support.record import Record
 
 
@@ -158,12 +159,12 @@ def payloads(data):
     assert oracle.parse_json(b"{%b}" % body, 101) is not oracle.NOT_JSON
 
 
-_CANDIDATES = [Candidate(2**63, "t", 0, 5, b'"key":null'), Candidate(-1.5, "t", 1, 6, b"", 0.5, b"\x92")]
+_CANDIDATES = [pack(2**63, "t", 0, 5, b'"key":null'), pack(7, "t", 1, 6, b"", 0.5, b"\x92")]
 _SPANS, _GAPS = {Partition("t", 0): (0, 9)}, [("t", 0, 1, 2)]
 _CLOCKS = {Partition("t", 0): flush.Clock(5, 6, 7)}
 _COVERAGE = state.Coverage(_SPANS, _GAPS)
 _PROGRESS = state.Progress(3, 2, _COVERAGE, _CLOCKS, 1, 0, (state.Closing(0, _COVERAGE),))
-_TALLIES = [flush.Tally(b"k", 0, 9, _CANDIDATES), flush.Tally(None, -1, 1, [])]
+[_BUCKETS] = deal([(b"k", 0, 9, _CANDIDATES), (None, -1, 1, [])], 1)
 _pack = msgspec.msgpack.encode
 
 
@@ -183,10 +184,14 @@ def state_records(data):
 
 
 @target(
-    _pack(_TALLIES), _pack(flush.Flush(_SPANS, _GAPS, {"t": 1}, _CLOCKS, False, flush.deal(_TALLIES, 1)[0]))
+    *(bucket.tallies for bucket in _BUCKETS),
+    _pack(flush.Flush(_SPANS, _GAPS, {"t": 1}, _CLOCKS, False, _BUCKETS)),
 )
 def flushes(data):
-    _decode_or_refuse(data, flush.decode_flush, flush.decode_tallies)
+    _decode_or_refuse(data, flush.decode_flush)
+    with suppress(CorruptState):
+        tallies = list(flush.decode_tallies(data))
+        assert [each for *_, owned in tallies for each in owned] == msgspec.msgpack.decode(data)[4]
 
 
 @target(framing.frame(b"key", b"piece", 1, 2), words="KR")

@@ -4,7 +4,7 @@ import json
 
 from kreservoir.core import record
 from kreservoir.core.assembler import Latest
-from kreservoir.core.candidate import Candidate
+from kreservoir.core.candidate import pack
 from kreservoir.core.definition import Definition
 from kreservoir.core.envelope import Envelope
 from kreservoir.core.log import Partition
@@ -36,7 +36,7 @@ def messages(
         body = record.encode(content, max_record_bytes) or record.encode_cut(
             content, max_record_bytes, len(payload)
         )
-        candidates.append(Candidate(offset, "in", 0, offset, body))
+        candidates.append(pack(offset, "in", 0, offset, body))
     seen = seen or len(candidates)
     definition = Definition(seed="", size=len(candidates), window_ms=None if window is None else HOUR)
     envelope = Envelope(

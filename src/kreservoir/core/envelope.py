@@ -1,20 +1,19 @@
 """Writing snapshots. Records arrive already encoded, so a snapshot is joined from bytes, not serialised."""
 
 from base64 import b64encode
-from collections.abc import Sequence
-from functools import cache
 
 import msgspec
 
-from kreservoir.core.candidate import Candidate
+from kreservoir.core.candidate import ending, to_json, unpack
 from kreservoir.core.definition import Definition
 from kreservoir.core.errors import Failure
 from kreservoir.core.log import Key, Write
 from kreservoir.core.names import Names
-from kreservoir.core.rank import inclusion_probability
+from kreservoir.core.rank import as_logarithm, inclusion_probability
 from kreservoir.core.state import Coverage, Kept
 
 _json = msgspec.json.Encoder().encode
+_CERTAIN = ending(1.0)
 _CLOSING_BYTES = 64
 """Room for `part`, `parts` and the brackets around `records`."""
 
@@ -26,8 +25,9 @@ def probabilities(kept: Kept, definition: Definition) -> list[float]:
         return [1.0] * kept.seen
     if definition.uniform:
         return [size / kept.seen] * size
-    threshold = kept.candidates[size].rank
-    return [inclusion_probability(candidate.log_weight, threshold) for candidate in kept.candidates[:size]]
+    *sample, spare = map(unpack, kept.candidates)
+    threshold = as_logarithm(spare.rank)
+    return [inclusion_probability(candidate.log_weight, threshold) for candidate in sample]
 
 
 def key_prefix(sampler: str) -> bytes:
@@ -94,24 +94,10 @@ class Envelope:
     def _records(self, kept: Kept) -> list[bytes]:
         size = self._definition.size
         if kept.seen <= size:
-            return encode_records(kept.candidates, b"1.0")
+            return to_json(kept.candidates, [_CERTAIN] * kept.seen)
         if self._definition.uniform:
-            return encode_records(kept.candidates[:size], _json(size / kept.seen))
-        chances = zip(kept.candidates, probabilities(kept, self._definition), strict=False)
-        return [encode_records([candidate], _json(chance))[0] for candidate, chance in chances]
-
-
-def encode_records(candidates: Sequence[Candidate], probability: bytes) -> list[bytes]:
-    return [
-        b'%b%d,"probability":%b,%b}'
-        % (_opening(each.topic, each.partition), each.offset, probability, each.body)
-        for each in candidates
-    ]
-
-
-@cache
-def _opening(topic: str, partition: int) -> bytes:
-    return b'{"topic":%b,"partition":%d,"offset":' % (_json(topic), partition)
+            return to_json(kept.candidates, [ending(size / kept.seen)] * size)
+        return to_json(kept.candidates, map(ending, probabilities(kept, self._definition)))
 
 
 def _key_members(key: Key) -> bytes:

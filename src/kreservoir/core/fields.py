@@ -52,14 +52,12 @@ class Fields:
         return document.texts_of(column) if source.path else column
 
     def keys(self, sources: Sequence[Source]) -> list[Key]:
-        """The reservoir of each record."""
+        """The reservoir of each record, once it is `shortened`."""
         if not sources:
             return [None] * len(self._batch.records)
         keys = self.texts(sources[0])
         if len(sources) > 1:
             keys = _each_distinct(_join_key, list(zip(keys, *map(self.texts, sources[1:]), strict=True)))
-        if max(map(len, filter(None, keys)), default=0) > MAX_KEY_BYTES:
-            return [_digest(key) if key and len(key) > MAX_KEY_BYTES else key for key in keys]
         return keys
 
     def times(self, source: Source | None) -> NDArray[np.int64]:
@@ -108,6 +106,13 @@ class Fields:
         if self._decoder:
             return [readable_key(record, self._decoder) for record in records]
         return [record.key() for record in records]
+
+
+def shortened(keys: list[Key]) -> list[Key]:
+    """Apart from `Fields.keys`, so that scan can do it once a key and not once a record."""
+    if max(map(len, filter(None, keys)), default=0) <= MAX_KEY_BYTES:
+        return keys
+    return [_digest(key) if key and len(key) > MAX_KEY_BYTES else key for key in keys]
 
 
 def _each_distinct(function: Callable[[_H], _T], items: Sequence[_H]) -> list[_T]:

@@ -4,14 +4,18 @@ A `Flush` is encoded as MessagePack and cut into frames (see `framing`), here ca
 of a flush share their message key, which no other flush has.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Annotated, NamedTuple
 from zlib import crc32
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from kreservoir.core import framing
-from kreservoir.core.candidate import Candidate
+from kreservoir.core.candidate import Packed
+from kreservoir.core.errors import CorruptState
 from kreservoir.core.log import Key, Partition
 
 BUCKETS = 64
@@ -24,13 +28,29 @@ Gap = tuple[str, int, int, int]
 """Topic, partition and offsets [from, to) that were deleted before they could be read."""
 
 
-class Tally(msgspec.Struct, array_like=True, gc=False):
-    """The records of one key and pane in one flush: how many, and those that may be in the sample."""
+Tally = tuple[Key, int, int, list[Packed]]
+"""A key, a pane, the count of their records in one flush, and those records that may be in the sample."""
 
-    key: Key
-    pane: int
-    count: int
-    candidates: list[Candidate]
+
+class Tallied(NamedTuple):
+    """Tallies as columns. With many keys, an object for each would cost more than the rest of scan."""
+
+    keys: list[Key]
+    panes: NDArray[np.int64]
+    counts: NDArray[np.int64]
+    candidates: list[Packed]
+    owners: NDArray[np.intp]
+    """For each candidate, the row of its tally."""
+
+
+class _Columns(msgspec.Struct, array_like=True):
+    """A bucket's tallies. Each owns the next `sizes` of the candidates."""
+
+    keys: list[Key]
+    panes: list[int]
+    counts: list[int]
+    sizes: list[Annotated[int, msgspec.Meta(ge=0)]]
+    candidates: list[Packed]
 
 
 class Bucket(msgspec.Struct, array_like=True):
@@ -68,23 +88,40 @@ class Flush(msgspec.Struct, array_like=True):
 
 _encode = msgspec.msgpack.Encoder().encode
 _flushes = msgspec.msgpack.Decoder(Flush)
-_tallies = msgspec.msgpack.Decoder(list[Tally])
+_columns = msgspec.msgpack.Decoder(_Columns)
+_WHAT = "a flush in the shuffle topic"
 
 
 def shard_of(key: Key, shards: int) -> int:
     return crc32(key or b"") % shards
 
 
-def deal(tallies: Iterable[Tally], shards: int) -> list[list[Bucket]]:
+def deal(tallied: Tallied, shards: int) -> list[list[Bucket]]:
     """Each shard's buckets. A key's place is its CRC-32 modulo the number of buckets in all."""
-    places = shards * BUCKETS
-    hands: defaultdict[int, list[Tally]] = defaultdict(list)
-    for tally in tallies:
-        hands[crc32(tally.key or b"") % places].append(tally)
+    keys, panes, counts, candidates, owners = tallied
+    places = np.array([crc32(key or b"") for key in keys], np.int64) % (shards * BUCKETS)
+    order = np.argsort(places, kind="stable")
+    candidate_order = np.argsort(places[owners] << 32 | owners, kind="stable")
+    sizes = np.bincount(owners, minlength=len(keys))
+
     dealt: list[list[Bucket]] = [[] for _ in range(shards)]
-    for place, hand in sorted(hands.items()):
+    start = taken = 0
+    for place, count in enumerate(np.bincount(places).tolist()):
+        if not count:
+            continue
+        rows = order[start : start + count]
+        own_sizes = sizes[rows].tolist()
+        held = candidate_order[taken : taken + sum(own_sizes)]
+        columns = _Columns(
+            [keys[row] for row in rows.tolist()],
+            panes[rows].tolist(),
+            counts[rows].tolist(),
+            own_sizes,
+            [candidates[row] for row in held.tolist()],
+        )
         number, shard = divmod(place, shards)
-        dealt[shard].append(Bucket(number, len(hand), _encode(hand)))
+        dealt[shard].append(Bucket(number, count, _encode(columns)))
+        start, taken = start + count, taken + len(held)
     return dealt
 
 
@@ -94,8 +131,12 @@ def fragments(flush_id: bytes, flush: Flush, limit: int) -> list[bytes]:
 
 
 def decode_flush(payload: bytes) -> Flush:
-    return framing.decode(_flushes, payload, "a flush in the shuffle topic")
+    return framing.decode(_flushes, payload, _WHAT)
 
 
-def decode_tallies(payload: bytes) -> list[Tally]:
-    return framing.decode(_tallies, payload, "a flush in the shuffle topic")
+def decode_tallies(payload: bytes) -> Iterator[Tally]:
+    keys, panes, counts, sizes, candidates = msgspec.structs.astuple(framing.decode(_columns, payload, _WHAT))
+    if not len(keys) == len(panes) == len(counts) == len(sizes) or sum(sizes) != len(candidates):
+        raise CorruptState(f"{_WHAT} is damaged")
+    owned = [candidates[stop - size : stop] for size, stop in zip(sizes, accumulate(sizes), strict=True)]
+    return zip(keys, panes, counts, owned, strict=True)

@@ -6,13 +6,16 @@ after a crash, gives a record the same one. docs/fairness.md shows why this is a
 
 import hashlib
 import math
+import struct
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-Ranks = NDArray[np.uint64] | NDArray[np.float64]
-"""Hashes when sampling is uniform, logarithms when it is weighted."""
+Ranks = NDArray[np.uint64]
+"""Hashes when sampling is uniform, and `as_integers` of logarithms when it is weighted."""
+
+_SIGN = 1 << 63
 
 
 @lru_cache(maxsize=65536)
@@ -37,6 +40,18 @@ def weighted_ranks(hashes: NDArray[np.uint64], log_weights: NDArray[np.float64])
     """The logarithm of an exponential variable whose rate is the record's weight."""
     uniform = ((hashes >> np.uint64(12)) + 0.5) / 2.0**52
     return np.log(-np.log1p(-uniform)) - log_weights
+
+
+def as_integers(logarithms: NDArray[np.float64]) -> Ranks:
+    """Integers in the same order: a float's bits, all flipped if it is negative, and otherwise its sign."""
+    bits = (logarithms + 0.0).view(np.int64)  # The addition turns -0.0 into 0.0.
+    return (bits ^ (bits >> 63 | -_SIGN)).view(np.uint64)
+
+
+def as_logarithm(rank: int) -> float:
+    """Undo `as_integers`."""
+    bits = rank ^ (_SIGN if rank & _SIGN else 2 * _SIGN - 1)
+    return float(struct.unpack(">d", bits.to_bytes(8))[0])
 
 
 def inclusion_probability(log_weight: float, threshold: float) -> float:

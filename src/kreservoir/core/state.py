@@ -15,7 +15,7 @@ from collections.abc import Callable
 import msgspec
 
 from kreservoir.core import framing
-from kreservoir.core.candidate import Candidate
+from kreservoir.core.candidate import Packed
 from kreservoir.core.errors import CorruptState
 from kreservoir.core.flush import Clock, Gap, Span
 from kreservoir.core.log import Key, Partition
@@ -35,7 +35,7 @@ class Kept(msgspec.Struct, array_like=True, gc=False):
     """One key's reservoir in one window."""
 
     seen: int = 0
-    candidates: list[Candidate] = []
+    candidates: list[Packed] = []
     """The k + 1 smallest, in order. The last is not in the sample, but sets its probabilities."""
     through: int = -1
     """It holds every flush up to this shuffle offset, so applying one of them again changes nothing."""

@@ -57,7 +57,7 @@ class SqliteStore:
 
     def get(self, key: bytes) -> bytes | None:
         try:
-            row = self._state.execute("SELECT value FROM state WHERE key = ?", (key,)).fetchone()
+            row = self._state.execute("SELECT value FROM state WHERE key = ?", (bytearray(key),)).fetchone()
         except sqlite3.Error as error:
             raise self._translate(error) from None
         return row and self._blob(row[0])
@@ -71,7 +71,8 @@ class SqliteStore:
         with self._translating():
             self._state.executemany(
                 "INSERT INTO state VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value",
-                [row for row in rows.items() if row[1] is not None],
+                # The module binds a bytearray at once, but first looks for an adapter for bytes.
+                [(bytearray(key), bytearray(value)) for key, value in rows.items() if value is not None],
             )
             self._state.executemany(
                 "DELETE FROM state WHERE key = ?", [(key,) for key, value in rows.items() if value is None]

@@ -16,6 +16,7 @@ class Ranked:
     rows: NDArray[np.intp]
     """Where each is in the batch."""
     keys: list[Key]
+    """Not yet `shortened`."""
     panes: NDArray[np.int64] | None
     ranks: rank.Ranks
     log_weights: NDArray[np.float64] | None
@@ -38,5 +39,5 @@ def rank_batch(definition: Definition, batch: Batch, columns: Columns) -> Ranked
         decay = rank.decay(times, definition.half_life_ms)
         log_weights = decay if log_weights is None else log_weights + decay
     panes = times // definition.slide_ms if times is not None and definition.slide_ms else None
-    ranks = hashes if log_weights is None else rank.weighted_ranks(hashes, log_weights)
+    ranks = hashes if log_weights is None else rank.as_integers(rank.weighted_ranks(hashes, log_weights))
     return Ranked(rows, keys, panes, ranks, log_weights)

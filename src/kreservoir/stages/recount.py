@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 import msgspec
 from msgspec.structs import replace
 
-from kreservoir.core.candidate import Candidate
+from kreservoir.core.candidate import Candidate, ending, pack, to_json, unpack
 from kreservoir.core.definition import Definition
-from kreservoir.core.envelope import encode_records, probabilities
+from kreservoir.core.envelope import probabilities
+from kreservoir.core.fields import shortened
 from kreservoir.core.flush import Span, shard_of
 from kreservoir.core.log import Batch, Key, Partition, Record
 from kreservoir.core.snapshot import SampledRecord, Snapshot
@@ -70,7 +71,12 @@ class Recount:
         panes = zeros if ranked.panes is None else ranked.panes.tolist()
         log_weights = zeros if ranked.log_weights is None else ranked.log_weights.tolist()
         for row, key, pane, rank, log_weight in zip(
-            ranked.rows.tolist(), ranked.keys, panes, ranked.ranks.tolist(), log_weights, strict=True
+            ranked.rows.tolist(),
+            shortened(ranked.keys),
+            panes,
+            ranked.ranks.tolist(),
+            log_weights,
+            strict=True,
         ):
             topic, number = partitions[row]
             candidate = Candidate(rank, topic, number, offsets[row], b"", log_weight)
@@ -89,10 +95,10 @@ class Recount:
         if each and start <= candidate.offset < stop:
             each.kept.seen += 1
             smallest = each.kept.candidates
-            if len(smallest) <= self._definition.size or candidate < smallest[-1]:
+            if len(smallest) <= self._definition.size or pack(*candidate) < smallest[-1]:
                 if (candidate.topic, candidate.partition, candidate.offset) in self._sampled:
-                    candidate.body = self._reading.encode([record])[0][0]
-                insort(smallest, candidate)
+                    candidate = candidate._replace(body=self._reading.encode([record])[0][0])
+                insort(smallest, pack(*candidate))
                 del smallest[self._definition.size + 1 :]
         elif self._should_be_published(key, window, candidate):
             self._reservoirs.setdefault((key, window), Recounted(key, window)).unpublished += 1
@@ -117,11 +123,11 @@ class Recount:
             return f"its latest snapshot is missing: {each.unpublished:,} more records were merged"
         sample = kept.candidates[: self._definition.size]
         origins = [(record.topic, record.partition, record.offset) for record in snapshot.records]
-        if origins != [(candidate.topic, candidate.partition, candidate.offset) for candidate in sample]:
+        if origins != [(each.topic, each.partition, each.offset) for each in map(unpack, sample)]:
             return "its records are not those with the smallest ranks"
         chances = probabilities(kept, self._definition)
         for record, encoded, chance in zip(
-            snapshot.records, encode_records(sample, b"1"), chances, strict=True
+            snapshot.records, to_json(sample, [ending(1.0)] * len(sample)), chances, strict=True
         ):
             where = f"offset {record.offset} of {Partition(record.topic, record.partition)}"
             if not math.isclose(record.probability, chance, rel_tol=1e-5):

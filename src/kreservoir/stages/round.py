@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from kreservoir.core import state
+from kreservoir.core.candidate import unpack
 from kreservoir.core.envelope import Envelope, probabilities
 from kreservoir.core.flush import BUCKETS, Tally, decode_tallies
 from kreservoir.core.log import Key, Write
@@ -88,10 +89,10 @@ class Rounds:
                 name = state.reservoir_name(window, bucket, key)
                 kept, rows = mirror.load(name)
                 seen = kept.seen
-                for offset, _, tally in arrivals:
+                for offset, _, (_, _, count, candidates) in arrivals:
                     if offset > kept.through:
-                        kept.seen += tally.count
-                        kept.candidates += tally.candidates
+                        kept.seen += count
+                        kept.candidates += candidates
                 if kept.seen == seen:
                     continue
                 kept.candidates.sort()
@@ -113,17 +114,17 @@ class Rounds:
         by_key: defaultdict[Key, list[_Arrival]] = defaultdict(list)
         for offset, first_open, tallies in self._mirror.store.collect(bucket, through):
             for tally in decode_tallies(tallies):
-                by_key[tally.key].append((offset, first_open, tally))
+                by_key[tally[0]].append((offset, first_open, tally))
         for key in sorted(by_key, key=lambda key: key or b""):
             if self._windows is None:
                 yield key, None, by_key[key]
                 continue
             by_window: defaultdict[int, list[_Arrival]] = defaultdict(list)
             for arrival in by_key[key]:
-                _, first_open, tally = arrival
-                starts = self._windows.starts(tally.pane, first_open)
+                _, first_open, (_, pane, count, _) = arrival
+                starts = self._windows.starts(pane, first_open)
                 if not starts:
-                    self._chunk.late += tally.count
+                    self._chunk.late += count
                 for start in starts:
                     by_window[start].append(arrival)
             for start in sorted(by_window):
@@ -155,7 +156,7 @@ class Rounds:
     def _copy_records(self, topic: str, window: int | None, kept: Kept) -> None:
         chunk = self._chunk
         for candidate, probability in zip(
-            kept.candidates, probabilities(kept, self._plan.definition), strict=False
+            map(unpack, kept.candidates), probabilities(kept, self._plan.definition), strict=False
         ):
             if (record := restore(candidate.body, candidate.original)) is None:
                 chunk.records_left_out += 1

@@ -20,7 +20,7 @@ from kreservoir.stages.stats import Stats
 
 log = logging.getLogger(__name__)
 
-_BATCH = 1000
+_BATCH = 2000
 """Each pass over a batch is several times faster while its messages still fit in a core's own cache."""
 _FULL = _BATCH // 2
 """A batch larger than this is a sign that more records are waiting."""

@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import repeat
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kreservoir.core import flush, rank
-from kreservoir.core.candidate import Candidate
+from kreservoir.core import flush
+from kreservoir.core.candidate import Packed, pack
 from kreservoir.core.flush import Flush, Gap
 from kreservoir.core.log import Batch, Partition, Write
 from kreservoir.stages.clocks import Clocks
@@ -33,9 +34,7 @@ class Scanner:
         self._plan = plan
         self._definition = definition = plan.definition
         self._reading = reading
-        self._tallies = Tallies(
-            definition.size, uniform=definition.uniform, cache_bytes=plan.budget.cache_bytes
-        )
+        self._tallies = Tallies(definition.size, plan.budget.cache_bytes)
         self.clocks = Clocks(starts, plan.idle_timeout_s, now)
         self.reached = dict(starts)
         self.pending = Pending(starts)
@@ -86,17 +85,11 @@ class Scanner:
             return
         slots = self._tallies.slots(ranked.keys, ranked.panes)
         if len(chosen := self._tallies.contenders(slots, ranked.ranks)):
-            ranks = ranked.ranks[chosen]
-            candidates = self._candidates(batch, ranked.rows[chosen], ranks)
-            if ranked.log_weights is not None:
-                for candidate, log_weight in zip(
-                    candidates, ranked.log_weights[chosen].tolist(), strict=True
-                ):
-                    candidate.log_weight = log_weight
-            self._tallies.add(slots[chosen], ranks, candidates)
+            self._tallies.add(slots[chosen], ranked.ranks[chosen], self._candidates(batch, ranked, chosen))
         self._tallies.count(slots)
 
-    def _candidates(self, batch: Batch, rows: NDArray[np.intp], ranks: rank.Ranks) -> list[Candidate]:
+    def _candidates(self, batch: Batch, ranked: Ranked, chosen: NDArray[np.intp]) -> list[Packed]:
+        rows = ranked.rows[chosen]
         topics: list[str] = []
         numbers: list[int] = []
         stops = np.searchsorted(rows, [run.stop for run in batch.runs]).tolist()
@@ -105,9 +98,8 @@ class Scanner:
             topics += [run.partition.topic] * count
             numbers += [run.partition.number] * count
         bodies, originals = self._reading.encode([batch.records[row] for row in rows.tolist()])
-        candidates = list(
-            map(Candidate, ranks.tolist(), topics, numbers, batch.offsets[rows].tolist(), bodies)
+        ranks, offsets = ranked.ranks[chosen].tolist(), batch.offsets[rows].tolist()
+        log_weights = repeat(0.0) if ranked.log_weights is None else ranked.log_weights[chosen].tolist()
+        return list(
+            map(pack, ranks, topics, numbers, offsets, bodies, log_weights, originals or repeat(None))
         )
-        for candidate, original in zip(candidates, originals or (), strict=False):
-            candidate.original = original
-        return candidates

@@ -8,15 +8,18 @@ Any threshold that is too high is still correct. So the cache can be dropped at 
 to be tightened now and then.
 """
 
+import struct
+from collections import defaultdict
 from collections.abc import Sequence
-from itertools import compress
-from typing import cast
+from itertools import compress, count, islice
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kreservoir.core.candidate import Candidate
-from kreservoir.core.flush import Tally
+from kreservoir.core.candidate import Packed
+from kreservoir.core.fields import shortened
+from kreservoir.core.flush import Tallied
 from kreservoir.core.log import Key
 from kreservoir.core.rank import Ranks
 
@@ -24,43 +27,33 @@ Slots = NDArray[np.intp]
 
 # What each takes in memory beside its bytes, roughly.
 _SLOT_BYTES = 150
-_CANDIDATE_BYTES = 250
+_CANDIDATE_BYTES = 100
 _RANK_BYTES = 48
-
-
-class _PaneSlots(dict[Key, int]):
-    """A key that is new to the pane takes the next slot in `keys`, which all panes share."""
-
-    def __init__(self, keys: list[Key]) -> None:
-        self._keys = keys
-
-    def __missing__(self, key: Key) -> int:
-        slot = self[key] = len(self._keys)
-        self._keys.append(key)
-        return slot
+_NO_THRESHOLD = 2**64 - 1
 
 
 class Tallies:
-    def __init__(self, size: int, *, uniform: bool, cache_bytes: int) -> None:
+    def __init__(self, size: int, cache_bytes: int) -> None:
         self._keep = size + 1
         self._cache_bytes = cache_bytes
-        self._no_threshold = np.array([2**64 - 1], np.uint64) if uniform else np.array([np.inf])
         self._forget_slots()
 
     def _forget_slots(self) -> None:
-        self._by_pane: dict[int, _PaneSlots] = {}
+        # A key that is new to its pane takes the next slot.
+        next_slot = count().__next__
+        self._by_pane: defaultdict[int, dict[Key, int]] = defaultdict(lambda: defaultdict(next_slot))
         self._keys: list[Key] = []
-        self._panes: list[int] = []
         self._slot_bytes = 0
+        self._panes = np.zeros(0, np.int64)
         self._counts = np.zeros(0, np.int64)
-        self._thresholds = self._no_threshold[:0]
+        self._thresholds = np.zeros(0, np.uint64)
         self._forget_ranks()
 
     def _forget_ranks(self) -> None:
         # The ranks not above their thresholds. The first `_sent` were flushed; the rest have candidates.
         self._slots: list[Slots] = [np.zeros(0, np.intp)]
-        self._ranks: list[Ranks] = [self._no_threshold[:0]]
-        self._candidates: list[Candidate] = []
+        self._ranks: list[Ranks] = [np.zeros(0, np.uint64)]
+        self._candidates: list[Packed] = []
         self._sent = self._unsorted = self._candidate_bytes = 0
 
     @property
@@ -70,16 +63,11 @@ class Tallies:
 
     def slots(self, keys: Sequence[Key], panes: NDArray[np.int64] | None) -> Slots:
         if panes is None or panes.min() == panes.max():
-            slots = self._pane_slots(keys, 0 if panes is None else int(panes[0]))
-        else:
-            slots = np.empty(len(keys), np.intp)
-            order = np.argsort(panes)
-            for rows in np.split(order, np.flatnonzero(np.diff(panes[order])) + 1):
-                slots[rows] = self._pane_slots([keys[row] for row in rows.tolist()], int(panes[rows[0]]))
-        if (short := len(self._keys) - len(self._counts)) > 0:
-            more = short + len(self._counts)
-            self._counts = np.concatenate([self._counts, np.zeros(more, np.int64)])
-            self._thresholds = np.concatenate([self._thresholds, self._no_threshold.repeat(more)])
+            return self._pane_slots(keys, 0 if panes is None else int(panes[0]))
+        slots = np.empty(len(keys), np.intp)
+        order = np.argsort(panes)
+        for rows in np.split(order, np.flatnonzero(np.diff(panes[order])) + 1):
+            slots[rows] = self._pane_slots([keys[row] for row in rows.tolist()], int(panes[rows[0]]))
         return slots
 
     def contenders(self, slots: Slots, ranks: Ranks) -> NDArray[np.intp]:
@@ -89,7 +77,7 @@ class Tallies:
     def count(self, slots: Slots) -> None:
         np.add.at(self._counts, slots, 1)
 
-    def add(self, slots: Slots, ranks: Ranks, candidates: list[Candidate]) -> None:
+    def add(self, slots: Slots, ranks: Ranks, candidates: list[Packed]) -> None:
         self._slots.append(slots)
         self._ranks.append(ranks)
         self._candidates += candidates
@@ -98,36 +86,44 @@ class Tallies:
         if self._unsorted > max(4 * self._keep, len(self._slots[0]) // 4):
             self._tighten()
 
-    def drain(self) -> list[Tally]:
+    def drain(self) -> Tallied:
         """Everything since the last drain."""
         self._tighten()
-        pending = self._slots[0][self._sent :]
-        candidates = [self._candidates[row] for row in np.argsort(pending, kind="stable").tolist()]
         counted = np.flatnonzero(self._counts)
-        stops = np.bincount(pending, minlength=len(self._counts))[counted].cumsum().tolist()
-        keys, panes = self._keys, self._panes
-        tallies = [
-            Tally(keys[slot], panes[slot], count, candidates[start:stop])
-            for slot, count, start, stop in zip(
-                counted.tolist(), self._counts[counted].tolist(), [0, *stops], stops, strict=False
-            )
-        ]
+        tallied = Tallied(
+            [self._keys[slot] for slot in counted.tolist()],
+            self._panes[counted],
+            self._counts[counted],
+            self._candidates,
+            (np.cumsum(self._counts > 0) - 1)[self._slots[0][self._sent :]],
+        )
         self._counts.fill(0)
         self._sent, self._candidates, self._candidate_bytes = len(self._slots[0]), [], 0
         if self._slot_bytes > self._cache_bytes:
             self._forget_slots()
         elif self._sent * _RANK_BYTES > self._cache_bytes:
             self._forget_ranks()
-        return tallies
+        return tallied
 
     def _pane_slots(self, keys: Sequence[Key], pane: int) -> Slots:
-        if pane not in self._by_pane:
-            self._by_pane[pane] = _PaneSlots(self._keys)
-        slots = np.fromiter(map(self._by_pane[pane].__getitem__, keys), np.intp, len(keys))
-        new = self._keys[len(self._panes) :]
-        self._panes += [pane] * len(new)
-        self._slot_bytes += _SLOT_BYTES * len(new) + sum(map(len, filter(None, new)))
-        return slots
+        table = self._by_pane[pane]
+        known = len(table)
+        # This is scan's hottest line, and takes two thirds of the time that `map` and `np.fromiter` do.
+        found = itemgetter(*keys)(table) if len(keys) > 1 else (table[keys[0]],)
+        if len(table) > known:
+            self._admit(list(islice(reversed(table), len(table) - known))[::-1], pane)
+        return np.frombuffer(struct.pack(f"{len(keys)}n", *found), np.intp)
+
+    def _admit(self, keys: list[Key], pane: int) -> None:
+        """The keys that have just taken slots, in order."""
+        first = len(self._keys)
+        self._keys += shortened(keys)
+        self._slot_bytes += _SLOT_BYTES * len(keys) + sum(map(len, filter(None, keys)))
+        if len(self._keys) > len(self._counts):
+            more = (0, len(self._keys))
+            self._panes, self._counts = np.pad(self._panes, more), np.pad(self._counts, more)
+            self._thresholds = np.append(self._thresholds, np.full(more[1], _NO_THRESHOLD, np.uint64))
+        self._panes[first : len(self._keys)] = pane
 
     def _tighten(self) -> None:
         """Lower each threshold to its slot's (k+1)-th smallest rank, and drop what is now above it."""
@@ -150,9 +146,8 @@ class Tallies:
             self._candidates = list(compress(self._candidates, pending.tolist()))
             slots, ranks = slots[alive], ranks[alive]
             self._sent = len(slots) - len(self._candidates)
-        self._slots, self._ranks, self._unsorted = [slots], [cast(Ranks, ranks)], 0
+        self._slots, self._ranks, self._unsorted = [slots], [ranks], 0
 
 
-def _weigh(candidates: list[Candidate]) -> int:
-    sizes = [len(each.body) + len(each.original or b"") for each in candidates]
-    return sum(sizes) + _CANDIDATE_BYTES * len(sizes)
+def _weigh(candidates: list[Packed]) -> int:
+    return sum(map(len, candidates)) + _CANDIDATE_BYTES * len(candidates)

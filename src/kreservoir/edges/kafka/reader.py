@@ -7,11 +7,12 @@ time. Nothing is ever paused or sought.
 import logging
 import time
 from collections.abc import Collection, Generator, Mapping
+from contextlib import suppress
 from itertools import groupby
 from typing import Any, cast
 
 import numpy as np
-from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.log import Batch, Partition, Record, Run
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 
 _NOTHING = Batch()
 _STALL_S = 60.0
+_LOOKUP_S = 0.1
 
 
 class KafkaReader:
@@ -57,7 +59,11 @@ class KafkaReader:
         if offsets:
             self._consumer.incremental_assign([TopicPartition(*at, offset) for at, offset in offsets.items()])
             self._next.update(offsets)
-            self._topics.update(partition.topic for partition in offsets)
+        for topic in {partition.topic for partition in offsets} - self._topics:
+            self._topics.add(topic)
+            # Unasked, the client looks for a new topic's leaders only at its next tick, up to a second away.
+            with suppress(KafkaException):
+                self._consumer.list_topics(topic, _LOOKUP_S)
 
     def stop(self, partitions: Collection[Partition]) -> None:
         if started := [each for each in partitions if self._next.pop(each, None) is not None]:

@@ -1,0 +1,25 @@
+"""Tallies as rows, which are easier to write down than the columns that scan makes."""
+
+import numpy as np
+
+from kreservoir.core import flush, rank
+
+
+def weighted_rank(logarithm):
+    return int(rank.as_integers(np.array([logarithm]))[0])
+
+
+def deal(tallies, shards):
+    keys, panes, counts = ([tally[column] for tally in tallies] for column in range(3))
+    # Scan hands over the candidates of different tallies mixed up.
+    owned = sorted((n, row, each) for row, tally in enumerate(tallies) for n, each in enumerate(tally[3]))
+    candidates, owners = [each for _, _, each in owned], np.array([row for _, row, _ in owned], np.intp)
+    columns = flush.Tallied(keys, np.array(panes, np.int64), np.array(counts, np.int64), candidates, owners)
+    return flush.deal(columns, shards)
+
+
+def rows_of(tallied):
+    rows = [(*row, []) for row in zip(tallied.keys, tallied.panes, tallied.counts, strict=True)]
+    for owner, candidate in zip(tallied.owners, tallied.candidates, strict=True):
+        rows[owner][3].append(candidate)
+    return rows
