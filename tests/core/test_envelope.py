@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kreservoir.core.candidate import pack
 from kreservoir.core.definition import Definition
 from kreservoir.core.envelope import Envelope
 from kreservoir.core.errors import Failure
@@ -13,13 +12,13 @@ from kreservoir.core.log import Partition
 from kreservoir.core.names import Names
 from kreservoir.core.state import Coverage, Kept
 from tests.support import oracle
-from tests.support.flushes import weighted_rank
+from tests.support.flushes import packed, weighted_rank
 
 COVERAGE = Coverage({Partition("in", 1): (5, 9), Partition("in", 0): (0, 2**40)}, [("in", 1, 6, 8)])
 
 
 def candidates(*lengths):
-    return [pack(n, "in", 0, n, b'"value":"%b"' % (b"x" * length)) for n, length in enumerate(lengths)]
+    return [packed(n, "in", 0, n, b'"value":"%b"' % (b"x" * length)) for n, length in enumerate(lengths)]
 
 
 def publish(
@@ -70,7 +69,7 @@ def test_omitting_offsets_keeps_the_gaps():
 )
 def test_weighted_probabilities_follow_from_the_first_rank_that_is_left_out(seen, expected):
     ranked = [(-3.0, 3), (-2.0, 0.1), (math.log(0.5), 7)][:seen]
-    held = [pack(weighted_rank(r), "in", 0, 0, b'"value":1', math.log(weight)) for r, weight in ranked]
+    held = [packed(weighted_rank(r), "in", 0, 0, b'"value":1', math.log(weight)) for r, weight in ranked]
     [write] = publish(Kept(seen, held), size=2, weight_by="bytes")
 
     assert [record["probability"] for record in json.loads(write.value)["records"]] == pytest.approx(expected)

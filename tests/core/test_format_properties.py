@@ -10,7 +10,7 @@ from kreservoir.core.candidate import Candidate, pack, unpack
 from kreservoir.core.errors import CorruptState, Failure
 from kreservoir.core.log import Partition
 from tests.support.documents import unhurried
-from tests.support.flushes import deal, weighted_rank
+from tests.support.flushes import deal, tallies_in, weighted_rank
 
 
 def few(items):
@@ -27,7 +27,7 @@ numbers, offsets = st.integers(0, 2**31 - 1), st.integers(0, 2**63 - 1)
 bodies = st.binary().map(lambda data: data.replace(b"\n", b","))
 originals = st.none() | st.binary(min_size=1) | st.just(b"\n\0\n")
 unpacked = st.builds(Candidate, ranks, topics, numbers, offsets, bodies, floats, originals)
-candidates = few(unpacked.map(lambda each: pack(*each)))
+candidates = few(unpacked.map(pack))
 partitions = st.builds(Partition, topics, st.integers(0, 2**31 - 1))
 spans = st.dictionaries(partitions, st.tuples(ints, ints), max_size=2)
 gaps = few(st.tuples(topics, ints, ints, ints))
@@ -47,9 +47,9 @@ places = st.tuples(st.none() | st.integers(state.BEFORE_TIME, state.AFTER_TIME),
 @given(unpacked, unpacked)
 @unhurried
 def test_candidates_read_back_and_sort_by_rank_then_topic_partition_and_offset(one, other):
-    assert unpack(pack(*one)) == one
+    assert unpack(pack(one)) == one
     if one[:4] != other[:4]:
-        assert (pack(*one) < pack(*other)) == (one[:4] < other[:4])
+        assert (pack(one) < pack(other)) == (one[:4] < other[:4])
 
 
 @given(floats, floats)
@@ -95,7 +95,7 @@ def test_a_flush_reads_back_from_fragments_of_any_size(value, limit):
 @unhurried
 def test_each_tally_is_dealt_once_to_its_keys_shard(tallies, shards):
     for shard, hand in enumerate(deal(tallies, shards)):
-        dealt = [tally for bucket in hand for tally in flush.decode_tallies(bucket.tallies)]
+        dealt = [tally for bucket in hand for tally in tallies_in(bucket.tallies)]
         owed = [tally for tally in tallies if flush.shard_of(tally[0], shards) == shard]
         assert sorted(dealt, key=repr) == sorted(owed, key=repr)
 
@@ -107,7 +107,7 @@ def test_tallies_whose_columns_disagree_are_refused(columns):
 
 
 def test_no_flipped_bit_or_lost_row_passes_for_other_state():
-    kept = state.Kept(9, [pack(1, "orders", 0, 5, b"body" * 5)], 3, 2, 1)
+    kept = state.Kept(9, [pack(Candidate(1, "orders", 0, 5, b"body" * 5))], 3, 2, 1)
     rows = dict(state.to_rows(b"name", kept, 32))
     damaged = [rows | {key: None} for key in list(rows)[1:]]
     for key, row in rows.items():

@@ -9,7 +9,6 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from kreservoir.core import flush, state
-from kreservoir.core.candidate import pack
 from kreservoir.core.definition import Definition
 from kreservoir.core.envelope import Envelope
 from kreservoir.core.flush import Clock, Flush
@@ -17,7 +16,7 @@ from kreservoir.core.log import Partition
 from kreservoir.core.names import Names
 from kreservoir.core.record import Content, encode, encode_cut, original
 from kreservoir.core.state import Checkpoint, Closing, Coverage, Kept, Progress
-from tests.support.flushes import deal, weighted_rank
+from tests.support.flushes import deal, packed, weighted_rank
 
 T0 = 1_700_000_040_000
 MINUTE = 60_000
@@ -35,8 +34,8 @@ CONTENTS = [
 def _candidate(rank, n, log_weight=0.0):
     content = CONTENTS[n]
     if body := encode(content, 100):
-        return pack(rank, *ORDERS, 2**33 + n, body, log_weight, original(content, body))
-    return pack(rank, *REFUNDS, n, encode_cut(content, 100, len(content.value)), log_weight)
+        return packed(rank, *ORDERS, 2**33 + n, body, log_weight, original(content, body))
+    return packed(rank, *REFUNDS, n, encode_cut(content, 100, len(content.value)), log_weight)
 
 
 UNIFORM = [_candidate(2**64 - 5 + n, n) for n in range(5)]

@@ -12,7 +12,7 @@ from tests.formats.examples import golden
 from tests.simulation.run import running
 from tests.simulation.scenario import NAME, plan_of
 from tests.simulation.world import World
-from tests.support.flushes import deal
+from tests.support.flushes import deal, tallies_in
 from tests.support.oracle import Rules
 from tests.support.record import Record
 
@@ -35,9 +35,7 @@ def test_a_flush_of_version_1_is_read():
 
     assert len(pieces) > 1
     assert found == examples.FLUSH
-    assert [
-        tally for each in found.buckets for tally in flush.decode_tallies(each.tallies)
-    ] == examples.TALLIES
+    assert [tally for each in found.buckets for tally in tallies_in(each.tallies)] == examples.TALLIES
 
 
 def test_state_of_version_1_is_read():

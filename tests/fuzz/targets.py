@@ -10,7 +10,6 @@ import msgspec
 import numpy as np
 
 from kreservoir.core import document, flush, framing, record, redaction, state, times
-from kreservoir.core.candidate import pack
 from kreservoir.core.errors import BadSettings, CorruptState, Failure
 from kreservoir.core.filter import Filter
 from kreservoir.core.log import Partition
@@ -18,7 +17,7 @@ from kreservoir.core.source import EVERY, Source
 from kreservoir.edges import units
 from kreservoir.edges.kafka import java, properties_file
 from tests.support import oracle
-from tests.support.flushes import deal
+from tests.support.flushes import deal, packed, tallies_in
 from tests.support.record import Record
 
 
@@ -159,7 +158,7 @@ def payloads(data):
     assert oracle.parse_json(b"{%b}" % body, 101) is not oracle.NOT_JSON
 
 
-_CANDIDATES = [pack(2**63, "t", 0, 5, b'"key":null'), pack(7, "t", 1, 6, b"", 0.5, b"\x92")]
+_CANDIDATES = [packed(2**63, "t", 0, 5, b'"key":null'), packed(7, "t", 1, 6, b"", 0.5, b"\x92")]
 _SPANS, _GAPS = {Partition("t", 0): (0, 9)}, [("t", 0, 1, 2)]
 _CLOCKS = {Partition("t", 0): flush.Clock(5, 6, 7)}
 _COVERAGE = state.Coverage(_SPANS, _GAPS)
@@ -190,7 +189,7 @@ def state_records(data):
 def flushes(data):
     _decode_or_refuse(data, flush.decode_flush)
     with suppress(CorruptState):
-        tallies = list(flush.decode_tallies(data))
+        tallies = tallies_in(data)
         assert [each for *_, owned in tallies for each in owned] == msgspec.msgpack.decode(data)[4]
 
 

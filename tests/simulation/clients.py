@@ -255,7 +255,7 @@ class FakeWriter:
                 if type(route) is not int:
                     partitions = broker.topics[write.topic]
                     route = random.randrange(partitions) if route is None else murmur2(route, partitions)
-                record = Record(write.key, write.value, tuple(write.headers or ()), write.timestamp)
+                record = Record(write.key, write.value, tuple(write.headers or ()))
                 offsets.append(broker.append(broker.logs[write.topic, route], record, self._transaction))
             del self._queue[:count]
         return offsets

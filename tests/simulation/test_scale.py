@@ -7,14 +7,13 @@ from collections import defaultdict
 import pytest
 
 from kreservoir.core import flush
-from kreservoir.core.candidate import pack
 from kreservoir.core.flush import Flush
 from kreservoir.core.record import Content, encode
 from tests.simulation.run import running
 from tests.simulation.scenario import NAME, plan_of
 from tests.simulation.verdict import judge
 from tests.simulation.world import EPOCH_S, World
-from tests.support.flushes import deal
+from tests.support.flushes import deal, packed
 from tests.support.oracle import Rules
 from tests.support.record import Record
 
@@ -57,7 +56,7 @@ def test_counts_and_offsets_above_2_to_the_32_survive_merging_and_a_restart():
         source = broker.logs["in", 0]
         body = encode(Content(b"k", b"{}", None, 1), 1000)
         for start in (0, half):
-            candidates = [pack(start + n, "in", 0, start + n, body) for n in range(5)]
+            candidates = [packed(start + n, "in", 0, start + n, body) for n in range(5)]
             [buckets] = deal([(b"k", 0, half, candidates)], 1)
             message = Flush({source.partition: (start, start + half)}, [], {"in": 1}, {}, False, buckets)
             [fragment] = flush.fragments(b"%d" % start, message, 10_000)

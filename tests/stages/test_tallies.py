@@ -7,9 +7,9 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kreservoir.core.candidate import pack, unpack
+from kreservoir.core.candidate import unpack
 from kreservoir.stages.tallies import Tallies
-from tests.support.flushes import rows_of
+from tests.support.flushes import packed, rows_of
 
 ROOMY = 1 << 30
 
@@ -20,7 +20,7 @@ def offer(tallies, rows, first_offset=0):
     ranks = np.array(ranks, np.uint64)
     slots = tallies.slots(keys, np.array(panes))
     chosen = tallies.contenders(slots, ranks)
-    candidates = [pack(rows[row][2], "t", 0, first_offset + row, b"body") for row in chosen.tolist()]
+    candidates = [packed(rows[row][2], "t", 0, first_offset + row, b"body") for row in chosen.tolist()]
     tallies.add(slots[chosen], ranks[chosen], candidates)
     tallies.count(slots)
     return len(chosen)

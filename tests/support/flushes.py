@@ -3,6 +3,11 @@
 import numpy as np
 
 from kreservoir.core import flush, rank
+from kreservoir.core.candidate import Candidate, pack
+
+
+def packed(*fields):
+    return pack(Candidate(*fields))
 
 
 def weighted_rank(logarithm):
@@ -15,7 +20,11 @@ def deal(tallies, shards):
     owned = sorted((n, row, each) for row, tally in enumerate(tallies) for n, each in enumerate(tally[3]))
     candidates, owners = [each for _, _, each in owned], np.array([row for _, row, _ in owned], np.intp)
     columns = flush.Tallied(keys, np.array(panes, np.int64), np.array(counts, np.int64), candidates, owners)
-    return flush.deal(columns, shards)
+    return list(flush.deal(columns, shards))
+
+
+def tallies_in(payload):
+    return list(zip(*flush.decode_tallies(payload), strict=True))
 
 
 def rows_of(tallied):

@@ -4,12 +4,12 @@ import json
 
 from kreservoir.core import record
 from kreservoir.core.assembler import Latest
-from kreservoir.core.candidate import pack
 from kreservoir.core.definition import Definition
 from kreservoir.core.envelope import Envelope
 from kreservoir.core.log import Partition
 from kreservoir.core.names import Names
 from kreservoir.core.state import Coverage, Kept
+from tests.support.flushes import packed
 
 HOUR = 3_600_000
 
@@ -36,7 +36,7 @@ def messages(
         body = record.encode(content, max_record_bytes) or record.encode_cut(
             content, max_record_bytes, len(payload)
         )
-        candidates.append(pack(offset, "in", 0, offset, body))
+        candidates.append(packed(offset, "in", 0, offset, body))
     seen = seen or len(candidates)
     definition = Definition(seed="", size=len(candidates), window_ms=None if window is None else HOUR)
     envelope = Envelope(

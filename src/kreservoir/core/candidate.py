@@ -9,16 +9,17 @@ So merge, which handles millions of candidates, sorts, stores and publishes them
 
 import struct
 from collections.abc import Iterable
-from functools import lru_cache
 from typing import NamedTuple
 
 import msgspec
 
+from kreservoir.core.log import Partition
+
 Packed = bytes
 
 _RANK_BYTES = 8
-_NUMBERS = struct.Struct(">Qd")
-_digits = msgspec.json.Encoder().encode
+_NUMBERS = struct.Struct(">IQd")
+_json = msgspec.json.Encoder().encode
 
 
 class Candidate(NamedTuple):
@@ -34,28 +35,31 @@ class Candidate(NamedTuple):
     """What `--records-topic` needs to rebuild the record byte for byte, where `body` is not enough."""
 
 
-def pack(
-    rank: int,
-    topic: str,
-    partition: int,
-    offset: int,
-    body: bytes,
-    log_weight: float = 0.0,
-    original: bytes | None = None,
-) -> Packed:
-    place, opening = _origin(topic, partition)
-    numbers = _NUMBERS.pack(offset, log_weight)
-    return b"".join(
-        (rank.to_bytes(_RANK_BYTES), place, numbers, original or b"", opening, _digits(offset), b",", body)
-    )
+def pack(candidate: Candidate) -> Packed:
+    rank, topic, partition, offset, body, log_weight, original = candidate
+    return pack_all(Partition(topic, partition), [(rank, offset, body, log_weight, original)])[0]
+
+
+def pack_all(
+    partition: Partition, rows: Iterable[tuple[int, int, bytes, float, bytes | None]]
+) -> list[Packed]:
+    """A row is a `Candidate` less its topic and partition. No topic's name needs an escape in JSON."""
+    topic, number = partition.topic.encode(), partition.number
+    head = struct.Struct(f">Q{len(topic)}sxIQd").pack
+    opening = b'\n{"topic":"%b","partition":%d,"offset":' % (topic, number)
+    return [
+        b"".join(
+            (head(rank, topic, number, offset, weight), original or b"", opening, _json(offset), b",", body)
+        )
+        for rank, offset, body, weight, original in rows
+    ]
 
 
 def unpack(packed: Packed) -> Candidate:
     head, _, text = packed.rpartition(b"\n")
     topic, _, rest = head[_RANK_BYTES:].partition(b"\0")
-    rank, partition = int.from_bytes(head[:_RANK_BYTES]), int.from_bytes(rest[:4])
-    offset, log_weight = _NUMBERS.unpack_from(rest, 4)
-    body, original = text.split(b",", 3)[3], rest[4 + _NUMBERS.size :]
+    rank, (partition, offset, log_weight) = int.from_bytes(head[:_RANK_BYTES]), _NUMBERS.unpack_from(rest)
+    body, original = text.split(b",", 3)[3], rest[_NUMBERS.size :]
     return Candidate(rank, topic.decode(), partition, offset, body, log_weight, original or None)
 
 
@@ -65,12 +69,4 @@ def to_json(candidates: Iterable[Packed], endings: Iterable[bytes]) -> list[byte
 
 
 def ending(probability: float) -> bytes:
-    return b',"probability":%b}' % _digits(probability)
-
-
-@lru_cache(maxsize=65536)
-def _origin(topic: str, partition: int) -> tuple[bytes, bytes]:
-    """As it sorts, and as JSON. No character of a topic's name needs an escape."""
-    name = topic.encode()
-    opening = b'\n{"topic":"%b","partition":%d,"offset":' % (name, partition)
-    return name + b"\0" + partition.to_bytes(4), opening
+    return b',"probability":%b}' % _json(probability)

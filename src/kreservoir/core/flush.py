@@ -4,7 +4,7 @@ A `Flush` is encoded as MessagePack and cut into frames (see `framing`), here ca
 of a flush share their message key, which no other flush has.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import Annotated, NamedTuple
 from zlib import crc32
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from kreservoir.core import framing
 from kreservoir.core.candidate import Packed
 from kreservoir.core.errors import CorruptState
+from kreservoir.core.gather import gather
 from kreservoir.core.log import Key, Partition
 
 BUCKETS = 64
@@ -28,14 +29,13 @@ Gap = tuple[str, int, int, int]
 """Topic, partition and offsets [from, to) that were deleted before they could be read."""
 
 
-Tally = tuple[Key, int, int, list[Packed]]
-"""A key, a pane, the count of their records in one flush, and those records that may be in the sample."""
-
-
 class Tallied(NamedTuple):
-    """Tallies as columns. With many keys, an object for each would cost more than the rest of scan."""
+    """A *tally* is a key and pane, the count of their records, and those records that may be in the sample.
 
-    keys: list[Key]
+    These are columns of them. With many keys, an object for each would cost more than the rest of scan.
+    """
+
+    keys: Sequence[Key]
     panes: NDArray[np.int64]
     counts: NDArray[np.int64]
     candidates: list[Packed]
@@ -46,11 +46,11 @@ class Tallied(NamedTuple):
 class _Columns(msgspec.Struct, array_like=True):
     """A bucket's tallies. Each owns the next `sizes` of the candidates."""
 
-    keys: list[Key]
+    keys: Sequence[Key]
     panes: list[int]
     counts: list[int]
     sizes: list[Annotated[int, msgspec.Meta(ge=0)]]
-    candidates: list[Packed]
+    candidates: Sequence[Packed]
 
 
 class Bucket(msgspec.Struct, array_like=True):
@@ -96,33 +96,32 @@ def shard_of(key: Key, shards: int) -> int:
     return crc32(key or b"") % shards
 
 
-def deal(tallied: Tallied, shards: int) -> list[list[Bucket]]:
-    """Each shard's buckets. A key's place is its CRC-32 modulo the number of buckets in all."""
+def deal(tallied: Tallied, shards: int) -> Iterator[list[Bucket]]:
+    """Each shard's buckets in turn. A key's CRC-32 gives its shard, and what is left of it its bucket."""
     keys, panes, counts, candidates, owners = tallied
-    places = np.array([crc32(key or b"") for key in keys], np.int64) % (shards * BUCKETS)
+    rest, homes = np.divmod(np.array([crc32(key or b"") for key in keys], np.int64), shards)
+    places = (homes * BUCKETS + rest % BUCKETS).astype(np.uint16)
     order = np.argsort(places, kind="stable")
-    candidate_order = np.argsort(places[owners] << 32 | owners, kind="stable")
+    candidate_order = np.argsort(places[owners].astype(np.int64) << 32 | owners, kind="stable")
     sizes = np.bincount(owners, minlength=len(keys))
 
-    dealt: list[list[Bucket]] = [[] for _ in range(shards)]
     start = taken = 0
-    for place, count in enumerate(np.bincount(places).tolist()):
-        if not count:
-            continue
-        rows = order[start : start + count]
-        own_sizes = sizes[rows].tolist()
-        held = candidate_order[taken : taken + sum(own_sizes)]
-        columns = _Columns(
-            [keys[row] for row in rows.tolist()],
-            panes[rows].tolist(),
-            counts[rows].tolist(),
-            own_sizes,
-            [candidates[row] for row in held.tolist()],
-        )
-        number, shard = divmod(place, shards)
-        dealt[shard].append(Bucket(number, count, _encode(columns)))
-        start, taken = start + count, taken + len(held)
-    return dealt
+    for lengths in np.bincount(places, minlength=shards * BUCKETS).reshape(shards, BUCKETS):
+        hand = []
+        for number in np.flatnonzero(lengths).tolist():
+            rows = order[start : start + lengths[number]]
+            own_sizes = sizes[rows].tolist()
+            held = candidate_order[taken : taken + sum(own_sizes)]
+            columns = _Columns(
+                gather(keys, rows.tolist()),
+                panes[rows].tolist(),
+                counts[rows].tolist(),
+                own_sizes,
+                gather(candidates, held.tolist()),
+            )
+            hand.append(Bucket(number, len(rows), _encode(columns)))
+            start, taken = start + len(rows), taken + len(held)
+        yield hand
 
 
 def fragments(flush_id: bytes, flush: Flush, limit: int) -> list[bytes]:
@@ -134,9 +133,10 @@ def decode_flush(payload: bytes) -> Flush:
     return framing.decode(_flushes, payload, _WHAT)
 
 
-def decode_tallies(payload: bytes) -> Iterator[Tally]:
+def decode_tallies(payload: bytes) -> tuple[list[Key], list[int], list[int], list[list[Packed]]]:
+    """A bucket's keys, panes and counts, and each one's candidates."""
     keys, panes, counts, sizes, candidates = msgspec.structs.astuple(framing.decode(_columns, payload, _WHAT))
     if not len(keys) == len(panes) == len(counts) == len(sizes) or sum(sizes) != len(candidates):
         raise CorruptState(f"{_WHAT} is damaged")
     owned = [candidates[stop - size : stop] for size, stop in zip(sizes, accumulate(sizes), strict=True)]
-    return zip(keys, panes, counts, owned, strict=True)
+    return keys, panes, counts, owned

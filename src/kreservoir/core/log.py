@@ -93,5 +93,3 @@ class Write(msgspec.Struct, gc=False):
     route: int | bytes | None = None
     """A partition, or bytes whose murmur2 picks one. By default, the key's murmur2 does."""
     headers: Headers | None = None
-    timestamp: int = 0
-    """0 is the time of sending."""

@@ -106,10 +106,11 @@ def parse_name(name: bytes) -> tuple[int | None, Key]:
 
 def to_rows(name: bytes, value: Kept | Checkpoint, limit: int) -> Rows:
     pieces = framing.pieces(_encode(value), limit)
-    return [
-        (key := name + index.to_bytes(2), framing.frame(key, piece, index, len(pieces)))
-        for index, piece in enumerate(pieces)
-    ]
+    rows = []
+    for index, piece in enumerate(pieces):
+        key = name + index.to_bytes(2)
+        rows.append((key, framing.frame(key, piece, index, len(pieces))))
+    return rows
 
 
 def read_rows(name: bytes, get: Callable[[bytes], bytes | None]) -> tuple[Rows, bytes]:

@@ -57,6 +57,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Exit 0 when done, 1 for a failure while running, and 2 for wrong usage or settings."""
     # A container's first process never receives a signal that it has no handler for.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    # Otherwise numpy starts a thread for each of the host's cores, for linear algebra that we never do.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Programs get UTF-8 whatever the locale, and a terminal gets what it can show.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")

@@ -95,10 +95,11 @@ class Recount:
         if each and start <= candidate.offset < stop:
             each.kept.seen += 1
             smallest = each.kept.candidates
-            if len(smallest) <= self._definition.size or pack(*candidate) < smallest[-1]:
+            # A packed candidate begins with its rank. A tie goes in too, and the sort decides it.
+            if len(smallest) <= self._definition.size or candidate.rank.to_bytes(8) <= smallest[-1]:
                 if (candidate.topic, candidate.partition, candidate.offset) in self._sampled:
                     candidate = candidate._replace(body=self._reading.encode([record])[0][0])
-                insort(smallest, pack(*candidate))
+                insort(smallest, pack(candidate))
                 del smallest[self._definition.size + 1 :]
         elif self._should_be_published(key, window, candidate):
             self._reservoirs.setdefault((key, window), Recounted(key, window)).unpublished += 1

@@ -10,13 +10,14 @@ and whichever of them are still in the store are the ones still owed.
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import repeat
 
 from msgspec.structs import replace
 
 from kreservoir.core import state
-from kreservoir.core.candidate import unpack
+from kreservoir.core.candidate import Packed, unpack
 from kreservoir.core.envelope import Envelope, probabilities
-from kreservoir.core.flush import BUCKETS, Tally, decode_tallies
+from kreservoir.core.flush import BUCKETS, decode_tallies
 from kreservoir.core.log import Key, Write
 from kreservoir.core.record import restore
 from kreservoir.core.state import Checkpoint, Closing, Kept, Progress
@@ -25,8 +26,8 @@ from kreservoir.stages.mirror import Mirror
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Now
 
-_Arrival = tuple[int, int, Tally]
-"""A tally, after its flush's offset and the first window that was open when the flush came."""
+_Arrival = tuple[int, int, int, int, list[Packed]]
+"""A flush's offset and the first window that was open when it came, then a tally less its key."""
 
 
 @dataclass(slots=True)
@@ -89,7 +90,7 @@ class Rounds:
                 name = state.reservoir_name(window, bucket, key)
                 kept, rows = mirror.load(name)
                 seen = kept.seen
-                for offset, _, (_, _, count, candidates) in arrivals:
+                for offset, _, _, count, candidates in arrivals:
                     if offset > kept.through:
                         kept.seen += count
                         kept.candidates += candidates
@@ -113,15 +114,17 @@ class Rounds:
         """The reservoirs that a bucket's tallies belong to, in the store's order."""
         by_key: defaultdict[Key, list[_Arrival]] = defaultdict(list)
         for offset, first_open, tallies in self._mirror.store.collect(bucket, through):
-            for tally in decode_tallies(tallies):
-                by_key[tally[0]].append((offset, first_open, tally))
+            keys, panes, counts, candidates = decode_tallies(tallies)
+            arrivals = zip(repeat(offset), repeat(first_open), panes, counts, candidates)
+            for key, arrival in zip(keys, arrivals, strict=True):
+                by_key[key].append(arrival)
         for key in sorted(by_key, key=lambda key: key or b""):
             if self._windows is None:
                 yield key, None, by_key[key]
                 continue
             by_window: defaultdict[int, list[_Arrival]] = defaultdict(list)
             for arrival in by_key[key]:
-                _, first_open, (_, pane, count, _) = arrival
+                _, first_open, pane, count, _ = arrival
                 starts = self._windows.starts(pane, first_open)
                 if not starts:
                     self._chunk.late += count

@@ -21,7 +21,7 @@ from kreservoir.stages.stats import Stats
 log = logging.getLogger(__name__)
 
 _BATCH = 2000
-"""Each pass over a batch is several times faster while its messages still fit in a core's own cache."""
+"""Large enough to share the cost of each array call, and small enough to stay in a core's own cache."""
 _FULL = _BATCH // 2
 """A batch larger than this is a sign that more records are waiting."""
 _BATCH_WAIT_S = 0.05

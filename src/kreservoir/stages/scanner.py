@@ -3,14 +3,15 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import repeat
+from itertools import islice, repeat
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kreservoir.core import flush
-from kreservoir.core.candidate import Packed, pack
+from kreservoir.core.candidate import Packed, pack_all
 from kreservoir.core.flush import Flush, Gap
+from kreservoir.core.gather import gather
 from kreservoir.core.log import Batch, Partition, Write
 from kreservoir.stages.clocks import Clocks
 from kreservoir.stages.plan import Plan
@@ -90,16 +91,12 @@ class Scanner:
 
     def _candidates(self, batch: Batch, ranked: Ranked, chosen: NDArray[np.intp]) -> list[Packed]:
         rows = ranked.rows[chosen]
-        topics: list[str] = []
-        numbers: list[int] = []
-        stops = np.searchsorted(rows, [run.stop for run in batch.runs]).tolist()
-        for run, stop in zip(batch.runs, stops, strict=True):
-            count = stop - len(topics)
-            topics += [run.partition.topic] * count
-            numbers += [run.partition.number] * count
-        bodies, originals = self._reading.encode([batch.records[row] for row in rows.tolist()])
+        bodies, originals = self._reading.encode(gather(batch.records, rows.tolist()))
         ranks, offsets = ranked.ranks[chosen].tolist(), batch.offsets[rows].tolist()
         log_weights = repeat(0.0) if ranked.log_weights is None else ranked.log_weights[chosen].tolist()
-        return list(
-            map(pack, ranks, topics, numbers, offsets, bodies, log_weights, originals or repeat(None))
-        )
+        unpacked = zip(ranks, offsets, bodies, log_weights, originals or repeat(None), strict=False)
+        candidates: list[Packed] = []
+        for partition, _, stop in batch.runs:
+            if count := int(rows.searchsorted(stop)) - len(candidates):
+                candidates += pack_all(partition, islice(unpacked, count))
+        return candidates

@@ -12,7 +12,6 @@ import struct
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import compress, count, islice
-from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +19,7 @@ from numpy.typing import NDArray
 from kreservoir.core.candidate import Packed
 from kreservoir.core.fields import shortened
 from kreservoir.core.flush import Tallied
+from kreservoir.core.gather import gather
 from kreservoir.core.log import Key
 from kreservoir.core.rank import Ranks
 
@@ -91,7 +91,7 @@ class Tallies:
         self._tighten()
         counted = np.flatnonzero(self._counts)
         tallied = Tallied(
-            [self._keys[slot] for slot in counted.tolist()],
+            gather(self._keys, counted.tolist()),
             self._panes[counted],
             self._counts[counted],
             self._candidates,
@@ -108,10 +108,10 @@ class Tallies:
     def _pane_slots(self, keys: Sequence[Key], pane: int) -> Slots:
         table = self._by_pane[pane]
         known = len(table)
-        # This is scan's hottest line, and takes two thirds of the time that `map` and `np.fromiter` do.
-        found = itemgetter(*keys)(table) if len(keys) > 1 else (table[keys[0]],)
+        found = gather(table, keys)
         if len(table) > known:
             self._admit(list(islice(reversed(table), len(table) - known))[::-1], pane)
+        # Faster than np.array or np.fromiter, and this runs for every record.
         return np.frombuffer(struct.pack(f"{len(keys)}n", *found), np.intp)
 
     def _admit(self, keys: list[Key], pane: int) -> None:

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 _NOTHING = Batch()
 _STALL_S = 60.0
-_LOOKUP_S = 0.1
+_LOOKUP_S = 0.01
 
 
 class KafkaReader:
@@ -62,6 +62,7 @@ class KafkaReader:
         for topic in {partition.topic for partition in offsets} - self._topics:
             self._topics.add(topic)
             # Unasked, the client looks for a new topic's leaders only at its next tick, up to a second away.
+            # It is enough to have asked.
             with suppress(KafkaException):
                 self._consumer.list_topics(topic, _LOOKUP_S)
 
