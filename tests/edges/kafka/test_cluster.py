@@ -1,3 +1,5 @@
+from concurrent.futures import Future
+
 import pytest
 from confluent_kafka.admin import AdminClient
 
@@ -22,12 +24,19 @@ def test_a_leader_that_does_not_answer_gives_no_offsets(monkeypatch):
             question([partition])
 
 
+def test_a_request_that_the_client_forgets_is_given_up(monkeypatch):
+    monkeypatch.setattr(cluster, "_ABANDON_S", 0.01)
+    with pytest.raises(TryAgain, match="finding offsets failed: the brokers did not answer"):
+        cluster.answer(Future(), "finding offsets", "orders")
+
+
 @pytest.mark.usefixtures("kafka_jars")
 def test_questions_are_answered_after_the_broker_that_last_answered_them_dies(tmp_path):
     with Cluster(tmp_path, brokers=3) as brokers:
         topic = Kafka(brokers.bootstrap).create_topic(partitions=3)
         partitions = [Partition(topic, number) for number in range(3)]
-        never_refreshing = {"topic.metadata.refresh.interval.ms": 3_600_000, "log_level": 0}
+        # No longer, or the lifetime of the client's cache overflows, and it forgets each answer at once.
+        never_refreshing = {"topic.metadata.refresh.interval.ms": 600_000, "log_level": 0}
         admin = AdminClient({"bootstrap.servers": brokers.bootstrap, **never_refreshing})
         asking = cluster.KafkaCluster(admin)
         brokers.brokers[admin.list_topics(topic, timeout=60).controller_id].kill()

@@ -17,13 +17,17 @@ from kreservoir.stages.ports import Topic
 log = logging.getLogger(__name__)
 
 TIMEOUT_S = 5.0
+_ABANDON_S = 20.0
 _REFRESH_S = 2.0
 
 
 def answer(future: Future[Any], doing: str, resource: str, *ordinary: int) -> Any:
     """The result of an admin request, or None if it failed with one of the `ordinary` error codes."""
     try:
-        return future.result()
+        # While it looks for leaders, the client can lose a request along with its timeout.
+        return future.result(_ABANDON_S)
+    except TimeoutError:
+        raise TryAgain(f"{doing} failed: the brokers did not answer") from None
     except KafkaException as exception:
         if exception.args[0].code() in ordinary:
             return None
