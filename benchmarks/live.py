@@ -89,6 +89,7 @@ def delay(kafka: Kafka, job: Job, rate: float, interval_s: int) -> Figures:
                     count = int(min((now - started) * rate - sent, 5 * TICK_S * rate))
                     for value, key in islice(records, count):
                         produce(topic, value, key)
+                    producer.poll(0)  # A record stays in its queue until its delivery is collected.
                     tick_times.append(now)
                     tick_counts.append(count)
                     sent += count
