@@ -15,7 +15,7 @@ from confluent_kafka import KafkaException
 
 from benchmarks import CACHE, live, page, report, stores
 from benchmarks.broker import own_broker, trial, warm
-from benchmarks.jobs import DELAY_INTERVALS_S, JOBS, MAIN, PEERS
+from benchmarks.jobs import DELAYS, JOBS, MAIN, PEERS
 from benchmarks.meter import Figures, measure
 from benchmarks.race import race
 from benchmarks.results import PUBLISHED, Results, rate
@@ -80,13 +80,13 @@ def _steps(name: str, kafka: Kafka, results: Results, options: argparse.Namespac
         yield Step("idle", short.traffic, partial(live.idle, kafka, short))
     elif name == "delay":
 
-        def at_half_speed(interval_s: int) -> Figures:
+        def under_load(interval_s: int, share: float) -> Figures:
             if "few/kreservoir" not in results:
                 raise RuntimeError("the top speed is not known yet: measure the job few first")
-            return live.delay(kafka, jobs["few"], results.median("few/kreservoir", rate) / 2, interval_s)
+            return live.delay(kafka, jobs["few"], share * results.median("few/kreservoir", rate), interval_s)
 
-        for interval_s in DELAY_INTERVALS_S:
-            yield Step(f"delay/{interval_s}s", None, partial(at_half_speed, interval_s))
+        for series, (interval_s, share, _, _) in DELAYS.items():
+            yield Step(series, None, partial(under_load, interval_s, share))
     elif name == "stores":
         for store in stores.STORES:
             yield Step(f"stores/{store}", None, partial(_exercise_store, kafka, store, options.scale))

@@ -70,6 +70,10 @@ MEMORY_TARGETS_MIB = {
     "keys-1m": 512,
     "keys-10m": 512,
 }
-DELAY_INTERVALS_S = (10, 1)
-DELAY_TARGETS_BEYOND_INTERVAL_S = {"p99": 1, "longest": 2}
+DELAYS = {
+    # the interval in seconds, the load as a share of top speed, and a figure with its limit in seconds
+    "delay/10s": (10, 0.5, "p99", 11),
+    "delay/1s": (1, 0.5, "p99", 2),
+    "delay/1s-light": (1, 0.05, "longest", 3),
+}
 IDLE_TARGET_CORES = 0.02

@@ -38,15 +38,14 @@ def targets(results: Results) -> Rows:
         if (series := f"{job}/kreservoir") in results:
             peak = results.median(series, peak_mib)
             yield job, "peak memory", f"{peak:.0f} MiB", f"at most {most} MiB", _verdict(peak <= most)
-    for interval_s in jobs.DELAY_INTERVALS_S:
-        if (series := f"delay/{interval_s}s") in results:
+    for series, (interval_s, share, figure, most) in jobs.DELAYS.items():
+        if series in results:
             # A short delay proves nothing if the producer fell behind.
             loaded = results.median(series, lambda run: run["rate"] / run["asked_rate"]) >= 0.95
-            for figure, beyond_s in jobs.DELAY_TARGETS_BEYOND_INTERVAL_S.items():
-                seconds, most = results.median(series, f"{figure}_s"), interval_s + beyond_s
-                verdict = _verdict(seconds <= most) + ("" if loaded else ", under a lighter load")
-                what = f"{figure} at a {interval_s} s interval"
-                yield "delay", what, f"{seconds:.2f} s", f"at most {most:g} s", verdict
+            seconds = results.median(series, f"{figure}_s")
+            verdict = _verdict(seconds <= most) + ("" if loaded else ", under a lighter load")
+            what = f"{figure} at a {interval_s} s interval and {share:.0%} of top speed"
+            yield "delay", what, f"{seconds:.2f} s", f"at most {most:g} s", verdict
     if "idle" in results:
         cores, most = results.median("idle", "cores"), jobs.IDLE_TARGET_CORES
         yield "idle", "share of a core", f"{cores:.2%}", f"under {most:.0%}", _verdict(cores < most)
@@ -85,8 +84,8 @@ def restore(results: Results) -> Rows:
 
 def delay(results: Results) -> Rows:
     yield "interval", "records/s asked for", "records/s sent", "median delay", "p99", "longest"
-    for interval_s in jobs.DELAY_INTERVALS_S:
-        if (series := f"delay/{interval_s}s") in results:
+    for series, (interval_s, *_) in jobs.DELAYS.items():
+        if series in results:
             rates = (_thousands(results.median(series, by)) for by in ("asked_rate", "rate"))
             delays = (f"{results.median(series, by):.2f} s" for by in ("p50_s", "p99_s", "longest_s"))
             yield f"{interval_s} s", *rates, *delays
