@@ -1,3 +1,3 @@
-from kreservoir.edges.cli import main
+from kreservoir.edges.cli import program
 
-raise SystemExit(main())
+program()

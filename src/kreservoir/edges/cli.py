@@ -53,6 +53,16 @@ HABITS = {
 _TAKES_A_SECRET = re.compile(r"(-X)?[\w.]*(password|secret|config|info)=|--schema-registry-auth")
 
 
+def program() -> NoReturn:
+    """The process's entry point."""
+    status = main()
+    if status == 0 and sys.argv[1:2] == ["run"]:
+        # All is committed and closed. The client's threads may still call into Python as it shuts down.
+        sys.stderr.flush()
+        os._exit(0)
+    sys.exit(status)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit 0 when done, 1 for a failure while running, and 2 for wrong usage or settings."""
     # A container's first process never receives a signal that it has no handler for.
