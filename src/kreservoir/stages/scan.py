@@ -123,6 +123,8 @@ class Scan(Stage):
         partitions = self._assignment.partitions
         starts = cluster.starts([each for each in partitions if each not in positions.next])
         starts |= {each: positions.next[each] for each in partitions if each in positions.next}
+        # A replica that says it is ready must have its lag to show.
+        self._stats.lag = {each: max(0, end - starts[each]) for each, end in cluster.ends(starts).items()}
         self._clients.reader.start(starts)
         self._scanner = Scanner(self._plan, self._reading, starts, self._now())
         self._prompt_survey.last = self._now()
