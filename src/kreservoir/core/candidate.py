@@ -45,7 +45,7 @@ def pack_all(
 ) -> list[Packed]:
     """A row is a `Candidate` less its topic and partition. No topic's name needs an escape in JSON."""
     topic, number = partition.topic.encode(), partition.number
-    head = struct.Struct(f">Q{len(topic)}sxIQd").pack
+    head = struct.Struct(f">Q{len(topic)}sx{_NUMBERS.format[1:]}").pack
     opening = b'\n{"topic":"%b","partition":%d,"offset":' % (topic, number)
     return [
         b"".join(

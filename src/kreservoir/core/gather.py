@@ -8,5 +8,5 @@ T = TypeVar("T")
 
 
 def gather(items: Sequence[T] | Mapping[Any, T], indexes: Sequence[Any]) -> Sequence[T]:
-    """In one loop in C, which is twice as fast as a comprehension and lets cache misses overlap."""
+    """In one loop in C, with no bytecode run for each item."""
     return itemgetter(*indexes)(items) if len(indexes) > 1 else [items[index] for index in indexes]

@@ -67,7 +67,7 @@ class Tallies:
         slots = np.empty(len(keys), np.intp)
         order = np.argsort(panes)
         for rows in np.split(order, np.flatnonzero(np.diff(panes[order])) + 1):
-            slots[rows] = self._pane_slots([keys[row] for row in rows.tolist()], int(panes[rows[0]]))
+            slots[rows] = self._pane_slots(gather(keys, rows.tolist()), int(panes[rows[0]]))
         return slots
 
     def contenders(self, slots: Slots, ranks: Ranks) -> NDArray[np.intp]:
