@@ -24,7 +24,7 @@ from typing import TypeVar
 
 from tests.e2e.live import FAULTS, MODES, Live
 from tests.e2e.sampler import finals, seen
-from tests.support.broker import Broker, Cluster
+from tests.support.broker import RESTARTABLE, Broker, Cluster
 from tests.support.kafka import Kafka
 
 T = TypeVar("T")
@@ -132,7 +132,8 @@ def main() -> None:
     directory = Path(tempfile.mkdtemp(prefix="kreservoir-chaos-"))
     print(f"Logs are in {directory}, and stay there if the run fails.", flush=True)
 
-    with Cluster(directory, brokers=3, properties=STEADY_QUORUM) as cluster, ExitStack() as stack:
+    cluster = Cluster(directory, brokers=3, properties=STEADY_QUORUM, version=RESTARTABLE)
+    with cluster, ExitStack() as stack:
         kafka = Kafka(cluster.bootstrap, {"log_level": 0})
         samplers = [
             stack.enter_context(Live(kafka, mode, directory, *FLAGS, seed=options.seed + n))

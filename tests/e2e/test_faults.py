@@ -6,7 +6,7 @@ import pytest
 
 from tests.e2e.live import FAULTS, MODES, Live
 from tests.e2e.sampler import IMPATIENT, finals
-from tests.support.broker import Cluster
+from tests.support.broker import RESTARTABLE, Cluster
 from tests.support.kafka import Kafka
 from tests.support.waiting import wait_for
 
@@ -24,9 +24,7 @@ def test_every_snapshot_is_exact_while_replicas_die_freeze_join_and_leave(kafka,
 
 @pytest.mark.usefixtures("kafka_jars")
 def test_a_broker_outage_is_waited_out_unready_but_alive_in_every_mode(tmp_path):
-    # A lone Kafka 4.4.0 that gives up its partitions before it stops can lose commit markers: KAFKA-20734.
-    abrupt = {"controlled.shutdown.enable": "false"}
-    with Cluster(tmp_path, properties=abrupt) as cluster, ExitStack() as stack:
+    with Cluster(tmp_path, version=RESTARTABLE) as cluster, ExitStack() as stack:
         kafka, [broker] = Kafka(cluster.bootstrap, {"log_level": 0}), cluster.brokers
         samplers = [stack.enter_context(Live(kafka, mode, tmp_path, *IMPATIENT)) for mode in MODES]
         for live in samplers:

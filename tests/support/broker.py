@@ -17,6 +17,11 @@ from tests.support.waiting import PATIENCE_S, wait_for
 ROOT = Path(__file__).resolve().parents[2]
 POM = Path(__file__).with_name("pom.xml")
 
+NEWEST = "4.4.0"
+RESTARTABLE = "4.2.2"
+"""For stopping a broker in mid-transaction. Later ones skip the markers of a partition that has no leader at
+that moment, which leaves the transaction open for good: KAFKA-20734."""
+
 QUICK_JVM = ("-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
 """For a short life on few cores. A benchmark should pass options of its own, and keep the full compiler."""
 
@@ -32,25 +37,27 @@ class Unavailable(Exception):
     """This machine lacks something that real Kafka needs."""
 
 
-def jars() -> Path:
+def jars(version: str = NEWEST) -> Path:
     """The directory of Kafka's jars, fetched on first use."""
-    libs = ROOT / ".cache" / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:8]}"
+    libs = ROOT / ".cache" / f"kafka-{version}-{hashlib.sha256(POM.read_bytes()).hexdigest()[:8]}"
     if not shutil.which("java") or not (libs.exists() or shutil.which("mvn")):
         raise Unavailable("running Kafka from its jars needs Java 17 or later and Maven")
     libs.parent.mkdir(exist_ok=True)
-    with libs.with_suffix(".lock").open("w") as lock:
+    with Path(f"{libs}.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not libs.exists():
-            partial = libs.with_suffix(".partial")
+            partial = Path(f"{libs}.partial")
             fetch = ["dependency:copy-dependencies", "-DincludeScope=runtime", f"-DoutputDirectory={partial}"]
-            _call(["mvn", "--batch-mode", "--quiet", "--file", str(POM), *fetch])
+            _call(
+                ["mvn", "--batch-mode", "--quiet", "--file", str(POM), f"-Dkafka.version={version}", *fetch]
+            )
             partial.rename(libs)
     return libs
 
 
-def java(main_class: str, *args: object, jvm: Sequence[str] = QUICK_JVM) -> list[str]:
+def java(main_class: str, *args: object, jvm: Sequence[str] = QUICK_JVM, version: str = NEWEST) -> list[str]:
     """The command that runs one of Kafka's programs."""
-    return ["java", *jvm, "-cp", f"{jars()}/*", main_class, *map(str, args)]
+    return ["java", *jvm, "-cp", f"{jars(version)}/*", main_class, *map(str, args)]
 
 
 def free_port() -> int:
@@ -93,20 +100,21 @@ def base_properties(brokers: int = 1) -> dict[str, object]:
 class Broker:
     """One node of a `Cluster`. It keeps its ports and its data over a restart."""
 
-    def __init__(self, directory: Path, listeners: Sequence[str], jvm: Sequence[str]):
+    def __init__(self, directory: Path, listeners: Sequence[str], jvm: Sequence[str], version: str):
         self.directory = directory
         self.ports = {name: free_port() for name in listeners}
         self.config = directory / "server.properties"
         self.log = directory / "server.log"
         self.process: subprocess.Popen[bytes] | None = None
         self._jvm = jvm
+        self._version = version
         self._log_start = 0
 
     def launch(self) -> None:
         """Start without waiting: a node of a larger cluster is not up until a quorum is."""
         with self.log.open("ab") as log:
             self._log_start = log.tell()
-            command = java("kafka.Kafka", self.config, jvm=[*self._jvm, *_QUIET])
+            command = java("kafka.Kafka", self.config, jvm=[*self._jvm, *_QUIET], version=self._version)
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
 
     def wait_until_up(self) -> None:
@@ -153,11 +161,15 @@ class Cluster:
         listeners: Mapping[str, str] | None = None,
         format_args: Sequence[str] = (),
         jvm: Sequence[str] = QUICK_JVM,
+        version: str = NEWEST,
     ):
         self._protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT", **(listeners or {})}
         self._properties = base_properties(brokers) | dict(properties or {})
         self._format_args = format_args
-        self.brokers = [Broker(directory / f"broker-{n}", list(self._protocols), jvm) for n in range(brokers)]
+        self._version = version
+        self.brokers = [
+            Broker(directory / f"broker-{n}", list(self._protocols), jvm, version) for n in range(brokers)
+        ]
 
     @property
     def bootstrap(self) -> str:
@@ -174,7 +186,7 @@ class Cluster:
                 broker.directory.mkdir(parents=True)
                 broker.config.write_text("".join(f"{k}={v}\n" for k, v in self._settings(node).items()))
                 options = [f"--cluster-id={cluster_id}", "--config", broker.config, *self._format_args]
-                formats.append(java("kafka.tools.StorageTool", "format", *options))
+                formats.append(java("kafka.tools.StorageTool", "format", *options, version=self._version))
             with ThreadPoolExecutor() as pool:
                 list(pool.map(_call, formats))
             for broker in self.brokers:

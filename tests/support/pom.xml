@@ -1,12 +1,9 @@
-<!-- The jars that broker.py runs: Apache Kafka, its command-line tools and Kafka Streams. -->
+<!-- The jars that broker.py runs: Apache Kafka, its command-line tools and Kafka Streams. It sets kafka.version. -->
 <project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>kreservoir</groupId>
   <artifactId>test-kafka</artifactId>
   <version>1</version>
-  <properties>
-    <kafka.version>4.4.0</kafka.version>
-  </properties>
   <dependencies>
     <dependency>
       <groupId>org.apache.kafka</groupId>
