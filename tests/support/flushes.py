@@ -1,5 +1,7 @@
 """Tallies as rows, which are easier to write down than the columns that scan makes."""
 
+from itertools import islice
+
 import numpy as np
 
 from kreservoir.core import flush, rank
@@ -24,7 +26,10 @@ def deal(tallies, shards):
 
 
 def tallies_in(payload):
-    return list(zip(*flush.decode_tallies(payload), strict=True))
+    found = flush.decode_tallies(payload)
+    candidates = iter(found.candidates)
+    owned = [list(islice(candidates, size)) for size in found.sizes]
+    return list(zip(found.keys, found.panes, found.counts, owned, strict=True))
 
 
 def rows_of(tallied):

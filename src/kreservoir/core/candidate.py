@@ -8,11 +8,13 @@ So merge, which handles millions of candidates, sorts, stores and publishes them
 """
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import msgspec
 
+from kreservoir.core.columns import concatenate, numerals
 from kreservoir.core.log import Partition
 
 Packed = bytes
@@ -37,22 +39,23 @@ class Candidate(NamedTuple):
 
 def pack(candidate: Candidate) -> Packed:
     rank, topic, partition, offset, body, log_weight, original = candidate
-    return pack_all(Partition(topic, partition), [(rank, offset, body, log_weight, original)])[0]
+    return pack_all(Partition(topic, partition), [rank], [offset], [body], [log_weight], [original or b""])[0]
 
 
 def pack_all(
-    partition: Partition, rows: Iterable[tuple[int, int, bytes, float, bytes | None]]
+    partition: Partition,
+    ranks: Sequence[int],
+    offsets: Sequence[int],
+    bodies: Sequence[bytes],
+    log_weights: Sequence[float] = (),
+    originals: Sequence[bytes] = (),
 ) -> list[Packed]:
-    """A row is a `Candidate` less its topic and partition. No topic's name needs an escape in JSON."""
+    """One partition's candidates, from columns. No topic's name needs an escape in JSON."""
     topic, number = partition.topic.encode(), partition.number
     head = struct.Struct(f">Q{len(topic)}sx{_NUMBERS.format[1:]}").pack
+    heads = map(head, ranks, repeat(topic), repeat(number), offsets, log_weights or repeat(0.0))
     opening = b'\n{"topic":"%b","partition":%d,"offset":' % (topic, number)
-    return [
-        b"".join(
-            (head(rank, topic, number, offset, weight), original or b"", opening, _json(offset), b",", body)
-        )
-        for rank, offset, body, weight, original in rows
-    ]
+    return concatenate(heads, originals or b"", opening, numerals(offsets), b",", bodies)
 
 
 def unpack(packed: Packed) -> Candidate:

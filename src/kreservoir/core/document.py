@@ -39,6 +39,19 @@ def are_json(payloads: Sequence[bytes]) -> list[bool]:
     return [parsed is not None for parsed in _decode_each(_any, _screen(payloads), None)]
 
 
+def are_json_lines(payloads: Sequence[bytes]) -> list[bool]:
+    """Whether each is JSON with no line end in it and no white space around it."""
+    # A parsed value spans its payload, less the white space around it.
+    parsed = _decode_each(_any, _screen(payloads), Raw())
+    joined = b"".join(payloads)
+    if all(payloads) and sum(map(len, parsed)) == len(joined) and not _has_line_end(joined):
+        return [True] * len(payloads)
+    return [
+        0 < len(value) == len(payload) and not _has_line_end(payload)
+        for value, payload in zip(parsed, payloads, strict=True)
+    ]
+
+
 def is_json(payload: bytes) -> bool:
     return are_json([payload])[0]
 
@@ -77,6 +90,10 @@ def texts_of(fields: Sequence[Field]) -> list[bytes | None]:
             None if line == b"null" else text for line, text in zip(lines.split(b"\n"), texts, strict=True)
         ]
     return texts
+
+
+def _has_line_end(data: bytes) -> bool:
+    return 10 in data or 13 in data
 
 
 def _compact(field: bytes) -> bytes:

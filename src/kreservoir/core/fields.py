@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kreservoir.core import document, number, times
+from kreservoir.core.columns import as_array
 from kreservoir.core.consumed import Decoder, decoded, headers_of, readable_key
 from kreservoir.core.filter import Filter
 from kreservoir.core.log import Batch, Key
@@ -64,7 +65,7 @@ class Fields:
         """Epoch milliseconds or `NO_TIME`, from the source or else the records' timestamps."""
         if source is None:
             stamps = [record.timestamp()[1] for record in self._batch.records]
-            return times.from_timestamps(np.fromiter(stamps, np.int64, len(stamps)))
+            return times.from_timestamps(as_array(stamps))
         if (epochs := self._numbers(source, _integers, np.int64)) is not None:
             return times.from_epochs(epochs)
         return np.array(_each_distinct(times.parse, self.texts(source)), np.int64)

@@ -5,7 +5,6 @@ of a flush share their message key, which no other flush has.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
 from typing import Annotated, NamedTuple
 from zlib import crc32
 
@@ -15,8 +14,8 @@ from numpy.typing import NDArray
 
 from kreservoir.core import framing
 from kreservoir.core.candidate import Packed
+from kreservoir.core.columns import gather
 from kreservoir.core.errors import CorruptState
-from kreservoir.core.gather import gather
 from kreservoir.core.log import Key, Partition
 
 BUCKETS = 64
@@ -43,7 +42,7 @@ class Tallied(NamedTuple):
     """For each candidate, the row of its tally."""
 
 
-class _Columns(msgspec.Struct, array_like=True):
+class Columns(msgspec.Struct, array_like=True):
     """A bucket's tallies. Each owns the next `sizes` of the candidates."""
 
     keys: Sequence[Key]
@@ -88,7 +87,7 @@ class Flush(msgspec.Struct, array_like=True):
 
 _encode = msgspec.msgpack.Encoder().encode
 _flushes = msgspec.msgpack.Decoder(Flush)
-_columns = msgspec.msgpack.Decoder(_Columns)
+_columns = msgspec.msgpack.Decoder(Columns)
 _WHAT = "a flush in the shuffle topic"
 
 
@@ -112,7 +111,7 @@ def deal(tallied: Tallied, shards: int) -> Iterator[list[Bucket]]:
             rows = order[start : start + lengths[number]]
             own_sizes = sizes[rows].tolist()
             held = candidate_order[taken : taken + sum(own_sizes)]
-            columns = _Columns(
+            columns = Columns(
                 gather(keys, rows.tolist()),
                 panes[rows].tolist(),
                 counts[rows].tolist(),
@@ -133,10 +132,9 @@ def decode_flush(payload: bytes) -> Flush:
     return framing.decode(_flushes, payload, _WHAT)
 
 
-def decode_tallies(payload: bytes) -> tuple[list[Key], list[int], list[int], list[list[Packed]]]:
-    """A bucket's keys, panes and counts, and each one's candidates."""
-    keys, panes, counts, sizes, candidates = msgspec.structs.astuple(framing.decode(_columns, payload, _WHAT))
-    if not len(keys) == len(panes) == len(counts) == len(sizes) or sum(sizes) != len(candidates):
+def decode_tallies(payload: bytes) -> Columns:
+    found = framing.decode(_columns, payload, _WHAT)
+    lengths = {len(found.keys), len(found.panes), len(found.counts), len(found.sizes)}
+    if len(lengths) != 1 or sum(found.sizes) != len(found.candidates):
         raise CorruptState(f"{_WHAT} is damaged")
-    owned = [candidates[stop - size : stop] for size, stop in zip(sizes, accumulate(sizes), strict=True)]
-    return keys, panes, counts, owned
+    return found

@@ -9,16 +9,17 @@ An *original* is the MessagePack array `[key, value]`, where the body does not h
 
 from base64 import b64decode, b64encode
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 
 from kreservoir.core import document
+from kreservoir.core.columns import concatenate, numerals
 from kreservoir.core.consumed import headers_of
 from kreservoir.core.log import Headers, Record
 
 _quote = msgspec.json.encode
-_PLAIN = b'"timestamp":%d,"key":%b,"headers":%b,"value":%b,"value_encoding":"json"'
+_UNESCAPED = bytes(range(32, 127)).translate(None, b'"\\')
 
 
 class Content(NamedTuple):
@@ -39,24 +40,24 @@ def body_limit(max_record_bytes: int) -> int:
 
 
 def plain_bodies(records: Sequence[Record], max_record_bytes: int) -> list[bytes | None]:
-    """`encode` for the usual record: small, one line of JSON, the rest text. None for any other."""
+    """`encode` for the usual record, which is small and holds one line of JSON. None for any other."""
     values = [record.value() or b"" for record in records]
-    bodies: list[bytes | None] = []
-    for record, value, is_json in zip(records, values, document.are_json(values), strict=True):
-        body = None
-        if is_json and value[0] > 32 < value[-1] and 10 not in value and 13 not in value:
-            key, headers = record.key(), headers_of(record)
-            try:
-                body = _PLAIN % (
-                    record.timestamp()[1],
-                    b"null" if key is None else _quote(key.decode()),
-                    _headers(headers, escapes=True) if headers else b"[]",
-                    value,
-                )
-            except UnicodeDecodeError:
-                body = None
-        bodies.append(body if body and len(body) <= max_record_bytes else None)
-    return bodies
+    values = [value if len(value) <= max_record_bytes else b"" for value in values]
+    bodies = concatenate(
+        b'"timestamp":',
+        numerals([record.timestamp()[1] for record in records]),
+        b',"key":',
+        _keys([record.key() for record in records]),
+        b',"headers":',
+        [_headers(found, escapes=True) if found else b"[]" for found in map(headers_of, records)],
+        b',"value":',
+        values,
+        b',"value_encoding":"json"',
+    )
+    return [
+        body if is_line and len(body) <= max_record_bytes else None
+        for body, is_line in zip(bodies, document.are_json_lines(values), strict=True)
+    ]
 
 
 def encode(content: Content, max_record_bytes: int, *, withheld: bool = False) -> bytes | None:
@@ -136,10 +137,7 @@ def _bytes(text: str | None, encoding: str | None = None) -> bytes | None:
 
 
 def _body(content: Content, *, is_json: bool, escapes: bool) -> bytes:
-    key, key_encoding = _string(content.key, escapes=escapes)
-    body = b'"timestamp":%d,"key":%b' % (content.timestamp, key)
-    if key_encoding == b"base64":
-        body += b',"key_encoding":"base64"'
+    body = b'"timestamp":%d,"key":%b' % (content.timestamp, _key(content.key, escapes=escapes))
     body += b',"headers":' + _headers(content.headers or [], escapes=escapes)
     if content.value is None:
         return body + b',"value":null'
@@ -149,6 +147,17 @@ def _body(content: Content, *, is_json: bool, escapes: bool) -> bytes:
     else:
         value, encoding = _string(content.value, escapes=escapes)
     return b'%b,"value":%b,"value_encoding":"%b"' % (body, value, encoding)
+
+
+def _key(key: bytes | None, *, escapes: bool) -> bytes:
+    text, encoding = _string(key, escapes=escapes)
+    return text + b',"key_encoding":"base64"' * (encoding == b"base64")
+
+
+def _keys(keys: list[Any]) -> list[bytes]:
+    if all(keys) and not b"".join(keys).translate(None, _UNESCAPED):
+        return (b'"%b"' % b'"\n"'.join(keys)).split(b"\n")
+    return [b"null" if key is None else _key(key, escapes=True) for key in keys]
 
 
 def _headers(headers: Headers, *, escapes: bool) -> bytes:

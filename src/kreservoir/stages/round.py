@@ -7,27 +7,23 @@ Final snapshots come second, after the checkpoint has moved. From then on their 
 and whichever of them are still in the store are the ones still owed.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import repeat
 
 from msgspec.structs import replace
 
 from kreservoir.core import state
-from kreservoir.core.candidate import Packed, unpack
+from kreservoir.core.candidate import unpack
 from kreservoir.core.envelope import Envelope, probabilities
-from kreservoir.core.flush import BUCKETS, decode_tallies
+from kreservoir.core.flush import BUCKETS
 from kreservoir.core.log import Key, Write
 from kreservoir.core.record import restore
 from kreservoir.core.state import Checkpoint, Closing, Kept, Progress
+from kreservoir.stages.arrivals import Arrivals
 from kreservoir.stages.leaders import Leaders
 from kreservoir.stages.mirror import Mirror
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Now
-
-_Arrival = tuple[int, int, int, int, list[Packed]]
-"""A flush's offset and the first window that was open when it came, then a tally less its key."""
 
 
 @dataclass(slots=True)
@@ -83,55 +79,32 @@ class Rounds:
         yield self._cut()
 
     def _fold(self, progress: Progress) -> Iterator[Chunk]:
+        for bucket in range(BUCKETS):
+            if posted := self._mirror.store.collect(bucket, progress.through):
+                yield from self._fold_bucket(bucket, Arrivals(posted, self._windows), progress)
+
+    def _fold_bucket(self, bucket: int, arrivals: Arrivals, progress: Progress) -> Iterator[Chunk]:
         keep, mirror, checkpoint = self._plan.definition.size + 1, self._mirror, self.checkpoint
         stamp = b""
-        for bucket in range(BUCKETS):
-            for key, window, arrivals in self._changes(bucket, progress.through):
-                name = state.reservoir_name(window, bucket, key)
-                kept, rows = mirror.load(name)
-                seen = kept.seen
-                for offset, _, _, count, candidates in arrivals:
-                    if offset > kept.through:
-                        kept.seen += count
-                        kept.candidates += candidates
-                if kept.seen == seen:
-                    continue
-                kept.candidates.sort()
-                del kept.candidates[keep:]
-                kept.through = progress.through
-                checkpoint.reservoirs += not rows
-                checkpoint.seen += kept.seen - seen
-                self._leaders.note(key, window, kept.seen)
-                if window is None or window >= progress.first_open:  # Otherwise its final is about to follow.
-                    stamp = stamp or self._envelope.stamp(progress.coverage, self._now(), final=False)
-                    self._publish(key, window, kept, stamp)
-                mirror.save(name, rows, kept)
-                if self._full():
-                    yield self._cut()
-                    stamp = b""
-
-    def _changes(self, bucket: int, through: int) -> Iterator[tuple[Key, int | None, list[_Arrival]]]:
-        """The reservoirs that a bucket's tallies belong to, in the store's order."""
-        by_key: defaultdict[Key, list[_Arrival]] = defaultdict(list)
-        for offset, first_open, tallies in self._mirror.store.collect(bucket, through):
-            keys, panes, counts, candidates = decode_tallies(tallies)
-            arrivals = zip(repeat(offset), repeat(first_open), panes, counts, candidates)
-            for key, arrival in zip(keys, arrivals, strict=True):
-                by_key[key].append(arrival)
-        for key in sorted(by_key, key=lambda key: key or b""):
-            if self._windows is None:
-                yield key, None, by_key[key]
+        for key, window, stretches in arrivals.reservoirs():
+            name = state.reservoir_name(window, bucket, key)
+            kept, rows = mirror.load(name)
+            if not (gained := arrivals.add_to(kept, stretches)):
                 continue
-            by_window: defaultdict[int, list[_Arrival]] = defaultdict(list)
-            for arrival in by_key[key]:
-                _, first_open, pane, count, _ = arrival
-                starts = self._windows.starts(pane, first_open)
-                if not starts:
-                    self._chunk.late += count
-                for start in starts:
-                    by_window[start].append(arrival)
-            for start in sorted(by_window):
-                yield key, start, by_window[start]
+            kept.candidates.sort()
+            del kept.candidates[keep:]
+            kept.through = progress.through
+            checkpoint.reservoirs += not rows
+            checkpoint.seen += gained
+            self._leaders.note(key, window, kept.seen)
+            if window is None or window >= progress.first_open:  # Otherwise its final is about to follow.
+                stamp = stamp or self._envelope.stamp(progress.coverage, self._now(), final=False)
+                self._publish(key, window, kept, stamp)
+            mirror.save(name, rows, kept)
+            if self._full():
+                yield self._cut()
+                stamp = b""
+        self._chunk.late += arrivals.late
 
     def _close(self, closing: Closing) -> Iterator[Chunk]:
         for names in self._mirror.names(before=state.reservoir_name(closing.first_open, 0, None)):

@@ -3,15 +3,14 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import islice, repeat
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kreservoir.core import flush
 from kreservoir.core.candidate import Packed, pack_all
+from kreservoir.core.columns import gather
 from kreservoir.core.flush import Flush, Gap
-from kreservoir.core.gather import gather
 from kreservoir.core.log import Batch, Partition, Write
 from kreservoir.stages.clocks import Clocks
 from kreservoir.stages.plan import Plan
@@ -91,12 +90,15 @@ class Scanner:
 
     def _candidates(self, batch: Batch, ranked: Ranked, chosen: NDArray[np.intp]) -> list[Packed]:
         rows = ranked.rows[chosen]
-        bodies, originals = self._reading.encode(gather(batch.records, rows.tolist()))
+        bodies, found = self._reading.encode(gather(batch.records, rows.tolist()))
+        log_weights = [] if ranked.log_weights is None else ranked.log_weights[chosen].tolist()
         ranks, offsets = ranked.ranks[chosen].tolist(), batch.offsets[rows].tolist()
-        log_weights = repeat(0.0) if ranked.log_weights is None else ranked.log_weights[chosen].tolist()
-        unpacked = zip(ranks, offsets, bodies, log_weights, originals or repeat(None), strict=False)
+        originals = [each or b"" for each in found or ()]
         candidates: list[Packed] = []
         for partition, _, stop in batch.runs:
-            if count := int(rows.searchsorted(stop)) - len(candidates):
-                candidates += pack_all(partition, islice(unpacked, count))
+            run = slice(len(candidates), int(rows.searchsorted(stop)))
+            if run.start < run.stop:
+                candidates += pack_all(
+                    partition, ranks[run], offsets[run], bodies[run], log_weights[run], originals[run]
+                )
         return candidates

@@ -8,7 +8,6 @@ Any threshold that is too high is still correct. So the cache can be dropped at 
 to be tightened now and then.
 """
 
-import struct
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import compress, count, islice
@@ -17,9 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kreservoir.core.candidate import Packed
+from kreservoir.core.columns import as_array, gather
 from kreservoir.core.fields import shortened
 from kreservoir.core.flush import Tallied
-from kreservoir.core.gather import gather
 from kreservoir.core.log import Key
 from kreservoir.core.rank import Ranks
 
@@ -111,8 +110,7 @@ class Tallies:
         found = gather(table, keys)
         if len(table) > known:
             self._admit(list(islice(reversed(table), len(table) - known))[::-1], pane)
-        # Faster than np.array or np.fromiter, and this runs for every record.
-        return np.frombuffer(struct.pack(f"{len(keys)}n", *found), np.intp)
+        return as_array(found)
 
     def _admit(self, keys: list[Key], pane: int) -> None:
         """The keys that have just taken slots, in order."""

@@ -1,0 +1,34 @@
+"""Working on a column at a time. Each of these loops in C, with no bytecode run for an item."""
+
+import struct
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import repeat
+from operator import itemgetter
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+T = TypeVar("T")
+
+_json = msgspec.json.Encoder().encode
+
+
+def gather(items: Sequence[T] | Mapping[Any, T], indexes: Sequence[Any]) -> Sequence[T]:
+    return itemgetter(*indexes)(items) if len(indexes) > 1 else [items[index] for index in indexes]
+
+
+def as_array(integers: Sequence[int]) -> NDArray[np.int64]:
+    """Read-only. Faster than `np.array` or `np.fromiter`."""
+    return np.frombuffer(struct.Struct(f"{len(integers)}q").pack(*integers), np.int64)
+
+
+def numerals(integers: Sequence[int]) -> list[bytes]:
+    return _json(integers)[1:-1].split(b",") if integers else []
+
+
+def concatenate(*columns: bytes | Iterable[bytes]) -> list[bytes]:
+    """Each row's cells, joined. A column given as `bytes` is the same in every row; not all may be."""
+    cells = (repeat(column) if isinstance(column, bytes) else column for column in columns)
+    return list(map(b"".join, zip(*cells, strict=False)))
