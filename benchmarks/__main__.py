@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from confluent_kafka import KafkaException
 
-from benchmarks import CACHE, live, page, report, stores
+from benchmarks import CACHE, delay, live, page, report, stores
 from benchmarks.broker import own_broker, trial, warm
 from benchmarks.jobs import DELAYS, JOBS, MAIN, PEERS
 from benchmarks.meter import Figures, measure
@@ -83,7 +83,8 @@ def _steps(name: str, kafka: Kafka, results: Results, options: argparse.Namespac
         def under_load(interval_s: int, share: float) -> Figures:
             if "few/kreservoir" not in results:
                 raise RuntimeError("the top speed is not known yet: measure the job few first")
-            return live.delay(kafka, jobs["few"], share * results.median("few/kreservoir", rate), interval_s)
+            top_speed = results.median("few/kreservoir", rate)
+            return delay.measure(kafka, jobs["few"], share * top_speed, interval_s)
 
         for series, (interval_s, share, _, _) in DELAYS.items():
             yield Step(series, None, partial(under_load, interval_s, share))

@@ -1,24 +1,17 @@
-"""What can be measured only on a sampler that stays up: shuffle, restore, idle CPU and delay."""
+"""What can be measured only on a sampler that stays up: shuffle, restore and idle CPU."""
 
 import time
-from collections import defaultdict
-from contextlib import closing
-from itertools import cycle, islice
 from pathlib import Path
-
-import numpy as np
 
 from benchmarks import traffic
 from benchmarks.broker import trial
 from benchmarks.jobs import Job
 from benchmarks.meter import PATIENCE_S, Figures
-from benchmarks.snapshots import Output
 from tests.support.kafka import Kafka
 from tests.support.process import Replica
 from tests.support.waiting import wait_for
 
 IDLE_S = 20
-TICK_S = 0.01
 
 
 def shuffle(kafka: Kafka, job: Job) -> Figures:
@@ -52,64 +45,6 @@ def idle(kafka: Kafka, job: Job) -> Figures:
         time.sleep(IDLE_S)
         cpu_seconds = replica.metric("process_cpu_seconds_total") - before
         return {"cores": cpu_seconds / (time.monotonic() - started)}
-
-
-def delay(kafka: Kafka, job: Job, rate: float, interval_s: int) -> Figures:
-    """Feed the job's records at `rate`, and time each from `produce` to a subscriber's first sight of it."""
-    numbers, values = next(job.traffic.chunks())
-    # Made beforehand and repeated, so that the producer leaves the cores to the sampler.
-    records = cycle(zip(values, map(traffic.key, numbers.tolist()), strict=True))
-    duration_s = max(15, 3 * interval_s)
-    tick_times, tick_counts, sent = [], [], 0
-    sightings = defaultdict(list)
-    with trial(kafka) as (name, directory):
-        topic = kafka.create_topic(f"{name}-input", job.traffic.partitions)
-        # Connected beforehand, or its first records would wait for that.
-        producer = traffic.producer(kafka, linger_ms=20)
-        producer.list_topics(topic)
-        flags = ["--topic", topic, "--size", job.size, "--interval", f"{interval_s}s"]
-        with Replica("-b", kafka.bootstrap, "--name", name, *flags, directory=directory) as replica:
-            replica.wait_until_ready()
-            with closing(Output(kafka, name)) as output:
-
-                def watch(wait_s: float) -> None:
-                    for _, head in output.read(wait_s):
-                        if head and head.part == head.parts - 1:
-                            sightings[head.key.encode()].append((head.seen, time.monotonic()))
-
-                def all_seen() -> bool:
-                    replica.require_alive()
-                    watch(TICK_S)
-                    return sum(each[-1][0] for each in sightings.values()) == sent
-
-                produce = producer.produce
-                started = time.monotonic()
-                while (now := time.monotonic()) < started + duration_s:
-                    # A producer that falls behind sends short ticks still, so that their times stay true.
-                    count = int(min((now - started) * rate - sent, 5 * TICK_S * rate))
-                    for value, key in islice(records, count):
-                        produce(topic, value, key)
-                    producer.poll(0)  # A record stays in its queue until its delivery is collected.
-                    tick_times.append(now)
-                    tick_counts.append(count)
-                    sent += count
-                    watch(TICK_S)
-                wait_for(all_seen, "the last snapshots", every_s=0)
-
-    delays = delays_of(np.resize(numbers, sent), np.repeat(tick_times, tick_counts), sightings)
-    p50, p99, longest = np.percentile(delays, [50, 99, 100]).tolist()
-    return {"asked_rate": rate, "rate": sent / duration_s, "p50_s": p50, "p99_s": p99, "longest_s": longest}
-
-
-def delays_of(numbers: np.ndarray, sent_at: np.ndarray, sightings: dict[bytes, list]) -> np.ndarray:
-    """A key stays in one partition, so a snapshot that has seen n of its records has seen the first n."""
-    order = np.argsort(numbers, kind="stable")
-    keys, firsts = np.unique(numbers[order], return_index=True)
-    delays = []
-    for number, times in zip(keys.tolist(), np.split(sent_at[order], firsts[1:]), strict=True):
-        seen, seen_at = np.array(sightings[traffic.key(number)]).T
-        delays.append(seen_at[np.searchsorted(seen, np.arange(1, len(times) + 1))] - times)
-    return np.concatenate(delays)
 
 
 def _sampler(kafka: Kafka, job: Job, name: str, directory: Path, *flags: object) -> Replica:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import page, report
-from benchmarks.live import delays_of
+from benchmarks.delay import delays_of
 from benchmarks.results import PUBLISHED, Results
 from benchmarks.snapshots import account_for
 from benchmarks.traffic import Traffic

@@ -1,27 +1,51 @@
-"""A producer on a bare socket, for records that no client library will send."""
+"""A producer on a bare socket: for records that no client library will send, and for cheap load."""
 
 import socket
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+import google_crc32c
+import lz4.frame
+
+_LZ4 = 3
 
 
 def produce(address: str, topic: str, value: bytes, headers: Sequence[tuple[bytes, bytes]]) -> None:
     """Append one record without a key to partition 0, which the broker at `address` must lead."""
-    fields = b"".join(_sized(name) + _sized(data) for name, data in headers)
-    record = _sized(b"\0\0\0" + varint(-1) + _sized(value) + varint(len(headers)) + fields)
-    checked = struct.pack(">hiqqqhii", 0, 0, -1, -1, -1, -1, -1, 1) + record
-    batch = struct.pack(">qiibI", 0, len(checked) + 9, -1, 2, _crc32c(checked)) + checked
-    name = struct.pack(">h", len(topic)) + topic.encode()
-    # Produce, version 3: no client id, no transaction, acks=all, one topic with one partition.
-    request = struct.pack(">hhihhhii", 0, 3, 1, -1, -1, -1, 30_000, 1) + name
-    request += struct.pack(">iii", 1, 0, len(batch)) + batch
+    with connect(address) as connection:
+        append(connection, topic, {0: batch([record(None, value, headers)])})
+
+
+def connect(address: str) -> socket.socket:
     host, port = address.rsplit(":", 1)
-    with socket.create_connection((host, int(port)), timeout=60) as connection:
-        connection.sendall(struct.pack(">i", len(request)) + request)
-        with connection.makefile("rb") as stream:
-            response = stream.read(int.from_bytes(stream.read(4), "big"))
-    (error,) = struct.unpack_from(">h", response, 16 + len(name))
-    assert error == 0, f"the broker refused the record with error {error}"
+    return socket.create_connection((host, int(port)), timeout=60)
+
+
+def record(key: bytes | None, value: bytes, headers: Sequence[tuple[bytes, bytes]] = ()) -> bytes:
+    fields = b"".join(_sized(name) + _sized(data) for name, data in headers)
+    return (varint(-1) if key is None else _sized(key)) + _sized(value) + varint(len(headers)) + fields
+
+
+def batch(records: Sequence[bytes]) -> bytes:
+    """Compressed, and without timestamps or a producer id, so that it can be sent any number of times."""
+    body = b"".join(_sized(b"\0\0" + varint(delta) + each) for delta, each in enumerate(records))
+    checked = struct.pack(">hiqqqhii", _LZ4, len(records) - 1, -1, -1, -1, -1, -1, len(records))
+    checked += lz4.frame.compress(body, block_linked=False, store_size=False)
+    return struct.pack(">qiibI", 0, len(checked) + 9, -1, 2, google_crc32c.value(checked)) + checked
+
+
+def append(connection: socket.socket, topic: str, batches: Mapping[int, bytes]) -> None:
+    """A batch to each of some partitions, all led by the broker at the other end."""
+    name = struct.pack(">h", len(topic)) + topic.encode()
+    # Produce, version 3: no client id, no transaction, acks=all, one topic.
+    parts = [struct.pack(">hhihhhii", 0, 3, 1, -1, -1, -1, 30_000, 1), name, struct.pack(">i", len(batches))]
+    for partition, each in batches.items():
+        parts += struct.pack(">ii", partition, len(each)), each
+    connection.sendall(b"".join([struct.pack(">i", sum(map(len, parts))), *parts]))
+    with connection.makefile("rb") as stream:
+        response = stream.read(int.from_bytes(stream.read(4), "big"))
+    errors = [error for _, error, _, _ in struct.iter_unpack(">ihqq", response[12 + len(name) : -4])]
+    assert errors == [0] * len(batches), f"the broker refused the records with errors {errors}"
 
 
 def _sized(data: bytes) -> bytes:
@@ -33,12 +57,3 @@ def varint(number: int) -> bytes:
     while rest > 0x7F:
         rest, encoded = rest >> 7, encoded + bytes([rest & 0x7F | 0x80])
     return encoded + bytes([rest])
-
-
-def _crc32c(data: bytes) -> int:
-    crc = 0xFFFFFFFF
-    for byte in data:
-        crc ^= byte
-        for _ in range(8):
-            crc = crc >> 1 ^ 0x82F63B78 * (crc & 1)
-    return crc ^ 0xFFFFFFFF

@@ -61,14 +61,18 @@ def pack_all(
 def unpack(packed: Packed) -> Candidate:
     head, _, text = packed.rpartition(b"\n")
     topic, _, rest = head[_RANK_BYTES:].partition(b"\0")
-    rank, (partition, offset, log_weight) = int.from_bytes(head[:_RANK_BYTES]), _NUMBERS.unpack_from(rest)
+    partition, offset, log_weight = _NUMBERS.unpack_from(rest)
     body, original = text.split(b",", 3)[3], rest[_NUMBERS.size :]
-    return Candidate(rank, topic.decode(), partition, offset, body, log_weight, original or None)
+    return Candidate(rank_of(packed), topic.decode(), partition, offset, body, log_weight, original or None)
 
 
-def to_json(candidates: Iterable[Packed], endings: Iterable[bytes]) -> list[bytes]:
-    """The records of a snapshot: one for each `ending`."""
-    return [each.rpartition(b"\n")[2] + end for each, end in zip(candidates, endings, strict=False)]
+def rank_of(packed: Packed) -> int:
+    return int.from_bytes(packed[:_RANK_BYTES])
+
+
+def texts(candidates: Iterable[Packed]) -> list[bytes]:
+    """Each is a record of a snapshot once it has an `ending`."""
+    return [each.rpartition(b"\n")[2] for each in candidates]
 
 
 def ending(probability: float) -> bytes:

@@ -1,10 +1,11 @@
 """Writing snapshots. Records arrive already encoded, so a snapshot is joined from bytes, not serialised."""
 
 from base64 import b64encode
+from operator import add
 
 import msgspec
 
-from kreservoir.core.candidate import ending, to_json, unpack
+from kreservoir.core.candidate import ending, texts, unpack
 from kreservoir.core.definition import Definition
 from kreservoir.core.errors import Failure
 from kreservoir.core.log import Key, Write
@@ -76,10 +77,7 @@ class Envelope:
         head = b'%b%b,"window":%b,"sequence":%d,"seen":%d,%b' % (
             (self._start, key_json, window_json, kept.sequence, kept.seen, stamp)
         )
-        records = self._records(kept)
-        room = self._message_bytes - len(message_key) - len(head) - _CLOSING_BYTES
-        whole = b",".join(records)
-        parts = [whole] if len(whole) <= room else _split(records, room)
+        parts = self._parts(kept, self._message_bytes - len(message_key) - len(head) - _CLOSING_BYTES)
 
         writes = []
         for part in range(max(len(parts), kept.parts)):
@@ -91,13 +89,16 @@ class Envelope:
         kept.parts = len(parts)
         return writes
 
-    def _records(self, kept: Kept) -> list[bytes]:
+    def _parts(self, kept: Kept, room: int) -> list[bytes]:
+        """The records of each message."""
         size = self._definition.size
-        if kept.seen <= size:
-            return to_json(kept.candidates, [_CERTAIN] * kept.seen)
-        if self._definition.uniform:
-            return to_json(kept.candidates, [ending(size / kept.seen)] * size)
-        return to_json(kept.candidates, map(ending, probabilities(kept, self._definition)))
+        sample = texts(kept.candidates[:size])
+        if kept.seen <= size or self._definition.uniform:  # The usual case, in which all end alike.
+            end = _CERTAIN if kept.seen <= size else ending(size / kept.seen)
+            if len(whole := (end + b",").join(sample) + end) <= room:
+                return [whole]
+        endings = map(ending, probabilities(kept, self._definition))
+        return _split(list(map(add, sample, endings)), room)
 
 
 def _key_members(key: Key) -> bytes:

@@ -1,4 +1,4 @@
-"""The local store, on SQLite: two files for each shard.
+"""The local store, on SQLite: a file for each shard.
 
 Nothing here waits for the disk. The store is a copy, and one that a power cut has damaged fails its audit and
 is rebuilt. It is read through SQLite's bounded cache and never mapped, so it does not count as our memory.
@@ -11,11 +11,12 @@ import sqlite3
 import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 from kreservoir.core.errors import BadSettings, CorruptStore, Failure, KreservoirError
+from kreservoir.edges.inbox import Inbox
 from kreservoir.stages.ports import Mark
 
 log = logging.getLogger(__name__)
@@ -23,15 +24,14 @@ log = logging.getLogger(__name__)
 _TEMPORARY = "kreservoir-state-"
 _DISK_TROUBLE = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
 
-_STATE = """
+_SCHEMA = """
+    PRAGMA locking_mode = EXCLUSIVE;
+    PRAGMA page_size = 32768;
+    PRAGMA synchronous = OFF;
+    PRAGMA secure_delete = OFF;
     PRAGMA journal_mode = TRUNCATE;
     CREATE TABLE IF NOT EXISTS state (key BLOB NOT NULL UNIQUE, value BLOB NOT NULL);
     CREATE TABLE IF NOT EXISTS mark (owner TEXT PRIMARY KEY, state_offset INTEGER, digest INTEGER);
-"""
-_INBOX = """
-    PRAGMA journal_mode = OFF;
-    CREATE TABLE inbox (bucket INTEGER, flush_offset INTEGER, first_open INTEGER, tallies BLOB);
-    CREATE INDEX by_bucket ON inbox (bucket, flush_offset);
 """
 
 
@@ -40,12 +40,13 @@ class SqliteStore:
         self._shard = shard
         self._owner = owner
         self._directory = directory
-        self._files = [directory / f"shard-{shard}.{kind}" for kind in ("state", "inbox")]
-        self._connections: list[sqlite3.Connection] = []
+        self._file = directory / f"shard-{shard}.state"
+        self._inbox = Inbox(directory)
+        self._opened = ExitStack()
+        self._opened.callback(self._inbox.close)
         try:
-            self._files[1].unlink(missing_ok=True)
-            self._state = self._connect(self._files[0], _STATE, cache_bytes)
-            self._inbox = self._connect(self._files[1], _INBOX, cache_bytes // 4)
+            self._state = self._opened.enter_context(closing(sqlite3.connect(self._file)))
+            self._state.executescript(f"PRAGMA cache_size = {-(cache_bytes >> 10)}; {_SCHEMA}")
             marks = self._state.execute("SELECT owner, state_offset, digest FROM mark").fetchall()
         except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
             self.close()
@@ -85,39 +86,18 @@ class SqliteStore:
         self.mark = mark
 
     def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, bytes]]) -> None:
-        rows = [(number, offset, first_open, tallies) for number, tallies in buckets]
-        with self._translating(), self._inbox:
-            self._inbox.executemany("INSERT INTO inbox VALUES (?, ?, ?, ?)", rows)
+        with self._translating():
+            self._inbox.post(offset, first_open, buckets)
 
     def collect(self, bucket: int, through: int) -> list[tuple[int, int, bytes]]:
-        where = "FROM inbox WHERE bucket = ? AND flush_offset <= ?"
         with self._translating():
-            rows = self._inbox.execute(f"SELECT flush_offset, first_open, tallies {where}", (bucket, through))
-            if collected := rows.fetchall():
-                self._inbox.execute(f"DELETE {where}", (bucket, through))
-        return collected
+            return self._inbox.collect(bucket, through)
 
     def size_bytes(self) -> int:
-        return sum(file.stat().st_size for file in self._files if file.exists())
+        return self._inbox.size_bytes + (self._file.stat().st_size if self._file.exists() else 0)
 
     def close(self) -> None:
-        for connection in self._connections:
-            connection.close()
-        with suppress(OSError):
-            self._files[1].unlink()
-
-    def _connect(self, file: Path, schema: str, cache_bytes: int) -> sqlite3.Connection:
-        connection = sqlite3.connect(file)
-        self._connections.append(connection)
-        connection.executescript(f"""
-            PRAGMA locking_mode = EXCLUSIVE;
-            PRAGMA page_size = 32768;
-            PRAGMA synchronous = OFF;
-            PRAGMA secure_delete = OFF;
-            PRAGMA cache_size = {-(cache_bytes >> 10)};
-            {schema}
-        """)
-        return connection
+        self._opened.close()
 
     def _blob(self, value: object) -> bytes:
         if type(value) is not bytes:
@@ -128,7 +108,7 @@ class SqliteStore:
     def _translating(self) -> Iterator[None]:
         try:
             yield
-        except sqlite3.Error as error:
+        except (sqlite3.Error, OSError) as error:
             raise self._translate(error) from None
 
     def _translate(self, error: Exception) -> KreservoirError:

@@ -27,7 +27,7 @@ class Arrivals:
         self.late = 0
         """Records whose windows had all closed. Complete once `reservoirs` has ended."""
         self._windows = windows
-        offsets, first_opens, payloads = zip(*sorted(posted), strict=True)
+        offsets, first_opens, payloads = zip(*posted, strict=True)
         flushes = [decode_tallies(payload) for payload in payloads]
         keys = list(chain.from_iterable(flush.keys for flush in flushes))
         counts = list(chain.from_iterable(flush.counts for flush in flushes))

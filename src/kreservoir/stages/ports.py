@@ -106,7 +106,7 @@ class Store(Protocol):
         """Put a flush's buckets in the inbox, which lasts until the store is closed."""
 
     def collect(self, bucket: int, through: int) -> list[tuple[int, int, bytes]]:
-        """Take out what was posted to a bucket up to an offset: the offset, `first_open` and the tallies."""
+        """Take out, in order, what a bucket was posted up to an offset: offsets, `first_open` and tallies."""
 
     def size_bytes(self) -> int: ...
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import msgspec
 from msgspec.structs import replace
 
-from kreservoir.core.candidate import Candidate, ending, pack, to_json, unpack
+from kreservoir.core.candidate import Candidate, ending, pack, rank_of, texts, unpack
 from kreservoir.core.definition import Definition
 from kreservoir.core.envelope import probabilities
 from kreservoir.core.fields import shortened
@@ -95,8 +95,8 @@ class Recount:
         if each and start <= candidate.offset < stop:
             each.kept.seen += 1
             smallest = each.kept.candidates
-            # A packed candidate begins with its rank. A tie goes in too, and the sort decides it.
-            if len(smallest) <= self._definition.size or candidate.rank.to_bytes(8) <= smallest[-1]:
+            # A tie goes in too, and the sort decides it.
+            if len(smallest) <= self._definition.size or candidate.rank <= rank_of(smallest[-1]):
                 if (candidate.topic, candidate.partition, candidate.offset) in self._sampled:
                     candidate = candidate._replace(body=self._reading.encode([record])[0][0])
                 insort(smallest, pack(candidate))
@@ -127,13 +127,11 @@ class Recount:
         if origins != [(each.topic, each.partition, each.offset) for each in map(unpack, sample)]:
             return "its records are not those with the smallest ranks"
         chances = probabilities(kept, self._definition)
-        for record, encoded, chance in zip(
-            snapshot.records, to_json(sample, [ending(1.0)] * len(sample)), chances, strict=True
-        ):
+        for record, text, chance in zip(snapshot.records, texts(sample), chances, strict=True):
             where = f"offset {record.offset} of {Partition(record.topic, record.partition)}"
             if not math.isclose(record.probability, chance, rel_tol=1e-5):
                 return f"the probability of {where} is {record.probability}, not {chance}"
-            expected = msgspec.json.decode(encoded, type=SampledRecord)
+            expected = msgspec.json.decode(text + ending(1.0), type=SampledRecord)
             # Where a record is cut depends on --max-record-bytes, which may have changed since.
             if not (record.truncated or expected.truncated) and _compact(record) != _compact(expected):
                 return f"the record at {where} is not as the input has it"

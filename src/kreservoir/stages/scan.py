@@ -100,7 +100,7 @@ class Scan(Stage):
 
         deadline = self._now() + slice_s
         taken = 0
-        if not (self._held_back() or scanner.full or self._arrived):
+        if not (self._arrived or self._held_back() or scanner.full):
             while (taken := self._read(scanner)) > _FULL and not scanner.full and self._now() < deadline:
                 pass
         self._flush_if_due(scanner)

@@ -1,0 +1,104 @@
+"""The delay from record to snapshot, under a steady load."""
+
+import time
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from itertools import cycle
+
+import numpy as np
+from confluent_kafka import murmur2
+
+from benchmarks import traffic
+from benchmarks.broker import trial
+from benchmarks.jobs import Job
+from benchmarks.meter import Figures
+from benchmarks.snapshots import Output
+from tests.support import wire
+from tests.support.kafka import Kafka
+from tests.support.process import Replica
+from tests.support.waiting import wait_for
+
+TICK_S = 0.02
+LOAD_S = 30
+
+
+class Load:
+    """A request a tick. They are encoded beforehand and repeated, which leaves the cores to the sampler."""
+
+    def __init__(self, kafka: Kafka, topic: str, job: Job, rate: float) -> None:
+        numbers, values = next(job.traffic.chunks())
+        self.per_tick = max(1, min(round(rate * TICK_S), len(values)))
+        self.numbers = numbers[: len(values) - len(values) % self.per_tick]
+        self._tick_s = self.per_tick / rate
+        self._topic = topic
+        cluster = kafka.admin.list_topics(topic)
+        leaders = {n: cluster.brokers[each.leader] for n, each in cluster.topics[topic].partitions.items()}
+        self._leaders = {n: f"{leader.host}:{leader.port}" for n, leader in leaders.items()}
+        keys = [traffic.key(number) for number in self.numbers.tolist()]
+        self._ticks = [
+            self._encode(keys[first : first + self.per_tick], values[first : first + self.per_tick])
+            for first in range(0, len(keys), self.per_tick)
+        ]
+
+    def send(self, duration_s: float) -> list[float]:
+        """Returns when each tick was sent."""
+        sent_at: list[float] = []
+        with ExitStack() as stack:
+            sockets = {each: stack.enter_context(wire.connect(each)) for each in set(self._leaders.values())}
+            started, ticks = time.monotonic(), cycle(self._ticks)
+            while time.monotonic() < started + duration_s:
+                sent_at.append(time.monotonic())
+                for leader, batches in next(ticks).items():
+                    wire.append(sockets[leader], self._topic, batches)
+                time.sleep(max(0.0, started + len(sent_at) * self._tick_s - time.monotonic()))
+        return sent_at
+
+    def _encode(self, keys: list[bytes], values: list[bytes]) -> dict[str, dict[int, bytes]]:
+        records, batches = defaultdict(list), defaultdict(dict)
+        for key, value in zip(keys, values, strict=True):
+            records[murmur2(key, len(self._leaders))].append(wire.record(key, value))
+        for partition, own in records.items():
+            batches[self._leaders[partition]][partition] = wire.batch(own)
+        return batches
+
+
+def measure(kafka: Kafka, job: Job, rate: float, interval_s: int) -> Figures:
+    """Time each record from its request to a subscriber's first sight of it."""
+    sightings = defaultdict(list)
+    with trial(kafka) as (name, directory), ExitStack() as stack:
+        topic = kafka.create_topic(f"{name}-input", job.traffic.partitions)
+        load = Load(kafka, topic, job, rate)
+        flags = ["--name", name, "--topic", topic, "--size", job.size, "--interval", f"{interval_s}s"]
+        replica = stack.enter_context(Replica("-b", kafka.bootstrap, *flags, directory=directory))
+        replica.wait_until_ready()
+        output = stack.enter_context(closing(Output(kafka, name)))
+        sending = stack.enter_context(ThreadPoolExecutor(1)).submit(load.send, LOAD_S)
+
+        def all_seen() -> bool:
+            replica.require_alive()
+            for _, head in output.read(TICK_S):
+                if head and head.part == head.parts - 1:
+                    sightings[head.key.encode()].append((head.seen, time.monotonic()))
+            if not sending.done():
+                return False
+            return sum(each[-1][0] for each in sightings.values()) == len(sending.result()) * load.per_tick
+
+        wait_for(all_seen, "the last snapshots", every_s=0)
+
+    sent_at = np.repeat(sending.result(), load.per_tick)
+    delays = delays_of(np.resize(load.numbers, len(sent_at)), sent_at, sightings)
+    p50, p99, longest = np.percentile(delays, [50, 99, 100]).tolist()
+    achieved = len(sent_at) / LOAD_S
+    return {"asked_rate": rate, "rate": achieved, "p50_s": p50, "p99_s": p99, "longest_s": longest}
+
+
+def delays_of(numbers: np.ndarray, sent_at: np.ndarray, sightings: dict[bytes, list]) -> np.ndarray:
+    """A key stays in one partition, so a snapshot that has seen n of its records has seen the first n."""
+    order = np.argsort(numbers, kind="stable")
+    keys, firsts = np.unique(numbers[order], return_index=True)
+    delays = []
+    for number, times in zip(keys.tolist(), np.split(sent_at[order], firsts[1:]), strict=True):
+        seen, seen_at = np.array(sightings[traffic.key(number)]).T
+        delays.append(seen_at[np.searchsorted(seen, np.arange(1, len(times) + 1))] - times)
+    return np.concatenate(delays)
