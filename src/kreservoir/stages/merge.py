@@ -89,7 +89,7 @@ class Merge(Stage):
             more = self._read(0.005 if self._restores else 0.0)
             while more and self._now() < deadline:
                 more = self._read(_FETCH_S)
-            more |= self._publish()
+            more |= self._publish(slice_s)
             more |= any(shard.count_leaders() for shard in self._shards)
         except CorruptStore as error:
             if not self._rebuilding.take(self._now()):
@@ -144,10 +144,10 @@ class Merge(Stage):
         if end > mirror.store.mark.offset:
             raise Aborted(f"{mirror.partition} has moved on since it was restored")
 
-    def _publish(self) -> bool:
-        """Write one transaction, if any shard is due."""
+    def _publish(self, slice_s: float) -> bool:
+        """Write one transaction, if any shard is due. Past the slice, it starts on no further shard."""
         writer, budget = self._clients.writer, self._plan.budget
-        deadline = self._now() + _TRANSACTION_S
+        started = self._now()
         touched: list[Shard] = []
         total = Chunk()
         for shard in [each for each in self._shards if each.due(self._goal)]:
@@ -156,13 +156,13 @@ class Merge(Stage):
                 chunk = shard.next_chunk()
                 writer.send(chunk.writes)
                 total.add(chunk)
-                spent = total.size_bytes >= budget.transaction_bytes or self._now() >= deadline
+                spent = total.size_bytes >= budget.transaction_bytes or self._now() >= started + _TRANSACTION_S
                 if spent or not shard.in_round:
                     break
             if not shard.in_round:  # To the back of the queue.
                 self._shards.remove(shard)
                 self._shards.append(shard)
-            if spent:
+            if spent or self._now() >= started + slice_s:
                 break
         if not touched:
             return False

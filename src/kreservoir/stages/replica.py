@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 _SLICE_S = 0.1
 _SCAN_SHARE = 4
-"""While scan is behind, it gets this many times merge's time. Fewer and larger rounds cost less a record."""
+"""With a backlog, scan gets this many times merge's time. Fewer and larger rounds cost less a record."""
 _LONGEST_TURN_S = 4.0
 _OUTAGE_S = 2.0
 _PARTING_S = 3.0

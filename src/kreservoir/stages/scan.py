@@ -8,6 +8,7 @@ from collections import deque
 
 from kreservoir.core.errors import CorruptState, TryAgain
 from kreservoir.core.log import Batch, Partition
+from kreservoir.stages.backlog import Backlog
 from kreservoir.stages.inputs import Inputs
 from kreservoir.stages.pace import Pace
 from kreservoir.stages.plan import Goal, Plan
@@ -27,9 +28,9 @@ _FULL = _BATCH // 2
 _BATCH_WAIT_S = 0.05
 _FLUSH_S = 0.4
 """Keeps the delay from record to snapshot close to the interval."""
-_BACKLOG = 200_000
+_BACKLOG_S = 3.0
 _BACKLOG_FLUSH_S = 5.0
-"""Behind by `_BACKLOG` records, the delay is long anyway, and fewer flushes catch up sooner."""
+"""With a backlog as old as `_BACKLOG_S`, the delay is long anyway, and fewer flushes catch up sooner."""
 _QUIET_S = 2.0
 _PATIENCE_S = 60.0
 """Scan waits when a flush is still unpublished this long after its interval."""
@@ -56,7 +57,7 @@ class Scan(Stage):
         self._flushes = 0
         self._unpublished: deque[tuple[float, Goal]] = deque()
         self._survey = Pace(min(_QUIET_S, plan.interval_s))
-        self._prompt_survey = Pace(min(_FLUSH_S, plan.interval_s / 2))
+        self._prompt_survey = Pace(min(_FLUSH_S, plan.interval_s / 4))
         self._backlog_flush = Pace(min(_BACKLOG_FLUSH_S, plan.interval_s / 2), self._now())
         self._heartbeat = Pace(plan.interval_s)
         self._retry = Pace(1.0)
@@ -64,7 +65,7 @@ class Scan(Stage):
         self._goal: Goal | None = None
         self._scanner: Scanner | None = None
         self.behind = False
-        """Its last step ended with records waiting."""
+        """It is working through a backlog."""
         self._forget()
 
     def aim(self, goal: Goal) -> None:
@@ -83,6 +84,7 @@ class Scan(Stage):
         if self._scanner:
             self._clients.reader.stop(self._scanner.reached)
         self._scanner = None
+        self._backlog = Backlog()
         self._resume_at: int | None = None
         self._refused: Batch | None = None
         self._announced = self._arrived = False
@@ -103,8 +105,8 @@ class Scan(Stage):
         if not (self._arrived or self._held_back() or scanner.full):
             while (taken := self._read(scanner)) > _FULL and not scanner.full and self._now() < deadline:
                 pass
+        self.behind = taken > 0 and self._backlog.age_s > 0
         self._flush_if_due(scanner)
-        self.behind = taken > _FULL
         return taken > 0
 
     def _resume(self) -> Scanner | None:
@@ -123,8 +125,7 @@ class Scan(Stage):
         partitions = self._assignment.partitions
         starts = cluster.starts([each for each in partitions if each not in positions.next])
         starts |= {each: positions.next[each] for each in partitions if each in positions.next}
-        # A replica that says it is ready must have its lag to show.
-        self._stats.lag = {each: max(0, end - starts[each]) for each, end in cluster.ends(starts).items()}
+        self._measure_lag(starts)  # A replica that says it is ready must have its lag to show.
         self._clients.reader.start(starts)
         self._scanner = Scanner(self._plan, self._reading, starts, self._now())
         self._prompt_survey.last = self._now()
@@ -193,10 +194,13 @@ class Scan(Stage):
         if not (urgent or self._survey.due(now) or (news and self._prompt_survey.due(now))):
             return
         topics = self._look_around()
-        self._measure_lag(scanner, topics, now)
+        reached = {each: offset for each, offset in scanner.reached.items() if each.topic in topics}
+        ends = self._measure_lag(reached)
+        _require_intact(reached, ends)
+        scanner.clocks.compare(reached, ends, now)
         if self._stats.held_back and not urgent:
             return
-        if news and sum(self._stats.lag.values()) > _BACKLOG:
+        if news and self.behind and self._backlog.age_s > _BACKLOG_S:
             news = self._backlog_flush.due(now)
         if urgent or news or (self._plan.definition.windows and self._heartbeat.due(now)):
             self._flush(scanner, topics)
@@ -214,17 +218,12 @@ class Scan(Stage):
         self._topics = topics
         return topics
 
-    def _measure_lag(self, scanner: Scanner, topics: dict[str, Topic], now: float) -> None:
-        reached = {each: offset for each, offset in scanner.reached.items() if each.topic in topics}
+    def _measure_lag(self, reached: dict[Partition, int]) -> dict[Partition, int]:
+        """Returns where the partitions end."""
         ends = self._clients.cluster.ends(reached)
-        self._stats.lag = {each: ends[each] - offset for each, offset in reached.items()}
-        for partition, lag in self._stats.lag.items():
-            if lag < 0:
-                raise CorruptState(
-                    f"{partition} ends at offset {ends[partition]}, but was already read up to "
-                    f"{reached[partition]}: the brokers lost records"
-                )
-        scanner.clocks.compare(reached, ends, now)
+        lags = self._stats.lag = {each: max(0, ends[each] - offset) for each, offset in reached.items()}
+        self._backlog.note(sum(reached.values()), sum(lags.values()), self._now())
+        return ends
 
     def _flush(self, scanner: Scanner, topics: dict[str, Topic]) -> None:
         positions, stats, pending = self._positions, self._stats, scanner.pending
@@ -265,3 +264,12 @@ class Scan(Stage):
         stats.skipped.update(pending.skipped)
         for topic, _, start, stop in pending.gaps:
             stats.lost[topic] += stop - start
+
+
+def _require_intact(reached: dict[Partition, int], ends: dict[Partition, int]) -> None:
+    for partition, offset in reached.items():
+        if ends[partition] < offset:
+            raise CorruptState(
+                f"{partition} ends at offset {ends[partition]}, but was already read up to {offset}: "
+                "the brokers lost records"
+            )
