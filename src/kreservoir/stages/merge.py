@@ -156,13 +156,14 @@ class Merge(Stage):
                 chunk = shard.next_chunk()
                 writer.send(chunk.writes)
                 total.add(chunk)
-                spent = total.size_bytes >= budget.transaction_bytes or self._now() >= started + _TRANSACTION_S
+                taken_s = self._now() - started
+                spent = total.size_bytes >= budget.transaction_bytes or taken_s >= _TRANSACTION_S
                 if spent or not shard.in_round:
                     break
             if not shard.in_round:  # To the back of the queue.
                 self._shards.remove(shard)
                 self._shards.append(shard)
-            if spent or self._now() >= started + slice_s:
+            if spent or taken_s >= slice_s:
                 break
         if not touched:
             return False
