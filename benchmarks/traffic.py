@@ -76,12 +76,13 @@ def key(number: int) -> bytes:
     return b"tenant-%d" % number
 
 
-def producer(kafka: Kafka, linger_ms: int) -> Producer:
+def _producer(kafka: Kafka) -> Producer:
     return kafka.producer(
         {
             "compression.type": "lz4",
             "partitioner": "murmur2_random",
-            "linger.ms": linger_ms,
+            # Long enough that batches fill, so their size does not depend on the machine's speed.
+            "linger.ms": 1000,
             "batch.num.messages": 1000,
             "queue.buffering.max.messages": 2_000_000,
             "delivery.report.only.error": True,
@@ -98,8 +99,7 @@ def load(kafka: Kafka, traffic: Traffic) -> None:
         kafka.delete_topic(topic)
     kafka.create_topic(topic, traffic.partitions)
     started, sent = time.monotonic(), 0
-    # Long enough that batches fill, so their size does not depend on the machine's speed.
-    writer = producer(kafka, linger_ms=1000)
+    writer = _producer(kafka)
     produce = writer.produce
     for numbers, values in traffic.chunks():
         times = START_MS + np.arange(sent, sent + len(values)) * SPAN_MS // traffic.records

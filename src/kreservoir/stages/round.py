@@ -69,7 +69,8 @@ class Rounds:
         self._chunk = Chunk()
 
     def run(self, progress: Progress) -> Iterator[Chunk]:
-        yield from self._fold(progress)
+        for bucket in range(BUCKETS):
+            yield from self._fold(bucket, progress)
         self.checkpoint.progress = progress
         for closing in progress.closings:
             yield self._cut()
@@ -78,12 +79,11 @@ class Rounds:
         self._chunk.last = True
         yield self._cut()
 
-    def _fold(self, progress: Progress) -> Iterator[Chunk]:
-        for bucket in range(BUCKETS):
-            if posted := self._mirror.store.collect(bucket, progress.through):
-                yield from self._fold_bucket(bucket, Arrivals(posted, self._windows), progress)
-
-    def _fold_bucket(self, bucket: int, arrivals: Arrivals, progress: Progress) -> Iterator[Chunk]:
+    def _fold(self, bucket: int, progress: Progress) -> Iterator[Chunk]:
+        if not (posted := self._mirror.store.collect(bucket, progress.through)):
+            return
+        arrivals = Arrivals(posted, self._windows)
+        del posted  # Or the bucket would be in memory twice until its last reservoir is published.
         keep, mirror, checkpoint = self._plan.definition.size + 1, self._mirror, self.checkpoint
         stamp = b""
         for key, window, stretches in arrivals.reservoirs():
