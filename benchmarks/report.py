@@ -117,7 +117,13 @@ def store(results: Results) -> Rows:
             yield name, *_speed_and_cost(results, series), f"{disk_mib:,.0f}"
 
 
-TABLES = (speed, variations, keys, restore, delay, shuffle, projection, store, targets)
+def idle(results: Results) -> Rows:
+    yield "a replica that has caught up", "share of a core"
+    if "idle" in results:
+        yield "1,000 reservoirs, over 20 s", f"{results.median('idle', 'cores'):.2%}"
+
+
+TABLES = (speed, variations, keys, restore, delay, idle, shuffle, projection, store)
 
 
 def line(run: Figures) -> str:
@@ -134,7 +140,9 @@ def tables(results: Results) -> dict[str, str]:
 
 
 def text(results: Results) -> str:
-    return "".join(f"\n{table}\n" for table in tables(results).values() if table)
+    """For the terminal, where the targets are shown too."""
+    shown = [*tables(results).values(), _markdown(targets(results))]
+    return "".join(f"\n{table}\n" for table in shown if table)
 
 
 def _shuffles(results: Results) -> list[tuple[str, str]]:
