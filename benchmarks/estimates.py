@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kreservoir.core import rank, statistics
-from kreservoir.core.statistics import Interval, Stratum
+from kreservoir.core import rank
+from kreservoir.core.estimate import statistics
+from kreservoir.core.estimate.statistics import Interval, Stratum
 
 RECORDS = 10_000
 TAIL = 0.025

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from kreservoir.edges import census
-from kreservoir.edges.flags import ALL, COMMANDS, CONNECT, GROUPS, Flag
-from kreservoir.edges.kafka.properties import GUARDED
+from kreservoir.edges.config.flags import ALL, COMMANDS, CONNECT, GROUPS, Flag
+from kreservoir.edges.kafka.client_config.properties import GUARDED
+from kreservoir.edges.service import key_count
 
 PATH = Path(__file__).parents[2] / "docs/settings.md"
 
@@ -109,8 +109,8 @@ def render() -> str:
     return PAGE.format(
         commands="\n".join(f"| `{name}` | {command.summary} |" for name, command in COMMANDS.items()),
         examples="\n".join(f"kreservoir {it}" for command in COMMANDS.values() for it in command.examples),
-        census=census.RECORDS,
-        patience=census.PATIENCE_S,
+        census=key_count.RECORDS,
+        patience=key_count.PATIENCE_S,
         example=EXAMPLE,
         groups="".join(_group(title, GROUPS[title]) for title in run_first),
         guarded="\n".join(f"| `{name}` | {guard.reason} |" for name, guard in GUARDED.items()),

@@ -7,7 +7,7 @@ import json
 from typing import Any
 
 from deploy.generate.chart import CHART
-from kreservoir.edges.flags import Flag, flags_of
+from kreservoir.edges.config.flags import Flag, flags_of
 
 PATH = CHART / "values.schema.json"
 

@@ -8,16 +8,16 @@ __all__ = ["Reservoir", "Snapshot", "latest", "sample", "subscribe"]
 if TYPE_CHECKING:
     from kreservoir.core.algorithm_r import sample
     from kreservoir.core.reservoir import Reservoir
-    from kreservoir.core.snapshot import Snapshot
-    from kreservoir.edges.subscriber import latest, subscribe
+    from kreservoir.core.snapshot.snapshot import Snapshot
+    from kreservoir.edges.subscriber.subscriber import latest, subscribe
 else:
     # Imported on first use, so that `kreservoir --help` loads neither numpy nor the Kafka client.
     _HOMES = {
         "Reservoir": "core.reservoir",
-        "Snapshot": "core.snapshot",
-        "latest": "edges.subscriber",
+        "Snapshot": "core.snapshot.snapshot",
+        "latest": "edges.subscriber.subscriber",
         "sample": "core.algorithm_r",
-        "subscribe": "edges.subscriber",
+        "subscribe": "edges.subscriber.subscriber",
     }
 
     def __getattr__(name):

@@ -1,3 +1,3 @@
-from kreservoir.edges.cli import program
+from kreservoir.edges.cli.main import program
 
 program()

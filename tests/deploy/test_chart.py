@@ -14,8 +14,9 @@ from cloudcoil.models.prometheus_operator.v1 import PodMonitor, PrometheusRule, 
 from deploy.generate import dashboard
 from deploy.generate.chart import CHART, Refused
 from deploy.generate.values_schema import camel_case
-from kreservoir.edges import cli, config
-from kreservoir.edges.flags import flags_of
+from kreservoir.edges.cli import main
+from kreservoir.edges.config import sources
+from kreservoir.edges.config.flags import flags_of
 from tests.deploy.tools import DEPLOY, MINIMAL, call, first, load, pod_of, render
 from tests.support.broker import ROOT
 
@@ -59,7 +60,7 @@ def parsed(tmp_path, monkeypatch):
             monkeypatch.delenv(name)
         for name, value in first(objects, "ConfigMap")["data"].items():
             monkeypatch.setenv(name, value.replace("/etc/kreservoir", f"{tmp_path}/etc/kreservoir"))
-        return config.load(*cli.parse(container["args"]))
+        return sources.load(*main.parse(container["args"]))
 
     return parsed
 

@@ -13,7 +13,7 @@ import yaml
 
 from deploy.generate import dashboard
 from deploy.generate.plain import ALERTS
-from kreservoir.edges.metrics import METRICS
+from kreservoir.edges.monitoring.metrics import METRICS
 from tests.deploy.tools import DEPLOY, background, call, load
 from tests.support.broker import free_port
 from tests.support.kafka import unique

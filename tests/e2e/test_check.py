@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import pytest
 
 from kreservoir.core.errors import BadSettings, CorruptState, Failure
-from kreservoir.edges.commands.check import main
+from kreservoir.edges.cli.check import main
 from tests.e2e.sampler import orders
 from tests.support.process import kreservoir
 from tests.support.record import Record

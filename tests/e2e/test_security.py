@@ -118,7 +118,7 @@ def call(command, sampler, *flags):
     """In this process, which saves starting one. Where the command would exit 1, this raises `Failure`."""
     own = {"show": ["--name", sampler.name], "reset": ["--name", sampler.name, "--yes"]}
     line = shlex.join(map(str, [command, *own.get(command, sampler.flags), *flags]))
-    assert import_module(f"kreservoir.edges.commands.{command}").main(load(line)) == 0
+    assert import_module(f"kreservoir.edges.cli.{command}").main(load(line)) == 0
 
 
 def total_seen(output):

@@ -8,14 +8,14 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from kreservoir.core import flush, state
-from kreservoir.core.definition import Definition
-from kreservoir.core.envelope import Envelope
-from kreservoir.core.flush import Clock, Flush
+from kreservoir.core.formats import flush, state
+from kreservoir.core.formats.envelope import Envelope
+from kreservoir.core.formats.flush import Clock, Flush
+from kreservoir.core.formats.record import Content, encode, encode_cut, original
+from kreservoir.core.formats.state import Checkpoint, Closing, Coverage, Kept, Progress
 from kreservoir.core.log import Partition
-from kreservoir.core.names import Names
-from kreservoir.core.record import Content, encode, encode_cut, original
-from kreservoir.core.state import Checkpoint, Closing, Coverage, Kept, Progress
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.sampler.names import Names
 from tests.support.flushes import deal, packed, weighted_rank
 
 T0 = 1_700_000_040_000

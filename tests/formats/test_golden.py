@@ -3,10 +3,10 @@
 import pytest
 
 from kreservoir import Snapshot
-from kreservoir.core import flush, framing, state
-from kreservoir.core.candidate import unpack
 from kreservoir.core.errors import CorruptState, Failure
-from kreservoir.core.record import restore
+from kreservoir.core.formats import flush, framing, state
+from kreservoir.core.formats.candidate import unpack
+from kreservoir.core.formats.record import restore
 from tests.formats import examples
 from tests.formats.examples import golden
 from tests.simulation.run import running

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from kreservoir.core import document, flush, framing, record, redaction, state, times
 from kreservoir.core.errors import BadSettings, CorruptState, Failure
-from kreservoir.core.filter import Filter
+from kreservoir.core.fields import document, times
+from kreservoir.core.fields.filter import Filter
+from kreservoir.core.fields.source import EVERY, Source
+from kreservoir.core.formats import flush, framing, record, state
 from kreservoir.core.log import Partition
-from kreservoir.core.source import EVERY, Source
-from kreservoir.edges import units
-from kreservoir.edges.kafka import java, properties_file
+from kreservoir.core.privacy import redaction
+from kreservoir.edges.kafka.client_config import java, properties_file
+from kreservoir.edges.text import units
 from tests.support import oracle
 from tests.support.flushes import deal, packed, tallies_in
 from tests.support.record import Record

@@ -4,7 +4,7 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from kreservoir.edges.store import SqliteStores
+from kreservoir.edges.store.sqlite import SqliteStores
 from kreservoir.stages.ports import Mark
 
 

@@ -1,11 +1,11 @@
-"""One replica's process: the production stages, wired as `edges/service.py` wires them."""
+"""One replica's process: the production stages, wired as `edges/service/lifecycle.py` wires them."""
 
 import math
 
-from kreservoir.core import framing, state
 from kreservoir.core.errors import TryAgain
+from kreservoir.core.formats import framing, state
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.reading import Reading
+from kreservoir.stages.reading.batch_reader import Reading
 from kreservoir.stages.replica import Replica
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import Stats

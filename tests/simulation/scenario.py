@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import msgspec
 
-from kreservoir.core.definition import Definition
-from kreservoir.core.names import Names
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.sampler.names import Names
 from kreservoir.stages.plan import Budget, Plan
 from tests.support.oracle import Rules
 from tests.support.record import Record

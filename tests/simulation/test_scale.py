@@ -6,9 +6,9 @@ from collections import defaultdict
 
 import pytest
 
-from kreservoir.core import flush
-from kreservoir.core.flush import Flush
-from kreservoir.core.record import Content, encode
+from kreservoir.core.formats import flush
+from kreservoir.core.formats.flush import Flush
+from kreservoir.core.formats.record import Content, encode
 from tests.simulation.run import running
 from tests.simulation.scenario import NAME, plan_of
 from tests.simulation.verdict import judge

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import pytest
 
-from kreservoir.core import state
-from kreservoir.core.framing import unframe
+from kreservoir.core.formats import state
+from kreservoir.core.formats.framing import unframe
 from tests.simulation.broker import Transaction
 from tests.simulation.process import LOOSE_ENDS, POINTS, Killed
 from tests.simulation.run import play, running, simulate

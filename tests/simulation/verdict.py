@@ -1,6 +1,6 @@
 """Judging a finished run, from what the broker holds and nothing else."""
 
-from kreservoir.core import state
+from kreservoir.core.formats import state
 from tests.support import oracle
 from tests.support.audit import Incomplete, Mismatch, audit, audit_records_topic, covers
 

@@ -4,8 +4,9 @@ from itertools import islice
 
 import numpy as np
 
-from kreservoir.core import flush, rank
-from kreservoir.core.candidate import Candidate, pack
+from kreservoir.core import rank
+from kreservoir.core.formats import flush
+from kreservoir.core.formats.candidate import Candidate, pack
 
 
 def packed(*fields):

@@ -5,9 +5,9 @@ import json
 import numpy as np
 from confluent_kafka import Message
 
-from kreservoir.core.definition import Definition
 from kreservoir.core.log import Batch, Partition, Run
-from kreservoir.stages.reading import Reading
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.stages.reading.batch_reader import Reading
 
 
 def message(value=None, key=None, headers=None, timestamp=1_700_000_000_000) -> Message:

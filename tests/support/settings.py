@@ -4,7 +4,8 @@ import os
 import shlex
 from unittest import mock
 
-from kreservoir.edges import cli, config
+from kreservoir.edges.cli import main
+from kreservoir.edges.config import sources
 from tests.support.process import environment
 
 RUN = "run -b kafka:9092 -t orders --name s"
@@ -14,4 +15,4 @@ def load(line, **variables):
     """`variables` are named without their `KRESERVOIR_`."""
     ours = {f"KRESERVOIR_{name}": str(value) for name, value in variables.items()}
     with mock.patch.dict(os.environ, environment(ours), clear=True):
-        return config.load(*cli.parse(shlex.split(line)))
+        return sources.load(*main.parse(shlex.split(line)))

@@ -2,13 +2,13 @@
 
 import json
 
-from kreservoir.core import record
-from kreservoir.core.assembler import Latest
-from kreservoir.core.definition import Definition
-from kreservoir.core.envelope import Envelope
+from kreservoir.core.formats import record
+from kreservoir.core.formats.envelope import Envelope
+from kreservoir.core.formats.state import Coverage, Kept
 from kreservoir.core.log import Partition
-from kreservoir.core.names import Names
-from kreservoir.core.state import Coverage, Kept
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.sampler.names import Names
+from kreservoir.core.snapshot.assembler import Latest
 from tests.support.flushes import packed
 
 HOUR = 3_600_000

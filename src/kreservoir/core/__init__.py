@@ -1,1 +1,4 @@
-"""Ranks, reservoirs, windows, estimates and formats: values in, values out."""
+"""Values in, values out: ranks, formats, payloads and statistics.
+
+It imports nothing else of ours, and no client, store, clock or metrics library.
+"""

@@ -1,1 +1,1 @@
-"""Everything that touches the world: Kafka, the store, HTTP, settings and the command line."""
+"""Everything that touches the world. It may import `stages` and `core`."""

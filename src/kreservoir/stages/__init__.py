@@ -1,1 +1,4 @@
-"""The scan and merge stages. They reach the world only through `ports`, so they also run in simulation."""
+"""The work of a replica, as steps over `ports`, so that it also runs in simulation.
+
+It imports `core`, and no client, store, clock or metrics library.
+"""

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from kreservoir.core.definition import Definition
+from kreservoir.core.formats.state import AFTER_TIME
 from kreservoir.core.log import Partition
-from kreservoir.core.names import Names
-from kreservoir.core.state import AFTER_TIME
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.sampler.names import Names
 
 
 @dataclass(frozen=True, slots=True)

@@ -16,10 +16,10 @@ from typing import NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from kreservoir.core.definition import Definition
 from kreservoir.core.errors import CorruptState
-from kreservoir.core.framing import VERSION, require_known_version
+from kreservoir.core.formats.framing import VERSION, require_known_version
 from kreservoir.core.log import Partition, Write
+from kreservoir.core.sampler.definition import Definition
 from kreservoir.stages.plan import Goal
 from kreservoir.stages.ports import Reader
 

@@ -8,17 +8,17 @@ from dataclasses import dataclass, field
 import msgspec
 from msgspec.structs import replace
 
-from kreservoir.core.candidate import Candidate, ending, pack, rank_of, texts, unpack
-from kreservoir.core.definition import Definition
-from kreservoir.core.envelope import probabilities
-from kreservoir.core.fields import shortened
-from kreservoir.core.flush import Span, shard_of
+from kreservoir.core.fields.batch import shortened
+from kreservoir.core.formats.candidate import Candidate, ending, pack, rank_of, texts, unpack
+from kreservoir.core.formats.envelope import probabilities
+from kreservoir.core.formats.flush import Span, shard_of
+from kreservoir.core.formats.state import BEFORE_TIME, Kept
 from kreservoir.core.log import Batch, Key, Partition, Record
-from kreservoir.core.snapshot import SampledRecord, Snapshot
-from kreservoir.core.state import BEFORE_TIME, Kept
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.snapshot.snapshot import SampledRecord, Snapshot
 from kreservoir.stages.positions import Published
-from kreservoir.stages.ranking import rank_batch
-from kreservoir.stages.reading import Reading
+from kreservoir.stages.reading.batch_reader import Reading
+from kreservoir.stages.reading.ranking import rank_batch
 
 
 @dataclass(slots=True)

@@ -8,13 +8,13 @@ import logging
 from contextlib import suppress
 
 from kreservoir.core.errors import Aborted, TryAgain
-from kreservoir.stages.merge import Merge
+from kreservoir.stages.merge.merge import Merge
 from kreservoir.stages.pace import Pace
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.ports import Stores
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.reading import Reading
-from kreservoir.stages.scan import Scan
+from kreservoir.stages.reading.batch_reader import Reading
+from kreservoir.stages.scan.scan import Scan
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import Stats
 

@@ -1,1 +1,4 @@
-"""All that differs when the service runs on librdkafka's built-in broker."""
+"""All that differs when the service runs on librdkafka's built-in broker.
+
+It may import `service` and the edges below it.
+"""

@@ -12,9 +12,9 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from kreservoir.core.snapshot import Snapshot
-from kreservoir.edges.logs import printable
-from kreservoir.edges.table import key_label, time_label
+from kreservoir.core.snapshot.snapshot import Snapshot
+from kreservoir.edges.monitoring.logs import printable
+from kreservoir.edges.text.table import key_label, time_label
 from kreservoir.stages.pace import Pace
 
 _FRAME_S = 0.2

@@ -8,17 +8,17 @@ from uuid import uuid4
 
 from kreservoir.core.errors import Failure
 from kreservoir.core.log import Key, Partition
-from kreservoir.edges import service
+from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.demo import broker
 from kreservoir.edges.demo.feed import Feed
-from kreservoir.edges.demo.shelf import Shelf
-from kreservoir.edges.demo.taps import Taps
-from kreservoir.edges.enrolment import found_sampler
-from kreservoir.edges.http import Monitor, serve
+from kreservoir.edges.demo.flow_control import Taps
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.topics import wanted_message_bytes
-from kreservoir.edges.settings import Settings
+from kreservoir.edges.monitoring.http import Monitor, serve
+from kreservoir.edges.service import lifecycle
+from kreservoir.edges.service.registration import found_sampler
+from kreservoir.edges.store.snapshot_index import Shelf
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.stats import Stats
@@ -50,7 +50,7 @@ class Sampler:
     def run(self, each_step: Callable[[], None]) -> None:
         """Return when every record is in a snapshot on the shelf, and every window is final."""
         settings, feed, instance = self._settings, self.feed, uuid4().hex[:16]
-        names, reading = settings.names, service.reading_of(settings)
+        names, reading = settings.names, lifecycle.reading_of(settings)
         with ExitStack() as stack:
             monitor = self._serve(stack)
             cluster = broker.EmbeddedCluster(connect(settings.connection), self._partitions)
@@ -60,7 +60,7 @@ class Sampler:
             found_sampler(settings, cluster, positions, topics, instance)
             wrap = Taps(names, feed, self.shelf).wrap
             replica = stack.enter_context(
-                service.open_replica(
+                lifecycle.open_replica(
                     settings, self._plan(), cluster, positions, reading, self.stats, instance, wrap
                 )
             )
@@ -73,14 +73,14 @@ class Sampler:
                     replica.aim(Goal({feed.partition: self.end}, end_of_time=True))
                 each_step()
 
-            service.drive(replica, step, self.interrupted)
+            lifecycle.drive(replica, step, self.interrupted)
         reading.finish()
         if (counted := self.stats.consumed.total()) != self.end:
             raise Failure(f"{self.end} records were sent, but {counted} were counted, which is a bug")
 
     def _plan(self) -> Plan:
         settings = self._settings
-        plan = service.plan_of(settings, wanted_message_bytes(settings.max_record_bytes))
+        plan = lifecycle.plan_of(settings, wanted_message_bytes(settings.max_record_bytes))
         flush_bytes = _FLUSH_BYTES - settings.max_record_bytes * 3 // 8
         return replace(plan, budget=replace(plan.budget, flush_bytes=flush_bytes, cache_bytes=_CACHE_BYTES))
 

@@ -11,11 +11,11 @@ from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
 
 from kreservoir.core.errors import BadSettings, Failure
-from kreservoir.edges.kafka import msk
+from kreservoir.edges.kafka.client_config import msk
+from kreservoir.edges.kafka.client_config.properties import MSK_IAM, Role, applies
 from kreservoir.edges.kafka.diagnosis import diagnose
 from kreservoir.edges.kafka.errors import login_may_pass, refused_login
-from kreservoir.edges.kafka.properties import MSK_IAM, Role, applies
-from kreservoir.edges.logs import CLIENT_LOGGER
+from kreservoir.edges.monitoring.logs import CLIENT_LOGGER
 
 __all__ = ["Connection", "Role", "connect"]
 

@@ -8,7 +8,7 @@ from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollectio
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from kreservoir.core.errors import TryAgain
-from kreservoir.core.names import Names
+from kreservoir.core.sampler.names import Names
 from kreservoir.edges.kafka.cluster import TIMEOUT_S, answer
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import translate

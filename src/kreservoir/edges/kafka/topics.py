@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType
 
-from kreservoir.core.definition import Definition
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.names import Names
-from kreservoir.core.record import body_limit
+from kreservoir.core.formats.record import body_limit
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.sampler.names import Names
 from kreservoir.edges.kafka.cluster import TIMEOUT_S, KafkaCluster, answer
 
 log = logging.getLogger(__name__)

@@ -1,0 +1,58 @@
+"""Parts of a consumed record that take more than a method call: headers, and payloads with a schema."""
+
+import gc
+from contextlib import suppress
+from operator import methodcaller
+from typing import Any, Protocol
+
+from kreservoir.core.fields import document
+from kreservoir.core.log import Headers, Record
+
+# Not `record.headers()`: once that call is hot, Python no longer checks it for the fault described below.
+_call_headers = methodcaller("headers")
+
+
+class Decoder(Protocol):
+    """Turns payloads that were written with a schema registry into JSON."""
+
+    def decode(self, payload: bytes, header: bytes | None = None) -> bytes | None:
+        """The payload's JSON text; `payload` itself if it names no schema; None if it is unreadable.
+
+        `header` holds the schema's id, where the producer put it there and not in front of the payload.
+        Blocks while a schema is fetched. Raises `TryAgain` if the registry does not answer.
+        """
+
+
+def headers_of(record: Record) -> Headers | None:
+    """The only safe way to a record's headers. One whose name is not UTF-8 is left out."""
+    try:
+        headers: Headers | None = _call_headers(record)
+    except (SystemError, UnicodeDecodeError):
+        return _repair_headers(record)
+    return headers
+
+
+def _repair_headers(message: Any) -> Headers:
+    """confluent-kafka has cached a list with a null pointer for the bad name, and to touch that is to crash.
+
+    The collector's view of a tuple skips null pointers, so it can tell the sound headers from the rest.
+    """
+    sound = []
+    with suppress(SystemError, UnicodeDecodeError):
+        sound = [header for header in _call_headers(message) if len(gc.get_referents(header)) == 2]
+    message.set_headers(sound)
+    return sound
+
+
+def decoded(record: Record, part: str, decoder: Decoder) -> bytes | None:
+    """The key or the value as `Decoder.decode` gives it. None if it is null."""
+    payload = record.key() if part == "key" else record.value()
+    if payload is None:
+        return None
+    return decoder.decode(payload, dict(headers_of(record) or ()).get(f"__{part}_schema_id"))
+
+
+def readable_key(record: Record, decoder: Decoder) -> bytes | None:
+    """The key as text if it has a schema. A binary key can begin like one by chance, and stays itself."""
+    key, json = record.key(), decoded(record, "key", decoder)
+    return key if json is None or json is key else document.text_of(json.strip())

@@ -1,0 +1,126 @@
+"""Writing snapshots. Records arrive already encoded, so a snapshot is joined from bytes, not serialised."""
+
+from base64 import b64encode
+from operator import add
+
+import msgspec
+
+from kreservoir.core.errors import Failure
+from kreservoir.core.formats.candidate import ending, texts, unpack
+from kreservoir.core.formats.state import Coverage, Kept
+from kreservoir.core.log import Key, Write
+from kreservoir.core.rank import as_logarithm, inclusion_probability
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.sampler.names import Names
+
+_json = msgspec.json.Encoder().encode
+_CERTAIN = ending(1.0)
+_CLOSING_BYTES = 64
+"""Room for `part`, `parts` and the brackets around `records`."""
+
+
+def probabilities(kept: Kept, definition: Definition) -> list[float]:
+    """Of each sampled record."""
+    size = definition.size
+    if kept.seen <= size:
+        return [1.0] * kept.seen
+    if definition.uniform:
+        return [size / kept.seen] * size
+    *sample, spare = map(unpack, kept.candidates)
+    threshold = as_logarithm(spare.rank)
+    return [inclusion_probability(candidate.log_weight, threshold) for candidate in sample]
+
+
+def key_prefix(sampler: str) -> bytes:
+    """What the keys of all a sampler's messages begin with."""
+    return b'{"sampler":%b,"key":' % _json(sampler)
+
+
+class Envelope:
+    """Turns one sampler's reservoirs into messages of its output topic."""
+
+    def __init__(
+        self, names: Names, definition: Definition, generation: int, *, omit_offsets: bool, message_bytes: int
+    ) -> None:
+        self._topic = names.output
+        self._definition = definition
+        self._omit_offsets = omit_offsets
+        self._message_bytes = message_bytes
+        self._key_start = key_prefix(names.sampler)
+        self._start = b'{"version":1,"sampler":%b,"generation":%d,"key":' % (_json(names.sampler), generation)
+
+    def stamp(self, coverage: Coverage, now: float, *, final: bool) -> bytes:
+        """The members that are the same for all snapshots written together."""
+        members: dict[str, object] = {
+            "final": final,
+            "published_at": int(now * 1000),
+            "size": self._definition.size,
+        }
+        if not self._omit_offsets:
+            offsets: dict[str, dict[int, tuple[int, int]]] = {}
+            for (topic, number), span in sorted(coverage.spans.items()):
+                offsets.setdefault(topic, {})[number] = span
+            members["offsets"] = offsets
+        members["gaps"] = coverage.gaps
+        return _json(members)[1:-1]
+
+    def publish(self, key: Key, window: int | None, kept: Kept, stamp: bytes) -> list[Write]:
+        """A reservoir's next snapshot, and tombstones for parts it no longer has. Notes both in `kept`."""
+        kept.sequence += 1
+        key_json = _key_members(key)
+        route = b"%b%b}" % (self._key_start, key_json)
+        if window is None:
+            message_key, window_json = route, b"null"
+        else:
+            message_key = b'%b,"window":%d}' % (route[:-1], window)
+            window_json = b'{"start":%d,"end":%d}' % (window, window + (self._definition.window_ms or 0))
+        head = b'%b%b,"window":%b,"sequence":%d,"seen":%d,%b' % (
+            (self._start, key_json, window_json, kept.sequence, kept.seen, stamp)
+        )
+        parts = self._parts(kept, self._message_bytes - len(message_key) - len(head) - _CLOSING_BYTES)
+
+        writes = []
+        for part in range(max(len(parts), kept.parts)):
+            part_key = b'%b,"part":%d}' % (message_key[:-1], part) if part else message_key
+            value = None
+            if part < len(parts):
+                value = b'%b,"part":%d,"parts":%d,"records":[%b]}' % (head, part, len(parts), parts[part])
+            writes.append(Write(self._topic, part_key, value, None if part_key is route else route))
+        kept.parts = len(parts)
+        return writes
+
+    def _parts(self, kept: Kept, room: int) -> list[bytes]:
+        """The records of each message."""
+        size = self._definition.size
+        sample = texts(kept.candidates[:size])
+        if kept.seen <= size or self._definition.uniform:  # The usual case, in which all end alike.
+            end = _CERTAIN if kept.seen <= size else ending(size / kept.seen)
+            if len(whole := (end + b",").join(sample) + end) <= room:
+                return [whole]
+        endings = map(ending, probabilities(kept, self._definition))
+        return _split(list(map(add, sample, endings)), room)
+
+
+def _key_members(key: Key) -> bytes:
+    if key is None:
+        return b"null"
+    try:
+        return _json(key.decode())
+    except UnicodeDecodeError:
+        return b'"%b","key_encoding":"base64"' % b64encode(key)
+
+
+def _split(records: list[bytes], room: int) -> list[bytes]:
+    parts, start, used = [], 0, 0
+    for index, record in enumerate(records):
+        if len(record) > room:
+            raise Failure(
+                f"a sampled record of {len(record):,} bytes does not fit in a message beside its snapshot's "
+                "offsets and gaps. Use --omit-offsets, or raise --max-record-bytes and the output topic's "
+                "max.message.bytes."
+            )
+        if used + len(record) > room:
+            parts.append(b",".join(records[start:index]))
+            start, used = index, 0
+        used += len(record) + 1
+    return [*parts, b",".join(records[start:])]

@@ -1,0 +1,140 @@
+"""The shuffle format: what one flush of a scanner tells one shard.
+
+A `Flush` is encoded as MessagePack and cut into frames (see `framing`), here called fragments. The fragments
+of a flush share their message key, which no other flush has.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Annotated, NamedTuple
+from zlib import crc32
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from kreservoir.core.columns import gather
+from kreservoir.core.errors import CorruptState
+from kreservoir.core.formats import framing
+from kreservoir.core.formats.candidate import Packed
+from kreservoir.core.log import Key, Partition
+
+BUCKETS = 64
+"""Per shard. Merge holds one bucket's tallies in memory at a time, and leaves the others on disk."""
+
+Span = tuple[int, int]
+"""Offsets [from, to)."""
+
+Gap = tuple[str, int, int, int]
+"""Topic, partition and offsets [from, to) that were deleted before they could be read."""
+
+
+class Tallied(NamedTuple):
+    """A *tally* is a key and pane, the count of their records, and those records that may be in the sample.
+
+    These are columns of them. With many keys, an object for each would cost more than the rest of scan.
+    """
+
+    keys: Sequence[Key]
+    panes: NDArray[np.int64]
+    counts: NDArray[np.int64]
+    candidates: list[Packed]
+    owners: NDArray[np.intp]
+    """For each candidate, the row of its tally."""
+
+
+class Columns(msgspec.Struct, array_like=True):
+    """A bucket's tallies. Each owns the next `sizes` of the candidates."""
+
+    keys: Sequence[Key]
+    panes: list[int]
+    counts: list[int]
+    sizes: list[Annotated[int, msgspec.Meta(ge=0)]]
+    candidates: Sequence[Packed]
+
+
+class Bucket(msgspec.Struct, array_like=True):
+    """Tallies, encoded apart so that merge can set them aside without decoding them."""
+
+    number: int
+    count: int
+    tallies: bytes
+
+
+class Clock(msgspec.Struct, array_like=True, frozen=True):
+    """How far time has come in one input partition."""
+
+    highest: int | None = None
+    """The highest event time, of those that were not in the future when they were read."""
+    idle_at: int | None = None
+    """The scanner's time when it found the partition caught up and silent, if it did."""
+    idle_for: int = 0
+    holding: bool = False
+    """The partition is being read up to a fixed end, and no window may close before it gets there."""
+
+
+class Flush(msgspec.Struct, array_like=True):
+    spans: dict[Partition, Span]
+    """The offsets that the tallies cover, transaction markers and gaps included."""
+    gaps: list[Gap]
+    inputs: dict[str, int]
+    """Every input topic with its partition count, whoever scans it."""
+    clocks: dict[Partition, Clock]
+    """Empty without windows."""
+    end_of_time: bool
+    """No record will follow, so every window is final."""
+    buckets: list[Bucket]
+
+
+_encode = msgspec.msgpack.Encoder().encode
+_flushes = msgspec.msgpack.Decoder(Flush)
+_columns = msgspec.msgpack.Decoder(Columns)
+_WHAT = "a flush in the shuffle topic"
+
+
+def shard_of(key: Key, shards: int) -> int:
+    return crc32(key or b"") % shards
+
+
+def deal(tallied: Tallied, shards: int) -> Iterator[list[Bucket]]:
+    """Each shard's buckets in turn. A key's CRC-32 gives its shard, and what is left of it its bucket."""
+    keys, panes, counts, candidates, owners = tallied
+    rest, homes = np.divmod(np.array([crc32(key or b"") for key in keys], np.int64), shards)
+    places = (homes * BUCKETS + rest % BUCKETS).astype(np.uint16)
+    order = np.argsort(places, kind="stable")
+    candidate_order = np.argsort(places[owners].astype(np.int64) << 32 | owners, kind="stable")
+    sizes = np.bincount(owners, minlength=len(keys))
+
+    start = taken = 0
+    for lengths in np.bincount(places, minlength=shards * BUCKETS).reshape(shards, BUCKETS):
+        hand = []
+        for number in np.flatnonzero(lengths).tolist():
+            rows = order[start : start + lengths[number]]
+            own_sizes = sizes[rows].tolist()
+            held = candidate_order[taken : taken + sum(own_sizes)]
+            columns = Columns(
+                gather(keys, rows.tolist()),
+                panes[rows].tolist(),
+                counts[rows].tolist(),
+                own_sizes,
+                gather(candidates, held.tolist()),
+            )
+            hand.append(Bucket(number, len(rows), _encode(columns)))
+            start, taken = start + len(rows), taken + len(held)
+        yield hand
+
+
+def fragments(flush_id: bytes, flush: Flush, limit: int) -> list[bytes]:
+    pieces = framing.pieces(_encode(flush), limit)
+    return [framing.frame(flush_id, piece, index, len(pieces)) for index, piece in enumerate(pieces)]
+
+
+def decode_flush(payload: bytes) -> Flush:
+    return framing.decode(_flushes, payload, _WHAT)
+
+
+def decode_tallies(payload: bytes) -> Columns:
+    found = framing.decode(_columns, payload, _WHAT)
+    lengths = {len(found.keys), len(found.panes), len(found.counts), len(found.sizes)}
+    if len(lengths) != 1 or sum(found.sizes) != len(found.candidates):
+        raise CorruptState(f"{_WHAT} is damaged")
+    return found

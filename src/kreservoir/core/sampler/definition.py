@@ -1,0 +1,68 @@
+"""The settings that define a sample. They are fixed for a sampler's name."""
+
+import msgspec
+
+from kreservoir.core.errors import BadSettings
+from kreservoir.core.sampler.window import Windows
+
+MAX_SIZE = 100_000
+"""The largest k. A reservoir is held in memory, and written in one transaction, whenever it changes."""
+
+
+class Definition(msgspec.Struct, frozen=True, kw_only=True):
+    """Fields are named after their flags. Sources and filters are held in their canonical spelling."""
+
+    seed: str
+    size: int = 100
+    key_by: tuple[str, ...] = ("key",)
+    """Empty for `--key-by none`."""
+    shards: int = 8
+    window_ms: int | None = None
+    slide_ms: int | None = None
+    """Set whenever `window_ms` is, and so is `grace_ms`."""
+    grace_ms: int | None = None
+    time_by: str | None = None
+    weight_by: str | None = None
+    half_life_ms: int | None = None
+    where: tuple[str, ...] = ()
+    redact: tuple[str, ...] = ()
+    schema_registry: bool = False
+
+    @property
+    def windows(self) -> Windows | None:
+        if self.window_ms is None:
+            return None
+        return Windows(self.window_ms, self.slide_ms or self.window_ms, self.grace_ms or 0)
+
+    @property
+    def uniform(self) -> bool:
+        return self.weight_by is None and self.half_life_ms is None
+
+    @property
+    def needs_time(self) -> bool:
+        return self.window_ms is not None or self.half_life_ms is not None
+
+    def require_same(self, stored: "Definition", name: str) -> None:
+        """Raise `BadSettings` unless the sampler called `name` was created with this definition."""
+        changes = [
+            f"--{field.removesuffix('_ms').replace('_', '-')} was {_spell(field, was)} "
+            f"and is now {_spell(field, now)}"
+            for field in self.__struct_fields__
+            if (was := getattr(stored, field)) != (now := getattr(self, field))
+        ]
+        if changes:
+            raise BadSettings(
+                f"the sampler {name!r} was created with other settings: {'; '.join(changes)}. "
+                "Go back to the old settings, use a new --name, or start again with `kreservoir reset`."
+            )
+
+
+def _spell(field: str, value: object) -> str:
+    if isinstance(value, bool):
+        return "set" if value else "not set"
+    if isinstance(value, tuple):
+        return " ".join(map(repr, value)) or "none"
+    if isinstance(value, int) and field.endswith("_ms"):
+        units = (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1))
+        return next(f"{value // ms}{unit}" for unit, ms in units if value % ms == 0)
+    return "not set" if value is None else repr(value)

@@ -1,0 +1,9 @@
+"""Snapshots as a subscriber holds them: joined from their parts, as tables, and ready for questions.
+
+It is the top of `core`, and may import all of it.
+"""
+
+from kreservoir.core.snapshot.snapshot import NotASnapshot, SampledRecord, Snapshot, Window
+
+__all__ = ["NotASnapshot", "SampledRecord", "Snapshot", "Window"]
+"""Released under this path, which pickles name too."""

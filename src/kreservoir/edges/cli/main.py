@@ -1,0 +1,222 @@
+"""The command line: parse it, run one command, and turn the outcome into an exit status.
+
+Nothing heavy is imported until the arguments are known to be worth it.
+"""
+
+import argparse
+import io
+import os
+import re
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from itertools import takewhile
+from typing import Any, NoReturn
+
+from kreservoir.core.errors import BadSettings, KreservoirError
+from kreservoir.edges.config.flags import COMMANDS, FLAGS, GROUPS, Flag, flags_of
+from kreservoir.edges.text.hints import did_you_mean
+
+OVERVIEW = """\
+usage: kreservoir COMMAND [flags]
+
+An exact, fair, fixed-size sample of every key in a Kafka topic.
+
+Commands:
+{commands}
+
+Examples:
+{examples}
+
+`kreservoir COMMAND --help` lists a command's flags, and `kreservoir --version` gives the version."""
+
+NOTATION = """\
+A SOURCE is key, topic, header:NAME, value:PATH or key:PATH; a PATH is a.b[0]."x.y".
+A FILTER is SOURCE OP LITERAL, with = != < <= > >= or ~ for a regular expression.
+Durations are written 500ms, 10s, 5m, 1h or 7d, and sizes 256MiB or 1G.
+"""
+
+PRECEDENCE = "Flags beat variables (--log-level is KRESERVOIR_LOG_LEVEL), which beat --config."
+
+HABITS = {
+    "--name": ("--group", "-g", "-G"),
+    "--start": ("--from-beginning", "--offset", "-o"),
+    "--size": ("-k",),
+    "--key-by": ("--key",),
+    "--command-config": ("--consumer.config",),
+    "--format": ("-J", "--json"),
+    "--log-level": ("-v", "--verbose", "--debug"),
+}
+"""What people who know other Kafka tools type for a flag of ours."""
+
+_TAKES_A_SECRET = re.compile(r"(-X)?[\w.]*(password|secret|config|info)=|--schema-registry-auth")
+
+
+def program() -> NoReturn:
+    """The process's entry point."""
+    status = main()
+    if status == 0 and sys.argv[1:2] == ["run"]:
+        # All is committed and closed. The client's threads may still call into Python as it shuts down.
+        sys.stderr.flush()
+        os._exit(0)
+    sys.exit(status)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit 0 when done, 1 for a failure while running, and 2 for wrong usage or settings."""
+    # A container's first process never receives a signal that it has no handler for.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    # Otherwise numpy starts a thread for each of the host's cores, for linear algebra that we never do.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Programs get UTF-8 whatever the locale, and a terminal gets what it can show.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+    try:
+        try:
+            return _run(sys.argv[1:] if argv is None else argv)
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has seen enough. Python flushes once more as it exits, so that needs somewhere to go.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+
+
+def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
+    """The command, and the flags that were given, as text. Exits after `--help` and `--version`."""
+    match argv:
+        case []:
+            print(_overview(), file=sys.stderr)
+            raise SystemExit(2)
+        case ["help" | "-h" | "--help", command, *_] if command in COMMANDS:
+            return parse([command, "--help"])
+        case ["help" | "-h" | "--help", *_]:
+            print(_overview())
+            raise SystemExit(0)
+        case ["version" | "-V" | "--version", *_]:
+            print(_version())
+            raise SystemExit(0)
+    command, *arguments = argv
+    if command not in COMMANDS:
+        typed = command.partition("=")[0]
+        hint = did_you_mean(typed, [*COMMANDS, "--help", "--version"])
+        raise BadSettings(f"{typed!r} is not a command{hint or '; start with one of ' + ', '.join(COMMANDS)}")
+    # argparse would read `-topic` as `-t opic`.
+    labels = {flag.label for flag in flags_of(command).values()}
+    for argument in takewhile(lambda it: it != "--", arguments):
+        if argument.startswith("-") and f"-{argument}".partition("=")[0] in labels:
+            raise BadSettings(_unknown(command, argument, arguments))
+    given, unknown = _parser(command).parse_known_intermixed_args(arguments)
+    if unknown:
+        raise BadSettings(_unknown(command, unknown[0], arguments))
+    return command, {name: value for name, value in vars(given).items() if value is not None}
+
+
+def _run(argv: Sequence[str]) -> int:
+    try:
+        command, given = parse(argv)
+
+        from kreservoir.edges.monitoring import logs
+
+        logs.configure()
+
+        from kreservoir.edges.config.sources import load
+
+        settings = load(command, given)
+        logs.configure(settings.log_level)
+        return int(import_module(f"kreservoir.edges.cli.{command}").main(settings))
+    except KreservoirError as error:
+        from kreservoir.edges.monitoring import logs
+
+        logs.last_words(str(error))
+        return 2 if isinstance(error, BadSettings) else 1
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        message = re.sub("ignored explicit argument .*", "takes no value", message)
+        raise BadSettings(f"{message.removeprefix('argument ')}; see `{self.prog} --help`")
+
+
+class _Help(argparse.RawDescriptionHelpFormatter):
+    def __init__(self, prog: str) -> None:
+        super().__init__(prog, max_help_position=36)
+
+    def _format_action_invocation(self, action: argparse.Action) -> str:
+        """`-t, --topic TOPIC`. Before Python 3.13, argparse repeats the value after each spelling."""
+        return " ".join(filter(None, [", ".join(action.option_strings), str(action.metavar or "")]))
+
+
+def _parser(command: str) -> argparse.ArgumentParser:
+    summary, examples = COMMANDS[command]
+    flags = flags_of(command).values()
+    arguments = "".join(f" {flag.metavar}" for flag in flags if flag.kind == "argument")
+    notation = NOTATION if any(flag.metavar == "FILTER" for flag in flags) else ""
+    parser = _Parser(
+        prog=f"kreservoir {command}",
+        usage=f"%(prog)s [flags]{arguments}",
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=f"{notation}{PRECEDENCE}\n\nExamples:\n{_examples(examples)}",
+        formatter_class=_Help,
+        add_help=False,
+        allow_abbrev=False,
+    )
+    parser.add_argument("-h", "--help", action="help", help=argparse.SUPPRESS)
+    for title, members in GROUPS.items():
+        group = parser.add_argument_group(title)
+        for flag in members:
+            if command in flag.commands:
+                names = [flag.name] if flag.kind == "argument" else flag.spellings
+                group.add_argument(*names, help=_help(flag), **_behaviour(flag))
+    return parser
+
+
+def _behaviour(flag: Flag) -> dict[str, Any]:
+    if flag.metavar is None:
+        return {"dest": flag.name, "action": "store_const", "const": True}
+    if flag.kind == "argument":
+        return {"metavar": flag.label, "nargs": "?" if flag.metavar.startswith("[") else None}
+    return {"dest": flag.name, "metavar": flag.metavar, "action": "append" if flag.repeatable else "store"}
+
+
+def _help(flag: Flag) -> str:
+    return (
+        flag.help + "; repeatable" * flag.repeatable + (f" (default: {flag.default})" if flag.default else "")
+    )
+
+
+def _unknown(command: str, argument: str, arguments: Sequence[str]) -> str:
+    typed = argument.partition("=")[0]  # What follows may be a password.
+    if not typed.startswith("-") and any(map(_TAKES_A_SECRET.match, arguments)):
+        # It is not shown, since it may be the rest of a password.
+        return f"`{command}` got a word that belongs to no flag; put quotes around a value that has spaces"
+    if not typed.startswith("-"):
+        return f"`{command}` did not expect {typed!r}; see `kreservoir {command} --help`"
+    for flag in flags_of(command).values():
+        if typed in HABITS.get(flag.label, ()):
+            return f"{typed} is not a flag of `{command}`; did you mean {flag.label}?"
+    if takers := [taker for flag in FLAGS if typed in flag.spellings for taker in flag.commands]:
+        return f"{typed} is not a flag of `{command}`, only of {', '.join(takers)}"
+    flags = [flag for flag in flags_of(command).values() if flag.kind != "argument"]
+    hint = did_you_mean(typed, [spelling for flag in flags for spelling in flag.spellings])
+    return f"{typed} is not a flag of `{command}`{hint or f'; see `kreservoir {command} --help`'}"
+
+
+def _overview() -> str:
+    return OVERVIEW.format(
+        commands="\n".join(f"  {name:<10}{command.summary}" for name, command in COMMANDS.items()),
+        examples=_examples([COMMANDS[name].examples[0] for name in ("demo", "run", "show", "estimate")]),
+    )
+
+
+def _examples(examples: Sequence[str]) -> str:
+    return "\n".join(f"  kreservoir {example}" for example in examples)
+
+
+def _version() -> str:
+    from importlib.metadata import version
+
+    return f"kreservoir {version('kreservoir')}"

@@ -1,0 +1,139 @@
+"""`kreservoir reset`: remove one sampler, so that its name can start again.
+
+The positions topic marks the others as ours, so it goes last, and a reset that is cut short can be repeated.
+"""
+
+import logging
+import sys
+from contextlib import closing, suppress
+from functools import partial
+
+from confluent_kafka import KafkaError
+
+from kreservoir.core.errors import BadSettings, CorruptState, Failure, TryAgain
+from kreservoir.core.formats.envelope import key_prefix
+from kreservoir.core.formats.framing import MAGIC
+from kreservoir.core.log import Partition, Write
+from kreservoir.core.sampler.names import Names
+from kreservoir.edges.config.settings import Settings
+from kreservoir.edges.kafka.cluster import TIMEOUT_S, KafkaCluster, answer
+from kreservoir.edges.kafka.connection import connect
+from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.writer import write_plainly
+from kreservoir.edges.service.registration import catch_up, patiently
+from kreservoir.stages.ports import Topic
+from kreservoir.stages.positions import KINDS, Manifest, Positions
+from kreservoir.stages.scan.inputs import partitions_of
+
+log = logging.getLogger(__name__)
+
+
+def main(settings: Settings) -> int:
+    names = settings.names
+    cluster = KafkaCluster(connect(settings.connection))
+    with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
+        patiently(lambda: _require_stopped(names, cluster))
+        found = patiently(lambda: cluster.describe(names.internal_topics))
+        manifest = _manifest(names, cluster, reader) if names.positions in found else None
+        for name, topic in found.items():
+            marked = manifest is not None and manifest.topic_ids.get(name) == topic.id
+            if not marked and not _looks_like_ours({name: topic}, cluster, reader):
+                raise Failure(
+                    f"the topic {name} holds records that kreservoir did not write, so nothing was deleted. "
+                    "Delete it yourself if you are sure, or use another --name."
+                )
+        outputs = patiently(
+            lambda: cluster.describe({names.output, manifest.output_topic if manifest else names.output})
+        )
+        tombstones = _tombstones(names.sampler, outputs, cluster, reader)
+
+    if not found and not tombstones:
+        log.info("there is no sampler %r to reset", names.sampler)
+    elif not settings.yes:
+        _confirm(f"Delete {', '.join(found) or 'no topic'} and {len(tombstones):,} snapshot messages?")
+        patiently(lambda: _require_stopped(names, cluster))
+
+    patiently(lambda: write_plainly(settings.connection, tombstones))
+    patiently(lambda: _delete_groups(names, cluster))
+    for name in names.internal_topics:
+        if name in found:
+            patiently(partial(_delete_topic, name, cluster))
+            log.info("deleted the topic %s", name)
+    log.info("tombstoned %d snapshot messages", len(tombstones))
+    return 0
+
+
+def _require_stopped(names: Names, cluster: KafkaCluster) -> None:
+    groups = cluster.admin.describe_consumer_groups(
+        [names.scan_group, names.merge_group], request_timeout=TIMEOUT_S
+    )
+    for name, future in groups.items():
+        group = answer(future, f"describing the group {name}", name, KafkaError.GROUP_ID_NOT_FOUND)
+        if group and group.members:
+            raise Failure(
+                f"the sampler {names.sampler!r} is still running, on {group.members[0].host.lstrip('/')}. "
+                "Stop every replica first. One that was killed counts as running for ten seconds more."
+            )
+
+
+def _manifest(names: Names, cluster: KafkaCluster, reader: KafkaReader) -> Manifest | None:
+    positions = Positions(names.positions, reader)
+    with suppress(CorruptState):  # That may be the reason for the reset.
+        catch_up(positions, cluster)
+    reader.stop([positions.partition])
+    return positions.manifest
+
+
+def _whole(topics: dict[str, Topic], cluster: KafkaCluster) -> dict[Partition, tuple[int, int]]:
+    partitions = partitions_of(topics)
+    starts, ends = patiently(lambda: (cluster.starts(partitions), cluster.ends(partitions)))
+    return {each: (starts[each], ends[each]) for each in partitions}
+
+
+def _looks_like_ours(topic: dict[str, Topic], cluster: KafkaCluster, reader: KafkaReader) -> bool:
+    """For a topic that has lost its mark: it is empty, or its first record is in one of our formats."""
+    with closing(reader.read_spans(_whole(topic, cluster))) as batches:
+        for record in (record for batch in batches for record in batch.records):
+            if (value := record.value()) is not None:
+                kind, slash, _ = (record.key() or b"").decode(errors="replace").partition("/")
+                return value.startswith(MAGIC) or (kind in KINDS and bool(slash))
+    return True
+
+
+def _tombstones(
+    sampler: str, outputs: dict[str, Topic], cluster: KafkaCluster, reader: KafkaReader
+) -> list[Write]:
+    """One for each of the sampler's live messages, in its own partition. Others may share the topic."""
+    prefix = key_prefix(sampler)
+    live: set[tuple[Partition, bytes]] = set()
+    for batch in reader.read_spans(_whole(outputs, cluster)):
+        for partition, start, stop in batch.runs:
+            for record in batch.records[start:stop]:
+                if (key := record.key() or b"").startswith(prefix):
+                    (live.discard if record.value() is None else live.add)((partition, key))
+    return [Write(partition.topic, key, None, partition.number) for partition, key in sorted(live)]
+
+
+def _confirm(question: str) -> None:
+    if not sys.stdin.isatty():
+        raise BadSettings(
+            "reset deletes the sampler's counts for good. Add --yes to do so without being asked."
+        )
+    print(f"{question} This cannot be undone. [y/N] ", end="", file=sys.stderr, flush=True)
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise Failure("nothing was deleted")
+
+
+def _delete_groups(names: Names, cluster: KafkaCluster) -> None:
+    groups = cluster.admin.delete_consumer_groups(
+        [names.scan_group, names.merge_group], request_timeout=TIMEOUT_S
+    )
+    for name, future in groups.items():
+        answer(future, f"deleting the group {name}", name, KafkaError.GROUP_ID_NOT_FOUND)
+
+
+def _delete_topic(name: str, cluster: KafkaCluster) -> None:
+    future = cluster.admin.delete_topics([name], request_timeout=3 * TIMEOUT_S)[name]
+    answer(future, f"deleting {name}", name, KafkaError.UNKNOWN_TOPIC_OR_PART)
+    if cluster.describe([name]):
+        raise TryAgain(f"the topic {name} was deleted, but the brokers still list it")

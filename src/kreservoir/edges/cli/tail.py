@@ -1,0 +1,19 @@
+"""`kreservoir tail [KEY]`: print the latest snapshots, then each new one, until interrupted."""
+
+import signal
+from contextlib import closing, suppress
+
+from kreservoir.edges.config.settings import Settings
+from kreservoir.edges.subscriber.locator import locate
+from kreservoir.edges.subscriber.subscriber import follow, keys_spelled
+from kreservoir.edges.text.output import follow_snapshots
+
+
+def main(settings: Settings) -> int:
+    # Being stopped is the only way this ends, so it is not a failure.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    names = locate(settings.connection, settings.name, settings.output_topic)
+    snapshots = follow(settings.connection, names, keys_spelled(settings.key))
+    with suppress(KeyboardInterrupt), closing(snapshots):
+        follow_snapshots(snapshots, settings.format)
+    return 0

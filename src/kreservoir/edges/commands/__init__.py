@@ -1,1 +1,0 @@
-"""One module per command. Each has `main(settings) -> int`, which returns the exit status."""

@@ -1,0 +1,4 @@
+"""Client properties: which a user may set, and how Java's files and MSK's login become librdkafka's.
+
+Of the edges, it imports only `text`.
+"""

@@ -1,0 +1,172 @@
+"""A Java client's properties, said in librdkafka's terms. What is librdkafka's already passes through."""
+
+import logging
+import re
+from collections.abc import Iterable, Iterator
+
+from kreservoir.core.errors import BadSettings
+from kreservoir.edges.kafka.client_config.properties import MSK_IAM, canonical, objection
+from kreservoir.edges.kafka.client_config.properties_file import Entry, parse_jaas
+
+log = logging.getLogger(__name__)
+
+_RENAMED = {
+    "fetch.max.wait.ms": "fetch.wait.max.ms",
+    "sasl.oauthbearer.client.credentials.client.id": "sasl.oauthbearer.client.id",
+    "sasl.oauthbearer.client.credentials.client.secret": "sasl.oauthbearer.client.secret",
+}
+_INLINE_PEM = {
+    "ssl.truststore.certificates": "ssl.ca.pem",
+    "ssl.keystore.certificate.chain": "ssl.certificate.pem",
+    "ssl.keystore.key": "ssl.key.pem",
+}
+_JAAS_OPTIONS = {
+    "username": "sasl.username",
+    "password": "sasl.password",
+    "clientId": "sasl.oauthbearer.client.id",
+    "clientSecret": "sasl.oauthbearer.client.secret",
+    "scope": "sasl.oauthbearer.scope",
+    "oauth.client.id": "sasl.oauthbearer.client.id",
+    "oauth.client.secret": "sasl.oauthbearer.client.secret",
+    "oauth.scope": "sasl.oauthbearer.scope",
+    "oauth.token.endpoint.uri": "sasl.oauthbearer.token.endpoint.url",
+    "awsProfileName": "aws.profile",
+    "awsRoleArn": "aws.role.arn",
+    "awsRoleSessionName": "aws.role.session.name",
+}
+_MECHANISMS = {
+    "PlainLoginModule": ("PLAIN",),
+    "ScramLoginModule": ("SCRAM-SHA-256", "SCRAM-SHA-512"),
+    "OAuthBearerLoginModule": ("OAUTHBEARER",),
+    "IAMLoginModule": (MSK_IAM,),
+}
+_HANDLERS = {
+    "OAuthBearerLoginCallbackHandler": None,
+    "JaasClientOauthLoginCallbackHandler": None,
+    "IAMClientCallbackHandler": MSK_IAM,
+    "IAMOAuthBearerLoginCallbackHandler": MSK_IAM,
+}
+"""The callback classes whose work we do, and the mechanism that each calls for."""
+
+_JVM_ONLY = re.compile(
+    r"(key|value)\.(de)?serializer|(key|value)\.subject\.name\.strategy|default\.(key|value)\.serde"
+    r"|auto\.register\.schemas|use\.latest\.version|specific\.avro\.reader|application\.id|replication\.factor"
+    r"|buffer\.memory|max\.(block\.ms|poll\.records|request\.size)|default\.api\.timeout\.ms"
+    r"|(send|receive)\.buffer\.bytes|metadata\.max\.idle\.ms|exclude\.internal\.topics|partitioner\..*"
+    r"|interceptor\.classes|metrics?\..*|socket\.connection\.setup\.timeout\.max\.ms"
+    r"|sasl\.login\.(refresh|retry|connect|read)\..*|ssl\.(protocol|enabled\.protocols)"
+)
+_PEM_BLOCK = re.compile(r"(-----BEGIN [A-Z ]+-----)([^-]*)(-----END [A-Z ]+-----)")
+
+
+def translate(entries: Iterable[Entry], file: str) -> list[Entry]:
+    """Raises `BadSettings` for what only a JVM can do, and logs once what it leaves out."""
+    found = {canonical(entry.name): entry._replace(name=canonical(entry.name)) for entry in entries}
+    translated = [*_login(found), *_stores(found, ""), *_stores(found, "schema.registry.")]
+    left_out = []
+    for name, entry in found.items():
+        # A file shared with other applications holds their choices, such as a group.id.
+        if _JVM_ONLY.fullmatch(name) or objection(name, entry.value):
+            left_out.append(name)
+        elif name in _INLINE_PEM:
+            translated.append(entry._replace(name=_INLINE_PEM[name], value=_rewrap(entry.value)))
+        elif name == "ssl.endpoint.identification.algorithm" and not entry.value:
+            log.warning("%s: the brokers' host names will not be verified", entry.origin)
+            translated.append(entry._replace(value="none"))
+        else:
+            translated.append(entry._replace(name=_RENAMED.get(name, name)))
+            if name == "sasl.oauthbearer.token.endpoint.url":
+                # Java needs no more than that to fetch its tokens. Listed first, so that the file may differ.
+                translated.insert(0, entry._replace(name="sasl.oauthbearer.method", value="oidc"))
+    if left_out:
+        log.warning("%s: ignoring what does not apply to kreservoir: %s", file, ", ".join(left_out))
+    return translated
+
+
+def _login(found: dict[str, Entry]) -> Iterator[Entry]:
+    """Takes the JAAS line and the callback classes out of `found`."""
+    if jaas := found.pop("sasl.jaas.config", None):
+        module, options = parse_jaas(jaas.value, jaas.origin)
+        if module not in _MECHANISMS:
+            raise BadSettings(
+                f"{jaas.origin}: {module} is not supported; use PLAIN, SCRAM, OAuth or MSK IAM, or mutual TLS"
+            )
+        fitting = _MECHANISMS[module]
+        if len(fitting) == 1:
+            found.setdefault("sasl.mechanism", jaas._replace(name="sasl.mechanism", value=fitting[0]))
+        if (mechanism := found.get("sasl.mechanism")) and mechanism.value.upper() not in fitting:
+            raise BadSettings(f"{mechanism.origin}: with {module}, sasl.mechanism is {' or '.join(fitting)}")
+        yield from _jaas_entries(options, jaas.origin)
+    for name in ("sasl.login.callback.handler.class", "sasl.client.callback.handler.class"):
+        if entry := found.pop(name, None):
+            handler = entry.value.rpartition(".")[2]
+            if handler not in _HANDLERS:
+                raise BadSettings(
+                    f"{entry.origin}: {handler} is Java code, which cannot run here; "
+                    "for OAuth, use librdkafka's sasl.oauthbearer.* properties"
+                )
+            if needed := _HANDLERS[handler]:
+                found["sasl.mechanism"] = Entry("sasl.mechanism", needed, entry.origin)
+
+
+def _jaas_entries(options: dict[str, str], origin: str) -> Iterator[Entry]:
+    extensions = []
+    for option, value in options.items():
+        if option.startswith("extension_"):
+            extensions.append(f"{option.removeprefix('extension_')}={value}")
+        elif option in _JAAS_OPTIONS:
+            yield Entry(_JAAS_OPTIONS[option], value, origin)
+        elif option not in ("serviceName", "awsDebugCreds", "awsStsRegion", "awsMaxRetries"):
+            raise BadSettings(f"{origin}: the JAAS option {option} is not supported")
+    if any(_JAAS_OPTIONS.get(option) == "sasl.oauthbearer.client.id" for option in options):
+        yield Entry("sasl.oauthbearer.method", "oidc", origin)
+    if extensions:
+        yield Entry("sasl.oauthbearer.extensions", ",".join(extensions), origin)
+
+
+def _stores(found: dict[str, Entry], prefix: str) -> Iterator[Entry]:
+    """Takes the truststore and the keystore out of `found`."""
+    ssl = f"{prefix}ssl"
+    kind = _store_kind(found, f"{ssl}.truststore")
+    found.pop(f"{ssl}.truststore.password", None)
+    if truststore := found.pop(f"{ssl}.truststore.location", None):
+        if kind != "PEM":
+            raise BadSettings(
+                f"{truststore.origin}: a {kind} truststore cannot be read here. Convert it with "
+                f"`keytool -list -rfc -keystore {truststore.value} > ca.pem`, and put "
+                f"{ssl}.ca.location=ca.pem in place of the truststore's lines"
+            )
+        yield truststore._replace(name=f"{ssl}.ca.location")
+
+    kind = _store_kind(found, f"{ssl}.keystore")
+    keystore = found.get(f"{ssl}.keystore.location")
+    if keystore and kind == "JKS":
+        raise BadSettings(
+            f"{keystore.origin}: a JKS keystore cannot be read here. Convert it with `keytool "
+            f"-importkeystore -srckeystore {keystore.value} -destkeystore client.p12 -deststoretype PKCS12`, "
+            f"and set {ssl}.keystore.type=PKCS12"
+        )
+    if keystore and kind == "PEM":
+        del found[keystore.name]
+        yield keystore._replace(name=f"{ssl}.certificate.location")
+        yield keystore._replace(name=f"{ssl}.key.location")
+
+
+def _store_kind(found: dict[str, Entry], store: str) -> str:
+    if (declared := found.pop(f"{store}.type", None)) and declared.value:
+        if declared.value.upper() not in ("PEM", "PKCS12", "JKS"):
+            raise BadSettings(
+                f"{declared.origin}: {store}.type is PEM, PKCS12 or JKS, not {declared.value!r}"
+            )
+        return declared.value.upper()
+    location = found.get(f"{store}.location")
+    suffix = location.value.rpartition(".")[2].lower() if location else ""
+    return {"pem": "PEM", "crt": "PEM", "jks": "JKS"}.get(suffix, "PKCS12")
+
+
+def _rewrap(pem: str) -> str:
+    """Continued lines lose their line ends, which Java does without and OpenSSL does not."""
+    return "".join(
+        "\n".join([begin, *re.findall(".{1,64}", "".join(body.split())), end, ""])
+        for begin, body, end in _PEM_BLOCK.findall(pem)
+    )

@@ -1,0 +1,4 @@
+"""What an operator sees of a process: logs, metrics and health checks.
+
+Of the edges, it imports only `text`.
+"""

@@ -1,0 +1,147 @@
+"""`/metrics`, `/healthz` and `/readyz`, served from a thread that only ever reads."""
+
+import logging
+import selectors
+import socket
+import socketserver
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from http import HTTPStatus
+from typing import Any
+
+from prometheus_client import CollectorRegistry, MetricsHandler
+
+from kreservoir.core.errors import Failure
+from kreservoir.edges.monitoring.metrics import Replica, registry_of
+from kreservoir.stages.stats import Stats
+
+log = logging.getLogger(__name__)
+
+STUCK_AFTER_S = 120
+"""Longer than any call that the main loop may block in, so a broker outage restarts nothing."""
+
+
+class Monitor:
+    """Judges whether the replica is alive and ready. Each check returns its complaints."""
+
+    def __init__(self, stats: Stats, address: tuple[str, int], clock: Callable[[], float]) -> None:
+        self.address = address
+        """Where it is served, with the real port if 0 was asked for."""
+        self._stats = stats
+        self._clock = clock
+        self._ticked_at = clock()
+
+    def tick(self) -> None:
+        """The main loop calls this at every step, also while it restores or retries."""
+        self._ticked_at = self._clock()
+
+    def why_not_alive(self) -> list[str]:
+        silent_s = self._clock() - self._ticked_at
+        return [f"the main loop has not run for {silent_s:.0f} s"] if silent_s > STUCK_AFTER_S else []
+
+    def why_not_ready(self) -> list[str]:
+        stats, reasons = self._stats, self.why_not_alive()
+        if not stats.connected:
+            reasons.append("the brokers are not answering")
+        if not stats.scan.ready:
+            reasons.append("scan is joining its group")
+        if not stats.merge.ready:
+            shards = stats.restoring
+            reasons.append(
+                f"merge is restoring {shards} of its shards" if shards else "merge is joining its group"
+            )
+        return reasons
+
+
+@contextmanager
+def serve(
+    listen: tuple[str, int],
+    stats: Stats,
+    *,
+    interval_s: float,
+    memory_bytes: int,
+    clock: Callable[[], float] = time.monotonic,
+) -> Iterator[Monitor]:
+    """Serve until the block ends. Raises `Failure` if the address cannot be bound."""
+    try:
+        server = _Server(listen)
+    except OSError as error:
+        raise Failure(
+            f"Cannot serve metrics on {_spell(listen)}: {error.strerror}. "
+            "Give --listen a free port on one of this machine's addresses; port 0 picks one."
+        ) from error
+    server.metrics = registry_of(Replica(stats, interval_s, memory_bytes))
+    server.monitor = Monitor(stats, server.socket.getsockname()[:2], clock)
+    log.info("Serving /metrics, /healthz and /readyz on http://%s", _spell(server.monitor.address))
+
+    stop, stopped = socket.socketpair()
+    thread = threading.Thread(target=server.serve_until, args=(stopped,), name="http", daemon=True)
+    with server, stopped:
+        thread.start()
+        try:
+            yield server.monitor
+        finally:
+            stop.close()
+            thread.join()
+
+
+def _spell(address: tuple[str, int]) -> str:
+    host, port = address
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+class _Server(socketserver.ThreadingTCPServer):
+    """Not `HTTPServer`, which waits for a reverse DNS look-up when it binds."""
+
+    allow_reuse_address = True
+    daemon_threads = True
+    request_queue_size = 64
+    metrics: CollectorRegistry
+    monitor: Monitor
+
+    def __init__(self, listen: tuple[str, int]) -> None:
+        self.address_family = socket.AF_INET6 if ":" in listen[0] else socket.AF_INET
+        super().__init__(listen, _Handler)
+
+    def serve_until(self, stopped: socket.socket) -> None:
+        """`serve_forever` would have to choose between waking often and stopping slowly."""
+        with selectors.DefaultSelector() as selector:
+            selector.register(self, selectors.EVENT_READ)
+            selector.register(stopped, selectors.EVENT_READ)
+            while all(key.fileobj is self for key, _ in selector.select()):
+                self.handle_request()
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        # Nearly always a client that hung up, which the default reports with a traceback.
+        log.debug("An HTTP request failed", exc_info=True)
+
+
+class _Handler(MetricsHandler):
+    server: _Server
+    timeout = 10
+
+    def do_GET(self) -> None:
+        match self.path.partition("?")[0]:
+            case "/metrics":
+                self.registry = self.server.metrics
+                super().do_GET()
+            case "/healthz":
+                self._judge(self.server.monitor.why_not_alive())
+            case "/readyz":
+                self._judge(self.server.monitor.why_not_ready())
+            case _:
+                self._answer(HTTPStatus.NOT_FOUND, "try /metrics, /healthz or /readyz")
+
+    def _judge(self, complaints: list[str]) -> None:
+        status = HTTPStatus.SERVICE_UNAVAILABLE if complaints else HTTPStatus.OK
+        self._answer(status, "\n".join(complaints) or "ok")
+
+    def _answer(self, status: HTTPStatus, text: str) -> None:
+        body = f"{text}\n".encode()
+        self.send_response(status)
+        self.send_header("Content-Type", "text/plain; charset=utf-8")
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)

@@ -1,0 +1,4 @@
+"""Payloads that were written with a schema registry, decoded to JSON.
+
+It imports no other edge.
+"""

@@ -1,0 +1,136 @@
+"""Avro as readable JSON: unions bare, decimals as numbers, bytes as base64, times as ISO 8601."""
+
+import io
+import json
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+import numpy as np
+from fastavro import _read_py, parse_schema, schemaless_reader
+from fastavro.read import LOGICAL_READERS
+
+from kreservoir.edges.schemas.registry import Reader, Schema
+
+_encode = msgspec.json.Encoder(decimal_format="number").encode
+
+
+def reader_for(schema: Schema) -> Reader:
+    """A payload is read with the schema that wrote it, so it shows exactly the fields that it has."""
+    named: dict[str, Any] = {}
+    parsed = _parse(schema, named, set())
+    _forbid_endless_arrays(parsed, named)
+    # The compiled reader has no recursion limit: a deep payload would overflow the stack and end the process.
+    recursive = any(name in _names_within(record, named, set()) for name, record in named.items())
+    read: Callable[..., Any] = _read_py.schemaless_reader if recursive else schemaless_reader
+
+    def to_json(data: bytes) -> bytes:
+        stream = io.BytesIO(data)
+        value = read(stream, parsed)["it"]
+        if stream.read(1):
+            raise ValueError("bytes are left over")
+        return _encode(value)
+
+    return to_json
+
+
+def _parse(schema: Schema, named: dict[str, Any], done: set[str]) -> Any:
+    """fastavro links named types only to a record, so each schema becomes the one field of a record."""
+    for reference in schema.references.values():
+        if reference.text not in done:
+            done.add(reference.text)
+            _parse(reference, named, done)
+    fields = [{"name": "it", "type": _adapt(json.loads(schema.text))}]
+    return parse_schema({"type": "record", "name": f"kreservoir{len(named)}", "fields": fields}, named)
+
+
+def _adapt(schema: Any) -> Any:
+    """Point floats and logical types at the readers below. Drop defaults, which only a validator needs."""
+    if isinstance(schema, list):
+        return [_adapt(branch) for branch in schema]
+    if schema in ("float", "null"):
+        schema = {"type": schema}
+    if not isinstance(schema, dict):
+        return schema
+    match schema["type"]:
+        case "record" | "error":
+            fields = [{"name": field["name"], "type": _adapt(field["type"])} for field in schema["fields"]]
+            return {**schema, "fields": fields}
+        case "array":
+            return {**schema, "items": _adapt(schema["items"])}
+        case "map":
+            return {**schema, "values": _adapt(schema["values"])}
+        case "float":
+            return {**schema, "logicalType": "shortest"}
+        case "bytes" | "fixed" if schema.get("logicalType") == "decimal":
+            return {**schema, "logicalType": "exact"}
+        case "int" | "long" | "string" if f"{schema['type']}-{schema.get('logicalType')}" in LOGICAL_READERS:
+            return {**schema, "logicalType": "lenient", "strictly": schema["logicalType"]}
+    return schema
+
+
+def _parts(schema: Any) -> list[Any]:
+    """The types directly within one."""
+    if not isinstance(schema, dict):
+        return schema if isinstance(schema, list) else []
+    if schema["type"] in ("record", "error"):
+        return [field["type"] for field in schema["fields"]]
+    return [schema[part] for kind, part in (("array", "items"), ("map", "values")) if schema["type"] == kind]
+
+
+def _names_within(schema: Any, named: dict[str, Any], found: set[str]) -> set[str]:
+    for part in _parts(schema):
+        name = part.get("name") if isinstance(part, dict) else part
+        if not isinstance(name, str) or name not in named:
+            _names_within(part, named, found)
+        elif name not in found:
+            found.add(name)
+            _names_within(named[name], named, found)
+    return found
+
+
+def _forbid_endless_arrays(parsed: Any, named: dict[str, Any]) -> None:
+    """Ten bytes can announce 2^62 items that take no bytes each. Such an array is readable only if empty."""
+
+    def takes_no_bytes(schema: Any) -> bool:
+        schema = named.get(schema, schema) if isinstance(schema, str) else schema
+        if not isinstance(schema, dict):
+            return False
+        if schema["type"] in ("record", "error"):
+            return all(map(takes_no_bytes, _parts(schema)))
+        return bool(schema["type"] == "null" or (schema["type"] == "fixed" and schema["size"] == 0))
+
+    pending = [parsed, *named.values()]
+    while pending:
+        schema = pending.pop()
+        pending += _parts(schema)
+        if isinstance(schema, dict) and schema["type"] == "array" and takes_no_bytes(schema["items"]):
+            schema["items"] = {"type": "null", "logicalType": "forbidden"}
+
+
+def _shortest(value: float, *_: Any) -> float:
+    """0.1, rather than the 0.10000000149011612 that a 32-bit float widens to."""
+    return float(str(np.float32(value)))
+
+
+def _exact(value: bytes, schema: Any, *_: Any) -> Decimal:
+    """fastavro's would round, and take minutes over a megabyte. Python refuses to spell so long a number."""
+    return Decimal(f"{int.from_bytes(value, signed=True)}E{-schema.get('scale', 0)}")
+
+
+def _lenient(value: Any, schema: Any, *rest: Any) -> Any:
+    """A time past the year 9999, as used for "never", stays a number and leaves its record readable."""
+    try:
+        return LOGICAL_READERS[f"{schema['type']}-{schema['strictly']}"](value, schema, *rest)
+    except (OverflowError, ValueError):
+        return value
+
+
+def _forbidden(*_: Any) -> None:
+    raise ValueError("an array of items that take no bytes")
+
+
+LOGICAL_READERS.update({f"{kind}-lenient": _lenient for kind in ("int", "long", "string")})
+LOGICAL_READERS.update({"bytes-exact": _exact, "fixed-exact": _exact})
+LOGICAL_READERS.update({"float-shortest": _shortest, "null-forbidden": _forbidden})

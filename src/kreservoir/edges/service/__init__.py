@@ -1,0 +1,4 @@
+"""Putting a replica together: finding or founding its sampler, opening its clients, and running it.
+
+It may import `kafka`, `store`, `schemas`, `monitoring` and `text`.
+"""

@@ -1,0 +1,167 @@
+"""Finding a sampler in a cluster, or founding it there."""
+
+import logging
+import time
+from collections.abc import Callable, Collection
+from typing import TypeVar
+
+from kreservoir.core.errors import BadSettings, CorruptState, Failure, TryAgain
+from kreservoir.core.sampler.names import Names
+from kreservoir.edges.config.settings import Settings
+from kreservoir.edges.kafka import topics
+from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.writer import write_plainly
+from kreservoir.stages.ports import Cluster, Reader, Topic
+from kreservoir.stages.positions import Manifest, Positions, nested
+from kreservoir.stages.scan import inputs
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_PATIENCE_S = 25.0
+"""Longer than a dead replica's transaction stays open."""
+
+
+def patiently(attempt: Callable[[], T]) -> T:
+    """Try again for a while: brokers take a moment to learn of a new topic, or to elect a leader."""
+    deadline = time.monotonic() + _PATIENCE_S
+    while True:
+        try:
+            return attempt()
+        except TryAgain:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)
+
+
+def find_inputs(settings: Settings, cluster: Cluster) -> dict[str, Topic]:
+    found = cluster.describe(inputs.resolve(settings.topic, settings.names, cluster))
+    if missing := [name for name in settings.topic if name not in found and not name.startswith("^")]:
+        raise inputs.missing_input(missing)
+    return found
+
+
+def read_positions(names: Names, cluster: Cluster, reader: Reader) -> Positions:
+    """Everything committed to the positions topic so far. The topic must exist."""
+    positions = Positions(names.positions, reader)
+    catch_up(positions, cluster)
+    return positions
+
+
+def find_sampler(names: Names, cluster: Cluster, reader: Reader) -> Positions | None:
+    """Its positions, if it has the topic."""
+    exists = patiently(lambda: cluster.describe([names.positions]))
+    return read_positions(names, cluster, reader) if exists else None
+
+
+def require_intact(manifest: Manifest, found: dict[str, Topic]) -> None:
+    for name, topic_id in manifest.topic_ids.items():
+        if name not in found:
+            raise CorruptState(f"the topic {name} was deleted")
+        if found[name].id != topic_id:
+            raise CorruptState(f"the topic {name} was deleted and created again")
+
+
+def recognise(
+    settings: Settings, cluster: Cluster, reader: Reader, found: dict[str, Topic]
+) -> Positions | None:
+    """Like `find_sampler`, but it raises unless the own topics `found` are unused or fit these settings."""
+    names = settings.names
+    # Looked at before the manifest, since a replica that starts with us writes the manifest first.
+    used = patiently(
+        lambda: _used(cluster, {n: t for n, t in found.items() if n in (names.shuffle, names.state)})
+    )
+    positions = find_sampler(names, cluster, reader)
+    if positions and positions.manifest:
+        settings.definition.require_same(positions.manifest.definition, names.sampler)
+        require_intact(positions.manifest, patiently(lambda: cluster.describe(names.internal_topics)))
+    elif used:
+        raise Failure(
+            f"the topic {min(used)} has records, but {names.positions} does not mark them as ours. "
+            f"If they are another application's, use another --name. If {names.positions} was deleted, "
+            "start again with `kreservoir reset`."
+        )
+    return positions
+
+
+def require_shards(settings: Settings, found: dict[str, Topic]) -> None:
+    for name in (settings.names.shuffle, settings.names.state):
+        if name in found and found[name].partitions != settings.shards:
+            raise BadSettings(
+                f"the topic {name} has {found[name].partitions} partitions, not --shards {settings.shards}"
+            )
+
+
+def enrol(settings: Settings, cluster: KafkaCluster, reader: Reader, instance: str) -> tuple[Positions, int]:
+    """The sampler's positions, whose manifest agrees with the settings, and its largest message size."""
+    names = settings.names
+    input_topics = patiently(lambda: find_inputs(settings, cluster))
+    found = patiently(lambda: cluster.describe(names.own_topics))
+    positions = recognise(settings, cluster, reader, found)
+
+    missing = {
+        n: layout for n, layout in topics.layouts(names, settings.definition).items() if n not in found
+    }
+    patiently(lambda: topics.create(cluster, missing, topics.wanted_message_bytes(settings.max_record_bytes)))
+    found = patiently(lambda: _all_of(cluster, names.own_topics))
+    message_bytes = topics.judge(
+        patiently(lambda: topics.configs(cluster, found)), names, settings.max_record_bytes
+    )
+
+    positions = positions or Positions(names.positions, reader)
+    if positions.manifest is None:
+        require_shards(settings, found)
+        found_sampler(settings, cluster, positions, found | input_topics, instance)
+    if (previous := positions.founding.output_topic) != names.output:
+        patiently(lambda: write_plainly(settings.connection, [positions.write_output_topic(names.output)]))
+        log.warning(
+            "the output topic was %s: each reservoir moves to %s when it next changes", previous, names.output
+        )
+    return positions, message_bytes
+
+
+def found_sampler(
+    settings: Settings, cluster: Cluster, positions: Positions, found: dict[str, Topic], instance: str
+) -> None:
+    """Propose a manifest. `found` has the input topics and the sampler's own. Another replica's may win."""
+    names = settings.names
+    partitions = inputs.partitions_of({n: topic for n, topic in found.items() if n not in names.own_topics})
+    latest = settings.start == "latest"
+    starts = patiently(
+        lambda: cluster.ends(partitions, stable=True) if latest else cluster.starts(partitions)
+    )
+    proposal = Manifest(
+        generation=int(time.time() * 1000),
+        definition=settings.definition,
+        output_topic=names.output,
+        topic_ids={name: found[name].id for name in names.internal_topics},
+        starts=nested(starts),
+    )
+    patiently(lambda: write_plainly(settings.connection, [positions.write_manifest(instance, proposal)]))
+    catch_up(positions, cluster)
+    settings.definition.require_same(positions.founding.definition, names.sampler)
+
+
+def catch_up(positions: Positions, cluster: Cluster) -> None:
+    partition = positions.partition
+    end = patiently(lambda: cluster.ends([partition]))[partition]
+    reached, moved_at = positions.reached, time.monotonic()
+    while positions.reached < end:
+        positions.follow(0.01)
+        if positions.reached > reached:
+            reached, moved_at = positions.reached, time.monotonic()
+        elif time.monotonic() - moved_at > 2 * _PATIENCE_S:
+            raise Failure(positions.stall)
+
+
+def _used(cluster: Cluster, found: dict[str, Topic]) -> set[str]:
+    partitions = inputs.partitions_of(found)
+    return {partition.topic for partition, end in cluster.ends(partitions).items() if end > 0}
+
+
+def _all_of(cluster: Cluster, names: Collection[str]) -> dict[str, Topic]:
+    found = cluster.describe(names)
+    if missing := set(names) - set(found):
+        raise TryAgain(f"the topic {min(missing)} was created, but the brokers do not list it")
+    return found

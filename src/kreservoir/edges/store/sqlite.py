@@ -1,0 +1,186 @@
+"""The local store, on SQLite: a file for each shard.
+
+Nothing here waits for the disk. The store is a copy, and one that a power cut has damaged fails its audit and
+is rebuilt. It is read through SQLite's bounded cache and never mapped, so it does not count as our memory.
+"""
+
+import fcntl
+import logging
+import shutil
+import sqlite3
+import tempfile
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from kreservoir.core.errors import BadSettings, CorruptStore, Failure, KreservoirError
+from kreservoir.edges.store.inbox import Inbox
+from kreservoir.stages.ports import Mark
+
+log = logging.getLogger(__name__)
+
+_TEMPORARY = "kreservoir-state-"
+_DISK_TROUBLE = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
+
+_SCHEMA = """
+    PRAGMA locking_mode = EXCLUSIVE;
+    PRAGMA page_size = 32768;
+    PRAGMA synchronous = OFF;
+    PRAGMA secure_delete = OFF;
+    PRAGMA journal_mode = TRUNCATE;
+    CREATE TABLE IF NOT EXISTS state (key BLOB NOT NULL UNIQUE, value BLOB NOT NULL);
+    CREATE TABLE IF NOT EXISTS mark (owner TEXT PRIMARY KEY, state_offset INTEGER, digest INTEGER);
+"""
+
+
+class SqliteStore:
+    def __init__(self, directory: Path, shard: int, owner: str, cache_bytes: int) -> None:
+        self._shard = shard
+        self._owner = owner
+        self._directory = directory
+        self._file = directory / f"shard-{shard}.state"
+        self._inbox = Inbox(directory)
+        self._opened = ExitStack()
+        self._opened.callback(self._inbox.close)
+        try:
+            self._state = self._opened.enter_context(closing(sqlite3.connect(self._file)))
+            self._state.executescript(f"PRAGMA cache_size = {-(cache_bytes >> 10)}; {_SCHEMA}")
+            marks = self._state.execute("SELECT owner, state_offset, digest FROM mark").fetchall()
+        except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
+            self.close()
+            raise self._translate(error) from None
+        self.mark = Mark(*marks[0][1:]) if marks else Mark()
+        if [mark[0] for mark in marks] not in ([], [owner]) or not all(type(n) is int for n in self.mark):
+            self.close()
+            raise CorruptStore(shard, "belongs to another sampler")
+
+    def get(self, key: bytes) -> bytes | None:
+        try:
+            row = self._state.execute("SELECT value FROM state WHERE key = ?", (bytearray(key),)).fetchone()
+        except sqlite3.Error as error:
+            raise self._translate(error) from None
+        return row and self._blob(row[0])
+
+    def keys(self, after: bytes, before: bytes, limit: int) -> list[bytes]:
+        query = "SELECT key FROM state WHERE key > ? AND key < ? ORDER BY key LIMIT ?"
+        with self._translating():
+            return [self._blob(key) for (key,) in self._state.execute(query, (after, before, limit))]
+
+    def put(self, rows: Mapping[bytes, bytes | None]) -> None:
+        with self._translating():
+            self._state.executemany(
+                "INSERT INTO state VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value",
+                # The module binds a bytearray at once, but first looks for an adapter for bytes.
+                [(bytearray(key), bytearray(value)) for key, value in rows.items() if value is not None],
+            )
+            self._state.executemany(
+                "DELETE FROM state WHERE key = ?", [(key,) for key, value in rows.items() if value is None]
+            )
+
+    def commit(self, mark: Mark) -> None:
+        with self._translating():
+            self._state.execute("REPLACE INTO mark VALUES (?, ?, ?)", (self._owner, *mark))
+            self._state.commit()
+        self.mark = mark
+
+    def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, bytes]]) -> None:
+        with self._translating():
+            self._inbox.post(offset, first_open, buckets)
+
+    def collect(self, bucket: int, through: int) -> list[tuple[int, int, bytes]]:
+        with self._translating():
+            return self._inbox.collect(bucket, through)
+
+    def size_bytes(self) -> int:
+        return self._inbox.size_bytes + (self._file.stat().st_size if self._file.exists() else 0)
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def _blob(self, value: object) -> bytes:
+        if type(value) is not bytes:
+            raise CorruptStore(self._shard, "holds a damaged row")
+        return value
+
+    @contextmanager
+    def _translating(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError) as error:
+            raise self._translate(error) from None
+
+    def _translate(self, error: Exception) -> KreservoirError:
+        if isinstance(error, OSError) or getattr(error, "sqlite_errorcode", 0) & 0xFF in _DISK_TROUBLE:
+            return Failure(
+                f"cannot write the local store in {self._directory}: {error}. Nothing is lost: "
+                "free some disk space or choose another --state-dir, and start again."
+            )
+        # SQLite's own words may quote the damaged bytes, which may be a payload.
+        return CorruptStore(self._shard, f"is damaged ({getattr(error, 'sqlite_errorname', 'unreadable')})")
+
+
+class SqliteStores:
+    def __init__(self, directory: Path, owner: str, cache_bytes: int) -> None:
+        """`owner` tells this sampler's state topic from any other. `cache_bytes` is for each shard."""
+        self._directory = directory
+        self._owner = owner
+        self._cache_bytes = cache_bytes
+
+    def open(self, shard: int, *, fresh: bool) -> SqliteStore:
+        if fresh:
+            for file in self._directory.glob(f"shard-{shard}.*"):
+                file.unlink()
+        try:
+            return SqliteStore(self._directory, shard, self._owner, self._cache_bytes)
+        except CorruptStore as error:
+            if fresh:
+                raise
+            log.warning("%s, so it is rebuilt", error)
+            return self.open(shard, fresh=True)
+
+
+@contextmanager
+def state_directory(kept: Path | None) -> Iterator[Path]:
+    """A directory that no other process uses: the one that is kept, or else a temporary one."""
+    try:
+        if kept is None:
+            _sweep()
+        directory = kept or Path(tempfile.mkdtemp(prefix=_TEMPORARY))
+        directory.mkdir(parents=True, exist_ok=True, mode=0o700)
+        lock = _lock(directory)
+    except BlockingIOError:
+        raise BadSettings(
+            f"--state-dir {kept} is in use by another process: give each replica its own"
+        ) from None
+    except OSError as error:
+        where = f"--state-dir {kept}" if kept else "a temporary directory"
+        raise Failure(
+            f"cannot use {where}: {error.strerror}. Name a writable one with --state-dir."
+        ) from None
+    try:
+        yield directory
+    finally:
+        if kept is None:
+            shutil.rmtree(directory, ignore_errors=True)
+        lock.close()
+
+
+def _lock(directory: Path) -> IO[str]:
+    lock = (directory / "lock").open("a")
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        lock.close()
+        raise
+    return lock
+
+
+def _sweep() -> None:
+    """Remove the temporary directories of replicas that were killed."""
+    for lock in Path(tempfile.gettempdir()).glob(f"{_TEMPORARY}*/lock"):
+        with suppress(OSError):
+            if time.time() - lock.stat().st_mtime > 60:
+                with _lock(lock.parent):
+                    shutil.rmtree(lock.parent)

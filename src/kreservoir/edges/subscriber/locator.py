@@ -1,0 +1,55 @@
+"""Finding a sampler's output topic from its name alone."""
+
+import logging
+import time
+from contextlib import closing
+
+from kreservoir.core.errors import Failure, TryAgain
+from kreservoir.core.sampler.names import Names
+from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.connection import Connection, connect
+from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.stages.positions import Manifest, Positions
+
+log = logging.getLogger(__name__)
+
+_PATIENCE_S = 25.0
+
+
+def locate(connection: Connection, sampler: str, output_topic: str | None) -> Names:
+    """The topic given, or the one in the sampler's manifest if this login may read that, or the usual."""
+    if output_topic:
+        return Names(sampler, output_topic)
+    usual = Names(sampler, f"{sampler}.samples")
+    cluster = KafkaCluster(connect(connection))
+    deadline = time.monotonic() + _PATIENCE_S
+    while time.monotonic() < deadline:
+        try:
+            manifest = _read_manifest(connection, cluster, usual, deadline)
+            return Names(sampler, manifest.output_topic) if manifest else usual
+        except Failure as refusal:
+            log.debug("taking %s for the output topic: %s", usual.output, refusal)
+            return usual
+        except TryAgain as problem:
+            log.debug("%s", problem)
+            time.sleep(0.1)
+    raise Failure(
+        f"{usual.positions}, which names the output topic, cannot be read. "
+        "Check that its leader is up, or give --output-topic."
+    )
+
+
+def _read_manifest(
+    connection: Connection, cluster: KafkaCluster, names: Names, deadline: float
+) -> Manifest | None:
+    """With the output topic as it was last changed. No open transaction is waited for."""
+    if not cluster.describe([names.positions]):
+        return None
+    with closing(KafkaReader(connection, f"{names.sampler}.subscriber")) as reader:
+        positions = Positions(names.positions, reader)
+        end = cluster.ends([positions.partition], stable=True)[positions.partition]
+        while positions.reached < end:
+            if time.monotonic() > deadline:
+                raise TryAgain(f"reading {positions.partition} has stalled")
+            positions.follow(0.01)
+        return positions.manifest

@@ -1,0 +1,93 @@
+"""Aligned text for a terminal. Cells are only ever text: nothing in one is read as markup or a control."""
+
+import shutil
+import sys
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+from rich.cells import cell_len, set_cell_size
+
+from kreservoir.core.snapshot.snapshot import Window
+from kreservoir.edges.monitoring.logs import printable
+from kreservoir.edges.text.units import spell_duration
+
+_GAP = "  "
+_NARROWEST = 12
+
+
+class Column(NamedTuple):
+    title: str
+    numeric: bool = False
+    elastic: bool = False
+    """It is cut short when the terminal is too narrow."""
+
+
+class Table:
+    """Columns as wide as the rows seen so far need, so that rows can be printed as they arrive."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self._columns = columns
+        self._widths = [len(column.title) for column in columns]
+        self._titled = False
+
+    def print(self, rows: Iterable[Sequence[str]]) -> None:
+        """Print rows, under the titles if they are the first."""
+        shown = [list(map(printable, row)) for row in rows]
+        for row in shown:
+            self._widths = list(map(max, self._widths, map(cell_len, row)))
+        widths = self._fitted() if sys.stdout.isatty() else self._widths
+        if not self._titled:
+            shown.insert(0, [column.title.upper() for column in self._columns])
+            self._titled = True
+        for row in shown:
+            write_line(_GAP.join(map(_cell, row, self._columns, widths)).rstrip())
+        sys.stdout.flush()
+
+    def _fitted(self) -> list[int]:
+        """Take the excess from the rightmost elastic columns."""
+        widths = list(self._widths)
+        excess = sum(widths) + len(_GAP) * (len(widths) - 1) - shutil.get_terminal_size().columns
+        for i in reversed(range(len(widths))):
+            if self._columns[i].elastic:
+                cut = max(0, min(excess, widths[i] - max(_NARROWEST, len(self._columns[i].title))))
+                widths[i] -= cut
+                excess -= cut
+        return widths
+
+
+def write_line(line: str) -> None:
+    """Print in the terminal's encoding, escaping what that lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(line.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def key_label(key: str | None, encoding: str | None = None) -> str:
+    """Text that could pass for the null key, a binary key or another text is put in quotes."""
+    if key is None:
+        return "null"
+    if encoding:
+        return f"base64:{key}"
+    mistakable = key in ("", "null") or key != key.strip() or key.startswith(("base64:", '"'))
+    return f'"{key}"' if mistakable else key
+
+
+def time_label(epoch_ms: int) -> str:
+    try:
+        moment = datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=epoch_ms)
+    except OverflowError:
+        return str(epoch_ms)
+    return moment.isoformat(timespec="milliseconds").replace(".000", "").replace("+00:00", "Z")
+
+
+def window_label(window: Window | None) -> str:
+    """Its start and length."""
+    if window is None:
+        return ""
+    return f"{time_label(window.start)} +{spell_duration(window.end - window.start)}"
+
+
+def _cell(text: str, column: Column, width: int) -> str:
+    if cell_len(text) > width:
+        return set_cell_size(text, width - 3) + "..."
+    return text.rjust(width) if column.numeric else set_cell_size(text, width)

@@ -1,0 +1,99 @@
+"""Bringing a shard's store up to date with its state partition, a little at a time."""
+
+import logging
+from collections.abc import Iterator
+
+from kreservoir.core.errors import CorruptState, CorruptStore, TryAgain
+from kreservoir.core.formats.state import Checkpoint
+from kreservoir.core.log import Batch
+from kreservoir.stages.merge.shard_state import Mirror
+from kreservoir.stages.ports import Stores
+from kreservoir.stages.stage import Clients
+
+log = logging.getLogger(__name__)
+
+
+class Restore:
+    """A kept store is believed only if catching up leads it to the checkpoint's digest.
+
+    That one test finds a store that is stale, or that missed a tombstone which has since been compacted away.
+    If an empty store fails it too, the fault is in the topic.
+    """
+
+    def __init__(
+        self, mirror: Mirror, log_range: range, clients: Clients, stores: Stores, *, trusted: bool
+    ) -> None:
+        """`log_range` ends at the high watermark, since the previous owner's last transaction may yet commit.
+
+        A store is `trusted` if this process wrote it. Any other is audited first.
+        """
+        self.partition = mirror.partition
+        self.started_at = clients.now()
+        self.restored_bytes = 0
+        self._start, self._end = log_range.start, log_range.stop
+        self._clients = clients
+        self._stores = stores
+        self._begin(mirror, trusted=trusted)
+
+    def take(self, batch: Batch) -> None:
+        if self.partition in batch.out_of_range:
+            if self._from_nothing:
+                raise CorruptState(f"records of {self.partition} were deleted")
+            self._rebuild(CorruptStore(self.partition.number, "is at an offset that the state topic lacks"))
+        elif (reached := batch.reached().get(self.partition)) is not None:
+            self.restored_bytes += self.mirror.replay(batch.of(self.partition))
+            self.mirror.commit(reached)
+            self._reached = reached
+
+    def step(self) -> bool:
+        """Whether the store is now whole."""
+        try:
+            return next(self._steps)
+        except CorruptStore as error:
+            if self._from_nothing:
+                raise
+            self._rebuild(error)
+            return False
+
+    def _begin(self, mirror: Mirror, *, trusted: bool) -> None:
+        self.mirror = mirror
+        self._from_nothing = mirror.store.mark.offset == 0
+        self._reached = self._start if self._from_nothing else mirror.store.mark.offset
+        self._steps = self._run(trusted=trusted)
+
+    def _run(self, *, trusted: bool) -> Iterator[bool]:
+        shard = self.partition.number
+        if self._reached > self._end:
+            raise CorruptStore(shard, "is ahead of the state topic")
+        if not trusted:
+            for _ in self.mirror.audit():
+                yield False
+        self._clients.reader.start({self.partition: self._reached})
+        while self._reached < self._end or not self._adds_up():
+            yield False
+        self._clients.reader.stop([self.partition])
+        self.mirror.commit(self._reached)  # Even if there was nothing to read, the mark must say how far.
+        yield True
+
+    def _adds_up(self) -> bool:
+        # A kept store without a checkpoint may have lost it, and would then pass for a new shard.
+        checkpoint = self.mirror.load_checkpoint() or (Checkpoint() if self._from_nothing else None)
+        if checkpoint and checkpoint.digest == self.mirror.digest:
+            return True
+        # If the log has grown, someone is writing, and this may just be the middle of their transaction.
+        try:
+            self._end = self._clients.cluster.ends([self.partition])[self.partition]
+        except TryAgain:
+            return False
+        if self._reached < self._end:
+            return False
+        if self._from_nothing:
+            raise CorruptState(f"records of {self.partition} are missing, or were changed")
+        raise CorruptStore(self.partition.number, "does not match the state topic")
+
+    def _rebuild(self, error: CorruptStore) -> None:
+        log.warning("%s, so it is rebuilt", error)
+        self._clients.reader.stop([self.partition])
+        self.mirror.store.close()
+        store = self._stores.open(self.partition.number, fresh=True)
+        self._begin(Mirror(self.partition, store, self.mirror.budget), trusted=True)

@@ -1,0 +1,143 @@
+"""The logic of merge for one restored shard: take in flushes, and decide when they are published."""
+
+from collections import Counter, deque
+from collections.abc import Iterator
+
+from kreservoir.core.errors import CorruptState
+from kreservoir.core.formats import state
+from kreservoir.core.formats.envelope import Envelope
+from kreservoir.core.formats.state import Checkpoint, Progress
+from kreservoir.core.log import Batch, Partition, Write
+from kreservoir.stages.merge.flush_ledger import Ledger
+from kreservoir.stages.merge.round import Chunk, Rounds
+from kreservoir.stages.merge.shard_state import Mirror
+from kreservoir.stages.merge.top_keys import Leaders
+from kreservoir.stages.pace import Pace
+from kreservoir.stages.plan import Goal, Plan
+from kreservoir.stages.ports import Now
+from kreservoir.stages.positions import Positions
+
+_TALLY_BYTES = 300
+"""What a decoded tally takes beside its bytes."""
+_MAX_CLOSINGS = 16
+"""Per round. Each holds a copy of the coverage."""
+
+
+class Shard:
+    def __init__(
+        self, plan: Plan, envelope: Envelope, positions: Positions, mirror: Mirror, now: Now
+    ) -> None:
+        self.partition = Partition(plan.names.shuffle, mirror.partition.number)
+        self.mirror = mirror
+        self.leaders = Leaders(plan.top_keys)
+        self.waiting_since: float | None = None
+        """When the oldest unpublished flush arrived."""
+        self._plan = plan
+        self._positions = positions
+        self._now = now
+
+        stored = mirror.load_checkpoint()
+        self.checkpoint = stored or Checkpoint()
+        progress = self.checkpoint.progress
+        self._ledger = Ledger(self.partition, progress, plan.definition.windows)
+        self._rounds = Rounds(plan, envelope, mirror, self.checkpoint, self.leaders, now)
+        self._sealed: deque[Progress] = deque([progress] if progress.closings else [])
+        self._sealed_at = progress.resume
+        self._running: Iterator[Chunk] | None = None
+        self._inbox_bytes: Counter[int] = Counter()
+        self._caught_up = False
+        self._census = mirror.names() if plan.top_keys else iter(())
+        # A shard that changed hands has waited already.
+        self._publishing = Pace(plan.interval_s) if stored else Pace(plan.interval_s, now())
+        self._checkpointing = Pace(plan.interval_s, now())
+
+    @property
+    def in_round(self) -> bool:
+        return self._running is not None
+
+    def take(self, batch: Batch) -> None:
+        if self.partition in batch.out_of_range:
+            raise CorruptState(
+                f"offset {self._ledger.reached} of {self.partition} was deleted before it was merged, "
+                "or the state topic lost the record that it was"
+            )
+        ledger = self._ledger
+        for offset, record in batch.of(self.partition):
+            flush = ledger.assemble(offset, record.key() or b"", record.value() or b"")
+            if flush is None:
+                continue
+            buckets = [(bucket.number, bucket.tallies) for bucket in flush.buckets]
+            self.mirror.store.post(offset, ledger.progress.first_open, buckets)
+            for bucket in flush.buckets:
+                self._inbox_bytes[bucket.number] += len(bucket.tallies) + _TALLY_BYTES * bucket.count
+            ledger.apply(offset, flush)
+            if self.waiting_since is None and self._has_news():
+                self.waiting_since = self._now()
+            fullest = max(self._inbox_bytes.values(), default=0)
+            if fullest >= self._plan.budget.bucket_bytes or len(ledger.progress.closings) >= _MAX_CLOSINGS:
+                self._seal(offset + 1)
+        ledger.reached = batch.reached().get(self.partition, ledger.reached)
+        self._caught_up |= self.partition in batch.ends
+
+    def due(self, goal: Goal | None) -> bool:
+        """Whether it has a round to run."""
+        if self._running or self._sealed:
+            return True
+        if self._ledger.reached <= self._sealed_at:
+            return False
+        if goal and _meets(self._ledger.progress, goal) and not self.has_published(goal):
+            return True
+        # A round without news only moves the checkpoint, and does not put off the next one with news.
+        return self._caught_up and (self._publishing if self._has_news() else self._checkpointing).due(
+            self._now()
+        )
+
+    def has_published(self, goal: Goal) -> bool:
+        return not self.checkpoint.progress.closings and _meets(self.checkpoint.progress, goal)
+
+    def next_chunk(self) -> Chunk:
+        """Call while it is `due`."""
+        if self._running is None:
+            if not self._sealed:
+                self._seal(self._ledger.reached)
+            self._running = self._rounds.run(self._sealed.popleft())
+        chunk = next(self._running)
+        if chunk.last:
+            self._running = None
+            if not self._sealed:
+                self.waiting_since = self._publishing.last if self._has_news() else None
+            # In the checkpoint's own transaction: after that one, a next owner would have no round to run.
+            progress, number = self.checkpoint.progress, self.partition.number
+            chunk.writes.append(self._positions.write_published(number, _ends(progress), progress.first_open))
+        return chunk
+
+    def checkpoint_writes(self) -> list[Write]:
+        self.mirror.save_checkpoint(self.checkpoint)
+        return self.mirror.stage()
+
+    def count_leaders(self) -> bool:
+        """Look through a page of the reservoirs that were here before, and say whether there was one."""
+        names = next(self._census, None)
+        for name in names or ():
+            window, key = state.parse_name(name)
+            self.leaders.note(key, window, self.mirror.load(name)[0].seen)
+        return names is not None
+
+    def _has_news(self) -> bool:
+        return bool(self._inbox_bytes or self._ledger.progress.closings)
+
+    def _seal(self, reached: int) -> None:
+        if self._has_news():
+            self._publishing.last = self._now()
+        self._checkpointing.last = self._now()
+        self._sealed.append(self._ledger.seal(reached))
+        self._sealed_at = reached
+        self._inbox_bytes.clear()
+
+
+def _ends(progress: Progress) -> dict[Partition, int]:
+    return {partition: stop for partition, (_, stop) in progress.coverage.spans.items()}
+
+
+def _meets(progress: Progress, goal: Goal) -> bool:
+    return goal.met(_ends(progress), progress.first_open)

@@ -1,0 +1,44 @@
+"""What a scanner can say about time in its partitions."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kreservoir.core.formats.flush import Clock
+from kreservoir.core.log import Partition
+from kreservoir.stages.reading.batch_reader import NO_TIME
+
+
+class Clocks:
+    def __init__(self, partitions: Collection[Partition], idle_timeout_s: float | None, now: float) -> None:
+        self._idle_timeout_s = idle_timeout_s
+        self._highest: dict[Partition, int] = {}
+        self._heard_at = dict.fromkeys(partitions, now)
+        self._caught_up_at = dict.fromkeys(partitions, now)
+        self._chasing: dict[Partition, tuple[int, float]] = {}
+
+    def hear(self, partition: Partition, times: NDArray[np.int64], now: float) -> None:
+        """Future and unreadable times say nothing of the present, so they do not even break a silence."""
+        highest = int(times.max(initial=NO_TIME, where=times <= int(now * 1000)))
+        if highest != NO_TIME:
+            self._highest[partition] = max(highest, self._highest.get(partition, highest))
+            self._heard_at[partition] = now
+
+    def compare(self, reached: Mapping[Partition, int], ends: Mapping[Partition, int], now: float) -> None:
+        """A partition was caught up at some time if it has since reached the high watermark of that time."""
+        for partition, offset in reached.items():
+            end, at = self._chasing.pop(partition, (ends[partition], now))
+            if offset >= ends[partition]:
+                self._caught_up_at[partition] = now
+            elif offset >= end:
+                self._caught_up_at[partition] = at
+            else:
+                self._chasing[partition] = end, at
+
+    def report(self, partition: Partition, *, holding: bool) -> Clock:
+        highest, caught_up_at = self._highest.get(partition), self._caught_up_at[partition]
+        silent_s = caught_up_at - self._heard_at[partition]
+        if self._idle_timeout_s is None or silent_s < self._idle_timeout_s or silent_s <= 0:
+            return Clock(highest, holding=holding)
+        return Clock(highest, int(caught_up_at * 1000), int(silent_s * 1000), holding)

@@ -1,0 +1,88 @@
+"""Which topics are input, and whether they and the sampler's own are still the topics they were."""
+
+import re
+from collections.abc import Collection, Iterable, Mapping
+
+from kreservoir.core.errors import CorruptState, Failure, TryAgain
+from kreservoir.core.log import Partition
+from kreservoir.core.sampler.names import Names
+from kreservoir.stages.pace import Pace
+from kreservoir.stages.ports import Cluster, Topic
+
+_LISTING_S = 5.0
+"""Listing every topic is costly in a large cluster, so regular expressions are matched only this often."""
+_MISSING_S = 10.0
+"""A broker may be this slow to learn of a topic."""
+
+
+def resolve(topics: Iterable[str], names: Names, cluster: Cluster) -> set[str]:
+    """Topic names, with regular expressions replaced by their matches.
+
+    These never match the sampler's own topics, Kafka's, or another sampler's internal ones.
+    """
+    named = {topic for topic in topics if not topic.startswith("^")}
+    patterns = [re.compile(topic) for topic in topics if topic.startswith("^")]
+    if not patterns:
+        return named
+    existing = set(cluster.topic_names())
+    excluded = set(names.own_topics)
+    for topic in existing:
+        internal = Names(topic.rpartition(".")[0], "").internal_topics
+        if topic.startswith("__") or (topic in internal and existing.issuperset(internal)):
+            excluded.add(topic)
+    return named | {topic for topic in existing - excluded if any(each.match(topic) for each in patterns)}
+
+
+def partitions_of(topics: Mapping[str, Topic]) -> list[Partition]:
+    return [Partition(name, number) for name, topic in topics.items() for number in range(topic.partitions)]
+
+
+def missing_input(topics: Collection[str]) -> Failure:
+    return Failure(
+        f"the input topic {', '.join(sorted(topics))} does not exist. Create it, or correct --topic."
+    )
+
+
+class Inputs:
+    def __init__(self, topics: Collection[str], names: Names, cluster: Cluster) -> None:
+        self._topics = topics
+        self._names = names
+        self._cluster = cluster
+        self._listing = Pace(_LISTING_S)
+        self._resolved: set[str] = set()
+        self._first_ids: dict[str, str] = {}
+        self._missing_since: float | None = None
+
+    def survey(self, known_ids: Mapping[str, str], now: float) -> dict[str, Topic]:
+        """The input topics as they are now.
+
+        The client follows a re-created topic without a word, so scan calls this after reading and before
+        committing what it read.
+        """
+        if self._listing.due(now):
+            self._resolved = resolve(self._topics, self._names, self._cluster)
+            self._listing.last = now
+        own, internal = self._names.own_topics, self._names.internal_topics
+        found = self._cluster.describe([*self._resolved, *own])
+        for name, topic in found.items():
+            if name in own and name not in internal:
+                continue  # Nothing is ever read back from an output.
+            if known_ids.get(name, self._first_ids.setdefault(name, topic.id)) != topic.id:
+                raise CorruptState(f"the topic {name} was deleted and created again")
+
+        missing = {name for name in (*self._topics, *own) if name not in found and name[0] != "^"}
+        if not missing:
+            self._missing_since = None
+            return {name: topic for name, topic in found.items() if name not in own}
+        if self._missing_since is None:
+            self._missing_since = now
+        if now - self._missing_since < _MISSING_S:
+            raise TryAgain(f"the topic {min(missing)} cannot be found")
+        if lost := missing.intersection(internal):
+            raise CorruptState(f"the topic {min(lost)} was deleted")
+        if lost := missing.intersection(own):
+            raise Failure(
+                f"the topic {min(lost)} was deleted. The counts are safe: start again, and it is created "
+                "anew. A reservoir appears in it when it next changes."
+            )
+        raise missing_input(missing)

@@ -1,0 +1,151 @@
+"""Counting records, and picking out the few that may be in a sample, with array operations.
+
+Each (key, pane) has a *slot* in two arrays: its count since the last flush, and its *threshold*, the
+(k+1)-th smallest rank that this scanner has met for it. A record that ranks above the threshold cannot be in
+the sample, whatever other scanners find, so it is only counted. Of n records about k ln(n / k) rank below.
+
+Any threshold that is too high is still correct. So the cache can be dropped at any flush, and it only needs
+to be tightened now and then.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import compress, count, islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kreservoir.core.columns import as_array, gather
+from kreservoir.core.fields.batch import shortened
+from kreservoir.core.formats.candidate import Packed
+from kreservoir.core.formats.flush import Tallied
+from kreservoir.core.log import Key
+from kreservoir.core.rank import Ranks
+
+Slots = NDArray[np.intp]
+
+# What each takes in memory beside its bytes, roughly.
+_SLOT_BYTES = 150
+_CANDIDATE_BYTES = 100
+_RANK_BYTES = 48
+_NO_THRESHOLD = 2**64 - 1
+
+
+class Tallies:
+    def __init__(self, size: int, cache_bytes: int) -> None:
+        self._keep = size + 1
+        self._cache_bytes = cache_bytes
+        self._forget_slots()
+
+    def _forget_slots(self) -> None:
+        # A key that is new to its pane takes the next slot.
+        next_slot = count().__next__
+        self._by_pane: defaultdict[int, dict[Key, int]] = defaultdict(lambda: defaultdict(next_slot))
+        self._keys: list[Key] = []
+        self._slot_bytes = 0
+        self._panes = np.zeros(0, np.int64)
+        self._counts = np.zeros(0, np.int64)
+        self._thresholds = np.zeros(0, np.uint64)
+        self._forget_ranks()
+
+    def _forget_ranks(self) -> None:
+        # The ranks not above their thresholds. The first `_sent` were flushed; the rest have candidates.
+        self._slots: list[Slots] = [np.zeros(0, np.intp)]
+        self._ranks: list[Ranks] = [np.zeros(0, np.uint64)]
+        self._candidates: list[Packed] = []
+        self._sent = self._unsorted = self._candidate_bytes = 0
+
+    @property
+    def pending_bytes(self) -> int:
+        """The memory that `drain` would free."""
+        return self._candidate_bytes + max(0, self._slot_bytes - self._cache_bytes)
+
+    def slots(self, keys: Sequence[Key], panes: NDArray[np.int64] | None) -> Slots:
+        if panes is None or panes.min() == panes.max():
+            return self._pane_slots(keys, 0 if panes is None else int(panes[0]))
+        slots = np.empty(len(keys), np.intp)
+        order = np.argsort(panes)
+        for rows in np.split(order, np.flatnonzero(np.diff(panes[order])) + 1):
+            slots[rows] = self._pane_slots(gather(keys, rows.tolist()), int(panes[rows[0]]))
+        return slots
+
+    def contenders(self, slots: Slots, ranks: Ranks) -> NDArray[np.intp]:
+        """The rows that need a candidate."""
+        return np.flatnonzero(ranks <= self._thresholds[slots])
+
+    def count(self, slots: Slots) -> None:
+        np.add.at(self._counts, slots, 1)
+
+    def add(self, slots: Slots, ranks: Ranks, candidates: list[Packed]) -> None:
+        self._slots.append(slots)
+        self._ranks.append(ranks)
+        self._candidates += candidates
+        self._candidate_bytes += _weigh(candidates)
+        self._unsorted += len(candidates)
+        if self._unsorted > max(4 * self._keep, len(self._slots[0]) // 4):
+            self._tighten()
+
+    def drain(self) -> Tallied:
+        """Everything since the last drain."""
+        self._tighten()
+        counted = np.flatnonzero(self._counts)
+        tallied = Tallied(
+            gather(self._keys, counted.tolist()),
+            self._panes[counted],
+            self._counts[counted],
+            self._candidates,
+            (np.cumsum(self._counts > 0) - 1)[self._slots[0][self._sent :]],
+        )
+        self._counts.fill(0)
+        self._sent, self._candidates, self._candidate_bytes = len(self._slots[0]), [], 0
+        if self._slot_bytes > self._cache_bytes:
+            self._forget_slots()
+        elif self._sent * _RANK_BYTES > self._cache_bytes:
+            self._forget_ranks()
+        return tallied
+
+    def _pane_slots(self, keys: Sequence[Key], pane: int) -> Slots:
+        table = self._by_pane[pane]
+        known = len(table)
+        found = gather(table, keys)
+        if len(table) > known:
+            self._admit(list(islice(reversed(table), len(table) - known))[::-1], pane)
+        return as_array(found)
+
+    def _admit(self, keys: list[Key], pane: int) -> None:
+        """The keys that have just taken slots, in order."""
+        first = len(self._keys)
+        self._keys += shortened(keys)
+        self._slot_bytes += _SLOT_BYTES * len(keys) + sum(map(len, filter(None, keys)))
+        if len(self._keys) > len(self._counts):
+            more = (0, len(self._keys))
+            self._panes, self._counts = np.pad(self._panes, more), np.pad(self._counts, more)
+            self._thresholds = np.append(self._thresholds, np.full(more[1], _NO_THRESHOLD, np.uint64))
+        self._panes[first : len(self._keys)] = pane
+
+    def _tighten(self) -> None:
+        """Lower each threshold to its slot's (k+1)-th smallest rank, and drop what is now above it."""
+        slots, ranks = np.concatenate(self._slots), np.concatenate(self._ranks)
+        held = np.bincount(slots, minlength=len(self._counts))
+        crowded = np.flatnonzero(held > self._keep)
+        if len(crowded):
+            rows = np.flatnonzero(held[slots] > self._keep)
+            rows = rows[np.argsort(ranks[rows])]
+            # Sorting (slot, place by rank) packed in one integer is much faster than lexsort.
+            places = np.sort((slots[rows] << 32) | np.arange(len(rows))) & 0xFFFFFFFF
+            firsts = held[crowded].cumsum() - held[crowded]
+            self._thresholds[crowded] = ranks[rows[places[firsts + self._keep - 1]]]
+
+            alive = ranks <= self._thresholds[slots]
+            pending = alive[self._sent :]
+            self._candidate_bytes -= _weigh(
+                [self._candidates[row] for row in np.flatnonzero(~pending).tolist()]
+            )
+            self._candidates = list(compress(self._candidates, pending.tolist()))
+            slots, ranks = slots[alive], ranks[alive]
+            self._sent = len(slots) - len(self._candidates)
+        self._slots, self._ranks, self._unsorted = [slots], [ranks], 0
+
+
+def _weigh(candidates: list[Packed]) -> int:
+    return sum(map(len, candidates)) + _CANDIDATE_BYTES * len(candidates)

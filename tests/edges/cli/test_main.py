@@ -1,0 +1,90 @@
+import json
+import os
+import shlex
+import signal
+import subprocess
+import sys
+from importlib.metadata import version
+
+import pytest
+
+from kreservoir.edges.cli import main
+from kreservoir.edges.config.flags import COMMANDS, flags_of
+from tests.support.process import COMMAND, environment, kreservoir
+from tests.support.settings import load
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_lists_a_commands_flags_and_examples(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main.parse([command, "--help"])
+    text = capsys.readouterr().out
+    assert all(flag.label in text for flag in flags_of(command).values())
+    assert f"Examples:\n  kreservoir {command}" in text
+
+
+@pytest.mark.parametrize(
+    "example", [example for command in COMMANDS.values() for example in command.examples]
+)
+def test_the_examples_are_valid(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "client.properties").write_text("bootstrap.servers=kafka:9092")
+    (tmp_path / "sampler.toml").write_text('bootstrap_server = "kafka:9092"\nname = "orders"')
+    assert load(example).name in (*shlex.split(example), "orders")
+
+
+def test_help_imports_no_library():
+    imports = kreservoir("run", "--help", command=(sys.executable, "-X", "importtime", *COMMAND[1:])).stderr
+    modules = {line.rpartition("|")[2].strip() for line in imports.splitlines()}
+    assert "argparse" in modules
+    assert not modules & {"confluent_kafka", "msgspec", "numpy", "pydantic", "rich"}
+
+
+def test_version():
+    assert kreservoir("--version").stdout == f"kreservoir {version('kreservoir')}\n"
+
+
+def test_no_command_is_wrong_usage():
+    assert "Commands:" in kreservoir(status=2).stderr
+
+
+def test_a_wrong_setting_exits_2_with_one_line_of_json():
+    done = kreservoir("run", "-b", "127.0.0.1:1", "-t", "t", "--name", "\x1b[2J", status=2)
+    assert not done.stdout
+    assert json.loads(done.stderr)["message"].startswith("--name: ")
+
+
+def test_on_a_terminal_an_error_is_plain_text_without_control_characters():
+    ours, theirs = os.openpty()
+    subprocess.run([*COMMAND, "show", "--\x1b[2J"], stderr=theirs, env=environment())
+    assert os.read(ours, 1000).startswith(rb"kreservoir: --\x1b[2J is not a flag of `show`")
+    os.close(ours)
+    os.close(theirs)
+
+
+def test_a_flag_of_another_command_is_named_as_such():
+    assert "--size is not a flag of `show`, only of run" in kreservoir("show", "--size", 5, status=2).stderr
+
+
+def test_a_closed_pipe_ends_it_quietly():
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([*COMMAND, "--help"], stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_it_quietly(tmp_path, number):
+    os.mkfifo(pipe := tmp_path / "client.properties")
+    process = subprocess.Popen(
+        [*COMMAND, "show", "-F", pipe],
+        stderr=subprocess.PIPE,
+        env=environment(),
+        # A shell starts its background jobs with Ctrl-C ignored, and children inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    with pipe.open("w"):  # Returns once the command is waiting to read it.
+        process.send_signal(number)
+        assert process.communicate(timeout=60)[1] == b""
+    assert process.returncode == 128 + number

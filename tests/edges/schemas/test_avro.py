@@ -1,0 +1,89 @@
+import json
+import uuid
+from datetime import UTC, date, datetime, time
+from decimal import Decimal
+
+import pytest
+
+from kreservoir.edges.schemas.avro import reader_for
+from kreservoir.edges.schemas.registry import Schema
+from tests.support.registry import FakeRegistry
+from tests.support.schemas import Writer, record_schema
+from tests.support.wire import varint
+
+MONEY = {"type": "bytes", "logicalType": "decimal", "precision": 30, "scale": 2}
+MILLIS = {"type": "long", "logicalType": "timestamp-millis"}
+NODE = record_schema("Node", next=["null", "Node"])
+
+
+@pytest.fixture(scope="module")
+def writer():
+    with FakeRegistry() as registry:
+        yield Writer({"url": registry.url}, "t")
+
+
+def read(schema, data):
+    return reader_for(Schema(json.dumps(schema), {}))(data)
+
+
+@pytest.mark.parametrize(
+    ("kind", "value", "text"),
+    [
+        (["null", "string"], "é\n", '"é\\n"'),
+        (["null", "string"], None, "null"),
+        (["null", record_schema("Inner", n="long")], {"n": 2**63 - 1}, '{"n":9223372036854775807}'),
+        ("float", 0.1, "0.1"),
+        ("double", float("nan"), "null"),
+        ("bytes", b"\xff\x00", '"/wA="'),
+        ({"type": "fixed", "name": "Two", "size": 2}, b"ab", '"YWI="'),
+        ({"type": "enum", "name": "State", "symbols": ["NEW", "PAID"]}, "PAID", '"PAID"'),
+        ({"type": "map", "values": {"type": "array", "items": "boolean"}}, {"a": [True]}, '{"a":[true]}'),
+        (MONEY, Decimal("-12345678901234567890.10"), "-12345678901234567890.10"),
+        (MONEY | {"type": "fixed", "name": "Cents", "size": 16}, Decimal("0.05"), "0.05"),
+        (MILLIS, datetime(2024, 2, 29, 12, 0, 0, 123000, UTC), '"2024-02-29T12:00:00.123000Z"'),
+        (MILLIS, 2**63 - 1, "9223372036854775807"),
+        ({"type": "long", "logicalType": "local-timestamp-micros"}, 1, '"1970-01-01T00:00:00.000001"'),
+        ({"type": "int", "logicalType": "date"}, date(2024, 2, 29), '"2024-02-29"'),
+        ({"type": "int", "logicalType": "time-millis"}, time(12, 30), '"12:30:00"'),
+        ({"type": "string", "logicalType": "uuid"}, uuid.UUID(int=1), f'"{uuid.UUID(int=1)}"'),
+        ({"type": "string", "logicalType": "uuid"}, "none", '"none"'),
+        ({"type": "long", "logicalType": "unheard-of"}, 5, "5"),
+        (NODE, {"next": {"next": None}}, '{"next":{"next":null}}'),
+    ],
+)
+def test_each_type_is_readable(writer, kind, value, text):
+    schema = record_schema("Outer", field=kind)
+    assert read(schema, writer.avro(schema, {"field": value})[5:]).decode() == f'{{"field":{text}}}'
+
+
+def test_a_schema_need_not_be_a_record(writer):
+    assert read("string", writer.avro("string", "tenant-7")[5:]) == b'"tenant-7"'
+
+
+def test_two_references_may_share_a_third():
+    money = Schema(json.dumps(record_schema("Money", cents="int")), {})
+    sides = {
+        it: Schema(json.dumps(record_schema(it, sum="Money")), {"Money": money}) for it in ("Net", "Tax")
+    }
+    reader = reader_for(Schema(json.dumps(record_schema("Bill", net="Net", tax="Tax")), sides))
+    assert json.loads(reader(varint(1) + varint(2))) == {
+        "net": {"sum": {"cents": 1}},
+        "tax": {"sum": {"cents": 2}},
+    }
+
+
+@pytest.mark.parametrize(
+    ("schema", "data", "error"),
+    [
+        ("long", b"\2\2", ValueError),
+        ("string", varint(2**40) + b"short", EOFError),
+        (NODE, b"\2" * 200_000 + b"\0", RecursionError),
+        ({"type": "array", "items": "null"}, varint(2**62) + b"\0", ValueError),
+        ({"type": "array", "items": record_schema("Empty")}, varint(2**62) + b"\0", ValueError),
+        (MONEY, varint(2000) + b"\x7f" * 2000, ValueError),
+    ],
+    ids=["left over", "cut short", "deep", "endless nulls", "endless records", "vast decimal"],
+)
+def test_a_payload_that_could_crash_or_stall_the_reader_is_refused(schema, data, error):
+    with pytest.raises(error):
+        read(schema, data)
