@@ -2,7 +2,9 @@
 
 from pathlib import Path
 
-from kreservoir.edges.config.flags import ALL, COMMANDS, CONNECT, GROUPS, Flag
+from kreservoir.edges.config.commands import ALL, COMMANDS, CONNECT
+from kreservoir.edges.config.flag import Flag
+from kreservoir.edges.config.flags import GROUPS
 from kreservoir.edges.kafka.client_config.properties import GUARDED
 from kreservoir.edges.service import key_count
 
@@ -117,17 +119,17 @@ def render() -> str:
     )
 
 
-def _group(title: str, flags: tuple[Flag, ...]) -> str:
+def _group(title: str, flags: list[Flag]) -> str:
     rows = "".join(f"| {' | '.join(_cells(flag))} |\n" for flag in flags)
     return f"\n### {title}\n\n| flag | default | meaning | commands |\n| --- | --- | --- | --- |\n{rows}"
 
 
 def _cells(flag: Flag) -> list[str]:
-    spellings = "" if flag.kind == "argument" else ", ".join(flag.spellings)
-    usage = f"{spellings} {flag.metavar or ''}".strip().replace("|", r"\|")
+    spellings = flag.variable if flag.place == "variable" else ", ".join(flag.spellings)
+    usage = f"{spellings} {flag.kind.metavar or ''}".strip().replace("|", r"\|")
     return [
-        f"`{usage}`" + " †" * (flag.kind != "setting"),
+        f"`{usage}`" + " †" * (flag.place in ("option", "argument")),
         f"`{flag.default}`" if flag.default else "",
-        flag.help + "; repeatable" * flag.repeatable,
+        flag.help + "; repeatable" * flag.kind.repeatable,
         {ALL: "all", CONNECT: "all but demo"}.get(flag.commands, ", ".join(flag.commands)),
     ]

@@ -7,7 +7,9 @@ import json
 from typing import Any
 
 from deploy.generate.chart import CHART
-from kreservoir.edges.config.flags import Flag, flags_of
+from kreservoir.edges.config.flag import Flag
+from kreservoir.edges.config.flags import flags_of
+from kreservoir.edges.config.kinds import WORD, integers, matching
 
 PATH = CHART / "values.schema.json"
 
@@ -29,14 +31,6 @@ def closed(**properties: Schema) -> Schema:
     return {"type": "object", "additionalProperties": False, "properties": properties}
 
 
-def whole(minimum: int, maximum: int = 2**53) -> Schema:
-    return {"type": "integer", "minimum": minimum, "maximum": maximum}
-
-
-def text(pattern: str) -> Schema:
-    return {"type": "string", "pattern": pattern}
-
-
 def list_of(item: Schema) -> Schema:
     return {"type": "array", "items": item}
 
@@ -50,31 +44,15 @@ SWITCH = {"type": "boolean"}
 OPEN = {"type": "object"}
 POSITIVE = {"type": "number", "exclusiveMinimum": 0}
 LABELS = map_of(TEXT)
-WORD = {"type": "string", "minLength": 1}
 SECRET_KEY = closed(secretName=TEXT, key=WORD)
-DURATION = r"0|([0-9.]+ ?(ms|s|m|h|d) ?)+"
-PROPERTY_NAMES = {"propertyNames": text(r"^[a-z][a-z0-9._]*$")}
-MONITOR = closed(enabled=SWITCH, labels=LABELS, interval=text("^[0-9]+[sm]$"))
+PROPERTY_NAMES = {"propertyNames": matching(r"^[a-z][a-z0-9._]*$")}
+MONITOR = closed(enabled=SWITCH, labels=LABELS, interval=matching("^[0-9]+[sm]$"))
 PROBE = closed(
-    initialDelaySeconds=whole(0), periodSeconds=whole(1), timeoutSeconds=whole(1), failureThreshold=whole(1)
+    initialDelaySeconds=integers(0),
+    periodSeconds=integers(1),
+    timeoutSeconds=integers(1),
+    failureThreshold=integers(1),
 )
-
-BY_NAME = {
-    "size": whole(1, 100_000),
-    "shards": whole(1, 256),
-    "top_keys": whole(0, 1000),
-    # Helm would round a longer number, and so change the sample. Quote it.
-    "seed": {"anyOf": [WORD, whole(0, 2**53 - 1)]},
-    "start": {"enum": ["earliest", "latest"]},
-    "log_level": {"enum": ["debug", "info", "warning", "error"]},
-    "idle_timeout": text(f"^(never|{DURATION})$"),
-    "listen": text(r":[1-9][0-9]{0,4}$"),
-}
-BY_METAVAR = {
-    None: SWITCH,
-    "DURATION": text(f"^({DURATION})$"),
-    "SIZE": {"anyOf": [whole(1), text(r"^[0-9.]+ ?([kKMGT]i?)?B?$")]},
-}
 
 
 def camel_case(name: str) -> str:
@@ -83,9 +61,9 @@ def camel_case(name: str) -> str:
 
 
 def setting(flag: Flag) -> Schema:
-    one = BY_NAME.get(flag.name) or BY_METAVAR.get(flag.metavar, WORD)
+    one = flag.kind.schema
     return {"description": f"{flag.label}: {flag.help}"} | (
-        {"anyOf": [one, list_of(one)]} if flag.repeatable else one
+        {"anyOf": [one, list_of(one)]} if flag.kind.repeatable else one
     )
 
 
@@ -94,7 +72,7 @@ def render() -> str:
     values = closed(
         bootstrapServer=TEXT,
         topics=list_of(WORD),
-        name=text(r"^[A-Za-z0-9._-]*$"),
+        name=matching(r"^[A-Za-z0-9._-]*$"),
         settings=closed(**{camel_case(flag.name): setting(flag) for flag in flags}),
         kafka=closed(
             tls=closed(
@@ -118,20 +96,22 @@ def render() -> str:
         image=closed(
             repository=WORD,
             tag=TEXT,
-            digest=text("^(sha256:[0-9a-f]{64})?$"),
+            digest=matching("^(sha256:[0-9a-f]{64})?$"),
             pullPolicy={"enum": ["Always", "IfNotPresent", "Never"]},
         ),
         imagePullSecrets=list_of(closed(name=WORD)),
-        replicas=whole(0),
+        replicas=integers(0),
         resources=closed(requests=OPEN, limits=OPEN, claims=list_of(OPEN)),
-        store=closed(size=text("^[0-9.]+[MGT]i?$"), storageClassName=TEXT),
+        store=closed(size=matching("^[0-9.]+[MGT]i?$"), storageClassName=TEXT),
         podSecurityContext=OPEN,
         securityContext=OPEN,
         probes=closed(startup=PROBE, liveness=PROBE, readiness=PROBE),
-        terminationGracePeriodSeconds=whole(1),
-        minReadySeconds=whole(0),
-        progressDeadlineSeconds=whole(1),
-        disruptionBudget=closed(enabled=SWITCH, maxUnavailable={"anyOf": [whole(1), text("^[1-9][0-9]*%$")]}),
+        terminationGracePeriodSeconds=integers(1),
+        minReadySeconds=integers(0),
+        progressDeadlineSeconds=integers(1),
+        disruptionBudget=closed(
+            enabled=SWITCH, maxUnavailable={"anyOf": [integers(1), matching("^[1-9][0-9]*%$")]}
+        ),
         serviceAccount=closed(create=SWITCH, name=TEXT, annotations=LABELS),
         podMonitor=MONITOR,
         serviceMonitor=MONITOR,
@@ -158,11 +138,11 @@ def render() -> str:
         keda=closed(
             enabled=SWITCH,
             # At zero replicas, nothing would publish or close windows.
-            minReplicas=whole(1),
-            maxReplicas=whole(1),
-            lagThreshold=whole(1),
-            scaleUpAfterSeconds=whole(0, 3600),
-            scaleDownAfterSeconds=whole(0, 3600),
+            minReplicas=integers(1),
+            maxReplicas=integers(1),
+            lagThreshold=integers(1),
+            scaleUpAfterSeconds=integers(0, 3600),
+            scaleDownAfterSeconds=integers(0, 3600),
             metadata=LABELS,
             authenticationName=TEXT,
         ),

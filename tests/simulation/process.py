@@ -5,7 +5,7 @@ import math
 from kreservoir.core.errors import TryAgain
 from kreservoir.core.formats import framing, state
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.reading.batch_reader import Reading
+from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.replica import Replica
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import Stats
@@ -90,7 +90,7 @@ class Process(Link):
             return Clients(cluster, member, self._reader(_Reader), writer, lambda: world.now)
 
         scan, merge = clients(plan.names.scan_group), clients(plan.names.merge_group)
-        reading = Reading(plan.definition, 256 << 10)
+        reading = BatchReader(plan.definition, 256 << 10)
         replica = Replica(plan, scan, merge, positions, self._stores, reading, self.stats, self.name)
         if goal:
             replica.aim(goal)

@@ -7,7 +7,7 @@ from confluent_kafka import Message
 
 from kreservoir.core.log import Batch, Partition, Run
 from kreservoir.core.sampler.definition import Definition
-from kreservoir.stages.reading.batch_reader import Reading
+from kreservoir.stages.reading.batch_reader import BatchReader
 
 
 def message(value=None, key=None, headers=None, timestamp=1_700_000_000_000) -> Message:
@@ -24,11 +24,11 @@ def batch(*records, offset=100) -> Batch:
     return Batch(records, np.arange(offset, offset + len(records)), runs)
 
 
-def reading(limit=256 << 10, decoder=None, **settings) -> Reading:
-    return Reading(Definition(seed="seed", **settings), limit, decoder)
+def reading(limit=256 << 10, decoder=None, **settings) -> BatchReader:
+    return BatchReader(Definition(seed="seed", **settings), limit, decoder)
 
 
-def shown(reader: Reading, record) -> dict:
+def shown(reader: BatchReader, record) -> dict:
     """The record as a snapshot would show it."""
     (body,), _ = reader.encode(batch(record).records)
     return json.loads(b"{%b}" % body)

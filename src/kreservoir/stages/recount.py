@@ -12,12 +12,13 @@ from kreservoir.core.fields.batch import shortened
 from kreservoir.core.formats.candidate import Candidate, ending, pack, rank_of, texts, unpack
 from kreservoir.core.formats.envelope import probabilities
 from kreservoir.core.formats.flush import Span, shard_of
+from kreservoir.core.formats.message import SampledRecord
 from kreservoir.core.formats.state import BEFORE_TIME, Kept
 from kreservoir.core.log import Batch, Key, Partition, Record
 from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.snapshot.snapshot import SampledRecord, Snapshot
+from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.stages.positions import Published
-from kreservoir.stages.reading.batch_reader import Reading
+from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.reading.ranking import rank_batch
 
 
@@ -43,7 +44,7 @@ class Recount:
     def __init__(
         self,
         definition: Definition,
-        reading: Reading,
+        reading: BatchReader,
         snapshots: Iterable[Snapshot],
         shards: Mapping[int, Published],
     ) -> None:

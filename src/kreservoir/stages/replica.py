@@ -13,7 +13,7 @@ from kreservoir.stages.pace import Pace
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.ports import Stores
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.reading.batch_reader import Reading
+from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.scan.scan import Scan
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import Stats
@@ -37,7 +37,7 @@ class Replica:
         merge: Clients,
         positions: Positions,
         stores: Stores,
-        reading: Reading,
+        reading: BatchReader,
         stats: Stats,
         instance: str,
     ) -> None:

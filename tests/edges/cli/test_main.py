@@ -9,7 +9,8 @@ from importlib.metadata import version
 import pytest
 
 from kreservoir.edges.cli import main
-from kreservoir.edges.config.flags import COMMANDS, flags_of
+from kreservoir.edges.config.commands import COMMANDS
+from kreservoir.edges.config.flags import flags_of
 from tests.support.process import COMMAND, environment, kreservoir
 from tests.support.settings import load
 

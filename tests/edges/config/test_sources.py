@@ -6,8 +6,8 @@ from deploy.generate import settings_page
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
+from kreservoir.edges.config.commands import COMMANDS
 from kreservoir.edges.config.flags import FLAGS
-from kreservoir.edges.config.settings import Settings
 from tests.support.settings import RUN, load
 
 
@@ -26,8 +26,11 @@ def file(tmp_path):
     return write
 
 
-def test_every_flag_has_a_type_and_every_type_a_flag():
-    assert {flag.name for flag in FLAGS} == set(Settings.model_fields) - {"origins"}
+@pytest.mark.parametrize("command", COMMANDS)
+def test_no_command_has_two_flags_of_one_name_or_spelling(command):
+    flags = [flag for flag in FLAGS if command in flag.commands]
+    names = [name for flag in flags for name in (flag.name, *flag.spellings)]
+    assert len(names) == len(set(names))
 
 
 def test_the_defaults_are_the_documented_ones():

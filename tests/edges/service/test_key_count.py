@@ -7,15 +7,15 @@ from kreservoir.core.log import Partition
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.service import key_count, lifecycle
+from kreservoir.edges.service import key_count
 from tests.support.record import Record
 from tests.support.settings import RUN, load
 
 
-def census_of(kafka, topic, records):
+def count_of(kafka, topic, records):
     with closing(KafkaReader(Connection(kafka.bootstrap), "census")) as reader:
         partitions = [Partition(topic, number) for number in kafka.partitions(topic)]
-        reading = lifecycle.reading_of(load(RUN))
+        reading = load(RUN).payloads.reader(load(RUN).definition)
         return key_count.take(partitions, KafkaCluster(kafka.admin), reader, reading, records)
 
 
@@ -24,7 +24,7 @@ def test_the_keys_of_a_whole_topic_are_estimated_from_a_tenth_of_it(kafka, value
     rng = random.Random(0)
     keys = [b"%d" % rng.randrange(values) for _ in range(30_000)]
     kafka.produce(topic := kafka.create_topic(), [Record(key, b"") for key in keys])
-    count = census_of(kafka, topic, 3000)
+    count = count_of(kafka, topic, 3000)
 
     assert (count.read, count.share, count.copying) == (3000, 0.1, copying)
     assert count.keys == pytest.approx(len(set(keys)), rel=0.15)
@@ -34,6 +34,6 @@ def test_aborted_records_are_not_counted_and_a_few_keys_are_not_judged(kafka):
     topic = kafka.create_topic(partitions=1)
     kafka.produce_in_transaction(topic, [Record(b"%d" % n, b"") for n in range(5)], commit=True)
     kafka.produce_in_transaction(topic, [Record(b"aborted", b"")], commit=False)
-    count = census_of(kafka, topic, 3000)
+    count = count_of(kafka, topic, 3000)
 
     assert (count.read, count.keys, count.share, count.copying) == (5, 5, 1, False)

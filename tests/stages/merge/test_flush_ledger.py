@@ -7,7 +7,7 @@ from kreservoir.core.formats.flush import Clock, Flush, fragments
 from kreservoir.core.formats.state import AFTER_TIME, Progress
 from kreservoir.core.log import Partition
 from kreservoir.core.sampler.window import Windows
-from kreservoir.stages.merge.flush_ledger import Ledger
+from kreservoir.stages.merge.flush_ledger import FlushLedger
 
 SHUFFLE = Partition("s.shuffle", 0)
 A, B = Partition("in", 0), Partition("in", 1)
@@ -19,7 +19,7 @@ def flush(spans, clocks=None, gaps=(), end_of_time=False):
 
 
 def applied(*flushes, windows=None):
-    ledger = Ledger(SHUFFLE, Progress(), windows)
+    ledger = FlushLedger(SHUFFLE, Progress(), windows)
     for offset, each in enumerate(flushes):
         ledger.apply(offset, each)
     return ledger
@@ -57,17 +57,17 @@ def shuffle_logs(draw):
 @settings(deadline=None)
 @given(shuffle_logs(), st.data())
 def test_owners_that_hand_over_anywhere_apply_each_flush_once_and_close_windows_alike(log, data):
-    alone = Ledger(SHUFFLE, Progress(), SECONDS)
+    alone = FlushLedger(SHUFFLE, Progress(), SECONDS)
     expected_offsets, expected = read(alone, log, len(log)), alone.seal(len(log))
 
     progress, offsets, closings = Progress(), [], ()
     for _ in range(3):
         stop = data.draw(st.integers(progress.resume, len(log)))
-        ledger = Ledger(SHUFFLE, progress, SECONDS)
+        ledger = FlushLedger(SHUFFLE, progress, SECONDS)
         offsets += read(ledger, log, stop)
         progress = ledger.seal(stop)
         closings += progress.closings
-    last = Ledger(SHUFFLE, progress, SECONDS)
+    last = FlushLedger(SHUFFLE, progress, SECONDS)
     offsets += read(last, log, len(log))
     progress = last.seal(len(log))
 
@@ -80,7 +80,7 @@ def test_owners_that_hand_over_anywhere_apply_each_flush_once_and_close_windows_
 def test_it_resumes_from_the_oldest_flush_that_is_not_whole():
     first, *_ = fragments(b"long", flush({A: (0, 5)}), 20)
     [short] = fragments(b"short", flush({B: (0, 5)}), 999)
-    ledger = Ledger(SHUFFLE, Progress(resume=1), None)
+    ledger = FlushLedger(SHUFFLE, Progress(resume=1), None)
     read(ledger, [None, (b"long", first), (b"short", short)], 3)
     sealed = ledger.seal(3)
 
@@ -92,7 +92,7 @@ def test_a_flush_that_lacks_a_fragment_is_corruption():
     del log[1]
 
     with pytest.raises(CorruptState, match=r"part of the flush .* is missing"):
-        read(Ledger(SHUFFLE, Progress(), None), log, len(log))
+        read(FlushLedger(SHUFFLE, Progress(), None), log, len(log))
 
 
 @pytest.mark.parametrize("start", [9, 11], ids=["overlap", "hole"])

@@ -13,9 +13,9 @@ from kreservoir.core.estimate.statistics import Stratum
 from kreservoir.core.fields import document, number
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source
+from kreservoir.core.formats.message import Message, SampledRecord, unspell
 from kreservoir.core.log import Headers
 from kreservoir.core.privacy.redaction import REDACTED
-from kreservoir.core.snapshot.snapshot import SampledRecord, Snapshot, unspell
 
 _PERCENTILE = re.compile(r"p(100|[0-9]{1,2}(\.[0-9]+)?)")
 
@@ -56,7 +56,7 @@ class Question:
         filters = tuple(map(Filter.parse, [where] if isinstance(where, str) else where))
         return cls(parsed, None if source is None else Source.parse(source), filters, confidence)
 
-    def answer(self, snapshots: Sequence[Snapshot]) -> Estimate:
+    def answer(self, snapshots: Sequence[Message]) -> Estimate:
         """One figure over all the snapshots, which must be of different keys in one sampler's window."""
         samples = {(snapshot.sampler, snapshot.generation, snapshot.window) for snapshot in snapshots}
         if len(samples) > 1 or len({snapshot.key_bytes for snapshot in snapshots}) < len(snapshots):
@@ -93,7 +93,7 @@ class Question:
             interval = statistics.Interval(None)
         return Estimate(*interval, matches, missing, sum(stratum.unreached for stratum in strata))
 
-    def absent(self, snapshots: Sequence[Snapshot]) -> list[Source]:
+    def absent(self, snapshots: Sequence[Message]) -> list[Source]:
         """The sources that no sampled record has, which are more often mistyped than rare."""
         sources = [*([self.source] if self.source else []), *(condition.source for condition in self.filters)]
         records = [record for snapshot in snapshots for record in snapshot.records]
@@ -163,7 +163,7 @@ def _is_lost(source: Source, record: SampledRecord, parts: _Parts) -> bool:
     return payload == REDACTED or REDACTED in hidden
 
 
-def _stratum(snapshot: Snapshot, readings: Sequence[_Reading]) -> Stratum:
+def _stratum(snapshot: Message, readings: Sequence[_Reading]) -> Stratum:
     return Stratum(
         snapshot.seen,
         np.array([record.probability for record in snapshot.records], float),

@@ -5,9 +5,6 @@ import msgspec
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.sampler.window import Windows
 
-MAX_SIZE = 100_000
-"""The largest k. A reservoir is held in memory, and written in one transaction, whenever it changes."""
-
 
 class Definition(msgspec.Struct, frozen=True, kw_only=True):
     """Fields are named after their flags. Sources and filters are held in their canonical spelling."""

@@ -3,7 +3,8 @@
 It is the top of `core`, and may import all of it.
 """
 
-from kreservoir.core.snapshot.snapshot import NotASnapshot, SampledRecord, Snapshot, Window
+from kreservoir.core.formats.message import SampledRecord, Window
+from kreservoir.core.snapshot.snapshot import NotASnapshot, Snapshot
 
 __all__ = ["NotASnapshot", "SampledRecord", "Snapshot", "Window"]
 """Released under this path, which pickles name too."""

@@ -10,8 +10,9 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
+from kreservoir.core.formats.message import unspell
 from kreservoir.core.log import Key
-from kreservoir.core.snapshot.snapshot import NotASnapshot, Snapshot, unspell
+from kreservoir.core.snapshot.snapshot import NotASnapshot, Snapshot
 
 
 class _MessageKey(msgspec.Struct):

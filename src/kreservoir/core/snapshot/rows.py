@@ -8,7 +8,7 @@ from typing import Any
 
 import msgspec
 
-from kreservoir.core.snapshot.snapshot import SampledRecord, Snapshot
+from kreservoir.core.formats.message import Message, SampledRecord
 
 COLUMNS = (
     "key",
@@ -42,7 +42,7 @@ class Digits(str):
     __slots__ = ()
 
 
-def cells(snapshot: Snapshot, record: SampledRecord) -> list[Cell]:
+def cells(snapshot: Message, record: SampledRecord) -> list[Cell]:
     """A record's cells under `COLUMNS`."""
     window = snapshot.window
     return [
@@ -74,7 +74,7 @@ def fields(record: SampledRecord) -> dict[str, str | bool | None]:
     return dict(_leaves("value", value)) if isinstance(value, dict) else {}
 
 
-def field_names(snapshots: Iterable[Snapshot]) -> list[str]:
+def field_names(snapshots: Iterable[Message]) -> list[str]:
     """In the order they first appear."""
     names: dict[str, object] = {}
     for record in (record for snapshot in snapshots for record in snapshot.records):
@@ -84,7 +84,7 @@ def field_names(snapshots: Iterable[Snapshot]) -> list[str]:
     return list(islice(names, MAX_FIELDS))
 
 
-def typed_columns(snapshots: Sequence[Snapshot]) -> dict[str, list[Any]]:
+def typed_columns(snapshots: Sequence[Message]) -> dict[str, list[Any]]:
     fixed = [cells(snapshot, record) for snapshot in snapshots for record in snapshot.records]
     found = [fields(record) for snapshot in snapshots for record in snapshot.records]
     return {

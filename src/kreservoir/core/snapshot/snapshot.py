@@ -1,15 +1,12 @@
-"""A snapshot as a subscriber sees it. `envelope` writes the message that this reads."""
+"""A snapshot as a subscriber sees it."""
 
-import base64
-import json
 from collections.abc import Iterable, Sequence
-from decimal import Decimal
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import msgspec
 
 from kreservoir.core.errors import Failure
-from kreservoir.core.log import Key
+from kreservoir.core.formats.message import Message
 
 if TYPE_CHECKING:
     from kreservoir.core.estimate.question import Estimate
@@ -21,82 +18,8 @@ class NotASnapshot(Failure):
     """The message is someone else's, or damaged."""
 
 
-class Window(msgspec.Struct, frozen=True, order=True, gc=False):
-    """The time [start, end), in epoch milliseconds."""
-
-    start: int
-    end: int
-
-
-class SampledRecord(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
-    """One record of a sample. It stands for `1 / probability` records of the input."""
-
-    topic: str
-    partition: int
-    offset: int
-    timestamp: int
-    """-1 if the record has none."""
-    probability: Annotated[float, msgspec.Meta(gt=0, le=1)]
-    key: str | None
-    key_encoding: Literal["base64"] | None = None
-    headers: tuple[Annotated[tuple[str | None, ...], msgspec.Meta(min_length=2, max_length=3)], ...]
-    """Each is a name and a value, then "base64" if the value is not UTF-8."""
-    # Left unparsed, because JSON allows numbers that Python's do not hold.
-    raw_value: msgspec.Raw = msgspec.field(name="value")
-    value_encoding: Literal["json", "text", "base64"] | None = None
-    truncated: bool = False
-    value_bytes: int | None = None
-    """The full length of a truncated value."""
-    withheld: bool = False
-
-    @property
-    def key_bytes(self) -> Key:
-        return unspell(self.key, self.key_encoding)
-
-    @property
-    def value(self) -> Any:
-        """Parsed JSON, a `str` for text, `bytes` for anything else, or None for a tombstone.
-
-        Numbers are read as `json.loads` reads them, except that an integer too long for it is a `Decimal`.
-        """
-        value = json.loads(bytes(self.raw_value), parse_int=_integer)
-        return base64.b64decode(value) if self.value_encoding == "base64" else value
-
-    @property
-    def value_text(self) -> str | None:
-        """The value as the snapshot spells it: JSON digit for digit, text or base64."""
-        if self.value_encoding == "json":
-            return bytes(self.raw_value).decode()
-        return msgspec.json.decode(self.raw_value, type=str | None)
-
-    def __repr__(self) -> str:
-        return (
-            f"SampledRecord({self.topic}[{self.partition}]@{self.offset}, key={self.key!r}, "
-            f"value={self.value!r}, probability={self.probability:.3g})"
-        )
-
-
-class Snapshot(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+class Snapshot(Message, frozen=True, kw_only=True, omit_defaults=True):
     """The sample of one key and window at one moment. The fields are those of the message."""
-
-    version: int
-    sampler: str
-    generation: int
-    key: str | None
-    key_encoding: Literal["base64"] | None = None
-    window: Window | None
-    final: bool
-    sequence: int
-    published_at: int
-    size: int
-    seen: int
-    part: Annotated[int, msgspec.Meta(ge=0)]
-    parts: Annotated[int, msgspec.Meta(ge=1)]
-    offsets: dict[str, dict[int, tuple[int, int]]] | None = None
-    """The range [from, to) covered, by topic and partition. None with `--omit-offsets`."""
-    gaps: tuple[tuple[str, int, int, int], ...]
-    records: tuple[SampledRecord, ...]
-    """In rank order, so any prefix is a fair smaller sample."""
 
     @classmethod
     def parse(cls, message: bytes | str) -> Self:
@@ -125,10 +48,6 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
             raise ValueError("these are not all the parts of one snapshot")
         records = tuple(record for part in ordered for record in part.records)
         return msgspec.structs.replace(ordered[0], parts=1, records=records)
-
-    @property
-    def key_bytes(self) -> Key:
-        return unspell(self.key, self.key_encoding)
 
     def to_json(self) -> bytes:
         """One line of UTF-8, without its line end. Numbers in values keep every digit."""
@@ -167,28 +86,6 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
         from kreservoir.core.estimate.question import Question
 
         return Question.parse(stat, source, where, confidence).answer([self])
-
-
-def spell(key: Key) -> tuple[str | None, Literal["base64"] | None]:
-    """A key as a snapshot writes it, and its encoding."""
-    try:
-        return None if key is None else key.decode(), None
-    except UnicodeDecodeError:
-        return base64.b64encode(key or b"").decode(), "base64"
-
-
-def unspell(text: str | None, encoding: str | None) -> bytes | None:
-    """The bytes behind a key or a header's value."""
-    if text is None:
-        return None
-    return base64.b64decode(text) if encoding == "base64" else text.encode()
-
-
-def _integer(digits: str) -> int | Decimal:
-    try:
-        return int(digits)
-    except ValueError:
-        return Decimal(digits)
 
 
 class _Versioned(msgspec.Struct):

@@ -5,21 +5,20 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from kreservoir.core.errors import Failure, KreservoirError
-from kreservoir.edges.config.flags import Flag, flags_of
+from kreservoir.edges.config.flags import flags_of
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka import permissions, topics
 from kreservoir.edges.kafka.client_config.properties import is_secret
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.monitoring.logs import printable
-from kreservoir.edges.service import key_count, lifecycle, registration
+from kreservoir.edges.service import key_count, registration
 from kreservoir.edges.service.registration import patiently
 from kreservoir.edges.text import output
-from kreservoir.edges.text.units import spell_duration, spell_size
+from kreservoir.edges.text.escapes import printable
 from kreservoir.stages.scan import inputs
 
 MASK = "********"
@@ -50,14 +49,10 @@ def main(settings: Settings) -> int:
 
 
 def _in_force(settings: Settings) -> Iterator[Finding]:
-    host, port = settings.listen
     derived = {
         "seed": settings.definition.seed,
         "slide": settings.definition.slide_ms,
         "output_topic": settings.names.output,
-        "key_by": settings.key_by or "none",
-        "idle_timeout": settings.idle_timeout or "never",
-        "listen": f"[{host}]:{port}" if ":" in host else f"{host}:{port}",
         "grace": settings.definition.grace_ms,
     }
     for name, flag in flags_of("check").items():
@@ -65,18 +60,10 @@ def _in_force(settings: Settings) -> Iterator[Finding]:
         if name == "kafka":
             for key, text in sorted(settings.kafka.items()):
                 yield _setting(f"-X {key}", MASK if is_secret(key) else text, settings.origins[key])
-        elif value not in (None, []):
-            yield _setting(flag.label, _spell(flag, value), settings.origins.get(name))
-
-
-def _spell(flag: Flag, value: Any) -> str:
-    if flag.name == "schema_registry_auth":
-        return MASK
-    if isinstance(value, bool):
-        return "on" if value else "off"
-    if isinstance(value, int) and flag.metavar in ("DURATION", "SIZE"):
-        return spell_size(value) if flag.metavar == "SIZE" else spell_duration(value)
-    return "  ".join(value) if isinstance(value, list) else str(value)
+        # Where a flag has a default, nothing is a choice, such as `--key-by none`.
+        elif value not in (None, []) or (flag.default and name not in derived):
+            text = MASK if flag.secret else flag.kind.spell(value)
+            yield _setting(flag.label, text, settings.origins.get(name))
 
 
 def _setting(label: str, text: str, origin: str | None) -> Finding:
@@ -118,8 +105,8 @@ def _sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     names = settings.names
     found = patiently(lambda: cluster.describe(names.own_topics))
     with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
-        positions = registration.recognise(settings, cluster, reader, found)
-    registration.require_shards(settings, found)
+        positions = registration.recognise(settings.plan, cluster, reader, found)
+    registration.require_shards(settings.plan, found)
     topics.judge(patiently(lambda: topics.configs(cluster, found)), names, settings.max_record_bytes)
     founded = positions is not None and positions.manifest is not None
     yield Finding("ok", "sampler", "it exists, with these settings" if founded else "it is new")
@@ -130,7 +117,7 @@ def _sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
 
 
 def _input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
-    found = patiently(lambda: registration.find_inputs(settings, cluster))
+    found = patiently(lambda: registration.find_inputs(settings.plan, cluster))
     for name, topic in sorted(found.items()):
         yield Finding("ok", f"input {name}", f"{topic.partitions} partition{'s' * (topic.partitions != 1)}")
     if not found:
@@ -138,13 +125,13 @@ def _input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
             "warning", "input", "no topic matches yet" if settings.topic else "no --topic was given"
         )
         return
-    reading = lifecycle.reading_of(settings)
+    reading = settings.payloads.reader(settings.definition)
     with closing(KafkaReader(settings.connection, settings.names.scan_group)) as reader:
         count = patiently(lambda: key_count.take(inputs.partitions_of(found), cluster, reader, reading))
     yield from _keys(count)
 
 
-def _keys(count: key_count.Census) -> Iterator[Finding]:
+def _keys(count: key_count.KeyCount) -> Iterator[Finding]:
     if not count.read and count.share < 1:
         yield Finding("warning", "keys", "no record could be read in time to count them")
     elif not count.read:

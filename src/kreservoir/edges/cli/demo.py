@@ -5,10 +5,12 @@ import signal
 import sys
 import time
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from rich.console import Console, RenderableType
 
+from kreservoir.core.privacy import redaction
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.demo import display, traffic
 from kreservoir.edges.demo.sampler import Sampler
@@ -16,11 +18,12 @@ from kreservoir.edges.files.columns import matched_to
 from kreservoir.edges.files.file import File
 from kreservoir.edges.monitoring import logs
 from kreservoir.edges.text.output import print_snapshots
+from kreservoir.stages.plan import Plan
 
 log = logging.getLogger(__name__)
 
-_LIVE_INTERVAL_MS = 400
-_FILE_INTERVAL_MS = 86_400_000
+_LIVE_INTERVAL_S = 0.4
+_FILE_INTERVAL_S = 86_400.0
 """Only a file's last snapshots are shown, so earlier ones would be wasted."""
 
 
@@ -28,9 +31,9 @@ def main(settings: Settings) -> int:
     if "log_level" not in settings.origins:
         logs.configure("warning")
     if settings.file is None:
-        _print(_sample_traffic(_with_interval(settings, _LIVE_INTERVAL_MS)), settings)
+        _print(_sample_traffic(settings), settings)
         return 0
-    sampler = _sample_file(_with_interval(settings, _FILE_INTERVAL_MS), settings.file)
+    sampler = _sample_file(settings, settings.file)
     _print(sampler, settings)
     if sampler.interrupted.is_set():
         log.warning("interrupted, so this is a sample of only the first %s rows", f"{sampler.end:,}")
@@ -38,15 +41,15 @@ def main(settings: Settings) -> int:
     return 0
 
 
-def _with_interval(settings: Settings, default_ms: int) -> Settings:
-    return (
-        settings if "interval" in settings.origins else settings.model_copy(update={"interval": default_ms})
-    )
+def _plan(settings: Settings, interval_s: float) -> Plan:
+    return settings.plan if "interval" in settings.origins else replace(settings.plan, interval_s=interval_s)
 
 
 def _sample_traffic(settings: Settings) -> Sampler:
     duration_s = settings.duration / 1000
-    sampler = Sampler(settings, traffic.generate(duration_s))
+    sampler = Sampler(
+        _plan(settings, _LIVE_INTERVAL_S), settings.payloads, settings.host, traffic.generate(duration_s)
+    )
     title = f"{len(traffic.TENANTS)} tenants share a topic. Each key gets its true count and a fair sample."
     started = time.monotonic()
 
@@ -55,7 +58,7 @@ def _sample_traffic(settings: Settings) -> Sampler:
         done = (time.monotonic() - started) / duration_s
         footer = display.progress(done, f"{sampler.feed.sent:,} records sent; {doing}", console.width)
         return display.live_table(
-            title, sampler.shelf.busiest(max(1, console.height - 8)), footer, console.width
+            title, sampler.latest.busiest(max(1, console.height - 8)), footer, console.width
         )
 
     with display.screen() as draw:
@@ -65,11 +68,14 @@ def _sample_traffic(settings: Settings) -> Sampler:
 
 def _sample_file(settings: Settings, path: Path) -> Sampler:
     file = File(path, settings.encoding, settings.decimal)
-    settings = matched_to(file.columns, settings)
+    definition = matched_to(file.columns, settings.definition)
+    # Two spellings may have become one column.
+    redaction.check(definition, records_topic=settings.records_topic is not None)
+    plan = replace(_plan(settings, _FILE_INTERVAL_S), definition=definition, bounded=True)
     if settings.definition.needs_time and settings.time_by is None:
         log.warning("every row has the time of the file itself; name a column with --time-by value:NAME")
     records = ((None, value) for value in file.values())
-    sampler = Sampler(settings.model_copy(update={"exit_at_end": True}), records, file.timestamp)
+    sampler = Sampler(plan, settings.payloads, settings.host, records, file.timestamp)
 
     def frame(console: Console) -> RenderableType:
         words = f"{sampler.feed.read:,} rows of {file.name}"
@@ -83,12 +89,12 @@ def _sample_file(settings: Settings, path: Path) -> Sampler:
 
 
 def _print(sampler: Sampler, settings: Settings) -> None:
-    with closing(sampler.shelf) as shelf:
-        print_snapshots(shelf, settings.format)
+    with closing(sampler.latest) as latest:
+        print_snapshots(latest, settings.format)
         skipped = [f"{count:,} {reason}" for reason, count in sampler.stats.skipped.items() if count]
         summary = f"{sampler.end:,} {'record' if sampler.end == 1 else 'records'} read"
         summary += f" (skipped: {', '.join(skipped)})" if skipped else ""
-        if not shelf:
+        if not latest:
             log.warning("%s, so there is no sample", summary)
         elif sys.stderr.isatty():
             hint = "--format json or csv prints every sampled record"

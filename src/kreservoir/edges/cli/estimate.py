@@ -8,8 +8,9 @@ from typing import NamedTuple
 import msgspec
 
 from kreservoir.core.estimate.question import Estimate, Question
+from kreservoir.core.formats.message import Window
 from kreservoir.core.snapshot.rows import field_names
-from kreservoir.core.snapshot.snapshot import Snapshot, Window
+from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.cli.show import chosen_snapshots
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.text.output import choose_format, write_csv, write_json

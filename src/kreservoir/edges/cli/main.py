@@ -15,7 +15,9 @@ from itertools import takewhile
 from typing import Any, NoReturn
 
 from kreservoir.core.errors import BadSettings, KreservoirError
-from kreservoir.edges.config.flags import COMMANDS, FLAGS, GROUPS, Flag, flags_of
+from kreservoir.edges.config.commands import COMMANDS
+from kreservoir.edges.config.flag import Flag
+from kreservoir.edges.config.flags import FLAGS, GROUPS, flags_of
 from kreservoir.edges.text.hints import did_you_mean
 
 OVERVIEW = """\
@@ -151,10 +153,10 @@ class _Help(argparse.RawDescriptionHelpFormatter):
 
 
 def _parser(command: str) -> argparse.ArgumentParser:
-    summary, examples = COMMANDS[command]
+    summary, examples, *_ = COMMANDS[command]
     flags = flags_of(command).values()
-    arguments = "".join(f" {flag.metavar}" for flag in flags if flag.kind == "argument")
-    notation = NOTATION if any(flag.metavar == "FILTER" for flag in flags) else ""
+    arguments = "".join(f" {flag.kind.metavar}" for flag in flags if flag.place == "argument")
+    notation = NOTATION if any(flag.kind.metavar == "FILTER" for flag in flags) else ""
     parser = _Parser(
         prog=f"kreservoir {command}",
         usage=f"%(prog)s [flags]{arguments}",
@@ -168,23 +170,29 @@ def _parser(command: str) -> argparse.ArgumentParser:
     for title, members in GROUPS.items():
         group = parser.add_argument_group(title)
         for flag in members:
-            if command in flag.commands:
-                names = [flag.name] if flag.kind == "argument" else flag.spellings
+            if command in flag.commands and flag.place != "variable":
+                names = [flag.name] if flag.place == "argument" else flag.spellings
                 group.add_argument(*names, help=_help(flag), **_behaviour(flag))
     return parser
 
 
-def _behaviour(flag: Flag) -> dict[str, Any]:
-    if flag.metavar is None:
+def _behaviour(flag: Flag[Any]) -> dict[str, Any]:
+    if flag.kind.metavar is None:
         return {"dest": flag.name, "action": "store_const", "const": True}
-    if flag.kind == "argument":
-        return {"metavar": flag.label, "nargs": "?" if flag.metavar.startswith("[") else None}
-    return {"dest": flag.name, "metavar": flag.metavar, "action": "append" if flag.repeatable else "store"}
+    if flag.place == "argument":
+        return {"metavar": flag.label, "nargs": "?" if flag.kind.metavar.startswith("[") else None}
+    return {
+        "dest": flag.name,
+        "metavar": flag.kind.metavar,
+        "action": "append" if flag.kind.repeatable else "store",
+    }
 
 
-def _help(flag: Flag) -> str:
+def _help(flag: Flag[Any]) -> str:
     return (
-        flag.help + "; repeatable" * flag.repeatable + (f" (default: {flag.default})" if flag.default else "")
+        flag.help
+        + "; repeatable" * flag.kind.repeatable
+        + (f" (default: {flag.default})" if flag.default else "")
     )
 
 
@@ -200,8 +208,9 @@ def _unknown(command: str, argument: str, arguments: Sequence[str]) -> str:
             return f"{typed} is not a flag of `{command}`; did you mean {flag.label}?"
     if takers := [taker for flag in FLAGS if typed in flag.spellings for taker in flag.commands]:
         return f"{typed} is not a flag of `{command}`, only of {', '.join(takers)}"
-    flags = [flag for flag in flags_of(command).values() if flag.kind != "argument"]
-    hint = did_you_mean(typed, [spelling for flag in flags for spelling in flag.spellings])
+    hint = did_you_mean(
+        typed, [spelling for flag in flags_of(command).values() for spelling in flag.spellings]
+    )
     return f"{typed} is not a flag of `{command}`{hint or f'; see `kreservoir {command} --help`'}"
 
 

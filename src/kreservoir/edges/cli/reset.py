@@ -8,15 +8,14 @@ import sys
 from contextlib import closing, suppress
 from functools import partial
 
-from confluent_kafka import KafkaError
-
-from kreservoir.core.errors import BadSettings, CorruptState, Failure, TryAgain
+from kreservoir.core.errors import BadSettings, CorruptState, Failure
 from kreservoir.core.formats.envelope import key_prefix
 from kreservoir.core.formats.framing import MAGIC
 from kreservoir.core.log import Partition, Write
 from kreservoir.core.sampler.names import Names
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.kafka.cluster import TIMEOUT_S, KafkaCluster, answer
+from kreservoir.edges.kafka import groups, topics
+from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.writer import write_plainly
@@ -32,7 +31,7 @@ def main(settings: Settings) -> int:
     names = settings.names
     cluster = KafkaCluster(connect(settings.connection))
     with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
-        patiently(lambda: _require_stopped(names, cluster))
+        patiently(lambda: groups.require_stopped(names, cluster))
         found = patiently(lambda: cluster.describe(names.internal_topics))
         manifest = _manifest(names, cluster, reader) if names.positions in found else None
         for name, topic in found.items():
@@ -51,29 +50,16 @@ def main(settings: Settings) -> int:
         log.info("there is no sampler %r to reset", names.sampler)
     elif not settings.yes:
         _confirm(f"Delete {', '.join(found) or 'no topic'} and {len(tombstones):,} snapshot messages?")
-        patiently(lambda: _require_stopped(names, cluster))
+        patiently(lambda: groups.require_stopped(names, cluster))
 
     patiently(lambda: write_plainly(settings.connection, tombstones))
-    patiently(lambda: _delete_groups(names, cluster))
+    patiently(lambda: groups.delete(names, cluster))
     for name in names.internal_topics:
         if name in found:
-            patiently(partial(_delete_topic, name, cluster))
+            patiently(partial(topics.delete, name, cluster))
             log.info("deleted the topic %s", name)
     log.info("tombstoned %d snapshot messages", len(tombstones))
     return 0
-
-
-def _require_stopped(names: Names, cluster: KafkaCluster) -> None:
-    groups = cluster.admin.describe_consumer_groups(
-        [names.scan_group, names.merge_group], request_timeout=TIMEOUT_S
-    )
-    for name, future in groups.items():
-        group = answer(future, f"describing the group {name}", name, KafkaError.GROUP_ID_NOT_FOUND)
-        if group and group.members:
-            raise Failure(
-                f"the sampler {names.sampler!r} is still running, on {group.members[0].host.lstrip('/')}. "
-                "Stop every replica first. One that was killed counts as running for ten seconds more."
-            )
 
 
 def _manifest(names: Names, cluster: KafkaCluster, reader: KafkaReader) -> Manifest | None:
@@ -84,8 +70,8 @@ def _manifest(names: Names, cluster: KafkaCluster, reader: KafkaReader) -> Manif
     return positions.manifest
 
 
-def _whole(topics: dict[str, Topic], cluster: KafkaCluster) -> dict[Partition, tuple[int, int]]:
-    partitions = partitions_of(topics)
+def _whole(found: dict[str, Topic], cluster: KafkaCluster) -> dict[Partition, tuple[int, int]]:
+    partitions = partitions_of(found)
     starts, ends = patiently(lambda: (cluster.starts(partitions), cluster.ends(partitions)))
     return {each: (starts[each], ends[each]) for each in partitions}
 
@@ -122,18 +108,3 @@ def _confirm(question: str) -> None:
     print(f"{question} This cannot be undone. [y/N] ", end="", file=sys.stderr, flush=True)
     if sys.stdin.readline().strip().lower() not in ("y", "yes"):
         raise Failure("nothing was deleted")
-
-
-def _delete_groups(names: Names, cluster: KafkaCluster) -> None:
-    groups = cluster.admin.delete_consumer_groups(
-        [names.scan_group, names.merge_group], request_timeout=TIMEOUT_S
-    )
-    for name, future in groups.items():
-        answer(future, f"deleting the group {name}", name, KafkaError.GROUP_ID_NOT_FOUND)
-
-
-def _delete_topic(name: str, cluster: KafkaCluster) -> None:
-    future = cluster.admin.delete_topics([name], request_timeout=3 * TIMEOUT_S)[name]
-    answer(future, f"deleting {name}", name, KafkaError.UNKNOWN_TOPIC_OR_PART)
-    if cluster.describe([name]):
-        raise TryAgain(f"the topic {name} was deleted, but the brokers still list it")

@@ -4,6 +4,7 @@ import logging
 import signal
 import sys
 from contextlib import closing
+from dataclasses import replace
 from uuid import uuid4
 
 from kreservoir.edges.config.settings import Settings
@@ -12,8 +13,8 @@ from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.monitoring.http import serve
 from kreservoir.edges.service import lifecycle
-from kreservoir.edges.service.registration import enrol, find_inputs, patiently
-from kreservoir.stages.plan import Goal
+from kreservoir.edges.service.registration import find_inputs, patiently, register
+from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.scan.inputs import partitions_of
 from kreservoir.stages.stats import Stats
 
@@ -24,26 +25,25 @@ def main(settings: Settings) -> int:
     # Until the stages start there is nothing to commit. As a container's first process, we must still listen.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     stats, instance = Stats(), uuid4().hex[:16]
-    reading = lifecycle.reading_of(settings)
-    with serve(
-        settings.listen, stats, interval_s=settings.interval / 1000, memory_bytes=settings.memory
-    ) as monitor:
-        cluster = KafkaCluster(connect(settings.connection))
-        with closing(
-            KafkaReader(settings.connection, settings.names.scan_group, buffer_bytes=1 << 20)
-        ) as reader:
-            positions, message_bytes = enrol(settings, cluster, reader, instance)
-            plan = lifecycle.plan_of(settings, message_bytes)
+    connection, plan, host = settings.connection, settings.plan, settings.host
+    reading = settings.payloads.reader(plan.definition)
+    with serve(host.listen, stats, interval_s=plan.interval_s, memory_bytes=host.memory_bytes) as monitor:
+        cluster = KafkaCluster(connect(connection))
+        with closing(KafkaReader(connection, plan.names.scan_group, buffer_bytes=1 << 20)) as reader:
+            positions, message_bytes = register(
+                connection, plan, settings.founding, cluster, reader, instance
+            )
+            plan = replace(plan, budget=replace(plan.budget, message_bytes=message_bytes))
             with lifecycle.open_replica(
-                settings, plan, cluster, positions, reading, stats, instance
+                connection, host, plan, cluster, positions, reading, stats, instance
             ) as replica:
-                if settings.exit_at_end:
-                    replica.aim(patiently(lambda: _end_of_input(settings, cluster)))
+                if plan.bounded:
+                    replica.aim(patiently(lambda: _end_of_input(plan, cluster)))
                 lifecycle.drive(replica, monitor.tick)
     reading.finish()
     log.info("stopped after %d records and %d snapshots", stats.consumed.total(), stats.snapshots)
     return 0
 
 
-def _end_of_input(settings: Settings, cluster: KafkaCluster) -> Goal:
-    return Goal(cluster.ends(partitions_of(find_inputs(settings, cluster)), stable=True))
+def _end_of_input(plan: Plan, cluster: KafkaCluster) -> Goal:
+    return Goal(cluster.ends(partitions_of(find_inputs(plan, cluster)), stable=True))

@@ -12,15 +12,15 @@ from rich.progress import Progress
 
 from kreservoir.core.errors import Failure
 from kreservoir.core.formats.flush import Span
+from kreservoir.core.formats.message import spell
 from kreservoir.core.log import Partition
 from kreservoir.core.sampler.names import Names
-from kreservoir.core.snapshot.snapshot import Snapshot, spell
+from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka import topics
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.registration import find_inputs, find_sampler, patiently
 from kreservoir.edges.subscriber.subscriber import read_latest
 from kreservoir.edges.text import output
@@ -42,7 +42,7 @@ class _Finding(NamedTuple):
 def main(settings: Settings) -> int:
     names = settings.names
     cluster = KafkaCluster(connect(settings.connection))
-    patiently(lambda: find_inputs(settings, cluster))
+    patiently(lambda: find_inputs(settings.plan, cluster))
     with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
         positions = find_sampler(names, cluster, reader)
         if positions is None or positions.manifest is None:
@@ -59,7 +59,9 @@ def main(settings: Settings) -> int:
 
         covered = _covered(snapshots, positions)
         readable, obstacle = patiently(lambda: _readable(covered, snapshots, positions, cluster))
-        recount = Recount(settings.definition, lifecycle.reading_of(settings), snapshots, positions.shards)
+        recount = Recount(
+            settings.definition, settings.payloads.reader(settings.definition), snapshots, positions.shards
+        )
         console = Console(stderr=True)
         with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
             task = progress.add_task(

@@ -1,107 +1,34 @@
-"""The settings in force: each flag's type and limits, the rules between flags, and what follows from them.
+"""The settings in force: the rules between flags, and the small frozen value that each part is handed."""
 
-`flags` describes them to the user, and `config.load` gathers their values.
-"""
-
-from pathlib import Path
-from typing import Annotated, Literal, Self
-
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
-from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
+import logging
+from collections.abc import Mapping
+from typing import Any
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.privacy import redaction
-from kreservoir.core.sampler.definition import MAX_SIZE, Definition
+from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
 from kreservoir.core.sampler.window import MAX_PANES
-from kreservoir.edges.config import values
-from kreservoir.edges.config.flags import ENV_PREFIX
+from kreservoir.edges.config.flags import Flags
 from kreservoir.edges.kafka.client_config.properties import registry_properties
 from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.topics import wanted_message_bytes
+from kreservoir.edges.service.lifecycle import Host
+from kreservoir.edges.service.payloads import Payloads
+from kreservoir.edges.service.registration import Founding
 from kreservoir.edges.text.units import spell_duration
+from kreservoir.stages.plan import Budget, Plan
 
-KIB, MIB = 2**10, 2**20
-
-Text = Annotated[str, BeforeValidator(values.text)]
-Choice = BeforeValidator(values.lower)
-Count = Annotated[int, BeforeValidator(values.count)]
-Duration = Annotated[int, BeforeValidator(values.duration)]
-Period = Annotated[int, BeforeValidator(values.period)]
-Location = Annotated[Path, AfterValidator(Path.expanduser)]
-TopicName = Annotated[Text, AfterValidator(values.topic_name)]
-Texts = Annotated[list[Text], BeforeValidator(values.several)]
-SourceText = Annotated[Text, AfterValidator(values.source)]
+log = logging.getLogger(__name__)
 
 
-class Settings(BaseSettings):
-    """One attribute for each flag. Durations are milliseconds, and sizes are bytes."""
+class Settings(Flags):
+    """An attribute for each flag."""
 
-    model_config = SettingsConfigDict(
-        env_prefix=ENV_PREFIX,
-        env_ignore_empty=True,
-        enable_decoding=False,
-        frozen=True,
-        validate_default=False,
-    )
-
-    bootstrap_server: Annotated[str, BeforeValidator(values.brokers)] = ""
-    kafka: dict[str, str] = Field(default={}, repr=False)
-    """Every client property, wherever it came from, by its librdkafka name."""
-    command_config: Location | None = None
-    schema_registry: Annotated[Text, AfterValidator(values.url)] | None = Field(default=None, repr=False)
-    schema_registry_auth: Annotated[str, AfterValidator(values.login)] | None = Field(
-        default=None, repr=False
-    )
-
-    name: Annotated[Text, AfterValidator(values.sampler_name)] = ""
-    """Empty when a command that only reads snapshots was given `--output-topic` alone."""
-    topic: Annotated[Texts, AfterValidator(values.topics)] = Field(default=[])
-    start: Annotated[Literal["earliest", "latest"], Choice]
-    exit_at_end: bool = False
-
-    size: Annotated[Count, values.between(1, MAX_SIZE)]
-    key_by: Annotated[Texts, AfterValidator(values.key_sources)]
-    """Empty for `none`."""
-    seed: Text | None = None
-    shards: Annotated[Count, values.between(1, 256)]
-    where: Annotated[Texts, AfterValidator(values.filters)] = Field(default=[])
-    redact: Annotated[Texts, AfterValidator(values.redactions)] = Field(default=[])
-    weight_by: Annotated[Text, AfterValidator(values.weight_source)] | None = None
-    half_life: Period | None = None
-    window: Period | None = None
-    slide: Period | None = None
-    grace: Duration
-    time_by: SourceText | None = None
-
-    output_topic: TopicName | None = None
-    """As given. `names.output` is the one in force."""
-    interval: Period
-    idle_timeout: Annotated[int | None, BeforeValidator(values.period_or_never)]
-    records_topic: TopicName | None = None
-    max_record_bytes: Annotated[int, values.size_between(KIB, 4 * MIB)]
-    omit_offsets: bool = False
-    format: Annotated[Literal["table", "json", "csv"], Choice] | None = None
-
-    listen: Annotated[tuple[str, int], BeforeValidator(values.address)]
-    top_keys: Annotated[Count, values.between(0, 1000)]
-    state_dir: Location | None = None
-    memory: Annotated[int, values.size_between(192 * MIB, None)]
-    config: Location | None = None
-    log_level: Annotated[Literal["debug", "info", "warning", "error"], Choice]
-
-    file: Location | None = None
-    encoding: Annotated[str, AfterValidator(values.encoding)] | None = None
-    decimal: Annotated[Literal["point", "comma"], Choice] | None = None
-    duration: Period
-    key: Text | None = None
-    stat: str = ""
-    source: SourceText | None = None
-    total: bool = False
-    confidence: Annotated[float, AfterValidator(values.confidence)]
-    yes: bool = False
-
-    origins: dict[str, str] = Field(default={}, repr=False)
-    """For each setting and client property that the user gave, where: a flag, a variable or a file."""
+    def __init__(self, values: Mapping[str, Any], origins: Mapping[str, str]) -> None:
+        self._values = values
+        self.origins = origins
+        """For each setting and client property that the user gave, where: a flag, a variable or a file."""
 
     @property
     def definition(self) -> Definition:
@@ -138,8 +65,44 @@ class Settings(BaseSettings):
         login = {"basic.auth.user.info": self.schema_registry_auth} if self.schema_registry_auth else {}
         return {**registry_properties(self.kafka), **login, "url": self.schema_registry}
 
-    @model_validator(mode="after")
-    def _windows_fit(self) -> Self:
+    @property
+    def plan(self) -> Plan:
+        return Plan(
+            names=self.names,
+            definition=self.definition,
+            topics=tuple(self.topic),
+            budget=Budget.of(self.memory, wanted_message_bytes(self.max_record_bytes)),
+            interval_s=self.interval / 1000,
+            idle_timeout_s=None if self.idle_timeout is None else self.idle_timeout / 1000,
+            bounded=self.exit_at_end,
+            omit_offsets=self.omit_offsets,
+            top_keys=self.top_keys,
+        )
+
+    @property
+    def payloads(self) -> Payloads:
+        return Payloads(self.max_record_bytes, self.registry_config)
+
+    @property
+    def founding(self) -> Founding:
+        return Founding(self.start, self.max_record_bytes)
+
+    @property
+    def host(self) -> Host:
+        return Host(self.memory, self.state_dir, self.listen, must_listen="listen" in self.origins)
+
+    def check(self) -> None:
+        """Raise `BadSettings` if flags contradict each other, and warn of those that have no effect."""
+        self._windows_fit()
+        self._topics_differ()
+        if self.redact:
+            redaction.check(self.definition, records_topic=self.records_topic is not None)
+        if self.window is None and "grace" in self.origins:
+            log.warning("--grace has no effect without --window")
+        if self.time_by and not self.definition.needs_time:
+            log.warning("--time-by has no effect without --window or --half-life")
+
+    def _windows_fit(self) -> None:
         if self.window is None:
             if self.slide is not None:
                 raise BadSettings("--slide needs a --window")
@@ -153,10 +116,8 @@ class Settings(BaseSettings):
                 raise BadSettings(
                     f"{slide} cuts {window} into {panes:,} panes, and the most is {MAX_PANES:,}"
                 )
-        return self
 
-    @model_validator(mode="after")
-    def _topics_differ(self) -> Self:
+    def _topics_differ(self) -> None:
         names = self.names
         for topic in self.topic:
             if topic in names.own_topics:
@@ -165,22 +126,3 @@ class Settings(BaseSettings):
             raise BadSettings(f"--output-topic {names.output} is one of the sampler's internal topics")
         if names.records in (*names.internal_topics, names.output):
             raise BadSettings(f"--records-topic {names.records} is already written by this sampler")
-        return self
-
-    @model_validator(mode="after")
-    def _redaction_holds(self) -> Self:
-        if self.redact:
-            redaction.check(self.definition, records_topic=self.records_topic is not None)
-        return self
-
-    @classmethod
-    def settings_customise_sources(
-        cls,
-        settings_cls: type[BaseSettings],
-        init_settings: PydanticBaseSettingsSource,
-        env_settings: PydanticBaseSettingsSource,
-        dotenv_settings: PydanticBaseSettingsSource,
-        file_secret_settings: PydanticBaseSettingsSource,
-    ) -> tuple[PydanticBaseSettingsSource, ...]:
-        """`config.load` stacks the sources itself, since it matters which command runs and who said what."""
-        return (init_settings,)

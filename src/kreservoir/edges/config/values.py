@@ -1,26 +1,25 @@
 """What one setting may hold. Each function returns its canonical form, or raises `ValueError` saying why not.
 
-A value is text from a flag or a variable, or whatever TOML made of it.
+A value is text from a flag or a variable, or whatever TOML made of it. `--help` loads this module, so
+sources and filters, which need numpy, are imported only when one is parsed.
 """
 
 import io
 import json
 import re
 from collections.abc import Callable
+from pathlib import Path
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator
-
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.fields.filter import Filter
-from kreservoir.core.fields.source import Source
-from kreservoir.edges.text.units import parse_duration, parse_size, spell_size
+from kreservoir.edges.text.units import parse_duration
 
 MAX_TOPIC_CHARS = 249
 """Kafka's limit."""
 MAX_NAME_CHARS = 200
 """Leaves room for the endings of topics, groups and transactional ids."""
 
+_ON, _OFF = ("true", "t", "yes", "y", "on", "1"), ("false", "f", "no", "n", "off", "0")
 _LEGAL_NAME = re.compile(r"[A-Za-z0-9._-]+")
 _HOST = r"(?P<host>\[[0-9A-Za-z:.%]+\]|[\w.-]*)"
 _BROKER = re.compile(
@@ -42,13 +41,13 @@ def lower(value: object) -> str:
     return text(value).strip().lower()
 
 
-def several(value: object) -> object:
+def several(value: object) -> list[object]:
     """One value, or a JSON array of them, as a variable holds it."""
     if isinstance(value, list):
         return value
     if isinstance(value, str) and value.lstrip().startswith("["):
         try:
-            return json.loads(value)
+            return list(json.loads(value))
         except (ValueError, RecursionError):
             raise ValueError(f'{value!r} is not a JSON array, such as ["a", "b"]') from None
     return [value]
@@ -60,26 +59,19 @@ def count(value: object) -> int:
     return int(str(value))
 
 
-def between(least: int, most: int) -> AfterValidator:
-    def check(number: int) -> int:
-        if not least <= number <= most:
-            raise ValueError(f"must be from {least:,} to {most:,}, not {number:,}")
-        return number
-
-    return AfterValidator(check)
+def switch(value: object) -> bool:
+    word = str(value).strip().lower()
+    if word not in _ON + _OFF:
+        raise ValueError(f"must be true or false, not {value!r}")
+    return word in _ON
 
 
-def size_between(least: int, most: int | None) -> BeforeValidator:
-    def check(value: object) -> int:
-        size = parse_size(str(value))
-        if size < least or size > (most or size):
-            allowed = (
-                f"from {spell_size(least)} to {spell_size(most)}" if most else f"at least {spell_size(least)}"
-            )
-            raise ValueError(f"must be {allowed}, not {spell_size(size)}")
-        return size
-
-    return BeforeValidator(check)
+def path(value: object) -> Path:
+    if not isinstance(value, str):
+        raise ValueError(f"expected a path, not {value!r}")
+    if not value:  # As from an unset shell variable. It would mean the current directory.
+        raise ValueError("the path is empty")
+    return Path(value).expanduser()
 
 
 def duration(value: object) -> int:
@@ -96,7 +88,11 @@ def period_or_never(value: object) -> int | None:
     return None if str(value).strip().lower() == "never" else period(value)
 
 
-def confidence(level: float) -> float:
+def confidence(value: str) -> float:
+    try:
+        level = float(value)
+    except ValueError:
+        raise ValueError(f"must be a number, such as 0.95, not {value!r}") from None
     if not 0 < level < 1:
         raise ValueError(f"must lie between 0 and 1, such as 0.95, not {level:g}")
     return level
@@ -129,7 +125,6 @@ def topics(given: list[str]) -> list[str]:
 
 def brokers(value: object) -> str:
     listed = several(value) if isinstance(value, list) or re.match(r'\s*\[\s*"', str(value)) else [value]
-    assert isinstance(listed, list)
     addresses = [address for entry in listed for address in re.split(r"[,\s]+", text(entry)) if address]
     for address in addresses:
         match = _BROKER.fullmatch(address)
@@ -160,14 +155,16 @@ def url(value: str) -> str:
     return value.strip()
 
 
-def login(value: str) -> str:
-    if ":" not in value:
+def login(value: object) -> str:
+    if not isinstance(value, str) or ":" not in value:
         raise ValueError("expected USER:PASSWORD")
     return value
 
 
 def source(value: str) -> str:
-    return _canonical(Source.parse, value)
+    from kreservoir.core.fields.source import Source
+
+    return canonical(Source.parse, value)
 
 
 def key_sources(given: list[str]) -> list[str]:
@@ -186,14 +183,18 @@ def weight_source(value: str) -> str:
 
 def filters(given: list[str]) -> list[str]:
     """Sorted, like `redactions`, so that giving them in another order does not define another sample."""
-    return sorted({_canonical(Filter.parse, value) for value in given})
+    from kreservoir.core.fields.filter import Filter
+
+    return sorted({canonical(Filter.parse, value) for value in given})
 
 
 def redactions(given: list[str]) -> list[str]:
-    return sorted({_canonical(lambda text: Source.parse(text, wildcards=True), value) for value in given})
+    from kreservoir.core.fields.source import Source
+
+    return sorted({canonical(lambda text: Source.parse(text, wildcards=True), value) for value in given})
 
 
-def _canonical(parse: Callable[[str], object], value: str) -> str:
+def canonical(parse: Callable[[str], object], value: str) -> str:
     try:
         return str(parse(value))
     except BadSettings as error:

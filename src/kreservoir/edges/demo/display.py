@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from kreservoir.core.snapshot.snapshot import Snapshot
-from kreservoir.edges.monitoring.logs import printable
+from kreservoir.edges.text.escapes import printable
 from kreservoir.edges.text.table import key_label, time_label
 from kreservoir.stages.pace import Pace
 

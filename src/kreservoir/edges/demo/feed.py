@@ -11,9 +11,6 @@ from kreservoir.core.errors import Failure
 from kreservoir.core.log import Batch, Key, Partition
 from kreservoir.edges.kafka.connection import Connection
 
-MAX_VALUE_BYTES = 64 << 20
-"""A record is in memory several times over."""
-
 _LOT_BYTES = 256 << 10
 _AHEAD_BYTES = 1 << 20
 _RECORD_BYTES = 40

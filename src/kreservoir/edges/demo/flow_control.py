@@ -11,7 +11,7 @@ from kreservoir.core.errors import Failure
 from kreservoir.core.log import Batch, Partition, Write
 from kreservoir.core.sampler.names import Names
 from kreservoir.edges.demo.feed import Feed
-from kreservoir.edges.store.snapshot_index import Shelf
+from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.stages.ports import Assignment, Member, Reader, Writer
 from kreservoir.stages.stage import Clients
 
@@ -19,11 +19,11 @@ _WAIT_S = 0.01
 """The feed is often too little ahead to fill a batch, so waiting for a full one would only slow it."""
 
 
-class Taps:
-    def __init__(self, names: Names, feed: Feed, shelf: Shelf) -> None:
+class FlowControl:
+    def __init__(self, names: Names, feed: Feed, latest: SnapshotIndex) -> None:
         self._names = names
         self._feed = feed
-        self._shelf = shelf
+        self._latest = latest
         self._unmerged = 0
         """Fragments in the shuffle topic that merge has not read."""
 
@@ -52,7 +52,7 @@ class Taps:
             if write.topic == self._names.shuffle:
                 self._unmerged += 1
             elif write.topic == self._names.output:
-                self._shelf.add(write.key, write.value)
+                self._latest.add(write.key, write.value)
 
 
 @dataclass(slots=True)

@@ -8,17 +8,17 @@ from uuid import uuid4
 
 from kreservoir.core.errors import Failure
 from kreservoir.core.log import Key, Partition
-from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.demo import broker
 from kreservoir.edges.demo.feed import Feed
-from kreservoir.edges.demo.flow_control import Taps
-from kreservoir.edges.kafka.connection import connect
+from kreservoir.edges.demo.flow_control import FlowControl
+from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.kafka.topics import wanted_message_bytes
 from kreservoir.edges.monitoring.http import Monitor, serve
 from kreservoir.edges.service import lifecycle
-from kreservoir.edges.service.registration import found_sampler
-from kreservoir.edges.store.snapshot_index import Shelf
+from kreservoir.edges.service.lifecycle import Host
+from kreservoir.edges.service.payloads import Payloads
+from kreservoir.edges.service.registration import Founding, found_sampler
+from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.stats import Stats
@@ -30,38 +30,57 @@ _CACHE_BYTES = 4 << 20
 
 
 class Sampler:
-    def __init__(self, settings: Settings, records: Iterable[tuple[Key, bytes]], timestamp: int = 0) -> None:
-        """Start the broker. With `settings.exit_at_end`, no window closes before the last record."""
-        names, (topic,) = settings.names, settings.topic
-        self._partitions = partitions = dict.fromkeys(names.own_topics, settings.shards) | {
+    def __init__(
+        self,
+        plan: Plan,
+        payloads: Payloads,
+        host: Host,
+        records: Iterable[tuple[Key, bytes]],
+        timestamp: int = 0,
+    ) -> None:
+        """Start the broker. If the plan is `bounded`, no window closes before the last record."""
+        names, (topic,) = plan.names, plan.topics
+        flush_bytes = _FLUSH_BYTES - payloads.max_record_bytes * 3 // 8
+        self._plan = replace(
+            plan, budget=replace(plan.budget, flush_bytes=flush_bytes, cache_bytes=_CACHE_BYTES)
+        )
+        self._payloads = payloads
+        self._host = host
+        self._partitions = dict.fromkeys(names.own_topics, plan.definition.shards) | {
             topic: 1,
             names.positions: 1,
         }
-        self._settings = settings = settings.model_copy(
-            update={"bootstrap_server": broker.start(partitions), "kafka": broker.CLIENT_PROPERTIES}
-        )
-        self.feed = Feed(settings.connection, Partition(topic, 0), records, timestamp)
-        self.shelf = Shelf()
+        self._connection = Connection(broker.start(self._partitions), broker.CLIENT_PROPERTIES)
+        self.feed = Feed(self._connection, Partition(topic, 0), records, timestamp)
+        self.latest = SnapshotIndex()
         self.stats = Stats()
         self.interrupted = Event()
         self.end: int | None = None
         """How many records there are in all, once the feed has ended or was interrupted."""
 
     def run(self, each_step: Callable[[], None]) -> None:
-        """Return when every record is in a snapshot on the shelf, and every window is final."""
-        settings, feed, instance = self._settings, self.feed, uuid4().hex[:16]
-        names, reading = settings.names, lifecycle.reading_of(settings)
+        """Return when every record is in a snapshot in `latest`, and every window is final."""
+        connection, plan, feed, instance = self._connection, self._plan, self.feed, uuid4().hex[:16]
+        names, reading = plan.names, self._payloads.reader(plan.definition)
         with ExitStack() as stack:
             monitor = self._serve(stack)
-            cluster = broker.EmbeddedCluster(connect(settings.connection), self._partitions)
-            reader = KafkaReader(settings.connection, names.scan_group, buffer_bytes=1 << 20)
+            cluster = broker.EmbeddedCluster(connect(connection), self._partitions)
+            reader = KafkaReader(connection, names.scan_group, buffer_bytes=1 << 20)
             positions = Positions(names.positions, stack.enter_context(closing(reader)))
-            topics = cluster.describe([*settings.topic, *names.own_topics])
-            found_sampler(settings, cluster, positions, topics, instance)
-            wrap = Taps(names, feed, self.shelf).wrap
+            topics = cluster.describe([*plan.topics, *names.own_topics])
+            found_sampler(
+                connection,
+                plan,
+                Founding("earliest", self._payloads.max_record_bytes),
+                cluster,
+                positions,
+                topics,
+                instance,
+            )
+            wrap = FlowControl(names, feed, self.latest).wrap
             replica = stack.enter_context(
                 lifecycle.open_replica(
-                    settings, self._plan(), cluster, positions, reading, self.stats, instance, wrap
+                    connection, self._host, plan, cluster, positions, reading, self.stats, instance, wrap
                 )
             )
 
@@ -78,21 +97,14 @@ class Sampler:
         if (counted := self.stats.consumed.total()) != self.end:
             raise Failure(f"{self.end} records were sent, but {counted} were counted, which is a bug")
 
-    def _plan(self) -> Plan:
-        settings = self._settings
-        plan = lifecycle.plan_of(settings, wanted_message_bytes(settings.max_record_bytes))
-        flush_bytes = _FLUSH_BYTES - settings.max_record_bytes * 3 // 8
-        return replace(plan, budget=replace(plan.budget, flush_bytes=flush_bytes, cache_bytes=_CACHE_BYTES))
-
     def _serve(self, stack: ExitStack) -> Monitor | None:
         """A demo goes on without metrics if the usual port is taken, but not if one was asked for."""
-        settings = self._settings
-        interval_s = settings.interval / 1000
+        host, interval_s = self._host, self._plan.interval_s
         try:
             return stack.enter_context(
-                serve(settings.listen, self.stats, interval_s=interval_s, memory_bytes=settings.memory)
+                serve(host.listen, self.stats, interval_s=interval_s, memory_bytes=host.memory_bytes)
             )
         except Failure:
-            if "listen" in settings.origins:
+            if host.must_listen:
                 raise
             return None

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from unicodedata import normalize
 
+import msgspec
+
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source
-from kreservoir.core.privacy import redaction
-from kreservoir.edges.config.settings import Settings
+from kreservoir.core.sampler.definition import Definition
 
 
-def matched_to(columns: Sequence[str], settings: Settings) -> Settings:
+def matched_to(columns: Sequence[str], definition: Definition) -> Definition:
     """With each column spelled as the header spells it, where only one can be meant."""
 
     def matched(source: Source) -> Source:
@@ -18,22 +19,18 @@ def matched_to(columns: Sequence[str], settings: Settings) -> Settings:
         meant = [each for each in columns if isinstance(name, str) and _folded(each) == _folded(name)]
         return replace(source, path=(meant[0], *source.path[1:])) if len(meant) == 1 else source
 
-    def source(text: str | None) -> str | None:
-        return text if text in (None, "bytes") else str(matched(Source.parse(text or "", wildcards=True)))
+    def source(text: str) -> str:
+        return text if text == "bytes" else str(matched(Source.parse(text, wildcards=True)))
 
-    filters = map(Filter.parse, settings.where)
-    respelled = settings.model_copy(
-        update={
-            "key_by": list(map(source, settings.key_by)),
-            "redact": list(map(source, settings.redact)),
-            "time_by": source(settings.time_by),
-            "weight_by": source(settings.weight_by),
-            "where": [str(replace(each, source=matched(each.source))) for each in filters],
-        }
+    filters = map(Filter.parse, definition.where)
+    return msgspec.structs.replace(
+        definition,
+        key_by=tuple(map(source, definition.key_by)),
+        redact=tuple(map(source, definition.redact)),
+        time_by=definition.time_by and source(definition.time_by),
+        weight_by=definition.weight_by and source(definition.weight_by),
+        where=tuple(str(replace(each, source=matched(each.source))) for each in filters),
     )
-    if respelled.redact:  # Two spellings may have become one column.
-        redaction.check(respelled.definition, records_topic=respelled.records_topic is not None)
-    return respelled
 
 
 def _folded(name: str) -> str:

@@ -14,9 +14,8 @@ from pathlib import Path
 import msgspec
 
 from kreservoir.core.errors import BadSettings, Failure
-from kreservoir.edges.demo.feed import MAX_VALUE_BYTES
 from kreservoir.edges.files.cells import BLANK, Mark
-from kreservoir.edges.files.sheet import Sheet
+from kreservoir.edges.files.sheet import MAX_VALUE_BYTES, Sheet
 from kreservoir.edges.text import textfile
 
 log = logging.getLogger(__name__)

@@ -14,10 +14,12 @@ from itertools import chain
 import msgspec
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.edges.demo.feed import MAX_VALUE_BYTES
 from kreservoir.edges.files.cells import BLANK, Cells, Mark, is_number
 
 log = logging.getLogger(__name__)
+
+MAX_VALUE_BYTES = 64 << 20
+"""A record is in memory several times over."""
 
 _DELIMITERS = ";\t|,"
 """In a tie the comma loses, as the one most likely to stand inside a cell."""

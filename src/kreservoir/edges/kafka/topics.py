@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType
 
-from kreservoir.core.errors import BadSettings
+from kreservoir.core.errors import BadSettings, TryAgain
 from kreservoir.core.formats.record import body_limit
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
@@ -72,6 +72,13 @@ def create(cluster: KafkaCluster, wanted: dict[str, Layout], message_bytes: int)
                 answer(future, f"creating {name}", name)
                 log.info("created the topic %s", name)
         wanted = refused
+
+
+def delete(name: str, cluster: KafkaCluster) -> None:
+    future = cluster.admin.delete_topics([name], request_timeout=3 * TIMEOUT_S)[name]
+    answer(future, f"deleting {name}", name, KafkaError.UNKNOWN_TOPIC_OR_PART)
+    if cluster.describe([name]):
+        raise TryAgain(f"the topic {name} was deleted, but the brokers still list it")
 
 
 def configs(cluster: KafkaCluster, topics: Collection[str]) -> dict[str, dict[str, str]]:

@@ -15,6 +15,7 @@ from prometheus_client import CollectorRegistry, MetricsHandler
 
 from kreservoir.core.errors import Failure
 from kreservoir.edges.monitoring.metrics import Replica, registry_of
+from kreservoir.edges.text.units import spell_address
 from kreservoir.stages.stats import Stats
 
 log = logging.getLogger(__name__)
@@ -69,12 +70,12 @@ def serve(
         server = _Server(listen)
     except OSError as error:
         raise Failure(
-            f"Cannot serve metrics on {_spell(listen)}: {error.strerror}. "
+            f"Cannot serve metrics on {spell_address(listen)}: {error.strerror}. "
             "Give --listen a free port on one of this machine's addresses; port 0 picks one."
         ) from error
     server.metrics = registry_of(Replica(stats, interval_s, memory_bytes))
     server.monitor = Monitor(stats, server.socket.getsockname()[:2], clock)
-    log.info("Serving /metrics, /healthz and /readyz on http://%s", _spell(server.monitor.address))
+    log.info("Serving /metrics, /healthz and /readyz on http://%s", spell_address(server.monitor.address))
 
     stop, stopped = socket.socketpair()
     thread = threading.Thread(target=server.serve_until, args=(stopped,), name="http", daemon=True)
@@ -85,11 +86,6 @@ def serve(
         finally:
             stop.close()
             thread.join()
-
-
-def _spell(address: tuple[str, int]) -> str:
-    host, port = address
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 class _Server(socketserver.ThreadingTCPServer):

@@ -6,6 +6,8 @@ import sys
 import time
 from datetime import UTC, datetime
 
+from kreservoir.edges.text.escapes import printable
+
 CLIENT_LOGGER = "kreservoir.librdkafka"
 
 QUIET_SECONDS = 30
@@ -32,13 +34,6 @@ def last_words(message: str) -> None:
     else:
         record = logging.LogRecord("kreservoir", logging.ERROR, "", 0, message, None, None)
         print(JsonFormatter().format(record), file=sys.stderr)
-
-
-def printable(text: str) -> str:
-    """With control characters escaped, so that it can neither drive a terminal nor forge a line."""
-    if text.isprintable():
-        return text
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 class TextFormatter(logging.Formatter):

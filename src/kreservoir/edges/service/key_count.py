@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 from kreservoir.core.log import Partition
 from kreservoir.stages.ports import Cluster, Reader
-from kreservoir.stages.reading.batch_reader import Reading
+from kreservoir.stages.reading.batch_reader import BatchReader
 
 RECORDS = 100_000
 PATIENCE_S = 10.0
 _ENOUGH_TO_JUDGE = 100
 
 
-class Census(NamedTuple):
+class KeyCount(NamedTuple):
     read: int
     skipped: Counter[str]
     """Of those read, by reason."""
@@ -36,9 +36,9 @@ def take(
     partitions: Sequence[Partition],
     cluster: Cluster,
     reader: Reader,
-    reading: Reading,
+    reading: BatchReader,
     records: int = RECORDS,
-) -> Census:
+) -> KeyCount:
     """Reads about `records` records, the same share of every partition."""
     starts, ends = cluster.starts(partitions), cluster.ends(partitions, stable=True)
     total = sum(ends[it] - starts[it] for it in partitions)
@@ -63,7 +63,7 @@ def take(
     reading.finish()
     share = min(1.0, sum(reached[it] - firsts[it] for it in partitions) / total) if total else 1.0
     kept = counts.total()
-    return Census(kept + skipped.total(), skipped, kept, len(counts), share, _all_keys(counts, share))
+    return KeyCount(kept + skipped.total(), skipped, kept, len(counts), share, _all_keys(counts, share))
 
 
 def _all_keys(counts: Counter[int], share: float) -> int:

@@ -3,14 +3,16 @@
 import logging
 import time
 from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from typing import TypeVar
 
 from kreservoir.core.errors import BadSettings, CorruptState, Failure, TryAgain
 from kreservoir.core.sampler.names import Names
-from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka import topics
 from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.writer import write_plainly
+from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster, Reader, Topic
 from kreservoir.stages.positions import Manifest, Positions, nested
 from kreservoir.stages.scan import inputs
@@ -21,6 +23,14 @@ T = TypeVar("T")
 
 _PATIENCE_S = 25.0
 """Longer than a dead replica's transaction stays open."""
+
+
+@dataclass(frozen=True, slots=True)
+class Founding:
+    """What matters only while a sampler or its topics are created."""
+
+    start: str
+    max_record_bytes: int
 
 
 def patiently(attempt: Callable[[], T]) -> T:
@@ -35,9 +45,9 @@ def patiently(attempt: Callable[[], T]) -> T:
             time.sleep(0.05)
 
 
-def find_inputs(settings: Settings, cluster: Cluster) -> dict[str, Topic]:
-    found = cluster.describe(inputs.resolve(settings.topic, settings.names, cluster))
-    if missing := [name for name in settings.topic if name not in found and not name.startswith("^")]:
+def find_inputs(plan: Plan, cluster: Cluster) -> dict[str, Topic]:
+    found = cluster.describe(inputs.resolve(plan.topics, plan.names, cluster))
+    if missing := [name for name in plan.topics if name not in found and not name.startswith("^")]:
         raise inputs.missing_input(missing)
     return found
 
@@ -63,18 +73,16 @@ def require_intact(manifest: Manifest, found: dict[str, Topic]) -> None:
             raise CorruptState(f"the topic {name} was deleted and created again")
 
 
-def recognise(
-    settings: Settings, cluster: Cluster, reader: Reader, found: dict[str, Topic]
-) -> Positions | None:
+def recognise(plan: Plan, cluster: Cluster, reader: Reader, found: dict[str, Topic]) -> Positions | None:
     """Like `find_sampler`, but it raises unless the own topics `found` are unused or fit these settings."""
-    names = settings.names
+    names = plan.names
     # Looked at before the manifest, since a replica that starts with us writes the manifest first.
     used = patiently(
         lambda: _used(cluster, {n: t for n, t in found.items() if n in (names.shuffle, names.state)})
     )
     positions = find_sampler(names, cluster, reader)
     if positions and positions.manifest:
-        settings.definition.require_same(positions.manifest.definition, names.sampler)
+        plan.definition.require_same(positions.manifest.definition, names.sampler)
         require_intact(positions.manifest, patiently(lambda: cluster.describe(names.internal_topics)))
     elif used:
         raise Failure(
@@ -85,36 +93,42 @@ def recognise(
     return positions
 
 
-def require_shards(settings: Settings, found: dict[str, Topic]) -> None:
-    for name in (settings.names.shuffle, settings.names.state):
-        if name in found and found[name].partitions != settings.shards:
+def require_shards(plan: Plan, found: dict[str, Topic]) -> None:
+    shards = plan.definition.shards
+    for name in (plan.names.shuffle, plan.names.state):
+        if name in found and found[name].partitions != shards:
             raise BadSettings(
-                f"the topic {name} has {found[name].partitions} partitions, not --shards {settings.shards}"
+                f"the topic {name} has {found[name].partitions} partitions, not --shards {shards}"
             )
 
 
-def enrol(settings: Settings, cluster: KafkaCluster, reader: Reader, instance: str) -> tuple[Positions, int]:
+def register(
+    connection: Connection,
+    plan: Plan,
+    founding: Founding,
+    cluster: KafkaCluster,
+    reader: Reader,
+    instance: str,
+) -> tuple[Positions, int]:
     """The sampler's positions, whose manifest agrees with the settings, and its largest message size."""
-    names = settings.names
-    input_topics = patiently(lambda: find_inputs(settings, cluster))
+    names = plan.names
+    input_topics = patiently(lambda: find_inputs(plan, cluster))
     found = patiently(lambda: cluster.describe(names.own_topics))
-    positions = recognise(settings, cluster, reader, found)
+    positions = recognise(plan, cluster, reader, found)
 
-    missing = {
-        n: layout for n, layout in topics.layouts(names, settings.definition).items() if n not in found
-    }
-    patiently(lambda: topics.create(cluster, missing, topics.wanted_message_bytes(settings.max_record_bytes)))
+    missing = {n: layout for n, layout in topics.layouts(names, plan.definition).items() if n not in found}
+    patiently(lambda: topics.create(cluster, missing, topics.wanted_message_bytes(founding.max_record_bytes)))
     found = patiently(lambda: _all_of(cluster, names.own_topics))
     message_bytes = topics.judge(
-        patiently(lambda: topics.configs(cluster, found)), names, settings.max_record_bytes
+        patiently(lambda: topics.configs(cluster, found)), names, founding.max_record_bytes
     )
 
     positions = positions or Positions(names.positions, reader)
     if positions.manifest is None:
-        require_shards(settings, found)
-        found_sampler(settings, cluster, positions, found | input_topics, instance)
+        require_shards(plan, found)
+        found_sampler(connection, plan, founding, cluster, positions, found | input_topics, instance)
     if (previous := positions.founding.output_topic) != names.output:
-        patiently(lambda: write_plainly(settings.connection, [positions.write_output_topic(names.output)]))
+        patiently(lambda: write_plainly(connection, [positions.write_output_topic(names.output)]))
         log.warning(
             "the output topic was %s: each reservoir moves to %s when it next changes", previous, names.output
         )
@@ -122,25 +136,31 @@ def enrol(settings: Settings, cluster: KafkaCluster, reader: Reader, instance: s
 
 
 def found_sampler(
-    settings: Settings, cluster: Cluster, positions: Positions, found: dict[str, Topic], instance: str
+    connection: Connection,
+    plan: Plan,
+    founding: Founding,
+    cluster: Cluster,
+    positions: Positions,
+    found: dict[str, Topic],
+    instance: str,
 ) -> None:
     """Propose a manifest. `found` has the input topics and the sampler's own. Another replica's may win."""
-    names = settings.names
+    names = plan.names
     partitions = inputs.partitions_of({n: topic for n, topic in found.items() if n not in names.own_topics})
-    latest = settings.start == "latest"
+    latest = founding.start == "latest"
     starts = patiently(
         lambda: cluster.ends(partitions, stable=True) if latest else cluster.starts(partitions)
     )
     proposal = Manifest(
         generation=int(time.time() * 1000),
-        definition=settings.definition,
+        definition=plan.definition,
         output_topic=names.output,
         topic_ids={name: found[name].id for name in names.internal_topics},
         starts=nested(starts),
     )
-    patiently(lambda: write_plainly(settings.connection, [positions.write_manifest(instance, proposal)]))
+    patiently(lambda: write_plainly(connection, [positions.write_manifest(instance, proposal)]))
     catch_up(positions, cluster)
-    settings.definition.require_same(positions.founding.definition, names.sampler)
+    plan.definition.require_same(positions.founding.definition, names.sampler)
 
 
 def catch_up(positions: Positions, cluster: Cluster) -> None:

@@ -16,7 +16,7 @@ from kreservoir.core.snapshot.snapshot import Snapshot
 _IN_ORDER = "SELECT snapshot FROM latest ORDER BY key, start"
 
 
-class Shelf(Sequence[Snapshot]):
+class SnapshotIndex(Sequence[Snapshot]):
     """Sorted by key and window, as `show` prints them."""
 
     def __init__(self) -> None:

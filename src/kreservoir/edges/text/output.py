@@ -10,9 +10,10 @@ import re
 import sys
 from collections.abc import Iterable, Sequence
 
+from kreservoir.core.formats.message import SampledRecord
 from kreservoir.core.snapshot import rows
-from kreservoir.core.snapshot.snapshot import SampledRecord, Snapshot
-from kreservoir.edges.monitoring.logs import printable
+from kreservoir.core.snapshot.snapshot import Snapshot
+from kreservoir.edges.text.escapes import printable
 from kreservoir.edges.text.table import Column, Table, key_label, time_label, window_label, write_line
 
 _BEYOND_C0 = r"\x7f-\x9f\u2028-\u202e\u2066-\u2069"

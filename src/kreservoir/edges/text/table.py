@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from rich.cells import cell_len, set_cell_size
 
-from kreservoir.core.snapshot.snapshot import Window
-from kreservoir.edges.monitoring.logs import printable
+from kreservoir.core.formats.message import Window
+from kreservoir.edges.text.escapes import printable
 from kreservoir.edges.text.units import spell_duration
 
 _GAP = "  "

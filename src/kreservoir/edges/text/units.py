@@ -1,4 +1,4 @@
-"""Durations and sizes, as people write them."""
+"""Durations, sizes and addresses, as people write them."""
 
 import re
 from fractions import Fraction
@@ -44,3 +44,8 @@ def spell_duration(ms: int) -> str:
 def spell_size(size: int) -> str:
     units = {"GiB": 2**30, "MiB": 2**20, "GB": 10**9, "MB": 10**6, "KiB": 2**10, "kB": 1000, "B": 1}
     return next(f"{size // one}{unit}" for unit, one in units.items() if size % one == 0) if size else "0B"
+
+
+def spell_address(address: tuple[str, int]) -> str:
+    host, port = address
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

@@ -21,7 +21,7 @@ Stretch = tuple[int, int]
 """Rows [from, to), all of one key."""
 
 
-class Arrivals:
+class BucketTallies:
     def __init__(self, posted: Sequence[tuple[int, int, bytes]], windows: Windows | None) -> None:
         """`posted` is what `Store.collect` gives, and is not empty."""
         self.late = 0

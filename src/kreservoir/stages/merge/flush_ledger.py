@@ -22,7 +22,7 @@ class _Incomplete:
     pieces: list[bytes] = field(default_factory=list)
 
 
-class Ledger:
+class FlushLedger:
     def __init__(self, partition: Partition, progress: Progress, windows: Windows | None) -> None:
         self._partition = partition
         self._windows = windows

@@ -14,7 +14,7 @@ from kreservoir.core.log import Key, Partition
 from kreservoir.stages.merge.restore import Restore
 from kreservoir.stages.merge.round import Chunk
 from kreservoir.stages.merge.shard import Shard
-from kreservoir.stages.merge.shard_state import Mirror
+from kreservoir.stages.merge.shard_state import ShardState
 from kreservoir.stages.pace import Pace
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.ports import Stores
@@ -74,7 +74,7 @@ class Merge(Stage):
     def _forget(self) -> None:
         for each in self._holdings:
             self._clients.reader.stop([each.partition])
-            each.mirror.store.close()
+            each.shard_state.store.close()
         self._restores, self._shards, self._opened = [], [], False
         self._report()
 
@@ -90,7 +90,7 @@ class Merge(Stage):
             while more and self._now() < deadline:
                 more = self._read(_FETCH_S)
             more |= self._publish(slice_s)
-            more |= any(shard.count_leaders() for shard in self._shards)
+            more |= any(shard.count_top_keys() for shard in self._shards)
         except CorruptStore as error:
             if not self._rebuilding.take(self._now()):
                 raise Failure(f"{error}, again. Check the disk under --state-dir.") from error
@@ -110,9 +110,11 @@ class Merge(Stage):
         starts, ends = self._clients.cluster.starts(partitions), self._clients.cluster.ends(partitions)
         for each in partitions:
             store = self._stores.open(each.number, fresh=each.number in self._damaged)
-            mirror = Mirror(each, store, self._plan.budget)
+            shard_state = ShardState(each, store, self._plan.budget)
             log_range, trusted = range(starts[each], ends[each]), each.number in self._trusted
-            self._restores.append(Restore(mirror, log_range, self._clients, self._stores, trusted=trusted))
+            self._restores.append(
+                Restore(shard_state, log_range, self._clients, self._stores, trusted=trusted)
+            )
             self._damaged.discard(each.number)
         self._opened = True
         self._report()
@@ -122,12 +124,12 @@ class Merge(Stage):
         batch = self._clients.reader.read(_BATCH, wait_s)
         for shard in self._shards:
             if shard.partition in batch.out_of_range:
-                self._require_current(shard.mirror)
+                self._require_current(shard.shard_state)
             shard.take(batch)
         for restore in self._restores:
             restore.take(batch)
         for restore in [each for each in self._restores if each.step()]:
-            shard = Shard(self._plan, self._envelope, self._positions, restore.mirror, self._now)
+            shard = Shard(self._plan, self._envelope, self._positions, restore.shard_state, self._now)
             self._restores.remove(restore)
             self._trusted.add(shard.partition.number)
             self._shards.append(shard)
@@ -135,14 +137,14 @@ class Merge(Stage):
             self._note_restored(restore)
         return bool(batch.runs or self._restores)
 
-    def _require_current(self, mirror: Mirror) -> None:
+    def _require_current(self, shard_state: ShardState) -> None:
         """To a zombie, flushes that the next owner has merged and purged look just like lost ones."""
         try:
-            end = self._clients.cluster.ends([mirror.partition])[mirror.partition]
+            end = self._clients.cluster.ends([shard_state.partition])[shard_state.partition]
         except TryAgain as error:
             raise Aborted(str(error)) from None
-        if end > mirror.store.mark.offset:
-            raise Aborted(f"{mirror.partition} has moved on since it was restored")
+        if end > shard_state.store.mark.offset:
+            raise Aborted(f"{shard_state.partition} has moved on since it was restored")
 
     def _publish(self, slice_s: float) -> bool:
         """Write one transaction, if any shard is due. Past the slice, it starts on no further shard."""
@@ -174,7 +176,7 @@ class Merge(Stage):
         offsets = self._commit([writes[-1] for writes in checkpoints], resumes)
         self._note_published(total)
         for shard, offset in zip(touched, offsets, strict=True):
-            shard.mirror.commit(offset + 1)
+            shard.shard_state.commit(offset + 1)
         self._clients.cluster.purge(
             {shard.partition: resumes[shard.partition] for shard in touched if not shard.in_round}
         )
@@ -205,11 +207,11 @@ class Merge(Stage):
         stats.restoring = len(self._restores)
         stats.reservoirs = sum(shard.checkpoint.reservoirs for shard in shards)
         stats.merged = sum(shard.checkpoint.seen for shard in shards)
-        stats.store_bytes = sum(each.mirror.store.size_bytes() for each in self._holdings)
+        stats.store_bytes = sum(each.shard_state.store.size_bytes() for each in self._holdings)
         stats.unpublished_since_at = min((s.waiting_since for s in shards if s.waiting_since), default=0.0)
         watermark = min((shard.checkpoint.progress.watermark for shard in shards), default=BEFORE_TIME)
         stats.watermark_at = 0.0 if watermark == BEFORE_TIME else watermark / 1000
-        stats.top_keys = sum((shard.leaders.counts() for shard in shards), Counter[Key]()).most_common(
+        stats.top_keys = sum((shard.top_keys.counts() for shard in shards), Counter[Key]()).most_common(
             self._plan.top_keys
         )
 

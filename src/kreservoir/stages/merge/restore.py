@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from kreservoir.core.errors import CorruptState, CorruptStore, TryAgain
 from kreservoir.core.formats.state import Checkpoint
 from kreservoir.core.log import Batch
-from kreservoir.stages.merge.shard_state import Mirror
+from kreservoir.stages.merge.shard_state import ShardState
 from kreservoir.stages.ports import Stores
 from kreservoir.stages.stage import Clients
 
@@ -21,19 +21,19 @@ class Restore:
     """
 
     def __init__(
-        self, mirror: Mirror, log_range: range, clients: Clients, stores: Stores, *, trusted: bool
+        self, shard_state: ShardState, log_range: range, clients: Clients, stores: Stores, *, trusted: bool
     ) -> None:
         """`log_range` ends at the high watermark, since the previous owner's last transaction may yet commit.
 
         A store is `trusted` if this process wrote it. Any other is audited first.
         """
-        self.partition = mirror.partition
+        self.partition = shard_state.partition
         self.started_at = clients.now()
         self.restored_bytes = 0
         self._start, self._end = log_range.start, log_range.stop
         self._clients = clients
         self._stores = stores
-        self._begin(mirror, trusted=trusted)
+        self._begin(shard_state, trusted=trusted)
 
     def take(self, batch: Batch) -> None:
         if self.partition in batch.out_of_range:
@@ -41,8 +41,8 @@ class Restore:
                 raise CorruptState(f"records of {self.partition} were deleted")
             self._rebuild(CorruptStore(self.partition.number, "is at an offset that the state topic lacks"))
         elif (reached := batch.reached().get(self.partition)) is not None:
-            self.restored_bytes += self.mirror.replay(batch.of(self.partition))
-            self.mirror.commit(reached)
+            self.restored_bytes += self.shard_state.replay(batch.of(self.partition))
+            self.shard_state.commit(reached)
             self._reached = reached
 
     def step(self) -> bool:
@@ -55,10 +55,10 @@ class Restore:
             self._rebuild(error)
             return False
 
-    def _begin(self, mirror: Mirror, *, trusted: bool) -> None:
-        self.mirror = mirror
-        self._from_nothing = mirror.store.mark.offset == 0
-        self._reached = self._start if self._from_nothing else mirror.store.mark.offset
+    def _begin(self, shard_state: ShardState, *, trusted: bool) -> None:
+        self.shard_state = shard_state
+        self._from_nothing = shard_state.store.mark.offset == 0
+        self._reached = self._start if self._from_nothing else shard_state.store.mark.offset
         self._steps = self._run(trusted=trusted)
 
     def _run(self, *, trusted: bool) -> Iterator[bool]:
@@ -66,19 +66,21 @@ class Restore:
         if self._reached > self._end:
             raise CorruptStore(shard, "is ahead of the state topic")
         if not trusted:
-            for _ in self.mirror.audit():
+            for _ in self.shard_state.audit():
                 yield False
         self._clients.reader.start({self.partition: self._reached})
         while self._reached < self._end or not self._adds_up():
             yield False
         self._clients.reader.stop([self.partition])
-        self.mirror.commit(self._reached)  # Even if there was nothing to read, the mark must say how far.
+        self.shard_state.commit(
+            self._reached
+        )  # Even if there was nothing to read, the mark must say how far.
         yield True
 
     def _adds_up(self) -> bool:
         # A kept store without a checkpoint may have lost it, and would then pass for a new shard.
-        checkpoint = self.mirror.load_checkpoint() or (Checkpoint() if self._from_nothing else None)
-        if checkpoint and checkpoint.digest == self.mirror.digest:
+        checkpoint = self.shard_state.load_checkpoint() or (Checkpoint() if self._from_nothing else None)
+        if checkpoint and checkpoint.digest == self.shard_state.digest:
             return True
         # If the log has grown, someone is writing, and this may just be the middle of their transaction.
         try:
@@ -94,6 +96,6 @@ class Restore:
     def _rebuild(self, error: CorruptStore) -> None:
         log.warning("%s, so it is rebuilt", error)
         self._clients.reader.stop([self.partition])
-        self.mirror.store.close()
+        self.shard_state.store.close()
         store = self._stores.open(self.partition.number, fresh=True)
-        self._begin(Mirror(self.partition, store, self.mirror.budget), trusted=True)
+        self._begin(ShardState(self.partition, store, self.shard_state.budget), trusted=True)

@@ -19,9 +19,9 @@ from kreservoir.core.formats.flush import BUCKETS
 from kreservoir.core.formats.record import restore
 from kreservoir.core.formats.state import Checkpoint, Closing, Kept, Progress
 from kreservoir.core.log import Key, Write
-from kreservoir.stages.merge.bucket import Arrivals
-from kreservoir.stages.merge.shard_state import Mirror
-from kreservoir.stages.merge.top_keys import Leaders
+from kreservoir.stages.merge.bucket import BucketTallies
+from kreservoir.stages.merge.shard_state import ShardState
+from kreservoir.stages.merge.top_keys import TopKeys
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Now
 
@@ -54,17 +54,17 @@ class Rounds:
         self,
         plan: Plan,
         envelope: Envelope,
-        mirror: Mirror,
+        shard_state: ShardState,
         checkpoint: Checkpoint,
-        leaders: Leaders,
+        top_keys: TopKeys,
         now: Now,
     ) -> None:
         self.checkpoint = checkpoint
         self._plan = plan
         self._windows = plan.definition.windows
         self._envelope = envelope
-        self._mirror = mirror
-        self._leaders = leaders
+        self._shard_state = shard_state
+        self._top_keys = top_keys
         self._now = now
         self._chunk = Chunk()
 
@@ -80,45 +80,45 @@ class Rounds:
         yield self._cut()
 
     def _fold(self, bucket: int, progress: Progress) -> Iterator[Chunk]:
-        if not (posted := self._mirror.store.collect(bucket, progress.through)):
+        if not (posted := self._shard_state.store.collect(bucket, progress.through)):
             return
-        arrivals = Arrivals(posted, self._windows)
+        tallies = BucketTallies(posted, self._windows)
         del posted  # Or the bucket would be in memory twice until its last reservoir is published.
-        keep, mirror, checkpoint = self._plan.definition.size + 1, self._mirror, self.checkpoint
+        keep, shard_state, checkpoint = self._plan.definition.size + 1, self._shard_state, self.checkpoint
         stamp = b""
-        for key, window, stretches in arrivals.reservoirs():
+        for key, window, stretches in tallies.reservoirs():
             name = state.reservoir_name(window, bucket, key)
-            kept, rows = mirror.load(name)
-            if not (gained := arrivals.add_to(kept, stretches)):
+            kept, rows = shard_state.load(name)
+            if not (gained := tallies.add_to(kept, stretches)):
                 continue
             kept.candidates.sort()
             del kept.candidates[keep:]
             kept.through = progress.through
             checkpoint.reservoirs += not rows
             checkpoint.seen += gained
-            self._leaders.note(key, window, kept.seen)
+            self._top_keys.note(key, window, kept.seen)
             if window is None or window >= progress.first_open:  # Otherwise its final is about to follow.
                 stamp = stamp or self._envelope.stamp(progress.coverage, self._now(), final=False)
                 self._publish(key, window, kept, stamp)
-            mirror.save(name, rows, kept)
+            shard_state.save(name, rows, kept)
             if self._full():
                 yield self._cut()
                 stamp = b""
-        self._chunk.late += arrivals.late
+        self._chunk.late += tallies.late
 
     def _close(self, closing: Closing) -> Iterator[Chunk]:
-        for names in self._mirror.names(before=state.reservoir_name(closing.first_open, 0, None)):
+        for names in self._shard_state.names(before=state.reservoir_name(closing.first_open, 0, None)):
             stamp = self._envelope.stamp(closing.coverage, self._now(), final=True)
             for name in names:
                 window, key = state.parse_name(name)
-                kept, rows = self._mirror.load(name)
+                kept, rows = self._shard_state.load(name)
                 self._publish(key, window, kept, stamp)
                 if self._plan.names.records:
                     self._copy_records(self._plan.names.records, window, kept)
-                self._mirror.delete(rows)
+                self._shard_state.delete(rows)
                 self.checkpoint.reservoirs -= 1
                 self.checkpoint.seen -= kept.seen
-                self._leaders.drop(key, window)
+                self._top_keys.drop(key, window)
                 if self._full():
                     yield self._cut()
 
@@ -152,10 +152,10 @@ class Rounds:
             chunk.records_written += 1
 
     def _full(self) -> bool:
-        return self._chunk.size_bytes + self._mirror.changed_bytes >= self._plan.budget.chunk_bytes
+        return self._chunk.size_bytes + self._shard_state.changed_bytes >= self._plan.budget.chunk_bytes
 
     def _cut(self) -> Chunk:
         chunk, self._chunk = self._chunk, Chunk()
-        chunk.size_bytes += self._mirror.changed_bytes
-        chunk.writes += self._mirror.stage()
+        chunk.size_bytes += self._shard_state.changed_bytes
+        chunk.writes += self._shard_state.stage()
         return chunk

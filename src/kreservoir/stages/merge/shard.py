@@ -8,10 +8,10 @@ from kreservoir.core.formats import state
 from kreservoir.core.formats.envelope import Envelope
 from kreservoir.core.formats.state import Checkpoint, Progress
 from kreservoir.core.log import Batch, Partition, Write
-from kreservoir.stages.merge.flush_ledger import Ledger
+from kreservoir.stages.merge.flush_ledger import FlushLedger
 from kreservoir.stages.merge.round import Chunk, Rounds
-from kreservoir.stages.merge.shard_state import Mirror
-from kreservoir.stages.merge.top_keys import Leaders
+from kreservoir.stages.merge.shard_state import ShardState
+from kreservoir.stages.merge.top_keys import TopKeys
 from kreservoir.stages.pace import Pace
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.ports import Now
@@ -25,28 +25,28 @@ _MAX_CLOSINGS = 16
 
 class Shard:
     def __init__(
-        self, plan: Plan, envelope: Envelope, positions: Positions, mirror: Mirror, now: Now
+        self, plan: Plan, envelope: Envelope, positions: Positions, shard_state: ShardState, now: Now
     ) -> None:
-        self.partition = Partition(plan.names.shuffle, mirror.partition.number)
-        self.mirror = mirror
-        self.leaders = Leaders(plan.top_keys)
+        self.partition = Partition(plan.names.shuffle, shard_state.partition.number)
+        self.shard_state = shard_state
+        self.top_keys = TopKeys(plan.top_keys)
         self.waiting_since: float | None = None
         """When the oldest unpublished flush arrived."""
         self._plan = plan
         self._positions = positions
         self._now = now
 
-        stored = mirror.load_checkpoint()
+        stored = shard_state.load_checkpoint()
         self.checkpoint = stored or Checkpoint()
         progress = self.checkpoint.progress
-        self._ledger = Ledger(self.partition, progress, plan.definition.windows)
-        self._rounds = Rounds(plan, envelope, mirror, self.checkpoint, self.leaders, now)
+        self._ledger = FlushLedger(self.partition, progress, plan.definition.windows)
+        self._rounds = Rounds(plan, envelope, shard_state, self.checkpoint, self.top_keys, now)
         self._sealed: deque[Progress] = deque([progress] if progress.closings else [])
         self._sealed_at = progress.resume
         self._running: Iterator[Chunk] | None = None
         self._inbox_bytes: Counter[int] = Counter()
         self._caught_up = False
-        self._census = mirror.names() if plan.top_keys else iter(())
+        self._uncounted = shard_state.names() if plan.top_keys else iter(())
         # A shard that changed hands has waited already.
         self._publishing = Pace(plan.interval_s) if stored else Pace(plan.interval_s, now())
         self._checkpointing = Pace(plan.interval_s, now())
@@ -67,7 +67,7 @@ class Shard:
             if flush is None:
                 continue
             buckets = [(bucket.number, bucket.tallies) for bucket in flush.buckets]
-            self.mirror.store.post(offset, ledger.progress.first_open, buckets)
+            self.shard_state.store.post(offset, ledger.progress.first_open, buckets)
             for bucket in flush.buckets:
                 self._inbox_bytes[bucket.number] += len(bucket.tallies) + _TALLY_BYTES * bucket.count
             ledger.apply(offset, flush)
@@ -112,15 +112,15 @@ class Shard:
         return chunk
 
     def checkpoint_writes(self) -> list[Write]:
-        self.mirror.save_checkpoint(self.checkpoint)
-        return self.mirror.stage()
+        self.shard_state.save_checkpoint(self.checkpoint)
+        return self.shard_state.stage()
 
-    def count_leaders(self) -> bool:
+    def count_top_keys(self) -> bool:
         """Look through a page of the reservoirs that were here before, and say whether there was one."""
-        names = next(self._census, None)
+        names = next(self._uncounted, None)
         for name in names or ():
             window, key = state.parse_name(name)
-            self.leaders.note(key, window, self.mirror.load(name)[0].seen)
+            self.top_keys.note(key, window, self.shard_state.load(name)[0].seen)
         return names is not None
 
     def _has_news(self) -> bool:

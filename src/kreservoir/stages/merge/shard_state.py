@@ -14,7 +14,7 @@ from kreservoir.stages.ports import Mark, Store
 _PAGE = 1000
 
 
-class Mirror:
+class ShardState:
     def __init__(self, partition: Partition, store: Store, budget: Budget) -> None:
         self.partition = partition
         self.store = store

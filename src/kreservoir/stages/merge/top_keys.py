@@ -7,8 +7,8 @@ from operator import itemgetter
 from kreservoir.core.log import Key
 
 
-class Leaders:
-    """Counts only rise, and each is noted whenever it does, so one that was dropped is no leader now."""
+class TopKeys:
+    """Counts only rise, and each is noted whenever it does, so one that was dropped is not among them now."""
 
     def __init__(self, count: int) -> None:
         self._count = count

@@ -18,9 +18,9 @@ from kreservoir.core.formats.record import Content
 from kreservoir.core.log import Batch, Key, Record
 from kreservoir.core.privacy.redaction import Redaction
 from kreservoir.core.sampler.definition import Definition
-from kreservoir.stages.reading.path_check import Survey
+from kreservoir.stages.reading.path_check import PathCheck
 
-__all__ = ["NO_TIME", "Columns", "Decoder", "Reading"]
+__all__ = ["NO_TIME", "BatchReader", "Columns", "Decoder"]
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ class Columns:
     """By reason. A record counts for the first that applies of `filtered`, `no_time` and `bad_weight`."""
 
 
-class Reading:
+class BatchReader:
     """Both methods raise `TryAgain` while the schema registry is down, and can then be called again."""
 
     def __init__(self, definition: Definition, max_record_bytes: int, decoder: Decoder | None = None) -> None:
@@ -59,7 +59,7 @@ class Reading:
             if source:
                 flags.setdefault(source, flag)
         self._sources = list(flags)
-        self._survey = Survey(flags | dict.fromkeys(self._redaction.sources, "--redact"), decoder)
+        self._path_check = PathCheck(flags | dict.fromkeys(self._redaction.sources, "--redact"), decoder)
         self._unreadable: Counter[str] = Counter()
         self._last_place: object = None
 
@@ -69,7 +69,7 @@ class Reading:
         place = (batch.runs[:1], batch.offsets[:1].tolist())
         is_new = place != self._last_place
         if is_new:
-            self._survey.observe(batch)
+            self._path_check.observe(batch)
         self._last_place = place
 
         times = weights = None
@@ -96,7 +96,7 @@ class Reading:
 
     def finish(self) -> None:
         """The input has ended: give the warnings that were waiting for more records."""
-        self._survey.conclude()
+        self._path_check.conclude()
 
     def encode(self, records: Sequence[Record]) -> tuple[list[bytes], list[bytes | None] | None]:
         """Each record's `Candidate.body`, and its `Candidate.original` unless none of them needs one."""

@@ -18,7 +18,7 @@ _MAX_DEPTH = 4
 _MAX_NAME = 100
 
 
-class Survey:
+class PathCheck:
     """Warns once for each source that none of the first `RECORDS` records has."""
 
     def __init__(self, flags: dict[Source, str], decoder: Decoder | None) -> None:

@@ -12,7 +12,7 @@ from kreservoir.stages.pace import Pace
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.ports import Topic
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.reading.batch_reader import Reading
+from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.scan.backlog import Backlog
 from kreservoir.stages.scan.inputs import Inputs
 from kreservoir.stages.scan.scanner import Scanner
@@ -42,7 +42,7 @@ class Scan(Stage):
         plan: Plan,
         clients: Clients,
         positions: Positions,
-        reading: Reading,
+        reading: BatchReader,
         stats: Stats,
         instance: str,
     ) -> None:

@@ -13,7 +13,7 @@ from kreservoir.core.formats.candidate import Packed, pack_all
 from kreservoir.core.formats.flush import Flush, Gap
 from kreservoir.core.log import Batch, Partition, Write
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.reading.batch_reader import Reading
+from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.reading.ranking import Ranked, rank_batch
 from kreservoir.stages.scan.clocks import Clocks
 from kreservoir.stages.scan.tallies import Tallies
@@ -30,7 +30,7 @@ class Pending:
 
 
 class Scanner:
-    def __init__(self, plan: Plan, reading: Reading, starts: dict[Partition, int], now: float) -> None:
+    def __init__(self, plan: Plan, reading: BatchReader, starts: dict[Partition, int], now: float) -> None:
         self._plan = plan
         self._definition = definition = plan.definition
         self._reading = reading

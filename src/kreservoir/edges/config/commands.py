@@ -1,0 +1,69 @@
+"""Every command, and the sets of them that flags are declared for."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+
+class Command(NamedTuple):
+    summary: str
+    examples: tuple[str, ...]
+    needs: tuple[str, ...] = ("bootstrap_server", "name")
+    """The flags that it cannot do without. `a|b` is either."""
+    defaults: Mapping[str, str] = {}
+    """Where they differ from the flags' own."""
+
+
+_SUBSCRIBER = ("bootstrap_server", "name|output_topic")
+
+COMMANDS = {
+    "run": Command(
+        "sample topics and publish snapshots, until stopped",
+        (
+            "run -b kafka:9092 -t orders --name orders",
+            "run -b kafka:9092 -t orders --name tenants --key-by value:tenant.id --size 500",
+            "run -F client.properties -t '^logs\\.' --name errors --where 'value:status>=500' --window 1h",
+        ),
+        needs=("bootstrap_server", "topic", "name"),
+    ),
+    "demo": Command(
+        "run on an embedded broker, with generated traffic or a CSV or JSON Lines file",
+        ("demo", "demo flights.csv --key-by value:carrier --size 5"),
+        needs=(),
+        # The embedded broker gives every topic four partitions.
+        defaults={"name": "demo", "topic": "demo", "shards": "4"},
+    ),
+    "show": Command(
+        "print the latest snapshots",
+        ("show -b kafka:9092 --name orders", "show -b kafka:9092 --name orders tenant-7 --format csv"),
+        _SUBSCRIBER,
+    ),
+    "tail": Command(
+        "follow snapshots as they are published", ("tail -b kafka:9092 --name orders",), _SUBSCRIBER
+    ),
+    "estimate": Command(
+        "estimate a count, sum, mean or percentile, with a confidence interval",
+        (
+            "estimate -b kafka:9092 --name orders p99 value:total",
+            "estimate -b kafka:9092 --name orders count --where 'value:status>=500' --total",
+        ),
+        _SUBSCRIBER,
+    ),
+    "verify": Command(
+        "recompute the samples from the input and compare them with the published ones",
+        ("verify -b kafka:9092 -t orders --name orders",),
+    ),
+    "check": Command(
+        "try the settings, connection, permissions and topics, changing nothing",
+        ("check -b kafka:9092 -t orders --name orders", "check --config sampler.toml"),
+    ),
+    "reset": Command(
+        "delete a sampler's internal topics and groups, and tombstone its snapshots",
+        ("reset -b kafka:9092 --name orders",),
+    ),
+}
+
+ALL = tuple(COMMANDS)
+CONNECT = tuple(command for command in ALL if command != "demo")
+CONSUME = ("run", "verify", "check")
+SAMPLE = (*CONSUME, "demo")
+PRINT = ("demo", "show", "tail", "estimate", "verify", "check")

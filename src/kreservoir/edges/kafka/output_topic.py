@@ -1,0 +1,92 @@
+"""Following an output topic, through added partitions, retention and outages."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+
+from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException
+
+from kreservoir.core.errors import Failure, TryAgain
+from kreservoir.core.log import Partition, Record
+from kreservoir.core.sampler.names import Names
+from kreservoir.edges.kafka.connection import Connection, connect
+from kreservoir.edges.kafka.errors import translate
+from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.text.hints import did_you_mean
+
+log = logging.getLogger(__name__)
+
+STALL_SECONDS = 30
+"""How long brokers may be silent while we catch up. After that, outages are waited out."""
+REFRESH_SECONDS = 10
+"""How often to look for added partitions."""
+
+
+class OutputTopic:
+    """Every partition of it, from the beginning."""
+
+    def __init__(self, connection: Connection, names: Names) -> None:
+        self._name = names.output
+        self._admin = connect(connection)
+        self._reader = KafkaReader(connection, f"{names.sampler or names.output}.subscriber")
+        self._started: set[Partition] = set()
+        self._behind: set[Partition] = set()
+        self._refresh_at = 0.0
+
+    def backlog(self) -> Iterator[Record]:
+        """Read until each partition has been at its end.
+
+        Stopping at the ends as of the start would lose a snapshot that is replaced and compacted meanwhile.
+        """
+        progress_at = time.monotonic()
+        while self._behind or not self._started:
+            behind = len(self._behind)
+            records = self.poll()
+            yield from records
+            if records or len(self._behind) != behind:
+                progress_at = time.monotonic()
+            elif time.monotonic() - progress_at > STALL_SECONDS:
+                raise Failure(
+                    f"reading {self._name} made no progress in {STALL_SECONDS} s. "
+                    "Check that the leaders of its partitions are up."
+                )
+
+    def poll(self) -> Sequence[Record]:
+        if time.monotonic() >= self._refresh_at:
+            try:
+                self._start(self._partitions() - self._started)
+                self._refresh_at = time.monotonic() + REFRESH_SECONDS
+            except TryAgain as problem:
+                log.warning("%s", problem)
+                self._refresh_at = time.monotonic() + 1
+        batch = self._reader.read(500, 0.05)
+        self._behind -= batch.ends.keys()
+        for partition in batch.out_of_range:
+            log.warning("snapshots were deleted from %s; reading it again from its start", partition)
+            self._start({partition})
+        return batch.records
+
+    def close(self) -> None:
+        self._reader.close()
+
+    def _start(self, partitions: set[Partition]) -> None:
+        self._reader.start(dict.fromkeys(partitions, OFFSET_BEGINNING))
+        self._started |= partitions
+        self._behind |= partitions
+
+    def _partitions(self) -> set[Partition]:
+        doing = f"looking up {self._name}"
+        try:
+            self._admin.poll(0)
+            topic = self._admin.list_topics(self._name, timeout=5).topics[self._name]
+            if topic.error is None:
+                return {Partition(self._name, number) for number in topic.partitions}
+            if topic.error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                raise translate(topic.error, doing, self._name)
+            hint = did_you_mean(self._name, list(self._admin.list_topics(timeout=5).topics))
+        except KafkaException as exception:
+            raise translate(exception.args[0], doing, self._name) from None
+        raise Failure(
+            f"the output topic {self._name!r} does not exist{hint or '.'} `kreservoir run` creates it; "
+            "give the same --name as there, and the same --output-topic if it has one."
+        )
