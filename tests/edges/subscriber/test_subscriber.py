@@ -9,6 +9,7 @@ import pytest
 
 from kreservoir import latest, subscribe
 from kreservoir.core.errors import Failure
+from kreservoir.edges.kafka import output_topic
 from kreservoir.edges.subscriber import subscriber
 from tests.support.kafka import unique
 from tests.support.process import COMMAND, environment, kreservoir
@@ -73,7 +74,7 @@ def test_latest_joins_parts_sees_only_what_is_committed_and_joins_no_group(kafka
 
 
 def test_subscribe_begins_with_the_current_snapshots_and_follows_added_partitions(kafka, output, monkeypatch):
-    monkeypatch.setattr(subscriber, "REFRESH_SECONDS", 0.2)
+    monkeypatch.setattr(output_topic, "REFRESH_SECONDS", 0.2)
     *begun, last = output.records(range(20), message_bytes=1000, sequence=3)
     kafka.produce(output.topic, output.records(sequence=1) + output.records(sequence=2) + begun)
     with closing(subscribe(kafka.bootstrap, output.name, timeout=PATIENCE_S)) as snapshots:

@@ -2,8 +2,8 @@ import json
 
 import pytest
 
+from kreservoir.core.fields.times import NO_TIME
 from kreservoir.core.formats import record
-from kreservoir.stages.reading.batch_reader import NO_TIME
 from tests.support.messages import batch, message, reading, shown
 
 WINDOWED = {"window_ms": 1000, "slide_ms": 1000, "grace_ms": 0}

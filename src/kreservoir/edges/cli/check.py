@@ -15,8 +15,8 @@ from kreservoir.edges.kafka.client_config.properties import is_secret
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.service import key_count, registration
-from kreservoir.edges.service.registration import patiently
 from kreservoir.edges.text import output
 from kreservoir.edges.text.escapes import printable
 from kreservoir.stages.scan import inputs

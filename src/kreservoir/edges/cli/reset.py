@@ -18,8 +18,9 @@ from kreservoir.edges.kafka import groups, topics
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.kafka.writer import write_plainly
-from kreservoir.edges.service.registration import catch_up, patiently
+from kreservoir.edges.service.registration import catch_up
 from kreservoir.stages.ports import Topic
 from kreservoir.stages.positions import KINDS, Manifest, Positions
 from kreservoir.stages.scan.inputs import partitions_of

@@ -11,9 +11,10 @@ from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.monitoring.http import serve
 from kreservoir.edges.service import lifecycle
-from kreservoir.edges.service.registration import find_inputs, patiently, register
+from kreservoir.edges.service.registration import find_inputs, register
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.scan.inputs import partitions_of
 from kreservoir.stages.stats import Stats
@@ -31,7 +32,7 @@ def main(settings: Settings) -> int:
         cluster = KafkaCluster(connect(connection))
         with closing(KafkaReader(connection, plan.names.scan_group, buffer_bytes=1 << 20)) as reader:
             positions, message_bytes = register(
-                connection, plan, settings.founding, cluster, reader, instance
+                connection, plan, settings.start, settings.topic_options, cluster, reader, instance
             )
             plan = replace(plan, budget=replace(plan.budget, message_bytes=message_bytes))
             with lifecycle.open_replica(

@@ -21,7 +21,8 @@ from kreservoir.edges.kafka import topics
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.service.registration import find_inputs, find_sampler, patiently
+from kreservoir.edges.kafka.retry import patiently
+from kreservoir.edges.service.registration import find_inputs, find_sampler
 from kreservoir.edges.subscriber.subscriber import read_latest
 from kreservoir.edges.text import output
 from kreservoir.edges.text.table import Column, Table, key_label, time_label

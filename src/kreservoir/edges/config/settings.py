@@ -15,7 +15,7 @@ from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.topics import wanted_message_bytes
 from kreservoir.edges.service.lifecycle import Host
 from kreservoir.edges.service.payloads import Payloads
-from kreservoir.edges.service.registration import Founding
+from kreservoir.edges.service.provisioning import TopicOptions
 from kreservoir.edges.text.units import spell_duration
 from kreservoir.stages.plan import Budget, Plan
 
@@ -84,8 +84,8 @@ class Settings(Flags):
         return Payloads(self.max_record_bytes, self.registry_config)
 
     @property
-    def founding(self) -> Founding:
-        return Founding(self.start, self.max_record_bytes)
+    def topic_options(self) -> TopicOptions:
+        return TopicOptions(self.max_record_bytes)
 
     @property
     def host(self) -> Host:

@@ -52,8 +52,8 @@ def load(command: str, arguments: Mapping[str, Any]) -> Settings:
 
 
 def _field(flag: Flag[Any], default: str | None) -> Any:
-    default = default or flag.default
-    field = Field(default=default or flag.kind.unset, validate_default=bool(default))
+    given: Any = default or flag.default
+    field = Field(given or flag.kind.unset, validate_default=bool(given))
     return Annotated[Any, PlainValidator(flag.kind.parse)], field
 
 

@@ -17,7 +17,7 @@ from kreservoir.edges.monitoring.http import Monitor, serve
 from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.lifecycle import Host
 from kreservoir.edges.service.payloads import Payloads
-from kreservoir.edges.service.registration import Founding, found_sampler
+from kreservoir.edges.service.registration import found_sampler
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.positions import Positions
@@ -71,7 +71,7 @@ class Sampler:
             found_sampler(
                 connection,
                 plan,
-                Founding("earliest", self._payloads.max_record_bytes),
+                "earliest",
                 cluster,
                 positions,
                 topics,

@@ -2,47 +2,20 @@
 
 import logging
 import time
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
-from typing import TypeVar
 
-from kreservoir.core.errors import BadSettings, CorruptState, Failure, TryAgain
+from kreservoir.core.errors import BadSettings, CorruptState, Failure
 from kreservoir.core.sampler.names import Names
-from kreservoir.edges.kafka import topics
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.retry import PATIENCE_S, patiently
 from kreservoir.edges.kafka.writer import write_plainly
+from kreservoir.edges.service.provisioning import TopicOptions, provision
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster, Reader, Topic
 from kreservoir.stages.positions import Manifest, Positions, nested
 from kreservoir.stages.scan import inputs
 
 log = logging.getLogger(__name__)
-
-T = TypeVar("T")
-
-_PATIENCE_S = 25.0
-"""Longer than a dead replica's transaction stays open."""
-
-
-@dataclass(frozen=True, slots=True)
-class Founding:
-    """What matters only while a sampler or its topics are created."""
-
-    start: str
-    max_record_bytes: int
-
-
-def patiently(attempt: Callable[[], T]) -> T:
-    """Try again for a while: brokers take a moment to learn of a new topic, or to elect a leader."""
-    deadline = time.monotonic() + _PATIENCE_S
-    while True:
-        try:
-            return attempt()
-        except TryAgain:
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(0.05)
 
 
 def find_inputs(plan: Plan, cluster: Cluster) -> dict[str, Topic]:
@@ -105,7 +78,8 @@ def require_shards(plan: Plan, found: dict[str, Topic]) -> None:
 def register(
     connection: Connection,
     plan: Plan,
-    founding: Founding,
+    start: str,
+    options: TopicOptions,
     cluster: KafkaCluster,
     reader: Reader,
     instance: str,
@@ -116,17 +90,12 @@ def register(
     found = patiently(lambda: cluster.describe(names.own_topics))
     positions = recognise(plan, cluster, reader, found)
 
-    missing = {n: layout for n, layout in topics.layouts(names, plan.definition).items() if n not in found}
-    patiently(lambda: topics.create(cluster, missing, topics.wanted_message_bytes(founding.max_record_bytes)))
-    found = patiently(lambda: _all_of(cluster, names.own_topics))
-    message_bytes = topics.judge(
-        patiently(lambda: topics.configs(cluster, found)), names, founding.max_record_bytes
-    )
+    found, message_bytes = provision(cluster, plan, options, found)
 
     positions = positions or Positions(names.positions, reader)
     if positions.manifest is None:
         require_shards(plan, found)
-        found_sampler(connection, plan, founding, cluster, positions, found | input_topics, instance)
+        found_sampler(connection, plan, start, cluster, positions, found | input_topics, instance)
     if (previous := positions.founding.output_topic) != names.output:
         patiently(lambda: write_plainly(connection, [positions.write_output_topic(names.output)]))
         log.warning(
@@ -138,7 +107,7 @@ def register(
 def found_sampler(
     connection: Connection,
     plan: Plan,
-    founding: Founding,
+    start: str,
     cluster: Cluster,
     positions: Positions,
     found: dict[str, Topic],
@@ -147,7 +116,7 @@ def found_sampler(
     """Propose a manifest. `found` has the input topics and the sampler's own. Another replica's may win."""
     names = plan.names
     partitions = inputs.partitions_of({n: topic for n, topic in found.items() if n not in names.own_topics})
-    latest = founding.start == "latest"
+    latest = start == "latest"
     starts = patiently(
         lambda: cluster.ends(partitions, stable=True) if latest else cluster.starts(partitions)
     )
@@ -171,17 +140,10 @@ def catch_up(positions: Positions, cluster: Cluster) -> None:
         positions.follow(0.01)
         if positions.reached > reached:
             reached, moved_at = positions.reached, time.monotonic()
-        elif time.monotonic() - moved_at > 2 * _PATIENCE_S:
+        elif time.monotonic() - moved_at > 2 * PATIENCE_S:
             raise Failure(positions.stall)
 
 
 def _used(cluster: Cluster, found: dict[str, Topic]) -> set[str]:
     partitions = inputs.partitions_of(found)
     return {partition.topic for partition, end in cluster.ends(partitions).items() if end > 0}
-
-
-def _all_of(cluster: Cluster, names: Collection[str]) -> dict[str, Topic]:
-    found = cluster.describe(names)
-    if missing := set(names) - set(found):
-        raise TryAgain(f"the topic {min(missing)} was created, but the brokers do not list it")
-    return found

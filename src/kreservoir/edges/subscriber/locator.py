@@ -9,11 +9,10 @@ from kreservoir.core.sampler.names import Names
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.retry import PATIENCE_S
 from kreservoir.stages.positions import Manifest, Positions
 
 log = logging.getLogger(__name__)
-
-_PATIENCE_S = 25.0
 
 
 def locate(connection: Connection, sampler: str, output_topic: str | None) -> Names:
@@ -22,7 +21,7 @@ def locate(connection: Connection, sampler: str, output_topic: str | None) -> Na
         return Names(sampler, output_topic)
     usual = Names(sampler, f"{sampler}.samples")
     cluster = KafkaCluster(connect(connection))
-    deadline = time.monotonic() + _PATIENCE_S
+    deadline = time.monotonic() + PATIENCE_S
     while time.monotonic() < deadline:
         try:
             manifest = _read_manifest(connection, cluster, usual, deadline)

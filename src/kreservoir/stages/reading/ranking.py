@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from kreservoir.core import rank
 from kreservoir.core.log import Batch, Key
 from kreservoir.core.sampler.definition import Definition
-from kreservoir.stages.reading.batch_reader import Columns
+from kreservoir.stages.reading.column_reader import Columns
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from kreservoir.core.fields.times import NO_TIME
 from kreservoir.core.formats.flush import Clock
 from kreservoir.core.log import Partition
-from kreservoir.stages.reading.batch_reader import NO_TIME
 
 
 class Clocks:
