@@ -8,7 +8,7 @@ FAULTS ?= 200
 SEEDS ?= 10000
 FUZZ_SECONDS ?= 30
 
-.PHONY: demo test lint simulate fuzz chaos bench estimates generate pins
+.PHONY: demo test lint simulate fuzz chaos soak test-kubernetes bench estimates generate pins
 
 demo: .venv/installed
 	@$(BIN)/kreservoir demo $(ARGS)
@@ -31,6 +31,12 @@ fuzz: .venv/installed-dev .venv/installed-fuzz
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.e2e.chaos --faults $(FAULTS)
 	$(BIN)/python -m tests.e2e.recovery
+
+soak: .venv/installed-dev
+	$(BIN)/python -m tests.soak $(ARGS)
+
+test-kubernetes: .venv/installed-deploy
+	tests/kubernetes/run $(ARGS)
 
 # ARGS=--help lists the parts. ARGS=--report writes the results into docs/performance.md.
 bench: .venv/installed-bench

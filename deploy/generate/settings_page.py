@@ -107,7 +107,7 @@ In a `-F` file, which other applications may share, it is ignored with a warning
 
 
 def render() -> str:
-    run_first = sorted(GROUPS, key=lambda title: "run" not in GROUPS[title][0].commands)
+    run_first = sorted(GROUPS, key=lambda title: not any("run" in flag.commands for flag in GROUPS[title]))
     return PAGE.format(
         commands="\n".join(f"| `{name}` | {command.summary} |" for name, command in COMMANDS.items()),
         examples="\n".join(f"kreservoir {it}" for command in COMMANDS.values() for it in command.examples),

@@ -203,6 +203,9 @@ class FakeWriter:
         self._queue = []
         self._failed = self._committing = False
 
+    def allowance(self):
+        return self._link.world.random.choice([0, 700, *[64 << 20] * 18])
+
     def send(self, writes):
         self._request("writer.send")
         self._queue += writes

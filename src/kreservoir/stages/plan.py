@@ -52,6 +52,7 @@ class Plan:
     """The input has an end, and no window closes before it is reached."""
     omit_offsets: bool = False
     top_keys: int = 0
+    erase_within_s: float = 86_400.0
 
 
 @dataclass(frozen=True, slots=True)

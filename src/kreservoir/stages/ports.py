@@ -67,6 +67,12 @@ class Member(Protocol):
 class Writer(Protocol):
     """Writes transactions for one member. After `Aborted`, the next `send` starts a new one."""
 
+    def allowance(self) -> int:
+        """The most bytes that the next transaction should hold, going by what the brokers have been taking.
+
+        It is 0 while they are making this writer wait. A transaction that must be larger is still tried.
+        """
+
     def send(self, writes: Sequence[Write]) -> None:
         """Add to the open transaction, opening one if there is none."""
 

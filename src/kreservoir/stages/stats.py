@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from kreservoir.core.log import Key, Partition
 
-SKIP_REASONS = ("filtered", "late", "no_time", "bad_weight")
+SKIP_REASONS = ("filtered", "late", "no_time", "bad_weight", "forgotten")
 
 
 @dataclass(slots=True)
@@ -40,6 +40,8 @@ class Stats:
     skipped: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(SKIP_REASONS, 0)))
     lag: dict[Partition, int] = field(default_factory=dict)
     """Of the input partitions assigned here. Replaced whole, never changed in place."""
+    stalled: tuple[Partition, ...] = ()
+    """Those of them that have lag, and yet deliver nothing."""
     shuffled_bytes: int = 0
     held_back: bool = False
     """Scan is waiting for merge to catch up."""
@@ -60,6 +62,8 @@ class Stats:
     store_bytes: int = 0
     watermark_at: float = 0.0
     """The lowest among the shards here."""
+    expired: int = 0
+    """Reservoirs that `--expire` has dropped."""
     records_written: int = 0
     """To `--records-topic`."""
     records_left_out: int = 0

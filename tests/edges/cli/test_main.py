@@ -20,7 +20,7 @@ def test_help_lists_a_commands_flags_and_examples(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main.parse([command, "--help"])
     text = capsys.readouterr().out
-    assert all(flag.label in text for flag in flags_of(command).values())
+    assert all(flag.label in text for flag in flags_of(command).values() if flag.place != "variable")
     assert f"Examples:\n  kreservoir {command}" in text
 
 
@@ -31,7 +31,7 @@ def test_the_examples_are_valid(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "client.properties").write_text("bootstrap.servers=kafka:9092")
     (tmp_path / "sampler.toml").write_text('bootstrap_server = "kafka:9092"\nname = "orders"')
-    assert load(example).name in (*shlex.split(example), "orders")
+    assert load(example).name in (*shlex.split(example), "orders", *[""] * example.startswith("list"))
 
 
 def test_help_imports_no_library():

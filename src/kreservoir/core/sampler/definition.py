@@ -23,7 +23,15 @@ class Definition(msgspec.Struct, frozen=True, kw_only=True):
     half_life_ms: int | None = None
     where: tuple[str, ...] = ()
     redact: tuple[str, ...] = ()
+    redact_pattern: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()
+    hash: tuple[str, ...] = ()
+    hash_fingerprint: str | None = None
+    """Of the secret, whenever `hash` is set."""
     schema_registry: bool = False
+    key_format: str = "auto"
+    value_format: str = "auto"
+    time_format: str | None = None
 
     @property
     def windows(self) -> Windows | None:

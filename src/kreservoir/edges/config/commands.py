@@ -25,6 +25,15 @@ COMMANDS = {
         ),
         needs=("bootstrap_server", "topic", "name"),
     ),
+    "sample": Command(
+        "sample a topic or files once, read-only, and print the result",
+        (
+            "sample -b kafka:9092 -t orders --since 1h --size 5",
+            "sample access.jsonl.gz --key-by value:tenant --records",
+        ),
+        needs=(),
+        defaults={"name": "sample"},
+    ),
     "demo": Command(
         "run on an embedded broker, with generated traffic or a CSV or JSON Lines file",
         ("demo", "demo flights.csv --key-by value:carrier --size 5"),
@@ -48,6 +57,13 @@ COMMANDS = {
         ),
         _SUBSCRIBER,
     ),
+    "serve": Command(
+        "serve a web page and a JSON API over the samples",
+        ("serve -b kafka:9092 --name orders",),
+        _SUBSCRIBER,
+        defaults={"listen": "127.0.0.1:8080"},
+    ),
+    "list": Command("list the samplers on a cluster", ("list -b kafka:9092",), ("bootstrap_server",)),
     "verify": Command(
         "recompute the samples from the input and compare them with the published ones",
         ("verify -b kafka:9092 -t orders --name orders",),
@@ -55,6 +71,13 @@ COMMANDS = {
     "check": Command(
         "try the settings, connection, permissions and topics, changing nothing",
         ("check -b kafka:9092 -t orders --name orders", "check --config sampler.toml"),
+    ),
+    "forget": Command(
+        "erase a key, or the records that hold a value, now and from now on",
+        (
+            "forget -b kafka:9092 --name orders --key tenant-7",
+            "forget -b kafka:9092 --name orders value:email=a@example.com",
+        ),
     ),
     "reset": Command(
         "delete a sampler's internal topics and groups, and tombstone its snapshots",
@@ -65,5 +88,10 @@ COMMANDS = {
 ALL = tuple(COMMANDS)
 CONNECT = tuple(command for command in ALL if command != "demo")
 CONSUME = ("run", "verify", "check")
-SAMPLE = (*CONSUME, "demo")
-PRINT = ("demo", "show", "tail", "estimate", "verify", "check")
+"""They take all of the service's flags."""
+PUBLISH = (*CONSUME, "demo")
+READ = (*CONSUME, "sample")
+"""They read input topics."""
+SAMPLE = (*PUBLISH, "sample")
+"""They take the flags that define a sample."""
+PRINT = ("sample", "demo", "show", "tail", "estimate", "list", "verify", "check", "forget")

@@ -6,6 +6,7 @@ from typing import Any
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.privacy import redaction
+from kreservoir.core.privacy.hashing import fingerprint
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
 from kreservoir.core.sampler.window import MAX_PANES
@@ -46,7 +47,14 @@ class Settings(Flags):
             half_life_ms=self.half_life,
             where=tuple(self.where),
             redact=tuple(self.redact),
+            redact_pattern=tuple(self.redact_pattern),
+            keep=tuple(self.keep),
+            hash=tuple(self.hash),
+            hash_fingerprint=fingerprint(self.hash_secret) if self.hash and self.hash_secret else None,
             schema_registry=self.schema_registry is not None,
+            key_format=self.key_format,
+            value_format=self.value_format,
+            time_format=self.time_format,
         )
 
     @property
@@ -77,15 +85,16 @@ class Settings(Flags):
             bounded=self.exit_at_end,
             omit_offsets=self.omit_offsets,
             top_keys=self.top_keys,
+            erase_within_s=self.erase_within / 1000,
         )
 
     @property
     def payloads(self) -> Payloads:
-        return Payloads(self.max_record_bytes, self.registry_config)
+        return Payloads(self.max_record_bytes, self.registry_config, self.hash_secret)
 
     @property
     def topic_options(self) -> TopicOptions:
-        return TopicOptions(self.max_record_bytes)
+        return TopicOptions(self.max_record_bytes, self.replication_factor)
 
     @property
     def host(self) -> Host:
@@ -95,8 +104,7 @@ class Settings(Flags):
         """Raise `BadSettings` if flags contradict each other, and warn of those that have no effect."""
         self._windows_fit()
         self._topics_differ()
-        if self.redact:
-            redaction.check(self.definition, records_topic=self.records_topic is not None)
+        redaction.check(self.definition, records_topic=self.records_topic is not None)
         if self.window is None and "grace" in self.origins:
             log.warning("--grace has no effect without --window")
         if self.time_by and not self.definition.needs_time:

@@ -103,6 +103,9 @@ class _TappedWriter:
     writer: Writer
     tell: Callable[[Sequence[Write]], None]
 
+    def allowance(self) -> int:
+        return self.writer.allowance()
+
     def send(self, writes: Sequence[Write]) -> None:
         self.writer.send(writes)
         self.tell(writes)

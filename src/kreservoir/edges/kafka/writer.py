@@ -97,6 +97,9 @@ class KafkaWriter:
         self._partition_counts: dict[str, int] = {}
         self._starting = self._start()
 
+    def allowance(self) -> int:
+        return 64 << 20
+
     def send(self, writes: Sequence[Write]) -> None:
         self._topics.update([write.topic for write in writes])
         with self._translating():

@@ -14,6 +14,7 @@ class Payloads:
     max_record_bytes: int
     registry: Mapping[str, str] | None = field(default=None, repr=False)
     """For confluent-kafka's `SchemaRegistryClient`."""
+    hash_secret: str | None = field(default=None, repr=False)
 
     def reader(self, definition: Definition) -> BatchReader:
         decoder = None

@@ -14,6 +14,7 @@ from kreservoir.stages.ports import Cluster, Topic
 @dataclass(frozen=True, slots=True)
 class TopicOptions:
     max_record_bytes: int
+    replication_factor: int | None = None
 
 
 def provision(

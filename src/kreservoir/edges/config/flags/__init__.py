@@ -4,15 +4,33 @@ from typing import Any
 
 from kreservoir.edges.config.flag import Flag, Group
 from kreservoir.edges.config.flags.cluster import Cluster
+from kreservoir.edges.config.flags.erasure import Erasure
 from kreservoir.edges.config.flags.files import Files
+from kreservoir.edges.config.flags.one_pass import OnePass
 from kreservoir.edges.config.flags.output import Output
+from kreservoir.edges.config.flags.payloads import Formats
 from kreservoir.edges.config.flags.privacy import Privacy
 from kreservoir.edges.config.flags.process import Process
 from kreservoir.edges.config.flags.question import Question, Selection
 from kreservoir.edges.config.flags.sample import Sample, Sampler
+from kreservoir.edges.config.flags.web import Web
 
 
-class Flags(Question, Selection, Files, Cluster, Sampler, Sample, Privacy, Output, Process):
+class Flags(
+    Question,
+    Selection,
+    OnePass,
+    Files,
+    Web,
+    Cluster,
+    Sampler,
+    Sample,
+    Formats,
+    Privacy,
+    Erasure,
+    Output,
+    Process,
+):
     """In the order of `--help`. Two groups may declare one name, for different commands."""
 
 

@@ -3,7 +3,7 @@
 from typing import cast
 
 from kreservoir.edges.config import kinds, values
-from kreservoir.edges.config.commands import CONNECT, CONSUME
+from kreservoir.edges.config.commands import CONNECT, READ
 from kreservoir.edges.config.flag import Flag, Group, Kind
 
 _PROPERTIES: Kind[dict[str, str], dict[str, str]] = Kind(
@@ -26,11 +26,11 @@ class Cluster(Group):
         kinds.path("FILE"), "a librdkafka or Java client.properties file", CONNECT, aliases=("-F",)
     )
     schema_registry = Flag(
-        kinds.parsed("URL", values.url), "decode Avro, Protobuf and JSON Schema payloads", CONSUME
+        kinds.parsed("URL", values.url), "decode Avro, Protobuf and JSON Schema payloads", READ
     )
     schema_registry_auth = Flag(
         Kind("USER:PASSWORD", values.login, None, kinds.WORD),
         "the registry's login; prefer the variable, or the variable with _FILE added",
-        CONSUME,
+        READ,
         secret=True,
     )

@@ -1,7 +1,7 @@
 """Keeping personal data out of the sample."""
 
 from kreservoir.edges.config import kinds, values
-from kreservoir.edges.config.commands import SAMPLE
+from kreservoir.edges.config.commands import ALL, SAMPLE
 from kreservoir.edges.config.flag import Flag, Group
 
 
@@ -12,4 +12,12 @@ class Privacy(Group):
         kinds.several("SOURCE", values.redactions),
         'replace with "[redacted]" before a record is stored; [*] is every element',
         SAMPLE,
+    )
+    redact_pattern = Flag(
+        kinds.several("REGEX", sorted), "mask its matches in every text; or email, card or jwt", SAMPLE
+    )
+    keep = Flag(kinds.several("SOURCE", values.redactions), "drop every other field and header", SAMPLE)
+    hash = Flag(kinds.several("SOURCE", values.redactions), "replace with a keyed hash", SAMPLE)
+    hash_secret = Flag(
+        kinds.text("SECRET"), "the key of --hash and of orders to forget", ALL, place="variable", secret=True
     )

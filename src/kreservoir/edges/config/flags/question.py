@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from kreservoir.edges.config import kinds, values
+from kreservoir.edges.config.commands import PRINT
 from kreservoir.edges.config.flag import Flag, Group
 
 _ESTIMATE = ("estimate",)
@@ -35,3 +36,8 @@ class Selection(Group):
     title = "Selection"
 
     key = Flag(kinds.text("[KEY]"), "only this key", ("show", "tail"), place="argument")
+    format = Flag(
+        kinds.choice("table", "json", "csv"),
+        "by default, a table on a terminal and JSON Lines elsewhere",
+        PRINT,
+    )

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from kreservoir.edges.config import kinds, values
-from kreservoir.edges.config.commands import ALL, CONSUME, SAMPLE
+from kreservoir.edges.config.commands import ALL, CONSUME, READ, SAMPLE
 from kreservoir.edges.config.flag import Flag, Group
 
 # Helm would round a longer number, and so change the sample. Quote it.
@@ -24,7 +24,7 @@ class Sampler(Group):
     topic = Flag(
         kinds.several("TOPIC", values.topics),
         "input; ^ starts a regular expression",
-        CONSUME,
+        READ,
         aliases=("-t",),
     )
     start = Flag(

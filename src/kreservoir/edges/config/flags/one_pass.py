@@ -1,0 +1,7 @@
+"""What `sample` reads."""
+
+from kreservoir.edges.config.flag import Group
+
+
+class OnePass(Group):
+    title = "Input"
