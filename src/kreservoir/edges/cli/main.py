@@ -37,6 +37,7 @@ NOTATION = """\
 A SOURCE is key, topic, header:NAME, value:PATH or key:PATH; a PATH is a.b[0]."x.y".
 A FILTER is SOURCE OP LITERAL, with = != < <= > >= or ~ for a regular expression.
 Durations are written 500ms, 10s, 5m, 1h or 7d, and sizes 256MiB or 1G.
+A TIME is ISO 8601 (in UTC unless it has an offset), an epoch time, or 1h for an hour ago.
 """
 
 PRECEDENCE = "Flags beat variables (--log-level is KRESERVOIR_LOG_LEVEL), which beat --config."

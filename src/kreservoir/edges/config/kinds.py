@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from kreservoir.edges.config import values
 from kreservoir.edges.config.flag import Kind, Schema
-from kreservoir.edges.text.units import parse_size, spell_address, spell_duration, spell_size
+from kreservoir.edges.text.units import parse_size, spell_address, spell_duration, spell_size, spell_time
 
 T = TypeVar("T")
 
@@ -89,6 +89,8 @@ PERIOD_OR_NEVER = Kind(
     matching(f"^(never|{_DURATION})$"),
     lambda ms: "never" if ms is None else spell_duration(ms),
 )
+MOMENT = Kind("TIME", values.moment, None, WORD, spell_time)
+"""A time, or `1h` for an hour ago, in epoch milliseconds."""
 ADDRESS = Kind("HOST:PORT", values.address, None, matching(r":[1-9][0-9]{0,4}$"), spell_address)
 TOPIC = parsed("TOPIC", values.topic_name)
 SOURCE = parsed("SOURCE", values.source)

@@ -7,7 +7,9 @@ sources and filters, which need numpy, are imported only when one is parsed.
 import io
 import json
 import re
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -86,6 +88,34 @@ def period(value: object) -> int:
 
 def period_or_never(value: object) -> int | None:
     return None if str(value).strip().lower() == "never" else period(value)
+
+
+def moment(value: object) -> int:
+    """Epoch milliseconds, from a time as `--time-by` reads one, or from a duration: that long ago."""
+    from kreservoir.core.fields import times
+
+    given = str(value).strip()
+    if re.fullmatch(r"[-+]?[0-9]{1,8}(\.[0-9]*)?", given):  # As an epoch time, it would be in the 1970s.
+        raise ValueError(f"{given!r} needs a unit, such as 5m or 1h, or write a date like 2026-03-01")
+    with suppress(ValueError):
+        ago = 0 if given.lower() == "now" else parse_duration(given.removeprefix("-").removesuffix(" ago"))
+        return int(time.time() * 1000) - ago
+    if (at := times.parse(given.encode(errors="replace"))) == times.NO_TIME:
+        raise ValueError(f"{given!r} is not a time; write it like 2026-03-01T09:30Z, or 1h for an hour ago")
+    return at
+
+
+def start(value: object) -> str | int:
+    """`earliest`, `latest`, or a `moment`."""
+    if (word := str(value).strip().lower()) in ("earliest", "latest"):
+        return word
+    try:
+        return moment(value)
+    except ValueError:
+        raise ValueError(
+            f"must be 'earliest', 'latest', a time such as 2026-03-01T09:30Z, "
+            f"or 1h for an hour ago, not {value!r}"
+        ) from None
 
 
 def confidence(value: str) -> float:

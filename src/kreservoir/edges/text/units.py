@@ -1,6 +1,7 @@
-"""Durations, sizes and addresses, as people write them."""
+"""Durations, times, sizes and addresses, as people write them."""
 
 import re
+from datetime import datetime, timedelta
 from fractions import Fraction
 
 _NUMBER = r"[0-9]{1,20}(?:\.[0-9]{1,20})?"
@@ -39,6 +40,12 @@ def parse_size(text: str) -> int:
 
 def spell_duration(ms: int) -> str:
     return next(f"{ms // one}{unit}" for unit, one in _MILLISECONDS.items() if ms % one == 0) if ms else "0s"
+
+
+def spell_time(ms: int) -> str:
+    """ISO 8601 in UTC, to the second unless there is more to say."""
+    at = datetime(1970, 1, 1) + timedelta(milliseconds=ms)
+    return at.isoformat(timespec="milliseconds" if ms % 1000 else "seconds") + "Z"
 
 
 def spell_size(size: int) -> str:

@@ -1,0 +1,54 @@
+"""The samplers on a cluster, and the nearest real name to a mistyped one.
+
+A sampler is known by its three internal topics, so this login finds those that it may describe.
+"""
+
+from collections.abc import Collection
+from contextlib import suppress
+
+from kreservoir.core.errors import Failure, KreservoirError
+from kreservoir.core.sampler.names import Names
+from kreservoir.edges.text.hints import did_you_mean, nearest
+from kreservoir.stages.ports import Cluster
+
+_MOST_LISTED = 10
+
+
+def among(topics: Collection[str]) -> list[str]:
+    """The names of the samplers that these topics belong to, sorted."""
+    existing = set(topics)
+    stems = {topic.rpartition(".")[0] for topic in existing}
+    return sorted(stem for stem in stems if existing.issuperset(Names(stem, "").internal_topics))
+
+
+def discover(cluster: Cluster) -> list[str]:
+    return among(cluster.topic_names())
+
+
+def unknown_sampler(name: str, cluster: Cluster) -> Failure:
+    """The error for a `--name` that is not here. It offers the nearest name, or else the known ones."""
+    known = [each for each in among(_listed(cluster)) if each != name]
+    problem = f"there is no sampler {name!r} here"
+    if hint := did_you_mean(name, known):
+        return Failure(problem + hint)
+    if not known:
+        return Failure(f"{problem}. Check --name and --bootstrap-server.")
+    more = ", and more: see `kreservoir list`" * (len(known) > _MOST_LISTED)
+    return Failure(f"{problem}. Check --name: this cluster has {', '.join(known[:_MOST_LISTED])}{more}.")
+
+
+def unknown_topics(missing: Collection[str], cluster: Cluster) -> Failure:
+    """The error for a `--topic` that is not here, with the nearest one that is."""
+    topics = _listed(cluster)
+    own = {topic for name in among(topics) for topic in Names(name, "").internal_topics}
+    inputs = [topic for topic in topics if topic not in own and not topic.startswith("__")]
+    near = [found for name in sorted(missing) if (found := nearest(name, inputs))]
+    remedy = f"; did you mean {', '.join(near)}?" if near else ". Create it, or correct --topic."
+    return Failure(f"the input topic {', '.join(sorted(missing))} does not exist{remedy}")
+
+
+def _listed(cluster: Cluster) -> list[str]:
+    """A hint is not worth a second error."""
+    with suppress(KreservoirError):
+        return cluster.topic_names()
+    return []
