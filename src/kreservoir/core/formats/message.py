@@ -26,6 +26,8 @@ class SampledRecord(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=Tru
     timestamp: int
     """-1 if the record has none."""
     probability: Annotated[float, msgspec.Meta(gt=0, le=1)]
+    log_weight: float | None = None
+    """In a weighted window, the logarithm of its weight with decay."""
     key: str | None
     key_encoding: Literal["base64"] | None = None
     headers: tuple[Annotated[tuple[str | None, ...], msgspec.Meta(min_length=2, max_length=3)], ...]
@@ -75,10 +77,16 @@ class Message(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     key_encoding: Literal["base64"] | None = None
     window: Window | None
     final: bool
+    amended: bool = False
+    """A final window that was written again after an erasure."""
     sequence: int
     published_at: int
     size: int
     seen: int
+    seed: str | None = None
+    """With `threshold` and each record's `log_weight`, it gives the ranks that merging windows needs."""
+    threshold: float | None = None
+    """In a weighted window, the smallest rank that was left out."""
     part: Annotated[int, msgspec.Meta(ge=0)]
     parts: Annotated[int, msgspec.Meta(ge=1)]
     offsets: dict[str, dict[int, tuple[int, int]]] | None = None
