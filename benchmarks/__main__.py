@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from confluent_kafka import KafkaException
 
-from benchmarks import CACHE, delay, live, page, report, stores
+from benchmarks import CACHE, delay, live, page, report, steady, stores
 from benchmarks.broker import own_broker, trial, warm
 from benchmarks.jobs import DELAYS, JOBS, MAIN, PEERS
 from benchmarks.meter import Figures, measure
@@ -23,7 +23,8 @@ from benchmarks.traffic import Traffic, load
 from tests.support.broker import Unavailable
 from tests.support.kafka import Kafka
 
-EXTRAS = (*(name for name in JOBS if name not in MAIN), "shuffle", "restore", "idle", "delay", "stores")
+PARTS = ("shuffle", "restore", "idle", "delay", "stores", "steady")
+EXTRAS = (*(name for name in JOBS if name not in MAIN), *PARTS)
 JOB_RUNS = 3
 
 
@@ -91,6 +92,10 @@ def _steps(name: str, kafka: Kafka, results: Results, options: argparse.Namespac
     elif name == "stores":
         for store in stores.STORES:
             yield Step(f"stores/{store}", None, partial(_exercise_store, kafka, store, options.scale))
+    elif name == "steady":
+        backlog = round(steady.BACKLOG * options.scale)
+        seconds = options.steady_seconds or steady.SECONDS * options.scale
+        yield Step("steady", None, partial(steady.measure, kafka, options.variants, backlog, seconds))
 
 
 def _exercise_store(kafka: Kafka, store: str, scale: float) -> Figures:
@@ -117,11 +122,18 @@ def _say(text: str, end: str = "\n") -> None:
 def _parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    for flag, known in (("--jobs", MAIN), ("--extras", EXTRAS), ("--peers", PEERS)):
+    choices = {
+        "--jobs": (*MAIN, "steady"),
+        "--extras": EXTRAS,
+        "--peers": PEERS,
+        "--variants": steady.VARIANTS,
+    }
+    for flag, known in choices.items():
         add(flag, type=partial(_some_of, known), default=[], help=f"some of {', '.join(known)}, with commas")
     add("--runs", type=partial(_positive, int), help="of each (default: 3 of a job and 1 of an extra)")
     add("--scale", type=partial(_positive, float), default=1, help="multiplies the number of records")
     add("--cutoff-scale", type=partial(_positive, float), default=1, help="multiplies the peers' time limits")
+    add("--steady-seconds", type=partial(_positive, float), help="of steady's load (default: 300, scaled)")
     add("--bootstrap", help="use this broker rather than start one")
     add("--results", type=Path, help="the file of results (default at full scale: benchmarks/results.json)")
     add("--load-only", action="store_true", help="load the topics and measure nothing")
@@ -132,8 +144,13 @@ def _parse() -> argparse.Namespace:
     if not options.jobs and not options.extras:
         options.jobs, options.extras = MAIN, [name for name in EXTRAS if name != "keys-10m"]
     options.peers = options.peers or PEERS
+    options.variants = options.variants or list(steady.VARIANTS)
+    if "steady" in options.jobs:  # Bytes hardly differ between runs, so it is run once, like an extra.
+        options.jobs.remove("steady")
+        options.extras = list(dict.fromkeys([*options.extras, "steady"]))
     if not options.results:
-        options.results = PUBLISHED if options.scale == 1 else CACHE / f"results-{options.scale:g}.json"
+        whole = options.scale == 1 and not options.steady_seconds
+        options.results = PUBLISHED if whole else CACHE / f"results-{options.scale:g}.json"
     return options
 
 

@@ -77,3 +77,8 @@ DELAYS = {
     "delay/1s-light": (1, 0.05, "longest", 3),
 }
 IDLE_TARGET_CORES = 0.02
+BILL_TARGETS = [
+    # steady's variant, a name for some topics, those topics, and the most that they take for each byte read
+    ("default", "internal bytes", ("shuffle", "state", "positions"), 1.5),
+    ("refresh", "all bytes", ("shuffle", "state", "positions", "samples"), 2),
+]

@@ -6,6 +6,7 @@ from benchmarks import jobs, stores
 from benchmarks.jobs import JOBS, MAIN, PEERS
 from benchmarks.meter import Figures
 from benchmarks.results import Results, cpu_us, peak_mib, rate
+from benchmarks.steady import VARIANTS, WRITTEN
 
 PROJECTED_RATE = 10_000_000
 
@@ -49,6 +50,12 @@ def targets(results: Results) -> Rows:
     if "idle" in results:
         cores, most = results.median("idle", "cores"), jobs.IDLE_TARGET_CORES
         yield "idle", "share of a core", f"{cores:.2%}", f"under {most:.0%}", _verdict(cores < most)
+    bills = _bills(results)
+    for variant, what, parts, most in jobs.BILL_TARGETS:
+        if bill := bills.get(variant):
+            ratio = sum(bill[part] for part in parts) / bill["input"]
+            measure = f"{what} per byte read ({variant})"
+            yield "steady", measure, f"{ratio:.2f}", f"at most {most:g}", _verdict(ratio <= most)
 
 
 def variations(results: Results) -> Rows:
@@ -123,7 +130,17 @@ def idle(results: Results) -> Rows:
         yield "1,000 reservoirs, over 20 s", f"{results.median('idle', 'cores'):.2%}"
 
 
-TABLES = (speed, variations, keys, restore, delay, idle, shuffle, projection, store)
+def steady(results: Results) -> Rows:
+    yield "keys", "flags", "input", *WRITTEN, "internal per byte read", "written per byte read"
+    for variant, bill in _bills(results).items():
+        count, flags = VARIANTS[variant]
+        rates = (f"{bill[part] / 1000:,.{int(bill[part] < 10_000)}f} kB/s" for part in ("input", *WRITTEN))
+        written = sum(bill[part] for part in WRITTEN)
+        ratios = (f"{size / bill['input']:.2f}" for size in (written - bill["samples"], written))
+        yield f"{count:,}", f"`{' '.join(flags)}`" if flags else "", *rates, *ratios
+
+
+TABLES = (speed, variations, keys, restore, delay, idle, steady, shuffle, projection, store)
 
 
 def line(run: Figures) -> str:
@@ -143,6 +160,20 @@ def text(results: Results) -> str:
     """For the terminal, where the targets are shown too."""
     shown = [*tables(results).values(), _markdown(targets(results))]
     return "".join(f"\n{table}\n" for table in shown if table)
+
+
+def _bills(results: Results) -> dict[str, Figures]:
+    """Bytes a second, for each variant and topic."""
+    if "steady" not in results:
+        return {}
+    seconds = results.median("steady", "seconds")
+    return {
+        variant: {
+            it: results.median("steady", f"{variant}/{it}_bytes") / seconds for it in ("input", *WRITTEN)
+        }
+        for variant in VARIANTS
+        if f"{variant}/input_bytes" in results.runs("steady")[0]
+    }
 
 
 def _shuffles(results: Results) -> list[tuple[str, str]]:
