@@ -20,6 +20,14 @@ def require_stopped(names: Names, cluster: KafkaCluster) -> None:
             )
 
 
+def replicas(names: Names, cluster: KafkaCluster) -> int:
+    """How many are running. One that was killed counts for ten seconds more."""
+    name = names.merge_group
+    future = cluster.admin.describe_consumer_groups([name], request_timeout=TIMEOUT_S)[name]
+    group = answer(future, f"describing the group {name}", name, KafkaError.GROUP_ID_NOT_FOUND)
+    return len(group.members) if group else 0
+
+
 def delete(names: Names, cluster: KafkaCluster) -> None:
     groups = cluster.admin.delete_consumer_groups(
         [names.scan_group, names.merge_group], request_timeout=TIMEOUT_S
