@@ -110,24 +110,48 @@ class _Body(msgspec.Struct):
     value: msgspec.Raw
     key_encoding: str | None = None
     value_encoding: str | None = None
-    truncated: bool = False
+    value_bytes: int | None = None
     withheld: bool = False
+
+
+class Shown(NamedTuple):
+    """What a body holds."""
+
+    content: Content
+    value_bytes: int | None
+    """The value's full length, if the record was cut."""
+    withheld: bool
+
+
+def shown(body: bytes) -> Shown:
+    found = msgspec.json.decode(b"{%b}" % body, type=_Body)
+    headers = [(name or "", _bytes(*data)) for name, *data in found.headers] or None
+    value: bytes | None = bytes(found.value)
+    if found.value_encoding != "json":
+        value = _bytes(msgspec.json.decode(found.value), found.value_encoding)
+    content = Content(_bytes(found.key, found.key_encoding), value, headers, found.timestamp)
+    return Shown(content, found.value_bytes, found.withheld)
 
 
 def restore(body: bytes, original: bytes | None) -> Content | None:
     """A record's key, value, headers and timestamp, byte for byte. None if it was cut or withheld."""
-    shown = msgspec.json.decode(b"{%b}" % body, type=_Body)
-    if shown.truncated or shown.withheld:
+    content, value_bytes, withheld = shown(body)
+    if value_bytes is not None or withheld:
         return None
-    headers = [(name or "", _bytes(*data)) for name, *data in shown.headers] or None
-    if original is not None:
-        key, value = msgspec.msgpack.decode(original, type=tuple[bytes | None, bytes | None])
-    elif shown.value_encoding == "json":
-        key, value = _bytes(shown.key, shown.key_encoding), bytes(shown.value)
-    else:
-        key = _bytes(shown.key, shown.key_encoding)
-        value = _bytes(msgspec.json.decode(shown.value), shown.value_encoding)
-    return Content(key, value, headers, shown.timestamp)
+    if original is None:
+        return content
+    key, value = msgspec.msgpack.decode(original, type=tuple[bytes | None, bytes | None])
+    return content._replace(key=key, value=value)
+
+
+def erased(timestamp: int) -> bytes:
+    """The body of a record that only holds its place."""
+    return _body(Content(None, None, None, timestamp), is_json=False, escapes=True) + b',"withheld":true'
+
+
+def on_one_line(value: bytes) -> bytes:
+    """JSON as a body holds it. In JSON a raw line end can only be whitespace."""
+    return value.translate(None, b"\r\n").strip()
 
 
 def _bytes(text: str | None, encoding: str | None = None) -> bytes | None:
@@ -142,8 +166,7 @@ def _body(content: Content, *, is_json: bool, escapes: bool) -> bytes:
     if content.value is None:
         return body + b',"value":null'
     if is_json:
-        # In JSON a raw line end can only be whitespace.
-        value, encoding = content.value.translate(None, b"\r\n").strip(), b"json"
+        value, encoding = on_one_line(content.value), b"json"
     else:
         value, encoding = _string(content.value, escapes=escapes)
     return b'%b,"value":%b,"value_encoding":"%b"' % (body, value, encoding)

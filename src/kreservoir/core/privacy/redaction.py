@@ -1,111 +1,97 @@
-"""Redaction: fields are replaced in place, and every other byte of the record stays as it was."""
+"""The rules between masks and the other settings, checked before anything is read."""
 
-import json
-import re
-from collections.abc import Iterable, Iterator, Sequence
+import logging
+from collections.abc import Iterator
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.fields import document
-from kreservoir.core.fields.document import Path
-from kreservoir.core.fields.source import EVERY, Source
-from kreservoir.core.formats.record import Content
+from kreservoir.core.fields.source import Source
+from kreservoir.core.privacy import patterns, walk
+from kreservoir.core.privacy.hashing import require_secret
+from kreservoir.core.privacy.patterns import REDACTED
+from kreservoir.core.privacy.selector import Path, Selector, Wild
 from kreservoir.core.sampler.definition import Definition
 
-REDACTED = b"[redacted]"
+__all__ = ["REDACTED", "check", "reaches"]
 
-_SEPARATORS = re.compile(r"[ \t\r\n,:]*")
-_read_value = json.JSONDecoder(parse_int=str, parse_float=str).raw_decode
+log = logging.getLogger(__name__)
 
 
 def check(definition: Definition, *, records_topic: bool = False) -> None:
-    """Raise `BadSettings` if the sampler would reveal what it redacts, or could not do the redacting."""
-    weight_by = None if definition.weight_by == "bytes" else definition.weight_by
-    revealed = [("--key-by", text, "every snapshot shows its key") for text in definition.key_by]
-    if weight_by:
-        revealed.append(("--weight-by", weight_by, "a record's weight is stored with it"))
-    if definition.time_by:
-        revealed.append(("--time-by", definition.time_by, "records' times are stored"))
-
-    for source in (Source.parse(text, wildcards=True) for text in definition.redact):
-        if source.part == "topic":
-            raise BadSettings("--redact topic cannot work: a sampled record is identified by its topic")
-        for flag, text, reason in revealed:
-            if source.overlaps(Source.parse(text)):
-                raise BadSettings(
-                    f"--redact {source} overlaps {flag} {text}, and {reason}. "
-                    f"Choose another source for {flag}, or do not redact this one."
-                )
-        if records_topic and definition.schema_registry and source.part != "header":
+    """Raise `BadSettings` if the sampler would reveal what it masks, or could not do the masking."""
+    redact, hashed, keep = (
+        [Selector.parse(text) for text in texts]
+        for texts in (definition.redact, definition.hash, definition.keep)
+    )
+    for pattern in definition.redact_pattern:
+        patterns.compiled(pattern)
+    if hashed and definition.hash_fingerprint is None:
+        require_secret(None, None, "--hash")
+    for flag, selectors in (("--redact", redact), ("--hash", hashed)):
+        for selector in selectors:
+            _require_unrevealed(flag, selector, definition)
+    for kept in keep:
+        if hidden := next((it for it in redact if it.covers(kept)), None):
             raise BadSettings(
-                f"--redact {source} cannot be combined with both --schema-registry and --records-topic: "
-                "a redacted payload no longer fits its schema. Leave out --records-topic."
+                f"--keep {kept} keeps what --redact {hidden} hides. Leave out the --keep to drop the field, "
+                "or the --redact to show it."
             )
+    shown = [*keep, *[Selector("key")] * ("key" in definition.key_by)]
+    for selector in hashed if keep else ():
+        if not any(it.covers(selector) or selector.covers(it) or Wild.DEPTH in selector.path for it in shown):
+            log.warning("--keep drops what --hash %s names; add --keep %s to keep its hash", *[selector] * 2)
+
+    in_payloads = [f"--redact {it}" for it in redact if it.part != "header"]
+    in_payloads += [f"--hash {it}" for it in hashed if it.part != "header"]
+    in_payloads += ["--keep"] * bool(keep) + ["--redact-pattern"] * bool(definition.redact_pattern)
+    if in_payloads and records_topic and definition.schema_registry:
+        raise BadSettings(
+            f"{in_payloads[0]} cannot be combined with both --schema-registry and --records-topic: "
+            "a masked payload no longer fits its schema. Leave out --records-topic."
+        )
 
 
-class Redaction:
-    def __init__(self, sources: Iterable[Source]) -> None:
-        self.sources = tuple(sources)
-        self._headers = {source.header for source in self.sources if source.part == "header"}
-        self._key_paths = [source.path for source in self.sources if source.part == "key"]
-        self._value_paths = [source.path for source in self.sources if source.part == "value"]
-
-    @property
-    def changes_payloads(self) -> bool:
-        return bool(self._key_paths or self._value_paths)
-
-    def apply(self, content: Content) -> tuple[Content, bool]:
-        """The record redacted, and whether it is withheld because a payload could not be parsed."""
-        key, value = redact(content.key, self._key_paths), redact(content.value, self._value_paths)
-        withheld = (key is None) != (content.key is None) or (value is None) != (content.value is None)
-        headers = content.headers and [
-            (name, REDACTED if name in self._headers else data) for name, data in content.headers
-        ]
-        return Content(key, None if withheld else value, headers, content.timestamp), withheld
+def _require_unrevealed(flag: str, selector: Selector, definition: Definition) -> None:
+    for other, text, reason in _revealed(definition):
+        place = Selector.of(Source.parse(text))
+        if place is None or not (selector.covers(place) or selector.lies_within(place)):
+            continue
+        if (flag, other) == ("--hash", "--key-by") and selector.covers(place):
+            continue
+        problem = f"{flag} {selector} overlaps {other} {text}, and {reason}."
+        remedy = f"Choose another source for {other}, or do not mask this one."
+        if other == "--key-by":
+            remedy = f"Use --hash {text} instead, or choose another source for --key-by."
+        if flag == "--redact" and _differs_to_the_letter(selector.path, place.path):
+            log.warning("%s %s", problem, remedy)  # Samplers that were created with it must still start.
+        else:
+            raise BadSettings(f"{problem} {remedy}")
 
 
-def redact(payload: bytes | None, paths: Sequence[Path]) -> bytes | None:
-    """None if the paths lead into a payload that is not JSON."""
-    if payload is None or not paths:
-        return payload
-    if () in paths:
-        return REDACTED
-    if not document.is_json(payload):
-        return None
-    text = payload.decode()
-    kept, position = [], 0
-    for start, end in _spans(text, _skip(text, 0), paths):
-        kept.append(text[position:start].encode())
-        position = end
-    return (b'"%b"' % REDACTED).join([*kept, text[position:].encode()])
+def _revealed(definition: Definition) -> Iterator[tuple[str, str, str]]:
+    for text in definition.key_by:
+        yield "--key-by", text, "every snapshot shows its key"
+    if definition.weight_by and definition.weight_by != "bytes":
+        yield "--weight-by", definition.weight_by, "a record's weight is stored with it"
+    if definition.time_by:
+        yield "--time-by", definition.time_by, "records' times are stored"
+
+
+def _differs_to_the_letter(path: Path, other: Path) -> bool:
+    """Whether the paths meet only because letter case and arrays are passed over."""
+    return not any(isinstance(step, Wild) for step in path) and any(
+        a != b and not (isinstance(a, int) and isinstance(b, int)) for a, b in zip(path, other, strict=False)
+    )
 
 
 def reaches(payload: bytes, path: Path) -> bool:
-    """Whether the payload has anything at the path, even a null."""
-    if not document.is_json(payload):
-        return False
-    text = payload.decode()
-    return any(_spans(text, _skip(text, 0), [path]))
-
-
-def _spans(text: str, start: int, paths: Sequence[Path]) -> Iterator[tuple[int, int]]:
-    """Where the paths lead from the value at `start`, through every occurrence of a repeated name."""
-    if text[start] not in "{[":
-        return
-    position, index = _skip(text, start + 1), 0
-    while text[position] not in "}]":
-        if text[start] == "{":
-            name, position = _read_value(text, position)
-            position, steps = _skip(text, position), (name, name)
-        else:
-            steps = (index, EVERY)
-        end = _read_value(text, position)[1]
-        below = [path[1:] for path in paths if path[0] in steps]
-        if () in below:
-            yield position, end
-        elif below:
-            yield from _spans(text, position, below)
-        position, index = _skip(text, end), index + 1
-
-
-def _skip(text: str, position: int) -> int:
-    return _SEPARATORS.match(text, position).end()  # type: ignore[union-attr]
+    """Whether the payload has anything at exactly this path, even a null."""
+    fields = [text] if (text := walk.text_of(payload)) else []
+    for step in path:
+        fields = [
+            field[child.start : child.stop]
+            for field in fields
+            if field[0] in "{["
+            for child in walk.Container(field).children
+            if child.name == step or (step == -1 and isinstance(child.name, int))
+        ]
+    return bool(fields)

@@ -1,4 +1,4 @@
-"""The settings that define a sample. They are fixed for a sampler's name."""
+"""The settings that define a sample. They are fixed for a sampler's name, but see `privacy.tightening`."""
 
 import msgspec
 
@@ -50,8 +50,7 @@ class Definition(msgspec.Struct, frozen=True, kw_only=True):
     def require_same(self, stored: "Definition", name: str) -> None:
         """Raise `BadSettings` unless the sampler called `name` was created with this definition."""
         changes = [
-            f"--{field.removesuffix('_ms').replace('_', '-')} was {_spell(field, was)} "
-            f"and is now {_spell(field, now)}"
+            _change(field, was, now)
             for field in self.__struct_fields__
             if (was := getattr(stored, field)) != (now := getattr(self, field))
         ]
@@ -60,6 +59,13 @@ class Definition(msgspec.Struct, frozen=True, kw_only=True):
                 f"the sampler {name!r} was created with other settings: {'; '.join(changes)}. "
                 "Go back to the old settings, use a new --name, or start again with `kreservoir reset`."
             )
+
+
+def _change(field: str, was: object, now: object) -> str:
+    if field == "hash_fingerprint":
+        return f"KRESERVOIR_HASH_SECRET {'has changed' if was and now else 'is used only with --hash'}"
+    flag = field.removesuffix("_ms").replace("_", "-")
+    return f"--{flag} was {_spell(field, was)} and is now {_spell(field, now)}"
 
 
 def _spell(field: str, value: object) -> str:

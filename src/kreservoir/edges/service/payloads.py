@@ -24,4 +24,4 @@ class Payloads:
             decoder = decoder_for(self.registry)
             with suppress(TryAgain):  # An outage is waited out, but a refused login is reported at once.
                 decoder.ping()
-        return BatchReader(definition, self.max_record_bytes, decoder)
+        return BatchReader(definition, self.max_record_bytes, decoder, self.hash_secret)

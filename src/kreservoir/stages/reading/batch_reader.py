@@ -1,29 +1,57 @@
 """All that scan learns from inside records: columns for a whole batch, and bodies for its few candidates."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
+import numpy as np
+
+from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.consumed import Decoder, decoded, headers_of, readable_key
 from kreservoir.core.fields.source import Source
 from kreservoir.core.formats import record
 from kreservoir.core.formats.record import Content
-from kreservoir.core.log import Batch, Record
-from kreservoir.core.privacy.redaction import Redaction
+from kreservoir.core.log import Batch, Key, Record
+from kreservoir.core.privacy.censor import Censor
+from kreservoir.core.privacy.orders import Order
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.stages.reading.column_reader import ColumnReader, Columns
 
+# What is remembered of keys, so that each is hashed once and not once a record: a few megabytes at most.
+_REMEMBERED_KEYS = 20_000
+_REMEMBERED_KEY_BYTES = 256
+
 
 class BatchReader:
-    """Both methods raise `TryAgain` while the schema registry is down, and can then be called again."""
+    """Reading raises `TryAgain` while the schema registry is down, and can then be tried again."""
 
-    def __init__(self, definition: Definition, max_record_bytes: int, decoder: Decoder | None = None) -> None:
-        self._definition = definition
+    def __init__(
+        self,
+        definition: Definition,
+        max_record_bytes: int,
+        decoder: Decoder | None = None,
+        secret: str | None = None,
+        orders: Sequence[Order] = (),
+        salt: str = "",
+    ) -> None:
         self._max_record_bytes = max_record_bytes
         self._decoder = decoder
-        self._redaction = Redaction(Source.parse(text, wildcards=True) for text in definition.redact)
-        self._columns = ColumnReader(definition, decoder, self._redaction.sources)
+        self._secret = secret
+        self.censor = Censor(definition, secret, orders, salt, max_record_bytes)
+        self._columns = ColumnReader(definition, decoder, _plain_sources(definition.redact))
+        self._stored_keys: dict[Key, Key] = {}
+        """Of keys that are not forgotten."""
+
+    def under(self, definition: Definition, orders: Sequence[Order], salt: str) -> "BatchReader":
+        """A reader like this one, for other masks and orders."""
+        return BatchReader(definition, self._max_record_bytes, self._decoder, self._secret, orders, salt)
 
     def columns(self, batch: Batch) -> Columns:
-        return self._columns.read(batch)
+        """Its keys are hashed if `--hash` says so, and records of forgotten keys are skipped."""
+        columns = self._columns.read(batch)
+        if self.censor.hashes_keys or self.censor.forgets_keys:
+            return self._with_stored_keys(columns)
+        return columns
 
     def finish(self) -> None:
         """The input has ended: give the warnings that were waiting for more records."""
@@ -32,27 +60,52 @@ class BatchReader:
     def encode(self, records: Sequence[Record]) -> tuple[list[bytes], list[bytes | None] | None]:
         """Each record's `Candidate.body`, and its `Candidate.original` unless none of them needs one."""
         bodies: list[bytes | None] = [None] * len(records)
-        if self._decoder is None and not self._redaction.sources:
+        if self._decoder is None and not self.censor.changes_records:
             bodies = record.plain_bodies(records, self._max_record_bytes)
             if all(bodies):
                 return bodies, None  # type: ignore[return-value]
-        pairs = [(body, None) if body else self._encode(it) for body, it in zip(bodies, records, strict=True)]
+        pairs = [
+            (body, None) if body else self.censor.encode(*self.contents(it))
+            for body, it in zip(bodies, records, strict=True)
+        ]
         originals = [original for _, original in pairs]
         return [body for body, _ in pairs], originals if any(originals) else None
 
-    def _encode(self, consumed: Record) -> tuple[bytes, bytes | None]:
-        """Decode, then redact, then cut."""
+    def contents(self, consumed: Record) -> tuple[Content, Content]:
+        """A record as it came, and decoded. Masks and orders see the second, and nothing else is shown."""
         raw = Content(consumed.key(), consumed.value(), headers_of(consumed), consumed.timestamp()[1])
-        shown = raw
-        if self._decoder:
-            value = decoded(consumed, "value", self._decoder)
-            shown = raw._replace(key=readable_key(consumed, self._decoder), value=value or raw.value)
-        shown, withheld = self._redaction.apply(shown)
-        # What `--records-topic` would write. A decoded payload goes there as it came, unless it has a secret.
-        exact = shown if self._redaction.changes_payloads else raw._replace(headers=shown.headers)
+        if self._decoder is None:
+            return raw, raw
+        value = decoded(consumed, "value", self._decoder)
+        return raw, raw._replace(key=readable_key(consumed, self._decoder), value=value or raw.value)
 
-        limit = self._max_record_bytes
-        body = record.encode(shown, limit, withheld=withheld) if exact.size <= limit else None
-        if body is None:
-            return record.encode_cut(shown, limit, len(raw.value or b""), withheld=withheld), None
-        return body, record.original(exact, body) if self._definition.window_ms and not withheld else None
+    def _with_stored_keys(self, columns: Columns) -> Columns:
+        censor, known = self.censor, self._stored_keys
+        distinct = set(columns.keys)
+        stored = {key: known[key] if key in known else censor.key(key) for key in distinct}
+        new = distinct.difference(known)
+        forgotten = {key for key in new if censor.forgets(stored[key])} if censor.forgets_keys else set()
+        if len(known) > _REMEMBERED_KEYS:
+            known.clear()
+        known.update(
+            {key: stored[key] for key in new - forgotten if len(key or b"") <= _REMEMBERED_KEY_BYTES}
+        )
+
+        if forgotten:
+            gone = np.fromiter(map(forgotten.__contains__, columns.keys), np.bool_, len(columns.keys))
+            kept = np.ones_like(gone) if columns.kept is None else columns.kept
+            if count := int(np.count_nonzero(kept & gone)):
+                columns = replace(columns, kept=kept & ~gone, skipped=columns.skipped | {"forgotten": count})
+        return (
+            replace(columns, keys=list(map(stored.__getitem__, columns.keys)))
+            if censor.hashes_keys
+            else columns
+        )
+
+
+def _plain_sources(texts: Sequence[str]) -> list[Source]:
+    sources = []
+    for text in texts:
+        with suppress(BadSettings):
+            sources.append(Source.parse(text, wildcards=True))
+    return sources

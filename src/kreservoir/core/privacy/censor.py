@@ -1,0 +1,153 @@
+"""The masks and orders in force, for a record on its way into a sample and for one that is already there."""
+
+from collections.abc import Collection, Sequence
+
+from kreservoir.core.fields.batch import shortened
+from kreservoir.core.formats import candidate as candidates
+from kreservoir.core.formats import record
+from kreservoir.core.formats.candidate import Packed
+from kreservoir.core.formats.record import Content
+from kreservoir.core.log import Key
+from kreservoir.core.privacy import keys as reservoir_keys
+from kreservoir.core.privacy import walk
+from kreservoir.core.privacy.hashing import Hasher, require_secret
+from kreservoir.core.privacy.masks import Masks
+from kreservoir.core.privacy.orders import Order, Orders, parse
+from kreservoir.core.privacy.selector import Selector
+from kreservoir.core.sampler.definition import Definition
+
+Encoded = tuple[bytes, bytes | None]
+"""A candidate's body and its original."""
+
+
+class Censor:
+    """Raises `BadSettings` if `--hash` or an order needs a secret that is missing, or is another one."""
+
+    def __init__(
+        self,
+        definition: Definition,
+        secret: str | None = None,
+        orders: Sequence[Order] = (),
+        salt: str = "",
+        max_record_bytes: int = 256 << 10,
+    ) -> None:
+        if definition.hash:
+            require_secret(secret, definition.hash_fingerprint, "this sampler's --hash")
+        self._definition = definition
+        self._limit = max_record_bytes
+        self._hasher = Hasher(secret) if secret else None
+        self._hashed_sources = reservoir_keys.hashed_sources(definition)
+        self._orders = Orders(orders, salt, secret)
+        self.masks = Masks(definition, self._hasher)
+        self.hashes_keys = any(self._hashed_sources)
+        self.forgets_keys = self._orders.on_keys
+        self.changes_records = self.masks.active or self._orders.on_records
+        self.active = self.changes_records or self.forgets_keys
+
+    def key(self, plain: Key) -> Key:
+        """A reservoir's key as it is stored. One that is stored already stays itself."""
+        if self._hasher:
+            plain = reservoir_keys.hashed_key(plain, self._hashed_sources, self._hasher)
+        return shortened([plain])[0]
+
+    def key_order(self, keys: Collection[Key]) -> Order:
+        return self._orders.make(None, [self.key(key) for key in keys])
+
+    def record_order(self, text: str) -> Order:
+        """From `SOURCE=VALUE`. Raises `BadSettings`."""
+        selector, value = parse(text)
+        return self._orders.make(selector, [value])
+
+    def is_blind_to(self, order: Order) -> bool:
+        """Whether masks have taken the order's field out of stored records, where it then finds nothing."""
+        if order.source is None:
+            return False
+        place, definition = Selector.parse(order.source), self._definition
+        keep = [*definition.keep, *{"key"}.intersection(definition.key_by)]
+        return any(Selector.parse(text).covers(place) for text in definition.redact) or bool(
+            definition.keep and not any(Selector.parse(text).covers(place) for text in keep)
+        )
+
+    def forgets(self, key: Key) -> bool:
+        """`key` is a reservoir's, as it is stored."""
+        return self._orders.name_key(key)
+
+    def encode(self, raw: Content, decoded: Content) -> Encoded:
+        """A consumed record: mask, then cut."""
+        if self._orders.name_record(decoded):
+            return _erased(raw.timestamp)
+        body, original = self._encode(raw, decoded, len(raw.value or b""), withheld=False)
+        # What the masks or the cut have left may match too, and a later sweep would say so.
+        if self._orders.on_records and self._is_ordered(record.shown(body)):
+            return _erased(raw.timestamp)
+        return body, original
+
+    def stored(self, candidate: Packed) -> Packed:
+        """A candidate that was encoded under older masks and orders. The same object if nothing changes."""
+        if not self.changes_records:
+            return candidate
+        old = candidates.unpack(candidate)
+        body, original = self._revise(old.body, old.original)
+        if (body, original) == (old.body, old.original):
+            return candidate
+        return candidates.pack(old._replace(body=body, original=original))
+
+    def published(self, text: bytes) -> bytes:
+        """`stored`, for a record's JSON object as a snapshot holds it."""
+        if not self.changes_records:
+            return text
+        start, stop = text.index(b'"timestamp":'), text.rindex(b',"probability":')
+        body = self._revise(text[start:stop], None)[0]
+        return text if body == text[start:stop] else text[:start] + body + text[stop:]
+
+    def _encode(self, raw: Content, decoded: Content, value_bytes: int, *, withheld: bool) -> Encoded:
+        shown, unreadable, _ = self.masks.apply(decoded) if self.masks.active else (decoded, False, None)
+        withheld |= unreadable
+        # What `--records-topic` would write. A decoded payload goes there as it came, unless it has a secret.
+        as_it_came = not self.masks.change_payloads and shown.key == decoded.key
+        exact = raw._replace(headers=shown.headers) if as_it_came else shown
+
+        body = record.encode(shown, self._limit, withheld=withheld) if exact.size <= self._limit else None
+        if body is None:
+            return record.encode_cut(shown, self._limit, value_bytes, withheld=withheld), None
+        return body, record.original(exact, body) if self._definition.window_ms and not withheld else None
+
+    def _revise(self, body: bytes, original: bytes | None) -> Encoded:
+        shown = record.shown(body)
+        content = shown.content
+        if self._is_ordered(shown):
+            return _erased(content.timestamp)
+        if shown.value_bytes is not None:
+            return self._revise_cut(body, shown), None
+
+        raw = (original and record.restore(body, original)) or content
+        if raw.key == content.key and record.on_one_line(raw.value or b"") == content.value:
+            content = raw
+        hides_nothing = raw == content or not self.masks.change_payloads
+        masked = self.masks.apply(content)
+        if hides_nothing and masked.content == content and (shown.withheld or not masked.withheld):
+            return body, original
+        return self._encode(raw, content, len(raw.value or b""), withheld=shown.withheld)
+
+    def _revise_cut(self, body: bytes, shown: record.Shown) -> bytes:
+        """Its value is judged as far as it goes, and withheld if a mask has anything to do there."""
+        content = shown.content
+        whole = content._replace(value=content.value and walk.completed(content.value, with_cut_string=True))
+        masked, withheld, _ = self.masks.apply(whole)
+        if masked == whole and (shown.withheld or not withheld):
+            return body
+        withheld = withheld or shown.withheld or masked.value != whole.value
+        masked = masked._replace(value=None if withheld else content.value)
+        return record.encode_cut(masked, self._limit, shown.value_bytes or 0, withheld=withheld)
+
+    def _is_ordered(self, shown: record.Shown) -> bool:
+        if not self._orders.on_records:
+            return False
+        content, is_cut = shown.content, shown.value_bytes is not None
+        if is_cut and content.value:
+            content = content._replace(value=walk.completed(content.value, with_cut_string=False))
+        return self._orders.name_record(content, partial=is_cut or shown.withheld)
+
+
+def _erased(timestamp: int) -> Encoded:
+    return record.erased(timestamp), None
