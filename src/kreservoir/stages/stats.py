@@ -4,6 +4,7 @@ Records and snapshots are counted when their transaction commits, so an abort co
 """
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from kreservoir.core.log import Key, Partition
@@ -22,6 +23,8 @@ class StageStats:
     commit_seconds: float = 0.0
     """Summed over commits."""
     last_commit_at: float = 0.0
+    throttled_seconds: float = 0.0
+    """For which a quota made the stage's producer wait."""
 
 
 @dataclass(slots=True)
@@ -35,6 +38,7 @@ class Stats:
 
     consumed: Counter[str] = field(default_factory=Counter)
     """By topic. Every input topic is present from the start."""
+    consumed_from_former_topics: int = 0
     lost: Counter[str] = field(default_factory=Counter)
     """Offsets that were deleted before they were read, by topic. Every input topic is present."""
     skipped: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(SKIP_REASONS, 0)))
@@ -51,6 +55,8 @@ class Stats:
     merged: int = 0
     """Records counted in those reservoirs."""
     snapshots: int = 0
+    written_bytes: Counter[str] = field(default_factory=Counter)
+    """Keys, values and headers before compression, by topic."""
     last_snapshot_at: float = 0.0
     unpublished_since_at: float = 0.0
     """When the oldest flush that is not yet published reached this replica. 0 when there is none."""
@@ -70,3 +76,14 @@ class Stats:
     """Of `--records-topic`, because they were cut or withheld."""
     top_keys: list[tuple[Key, int]] = field(default_factory=list)
     """At most `--top-keys` keys with their `seen`, busiest first. Replaced whole."""
+
+    @property
+    def consumed_in_all(self) -> int:
+        return self.consumed.total() + self.consumed_from_former_topics
+
+    def track_inputs(self, topics: Collection[str]) -> None:
+        """Count for these topics and no others. Under a regular expression, they come and go for ever."""
+        before = self.consumed.total()
+        self.consumed = Counter({topic: self.consumed[topic] for topic in topics})
+        self.lost = Counter({topic: self.lost[topic] for topic in topics})
+        self.consumed_from_former_topics += before - self.consumed.total()

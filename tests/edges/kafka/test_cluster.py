@@ -1,11 +1,15 @@
+import gc
+import sys
 from concurrent.futures import Future
 
+import confluent_kafka
 import pytest
 from confluent_kafka.admin import AdminClient
 
 from kreservoir.core.errors import TryAgain
 from kreservoir.core.log import Partition
 from kreservoir.edges.kafka import cluster
+from kreservoir.stages.scan.inputs import NO_ID, recreated
 from tests.support.broker import Cluster
 from tests.support.kafka import Kafka
 from tests.support.waiting import wait_for
@@ -51,3 +55,27 @@ def test_questions_are_answered_after_the_broker_that_last_answered_them_dies(tm
 
     assert described[topic].partitions == 3
     assert ends == dict.fromkeys(partitions, 0)
+
+
+def test_describing_topics_again_and_again_keeps_nothing(kafka):
+    asking, topics = cluster.KafkaCluster(kafka.admin), [kafka.create_topic(partitions=1) for _ in range(4)]
+
+    def blocks_after(calls):
+        for _ in range(calls):
+            asking.describe(topics)
+        gc.collect()
+        return sys.getallocatedblocks()
+
+    before = blocks_after(100)
+    assert blocks_after(500) - before < 500  # The client by itself keeps one a topic: 2,000.
+
+
+def test_a_topic_created_again_has_another_id(kafka):
+    asking, topic = cluster.KafkaCluster(kafka.admin), kafka.create_topic(partitions=1)
+    first = asking.describe([topic])[topic]
+    assert asking.describe([topic])[topic] == first
+
+    kafka.delete_topic(topic)
+    kafka.create_topic(topic, partitions=1)
+    assert recreated(first.id, asking.describe([topic])[topic])
+    assert str(confluent_kafka.Uuid(0, 0)) == NO_ID

@@ -45,6 +45,8 @@ def test_the_promised_names_carry_the_right_numbers():
         lag={Partition("orders", 0): 3, Partition("orders", 1): 4},
         reservoirs=2,
         snapshots=9,
+        stalled=(Partition("orders", 1),),
+        written_bytes=Counter({"s.state": 70}),
     )
     stats.skipped["late"] += 1
     assert values(stats).items() >= {
@@ -53,6 +55,9 @@ def test_the_promised_names_carry_the_right_numbers():
         (("records_skipped_total", "filtered"), 0),
         (("consumer_lag_records", "1", "orders"), 4),
         (("backlog_records",), 7),
+        (("partition_stalled", "0", "orders"), 0),
+        (("partition_stalled", "1", "orders"), 1),
+        (("written_bytes_total", "s.state"), 70),
         (("reservoirs",), 2),
         (("snapshots_published_total",), 9),
         (("interval_seconds",), 0.5),
@@ -63,6 +68,7 @@ def test_the_promised_names_carry_the_right_numbers():
 def test_every_number_the_stages_keep_is_exported_once():
     stats, numbers = busy()
     exported = [value for (name, *_), value in values(stats).items() if not name.startswith("process_")]
+    numbers.remove(stats.consumed_from_former_topics)  # It is for the last line of the log.
     assert sorted(value for value in exported if value in numbers) == sorted(numbers)
 
 

@@ -12,6 +12,7 @@ from confluent_kafka.admin import AdminClient, OffsetSpec
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.log import Partition
 from kreservoir.edges.kafka.errors import translate
+from kreservoir.edges.kafka.topic_ids import intern_topic_ids
 from kreservoir.stages.ports import Topic
 
 log = logging.getLogger(__name__)
@@ -36,6 +37,7 @@ def answer(future: Future[Any], doing: str, resource: str, *ordinary: int) -> An
 
 class KafkaCluster:
     def __init__(self, admin: AdminClient) -> None:
+        intern_topic_ids()
         self.admin = admin
         self._purge_refused = False
 
@@ -64,6 +66,15 @@ class KafkaCluster:
         isolation = IsolationLevel.READ_COMMITTED if stable else IsolationLevel.READ_UNCOMMITTED
         return self._offsets(partitions, OffsetSpec.latest(), isolation)
 
+    def offsets_at(self, partitions: Collection[Partition], time_ms: int) -> dict[Partition, int]:
+        """The first offset stamped `time_ms` or later, or else the stable end. All before it are older."""
+        ends = self.ends(partitions, stable=True)
+        spec = OffsetSpec.for_timestamp(max(0, time_ms))
+        found = self._offsets(partitions, spec, IsolationLevel.READ_COMMITTED, least=-1)
+        # "No such record" looks just like a leader that did not answer, and only this tells them apart.
+        self.ends([partition for partition, offset in found.items() if offset < 0])
+        return {partition: ends[partition] if offset < 0 else offset for partition, offset in found.items()}
+
     def purge(self, before: Mapping[Partition, int]) -> None:
         if before:
             offsets = [TopicPartition(*partition, offset) for partition, offset in before.items()]
@@ -78,7 +89,7 @@ class KafkaCluster:
                 log.warning("%s The topic will grow until this is mended.", problem)
 
     def _offsets(
-        self, partitions: Collection[Partition], spec: OffsetSpec, isolation: IsolationLevel
+        self, partitions: Collection[Partition], spec: OffsetSpec, isolation: IsolationLevel, least: int = 0
     ) -> dict[Partition, int]:
         if not partitions:
             return {}
@@ -93,7 +104,7 @@ class KafkaCluster:
             with self._refreshing(at.topic):
                 offsets[partition] = answer(future, doing, at.topic).offset
                 # When a leader does not answer, the client reports success, with a negative offset.
-                if offsets[partition] < 0:
+                if offsets[partition] < least:
                     raise TryAgain(f"{doing} failed: the leader of {partition} did not answer")
         return offsets
 

@@ -106,6 +106,11 @@ def _lag(replica: Replica) -> Series:
     return {(topic, str(number)): lag for (topic, number), lag in replica.stats.lag.items()}
 
 
+def _stalled(replica: Replica) -> Series:
+    stalled = set(replica.stats.stalled)
+    return {(each.topic, str(each.number)): each in stalled for each in replica.stats.lag}
+
+
 def _top_keys(replica: Replica) -> Series:
     return {key_labels(key): seen for key, seen in replica.stats.top_keys}
 
@@ -121,11 +126,13 @@ METRICS = (
     _by("topic", "records_consumed_total", lambda s: s.consumed,
         "Input records read, counted when their transaction commits."),
     _by("reason", "records_skipped_total", lambda s: s.skipped,
-        "Records left out of the samples: filtered, late, no_time or bad_weight."),
+        "Records left out of the samples: filtered, late, no_time, bad_weight or forgotten."),
     _by("topic", "offsets_lost_total", lambda s: s.lost,
         "Input offsets that were deleted before they could be read."),
     _declare("consumer_lag_records", ("topic", "partition"), _lag,
         "Offsets not yet read, for each input partition assigned to this replica."),
+    _declare("partition_stalled", ("topic", "partition"), _stalled,
+        "1 while an input partition assigned to this replica has lag and yet delivers nothing."),
     _one("backlog_records", lambda s: sum(s.lag.values()),
         "Offsets not yet read, summed over this replica's input partitions; 0 when it has none."),
     _one("shuffled_bytes_total", lambda s: s.shuffled_bytes,
@@ -136,6 +143,8 @@ METRICS = (
     # Output
     _one("snapshots_published_total", lambda s: s.snapshots,
         "Snapshots committed to the output topic."),
+    _by("topic", "written_bytes_total", lambda s: s.written_bytes,
+        "Bytes of keys, values and headers committed to each of the sampler's topics, before compression."),
     _one("last_snapshot_timestamp_seconds", lambda s: s.last_snapshot_at,
         "When this replica last published a snapshot; 0 before its first."),
     _one("oldest_unpublished_timestamp_seconds", lambda s: s.unpublished_since_at,
@@ -152,6 +161,8 @@ METRICS = (
         "Reservoirs in this replica's shards: one for each key, or each key and open window."),
     _one("reservoir_seen_records", lambda s: s.merged,
         "Records counted in those reservoirs."),
+    _one("reservoirs_expired_total", lambda s: s.expired,
+        "Reservoirs that --expire has dropped."),
     _declare("top_key_seen_records", ("key", "encoding"), _top_keys,
         "Records counted for this replica's --top-keys busiest keys, each in its fullest open window."),
     _one("store_bytes", lambda s: s.store_bytes,
@@ -182,6 +193,8 @@ METRICS = (
         "Transactions aborted. Their work is done again, and counted once."),
     _by_stage("commit_seconds_total", lambda s: s.commit_seconds,
         "Time spent committing transactions."),
+    _by_stage("throttled_seconds_total", lambda s: s.throttled_seconds,
+        "Time for which the brokers made the stage's producer wait, because it was over a quota."),
     _by_stage("last_commit_timestamp_seconds", lambda s: s.last_commit_at,
         "When the stage last committed; 0 before its first."),
 

@@ -1,5 +1,6 @@
 """Which topics are input, and whether they and the sampler's own are still the topics they were."""
 
+import logging
 import re
 from collections.abc import Collection, Iterable, Mapping
 
@@ -8,6 +9,11 @@ from kreservoir.core.log import Partition
 from kreservoir.core.sampler.names import Names
 from kreservoir.stages.pace import Pace
 from kreservoir.stages.ports import Cluster, Topic
+
+log = logging.getLogger(__name__)
+
+NO_ID = "A" * 22
+"""The all-zero id in base64: that of every topic in Kafka before 2.8, and in Redpanda before 25.2."""
 
 _LISTING_S = 5.0
 """Listing every topic is costly in a large cluster, so regular expressions are matched only this often."""
@@ -37,6 +43,11 @@ def partitions_of(topics: Mapping[str, Topic]) -> list[Partition]:
     return [Partition(name, number) for name, topic in topics.items() for number in range(topic.partitions)]
 
 
+def recreated(known_id: str, topic: Topic) -> bool:
+    """Whether the ids prove it. Brokers that gain ids in an upgrade give them to the topics they have."""
+    return NO_ID not in (known_id, topic.id) and known_id != topic.id
+
+
 def missing_input(topics: Collection[str]) -> Failure:
     return Failure(
         f"the input topic {', '.join(sorted(topics))} does not exist. Create it, or correct --topic."
@@ -51,6 +62,8 @@ class Inputs:
         self._listing = Pace(_LISTING_S)
         self._resolved: set[str] = set()
         self._first_ids: dict[str, str] = {}
+        """Of the topics whose id the log does not hold yet."""
+        self._warned_of_no_ids = False
         self._missing_since: float | None = None
 
     def survey(self, known_ids: Mapping[str, str], now: float) -> dict[str, Topic]:
@@ -65,10 +78,8 @@ class Inputs:
         own, internal = self._names.own_topics, self._names.internal_topics
         found = self._cluster.describe([*self._resolved, *own])
         for name, topic in found.items():
-            if name in own and name not in internal:
-                continue  # Nothing is ever read back from an output.
-            if known_ids.get(name, self._first_ids.setdefault(name, topic.id)) != topic.id:
-                raise CorruptState(f"the topic {name} was deleted and created again")
+            if name in internal or name not in own:  # Nothing is ever read back from an output.
+                self._require_same(name, topic, known_ids.get(name, NO_ID))
 
         missing = {name for name in (*self._topics, *own) if name not in found and name[0] != "^"}
         if not missing:
@@ -86,3 +97,17 @@ class Inputs:
                 "anew. A reservoir appears in it when it next changes."
             )
         raise missing_input(missing)
+
+    def _require_same(self, name: str, topic: Topic, known_id: str) -> None:
+        if known_id != NO_ID:
+            self._first_ids.pop(name, None)
+        elif topic.id != NO_ID:
+            known_id = self._first_ids.setdefault(name, topic.id)
+        elif not self._warned_of_no_ids:
+            self._warned_of_no_ids = True
+            log.warning(
+                "these brokers give topics no ids, so a topic that is deleted and created again is noticed "
+                "only while it is shorter than what was read. Run `kreservoir reset` if you re-create one."
+            )
+        if recreated(known_id, topic):
+            raise CorruptState(f"the topic {name} was deleted and created again")
