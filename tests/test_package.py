@@ -7,7 +7,7 @@ import kreservoir
 
 
 def test_the_public_names_are_exported():
-    names = ["Reservoir", "Snapshot", "latest", "sample", "subscribe"]
+    names = ["Reservoir", "Snapshot", "latest", "merge", "sample", "subscribe"]
     assert [getattr(kreservoir, name).__name__ for name in kreservoir.__all__] == names
     assert set(names) <= set(dir(kreservoir))
     assert not hasattr(kreservoir, "nothing")

@@ -3,11 +3,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__all__ = ["Reservoir", "Snapshot", "latest", "sample", "subscribe"]
+__all__ = ["Reservoir", "Snapshot", "latest", "merge", "sample", "subscribe"]
 
 if TYPE_CHECKING:
     from kreservoir.core.algorithm_r import sample
     from kreservoir.core.reservoir import Reservoir
+    from kreservoir.core.snapshot.merging import merge
     from kreservoir.core.snapshot.snapshot import Snapshot
     from kreservoir.edges.subscriber.subscriber import latest, subscribe
 else:
@@ -16,6 +17,7 @@ else:
         "Reservoir": "core.reservoir",
         "Snapshot": "core.snapshot.snapshot",
         "latest": "edges.subscriber.subscriber",
+        "merge": "core.snapshot.merging",
         "sample": "core.algorithm_r",
         "subscribe": "edges.subscriber.subscriber",
     }

@@ -8,7 +8,7 @@ from kreservoir.core.formats.state import Coverage, Kept
 from kreservoir.core.log import Partition
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
-from kreservoir.core.snapshot.assembler import Latest
+from kreservoir.core.snapshot.snapshot import Snapshot
 from tests.support.flushes import packed
 
 HOUR = 3_600_000
@@ -47,13 +47,5 @@ def messages(
     return [(write.key, write.value) for write in envelope.publish(key, window, kept, stamp)]
 
 
-def fed(pairs, *arguments):
-    latest = Latest(*arguments)
-    for key, value in pairs:
-        latest.add(key, value)
-    return latest
-
-
 def snapshot(*arguments, **options):
-    [whole] = fed(messages(*arguments, **options)).snapshots()
-    return whole
+    return Snapshot.join(Snapshot.parse(value) for _, value in messages(*arguments, **options) if value)

@@ -9,13 +9,12 @@ import numpy as np
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.estimate import statistics
+from kreservoir.core.estimate.parts import is_lost, parts_of
 from kreservoir.core.estimate.statistics import Stratum
-from kreservoir.core.fields import document, number
+from kreservoir.core.fields import number
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source
-from kreservoir.core.formats.message import Message, SampledRecord, unspell
-from kreservoir.core.log import Headers
-from kreservoir.core.privacy.redaction import REDACTED
+from kreservoir.core.formats.message import Message, SampledRecord
 
 _PERCENTILE = re.compile(r"p(100|[0-9]{1,2}(\.[0-9]+)?)")
 
@@ -100,20 +99,20 @@ class Question:
         return [
             source
             for source in dict.fromkeys(sources)
-            if records and all(source.text_of(source.field(*_parts(record))) is None for record in records)
+            if records and all(source.text_of(source.field(*parts_of(record))) is None for record in records)
         ]
 
     def _read(self, record: SampledRecord) -> "_Reading":
         if self.source is None and not self.filters:
             return _COUNTED
-        parts = _parts(record)
+        parts = parts_of(record)
         undecided = False
         for condition in self.filters:
-            if _is_lost(condition.source, record, parts):
+            if is_lost(condition.source, record, parts):
                 undecided = True
             elif not condition.matches(*parts):
                 return _EXCLUDED
-        if undecided or (self.source and _is_lost(self.source, record, parts)):
+        if undecided or (self.source and is_lost(self.source, record, parts)):
             return _MISSING
         if self.source is None:
             return _COUNTED
@@ -130,37 +129,6 @@ class _Reading(NamedTuple):
 
 
 _COUNTED, _EXCLUDED, _MISSING = _Reading(True, 1), _Reading(False, 0), _Reading(False, 0)
-
-
-class _Parts(NamedTuple):
-    """A record, as sources and filters take it."""
-
-    topic: str
-    key: bytes | None
-    headers: Headers
-    value: bytes | None
-
-
-def _parts(record: SampledRecord) -> _Parts:
-    headers = [
-        (name or "", unspell(text, "base64" if mark else None)) for name, text, *mark in record.headers
-    ]
-    return _Parts(record.topic, record.key_bytes, headers, unspell(record.value_text, record.value_encoding))
-
-
-def _is_lost(source: Source, record: SampledRecord, parts: _Parts) -> bool:
-    """Whether the snapshot hides what the record held here, as opposed to showing that it held nothing."""
-    text = source.text_of(source.field(*parts))
-    if text is not None:
-        return text == REDACTED
-    if record.truncated or record.withheld:
-        return True
-    payload = (parts.key if source.part == "key" else parts.value) or b""
-    if not source.path or REDACTED not in payload:
-        return False
-    parents = [source.path[:steps] for steps in range(1, len(source.path))]
-    hidden = (document.text_of(field) for (field,) in document.pick([payload], parents).values())
-    return payload == REDACTED or REDACTED in hidden
 
 
 def _stratum(snapshot: Message, readings: Sequence[_Reading]) -> Stratum:

@@ -99,6 +99,11 @@ class Message(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     def key_bytes(self) -> Key:
         return unspell(self.key, self.key_encoding)
 
+    @property
+    def whole(self) -> bool:
+        """Whether it holds all its sampled records, as a part or a filtered copy does not."""
+        return len(self.records) == min(self.size, self.seen)
+
 
 def spell(key: Key) -> tuple[str | None, Literal["base64"] | None]:
     """A key as a snapshot writes it, and its encoding."""

@@ -23,7 +23,7 @@ class _MessageKey(msgspec.Struct):
     part: int = 0
 
 
-class _Reservoir(NamedTuple):
+class ReservoirName(NamedTuple):
     sampler: str
     key: Key
     window: int | None
@@ -36,20 +36,30 @@ class Assembler:
         """Messages of other samplers and other keys are passed over unparsed. None admits all."""
         self._sampler = sampler
         self._keys = keys
-        self._waiting: dict[_Reservoir, dict[tuple[int, int], dict[int, Snapshot]]] = {}
+        self._waiting: dict[ReservoirName, dict[tuple[int, int, int], dict[int, Snapshot]]] = {}
         self.foreign = 0
         """How many messages were not snapshots."""
         self.samplers: set[str] = set()
         """Every sampler that was met, admitted or not."""
+
+    @property
+    def waiting(self) -> list[ReservoirName]:
+        """The reservoirs that have some parts of a snapshot here."""
+        return list(self._waiting)
 
     def add(self, key: bytes | None, value: bytes | None) -> Snapshot | None:
         """Take the next message of any partition, and return the snapshot that it completes, if any.
 
         Raises `Failure` if a newer kreservoir wrote it.
         """
+        change = self.take(key, value)
+        return change if isinstance(change, Snapshot) else None
+
+    def take(self, key: bytes | None, value: bytes | None) -> Snapshot | ReservoirName | None:
+        """As `add`, but a tombstone returns the name of the reservoir that it removes."""
         try:
             name = msgspec.json.decode(key or b"", type=_MessageKey)
-            reservoir = _Reservoir(name.sampler, unspell(name.key, name.key_encoding), name.window)
+            reservoir = ReservoirName(name.sampler, unspell(name.key, name.key_encoding), name.window)
         except (ValueError, RecursionError):
             self.foreign += 1
             return None
@@ -60,16 +70,19 @@ class Assembler:
             return None
         if value is None:
             # Every snapshot has a part 0. The tombstone of any other part only says that it has shrunk.
-            if name.part == 0:
-                self._remove(reservoir)
-            return None
+            if name.part:
+                return None
+            self._waiting.pop(reservoir, None)
+            return reservoir
         try:
             return self._join(reservoir, Snapshot.parse(value))
         except (NotASnapshot, ValueError):
             self.foreign += 1
             return None
 
-    def _join(self, reservoir: _Reservoir, part: Snapshot) -> Snapshot | None:
+    def _join(self, reservoir: ReservoirName, part: Snapshot) -> Snapshot | None:
+        if (part.part, part.parts) == (0, 1) and reservoir not in self._waiting:
+            return part
         waiting = self._waiting.setdefault(reservoir, {})
         parts = waiting.setdefault(_age(part), {})
         parts[part.part] = part
@@ -81,53 +94,7 @@ class Assembler:
             del self._waiting[reservoir]
         return Snapshot.join(parts.values())
 
-    def _remove(self, reservoir: _Reservoir) -> None:
-        self._waiting.pop(reservoir, None)
 
-
-class Latest(Assembler):
-    """An assembler that also keeps the newest whole snapshot of each reservoir."""
-
-    def __init__(self, sampler: str | None = None, keys: Container[Key] | None = None) -> None:
-        super().__init__(sampler, keys)
-        self._newest: dict[_Reservoir, Snapshot] = {}
-
-    def snapshots(self) -> list[Snapshot]:
-        """Sorted by sampler, key and window, the null key first.
-
-        Only a sampler's newest generation counts: what an older one left behind covers the same input again.
-        """
-        generations: dict[str, int] = {}
-        for snapshot in self._newest.values():
-            generations[snapshot.sampler] = max(snapshot.generation, generations.get(snapshot.sampler, 0))
-        order = sorted(
-            self._newest, key=lambda r: (r.sampler, r.key is not None, r.key or b"", r.window or 0)
-        )
-        return [s for s in map(self._newest.__getitem__, order) if s.generation == generations[s.sampler]]
-
-    @property
-    def incomplete(self) -> int:
-        """How many reservoirs have parts of a snapshot, but no whole one."""
-        return sum(reservoir not in self._newest for reservoir in self._waiting)
-
-    def successor(self) -> Assembler:
-        """An assembler that goes on from here, with the parts that are waiting but without the snapshots."""
-        successor = Assembler(self._sampler, self._keys)
-        successor._waiting = self._waiting
-        return successor
-
-    def _join(self, reservoir: _Reservoir, part: Snapshot) -> Snapshot | None:
-        newest = self._newest.get(reservoir)
-        if newest is not None and _age(part) < _age(newest):
-            return None
-        if whole := super()._join(reservoir, part):
-            self._newest[reservoir] = whole
-        return whole
-
-    def _remove(self, reservoir: _Reservoir) -> None:
-        super()._remove(reservoir)
-        self._newest.pop(reservoir, None)
-
-
-def _age(snapshot: Snapshot) -> tuple[int, int]:
-    return snapshot.generation, snapshot.sequence
+def _age(snapshot: Snapshot) -> tuple[int, int, int]:
+    """The time comes before the sequence, which starts again when a key returns after a tombstone."""
+    return snapshot.generation, snapshot.published_at, snapshot.sequence

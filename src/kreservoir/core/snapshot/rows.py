@@ -2,36 +2,38 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import msgspec
 
 from kreservoir.core.formats.message import Message, SampledRecord
 
-COLUMNS = (
-    "key",
-    "key_encoding",
-    "window_start",
-    "window_end",
-    "seen",
-    "probability",
-    "topic",
-    "partition",
-    "offset",
-    "timestamp",
-    "record_key",
-    "record_key_encoding",
-    "headers",
-    "value",
-    "value_encoding",
-    "truncated",
-    "withheld",
-)
+COLUMNS: Mapping[str, type] = {
+    "key": str,
+    "key_encoding": str,
+    "window_start": int,
+    "window_end": int,
+    "seen": int,
+    "probability": float,
+    "topic": str,
+    "partition": int,
+    "offset": int,
+    "timestamp": int,
+    "record_key": str,
+    "record_key_encoding": str,
+    "headers": str,
+    "value": str,
+    "value_encoding": str,
+    "truncated": bool,
+    "withheld": bool,
+}
 
 MAX_FIELDS = 1000
 """Values that use ids as names would need a column per record. Fields past this stay in `value` only."""
+
+_TYPES = (bool, int, float, str)
+_members = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 Cell = str | int | float | bool | None
 
@@ -74,23 +76,46 @@ def fields(record: SampledRecord) -> dict[str, str | bool | None]:
     return dict(_leaves("value", value)) if isinstance(value, dict) else {}
 
 
+def record_json(snapshot: Message, record: SampledRecord) -> bytes:
+    """A record on a line of its own, under the names of `COLUMNS`. Its value is embedded as in a snapshot."""
+    marks = {"key_encoding": snapshot.key_encoding} if snapshot.key_encoding else {}
+    line: dict[str, object] = {"key": snapshot.key, **marks, "window": snapshot.window, "seen": snapshot.seen}
+    for name, member in _members(msgspec.json.encode(record)).items():
+        line[f"record_{name}" if name.startswith("key") else name] = member
+    return msgspec.json.format(msgspec.json.encode(line), indent=-1)
+
+
 def field_names(snapshots: Iterable[Message]) -> list[str]:
     """In the order they first appear."""
-    names: dict[str, object] = {}
+    return list(field_types(snapshots))
+
+
+def field_types(snapshots: Iterable[Message]) -> dict[str, type]:
+    """The narrowest of bool, int, float and str that holds all of each field's values without loss.
+
+    Polars refuses a column of mixed types, and no library should be left to round an id.
+    """
+    possible: dict[str, tuple[type, ...]] = {}
     for record in (record for snapshot in snapshots for record in snapshot.records):
-        names.update(fields(record))
-        if len(names) >= MAX_FIELDS:
-            break
-    return list(islice(names, MAX_FIELDS))
+        for name, cell in fields(record).items():
+            if name in possible or len(possible) < MAX_FIELDS:
+                so_far = possible.get(name, _TYPES)
+                if (own := _types_of(cell)) != so_far:
+                    so_far = tuple(each for each in so_far if each in own)
+                possible[name] = so_far
+    return {name: str if types == _TYPES else types[0] for name, types in possible.items()}
+
+
+def typed_cells(snapshot: Message, record: SampledRecord, types: Mapping[str, type]) -> list[Cell]:
+    """Under `COLUMNS` and then the fields of `types`."""
+    found = fields(record)
+    return [*cells(snapshot, record), *(_as(kind, found.get(name)) for name, kind in types.items())]
 
 
 def typed_columns(snapshots: Sequence[Message]) -> dict[str, list[Any]]:
-    fixed = [cells(snapshot, record) for snapshot in snapshots for record in snapshot.records]
-    found = [fields(record) for snapshot in snapshots for record in snapshot.records]
-    return {
-        **{name: [row[i] for row in fixed] for i, name in enumerate(COLUMNS)},
-        **{name: _one_type([row.get(name) for row in found]) for name in field_names(snapshots)},
-    }
+    types = field_types(snapshots)
+    table = [typed_cells(snapshot, record, types) for snapshot in snapshots for record in snapshot.records]
+    return {name: [row[i] for row in table] for i, name in enumerate([*COLUMNS, *types])}
 
 
 def _leaves(path: str, value: dict[str, Any]) -> Iterator[tuple[str, str | bool | None]]:
@@ -107,25 +132,22 @@ def _json(value: object) -> str:
     return msgspec.json.encode(value, enc_hook=lambda digits: msgspec.Raw(str(digits))).decode()
 
 
-def _one_type(column: list[str | bool | None]) -> list[Any]:
-    """Polars refuses a column of mixed types, and neither library should be left to round an id."""
-    present = [cell for cell in column if cell is not None]
-    if all(isinstance(cell, bool) for cell in present):
-        return column
-    if all(isinstance(cell, Digits) for cell in present):
-        numbers = list(map(str, present))
-        if all(_is_integer(number, below=2**63) for number in numbers):
-            return [None if cell is None else int(cell) for cell in column]
-        if all(map(_fits_float, numbers)):
-            return [None if cell is None else float(cell) for cell in column]
-    return [_json(cell) if isinstance(cell, bool) else None if cell is None else str(cell) for cell in column]
+def _types_of(cell: str | bool | None) -> tuple[type, ...]:
+    if cell is None:
+        return _TYPES
+    if isinstance(cell, bool):
+        return bool, str
+    if not isinstance(cell, Digits):
+        return (str,)
+    if not cell.lstrip("-").isdigit():
+        return (float, str) if math.isfinite(float(cell)) else (str,)
+    if len(cell) > 20 or not -(2**63) <= (number := int(cell)) < 2**63:
+        return (str,)
+    return (int, float, str) if -(2**53) <= number < 2**53 else (int, str)
 
 
-def _is_integer(number: str, below: int) -> bool:
-    return len(number) <= 20 and number.lstrip("-").isdigit() and -below <= int(number) < below
-
-
-def _fits_float(number: str) -> bool:
-    if number.lstrip("-").isdigit():
-        return _is_integer(number, below=2**53)
-    return math.isfinite(float(number))
+def _as(kind: type, cell: str | bool | None) -> Cell:
+    if cell is None:
+        return None
+    converted: Cell = _json(cell) if kind is str and isinstance(cell, bool) else kind(cell)
+    return converted

@@ -13,7 +13,7 @@ def main(settings: Settings) -> int:
     # Being stopped is the only way this ends, so it is not a failure.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     names = locate(settings.connection, settings.name, settings.output_topic)
-    snapshots = follow(settings.connection, names, keys_spelled(settings.key))
+    snapshots = follow(settings.connection, names, keys_spelled(settings.key), on_disk=True)
     with suppress(KeyboardInterrupt), closing(snapshots):
         follow_snapshots(snapshots, settings.format)
     return 0

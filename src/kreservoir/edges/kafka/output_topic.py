@@ -3,12 +3,14 @@
 import logging
 import time
 from collections.abc import Iterator, Sequence
+from typing import Protocol, cast
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException
 
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.log import Partition, Record
 from kreservoir.core.sampler.names import Names
+from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.errors import translate
 from kreservoir.edges.kafka.reader import KafkaReader
@@ -22,6 +24,10 @@ REFRESH_SECONDS = 10
 """How often to look for added partitions."""
 
 
+class Published(Record, Protocol):
+    def partition(self) -> int: ...
+
+
 class OutputTopic:
     """Every partition of it, from the beginning."""
 
@@ -31,15 +37,30 @@ class OutputTopic:
         self._reader = KafkaReader(connection, f"{names.sampler or names.output}.subscriber")
         self._started: set[Partition] = set()
         self._behind: set[Partition] = set()
+        self._reached: dict[Partition, int] = {}
         self._refresh_at = 0.0
+        self.connected = False
+        """Whether the brokers answered when they were last asked for the partitions."""
 
-    def backlog(self) -> Iterator[Record]:
+    @property
+    def caught_up(self) -> bool:
+        """Whether each partition has been at its end."""
+        return bool(self._started) and not self._behind
+
+    def progress(self) -> tuple[int, int]:
+        """The offsets passed, and the offsets in all. It asks the brokers, and may raise `TryAgain`."""
+        cluster = KafkaCluster(self._admin)
+        starts, ends = cluster.starts(self._started), cluster.ends(self._started)
+        passed = sum(max(0, self._reached.get(each, 0) - start) for each, start in starts.items())
+        return passed, sum(ends.values()) - sum(starts.values())
+
+    def backlog(self) -> Iterator[Published]:
         """Read until each partition has been at its end.
 
         Stopping at the ends as of the start would lose a snapshot that is replaced and compacted meanwhile.
         """
         progress_at = time.monotonic()
-        while self._behind or not self._started:
+        while not self.caught_up:
             behind = len(self._behind)
             records = self.poll()
             yield from records
@@ -51,12 +72,14 @@ class OutputTopic:
                     "Check that the leaders of its partitions are up."
                 )
 
-    def poll(self) -> Sequence[Record]:
+    def poll(self) -> Sequence[Published]:
         if time.monotonic() >= self._refresh_at:
             try:
                 self._start(self._partitions() - self._started)
                 self._refresh_at = time.monotonic() + REFRESH_SECONDS
+                self.connected = True
             except TryAgain as problem:
+                self.connected = False
                 log.warning("%s", problem)
                 self._refresh_at = time.monotonic() + 1
         batch = self._reader.read(500, 0.05)
@@ -64,7 +87,8 @@ class OutputTopic:
         for partition in batch.out_of_range:
             log.warning("snapshots were deleted from %s; reading it again from its start", partition)
             self._start({partition})
-        return batch.records
+        self._reached.update(batch.reached())
+        return cast(Sequence[Published], batch.records)
 
     def close(self) -> None:
         self._reader.close()

@@ -4,18 +4,20 @@ import logging
 import math
 import time
 from base64 import b64decode
-from collections.abc import Collection, Generator, Mapping
+from collections.abc import Collection, Generator, Iterable, Mapping
 from contextlib import closing, suppress
 from typing import Any
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.log import Key
 from kreservoir.core.sampler.names import Names
-from kreservoir.core.snapshot.assembler import Assembler, Latest
+from kreservoir.core.snapshot.assembler import Assembler
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.kafka.connection import Connection
-from kreservoir.edges.kafka.output_topic import OutputTopic
+from kreservoir.edges.kafka.output_topic import OutputTopic, Published
+from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.subscriber.locator import locate
+from kreservoir.edges.text.hints import did_you_mean
 
 log = logging.getLogger(__name__)
 
@@ -61,8 +63,17 @@ def subscribe(
 
 
 def read_latest(connection: Connection, names: Names, keys: Collection[Key] | None = None) -> list[Snapshot]:
+    """All in memory. `read_index` is for any number."""
+    with closing(read_index(connection, names, keys, on_disk=False)) as index:
+        return list(index)
+
+
+def read_index(
+    connection: Connection, names: Names, keys: Collection[Key] | None = None, *, on_disk: bool = True
+) -> SnapshotIndex:
+    """The latest snapshots, in an index that the caller closes."""
     with closing(OutputTopic(connection, names)) as topic:
-        return _catch_up(topic, names, keys).snapshots()
+        return _catch_up(topic, names, keys, on_disk=on_disk)
 
 
 def follow(
@@ -72,16 +83,16 @@ def follow(
     *,
     history: bool = False,
     timeout: float | None = None,
+    on_disk: bool = False,
 ) -> Generator[Snapshot, None, None]:
     with closing(OutputTopic(connection, names)) as topic:
         if history:
             assembler = Assembler(names.sampler or None, keys)
             yield from filter(None, (assembler.add(each.key(), each.value()) for each in topic.backlog()))
         else:
-            current = _catch_up(topic, names, keys)
-            yield from current.snapshots()
-            assembler = current.successor()
-            del current  # It may be large, and this frame lives for ever.
+            with closing(_catch_up(topic, names, keys, on_disk=on_disk)) as current:
+                yield from current
+                assembler = current.assembler
 
         patience = math.inf if timeout is None else timeout
         waiting_since = time.monotonic()
@@ -92,7 +103,7 @@ def follow(
                     waiting_since = time.monotonic()
 
 
-def keys_spelled(text: str | None) -> set[Key] | None:
+def keys_spelled(text: str | None) -> frozenset[Key] | None:
     """The keys that a command's KEY can mean: the text itself, or what a table shows in those words."""
     if text is None:
         return None
@@ -102,7 +113,7 @@ def keys_spelled(text: str | None) -> set[Key] | None:
     if text.startswith("base64:"):
         with suppress(ValueError):
             keys.add(b64decode(text.removeprefix("base64:"), validate=True))
-    return keys
+    return frozenset(keys)
 
 
 def _as_bytes(keys: Keys | None) -> set[Key] | None:
@@ -111,18 +122,33 @@ def _as_bytes(keys: Keys | None) -> set[Key] | None:
     return None if keys is None else {key.encode() if isinstance(key, str) else key for key in keys}
 
 
-def _catch_up(topic: OutputTopic, names: Names, keys: Collection[Key] | None) -> Latest:
-    current = Latest(names.sampler or None, keys)
-    for record in topic.backlog():
-        current.add(record.key(), record.value())
+def feed(index: SnapshotIndex, records: Iterable[Published]) -> None:
+    for record in records:
+        index.add(record.key(), record.value(), record.partition(), record.timestamp()[1])
 
-    samplers = ", ".join(map(repr, sorted(current.samplers)[:10]))
-    if not names.sampler and len(current.samplers) > 1:
+
+def _catch_up(
+    topic: OutputTopic, names: Names, keys: Collection[Key] | None, *, on_disk: bool
+) -> SnapshotIndex:
+    index = SnapshotIndex(names.sampler or None, keys, on_disk=on_disk)
+    try:
+        feed(index, topic.backlog())
+        _report(index, names)
+    except BaseException:
+        index.close()
+        raise
+    return index
+
+
+def _report(index: SnapshotIndex, names: Names) -> None:
+    met, foreign = index.assembler.samplers, index.assembler.foreign
+    samplers = ", ".join(map(repr, sorted(met)[:10]))
+    if not names.sampler and len(met) > 1:
         raise BadSettings(f"several samplers write to {names.output}: choose one of {samplers} with --name")
-    if names.sampler and current.samplers and names.sampler not in current.samplers:
-        log.warning("%s has no snapshot of %r, only of %s", names.output, names.sampler, samplers)
-    if current.foreign:
-        log.warning("passed over %d messages in %s that are not snapshots", current.foreign, names.output)
-    if current.incomplete:
-        log.warning("left out %d snapshots that have only some parts in %s", current.incomplete, names.output)
-    return current
+    if names.sampler and met and names.sampler not in met:
+        hint = did_you_mean(names.sampler, met)
+        log.warning("%s has no snapshot of %r, only of %s%s", names.output, names.sampler, samplers, hint)
+    if foreign:
+        log.warning("passed over %d messages in %s that are not snapshots", foreign, names.output)
+    if index.incomplete:
+        log.warning("left out %d snapshots that have only some parts in %s", index.incomplete, names.output)

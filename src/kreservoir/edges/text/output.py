@@ -1,20 +1,36 @@
-"""Snapshots on standard output: a table for people, JSON Lines or CSV for programs.
+"""Snapshots as a table for people, and as JSON Lines, CSV or Parquet for programs.
 
-Keys and values are other people's text, and any format may end up on a terminal, so none passes a control
+Keys and values are other people's text, and may end up on a terminal, so no text passes a control
 character on. JSON Lines escapes them without loss.
 """
 
+import codecs
 import csv
-import io
+import gzip
 import re
 import sys
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from typing import TextIO
 
+from kreservoir.core.errors import BadSettings, Failure
 from kreservoir.core.formats.message import SampledRecord
 from kreservoir.core.snapshot import rows
 from kreservoir.core.snapshot.snapshot import Snapshot
+from kreservoir.edges.text.destination import destination, export_format
 from kreservoir.edges.text.escapes import printable
-from kreservoir.edges.text.table import Column, Table, key_label, time_label, window_label, write_line
+from kreservoir.edges.text.table import (
+    Column,
+    Table,
+    age_label,
+    key_label,
+    time_label,
+    window_label,
+    write_line,
+)
 
 _BEYOND_C0 = r"\x7f-\x9f\u2028-\u202e\u2066-\u2069"
 """Controls, line separators and direction overrides that JSON allows bare."""
@@ -24,27 +40,58 @@ _FORMULA = re.compile(r"[\t\r\n]|[\s\ufeff]*[-+=@\uff0d\uff0b\uff1d\uff20]")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 
 _PREVIEW_CHARS = 200
+_SPOOL_BYTES = 8 << 20
+_RECORD_COLUMNS = Column("origin"), Column("time"), Column("probability", numeric=True)
 
 
 def choose_format(format: str | None) -> str:
-    return format or ("table" if sys.stdout.isatty() else "json")
+    """For the commands that write only text."""
+    if format == "parquet":
+        raise BadSettings("--format parquet is for sample, demo, show and estimate; use table, json or csv")
+    return export_format(format)
 
 
 def print_snapshots(
-    snapshots: Sequence[Snapshot], format: str | None = None, *, records: bool = False
+    snapshots: Iterable[Snapshot],
+    format: str | None = None,
+    *,
+    records: bool = False,
+    expand: bool = False,
+    ages: bool = False,
+    file: Path | None = None,
 ) -> None:
-    """A table has a row per snapshot, or per record if `records` is set or there is only one snapshot."""
-    match choose_format(format):
+    """To standard output or `file`. The options are those of `write_snapshots`."""
+    format = export_format(format, file)
+    with destination(file, format) as out:
+        write_snapshots(snapshots, format, out, records=records, expand=expand, ages=ages)
+
+
+def write_snapshots(
+    snapshots: Iterable[Snapshot],
+    format: str,
+    out: TextIO,
+    *,
+    records: bool = False,
+    expand: bool = False,
+    ages: bool = False,
+) -> None:
+    """One pass, in bounded memory. All but a table go to `out.buffer`.
+
+    CSV and Parquet have a row for each record, and with `records` so have JSON Lines and the table. Otherwise
+    a table has a row for each snapshot, unless there is only one or `expand` asks to list each one's records.
+    """
+    match format:
+        case "json" if records:
+            for snapshot, record in _pairs(snapshots):
+                write_json(rows.record_json(snapshot, record), out)
         case "json":
             for snapshot in snapshots:
-                write_json(snapshot.to_json())
-        case "csv":
-            _print_csv(snapshots, rows.field_names(snapshots))
-        case _ if records or len(snapshots) == 1:
-            _print_records(snapshots)
-        case _ if snapshots:
-            _summary_table(snapshots[0]).print(map(_summary, snapshots))
-    sys.stdout.flush()
+                write_json(snapshot.to_json(), out)
+        case "csv" | "parquet":
+            _write_rows(snapshots, format, out)
+        case _:
+            _write_table(iter(snapshots), out, records, expand, int(time.time() * 1000) if ages else None)
+    out.flush()
 
 
 def follow_snapshots(snapshots: Iterable[Snapshot], format: str | None = None) -> None:
@@ -55,26 +102,26 @@ def follow_snapshots(snapshots: Iterable[Snapshot], format: str | None = None) -
                 write_json(snapshot.to_json())
                 sys.stdout.flush()
         case "csv":
-            _print_csv(snapshots, [])
+            _write_csv_rows(snapshots, [], sys.stdout)
         case _:
             table = None
             for snapshot in snapshots:
-                table = table or _summary_table(snapshot)
-                table.print([_summary(snapshot)])
+                table = table or Table(_summary_columns(snapshot, None))
+                table.print([_summary(snapshot, None)])
 
 
-def write_json(line: bytes) -> None:
+def write_json(line: bytes, out: TextIO | None = None) -> None:
     """Write a line of JSON in UTF-8, whatever the locale."""
-    escaped = _BARE_IN_JSON.sub(lambda match: f"\\u{ord(match[0]):04x}", line.decode())
-    sys.stdout.buffer.write(f"{escaped}\n".encode())
+    if not line.isascii() or b"\x7f" in line:
+        line = _BARE_IN_JSON.sub(lambda match: f"\\u{ord(match[0]):04x}", line.decode()).encode()
+    (out or sys.stdout).buffer.write(line + b"\n")
 
 
-def write_csv(table: Iterable[Iterable[rows.Cell]]) -> None:
+def write_csv(table: Iterable[Iterable[rows.Cell]], out: TextIO | None = None) -> None:
     """Write rows in UTF-8. A cell that a spreadsheet would run as a formula gets a leading apostrophe."""
-    text = io.StringIO()
-    csv.writer(text).writerows(map(_csv_cell, row) for row in table)
-    sys.stdout.buffer.write(text.getvalue().encode())
-    sys.stdout.flush()
+    out = out or sys.stdout
+    csv.writer(codecs.getwriter("utf-8")(out.buffer)).writerows(map(_csv_cell, row) for row in table)
+    out.flush()
 
 
 def _csv_cell(cell: rows.Cell) -> str:
@@ -84,53 +131,99 @@ def _csv_cell(cell: rows.Cell) -> str:
     return f"'{text}" if _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text) else text
 
 
-def _print_csv(snapshots: Iterable[Snapshot], names: Sequence[str]) -> None:
-    write_csv([[*rows.COLUMNS, *names]])
+def _pairs(snapshots: Iterable[Snapshot]) -> Iterator[tuple[Snapshot, SampledRecord]]:
+    return ((snapshot, record) for snapshot in snapshots for record in snapshot.records)
+
+
+def _write_rows(snapshots: Iterable[Snapshot], format: str, out: TextIO) -> None:
+    """The columns are known only after the last record, so the snapshots wait in a temporary file."""
+
+    def spooled() -> Iterator[Snapshot]:
+        try:
+            with gzip.open(spool, "wb", compresslevel=1) as packed:
+                for snapshot in snapshots:
+                    packed.write(snapshot.to_json() + b"\n")
+                    yield snapshot
+        except OSError as error:
+            raise Failure(f"cannot keep the snapshots: {error}. Point TMPDIR at a disk with room.") from None
+
+    with SpooledTemporaryFile(_SPOOL_BYTES) as spool:
+        types = rows.field_types(spooled())
+        spool.seek(0)
+        with gzip.open(spool, "rb") as packed:
+            again = map(Snapshot.parse, packed)
+            if format == "csv":
+                _write_csv_rows(again, list(types), out)
+            else:
+                from kreservoir.edges.text.parquet import write_parquet
+
+                table = (rows.typed_cells(*pair, types) for pair in _pairs(again))
+                write_parquet({**rows.COLUMNS, **types}, table, out.buffer)
+
+
+def _write_csv_rows(snapshots: Iterable[Snapshot], names: Sequence[str], out: TextIO) -> None:
+    write_csv([[*rows.COLUMNS, *names]], out)
     for snapshot in snapshots:
         write_csv(
-            [*rows.cells(snapshot, record), *map(rows.fields(record).get, names)]
-            for record in snapshot.records
+            ([*rows.cells(snapshot, each), *map(rows.fields(each).get, names)] for each in snapshot.records),
+            out,
         )
 
 
-def _summary_table(first: Snapshot) -> Table:
-    return Table(
-        [
-            Column("key", elastic=True),
-            *([Column("window"), Column("final")] if first.window else []),
-            Column("seen", numeric=True),
-            Column("sampled", numeric=True),
-            Column("one of them", elastic=True),
-        ]
-    )
+def _write_table(rest: Iterator[Snapshot], out: TextIO, records: bool, expand: bool, now: int | None) -> None:
+    if not (first := list(islice(rest, 2))):
+        return
+    snapshots = chain(first, rest)
+    if records:
+        window = [Column("window")] if first[0].window else []
+        Table([Column("key"), *window, *_RECORD_COLUMNS, Column("value")], out).print(
+            [*_place(snapshot), *_record_row(record)] for snapshot, record in _pairs(snapshots)
+        )
+    elif expand or len(first) == 1:
+        for i, snapshot in enumerate(snapshots):
+            write_line("\n" * bool(i) + _title(snapshot, now), out)
+            Table([*_RECORD_COLUMNS, Column("value", elastic=True)], out).print(
+                map(_record_row, snapshot.records)
+            )
+    else:
+        Table(_summary_columns(first[0], now), out).print(_summary(each, now) for each in snapshots)
 
 
-def _summary(snapshot: Snapshot) -> list[str]:
+def _place(snapshot: Snapshot) -> list[str]:
+    return [key_label(snapshot.key, snapshot.key_encoding), *filter(None, [window_label(snapshot.window)])]
+
+
+def _summary_columns(first: Snapshot, now: int | None) -> list[Column]:
     return [
-        key_label(snapshot.key, snapshot.key_encoding),
-        *([window_label(snapshot.window), "yes" if snapshot.final else "no"] if snapshot.window else []),
+        Column("key", elastic=True),
+        *([Column("window"), Column("final")] if first.window else []),
+        Column("seen", numeric=True),
+        Column("sampled", numeric=True),
+        *([] if now is None else [Column("age", numeric=True)]),
+        Column("one of them", elastic=True),
+    ]
+
+
+def _summary(snapshot: Snapshot, now: int | None) -> list[str]:
+    return [
+        *_place(snapshot),
+        *(["amended" if snapshot.amended else "yes" if snapshot.final else "no"] if snapshot.window else []),
         f"{snapshot.seen:,}",
         f"{len(snapshot.records):,}",
+        *([] if now is None else [age_label(now - snapshot.published_at)]),
         _value_label(snapshot.records[0])[:_PREVIEW_CHARS] if snapshot.records else "",
     ]
 
 
-def _print_records(snapshots: Sequence[Snapshot]) -> None:
-    columns = [
-        Column("origin"),
-        Column("time"),
-        Column("probability", numeric=True),
-        Column("value", elastic=True),
+def _title(snapshot: Snapshot, now: int | None) -> str:
+    shown = "" if snapshot.whole else f"{len(snapshot.records):,} shown of "
+    notes = [
+        f"{shown}{min(snapshot.size, snapshot.seen):,} sampled of {snapshot.seen:,} seen",
+        *["final"] * snapshot.final,
+        *["amended"] * snapshot.amended,
+        *([] if now is None else [f"{age_label(now - snapshot.published_at)} old"]),
     ]
-    for i, snapshot in enumerate(snapshots):
-        title = f"{key_label(snapshot.key, snapshot.key_encoding)} {window_label(snapshot.window)}".rstrip()
-        if i:
-            write_line("")
-        write_line(
-            f"{printable(title)}: {len(snapshot.records):,} sampled of {snapshot.seen:,} seen"
-            f"{', final' if snapshot.final else ''}"
-        )
-        Table(columns).print(map(_record_row, snapshot.records))
+    return f"{printable(' '.join(_place(snapshot)))}: {', '.join(notes)}"
 
 
 def _record_row(record: SampledRecord) -> list[str]:

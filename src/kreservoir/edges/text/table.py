@@ -4,7 +4,8 @@ import shutil
 import sys
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta
-from typing import NamedTuple
+from itertools import islice
+from typing import NamedTuple, TextIO
 
 from rich.cells import cell_len, set_cell_size
 
@@ -14,6 +15,7 @@ from kreservoir.edges.text.units import spell_duration
 
 _GAP = "  "
 _NARROWEST = 12
+_ROWS_AT_ONCE = 2000
 
 
 class Column(NamedTuple):
@@ -26,23 +28,29 @@ class Column(NamedTuple):
 class Table:
     """Columns as wide as the rows seen so far need, so that rows can be printed as they arrive."""
 
-    def __init__(self, columns: Sequence[Column]) -> None:
+    def __init__(self, columns: Sequence[Column], out: TextIO | None = None) -> None:
+        self._out = out or sys.stdout
         self._columns = columns
         self._widths = [len(column.title) for column in columns]
         self._titled = False
 
     def print(self, rows: Iterable[Sequence[str]]) -> None:
         """Print rows, under the titles if they are the first."""
-        shown = [list(map(printable, row)) for row in rows]
+        rest = (list(map(printable, row)) for row in rows)
+        self._print(list(islice(rest, _ROWS_AT_ONCE)))
+        while shown := list(islice(rest, _ROWS_AT_ONCE)):
+            self._print(shown)
+
+    def _print(self, shown: list[list[str]]) -> None:
         for row in shown:
             self._widths = list(map(max, self._widths, map(cell_len, row)))
-        widths = self._fitted() if sys.stdout.isatty() else self._widths
+        widths = self._fitted() if self._out.isatty() else self._widths
         if not self._titled:
             shown.insert(0, [column.title.upper() for column in self._columns])
             self._titled = True
         for row in shown:
-            write_line(_GAP.join(map(_cell, row, self._columns, widths)).rstrip())
-        sys.stdout.flush()
+            write_line(_GAP.join(map(_cell, row, self._columns, widths)).rstrip(), self._out)
+        self._out.flush()
 
     def _fitted(self) -> list[int]:
         """Take the excess from the rightmost elastic columns."""
@@ -56,10 +64,11 @@ class Table:
         return widths
 
 
-def write_line(line: str) -> None:
+def write_line(line: str, out: TextIO | None = None) -> None:
     """Print in the terminal's encoding, escaping what that lacks."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(line.encode(encoding, "backslashreplace").decode(encoding))
+    out = out or sys.stdout
+    encoding = out.encoding or "utf-8"
+    out.write(line.encode(encoding, "backslashreplace").decode(encoding) + "\n")
 
 
 def key_label(key: str | None, encoding: str | None = None) -> str:
@@ -85,6 +94,12 @@ def window_label(window: Window | None) -> str:
     if window is None:
         return ""
     return f"{time_label(window.start)} +{spell_duration(window.end - window.start)}"
+
+
+def age_label(ms: int) -> str:
+    """In its largest whole unit."""
+    units = (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000))
+    return next((f"{ms // one}{unit}" for unit, one in units if ms >= one), f"{max(0, ms) // 1000}s")
 
 
 def _cell(text: str, column: Column, width: int) -> str:
