@@ -15,15 +15,18 @@ from kreservoir.edges.kafka.member import KafkaMember
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.writer import KafkaWriter
 from kreservoir.edges.store.sqlite import SqliteStores, state_directory
+from kreservoir.stages.pace import Pace
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.replica import Replica
 from kreservoir.stages.stage import Clients
-from kreservoir.stages.stats import Stats
+from kreservoir.stages.stats import StageStats, Stats
 
 _REST_S = 0.02
+_COLLECT_S = 30.0
+"""A failed call leaves a cycle behind, which may hold a replaced client with its threads and connections."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,20 +55,31 @@ def open_replica(
     """A replica of the sampler whose manifest `positions` has read. `wrap` may watch its clients."""
     names = plan.names
     closers: list[Callable[[], None]] = []
+    writers: list[KafkaWriter] = []
 
-    def clients(group: str) -> Clients:
+    def clients(group: str, own_stats: StageStats) -> Clients:
         member = KafkaMember(connection, group)
         reader = KafkaReader(connection, group, buffer_bytes=host.memory_bytes // 64)
-        writer = KafkaWriter(connection, member, instance, plan.budget.message_bytes)
+        writer = KafkaWriter(
+            connection,
+            member,
+            instance,
+            plan.budget.message_bytes,
+            beside=writers[0] if writers else None,
+            stats=own_stats,
+            written_bytes=stats.written_bytes,
+        )
+        writers.append(writer)
         closers.extend([member.leave, reader.close, writer.close])
         return Clients(cluster, member, reader, writer, time.time)
 
+    stats.written_bytes.update(dict.fromkeys(names.own_topics, 0))
     with ExitStack() as stack:
         directory = stack.enter_context(state_directory(host.state_dir))
         stack.callback(_close_together, closers)
         owner = f"{positions.founding.topic_ids[names.state]}/{positions.founding.generation}"
         stores = SqliteStores(directory, owner, host.memory_bytes // 32 // plan.definition.shards)
-        scan, merge = wrap(clients(names.scan_group), clients(names.merge_group))
+        scan, merge = wrap(clients(names.scan_group, stats.scan), clients(names.merge_group, stats.merge))
         yield Replica(plan, scan, merge, positions, stores, reading, stats, instance)
 
 
@@ -86,8 +100,11 @@ def drive(replica: Replica, each_step: Callable[[], None], wind_down: Event | No
     # Every batch is thousands of short-lived objects, and none of them is in a cycle.
     gc.freeze()
     gc.set_threshold(200_000)
+    collecting = Pace(_COLLECT_S, time.monotonic())
     while not (stopping.is_set() or replica.done):
         each_step()
+        if collecting.take(time.monotonic()):
+            gc.collect()
         if not replica.step():
             time.sleep(_REST_S)
     replica.stop()

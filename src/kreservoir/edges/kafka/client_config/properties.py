@@ -65,7 +65,7 @@ GUARDED = {
     "retries": Guard(_ORDER, ("2147483647",)),
     "test.mock.num.brokers": Guard("each client would get a cluster of its own; try `kreservoir demo`"),
     "topic.blacklist": Guard("a hidden topic would look deleted; see --topic"),
-    "transactional.id": Guard("each stage of each replica needs its own, which starts with --name"),
+    "transactional.id": Guard("each replica needs its own, which starts with --name"),
 }
 
 _ALIASES = {

@@ -1,0 +1,159 @@
+"""A replica's transactional producer. The stages take turns with it, which saves logins."""
+
+import logging
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+from threading import Thread
+from typing import Any, TypeVar, cast
+
+from confluent_kafka import KafkaError, KafkaException, Producer, ThrottleEvent, TopicPartition
+
+from kreservoir.edges.kafka.allowance import Throttle
+from kreservoir.edges.kafka.connection import Connection
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_START_S = 15.0
+_TIMEOUT = "transaction.timeout.ms"
+
+
+def producer_config(connection: Connection, message_bytes: int) -> dict[str, Any]:
+    tuning = {
+        "compression.type": "lz4",
+        "batch.size": message_bytes,
+        "queue.buffering.max.kbytes": max(16 << 10, message_bytes >> 8),
+        # A transaction that follows another at once is told to retry while the markers are being written.
+        "retry.backoff.ms": 10,
+        "reconnect.backoff.max.ms": 1000,
+    }
+    fixed = {"acks": "all", "partitioner": "murmur2_random", "message.max.bytes": message_bytes + 1000}
+    return connection.config("producer", tuning) | fixed
+
+
+def error_in(exception: BaseException) -> KafkaError:
+    """The client still calls delivery callbacks after a fatal error, and each wraps it in a SystemError."""
+    cause: BaseException | None = exception
+    while isinstance(cause, SystemError):
+        cause = cause.__cause__
+    if not isinstance(cause, KafkaException):
+        raise exception
+    return cast(KafkaError, cause.args[0])
+
+
+def _in_background(call: Callable[[], T], name: str) -> Future[T]:
+    """On a thread that does not keep the process from exiting."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(call())
+        except Exception as error:
+            future.set_exception(error)
+
+    Thread(target=run, name=name, daemon=True).start()
+    return future
+
+
+class TransactionalProducer:
+    """One transactional id, and a client that is replaced whenever it breaks or needs another timeout."""
+
+    def __init__(self, connection: Connection, transactional_id: str, message_bytes: int) -> None:
+        self.id = transactional_id
+        self.throttle = Throttle()
+        self.holder: object = None
+        """Whose transaction is open."""
+        self.throttled_s = 0.0
+        self._config = producer_config(connection, message_bytes)
+        self._config |= {"transactional.id": transactional_id, "throttle_cb": self._on_throttle}
+        self._began_at = 0.0
+        self._start()
+
+    @property
+    def client(self) -> Producer:
+        return self._starting.result()
+
+    @property
+    def patience_s(self) -> float:
+        """For each call. A transaction has timed out on the broker by then."""
+        return min(max(self._timeout_s, 10), 90) + 5
+
+    def begin(self, holder: object) -> None:
+        if self.holder is not None:
+            self.abort()
+        if self._timeout_s != self._wanted_timeout_s:
+            self._start()
+        client = self.client
+        self.holder, self._began_at = holder, time.monotonic()
+        client.begin_transaction()
+
+    def send_offsets(self, positions: list[TopicPartition], fence: Any) -> None:
+        """Raises `TimeoutError`: if the coordinator goes away meanwhile, the client may never return.
+
+        librdkafka's search for a coordinator never expires, and resumes only when a connection changes state.
+        """
+        send = partial(self.client.send_offsets_to_transaction, positions, fence, self.patience_s)
+        try:
+            _in_background(send, f"offsets {self.id}").result(max(5.0, self._timeout_s / 2))
+        except TimeoutError:
+            # The stuck client is left to its thread. Its successor fences it and aborts its transaction.
+            self._give_up()
+            self._start()
+            raise
+
+    def commit(self) -> None:
+        self.client.commit_transaction(self.patience_s)
+        self.holder = None
+
+    def abort(self) -> None:
+        """Whatever state the client is in. A new one with the same id settles what the old one left."""
+        if was_open := self.holder is not None:
+            self._give_up()
+        if not self._starting.done():
+            return
+        try:
+            client = self.client
+            if was_open:
+                client.abort_transaction(5.0)
+        except (KafkaException, SystemError) as exception:
+            log.debug("replacing the producer %s: %s", self.id, error_in(exception))
+            self._start()
+
+    def poll(self) -> None:
+        """An idle client's logs and errors would pile up. A fatal error is met again by the next `begin`."""
+        if self._starting.done() and self._starting.exception() is None:
+            with suppress(KafkaException, SystemError):
+                self.client.poll(0)
+
+    @property
+    def _wanted_timeout_s(self) -> float:
+        return int(self._config[_TIMEOUT]) / 1000 if _TIMEOUT in self._config else self.throttle.timeout_s
+
+    def _give_up(self) -> None:
+        self.holder = None
+        if time.monotonic() - self._began_at > self._timeout_s / 2:
+            self.throttle.outlasted(self._timeout_s)
+
+    def _start(self) -> None:
+        """In the background, as it takes up to a second, which scan can spend reading."""
+        self._timeout_s = self._wanted_timeout_s
+        config = self._config | {_TIMEOUT: round(self._timeout_s * 1000)}
+
+        def start() -> Producer:
+            client = Producer(config)
+            client.init_transactions(_START_S)
+            return client
+
+        self._starting = _in_background(start, f"start {self.id}")
+
+    def _on_throttle(self, event: ThrottleEvent) -> None:
+        if event.throttle_time and not self.throttle.within(600):
+            log.warning(
+                "the brokers are throttling this replica's writes, so snapshots will be late. "
+                "Raise its quota, or write less with a longer --interval or with --refresh."
+            )
+        self.throttled_s += self.throttle.note(event.throttle_time)
