@@ -1,0 +1,58 @@
+"""What a replica holds of its machine, and whether that grows."""
+
+import re
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+
+from tests.support.process import Replica
+
+MIB = 1 << 20
+
+
+class Usage(NamedTuple):
+    memory_mib: float
+    files: float
+    threads: float
+    store_mib: float
+    series: float
+
+
+LIMITS = Usage(memory_mib=1.5, files=2, threads=1, store_mib=1, series=4)
+"""The growth that is still noise, however long the run."""
+
+
+def usage(replica: Replica) -> Usage:
+    """Linux only. Memory is what the process has allocated, and not the pages of its libraries."""
+    process = Path(f"/proc/{replica.process.pid}")
+    store_bytes = replica.metric("store_bytes")
+    status = dict(re.findall(r"(\w+):\s+(\d+)", (process / "status").read_text()))
+    return Usage(
+        memory_mib=int(status["RssAnon"]) / 1024,
+        files=len(list((process / "fd").iterdir())),
+        threads=int(status["Threads"]),
+        store_mib=store_bytes / MIB,
+        series=sum(not line.startswith("#") for line in replica.get("/metrics")[1].splitlines()),
+    )
+
+
+def ends(samples: list[Usage]) -> tuple[Usage, Usage]:
+    """The medians of the first and the last tenth, so that no passing peak decides."""
+    count = max(3, len(samples) // 10)
+    first, last = (
+        Usage(*map(median, zip(*part, strict=True))) for part in (samples[:count], samples[-count:])
+    )
+    return first, last
+
+
+def growing(samples: list[Usage]) -> list[str]:
+    measures = zip(Usage._fields, *ends(samples), LIMITS, strict=True)
+    return [name for name, first, last, limit in measures if last - first > limit]
+
+
+def report(samples: list[Usage]) -> str:
+    lines = [f"{'':12}{'first':>9}{'last':>9}{'growth':>9}{'limit':>9}{'peak':>9}"]
+    peaks = map(max, zip(*samples, strict=True))
+    for name, first, last, limit, peak in zip(Usage._fields, *ends(samples), LIMITS, peaks, strict=True):
+        lines.append(f"{name:12}{first:9.2f}{last:9.2f}{last - first:+9.2f}{limit:9.2f}{peak:9.2f}")
+    return "\n".join(lines)
