@@ -1,3 +1,6 @@
+import json
+from base64 import b64encode
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -8,6 +11,8 @@ from kreservoir.core.privacy.masks import Masks
 from kreservoir.core.privacy.selector import Selector
 from kreservoir.core.sampler.definition import Definition
 from tests.support import documents, oracle
+from tests.support.masking import hashed, masking
+from tests.support.messages import message, shown
 
 
 def apply(texts, key=None, value=None, headers=None):
@@ -83,3 +88,119 @@ _paths = st.lists(st.sampled_from(["a", "a", "b", "é", 0, EVERY]), min_size=1, 
 def test_editing_the_text_equals_editing_the_tree(payload, paths):
     masked = apply(" ".join(str(Selector("value", path)) for path in paths), value=payload)[1]
     assert oracle.parse_json(masked) == redacted(oracle.parse_json(payload), paths)
+
+
+EMAIL = "a@example.com"
+ROW = {"id": 1, "email": EMAIL}
+
+
+@pytest.mark.parametrize(
+    ("source", "record"),
+    [
+        ("value:email", {"Email": EMAIL}),
+        ("value:straße", {"STRASSE": EMAIL}),
+        ("value:email", [ROW]),
+        ("value:email", message(json.dumps(ROW))),
+        ("value:email", message(json.dumps(json.dumps(ROW)))),
+        ("value:email", {"schema": {"type": "struct"}, "payload": ROW}),
+        ("value:email", message(ROW, key=EMAIL.encode())),
+        ("value:email", message(ROW, key=b'{"to":"mailto:a@example.com"}', headers=[("h", EMAIL.encode())])),
+        ("value:users.email", {"users": [ROW, [ROW]]}),
+        ("value:users.*.email", {"users": {"7": ROW}}),
+        (
+            "header:authorization",
+            message(ROW["id"], headers=[("Authorization", b"Bearer " + EMAIL.encode())]),
+        ),
+        ("value:after.email", {"before": ROW, "after": None, "op": "d"}),
+        ("value:after.email", {"schema": None, "payload": {"before": ROW, "after": ROW}}),
+        ("value:..email", {"a": [{"b": json.dumps({"c": ROW})}]}),
+        ("value:..email", {"body": json.dumps(ROW)[:-1]}),
+    ],
+)
+def test_a_redacted_field_is_found_however_it_is_wrapped(source, record):
+    assert EMAIL in str(shown(masking(), record))
+    masked = shown(masking(redact=(source,)), record)
+    assert EMAIL not in str(masked)
+    assert "[redacted]" in str(masked)
+
+
+def test_json_in_a_string_stays_json_in_a_string():
+    value = shown(masking(redact=("value:..email",)), {"body": json.dumps(ROW), "note": "an email"})["value"]
+    assert (json.loads(value["body"]), value["note"]) == ({"id": 1, "email": "[redacted]"}, "an email")
+
+
+def test_documents_nested_in_strings_without_end_are_redacted_whole():
+    value = json.dumps(ROW)
+    for _ in range(12):
+        value = "[" * 99 + json.dumps(value).replace("\\\\", "\\u005c").replace('\\"', "\\u0022") + "]" * 99
+    assert "example" not in str(shown(masking(limit=1 << 20, redact=("value:..email",)), value.encode()))
+
+
+def test_a_short_value_is_not_taken_for_a_copy():
+    assert shown(masking(redact=("value:age",)), message({"age": 42}, key=b"42"))["key"] == "42"
+
+
+def test_patterns_reach_every_text_and_leave_numbers_alone():
+    value = b'{"a\\u0040example.com":["to a@example.com",12345,4111111111111111],'
+    value += b'"s":"\\"a\\\\u0040example.com\\""}'
+    record = message(value, b"12345", [(EMAIL, b"\xff " + EMAIL.encode())])
+    masked = shown(masking(redact_pattern=("email", "card", r"\d{5}")), record)
+    assert masked["value"] == {"[redacted]": ["to [redacted]", 12345, "[redacted]"], "s": '"[redacted]"'}
+    assert masked["key"] == "[redacted]"
+    assert masked["headers"] == [["[redacted]", b64encode(b"\xff [redacted]").decode(), "base64"]]
+
+
+def test_patterns_mask_plain_text_and_withhold_nothing():
+    masked = shown(masking(redact_pattern=("email",)), b"login by a@example.com failed")
+    assert (masked["value"], "withheld" in masked) == ("login by [redacted] failed", False)
+
+
+@pytest.mark.parametrize(
+    ("keep", "before", "after"),
+    [
+        ("value:id", ROW, {"id": 1}),
+        ("value:id", {"email": EMAIL}, {}),
+        ("value:id", [ROW, EMAIL], [{"id": 1}, None]),
+        ("value:id", EMAIL, "[redacted]"),
+        ("value:a.id value:b", {"a": EMAIL, "b": [ROW], "c": ROW}, {"b": [ROW]}),
+        ("value:a[1]", {"a": [0, 1, 2]}, {"a": [None, 1, None]}),
+        ("value:..id", {"a": {"b": json.dumps(ROW)}, "c": {"d": 1}}, {"a": {"b": '{"id": 1}'}}),
+        ("value:id", {"schema": {"a": 1}, "payload": ROW}, {"schema": None, "payload": {"id": 1}}),
+        ("value:after.id", {"before": ROW, "after": ROW}, {"after": {"id": 1}}),
+        ("header:h", ROW, {}),
+        ("value", ROW, ROW),
+    ],
+)
+def test_keep_drops_every_other_field(keep, before, after):
+    assert shown(masking(keep=tuple(keep.split())), before)["value"] == after
+
+
+def test_keep_drops_other_headers_and_a_key_that_is_not_the_reservoirs():
+    record = message(ROW, b"key", [("Trace", b"1"), ("other", b"2")])
+    kept = shown(masking(keep=("header:trace",)), record)
+    assert (kept["key"], kept["headers"]) == ("key", [["Trace", "1"]])
+    assert shown(masking(keep=("value:id",), key_by=()), record)["key"] is None
+    assert shown(masking(keep=("key",), key_by=()), record)["key"] == "key"
+
+
+def test_equal_values_get_equal_hashes_wherever_they_are():
+    reader = masking(hash=("value:id", "value:ids", "value:none", "header:h", "key"))
+    record = message({"id": 42, "ids": ["42", "é"], "none": None}, b"42", [("h", b"42")])
+    masked, same = shown(reader, record), hashed("42")
+    assert masked["value"] == {"id": same, "ids": [same, hashed("é")], "none": None}
+    assert (masked["key"], masked["headers"]) == (same, [["h", same]])
+
+
+def test_the_copy_of_a_hashed_field_is_hashed():
+    assert shown(masking(hash=("value:email",)), message(ROW, EMAIL.encode()))["key"] == hashed(EMAIL)
+
+
+def test_a_value_that_only_looks_like_a_hash_is_hashed():
+    imitation = "hash:" + "0" * 32
+    assert shown(masking(hash=("value:a",)), {"a": imitation})["value"] == {"a": hashed(imitation)}
+
+
+@pytest.mark.parametrize("flag", ["redact", "keep", "hash"])
+def test_a_payload_that_cannot_be_parsed_is_withheld_if_a_part_of_it_is_named(flag):
+    masked = shown(masking(**{flag: ("value:id",)}), b'{"id": "a@example.com", ')
+    assert (masked["value"], masked["withheld"]) == (None, True)

@@ -28,3 +28,32 @@ def test_their_harmless_neighbours_are_allowed():
     registry = {"seed": "s", "schema_registry": True, "weight_by": "bytes", "key_by": ("value:user.id",)}
     redaction.check(Definition(redact=("key", "value:user.email"), where=("key=a",), **registry))
     redaction.check(Definition(redact=("header:h",), **registry), records_topic=True)
+
+
+@pytest.mark.parametrize(
+    ("settings", "remedy"),
+    [
+        ({"keep": ("value:a",), "redact": ("value:A",)}, "Leave out the --keep"),
+        ({"keep": ("value:a.b",), "redact": ("value:a",)}, "Leave out the --keep"),
+        ({"redact_pattern": ("(",)}, "RE2"),
+        ({"hash": ("value:a",)}, "set KRESERVOIR_HASH_SECRET"),
+        ({"redact": ("value:..id",), "key_by": ("value:user.id",)}, "Use --hash value:user.id"),
+        ({"hash": ("key:id",), "hash_fingerprint": "1"}, "Use --hash key"),
+        ({"hash": ("value:t",), "hash_fingerprint": "1", "time_by": "value:t"}, "source for --time-by"),
+        ({"redact_pattern": ("email",), "schema_registry": True}, "Leave out --records-topic"),
+    ],
+)
+def test_masks_that_cannot_work_are_refused_with_the_remedy(settings, remedy):
+    with pytest.raises(BadSettings, match=remedy):
+        redaction.check(Definition(seed="s", **settings), records_topic=True)
+
+
+def test_a_hashed_key_and_a_redaction_within_what_is_kept_are_allowed(caplog):
+    redaction.check(Definition(seed="s", hash=("key",), hash_fingerprint="1", keep=("value:a",)))
+    redaction.check(Definition(seed="s", keep=("value:a",), redact=("value:a.b", "value:..c")))
+    assert caplog.messages == []
+
+
+def test_an_overlap_that_only_generous_matching_sees_is_a_warning(caplog):
+    redaction.check(Definition(seed="s", redact=("value:Email",), key_by=("value:email",)))
+    assert "overlaps --key-by value:email" in caplog.text

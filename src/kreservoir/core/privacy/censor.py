@@ -68,6 +68,14 @@ class Censor:
             definition.keep and not any(Selector.parse(text).covers(place) for text in keep)
         )
 
+    def cannot_find(self, text: str) -> bool:
+        """Whether masks have taken what `SOURCE=VALUE` names out of the stored records."""
+        place, value = parse(text)
+        is_hashed = any(Selector.parse(it).covers(place) for it in self._definition.hash)
+        return self.is_blind_to(self.record_order(text)) or (
+            not is_hashed and self.masks.text(value) != value
+        )
+
     def forgets(self, key: Key) -> bool:
         """`key` is a reservoir's, as it is stored."""
         return self._orders.name_key(key)
@@ -76,11 +84,7 @@ class Censor:
         """A consumed record: mask, then cut."""
         if self._orders.name_record(decoded):
             return _erased(raw.timestamp)
-        body, original = self._encode(raw, decoded, len(raw.value or b""), withheld=False)
-        # What the masks or the cut have left may match too, and a later sweep would say so.
-        if self._orders.on_records and self._is_ordered(record.shown(body)):
-            return _erased(raw.timestamp)
-        return body, original
+        return self._settled(self._encode(raw, decoded, withheld=False))
 
     def stored(self, candidate: Packed) -> Packed:
         """A candidate that was encoded under older masks and orders. The same object if nothing changes."""
@@ -100,7 +104,7 @@ class Censor:
         body = self._revise(text[start:stop], None)[0]
         return text if body == text[start:stop] else text[:start] + body + text[stop:]
 
-    def _encode(self, raw: Content, decoded: Content, value_bytes: int, *, withheld: bool) -> Encoded:
+    def _encode(self, raw: Content, decoded: Content, *, withheld: bool) -> Encoded:
         shown, unreadable, _ = self.masks.apply(decoded) if self.masks.active else (decoded, False, None)
         withheld |= unreadable
         # What `--records-topic` would write. A decoded payload goes there as it came, unless it has a secret.
@@ -109,7 +113,7 @@ class Censor:
 
         body = record.encode(shown, self._limit, withheld=withheld) if exact.size <= self._limit else None
         if body is None:
-            return record.encode_cut(shown, self._limit, value_bytes, withheld=withheld), None
+            return record.encode_cut(shown, self._limit, len(raw.value or b""), withheld=withheld), None
         return body, record.original(exact, body) if self._definition.window_ms and not withheld else None
 
     def _revise(self, body: bytes, original: bytes | None) -> Encoded:
@@ -118,7 +122,7 @@ class Censor:
         if self._is_ordered(shown):
             return _erased(content.timestamp)
         if shown.value_bytes is not None:
-            return self._revise_cut(body, shown), None
+            return self._settled((self._revise_cut(body, shown), None))
 
         raw = (original and record.restore(body, original)) or content
         if raw.key == content.key and record.on_one_line(raw.value or b"") == content.value:
@@ -127,7 +131,7 @@ class Censor:
         masked = self.masks.apply(content)
         if hides_nothing and masked.content == content and (shown.withheld or not masked.withheld):
             return body, original
-        return self._encode(raw, content, len(raw.value or b""), withheld=shown.withheld)
+        return self._settled(self._encode(raw, content, withheld=shown.withheld))
 
     def _revise_cut(self, body: bytes, shown: record.Shown) -> bytes:
         """Its value is judged as far as it goes, and withheld if a mask has anything to do there."""
@@ -139,6 +143,12 @@ class Censor:
         withheld = withheld or shown.withheld or masked.value != whole.value
         masked = masked._replace(value=None if withheld else content.value)
         return record.encode_cut(masked, self._limit, shown.value_bytes or 0, withheld=withheld)
+
+    def _settled(self, encoded: Encoded) -> Encoded:
+        """What the masks or the cut have left may fall under an order, and the next sweep would say so."""
+        if self._orders.on_records and self._is_ordered(shown := record.shown(encoded[0])):
+            return _erased(shown.content.timestamp)
+        return encoded
 
     def _is_ordered(self, shown: record.Shown) -> bool:
         if not self._orders.on_records:

@@ -1,7 +1,9 @@
 """A reservoir's key under `--hash`: each of its sources that a hash covers is replaced by that hash."""
 
 from base64 import b64decode
+from collections.abc import Collection
 from contextlib import suppress
+from itertools import product
 
 import msgspec
 
@@ -11,6 +13,7 @@ from kreservoir.core.privacy.hashing import Hasher
 from kreservoir.core.privacy.selector import Selector
 from kreservoir.core.sampler.definition import Definition
 
+_MAX_SOURCES = 10
 _parts = msgspec.json.Decoder(list[str | None]).decode
 
 
@@ -40,3 +43,17 @@ def _bytes(part: str) -> bytes:
         with suppress(ValueError):
             return b64decode(part.removeprefix("base64:"), validate=True)
     return part.encode()
+
+
+def spellings(plain: Collection[Key], secret: str | None) -> frozenset[Key]:
+    """Every way that these keys may be stored, for a reader who does not know which sources are hashed."""
+    found = set(plain)
+    if secret:
+        hasher = Hasher(secret)
+        for key in filter(None, plain):
+            found.add(hasher(key))
+            with suppress(ValueError):
+                if 1 < (sources := len(_parts(key))) <= _MAX_SOURCES:
+                    choices = product((False, True), repeat=sources)
+                    found.update(hashed_key(key, list(hashed), hasher) for hashed in choices)
+    return frozenset(found)

@@ -79,8 +79,8 @@ class Masks:
         except _UnreadableError:
             key, value, withheld = None, None, True
         if hidden:
-            key = self._without_copies(key, hidden)
-            headers = headers and [(name, self._without_copies(data, hidden)) for name, data in headers]
+            key = self.without_copies(key, hidden)
+            headers = headers and [(name, self.without_copies(data, hidden)) for name, data in headers]
         return Masked(Content(key, value, headers, timestamp), withheld, hidden)
 
     def text(self, data: bytes) -> bytes:
@@ -167,7 +167,7 @@ class Masks:
         hidden.setdefault(value, mask)
         return mask
 
-    def _without_copies(self, data: bytes | None, hidden: Hidden) -> bytes | None:
+    def without_copies(self, data: bytes | None, hidden: Hidden) -> bytes | None:
         """A key or a header often repeats a field."""
         if data is None or len(data) < _MIN_COPY_BYTES or (self._hasher and self._hasher.made(data)):
             return data

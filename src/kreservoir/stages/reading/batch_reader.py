@@ -1,19 +1,17 @@
 """All that scan learns from inside records: columns for a whole batch, and bodies for its few candidates."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.consumed import Decoder, decoded, headers_of, readable_key
-from kreservoir.core.fields.source import Source
 from kreservoir.core.formats import record
 from kreservoir.core.formats.record import Content
 from kreservoir.core.log import Batch, Key, Record
-from kreservoir.core.privacy.censor import Censor
+from kreservoir.core.privacy.censor import Censor, Encoded
 from kreservoir.core.privacy.orders import Order
+from kreservoir.core.privacy.trial import Trial
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.stages.reading.column_reader import ColumnReader, Columns
 
@@ -34,28 +32,42 @@ class BatchReader:
         orders: Sequence[Order] = (),
         salt: str = "",
     ) -> None:
+        self._definition = definition
         self._max_record_bytes = max_record_bytes
         self._decoder = decoder
         self._secret = secret
         self.censor = Censor(definition, secret, orders, salt, max_record_bytes)
-        self._columns = ColumnReader(definition, decoder, _plain_sources(definition.redact))
+        self.trial = Trial(definition, self.censor.masks)
+        self.column_reader = ColumnReader(definition, decoder, ())
         self._stored_keys: dict[Key, Key] = {}
         """Of keys that are not forgotten."""
 
     def under(self, definition: Definition, orders: Sequence[Order], salt: str) -> "BatchReader":
         """A reader like this one, for other masks and orders."""
-        return BatchReader(definition, self._max_record_bytes, self._decoder, self._secret, orders, salt)
+        other = BatchReader(definition, self._max_record_bytes, self._decoder, self._secret, orders, salt)
+        if definition == self._definition:  # What has been warned of is not warned of again.
+            other.trial, other.column_reader = self.trial, self.column_reader
+        else:
+            other.trial.holds_nothing, other.trial.misses = self.trial.holds_nothing, self.trial.misses
+        return other
+
+    def try_masks(self, batch: Batch) -> None:
+        """Raises `BadSettings` as `Trial.holds_nothing` says."""
+        if self.trial.open and batch.records:
+            self.trial.observe(self._contents(consumed)[1] for consumed in batch.records)
 
     def columns(self, batch: Batch) -> Columns:
         """Its keys are hashed if `--hash` says so, and records of forgotten keys are skipped."""
-        columns = self._columns.read(batch)
+        self.try_masks(batch)
+        columns = self.column_reader.read(batch)
         if self.censor.hashes_keys or self.censor.forgets_keys:
             return self._with_stored_keys(columns)
         return columns
 
     def finish(self) -> None:
         """The input has ended: give the warnings that were waiting for more records."""
-        self._columns.finish()
+        self.column_reader.finish()
+        self.trial.conclude()
 
     def encode(self, records: Sequence[Record]) -> tuple[list[bytes], list[bytes | None] | None]:
         """Each record's `Candidate.body`, and its `Candidate.original` unless none of them needs one."""
@@ -64,14 +76,16 @@ class BatchReader:
             bodies = record.plain_bodies(records, self._max_record_bytes)
             if all(bodies):
                 return bodies, None  # type: ignore[return-value]
-        pairs = [
-            (body, None) if body else self.censor.encode(*self.contents(it))
-            for body, it in zip(bodies, records, strict=True)
-        ]
+        pairs = [(body, None) if body else self._encode(it) for body, it in zip(bodies, records, strict=True)]
         originals = [original for _, original in pairs]
         return [body for body, _ in pairs], originals if any(originals) else None
 
-    def contents(self, consumed: Record) -> tuple[Content, Content]:
+    def _encode(self, consumed: Record) -> Encoded:
+        raw, decoded = self._contents(consumed)
+        self.trial.watch(decoded)
+        return self.censor.encode(raw, decoded)
+
+    def _contents(self, consumed: Record) -> tuple[Content, Content]:
         """A record as it came, and decoded. Masks and orders see the second, and nothing else is shown."""
         raw = Content(consumed.key(), consumed.value(), headers_of(consumed), consumed.timestamp()[1])
         if self._decoder is None:
@@ -101,11 +115,3 @@ class BatchReader:
             if censor.hashes_keys
             else columns
         )
-
-
-def _plain_sources(texts: Sequence[str]) -> list[Source]:
-    sources = []
-    for text in texts:
-        with suppress(BadSettings):
-            sources.append(Source.parse(text, wildcards=True))
-    return sources

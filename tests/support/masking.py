@@ -1,0 +1,29 @@
+"""Readers and censors with a hash secret."""
+
+import hmac
+
+from kreservoir.core.privacy.hashing import fingerprint
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.stages.reading.batch_reader import BatchReader
+
+SECRET = "a secret for tests"
+
+
+def defined(**settings) -> Definition:
+    return Definition(
+        seed="s", hash_fingerprint=fingerprint(SECRET) if "hash" in settings else None, **settings
+    )
+
+
+def masking(*orders, keys=(), limit=1024, secret=SECRET, **settings) -> BatchReader:
+    """Under the orders to forget these records and these reservoirs' keys."""
+    definition = defined(**settings)
+    reader = BatchReader(definition, limit, None, secret).under(definition, (), "salt")
+    given = [*map(reader.censor.record_order, orders), *(reader.censor.key_order([key]) for key in keys)]
+    return reader.under(definition, given, "salt")
+
+
+def hashed(text: str) -> str:
+    """As docs/privacy.md defines it."""
+    head = "hash:" + hmac.new(SECRET.encode(), text.encode(), "sha256").hexdigest()[:24]
+    return head + hmac.new(SECRET.encode(), head.encode(), "sha256").hexdigest()[:8]
