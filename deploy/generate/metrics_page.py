@@ -12,7 +12,7 @@ PAGE = """\
 # Metrics and health
 
 `kreservoir run` serves three paths on `--listen` (`127.0.0.1:9464` by default). They have no
-authentication and change nothing.
+authentication and change nothing. If that default is taken, the replica warns and serves none of them.
 
 | path | answers 200 when | does not depend on |
 | --- | --- | --- |
@@ -25,8 +25,8 @@ Otherwise the answer is 503, with a reason on each line.
 ## Metrics
 
 Each name starts with `{prefix}_`. A replica reports its own share, so sum over replicas. Every series
-exists from start-up, except those of a partition (while it is assigned), of a topic that a regular
-expression has yet to match, and of top keys.
+exists from start-up, except those of a partition (while it is assigned), of a topic (while a regular
+expression matches it), and of top keys.
 
 | name | type | labels | meaning |
 | --- | --- | --- | --- |

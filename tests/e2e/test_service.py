@@ -86,7 +86,12 @@ def test_a_replica_reports_health_and_metrics_and_logs_json(sampler):
     sampler.wait_for_metric("snapshots_published_total", sum(map(len, history.values())))
     wait_for(lambda: replica.metric("consumer_lag_records", topic=sampler.topic) == 0, "no lag")
     assert "tenant-" not in replica.get("/metrics")[1]
+    for topic in (sampler.output, f"{sampler.name}.state", f"{sampler.name}.shuffle"):
+        assert replica.metric("written_bytes_total", topic=topic) > 0
+    written = sum(len(each.key) + len(each.value) for each in sampler.kafka.read(sampler.output))
+    sampler.wait_for_metric("written_bytes_total", written, topic=sampler.output)
     replica.stop()
+    assert replica.log.count(f"caught up. Snapshots go to the topic {sampler.output}.") == 1
     assert {type(json.loads(line)) for line in replica.log.splitlines()} == {dict}
     assert "tenant-" not in replica.log
 

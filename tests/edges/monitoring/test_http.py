@@ -97,3 +97,13 @@ def test_silent_and_garbled_clients_block_nothing_and_print_nothing(capfd):
         assert get(monitor, "/healthz")[0] == 200
     silent.close()
     assert capfd.readouterr().err == ""
+
+
+def test_a_busy_port_that_was_not_asked_for_is_only_warned_of(caplog):
+    with served(Stats()) as first, served(Stats(), port=first.address[1], required=False) as second:
+        second.tick()
+        assert get(first, "/healthz")[0] == 200
+
+    [warning] = [record.getMessage() for record in caplog.records if record.levelno == logging.WARNING]
+    assert f"127.0.0.1:{first.address[1]}" in warning
+    assert "--listen" in warning

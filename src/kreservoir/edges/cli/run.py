@@ -1,6 +1,7 @@
 """`kreservoir run`: the service."""
 
 import logging
+import shlex
 import signal
 import sys
 from contextlib import closing
@@ -9,10 +10,10 @@ from uuid import uuid4
 
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.cluster import KafkaCluster
-from kreservoir.edges.kafka.connection import connect
+from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
-from kreservoir.edges.monitoring.http import serve
+from kreservoir.edges.monitoring.progress import CatchUp
 from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.registration import find_inputs, register
 from kreservoir.stages.plan import Goal, Plan
@@ -28,7 +29,7 @@ def main(settings: Settings) -> int:
     stats, instance = Stats(), uuid4().hex[:16]
     connection, plan, host = settings.connection, settings.plan, settings.host
     reading = settings.payloads.reader(plan.definition)
-    with serve(host.listen, stats, interval_s=plan.interval_s, memory_bytes=host.memory_bytes) as monitor:
+    with lifecycle.monitored(host, plan, stats) as monitor:
         cluster = KafkaCluster(connect(connection))
         with closing(KafkaReader(connection, plan.names.scan_group, buffer_bytes=1 << 20)) as reader:
             positions, message_bytes = register(
@@ -40,10 +41,18 @@ def main(settings: Settings) -> int:
             ) as replica:
                 if plan.bounded:
                     replica.aim(patiently(lambda: _end_of_input(plan, cluster)))
-                lifecycle.drive(replica, monitor.tick)
+                with closing(CatchUp(stats, _destination(connection, plan))) as progress:
+                    lifecycle.drive(replica, [monitor.tick, progress.tick])
+                    if replica.done:
+                        progress.finish()
     reading.finish()
-    log.info("stopped after %d records and %d snapshots", stats.consumed.total(), stats.snapshots)
+    log.info("stopped after %d records and %d snapshots", stats.consumed_in_all, stats.snapshots)
     return 0
+
+
+def _destination(connection: Connection, plan: Plan) -> str:
+    show = shlex.join(["kreservoir", "show", "-b", connection.bootstrap, "--name", plan.names.sampler])
+    return f"Snapshots go to the topic {plan.names.output}. See them with `{show}`."
 
 
 def _end_of_input(plan: Plan, cluster: KafkaCluster) -> Goal:

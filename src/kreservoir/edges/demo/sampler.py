@@ -13,7 +13,6 @@ from kreservoir.edges.demo.feed import Feed
 from kreservoir.edges.demo.flow_control import FlowControl
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.monitoring.http import Monitor, serve
 from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.lifecycle import Host
 from kreservoir.edges.service.payloads import Payloads
@@ -63,7 +62,7 @@ class Sampler:
         connection, plan, feed, instance = self._connection, self._plan, self.feed, uuid4().hex[:16]
         names, reading = plan.names, self._payloads.reader(plan.definition)
         with ExitStack() as stack:
-            monitor = self._serve(stack)
+            monitor = stack.enter_context(lifecycle.monitored(self._host, plan, self.stats))
             cluster = broker.EmbeddedCluster(connect(connection), self._partitions)
             reader = KafkaReader(connection, names.scan_group, buffer_bytes=1 << 20)
             positions = Positions(names.positions, stack.enter_context(closing(reader)))
@@ -85,26 +84,12 @@ class Sampler:
             )
 
             def step() -> None:
-                if monitor:
-                    monitor.tick()
                 if (not feed.flowing() or self.interrupted.is_set()) and self.end is None:
                     self.end = max(feed.sent, feed.read)
                     replica.aim(Goal({feed.partition: self.end}, end_of_time=True))
                 each_step()
 
-            lifecycle.drive(replica, step, self.interrupted)
+            lifecycle.drive(replica, [monitor.tick, step], self.interrupted)
         reading.finish()
         if (counted := self.stats.consumed.total()) != self.end:
             raise Failure(f"{self.end} records were sent, but {counted} were counted, which is a bug")
-
-    def _serve(self, stack: ExitStack) -> Monitor | None:
-        """A demo goes on without metrics if the usual port is taken, but not if one was asked for."""
-        host, interval_s = self._host, self._plan.interval_s
-        try:
-            return stack.enter_context(
-                serve(host.listen, self.stats, interval_s=interval_s, memory_bytes=host.memory_bytes)
-            )
-        except Failure:
-            if host.must_listen:
-                raise
-            return None

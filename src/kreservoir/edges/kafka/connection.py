@@ -14,15 +14,19 @@ from kreservoir.core.errors import BadSettings, Failure
 from kreservoir.edges.kafka.client_config import msk
 from kreservoir.edges.kafka.client_config.properties import MSK_IAM, Role, applies
 from kreservoir.edges.kafka.diagnosis import diagnose
-from kreservoir.edges.kafka.errors import login_may_pass, refused_login
+from kreservoir.edges.kafka.errors import login_may_pass, login_throttled, refused_login
 from kreservoir.edges.monitoring.logs import CLIENT_LOGGER
 
 __all__ = ["Connection", "Role", "connect"]
+
+log = logging.getLogger(__name__)
 
 SILENCE_SECONDS = 15
 """How long to wait for brokers that neither answer nor refuse."""
 REFUSAL_SECONDS = 5
 """How long to keep trying brokers that refuse: one that was started with us may only need a moment."""
+THROTTLED_SECONDS = 90
+"""How long to keep trying brokers that have more logins than they will take."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +48,7 @@ class Connection:
             "logger": logging.getLogger(CLIENT_LOGGER),
             "log.thread.name": False,
             **(defaults or {}),
+            **self._login_backoff(),
             **{name: value for name, value in self.properties.items() if applies(name, role)},
             "bootstrap.servers": self.bootstrap,
         }
@@ -51,6 +56,12 @@ class Connection:
             config["sasl.mechanism"] = "OAUTHBEARER"
             config["oauth_cb"] = msk.token_source(self.bootstrap, self.properties)
         return config
+
+    def _login_backoff(self) -> dict[str, int]:
+        """Where logins are rationed, clients that retry quickly keep each other out."""
+        mechanism = self.properties.get("sasl.mechanism")
+        first_ms = 1000 if mechanism == MSK_IAM else 100  # AWS asks for a second.
+        return {"reconnect.backoff.ms": first_ms, "reconnect.backoff.max.ms": 5000} if mechanism else {}
 
 
 class _Complaints:
@@ -72,7 +83,8 @@ class _Complaints:
 def connect(connection: Connection) -> AdminClient:
     """An admin client, as soon as a broker has answered at the address that it advertises.
 
-    Raises `Failure` within 30 s, naming the likely cause, or `BadSettings` if no client can be made.
+    Raises `Failure` within 30 s (unless logins are throttled), naming the likely cause, or `BadSettings` if
+    no client can be made.
     """
     errors: deque[KafkaError] = deque(maxlen=50)
     heard = _Complaints()
@@ -84,6 +96,7 @@ def connect(connection: Connection) -> AdminClient:
     started = time.monotonic()
     admin = _admin(config)
     advertised: list[str] = []
+    throttled = False
     while True:
         # Short tries at first, to report a refused login at once; longer ones later, for a slow link.
         timeout = min(0.5 + (time.monotonic() - started) / 2, 4)
@@ -100,7 +113,11 @@ def connect(connection: Connection) -> AdminClient:
             if error.code() == KafkaError._AUTHENTICATION and not login_may_pass(error):
                 raise refused_login(error, f"connecting to {connection.bootstrap}")
         causes = [it.str() for it in errors if it.code() != KafkaError._ALL_BROKERS_DOWN] + [*heard.failures]
-        if time.monotonic() - started > (REFUSAL_SECONDS if causes else SILENCE_SECONDS):
+        if not throttled and any(map(login_throttled, causes)):
+            throttled = True
+            log.warning("the brokers are limiting the rate of logins, so this waits and tries again")
+        patience_s = THROTTLED_SECONDS if throttled else REFUSAL_SECONDS if causes else SILENCE_SECONDS
+        if time.monotonic() - started > patience_s:
             protocol = str(config.get("security.protocol", "plaintext"))
             cause = diagnose(causes, protocol, advertised)
             raise Failure(f"cannot reach Kafka at {connection.bootstrap}: {cause}")

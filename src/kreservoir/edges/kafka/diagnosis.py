@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from kreservoir.edges.kafka.errors import login_throttled
+
 _CAUSES = {
     "Failed to acquire SASL OAUTHBEARER token": "no token could be had to log in with",
     "certificate verify failed": "the broker's certificate is not trusted, has expired, or is for another "
@@ -28,6 +30,11 @@ _HUNG_UP = {
 
 def diagnose(messages: Sequence[str], protocol: str, advertised: Sequence[str]) -> str:
     """`advertised` holds the brokers' own addresses, if the bootstrap address got as far as giving them."""
+    if throttled := next(filter(login_throttled, messages), None):
+        return (
+            "the brokers are limiting the rate of logins. Start fewer clients at once, "
+            f"or use larger brokers ({throttled})"
+        )
     cause = _cause(messages, protocol.lower())
     # The client may move on before it passes the addresses to us. It calls a broker HOST:PORT/ID only then.
     advertised = advertised or sorted(set(re.findall(r"([^\s/]+:[0-9]+)/[0-9]+: ", "\n".join(messages))))

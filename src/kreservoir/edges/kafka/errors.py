@@ -33,8 +33,12 @@ _OAUTH_REFUSAL = re.compile(r"invalid_(request|client|grant|scope)|unauthorized_
 
 _OFFSETS_REFUSED = re.compile(r"Failed to commit offsets to transaction .*?: ([\w.-]+)[(\[ ]")
 
+_THROTTLED = re.compile(r"too many (connect|request)|throttl|rate exceeded|rate limit", re.IGNORECASE)
+"""Amazon MSK says "Too many connects", under the same error code as for a wrong password."""
+
 _TOO_LARGE = "Raise the topic's max.message.bytes, or lower --max-record-bytes"
 _TOO_OLD = "kreservoir needs transactions and compacted topics, as in Apache Kafka 2.5 or later"
+_CODEC = "Try -X compression.type=gzip, the one codec of Azure Event Hubs, or -X compression.type=none"
 _BY_HAND = "Create the topic yourself, as the cluster's rules allow"
 
 _REMEDIES = {
@@ -47,9 +51,9 @@ _REMEDIES = {
     KafkaError.TOPIC_DELETION_DISABLED: "The brokers need delete.topic.enable=true",
     KafkaError.TOPIC_EXCEPTION: "Use another --name or topic name",
     KafkaError.UNSUPPORTED_VERSION: _TOO_OLD,
-    KafkaError.UNSUPPORTED_FOR_MESSAGE_FORMAT: _TOO_OLD,
+    KafkaError.UNSUPPORTED_FOR_MESSAGE_FORMAT: f"{_CODEC}. If neither helps: {_TOO_OLD}",
     KafkaError._UNSUPPORTED_FEATURE: _TOO_OLD,
-    KafkaError.UNSUPPORTED_COMPRESSION_TYPE: "Try -X compression.type=gzip, or none",
+    KafkaError.UNSUPPORTED_COMPRESSION_TYPE: _CODEC,
     KafkaError.INVALID_SESSION_TIMEOUT: "Set -X session.timeout.ms within the brokers' limits",
     KafkaError.INVALID_TRANSACTION_TIMEOUT: "Set -X transaction.timeout.ms below transaction.max.timeout.ms",
     KafkaError.INVALID_TIMESTAMP: "Check this host's clock, and the topic's message.timestamp.* limits",
@@ -71,6 +75,10 @@ def translate(error: KafkaError, doing: str, resource: str | None = None) -> Kre
         return _missing_acl(_DENIED[code], error, doing, resource)
     if code in _LOGIN and not login_may_pass(error):
         return refused_login(error, doing)
+    if code in _LOGIN and login_throttled(error.str()):
+        return TryAgain(
+            f"{doing} failed: the brokers are limiting the rate of logins ({error.str().strip()})"
+        )
     if code in _REMEDIES:
         return Failure(f"{doing} failed: {error.str().strip().rstrip('.')}. {_REMEDIES[code]}.")
     return TryAgain(f"{doing} failed: {error.str()}")
@@ -83,8 +91,14 @@ def refused_login(error: KafkaError, doing: str) -> Failure:
     )
 
 
+def login_throttled(message: str) -> bool:
+    return bool(_THROTTLED.search(message))
+
+
 def login_may_pass(error: KafkaError) -> bool:
     """A broker that stops during a login has not refused it, nor has a token endpoint that is down."""
+    if login_throttled(error.str()):
+        return True
     if "Failed to acquire SASL OAUTHBEARER token" in error.str():
         return not _OAUTH_REFUSAL.search(error.str())
     return any(

@@ -18,12 +18,14 @@ from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.log import Batch, Partition, Record, Run
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import translate
+from kreservoir.edges.kafka.fetch_wait import USUAL_MS, FetchWait
 
 log = logging.getLogger(__name__)
 
 _NOTHING = Batch()
 _STALL_S = 60.0
 _LOOKUP_S = 0.01
+_WAIT = "fetch.wait.max.ms"
 
 
 class KafkaReader:
@@ -32,25 +34,24 @@ class KafkaReader:
         tuning = {
             # The default second of sleep whenever the queue fills would cost most of the throughput.
             "fetch.queue.backoff.ms": 5,
-            "fetch.wait.max.ms": 100,
+            _WAIT: USUAL_MS,
             "fetch.error.backoff.ms": 100,
             "max.partition.fetch.bytes": 128 << 10,
             "fetch.max.bytes": 1 << 20,
             "queued.min.messages": 20_000,
             "queued.max.messages.kbytes": buffer_bytes >> 10,
         }
-        self._consumer = Consumer(
-            connection.config("consumer", tuning)
-            | {
-                "group.id": group,
-                "group.protocol": "classic",
-                "isolation.level": "read_committed",
-                "enable.auto.commit": False,
-                "enable.auto.offset.store": False,
-                "enable.partition.eof": True,
-                "auto.offset.reset": "error",
-            }
-        )
+        self._config: dict[str, Any] = connection.config("consumer", tuning) | {
+            "group.id": group,
+            "group.protocol": "classic",
+            "isolation.level": "read_committed",
+            "enable.auto.commit": False,
+            "enable.auto.offset.store": False,
+            "enable.partition.eof": True,
+            "auto.offset.reset": "error",
+        }
+        self._consumer = Consumer(self._config)
+        self._wait = FetchWait(int(self._config[_WAIT]))
         self._next: dict[Partition, int] = {}
         self._topics: set[str] = set()
 
@@ -59,44 +60,20 @@ class KafkaReader:
         if offsets:
             self._consumer.incremental_assign([TopicPartition(*at, offset) for at, offset in offsets.items()])
             self._next.update(offsets)
-        for topic in {partition.topic for partition in offsets} - self._topics:
-            self._topics.add(topic)
-            # Unasked, the client looks for a new topic's leaders only at its next tick, up to a second away.
-            # It is enough to have asked.
-            with suppress(KafkaException):
-                self._consumer.list_topics(topic, _LOOKUP_S)
+            self._wait.expect(offsets)
+            self._look_up_topics()
 
     def stop(self, partitions: Collection[Partition]) -> None:
         if started := [each for each in partitions if self._next.pop(each, None) is not None]:
             self._consumer.incremental_unassign([TopicPartition(*each) for each in started])
+            self._wait.excuse(started)
 
     def read(self, limit: int, wait_s: float) -> Batch:
         messages = self._consumer.consume(limit, wait_s)
-        if not messages:
-            return _NOTHING
-        ends: dict[Partition, int] = {}
-        refused: dict[Partition, int] = {}
-        if any(map(Message.error, messages)):
-            messages = [each for each in messages if not self._is_event(each, ends, refused)]
-
-        runs, offsets = [], np.arange(len(messages), dtype=np.int64)
-        for run in _runs(messages, one_topic=len(self._topics) == 1):
-            partition, start, stop = run
-            first, last = cast(int, messages[start].offset()), cast(int, messages[stop - 1].offset())
-            if first < self._next.get(partition, first + 1):
-                # The client promises this never happens, and counting the records twice would be silent.
-                raise Failure(f"the Kafka client delivered offset {first} of {partition} out of turn")
-            self._next[partition] = last + 1
-            if last - first == stop - 1 - start:
-                offsets[start:stop] += first - start
-            else:
-                offsets[start:stop] = [each.offset() or 0 for each in messages[start:stop]]
-            runs.append(run)
-        # Unlike records, a refusal outlives the start that caused it, and may have halted the next one.
-        stale = {each: self._next[each] for each, offset in refused.items() if offset < self._next[each]}
-        self.start(stale)
-        out_of_range = [each for each in refused if each not in stale]
-        return Batch(cast(list[Record], messages), offsets, runs, ends, out_of_range)
+        batch = self._batch_of(messages) if messages else _NOTHING
+        if len(messages) < limit:
+            self._adjust_wait()
+        return batch
 
     def read_spans(self, spans: Mapping[Partition, tuple[int, int]]) -> Generator[Batch, None, None]:
         """The offsets [from, to) of each partition, and no others. For a reader that reads nothing else."""
@@ -124,6 +101,67 @@ class KafkaReader:
 
     def close(self) -> None:
         self._consumer.close()
+
+    def _look_up_topics(self) -> None:
+        known, self._topics = self._topics, {partition.topic for partition in self._next}
+        for topic in self._topics - known:
+            # Unasked, the client looks for a new topic's leaders only at its next tick, up to a second away.
+            # It is enough to have asked.
+            with suppress(KafkaException):
+                self._consumer.list_topics(topic, _LOOKUP_S)
+
+    def _batch_of(self, messages: list[Message]) -> Batch:
+        ends: dict[Partition, int] = {}
+        refused: dict[Partition, int] = {}
+        if any(map(Message.error, messages)):
+            messages = [each for each in messages if not self._is_event(each, ends, refused)]
+
+        runs, offsets = [], np.arange(len(messages), dtype=np.int64)
+        for run in _runs(messages, one_topic=len(self._topics) == 1):
+            partition, start, stop = run
+            first, last = cast(int, messages[start].offset()), cast(int, messages[stop - 1].offset())
+            if first < self._next.get(partition, first + 1):
+                # The client promises this never happens, and counting the records twice would be silent.
+                raise Failure(f"the Kafka client delivered offset {first} of {partition} out of turn")
+            self._next[partition] = last + 1
+            if last - first == stop - 1 - start:
+                offsets[start:stop] += first - start
+            else:
+                offsets[start:stop] = [each.offset() or 0 for each in messages[start:stop]]
+            runs.append(run)
+        # Unlike records, a refusal outlives the start that caused it, and may have halted the next one.
+        stale = {each: self._next[each] for each, offset in refused.items() if offset < self._next[each]}
+        self.start(stale)
+        out_of_range = [each for each in refused if each not in stale]
+        self._wait.expect({run.partition for run in runs})
+        ended = {each: end for each, end in ends.items() if end >= self._next[each] and each not in stale}
+        self._next.update(ended)
+        self._wait.excuse([*ended, *out_of_range])
+        return Batch(cast(list[Record], messages), offsets, runs, ends, out_of_range)
+
+    def _adjust_wait(self) -> None:
+        if (silent := self._wait.overdue(time.monotonic())) and self._has_more(silent):
+            self._wait.lengthen()
+            log.info(
+                "%s has records but delivers none. Fetches now wait up to %d ms, as tiered storage may need",
+                silent,
+                self._wait.ms,
+            )
+        elif not (self._next and self._wait.shorten()):
+            return
+        # A client's settings are fixed, so it takes a new one.
+        self._consumer.close()
+        self._consumer = Consumer(self._config | {_WAIT: self._wait.ms})
+        offsets, self._next, self._topics = self._next, {}, set()
+        self.start(offsets)
+
+    def _has_more(self, partition: Partition) -> bool:
+        """Not if its leader is away, or if an open transaction is in the way: a longer wait mends neither."""
+        try:
+            span = self._consumer.get_watermark_offsets(TopicPartition(*partition), 1 + self._wait.ms / 1000)
+        except KafkaException:
+            return False
+        return span is not None and self._next[partition] < span[1]
 
     def _is_event(self, message: Message, ends: dict[Partition, int], refused: dict[Partition, int]) -> bool:
         if (error := message.error()) is None:

@@ -63,16 +63,13 @@ def serve(
     *,
     interval_s: float,
     memory_bytes: int,
+    required: bool = True,
     clock: Callable[[], float] = time.monotonic,
 ) -> Iterator[Monitor]:
-    """Serve until the block ends. Raises `Failure` if the address cannot be bound."""
-    try:
-        server = _Server(listen)
-    except OSError as error:
-        raise Failure(
-            f"Cannot serve metrics on {spell_address(listen)}: {error.strerror}. "
-            "Give --listen a free port on one of this machine's addresses; port 0 picks one."
-        ) from error
+    """Serve until the block ends. An address that cannot be bound is a `Failure` if it is `required`."""
+    if (server := _bind(listen, required)) is None:
+        yield Monitor(stats, listen, clock)
+        return
     server.metrics = registry_of(Replica(stats, interval_s, memory_bytes))
     server.monitor = Monitor(stats, server.socket.getsockname()[:2], clock)
     log.info("Serving /metrics, /healthz and /readyz on http://%s", spell_address(server.monitor.address))
@@ -86,6 +83,18 @@ def serve(
         finally:
             stop.close()
             thread.join()
+
+
+def _bind(listen: tuple[str, int], required: bool) -> "_Server | None":
+    try:
+        return _Server(listen)
+    except OSError as error:
+        problem = f"Cannot serve metrics on {spell_address(listen)}: {error.strerror}."
+        remedy = "Give --listen a free port on one of this machine's addresses; port 0 picks one."
+        if required:
+            raise Failure(f"{problem} {remedy}") from error
+        log.warning("%s Going on without them and the health checks. %s", problem, remedy)
+        return None
 
 
 class _Server(socketserver.ThreadingTCPServer):

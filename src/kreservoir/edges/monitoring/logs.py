@@ -4,6 +4,8 @@ import json
 import logging
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 
 from kreservoir.edges.text.escapes import printable
@@ -25,6 +27,18 @@ def configure(level: str = "info") -> None:
     sys.excepthook = lambda *error: logging.getLogger("kreservoir").critical(
         "stopped by an unexpected error, which is a bug in kreservoir", exc_info=error
     )
+
+
+@contextmanager
+def above_live_display() -> Iterator[None]:
+    """Log to what `sys.stderr` is now. A live display puts a stream there that writes above it."""
+    handlers = [each for each in logging.getLogger().handlers if type(each) is logging.StreamHandler]
+    streams = [handler.setStream(sys.stderr) for handler in handlers]
+    try:
+        yield
+    finally:
+        for handler, stream in zip(handlers, streams, strict=True):
+            handler.setStream(stream or handler.stream)
 
 
 def last_words(message: str) -> None:

@@ -3,9 +3,9 @@
 import gc
 import signal
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
@@ -14,6 +14,7 @@ from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.member import KafkaMember
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.writer import KafkaWriter
+from kreservoir.edges.monitoring.http import Monitor, serve
 from kreservoir.edges.store.sqlite import SqliteStores, state_directory
 from kreservoir.stages.pace import Pace
 from kreservoir.stages.plan import Plan
@@ -38,6 +39,17 @@ class Host:
     listen: tuple[str, int]
     must_listen: bool
     """The address was asked for, and is not just the usual one."""
+
+
+def monitored(host: Host, plan: Plan, stats: Stats) -> AbstractContextManager[Monitor]:
+    """Serve metrics and health checks. The usual port may be another replica's: that only warns."""
+    return serve(
+        host.listen,
+        stats,
+        interval_s=plan.interval_s,
+        memory_bytes=host.memory_bytes,
+        required=host.must_listen,
+    )
 
 
 @contextmanager
@@ -83,7 +95,7 @@ def open_replica(
         yield Replica(plan, scan, merge, positions, stores, reading, stats, instance)
 
 
-def drive(replica: Replica, each_step: Callable[[], None], wind_down: Event | None = None) -> None:
+def drive(replica: Replica, each_step: Sequence[Callable[[], None]], wind_down: Event | None = None) -> None:
     """Step until the replica is done or a signal asks it to stop. A second signal ends the process.
 
     With `wind_down`, the first signal only sets that, and the caller gives the replica a goal to stop at.
@@ -102,7 +114,8 @@ def drive(replica: Replica, each_step: Callable[[], None], wind_down: Event | No
     gc.set_threshold(200_000)
     collecting = Pace(_COLLECT_S, time.monotonic())
     while not (stopping.is_set() or replica.done):
-        each_step()
+        for call in each_step:
+            call()
         if collecting.take(time.monotonic()):
             gc.collect()
         if not replica.step():

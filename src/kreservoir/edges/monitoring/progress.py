@@ -1,0 +1,100 @@
+"""Catching up at the start: a bar on a terminal, a log line now and then elsewhere, and then "caught up"."""
+
+import logging
+import sys
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import NamedTuple
+
+from kreservoir.edges.monitoring.logs import above_live_display
+from kreservoir.stages.pace import Pace
+from kreservoir.stages.stats import Stats
+
+log = logging.getLogger(__name__)
+
+_LOOK_S = 0.25
+_LINE_S = 10.0
+_RATE_OVER_S = 20.0
+
+
+class _Look(NamedTuple):
+    at: float
+    lag: int
+    consumed: int
+
+
+class CatchUp:
+    def __init__(self, stats: Stats, farewell: str, clock: Callable[[], float] = time.monotonic) -> None:
+        """`farewell` follows "caught up"."""
+        self._stats = stats
+        self._farewell = farewell
+        self._clock = clock
+        self._looking = Pace(_LOOK_S)
+        self._telling = Pace(_LINE_S)
+        self._looks: deque[_Look] = deque()
+        self._most_lag = 0
+        self._display = ExitStack()
+        self._draw: Callable[[float, str], None] | None = None
+        self._done = False
+
+    def tick(self) -> None:
+        now, stats = self._clock(), self._stats
+        if self._done or not self._looking.take(now):
+            return
+        if not stats.scan.ready:
+            self._looks.clear()  # The lag will be that of other partitions.
+            return
+        last = _Look(now, sum(stats.lag.values()), stats.consumed_in_all)
+        self._looks.append(last)
+        while now - (first := self._looks[0]).at > _RATE_OVER_S:
+            self._looks.popleft()
+        self._most_lag = max(self._most_lag, last.lag)
+        seconds = last.at - first.at
+        # Under live traffic the lag is never quite 0. Less than half a second's reading is as good.
+        if last.lag <= ((last.consumed - first.consumed) / seconds / 2 if seconds else 0):
+            if stats.merge.ready:
+                self.finish()
+        elif seconds >= 1 or sys.stderr.isatty():
+            gained = first.lag - last.lag
+            left = f", about {_roughly(last.lag * seconds / gained)} left" if gained > 0 else ""
+            self._show(1 - last.lag / self._most_lag, f"{last.lag:,} records to go{left}", now)
+
+    def finish(self) -> None:
+        self.close()
+        if not self._done:
+            self._done = True
+            log.info("caught up. %s", self._farewell)
+
+    def close(self) -> None:
+        self._display.close()
+
+    def _show(self, share: float, text: str, now: float) -> None:
+        if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
+            self._draw = self._draw or self._open_bar()
+        if self._draw:
+            self._draw(share, text)
+        elif self._telling.take(now):
+            log.info("catching up: %d%%, %s", 100 * share, text)
+
+    def _open_bar(self) -> Callable[[float, str], None] | None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TaskProgressColumn
+
+        console = Console(stderr=True, soft_wrap=True)
+        if not console.is_interactive:
+            return None
+        columns = ("catching up", BarColumn(24), TaskProgressColumn(), "{task.description}")
+        bar = Progress(*columns, console=console, auto_refresh=False, transient=True)
+        self._display.enter_context(bar)
+        self._display.enter_context(above_live_display())
+        console.show_cursor()  # A second Ctrl-C ends the process with no chance to bring it back.
+        task = bar.add_task("", total=1)
+        return lambda share, text: bar.update(task, completed=share, description=text, refresh=True)
+
+
+def _roughly(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(1, seconds):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -1,0 +1,21 @@
+from confluent_kafka import KafkaError
+
+from kreservoir.core.errors import Failure, TryAgain
+from kreservoir.edges.kafka.errors import translate
+
+
+def test_a_throttled_login_passes_but_a_refused_one_does_not():
+    def login(reason):
+        return translate(
+            KafkaError(KafkaError._AUTHENTICATION, f"SASL authentication error: {reason}"), "joining g"
+        )
+
+    assert isinstance(login("[446c81dc]: Too many connects"), TryAgain)
+    assert "credentials" not in str(login("[446c81dc]: Too many connects"))
+    assert isinstance(login("[446c81dc]: Access denied"), Failure)
+
+
+def test_the_error_with_which_event_hubs_refuses_a_codec_names_another():
+    problem = translate(KafkaError(KafkaError.UNSUPPORTED_FOR_MESSAGE_FORMAT), "writing to t")
+    assert isinstance(problem, Failure)
+    assert "-X compression.type=gzip" in str(problem)
