@@ -42,6 +42,10 @@ class Stats:
     lost: Counter[str] = field(default_factory=Counter)
     """Offsets that were deleted before they were read, by topic. Every input topic is present."""
     skipped: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(SKIP_REASONS, 0)))
+    unreadable: Counter[str] = field(default_factory=Counter)
+    """Keys and values that a source could not read, by cause."""
+    mask_misses: Counter[str] = field(default_factory=Counter)
+    """By mask, the records that entered a sample without its field."""
     lag: dict[Partition, int] = field(default_factory=dict)
     """Of the input partitions assigned here. Replaced whole, never changed in place."""
     stalled: tuple[Partition, ...] = ()

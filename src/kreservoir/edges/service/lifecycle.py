@@ -85,6 +85,7 @@ def open_replica(
         closers.extend([member.leave, reader.close, writer.close])
         return Clients(cluster, member, reader, writer, time.time)
 
+    stats.mask_misses = reading.trial.misses
     stats.written_bytes.update(dict.fromkeys(names.own_topics, 0))
     with ExitStack() as stack:
         directory = stack.enter_context(state_directory(host.state_dir))
