@@ -10,9 +10,9 @@ from msgspec.structs import replace
 
 from kreservoir.core.formats import flush, state
 from kreservoir.core.formats.envelope import Envelope
-from kreservoir.core.formats.flush import Clock, Flush
+from kreservoir.core.formats.flush import Clock, Flush, Report
 from kreservoir.core.formats.record import Content, encode, encode_cut, original
-from kreservoir.core.formats.state import Checkpoint, Closing, Coverage, Kept, Progress
+from kreservoir.core.formats.state import Checkpoint, Closing, Coverage, Kept, Progress, Upkeep
 from kreservoir.core.log import Partition
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
@@ -60,14 +60,40 @@ CHECKPOINT = Checkpoint(
 )
 
 
+REPORT = Report(revision=7, at=T0 + 5, horizon=T0 - MINUTE)
+FLUSH_2 = replace(FLUSH, report=REPORT)
+NAME_2 = state.reservoir_name(None, 5, b"returned")
+BASE_2 = Kept(3, UNIFORM[2:], 41, 1, 1, size=5, heard_at=T0, since={ORDERS: 100})
+KEPT_2 = replace(BASE_2, seen=9, candidates=UNIFORM, through=44, additions=2, owed=True, unpublished=2)
+"""`BASE_2`, after two additions."""
+CHECKPOINT_2 = replace(
+    CHECKPOINT,
+    progress=replace(
+        CHECKPOINT.progress,
+        reports={ORDERS: REPORT},
+        first_at=1,
+        last_at=T0,
+        horizon=2,
+        newest=7,
+        floor=6,
+        oldest=5,
+    ),
+    upkeep=Upkeep(7, 6, 5, 4, T0, {ORDERS: 99}, T0 + 1, T0 + 2, has_expired=True),
+)
+
+
 def shuffle_messages():
-    return [(b"replica/1", fragment) for fragment in flush.fragments(b"replica/1", FLUSH, 600)]
+    return [(b"replica/1", fragment) for fragment in flush.fragments(b"replica/1", FLUSH_2, 600)]
 
 
 def state_messages():
-    values = {state.reservoir_name(*place): kept for place, kept in RESERVOIRS.items()}
-    values[state.CHECKPOINT] = CHECKPOINT
-    return [row for name, value in values.items() for row in state.to_rows(name, value, 600)]
+    return [
+        *state.to_rows(NAME_2, BASE_2, 600),
+        state.addition_row(NAME_2, 0, UNIFORM[1:2]),
+        state.addition_row(NAME_2, 1, UNIFORM[:1]),
+        state.head_row(NAME_2, KEPT_2),
+        *state.to_rows(state.CHECKPOINT, CHECKPOINT_2, 600),
+    ]
 
 
 def snapshot_messages():

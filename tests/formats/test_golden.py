@@ -1,4 +1,4 @@
-"""Version 1 of each format stays as it is, in both directions, and a later version is refused by name."""
+"""Every version of each format is read, the newest is written byte for byte, and a later one is refused."""
 
 import pytest
 
@@ -19,14 +19,36 @@ from tests.support.record import Record
 
 @pytest.mark.parametrize(
     ("file", "messages"),
-    [
-        ("shuffle-v1.hex", examples.shuffle_messages),
-        ("state-v1.hex", examples.state_messages),
-        ("snapshot-v1.txt", examples.snapshot_messages),
-    ],
+    [("shuffle-v2.hex", examples.shuffle_messages), ("state-v2.hex", examples.state_messages)],
 )
-def test_version_1_is_written_byte_for_byte(file, messages):
+def test_version_2_is_written_byte_for_byte(file, messages):
     assert messages() == golden(file)
+
+
+def test_snapshots_are_written_as_in_version_1_but_for_the_seed_of_a_window():
+    written = examples.snapshot_messages()
+    seed = b',"seed":"orders"'
+
+    assert [seed in (value or b"") for _, value in written] == [False, True, True, False]
+    assert [(key, value and value.replace(seed, b"")) for key, value in written] == golden("snapshot-v1.txt")
+
+
+def test_version_2_is_read():
+    pieces = [framing.unframe(key, value, "it")[0] for key, value in golden("shuffle-v2.hex")]
+    get = dict(golden("state-v2.hex")).get
+
+    assert flush.decode_flush(b"".join(pieces)) == examples.FLUSH_2
+    assert state.read_reservoir(examples.NAME_2, get)[0] == examples.KEPT_2
+    assert state.decode_checkpoint(state.read_rows(state.CHECKPOINT, get)[1]) == examples.CHECKPOINT_2
+
+
+@pytest.mark.parametrize("at", [8, 10])
+def test_the_checksum_covers_a_frames_index_and_count(at):
+    message = bytearray(framing.frame(b"key", b"piece", 2, 6))
+    message[at] ^= 1
+
+    with pytest.raises(CorruptState, match="damaged"):
+        framing.unframe(b"key", bytes(message), "it")
 
 
 def test_a_flush_of_version_1_is_read():
@@ -45,7 +67,7 @@ def test_state_of_version_1_is_read():
     for (window, bucket, key), kept in examples.RESERVOIRS.items():
         name = state.reservoir_name(window, bucket, key)
         assert state.parse_name(name) == (window, key)
-        found = state.decode_kept(state.read_rows(name, get)[1])
+        found = state.read_reservoir(name, get)[0]
         assert found == kept
     held = map(unpack, found.candidates)
     assert [restore(each.body, each.original) for each in held] == [*examples.CONTENTS[:4], None]
@@ -76,15 +98,15 @@ def test_a_key_keeps_its_shard_and_bucket():
 @pytest.mark.parametrize("topic", ["shuffle", "state", "positions"])
 def test_a_replica_that_meets_a_newer_version_asks_for_an_upgrade_and_not_for_a_reset(topic):
     if topic == "positions":
-        key, value = b"manifest/newer", b'{"version":2,"layout":"unheard of"}'
+        key, value = b"manifest/newer", b'{"version":3,"layout":"unheard of"}'
     else:
         key, value = golden(f"{topic}-v1.hex")[0]
-        value = value[:2] + b"\2" + value[3:]
+        value = value[:2] + b"\3" + value[3:]
     world = World(0)
     with running(world, plan_of(Rules(NAME)), partitions=1, sqlite=False) as sampler:
         sampler.broker.append(sampler.broker.logs[f"{NAME}.{topic}", 0], Record(key, value))
         sampler.add_replica()
-        with pytest.raises(Failure, match=rf"{NAME}\.{topic}.* version 2.* up to 1\. Upgrade") as refusal:
+        with pytest.raises(Failure, match=rf"{NAME}\.{topic}.* version 3.* up to 2\. Upgrade") as refusal:
             world.sleep(30)
 
     assert not isinstance(refusal.value, CorruptState)

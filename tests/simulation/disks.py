@@ -28,10 +28,10 @@ class SqliteDisk:
         """Cut each file short, or flip a bit near the start of one of its rows."""
         image = self.image()
         for name, content in image.items():
-            if (first := content.find(b"KR\1")) < 0 or random.random() < 0.3:
+            if (first := content.find(b"KR\2")) < 0 or random.random() < 0.3:
                 image[name] = content[: random.randint(0, len(content))]
             else:
-                row = content.rfind(b"KR\1", 0, random.randint(first + 3, len(content)))
+                row = content.rfind(b"KR\2", 0, random.randint(first + 3, len(content)))
                 image[name] = _flip(content, row + random.randrange(11), random)
         self.put_back(image)
 

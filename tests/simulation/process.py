@@ -153,7 +153,7 @@ def _loose_ends(log, cases):
 def _reservoirs(rows):
     for key, value in rows.items():
         if value and key.startswith(state.RESERVOIRS) and key.endswith(state.FIRST_PART):
-            yield state.decode_kept(state.read_rows(key.removesuffix(state.FIRST_PART), rows.get)[1])
+            yield state.read_reservoir(key.removesuffix(state.FIRST_PART), rows.get)[0]
 
 
 class _Stores:

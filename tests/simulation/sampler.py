@@ -54,7 +54,7 @@ class Sampler:
     def has_published(self, goal, first_open=None):
         """By its own account, which is only a reason to stop waiting."""
         self._positions.follow()
-        return self._positions.published(goal, self.plan.definition.shards) and (
+        return self._positions.published(goal) and (
             first_open is None
             or all(each.first_open >= first_open for each in self._positions.shards.values())
         )

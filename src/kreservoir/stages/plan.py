@@ -52,6 +52,10 @@ class Plan:
     """The input has an end, and no window closes before it is reached."""
     omit_offsets: bool = False
     top_keys: int = 0
+    refresh_s: float | None = None
+    """How long a small change may wait to be published. None publishes all changes every interval."""
+    final_only: bool = False
+    expire_s: float | None = None
     erase_within_s: float = 86_400.0
 
 

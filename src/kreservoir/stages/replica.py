@@ -43,9 +43,8 @@ class Replica:
     ) -> None:
         """`instance` is a name that no other process has, or ever had."""
         self.stats = stats
-        self._shards = plan.definition.shards
         self._scan = Scan(plan, scan, positions, reading, stats, instance)
-        self._merge = Merge(plan, merge, positions, stores, stats)
+        self._merge = Merge(plan, merge, positions, stores, reading, stats)
         self._positions = positions
         self._now = scan.now
         self._goal: Goal | None = None
@@ -60,8 +59,11 @@ class Replica:
 
     @property
     def done(self) -> bool:
-        """Whether every shard, here or elsewhere, has published through the goal."""
-        return self._goal is not None and self._positions.published(self._goal, self._shards)
+        """Whether every shard, here or elsewhere, has published through the goal and obeyed the policy."""
+        goal, positions = self._goal, self._positions
+        if goal is None or not positions.published(goal):
+            return False
+        return not goal.ends or positions.carried_out() >= positions.policy.revision
 
     def step(self) -> bool:
         """Work for a moment. Returns False if the caller should rest before the next step."""
@@ -83,7 +85,7 @@ class Replica:
         if goal:
             self._merge.aim(goal)
             deadline = self._now() + _PARTING_S
-            while not self._merge.has_published(goal) and self._now() < deadline:
+            while not self._merge.has_merged(goal) and self._now() < deadline:
                 self._positions.follow(0.01)
                 self._try(self._merge, _SLICE_S)
         self._merge.leave()

@@ -42,6 +42,7 @@ def test_a_snapshot_says_what_it_covers_and_leaves_out_the_spare_candidate():
         "generation": 17,
         "key": "k",
         "window": {"start": -1000, "end": 0},
+        "seed": "",
         "final": True,
         "sequence": 5,
         "published_at": 12_500,

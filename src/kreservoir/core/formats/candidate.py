@@ -75,5 +75,6 @@ def texts(candidates: Iterable[Packed]) -> list[bytes]:
     return [each.rpartition(b"\n")[2] for each in candidates]
 
 
-def ending(probability: float) -> bytes:
-    return b',"probability":%b}' % _json(probability)
+def ending(probability: float, log_weight: float | None = None) -> bytes:
+    weight = b"" if log_weight is None else b',"log_weight":%b' % _json(log_weight)
+    return b',"probability":%b%b}' % (_json(probability), weight)

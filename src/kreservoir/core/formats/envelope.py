@@ -1,12 +1,15 @@
 """Writing snapshots. Records arrive already encoded, so a snapshot is joined from bytes, not serialised."""
 
 from base64 import b64encode
+from itertools import repeat
 from operator import add
 
 import msgspec
+from msgspec.structs import replace
 
 from kreservoir.core.errors import Failure
-from kreservoir.core.formats.candidate import ending, texts, unpack
+from kreservoir.core.formats.candidate import ending, rank_of, texts, unpack
+from kreservoir.core.formats.message import Message
 from kreservoir.core.formats.state import Coverage, Kept
 from kreservoir.core.log import Key, Write
 from kreservoir.core.rank import as_logarithm, inclusion_probability
@@ -44,6 +47,7 @@ class Envelope:
     ) -> None:
         self._topic = names.output
         self._definition = definition
+        self._seed = _json(definition.seed)
         self._omit_offsets = omit_offsets
         self._message_bytes = message_bytes
         self._key_start = key_prefix(names.sampler)
@@ -69,11 +73,8 @@ class Envelope:
         kept.sequence += 1
         key_json = _key_members(key)
         route = b"%b%b}" % (self._key_start, key_json)
-        if window is None:
-            message_key, window_json = route, b"null"
-        else:
-            message_key = b'%b,"window":%d}' % (route[:-1], window)
-            window_json = b'{"start":%d,"end":%d}' % (window, window + (self._definition.window_ms or 0))
+        window_json = b"null" if window is None else self._window_members(window, kept)
+        message_key = _windowed(route, window)
         head = b'%b%b,"window":%b,"sequence":%d,"seen":%d,%b' % (
             (self._start, key_json, window_json, kept.sequence, kept.seen, stamp)
         )
@@ -81,7 +82,7 @@ class Envelope:
 
         writes = []
         for part in range(max(len(parts), kept.parts)):
-            part_key = b'%b,"part":%d}' % (message_key[:-1], part) if part else message_key
+            part_key = _of_part(message_key, part) if part else message_key
             value = None
             if part < len(parts):
                 value = b'%b,"part":%d,"parts":%d,"records":[%b]}' % (head, part, len(parts), parts[part])
@@ -89,16 +90,58 @@ class Envelope:
         kept.parts = len(parts)
         return writes
 
+    def retract(self, key: Key, window: int | None, parts: int) -> list[Write]:
+        """Tombstones for a reservoir's latest snapshot."""
+        route = b"%b%b}" % (self._key_start, _key_members(key))
+        return [
+            Write(self._topic, _of_part(_windowed(route, window), part), None, route) for part in range(parts)
+        ]
+
+    def amend(self, final: Message, records: list[bytes], now: float) -> list[Write]:
+        """A final snapshot once more, with other records. `final` is any of its parts."""
+        key, window = final.key_bytes, final.window.start if final.window else None
+        amended = replace(final, sequence=final.sequence + 1, published_at=int(now * 1000), amended=True)
+        key_bytes = len(self.retract(key, window, 1)[0].key or b"")
+        room = self._message_bytes - key_bytes - len(_json(replace(amended, records=()))) - _CLOSING_BYTES
+        pieces = _split(records, room)
+        writes = self.retract(key, window, max(final.parts, len(pieces)))
+        for part, piece in enumerate(pieces):
+            members = replace(amended, part=part, parts=len(pieces), records=msgspec.Raw(b"[%b]" % piece))
+            writes[part].value = _json(members)
+        return writes
+
+    def _window_members(self, window: int, kept: Kept) -> bytes:
+        """With what it takes to rank its records again, so that windows can be merged."""
+        definition = self._definition
+        members = b'{"start":%d,"end":%d},"seed":%b' % (
+            window,
+            window + (definition.window_ms or 0),
+            self._seed,
+        )
+        if definition.uniform or kept.seen <= definition.size:
+            return members
+        return b'%b,"threshold":%b' % (members, _json(as_logarithm(rank_of(kept.candidates[-1]))))
+
     def _parts(self, kept: Kept, room: int) -> list[bytes]:
         """The records of each message."""
         size = self._definition.size
         sample = texts(kept.candidates[:size])
-        if kept.seen <= size or self._definition.uniform:  # The usual case, in which all end alike.
+        weighed = bool(self._definition.window_ms) and not self._definition.uniform
+        if self._definition.uniform or (kept.seen <= size and not weighed):  # The usual case: all end alike.
             end = _CERTAIN if kept.seen <= size else ending(size / kept.seen)
             if len(whole := (end + b",").join(sample) + end) <= room:
                 return [whole]
-        endings = map(ending, probabilities(kept, self._definition))
+        log_weights = [unpack(each).log_weight for each in kept.candidates] if weighed else repeat(None)
+        endings = map(ending, probabilities(kept, self._definition), log_weights)
         return _split(list(map(add, sample, endings)), room)
+
+
+def _windowed(route: bytes, window: int | None) -> bytes:
+    return route if window is None else b'%b,"window":%d}' % (route[:-1], window)
+
+
+def _of_part(message_key: bytes, part: int) -> bytes:
+    return b'%b,"part":%d}' % (message_key[:-1], part) if part else message_key
 
 
 def _key_members(key: Key) -> bytes:

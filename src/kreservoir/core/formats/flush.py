@@ -72,6 +72,16 @@ class Clock(msgspec.Struct, array_like=True, frozen=True):
     """The partition is being read up to a fixed end, and no window may close before it gets there."""
 
 
+class Report(msgspec.Struct, array_like=True, frozen=True):
+    """What a scanner says of itself. Times are on its own clock. Version 1 said nothing."""
+
+    revision: int = 0
+    """Of the policy under which all of the flush was read."""
+    at: int = 0
+    horizon: int | None = None
+    """With `--expire`: no later flush relies on a threshold of a key that was last flushed by this time."""
+
+
 class Flush(msgspec.Struct, array_like=True):
     spans: dict[Partition, Span]
     """The offsets that the tallies cover, transaction markers and gaps included."""
@@ -83,6 +93,7 @@ class Flush(msgspec.Struct, array_like=True):
     end_of_time: bool
     """No record will follow, so every window is final."""
     buckets: list[Bucket]
+    report: Report = Report()
 
 
 _encode = msgspec.msgpack.Encoder().encode

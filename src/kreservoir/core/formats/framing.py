@@ -3,7 +3,8 @@
     'K' 'R'   version: u8   checksum: u32   index: u16   count: u16   a piece of the payload
 
 A payload of any size is cut into `count` frames, each small enough for one Kafka message. The checksum is
-the CRC-32 of the message's key followed by the piece. Integers are big-endian.
+the CRC-32 of the message's key, index, count and piece; version 1 left out the index and the count. Integers
+are big-endian.
 """
 
 import struct
@@ -14,9 +15,10 @@ import msgspec
 
 from kreservoir.core.errors import CorruptState, Failure
 
-VERSION = 1
+VERSION = 2
 MAGIC = b"KR"
 _HEAD = struct.Struct(">2sBIHH")
+_PLACE = struct.Struct(">HH")
 
 T = TypeVar("T")
 
@@ -38,7 +40,9 @@ def pieces(payload: bytes, limit: int) -> list[bytes]:
 
 
 def frame(key: bytes, piece: bytes, index: int = 0, count: int = 1) -> bytes:
-    return _HEAD.pack(MAGIC, VERSION, crc32(piece, crc32(key)), index, count) + piece
+    return (
+        _HEAD.pack(MAGIC, VERSION, crc32(piece, crc32(key + _PLACE.pack(index, count))), index, count) + piece
+    )
 
 
 def unframe(key: bytes, message: bytes, what: str) -> tuple[bytes, int, int]:
@@ -49,7 +53,8 @@ def unframe(key: bytes, message: bytes, what: str) -> tuple[bytes, int, int]:
     if version != VERSION:
         require_known_version(version, what)
     piece = message[_HEAD.size :]
-    if version != VERSION or index >= count or crc32(piece, crc32(key)) != expected:
+    checked = key if version == 1 else key + _PLACE.pack(index, count)
+    if not version or index >= count or crc32(piece, crc32(checked)) != expected:
         raise CorruptState(f"{what} is damaged")
     return piece, index, count
 

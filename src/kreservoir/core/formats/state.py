@@ -2,22 +2,30 @@
 
 Values are MessagePack in frames (see `framing`). Keys are
 
-    'c'   part: u16                                                          the checkpoint
-    'r'   window: u64   bucket: u8   has key: u8   key   part: u16           a reservoir
+    'c'   part: u16                                                     the checkpoint
+    'r'   window: u64   bucket: u8   has key: u8   key   part: u16      a reservoir's base
+    'h'   window: u64   bucket: u8   has key: u8   key   0: u16         its head, if it has changed since
+    'a'   window: u64   bucket: u8   has key: u8   key   number: u16    an addition to its base
+
+Most records change only a count, and the rest bring one newcomer to a sample of a hundred. So a change is
+written as a small *head*, which is all of the reservoir but its candidates, and each round's newcomers once,
+as an *addition*. Now and then the base is written anew, without what they have displaced. Version 1 had only
+bases.
 
 `window` is the window's start plus 2^63, or 0 for all time. So reservoirs sort by window, which puts those
 that close first in front, and then by bucket, the order in which merge visits them.
 """
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import msgspec
+from msgspec.structs import replace
 
 from kreservoir.core.errors import CorruptState
 from kreservoir.core.formats import framing
 from kreservoir.core.formats.candidate import Packed
-from kreservoir.core.formats.flush import Clock, Gap, Span
+from kreservoir.core.formats.flush import Clock, Gap, Report, Span
 from kreservoir.core.log import Key, Partition
 
 BEFORE_TIME = -(2**62)
@@ -25,13 +33,15 @@ AFTER_TIME = 2**62
 
 CHECKPOINT = b"c"
 RESERVOIRS = b"r"
+HEADS = b"h"
+ADDITIONS = b"a"
 FIRST_PART = b"\0\0"
 _NAME = struct.Struct(">cQB?")
 _WINDOW_BIAS = 2**63
 _WHAT = "a record of the state topic"
 
 
-class Kept(msgspec.Struct, array_like=True, gc=False):
+class Kept(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     """One key's reservoir in one window."""
 
     seen: int = 0
@@ -42,6 +52,17 @@ class Kept(msgspec.Struct, array_like=True, gc=False):
     sequence: int = 0
     parts: int = 0
     """Of its latest snapshot."""
+    size: int = 0
+    """The k that it was kept to, or 0 for the one that the sampler was founded with."""
+    heard_at: int = 0
+    """No flush with a record of it was later, by the scanners' clocks. 0 if it is from version 1."""
+    additions: int = 0
+    owed: bool = False
+    """It has changed since its latest snapshot. Such a reservoir always has a head."""
+    unpublished: int = 0
+    """The newcomers among those changes."""
+    since: dict[Partition, int] | None = None
+    """Where its counting began, if its key may have been dropped before. Only a base holds this."""
 
 
 class Coverage(msgspec.Struct, array_like=True, frozen=True):
@@ -49,6 +70,16 @@ class Coverage(msgspec.Struct, array_like=True, frozen=True):
 
     spans: dict[Partition, Span] = {}
     gaps: list[Gap] = []
+
+    @property
+    def ends(self) -> dict[Partition, int]:
+        return {partition: stop for partition, (_, stop) in self.spans.items()}
+
+    def since(self, starts: Mapping[Partition, int]) -> "Coverage":
+        return Coverage(
+            {each: (starts.get(each, start), stop) for each, (start, stop) in self.spans.items()},
+            [gap for gap in self.gaps if gap[3] > starts.get(Partition(*gap[:2]), 0)],
+        )
 
 
 class Closing(msgspec.Struct, array_like=True, frozen=True):
@@ -71,6 +102,45 @@ class Progress(msgspec.Struct, array_like=True, frozen=True):
     first_open: int = BEFORE_TIME
     closings: tuple[Closing, ...] = ()
     """Those whose final snapshots are still owed."""
+    reports: dict[Partition, Report] = {}
+    """From the last flush that covered each input partition."""
+    first_at: int = 0
+    last_at: int = 0
+    """The first and the highest time in any report."""
+    horizon: int | None = None
+    """A key last heard by this time has expired, and no scanner relies on its threshold."""
+    newest: int = 0
+    """The highest revision of the policy in any report."""
+    floor: int = 0
+    """The revision that the scanners of all input partitions have reached."""
+    oldest: int | None = None
+    """The lowest revision among the flushes since the last round."""
+
+
+class Upkeep(msgspec.Struct, array_like=True):
+    """What is owed to reservoirs that no flush touches. Times are epoch milliseconds, or 0 for never."""
+
+    revision: int = 0
+    """The newest revision of the policy that any reservoir has met."""
+    oldest: int = 0
+    """The oldest that a flush in this round, or in one to come, may have been read under."""
+    swept: int = 0
+    """The revision that every reservoir complies with."""
+    amended: int = 0
+    """And every final snapshot."""
+    owed_since: int = 0
+    settled: dict[Partition, int] = {}
+    """While snapshots are owed, how far all of them had been published."""
+    displaced_since: int = 0
+    """When a record first left a sample, and stayed behind in a base or an addition."""
+    expire_at: int = 0
+    """The horizon at which to look for expired keys again."""
+    has_expired: bool = False
+
+    @property
+    def carried_out(self) -> int:
+        """The revision that all the shard holds, or will ever be sent, complies with."""
+        return min(self.oldest, self.swept, self.amended)
 
 
 class Checkpoint(msgspec.Struct, array_like=True):
@@ -79,13 +149,15 @@ class Checkpoint(msgspec.Struct, array_like=True):
     progress: Progress = Progress()
     """Every reservoir is at least this far. After a crash in mid-round, some are further."""
     digest: int = 0
-    """The sum of the checksums of all reservoir records. A restore must arrive at the same."""
+    """The sum of the checksums of all other records. A restore must arrive at the same."""
     reservoirs: int = 0
     seen: int = 0
+    upkeep: Upkeep = msgspec.field(default_factory=Upkeep)
 
 
 _encode = msgspec.msgpack.Encoder().encode
 _kept = msgspec.msgpack.Decoder(Kept)
+_additions = msgspec.msgpack.Decoder(list[Packed])
 _checkpoints = msgspec.msgpack.Decoder(Checkpoint)
 
 Rows = list[tuple[bytes, bytes]]
@@ -102,6 +174,24 @@ def parse_name(name: bytes) -> tuple[int | None, Key]:
     """The window and key."""
     _, biased, _, has_key = _NAME.unpack_from(name)
     return biased - _WINDOW_BIAS if biased else None, name[_NAME.size :] if has_key else None
+
+
+def head_key(name: bytes) -> bytes:
+    return HEADS + name[1:] + FIRST_PART
+
+
+def addition_key(name: bytes, number: int) -> bytes:
+    return ADDITIONS + name[1:] + number.to_bytes(2)
+
+
+def head_row(name: bytes, kept: Kept) -> tuple[bytes, bytes]:
+    key = head_key(name)
+    return key, framing.frame(key, _encode(replace(kept, candidates=[], since=None)))
+
+
+def addition_row(name: bytes, number: int, newcomers: list[Packed]) -> tuple[bytes, bytes]:
+    key = addition_key(name, number)
+    return key, framing.frame(key, _encode(newcomers))
 
 
 def to_rows(name: bytes, value: Kept | Checkpoint, limit: int) -> Rows:
@@ -128,6 +218,26 @@ def read_rows(name: bytes, get: Callable[[bytes], bytes | None]) -> tuple[Rows, 
         rows.append((key, value))
         pieces.append(framing.unframe(key, value, _WHAT)[0])
     return rows, b"".join(pieces)
+
+
+def read_reservoir(name: bytes, get: Callable[[bytes], bytes | None]) -> tuple[Kept, Rows]:
+    """A reservoir, empty if it is new, and all its rows. Displaced candidates may follow the k + 1 kept."""
+    rows, payload = read_rows(name, get)
+    if not rows:
+        return Kept(), rows
+    base = decode_kept(payload)
+    if (value := get(key := head_key(name))) is None:
+        return base, rows
+    rows.append((key, value))
+    kept = decode_kept(framing.unframe(key, value, _WHAT)[0])
+    kept.candidates, kept.since = base.candidates, base.since
+    for number in range(kept.additions):
+        if (value := get(key := addition_key(name, number))) is None:
+            raise CorruptState(f"{_WHAT} is missing")
+        rows.append((key, value))
+        kept.candidates += framing.decode(_additions, framing.unframe(key, value, _WHAT)[0], _WHAT)
+    kept.candidates.sort()
+    return kept, rows
 
 
 def decode_kept(payload: bytes) -> Kept:

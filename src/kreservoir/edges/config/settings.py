@@ -85,6 +85,10 @@ class Settings(Flags):
             bounded=self.exit_at_end,
             omit_offsets=self.omit_offsets,
             top_keys=self.top_keys,
+            # A bounded run ends with everything published.
+            refresh_s=None if self.refresh is None or self.exit_at_end else self.refresh / 1000,
+            final_only=self.final_only,
+            expire_s=None if self.expire is None else self.expire / 1000,
             erase_within_s=self.erase_within / 1000,
         )
 
@@ -103,6 +107,7 @@ class Settings(Flags):
     def check(self) -> None:
         """Raise `BadSettings` if flags contradict each other, and warn of those that have no effect."""
         self._windows_fit()
+        self._cadence_fits()
         self._topics_differ()
         redaction.check(self.definition, records_topic=self.records_topic is not None)
         if self.window is None and "grace" in self.origins:
@@ -124,6 +129,20 @@ class Settings(Flags):
                 raise BadSettings(
                     f"{slide} cuts {window} into {panes:,} panes, and the most is {MAX_PANES:,}"
                 )
+
+    def _cadence_fits(self) -> None:
+        if self.final_only and self.window is None:
+            raise BadSettings("--final-only needs a --window, or nothing would ever be published")
+        if self.refresh is not None and self.refresh < self.interval:
+            raise BadSettings(
+                f"--refresh {spell_duration(self.refresh)} is below --interval, and nothing is published "
+                f"more often than every {spell_duration(self.interval)}. Raise --refresh."
+            )
+        if self.expire is not None and self.window is not None:
+            raise BadSettings(
+                "--expire is for all-time samples. With --window, a key leaves as its windows close, and the "
+                "output topic's retention.ms removes their snapshots. Leave out --expire."
+            )
 
     def _topics_differ(self) -> None:
         names = self.names

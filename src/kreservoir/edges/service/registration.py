@@ -2,14 +2,25 @@
 
 import logging
 import time
+from functools import partial
+
+from msgspec.structs import replace
 
 from kreservoir.core.errors import BadSettings, CorruptState, Failure
+from kreservoir.core.formats.framing import VERSION
+from kreservoir.core.log import Partition
+from kreservoir.core.privacy.censor import Censor
+from kreservoir.core.privacy.hashing import fingerprint
+from kreservoir.core.privacy.tightening import tightens
 from kreservoir.core.sampler.names import Names
+from kreservoir.edges.kafka import groups, topics
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.retry import PATIENCE_S, patiently
 from kreservoir.edges.kafka.writer import write_plainly
+from kreservoir.edges.service.payloads import Payloads
 from kreservoir.edges.service.provisioning import TopicOptions, provision
+from kreservoir.edges.service.samplers import unknown_topics
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster, Reader, Topic
 from kreservoir.stages.positions import Manifest, Positions, nested
@@ -21,7 +32,7 @@ log = logging.getLogger(__name__)
 def find_inputs(plan: Plan, cluster: Cluster) -> dict[str, Topic]:
     found = cluster.describe(inputs.resolve(plan.topics, plan.names, cluster))
     if missing := [name for name in plan.topics if name not in found and not name.startswith("^")]:
-        raise inputs.missing_input(missing)
+        raise unknown_topics(missing, cluster)
     return found
 
 
@@ -42,11 +53,11 @@ def require_intact(manifest: Manifest, found: dict[str, Topic]) -> None:
     for name, topic_id in manifest.topic_ids.items():
         if name not in found:
             raise CorruptState(f"the topic {name} was deleted")
-        if found[name].id != topic_id:
+        if inputs.recreated(topic_id, found[name]):
             raise CorruptState(f"the topic {name} was deleted and created again")
 
 
-def recognise(plan: Plan, cluster: Cluster, reader: Reader, found: dict[str, Topic]) -> Positions | None:
+def recognise(plan: Plan, cluster: KafkaCluster, reader: Reader, found: dict[str, Topic]) -> Positions | None:
     """Like `find_sampler`, but it raises unless the own topics `found` are unused or fit these settings."""
     names = plan.names
     # Looked at before the manifest, since a replica that starts with us writes the manifest first.
@@ -55,7 +66,8 @@ def recognise(plan: Plan, cluster: Cluster, reader: Reader, found: dict[str, Top
     )
     positions = find_sampler(names, cluster, reader)
     if positions and positions.manifest:
-        plan.definition.require_same(positions.manifest.definition, names.sampler)
+        if not _gives_way(positions, plan, cluster):
+            tightens(plan.definition, positions.policy.definition, names.sampler)
         require_intact(positions.manifest, patiently(lambda: cluster.describe(names.internal_topics)))
     elif used:
         raise Failure(
@@ -78,24 +90,31 @@ def require_shards(plan: Plan, found: dict[str, Topic]) -> None:
 def register(
     connection: Connection,
     plan: Plan,
-    start: str,
+    start: str | int,
     options: TopicOptions,
+    payloads: Payloads,
     cluster: KafkaCluster,
     reader: Reader,
     instance: str,
 ) -> tuple[Positions, int]:
-    """The sampler's positions, whose manifest agrees with the settings, and its largest message size."""
+    """The sampler's positions, whose policy agrees with the settings, and its largest message size."""
     names = plan.names
     input_topics = patiently(lambda: find_inputs(plan, cluster))
     found = patiently(lambda: cluster.describe(names.own_topics))
     positions = recognise(plan, cluster, reader, found)
-
+    if positions and positions.manifest and _gives_way(positions, plan, cluster):
+        log.info("the sampler holds nothing yet, so it starts again with these settings")
+        reader.stop([positions.partition])
+        for name in names.internal_topics:
+            patiently(partial(topics.delete, name, cluster))
+        positions, found = None, {n: topic for n, topic in found.items() if n not in names.internal_topics}
     found, message_bytes = provision(cluster, plan, options, found)
 
     positions = positions or Positions(names.positions, reader)
     if positions.manifest is None:
         require_shards(plan, found)
         found_sampler(connection, plan, start, cluster, positions, found | input_topics, instance)
+    _revise(connection, plan, payloads.hash_secret, cluster, positions, instance)
     if (previous := positions.founding.output_topic) != names.output:
         patiently(lambda: write_plainly(connection, [positions.write_output_topic(names.output)]))
         log.warning(
@@ -107,8 +126,8 @@ def register(
 def found_sampler(
     connection: Connection,
     plan: Plan,
-    start: str,
-    cluster: Cluster,
+    start: str | int,
+    cluster: KafkaCluster,
     positions: Positions,
     found: dict[str, Topic],
     instance: str,
@@ -116,20 +135,17 @@ def found_sampler(
     """Propose a manifest. `found` has the input topics and the sampler's own. Another replica's may win."""
     names = plan.names
     partitions = inputs.partitions_of({n: topic for n, topic in found.items() if n not in names.own_topics})
-    latest = start == "latest"
-    starts = patiently(
-        lambda: cluster.ends(partitions, stable=True) if latest else cluster.starts(partitions)
-    )
+    starts = patiently(lambda: _first_offsets(cluster, partitions, start))
     proposal = Manifest(
         generation=int(time.time() * 1000),
         definition=plan.definition,
         output_topic=names.output,
         topic_ids={name: found[name].id for name in names.internal_topics},
         starts=nested(starts),
+        output_partitions=found[names.output].partitions,
     )
     patiently(lambda: write_plainly(connection, [positions.write_manifest(instance, proposal)]))
     catch_up(positions, cluster)
-    plan.definition.require_same(positions.founding.definition, names.sampler)
 
 
 def catch_up(positions: Positions, cluster: Cluster) -> None:
@@ -142,6 +158,51 @@ def catch_up(positions: Positions, cluster: Cluster) -> None:
             reached, moved_at = positions.reached, time.monotonic()
         elif time.monotonic() - moved_at > 2 * PATIENCE_S:
             raise Failure(positions.stall)
+
+
+def _gives_way(positions: Positions, plan: Plan, cluster: KafkaCluster) -> bool:
+    """A sampler that is stopped and holds nothing, not even an order, is replaced by one that differs."""
+    try:
+        tightens(plan.definition, positions.policy.definition, plan.names.sampler)
+    except BadSettings:
+        empty = positions.holds_nothing and not positions.policy.entries
+        return empty and not patiently(lambda: groups.replicas(plan.names, cluster))
+    return False
+
+
+def _revise(
+    connection: Connection,
+    plan: Plan,
+    secret: str | None,
+    cluster: Cluster,
+    positions: Positions,
+    instance: str,
+) -> None:
+    """Record what is new in this replica's format and settings. Nothing is written if they are refused."""
+    policy, name, writes = positions.policy, plan.names.sampler, []
+    stricter = tightens(plan.definition, policy.definition, name)
+    Censor(plan.definition, secret, [each.order for each in policy.entries.values()])  # It checks the secret.
+    if positions.version < VERSION:
+        log.warning("upgrading to format version %d: replicas of an earlier release will stop", VERSION)
+        writes.append(positions.write_manifest(instance, replace(positions.founding, version=VERSION)))
+    if stricter:
+        log.info("the settings are stricter than before, so stored records will be swept")
+        writes.append(positions.write_definition(instance, plan.definition))
+    if (own := fingerprint(secret) if secret else None) != positions.fingerprint:
+        writes.append(positions.write_fingerprint(own))
+    if writes:
+        patiently(lambda: write_plainly(connection, writes))
+        catch_up(positions, cluster)
+    if stricter and tightens(plan.definition, positions.policy.definition, name):
+        raise Failure("another replica changed the sampler's settings at the same moment. Start again.")
+
+
+def _first_offsets(
+    cluster: KafkaCluster, partitions: list[Partition], start: str | int
+) -> dict[Partition, int]:
+    if isinstance(start, int):
+        return cluster.offsets_at(partitions, start)
+    return cluster.ends(partitions, stable=True) if start == "latest" else cluster.starts(partitions)
 
 
 def _used(cluster: Cluster, found: dict[str, Topic]) -> set[str]:

@@ -33,6 +33,7 @@ class Restore:
         self._start, self._end = log_range.start, log_range.stop
         self._clients = clients
         self._stores = stores
+        self._doubt: CorruptStore | None = None
         self._begin(shard_state, trusted=trusted)
 
     def take(self, batch: Batch) -> None:
@@ -75,6 +76,9 @@ class Restore:
         self.shard_state.commit(
             self._reached
         )  # Even if there was nothing to read, the mark must say how far.
+        # Where the topic holds only aborted records, a store without a checkpoint was right after all.
+        if self._doubt and self.shard_state.load_checkpoint():
+            log.warning("%s, so it is rebuilt", self._doubt)
         yield True
 
     def _adds_up(self) -> bool:
@@ -94,7 +98,7 @@ class Restore:
         raise CorruptStore(self.partition.number, "does not match the state topic")
 
     def _rebuild(self, error: CorruptStore) -> None:
-        log.warning("%s, so it is rebuilt", error)
+        self._doubt = error
         self._clients.reader.stop([self.partition])
         self.shard_state.store.close()
         store = self._stores.open(self.partition.number, fresh=True)

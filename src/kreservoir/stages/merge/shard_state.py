@@ -6,12 +6,26 @@ from msgspec.structs import replace
 
 from kreservoir.core.errors import CorruptStore, Failure
 from kreservoir.core.formats import framing, state
-from kreservoir.core.formats.state import CHECKPOINT, FIRST_PART, RESERVOIRS, Checkpoint, Kept, Rows
+from kreservoir.core.formats.candidate import Packed
+from kreservoir.core.formats.state import (
+    ADDITIONS,
+    CHECKPOINT,
+    FIRST_PART,
+    HEADS,
+    RESERVOIRS,
+    Checkpoint,
+    Kept,
+    Rows,
+)
 from kreservoir.core.log import Partition, Record, Write
 from kreservoir.stages.plan import Budget
 from kreservoir.stages.ports import Mark, Store
 
 _PAGE = 1000
+_SMALL_BASE_BYTES = 768
+"""Writing it again costs little more than a head and an addition would."""
+_MAX_ADDITIONS = 32
+"""Each is read whenever its reservoir changes."""
 
 
 class ShardState:
@@ -24,31 +38,48 @@ class ShardState:
         self._changes: dict[bytes, bytes | None] = {}
 
     def load(self, name: bytes) -> tuple[Kept, Rows]:
-        """A reservoir, empty if it is new, and the rows to hand to `save` or `delete`."""
-        rows, payload = self._read(name)
-        return state.decode_kept(payload) if rows else Kept(), rows
+        """A reservoir, empty if it is new, and the rows to hand to `update`, `rewrite` or `delete`."""
+        try:
+            return state.read_reservoir(name, self.store.get)
+        except Failure as error:
+            raise self._damage() from error
 
-    def save(self, name: bytes, old: Rows, kept: Kept) -> None:
+    def update(self, name: bytes, old: Rows, kept: Kept, newcomers: list[Packed]) -> None:
+        """Write what has changed. A reservoir's rows stay within twice its base, which bounds a restore."""
+        rows = []
+        if newcomers:
+            rows = [state.addition_row(name, kept.additions, newcomers)]
+            base_bytes = sum(len(value) for key, value in old if key.startswith(RESERVOIRS))
+            if (
+                base_bytes < _SMALL_BASE_BYTES
+                or kept.additions >= _MAX_ADDITIONS
+                or sum(len(value) for _, value in old + rows) > 2 * base_bytes
+                or sum(map(len, rows[0])) > self.budget.message_bytes
+            ):
+                return self.rewrite(name, old, kept)
+            kept.additions += 1
+        self.delete([row for row in old if row[0].startswith(HEADS)])
+        return self._put([*rows, state.head_row(name, kept)])
+
+    def rewrite(self, name: bytes, old: Rows, kept: Kept) -> None:
+        kept.additions = 0
         rows = state.to_rows(name, kept, self.budget.message_bytes - len(name) - len(FIRST_PART))
-        size = 0
-        for key, value in rows:
-            self._changes[key] = value
-            self.digest += framing.checksum(value)
-            size += len(value)
-        if size > self.budget.reservoir_bytes:
+        if kept.owed:
+            rows.append(state.head_row(name, kept))
+        before = self.changed_bytes
+        self.delete(old)
+        self._put(rows)
+        if (size := self.changed_bytes - before) > self.budget.reservoir_bytes:
             raise Failure(
                 f"one reservoir has grown to {size >> 20} MiB, and may take only a twelfth of --memory. "
                 "Nothing is lost: raise --memory. A smaller --size or --max-record-bytes avoids this."
             )
-        self.changed_bytes += size
-        for key, value in old:
-            self.digest -= framing.checksum(value)
-            self._changes.setdefault(key, None)
 
     def delete(self, old: Rows) -> None:
         for key, value in old:
             self.digest -= framing.checksum(value)
             self._changes[key] = None
+            self.changed_bytes += len(key)
 
     def load_checkpoint(self) -> Checkpoint | None:
         rows, payload = self._read(CHECKPOINT)
@@ -81,29 +112,50 @@ class ShardState:
                 size += len(value)
             rows[key] = value
         for key, value in rows.items():
-            if key.startswith(RESERVOIRS):
+            if not key.startswith(CHECKPOINT):
                 self.digest += framing.checksum(value or b"") - framing.checksum(self.store.get(key) or b"")
         self.store.put(rows)
         return size
 
-    def names(self, before: bytes = RESERVOIRS + b"\xff") -> Iterator[list[bytes]]:
-        """The names of the reservoirs, in order, a page at a time."""
-        after = RESERVOIRS
-        while keys := self.store.keys(after, before, _PAGE):
-            after = keys[-1]
-            yield [key.removesuffix(FIRST_PART) for key in keys if key.endswith(FIRST_PART)]
+    def names(self, kind: bytes = RESERVOIRS, *, before: bytes | None = None) -> Iterator[list[bytes]]:
+        """The names of the reservoirs that have a row of that kind, in order, a page at a time."""
+        for keys in self._keys(kind, before):
+            yield [RESERVOIRS + key[1:].removesuffix(FIRST_PART) for key in keys if key.endswith(FIRST_PART)]
 
     def audit(self) -> Iterator[None]:
         """Read every row, a page a step, and raise `CorruptStore` unless they add up to the digest."""
         digest = 0
-        for names in self.names():
-            digest += sum(framing.checksum(value) for name in names for _, value in self._read(name)[0])
-            yield
+        for kind in (ADDITIONS, HEADS, RESERVOIRS):
+            for keys in self._keys(kind):
+                for key in keys:
+                    value = self.store.get(key) or b""
+                    try:
+                        framing.unframe(key, value, "a row")
+                    except Failure as error:
+                        raise self._damage() from error
+                    digest += framing.checksum(value)
+                yield
         if digest != self.digest:
             raise CorruptStore(self.partition.number, "does not match its checksum")
+
+    def _keys(self, kind: bytes, before: bytes | None = None) -> Iterator[list[bytes]]:
+        after = kind
+        while keys := self.store.keys(after, before or bytes([kind[0] + 1]), _PAGE):
+            after = keys[-1]
+            yield keys
+
+    def _put(self, rows: Rows) -> None:
+        for key, value in rows:
+            self._changes[key] = value
+            self.digest += framing.checksum(value)
+            self.changed_bytes += len(key) + len(value)
 
     def _read(self, name: bytes) -> tuple[Rows, bytes]:
         try:
             return state.read_rows(name, self.store.get)
-        except Failure as error:  # Each row was checked on its way in, so the fault is the disk's.
-            raise CorruptStore(self.partition.number, "holds a damaged row") from error
+        except Failure as error:
+            raise self._damage() from error
+
+    def _damage(self) -> CorruptStore:
+        """Each row was checked on its way in, so the fault is the disk's."""
+        return CorruptStore(self.partition.number, "holds a damaged row")

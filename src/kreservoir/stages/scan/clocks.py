@@ -15,7 +15,7 @@ class Clocks:
         self._idle_timeout_s = idle_timeout_s
         self._highest: dict[Partition, int] = {}
         self._heard_at = dict.fromkeys(partitions, now)
-        self._caught_up_at = dict.fromkeys(partitions, now)
+        self._caught_up_at: dict[Partition, float] = {}
         self._chasing: dict[Partition, tuple[int, float]] = {}
 
     def hear(self, partition: Partition, times: NDArray[np.int64], now: float) -> None:
@@ -36,8 +36,14 @@ class Clocks:
             else:
                 self._chasing[partition] = end, at
 
+    @property
+    def caught_up_at(self) -> float | None:
+        """All that had been written to any of the partitions by this time has been read."""
+        times = self._caught_up_at.values()
+        return min(times) if times and len(times) == len(self._heard_at) else None
+
     def report(self, partition: Partition, *, holding: bool) -> Clock:
-        highest, caught_up_at = self._highest.get(partition), self._caught_up_at[partition]
+        highest, caught_up_at = self._highest.get(partition), self._caught_up_at.get(partition, 0.0)
         silent_s = caught_up_at - self._heard_at[partition]
         if self._idle_timeout_s is None or silent_s < self._idle_timeout_s or silent_s <= 0:
             return Clock(highest, holding=holding)

@@ -1,8 +1,8 @@
-"""The logic of scan: batches in, flushes out. A scanner lives for one assignment, or until an abort."""
+"""The logic of scan: batches in, flushes out. A scanner lives for one assignment and one policy."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from kreservoir.core.columns import gather
 from kreservoir.core.formats import flush
 from kreservoir.core.formats.candidate import Packed, pack_all
-from kreservoir.core.formats.flush import Flush, Gap
-from kreservoir.core.log import Batch, Partition, Write
+from kreservoir.core.formats.flush import Flush, Gap, Report, Tallied
+from kreservoir.core.log import Batch, Key, Partition, Write
 from kreservoir.stages.plan import Plan
+from kreservoir.stages.policy import Policy
+from kreservoir.stages.positions import Threshold
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.reading.ranking import Ranked, rank_batch
 from kreservoir.stages.scan.clocks import Clocks
@@ -27,10 +29,27 @@ class Pending:
     gaps: list[Gap] = field(default_factory=list)
     consumed: Counter[str] = field(default_factory=Counter)
     skipped: Counter[str] = field(default_factory=Counter)
+    counted: bool = False
+    """Whether the flush held any tally. Known once it is written."""
 
 
 class Scanner:
-    def __init__(self, plan: Plan, reading: BatchReader, starts: dict[Partition, int], now: float) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        reading: BatchReader,
+        starts: dict[Partition, int],
+        now: float,
+        policy: Policy | None = None,
+    ) -> None:
+        self.policy = policy
+        self._restarts: Callable[[Key], bool] | None = None
+        if policy:
+            plan = replace(plan, definition=policy.definition)
+            # Merge goes on dropping such a key until every scanner knows, so earlier flushes prove nothing.
+            if lifted := policy.lifted_keys():
+                self._restarts = reading.under(policy.definition, lifted, policy.salt).censor.forgets
+            reading = reading.under(policy.definition, policy.orders(), policy.salt)
         self._plan = plan
         self._definition = definition = plan.definition
         self._reading = reading
@@ -40,8 +59,12 @@ class Scanner:
         self.pending = Pending(starts)
 
     @property
+    def pending_bytes(self) -> int:
+        return self._tallies.pending_bytes
+
+    @property
     def full(self) -> bool:
-        return self._tallies.pending_bytes >= self._plan.budget.flush_bytes
+        return self.pending_bytes >= self._plan.budget.flush_bytes
 
     @property
     def moved(self) -> bool:
@@ -59,13 +82,30 @@ class Scanner:
                     self.clocks.hear(partition, columns.times[start:stop], now)
         self.reached.update(batch.reached())
 
+    def adopt(self, thresholds: Iterable[Threshold]) -> None:
+        by_pane: defaultdict[int, dict[Key, int]] = defaultdict(dict)
+        for key, window, _, rank in thresholds:
+            if not (self._restarts and self._restarts(key)):
+                by_pane[(window or 0) // (self._definition.slide_ms or 1)][key] = rank
+        self._tallies.adopt(by_pane)
+
+    def drain(self) -> Tallied:
+        """What has been counted since the last time, for one who folds it without a shuffle."""
+        return self._tallies.drain()
+
     def lose(self, partition: Partition, until: int) -> None:
         """The records before `until` were deleted unread."""
         self.pending.gaps.append((*partition, self.reached[partition], until))
         self.reached[partition] = until
 
     def flush(
-        self, flush_id: bytes, inputs: dict[str, int], holding: Mapping[Partition, bool], *, end_of_time: bool
+        self,
+        flush_id: bytes,
+        inputs: dict[str, int],
+        holding: Mapping[Partition, bool],
+        now: float,
+        *,
+        end_of_time: bool,
     ) -> Iterator[list[Write]]:
         """Each shard's fragments. Every shard gets some, since all must know which offsets were covered."""
         pending, self.pending = self.pending, Pending(dict(self.reached))
@@ -75,10 +115,18 @@ class Scanner:
             clocks = {
                 partition: self.clocks.report(partition, holding=holding[partition]) for partition in spans
             }
-        for shard, buckets in enumerate(flush.deal(self._tallies.drain(), self._definition.shards)):
-            message = Flush(spans, pending.gaps, inputs, clocks, end_of_time, buckets)
+        report = Report(self.policy.revision if self.policy else 0, int(now * 1000), self._horizon())
+        tallied = self._tallies.drain(report.at, report.horizon, self._restarts)
+        pending.counted = bool(tallied.keys)
+        for shard, buckets in enumerate(flush.deal(tallied, self._definition.shards)):
+            message = Flush(spans, pending.gaps, inputs, clocks, end_of_time, buckets, report)
             fragments = flush.fragments(flush_id, message, self._plan.budget.message_bytes - len(flush_id))
             yield [Write(self._plan.names.shuffle, flush_id, fragment, shard) for fragment in fragments]
+
+    def _horizon(self) -> int | None:
+        """A key is not idle while its records may be waiting in a backlog."""
+        expire_s, caught_up_at = self._plan.expire_s, self.clocks.caught_up_at
+        return None if expire_s is None or caught_up_at is None else int((caught_up_at - expire_s) * 1000)
 
     def _tally(self, batch: Batch, ranked: Ranked) -> None:
         if not ranked.keys:

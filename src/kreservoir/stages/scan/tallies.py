@@ -5,12 +5,13 @@ Each (key, pane) has a *slot* in two arrays: its count since the last flush, and
 the sample, whatever other scanners find, so it is only counted. Of n records about k ln(n / k) rank below.
 
 Any threshold that is too high is still correct. So the cache can be dropped at any flush, and it only needs
-to be tightened now and then.
+to be tightened now and then. Merge knows lower ones, from all scanners and all their lives, and hands
+those over. Only a key that starts afresh makes a threshold too low, so its own is forgotten first.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
-from itertools import compress, count, islice
+from collections.abc import Callable, Mapping, Sequence
+from itertools import compress, count, islice, repeat
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +36,7 @@ class Tallies:
     def __init__(self, size: int, cache_bytes: int) -> None:
         self._keep = size + 1
         self._cache_bytes = cache_bytes
+        self._handed: Mapping[int, Mapping[Key, int]] = {}
         self._forget_slots()
 
     def _forget_slots(self) -> None:
@@ -46,6 +48,7 @@ class Tallies:
         self._panes = np.zeros(0, np.int64)
         self._counts = np.zeros(0, np.int64)
         self._thresholds = np.zeros(0, np.uint64)
+        self._flushed_at = np.zeros(0, np.int64)
         self._forget_ranks()
 
     def _forget_ranks(self) -> None:
@@ -59,6 +62,14 @@ class Tallies:
     def pending_bytes(self) -> int:
         """The memory that `drain` would free."""
         return self._candidate_bytes + max(0, self._slot_bytes - self._cache_bytes)
+
+    def adopt(self, thresholds: Mapping[int, Mapping[Key, int]]) -> None:
+        """Take merge's thresholds, by pane and key."""
+        self._handed = thresholds
+        for pane, handed in thresholds.items():
+            table = self._by_pane.get(pane, {})
+            keys = list(handed.keys() & table.keys())
+            self._lower(as_array(gather(table, keys)), np.array(gather(handed, keys), np.uint64))
 
     def slots(self, keys: Sequence[Key], panes: NDArray[np.int64] | None) -> Slots:
         if panes is None or panes.min() == panes.max():
@@ -85,8 +96,13 @@ class Tallies:
         if self._unsorted > max(4 * self._keep, len(self._slots[0]) // 4):
             self._tighten()
 
-    def drain(self) -> Tallied:
-        """Everything since the last drain."""
+    def drain(
+        self, at: int = 0, horizon: int | None = None, restarts: Callable[[Key], bool] | None = None
+    ) -> Tallied:
+        """Everything since the last drain, which is `at` this time.
+
+        Afterwards there is no threshold for a key that was last drained by the `horizon`, or that `restarts`.
+        """
         self._tighten()
         counted = np.flatnonzero(self._counts)
         tallied = Tallied(
@@ -98,11 +114,26 @@ class Tallies:
         )
         self._counts.fill(0)
         self._sent, self._candidates, self._candidate_bytes = len(self._slots[0]), [], 0
+        self._flushed_at[counted] = at
+        if horizon is not None:
+            self._reset(self._flushed_at <= horizon)
+        if restarts:
+            self._reset(np.isin(np.arange(len(self._counts)), counted[list(map(restarts, tallied.keys))]))
         if self._slot_bytes > self._cache_bytes:
             self._forget_slots()
         elif self._sent * _RANK_BYTES > self._cache_bytes:
             self._forget_ranks()
         return tallied
+
+    def _reset(self, chosen: NDArray[np.bool_]) -> None:
+        """Just after a drain, when all the ranks that are held have been sent."""
+        self._thresholds[chosen] = _NO_THRESHOLD
+        staying = ~chosen[self._slots[0]]
+        self._slots, self._ranks = [self._slots[0][staying]], [self._ranks[0][staying]]
+        self._sent = len(self._slots[0])
+
+    def _lower(self, slots: Slots, thresholds: Ranks) -> None:
+        self._thresholds[slots] = np.minimum(self._thresholds[slots], thresholds)
 
     def _pane_slots(self, keys: Sequence[Key], pane: int) -> Slots:
         table = self._by_pane[pane]
@@ -120,8 +151,11 @@ class Tallies:
         if len(self._keys) > len(self._counts):
             more = (0, len(self._keys))
             self._panes, self._counts = np.pad(self._panes, more), np.pad(self._counts, more)
+            self._flushed_at = np.pad(self._flushed_at, more)
             self._thresholds = np.append(self._thresholds, np.full(more[1], _NO_THRESHOLD, np.uint64))
         self._panes[first : len(self._keys)] = pane
+        if handed := self._handed.get(pane):
+            self._thresholds[first : len(self._keys)] = list(map(handed.get, keys, repeat(_NO_THRESHOLD)))
 
     def _tighten(self) -> None:
         """Lower each threshold to its slot's (k+1)-th smallest rank, and drop what is now above it."""
@@ -134,7 +168,7 @@ class Tallies:
             # Sorting (slot, place by rank) packed in one integer is much faster than lexsort.
             places = np.sort((slots[rows] << 32) | np.arange(len(rows))) & 0xFFFFFFFF
             firsts = held[crowded].cumsum() - held[crowded]
-            self._thresholds[crowded] = ranks[rows[places[firsts + self._keep - 1]]]
+            self._lower(crowded, ranks[rows[places[firsts + self._keep - 1]]])
 
             alive = ranks <= self._thresholds[slots]
             pending = alive[self._sent :]

@@ -10,6 +10,12 @@ class Output(Group):
 
     output_topic = Flag(kinds.TOPIC, "where snapshots go; by default, NAME.samples", ALL)
     interval = Flag(kinds.PERIOD, "how often changed reservoirs are published", PUBLISH, "10s")
+    refresh = Flag(
+        kinds.PERIOD,
+        "let a small change wait this long; one that renews a tenth of a sample does not",
+        PUBLISH,
+    )
+    final_only = Flag(kinds.SWITCH, "publish a window only once, when it is final", PUBLISH)
     idle_timeout = Flag(
         kinds.PERIOD_OR_NEVER,
         "how long a caught-up partition is silent before windows close without it, or never",
