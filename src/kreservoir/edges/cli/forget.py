@@ -110,7 +110,7 @@ def _to_place(settings: Settings, positions: Positions) -> Order:
     if settings.condition is None:
         return censor.key_order(keys_spelled(settings.key) or ())
     order = censor.record_order(settings.condition)
-    if censor.is_blind_to(order):
+    if censor.cannot_find(settings.condition):
         log.warning("stored records no longer show %s, so only those to come can be matched", order.source)
     if order.source in policy.definition.key_by:
         log.warning(

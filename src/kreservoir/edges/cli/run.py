@@ -33,14 +33,7 @@ def main(settings: Settings) -> int:
         cluster = KafkaCluster(connect(connection))
         with closing(KafkaReader(connection, plan.names.scan_group, buffer_bytes=1 << 20)) as reader:
             positions, message_bytes = register(
-                connection,
-                plan,
-                settings.start,
-                settings.topic_options,
-                settings.payloads,
-                cluster,
-                reader,
-                instance,
+                connection, plan, settings.application, reading, cluster, reader, instance
             )
             plan = replace(plan, budget=replace(plan.budget, message_bytes=message_bytes))
             with lifecycle.open_replica(

@@ -17,6 +17,7 @@ from kreservoir.edges.kafka.topics import wanted_message_bytes
 from kreservoir.edges.service.lifecycle import Host
 from kreservoir.edges.service.payloads import Payloads
 from kreservoir.edges.service.provisioning import TopicOptions
+from kreservoir.edges.service.registration import Application
 from kreservoir.edges.text.units import spell_duration
 from kreservoir.stages.plan import Budget, Plan
 
@@ -99,6 +100,10 @@ class Settings(Flags):
     @property
     def topic_options(self) -> TopicOptions:
         return TopicOptions(self.max_record_bytes, self.replication_factor)
+
+    @property
+    def application(self) -> Application:
+        return Application(self.start, self.topic_options, self.hash_secret)
 
     @property
     def host(self) -> Host:

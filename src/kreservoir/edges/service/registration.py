@@ -2,6 +2,8 @@
 
 import logging
 import time
+from contextlib import closing
+from dataclasses import dataclass, field
 from functools import partial
 
 from msgspec.structs import replace
@@ -16,17 +18,29 @@ from kreservoir.core.sampler.names import Names
 from kreservoir.edges.kafka import groups, topics
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import PATIENCE_S, patiently
 from kreservoir.edges.kafka.writer import write_plainly
-from kreservoir.edges.service.payloads import Payloads
+from kreservoir.edges.service import mask_trial
 from kreservoir.edges.service.provisioning import TopicOptions, provision
 from kreservoir.edges.service.samplers import unknown_topics
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster, Reader, Topic
 from kreservoir.stages.positions import Manifest, Positions, nested
+from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.scan import inputs
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Application:
+    """What a replica brings to its sampler, beside the plan."""
+
+    start: str | int
+    """`earliest`, `latest`, or epoch milliseconds."""
+    topics: TopicOptions
+    hash_secret: str | None = field(repr=False)
 
 
 def find_inputs(plan: Plan, cluster: Cluster) -> dict[str, Topic]:
@@ -90,9 +104,8 @@ def require_shards(plan: Plan, found: dict[str, Topic]) -> None:
 def register(
     connection: Connection,
     plan: Plan,
-    start: str | int,
-    options: TopicOptions,
-    payloads: Payloads,
+    application: Application,
+    reading: BatchReader,
     cluster: KafkaCluster,
     reader: Reader,
     instance: str,
@@ -102,24 +115,29 @@ def register(
     input_topics = patiently(lambda: find_inputs(plan, cluster))
     found = patiently(lambda: cluster.describe(names.own_topics))
     positions = recognise(plan, cluster, reader, found)
+    if reading.trial.open and (positions is None or positions.manifest is None or positions.holds_nothing):
+        partitions, latest = inputs.partitions_of(input_topics), application.start != "earliest"
+        with closing(KafkaReader(connection, names.scan_group)) as first_records:
+            mask_trial.require(partitions, cluster, first_records, reading, latest=latest)
     if positions and positions.manifest and _gives_way(positions, plan, cluster):
         log.info("the sampler holds nothing yet, so it starts again with these settings")
         reader.stop([positions.partition])
         for name in names.internal_topics:
             patiently(partial(topics.delete, name, cluster))
         positions, found = None, {n: topic for n, topic in found.items() if n not in names.internal_topics}
-    found, message_bytes = provision(cluster, plan, options, found)
+    found, message_bytes = provision(cluster, plan, application.topics, found)
 
     positions = positions or Positions(names.positions, reader)
     if positions.manifest is None:
         require_shards(plan, found)
-        found_sampler(connection, plan, start, cluster, positions, found | input_topics, instance)
-    _revise(connection, plan, payloads.hash_secret, cluster, positions, instance)
+        found_sampler(connection, plan, application.start, cluster, positions, found | input_topics, instance)
+    _revise(connection, plan, application.hash_secret, cluster, positions, instance)
     if (previous := positions.founding.output_topic) != names.output:
         patiently(lambda: write_plainly(connection, [positions.write_output_topic(names.output)]))
         log.warning(
             "the output topic was %s: each reservoir moves to %s when it next changes", previous, names.output
         )
+    reading.trial.holds_nothing = lambda: positions.holds_nothing  # For input that has yet to arrive.
     return positions, message_bytes
 
 
