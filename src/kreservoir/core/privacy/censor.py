@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Sequence
 
-from kreservoir.core.fields.batch import shortened
+from kreservoir.core.fields.batch import MAX_KEY_BYTES, shortened
 from kreservoir.core.formats import candidate as candidates
 from kreservoir.core.formats import record
 from kreservoir.core.formats.candidate import Packed
 from kreservoir.core.formats.record import Content
-from kreservoir.core.log import Key
+from kreservoir.core.log import Key, Record
 from kreservoir.core.privacy import keys as reservoir_keys
 from kreservoir.core.privacy import walk
 from kreservoir.core.privacy.hashing import Hasher, require_secret
@@ -48,15 +48,16 @@ class Censor:
         """A reservoir's key as it is stored. One that is stored already stays itself."""
         if self._hasher:
             plain = reservoir_keys.hashed_key(plain, self._hashed_sources, self._hasher)
-        return shortened([plain])[0]
+        return shortened([plain])[0] if plain and len(plain) > MAX_KEY_BYTES else plain
 
     def key_order(self, keys: Collection[Key]) -> Order:
-        return self._orders.make(None, [self.key(key) for key in keys])
+        return self._orders.for_keys([self.key(key) for key in keys])
 
     def record_order(self, text: str) -> Order:
         """From `SOURCE=VALUE`. Raises `BadSettings`."""
         selector, value = parse(text)
-        return self._orders.make(selector, [value])
+        # Stored records may hold the value's hash in its place, now or after a later change.
+        return self._orders.make(selector, [value, self._hasher(value)] if self._hasher else [value])
 
     def is_blind_to(self, order: Order) -> bool:
         """Whether masks have taken the order's field out of stored records, where it then finds nothing."""
@@ -79,6 +80,10 @@ class Censor:
     def forgets(self, key: Key) -> bool:
         """`key` is a reservoir's, as it is stored."""
         return self._orders.name_key(key)
+
+    def suspects(self, records: Sequence[Record]) -> set[int]:
+        """Without masks, only these need `encode`, of records whose values are each a line of JSON."""
+        return self._orders.suspects(records) if self._orders.on_records else set()
 
     def encode(self, raw: Content, decoded: Content) -> Encoded:
         """A consumed record: mask, then cut."""

@@ -3,19 +3,24 @@
 import hashlib
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import lru_cache
 
 import msgspec
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields import document
+from kreservoir.core.fields.consumed import headers_of
 from kreservoir.core.fields.source import QUOTED, unquote
 from kreservoir.core.formats.record import Content
-from kreservoir.core.log import Key
+from kreservoir.core.log import Key, Record
 from kreservoir.core.privacy import walk
-from kreservoir.core.privacy.hashing import Hasher, fingerprint, require_secret
+from kreservoir.core.privacy.hashing import fingerprint, require_secret
+from kreservoir.core.privacy.lines import Lines
 from kreservoir.core.privacy.selector import Paths, Selector, advance, fold, paths_into
 
 _ORDER = re.compile(rf'((?:{QUOTED}|[^="])*+)=(.*)', re.DOTALL)
+_Wanted = dict[bytes, set[str]]
+"""Digests, by the prefix that they were made with."""
 
 
 class Order(msgspec.Struct, frozen=True, kw_only=True):
@@ -53,52 +58,91 @@ class Orders:
     """A sampler's orders. They share a salt, so a value costs one hash however many there are."""
 
     def __init__(self, orders: Sequence[Order], salt: str, secret: str | None) -> None:
-        self._salt = hashlib.sha256(salt.encode()).digest()
         self._secret = secret or None
-        self._hasher = Hasher(secret) if secret else None
-        self._keys: dict[bool, set[str]] = {}
-        self._fields: dict[Selector, dict[bool, set[str]]] = {}
+        self._prefixes = {False: _prefix(salt, "")} | ({True: _prefix(salt, secret)} if secret else {})
+        self._keys: _Wanted = {}
+        self._fields: dict[Selector, _Wanted] = {}
         for order in orders:
             if order.keyed:
                 require_secret(secret, order.fingerprint, f"the order {order.id}")
             wanted = self._keys
             if order.source is not None:
-                selector = Selector.parse(order.source)
-                wanted = self._fields.setdefault(Selector(selector.part, selector.folded), {})
-            wanted.setdefault(order.keyed, set()).update(order.digests)
+                wanted = self._fields.setdefault(_place(order.source), {})
+            wanted.setdefault(self._prefixes[order.keyed], set()).update(order.digests)
         self.on_keys, self.on_records = bool(self._keys), bool(self._fields)
 
-    def make(self, selector: Selector | None, values: Collection[Key]) -> Order:
+    def make(self, selector: Selector | None, values: Collection[bytes]) -> Order:
         keyed = self._secret is not None
-        digests = sorted({self._digest(value, keyed=keyed) for value in values})
-        place = selector and str(Selector(selector.part, selector.folded))
+        digests = sorted(set(_digests(self._prefixes[keyed], values)))
+        source = str(selector) if selector else None
         return Order(
-            id=hashlib.sha256(msgspec.json.encode([place, digests])).hexdigest()[:12],
-            source=str(selector) if selector else None,
+            id=hashlib.sha256(msgspec.json.encode([source and str(_place(source)), digests])).hexdigest()[
+                :12
+            ],
+            source=source,
             digests=tuple(digests),
             keyed=keyed,
             fingerprint=self._secret and fingerprint(self._secret),
         )
 
+    def for_keys(self, keys: Collection[Key]) -> Order:
+        return self.make(None, list(map(_tagged, keys)))
+
     def name_key(self, key: Key) -> bool:
-        return self._any([key], self._keys)
+        return bool(_found([_tagged(key)], self._keys))
 
     def name_record(self, content: Content, *, partial: bool = False) -> bool:
         """Also if that cannot be told: the field is unreadable, or a `partial` record may have lost it."""
+        return any(_names(content, *each, partial=partial) for each in self._fields.items())
+
+    def suspects(self, records: Sequence[Record]) -> set[int]:
+        """All that `name_record` may be true of, and few others. Each value must be a line of JSON."""
+        rows: set[int] = set()
+        lines = Lines([record.value() or b"" for record in records])
         for selector, wanted in self._fields.items():
-            values = list(_values(content, selector))
-            if None in values or (partial and not values) or self._any(values, wanted):
-                return True
-        return False
+            if selector.part == "value":
+                values, places, unclear = lines.glance(selector.path)
+                rows |= unclear | lines.rows(places[index] for index in _found(values, wanted))
+            else:
+                contents = (Content(record.key(), None, headers_of(record), 0) for record in records)
+                rows.update(row for row, content in enumerate(contents) if _names(content, selector, wanted))
+        return rows
 
-    def _any(self, values: Iterable[Key], wanted: dict[bool, set[str]]) -> bool:
-        return any(self._digest(it, keyed=keyed) in wanted[keyed] for it in values for keyed in wanted)
 
-    def _digest(self, value: Key, *, keyed: bool) -> str:
-        """A keyed one goes by way of the value's hash, so it also finds what `--hash` has replaced."""
-        if value is not None and keyed and self._hasher:
-            value = self._hasher(value)
-        return hashlib.sha256(self._salt + (b"" if value is None else b"=" + value)).hexdigest()[:32]
+@lru_cache(maxsize=256)
+def _place(source: str) -> Selector:
+    selector = Selector.parse(source)
+    return Selector(selector.part, selector.folded)
+
+
+def _prefix(salt: str, secret: str) -> bytes:
+    return hashlib.sha256(msgspec.json.encode([salt, secret.encode(errors="surrogateescape")])).digest()
+
+
+def _digests(prefix: bytes, values: Iterable[bytes]) -> list[str]:
+    """BLAKE2 is safe to key by a prefix."""
+    return [hashlib.blake2s(prefix + value, digest_size=16).hexdigest() for value in values]
+
+
+def _tagged(key: Key) -> bytes:
+    return b"" if key is None else b"=" + key
+
+
+def _found(values: Sequence[bytes], wanted: _Wanted) -> list[int]:
+    """The indexes of the values that an order is for."""
+    return [
+        index
+        for prefix, digests in wanted.items()
+        if not digests.isdisjoint(found := _digests(prefix, values))
+        for index, digest in enumerate(found)
+        if digest in digests
+    ]
+
+
+def _names(content: Content, selector: Selector, wanted: _Wanted, *, partial: bool = False) -> bool:
+    values = list(_values(content, selector))
+    readable = [value for value in values if value is not None]
+    return len(readable) < len(values) or (partial and not values) or bool(_found(readable, wanted))
 
 
 def _values(content: Content, selector: Selector) -> Iterator[bytes | None]:
@@ -112,7 +156,8 @@ def _values(content: Content, selector: Selector) -> Iterator[bytes | None]:
 
 def _fields(payload: bytes, paths: Paths) -> Iterator[bytes | None]:
     if (text := walk.text_of(payload)) is None:
-        if b"\0" in payload or not document.is_text(payload) or walk.mentions(payload.decode(), paths):
+        is_binary = b"\0" in payload or not document.is_text(payload)
+        if is_binary or walk.mentions(payload.decode(), paths, as_member=False):
             yield None
         return
     for field in walk.find(text, paths):

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import lru_cache
 from typing import Literal
 from unicodedata import normalize
 
@@ -120,6 +121,7 @@ def paths_into(part: str, selectors: Iterable[Selector]) -> Paths:
     return frozenset(selector.folded for selector in selectors if selector.part == part)
 
 
+@lru_cache(maxsize=4096)
 def advance(paths: Paths, step: Step) -> Paths:
     """The paths as they go on below a member, whose name is folded, or below an element."""
     below = set()

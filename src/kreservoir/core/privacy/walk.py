@@ -22,7 +22,7 @@ _OPENING = re.compile(r'[\s\ufeff]*[{\["]')
 _TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+(?P<closed>")?|[{}\[\],:]|[^\s{}\[\],:"]+', re.DOTALL)
 _CUT_ESCAPE = re.compile(rb"(?:\\u[dD][89abAB]\w\w)?(?:\\u\w{0,3})?\Z")
 _read = json.JSONDecoder(parse_int=str, parse_float=str).raw_decode
-_OTHER_IMAGE = {"before": "after", "after": "before"}
+OTHER_IMAGE = {"before": "after", "after": "before"}
 
 
 class Child(NamedTuple):
@@ -59,8 +59,8 @@ class Container:
         below = advance(paths, fold(name) if isinstance(name, str) else name)
         if self.is_envelope and name == "payload":
             return below | paths
-        if self._is_change and both_images and name in _OTHER_IMAGE:
-            return below | advance(paths, _OTHER_IMAGE[name])
+        if self._is_change and both_images and name in OTHER_IMAGE:
+            return below | advance(paths, OTHER_IMAGE[name])
         return below
 
 
@@ -88,11 +88,11 @@ def inner(held: str) -> str | None:
     return text_of(as_bytes(held)) if looks_like_json(held) else None
 
 
-def mentions(text: str, paths: Paths) -> bool:
+def mentions(text: str, paths: Paths, *, as_member: bool = True) -> bool:
     """Whether text that cannot be parsed may have a field at one of the paths."""
-    folded = fold(text)
+    folded, after = fold(text), r"""[\\"']{0,16}\s{0,16}[:=]""" * as_member
     last_names = ([step for step in path if isinstance(step, str)][-1:] for path in paths)
-    return any(name in folded for names in last_names for name in names)
+    return any(re.search(re.escape(name) + after, folded) for names in last_names for name in names)
 
 
 def scalar(text: str) -> bytes | None:

@@ -1,7 +1,9 @@
 """All that scan learns from inside records: columns for a whole batch, and bodies for its few candidates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import itemgetter
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,9 +17,9 @@ from kreservoir.core.privacy.trial import Trial
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.stages.reading.column_reader import ColumnReader, Columns
 
-# What is remembered of keys, so that each is hashed once and not once a record: a few megabytes at most.
-_REMEMBERED_KEYS = 20_000
-_REMEMBERED_KEY_BYTES = 256
+_REMEMBERED_BYTES = 8 << 20
+_ENTRY_BYTES = 200
+_T = TypeVar("_T")
 
 
 class BatchReader:
@@ -36,11 +38,11 @@ class BatchReader:
         self._max_record_bytes = max_record_bytes
         self._decoder = decoder
         self._secret = secret
-        self.censor = Censor(definition, secret, orders, salt, max_record_bytes)
+        self.censor = censor = Censor(definition, secret, orders, salt, max_record_bytes)
         self.trial = Trial(definition, self.censor.masks)
         self.column_reader = ColumnReader(definition, decoder, ())
-        self._stored_keys: dict[Key, Key] = {}
-        """Of keys that are not forgotten."""
+        self._stored_keys = _Remembered(censor.key)
+        self._forgotten = _Remembered(lambda key: censor.forgets(censor.key(key)))
 
     def under(self, definition: Definition, orders: Sequence[Order], salt: str) -> "BatchReader":
         """A reader like this one, for other masks and orders."""
@@ -60,8 +62,10 @@ class BatchReader:
         """Its keys are hashed if `--hash` says so, and records of forgotten keys are skipped."""
         self.try_masks(batch)
         columns = self.column_reader.read(batch)
-        if self.censor.hashes_keys or self.censor.forgets_keys:
-            return self._with_stored_keys(columns)
+        if self.censor.forgets_keys:
+            columns = self._without_forgotten(columns)
+        if self.censor.hashes_keys:
+            columns = replace(columns, keys=list(self._stored_keys.of(columns.keys)))
         return columns
 
     def finish(self) -> None:
@@ -72,8 +76,10 @@ class BatchReader:
     def encode(self, records: Sequence[Record]) -> tuple[list[bytes], list[bytes | None] | None]:
         """Each record's `Candidate.body`, and its `Candidate.original` unless none of them needs one."""
         bodies: list[bytes | None] = [None] * len(records)
-        if self._decoder is None and not self.censor.changes_records:
+        if self._decoder is None and not self.censor.masks.active:
             bodies = record.plain_bodies(records, self._max_record_bytes)
+            for row in self.censor.suspects(records):
+                bodies[row] = None
             if all(bodies):
                 return bodies, None  # type: ignore[return-value]
         pairs = [(body, None) if body else self._encode(it) for body, it in zip(bodies, records, strict=True)]
@@ -93,25 +99,31 @@ class BatchReader:
         value = decoded(consumed, "value", self._decoder)
         return raw, raw._replace(key=readable_key(consumed, self._decoder), value=value or raw.value)
 
-    def _with_stored_keys(self, columns: Columns) -> Columns:
-        censor, known = self.censor, self._stored_keys
-        distinct = set(columns.keys)
-        stored = {key: known[key] if key in known else censor.key(key) for key in distinct}
-        new = distinct.difference(known)
-        forgotten = {key for key in new if censor.forgets(stored[key])} if censor.forgets_keys else set()
-        if len(known) > _REMEMBERED_KEYS:
-            known.clear()
-        known.update(
-            {key: stored[key] for key in new - forgotten if len(key or b"") <= _REMEMBERED_KEY_BYTES}
-        )
+    def _without_forgotten(self, columns: Columns) -> Columns:
+        verdicts = bytes(self._forgotten.of(columns.keys))
+        if 1 not in verdicts:
+            return columns
+        gone = np.frombuffer(verdicts, np.bool_)
+        kept = np.ones_like(gone) if columns.kept is None else columns.kept
+        if count := int(np.count_nonzero(kept & gone)):
+            return replace(columns, kept=kept & ~gone, skipped=columns.skipped | {"forgotten": count})
+        return columns
 
-        if forgotten:
-            gone = np.fromiter(map(forgotten.__contains__, columns.keys), np.bool_, len(columns.keys))
-            kept = np.ones_like(gone) if columns.kept is None else columns.kept
-            if count := int(np.count_nonzero(kept & gone)):
-                columns = replace(columns, kept=kept & ~gone, skipped=columns.skipped | {"forgotten": count})
-        return (
-            replace(columns, keys=list(map(stored.__getitem__, columns.keys)))
-            if censor.hashes_keys
-            else columns
-        )
+
+class _Remembered(dict[Key, _T]):
+    """A function's results for recent keys, so that each is hashed once and not once a record."""
+
+    def __init__(self, function: Callable[[Key], _T]) -> None:
+        self._function = function
+        self._bytes = 0
+
+    def of(self, keys: Sequence[Key]) -> Sequence[_T]:
+        if self._bytes > _REMEMBERED_BYTES:
+            self.clear()
+            self._bytes = 0
+        return itemgetter(*keys)(self) if len(keys) > 1 else [self[key] for key in keys]
+
+    def __missing__(self, key: Key) -> _T:
+        result = self[key] = self._function(key)
+        self._bytes += len(key or b"") + _ENTRY_BYTES
+        return result

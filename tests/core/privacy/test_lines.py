@@ -1,0 +1,45 @@
+import json
+
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+from kreservoir.core.formats.record import Content
+from tests.support import documents
+from tests.support.masking import masking
+from tests.support.messages import message
+
+_names = st.sampled_from(["ss", "SS", "ß", "b", "before", "after"])
+_values = st.recursive(
+    st.sampled_from([1, "1", "{'ss': 1}", "[ss]", "É", None, True]),
+    lambda inner: (
+        st.lists(inner, max_size=2) | st.dictionaries(_names, inner, max_size=3) | inner.map(json.dumps)
+    ),
+    max_leaves=5,
+)
+_payloads = st.builds(json.dumps, st.dictionaries(_names, _values), ensure_ascii=st.booleans()).map(
+    str.encode
+)
+_orders = [
+    "value:ss=1",
+    "value:..ss=É",
+    "value:b.ss=true",
+    "value:ss[0]=1",
+    "value:*=1",
+    "value:after=1",
+    "key=k",
+]
+
+
+@given(st.lists(_payloads | st.binary(max_size=9), min_size=1, max_size=4), st.sampled_from(_orders))
+@example(['{"ß":1}'.encode(), b'{"ss":"', b'{"SS" : "1"}', b'{"ss":[1]}', b'{"\\u0073s":1}'], "value:ss=1")
+@documents.unhurried
+def test_the_glance_misses_nothing_that_the_walk_finds(payloads, order):
+    reader = masking(order, limit=1 << 16)
+    contents = [Content(b"k", payload, None, 7) for payload in payloads]
+    bodies, _ = reader.encode([message(payload, b"k", timestamp=7) for payload in payloads])
+    assert bodies == [reader.censor.encode(content, content)[0] for content in contents]
+
+
+def test_only_records_with_the_value_are_walked():
+    records = [message(b'{"user":{"id":%d},"name":"Zo\xc3\xab"}' % n) for n in range(100)]
+    assert masking("value:user.id=7", "value:user.id=70").censor.suspects(records) == {7, 70}
