@@ -37,3 +37,11 @@ def test_an_inbox_that_is_never_empty_still_gives_its_disk_back(tmp_path):
             inbox.collect(0, offset - 1)
             assert 1000 < inbox.size_bytes < 7000
         assert list(tmp_path.iterdir()) == []
+
+
+def test_what_was_collected_leaves_the_disk_by_the_next_round(tmp_path):
+    with closing(Inbox(tmp_path)) as inbox:
+        for offset in range(20):
+            inbox.post(offset, 0, [(0, bytes(1000))])
+            inbox.collect(0, offset - 1)
+            assert inbox.size_bytes < 3000

@@ -21,6 +21,8 @@ class _Segment:
     def __init__(self, directory: Path, first_offset: int) -> None:
         self.first_offset = first_offset
         self.size_bytes = self.waiting = 0
+        self.spent = False
+        """Some of it was collected. It then takes no more, so that those records soon leave the disk."""
         self._file = tempfile.TemporaryFile(dir=directory)  # noqa: SIM115
         self._newest: dict[int, int] = {}
 
@@ -40,7 +42,7 @@ class _Segment:
             if offset <= after:
                 return
             if offset <= through:
-                self.waiting -= 1
+                self.waiting, self.spent = self.waiting - 1, True
                 yield offset, first_open, os.pread(file, length, place + _ENTRY.size)
             place = previous
 
@@ -65,7 +67,8 @@ class Inbox:
     def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, bytes]]) -> None:
         if not buckets:
             return
-        if not self._segments or self._segments[-1].size_bytes >= self._segment_bytes:
+        last = self._segments[-1] if self._segments else None
+        if last is None or last.spent or last.size_bytes >= self._segment_bytes:
             self._segments.append(_Segment(self._directory, offset))
         self._segments[-1].append(offset, first_open, buckets)
 

@@ -2,10 +2,14 @@
 
 Nothing here waits for the disk. The store is a copy, and one that a power cut has damaged fails its audit and
 is rebuilt. It is read through SQLite's bounded cache and never mapped, so it does not count as our memory.
+
+Erased records must leave the disk. `secure_delete` zeroes a row where it lies, but not the copies that it
+left in the slack of other pages as the tree was balanced. So each file is also rewritten now and then.
 """
 
 import fcntl
 import logging
+import math
 import shutil
 import sqlite3
 import tempfile
@@ -17,21 +21,25 @@ from typing import IO
 
 from kreservoir.core.errors import BadSettings, CorruptStore, Failure, KreservoirError
 from kreservoir.edges.store.inbox import Inbox
+from kreservoir.stages.pace import Pace
 from kreservoir.stages.ports import Mark
 
 log = logging.getLogger(__name__)
 
 _TEMPORARY = "kreservoir-state-"
+_ASSIGNMENT_S = 300.0
+"""How long a replica that has just started keeps the files of shards that it may yet be given."""
 _DISK_TROUBLE = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
 
 _SCHEMA = """
     PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA page_size = 32768;
     PRAGMA synchronous = OFF;
-    PRAGMA secure_delete = OFF;
+    PRAGMA secure_delete = ON;
     PRAGMA journal_mode = TRUNCATE;
     CREATE TABLE IF NOT EXISTS state (key BLOB NOT NULL UNIQUE, value BLOB NOT NULL);
     CREATE TABLE IF NOT EXISTS mark (owner TEXT PRIMARY KEY, state_offset INTEGER, digest INTEGER);
+    CREATE TABLE IF NOT EXISTS rewritten (at REAL NOT NULL);
 """
 
 
@@ -41,16 +49,22 @@ class SqliteStore:
         self._owner = owner
         self._directory = directory
         self._file = directory / f"shard-{shard}.state"
+        self._cache_bytes = cache_bytes
         self._inbox = Inbox(directory)
         self._opened = ExitStack()
-        self._opened.callback(self._inbox.close)
+        self.closed = False
         try:
-            self._state = self._opened.enter_context(closing(sqlite3.connect(self._file)))
-            self._state.executescript(f"PRAGMA cache_size = {-(cache_bytes >> 10)}; {_SCHEMA}")
+            is_new = not self._file.exists()
+            self._connect()
+            if is_new:
+                self._note_rewritten(time.time())
+            (at,) = self._state.execute("SELECT max(at) FROM rewritten").fetchone()
             marks = self._state.execute("SELECT owner, state_offset, digest FROM mark").fetchall()
         except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
             self.close()
             raise self._translate(error) from None
+        self.rewritten_at = at if type(at) is float else -math.inf
+        """Release 1 did not, and left whole rows in its free pages."""
         self.mark = Mark(*marks[0][1:]) if marks else Mark()
         if [mark[0] for mark in marks] not in ([], [owner]) or not all(type(n) is int for n in self.mark):
             self.close()
@@ -96,8 +110,42 @@ class SqliteStore:
     def size_bytes(self) -> int:
         return self._inbox.size_bytes + (self._file.stat().st_size if self._file.exists() else 0)
 
+    def rewrite(self, now: float) -> None:
+        """Replace the file by one that holds only the live rows, unless there are changes to commit."""
+        if self._state.in_transaction:
+            return
+        copy = self._file.with_suffix(".copy")
+        try:
+            with self._translating():
+                copy.unlink(missing_ok=True)
+                # A plain VACUUM would put its copy in a temporary directory, and then write it all again.
+                self._state.execute("VACUUM INTO ?", (str(copy),))
+                self._opened.close()
+                try:
+                    copy.replace(self._file)
+                finally:
+                    self._connect()
+                self._note_rewritten(now)
+        except KreservoirError as error:  # If the store cannot be used either, merge will find that out.
+            log.warning(
+                "traces of erased records may stay in %s, as copying it failed: %s", self._file, error
+            )
+            with suppress(OSError):
+                copy.unlink()
+        self.rewritten_at = now
+
     def close(self) -> None:
+        self.closed = True
         self._opened.close()
+        self._inbox.close()
+
+    def _connect(self) -> None:
+        self._state = self._opened.enter_context(closing(sqlite3.connect(self._file)))
+        self._state.executescript(f"PRAGMA cache_size = {-(self._cache_bytes >> 10)}; {_SCHEMA}")
+
+    def _note_rewritten(self, now: float) -> None:
+        self._state.execute("REPLACE INTO rewritten (rowid, at) VALUES (1, ?)", (now,))
+        self._state.commit()
 
     def _blob(self, value: object) -> bytes:
         if type(value) is not bytes:
@@ -127,18 +175,47 @@ class SqliteStores:
         self._directory = directory
         self._owner = owner
         self._cache_bytes = cache_bytes
+        self._stores: dict[int, SqliteStore] = {}
+        self._tending = Pace(0.0)
+        self._first_tended_at: float | None = None
 
     def open(self, shard: int, *, fresh: bool) -> SqliteStore:
         if fresh:
             for file in self._directory.glob(f"shard-{shard}.*"):
                 file.unlink()
         try:
-            return SqliteStore(self._directory, shard, self._owner, self._cache_bytes)
+            self._stores[shard] = SqliteStore(self._directory, shard, self._owner, self._cache_bytes)
         except CorruptStore as error:
             if fresh:
                 raise
             log.warning("%s, so it is rebuilt", error)
             return self.open(shard, fresh=True)
+        return self._stores[shard]
+
+    def tend(self, erase_within_s: float, now: float) -> None:
+        """Rid the directory of what was erased, a little at a time. Call it between the steps of merge."""
+        if not self._tending.due(now):
+            return
+        if self._first_tended_at is None:
+            self._first_tended_at = now
+        self._stores = {shard: store for shard, store in self._stores.items() if not store.closed}
+        if now - self._first_tended_at >= min(erase_within_s / 8, _ASSIGNMENT_S):
+            self._remove_unowned(now - erase_within_s / 8)
+        started = time.monotonic()
+        oldest = max(self._stores.values(), key=lambda store: abs(now - store.rewritten_at), default=None)
+        if oldest and abs(now - oldest.rewritten_at) >= erase_within_s / 4:
+            oldest.rewrite(now)
+        # The stages wait during a rewrite, so they keep nine tenths of the time.
+        self._tending = Pace(max(min(1.0, erase_within_s / 256), 10 * (time.monotonic() - started)), now)
+
+    def _remove_unowned(self, unused_since: float) -> None:
+        """Nothing erases from the file of a shard that has moved. It is kept a while, for its return."""
+        owned = {f"shard-{shard}" for shard in self._stores}
+        for file in sorted(self._directory.glob("shard-*.state")):
+            with suppress(OSError):
+                if file.stem not in owned and file.stat().st_mtime < unused_since:
+                    for each in self._directory.glob(f"{file.stem}.*"):
+                        each.unlink()
 
 
 @contextmanager
