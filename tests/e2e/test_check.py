@@ -124,3 +124,23 @@ def test_the_settings_are_printed_without_their_secrets_even_if_nothing_answers(
     assert found["'-X sasl.password"] == "******** (from KRESERVOIR_KAFKA_SASL_PASSWORD_FILE)"
     assert "the connection was refused" in found["connection"]
     assert "hunter2" not in done.stdout + done.stderr
+
+
+def test_it_tries_the_replication_factor(check, sampler):
+    assert (
+        "--replication-factor" in check(sampler, "--replication-factor=9", error=Failure)["failed", "sampler"]
+    )
+
+
+def test_check_and_run_name_replicas_fewer_than_must_be_in_sync(check, sampler, kafka):
+    kafka.create_topic(sampler.output, 4, {"cleanup.policy": "compact", "min.insync.replicas": 9})
+    cause = f"the replication factor of {sampler.output}, 1, is below min.insync.replicas=9"
+
+    assert cause in check(sampler)["warning", "topic settings"]
+    assert cause in sampler.run_to_end().stderr
+
+
+def test_it_shows_a_masked_record_and_refuses_a_mistyped_path(check, sampler):
+    sampler.feed(orders(90))
+    assert '"[redacted]"' in check(sampler, "--redact=value:total")["ok", "masked record"]
+    assert "value:total" in check(sampler, "--redact=value:totl", error=BadSettings)["failed", "masks"]

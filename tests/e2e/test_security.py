@@ -309,13 +309,38 @@ def test_a_reader_names_a_missing_acl(secure, finished, acl):
         call(acl[0], finished, *login(secure, "PLAIN", LIMITED))
 
 
-def test_reset_names_each_missing_acl_and_can_be_repeated(secure, sampler):
+def test_reset_changes_nothing_unless_it_has_every_acl(secure, sampler):
     sampler.run_to_end()
     limited = login(secure, "PLAIN", LIMITED)
-    # In the order in which they are needed, since each attempt gets further than the last.
-    for acl in sorted((it for it in ACLS if it[0] == "reset"), key=lambda it: (it[3] == "Delete", it[1])):
-        with allowing(secure, sampler, "reset", but=acl), pytest.raises(Failure, match=naming(sampler, acl)):
+    ends = secure.root.ends(sampler.output)
+    for acl in (it for it in ACLS if it[0] == "reset"):
+        lack = naming(sampler, acl).replace(" on ", r"[\w, ]* on ")
+        with (
+            allowing(secure, sampler, "reset", but=acl),
+            pytest.raises(Failure, match=f"nothing was changed.*{lack}"),
+        ):
             call("reset", sampler, *limited)
+    assert secure.root.ends(sampler.output) == ends
+    assert secure.root.committed(f"{sampler.name}.scan", sampler.topic) == {0: 200}
     with allowing(secure, sampler, "reset"):
         call("reset", sampler, *limited)
-    assert f"{sampler.name}.positions" not in secure.root.topics()
+    assert not [topic for topic in secure.root.topics() if topic.startswith(sampler.name)]
+
+
+def test_check_warns_of_the_acls_that_reset_would_lack(secure, finished, capsys):
+    with allowing(secure, finished, "run"):
+        call("check", finished, *login(secure, "PLAIN", LIMITED))
+    [reset] = (
+        it for it in map(json.loads, capsys.readouterr().out.splitlines()) if it["subject"] == "reset needs"
+    )
+    assert reset["status"] == "warning"
+    assert f"lacks Delete on the topic '{finished.name}.state'" in reset["detail"]
+    assert f"Delete on the group '{finished.name}.merge'" in reset["detail"]
+
+
+def test_run_goes_on_with_a_warning_when_it_may_not_tighten_its_topics(secure, finished):
+    with allowing(secure, finished, "run"):
+        done = finished.run_to_end("--erase-within=10h", *login(secure, "PLAIN", LIMITED))
+    assert re.search(
+        r"cannot set max.compaction.lag.ms=3600000 on .*AlterConfigs.*--erase-within", done.stderr
+    )

@@ -118,3 +118,21 @@ def test_reset_is_the_way_out_of_a_damaged_state_topic(sampler, kafka):
     sampler.run_to_end()
 
     verify(sampler, 0)
+
+
+def test_reset_empties_an_output_topic_of_its_own_at_once_and_keeps_its_settings(sampler, kafka):
+    kafka.create_topic(sampler.output, 2, {"cleanup.policy": "compact", "compression.type": "zstd"})
+    sampler.feed(orders(300))
+    sampler.run_to_end()
+    config = kafka.topic_config(sampler.output)
+    sampler.command("reset", "--yes")
+
+    assert kafka.ends(sampler.output) == {0: 0, 1: 0}
+    assert kafka.topic_config(sampler.output) == config
+
+
+def test_reset_of_an_unknown_name_says_so_and_offers_the_known(sampler):
+    sampler.run_to_end()
+    done = kreservoir("reset", "-b", sampler.kafka.bootstrap, "--name", f"{sampler.name}x")
+    assert f"no sampler '{sampler.name}x'" in done.stderr
+    assert done.stderr.count(sampler.name) == 2

@@ -5,18 +5,20 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Literal, NamedTuple
 
 from kreservoir.core.errors import Failure, KreservoirError
+from kreservoir.core.log import Partition
 from kreservoir.edges.config.flags import flags_of
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.kafka import permissions, topics
+from kreservoir.edges.kafka import permissions
 from kreservoir.edges.kafka.client_config.properties import is_secret
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
-from kreservoir.edges.service import key_count, registration
+from kreservoir.edges.service import key_count, mask_trial, provisioning, registration
 from kreservoir.edges.text import output
 from kreservoir.edges.text.escapes import printable
 from kreservoir.stages.scan import inputs
@@ -85,13 +87,14 @@ def _permissions(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]
     names, admin = settings.names, cluster.admin
     groups = [names.scan_group, names.merge_group]
     existing = patiently(cluster.topic_names)
-    absent = {n: it for n, it in topics.layouts(names, settings.definition).items() if n not in existing}
-    needs = permissions.topic_needs(names, patiently(lambda: inputs.resolve(settings.topic, names, cluster)))
+    absent = provisioning.missing_layouts(settings.plan, settings.topic_options, existing)
+    topics = patiently(lambda: inputs.resolve(settings.topic, names, cluster))
+    needs = permissions.topic_needs(names, settings.definition, topics)
     lacking = patiently(
         lambda: [
             *permissions.lacking_on_topics(admin, needs),
-            *permissions.lacking_to_create(admin, absent),
-            *permissions.lacking_on_groups(admin, groups),
+            *permissions.lacking_to_create(cluster, absent),
+            *permissions.lacking_on_groups(admin, groups, "Read"),
         ]
     )
     lacking += permissions.lacking_for_transactions(settings.connection, groups)
@@ -99,6 +102,26 @@ def _permissions(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]
         raise Failure(f"not authorized: the login lacks these ACLs: {'; '.join(lacking)}")
     unknown = "; those on topics still to be created cannot be tried" if absent else ""
     yield Finding("ok", "permissions", f"none is missing{unknown}")
+    yield from _further_rights(settings, cluster, groups)
+
+
+def _further_rights(settings: Settings, cluster: KafkaCluster, groups: list[str]) -> Iterator[Finding]:
+    """Those of the commands that erase. `run` does without them, and they may be another login's."""
+    names, admin = settings.names, cluster.admin
+    reset = permissions.reset_needs(names)
+    reset[names.output] += ("Delete",)
+    for command, needs in (
+        ("forget", permissions.forget_needs(names, settings.definition)),
+        ("reset", reset),
+    ):
+        listed = [f"{', '.join(operations)} on {topic}" for topic, operations in needs.items()]
+        lacking = patiently(
+            partial(permissions.lacking_to_remove, admin, needs, groups if command == "reset" else [])
+        )
+        if command == "reset":
+            listed.append(f"Delete on the groups {' and '.join(groups)}")
+        verdict = f". This login lacks {'; '.join(lacking)}" if lacking else ""
+        yield Finding("warning" if lacking else "ok", f"{command} needs", "; ".join(listed) + verdict)
 
 
 def _sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
@@ -107,13 +130,36 @@ def _sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
         positions = registration.recognise(settings.plan, cluster, reader, found)
     registration.require_shards(settings.plan, found)
-    topics.judge(patiently(lambda: topics.configs(cluster, found)), names, settings.max_record_bytes)
+    provided = provisioning.provide(cluster, settings.plan, settings.topic_options, found, trial=True)
     founded = positions is not None and positions.manifest is not None
     yield Finding("ok", "sampler", "it exists, with these settings" if founded else "it is new")
     for name in names.own_topics:
         yield Finding(
             "ok", f"topic {name}", "it exists, and suits" if name in found else "it will be created"
         )
+    yield from (Finding("warning", "topic settings", warning) for warning in provided.warnings)
+
+
+def _masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
+    reading = settings.payloads.reader(settings.definition)
+    if not reading.censor.masks.active:
+        return
+    names = settings.names
+    topics = patiently(lambda: cluster.describe(inputs.resolve(settings.topic, names, cluster)))
+    with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
+        positions = registration.find_sampler(names, cluster, reader)
+        reader.stop([Partition(names.positions, 0)])
+        new = positions is None or positions.manifest is None
+        latest = settings.start == "latest" or not new
+        tried, warnings, example = mask_trial.report(
+            inputs.partitions_of(topics), cluster, reader, reading, latest=latest, new=new
+        )
+    yield from (Finding("warning", "masks", text) for text in warnings)
+    if example:
+        yield Finding("ok", "masked record", example)
+    elif not warnings:
+        idle = f"they changed none of {tried:,} records" if tried else "there is no record to try them on yet"
+        yield Finding("warning", "masks", idle)
 
 
 def _input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
@@ -126,6 +172,7 @@ def _input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
         )
         return
     reading = settings.payloads.reader(settings.definition)
+    reading.trial.open = False  # The masks have had their own.
     with closing(KafkaReader(settings.connection, settings.names.scan_group)) as reader:
         count = patiently(lambda: key_count.take(inputs.partitions_of(found), cluster, reader, reading))
     yield from _keys(count)
@@ -153,7 +200,13 @@ def _keys(count: key_count.KeyCount) -> Iterator[Finding]:
         )
 
 
-_TRIALS = {"schema registry": _registry, "permissions": _permissions, "sampler": _sampler, "input": _input}
+_TRIALS = {
+    "schema registry": _registry,
+    "permissions": _permissions,
+    "sampler": _sampler,
+    "masks": _masks,
+    "input": _input,
+}
 
 
 def _print(findings: Sequence[Finding], format: str | None) -> None:

@@ -5,29 +5,48 @@ from concurrent.futures import Future
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollection
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka.admin import AdminClient
 
 from kreservoir.core.errors import TryAgain
+from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
-from kreservoir.edges.kafka.cluster import TIMEOUT_S, answer
+from kreservoir.edges.kafka.cluster import TIMEOUT_S, KafkaCluster, answer
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import translate
-from kreservoir.edges.kafka.topics import Layout
+from kreservoir.edges.kafka.topics import Layout, request_creation
 
 _DENIED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
 
+Needs = dict[str, tuple[str, ...]]
+"""ACL operations, by topic."""
 
-def topic_needs(names: Names, inputs: Collection[str]) -> dict[str, tuple[str, ...]]:
+
+def topic_needs(names: Names, definition: Definition, inputs: Collection[str]) -> Needs:
     """The ACL operations that `run` needs on each topic, once it exists. Read and Write imply Describe."""
-    needs: dict[str, tuple[str, ...]] = dict.fromkeys(sorted(inputs), ("Read",))
+    needs: Needs = dict.fromkeys(sorted(inputs), ("Read",))
     needs |= dict.fromkeys(names.own_topics, ("Write", "DescribeConfigs"))
     for topic in names.internal_topics:
         needs[topic] += ("Read", "Delete") if topic == names.shuffle else ("Read",)
+    masked = definition.redact or definition.redact_pattern or definition.keep or definition.hash
+    if definition.window_ms and masked:  # Final windows are amended from what was published.
+        needs[names.output] += ("Read",)
     return needs
 
 
-def lacking_on_topics(admin: AdminClient, needs: Mapping[str, tuple[str, ...]]) -> Iterator[str]:
+def forget_needs(names: Names, definition: Definition) -> Needs:
+    """With what `run` then needs to amend final windows."""
+    return {names.positions: ("Read", "Write"), **({names.output: ("Read",)} if definition.window_ms else {})}
+
+
+def reset_needs(names: Names) -> Needs:
+    """`reset` also deletes an output topic that is the sampler's own, and the groups."""
+    return dict.fromkeys(names.internal_topics, ("Read", "Delete")) | {names.output: ("Read", "Write")}
+
+
+def lacking_on_topics(admin: AdminClient, needs: Needs) -> Iterator[str]:
     """The missing ACLs. Of a topic that does not exist yet, brokers say only whether it may be seen."""
+    if not needs:
+        return
     futures = admin.describe_topics(
         TopicCollection(list(needs)), include_authorized_operations=True, request_timeout=TIMEOUT_S
     )
@@ -36,27 +55,25 @@ def lacking_on_topics(admin: AdminClient, needs: Mapping[str, tuple[str, ...]]) 
             yield f"{', '.join(lacking)} on the topic {topic!r}"
 
 
-def lacking_to_create(admin: AdminClient, wanted: Mapping[str, Layout]) -> Iterator[str]:
-    """Also raises `Failure` if the cluster's policy would refuse a topic."""
-    requests = [
-        NewTopic(name, layout.partitions, -1, config={"cleanup.policy": layout.policy})
-        for name, layout in wanted.items()
-    ]
-    futures = admin.create_topics(requests, validate_only=True, request_timeout=TIMEOUT_S) if wanted else {}
-    for name, future in futures.items():
-        if _denied(future):
-            yield f"Create on the topic {name!r}"
-        else:
-            answer(future, f"creating {name}", name, KafkaError.TOPIC_ALREADY_EXISTS)
+def lacking_to_create(cluster: KafkaCluster, wanted: Mapping[str, Layout]) -> Iterator[str]:
+    futures = {
+        name: request_creation(cluster, name, it, it.tuning, trial=True) for name, it in wanted.items()
+    }
+    return (f"Create on the topic {name!r}" for name, future in futures.items() if _denied(future))
 
 
-def lacking_on_groups(admin: AdminClient, groups: list[str]) -> Iterator[str]:
+def lacking_on_groups(admin: AdminClient, groups: list[str], operation: str) -> Iterator[str]:
     futures = admin.describe_consumer_groups(
         groups, include_authorized_operations=True, request_timeout=TIMEOUT_S
     )
     for group in groups:
-        if _lacking(futures[group], group, ("Read",)):
-            yield f"Read on the group {group!r}"
+        if _lacking(futures[group], group, (operation,)):
+            yield f"{operation} on the group {group!r}"
+
+
+def lacking_to_remove(admin: AdminClient, needs: Needs, groups: list[str]) -> list[str]:
+    """For a command with these `needs` that also deletes these groups."""
+    return [*lacking_on_topics(admin, needs), *(lacking_on_groups(admin, groups, "Delete") if groups else [])]
 
 
 def lacking_for_transactions(connection: Connection, groups: list[str]) -> Iterator[str]:

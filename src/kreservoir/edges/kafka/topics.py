@@ -1,16 +1,27 @@
-"""The sampler's own topics: creating them, and judging those that someone else created."""
+"""The sampler's own topics: creating them, tightening their settings, and judging those that exist."""
 
 import logging
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import Future
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException
-from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType
+from confluent_kafka.admin import (
+    AlterConfigOpType,
+    ConfigEntry,
+    ConfigResource,
+    ConfigSource,
+    NewTopic,
+    ResourceType,
+)
 
-from kreservoir.core.errors import BadSettings, TryAgain
+from kreservoir.core.errors import BadSettings, Failure, TryAgain
 from kreservoir.core.formats.record import body_limit
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
+from kreservoir.edges.kafka import compaction
 from kreservoir.edges.kafka.cluster import TIMEOUT_S, KafkaCluster, answer
 
 log = logging.getLogger(__name__)
@@ -19,59 +30,184 @@ _WEEK_MS = 7 * 86_400_000
 _USUAL_MESSAGE_BYTES = 1_000_000
 _HEAD_BYTES = 16 << 10
 """The least room that a snapshot needs beside its largest record."""
+_REFUSED = (KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG)
+_CANNOT_ALTER = (
+    KafkaError.TOPIC_AUTHORIZATION_FAILED,
+    KafkaError.UNSUPPORTED_VERSION,
+    KafkaError._UNSUPPORTED_FEATURE,
+)
+
+Config = Mapping[str, object]
 
 
 @dataclass(frozen=True, slots=True)
 class Layout:
     partitions: int
-    policy: str
-    tuning: dict[str, int] = field(default_factory=dict)
-    """Managed services refuse some of these, so the topic is then created without them."""
+    needed: Config
+    tuning: Mapping[str, int] = field(default_factory=dict)
+    """Managed services refuse some of these, and the topic is then created without those."""
+    replicas: int | None = None
+    """By default, as the brokers choose."""
+
+
+class Refusal(NamedTuple):
+    topic: str
+    setting: str
+    value: int
+    reason: str
 
 
 def wanted_message_bytes(max_record_bytes: int) -> int:
     return max(_USUAL_MESSAGE_BYTES, body_limit(max_record_bytes) + (256 << 10))
 
 
-def layouts(names: Names, definition: Definition) -> dict[str, Layout]:
-    shards = definition.shards
-    # Only closed segments are compacted or deleted, and by default one stays open for a week or 1 GiB.
-    segments = {"segment.bytes": 64 << 20, "segment.ms": 3_600_000}
-    output = Layout(shards, "compact", segments)
-    if definition.window_ms:
-        retention = {"retention.ms": max(_WEEK_MS, 2 * definition.window_ms)}
-        output = Layout(shards, "compact,delete", segments | retention)
-    return {
-        names.shuffle: Layout(shards, "delete", segments | {"retention.ms": -1, "retention.bytes": -1}),
-        names.state: Layout(shards, "compact", segments),
-        names.positions: Layout(1, "compact", segments | {"segment.ms": 600_000}),
-        names.output: output,
-        **({names.records: Layout(shards, "delete")} if names.records else {}),
-    }
-
-
-def create(cluster: KafkaCluster, wanted: dict[str, Layout], message_bytes: int) -> None:
-    """With the brokers' replication factor. Another replica may be doing the same."""
+def layouts(
+    names: Names, definition: Definition, erase_within_s: float, message_bytes: int, replicas: int | None
+) -> dict[str, Layout]:
     size = {"max.message.bytes": int(message_bytes * 1.06)} if message_bytes > _USUAL_MESSAGE_BYTES else {}
-    for tuned in (True, False):
-        if not wanted:
-            return
-        requests = []
-        for name, layout in wanted.items():
-            config = {"cleanup.policy": layout.policy, **size, **(layout.tuning if tuned else {})}
-            requests.append(
-                NewTopic(name, layout.partitions, -1, config={k: str(v) for k, v in config.items()})
+    limits = compaction.limits(names, erase_within_s)
+
+    def layout(topic: str, partitions: int, policy: str, tuning: dict[str, int]) -> Layout:
+        if topic in limits:
+            # Only closed segments are compacted or deleted, and by default one stays open for 1 GiB.
+            tuning = {"segment.bytes": 64 << 20} | tuning | compaction.below_defaults(limits[topic])
+        return Layout(partitions, {"cleanup.policy": policy, **size}, tuning, replicas)
+
+    shards, window_ms = definition.shards, definition.window_ms
+    windows = {"retention.ms": max(_WEEK_MS, 2 * window_ms)} if window_ms else {}
+    table = {
+        names.shuffle: (shards, "delete", {"retention.ms": -1, "retention.bytes": -1}),
+        names.state: (shards, "compact", {}),
+        names.positions: (1, "compact", {}),
+        names.output: (shards, "compact,delete" if windows else "compact", windows),
+        **({names.records: (shards, "delete", {})} if names.records else {}),
+    }
+    return {topic: layout(topic, *row) for topic, row in table.items()}
+
+
+def request_creation(
+    cluster: KafkaCluster, name: str, layout: Layout, tuning: Config, *, trial: bool
+) -> Future[Any]:
+    config = {setting: str(value) for setting, value in {**layout.needed, **tuning}.items()}
+    topic = NewTopic(name, layout.partitions, layout.replicas or -1, config=config)
+    return cluster.admin.create_topics([topic], validate_only=trial, request_timeout=3 * TIMEOUT_S)[name]
+
+
+def create(cluster: KafkaCluster, wanted: Mapping[str, Layout], *, trial: bool = False) -> list[Refusal]:
+    """Another replica may be doing the same. A `trial` gets the same answers, and creates nothing."""
+    futures = {
+        name: request_creation(cluster, name, it, it.tuning, trial=trial) for name, it in wanted.items()
+    }
+    refusals: list[Refusal] = []
+    for name, future in futures.items():
+        layout = wanted[name]
+        if _reason(future):
+            ask = partial(request_creation, cluster, name, layout, trial=True)
+            taken = _sift(name, layout.tuning, ask, refusals) if not _reason(ask({})) else {}
+            future = request_creation(cluster, name, layout, taken, trial=trial)
+        if (error := _error(future)) and error.code() == KafkaError.INVALID_REPLICATION_FACTOR:
+            raise Failure(
+                f"creating {name} failed: {error.str().rstrip('.')}. Choose another --replication-factor."
             )
-        refused = {}
-        for name, future in cluster.admin.create_topics(requests, request_timeout=3 * TIMEOUT_S).items():
-            error = future.exception()
-            code = error.args[0].code() if isinstance(error, KafkaException) else None
-            if tuned and code in (KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG):
-                refused[name] = wanted[name]
-            elif code != KafkaError.TOPIC_ALREADY_EXISTS:
-                answer(future, f"creating {name}", name)
-                log.info("created the topic %s", name)
-        wanted = refused
+        answer(future, f"creating {name}", name, KafkaError.TOPIC_ALREADY_EXISTS)
+        if not (trial or error):
+            log.info("created the topic %s", name)
+    return refusals
+
+
+def alter(
+    cluster: KafkaCluster, name: str, settings: Mapping[str, int], *, trial: bool = False
+) -> list[Refusal]:
+    """Set those that the brokers allow, and leave the topic's other settings as they are."""
+
+    def ask(config: Config, trial: bool = True) -> Future[Any]:
+        entries = [
+            ConfigEntry(k, str(v), incremental_operation=AlterConfigOpType.SET) for k, v in config.items()
+        ]
+        topic = ConfigResource(ResourceType.TOPIC, name, incremental_configs=entries)
+        return cluster.admin.incremental_alter_configs(
+            [topic], validate_only=trial, request_timeout=TIMEOUT_S
+        )[topic]
+
+    if not settings:
+        return []
+    future = ask(settings, trial)
+    if (error := _error(future)) and error.code() in _CANNOT_ALTER:
+        denied = error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED
+        reason = "the login lacks the ACL AlterConfigs" if denied else error.str()
+        return [Refusal(name, *setting, reason) for setting in settings.items()]
+    refusals: list[Refusal] = []
+    if _reason(future):
+        if not (settings := _sift(name, settings, ask, refusals)):
+            return refusals
+        future = ask(settings, trial)
+    answer(future, f"configuring {name}", name)
+    if not trial:
+        log.info("set %s on %s", ", ".join(f"{k}={v}" for k, v in settings.items()), name)
+    return refusals
+
+
+def _sift(
+    name: str, settings: Mapping[str, int], ask: Callable[[Config], Future[Any]], refusals: list[Refusal]
+) -> dict[str, int]:
+    """A refusal need not say which setting it means, so each is tried in turn. Returns those that pass."""
+    taken: dict[str, int] = {}
+    for setting, value in settings.items():
+        if reason := _reason(ask(taken | {setting: value})):
+            refusals.append(Refusal(name, setting, value, reason))
+        else:
+            taken[setting] = value
+    return taken
+
+
+def _error(future: Future[Any]) -> KafkaError | None:
+    try:
+        exception = future.exception(4 * TIMEOUT_S)
+    except TimeoutError:
+        raise TryAgain("the brokers did not answer a request about a topic") from None
+    return exception.args[0] if isinstance(exception, KafkaException) else None
+
+
+def _reason(future: Future[Any]) -> str | None:
+    """Why the settings were refused, if they were."""
+    error = _error(future)
+    return error.str().strip().rstrip(".") or error.name() if error and error.code() in _REFUSED else None
+
+
+def replication(cluster: KafkaCluster, name: str) -> int:
+    """The replicas of the partition that has fewest."""
+    try:
+        partitions = cluster.admin.list_topics(name, timeout=TIMEOUT_S).topics[name].partitions
+    except KafkaException as exception:
+        raise TryAgain(f"describing {name} failed: {exception.args[0].str()}") from None
+    if not partitions:
+        raise TryAgain(f"the brokers do not list the topic {name}")
+    return min(len(partition.replicas) for partition in partitions.values())
+
+
+def broker_defaults(cluster: KafkaCluster) -> dict[str, str]:
+    """One broker's settings, or none, as this login need not be allowed to see them."""
+    try:
+        broker = ConfigResource(
+            ResourceType.BROKER, str(min(cluster.admin.list_topics(timeout=TIMEOUT_S).brokers))
+        )
+        entries = cluster.admin.describe_configs([broker], request_timeout=TIMEOUT_S)[broker].result(
+            2 * TIMEOUT_S
+        )
+    except (KafkaException, TimeoutError):
+        return {}
+    return {name: entry.value for name, entry in entries.items() if entry.value is not None}
+
+
+def layout_of(cluster: KafkaCluster, name: str, partitions: int) -> Layout:
+    """With which an existing topic would be created again as it is."""
+    topic = ConfigResource(ResourceType.TOPIC, name)
+    future = cluster.admin.describe_configs([topic], request_timeout=TIMEOUT_S)[topic]
+    entries = answer(future, f"describing the config of {name}", name).values()
+    own = {
+        it.name: it.value for it in entries if ConfigSource(it.source) == ConfigSource.DYNAMIC_TOPIC_CONFIG
+    }
+    return Layout(partitions, own, replicas=replication(cluster, name))
 
 
 def delete(name: str, cluster: KafkaCluster) -> None:

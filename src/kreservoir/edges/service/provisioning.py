@@ -1,14 +1,36 @@
-"""Making sure that a sampler's own topics exist, and suit it."""
+"""Making sure that a sampler's own topics exist, and suit it. `check` takes the same steps, as a trial."""
 
-from collections.abc import Collection
+import logging
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
-from kreservoir.core.errors import TryAgain
-from kreservoir.edges.kafka import topics
+from kreservoir.core.errors import Failure, TryAgain
+from kreservoir.core.sampler.names import Names
+from kreservoir.edges.kafka import compaction, topics
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.retry import patiently
+from kreservoir.edges.kafka.topics import Layout, Refusal
+from kreservoir.edges.text.units import spell_duration
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster, Topic
+
+log = logging.getLogger(__name__)
+
+Configs = Mapping[str, Mapping[str, str]]
+
+_LATE = "superseded and erased records may stay readable for longer than --erase-within"
+_COSTS = {
+    "segment.bytes": "less is compacted, so restores and subscribers read more",
+    "segment.ms": _LATE,
+    "max.compaction.lag.ms": _LATE,
+    "min.compaction.lag.ms": _LATE,
+    "delete.retention.ms": "the keys in tombstones may stay readable for longer than --erase-within",
+    "file.delete.delay.ms": "erased records may stay on the brokers' disks for longer than --erase-within",
+}
+_SHARED = "others may share an --output-topic and rely on this, so set it yourself"
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,17 +39,138 @@ class TopicOptions:
     replication_factor: int | None = None
 
 
+class Provided(NamedTuple):
+    found: dict[str, Topic]
+    message_bytes: int
+    """The size of the largest message to write."""
+    warnings: list[str]
+
+
 def provision(
     cluster: KafkaCluster, plan: Plan, options: TopicOptions, found: dict[str, Topic]
 ) -> tuple[dict[str, Topic], int]:
     """Create those that were not `found`. Returns them all, and the size of the largest message to write."""
-    names = plan.names
-    missing = {n: layout for n, layout in topics.layouts(names, plan.definition).items() if n not in found}
-    patiently(lambda: topics.create(cluster, missing, topics.wanted_message_bytes(options.max_record_bytes)))
-    found = patiently(lambda: _all_of(cluster, names.own_topics))
-    return found, topics.judge(
-        patiently(lambda: topics.configs(cluster, found)), names, options.max_record_bytes
+    found, message_bytes, warnings = provide(cluster, plan, options, found, trial=False)
+    for warning in warnings:
+        log.warning("%s", warning)
+    return found, message_bytes
+
+
+def missing_layouts(plan: Plan, options: TopicOptions, existing: Collection[str]) -> dict[str, Layout]:
+    message_bytes = topics.wanted_message_bytes(options.max_record_bytes)
+    wanted = topics.layouts(
+        plan.names, plan.definition, plan.erase_within_s, message_bytes, options.replication_factor
     )
+    return {name: layout for name, layout in wanted.items() if name not in existing}
+
+
+def provide(
+    cluster: KafkaCluster, plan: Plan, options: TopicOptions, found: dict[str, Topic], *, trial: bool
+) -> Provided:
+    """A `trial` changes nothing."""
+    names, missing = plan.names, missing_layouts(plan, options, found)
+    foreseen = list(_foresee_replicas(cluster, missing, options))
+    refusals = patiently(lambda: topics.create(cluster, missing, trial=trial))
+    if not trial:
+        found = patiently(lambda: _all_of(cluster, names.own_topics))
+    configs = patiently(lambda: topics.configs(cluster, found))
+    message_bytes = topics.judge(configs, names, options.max_record_bytes)
+
+    limits = compaction.limits(names, plan.erase_within_s)
+    # Of a topic that exists, its config says what is still to be set, whatever became of its creation.
+    refusals = [it for it in refusals if it.topic not in configs or it.setting not in limits[it.topic]]
+    refusals += tighten(cluster, names, plan.erase_within_s, configs, trial=trial)
+    warnings = [*costs(refusals, names), *(foreseen if trial else []), *_count_replicas(cluster, configs)]
+    if names.output in configs:
+        warnings += output_troubles(names.output, configs[names.output], plan.erase_within_s)
+        warnings += _short_retention(plan, configs[names.output])
+    return Provided(found, message_bytes, warnings)
+
+
+def tighten(
+    cluster: KafkaCluster, names: Names, erase_within_s: float, configs: Configs, *, trial: bool = False
+) -> list[Refusal]:
+    """Give these existing topics the settings that `--erase-within` takes."""
+    refusals = []
+    for name, most in compaction.limits(names, erase_within_s).items():
+        if name not in configs or (name == names.output and not _is_compacted(configs[name])):
+            continue
+        due = compaction.exceeded(most, configs[name])
+        if name == names.output and name != f"{names.sampler}.samples":
+            refusals += [Refusal(name, it, due.pop(it), _SHARED) for it in compaction.PROMISES if it in due]
+        refusals += patiently(partial(topics.alter, cluster, name, due, trial=trial))
+    return refusals
+
+
+def costs(refusals: Iterable[Refusal], names: Names) -> Iterator[str]:
+    """One sentence for all that were refused for one reason, and cost the same."""
+    alike: dict[tuple[str, str], dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for topic, setting, value, reason in refusals:
+        cost = _COSTS.get(setting) or (
+            "the brokers' own retention deletes snapshots, perhaps before their window has ended"
+            if topic == names.output
+            else "a sampler that is down for longer than the brokers' own retention will need a reset"
+        )
+        alike[reason, cost][f"{setting}={value}"].append(topic)
+    for (reason, cost), settings in alike.items():
+        unset = "; ".join(f"{setting} on {', '.join(where)}" for setting, where in settings.items())
+        yield f"cannot set {unset} ({reason}). The cost: {cost}."
+
+
+def output_troubles(name: str, config: Mapping[str, str], erase_within_s: float) -> Iterator[str]:
+    if not _is_compacted(config) and not 0 <= int(config.get("retention.ms") or -1) <= erase_within_s * 1000:
+        yield (
+            f"{name} is not compacted, so its old snapshots stay for its retention, which is longer than "
+            "--erase-within. Set its cleanup.policy to compact."
+        )
+
+
+def _foresee_replicas(
+    cluster: KafkaCluster, missing: Collection[str], options: TopicOptions
+) -> Iterator[str]:
+    """Before the topics are created, since their replication factor is hard to change afterwards."""
+    defaults = topics.broker_defaults(cluster) if missing else {}
+    if replicas := options.replication_factor or int(defaults.get("default.replication.factor", 0)):
+        config = {setting.removeprefix("log."): value for setting, value in defaults.items()}
+        yield from _too_few_replicas(dict.fromkeys(missing, (replicas, config)), "Raise --replication-factor")
+
+
+def _count_replicas(cluster: KafkaCluster, configs: Configs) -> Iterator[str]:
+    counted = {
+        name: (patiently(partial(topics.replication, cluster, name)), config)
+        for name, config in configs.items()
+        if _in_sync(config) > 1
+    }
+    return _too_few_replicas(counted, "Add replicas (--replication-factor is for topics still to be created)")
+
+
+def _too_few_replicas(counted: Mapping[str, tuple[int, Mapping[str, str]]], remedy: str) -> Iterator[str]:
+    """Kafka 3.7 takes writes to such a topic, so this is an error only if the brokers are surely older."""
+    if short := [name for name, (replicas, config) in counted.items() if replicas < _in_sync(config)]:
+        replicas, config = counted[short[0]]
+        below = f"is below min.insync.replicas={_in_sync(config)}"
+        cause = f"the replication factor of {', '.join(short)}, {replicas}, {below}"
+        remedy = f"{remedy}, or lower min.insync.replicas."
+        if "message.format.version" in config and "message.timestamp.after.max.ms" not in config:
+            raise Failure(f"{cause}, so these brokers refuse every write. {remedy}")
+        yield f"{cause}. Writes will have too few copies, or time out before Kafka 3.7. {remedy}"
+
+
+def _in_sync(config: Mapping[str, str]) -> int:
+    return int(config.get("min.insync.replicas") or 1)
+
+
+def _short_retention(plan: Plan, config: Mapping[str, str]) -> Iterator[str]:
+    window_ms, retention_ms = plan.definition.window_ms, int(config.get("retention.ms") or -1)
+    if window_ms and "delete" in config.get("cleanup.policy", "") and 0 <= retention_ms < window_ms:
+        yield (
+            f"{plan.names.output} keeps snapshots for {spell_duration(retention_ms)}, which is less "
+            f"than a window, so those of quiet keys will be lost. Set its retention.ms to {2 * window_ms}."
+        )
+
+
+def _is_compacted(config: Mapping[str, str]) -> bool:
+    return "compact" in config.get("cleanup.policy", "compact")
 
 
 def _all_of(cluster: Cluster, names: Collection[str]) -> dict[str, Topic]:

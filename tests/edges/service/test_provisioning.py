@@ -1,0 +1,133 @@
+import time
+from concurrent.futures import Future
+
+import pytest
+from confluent_kafka import KafkaError, KafkaException
+
+from kreservoir.core.errors import Failure
+from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.connection import connect
+from kreservoir.edges.service.nudging import nudge_the_quiet
+from kreservoir.edges.service.provisioning import provide
+from tests.support.kafka import unique
+from tests.support.record import Record
+from tests.support.settings import load
+from tests.support.waiting import wait_for
+
+HOUR_MS = 3_600_000
+
+
+class Managed:
+    """Kafka's admin client, behind the policy of a service that refuses some settings and says not which."""
+
+    def __init__(self, admin, refused):
+        self._admin, self._refused = admin, set(refused)
+
+    def __getattr__(self, name):
+        return getattr(self._admin, name)
+
+    def create_topics(self, topics, **options):
+        [topic] = topics
+        return self._refusal(topic.topic, topic.config) or self._admin.create_topics(topics, **options)
+
+    def incremental_alter_configs(self, resources, **options):
+        [topic] = resources
+        refusal = self._refusal(topic, [entry.name for entry in topic.incremental_configs])
+        return refusal or self._admin.incremental_alter_configs(resources, **options)
+
+    def _refusal(self, key, settings):
+        future = Future()
+        future.set_exception(KafkaException(KafkaError(KafkaError.POLICY_VIOLATION, "not on this plan")))
+        return {key: future} if self._refused & set(settings) else None
+
+
+@pytest.fixture
+def name():
+    return unique("s")
+
+
+@pytest.fixture
+def provided(kafka, name):
+    """Gives the warnings."""
+
+    def run(flags="", refused=(), trial=False):
+        settings = load(f"run -b {kafka.bootstrap} -t input --name {name} --shards 2 {flags}")
+        cluster = KafkaCluster(Managed(connect(settings.connection), refused))
+        found = cluster.describe(settings.names.own_topics)
+        return provide(cluster, settings.plan, settings.topic_options, found, trial=trial).warnings
+
+    return run
+
+
+def wait_for_config(kafka, topic, expected):
+    wanted = {setting: str(value) for setting, value in expected.items()}
+    wait_for(
+        lambda: wanted.items() <= kafka.topic_config(topic).items(), f"{wanted} on {topic}", timeout_s=20
+    )
+
+
+def test_only_the_refused_setting_is_dropped_and_a_trial_says_the_same(provided, kafka, name):
+    foreseen = provided("--window 30d", ["segment.bytes", "max.compaction.lag.ms"], trial=True)
+    assert not [topic for topic in kafka.topics() if topic.startswith(name)]
+    size, lag = warnings = provided("--window 30d", ["segment.bytes", "max.compaction.lag.ms"])
+
+    assert warnings == foreseen
+    assert "segment.bytes" in size
+    assert "not on this plan" in size
+    assert "longer than --erase-within" in lag
+    kept = {"retention.ms": 60 * 24 * HOUR_MS, "segment.ms": HOUR_MS, "delete.retention.ms": 8 * HOUR_MS}
+    wait_for_config(kafka, f"{name}.samples", kept | {"segment.bytes": 1 << 30})
+    wait_for_config(kafka, f"{name}.shuffle", {"retention.ms": -1})
+
+
+def test_a_refused_retention_is_said_to_cost_snapshots(provided, name):
+    warnings = provided("--window 30d", ["retention.ms"])
+    assert any(f"on {name}.samples" in it and "deletes snapshots" in it for it in warnings)
+    assert "less than a window" in provided("--window 30d")[0]
+
+
+def test_a_refused_cleanup_policy_is_an_error(provided):
+    with pytest.raises(Failure, match="not on this plan"):
+        provided(refused=["cleanup.policy"], trial=True)
+
+
+def test_new_topics_need_nothing_more(provided):
+    assert provided("--erase-within 1m") == provided("--erase-within 1m", ["segment.ms"]) == []
+
+
+def test_existing_topics_are_tightened_but_never_loosened(provided, kafka, name):
+    state = f"{name}.state"
+    config = {"cleanup.policy": "compact", "delete.retention.ms": 5000, "min.compaction.lag.ms": 9 * HOUR_MS}
+    kafka.create_topic(state, 2, config)
+    assert provided("--erase-within 10h", trial=True) == []
+    assert kafka.topic_config(state)["min.compaction.lag.ms"] == str(9 * HOUR_MS)
+
+    assert provided("--erase-within 10h") == []
+    tightened = dict.fromkeys(["segment.ms", "min.compaction.lag.ms", "max.compaction.lag.ms"], HOUR_MS)
+    wait_for_config(kafka, state, config | tightened)
+
+
+def test_an_output_topic_that_may_be_shared_keeps_what_its_readers_rely_on(provided, kafka):
+    shared = kafka.create_topic(config={"cleanup.policy": "compact"})
+    [warning] = provided(f"--output-topic {shared} --erase-within 10h")
+
+    assert f"delete.retention.ms=12000000 on {shared}" in warning
+    wait_for_config(kafka, shared, {"max.compaction.lag.ms": HOUR_MS, "delete.retention.ms": 24 * HOUR_MS})
+
+
+def test_an_output_topic_that_is_not_compacted_is_left_alone_with_a_warning(provided, kafka):
+    output = kafka.create_topic()
+    config = kafka.topic_config(output)
+    [warning] = provided(f"--output-topic {output}")
+    assert "is not compacted" in warning
+    assert kafka.topic_config(output) == config
+
+
+def test_only_a_partition_that_has_gone_quiet_is_nudged_and_only_once(kafka, name):
+    output = kafka.create_topic(f"{name}.samples", 3)
+    long_ago = int(time.time() * 1000) - 2 * HOUR_MS
+    kafka.produce(output, [Record(b"k", b"v", timestamp=long_ago), Record(b"k", b"v")])
+    settings = load(f"run -b {kafka.bootstrap} -t input --name {name}")
+    for _ in range(2):
+        nudge_the_quiet(settings.connection, settings.plan, KafkaCluster(kafka.admin), 3600)
+    assert kafka.ends(output) == {0: 2, 1: 1, 2: 0}
