@@ -15,6 +15,7 @@ from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.monitoring.progress import CatchUp
 from kreservoir.edges.service import lifecycle
+from kreservoir.edges.service.nudging import nudging
 from kreservoir.edges.service.registration import find_inputs, register
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.scan.inputs import partitions_of
@@ -41,7 +42,8 @@ def main(settings: Settings) -> int:
             ) as replica:
                 if plan.bounded:
                     replica.aim(patiently(lambda: _end_of_input(plan, cluster)))
-                with closing(CatchUp(stats, _destination(connection, plan))) as progress:
+                progress = CatchUp(stats, _destination(connection, plan))
+                with closing(progress), nudging(connection, plan, cluster):
                     lifecycle.drive(replica, [monitor.tick, progress.tick])
                     if replica.done:
                         progress.finish()

@@ -35,7 +35,7 @@ class Throttle:
         if wait_s <= 0:
             return 0.0
         now = self._clock()
-        self._level = max(1, self._level if self.within(_FORGIVEN_S) else 0)
+        self._level = max(1, self._level if self.lately else 0)
         # A wait of many minutes is for a burst that will have aged out long before.
         until = now + min(wait_s, _TIMEOUTS_S[-1])
         added_s = max(0.0, until - max(now, self._until))
@@ -46,6 +46,10 @@ class Throttle:
         """Whether there was a wait in the last so many seconds."""
         return self._clock() < self._until + seconds
 
+    @property
+    def lately(self) -> bool:
+        return self.within(_FORGIVEN_S)
+
     def outlasted(self, timeout_s: float) -> None:
         """A transaction was held up until this timeout had passed."""
         if self.within(timeout_s) and timeout_s >= _TIMEOUTS_S[self._level]:
@@ -53,7 +57,7 @@ class Throttle:
 
     @property
     def timeout_s(self) -> float:
-        return _TIMEOUTS_S[self._level if self.within(_FORGIVEN_S) else 0]
+        return _TIMEOUTS_S[self._level if self.lately else 0]
 
 
 class Allowance:

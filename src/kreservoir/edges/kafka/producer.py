@@ -151,7 +151,7 @@ class TransactionalProducer:
         self._starting = _in_background(start, f"start {self.id}")
 
     def _on_throttle(self, event: ThrottleEvent) -> None:
-        if event.throttle_time and not self.throttle.within(600):
+        if event.throttle_time and not self.throttle.lately:
             log.warning(
                 "the brokers are throttling this replica's writes, so snapshots will be late. "
                 "Raise its quota, or write less with a longer --interval or with --refresh."

@@ -92,12 +92,12 @@ class KafkaWriter:
                 self._produce(producer, write, on_delivery=partial(note, index))
             # The fence comes after the records, so that whoever takes over finds them all in the log.
             if producer.flush(self._producer.patience_s):
-                raise Aborted("the brokers did not take the transaction's records in time")
+                raise self._aborted("the brokers did not take the transaction's records in time")
             positions = [TopicPartition(*partition, offset) for partition, offset in offsets.items()]
             try:
                 self._producer.send_offsets(positions, self._member.fence())
             except TimeoutError:
-                raise Aborted(f"the coordinator of the group {self._member.group} did not answer") from None
+                raise self._aborted(f"the coordinator of {self._member.group} did not answer") from None
             self._producer.commit()
         self._allowance.committed(self._sent_bytes.total(), self._waited_s + time.monotonic() - started)
         self._written_bytes.update(self._sent_bytes)
@@ -154,7 +154,7 @@ class KafkaWriter:
                 return producer.produce(write.topic, write.value, write.key, route, **options)
             except BufferError:
                 if self._waited_s > self._producer.patience_s:
-                    raise Aborted("the brokers stopped taking records") from None
+                    raise self._aborted("the brokers stopped taking records") from None
                 started = time.monotonic()
                 producer.poll(0.005)
                 self._waited_s += time.monotonic() - started
@@ -174,8 +174,8 @@ class KafkaWriter:
             KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED: self._producer.id,
         }.get(error.code(), topics)
         problem = translate(error, f"writing a transaction to {topics}", resource)
-        if isinstance(problem, Failure):
-            return problem
-        if self._producer.throttle.within(self._producer.patience_s):
-            return Aborted(f"{problem}. A quota is holding up the writes, so the next will be smaller")
-        return Aborted(str(problem))
+        return problem if isinstance(problem, Failure) else self._aborted(str(problem))
+
+    def _aborted(self, cause: str) -> Aborted:
+        throttled = self._producer.throttle.within(self._producer.patience_s)
+        return Aborted(f"{cause}, while a quota held up the writes" if throttled else cause)
