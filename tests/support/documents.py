@@ -62,7 +62,16 @@ def nested(depth: int) -> bytes:
     return b'{"a":"deep","b":%b}' % (b"[" * (depth - 1) + b"]" * (depth - 1))
 
 
-NOT_JSON = [
+NEARLY_JSON = [
+    b'{"a":NaN}',
+    b'{"a":"\\ud800"}',
+    b'{"a":1,"b":"\\udc00"}',
+    b'{"a":1,"b":"\xe9"}',
+    b'{"a":1,"b":"\n"}',
+    b'\xef\xbb\xbf{"a":1}',
+    b'{"a":1}\0',
+]
+UNREADABLE = [
     b"",
     b" ",
     b"\xff",
@@ -70,16 +79,11 @@ NOT_JSON = [
     b'{"a":1}x',
     b'{"a":1,}',
     b'{"a":01}',
-    b'{"a":NaN}',
-    b'{"a":"\\ud800"}',
-    b'{"a":1,"b":"\\udc00"}',
     b'{"a":1,"b":"\\x"}',
-    b'{"a":1,"b":"\xe9"}',
-    b'{"a":1,"b":"\n"}',
-    b'\xef\xbb\xbf{"a":1}',
     nested(101),
     b"[" * 5000,
 ]
+NOT_JSON = NEARLY_JSON + UNREADABLE
 
 
 @st.composite

@@ -168,7 +168,7 @@ def read(source: str, record: Record) -> object:
         return text_or_bytes(record.key)
     if kind == "header":
         return text_or_bytes(dict(record.headers).get(path))
-    value = parse_json({"key": record.key, "value": record.value}[kind])
+    value = fields_of({"key": record.key, "value": record.value}[kind])
     for step in _steps(path):
         if type(step) is str and type(value) is Object:
             value = dict(value).get(step)
@@ -254,6 +254,36 @@ def parse_json(data: bytes | None, max_depth: int = 100) -> object:
     except (ValueError, RecursionError):
         return NOT_JSON
     return value
+
+
+def fields_of(data: bytes | None) -> object:
+    """Like `parse_json`, but it takes what is nearly JSON too. It knows nothing of logfmt or UTF-16."""
+    strict = parse_json(data)
+    return strict if strict is not NOT_JSON else nearly_json(data or b"")
+
+
+def nearly_json(data: bytes) -> object:
+    text = data.removeprefix(b"\xef\xbb\xbf").rstrip(b"\0").decode(errors="surrogateescape")
+    text = re.sub("[\udc80-\udcff]", lambda it: _western(ord(it[0]) & 0xFF), text)
+    lenient = json.JSONDecoder(
+        parse_int=Number, parse_float=Number, parse_constant=str, object_pairs_hook=Object, strict=False
+    )
+    try:
+        value = _whole_characters(lenient.decode(text))
+        _require_strict(value, 100)
+    except (ValueError, RecursionError):
+        return NOT_JSON
+    return value if type(value) in (list, Object) else NOT_JSON
+
+
+def _western(byte: int) -> str:
+    return bytes([byte]).decode("cp1252", errors="ignore") or chr(byte)
+
+
+def _whole_characters(value: object) -> object:
+    if type(value) is str:
+        return re.sub("[\ud800-\udfff]", "\ufffd", value)
+    return type(value)(map(_whole_characters, value)) if isinstance(value, list | tuple) else value
 
 
 def _require_strict(value: object, depth_left: int) -> None:

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
+from urllib.parse import parse_qs, unquote, urlsplit
 
 import trustme
 
@@ -153,8 +153,17 @@ class FakeRegistry:
                 return 200, json.dumps(self.add(subject, **posted)).encode()
             case ["subjects", subject, "versions", version]:
                 wanted, code = {"subject": subject, "version": int(version)}, 40402
+            case ["schemas", "ids", number, "versions"]:
+                versions = [it for it in self._schemas if it["id"] == int(number)]
+                if versions:
+                    return 200, json.dumps(versions).encode()
+                wanted, code = {"id": int(number)}, 40403
             case ["schemas", "ids", number]:
                 wanted, code = {"id": int(number)}, 40403
+                [subject] = parse_qs(urlsplit(path).query).get("subject", [""])
+                for it in self._schemas:
+                    if it["id"] == int(number) and it["subject"].rpartition(":")[2] == subject:
+                        wanted |= {"subject": it["subject"]}
             case ["schemas", "guids", guid]:
                 wanted, code = {"guid": guid}, 40403
             case _:
@@ -168,6 +177,7 @@ class FakeRegistry:
 class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         posted = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        posted = b"" if posted.startswith(b"grant_type") else posted
         request = (self.path, self.headers["Authorization"], json.loads(posted or "null"))
         status, body = self.server.registry.answer(*request)
         self.send_response(status)

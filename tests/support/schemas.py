@@ -15,7 +15,18 @@ from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import SerializationContext
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
+MAPPED = """
+    syntax = "proto3";
+    package shop;
+    message Cart {
+      map<string, string> tags = 1;
+      message Buyer { string email = 1; }
+      message Note { string text = 1; }
+    }"""
+"""Producers disagree on the indexes of its nested messages."""
+
 PROTO_FILES = {
+    "cart.proto": MAPPED,
     "customer.proto": """
         syntax = "proto3";
         package shop;
@@ -56,7 +67,7 @@ def _pool() -> descriptor_pool.DescriptorPool:
             Path(directory, name).write_text(text)
         known = Path(grpc_tools.__file__).with_name("_proto")
         protoc = [sys.executable, "-m", "grpc_tools.protoc", "-I.", f"-I{known}", "--include_imports"]
-        subprocess.run([*protoc, "-oout", "order.proto"], cwd=directory, check=True)
+        subprocess.run([*protoc, "-oout", "order.proto", "cart.proto"], cwd=directory, check=True)
         files = descriptor_pb2.FileDescriptorSet.FromString(Path(directory, "out").read_bytes()).file
     pool = descriptor_pool.DescriptorPool()
     for file in files:

@@ -11,11 +11,15 @@ from hypothesis import strategies as st
 from kreservoir.core.fields import number, times
 from kreservoir.core.fields.batch import Fields, shortened
 from kreservoir.core.fields.filter import Filter
+from kreservoir.core.fields.parts import Parts
 from kreservoir.core.fields.source import Source
 from kreservoir.core.log import Batch, Partition, Run
+from kreservoir.core.sampler.definition import Definition
 from tests.support import documents, oracle
 from tests.support.messages import batch, message
 from tests.support.record import Record
+
+PLAIN = Parts(Definition(seed="s"))
 
 # A column of one kind takes the fast paths, and a single stranger sends it down the slow ones.
 columns = st.one_of(
@@ -30,7 +34,7 @@ sources = st.lists(st.just("value:a") | st.sampled_from(documents.SOURCES), min_
 
 def keys(key_by, *records):
     parsed = [Source.parse(text) for text in key_by]
-    return Fields(batch(*records), parsed, None).keys(parsed)
+    return Fields(batch(*records), parsed, PLAIN).keys(parsed)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +60,7 @@ def test_a_field_is_a_key_by_its_text(field, key):
 
 @pytest.mark.parametrize("company", [0, 20])
 def test_what_is_not_json_has_no_fields(company):
-    for payload in [None, *documents.NOT_JSON]:
+    for payload in [None, *documents.UNREADABLE]:
         assert keys(["value:a"], *[{"a": 1}] * company, payload, {"a": 2}) == [b"1"] * company + [None, b"2"]
 
 
@@ -74,7 +78,7 @@ def test_the_last_of_a_repeated_header_counts():
 
 def test_each_run_has_its_own_topic():
     runs = [Run(Partition("a", 0), 0, 2), Run(Partition("b", 0), 2, 3)]
-    fields = Fields(Batch([message()] * 3, np.arange(3), runs), [Source("topic")], None)
+    fields = Fields(Batch([message()] * 3, np.arange(3), runs), [Source("topic")], PLAIN)
     assert fields.keys([Source("topic")]) == [b"a", b"a", b"b"]
 
 
@@ -106,7 +110,7 @@ def test_keys_equal_the_oracles(values, key_by):
 @documents.unhurried
 def test_a_column_equals_its_records_read_one_at_a_time(values, texts):
     parsed = [Source.parse(text) for text in texts]
-    fields, source = Fields(batch(*values), parsed, None), parsed[0]
+    fields, source = Fields(batch(*values), parsed, PLAIN), parsed[0]
     singly = [source.text_of(source.field("orders", None, None, value)) for value in values]
     assert fields.texts(source) == singly
     assert fields.times(source).tolist() == [times.parse(text) for text in singly]
@@ -124,5 +128,5 @@ def test_verdicts_equal_the_oracles(values, op, literal):
     text = f"value:a{op}{literal}"
     where, rules = Filter.parse(text), oracle.Rules("s", where=(text,))
     expected = [oracle.skip_reason(rules, Record(None, value)) is None for value in values]
-    assert Fields(batch(*values), [where.source], None).passes(where).tolist() == expected
+    assert Fields(batch(*values), [where.source], PLAIN).passes(where).tolist() == expected
     assert [where.matches("orders", None, None, value) for value in values] == expected

@@ -33,6 +33,16 @@ ABSENT = ""
         ("~^5\\d\\d$", ["503", '"500"'], ["5030", ABSENT]),
         ("~(?i)time.?out", ['"a Timeout here"'], ['"time"']),
         ("~^.$", ['"é"'], ['"ab"']),
+        ("!~^5", ["404", '"abc"', "null", ABSENT], ["503"]),
+        (" in eu,us", ['"eu"', '"us"'], ['"eu,us"', '"e"', ABSENT]),
+        (' IN (5, "a, b", New York, null)', ["5.0", '"a, b"', '"New York"', ABSENT], ['"a"', '"null"']),
+        (" not in 1,2", ["3", ABSENT], ["1", '"2"']),
+        (
+            "<2024-02-29T12:00:00Z",
+            ['"2024-02-29T13:30:00+02:00"', "1709207999", '"29/Feb/2024:11:59:59 +0000"', "[2024,2,28]"],
+            ['"2024-02-29T11:30:00-02:00"', '"2024-02-29 12:00"', "1709208000000", "5", ABSENT],
+        ),
+        ("=2024-02-29T12:00:00Z", ['"2024-02-29T14:00+02:00"'], ['"2024-02-29T12:00:00.000001Z"']),
         ("~null", ['"null"'], ["null"]),
     ],
 )
@@ -49,6 +59,30 @@ def test_every_kind_of_source_can_be_filtered(text):
     assert not where.matches("refunds", b"a", [("n", b"9")], b"broken")
 
 
+@pytest.mark.parametrize(
+    ("text", "pattern", "passes"),
+    [
+        (r"match:took=(\d+)ms > 500", r"took=(\d+)ms", True),
+        (r"match:took=(\d+)<=500", r"took=(\d+)", False),
+        ("match: (INFO|WARN) in WARN,ERROR", " (INFO|WARN)", True),
+        (r"match:(?i)<(\w+)[>=]!~^x", r"(?i)<(\w+)[>=]", True),
+        ("match:(absent)=null", "(absent)", True),
+    ],
+)
+def test_a_pattern_ends_at_the_first_operator_after_its_group(text, pattern, passes):
+    where = Filter.parse(text)
+    assert (where.source.pattern, Filter.parse(str(where))) == (pattern, where)
+    assert where.matches("t", None, None, b"12:00 WARN <pool> took=750ms") == passes
+
+
+def test_a_name_may_hold_the_word_in():
+    assert Filter.parse("value:logged in user=ada").source.path == ("logged in user",)
+
+
+def test_a_list_has_one_spelling():
+    assert str(Filter.parse('key in b, null,"a=1",b')) == 'key in "a=1",b,null'
+
+
 def test_a_pattern_that_would_backtrack_for_ever_is_answered():
     assert not Filter.parse("key~^(a+)+$").matches("t", b"a" * 100_000 + b"!", None, None)
 
@@ -61,7 +95,10 @@ def test_a_pattern_that_would_backtrack_for_ever_is_answered():
         ("value:a=", "nothing follows ="),
         ("value:a=>5", "=> is not one of"),
         ("value:a<>5", "<> is not one of"),
-        ("value:a!~x", "write SOURCE OP LITERAL"),
+        ("value:a in ", "a list looks like"),
+        ("value:a in x,,y", "a list looks like"),
+        ("value:a in x and value:b in y", "its own --where"),
+        ("match:took>5", "give match: a group"),
         ("value:a=1 and value:b=2", "its own --where"),
         ('value:a="open', "must be a JSON string"),
         ("value:a~(", "RE2"),

@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 from kreservoir.edges.schemas.avro import reader_for
-from kreservoir.edges.schemas.registry import Schema
+from kreservoir.edges.schemas.schema import Body, Schema
 from tests.support.registry import FakeRegistry
 from tests.support.schemas import Writer, record_schema
 from tests.support.wire import varint
@@ -23,7 +23,7 @@ def writer():
 
 
 def read(schema, data):
-    return reader_for(Schema(json.dumps(schema), {}))(data)
+    return reader_for(Schema(json.dumps(schema), {}))(Body(data)).json
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_two_references_may_share_a_third():
         it: Schema(json.dumps(record_schema(it, sum="Money")), {"Money": money}) for it in ("Net", "Tax")
     }
     reader = reader_for(Schema(json.dumps(record_schema("Bill", net="Net", tax="Tax")), sides))
-    assert json.loads(reader(varint(1) + varint(2))) == {
+    assert json.loads(reader(Body(varint(1) + varint(2))).json) == {
         "net": {"sum": {"cents": 1}},
         "tax": {"sum": {"cents": 2}},
     }

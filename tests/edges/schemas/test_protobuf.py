@@ -2,10 +2,10 @@ import json
 
 import pytest
 from confluent_kafka.schema_registry.confluent.types.decimal_pb2 import Decimal
-from google.protobuf.message import DecodeError
 
 from kreservoir.edges.schemas.protobuf import reader_for
-from kreservoir.edges.schemas.registry import Schema, decoder_for
+from kreservoir.edges.schemas.registry import decoder_for
+from kreservoir.edges.schemas.schema import Body, Schema
 from tests.support.registry import FakeRegistry
 from tests.support.schemas import Writer, proto_class
 
@@ -63,7 +63,8 @@ def read_price():
     text = """syntax = "proto3";
         import "confluent/type/decimal.proto";
         message Price { confluent.type.Decimal amount = 1; }"""
-    return reader_for(Schema(text, {}))
+    read = reader_for(Schema(text, {}))
+    return lambda data: read(Body(data)).json
 
 
 def test_a_schema_may_be_text_and_a_decimal_keeps_its_digits(read_price):
@@ -71,9 +72,9 @@ def test_a_schema_may_be_text_and_a_decimal_keeps_its_digits(read_price):
     assert read_price(b"\0\x0a" + bytes([len(amount)]) + amount) == b'{"amount":-12.50}'
 
 
-@pytest.mark.parametrize("data", [b"", b"\1", b"\2\x08", b"\xff" * 9, b"\0\x0a\x7fshort"])
+@pytest.mark.parametrize("data", [b"\1", b"\2\x08", b"\xff" * 9, b"\0\x0a\x7fshort"])
 def test_a_corrupt_payload_is_refused(read_price, data):
-    with pytest.raises((IndexError, ValueError, DecodeError)):
+    with pytest.raises(ValueError, match="fits none"):
         read_price(data)
 
 

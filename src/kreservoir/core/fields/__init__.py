@@ -1,4 +1,4 @@
-"""Reading a payload: sources, JSON, numbers, times and filters, for one record or for a batch.
+"""Reading a payload: its format, sources, JSON, numbers, times and filters, for one record or for a batch.
 
 It may import `sampler`.
 """

@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 
 from kreservoir.core.columns import as_array
 from kreservoir.core.fields import document, number, times
-from kreservoir.core.fields.consumed import Decoder, decoded, headers_of, readable_key
+from kreservoir.core.fields.consumed import headers_of
 from kreservoir.core.fields.filter import Filter
+from kreservoir.core.fields.parts import Parts
+from kreservoir.core.fields.payload import Notes
 from kreservoir.core.fields.source import Source
 from kreservoir.core.log import Batch, Key
 
@@ -29,28 +31,39 @@ _integers = msgspec.json.Decoder(list[int]).decode
 class Fields:
     """Reads the sources from every record of a batch, with one pass over each payload that is needed."""
 
-    def __init__(self, batch: Batch, sources: Collection[Source], decoder: Decoder | None) -> None:
+    def __init__(self, batch: Batch, sources: Collection[Source], parts: Parts) -> None:
         self._batch = batch
-        self._decoder = decoder
+        self._parts = parts
         self._columns: dict[Source, Any] = {}
+        self.notes = Notes()
+        self.payloads: dict[str, list[bytes]] = {}
+        """The keys and the values, decoded, if a source looks into them."""
         for part in ("key", "value"):
-            if wanted := [source for source in sources if source.part == part and source.path]:
-                found = document.pick(self.payloads(part), [source.path for source in wanted])
-                self._columns.update({source: found[source.path] for source in wanted})
+            if inside := [it for it in sources if it.part == part and (it.path or it.pattern)]:
+                payloads = self.payloads[part] = parts.payloads(batch.records, part, self.notes)
+                if paths := [source.path for source in inside if source.path]:
+                    found = parts.pick(payloads, part, paths, self.notes)
+                    self._columns.update({source: found[source.path] for source in inside if source.path})
         self._columns.update({source: self._whole(source) for source in sources if not source.path})
 
-    def payloads(self, part: str) -> list[bytes]:
-        """Every key or every value, decoded. One that is null or unreadable is empty."""
-        records = self._batch.records
-        if self._decoder:
-            return [decoded(record, part, self._decoder) or b"" for record in records]
-        if part == "key":
-            return [record.key() or b"" for record in records]
-        return [record.value() or b"" for record in records]
+    def lacking(self, source: Source, rows: Sequence[int]) -> list[int]:
+        """Those of the rows that have nothing at the source. A field that is null is something."""
+        column, absent = self._columns[source], document.NULL if source.path else None
+        lacking = [row for row in rows if column[row] is absent]
+        if source.part == "header":
+            return [
+                it for it in lacking if source.header not in dict(headers_of(self._batch.records[it]) or ())
+            ]
+        return lacking
 
     def texts(self, source: Source) -> list[bytes | None]:
         column: list[Any] = self._columns[source]
         return document.texts_of(column) if source.path else column
+
+    def some_texts(self, source: Source, count: int) -> list[bytes]:
+        """About so many, evenly spaced, less those that are absent."""
+        column = self._columns[source]
+        return list(filter(None, map(source.text_of, column[:: 1 + len(column) // count])))
 
     def keys(self, sources: Sequence[Source]) -> list[Key]:
         """The reservoir of each record, once it is `shortened`."""
@@ -61,14 +74,14 @@ class Fields:
             keys = _each_distinct(_join_key, list(zip(keys, *map(self.texts, sources[1:]), strict=True)))
         return keys
 
-    def times(self, source: Source | None) -> NDArray[np.int64]:
+    def times(self, source: Source | None, format: str | None = None) -> NDArray[np.int64]:
         """Epoch milliseconds or `NO_TIME`, from the source or else the records' timestamps."""
         if source is None:
             stamps = [record.timestamp()[1] for record in self._batch.records]
             return times.from_timestamps(as_array(stamps))
-        if (epochs := self._numbers(source, _integers, np.int64)) is not None:
+        if format is None and (epochs := self._numbers(source, _integers, np.int64)) is not None:
             return times.from_epochs(epochs)
-        return np.array(_each_distinct(times.parse, self.texts(source)), np.int64)
+        return np.array(_each_distinct(lambda text: times.parse(text, format), self.texts(source)), np.int64)
 
     def weights(self, source: Source | None) -> NDArray[np.float64]:
         """The source's numbers, NaN where it holds none; without a source, the values' sizes in bytes."""
@@ -104,9 +117,9 @@ class Fields:
             for run in self._batch.runs:
                 topics += [run.partition.topic.encode()] * (run.stop - run.start)
             return topics
-        if self._decoder:
-            return [readable_key(record, self._decoder) for record in records]
-        return [record.key() for record in records]
+        if source.pattern:
+            return list(map(source.search, self.payloads["value"]))
+        return self._parts.keys(records, self.notes)
 
 
 def shortened(keys: list[Key]) -> list[Key]:

@@ -1,9 +1,10 @@
 """Parts of a consumed record that take more than a method call: headers, and payloads with a schema."""
 
 import gc
+from collections.abc import Mapping
 from contextlib import suppress
 from operator import methodcaller
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from kreservoir.core.fields import document
 from kreservoir.core.log import Headers, Record
@@ -12,15 +13,34 @@ from kreservoir.core.log import Headers, Record
 _call_headers = methodcaller("headers")
 
 
+class Origin(NamedTuple):
+    """What a decoder may know of a payload beside its bytes."""
+
+    topic: str | None = None
+    part: str = "value"
+    headers: Mapping[str, bytes | None] = {}
+    framed: bool = False
+    """The user says that it has a schema. Otherwise a key may only look so."""
+    masked: bool = False
+    """Fields are masked by name, so a guess at its type could reveal them."""
+
+
 class Decoder(Protocol):
     """Turns payloads that were written with a schema registry into JSON."""
 
-    def decode(self, payload: bytes, header: bytes | None = None) -> bytes | None:
+    readings: set[str]
+    """What it has read so far that release 1 read otherwise."""
+
+    def decode(self, payload: bytes, origin: Origin = ...) -> bytes | None:
         """The payload's JSON text; `payload` itself if it names no schema; None if it is unreadable.
 
-        `header` holds the schema's id, where the producer put it there and not in front of the payload.
         Blocks while a schema is fetched. Raises `TryAgain` if the registry does not answer.
         """
+
+
+def topic_of(record: Any) -> str | None:
+    """The client's messages know their topic. A file's rows have none."""
+    return record.topic() if hasattr(record, "topic") else None
 
 
 def headers_of(record: Record) -> Headers | None:
@@ -49,7 +69,7 @@ def decoded(record: Record, part: str, decoder: Decoder) -> bytes | None:
     payload = record.key() if part == "key" else record.value()
     if payload is None:
         return None
-    return decoder.decode(payload, dict(headers_of(record) or ()).get(f"__{part}_schema_id"))
+    return decoder.decode(payload, Origin(topic_of(record), part, dict(headers_of(record) or ())))
 
 
 def readable_key(record: Record, decoder: Decoder) -> bytes | None:

@@ -20,7 +20,7 @@ MAX_DEPTH = 100
 
 Path = tuple[str | int, ...]
 Field = bytes | Raw
-"""The text of one JSON value. An absent field is `null`."""
+"""The text of one JSON value. An absent field is `NULL` itself, and not merely equal to it."""
 
 NULL = Raw(b"null")
 
@@ -65,9 +65,14 @@ def is_text(data: bytes) -> bool:
     return True
 
 
-def pick(payloads: Sequence[bytes], paths: Collection[Path]) -> dict[Path, Sequence[Field]]:
-    """For each path, its field in every payload. A payload that is not JSON has no fields."""
-    return _descend(_screen(payloads), paths)
+def pick(
+    payloads: Sequence[bytes], paths: Collection[Path], misfits: set[int] | None = None
+) -> dict[Path, list[Field]]:
+    """For each path, its field in every payload. A payload that is not JSON has no fields.
+
+    `misfits` gains the rows of those, and of any that are not the object or array that a path expects.
+    """
+    return _descend(_screen(payloads), paths, misfits)
 
 
 def text_of(field: Field) -> bytes | None:
@@ -109,15 +114,19 @@ def _compact(field: bytes) -> bytes:
     return field
 
 
-def _descend(parents: Sequence[Field], paths: Collection[Path]) -> dict[Path, Sequence[Field]]:
+def _descend(
+    parents: Sequence[Field], paths: Collection[Path], misfits: set[int] | None = None
+) -> dict[Path, list[Field]]:
     """Take the first step of all the paths in one pass, then the rest within the fields it found."""
-    found: dict[Path, Sequence[Field]] = {(): parents} if () in paths else {}
+    found: dict[Path, list[Field]] = {}
+    if () in paths:
+        found[()] = parents if isinstance(parents, list) else list(parents)
     steps = dict.fromkeys(path[0] for path in paths if path)
     children: dict[str | int, list[Field]] = {}
     if names := tuple(step for step in steps if isinstance(step, str)):
-        children.update(zip(names, _named(parents, names), strict=True))
+        children.update(zip(names, _named(parents, names, misfits), strict=True))
     if indexes := [step for step in steps if isinstance(step, int)]:
-        arrays: list[list[Raw]] = _decode_each(elements, parents, [])
+        arrays: list[list[Raw]] = _decode_each(elements, parents, [], misfits)
         children.update({i: [array[i] if i < len(array) else NULL for array in arrays] for i in indexes})
     for step, fields in children.items():
         below = _descend(fields, [path[1:] for path in paths if path[:1] == (step,)])
@@ -125,12 +134,12 @@ def _descend(parents: Sequence[Field], paths: Collection[Path]) -> dict[Path, Se
     return found
 
 
-def _named(parents: Sequence[Field], names: tuple[str, ...]) -> list[list[Field]]:
+def _named(parents: Sequence[Field], names: tuple[str, ...], misfits: set[int] | None) -> list[list[Field]]:
     decoder = _struct_decoder(names)
     if decoder is None:
-        objects: list[dict[str, Raw]] = _decode_each(members, parents, {})
+        objects: list[dict[str, Raw]] = _decode_each(members, parents, {}, misfits)
         return [[found.get(name, NULL) for found in objects] for name in names]
-    structs = _decode_each(decoder.decode, parents, decoder.decode(b"{}"))
+    structs = _decode_each(decoder.decode, parents, decoder.decode(b"{}"), misfits)
     return [list(map(attrgetter(f"f{i}"), structs)) for i in range(len(names))]
 
 
@@ -144,7 +153,9 @@ def _struct_decoder(names: tuple[str, ...]) -> "msgspec.json.Decoder[Any] | None
     return msgspec.json.Decoder(msgspec.defstruct("Fields", fields, rename=rename, gc=False))
 
 
-def _decode_each(decode: Callable[[Field], _T], fields: Sequence[Field], otherwise: _T) -> list[_T]:
+def _decode_each(
+    decode: Callable[[Field], _T], fields: Sequence[Field], otherwise: _T, misfits: set[int] | None = None
+) -> list[_T]:
     decoded: list[_T] = []
     remaining = map(decode, fields)
     while True:
@@ -152,6 +163,8 @@ def _decode_each(decode: Callable[[Field], _T], fields: Sequence[Field], otherwi
             # `extend` keeps what it has appended when the iterator raises, and the iterator can go on.
             decoded.extend(remaining)
         except (msgspec.DecodeError, RecursionError):
+            if misfits is not None:
+                misfits.add(len(decoded))
             decoded.append(otherwise)
         else:
             return decoded
@@ -167,10 +180,10 @@ def _screen(payloads: Sequence[bytes]) -> Sequence[bytes]:
         openings = np.flatnonzero(np.frombuffer(joined, np.uint8) | 0x20 == ord("{"))
         if np.diff(np.searchsorted(openings, np.cumsum(sizes + 1)), prepend=0).max() <= MAX_DEPTH:
             return payloads
-    return [payload if is_text(payload) and not _too_deep(payload) else b"" for payload in payloads]
+    return [payload if is_text(payload) and not too_deep(payload) else b"" for payload in payloads]
 
 
-def _too_deep(payload: bytes) -> bool:
+def too_deep(payload: bytes) -> bool:
     if payload.count(b"{") + payload.count(b"[") <= MAX_DEPTH:
         return False
     brackets = np.frombuffer(_STRING.sub(b"", payload).translate(None, _NOT_BRACKETS), np.uint8)

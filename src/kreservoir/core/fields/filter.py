@@ -5,17 +5,25 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.fields import document, number
+from kreservoir.core.fields import document, number, times
 from kreservoir.core.fields.document import Field
-from kreservoir.core.fields.source import QUOTED, Source, quote, unquote
+from kreservoir.core.fields.source import QUOTED, Source, quote, regex, unquote
 from kreservoir.core.log import Headers
 
-_FILTER = re.compile(rf'((?:{QUOTED}|[^"=!<>~])*+)(==|!=|<=|>=|[=<>~])(.*)', re.DOTALL)
+_OPERATOR = r"(==|!=|!~|<=|>=|[=<>~])(.*)"
+_MEMBERSHIP = r"\s((?:not\s+)?in)(?:\s|$)(.*)"
+_FILTER = re.compile(rf'((?:{QUOTED}|[^"=!<>~])*+){_OPERATOR}', re.DOTALL)
+_LIST_FILTER = re.compile(rf'((?:{QUOTED}|[^"])*?){_MEMBERSHIP}', re.DOTALL | re.IGNORECASE)
+_AFTER_PATTERN = re.compile(rf"\s*{_OPERATOR}", re.DOTALL), re.compile(rf"\s*{_MEMBERSHIP}", re.DOTALL)
+_PATTERN_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]])*+\]|.", re.DOTALL)
+_ITEM = re.compile(rf"""\s*+({QUOTED}|'[^']*+'|[^,"]*+)\s*+(,|\Z)""")
+_OPERATORS = "= != < <= > >= ~ !~"
 _CONJUNCTION = re.compile(r"(?i)(\s(and|or)\s|&&|\|\||,)\s*(key|topic|header:|value:).*[=<>~]")
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_COMPARISONS = _ORDERS | {"=": operator.eq, "!=": operator.ne}
+_BARE, _BARE_ITEM = re.compile(r"""[^\s"'=!<>~]\S*"""), re.compile(r"[\w.:/@+-]+")
 
 
 @dataclass(frozen=True)
@@ -24,18 +32,20 @@ class Filter:
 
     source: Source
     op: str
-    literal: str | None
-    """None is `null`."""
+    literal: str | tuple[str | None, ...] | None
+    """None is `null`. `in` and `not in` have several."""
+    time_format: str | None = None
+    """Of the source, if it holds the record's time."""
 
     @classmethod
     def parse(cls, text: str) -> "Filter":
         """Raise `BadSettings` unless `text` is a filter."""
         try:
-            parts = _FILTER.fullmatch(text)
-            if parts is None:
-                raise ValueError("write SOURCE OP LITERAL with = != < <= > >= or ~, as in value:status>=500")
-            source, op = Source.parse(parts[1]), parts[2].replace("==", "=")
-            parsed = cls(source, op, _parse_literal(parts[3].strip(), op))
+            text.encode()
+            named, op, rest = _split(text)
+            source, op = Source.parse(named), " ".join(op.lower().split()).replace("==", "=")
+            literal = _parse_list(rest.strip()) if op.endswith("in") else _parse_literal(rest.strip(), op)
+            parsed = cls(source, op, literal)
             parsed._test  # noqa: B018 - a bad regular expression is refused now, not at the first record
         except UnicodeEncodeError:
             raise BadSettings(f"{text!r} is not a filter: it is not valid UTF-8") from None
@@ -44,11 +54,25 @@ class Filter:
         return parsed
 
     def __str__(self) -> str:
-        if self.literal is None:
-            return f"{self.source}{self.op}null"
-        bare = self.literal != "null" and self.literal.isprintable() and not _CONJUNCTION.search(self.literal)
-        bare = bare and re.fullmatch(r"""[^\s"'=!<>~]\S*""", self.literal) is not None
-        return f"{self.source}{self.op}{self.literal if bare else quote(self.literal)}"
+        if isinstance(self.literal, tuple):
+            return f"{self.source} {self.op} {','.join(_spell(it, _BARE_ITEM) for it in self.literal)}"
+        return f"{self.source}{self.op}{_spell(self.literal, _BARE)}"
+
+    @property
+    def expects_absence(self) -> bool:
+        """It names `null`, so records that lack its source are no surprise."""
+        return None in (self.literal if isinstance(self.literal, tuple) else [self.literal])
+
+    @cached_property
+    def time(self) -> int | None:
+        """The literal's, if it is one that is not a number."""
+        if not isinstance(self.literal, str) or "~" in self.op:
+            return None
+        literal = self.literal.encode()
+        if number.exact(literal) is not None:
+            return None
+        formatted = times.instant(literal, self.time_format)
+        return times.instant(literal) if formatted is None else formatted
 
     def matches(self, topic: str, key: bytes | None, headers: Headers | None, value: bytes | None) -> bool:
         """Whether one record passes."""
@@ -56,20 +80,37 @@ class Filter:
 
     def accepts(self, field: Field | None) -> bool:
         """Whether a record with this field at the filter's source passes."""
+        if isinstance(self.literal, tuple):
+            return any(each.accepts(field) for each in self._alternatives) == (self.op == "in")
         text = self.source.text_of(field)
         if field is None or text is None or self.literal is None:
             equal = text is None and self.literal is None
-            return equal if self.op == "=" else self.op == "!=" and not equal
+            return equal if self.op == "=" else self.op in ("!=", "!~") and not equal
+        if self.time is not None and (time := self._time_of(text)) is not None:
+            return bool(_COMPARISONS[self.op](time, self.time))
         if self.op in _ORDERS and self.source.path and bytes(field)[0] in b"{[tf":
             return False  # Objects, arrays and booleans have no order.
         return self._test(text)
 
+    def _time_of(self, text: bytes) -> int | None:
+        time = times.instant(text, self.time_format)
+        if time is None or self.time_format or number.exact(text) is None:
+            return time
+        return time if time // 10**6 in times.PLAUSIBLE_MS else None  # Not every number is a time.
+
+    @cached_property
+    def _alternatives(self) -> list["Filter"]:
+        literals = self.literal if isinstance(self.literal, tuple) else ()
+        return [Filter(self.source, "=", literal, self.time_format) for literal in literals]
+
     @cached_property
     def _test(self) -> Callable[[bytes], bool]:
-        literal = (self.literal or "").encode()
-        if self.op == "~":
-            pattern = _compile(literal)
-            return lambda text: pattern.search(text) is not None
+        if not isinstance(self.literal, str):
+            return bool
+        literal = self.literal.encode()
+        if "~" in self.op:
+            pattern, wanted = regex(self.literal, groups=False), self.op == "~"
+            return lambda text: (pattern.search(text) is not None) == wanted
         bound = number.exact(literal)
         if self.op in ("=", "!="):
             same = operator.eq if self.op == "=" else operator.ne
@@ -82,6 +123,50 @@ class Filter:
         return lambda text: (found := number.exact(text)) is not None and order(found, bound)
 
 
+def _split(text: str) -> tuple[str, str, str]:
+    """The source, the operator and the rest."""
+    if text.lstrip().startswith("match:"):
+        return _split_after_pattern(text)
+    # A name may hold the word "in", so a list counts only where no other operator does.
+    if parts := _FILTER.fullmatch(text) or _LIST_FILTER.fullmatch(text):
+        return parts[1], parts[2], parts[3]
+    raise ValueError(f"write SOURCE OP LITERAL with {_OPERATORS} or in, as in value:status>=500")
+
+
+def _split_after_pattern(text: str) -> tuple[str, str, str]:
+    """A pattern may hold operators. It ends at the first that follows a group, and is outside any."""
+    depth, grouped = 0, False
+    for token in _PATTERN_TOKEN.finditer(text):
+        if grouped and not depth:
+            for after in _AFTER_PATTERN:
+                if parts := after.fullmatch(text, token.start()):
+                    return text[: token.start()], parts[1], parts[2]
+        depth += (token[0] == "(") - (token[0] == ")")
+        grouped |= token[0] == "(" and re.match(r"\((?!\?)|\(\?P?<", text[token.start() :]) is not None
+    raise ValueError(r"give match: a group, and then an operator, as in 'match:took (\d+)ms>500'")
+
+
+def _parse_list(text: str) -> tuple[str | None, ...]:
+    if text.startswith(("(", "[")) and text.endswith((")", "]")):
+        text = text[1:-1]
+    if _CONJUNCTION.search(re.sub(QUOTED, "", text).replace(" in ", "=")):
+        raise ValueError("give each condition its own --where, or put the text in double quotes")
+    items, position = set(), 0
+    while (item := _ITEM.match(text, position)) and item[1].strip():
+        items.add(_parse_literal(item[1].strip(), "in"))
+        if not item[2]:
+            return tuple(sorted(items, key=lambda each: (each is None, each or "")))
+        position = item.end()
+    raise ValueError('a list looks like in eu,us,"a, b", with "" for empty text')
+
+
+def _spell(literal: str | None, bare: re.Pattern[str]) -> str:
+    if literal is None:
+        return "null"
+    plain = literal != "null" and literal.isprintable() and not _CONJUNCTION.search(literal)
+    return literal if plain and bare.fullmatch(literal) else quote(literal)
+
+
 def _parse_literal(text: str, op: str) -> str | None:
     if not text:
         raise ValueError(f'nothing follows {op}; write "" for empty text, or null')
@@ -89,25 +174,11 @@ def _parse_literal(text: str, op: str) -> str | None:
         return unquote(text)
     if len(text) > 1 and text[0] == text[-1] == "'":
         return text[1:-1]
-    if op == "~":
+    if "~" in op:
         return text
     if text[0] in "=!<>~":
-        raise ValueError(f"{op}{text[0]} is not one of = != < <= > >= ~; put such text in double quotes")
+        raise ValueError(f"{op}{text[0]} is not one of {_OPERATORS}; put such text in double quotes")
     # Read as one piece of text, `500 and value:a=1` would quietly match nothing.
     if _CONJUNCTION.search(text):
         raise ValueError("give each condition its own --where, or put the text in double quotes")
     return None if text == "null" else text
-
-
-def _compile(pattern: bytes) -> Any:
-    """RE2 matches in linear time, so no record can stall the sampler."""
-    import re2
-
-    options = re2.Options()
-    options.log_errors = False
-    options.never_capture = True
-    try:
-        return re2.compile(pattern, options)
-    except re2.error as error:
-        reason = error.args[0].decode(errors="replace") if isinstance(error.args[0], bytes) else error
-        raise ValueError(f"RE2, which has no look-around or back-references, says {reason!r}") from None

@@ -3,12 +3,13 @@
 import difflib
 import re
 from dataclasses import dataclass
-from typing import Literal
+from functools import lru_cache
+from typing import Any, Literal
 
 import msgspec
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.fields import document, number
+from kreservoir.core.fields import document, number, payload
 from kreservoir.core.fields.document import Field, Path
 from kreservoir.core.log import Headers
 
@@ -20,7 +21,7 @@ QUOTED = r'"(?:[^"\\]|\\.)*+"'
 _STEP = re.compile(rf'\.(?P<quoted>{QUOTED})|\.(?P<bare>[^.\[\]"]+)|\[(?P<index>[0-9]{{1,9}}|\*)\]')
 _PLAIN_NAME = re.compile(r"[\w@#/:+-][\w@#/:+$-]*|\$[\w$]+")
 _PLAIN_HEADER = re.compile(r"[\w@#/:+$.-]+")
-_FORMS = "key, topic, header:NAME, value:PATH or key:PATH"
+_FORMS = "key, topic, header:NAME, value:PATH, key:PATH or match:REGEX"
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,13 +32,17 @@ class Source:
     path: Path = ()
     """Into the JSON of the key or the value. Empty for the key as a whole."""
     header: str = ""
+    pattern: str = ""
+    """Of `match:`, which reads the value as a whole, and so overlaps each of its fields."""
 
     @classmethod
     def parse(cls, text: str, *, wildcards: bool = False) -> "Source":
         """Raise `BadSettings` unless `text` is a source. `wildcards` allows `[*]` in its path."""
         try:
             text.encode()
-            source = cls._parse(text.strip())
+            source = cls._parse(text.lstrip())
+            if source.pattern and wildcards:
+                raise ValueError("a mask cannot name match:; use --redact-pattern")
             if EVERY in source.path and not wildcards:
                 raise ValueError("[*] works only in --redact; name one element, such as [0]")
         except UnicodeEncodeError:
@@ -49,7 +54,10 @@ class Source:
     @classmethod
     def _parse(cls, text: str) -> "Source":
         part, colon, rest = text.partition(":")
-        rest = rest.strip()
+        if part == "match" and rest:  # Its spaces count.
+            regex(rest)
+            return cls("value", pattern=rest)
+        part, rest = part if colon else part.strip(), rest.strip()
         match part:
             case "key" | "topic" if not colon:
                 return cls(part)
@@ -57,13 +65,17 @@ class Source:
                 return cls(part, _parse_path(rest))
             case "header" if rest:
                 return cls(part, header=unquote(rest) if rest.startswith('"') else _bare(rest))
+            case "match":
+                raise ValueError("it needs a regular expression, such as 'match:user=(\\w+)'")
             case "key" | "value" | "header":
                 raise ValueError(f"it needs a name, such as {part}:tenant")
-        raise ValueError(f"use {_FORMS}{_suggestion(text)}")
+        raise ValueError(f"use {_FORMS}{_suggestion(text.strip())}")
 
     def __str__(self) -> str:
         if self.part == "header":
             return f"header:{self.header if _PLAIN_HEADER.fullmatch(self.header) else quote(self.header)}"
+        if self.pattern:
+            return f"match:{self.pattern}"
         if not self.path:
             return self.part
         return f"{self.part}:{''.join(map(_spell_step, self.path)).removeprefix('.')}"
@@ -83,8 +95,16 @@ class Source:
             return topic.encode()
         if self.part == "header":
             return dict(headers or ()).get(self.header)
-        payload = key if self.part == "key" else value
-        return document.pick([payload or b""], [self.path])[self.path][0] if self.path else payload
+        whole = key if self.part == "key" else value
+        if self.pattern:
+            return self.search(whole or b"")
+        return payload.pick([whole or b""], [self.path])[self.path][0] if self.path else whole
+
+    def search(self, value: bytes) -> bytes | None:
+        """The first group of the pattern's first match, or all of the match if it has no group."""
+        pattern = regex(self.pattern)
+        found = pattern.search(value) if value else None
+        return None if found is None else found.group(min(1, pattern.groups))
 
     def text_of(self, field: Field | None) -> bytes | None:
         """One of this source's fields as a key. None if it is absent, null or unreadable."""
@@ -97,6 +117,21 @@ class Source:
     ) -> float | None:
         """The finite number that one record holds or spells here, else None."""
         return number.finite(self.text_of(self.field(topic, key, headers, value)))
+
+
+@lru_cache(maxsize=256)
+def regex(pattern: str, *, groups: bool = True) -> Any:
+    """For bytes. RE2 matches in linear time, so no record can stall the sampler. Raises `ValueError`."""
+    import re2
+
+    options = re2.Options()
+    options.log_errors = False
+    options.never_capture = not groups
+    try:
+        return re2.compile(pattern.encode(), options)
+    except re2.error as error:
+        reason = error.args[0].decode(errors="replace") if isinstance(error.args[0], bytes) else error
+        raise ValueError(f"RE2, which has no look-around or back-references, says {reason!r}") from None
 
 
 def quote(text: str) -> str:
@@ -144,7 +179,7 @@ def _spell_step(step: str | int) -> str:
 
 def _suggestion(text: str) -> str:
     part, rest = re.fullmatch(r"([^:.]*)[:.]?(.*)", text, re.DOTALL).groups()  # type: ignore[union-attr]
-    parts = ["key", "value", "header"] if rest else ["key", "topic"]
+    parts = ["key", "value", "header", "match"] if rest else ["key", "topic"]
     if near := difflib.get_close_matches(part.lower(), parts, 1, 0.7):
         return f". Did you mean {near[0] + (':' + rest if rest else '')!r}?"
     return f". Did you mean {'value:' + text!r}?" if text and ":" not in text else ""

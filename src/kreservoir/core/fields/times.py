@@ -1,53 +1,97 @@
 """Event times, read into epoch milliseconds and rounded down."""
 
 import re
-from datetime import date
-from decimal import ROUND_FLOOR, Context
+from datetime import UTC, datetime, timedelta
+from decimal import ROUND_FLOOR, Context, Decimal
+from typing import cast
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from kreservoir.core.fields import number
+from kreservoir.core.fields import dates, number
 
 NO_TIME = -(2**63)
 EARLIEST_MS = -62_135_596_800_000
 LATEST_MS = 253_402_300_799_999
 """The years 1 to 9999, which every subscriber's date type can hold."""
+PLAUSIBLE_MS = range(788_918_400_000, 4_133_980_800_000)
+"""The years 1995 to 2100."""
+
+_MS, _S = 10**6, 10**9
+_UNITS = {
+    "s": (_S, 0),
+    "ms": (_MS, 0),
+    "us": (1000, 0),
+    "ns": (1, 0),
+    "excel": (86_400 * _S, -25_569 * 86_400 * _S),
+    "ticks": (100, EARLIEST_MS * _MS),
+}
+"""The nanoseconds in one, and the time of zero."""
 
 # An epoch time's size gives its unit: below 1e11 seconds, then milli-, micro- and nanoseconds. Each unit
 # is right from March 1973 to the year 5138.
-_SECONDS_BELOW, _MILLIS_BELOW, _MICROS_BELOW, _NANOS_BELOW = 10**11, 10**14, 10**17, 10**20
-_FLOOR = Context(prec=30, rounding=ROUND_FLOOR)
-_EPOCH_DAY = date(1970, 1, 1).toordinal()
-_ISO_8601 = re.compile(
-    rb"""(?P<date>\d{4}-\d\d-\d\d|\d{8}(?=T)|\d{4}-?W\d\d-?\d)
-    (?:[T\ ](?P<hour>\d\d|\d(?=:))(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,](?P<fraction>\d++))?)?)?)?
-    \ ?(?:Z|UTC|GMT)?
-    (?:(?P<sign>[+-])(?P<hours>\d\d|\d(?!\d))(?::?(?P<minutes>[0-5]\d))?(?:\ [A-Z]{3,5})?)?
-    (?:(?<=[Z\d])\[[\w/+-]++\])?""",
-    re.VERBOSE | re.IGNORECASE,
-)
+_LIMITS = 10**11, 10**14, 10**17
+_TOO_LARGE = 10**20
+_FLOOR = Context(prec=40, rounding=ROUND_FLOOR)
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MAX_BYTES = 200
+_DOT_NET = re.compile(rb"\\?/Date\((-?\d{1,15})(?:[+-]\d{4})?\)\\?/")
 
 
-def parse(text: bytes | None) -> int:
-    """Epoch seconds to nanoseconds, or ISO 8601 (UTC unless it has an offset). Otherwise `NO_TIME`."""
-    if text is None:
-        return NO_TIME
-    epoch = number.exact(text)
-    if epoch is None:
-        time = _iso_8601(text.strip())
-    elif (size := epoch.copy_abs()) < _NANOS_BELOW:
-        shift = 3 - 3 * sum(size >= limit for limit in (_SECONDS_BELOW, _MILLIS_BELOW, _MICROS_BELOW))
-        time = int(epoch.scaleb(shift, _FLOOR).to_integral_value(ROUND_FLOOR))
+def parse(text: bytes | None, format: str | None = None) -> int:
+    """`instant` in milliseconds, or `NO_TIME`."""
+    time = None if text is None else instant(text, format)
+    return NO_TIME if time is None else time // _MS
+
+
+def instant(text: bytes, format: str | None = None) -> int | None:
+    """Epoch nanoseconds. Without a format, of any spelling that has one meaning. Without a zone, in UTC."""
+    if format is None:
+        time = _guess(text)
+    elif format in _UNITS:
+        time = _count(number.exact(text.strip()), format)
     else:
-        return NO_TIME
-    return time if EARLIEST_MS <= time <= LATEST_MS else NO_TIME
+        time = _strptime(text, format)
+    return time if time is not None and EARLIEST_MS <= time // _MS <= LATEST_MS else None
+
+
+def is_epoch_or_iso(text: bytes) -> bool:
+    """Whether it is one of the two spellings that release 1 read."""
+    if number.exact(text) is None:
+        return dates.iso_8601(text.strip()) is not None
+    return dates.digits(text) is None
+
+
+def checked_format(format: str) -> str:
+    """Raise `ValueError` unless it is a unit, or a strptime pattern that gives a date."""
+    if format.lower() in _UNITS:
+        return format.lower()
+    if "%" not in format:
+        raise ValueError(f"use a strptime pattern, such as '%d/%m/%Y %H:%M', or one of {', '.join(_UNITS)}")
+    directives = set(re.findall("%(.?)", format))
+    if "Z" in directives:
+        raise ValueError("%Z would read every zone as UTC; use %z for an offset")
+    if "I" in directives and "p" not in directives:
+        raise ValueError("%I needs %p, or the afternoon is read as the morning; %H is the hour of 24")
+    if not directives & set("YyGcx"):
+        raise ValueError("the pattern has no year (%Y), so every time would fall in 1900")
+    try:
+        datetime.strptime(_EPOCH.strftime(format), format)
+    except (ValueError, re.error) as error:
+        raise ValueError(f"it is not a strptime pattern: {error}") from None
+    return format
 
 
 def from_epochs(epochs: NDArray[np.int64]) -> NDArray[np.int64]:
     """`parse` for whole numbers, an array at a time."""
-    below = [(-limit < epochs) & (epochs < limit) for limit in (_SECONDS_BELOW, _MILLIS_BELOW, _MICROS_BELOW)]
+    if len(epochs) and epochs.min() >= 10**12 and epochs.max() < 10**13:
+        return epochs
+    below = [(-limit < epochs) & (epochs < limit) for limit in _LIMITS]
     times = np.select(below, [epochs * 1000, epochs, epochs // 1000], epochs // 1_000_000)
+    for scale in (10**4, 10**8, 10**10, 10**13):
+        for row in np.flatnonzero((epochs >= 1970 * scale) & (epochs < 2100 * scale)):
+            times[row] = parse(b"%d" % epochs[row])
     return np.where(times >= EARLIEST_MS, times, NO_TIME)
 
 
@@ -56,22 +100,63 @@ def from_timestamps(timestamps: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.where((timestamps >= 0) & (timestamps <= LATEST_MS), timestamps, NO_TIME)
 
 
-def _iso_8601(text: bytes) -> int:
-    found = _ISO_8601.fullmatch(text)
-    # A zone's name says nothing without its offset, and must not pass for UTC.
-    if found is None or (b"[" in text and not found["sign"] and b"Z[" not in text.upper()):
-        return NO_TIME
+def _guess(text: bytes) -> int | None:
+    if (epoch := number.exact(text)) is not None:
+        if (time := dates.digits(text)) is not None:
+            return time
+        return _count(epoch, ("s", "ms", "us", "ns")[sum(epoch.copy_abs() >= limit for limit in _LIMITS)])
+    text = text.strip()
+    if (time := dates.iso_8601(text)) is not None or len(text) > _MAX_BYTES:
+        return time
+    if found := _DOT_NET.fullmatch(text):  # Its offset only says where the writer was.
+        return int(found[1]) * _MS
+    if (time := dates.written(text)) is not None or not text.startswith((b"{", b"[")):
+        return time
     try:
-        day = date.fromisoformat(found["date"].decode().upper()).toordinal() - _EPOCH_DAY
+        return _structured(msgspec.json.decode(text))
+    except (ValueError, OverflowError, msgspec.DecodeError):
+        return None
+
+
+def _count(amount: Decimal | None, unit: str) -> int | None:
+    if amount is None or amount.copy_abs() >= _TOO_LARGE:
+        return None
+    nanos, zero = _UNITS[unit]
+    time = zero + int(_FLOOR.multiply(amount, nanos).to_integral_value(ROUND_FLOOR))
+    # A spreadsheet's fraction of a day is inexact: 08:00 is 0.33333333333, which is not 07:59:59.999.
+    return (time + _MS // 2) // _MS * _MS if unit == "excel" else time
+
+
+def _structured(value: object) -> int | None:
+    """Jackson's arrays, MongoDB's dates, and seconds with nanoseconds as Protobuf and Java hold them."""
+    match value:
+        case [int(), int(), int(), *rest] if all(type(each) is int for each in rest) and len(rest) in (
+            0,
+            2,
+            3,
+            4,
+        ):
+            year, month, day, hour, minute, second, nanos = cast(list[int], [*value, 0, 0, 0, 0][:7])
+            moment = datetime(year, month, day, hour, minute, second, tzinfo=UTC)
+            return _since_epoch(moment) + nanos if year >= 1000 and 0 <= nanos < _S else None
+        case {"$date": {"$numberLong": str(millis)} | int(millis)}:
+            return int(millis) * _MS
+        case {"$date": str(text)}:
+            return dates.iso_8601(text.encode())
+        case dict():
+            for whole, part in (("seconds", "nanos"), ("_seconds", "_nanoseconds"), ("epochSecond", "nano")):
+                if whole in value and value.keys() <= {whole, part}:
+                    return int(str(value[whole])) * _S + int(str(value.get(part, 0)))
+    return None
+
+
+def _strptime(text: bytes, pattern: str) -> int | None:
+    try:
+        moment = datetime.strptime(text.decode().strip(), pattern.strip())
     except ValueError:
-        return NO_TIME
-    hour, minute, second, hours, minutes = (
-        int(part or 0) for part in found.group("hour", "minute", "second", "hours", "minutes")
-    )
-    milli = int((found["fraction"] or b"")[:3].ljust(3, b"0"))
-    clock = ((hour * 60 + minute) * 60 + second) * 1000 + milli
-    # 24:00:00 is the end of the day, and second 60 is a leap second.
-    if minute > 59 or second > 60 or hours > 23 or (hour > 23 and clock != 86_400_000):
-        return NO_TIME
-    offset = (hours * 60 + minutes) * (-60_000 if found["sign"] == b"-" else 60_000)
-    return day * 86_400_000 + clock - offset
+        return None
+    return _since_epoch(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
+
+
+def _since_epoch(moment: datetime) -> int:
+    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000

@@ -8,10 +8,10 @@ from typing import Any
 
 import msgspec
 import numpy as np
-from fastavro import _read_py, parse_schema, schemaless_reader
+from fastavro import _read_py, json_reader, parse_schema, schemaless_reader
 from fastavro.read import LOGICAL_READERS
 
-from kreservoir.edges.schemas.registry import Reader, Schema
+from kreservoir.edges.schemas.schema import Body, Read, Reader, Schema
 
 _encode = msgspec.json.Encoder(decimal_format="number").encode
 
@@ -25,12 +25,20 @@ def reader_for(schema: Schema) -> Reader:
     recursive = any(name in _names_within(record, named, set()) for name, record in named.items())
     read: Callable[..., Any] = _read_py.schemaless_reader if recursive else schemaless_reader
 
-    def to_json(data: bytes) -> bytes:
-        stream = io.BytesIO(data)
+    read_json: Callable[..., Any] = json_reader
+    is_bytes = json.loads(schema.text) in ("bytes", {"type": "bytes"})
+
+    def to_json(body: Body) -> Read:
+        if body.is_json:
+            lines = io.StringIO(json.dumps({"it": json.loads(body.data)}))
+            return Read(_encode(next(read_json(lines, parsed))["it"]))
+        if is_bytes:  # Confluent's serializers send them as they are, with no length.
+            return Read(_encode(body.data), corrected=True)
+        stream = io.BytesIO(body.data)
         value = read(stream, parsed)["it"]
         if stream.read(1):
             raise ValueError("bytes are left over")
-        return _encode(value)
+        return Read(_encode(value))
 
     return to_json
 

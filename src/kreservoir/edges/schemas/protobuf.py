@@ -5,15 +5,14 @@ It differs from the standard mapping where that would get in a user's way: field
 """
 
 import base64
-import binascii
 import importlib
-import io
+import pkgutil
 import re
 import subprocess
 import sys
 import tempfile
 from decimal import Decimal
-from functools import lru_cache
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +21,11 @@ import msgspec
 import numpy as np
 from google.protobuf import descriptor_pool, json_format, message_factory
 from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSet
+from google.protobuf.message import DecodeError
 
 from kreservoir.core.errors import TryAgain
-from kreservoir.edges.schemas.registry import Reader, Schema
+from kreservoir.edges.schemas.message_index import MessageIndex, depends_on_map_entries
+from kreservoir.edges.schemas.schema import Body, Read, Reader, Schema
 
 _encode = msgspec.json.Encoder(decimal_format="number").encode
 _ROOT = "kreservoir-root.proto"
@@ -37,38 +38,65 @@ _SPECIAL = {
 def reader_for(schema: Schema) -> Reader:
     files: dict[str, Any] = {}
     _collect(_ROOT, schema, files)
+    counts_map_entries = True
+    if may_differ := depends_on_map_entries(files[_ROOT].message_type):
+        registered = schema.as_registered() if schema.as_registered else schema.text
+        if _parsed(registered) is None and "map_entry" not in registered:
+            counts_map_entries = False
+            if registered != schema.text:  # Only protoc puts the entry types where producers have them.
+                del files[_ROOT]
+                _collect(_ROOT, schema._replace(text=registered), files)
+    index = MessageIndex(files[_ROOT], counts_map_entries=counts_map_entries)
     pool = descriptor_pool.DescriptorPool()
     for file in files.values():
         pool.Add(file)
 
-    @lru_cache(maxsize=64)
-    def class_at(indexes: tuple[int, ...]) -> Any:
-        names, messages = [files[_ROOT].package], files[_ROOT].message_type
-        for index in indexes:
-            # The entry types that protoc makes up for maps are not in the file, so Java does not count them.
-            message = [it for it in messages if not it.options.map_entry][index]
-            names, messages = [*names, message.name], message.nested_type
-        return message_factory.GetMessageClass(pool.FindMessageTypeByName(".".join(names).lstrip(".")))
+    @cache
+    def class_of(name: str) -> Any:
+        return message_factory.GetMessageClass(pool.FindMessageTypeByName(name))
 
-    def to_json(data: bytes) -> bytes:
-        stream = io.BytesIO(data)
-        indexes = tuple(_read_index(stream) for _ in range(_read_index(stream))) or (0,)
-        return _encode(_message(class_at(indexes).FromString(stream.read())))
+    def to_json(body: Body) -> Read:
+        """The first reading under which every field is known. Failing that, the usual one if it parses."""
+        loose: list[Any] = []
+        for names, data, usual in index.choices(body):
+            parsed = [message for name in names if (message := _parse(class_of(name), data)) is not None]
+            if exact := [message for message in parsed if _knows_all(message)]:
+                return read(exact, body, usual=usual, doubted=bool(loose))
+            if usual or (not loose and len(names) == 1 and data is body.data):
+                loose = parsed
+        if not loose or body.exactly:
+            raise ValueError("it fits none of the schema's messages")
+        return read(loose, body, usual=True, doubted=False)
+
+    def read(messages: list[Any], body: Body, *, usual: bool, doubted: bool) -> Read:
+        corrected = not usual or (
+            may_differ and messages[0].DESCRIPTOR.full_name != index.uncounted(body.data)
+        )
+        return Read(_encode(_message(messages[0])), doubted or len(messages) > 1, corrected)
 
     return to_json
 
 
-def _read_index(stream: io.BytesIO) -> int:
-    """A payload starts with zigzag varints that say which of the file's messages it is."""
-    number = 0
-    for shift in (0, 7, 14):
-        byte = stream.read(1)[0]
-        number |= (byte & 0x7F) << shift
-        if byte < 0x80 and number % 2 == 0:
-            return number // 2
-        if byte < 0x80:
-            break
-    raise ValueError("not a message index")
+def _parse(kind: Any, data: bytes) -> Any:
+    try:
+        return kind.FromString(data)
+    except DecodeError:
+        return None
+
+
+def _knows_all(message: Any) -> bool:
+    """Protobuf passes over unknown fields, so nearly any bytes parse as nearly any message."""
+    size = message.ByteSize()
+    message.DiscardUnknownFields()
+    return bool(message.ByteSize() == size)
+
+
+def _parsed(text: str) -> Any:
+    """The descriptor that the text is in base64, or None."""
+    try:
+        return FileDescriptorProto.FromString(base64.b64decode(text, validate=True))
+    except (ValueError, DecodeError):
+        return None
 
 
 def _collect(name: str, schema: Schema | None, files: dict[str, Any]) -> None:
@@ -82,17 +110,24 @@ def _collect(name: str, schema: Schema | None, files: dict[str, Any]) -> None:
     if file is None and schema:
         for imported, reference in references.items():
             _collect(imported, reference, files)
-        try:
-            file = FileDescriptorProto.FromString(base64.b64decode(schema.text, validate=True))
-        except (binascii.Error, ValueError):
-            file = _compile(schema.text, files)
+        file = _parsed(schema.text) or _compile(schema.text, files)
     for imported in file.dependency:
         _collect(imported, references.get(imported), files)
     file.name = name
     files[name] = file
 
 
+@cache
+def _load_known() -> None:
+    """A file is in the default pool once its module is imported, and the client imports only some."""
+    for package in map(importlib.import_module, ("google.protobuf", "google.type")):
+        for module in pkgutil.iter_modules(package.__path__):
+            if module.name.endswith("_pb2"):
+                importlib.import_module(f"{package.__name__}.{module.name}")
+
+
 def _known(name: str) -> Any:
+    _load_known()
     # Clients disagree on where Confluent's decimal is.
     for spelling in (name, name.replace("confluent/type/", "confluent/types/")):
         try:

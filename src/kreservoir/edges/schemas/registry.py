@@ -6,185 +6,172 @@ other failure raises, because an unreadable record gets the key null, and an out
 
 import importlib
 import logging
-import re
-import ssl
 import time
-import uuid
-from collections.abc import Callable, Mapping
-from functools import lru_cache
-from typing import Any, NamedTuple
+from collections import defaultdict, deque
+from collections.abc import Mapping
 
-from kreservoir.core.errors import BadSettings, Failure, KreservoirError, TryAgain
-from kreservoir.core.fields import document
+from kreservoir.core.errors import Failure, KreservoirError
+from kreservoir.core.fields import document, payload
+from kreservoir.core.fields.consumed import Origin
+from kreservoir.edges.schemas.api import Api, NoSchemaError, status_of
+from kreservoir.edges.schemas.frames import Frame, SchemaId, frame_of
+from kreservoir.edges.schemas.schema import Body, Read, Reader
 
 log = logging.getLogger(__name__)
-
-Reader = Callable[[bytes], bytes]
-"""Turns the bytes after a schema's id into JSON. It raises anything at all if they do not fit the schema."""
 
 _CACHED_SCHEMAS = 1000
 _ASK_AGAIN_S = 60
 """About an id that the registry did not know: a replica of it may merely have been behind."""
+_MAX_FALSE_FRAMES = 3
+"""Ids in a topic's keys that turn out to be none, in that time. Further ones are not asked about."""
+_LONG_BYTES = 8
+_UNKNOWN = Origin()
 
-# The stages retry, and stay responsive meanwhile. The client would retry in silence, and wait without end.
-_DEFAULTS: dict[str, object] = {"timeout": 5, "max.retries": 0}
-_NUMERIC = re.compile(r"timeout|max\.retries|retries\..*\.ms|cache\..*")
-_NO_SUCH_ID = 2**31 - 1
-
-
-class Schema(NamedTuple):
-    text: str
-    references: Mapping[str, "Schema"]
-
-
-class _Unusable(Exception):
-    """The registry has answered, and there is no schema to be had."""
+_Place = tuple[SchemaId, str | None]
+"""An id means something only under a subject."""
 
 
 def decoder_for(config: Mapping[str, str]) -> "Registry":
     """`config` is for confluent-kafka's `SchemaRegistryClient`. Nothing is fetched yet."""
-    try:
-        from confluent_kafka.schema_registry import SchemaRegistryClient
-    except ImportError:
-        raise BadSettings(
-            "--schema-registry needs an extra: pip install 'kreservoir[avro]', "
-            "or [protobuf], [json-schema] or [all]"
-        ) from None
-    try:
-        client = SchemaRegistryClient(_DEFAULTS | {name: _typed(name, it) for name, it in config.items()})
-    except (ValueError, TypeError, OSError) as error:
-        about = "its TLS files cannot be loaded: " if isinstance(error, OSError) else ""
-        raise BadSettings(f"--schema-registry: {about}{_without_logins(str(error))}") from None
-    return Registry(client, _without_logins(config["url"]))
-
-
-def _typed(name: str, value: str) -> object:
-    """Properties arrive as text, and the client insists on numbers."""
-    if not _NUMERIC.fullmatch(name):
-        return value
-    if not re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", value):
-        raise ValueError(f"schema.registry.{name} must be a number, not {value!r}")
-    return float(value)
+    return Registry(Api(config))
 
 
 class Registry:
-    """A `core.consumed.Decoder`. Each schema is fetched once."""
+    """A `core.fields.consumed.Decoder`. Each schema is fetched once for each topic."""
 
-    def __init__(self, client: Any, url: str) -> None:
-        self._client = client
-        self._name = f"the schema registry at {url}"
-        self._reader = lru_cache(_CACHED_SCHEMAS)(self._load)
-        self._unusable: dict[int | uuid.UUID, float] = {}
+    def __init__(self, api: Api) -> None:
+        self._api = api
+        self._readers: dict[_Place, Reader] = {}
+        """The one used longest ago comes first."""
+        self._unusable: dict[_Place, float] = {}
+        self._for_keys: dict[_Place, bool] = {}
+        self._false_frames: dict[str | None, deque[float]] = defaultdict(
+            lambda: deque(maxlen=_MAX_FALSE_FRAMES)
+        )
         self._problems = 0
+        self._guessed: set[SchemaId] = set()
+        self.readings: set[str] = set()
 
     def ping(self) -> None:
         """Raise `Failure` for a wrong URL, login or certificate, and `TryAgain` if nothing answers."""
-        try:
-            self._ask(lambda: self._client.get_schema(_NO_SUCH_ID))
-        except _Unusable:
-            # No such schema: the expected answer, and one that needs no more permission than decoding does.
-            return
-        except TryAgain as error:
-            status = _status(error) or 503
-            if status < 500 and status not in (408, 429):
-                raise Failure(f"{error}. Check that --schema-registry is the URL of its API.") from None
-            if any(isinstance(cause, ssl.SSLCertVerificationError) for cause in _causes(error)):
-                raise Failure(f"{error}. Set schema.registry.ssl.ca.location in the -F file.") from None
-            raise
-        except Failure as error:
-            # With access control, an id that does not exist is also one that nobody may read.
-            if _status(error) != 403:
-                raise
+        self._api.ping()
 
-    def decode(self, payload: bytes, header: bytes | None = None) -> bytes | None:
-        framed = header + payload if header else payload
-        schema_id: int | uuid.UUID
-        if header and header[0] == 1 and len(header) >= 17:
-            schema_id, data = uuid.UUID(bytes=framed[1:17]), framed[17:]
-        elif len(framed) >= 5 and 0 < (schema_id := int.from_bytes(framed[:5])) < 2**31:
-            data = framed[5:]
-        else:
+    def decode(self, payload: bytes, origin: Origin = _UNKNOWN) -> bytes | None:
+        if (frame := frame_of(payload, origin)) is None:
             return payload
+        place = (frame.schema_id, origin.topic and f"{origin.topic}-{origin.part}")
+        if origin.part == "key" and not (origin.framed or frame.declared):
+            read = self._read_doubtful_key(frame, place, len(payload))
+            if read is None:
+                return payload
+        elif (read := self._read(frame.body, place)) is None:
+            return None
+        if frame.apicurio or read.corrected:
+            self.readings.add(
+                "Apicurio's frames" if frame.apicurio else "the types of payloads with a schema"
+            )
+        if read.guessed:
+            self._report_guess(frame.schema_id, origin)
+            if origin.masked:
+                return None
+        return read.json
 
-        if self._unusable and time.monotonic() < self._unusable.get(schema_id, 0):
+    def _read(self, body: Body, place: _Place) -> Read | None:
+        try:
+            read = self._reader(place)
+        except NoSchemaError as reason:
+            self._report(f"names schema {place[0]}, {reason}")
             return None
         try:
-            read = self._reader(schema_id)
-        except _Unusable as reason:
-            if len(self._unusable) >= _CACHED_SCHEMAS:
-                self._unusable.clear()
-            self._unusable[schema_id] = time.monotonic() + _ASK_AGAIN_S
-            self._report(f"names schema {schema_id}, {reason}")
-            return None
-        try:
-            return read(data)
+            return read(body) if read else None
         except Exception as error:  # The libraries' errors are legion, and their messages quote the payload.
-            self._report(f"does not fit its schema, {schema_id} ({type(error).__name__})")
+            self._report(f"does not fit its schema, {place[0]} ({type(error).__name__})")
             return None
 
-    def _load(self, schema_id: int | uuid.UUID) -> Reader:
-        found = self._by_id(schema_id)
-        kind = (found.schema_type or "AVRO").lower()
+    def _read_doubtful_key(self, frame: Frame, place: _Place, size: int) -> Read | None:
+        """A binary key can begin like a frame, and every Java Long from 2^24 to 2^55 does.
+
+        So the schema must exist and fit exactly, and for eight bytes it must be one for this topic's keys.
+        """
+        misses = self._false_frames[place[1]]
+        wary = len(misses) == _MAX_FALSE_FRAMES and time.monotonic() < misses[0] + _ASK_AGAIN_S
+        if (wary and place not in self._readers) or self._is_unusable(place):
+            return None
+        try:
+            if size == _LONG_BYTES and not self._is_for_keys(place):
+                return None
+            read = self._reader(place)
+        except (NoSchemaError, Failure) as error:
+            # With access control, an id that does not exist is also one that nobody may read.
+            if isinstance(error, Failure) and (size != _LONG_BYTES or status_of(error) != 403):
+                raise
+            self._set_aside(place)
+            self._for_keys.pop(place, None)
+            misses.append(time.monotonic())
+            if size != _LONG_BYTES:
+                self._report(f"names schema {place[0]}, {error}")
+            return None
+        try:
+            return read(frame.body._replace(exactly=True)) if read else None
+        except Exception:  # As in `_read`, but no fault.
+            return None
+
+    def _is_for_keys(self, place: _Place) -> bool:
+        if place not in self._for_keys:
+            subject = place[1] or "-key"
+            names = [name for _, name in self._api.subjects(*place)]
+            # A mirror puts its cluster before the topic's name. Other strategies name subjects after records.
+            ours = [
+                it for it in names if f".{subject}".endswith(f".{it}") or not it.endswith(("-key", "-value"))
+            ]
+            if len(self._for_keys) >= _CACHED_SCHEMAS:
+                self._for_keys.clear()
+            self._for_keys[place] = bool(ours or not names or place[1] is None)
+            if not self._for_keys[place]:
+                self._false_frames[place[1]].append(time.monotonic())
+                self.readings.add("binary keys that begin like a schema's id")
+        return self._for_keys[place]
+
+    def _reader(self, place: _Place) -> Reader | None:
+        """None while it is known to be unusable. Raises `NoSchemaError` when it finds that out."""
+        if (read := self._readers.pop(place, None)) is None:
+            if self._is_unusable(place):
+                return None
+            try:
+                read = self._load(*place)
+            except NoSchemaError:
+                self._set_aside(place)
+                raise
+            if len(self._readers) >= _CACHED_SCHEMAS:
+                del self._readers[next(iter(self._readers))]
+        self._readers[place] = read
+        return read
+
+    def _is_unusable(self, place: _Place) -> bool:
+        return place in self._unusable and time.monotonic() < self._unusable[place]
+
+    def _set_aside(self, place: _Place) -> None:
+        if len(self._unusable) >= _CACHED_SCHEMAS:
+            self._unusable.clear()
+        self._unusable[place] = time.monotonic() + _ASK_AGAIN_S
+
+    def _load(self, schema_id: SchemaId, subject: str | None) -> Reader:
+        kind, schema = self._api.schema(schema_id, subject)
         if kind == "json":
             return _read_json
         if kind not in ("avro", "protobuf"):
-            raise _Unusable(f"whose type {kind!r:.40} is not supported")
+            raise NoSchemaError(f"whose type {kind!r:.40} is not supported")
         try:
-            module = importlib.import_module(f"kreservoir.edges.schemas.{kind}")
-            reader: Reader = module.reader_for(self._resolve(found, {}))
+            reader: Reader = importlib.import_module(f"kreservoir.edges.schemas.{kind}").reader_for(schema)
         except ImportError:
             raise Failure(
                 f"schema {schema_id} is {kind.title()}, which needs: pip install 'kreservoir[{kind}]'"
             ) from None
-        except (KreservoirError, _Unusable):
+        except (KreservoirError, NoSchemaError):
             raise
         except Exception as error:
-            raise _Unusable(f"which cannot be parsed: {str(error)!r:.300}") from None
+            raise NoSchemaError(f"which cannot be parsed: {str(error)!r:.300}") from None
         return reader
-
-    def _by_id(self, schema_id: int | uuid.UUID) -> Any:
-        if isinstance(schema_id, int):
-            return self._ask(lambda: self._client.get_schema(schema_id, fmt="serialized"))
-        try:
-            return self._ask(lambda: self._client.get_schema_by_guid(str(schema_id), "serialized"))
-        except TryAgain as error:
-            # A registry from before GUIDs has no such endpoint. If it is up, it has no such schema either.
-            if _status(error) == 404:
-                self._by_id(_NO_SUCH_ID)
-            raise
-
-    def _resolve(self, found: Any, resolved: dict[tuple[str, int], Schema]) -> Schema:
-        references = {}
-        for reference in found.references or ():
-            version = (reference.subject, reference.version)
-            if version not in resolved:
-                resolved[version] = self._resolve(self._version(*version), resolved)
-            references[reference.name] = resolved[version]
-        return Schema(found.schema_str, references)
-
-    def _version(self, subject: str, version: int) -> Any:
-        return self._ask(lambda: self._client.get_version(subject, version, True, "serialized").schema)
-
-    def _ask(self, request: Callable[[], Any]) -> Any:
-        """The client's schema that `request` fetches."""
-        try:
-            found = request()
-        except Exception as error:
-            status, code = getattr(error, "http_status_code", None), getattr(error, "error_code", None)
-            # A bare 404 can come from a proxy whose registry is down. These codes are the registry's own.
-            if code in (40401, 40402, 40403, 42201):
-                raise _Unusable(f"which {self._name} does not have, or not in full") from None
-            if status in (401, 403):
-                raise Failure(
-                    f"{self._name} refused us (HTTP {status}). Set KRESERVOIR_SCHEMA_REGISTRY_AUTH "
-                    "to the USER:PASSWORD of an account that may read the topics' schemas."
-                ) from None
-            cause = f"HTTP {status}" if status else _without_logins(f"{type(error).__name__}: {error}")[:200]
-            raise TryAgain(f"{self._name} is not answering as it should: {cause!r}") from None
-        if not isinstance(found.schema_str, str):
-            self._client.clear_caches()
-            raise TryAgain(f"{self._name} is not answering as it should: its answer holds no schema")
-        return found
 
     def _report(self, problem: str) -> None:
         """Log the first, and then one each time their number has doubled."""
@@ -192,22 +179,21 @@ class Registry:
         if self._problems.bit_count() == 1:
             log.warning("A payload is unreadable: it %s. Such warnings become rarer as they recur.", problem)
 
+    def _report_guess(self, schema_id: SchemaId, origin: Origin) -> None:
+        if schema_id not in self._guessed and len(self._guessed) < _CACHED_SCHEMAS:
+            self._guessed.add(schema_id)
+            log.warning(
+                "Payloads of schema %s fit more than one of its messages, as producers number them in "
+                "different ways. %s. A message that is first in a .proto file of its own leaves no doubt.",
+                schema_id,
+                "A mask could miss, so they are withheld" if origin.masked else "The likeliest is taken",
+            )
 
-def _read_json(data: bytes) -> bytes:
+
+def _read_json(body: Body) -> Read:
     """It is not validated: a sample should show what is in the topic."""
-    if not document.is_json(data):
-        raise ValueError
-    return data
-
-
-def _without_logins(text: str) -> str:
-    return re.sub(r"[^\s,/]*@", "", text)
-
-
-def _status(error: KreservoirError) -> int | None:
-    """Of the HTTP response that `Registry._ask` made this error of."""
-    return getattr(error.__context__, "http_status_code", None)
-
-
-def _causes(error: BaseException | None) -> list[BaseException]:
-    return [error, *_causes(error.__cause__ or error.__context__)] if error else []
+    if document.is_json(body.data):
+        return Read(body.data)
+    if mended := payload.mended(body.data):
+        return Read(mended, corrected=True)
+    raise ValueError

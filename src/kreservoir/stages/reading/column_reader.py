@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +11,18 @@ from numpy.typing import NDArray
 from kreservoir.core.fields.batch import Fields
 from kreservoir.core.fields.consumed import Decoder
 from kreservoir.core.fields.filter import Filter
+from kreservoir.core.fields.parts import Parts
 from kreservoir.core.fields.source import Source
 from kreservoir.core.fields.times import NO_TIME
 from kreservoir.core.log import Batch, Key
 from kreservoir.core.sampler.definition import Definition
-from kreservoir.stages.reading.path_check import PathCheck
+from kreservoir.stages.reading.corrections import Corrections
+from kreservoir.stages.reading.format_check import FormatCheck
+from kreservoir.stages.reading.path_check import RECORDS, PathCheck
 
 log = logging.getLogger(__name__)
+
+_KEY = Source("key")
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,15 +38,23 @@ class Columns:
     """None when every record is."""
     skipped: dict[str, int]
     """By reason. A record counts for the first that applies of `filtered`, `no_time` and `bad_weight`."""
+    unreadable: dict[str, int] = field(default_factory=dict)
+    """Keys and values that a source needed and could not read, by cause. They skip no record."""
 
 
 class ColumnReader:
-    def __init__(self, definition: Definition, decoder: Decoder | None, redacted: Sequence[Source]) -> None:
+    def __init__(
+        self, definition: Definition, parts: Parts | Decoder | None, _: Sequence[Source] = ()
+    ) -> None:
+        parts = parts if isinstance(parts, Parts) else Parts(definition, parts)
         self._definition = definition
-        self._decoder = decoder
+        self._parts = parts
         self._key_by = [Source.parse(text) for text in definition.key_by]
-        self._where = [Filter.parse(text) for text in definition.where]
         self._time_by = Source.parse(definition.time_by) if definition.time_by else None
+        self._where = [
+            replace(where, time_format=definition.time_format) if where.source == self._time_by else where
+            for where in map(Filter.parse, definition.where)
+        ]
         weight_by = definition.weight_by
         self._weight_by = Source.parse(weight_by) if weight_by and weight_by != "bytes" else None
 
@@ -50,30 +63,45 @@ class ColumnReader:
             if source:
                 flags.setdefault(source, flag)
         self._sources = list(flags)
-        self._path_check = PathCheck(flags | dict.fromkeys(redacted, "--redact"), decoder)
+        self.warnings: list[str] = []
+        """What has been logged about the input as a whole."""
+        self.corrections = Corrections(self._time_by, self._where, parts.decoder)
+        self._format_check = FormatCheck(definition, self._warn)
+        self._path_check = PathCheck(definition, flags, self._warn)
+        for where in self._where:
+            if where.expects_absence:
+                self._path_check.expect_absence(where.source)
+        self._unpassed = list(self._where)
+        """The filters that no record has passed yet."""
+        self._any_passed = not self._where
+        self._read = 0
         self._unreadable: Counter[str] = Counter()
         self._last_place: object = None
 
     def read(self, batch: Batch) -> Columns:
-        fields = Fields(batch, self._sources, self._decoder)
+        fields = Fields(batch, self._sources, self._parts)
         # While the registry is down the same batch is offered every second, and must be reported only once.
         place = (batch.runs[:1], batch.offsets[:1].tolist())
         is_new = place != self._last_place
-        if is_new:
-            self._path_check.observe(batch)
         self._last_place = place
 
         times = weights = None
         usable: dict[str, NDArray[np.bool_]] = {}
         if self._where:
-            usable["filtered"] = np.logical_and.reduce([fields.passes(where) for where in self._where])
+            verdicts = {where: fields.passes(where) for where in self._where}
+            self._unpassed = [where for where in self._unpassed if not verdicts[where].any()]
+            usable["filtered"] = np.logical_and.reduce(list(verdicts.values()))
+            self._any_passed = self._any_passed or bool(usable["filtered"].any())
         if self._definition.needs_time:
-            times = fields.times(self._time_by)
+            times = fields.times(self._time_by, self._definition.time_format)
             usable["no_time"] = times != NO_TIME
         if self._definition.weight_by:
             weights = fields.weights(self._weight_by)
             usable["bad_weight"] = np.isfinite(weights) & (weights > 0)
             weights[~usable["bad_weight"]] = 1.0
+
+        if is_new:
+            self._observe(batch, fields, usable.get("filtered"), times)
 
         kept, skipped = None, {}
         for reason, passes in usable.items():
@@ -83,10 +111,43 @@ class ColumnReader:
                 skipped[reason] = len(failed)
                 if is_new and reason != "filtered":
                     self._report(reason, batch, failed)
-        return Columns(fields.keys(self._key_by), times, weights, kept, skipped)
+        return Columns(fields.keys(self._key_by), times, weights, kept, skipped, +fields.notes.unreadable)
 
     def finish(self) -> None:
         self._path_check.conclude()
+        self._judge_filters()
+        self.corrections.note()
+
+    def _observe(
+        self, batch: Batch, fields: Fields, wanted: NDArray[np.bool_] | None, times: NDArray[np.int64] | None
+    ) -> None:
+        self._path_check.observe(batch, fields, wanted)
+        self._format_check.payloads(batch, fields.texts(_KEY) if _KEY in self._sources else None)
+        if fields.notes.unreadable["key_format"]:
+            self._format_check.misfit_keys()
+        if times is not None:
+            self._format_check.times(times)
+        self.corrections.observe(fields)
+        self._read += len(batch.records)
+        if self._read >= RECORDS:
+            self._judge_filters()
+
+    def _judge_filters(self) -> None:
+        if self._any_passed or not self._read:
+            return
+        self._any_passed = True
+        culprits = " and ".join(f"--where {where}" for where in self._unpassed[:1] or self._where)
+        self._warn(f"No record passes {culprits}: all {self._read} so far were filtered out.")
+
+    def _warn(self, message: str) -> None:
+        self.warnings.append(message)
+        log.warning("%s", message)
+
+    @property
+    def _time_problem(self) -> str:
+        if format := self._definition.time_format:
+            return f"does not fit --time-format {format!r}"
+        return "is not spelled so that it has one meaning; --time-format can name its spelling"
 
     def _report(self, reason: str, batch: Batch, failed: NDArray[np.intp]) -> None:
         """Log the first such record, and then one each time their number has doubled."""
@@ -97,7 +158,7 @@ class ColumnReader:
         if reason == "bad_weight":
             problem = f"its weight ({self._definition.weight_by}) is not a finite number above 0"
         elif self._time_by:
-            problem = f"its time ({self._time_by}) is not an epoch time or ISO 8601"
+            problem = f"its time ({self._time_by}) is missing, or {self._time_problem}"
         else:
             problem = "it has no usable timestamp; --time-by can read one from a field"
         partition = next(run.partition for run in batch.runs if run.start <= failed[0] < run.stop)

@@ -5,6 +5,12 @@ from kreservoir.edges.config.commands import SAMPLE
 from kreservoir.edges.config.flag import Flag, Group
 
 
+def _time_format(text: str) -> str:
+    from kreservoir.core.fields.times import checked_format
+
+    return checked_format(text)
+
+
 class Formats(Group):
     title = "Formats (fixed for a name)"
 
@@ -21,5 +27,7 @@ class Formats(Group):
         "auto",
     )
     time_format = Flag(
-        kinds.text("FORMAT"), "of --time-by: a strptime pattern, s, ms, us, ns, excel or ticks", SAMPLE
+        kinds.parsed("FORMAT", _time_format),
+        "of --time-by: a strptime pattern, s, ms, us, ns, excel or ticks",
+        SAMPLE,
     )

@@ -1,0 +1,169 @@
+"""What producers send in place of strict JSON, and the one way from any payload to a document.
+
+Strict JSON is tried first, a batch at a time. Only the payloads that fail there come to the rest.
+"""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+import msgspec
+
+from kreservoir.core.fields import connect, document
+from kreservoir.core.fields.document import Field, Path
+
+CAUSES = ("malformed_json", "too_deep", "text", "binary", "no_registry", "schema", "glue", "key_format")
+"""Why a key or a value is unreadable."""
+
+_STRING = r'"(?:[^"\\]++|\\.)*+"'
+_SUSPECT = re.compile(rf"{_STRING}?|(?<![\w.])[-+]?(?:NaN|nan|Infinity|inf)\b", re.DOTALL)
+_ILLEGAL_IN_STRING = re.compile(r"[\0-\x1f]|\\u[dD][89a-fA-F]")
+_SURROGATE = re.compile("[\ud800-\udfff]")
+_read_string = json.JSONDecoder(strict=False).decode
+# Windows-1252 is Latin-1 with letters where that has control codes, which no text holds.
+_WESTERN = {0xDC00 + n: bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(128, 256)}
+
+_NAME = r'[^\0- ="{}\[\],]++'
+_PAIR = re.compile(rf'[ \t]*+({_NAME})(?:=({_STRING}|[^\0- "]*+))?(?![^ \t])')
+_BEGINS_AS_LOGFMT = re.compile(rf"[ \t]*+{_NAME}=")
+_GO_ESCAPE = re.compile(r"\\(?:x([0-9a-fA-F]{2})|.)")
+_CONTROL = re.compile(rb"[\0-\x08\x0e-\x1a]")
+
+
+@dataclass(slots=True)
+class Notes:
+    """What `pick` has met beside strict JSON."""
+
+    unreadable: Counter[str] = field(default_factory=Counter)
+    """By cause."""
+    readings: set[str] = field(default_factory=set)
+
+
+def document_of(payload: bytes, *, logfmt: bool = True, certain: bool = False) -> bytes | None:
+    """The strict JSON whose fields a payload has: itself, if it is that. None if it has no fields.
+
+    With `certain`, logfmt counts only if nothing in it could be prose or a further field, which a mask
+    would miss.
+    """
+    if document.is_json(payload):
+        return payload
+    return mended(payload) or (_logfmt(payload, certain) if logfmt else None)
+
+
+def mended(payload: bytes) -> bytes | None:
+    """An object or an array that is nearly JSON, as strict JSON. NaN and the infinities become strings."""
+    text = _as_text(payload)
+    if not text.lstrip(" \t\r\n").startswith(("{", "[")):
+        return None
+    if document.is_json(plain := text.encode()):
+        return plain
+    try:
+        strict = _SUSPECT.sub(_mend, text).encode()
+    except ValueError:
+        return None
+    return strict if strict != plain and document.is_json(strict) else None
+
+
+def pick(
+    payloads: Sequence[bytes], paths: Collection[Path], notes: Notes | None = None, *, logfmt: bool = True
+) -> dict[Path, Sequence[Field]]:
+    """For each path, its field in the document of every payload."""
+    notes = notes or Notes()
+    misfits: set[int] = set()
+    columns = document.pick(payloads, paths, misfits)
+    documents = {}
+    for row in misfits:
+        if (payload := payloads[row]) and not document.is_json(payload):
+            if found := mended(payload):
+                notes.readings.add("nearly JSON")
+            elif logfmt and (found := _logfmt(payload, certain=False)):
+                notes.readings.add("logfmt")
+            else:
+                notes.unreadable[cause_of(payload)] += 1
+                continue
+            documents[row] = found
+    if documents:
+        payloads = [documents.get(row, payload) for row, payload in enumerate(payloads)]
+        for path, fields in document.pick(list(documents.values()), paths).items():
+            for row, found_field in zip(documents, fields, strict=True):
+                columns[path][row] = found_field
+    for path in paths:
+        if connect.spell_decimals(payloads, path, columns[path]):
+            notes.readings.add("Connect's decimals")
+    return dict(columns)
+
+
+def cause_of(payload: bytes) -> str:
+    """Why a payload that has no document has none."""
+    if is_glue(payload):
+        return "glue"
+    if len(payload) >= 5 and payload[0] == 0:
+        return "no_registry"
+    if _as_text(payload[:256]).lstrip().startswith(("{", '["', "[{", "[[")):
+        return "too_deep" if document.too_deep(payload) else "malformed_json"
+    return "binary" if _CONTROL.search(payload) or not document.is_text(payload) else "text"
+
+
+def is_glue(payload: bytes) -> bool:
+    """AWS Glue's frame is its version, 3, then 0 or 5 for the compression, then a schema's UUID."""
+    return len(payload) >= 18 and payload[:2] in (b"\3\0", b"\3\5")
+
+
+def _as_text(payload: bytes) -> str:
+    """Without a byte-order mark, or the NULs that end a C string."""
+    encoding = json.detect_encoding(payload)
+    if encoding.startswith("utf-8"):
+        text = payload.decode("utf-8-sig", "surrogateescape")
+        return (text if document.is_text(payload) else text.translate(_WESTERN)).rstrip("\0")
+    try:
+        return payload.decode(encoding).rstrip("\0")
+    except UnicodeDecodeError:
+        return ""
+
+
+def _mend(found: re.Match[str]) -> str:
+    token = found[0]
+    if not token.startswith('"'):
+        return '"NaN"' if token.lower().endswith("nan") else f'"{"-" * token.startswith("-")}Infinity"'
+    return msgspec.json.encode(_unquote(token)).decode() if _ILLEGAL_IN_STRING.search(token) else token
+
+
+def _unquote(string: str) -> str:
+    """It may hold raw control characters, or half of a surrogate pair, as a cut JavaScript string does."""
+    return _SURROGATE.sub("\ufffd", _read_string(string))
+
+
+def _logfmt(payload: bytes, certain: bool) -> bytes | None:
+    """One line of `name=value`. Every value is a string, and a name alone is true."""
+    if b"=" not in payload:
+        return None
+    line = _as_text(payload).rstrip(" \t\r\n")
+    if not _BEGINS_AS_LOGFMT.match(line):
+        return None
+    pairs: list[tuple[str, str | None]] = []
+    position = 0
+    while position < len(line):
+        if (pair := _PAIR.match(line, position)) is None:
+            return None
+        pairs.append((pair[1], pair[2]))
+        position = pair.end()
+    values = [value for _, value in pairs if value is not None]
+    words = len(pairs) - len(values)
+    nested = any("=" in value and not value.startswith('"') for value in values)
+    # Base64, a query string and a sentence can each begin like logfmt.
+    if not any(values) or words > len(values) or (nested and len(values) == 1):
+        return None
+    if certain and (words or nested):
+        return None
+    return msgspec.json.encode({name: True if value is None else _value(value) for name, value in pairs})
+
+
+def _value(text: str) -> str:
+    if not text.startswith('"'):
+        return text
+    try:
+        return _unquote(_GO_ESCAPE.sub(lambda escape: f"\\u00{escape[1]}" if escape[1] else escape[0], text))
+    except ValueError:  # Such as a Windows path, whose backslashes escape nothing.
+        return text[1:-1]
