@@ -1,26 +1,39 @@
 """What must hold for any input to each parser. A target takes bytes, and raises if it finds a fault."""
 
+import gzip
+import json
+import logging
 import re
+import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
 from kreservoir.core.errors import BadSettings, CorruptState, Failure
-from kreservoir.core.fields import document, times
+from kreservoir.core.fields import document, payload, times
+from kreservoir.core.fields.consumed import Origin
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import EVERY, Source
 from kreservoir.core.formats import flush, framing, record, state
 from kreservoir.core.log import Partition
-from kreservoir.core.privacy import redaction
+from kreservoir.core.privacy.masks import Masks
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.edges.files.file import File
+from kreservoir.edges.files.json_array import JsonValues
 from kreservoir.edges.kafka.client_config import java, properties_file
+from kreservoir.edges.schemas import frames as schema_frames
+from kreservoir.edges.schemas.schema import Body, Schema
 from kreservoir.edges.text import units
 from tests.support import oracle
 from tests.support.flushes import deal, packed, tallies_in
 from tests.support.record import Record
+from tests.support.schemas import MAPPED
 
 
 class Target(NamedTuple):
@@ -46,23 +59,26 @@ def _argument(data: bytes) -> str:
     return data.decode(errors="surrogateescape")
 
 
-_SOURCE_WORDS = 'key topic value: key: header: . [0] [*] " \\" \\\\ \\u0000 \\ud800 , $ é \u2028'
+_SOURCE_WORDS = 'key topic value: key: header: match: ( ) . [0] [*] " \\" \\\\ \\u0000 \\ud800 , $ é \u2028'
 
 
-@target(b'value:a.b[0]."c.d"', b"key:[*].id", b'header:"a b"', b"topic", words=_SOURCE_WORDS)
+@target(
+    b'value:a.b[0]."c.d"', b"key:[*].id", b'header:"a b"', b"topic", b"match: (a|b) ", words=_SOURCE_WORDS
+)
 def sources(data):
     try:
-        source = Source.parse(_argument(data), wildcards=True)
+        source = Source.parse(_argument(data), wildcards=b"[*]" in data)
     except BadSettings:
         return
-    assert Source.parse(str(source), wildcards=True) == source
+    assert Source.parse(str(source), wildcards=b"[*]" in data) == source
     if EVERY not in source.path:
         source.number("t", b'{"id":1}', [("a b", b"2")], b'{"a":{"b":[{"c.d":3}]}}')
 
 
 @target(
     *(b"value:a>=500", b'header:h != "a,key=1"', b"key~^[a-z]+(x|y)$", b"value:b=null", b"topic<'t'"),
-    words=f"{_SOURCE_WORDS} = != <= >= ~ ' null && 1e999999999999999999 (?i) {{1000}} \\C",
+    *(b'key not in a,"b,c",null', b"match:t=(\\d+)[<]!~5", b"value:b>2024-02-29T12:00Z"),
+    words=f"{_SOURCE_WORDS} in not !~ = != <= >= ~ ' null && 1e999999999999999999 (?i) {{1000}} \\C",
 )
 def filters(data):
     try:
@@ -81,13 +97,17 @@ def filters(data):
         b"2024-02-29T12:00:00.123+01:00[Europe/Paris]",
         b"2024-W09-4 9:00",
     ),
-    b"2024-02-29 23:59:59,9999-0530",
-    words="Z UTC T 24:00 :60 9999-12-31 0001-01-01 e999999999999999999 e-999999999999999999 +23:59",
+    *(b"2024-02-29 23:59:59,9999-0530", b"20240229120000123", b"[29/Feb/2024:13:00:00 +0100]"),
+    *(b"Thu Feb 29 12:00:00 UTC 2024", b"Feb 29, 2024 1:00:00 PM", b"[2024,2,29,12,0,0]", b"/Date(5)/"),
+    *(b'{"$date":{"$numberLong":"5"}}', b'{"seconds":1,"nanos":2}'),
+    words="true Z UTC T 24:00 :60 9999-12-31 0001-01-01 e999999999999999999 e-999999999999999999 +23:59",
 )
 def event_times(data):
     time = times.parse(data)
     assert time == times.NO_TIME or times.EARLIEST_MS <= time <= times.LATEST_MS
-    if re.fullmatch(rb"-?\d{1,18}", data):
+    for format in ("ms", "excel", "ticks", "%d/%m/%Y %H:%M%z"):
+        assert times.NO_TIME <= times.parse(data, format) <= times.LATEST_MS
+    if re.fullmatch(rb"-?[1-9]\d{0,17}", data):
         assert times.from_epochs(np.array([int(data)])).tolist() == [time]
     if time != times.NO_TIME and re.match(rb"\d{4}-\d\d-\d\d[T ]\d\d:\d\d", data):
         with suppress(ValueError):
@@ -127,6 +147,8 @@ def properties(data):
 
 
 _RULES = oracle.Rules("s", key_by=("value:a",)), oracle.Rules("s", key_by=("value:b[1].c",))
+_MASKS = Masks(Definition(seed="s", redact=("value:a", "value:b[*].c")), None)
+_A = Source.parse("value:a")
 
 
 @target(
@@ -136,20 +158,26 @@ _RULES = oracle.Rules("s", key_by=("value:a",)), oracle.Rules("s", key_by=("valu
         b"text",
     ),
     b'{"b":%b,"a":0}' % (b"[" * 99 + b"]" * 99),
-    words='"a": "b": "c": { } [ ] , " \\" \\\\ \\u0061 \\ud800 \\udc00 null true -0 1e999 é',
+    *(b'\xef\xbb\xbf{"a":NaN,"b":"\xfc\t"}\0', b'a=1 b="two \\"words\\x1b" c', '{"a":1}'.encode("utf-16")),
+    words='NaN -Infinity a= \0 "a": "b": "c": { } [ ] , " \\" \\\\ \\u0061 \\ud800 \\udc00 null true -0 1e999 é',
 )
 def payloads(data):
     is_json = oracle.parse_json(data) is not oracle.NOT_JSON
-    found = [document.pick([data] * count, [("a",), ("b", 1, "c")]) for count in (1, 9)]
     assert document.is_json(data) == is_json
+    readable = payload.document_of(data)
+    assert readable == data if is_json else readable is None or document.is_json(readable)
+    if oracle.fields_of(data) is not oracle.NOT_JSON:
+        assert oracle.parse_json(readable) == oracle.fields_of(data)
+    found = [payload.pick([data] * count, [("a",), ("b", 1, "c")]) for count in (1, 9)]
     for rules in _RULES:
         path = Source.parse(rules.key_by[0]).path
-        expected = oracle.key_of(rules, Record(None, data))
+        expected = oracle.key_of(rules, Record(None, readable))
         assert [document.texts_of(columns[path])[0] for columns in found] == [expected] * 2
 
-    hidden = redaction.redact(data, [("a",), ("b", EVERY, "c")])
-    assert (hidden is not None) == is_json
-    assert {oracle.key_of(rules, Record(None, hidden)) for rules in _RULES} <= {None, b"[redacted]"}
+    # Whatever a source can read, a mask hides.
+    hidden = _MASKS.apply(record.Content(None, data, None, 0)).content.value
+    assert hidden is not None or not is_json
+    assert _A.text_of(_A.field("t", None, None, hidden)) in (None, b"[redacted]")
 
     content = record.Content(data[:3], data, [("h", data[-3:])], 7)
     if body := record.encode(content, 256):
@@ -158,6 +186,68 @@ def payloads(data):
         body = record.encode_cut(content, 256, len(data))
     assert len(body) <= record.body_limit(256)
     assert oracle.parse_json(b"{%b}" % body, 101) is not oracle.NOT_JSON
+
+
+@target(
+    b'{"schema":{"fields":[{"field":"a","name":"org.apache.kafka.connect.data.Decimal",'
+    b'"parameters":{"scale":"2"}}]},"payload":{"a":"BOI="}}',
+    b'{"schema":{"values":{"name":"io.debezium.data.VariableScaleDecimal"}},'
+    b'"payload":{"a":{"scale":-3,"value":"/w=="}}}',
+    words='"items": "fields": null 999999999999 - = [ {',
+)
+def connect_envelopes(data):
+    [field] = payload.pick([data], [("payload", "a")])["payload", "a"]
+    assert document.is_json(bytes(field))
+
+
+@cache
+def _protobuf():
+    from kreservoir.edges.schemas.protobuf import reader_for
+
+    return reader_for(Schema(MAPPED, {}))
+
+
+@target(b"\0\0\0\0\1\4\0\2\n\1a", bytes(8) + b"\1\6\n\4Cart", b"\0\0\0\0\1\n\6\n\1k\x12\1v")
+def schema_frames_and_indexes(data):
+    for name in ("other", "__value_schema_id", "apicurio.value.globalId"):
+        if frame := schema_frames.frame_of(data, Origin(headers={name: data[:8]})):
+            assert frame.body.data.endswith(data[9:])
+    try:
+        read = _protobuf()(Body(data[5:]))
+    except ValueError:
+        return
+    assert document.is_json(read.json)
+
+
+@target(b'[{"a":"], {"}, 1.5e3,\n[2]]', b'{\n "a": 1\n} {"a":2}', words='[ ] { } , " \\ e 1')
+def json_arrays(data):
+    text = data.decode(errors="replace")
+    try:
+        # The padding puts the end of the first read inside the text.
+        values = list(JsonValues("f", iter([" " * (2**16 - len(text) // 2), *text])))
+    except BadSettings:
+        assert type(oracle.parse_json(data)) is not list
+    else:
+        if type(whole := oracle.parse_json(data)) is list:
+            assert list(map(oracle.parse_json, values)) == whole
+
+
+@target(
+    *(b"Title\nsite;temp\n;degC\nnorth;4,5\n", b"12:00:00,120 INFO a\n12:00:01,450 WARN b, c\n", b"a\n1\n"),
+    *(b'[{"a":1}]', gzip.compress(b'{"a":1}\n', mtime=0), b"(\xb5/\xfd \2\x11\0\0a\n"),
+    words=', ; | \t \n \r " sep= [ { BZh91AY&SY',
+)
+def files(data):
+    logging.disable(logging.WARNING)
+    try:
+        with tempfile.NamedTemporaryFile() as saved, suppress(BadSettings):
+            Path(saved.name).write_bytes(data)
+            file = File(Path(saved.name))
+            for value in file.values():
+                assert value
+                assert not file.columns or isinstance(json.loads(value, parse_int=str), dict)
+    finally:
+        logging.disable(logging.NOTSET)
 
 
 _CANDIDATES = [packed(2**63, "t", 0, 5, b'"key":null'), packed(7, "t", 1, 6, b"", 0.5, b"\x92")]

@@ -1,9 +1,11 @@
 """Files as people, Windows and spreadsheets save them."""
 
+import bz2
 import csv
 import gzip
 import io
 import json
+import lzma
 import os
 import time
 
@@ -12,6 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from kreservoir.core.errors import BadSettings
+from kreservoir.edges.files.compression import zstd
 from kreservoir.edges.files.file import File
 
 CSV = 'city,amount,note\nZürich,1234.5,"a, b; c"\nKöln,-7,\n'
@@ -162,12 +165,83 @@ def test_an_odd_table_loses_no_cell(read, caplog, text, objects, warning):
     assert bool(warning) == bool(caplog.text)
 
 
-@pytest.mark.parametrize("broken", ['{"a":1},', '{"a":NaN}', '{"a":', "// a comment", "[" * 100_000], ids=len)
+@pytest.mark.parametrize("broken", ['{"a":1},', '{"a":', "// a comment", "[" * 100_000], ids=len)
 def test_a_line_that_is_not_json_stays_a_record(read, caplog, broken):
     lines = ['{"a":0}', broken, broken, "[1]"]
     assert read("\n".join(lines), "rows.jsonl") == lines
     assert len(caplog.messages) == 1
     assert "line 2, is not JSON" in caplog.text
+
+
+LOGS = {
+    "java": "2024-02-29 12:00:00,120 INFO [main] started on port 80\n"
+    "2024-02-29 12:00:01,450 WARN [pool-1] slow reply, 3 s\n"
+    "2024-02-29 12:00:02,001 INFO [main] ready\n",
+    "access": '192.0.2.1 - - [29/Feb/2024:12:00:00 +0000] "GET /a HTTP/1.1" 200 12\n'
+    '192.0.2.2 - - [29/Feb/2024:12:00:01 +0000] "GET /b HTTP/1.1" 404 0\n',
+    "brackets": "[Thu Feb 29 12:00:00 2024] [notice] up\n[Thu Feb 29 12:00:01 2024] [error] down\n",
+    "columns": "20240229-12:00:00:606|Step|3|changed 35\n20240229-12:00:01:615|Step|3|changed 36\n",
+    "levels": "INFO started, port 80\nWARN slow, 3 s\n",
+    "logfmt": 't=a msg="one, two"\nt=b msg="three, four"\n',
+    "trace": 'Exception in thread "main"\n\tat a.B.c(B.java:1)\n\tat a.B.d(B.java:2)\n',
+    "sentences": "starting the server\nlistening\nstopped by a signal\n",
+}
+
+
+@pytest.mark.parametrize("name", ["app", "app.log", "app.txt"])
+@pytest.mark.parametrize("kind", LOGS)
+def test_a_log_is_a_record_a_line(read, kind, name):
+    assert read(LOGS[kind], name) == LOGS[kind].splitlines()
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "format", "values", "hint"),
+    [
+        ("city\nNew York\n", "a.csv", "auto", ['{"city":"New York"}'], ""),
+        ("city\nNew York\n", "a", "auto", ['{"city":"New York"}'], "--file-format text"),
+        ("unit price\n4\n", "a", "auto", ['{"unit price":4}'], "--file-format text"),
+        ("at,12:00\na,1\n", "a", "auto", ["at,12:00", "a,1"], "--file-format csv"),
+        ("at,12:00\na,1\n", "a.csv", "auto", ['{"at":"a","12:00":1}'], "--file-format text"),
+        ("a,b\n1,2\n", "a.csv", "text", ["a,b", "1,2"], ""),
+        ("my city\nRome\n", "a.log", "csv", ['{"my city":"Rome"}'], ""),
+        ('{\n "a": 1\n}\n{"a": 2}', "a", "json", ['{"a":1}', '{"a":2}'], ""),
+        ('[{"a":1}]', "a", "jsonl", ['[{"a":1}]'], ""),
+        ('[{"a":1}]\n[{"a":2}]', "a", "auto", ['[{"a":1}]', '[{"a":2}]'], ""),
+        ("[]", "a.json", "auto", [], ""),
+        ("", "a", "csv", [], ""),
+    ],
+)
+def test_a_doubtful_format_names_the_flag_that_settles_it(read, caplog, text, name, format, values, hint):
+    assert read(text, name, format=format) == values
+    assert hint in caplog.text
+    assert bool(hint) == bool(caplog.text)
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, zstd.compress, bz2.compress, lzma.compress])
+@pytest.mark.parametrize("text", [CSV, LINES, f"[{','.join(VALUES)}]"], ids=["csv", "lines", "array"])
+def test_a_compressed_file_is_read_in_all_its_members(read, pack, text):
+    data = text.encode()
+    assert read(pack(data[:20]) + pack(data[20:]), "rows.gz") == VALUES
+
+
+@pytest.mark.parametrize("indent", [None, 2])
+def test_an_array_is_read_as_a_stream(tmp_path, indent):
+    rows = [{"n": n, "text": '], {"é ' * 20} for n in range(20_000)]
+    (tmp_path / "rows").write_text(json.dumps(rows, indent=indent))
+    file = File(tmp_path / "rows")
+    values = file.values()
+    first = next(values)
+    assert file.fraction_read() < 0.5
+    assert list(map(json.loads, [first, *values])) == rows
+
+
+@pytest.mark.parametrize(
+    ("second", "warned"),
+    [(",degC", True), ("name,(K)", True), ("east,NA", False), ("east,", False), ("east,1", False)],
+)
+def test_a_row_of_units_is_named_and_kept(read, caplog, second, warned):
+    assert len(read(f"site,temp\n{second}\nnorth,4.5\nsouth,9\n")) == 3
+    assert ("line 2, looks like a row of units" in caplog.text) == warned
 
 
 def test_a_legacy_code_page_can_be_named(read):
@@ -181,17 +255,18 @@ def test_a_legacy_code_page_can_be_named(read):
         ('a,b\n1,2\n3,"open\n4,5\n', "line 3, has a quote that does not end its cell"),
         ('a,b\n1,"open\n2,"shut"\n', "line 2, has a quote that does not end its cell"),
         ("1,2\n3,4\n", "line 1, has only numbers"),
-        ('[{"a":1},{"a":2}]', "one JSON array"),
-        ('[\n  {"a":1}\n]', "one JSON array"),
-        ('{\n  "a": 1\n}', "goes on over several lines"),
-        (gzip.compress(CSV.encode(), mtime=0), "zcat"),
+        ('[{"a":1},\n{"a":2}', "line 2, is not JSON: the array is cut short"),
+        ('[\n{"a":1}\n{"a":2}]', "line 3, is not JSON: a comma is missing"),
+        ('[{"a":1},\n{"a":}]', "line 2, is not JSON: expecting value"),
+        ('{\n  "a": 1\n}', "goes on over several lines.*--file-format json"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-9], "cut short or damaged"),
         (b"PK\x03\x04\x14\0", "save it as CSV"),
         (b"\x7fELF\x02\x01\x01\0\0", "is not text"),
     ],
 )
 def test_what_cannot_be_read_is_refused_with_the_cause(read, content, cause):
     with pytest.raises(BadSettings, match=f"^rows.*{cause}"):
-        read(content, "rows")
+        read(content, "rows", format="csv" if "quote" in cause else "auto")
 
 
 def test_progress_is_the_share_of_the_bytes_and_no_record_is_from_the_future(tmp_path):

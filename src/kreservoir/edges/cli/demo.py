@@ -17,17 +17,20 @@ from kreservoir.edges.demo.sampler import Sampler
 from kreservoir.edges.files.columns import matched_to
 from kreservoir.edges.files.file import File
 from kreservoir.edges.monitoring import logs
+from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
 from kreservoir.stages.plan import Plan
 
 log = logging.getLogger(__name__)
 
+_NEXT_STEP = "kreservoir sample -b localhost:9092 -t TOPIC"
 _LIVE_INTERVAL_S = 0.4
 _FILE_INTERVAL_S = 86_400.0
 """Only a file's last snapshots are shown, so earlier ones would be wasted."""
 
 
 def main(settings: Settings) -> int:
+    export_format(settings.format, settings.output)
     if "log_level" not in settings.origins:
         logs.configure("warning")
     if settings.file is None:
@@ -67,13 +70,15 @@ def _sample_traffic(settings: Settings) -> Sampler:
 
 
 def _sample_file(settings: Settings, path: Path) -> Sampler:
-    file = File(path, settings.encoding, settings.decimal)
+    file = File(path, settings.encoding, settings.decimal, settings.file_format)
     definition = matched_to(file.columns, settings.definition)
     # Two spellings may have become one column.
     redaction.check(definition, records_topic=settings.records_topic is not None)
     plan = replace(_plan(settings, _FILE_INTERVAL_S), definition=definition, bounded=True)
     if settings.definition.needs_time and settings.time_by is None:
-        log.warning("every row has the time of the file itself; name a column with --time-by value:NAME")
+        log.warning(
+            "every row has the time of the file itself; name one with --time-by value:NAME or match:REGEX"
+        )
     records = ((None, value) for value in file.values())
     sampler = Sampler(plan, settings.payloads, settings.host, records, file.timestamp)
 
@@ -90,7 +95,7 @@ def _sample_file(settings: Settings, path: Path) -> Sampler:
 
 def _print(sampler: Sampler, settings: Settings) -> None:
     with closing(sampler.latest) as latest:
-        print_snapshots(latest, settings.format)
+        print_snapshots(latest, settings.format, file=settings.output)
         skipped = [f"{count:,} {reason}" for reason, count in sampler.stats.skipped.items() if count]
         summary = f"{sampler.end:,} {'record' if sampler.end == 1 else 'records'} read"
         summary += f" (skipped: {', '.join(skipped)})" if skipped else ""
@@ -99,5 +104,6 @@ def _print(sampler: Sampler, settings: Settings) -> None:
         elif sys.stderr.isatty():
             hint = "--format json or csv prints every sampled record"
             if settings.file and "key_by" not in settings.origins:
-                hint = "--key-by value:NAME keeps a sample for each value of a field"
+                hint = "--key-by value:NAME, or match:REGEX for text, keeps a sample for each key"
             print(f"\n{summary}. {hint}.", file=sys.stderr)
+            print(f"Next, on a topic of yours (it only reads): {_NEXT_STEP}", file=sys.stderr)

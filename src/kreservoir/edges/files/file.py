@@ -1,4 +1,4 @@
-"""A CSV or JSON Lines file as records. It is read once, so it may be a pipe, and of any size."""
+"""A table, JSON or a log as records. It is read once, so it may be a pipe, and of any size."""
 
 import io
 import logging
@@ -8,13 +8,18 @@ import stat
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 
 import msgspec
 
 from kreservoir.core.errors import BadSettings, Failure
+from kreservoir.core.fields import payload
+from kreservoir.edges.files import compression
 from kreservoir.edges.files.cells import BLANK, Mark
+from kreservoir.edges.files.json_array import JsonValues
+from kreservoir.edges.files.layout import Layout
 from kreservoir.edges.files.sheet import MAX_VALUE_BYTES, Sheet
 from kreservoir.edges.text import textfile
 
@@ -25,94 +30,136 @@ _HEAD_CHARS = 1 << 20
 _JSON_LINES = (".jsonl", ".ndjson")
 _TABLES = (".csv", ".tsv", ".tab", ".psv")
 _OBJECT = re.compile(r'\{\s*("|\}|$)')
-_PACKED = {
-    b"\x1f\x8b": "compressed; unpack it with `zcat FILE | kreservoir demo -`",
-    b"\x28\xb5\x2f\xfd": "compressed; unpack it with `zstdcat FILE | kreservoir demo -`",
-    b"\xfd7zXZ": "compressed; unpack it with `xzcat FILE | kreservoir demo -`",
-    b"BZh91AY&SY": "compressed; unpack it with `bzcat FILE | kreservoir demo -`",
-    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
-    b"PAR1\x15": "a Parquet file; export it as CSV or JSON Lines",
-    b"Obj\x01": "an Avro file; export it as JSON Lines",
-}
+_ARRAY_OF_OBJECTS = re.compile(r'\[\s*(\{\s*["}]|\]\Z)')
 _skip_json = msgspec.json.Decoder(msgspec.Raw).decode
 
 
 class File:
     """`-` is standard input. Raises `BadSettings` for what cannot be read, at once or from `values`."""
 
-    def __init__(self, path: Path, encoding: str | None = None, decimal: Mark | None = None) -> None:
+    def __init__(
+        self, path: Path, encoding: str | None = None, decimal: Mark | None = None, format: str = "auto"
+    ) -> None:
         piped = str(path) == "-"
         self.name = "standard input" if piped else path.name
-        self._stream = stream = _standard_input() if piped else textfile.open_binary(path)
-        status = os.fstat(stream.fileno())
+        self._stream = _standard_input() if piped else textfile.open_binary(path)
+        status = os.fstat(self._stream.fileno())
         self._size = status.st_size if stat.S_ISREG(status.st_mode) else None
         self.timestamp = max(1, int(min(status.st_mtime, time.time()) * 1000))
         """Of every record: when the file was last changed, so that the same file gives the same snapshots."""
         self.columns: list[str] = []
         """Of a CSV file."""
-
-        for magic, problem in _PACKED.items():
-            if stream.peek(len(magic)).startswith(magic):
-                raise BadSettings(f"{self.name} is {problem}")
-        lines = self._lines(encoding)
-        head = _head(lines)
-        if head and "\0" in head[0]:
-            raise BadSettings(f"{self.name} is not text; `demo` reads CSV and JSON Lines")
-        if self._is_json_lines(path.suffix.lower(), [line.strip(BLANK) for line in head]):
-            self._values = self._json_lines(chain(head, lines))
-        else:
-            sheet = Sheet(self.name, head, lines, decimal)
-            self.columns, self._values = sheet.columns, sheet.objects()
+        named = path.with_suffix("") if path.suffix.lower() in compression.SUFFIXES else path
+        try:
+            self._values = self._open(self._pieces(encoding), named.suffix.lower(), format, decimal)
+        except BaseException:
+            self._stream.close()
+            raise
 
     def values(self) -> Iterator[bytes]:
-        for row, value in enumerate(self._values):
-            if len(value) > MAX_VALUE_BYTES:
-                raise BadSettings(f"{self.name}: row {row} is over 64MiB, which is too much for one record")
-            yield value
+        """The file is closed when they end."""
+        with self._stream:
+            for row, value in enumerate(self._values):
+                if len(value) > MAX_VALUE_BYTES:
+                    raise self._too_long(f"row {row}")
+                yield value
 
     def fraction_read(self) -> float | None:
         """None for a pipe. Another thread may be reading."""
-        return os.lseek(self._stream.fileno(), 0, os.SEEK_CUR) / self._size if self._size else None
-
-    def _lines(self, encoding: str | None) -> Iterator[str]:
         try:
-            yield from textfile.lines(
-                self._stream, self.name, encoding, "name its character set with --encoding"
-            )
-        except OSError as error:
-            raise Failure(f"cannot read {self.name}: {error.strerror}") from None
+            return os.lseek(self._stream.fileno(), 0, os.SEEK_CUR) / self._size if self._size else None
+        except (ValueError, OSError):
+            return 1.0
 
-    def _is_json_lines(self, suffix: str, head: list[str]) -> bool:
-        lines = list(filter(None, head))
-        if not lines:
-            return True
-        first = lines[0]
-        array = first.startswith("[") and suffix not in _TABLES
-        if array and (
-            first == "[" or (first[1:].lstrip().startswith("{") and not any(map(_is_json, lines[1:2])))
-        ):
+    def _open(self, pieces: Iterator[str], suffix: str, format: str, decimal: Mark | None) -> Iterator[bytes]:
+        head = _head(pieces)
+        if head and "\0" in head[0] and format != "text" and not _OBJECT.match(head[0]):
+            raise BadSettings(f"{self.name} is not text. If it is a log after all, give --file-format text")
+        if format == "auto":
+            format = self._json_format(suffix, [text for line in head if (text := line.strip(BLANK))])
+        if format == "json":
+            return iter(JsonValues(self.name, chain(head, pieces)))
+        lines = self._whole_lines(chain(head, pieces))
+        if format == "jsonl":
+            return self._json_lines(lines)
+        head = _head(lines)
+        if format != "text":
+            layout = Layout(head)
+            if format == "csv" or suffix in _TABLES or self._is_table(layout, suffix):
+                sheet = Sheet(self.name, layout, lines, decimal)
+                self.columns = sheet.columns
+                return sheet.objects()
+        return (line.rstrip("\r\n").encode() for line in chain(head, lines) if line.strip(BLANK))
+
+    def _pieces(self, encoding: str | None) -> Iterator[str]:
+        """Lines, of which a long one comes in pieces: one line may be a whole array."""
+        remedy = "name its character set with --encoding"
+        with self._reading():
+            stream = compression.unpacked(self._stream, self.name)
+            yield from textfile.lines(stream, self.name, encoding, remedy, _HEAD_CHARS)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (*compression.DAMAGE, OSError) as error:
+            if isinstance(error, OSError) and error.errno:
+                raise Failure(f"cannot read {self.name}: {error.strerror}") from None
             raise BadSettings(
-                f"{self.name} is one JSON array, not a record a line; "
-                "convert it with `jq -c '.[]' FILE | kreservoir demo -`"
-            )
+                f"{self.name} is cut short or damaged, and cannot be unpacked: {error}"
+            ) from None
+
+    def _whole_lines(self, pieces: Iterator[str]) -> Iterator[str]:
+        for piece in pieces:
+            line = piece
+            while not line.endswith(("\n", "\r")) and (more := next(pieces, "")):
+                if len(line := line + more) > MAX_VALUE_BYTES:
+                    raise self._too_long("a line")
+            yield line
+
+    def _too_long(self, what: str) -> BadSettings:
+        return BadSettings(f"{self.name}: {what} is over 64MiB, which is too much for one record")
+
+    def _json_format(self, suffix: str, lines: list[str]) -> str:
+        """`json`, `jsonl`, or `auto` if it is neither."""
+        if not lines:
+            return "jsonl"
+        first = lines[0]
+        if first.startswith("[") and suffix not in _TABLES:
+            if _is_json(first) and (lines[1:] or suffix in _JSON_LINES):
+                return "jsonl"
+            if first == "[" or suffix == ".json" or _ARRAY_OF_OBJECTS.match("".join(lines[:3])):
+                return "json"
+            if _is_json(first):
+                return "jsonl"
         if first == "{" or (_OBJECT.match(first) and first.endswith((",", "[", "{"))):
             raise BadSettings(
-                f"{self.name} has JSON that goes on over several lines; "
-                "convert it with `jq -c . FILE | kreservoir demo -`"
+                f"{self.name} has JSON that goes on over several lines. If each object is a record, give "
+                "--file-format json. If the records are inside one, take them out with `jq -c '.NAME[]'`"
             )
-        if suffix in _JSON_LINES or (array and _is_json(first)):
-            return True
         # A log may begin with a banner, or with the end of a line that was cut.
         objects = sum(bool(_OBJECT.match(line)) for line in lines)
-        return bool(_OBJECT.match(first)) or (suffix not in _TABLES and objects > len(lines) / 2)
+        mostly = suffix not in _TABLES and objects > len(lines) / 2
+        return "jsonl" if suffix in _JSON_LINES or _OBJECT.match(first) or mostly else "auto"
+
+    def _is_table(self, layout: Layout, suffix: str) -> bool:
+        if layout.declared or (layout.is_regular and layout.has_header):
+            return True
+        if layout.is_one_column and suffix != ".log":
+            log.warning(
+                "%s is read as a table of one column. If it is not, give --file-format text", self.name
+            )
+            return True
+        if layout.has_columns and (layout.is_regular or layout.has_header) and suffix != ".log":
+            log.warning("%s is read as lines of text. If it is a table, give --file-format csv", self.name)
+        return False
 
     def _json_lines(self, lines: Iterable[str]) -> Iterator[bytes]:
         """A line that is not JSON is a record all the same, as it would be in a topic."""
         warned = False
         for number, line in enumerate(lines, 1):
             if value := line.strip(BLANK).encode():
-                if not (warned or _is_json(value)):
+                if not (warned or _is_json(value) or payload.document_of(value)):
                     warned = True
                     log.warning(
                         "%s, line %d, is not JSON. Such lines are sampled as text, and have no fields",

@@ -48,19 +48,23 @@ def read_text(path: Path) -> str:
 
 
 def lines(
-    stream: io.BufferedReader, name: str, encoding: str | None = None, remedy: str = "save it as UTF-8"
+    stream: io.BufferedReader,
+    name: str,
+    encoding: str | None = None,
+    remedy: str = "save it as UTF-8",
+    max_chars: int = -1,
 ) -> Iterator[str]:
     """A stream's lines with their ends as written (LF, CRLF or CR), which is what `csv` wants.
 
     Unicode is recognised in all its encodings. Without `encoding`, bytes that are not UTF-8 are read as
     Windows-1252, with one warning. If that cannot be right, `BadSettings` names the line and the `remedy`.
-    The stream stays open, and its `tell()` shows progress.
+    The stream stays open, and its `tell()` shows progress. A line of over `max_chars` comes in pieces.
     """
     known = _marked(stream.peek(4)) or encoding
     text = io.TextIOWrapper(stream, known or "utf-8", "surrogateescape", newline="")
-    number, warned = 0, False
+    number, warned, first = 1, False, True
     try:
-        for number, line in enumerate(text, 1):
+        while line := text.readline(max_chars):
             if not line.isascii() and _UNDECODED.search(line):
                 if known or _NOT_WESTERN.search(line):
                     raise BadSettings(f"{name}, line {number}, is not {known or 'UTF-8'} text; {remedy}")
@@ -69,9 +73,10 @@ def lines(
                     message = "%s, line %d, is not UTF-8, so it is read as Windows-1252; if it is not, %s"
                     log.warning(message, name, number, remedy)
                 line = _UNDECODED.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252"), line)
-            yield line.lstrip("\ufeff") if number == 1 else line
+            yield line.lstrip("\ufeff") if first else line
+            number, first = number + line.endswith(("\n", "\r")), False
     except UnicodeError:
-        raise BadSettings(f"{name} is not {known} text after line {number}; {remedy}") from None
+        raise BadSettings(f"{name} is not {known} text after line {number - 1}; {remedy}") from None
     finally:
         if not stream.closed:
             text.detach()

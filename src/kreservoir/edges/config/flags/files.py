@@ -1,4 +1,4 @@
-"""The demo's input."""
+"""Files as input, and the demo's traffic."""
 
 from typing import Literal
 
@@ -6,6 +6,8 @@ from kreservoir.edges.config import kinds, values
 from kreservoir.edges.config.flag import Flag, Group
 
 _MARKS: tuple[Literal["point", "comma"], ...] = ("point", "comma")
+_FORMATS = ("auto", "csv", "jsonl", "json", "text")
+_READ_FILES = ("demo", "sample")
 
 
 class Files(Group):
@@ -13,20 +15,27 @@ class Files(Group):
 
     file = Flag(
         kinds.path("[FILE]"),
-        "a CSV or JSON Lines file, in place of generated traffic",
+        "a CSV, JSON or log file, in place of generated traffic",
         ("demo",),
         place="argument",
     )
     encoding = Flag(
         kinds.parsed("NAME", values.encoding),
         "the file's character set, such as cp1252, if it is not Unicode",
-        ("demo",),
+        _READ_FILES,
         place="option",
     )
     decimal = Flag(
         kinds.choice(*_MARKS),
         "the decimal mark of a CSV file, if its numbers leave doubt",
-        ("demo",),
+        _READ_FILES,
+        place="option",
+    )
+    file_format = Flag(
+        kinds.choice(*_FORMATS, metavar="FORMAT"),
+        "auto, csv, jsonl, json (an array) or text (a record a line)",
+        _READ_FILES,
+        "auto",
         place="option",
     )
     duration = Flag(kinds.PERIOD, "how long to generate traffic", ("demo",), "20s")
