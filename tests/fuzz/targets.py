@@ -159,7 +159,8 @@ _A = Source.parse("value:a")
     ),
     b'{"b":%b,"a":0}' % (b"[" * 99 + b"]" * 99),
     *(b'\xef\xbb\xbf{"a":NaN,"b":"\xfc\t"}\0', b'a=1 b="two \\"words\\x1b" c', '{"a":1}'.encode("utf-16")),
-    words='NaN -Infinity a= \0 "a": "b": "c": { } [ ] , " \\" \\\\ \\u0061 \\ud800 \\udc00 null true -0 1e999 é',
+    words="NaN -Infinity a= \0 "
+    '"a": "b": "c": { } [ ] , " \\" \\\\ \\u0061 \\ud800 \\udc00 null true -0 1e999 é',
 )
 def payloads(data):
     is_json = oracle.parse_json(data) is not oracle.NOT_JSON

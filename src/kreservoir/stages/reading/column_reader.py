@@ -64,7 +64,9 @@ class ColumnReader:
                 flags.setdefault(source, flag)
         self._sources = list(flags)
         self.warnings: list[str] = []
-        """What has been logged about the input as a whole."""
+        """About the input as a whole."""
+        self.logs = True
+        """Whether they are logged too. A command that prints them itself turns it off."""
         self.corrections = Corrections(self._time_by, self._where, parts.decoder)
         self._format_check = FormatCheck(definition, self._warn)
         self._path_check = PathCheck(definition, flags, self._warn)
@@ -141,7 +143,8 @@ class ColumnReader:
 
     def _warn(self, message: str) -> None:
         self.warnings.append(message)
-        log.warning("%s", message)
+        if self.logs:
+            log.warning("%s", message)
 
     @property
     def _time_problem(self) -> str:
