@@ -115,7 +115,7 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
     given, unknown = _parser(command).parse_known_intermixed_args(arguments)
     if unknown:
         raise BadSettings(_unknown(command, unknown[0], arguments))
-    return command, {name: value for name, value in vars(given).items() if value is not None}
+    return command, {name: value for name, value in vars(given).items() if value not in (None, [])}
 
 
 def _run(argv: Sequence[str]) -> int:
@@ -181,7 +181,8 @@ def _behaviour(flag: Flag[Any]) -> dict[str, Any]:
     if flag.kind.metavar is None:
         return {"dest": flag.name, "action": "store_const", "const": True}
     if flag.place == "argument":
-        return {"metavar": flag.label, "nargs": "?" if flag.kind.metavar.startswith("[") else None}
+        optional = "?" if flag.kind.metavar.startswith("[") else None
+        return {"metavar": flag.label, "nargs": "*" if flag.kind.repeatable else optional}
     return {
         "dest": flag.name,
         "metavar": flag.kind.metavar,

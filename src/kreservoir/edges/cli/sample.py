@@ -1,0 +1,129 @@
+"""`kreservoir sample`: read topics or files once, change nothing, and print the sample."""
+
+import logging
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from functools import partial
+from threading import Event
+
+from kreservoir.core.errors import BadSettings
+from kreservoir.core.formats.state import AFTER_TIME, BEFORE_TIME
+from kreservoir.edges.config.settings import Settings
+from kreservoir.edges.files.file import File
+from kreservoir.edges.service.file_input import FileInput
+from kreservoir.edges.service.one_pass import Input, Pass
+from kreservoir.edges.service.topic_input import TopicInput
+from kreservoir.edges.store.snapshot_index import SnapshotIndex
+from kreservoir.edges.text.output import print_snapshots
+from kreservoir.edges.text.units import spell_time
+from kreservoir.stages.one_pass import TimeRange
+
+log = logging.getLogger(__name__)
+
+
+def main(settings: Settings) -> int:
+    within = _time_range(settings)
+    source = _files(settings, within) if settings.files else _topics(settings, within)
+    with closing(SnapshotIndex()) as index:
+        with _winding_down(source) as interrupted:
+            one_pass = Pass(settings.plan, settings.payloads, source, interrupted)
+            with _progress(one_pass, source) as each_step:
+                one_pass.run(index, each_step)
+        if not one_pass.reservoirs:
+            log.warning("%s, so there is no sample", _why_nothing(one_pass, source, within))
+        print_snapshots(index, settings.format)
+    if one_pass.cut_short:
+        log.warning("interrupted, so this is the sample of only a part: %s", _account(one_pass))
+        return 128 + signal.SIGINT
+    if one_pass.reservoirs and sys.stderr.isatty():
+        print(f"\n{_account(one_pass)}.", file=sys.stderr)
+    return 0
+
+
+def _time_range(settings: Settings) -> TimeRange:
+    since, until = settings.since, settings.until
+    if since is not None and until is not None and since >= until:
+        raise BadSettings(
+            f"--since ({spell_time(since)}) must be before --until ({spell_time(until)}). "
+            "A duration counts back from now, as in --since 2h --until 1h."
+        )
+    return TimeRange(BEFORE_TIME if since is None else since, AFTER_TIME if until is None else until)
+
+
+def _topics(settings: Settings, within: TimeRange) -> TopicInput:
+    if not (settings.bootstrap_server and settings.topic):
+        raise BadSettings(
+            "`sample` needs -b/--bootstrap-server and -t/--topic, or a FILE (- is standard input); "
+            "see `kreservoir sample --help`"
+        )
+    grace_ms = settings.grace if "grace" in settings.origins else None
+    return TopicInput(settings.connection, settings.plan, within, grace_ms)
+
+
+def _files(settings: Settings, within: TimeRange) -> FileInput:
+    if settings.origins.get("topic") == "--topic":
+        raise BadSettings(f"`sample` reads topics or files, and got both --topic and {settings.files[0]}")
+    if settings.origins.get("bootstrap_server") == "--bootstrap-server" and not settings.files[0].exists():
+        raise BadSettings(f"there is no file {settings.files[0]}; for a topic, write -t {settings.files[0]}")
+    if settings.time_by is None and not within.is_all_time:
+        raise BadSettings("rows have no timestamps for --since and --until; name a field with --time-by value:NAME")
+    if settings.time_by is None and settings.definition.needs_time:
+        log.warning("every row has the time of the file itself; name a column with --time-by value:NAME")
+    open_file = partial(File, encoding=settings.encoding, decimal=settings.decimal)
+    return FileInput(
+        settings.files, open_file, settings.definition, settings.payloads, within, settings.time_by
+    )
+
+
+@contextmanager
+def _winding_down(source: Input) -> Iterator[Event]:
+    """The first Ctrl-C ends the input, and the second the command."""
+    interrupted = Event()
+
+    def on_signal(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        interrupted.set()
+        if isinstance(source, FileInput):
+            source.wake()
+
+    signal.signal(signal.SIGINT, on_signal)
+    try:
+        yield interrupted
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextmanager
+def _progress(one_pass: Pass, source: Input) -> Iterator[Callable[[], None]]:
+    if not sys.stderr.isatty():
+        yield lambda: None
+        return
+    from rich.console import Console, RenderableType
+
+    from kreservoir.edges.demo import display
+
+    def frame(console: Console) -> RenderableType:
+        doing = f"{one_pass.reservoirs:,} samples ready" if one_pass.reservoirs else "Ctrl-C prints their sample"
+        words = f"{one_pass.read:,} records of {source.name}; {doing}"
+        return display.progress(source.fraction_read(), words, console.width)
+
+    with display.screen() as draw:
+        yield lambda: draw(frame)
+
+
+def _account(one_pass: Pass) -> str:
+    skipped = ", ".join(f"{count:,} {reason}" for reason, count in one_pass.skipped.items())
+    read = f"{one_pass.read:,} {'record' if one_pass.read == 1 else 'records'} read"
+    return f"{read} (skipped: {skipped})" if skipped else read
+
+
+def _why_nothing(one_pass: Pass, source: Input, within: TimeRange) -> str:
+    if one_pass.read or one_pass.cut_short:
+        return _account(one_pass)
+    if source.is_empty or within.is_all_time:
+        return f"there are no records in {source.name}"
+    since = f" from {spell_time(within.since)}" if within.since != BEFORE_TIME else ""
+    until = f" before {spell_time(within.until)}" if within.until != AFTER_TIME else ""
+    return f"there are no records in {source.name}{since}{' and' * bool(since and until)}{until}"

@@ -1,0 +1,131 @@
+"""Files as the input of one pass. File n is partition n of a topic, and a row's number is its offset."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from threading import Event
+
+import msgspec
+import numpy as np
+
+from kreservoir.core.errors import KreservoirError
+from kreservoir.core.formats.flush import Gap
+from kreservoir.core.log import Batch, Partition, Run
+from kreservoir.core.privacy import redaction
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.edges.files.columns import matched_to
+from kreservoir.edges.files.file import File
+from kreservoir.edges.service.one_pass import Stretch
+from kreservoir.edges.service.payloads import Payloads
+from kreservoir.edges.text import textfile
+from kreservoir.stages.one_pass import TimeRange
+
+TOPIC = "demo"
+"""A topic's name goes into its ranks, so this makes the sample of a file the one that `demo` gives."""
+
+_BATCH = 2000
+_BATCH_BYTES = 4 << 20
+_CREATE_TIME = 1
+
+
+class _Row(msgspec.Struct, gc=False):
+    """A `Record`."""
+
+    line: bytes
+    at: int
+
+    def key(self) -> None:
+        return None
+
+    def value(self) -> bytes:
+        return self.line
+
+    def headers(self) -> None:
+        return None
+
+    def timestamp(self) -> tuple[int, int]:
+        return _CREATE_TIME, self.at
+
+
+class FileInput:
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        open_file: Callable[[Path], File],
+        definition: Definition,
+        payloads: Payloads,
+        within: TimeRange,
+        time_by: str | None,
+    ) -> None:
+        """Rows have no timestamps of their own, so `within` goes by the field `time_by`."""
+        self._paths, self._open_file = paths, open_file
+        self._definition, self._payloads, self._within = definition, payloads, within
+        # Any definition that needs a time has it read.
+        self._timing = Definition(
+            seed="", key_by=(), half_life_ms=1, time_by=time_by, time_format=definition.time_format
+        )
+        self._file: File | None = None
+        self._number = 0
+        self.name = ", ".join("standard input" if str(path) == "-" else path.name for path in paths)
+        if len(paths) > 3:
+            self.name = f"{len(paths):,} files"
+        self.gaps: list[Gap] = []
+        self.is_empty = True
+        for path in paths[1:]:  # A mistyped last name should not wait for all the other files.
+            if str(path) != "-" and not path.is_fifo():
+                textfile.open_binary(path).close()
+
+    def stretches(self, interrupted: Event) -> Iterator[Stretch]:
+        for self._number, path in enumerate(self._paths):
+            self._file = file = self._open_file(path)
+            definition = matched_to(file.columns, self._definition)
+            redaction.check(definition, records_topic=False)  # Two spellings may have become one column.
+            partition = Partition(TOPIC, self._number)
+            batches = self._batches(file, partition, interrupted)
+            if not self._within.is_all_time:
+                batches = self._in_range(batches, matched_to(file.columns, self._timing))
+            yield Stretch(definition, {partition: 0}, batches)
+            if interrupted.is_set():
+                return
+
+    def fraction_read(self) -> float | None:
+        done = self._file.fraction_read() if self._file else None
+        return None if done is None else (self._number + done) / len(self._paths)
+
+    def is_final(self, start: int, end: int) -> bool:
+        return self._within.since <= start and end <= self._within.until
+
+    def wake(self) -> None:
+        """Make standard input end, in case a read is waiting on it. For a signal's handler."""
+        if str(self._paths[self._number]) == "-":
+            os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+
+    def _batches(self, file: File, partition: Partition, interrupted: Event) -> Iterator[Batch]:
+        values, offset = file.values(), 0
+        while rows := _next_rows(values, file.timestamp, interrupted):
+            self.is_empty = False
+            yield Batch(rows, np.arange(offset, offset + len(rows)), [Run(partition, 0, len(rows))])
+            offset += len(rows)
+            if interrupted.is_set():
+                return
+
+    def _in_range(self, batches: Iterator[Batch], timing: Definition) -> Iterator[Batch]:
+        reading = self._payloads.reader(timing)
+        for batch in batches:
+            if (times := reading.columns(batch).times) is not None:
+                yield self._within.of(batch, times)
+        reading.finish()
+
+
+def _next_rows(values: Iterator[bytes], timestamp: int, interrupted: Event) -> list[_Row]:
+    rows, size = [], 0
+    try:
+        for value in values:
+            rows.append(_Row(value, timestamp))
+            size += len(value)
+            if size >= _BATCH_BYTES or len(rows) >= _BATCH:
+                break
+    except KreservoirError:
+        if not interrupted.is_set():  # Ctrl-C also stops whatever writes to a pipe, wherever it has got to.
+            raise
+    return rows
