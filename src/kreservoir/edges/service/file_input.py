@@ -76,11 +76,12 @@ class FileInput:
                 textfile.open_binary(path).close()
 
     def stretches(self, interrupted: Event) -> Iterator[Stretch]:
-        for self._number, path in enumerate(self._paths):
+        for number, path in enumerate(self._paths):
+            self._number = number
             self._file = file = self._open_file(path)
             definition = matched_to(file.columns, self._definition)
             redaction.check(definition, records_topic=False)  # Two spellings may have become one column.
-            partition = Partition(TOPIC, self._number)
+            partition = Partition(TOPIC, number)
             batches = self._batches(file, partition, interrupted)
             if not self._within.is_all_time:
                 batches = self._in_range(batches, matched_to(file.columns, self._timing))

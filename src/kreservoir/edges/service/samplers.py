@@ -3,13 +3,16 @@
 A sampler is known by its three internal topics, so this login finds those that it may describe.
 """
 
+import time
 from collections.abc import Collection
 from contextlib import suppress
 
 from kreservoir.core.errors import Failure, KreservoirError
 from kreservoir.core.sampler.names import Names
+from kreservoir.edges.kafka.retry import PATIENCE_S
 from kreservoir.edges.text.hints import did_you_mean, nearest
-from kreservoir.stages.ports import Cluster
+from kreservoir.stages.ports import Cluster, Reader
+from kreservoir.stages.positions import Positions
 
 _MOST_LISTED = 10
 
@@ -23,6 +26,26 @@ def among(topics: Collection[str]) -> list[str]:
 
 def discover(cluster: Cluster) -> list[str]:
     return among(cluster.topic_names())
+
+
+def committed_positions(names: Names, cluster: Cluster, reader: Reader) -> Positions:
+    """For a look from outside, which waits for no open transaction. The reader is free again afterwards."""
+    positions = Positions(names.positions, reader)
+    try:
+        end = cluster.ends([positions.partition], stable=True)[positions.partition]
+        deadline = time.monotonic() + PATIENCE_S
+        while positions.reached < end:
+            if time.monotonic() > deadline:
+                raise Failure(f"reading {positions.partition} has stalled. Check that its leader is up.")
+            positions.follow(0.01)
+    finally:
+        reader.stop([positions.partition])
+    return positions
+
+
+def inputs_of(positions: Positions) -> list[str]:
+    """Every topic that the sampler has had as input."""
+    return sorted({*positions.topic_ids, *(partition.topic for partition in positions.next)})
 
 
 def unknown_sampler(name: str, cluster: Cluster) -> Failure:

@@ -1,0 +1,153 @@
+"""`kreservoir list`: the samplers on a cluster, and where each stands."""
+
+import logging
+import shlex
+import time
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any, NamedTuple, TypeVar
+
+import msgspec
+
+from kreservoir.core.errors import KreservoirError
+from kreservoir.core.formats.envelope import key_prefix
+from kreservoir.core.log import Partition
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.sampler.names import Names
+from kreservoir.edges.config.settings import Settings
+from kreservoir.edges.kafka import groups
+from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.connection import Connection, connect
+from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.retry import patiently
+from kreservoir.edges.service import samplers
+from kreservoir.edges.text import output
+from kreservoir.edges.text.table import Column, Table
+from kreservoir.edges.text.units import spell_duration
+from kreservoir.stages.positions import Positions
+from kreservoir.stages.scan.inputs import partitions_of
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_LOOK_BACK = (8, 256, 8192)
+"""Offsets before the end of each partition of an output topic, which other samplers may share."""
+
+
+class _Row(NamedTuple):
+    """None is what this login may not see, or what does not exist yet."""
+
+    name: str
+    inputs: list[str] | None = None
+    definition: Definition | None = None
+    output_topic: str | None = None
+    replicas: int | None = None
+    lag: int | None = None
+    last_snapshot_at: int | None = None
+
+
+def main(settings: Settings) -> int:
+    cluster = KafkaCluster(connect(settings.connection))
+    names = patiently(lambda: samplers.discover(cluster))
+    if not names:
+        log.warning(
+            "there is no sampler on this cluster that this login may see; `kreservoir run` starts one"
+        )
+    rows = [_describe(name, cluster, settings.connection) for name in names]
+    match output.choose_format(settings.format):
+        case "json":
+            for row in rows:
+                output.write_json(msgspec.json.encode(row._asdict()))
+        case "csv":
+            output.write_csv([_Row._fields, *([r.name, _inputs(r), _flags(r), *r[3:]] for r in rows)])
+        case _ if rows:
+            counts = [Column(title, numeric=True) for title in ("replicas", "lag", "last snapshot")]
+            columns = [Column("name"), Column("inputs", elastic=True), *counts]
+            Table([*columns, Column("definition", elastic=True)]).print(map(_cells, rows))
+    return 0
+
+
+def _describe(name: str, cluster: KafkaCluster, connection: Connection) -> _Row:
+    def known(ask: Callable[[], T]) -> T | None:
+        """One sampler's trouble must not hide the others."""
+        try:
+            return patiently(ask)
+        except KreservoirError as error:
+            log.warning("%s: %s", name, error)
+            return None
+
+    names = Names(name, "")
+    row = _Row(name, replicas=known(lambda: groups.replicas(names, cluster)))
+    with closing(KafkaReader(connection, f"{name}.subscriber")) as reader:
+        positions = known(lambda: samplers.committed_positions(names, cluster, reader))
+        if positions is None or (manifest := positions.manifest) is None:
+            return row
+        return row._replace(
+            inputs=samplers.inputs_of(positions),
+            definition=manifest.definition,
+            output_topic=manifest.output_topic,
+            lag=known(lambda: _lag(positions, cluster)),
+            last_snapshot_at=known(
+                lambda: _last_snapshot(Names(name, manifest.output_topic), cluster, reader)
+            ),
+        )
+
+
+def _lag(positions: Positions, cluster: KafkaCluster) -> int:
+    """The offsets of the input that scan has yet to read."""
+    partitions = partitions_of(cluster.describe(samplers.inputs_of(positions)))
+    starts, ends = cluster.starts(partitions), cluster.ends(partitions, stable=True)
+    return sum(max(0, ends[each] - max(starts[each], positions.next.get(each, 0))) for each in partitions)
+
+
+def _last_snapshot(names: Names, cluster: KafkaCluster, reader: KafkaReader) -> int | None:
+    partitions = partitions_of(cluster.describe([names.output]))
+    starts, ends = cluster.starts(partitions), cluster.ends(partitions, stable=True)
+    prefix = key_prefix(names.sampler)
+    for back in _LOOK_BACK:
+        spans: dict[Partition, tuple[int, int]] = {
+            each: (max(starts[each], ends[each] - back), ends[each]) for each in partitions
+        }
+        if times := [
+            record.timestamp()[1]
+            for batch in reader.read_spans(spans)
+            for record in batch.records
+            if (record.key() or b"").startswith(prefix) and record.value()
+        ]:
+            return max(times)
+    return None
+
+
+def _cells(row: _Row) -> list[str]:
+    counts = ["?" if count is None else f"{count:,}" for count in (row.replicas, row.lag)]
+    return [row.name, _inputs(row), *counts, _age(row.last_snapshot_at), _flags(row)]
+
+
+def _age(at_ms: int | None) -> str:
+    if at_ms is None:
+        return "none"
+    age_s = max(0, int(time.time() - at_ms / 1000))
+    unit, one = next(it for it in (("d", 86_400), ("h", 3600), ("m", 60), ("s", 1)) if it[1] <= max(1, age_s))
+    return f"{age_s // one}{unit} ago"
+
+
+def _inputs(row: _Row) -> str:
+    return ",".join(row.inputs or ())
+
+
+def _flags(row: _Row) -> str:
+    """The size, and whatever else differs from the defaults."""
+    if (definition := row.definition) is None:
+        return ""
+    usual = Definition(seed=row.name, size=0, slide_ms=definition.window_ms)
+    words: list[str] = []
+    for field in definition.__struct_fields__:
+        value: Any = getattr(definition, field)
+        if value == getattr(usual, field) or field == "hash_fingerprint":
+            continue
+        flag = "--" + field.removesuffix("_ms").replace("_", "-")
+        for each in (value or ["none"]) if isinstance(value, tuple) else [value]:
+            spelled = spell_duration(value) if field.endswith("_ms") else shlex.quote(str(each))
+            words.append(flag if each is True else f"{flag} {spelled}")
+    return " ".join(words)
