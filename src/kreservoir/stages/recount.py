@@ -1,15 +1,22 @@
-"""Recomputing published samples from the input, a record at a time: no thresholds, flushes or state."""
+"""Recomputing published samples from the input, a record at a time: no thresholds, flushes or state.
+
+It is a hash join of the input with the snapshots. They are dealt into groups that each fit in memory. The
+first stays there, and the others wait on disk with their records until the input has been read.
+"""
 
 import math
 from bisect import insort
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
+from zlib import crc32
 
 import msgspec
 from msgspec.structs import replace
 
 from kreservoir.core.fields.batch import shortened
-from kreservoir.core.formats.candidate import Candidate, ending, pack, rank_of, texts, unpack
+from kreservoir.core.formats.candidate import Candidate, ending, pack, texts
 from kreservoir.core.formats.envelope import probabilities
 from kreservoir.core.formats.flush import Span, shard_of
 from kreservoir.core.formats.message import SampledRecord
@@ -17,21 +24,54 @@ from kreservoir.core.formats.state import BEFORE_TIME, Kept
 from kreservoir.core.log import Batch, Key, Partition, Record
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.snapshot.snapshot import Snapshot
+from kreservoir.stages.ports import Store
 from kreservoir.stages.positions import Published
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.reading.ranking import rank_batch
 
+GROUP_BYTES = 4 << 20
+"""Of snapshots as JSON. Parsed, and with their recounts, they take about six times that."""
 
-@dataclass(slots=True)
-class Recounted:
-    """One reservoir, as it was published and as the input has it."""
+_POST_BYTES = 4 << 20
+_PAGE_OFFSETS = 8192
 
+
+class Difference(NamedTuple):
     key: Key
     window: int | None
+    text: str
+
+
+class _Offer(NamedTuple):
+    """A record of one reservoir. They sort as the sample does."""
+
+    rank: int
+    topic: str
+    partition: int
+    offset: int
+    log_weight: float
+    bodies: tuple[bytes, ...]
+    """Each way in which a snapshot may rightly show it. Empty unless some snapshot holds it."""
+    key: Key
+    window: int | None
+
+
+@dataclass(slots=True)
+class _Recounted:
+    """One reservoir, as it was published and as the input has it."""
+
     snapshot: Snapshot | None = None
-    kept: Kept = field(default_factory=Kept)
+    seen: int = 0
+    smallest: list[_Offer] = field(default_factory=list)
     unpublished: int = 0
     """Records that its shard has published through, but that the snapshot does not cover."""
+
+
+_Group = dict[tuple[Key, int | None], _Recounted]
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(list[bytes]).decode
+_decode_offer = msgspec.msgpack.Decoder(_Offer).decode
+_decode_record = msgspec.json.Decoder(SampledRecord).decode
 
 
 def spans(snapshot: Snapshot) -> Iterator[tuple[Partition, Span]]:
@@ -41,28 +81,61 @@ def spans(snapshot: Snapshot) -> Iterator[tuple[Partition, Span]]:
 
 
 class Recount:
+    """Give it every snapshot, then all the input, and then ask for the `differences`."""
+
     def __init__(
         self,
         definition: Definition,
         reading: BatchReader,
-        snapshots: Iterable[Snapshot],
         shards: Mapping[int, Published],
+        store: Store,
+        groups: int,
     ) -> None:
-        """`shards` must have been read before `snapshots`, so that none claims more than they show."""
+        """`shards` must have been read before the snapshots, so that none claims more than they show."""
         self._definition = definition
         self._reading = reading
         self._shards = shards
-        self._reservoirs: dict[tuple[Key, int | None], Recounted] = {}
-        for each in snapshots:
-            key, window = each.key_bytes, each.window.start if each.window else None
-            self._reservoirs[key, window] = Recounted(key, window, each)
-        self._sampled = {
-            (record.topic, record.partition, record.offset)
-            for each in self._reservoirs.values()
-            for record in (each.snapshot.records if each.snapshot else ())
-        }
+        self._groups = groups
+        self._first: _Group = {}
+        self._spool = _Spool(store)
+        self._sampled: defaultdict[tuple[str, int, int], bytearray] = defaultdict(
+            lambda: bytearray(_PAGE_OFFSETS // 8)
+        )
+        """A bit for each offset, in pages."""
+
+    def expect(self, snapshot: Snapshot) -> None:
+        for record in snapshot.records:
+            page, bit = divmod(record.offset, _PAGE_OFFSETS)
+            self._sampled[record.topic, record.partition, page][bit >> 3] |= 1 << (bit & 7)
+        if number := self._group_of(*_name(snapshot)):
+            self._spool.add(-number, msgspec.json.encode(snapshot))
+        else:
+            self._first[_name(snapshot)] = _Recounted(snapshot)
 
     def take(self, batch: Batch) -> None:
+        """If this raises `TryAgain`, nothing has been counted."""
+        for offer in list(self._offers(batch)):
+            if number := self._group_of(offer.key, offer.window):
+                self._spool.add(number, _encode(offer))
+            else:
+                self._count(self._first, offer)
+
+    def differences(self) -> Iterator[Difference]:
+        group, self._first = self._first, {}
+        for number in range(self._groups):
+            if number:
+                snapshots = map(Snapshot.parse, self._spool.take(-number))
+                group = {_name(each): _Recounted(each) for each in snapshots}
+                for offer in map(_decode_offer, self._spool.take(number)):
+                    self._count(group, offer)
+            for (key, window), each in group.items():
+                if text := self._difference(each):
+                    yield Difference(key, window, text)
+
+    def _group_of(self, key: Key, window: int | None) -> int:
+        return crc32(b"%b/%d" % (key or b"", window or 0)) % self._groups if self._groups > 1 else 0
+
+    def _offers(self, batch: Batch) -> Iterator[_Offer]:
         if not batch.runs:
             return
         ranked = rank_batch(self._definition, batch, self._reading.columns(batch))
@@ -79,65 +152,115 @@ class Recount:
             log_weights,
             strict=True,
         ):
-            topic, number = partitions[row]
-            candidate = Candidate(rank, topic, number, offsets[row], b"", log_weight)
+            (topic, number), offset = partitions[row], offsets[row]
+            page, bit = divmod(offset, _PAGE_OFFSETS)
+            bits = self._sampled.get((topic, number, page))
+            bodies = self._bodies(batch.records[row]) if bits and bits[bit >> 3] >> (bit & 7) & 1 else ()
             for window in windows.starts(pane, BEFORE_TIME) if windows else (None,):
-                self._offer(key, window, candidate, batch.records[row])
+                yield _Offer(rank, topic, number, offset, log_weight, bodies, key, window)
 
-    def results(self) -> Iterator[tuple[Recounted, str | None]]:
-        """Each reservoir, and how its snapshot differs if it does."""
-        for each in self._reservoirs.values():
-            yield each, self._difference(each)
+    def _bodies(self, record: Record) -> tuple[bytes, ...]:
+        return (self._reading.encode([record])[0][0],)
 
-    def _offer(self, key: Key, window: int | None, candidate: Candidate, record: Record) -> None:
-        each = self._reservoirs.get((key, window))
-        offsets = each.snapshot.offsets if each and each.snapshot else None
-        start, stop = (offsets or {}).get(candidate.topic, {}).get(candidate.partition, (0, 0))
-        if each and start <= candidate.offset < stop:
-            each.kept.seen += 1
-            smallest = each.kept.candidates
-            # A tie goes in too, and the sort decides it.
-            if len(smallest) <= self._definition.size or candidate.rank <= rank_of(smallest[-1]):
-                if (candidate.topic, candidate.partition, candidate.offset) in self._sampled:
-                    candidate = candidate._replace(body=self._reading.encode([record])[0][0])
-                insort(smallest, pack(candidate))
-                del smallest[self._definition.size + 1 :]
-        elif self._should_be_published(key, window, candidate):
-            self._reservoirs.setdefault((key, window), Recounted(key, window)).unpublished += 1
+    def _count(self, group: _Group, offer: _Offer) -> None:
+        each = group.get((offer.key, offer.window))
+        snapshot = each.snapshot if each else None
+        offsets = snapshot.offsets if snapshot else None
+        start, stop = (offsets or {}).get(offer.topic, {}).get(offer.partition, (0, 0))
+        if each and snapshot and start <= offer.offset < stop:
+            each.seen += 1
+            if len(each.smallest) <= snapshot.size or offer < each.smallest[-1]:
+                insort(each.smallest, offer)
+                del each.smallest[snapshot.size + 1 :]
+        elif self._should_be_published(offer, snapshot):
+            group.setdefault((offer.key, offer.window), _Recounted()).unpublished += 1
 
-    def _should_be_published(self, key: Key, window: int | None, candidate: Candidate) -> bool:
-        shard = self._shards.get(shard_of(key, self._definition.shards))
+    def _should_be_published(self, offer: _Offer, snapshot: Snapshot | None) -> bool:
+        shard = self._shards.get(shard_of(offer.key, self._definition.shards))
         # In a window that is final, the record was late, or the output topic has let the snapshot expire.
-        if shard is None or (window is not None and window < shard.first_open):
+        if shard is None or (offer.window is not None and offer.window < shard.first_open):
             return False
-        each = self._reservoirs.get((key, window))
-        if each and each.snapshot and each.snapshot.final:
+        if snapshot and snapshot.final:
             return False
-        return candidate.offset < shard.ends.get(Partition(candidate.topic, candidate.partition), 0)
+        return offer.offset < shard.ends.get(Partition(offer.topic, offer.partition), 0)
 
-    def _difference(self, each: Recounted) -> str | None:
-        snapshot, kept = each.snapshot, each.kept
+    def _difference(self, each: _Recounted) -> str | None:
+        snapshot = each.snapshot
         if snapshot is None:
             return f"it has {each.unpublished:,} records and no snapshot"
-        if snapshot.seen != kept.seen:
-            return f"seen is {snapshot.seen:,}, but its offsets hold {kept.seen:,} records"
+        if snapshot.size != self._definition.size:
+            return f"size is {snapshot.size:,}, not {self._definition.size:,}"
+        if snapshot.seen != each.seen:
+            return f"seen is {snapshot.seen:,}, but its offsets hold {each.seen:,} records"
         if each.unpublished:
             return f"its latest snapshot is missing: {each.unpublished:,} more records were merged"
-        sample = kept.candidates[: self._definition.size]
-        origins = [(record.topic, record.partition, record.offset) for record in snapshot.records]
-        if origins != [(each.topic, each.partition, each.offset) for each in map(unpack, sample)]:
+        sample = each.smallest[: snapshot.size]
+        if [(it.topic, it.partition, it.offset) for it in snapshot.records] != [it[1:4] for it in sample]:
             return "its records are not those with the smallest ranks"
-        chances = probabilities(kept, self._definition)
-        for record, text, chance in zip(snapshot.records, texts(sample), chances, strict=True):
-            where = f"offset {record.offset} of {Partition(record.topic, record.partition)}"
-            if not math.isclose(record.probability, chance, rel_tol=1e-5):
-                return f"the probability of {where} is {record.probability}, not {chance}"
-            expected = msgspec.json.decode(text + ending(1.0), type=SampledRecord)
-            # Where a record is cut depends on --max-record-bytes, which may have changed since.
-            if not (record.truncated or expected.truncated) and _compact(record) != _compact(expected):
-                return f"the record at {where} is not as the input has it"
-        return None
+        ranked = [] if self._definition.uniform else [pack(_candidate(it, b"")) for it in each.smallest]
+        chances = probabilities(Kept(each.seen, ranked), replace(self._definition, size=snapshot.size))
+        return next(filter(None, map(_record_difference, snapshot.records, sample, chances)), None)
+
+
+class _Spool:
+    """Numbered lists in a store's inbox, each read back once and a few megabytes at a time."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._unposted: defaultdict[int, list[bytes]] = defaultdict(list)
+        self._unposted_bytes = self._posts = 0
+        self._since_pause: Counter[int] = Counter()
+        self._pauses: defaultdict[int, list[int]] = defaultdict(list)
+
+    def add(self, number: int, item: bytes) -> None:
+        self._unposted[number].append(item)
+        self._unposted_bytes += len(item)
+        if self._unposted_bytes >= _POST_BYTES:
+            self._post()
+
+    def take(self, number: int) -> Iterable[bytes]:
+        self._post()
+        for through in (*self._pauses.pop(number, ()), self._posts):
+            for *_, items in self._store.collect(number, through):
+                yield from _decode(items)
+
+    def _post(self) -> None:
+        lists = [(number, _encode(items)) for number, items in self._unposted.items()]
+        self._posts += 1
+        self._store.post(self._posts, 0, lists)
+        for number, items in lists:
+            self._since_pause[number] += len(items)
+            if self._since_pause[number] >= _POST_BYTES:
+                self._pauses[number].append(self._posts)
+                del self._since_pause[number]
+        self._unposted.clear()
+        self._unposted_bytes = 0
+
+
+def _name(snapshot: Snapshot) -> tuple[Key, int | None]:
+    return snapshot.key_bytes, snapshot.window.start if snapshot.window else None
+
+
+def _candidate(offer: _Offer, body: bytes) -> Candidate:
+    return Candidate(offer.rank, offer.topic, offer.partition, offer.offset, body, offer.log_weight)
+
+
+def _record_difference(record: SampledRecord, offer: _Offer, chance: float) -> str | None:
+    where = f"offset {record.offset} of {Partition(record.topic, record.partition)}"
+    if not math.isclose(record.probability, chance, rel_tol=1e-5):
+        return f"the probability of {where} is {record.probability}, not {chance}"
+    if record.log_weight is not None and not math.isclose(record.log_weight, offer.log_weight, abs_tol=1e-9):
+        return f"the log_weight of {where} is {record.log_weight}, not {offer.log_weight}"
+    shown = replace(record, probability=1.0, log_weight=None)
+    for text in texts(pack(_candidate(offer, body)) for body in offer.bodies):
+        right = _decode_record(text + ending(1.0))
+        if shown == right or _compact(shown) == _compact(right):
+            return None
+        # Where a record is cut depends on --max-record-bytes, which may have changed since.
+        if (shown.truncated or right.truncated) and shown.withheld >= right.withheld:
+            return None
+    return f"the record at {where} is not as the input has it"
 
 
 def _compact(record: SampledRecord) -> bytes:
-    return msgspec.json.format(msgspec.json.encode(replace(record, probability=1.0)), indent=-1)
+    return msgspec.json.format(msgspec.json.encode(record), indent=-1)

@@ -50,6 +50,10 @@ class _Row(NamedTuple):
 def main(settings: Settings) -> int:
     cluster = KafkaCluster(connect(settings.connection))
     names = patiently(lambda: samplers.discover(cluster))
+    if settings.origins.get("name") == "--name":  # Not from a variable, which is set for other commands.
+        if settings.name not in names:
+            raise samplers.unknown_sampler(settings.name, cluster)
+        names = [settings.name]
     if not names:
         log.warning(
             "there is no sampler on this cluster that this login may see; `kreservoir run` starts one"

@@ -16,6 +16,8 @@ from kreservoir.edges.service.file_input import FileInput
 from kreservoir.edges.service.one_pass import Input, Pass
 from kreservoir.edges.service.topic_input import TopicInput
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
+from kreservoir.edges.store.selection import Selection, select
+from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
 from kreservoir.edges.text.units import spell_time
 from kreservoir.stages.one_pass import TimeRange
@@ -24,6 +26,8 @@ log = logging.getLogger(__name__)
 
 
 def main(settings: Settings) -> int:
+    format = export_format(settings.format, settings.output)
+    selection = Selection(sort=settings.sort, limit=settings.limit, records=settings.records)
     within = _time_range(settings)
     source = _files(settings, within) if settings.files else _topics(settings, within)
     with closing(SnapshotIndex()) as index:
@@ -33,7 +37,7 @@ def main(settings: Settings) -> int:
                 one_pass.run(index, each_step)
         if not one_pass.reservoirs:
             log.warning("%s, so there is no sample", _why_nothing(one_pass, source, within))
-        print_snapshots(index, settings.format)
+        print_snapshots(select(index, selection), format, records=settings.records, file=settings.output)
     if one_pass.cut_short:
         log.warning("interrupted, so this is the sample of only a part: %s", _account(one_pass))
         return 128 + signal.SIGINT
@@ -68,7 +72,9 @@ def _files(settings: Settings, within: TimeRange) -> FileInput:
     if settings.origins.get("bootstrap_server") == "--bootstrap-server" and not settings.files[0].exists():
         raise BadSettings(f"there is no file {settings.files[0]}; for a topic, write -t {settings.files[0]}")
     if settings.time_by is None and not within.is_all_time:
-        raise BadSettings("rows have no timestamps for --since and --until; name a field with --time-by value:NAME")
+        raise BadSettings(
+            "rows have no timestamps for --since and --until; name a field with --time-by value:NAME"
+        )
     if settings.time_by is None and settings.definition.needs_time:
         log.warning("every row has the time of the file itself; name a column with --time-by value:NAME")
     open_file = partial(File, encoding=settings.encoding, decimal=settings.decimal)
@@ -105,7 +111,9 @@ def _progress(one_pass: Pass, source: Input) -> Iterator[Callable[[], None]]:
     from kreservoir.edges.demo import display
 
     def frame(console: Console) -> RenderableType:
-        doing = f"{one_pass.reservoirs:,} samples ready" if one_pass.reservoirs else "Ctrl-C prints their sample"
+        doing = (
+            f"{one_pass.reservoirs:,} samples ready" if one_pass.reservoirs else "Ctrl-C prints their sample"
+        )
         words = f"{one_pass.read:,} records of {source.name}; {doing}"
         return display.progress(source.fraction_read(), words, console.width)
 

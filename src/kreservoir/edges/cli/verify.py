@@ -1,21 +1,23 @@
 """`kreservoir verify`: recompute the samples from the input, and compare them with the published ones."""
 
 import logging
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 from rich.console import Console
 from rich.progress import Progress
 
-from kreservoir.core.errors import Failure
-from kreservoir.core.formats.flush import Span
+from kreservoir.core.errors import BadSettings, Failure
+from kreservoir.core.formats.flush import Gap, Span
 from kreservoir.core.formats.message import spell
 from kreservoir.core.log import Partition
+from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
-from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka import topics
 from kreservoir.edges.kafka.cluster import KafkaCluster
@@ -23,14 +25,19 @@ from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.service.registration import find_inputs, find_sampler
-from kreservoir.edges.subscriber.subscriber import read_latest
+from kreservoir.edges.service.samplers import unknown_sampler
+from kreservoir.edges.store.snapshot_index import SnapshotIndex
+from kreservoir.edges.store.sqlite import SqliteStores, state_directory
+from kreservoir.edges.subscriber.subscriber import read_index
 from kreservoir.edges.text import output
 from kreservoir.edges.text.table import Column, Table, key_label, time_label
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.recount import Recount, spans
-from kreservoir.stages.scan.inputs import partitions_of
+from kreservoir.stages.recount import GROUP_BYTES, Difference, Recount, spans
+from kreservoir.stages.scan.inputs import partitions_of, recreated
 
 log = logging.getLogger(__name__)
+
+_ROWS_AT_ONCE = 1000
 
 
 class _Finding(NamedTuple):
@@ -40,102 +47,133 @@ class _Finding(NamedTuple):
     difference: str
 
 
+class _Coverage(NamedTuple):
+    """Of all the snapshots and shards together."""
+
+    snapshots: int
+    spans: dict[Partition, Span]
+    gaps: set[Gap]
+
+
 def main(settings: Settings) -> int:
     names = settings.names
     cluster = KafkaCluster(connect(settings.connection))
     patiently(lambda: find_inputs(settings.plan, cluster))
-    with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
+    with ExitStack() as stack:
+        reader = stack.enter_context(closing(KafkaReader(settings.connection, names.scan_group)))
         positions = find_sampler(names, cluster, reader)
         if positions is None or positions.manifest is None:
-            raise Failure(f"there is no sampler {names.sampler!r} here. Check --name and --bootstrap-server.")
+            raise unknown_sampler(names.sampler, cluster)
         reader.stop([positions.partition])
-        settings.definition.require_same(positions.manifest.definition, names.sampler)
-        generation = positions.manifest.generation
+        definition = positions.manifest.definition
+        _require_agreement(settings, definition)
+        reading = settings.payloads.reader(definition)
+
+        directory = stack.enter_context(state_directory(None))
+        store = stack.enter_context(closing(SqliteStores(directory, "", 1 << 20).open(0, fresh=True)))
         published = Names(names.sampler, settings.output_topic or positions.manifest.output_topic)
-        snapshots = [
-            each for each in read_latest(settings.connection, published) if each.generation == generation
-        ]
-        if any(each.offsets is None for each in snapshots):
-            raise Failure("snapshots that were published with --omit-offsets cannot be verified")
+        with closing(read_index(settings.connection, published)) as index:
+            groups = 1 + sum(each.bytes for each in index.headings()) // GROUP_BYTES
+            recount = Recount(definition, reading, positions.shards, store, groups)
+            covered = _expect(index, recount, positions)
+        readable, obstacle = patiently(lambda: _readable(covered, positions, cluster))
+        _read(reader, readable, recount)
 
-        covered = _covered(snapshots, positions)
-        readable, obstacle = patiently(lambda: _readable(covered, snapshots, positions, cluster))
-        recount = Recount(
-            settings.definition, settings.payloads.reader(settings.definition), snapshots, positions.shards
-        )
-        console = Console(stderr=True)
-        with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-            task = progress.add_task(
-                "Recounting", total=sum(stop - start for start, stop in readable.values())
-            )
-            for batch in reader.read_spans(readable):
-                patiently(partial(recount.take, batch))
-                progress.advance(task, len(batch.records))
-
-    # A snapshot that still matches is right all the same. One that does not may have been right.
-    findings = [
-        _Finding(*spell(each.key), each.window, difference)
-        for each, difference in recount.results()
-        if difference
-    ]
-    if findings and obstacle:
-        raise Failure(f"{len(findings):,} of the samples cannot be verified: {obstacle}")
-    if findings:
-        _print(findings, settings.format)
-        raise Failure(f"{len(findings):,} of the samples differ from the input")
-    log.info("all %s snapshots equal the input", f"{len(snapshots):,}")
+        # A snapshot that still matches is right all the same. One that does not may have been right.
+        if obstacle and (count := sum(1 for _ in recount.differences())):
+            raise Failure(f"{count:,} of the samples cannot be verified: {obstacle}")
+        if not obstacle and (count := _print(recount.differences(), settings.format)):
+            raise Failure(f"{count:,} of the samples differ from the input")
+    log.info("all %s snapshots equal the input", f"{covered.snapshots:,}")
     return 0
 
 
-def _covered(snapshots: Sequence[Snapshot], positions: Positions) -> dict[Partition, Span]:
-    """The offsets that any snapshot or shard has covered."""
+def _require_agreement(settings: Settings, stored: Definition) -> None:
+    """The definition comes from the cluster. A flag that contradicts it may mean the wrong sampler."""
+    if stored.schema_registry and not settings.schema_registry:
+        raise BadSettings(
+            f"the sampler {settings.name!r} decodes records with a schema registry, whose address it does "
+            "not store. Give it with --schema-registry."
+        )
+    given = settings.definition
+    fields = [field for field in given.__struct_fields__ if field.removesuffix("_ms") in settings.origins]
+    # Such a flag may have been given alone, and then `given` has let it go.
+    stated = {field: value for field in fields if (value := getattr(given, field)) is not None}
+    try:
+        replace(stored, **stated).require_same(stored, settings.name)
+    except BadSettings as error:
+        cause = str(error).rpartition(". Go back")[0] or str(error)
+        raise BadSettings(f"{cause}. Leave those flags out: `verify` finds them on the cluster.") from None
+
+
+def _expect(index: SnapshotIndex, recount: Recount, positions: Positions) -> _Coverage:
     covered: dict[Partition, Span] = {}
-    for snapshot in snapshots:
-        for partition, (start, stop) in spans(snapshot):
-            covered[partition] = start, max(stop, covered.get(partition, (0, 0))[1])
+    gaps: set[Gap] = set()
+    count, offsets = 0, None
+    for snapshot in index if index.generation == positions.founding.generation else ():
+        if snapshot.offsets is None:
+            raise Failure("snapshots that were published with --omit-offsets cannot be verified")
+        recount.expect(snapshot)
+        count += 1
+        gaps.update(snapshot.gaps)
+        if snapshot.offsets != offsets:
+            offsets = snapshot.offsets
+            for partition, (start, stop) in spans(snapshot):
+                low, high = covered.get(partition, (start, stop))
+                covered[partition] = min(start, low), max(stop, high)
     for shard in positions.shards.values():
         for partition, end in shard.ends.items():
             start, stop = covered.get(partition, (positions.founding.start_of(partition), end))
             covered[partition] = start, max(stop, end)
-    return covered
+    return _Coverage(count, covered, gaps)
 
 
 def _readable(
-    covered: dict[Partition, Span], snapshots: Sequence[Snapshot], positions: Positions, cluster: KafkaCluster
+    covered: _Coverage, positions: Positions, cluster: KafkaCluster
 ) -> tuple[dict[Partition, Span], str | None]:
     """What is left of the covered offsets, and why records may be missing from them."""
-    found = cluster.describe({partition.topic for partition in covered})
-    same = {
-        name: topic for name, topic in found.items() if positions.topic_ids.get(name, topic.id) == topic.id
-    }
-    first = cluster.starts([each for each in partitions_of(same) if each in covered])
-    gaps = {gap for snapshot in snapshots for gap in snapshot.gaps}
-    obstacles = []
-    for partition, (start, stop) in covered.items():
+    found = cluster.describe({partition.topic for partition in covered.spans})
+    same = {name: it for name, it in found.items() if not recreated(positions.topic_ids.get(name, it.id), it)}
+    first = cluster.starts([each for each in partitions_of(same) if each in covered.spans])
+    obstacles, readable = [], {}
+    for partition, (start, stop) in covered.spans.items():
         if partition not in first:
             obstacles.append(f"the topic {partition.topic} has been deleted since")
-        elif start < min(stop, first[partition]) and (*partition, start, first[partition]) not in gaps:
+            continue
+        if start < min(stop, first[partition]) and (*partition, start, first[partition]) not in covered.gaps:
             obstacles.append(f"retention has deleted offsets {start} to {first[partition]} of {partition}")
+        if max(start, first[partition]) < stop:
+            readable[partition] = max(start, first[partition]), stop
     for name, config in topics.configs(cluster, same).items():
         if "compact" in config.get("cleanup.policy", ""):
             obstacles.append(f"the topic {name} is compacted, so records that were sampled may be gone")
-    readable = {each: (max(covered[each][0], start), covered[each][1]) for each, start in first.items()}
-    return {each: span for each, span in readable.items() if span[0] < span[1]}, next(iter(obstacles), None)
+    return readable, next(iter(obstacles), None)
 
 
-def _print(findings: list[_Finding], format: str | None) -> None:
-    match output.choose_format(format):
-        case "json":
-            for finding in findings:
-                output.write_json(msgspec.json.encode(finding._asdict()))
-        case "csv":
-            output.write_csv([_Finding._fields, *findings])
-        case _:
-            Table([Column("key", elastic=True), Column("window"), Column("difference")]).print(
-                [
-                    key_label(each.key, each.key_encoding),
-                    "" if each.window is None else time_label(each.window),
-                    each.difference,
-                ]
-                for each in findings
-            )
+def _read(reader: KafkaReader, readable: dict[Partition, Span], recount: Recount) -> None:
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task("Recounting", total=sum(stop - start for start, stop in readable.values()))
+        for batch in reader.read_spans(readable):
+            patiently(partial(recount.take, batch))
+            progress.advance(task, len(batch.records))
+
+
+def _print(differences: Iterable[Difference], format: str | None) -> int:
+    """Returns how many there were."""
+    findings: Iterator[_Finding] = (_Finding(*spell(key), window, text) for key, window, text in differences)
+    table, count = Table([Column("key", elastic=True), Column("window"), Column("difference")]), 0
+    while some := list(islice(findings, _ROWS_AT_ONCE)):
+        match output.choose_format(format):
+            case "json":
+                for finding in some:
+                    output.write_json(msgspec.json.encode(finding._asdict()))
+            case "csv":
+                output.write_csv(some if count else [_Finding._fields, *some])
+            case _:
+                table.print(
+                    [key_label(key, encoding), "" if window is None else time_label(window), text]
+                    for key, encoding, window, text in some
+                )
+        count += len(some)
+    return count

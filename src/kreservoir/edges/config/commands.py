@@ -50,12 +50,13 @@ COMMANDS = {
         "follow snapshots as they are published", ("tail -b kafka:9092 --name orders",), _SUBSCRIBER
     ),
     "estimate": Command(
-        "estimate a count, sum, mean or percentile, with a confidence interval",
+        "estimate a count, share, sum, mean or percentile, with a confidence interval",
         (
             "estimate -b kafka:9092 --name orders p99 value:total",
             "estimate -b kafka:9092 --name orders count --where 'value:status>=500' --total",
+            "estimate --from saved.jsonl share --where 'value:status>=500' --by value:region",
         ),
-        _SUBSCRIBER,
+        needs=("bootstrap_server|from_file", "name|output_topic|from_file"),
     ),
     "serve": Command(
         "serve a web page and a JSON API over the samples",
@@ -66,7 +67,7 @@ COMMANDS = {
     "list": Command("list the samplers on a cluster", ("list -b kafka:9092",), ("bootstrap_server",)),
     "verify": Command(
         "recompute the samples from the input and compare them with the published ones",
-        ("verify -b kafka:9092 -t orders --name orders",),
+        ("verify -b kafka:9092 --name orders",),
     ),
     "check": Command(
         "try the settings, connection, permissions and topics, changing nothing",

@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from kreservoir.core.errors import KreservoirError
+from kreservoir.core.fields import document
 from kreservoir.core.formats.flush import Gap
 from kreservoir.core.log import Batch, Partition, Run
 from kreservoir.core.privacy import redaction
@@ -103,7 +104,7 @@ class FileInput:
 
     def _batches(self, file: File, partition: Partition, interrupted: Event) -> Iterator[Batch]:
         values, offset = file.values(), 0
-        while rows := _next_rows(values, file.timestamp, interrupted):
+        while rows := _next_rows(file, values, interrupted):
             self.is_empty = False
             yield Batch(rows, np.arange(offset, offset + len(rows)), [Run(partition, 0, len(rows))])
             offset += len(rows)
@@ -118,15 +119,18 @@ class FileInput:
         reading.finish()
 
 
-def _next_rows(values: Iterator[bytes], timestamp: int, interrupted: Event) -> list[_Row]:
-    rows, size = [], 0
+def _next_rows(file: File, values: Iterator[bytes], interrupted: Event) -> list[_Row]:
+    rows, size, timestamp = [], 0, file.timestamp
     try:
         for value in values:
             rows.append(_Row(value, timestamp))
             size += len(value)
             if size >= _BATCH_BYTES or len(rows) >= _BATCH:
-                break
+                return rows
     except KreservoirError:
-        if not interrupted.is_set():  # Ctrl-C also stops whatever writes to a pipe, wherever it has got to.
+        if not interrupted.is_set():
             raise
+    # Ctrl-C ends a pipe wherever it has got to, and only a line of JSON shows whether it is whole.
+    if rows and interrupted.is_set() and (file.columns or not document.is_json(rows[-1].line)):
+        rows.pop()
     return rows

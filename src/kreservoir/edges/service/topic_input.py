@@ -110,7 +110,9 @@ class TopicInput:
         reached = self._reached[partition]
         first = min(patiently(lambda: self._cluster.starts([partition]))[partition], self._stops[partition])
         if first > reached:
-            log.warning("offsets %d to %d of %s were deleted before they were read", reached, first, partition)
+            log.warning(
+                "offsets %d to %d of %s were deleted before they were read", reached, first, partition
+            )
             self.gaps.append((*partition, reached, first))
             self._reached[partition] = first
         return self._reached[partition]

@@ -4,12 +4,20 @@ from dataclasses import replace
 
 from kreservoir.edges.config import kinds, values
 from kreservoir.edges.config.commands import ALL, CONSUME, READ, SAMPLE
-from kreservoir.edges.config.flag import Flag, Group
+from kreservoir.edges.config.flag import Flag, Group, Kind
+from kreservoir.edges.text.units import spell_time
 
 # Helm would round a longer number, and so change the sample. Quote it.
 _SEED = kinds.parsed("TEXT", str, {"anyOf": [kinds.WORD, kinds.integers(0, 2**53 - 1)]})
 _KEY_SOURCES = replace(
     kinds.several("SOURCE", values.key_sources), spell=lambda all: "  ".join(all) or "none"
+)
+_START: Kind[str | int, None] = Kind(
+    "earliest|latest|TIME",
+    values.start,
+    None,
+    {"type": "string", "pattern": "^(earliest|latest|now|-?[0-9].*)$"},
+    lambda start: start if isinstance(start, str) else spell_time(start),
 )
 
 
@@ -28,7 +36,7 @@ class Sampler(Group):
         aliases=("-t",),
     )
     start = Flag(
-        kinds.choice("earliest", "latest"),
+        _START,
         "where to begin, at the sampler's first start only",
         CONSUME,
         "earliest",

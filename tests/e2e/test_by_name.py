@@ -1,0 +1,105 @@
+"""What the cluster itself says of a sampler: `list`, `verify` without settings, and `--start` at a time."""
+
+import csv
+import json
+import time
+from contextlib import closing
+
+import msgspec
+import pytest
+
+from kreservoir import latest
+from kreservoir.core.log import Partition
+from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.service.registration import find_sampler
+from kreservoir.edges.store.sqlite import SqliteStores
+from kreservoir.stages import recount
+from tests.e2e.sampler import Sampler, orders
+from tests.support.kafka import unique
+from tests.support.oracle import Rules
+from tests.support.process import kreservoir
+from tests.support.settings import load
+
+HOUR = 3_600_000
+
+
+@pytest.fixture(scope="module")
+def finished(kafka, tmp_path_factory):
+    """It has sampled 900 records, and 100 more have come since."""
+    rules = Rules(unique("s"), size=5, key_by=("value:total",), where=("value:total>9",), weight_by="bytes")
+    sampler = Sampler(kafka, rules, [kafka.create_topic()], tmp_path_factory.mktemp("finished"))
+    sampler.feed(orders(900))
+    sampler.run_to_end()
+    sampler.feed(orders(100))
+    return sampler
+
+
+def listed(kafka, name):
+    lines = kreservoir("list", "-b", kafka.bootstrap, "--name", name).stdout.splitlines()
+    [row] = map(json.loads, lines)
+    return row
+
+
+def test_list_says_what_a_sampler_is_and_where_it_stands(finished, kafka):
+    row = listed(kafka, finished.name)
+    newest = max(each.timestamp for each in kafka.read(finished.output))
+
+    assert (row["inputs"], row["replicas"], row["lag"]) == (finished.topics, 0, 100)
+    assert (row["definition"]["size"], row["last_snapshot_at"]) == (5, newest)
+    [row] = csv.DictReader(finished.command("list", "--format=csv").stdout.splitlines())
+    assert row["definition"] == (
+        "--size 5 --key-by value:total --shards 4 --weight-by bytes --where 'value:total>9'"
+    )
+
+
+def test_list_counts_running_replicas(sampler, kafka):
+    sampler.start().wait_until_ready()
+    row = listed(kafka, sampler.name)
+    assert (row["replicas"], row["lag"], row["last_snapshot_at"]) == (1, 0, None)
+
+
+def test_verify_needs_only_the_name_and_refuses_a_flag_that_contradicts_it(finished):
+    assert "snapshots equal the input" in finished.command("verify").stderr
+    complaint = finished.command("verify", "--size=6", status=2).stderr
+    assert "--size was 5 and is now 6" in complaint
+    assert "reset" not in complaint
+
+
+@pytest.mark.parametrize("command", ["verify", "list"])
+def test_a_mistyped_sampler_gets_the_nearest_one(command, finished, kafka):
+    done = kreservoir(command, "-b", kafka.bootstrap, "--name", finished.name[:-1], status=1)
+    assert f"did you mean {finished.name}?" in done.stderr
+
+
+def test_a_recount_that_goes_by_way_of_the_disk_finds_the_same(finished, kafka, tmp_path, monkeypatch):
+    monkeypatch.setattr(recount, "_POST_BYTES", 500)
+    settings = load(f"verify -b {kafka.bootstrap} --name {finished.name}")
+    missing, wrong, *others = latest(kafka.bootstrap, finished.name)
+    store = SqliteStores(tmp_path, "", 1 << 20).open(0, fresh=True)
+    with closing(KafkaReader(Connection(kafka.bootstrap), unique())) as reader, closing(store):
+        positions = find_sampler(settings.names, KafkaCluster(kafka.admin), reader)
+        reader.stop([positions.partition])
+        definition = positions.founding.definition
+        counting = recount.Recount(definition, settings.payloads.reader(definition), positions.shards, store, 7)
+        for snapshot in (msgspec.structs.replace(wrong, seen=99), *others):
+            counting.expect(snapshot)
+        for batch in reader.read_spans({Partition(finished.topic, n): (0, 300) for n in range(3)}):
+            counting.take(batch)
+
+        assert {each.key: each.text for each in counting.differences()} == {
+            missing.key_bytes: f"it has {missing.seen} records and no snapshot",
+            wrong.key_bytes: f"seen is 99, but its offsets hold {wrong.seen} records",
+        }
+
+
+def test_run_starts_at_a_time_ago_and_at_the_end_where_all_is_older(sampler, kafka):
+    now = int(time.time() * 1000)
+    ages = {0: [3, 3, 0, 0, 0], 1: [3, 3], 2: [0]}
+    record = orders(1)[0]
+    sampler.feed([record._replace(partition=n, timestamp=now - age * HOUR) for n in ages for age in ages[n]])
+    sampler.run_to_end("--start=1h")
+
+    [snapshot] = latest(kafka.bootstrap, sampler.name)
+    assert (snapshot.seen, snapshot.offsets) == (4, {sampler.topic: {0: (2, 5), 1: (2, 2), 2: (0, 1)}})
