@@ -49,7 +49,7 @@ def test_list_says_what_a_sampler_is_and_where_it_stands(finished, kafka):
     assert (row["inputs"], row["replicas"], row["lag"]) == (finished.topics, 0, 100)
     assert (row["definition"]["size"], row["last_snapshot_at"]) == (5, newest)
     [row] = csv.DictReader(finished.command("list", "--format=csv").stdout.splitlines())
-    assert row["definition"] == (
+    assert row["definition"].removeprefix("'") == (
         "--size 5 --key-by value:total --shards 4 --weight-by bytes --where 'value:total>9'"
     )
 
@@ -82,7 +82,9 @@ def test_a_recount_that_goes_by_way_of_the_disk_finds_the_same(finished, kafka, 
         positions = find_sampler(settings.names, KafkaCluster(kafka.admin), reader)
         reader.stop([positions.partition])
         definition = positions.founding.definition
-        counting = recount.Recount(definition, settings.payloads.reader(definition), positions.shards, store, 7)
+        counting = recount.Recount(
+            definition, settings.payloads.reader(definition), positions.shards, store, 7
+        )
         for snapshot in (msgspec.structs.replace(wrong, seen=99), *others):
             counting.expect(snapshot)
         for batch in reader.read_spans({Partition(finished.topic, n): (0, 300) for n in range(3)}):

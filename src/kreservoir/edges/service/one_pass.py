@@ -78,6 +78,8 @@ class Pass:
     def _scan(self, stretch: Stretch, sample: OnePass, each_step: Callable[[], None]) -> None:
         definition, starts, batches = stretch
         reading = self._payloads.reader(definition)
+        first = not self._spans
+        reading.trial.holds_nothing = lambda: first  # Nothing is printed until the end, so it can still stop.
         scanner = Scanner(replace(self._plan, definition=definition), reading, dict(starts), time.time())
         for batch in batches:
             patiently(partial(scanner.take, batch, time.time()))
