@@ -21,12 +21,12 @@ LEAST_SPEED = 0.8
 """Over the bare loop's."""
 MOST_FIRST_OUTPUT_S = 1.0
 
-_KCAT_TUNING = "-X fetch.error.backoff.ms=5 -X queued.min.messages=10000000 -X fetch.wait.max.ms=10"
+_KCAT_TUNING = "-X queued.min.messages=10000000 -X queued.max.messages.kbytes=1048576 -X fetch.wait.max.ms=10"
 """Or it would sleep whenever its queue is full, and at the end of each partition."""
 
 
 def read(kafka: Kafka, job: Job, peer: str) -> Figures:
-    """One of `PEERS`, from launch to exit. The pipe keeps one sample of the whole topic, and counts nothing."""
+    """One of `PEERS`, from launch to exit. The pipe keeps one sample in all, and counts nothing."""
     if peer == "bare":
         return race(kafka, job, peer, 1)
     records = job.traffic.records
@@ -65,14 +65,25 @@ def table(results: Results) -> Iterator[tuple[str, ...]]:
         if (series := f"sample/{peer}") in results:
             # Only the shell's own memory is known of a pipe.
             memory = "" if peer == "kcat" else f"{results.median(series, peak_mib):.0f} MiB"
-            yield label, f"{results.median(series, rate):,.0f}", f"{results.median(series, cpu_us):.2f} µs", memory
+            yield (
+                label,
+                f"{results.median(series, rate):,.0f}",
+                f"{results.median(series, cpu_us):.2f} µs",
+                memory,
+            )
 
 
 def targets(results: Results) -> Iterator[tuple[str, str, str, str, bool]]:
     """The job, the measure, the result, the target, and whether it is met."""
     if "sample/sample" in results and "sample/bare" in results:
         ratio = results.median("sample/sample", rate) / results.median("sample/bare", rate)
-        yield "sample", "speed over bare loop", f"{ratio:.2f}", f"at least {LEAST_SPEED}", ratio >= LEAST_SPEED
+        yield (
+            "sample",
+            "speed over bare loop",
+            f"{ratio:.2f}",
+            f"at least {LEAST_SPEED}",
+            ratio >= LEAST_SPEED,
+        )
     if "sample/first" in results:
         seconds, most = results.median("sample/first", "seconds"), MOST_FIRST_OUTPUT_S
         yield "sample", "first output, small topic", f"{seconds:.2f} s", f"under {most:g} s", seconds < most

@@ -31,7 +31,8 @@ def test_the_examples_are_valid(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "client.properties").write_text("bootstrap.servers=kafka:9092")
     (tmp_path / "sampler.toml").write_text('bootstrap_server = "kafka:9092"\nname = "orders"')
-    assert load(example).name in (*shlex.split(example), "orders", *[""] * example.startswith("list"))
+    nameless = example.startswith(("list", "estimate --from"))
+    assert load(example).name in (*shlex.split(example), "" if nameless else "orders")
 
 
 def test_help_imports_no_library():

@@ -15,8 +15,8 @@ from kreservoir.edges.files.file import File
 from kreservoir.edges.service.file_input import FileInput
 from kreservoir.edges.service.one_pass import Input, Pass
 from kreservoir.edges.service.topic_input import TopicInput
-from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.store.selection import Selection, select
+from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
 from kreservoir.edges.text.units import spell_time

@@ -115,9 +115,10 @@ class Settings(Flags):
         self._cadence_fits()
         self._topics_differ()
         redaction.check(self.definition, records_topic=self.records_topic is not None)
-        if self.window is None and "grace" in self.origins:
+        if self.window is None and "grace" in self.origins and self.until is None:
             log.warning("--grace has no effect without --window")
-        if self.time_by and not self.definition.needs_time:
+        ranged_file = self.files and (self.since, self.until) != (None, None)
+        if self.time_by and not (self.definition.needs_time or ranged_file):
             log.warning("--time-by has no effect without --window or --half-life")
 
     def _windows_fit(self) -> None:

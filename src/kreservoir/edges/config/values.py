@@ -212,16 +212,10 @@ def weight_source(value: str) -> str:
 
 
 def filters(given: list[str]) -> list[str]:
-    """Sorted, like `redactions`, so that giving them in another order does not define another sample."""
+    """Sorted, so that giving them in another order does not define another sample."""
     from kreservoir.core.fields.filter import Filter
 
     return sorted({canonical(Filter.parse, value) for value in given})
-
-
-def redactions(given: list[str]) -> list[str]:
-    from kreservoir.core.fields.source import Source
-
-    return sorted({canonical(lambda text: Source.parse(text, wildcards=True), value) for value in given})
 
 
 def canonical(parse: Callable[[str], object], value: str) -> str:
