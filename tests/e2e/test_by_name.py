@@ -81,10 +81,7 @@ def test_a_recount_that_goes_by_way_of_the_disk_finds_the_same(finished, kafka, 
     with closing(KafkaReader(Connection(kafka.bootstrap), unique())) as reader, closing(store):
         positions = find_sampler(settings.names, KafkaCluster(kafka.admin), reader)
         reader.stop([positions.partition])
-        definition = positions.founding.definition
-        counting = recount.Recount(
-            definition, settings.payloads.reader(definition), positions.shards, store, 7
-        )
+        counting = recount.Recount(positions, settings.payloads.reader(positions.policy.definition), store, 7)
         for snapshot in (msgspec.structs.replace(wrong, seen=99), *others):
             counting.expect(snapshot)
         for batch in reader.read_spans({Partition(finished.topic, n): (0, 300) for n in range(3)}):

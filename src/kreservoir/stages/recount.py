@@ -7,25 +7,30 @@ first stays there, and the others wait on disk with their records until the inpu
 import math
 from bisect import insort
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import product
 from typing import NamedTuple
 from zlib import crc32
 
 import msgspec
 from msgspec.structs import replace
 
+from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.batch import shortened
-from kreservoir.core.formats.candidate import Candidate, ending, pack, texts
+from kreservoir.core.formats.candidate import Candidate, ending, pack, texts, unpack
 from kreservoir.core.formats.envelope import probabilities
 from kreservoir.core.formats.flush import Span, shard_of
 from kreservoir.core.formats.message import SampledRecord
 from kreservoir.core.formats.state import BEFORE_TIME, Kept
 from kreservoir.core.log import Batch, Key, Partition, Record
+from kreservoir.core.privacy.censor import Censor
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.snapshot.snapshot import Snapshot
+from kreservoir.stages.policy import Policy
 from kreservoir.stages.ports import Store
-from kreservoir.stages.positions import Published
+from kreservoir.stages.positions import Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.reading.ranking import rank_batch
 
@@ -83,18 +88,16 @@ def spans(snapshot: Snapshot) -> Iterator[tuple[Partition, Span]]:
 class Recount:
     """Give it every snapshot, then all the input, and then ask for the `differences`."""
 
-    def __init__(
-        self,
-        definition: Definition,
-        reading: BatchReader,
-        shards: Mapping[int, Published],
-        store: Store,
-        groups: int,
-    ) -> None:
-        """`shards` must have been read before the snapshots, so that none claims more than they show."""
-        self._definition = definition
-        self._reading = reading
-        self._shards = shards
+    def __init__(self, positions: Positions, reading: BatchReader, store: Store, groups: int) -> None:
+        """`positions` must have been read before the snapshots, so that no shard claims more than they show."""
+        policy, founding = positions.policy, positions.founding.definition
+        self._definition = definition = policy.definition
+        self._shards = dict(positions.shards)
+        self._sizes = range(definition.size, founding.size + 1)
+        self._reading = reading.under(definition, policy.orders(), policy.salt)
+        self._returned = reading.under(definition, policy.lifted_keys(), policy.salt).censor
+        self._expiring = "expire" in positions.facts
+        self._histories = _histories(reading, policy, founding)
         self._groups = groups
         self._first: _Group = {}
         self._spool = _Spool(store)
@@ -160,7 +163,12 @@ class Recount:
                 yield _Offer(rank, topic, number, offset, log_weight, bodies, key, window)
 
     def _bodies(self, record: Record) -> tuple[bytes, ...]:
-        return (self._reading.encode([record])[0][0],)
+        bodies = {self._reading.encode([record])[0][0]}
+        for first, sweep in self._histories:
+            [body], originals = first.encode([record])
+            stored = pack(Candidate(0, "", 0, 0, body, original=originals[0] if originals else None))
+            bodies.add(unpack(sweep.stored(stored)).body)
+        return tuple(bodies)
 
     def _count(self, group: _Group, offer: _Offer) -> None:
         each = group.get((offer.key, offer.window))
@@ -172,15 +180,20 @@ class Recount:
             if len(each.smallest) <= snapshot.size or offer < each.smallest[-1]:
                 insort(each.smallest, offer)
                 del each.smallest[snapshot.size + 1 :]
-        elif self._should_be_published(offer, snapshot):
+        elif self._should_be_published(offer, snapshot, start):
             group.setdefault((offer.key, offer.window), _Recounted()).unpublished += 1
 
-    def _should_be_published(self, offer: _Offer, snapshot: Snapshot | None) -> bool:
+    def _should_be_published(self, offer: _Offer, snapshot: Snapshot | None, start: int) -> bool:
         shard = self._shards.get(shard_of(offer.key, self._definition.shards))
         # In a window that is final, the record was late, or the output topic has let the snapshot expire.
         if shard is None or (offer.window is not None and offer.window < shard.first_open):
             return False
-        if snapshot and snapshot.final:
+        if shard.final_only or (snapshot and snapshot.final):
+            return False
+        # A key that was dropped has no snapshot, or one that counts from its return.
+        if (snapshot is None or offer.offset < start) and (
+            self._expiring or self._returned.forgets(offer.key)
+        ):
             return False
         return offer.offset < shard.ends.get(Partition(offer.topic, offer.partition), 0)
 
@@ -188,7 +201,10 @@ class Recount:
         snapshot = each.snapshot
         if snapshot is None:
             return f"it has {each.unpublished:,} records and no snapshot"
-        if snapshot.size != self._definition.size:
+        if self._reading.censor.forgets(snapshot.key_bytes):
+            return "its key is to be forgotten, and yet it has a snapshot"
+        # A final window keeps the size that it was published with.
+        if snapshot.size != self._definition.size and not (snapshot.final and snapshot.size in self._sizes):
             return f"size is {snapshot.size:,}, not {self._definition.size:,}"
         if snapshot.seen != each.seen:
             return f"seen is {snapshot.seen:,}, but its offsets hold {each.seen:,} records"
@@ -235,6 +251,27 @@ class _Spool:
                 del self._since_pause[number]
         self._unposted.clear()
         self._unposted_bytes = 0
+
+
+def _histories(
+    reading: BatchReader, policy: Policy, founding: Definition
+) -> list[tuple[BatchReader, Censor]]:
+    """How a record may have been read before the policy last changed, and what has swept it since.
+
+    The result is not always what reading it now gives: an order that was lifted has still had its effect, and
+    one on a field that was already masked finds nothing.
+    """
+    if not policy.revision:
+        return []
+    ever = [entry.order for entry in policy.entries.values()]
+    firsts = [reading.under(policy.definition, orders, policy.salt) for orders in ([], ever)]
+    if founding != policy.definition:
+        with suppress(BadSettings):  # It hashed what is now redacted, and the secret has gone.
+            firsts.append(reading.under(founding, [], policy.salt))
+    sweeps = [
+        reading.under(policy.definition, orders, policy.salt).censor for orders in (policy.orders(), ever)
+    ]
+    return list(product(firsts, sweeps if ever != policy.orders() else sweeps[:1]))
 
 
 def _name(snapshot: Snapshot) -> tuple[Key, int | None]:

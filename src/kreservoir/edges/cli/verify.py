@@ -16,7 +16,6 @@ from kreservoir.core.errors import BadSettings, Failure
 from kreservoir.core.formats.flush import Gap, Span
 from kreservoir.core.formats.message import spell
 from kreservoir.core.log import Partition
-from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka import topics
@@ -65,19 +64,19 @@ def main(settings: Settings) -> int:
         if positions is None or positions.manifest is None:
             raise unknown_sampler(names.sampler, cluster)
         reader.stop([positions.partition])
-        definition = positions.manifest.definition
-        _require_agreement(settings, definition)
-        reading = settings.payloads.reader(definition)
+        _require_agreement(settings, positions)
+        reading = settings.payloads.reader(positions.policy.definition)
 
         directory = stack.enter_context(state_directory(None))
         store = stack.enter_context(closing(SqliteStores(directory, "", 1 << 20).open(0, fresh=True)))
         published = Names(names.sampler, settings.output_topic or positions.manifest.output_topic)
         with closing(read_index(settings.connection, published)) as index:
             groups = 1 + sum(each.bytes for each in index.headings()) // GROUP_BYTES
-            recount = Recount(definition, reading, positions.shards, store, groups)
+            recount = Recount(positions, reading, store, groups)
             covered = _expect(index, recount, positions)
         readable, obstacle = patiently(lambda: _readable(covered, positions, cluster))
         _read(reader, readable, recount)
+        obstacle = obstacle or _sweep_under_way(positions, find_sampler(names, cluster, reader))
 
         # A snapshot that still matches is right all the same. One that does not may have been right.
         if obstacle and (count := sum(1 for _ in recount.differences())):
@@ -85,11 +84,14 @@ def main(settings: Settings) -> int:
         if not obstacle and (count := _print(recount.differences(), settings.format)):
             raise Failure(f"{count:,} of the samples differ from the input")
     log.info("all %s snapshots equal the input", f"{covered.snapshots:,}")
+    if "expire" in positions.facts:
+        log.info("keys without a snapshot were taken to have expired")
     return 0
 
 
-def _require_agreement(settings: Settings, stored: Definition) -> None:
+def _require_agreement(settings: Settings, positions: Positions) -> None:
     """The definition comes from the cluster. A flag that contradicts it may mean the wrong sampler."""
+    stored, founding = positions.policy.definition, positions.founding.definition
     if stored.schema_registry and not settings.schema_registry:
         raise BadSettings(
             f"the sampler {settings.name!r} decodes records with a schema registry, whose address it does "
@@ -97,8 +99,10 @@ def _require_agreement(settings: Settings, stored: Definition) -> None:
         )
     given = settings.definition
     fields = [field for field in given.__struct_fields__ if field.removesuffix("_ms") in settings.origins]
-    # Such a flag may have been given alone, and then `given` has let it go.
-    stated = {field: value for field in fields if (value := getattr(given, field)) is not None}
+    # A flag such as --grace counts only beside others, and without them it is None.
+    stated = {
+        it: value for it in fields if (value := getattr(given, it)) not in (None, getattr(founding, it))
+    }
     try:
         replace(stored, **stated).require_same(stored, settings.name)
     except BadSettings as error:
@@ -148,6 +152,13 @@ def _readable(
         if "compact" in config.get("cleanup.policy", ""):
             obstacles.append(f"the topic {name} is compacted, so records that were sampled may be gone")
     return readable, next(iter(obstacles), None)
+
+
+def _sweep_under_way(before: Positions, after: Positions | None) -> str | None:
+    revision = before.policy.revision
+    if before.carried_out() >= revision and after and after.manifest and after.policy.revision == revision:
+        return None
+    return "an order or a change of settings has yet to be carried out. Let a replica run, and try again."
 
 
 def _read(reader: KafkaReader, readable: dict[Partition, Span], recount: Recount) -> None:
