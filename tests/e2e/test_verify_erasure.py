@@ -1,4 +1,4 @@
-"""`verify` after orders, sweeps and expiry: what they rightly changed passes, and what they missed does not."""
+"""`verify` after orders, sweeps and expiry: what they changed passes, and what they missed does not."""
 
 import json
 

@@ -89,12 +89,15 @@ class Recount:
     """Give it every snapshot, then all the input, and then ask for the `differences`."""
 
     def __init__(self, positions: Positions, reading: BatchReader, store: Store, groups: int) -> None:
-        """`positions` must have been read before the snapshots, so that no shard claims more than they show."""
+        """`positions` must be read before the snapshots, so that no shard claims more than they show."""
         policy, founding = positions.policy, positions.founding.definition
         self._definition = definition = policy.definition
         self._shards = dict(positions.shards)
         self._sizes = range(definition.size, founding.size + 1)
         self._reading = reading.under(definition, policy.orders(), policy.salt)
+        self.corrections = self._reading.column_reader.corrections
+        if positions.founding.version == 1:
+            self.corrections.watch()
         self._returned = reading.under(definition, policy.lifted_keys(), policy.salt).censor
         self._expiring = "expire" in positions.facts
         self._histories = _histories(reading, policy, founding)
@@ -124,6 +127,7 @@ class Recount:
                 self._count(self._first, offer)
 
     def differences(self) -> Iterator[Difference]:
+        self._reading.finish()
         group, self._first = self._first, {}
         for number in range(self._groups):
             if number:

@@ -77,7 +77,9 @@ def _files(settings: Settings, within: TimeRange) -> FileInput:
         )
     if settings.time_by is None and settings.definition.needs_time:
         log.warning("every row has the time of the file itself; name a column with --time-by value:NAME")
-    open_file = partial(File, encoding=settings.encoding, decimal=settings.decimal)
+    open_file = partial(
+        File, encoding=settings.encoding, decimal=settings.decimal, format=settings.file_format
+    )
     return FileInput(
         settings.files, open_file, settings.definition, settings.payloads, within, settings.time_by
     )

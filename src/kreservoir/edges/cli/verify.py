@@ -82,7 +82,8 @@ def main(settings: Settings) -> int:
         if obstacle and (count := sum(1 for _ in recount.differences())):
             raise Failure(f"{count:,} of the samples cannot be verified: {obstacle}")
         if not obstacle and (count := _print(recount.differences(), settings.format)):
-            raise Failure(f"{count:,} of the samples differ from the input")
+            why = f". {recount.corrections.explanation}" if recount.corrections.explanation else ""
+            raise Failure(f"{count:,} of the samples differ from the input{why}")
     log.info("all %s snapshots equal the input", f"{covered.snapshots:,}")
     if "expire" in positions.facts:
         log.info("keys without a snapshot were taken to have expired")

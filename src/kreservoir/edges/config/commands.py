@@ -35,7 +35,7 @@ COMMANDS = {
         defaults={"name": "sample"},
     ),
     "demo": Command(
-        "run on an embedded broker, with generated traffic or a CSV or JSON Lines file",
+        "run on an embedded broker, with generated traffic or a CSV, JSON or log file",
         ("demo", "demo flights.csv --key-by value:carrier --size 5"),
         needs=(),
         # The embedded broker gives every topic four partitions.

@@ -16,7 +16,7 @@ class OnePass(Group):
 
     files = Flag(
         _FILES,
-        "CSV or JSON Lines, in place of a topic; - is standard input",
+        "CSV, JSON or logs, in place of a topic; - is standard input",
         _SAMPLE,
         place="argument",
         label="FILE",
