@@ -1,5 +1,6 @@
 """What a replica keeps between its lives. SQLite would take a third of the time, so most seeds do without."""
 
+import re
 import tempfile
 from collections import defaultdict
 from pathlib import Path
@@ -28,11 +29,11 @@ class SqliteDisk:
         """Cut each file short, or flip a bit near the start of one of its rows."""
         image = self.image()
         for name, content in image.items():
-            if (first := content.find(b"KR\2")) < 0 or random.random() < 0.3:
+            rows = [found.start() for found in re.finditer(rb"KR[\1\2]", content)]
+            if not rows or random.random() < 0.3:
                 image[name] = content[: random.randint(0, len(content))]
             else:
-                row = content.rfind(b"KR\2", 0, random.randint(first + 3, len(content)))
-                image[name] = _flip(content, row + random.randrange(11), random)
+                image[name] = _flip(content, random.choice(rows) + random.randrange(11), random)
         self.put_back(image)
 
 

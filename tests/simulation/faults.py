@@ -6,13 +6,14 @@ _COMMIT = ("writer.produce", "writer.fence", "writer.end", "writer.ended", "stor
 
 
 class Faults:
-    def __init__(self, sampler):
+    def __init__(self, sampler, *, erasing=False):
         self._sampler = sampler
         self._broker = sampler.broker
         self._world = sampler.world
         self._random = sampler.world.random
         self._backups = {}
         self._gaps = 0
+        self._erasing = erasing
         sampler.tamper = self._tamper
 
     def strike(self):
@@ -21,6 +22,7 @@ class Faults:
             self._freeze: 6,
             self._lose_a_request: 5,
             self._strike_as_a_window_closes: 3 if self._sampler.plan.definition.windows else 0,
+            self._strike_as_something_is_erased: 8 if self._erasing else 0,
             self._crash_halfway: 3,
             self._stop: 2,
             self._scale_up: 1.5,
@@ -47,12 +49,18 @@ class Faults:
         self._sampler.ambushes[self._point(NETWORK_POINTS)] = self._lose
 
     def _strike_as_a_window_closes(self):
+        self._strike_in_the_commit("closing", "a window closed")
+
+    def _strike_as_something_is_erased(self):
+        self._strike_in_the_commit("erasing", "something was erased")
+
+    def _strike_in_the_commit(self, point, occasion):
         def arm(process, _):
-            self._world.note("a fault struck as a window closed", process.name)
+            self._world.note(f"a fault struck as {occasion}", process.name)
             fault = self._random.choice([self._kill, self._kill, self._suspend])
             self._sampler.ambushes[self._random.choice(_COMMIT)] = fault
 
-        self._sampler.ambushes["closing"] = arm
+        self._sampler.ambushes[point] = arm
 
     def _crash_halfway(self):
         for case in self._random.sample(list(LOOSE_ENDS), 2):

@@ -1,15 +1,20 @@
 """One replica's process: the production stages, wired as `edges/service/lifecycle.py` wires them."""
 
 import math
+import re
 
-from kreservoir.core.errors import TryAgain
+from msgspec.structs import replace
+
+from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.formats import framing, state
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.replica import Replica
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import Stats
+from tests.simulation import release_1
 from tests.simulation.clients import FakeCluster, FakeMember, FakeReader, FakeWriter, Link
+from tests.support.record import Record
 
 NETWORK_POINTS = (
     *(f"cluster.{call}" for call in ("topic_names", "describe", "starts", "ends", "purge")),
@@ -37,10 +42,12 @@ class Killed(BaseException):
 
 
 class Process(Link):
-    def __init__(self, broker, plan, name, disk, ambushes):
+    def __init__(self, broker, plan, name, disk, ambushes, *, released=False):
         """`ambushes` maps a point to the fault that awaits the next process to come by."""
         super().__init__(broker)
         self.name = name
+        self.released = released
+        """It runs release 1."""
         self.stats = Stats()
         self.stopping = False
         self.ambushes = ambushes
@@ -54,6 +61,11 @@ class Process(Link):
         try:
             return self._serve(goal)
         except Killed:
+            return False
+        except Failure as error:
+            if not (self.released and re.search(r"version 2.* up to 1\. Upgrade", str(error))):
+                raise
+            self.world.note("release 1 asked for the upgrade", self.name)
             return False
         finally:
             self.fall_silent(math.inf)
@@ -75,7 +87,8 @@ class Process(Link):
 
     def _serve(self, goal):
         plan, world, cluster = self._plan, self.world, FakeCluster(self)
-        positions = Positions(plan.names.positions, self._reader(FakeReader))
+        kind = release_1.positions if self.released else Positions
+        positions = kind(plan.names.positions, self._reader(FakeReader))
         end = None
         while end is None or positions.reached < end:
             try:
@@ -84,14 +97,27 @@ class Process(Link):
                 continue
             positions.follow(0.01)
 
+        if not self.released and positions.version < framing.VERSION:  # As registration does.
+            upgrade = positions.write_manifest(
+                self.name, replace(positions.founding, version=framing.VERSION)
+            )
+            offset = self.broker.append(
+                self.broker.logs[positions.partition], Record(upgrade.key, upgrade.value)
+            )
+            while positions.reached <= offset:
+                positions.follow(0.01)
+
         def clients(group):
             member = FakeMember(self, group)
             writer = _Writer(self, member, self.name, plan.budget.message_bytes)
             return Clients(cluster, member, self._reader(_Reader), writer, lambda: world.now)
 
         scan, merge = clients(plan.names.scan_group), clients(plan.names.merge_group)
-        reading = BatchReader(plan.definition, 256 << 10)
-        replica = Replica(plan, scan, merge, positions, self._stores, reading, self.stats, self.name)
+        if self.released:
+            replica = release_1.replica(plan, scan, merge, positions, self._stores, self.name)
+        else:
+            reading = BatchReader(plan.definition, 256 << 10)
+            replica = Replica(plan, scan, merge, positions, self._stores, reading, self.stats, self.name)
         if goal:
             replica.aim(goal)
         while not (self.stopping or replica.done):
@@ -111,6 +137,8 @@ class _Writer(FakeWriter):
     """Adds the points that chance alone would seldom hit."""
 
     def send(self, writes):
+        if "erasing" in self._link.ambushes and any(map(_erases, writes)):
+            self._link.reach("erasing")
         if "closing" in self._link.ambushes and any(b'"final":true' in (w.value or b"") for w in writes):
             self._link.reach("closing")
         super().send(writes)
@@ -142,6 +170,13 @@ class _Reader(FakeReader):
                     self._link.world.note(f"a shard was taken over {case}", shard)
 
 
+def _erases(write):
+    marks = (b'"amended":true', b'"withheld":true', b"[redacted]")
+    return write.topic.endswith(".samples") and (
+        write.value is None or any(it in write.value for it in marks)
+    )
+
+
 def _loose_ends(log, cases):
     """Those of the cases that a partition of the state topic shows."""
     rows = {each.record.key: each.record.value for each in log.messages if each.committed}
@@ -168,6 +203,9 @@ class _Stores:
         if store.mark.offset:
             self._process.world.note("a kept store was opened", f"{self._process.name}, {store.mark}")
         return _Store(self._process, store)
+
+    def tend(self, erase_within_s, now):
+        """No simulation searches a disk's free pages."""
 
     def abandon(self):
         """As a killed process does: what was not committed is lost."""

@@ -8,10 +8,11 @@ from functools import partial
 
 from tests.simulation.broker import Broker
 from tests.simulation.disks import MemoryDisk, SqliteDisk
+from tests.simulation.erasure import Eraser
 from tests.simulation.faults import Faults
 from tests.simulation.sampler import Sampler
 from tests.simulation.scenario import Scenario
-from tests.simulation.verdict import judge
+from tests.simulation.verdict import judge, open_reservoirs
 from tests.simulation.world import World
 
 
@@ -21,7 +22,9 @@ def simulate(seed, trace=None):
     scenario = Scenario.draw(world.random)
     world.note("the scenario", scenario)
     try:
-        with running(world, scenario.plan, scenario.partitions, sqlite=scenario.sqlite) as sampler:
+        with running(
+            world, scenario.plan, scenario.partitions, sqlite=scenario.sqlite, released=scenario.upgrade
+        ) as sampler:
             play(sampler, scenario)
     except Exception as error:
         error.add_note(f"Seed {seed} failed. Replay it with: python -m tests.simulation --replay {seed}")
@@ -31,7 +34,7 @@ def simulate(seed, trace=None):
 
 
 @contextmanager
-def running(world, plan, partitions, *, sqlite):
+def running(world, plan, partitions, *, sqlite, released=False):
     """A sampler of the topic `in`, as yet without replicas. Its log lines count as events."""
     broker = Broker(world, session_s=world.random.uniform(1.5, 3), transaction_s=world.random.uniform(1.5, 6))
     broker.grow("in", partitions)
@@ -43,7 +46,9 @@ def running(world, plan, partitions, *, sqlite):
     try:
         with tempfile.TemporaryDirectory(prefix="kreservoir-simulation-") as directory:
             try:
-                yield Sampler(broker, plan, partial(SqliteDisk, directory) if sqlite else MemoryDisk)
+                yield Sampler(
+                    broker, plan, partial(SqliteDisk, directory) if sqlite else MemoryDisk, released=released
+                )
             finally:
                 world.end()
     finally:
@@ -53,7 +58,8 @@ def running(world, plan, partitions, *, sqlite):
 
 def play(sampler, scenario):
     """Raises unless the sampler published all that it should have, and nothing else."""
-    world, faults = sampler.world, Faults(sampler)
+    world, faults = sampler.world, Faults(sampler, erasing=bool(scenario.erasures))
+    eraser = Eraser(sampler, scenario)
     duration_s = scenario.duration_s
     if scenario.plan.bounded:
         _produce(sampler, scenario)
@@ -65,14 +71,27 @@ def play(sampler, scenario):
         sampler.add_replica(world.random.uniform(0, 2))
     for _ in range(scenario.faults):
         world.after(world.random.triangular(0, duration_s), faults.strike)
+    if scenario.upgrade:
+        world.after(world.random.uniform(2, duration_s), lambda: _upgrade(sampler))
     world.sleep(duration_s + 1)
+    sampler.wait_until(lambda: eraser.finished, "the erasures", 600)
 
     final_before = -math.inf
     if scenario.plan.bounded:
         sampler.wait_until(lambda: sampler.done and not sampler.running, "every replica to exit")
     else:
         final_before = _finish(sampler, scenario, faults)
-    judge(sampler, scenario.rules, final_before)
+    if scenario.erasures:
+        eraser.judge()
+    else:
+        judge(sampler, scenario.rules, final_before)
+    if scenario.plan.expire_s:
+        sampler.wait_until(lambda: not open_reservoirs(sampler), "every key to expire")
+
+
+def _upgrade(sampler):
+    sampler.released = False
+    sampler.add_replica()
 
 
 def _produce(sampler, scenario):

@@ -2,6 +2,7 @@
 
 import itertools
 
+from kreservoir.core.formats.framing import VERSION
 from kreservoir.stages.plan import Goal
 from kreservoir.stages.positions import Manifest, Positions, nested
 from tests.simulation.clients import FakeReader, Link
@@ -14,10 +15,12 @@ class Stuck(AssertionError):
 
 
 class Sampler:
-    def __init__(self, broker, plan, new_disk):
+    def __init__(self, broker, plan, new_disk, *, released=False):
         self.broker = broker
         self.world = broker.world
         self.plan = plan
+        self.released = released
+        """Whether the replicas that start now are of release 1."""
         self.running = []
         self.ambushes = {}
         self.goal = None
@@ -31,6 +34,7 @@ class Sampler:
         for topic in names.own_topics:
             broker.grow(topic, 1 if topic == names.positions else plan.definition.shards)
         manifest = Manifest(
+            version=1 if released else VERSION,
             generation=1,
             definition=plan.definition,
             output_topic=names.output,
@@ -38,8 +42,18 @@ class Sampler:
             starts=nested({log.partition: log.start for log in self.inputs}),
         )
         self._positions = Positions(names.positions, FakeReader(Link(broker)))
-        write = self._positions.write_manifest("first", manifest)
-        broker.append(broker.logs[self._positions.partition], Record(write.key, write.value))
+        self.record(self._positions.write_manifest("first", manifest))
+
+    @property
+    def positions(self):
+        self._positions.follow()
+        return self._positions
+
+    def record(self, write):
+        """In the positions topic. Returns the revision that it is, if it changes the policy."""
+        return 1 + self.broker.append(
+            self.broker.logs[self._positions.partition], Record(write.key, write.value)
+        )
 
     @property
     def inputs(self):
@@ -62,6 +76,8 @@ class Sampler:
     def at_rest(self):
         """Whether no shard is in the middle of a round. A round's last transaction says that it was."""
         names = self.plan.names
+        if any(each.released for each in self.running):
+            return False
         endings = {(each.transaction, each.key()) for each in self.broker.logs[names.positions, 0].history}
         for log in self.broker.logs_of(names.state):
             last = next(each for each in reversed(log.history) if each.committed)
@@ -79,7 +95,14 @@ class Sampler:
     def _supervise(self):
         number, disk = next(self._numbers), self._new_disk()
         for life in itertools.count():
-            process = Process(self.broker, self.plan, f"replica-{number}.{life}", disk, self.ambushes)
+            process = Process(
+                self.broker,
+                self.plan,
+                f"replica-{number}.{life}",
+                disk,
+                self.ambushes,
+                released=self.released,
+            )
             self.running.append(process)
             self.world.note("a replica started", process.name)
             self.done |= process.run(self.goal)

@@ -13,6 +13,7 @@ from tests.support.record import Record
 
 NAME = "s"
 ROOMY = Budget.of(512 << 20, 1_000_000)
+ERASURES = ("expiry", "a mask", "a smaller size", "an order for a key", "an order for a value")
 _KEYS = [b"a", b"b", None, b"", b"\xff\x00", "ключ".encode(), b"c", b"d"]
 
 
@@ -30,6 +31,9 @@ class Scenario:
     sqlite: bool
     duration_s: float
     faults: int
+    upgrade: bool = False
+    """Release 1 begins the work."""
+    erasures: tuple[str, ...] = ()
 
     @classmethod
     def draw(cls, random):
@@ -38,7 +42,7 @@ class Scenario:
         weight_by, half_life = pick([(None, None)] * 3 + [("value:w", None), (None, 1000), ("bytes", 5000)])
         rules = Rules(
             NAME,
-            size=pick([1, 2, 3, 6]),
+            size=pick([1, 2, 3, 6, 12]),
             key_by=pick([("key",), ("key",), ("value:tenant",), ("none",)]),
             where=pick([(), (), ("value:status<500",)]),
             window=slide and slide * pick([1, 1, 2, 3]),
@@ -67,18 +71,30 @@ class Scenario:
             idle_timeout_s=pick([None, 2.0]) if slide else None,
             bounded=random.random() < 0.12,
             top_keys=pick([0, 0, 2]),
+            erase_within_s=pick([24.0, 86_400.0]),
         )
+        upgrade = not plan.bounded and random.random() < 0.15
+        erasures = ()
+        if not (upgrade or plan.bounded) and random.random() < 0.3:
+            erasures = tuple(random.sample(ERASURES if not slide else ERASURES[1:], random.randint(1, 3)))
+            expire_s = pick([1.0, 4.0]) if "expiry" in erasures else None
+            plan = replace(plan, expire_s=expire_s, names=replace(plan.names, records=None))
+        if not plan.bounded and random.random() < 0.3:
+            plan = replace(plan, refresh_s=pick([3.0, 10.0]))
+        plan = replace(plan, final_only=bool(slide) and not upgrade and random.random() < 0.25)
         scenario = cls(
             rules,
             plan,
             partitions=pick([1, 2, 3, 3]),
             keys=random.randint(1, len(_KEYS)),
-            records=random.randint(15, 50),
+            records=random.randint(15, 60),
             disorder_ms=pick([0, 800, 6000]),
             replicas=pick([1, 2, 2, 2, 3]),
             sqlite=random.random() < 0.125,
             duration_s=random.uniform(6, 14),
             faults=random.randint(3, 11),
+            upgrade=upgrade,
+            erasures=erasures,
         )
         return scenario.crowded() if random.random() < 0.1 else scenario
 
@@ -103,8 +119,11 @@ class Scenario:
             "idle timeout": plan.idle_timeout_s,
             "exit at end": plan.bounded,
             "SQLite": self.sqlite,
+            "refresh": plan.refresh_s,
+            "final only": plan.final_only,
+            "an upgrade": self.upgrade,
         }
-        return [mode for mode, held in holds.items() if held]
+        return [mode for mode, held in holds.items() if held] + list(self.erasures)
 
     def record(self, random, now, *, orderly=False):
         """An `orderly` record bears the present time, and nothing leaves it out."""
@@ -113,6 +132,7 @@ class Scenario:
         if not orderly:
             at += 60_000 if random.random() < 0.02 else -random.randint(0, self.disorder_ms)
             fields |= {"status": random.choice([200, 200, 503]), "pad": "x" * random.choice([0, 0, 150])}
+            fields |= {"user": random.choice(["ann", "bob", "eve"]), "phone": "555-0100"}
         value = json.dumps(fields | {"at": at}).encode()
         if not orderly and random.random() < 0.08:
             value = random.choice([None, b"{broken", b"\xfe", b'{"status":1,"w":0,"at":%d}' % at])

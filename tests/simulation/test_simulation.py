@@ -12,7 +12,7 @@ from kreservoir.core.formats.framing import unframe
 from tests.simulation.broker import Transaction
 from tests.simulation.process import LOOSE_ENDS, POINTS, Killed
 from tests.simulation.run import play, running, simulate
-from tests.simulation.scenario import NAME, ROOMY, Scenario, plan_of
+from tests.simulation.scenario import ERASURES, NAME, ROOMY, Scenario, plan_of
 from tests.simulation.verdict import judge
 from tests.simulation.world import World
 from tests.support.oracle import Rules
@@ -22,7 +22,16 @@ SEEDS = 500
 
 MUST_HAPPEN = {
     *("all time", "tumbling", "sliding", "weights", "decay", "filter", "records topic"),
-    *("idle timeout", "exit at end", "SQLite"),
+    *("idle timeout", "exit at end", "SQLite", "refresh", "final only", "an upgrade", *ERASURES),
+    "release 1 asked for the upgrade",
+    "newcomers were written beside a base",
+    "thresholds were handed over",
+    "a fault struck as something was erased",
+    "a final snapshot was amended",
+    "a record was withheld",
+    "an order was lifted",
+    "a key expired",
+    "a key started afresh",
     *(f"a crash at {point}" for point in POINTS),
     *(f"a shard was taken over {case}" for case in LOOSE_ENDS),
     "a fault struck as a window closed",

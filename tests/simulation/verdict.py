@@ -1,5 +1,8 @@
 """Judging a finished run, from what the broker holds and nothing else."""
 
+import json
+import math
+
 from kreservoir.core.formats import state
 from tests.support import oracle
 from tests.support.audit import Incomplete, Mismatch, audit, audit_records_topic, covers
@@ -18,8 +21,13 @@ def judge(sampler, rules, final_before):
     if names.records:
         audit_records_topic(history, records, broker.committed(names.records))
 
+    still_open = open_reservoirs(sampler)
     for (key, window), entries in oracle.reservoirs(rules, records).items():
         latest = history.get((key, window), [None])[-1]
+        if sampler.plan.final_only and (key, window) in still_open:
+            if window < (final_before or -math.inf):
+                raise Incomplete(f"key {key!r} has no final snapshot of window {window}")
+            continue
         for record in (e.record for e in entries if not (latest and covers(latest, e.record))):
             if record.offset < broker.logs[record.topic, record.partition].start:
                 continue
@@ -62,6 +70,8 @@ def _judge_snapshot(sampler, snapshot):
         note("a snapshot listed a gap")
         if stop > sampler.broker.logs[topic, partition].start:
             raise Mismatch(f"a gap in {topic}[{partition}] runs to {stop}, over records that are still there")
+    if sampler.plan.final_only and not (snapshot["final"] and snapshot["sequence"] == 1):
+        raise Mismatch(f"the window {snapshot['window']} was published before it was final")
     if snapshot["parts"] > 1:
         note("a snapshot was split")
     if snapshot["final"]:
@@ -70,13 +80,28 @@ def _judge_snapshot(sampler, snapshot):
             raise Mismatch(f"the window {snapshot['window']} was final at {snapshot['published_at']}")
 
 
+def _state_rows(sampler):
+    return {record.key: record.value for record in sampler.broker.committed(sampler.plan.names.state)}
+
+
+def open_reservoirs(sampler):
+    """Those that the state topic, once compacted, has any row of."""
+    keys = [
+        key for key, value in _state_rows(sampler).items() if value and not key.startswith(state.CHECKPOINT)
+    ]
+    return {state.parse_name(key[:-2])[::-1] for key in keys}
+
+
 def _judge_state(sampler, history):
-    """The state topic, once compacted, holds the open reservoirs and no others."""
-    rows = {record.key: record.value for record in sampler.broker.committed(sampler.plan.names.state)}
-    held = {key[:-2] for key, value in rows.items() if value and key.startswith(state.RESERVOIRS)}
-    kept = {state.parse_name(name)[::-1] for name in held}
+    """The state topic holds the open reservoirs and no others."""
+    kept, note = open_reservoirs(sampler), sampler.world.note
     unfinished = {reservoir for reservoir, snapshots in history.items() if not snapshots[-1]["final"]}
-    if kept != unfinished:
-        raise Mismatch(f"the state topic and the snapshots disagree on whether {kept ^ unfinished} are open")
-    if any(not key.endswith(state.FIRST_PART) for key in rows):
-        sampler.world.note("a state record was split")
+    if differing := kept & history.keys() if sampler.plan.final_only else kept ^ unfinished:
+        raise Mismatch(f"the state topic and the snapshots disagree on whether {differing} are open")
+    for key in _state_rows(sampler):
+        if key.startswith(state.ADDITIONS):
+            note("newcomers were written beside a base")
+        elif not key.endswith(state.FIRST_PART):
+            note("a state record was split")
+    if any(json.loads(table) for table in sampler.positions.thresholds.values()):
+        note("thresholds were handed over")

@@ -17,6 +17,10 @@ PROBABILITY_TOLERANCE = 1e-5
 """Relative. With a short half-life a rank is near 1e9, where a float's last digit is 2e-7."""
 
 
+NUDGE_PART = 2**31 - 1
+"""Its tombstone only makes a quiet partition roll."""
+
+
 class Mismatch(AssertionError):
     """Something was published that is wrong, whatever comes later."""
 
@@ -129,7 +133,9 @@ def _assemble(
     history, pending, compacted = defaultdict(list), defaultdict(list), {}
     for message in output:
         members = json.loads(message.key)
-        key, window = _key_bytes(members), members.get("window")
+        if message.value is None and members.get("part") == NUDGE_PART:
+            continue
+        key, window = key_bytes(members), members.get("window")
         if partitions:
             home = oracle.java_partition(oracle.message_key(rules.name, key), partitions)
             _require(message.partition == home, f"{message.key} is in {message.partition}, not {home}")
@@ -137,7 +143,7 @@ def _assemble(
             _require(compacted.pop(message.key, None), f"a tombstone for nothing: {message.key}")
             continue
         part = _parse(message.value)
-        _require(_key_bytes(part) == key, f"{_name(part)} is under {message.key}")
+        _require(key_bytes(part) == key, f"{_name(part)} is under {message.key}")
         proper = oracle.message_key(rules.name, key, (part["window"] or {}).get("start"), part["part"])
         _require(message.key == proper, f"the message key is {message.key}, not {proper}")
         compacted[message.key] = True
@@ -196,7 +202,7 @@ def _check_snapshot(rules: Rules, snapshot: dict, entries: Sequence[Entry]) -> N
     _require(len(entries), f"{name} covers no record of its own")
     head = {"version": 1, "sampler": rules.name, "size": rules.size, "seen": len(entries)}
     head |= {"window": window and {"start": window["start"], "end": window["start"] + rules.window}}
-    head |= {"final": bool(window and snapshot["final"]), **oracle.spell_key(_key_bytes(snapshot))}
+    head |= {"final": bool(window and snapshot["final"]), **oracle.spell_key(key_bytes(snapshot))}
     for member, value in head.items():
         _require(snapshot[member] == value, f"{name}: {member} is {snapshot[member]!r}, not {value!r}")
     _require(("offsets" not in snapshot) == rules.omit_offsets, f"{name}: `offsets` defies --omit-offsets")
@@ -231,7 +237,7 @@ def _check_whole(where: str, sampled: dict, record: Record, limit: int) -> None:
         # Text whose escapes would take more than twice the limit is base64 instead.
         escaped = oracle.compact(list(right.values())).encode()
         _require(len(escaped) > 2 * limit, f"{where}: a key or value has the wrong encoding")
-        _require(_key_bytes(sampled) == record.key, f"{where}: wrong key")
+        _require(key_bytes(sampled) == record.key, f"{where}: wrong key")
         _require(
             _decode(sampled["value"], sampled["value_encoding"]) == record.value, f"{where}: wrong value"
         )
@@ -253,7 +259,7 @@ def _check_cut(where: str, sampled: dict, record: Record, limit: int) -> None:
     too_large = size > limit or len(key) + len(value) + len(spelled) > 2 * limit
     _require(too_large, f"{where} was cut, though it has only {size} bytes")
     _require(sampled["value_bytes"] == len(value), f"{where}: value_bytes is {sampled['value_bytes']}")
-    _require(key.startswith(_key_bytes(sampled) or b""), f"{where}: the cut key is not the key's start")
+    _require(key.startswith(key_bytes(sampled) or b""), f"{where}: the cut key is not the key's start")
     if sampled.get("value_encoding") == "json":
         _require(sampled["value"] == oracle.parse_json(value), f"{where}: wrong value")
     else:
@@ -266,7 +272,7 @@ def _spell_header(name: str, data: bytes | None) -> list:
     return [name, oracle.to_base64(data), "base64"] if type(text) is bytes else [name, text]
 
 
-def _key_bytes(members: dict) -> bytes | None:
+def key_bytes(members: dict) -> bytes | None:
     return _decode(members["key"], members.get("key_encoding"))
 
 

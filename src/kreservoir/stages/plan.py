@@ -58,6 +58,11 @@ class Plan:
     expire_s: float | None = None
     erase_within_s: float = 86_400.0
 
+    @property
+    def heartbeat_s(self) -> float:
+        """The longest that an internal partition goes without an append. Only one gets it cleaned."""
+        return self.erase_within_s / 8
+
 
 @dataclass(frozen=True, slots=True)
 class Goal:

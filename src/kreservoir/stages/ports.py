@@ -122,3 +122,6 @@ class Store(Protocol):
 class Stores(Protocol):
     def open(self, shard: int, *, fresh: bool) -> Store:
         """The store that was kept, unless `fresh` is set or it is unreadable or another sampler's."""
+
+    def tend(self, erase_within_s: float, now: float) -> None:
+        """Rid the disk of what was erased, a little at a time. It paces itself."""

@@ -46,6 +46,8 @@ class Replica:
         self._scan = Scan(plan, scan, positions, reading, stats, instance)
         self._merge = Merge(plan, merge, positions, stores, reading, stats)
         self._positions = positions
+        self._stores = stores
+        self._erase_within_s = plan.erase_within_s
         self._now = scan.now
         self._goal: Goal | None = None
         self._complaining = Pace(30.0)
@@ -68,6 +70,7 @@ class Replica:
     def step(self) -> bool:
         """Work for a moment. Returns False if the caller should rest before the next step."""
         self._positions.follow()
+        self._stores.tend(self._erase_within_s, self._now())
         merging = True
         if not (self._scan.behind and 0 < self._merge_at - self._now() < _LONGEST_TURN_S):
             started = self._now()

@@ -47,7 +47,7 @@ class Holdings:
                 each, self._stores.open(each.number, fresh=each.number in self._damaged), plan.budget
             )
             log_range, trusted = range(starts[each], ends[each]), each.number in self._trusted
-            self.restores.append(Restore(state, log_range, clients, self._stores, trusted=trusted))
+            self.restores.append(Restore(plan, state, log_range, clients, self._stores, trusted=trusted))
             self._damaged.discard(each.number)
         self.opened = True
 

@@ -7,6 +7,7 @@ from kreservoir.core.errors import CorruptState, CorruptStore, TryAgain
 from kreservoir.core.formats.state import Checkpoint
 from kreservoir.core.log import Batch
 from kreservoir.stages.merge.shard_state import ShardState
+from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Stores
 from kreservoir.stages.stage import Clients
 
@@ -21,7 +22,14 @@ class Restore:
     """
 
     def __init__(
-        self, shard_state: ShardState, log_range: range, clients: Clients, stores: Stores, *, trusted: bool
+        self,
+        plan: Plan,
+        shard_state: ShardState,
+        log_range: range,
+        clients: Clients,
+        stores: Stores,
+        *,
+        trusted: bool,
     ) -> None:
         """`log_range` ends at the high watermark, since the previous owner's last transaction may yet commit.
 
@@ -32,6 +40,7 @@ class Restore:
         self.restored_bytes = 0
         self._start, self._end = log_range.start, log_range.stop
         self._clients = clients
+        self._plan = plan
         self._stores = stores
         self._doubt: CorruptStore | None = None
         self._begin(shard_state, trusted=trusted)
@@ -51,13 +60,19 @@ class Restore:
         try:
             return next(self._steps)
         except CorruptStore as error:
-            if self._from_nothing:
+            if self._from_nothing and not self._is_slow:
                 raise
             self._rebuild(error)
             return False
 
+    @property
+    def _is_slow(self) -> bool:
+        """A reading that outlasts the topic's tombstones may have seen a row, and then not its deletion."""
+        return self._clients.now() - self._begun_at > 2 * self._plan.heartbeat_s
+
     def _begin(self, shard_state: ShardState, *, trusted: bool) -> None:
         self.shard_state = shard_state
+        self._begun_at = self._clients.now()
         self._from_nothing = shard_state.store.mark.offset == 0
         self._reached = self._start if self._from_nothing else shard_state.store.mark.offset
         self._steps = self._run(trusted=trusted)
@@ -93,7 +108,7 @@ class Restore:
             return False
         if self._reached < self._end:
             return False
-        if self._from_nothing:
+        if self._from_nothing and not self._is_slow:
             raise CorruptState(f"records of {self.partition} are missing, or were changed")
         raise CorruptStore(self.partition.number, "does not match the state topic")
 
@@ -102,4 +117,4 @@ class Restore:
         self._clients.reader.stop([self.partition])
         self.shard_state.store.close()
         store = self._stores.open(self.partition.number, fresh=True)
-        self._begin(ShardState(self.partition, store, self.shard_state.budget), trusted=True)
+        self._begin(ShardState(self.partition, store, self._plan.budget), trusted=True)

@@ -56,9 +56,10 @@ class Shard:
         self._inbox_bytes: Counter[int] = Counter()
         self._caught_up = False
         self._uncounted = shard_state.names() if plan.top_keys else iter(())
+        period_s = min(plan.interval_s, plan.heartbeat_s)
         # A shard that changed hands has waited already.
-        self._publishing = Pace(plan.interval_s) if stored else Pace(plan.interval_s, now())
-        self._checkpointing = Pace(plan.interval_s, now())
+        self._publishing = Pace(period_s) if stored else Pace(period_s, now())
+        self._checkpointing = Pace(period_s, now())
         self._sweeping = Pace(min(_SWEEP_S, plan.interval_s))
 
     @property

@@ -16,11 +16,9 @@ class Schedule:
         self._quiet = Pace(min(_QUIET_S, plan.interval_s))
         self._prompt = Pace(min(_FLUSH_S, plan.interval_s / 4))
         self._backlog = Pace(min(_BACKLOG_FLUSH_S, plan.interval_s / 2), now)
-        # Time closes windows and expires keys, and only an append lets the brokers clean a quiet partition.
+        # Only the passing of time closes the windows of a quiet stream, and expires its keys.
         timed = plan.definition.windows or plan.expire_s
-        self._heartbeat = Pace(
-            min(plan.interval_s, plan.erase_within_s / 8) if timed else plan.erase_within_s / 8
-        )
+        self._heartbeat = Pace(min(plan.interval_s, plan.heartbeat_s) if timed else plan.heartbeat_s)
 
     def survey_due(self, now: float, *, news: bool) -> bool:
         return self._quiet.due(now) or (news and self._prompt.due(now))
