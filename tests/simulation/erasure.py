@@ -153,7 +153,7 @@ class Eraser:
             self._world.note("a key expired")
 
     def _judge_completeness(self, lives, records):
-        """Each record was in a snapshot, unless it was ordered out, or its key expired while that was owed."""
+        """Each record was in a snapshot, unless it was ordered out, or expired while that was owed."""
         sampler, plan = self._sampler, self._sampler.plan
         for reservoir, entries in oracle.reservoirs(self._rules, records).items():
             if ("an order for a key" in self._changes and reservoir[0] == self._key) or (

@@ -75,9 +75,11 @@ class Scenario:
         )
         upgrade = not plan.bounded and random.random() < 0.15
         erasures = ()
-        if not (upgrade or plan.bounded) and random.random() < 0.3:
-            erasures = tuple(random.sample(ERASURES if not slide else ERASURES[1:], random.randint(1, 3)))
-            expire_s = pick([1.0, 4.0]) if "expiry" in erasures else None
+        if not (upgrade or plan.bounded) and random.random() < (0.3 if slide else 0.6):
+            erasures = tuple(random.sample(ERASURES[1:], random.randint(1, 3)))
+            if not slide and random.random() < 0.5:
+                erasures = ("expiry", *erasures[1:])
+            expire_s = pick([0.5, 2.0]) if "expiry" in erasures else None
             plan = replace(plan, expire_s=expire_s, names=replace(plan.names, records=None))
         if not plan.bounded and random.random() < 0.3:
             plan = replace(plan, refresh_s=pick([3.0, 10.0]))
@@ -96,6 +98,8 @@ class Scenario:
             upgrade=upgrade,
             erasures=erasures,
         )
+        if erasures:  # Long enough for a key to go, and to come back.
+            scenario = replace(scenario, duration_s=2 * scenario.duration_s, records=2 * scenario.records)
         return scenario.crowded() if random.random() < 0.1 else scenario
 
     def crowded(self):
@@ -131,7 +135,7 @@ class Scenario:
         fields = {"tenant": random.randrange(self.keys), "status": 200, "w": 10.0 ** random.randint(-2, 2)}
         if not orderly:
             at += 60_000 if random.random() < 0.02 else -random.randint(0, self.disorder_ms)
-            fields |= {"status": random.choice([200, 200, 503]), "pad": "x" * random.choice([0, 0, 150])}
+            fields |= {"status": random.choice([200, 200, 503]), "pad": "x" * random.choice([0, 0, 100])}
             fields |= {"user": random.choice(["ann", "bob", "eve"]), "phone": "555-0100"}
         value = json.dumps(fields | {"at": at}).encode()
         if not orderly and random.random() < 0.08:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from kreservoir.core.errors import BadSettings
+from kreservoir.core.fields import parts
 from kreservoir.core.privacy import redaction
 from kreservoir.core.privacy.hashing import fingerprint
 from kreservoir.core.sampler.definition import Definition
@@ -114,12 +115,15 @@ class Settings(Flags):
         self._windows_fit()
         self._cadence_fits()
         self._topics_differ()
+        parts.check(self.definition)
         redaction.check(self.definition, records_topic=self.records_topic is not None)
         if self.window is None and "grace" in self.origins and self.until is None:
             log.warning("--grace has no effect without --window")
         ranged_file = self.files and (self.since, self.until) != (None, None)
         if self.time_by and not (self.definition.needs_time or ranged_file):
             log.warning("--time-by has no effect without --window or --half-life")
+        elif self.time_format and not self.definition.needs_time:
+            log.warning("--time-format has no effect without --time-by, and --window or --half-life")
 
     def _windows_fit(self) -> None:
         if self.window is None:

@@ -9,21 +9,38 @@ from kreservoir.core.fields.times import NO_TIME
 from kreservoir.core.formats.flush import Clock
 from kreservoir.core.log import Partition
 
+_LEAP_MS = 6 * 3_600_000
+"""A time this far past a partition's highest may be wild, and waits for the next record to bear it out."""
+_PAUSE_MS = 30 * 86_400_000
+"""If no record follows, a leap of up to this much was a pause. A longer one waits for the idle timeout."""
+
 
 class Clocks:
     def __init__(self, partitions: Collection[Partition], idle_timeout_s: float | None, now: float) -> None:
         self._idle_timeout_s = idle_timeout_s
         self._highest: dict[Partition, int] = {}
+        self._leaps: dict[Partition, int] = {}
         self._heard_at = dict.fromkeys(partitions, now)
         self._caught_up_at: dict[Partition, float] = {}
         self._chasing: dict[Partition, tuple[int, float]] = {}
 
     def hear(self, partition: Partition, times: NDArray[np.int64], now: float) -> None:
         """Future and unreadable times say nothing of the present, so they do not even break a silence."""
-        highest = int(times.max(initial=NO_TIME, where=times <= int(now * 1000)))
-        if highest != NO_TIME:
-            self._highest[partition] = max(highest, self._highest.get(partition, highest))
-            self._heard_at[partition] = now
+        times = times[(times != NO_TIME) & (times <= int(now * 1000))]
+        if not len(times):
+            return
+        self._heard_at[partition] = now
+        if (leap := self._leaps.pop(partition, None)) is not None:
+            times = np.insert(times, 0, leap)
+        highest = self._highest.get(partition, NO_TIME)
+        if (latest := int(times.max())) > highest + _LEAP_MS:
+            # Two records in a row have come this far, so one wild time cannot close every window.
+            highest = int(np.minimum(times[:-1], times[1:]).max(initial=highest))
+            latest = int(times.max(initial=highest, where=times <= highest + _LEAP_MS))
+            if times[-1] > latest:
+                self._leaps[partition] = int(times[-1])
+        if latest != NO_TIME:
+            self._highest[partition] = max(highest, latest)
 
     def compare(self, reached: Mapping[Partition, int], ends: Mapping[Partition, int], now: float) -> None:
         """A partition was caught up at some time if it has since reached the high watermark of that time."""
@@ -31,6 +48,7 @@ class Clocks:
             end, at = self._chasing.pop(partition, (ends[partition], now))
             if offset >= ends[partition]:
                 self._caught_up_at[partition] = now
+                self._accept_leap(partition, _PAUSE_MS)
             elif offset >= end:
                 self._caught_up_at[partition] = at
             else:
@@ -47,4 +65,11 @@ class Clocks:
         silent_s = caught_up_at - self._heard_at[partition]
         if self._idle_timeout_s is None or silent_s < self._idle_timeout_s or silent_s <= 0:
             return Clock(highest, holding=holding)
-        return Clock(highest, int(caught_up_at * 1000), int(silent_s * 1000), holding)
+        self._accept_leap(partition, None)
+        return Clock(self._highest.get(partition), int(caught_up_at * 1000), int(silent_s * 1000), holding)
+
+    def _accept_leap(self, partition: Partition, within_ms: int | None) -> None:
+        if (leap := self._leaps.get(partition)) is None:
+            return
+        if within_ms is None or leap - self._highest.get(partition, leap) <= within_ms:
+            self._highest[partition] = self._leaps.pop(partition)

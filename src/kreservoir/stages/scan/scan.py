@@ -202,5 +202,6 @@ class Scan(Stage):
         stats.shuffled_bytes += shuffled_bytes
         stats.consumed.update(pending.consumed)
         stats.skipped.update(pending.skipped)
+        stats.unreadable.update(pending.unreadable)
         for topic, _, start, stop in pending.gaps:
             stats.lost[topic] += stop - start

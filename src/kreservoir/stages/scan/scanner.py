@@ -29,6 +29,7 @@ class Pending:
     gaps: list[Gap] = field(default_factory=list)
     consumed: Counter[str] = field(default_factory=Counter)
     skipped: Counter[str] = field(default_factory=Counter)
+    unreadable: Counter[str] = field(default_factory=Counter)
     counted: bool = False
     """Whether the flush held any tally. Known once it is written."""
 
@@ -76,6 +77,7 @@ class Scanner:
             columns = self._reading.columns(batch)
             self._tally(batch, rank_batch(self._definition, batch, columns))
             self.pending.skipped.update(columns.skipped)
+            self.pending.unreadable.update(columns.unreadable)
             for partition, start, stop in batch.runs:
                 self.pending.consumed[partition.topic] += stop - start
                 if columns.times is not None:
