@@ -8,6 +8,7 @@ draws its plot.
 import argparse
 import math
 from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ from kreservoir.core.estimate.statistics import Interval, Stratum
 
 RECORDS = 10_000
 TAIL = 0.025
+LEAST_COVERAGE = 0.92
+MOST_MARKED = 0.1
 
 
 class Case(NamedTuple):
@@ -31,16 +34,20 @@ class Case(NamedTuple):
     """Of the records that pass the filter."""
     k: int = 100
     keys: int = 1
+    group: float = 1.0
+    """The share of the records in the group, as with --by."""
 
 
 class Outcome(NamedTuple):
     bias: float
     coverage: float
-    """An open end counts as holding."""
-    open: float
-    """The share of intervals with an open end."""
+    """Of the intervals that were not marked unreliable; NaN if all were."""
+    marked: float
+    """The share that were."""
+    unmarked: int
 
 
+@cache
 def populations() -> dict[str, np.ndarray]:
     rng = np.random.default_rng(0)
     gamma = rng.gamma(4, 25, RECORDS)
@@ -52,6 +59,11 @@ def populations() -> dict[str, np.ndarray]:
         "Pareto 1.2": rng.pareto(1.2, RECORDS) + 1,
         "3 half-lives": 2 ** np.linspace(0, 3, RECORDS),
         "30 half-lives": 2 ** np.linspace(0, 30, RECORDS),
+        "10 half-lives": 2 ** np.linspace(0, 10, RECORDS),
+        "exponential": rng.exponential(1, RECORDS),
+        "Pareto 1.5": rng.pareto(1.5, RECORDS) + 1,
+        "Pareto 2.5": rng.pareto(2.5, RECORDS) + 1,
+        "lognormal 1.5": rng.lognormal(0, 1.5, RECORDS),
     }
 
 
@@ -59,24 +71,31 @@ def simulate(case: Case, runs: int) -> Outcome:
     population = populations()
     values = population[case.values]
     matches = np.random.default_rng(1).permutation(RECORDS) < case.share * RECORDS
+    among = np.random.default_rng(2).permutation(RECORDS) < case.group * RECORDS
+    matches &= among
     log_weights = np.log(population[case.weights]) if case.weights else None
-    truth, answer = _statistic(case.stat, values[matches])
+    truth, answer = _statistic(case.stat, values[matches], int(among.sum()))
+    values = values * matches
 
     # Key i gets a share of the records in proportion to 1 / i.
     sizes = 1 / np.arange(1, case.keys + 1)
     keys = np.split(np.arange(RECORDS), (np.cumsum(sizes)[:-1] / sizes.sum() * RECORDS).astype(int))
-    estimates, held, unbounded = [], 0, 0
+    estimates, held, unmarked = [], 0, 0
     for run in range(runs):
         hashes = rank.hashes(rank.salt(str(run), "simulation", 0), np.arange(RECORDS))
         strata = []
         for members in keys:
             chosen, probabilities = _sample(members, hashes, log_weights, case.k)
-            strata.append(Stratum(len(members), probabilities, matches[chosen], (values * matches)[chosen]))
-        estimate, low, high = answer(strata)
+            strata.append(
+                Stratum(len(members), probabilities, matches[chosen], values[chosen], among[chosen])
+            )
+        estimate, low, high, doubt = answer(strata)
         estimates += [] if estimate is None else [estimate]
-        held += (low is None or low <= truth) and (high is None or truth <= high)
-        unbounded += low is None or high is None
-    return Outcome(float(np.mean(estimates) / truth - 1), held / runs, unbounded / runs)
+        if doubt is None:
+            unmarked += 1
+            held += low <= truth <= high
+    coverage = held / unmarked if unmarked else math.nan
+    return Outcome(float(np.mean(estimates) / truth - 1), coverage, 1 - unmarked / runs, unmarked)
 
 
 def _sample(
@@ -92,11 +111,17 @@ def _sample(
     return chosen, np.array([rank.inclusion_probability(each, threshold) for each in log_weights[chosen]])
 
 
-def _statistic(stat: str, values: np.ndarray) -> tuple[float, Callable[[list[Stratum]], Interval]]:
+def _statistic(
+    stat: str, values: np.ndarray, among: int
+) -> tuple[float, Callable[[list[Stratum]], Interval]]:
     """The true figure, and how to estimate it."""
     match stat:
         case "count":
             return len(values), lambda strata: statistics.count(strata, TAIL)
+        case "share" if among == RECORDS:
+            return len(values) / among, lambda strata: statistics.share_of_all(strata, TAIL)
+        case "share":
+            return len(values) / among, lambda strata: statistics.share(strata, TAIL)
         case "sum":
             return math.fsum(values), lambda strata: statistics.total(strata, TAIL)
         case "mean":
@@ -109,13 +134,23 @@ def _statistic(stat: str, values: np.ndarray) -> tuple[float, Callable[[list[Str
 def ordinary() -> Iterator[Case]:
     for weights in (None, "unrelated", "gamma"):
         yield Case("count", weights=weights, share=0.3)
+        yield Case("share", weights=weights, share=0.3)
         yield Case("sum", weights=weights, share=0.3)
         yield Case("mean", weights=weights)
         yield Case("p50", weights=weights)
         yield Case("p90", weights=weights)
         yield Case("p99", weights=weights, k=1000)
-    for stat in ("count", "sum", "mean", "p50"):
+    for stat in ("count", "share", "sum", "mean", "p50"):
         yield Case(stat, share=0.3, keys=20)
+    yield Case("mean", "exponential")
+    yield Case("sum", weights="3 half-lives")
+
+
+def grouped() -> Iterator[Case]:
+    for weights, keys in ((None, 1), ("unrelated", 1), (None, 20)):
+        yield Case("share", weights=weights, keys=keys, share=0.3, group=0.4)
+        for stat in ("count", "sum", "mean", "p50"):
+            yield Case(stat, weights=weights, keys=keys, group=0.4)
 
 
 def rare() -> Iterator[Case]:
@@ -132,11 +167,19 @@ def heavy() -> Iterator[Case]:
         yield Case("sum", values, weights=values)
         yield Case("p90", values)
     yield Case("mean", "lognormal 2", weights="lognormal 2")
-    yield Case("sum", weights="3 half-lives")
-    yield Case("sum", weights="30 half-lives")
+    for values in ("lognormal 1.5", "Pareto 1.5", "Pareto 2.5"):
+        yield Case("sum", values)
+    for values in ("lognormal 1", "lognormal 2", "Pareto 1.2"):
+        yield Case("mean", values, k=1000)
+    yield Case("sum", "lognormal 1", keys=20)
+    yield Case("count", weights="lognormal 2", share=0.3)
+    for weights in ("10 half-lives", "30 half-lives"):
+        yield Case("sum", weights=weights)
+        yield Case("mean", weights=weights)
 
 
-GROUPS = {"Ordinary questions": ordinary, "Rare filters": rare, "Heavy tails": heavy}
+ORDINARY = {"Ordinary questions": ordinary, "One group of several": grouped}
+GROUPS = {**ORDINARY, "Rare filters": rare, "Heavy tails": heavy}
 
 
 def _sampling(case: Case) -> str:
@@ -144,16 +187,19 @@ def _sampling(case: Case) -> str:
         return "uniform" if case.keys == 1 else f"uniform, total of {case.keys} keys"
     if case.weights == case.values:
         return "weighted by the value"
-    return "weighted by another field" if case.weights == "unrelated" else f"decayed over {case.weights}"
+    if case.weights.endswith("half-lives"):
+        return f"decayed over {case.weights}"
+    return "weighted by another field" + f", {case.weights}" * (case.weights != "unrelated")
 
 
 def table(outcomes: dict[Case, Outcome]) -> str:
     rows = [
         f"| {case.stat} | {case.values} | {_sampling(case)} | {case.k} | {case.share * 100:g}% "
-        f"| {outcome.bias:+.1%} | {outcome.coverage:.1%} | {outcome.open:.0%} |"
+        f"| {outcome.bias:+.1%} | {outcome.marked:.1%} "
+        + (f"| {outcome.coverage:.1%} of {outcome.unmarked:,} |" if outcome.unmarked else "| |")
         for case, outcome in outcomes.items()
     ]
-    head = "| statistic | values | sample | k | filter passes | bias | coverage | open-ended |"
+    head = "| statistic | values | sample | k | filter passes | bias | marked | coverage of the rest |"
     return "\n".join([head, "| --- " * 4 + "| ---: " * 4 + "|", *rows])
 
 

@@ -173,6 +173,8 @@ def test_estimate_answers_for_one_key_in_every_format(windows):
         "matches": 3,
         "missing": 0,
         "unreached": 0,
+        "withheld": 0,
+        "reliable": True,
         "seen": 1000,
     }
     row, _ = csv.DictReader(kreservoir(*question, "--format", "csv").stdout.splitlines())

@@ -41,7 +41,7 @@ def normal_quantile(tail: float) -> float:
     return -NormalDist().inv_cdf(tail)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=16384)
 def t_quantile(tail: float, freedom: float) -> float:
     """The value that Student's t exceeds with probability `tail`, which is below a half."""
     if freedom > _NEARLY_NORMAL:
@@ -58,14 +58,14 @@ def share_low(matches: float, size: float, tail: float) -> float:
     return _solve(lambda share: beta_cdf(share, matches, size - matches + 1) >= tail)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=16384)
 def count_low(matches: int, sampled: int, seen: int, tail: float) -> int:
     """The fewest matches among `seen` that give so many in a uniform sample with probability above `tail`."""
     possible = range(matches, seen - (sampled - matches) + 1)
-    return possible[bisect_left(possible, True, key=lambda n: _at_least(matches, sampled, n, seen) > tail)]
+    return possible[bisect_left(possible, True, key=lambda n: at_least(matches, sampled, n, seen) > tail)]
 
 
-def _at_least(matches: int, sampled: int, marked: int, seen: int) -> float:
+def at_least(matches: int, sampled: int, marked: int, seen: int) -> float:
     """The hypergeometric upper tail, from ratios of its terms, which stay accurate for huge counts."""
     fewest = max(0, sampled - (seen - marked))
     i = np.arange(fewest, min(sampled, marked), dtype=np.float64)

@@ -2,20 +2,23 @@
 
 A sampled record stands for `1 / probability` records. Each reservoir is a stratum, sampled independently of
 the others, so estimates add and so do variances. `tail` is the chance of missing on one side: 0.025 for 95%.
+
+`strata` is read several times, one stratum at a time, so it may come from a disk.
 """
 
 import math
-from bisect import bisect_left
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
+from kreservoir.core.estimate import doubts
 from kreservoir.core.estimate.distributions import beta_cdf, count_low, normal_quantile, share_low, t_quantile
+from kreservoir.core.estimate.doubts import Doubt
+from kreservoir.core.estimate.ordered import Keep, OrderedValues, in_memory
+from kreservoir.core.estimate.stratum import Floats, Stratum
 
-Floats = NDArray[np.float64]
+__all__ = ["Interval", "Stratum", "count", "mean", "percentile", "share", "share_of_all", "total"]
 
 
 class Interval(NamedTuple):
@@ -24,63 +27,34 @@ class Interval(NamedTuple):
     estimate: float | None
     low: float | None = None
     high: float | None = None
+    doubt: Doubt | None = None
+    """Why the interval is not to be relied on."""
 
 
-@dataclass(frozen=True, slots=True)
-class Stratum:
-    """One reservoir's sample, as arrays with an element per record."""
-
-    seen: int
-    probabilities: Floats
-    matches: NDArray[np.bool_]
-    values: Floats
-    """0 where the record does not match."""
-
-    @property
-    def exact(self) -> bool:
-        return len(self.probabilities) >= self.seen
-
-    @property
-    def uniform(self) -> bool:
-        p = self.probabilities
-        return self.exact or bool(np.all(np.abs(p * self.seen / len(p) - 1) < 1e-9))
-
-    @property
-    def unreached(self) -> int:
-        """How many records the sample clearly fails to stand for, as when decay leaves old ones no chance."""
-        if self.uniform:
-            return 0
-        p = self.probabilities
-        reached = float(np.sum(1 / p))
-        error = math.sqrt(np.sum((1 - p) / p**2))
-        return round(self.seen - reached) if reached + 5 * error < 0.9 * self.seen else 0
-
-    def variances(self, x: Floats) -> Floats:
-        """Each record's part in the variance of the estimated sum of x."""
-        p, k = self.probabilities, len(x)
-        if k > 1 and self.uniform:
-            x = (x - x.mean()) * math.sqrt(k / (k - 1))
-        return x**2 * (1 - p) / p**2
+_UNKNOWN = Interval(None, doubt=Doubt.FEW)
 
 
-def count(strata: Sequence[Stratum], tail: float) -> Interval:
-    estimate = math.fsum(_count(stratum) for stratum in strata)
-    fewest = sum(int(s.matches.sum()) for s in strata)
-    most = sum(s.seen - int((~s.matches).sum()) for s in strata)
-
+def count(strata: Iterable[Stratum], tail: float) -> Interval:
+    estimate = variance = 0.0
+    fewest = most = 0
     # Variances add, but they say nothing of matches that a sample happened to miss. So each side also gets
     # the largest allowance that any one stratum's own bound makes for that.
-    normal, below, above = [], [], []
-    for stratum in (s for s in strata if not s.exact):
-        own, (low, high) = _count(stratum), _count_bounds(stratum, tail)
-        normal.append(
-            normal_quantile(tail) ** 2 * float(stratum.variances(stratum.matches.astype(float)).sum())
-        )
-        below.append(max(0, own - low) ** 2 - normal[-1])
-        above.append(max(0, high - own) ** 2 - normal[-1])
-    down, up = (math.sqrt(max(0, math.fsum(normal) + max(side, default=0))) for side in (below, above))
+    below = above = -math.inf
+    for stratum in strata:
+        own, matches = _count(stratum), int(stratum.matches.sum())
+        estimate += own
+        fewest += matches
+        most += stratum.seen - (len(stratum.matches) - matches)
+        if not stratum.exact:
+            low, high = _count_bounds(stratum, tail)
+            deviations = stratum.deviations(stratum.matches.astype(float))
+            normal = normal_quantile(tail) ** 2 * float(deviations @ deviations)
+            variance += normal
+            below = max(below, max(0, own - low) ** 2 - normal)
+            above = max(above, max(0, high - own) ** 2 - normal)
+    down, up = (math.sqrt(max(0, variance + side)) for side in (below, above))
     low, high = max(fewest, round(estimate - down)), min(most, round(estimate + up))
-    return Interval(estimate, min(low, estimate), max(high, estimate))
+    return Interval(estimate, min(low, estimate), max(high, estimate), doubts.of_weights(strata))
 
 
 def _count(stratum: Stratum) -> float:
@@ -106,104 +80,139 @@ def _count_bounds(stratum: Stratum, tail: float) -> tuple[int, int]:
     )
 
 
-def total(strata: Sequence[Stratum], tail: float) -> Interval:
+def share_of_all(strata: Iterable[Stratum], tail: float) -> Interval:
+    """The fraction of all records that match. Their number is known, so it is as good as the count."""
+    if not (seen := sum(stratum.seen for stratum in strata)):
+        return _UNKNOWN
+    *figures, doubt = count(strata, tail)
+    estimate, low, high = (figure / seen for figure in cast(list[float], figures))
+    return Interval(estimate, low, high, doubt)
+
+
+def share(strata: Iterable[Stratum], tail: float) -> Interval:
+    """The fraction of the records `among` that match, bounded as an equally good uniform sample would be."""
+    size = matching = spread = varied = squares = coarsest = 0.0
+    for stratum in strata:
+        weights = 1 / stratum.probabilities
+        own, hits = weights if stratum.among is None else weights[stratum.among], weights[stratum.matches]
+        size, matching = size + own.sum(), matching + hits.sum()
+        spread, varied = spread + float(own @ (own - 1)), varied + float(hits @ (hits - 1))
+        if not stratum.exact:  # It may hold such records though none was sampled.
+            coarsest = max(coarsest, (typical := stratum.seen / len(weights)) * (typical - 1))
+    if not size:
+        return _UNKNOWN
+    estimate = min(1.0, float(matching / size))
+    if not coarsest:
+        return Interval(estimate, estimate, estimate)
+    if 0 < estimate < 1:
+        squares = varied * (1 - estimate) / estimate + (spread - varied) * estimate / (1 - estimate)
+    n = float(size**2 / max(spread, squares, coarsest))
+    low, high = share_low(estimate * n, n, tail), 1 - share_low((1 - estimate) * n, n, tail)
+    return Interval(estimate, low, high, doubts.of_weights(strata))
+
+
+def total(strata: Iterable[Stratum], tail: float) -> Interval:
     scale = _scale(strata)
-    scaled = [s.values / scale for s in strata]
-    estimate = math.fsum(math.fsum(x / s.probabilities) for s, x in zip(strata, scaled, strict=True))
-    return _around(estimate, _margin(strata, scaled, tail), scale)
+    estimate = math.fsum(math.fsum(s.values / scale / s.probabilities) for s in strata)
+    doubt, allowance = doubts.of_values(strata, summed=True)
+    return _around(estimate, _margins(strata, lambda s: s.values / scale, tail, allowance), scale, doubt)
 
 
-def mean(strata: Sequence[Stratum], tail: float, *, of_all: bool = False) -> Interval:
+def mean(strata: Iterable[Stratum], tail: float, *, of_all: bool = False) -> Interval:
     """`of_all` says that every record seen counts, so that their number need not be estimated."""
-    values, weights = _matching(strata)
-    if not len(values):
-        return Interval(None)
-    scale, size = _scale(strata), math.fsum(weights)
-    estimate = (
-        math.fsum(values / scale * weights) / size if values.min() < values.max() else values[0] / scale
-    )
-    margin = _margin(strata, [(s.values / scale - estimate) * s.matches for s in strata], tail)
+    scale, size, whole, least, most = _scale(strata), 0.0, 0.0, math.inf, -math.inf
+    for stratum in strata:
+        if len(values := stratum.values[stratum.matches] / scale):
+            weights = 1 / stratum.probabilities[stratum.matches]
+            size, whole = size + math.fsum(weights), whole + math.fsum(values * weights)
+            least, most = min(least, values.min()), max(most, values.max())
+    if not size:
+        return _UNKNOWN
+    estimate = whole / size if least < most else least
+    doubt, allowance = doubts.of_values(strata, summed=False)
+    margins = _margins(strata, lambda s: (s.values / scale - estimate) * s.matches, tail, allowance) / size
     if of_all and not all(s.uniform for s in strata):
         # Weighted by the value itself, the sum is far better known than the sample's idea of the count.
         seen = sum(s.seen for s in strata)
-        if (plain := _margin(strata, [s.values / scale for s in strata], tail) / seen) < margin / size / 2:
-            return _around(estimate * size / seen, plain, scale)
-    return _around(estimate, margin / size, scale)
+        plain_doubt, allowance = doubts.of_values(strata, summed=True)
+        plain = _margins(strata, lambda s: s.values / scale, tail, allowance) / seen
+        if plain.sum() < margins.sum() / 2:
+            return _around(whole / seen, plain, scale, plain_doubt)
+    return _around(estimate, margins, scale, doubt)
 
 
-def _margin(strata: Sequence[Stratum], xs: Sequence[Floats], tail: float) -> float:
-    """Half the width of the interval of the sum of x; infinite if the sample shows no spread to go by."""
-    sampled = [(s, x) for s, x in zip(strata, xs, strict=True) if not s.exact]
+def _margins(
+    strata: Iterable[Stratum], x_of: Callable[[Stratum], Floats], tail: float, allowance: float
+) -> Floats:
+    """How far the sum of x may lie below and above its estimate; infinite if the sample shows no spread."""
+    sampled = varies = False
+    matches, variance, third, fourth = 0, 0.0, 0.0, 0.0
+    for stratum in (s for s in strata if not s.exact):
+        x = x_of(stratum)
+        sampled = True
+        # Rounding in the mean of equal values must not pass for a very small variance.
+        varies = varies or not (len(x) > 1 and stratum.uniform and x.min() == x.max())
+        matches += int(stratum.matches.sum())
+        deviations = stratum.deviations(x)
+        squares = deviations**2
+        variance += float(squares.sum())
+        third += float(squares @ (deviations * np.sqrt(1 - stratum.probabilities)))
+        fourth += float(squares @ squares)
     if not sampled:
-        return 0.0
-    matches = sum(int(s.matches.sum()) for s, _ in sampled)
-    # Rounding in the mean of equal values must not pass for a very small variance.
-    if matches < 2 or all(len(x) > 1 and s.uniform and x.min() == x.max() for s, x in sampled):
-        return math.inf
-    parts = np.concatenate([s.variances(x) for s, x in sampled])
-    variance = float(parts.sum())
-    if not variance:
-        return math.inf
+        return np.zeros(2)
+    if matches < 2 or not varies or not fourth:
+        return np.full(2, math.inf)
     # Satterthwaite: a variance that rests on a few records is itself uncertain, and t widens to match.
-    freedom = min(matches - 1, round(1 / float(np.sum((parts / variance) ** 2)), 1))
-    return t_quantile(tail, freedom) * math.sqrt(variance)
+    t = t_quantile(tail, min(matches - 1, round(variance**2 / fourth, 1)))
+    # Cornish and Fisher's term for the skew of a studentised sum. It only ever lengthens the skewed side.
+    lean = third / variance**1.5 * (2 * normal_quantile(tail) ** 2 + 1) / 6
+    error = math.sqrt(variance)
+    return np.array([(t + max(0, side * lean) + max(0, side * allowance)) * error for side in (-1, 1)])
 
 
-def percentile(strata: Sequence[Stratum], share: float, tail: float) -> Interval:
+def percentile(strata: Iterable[Stratum], share: float, tail: float, keep: Keep = in_memory) -> Interval:
     """The smallest value with at least `share` of the population at or below it."""
-    values, weights = _matching(strata)
-    if not len(values):
-        return Interval(None)
-    order = np.argsort(values)
-    values, weights = values[order], weights[order]
-    through = np.cumsum(weights)
-    size = float(through[-1])
+    values = OrderedValues(((s.values[s.matches], 1 / s.probabilities[s.matches]) for s in strata), keep)
+    if not (size := values.weight):
+        return _UNKNOWN
     slack = size * 1e-10  # For rounding in the sums.
-    at = int(np.searchsorted(through, share * size - slack))
+    at = values.first(lambda through: through >= share * size - slack)
     if all(s.exact for s in strata):
-        return Interval(*[float(values[at])] * 3)
+        return Interval(at, at, at)
     # Where the share falls between two sampled values, always taking the lower would bias the estimate.
-    beyond = min(int(np.searchsorted(through, share * size + slack)), len(values) - 1)
-    estimate = float(values[at] / 2 + values[beyond] / 2)
+    beyond = values.first(lambda through: through >= share * size + slack)
+    estimate = at / 2 + beyond / 2
 
     # Woodruff: bound the share below each value, as a binomial at the size of an equally good uniform sample.
-    spread = weights * (weights - 1)
-    lower, upper = (spread[side].sum() / weights[side].sum() for side in (slice(at + 1), slice(at, None)))
-    design = float((1 - share) * lower + share * upper)
+    design = (1 - share) * values.coarseness(-math.inf, at) + share * values.coarseness(at, math.inf)
     if design <= 0:
-        return Interval(estimate)  # Only certain records match, which says nothing of those left out.
+        return Interval(
+            estimate, doubt=Doubt.FEW
+        )  # Only certain records match: nothing is known of the rest.
     n = size / design
     position = max(1, math.ceil(share * size - slack))
 
-    def is_too_high_for_low(i: int) -> bool:
-        below = n * float(through[i] - weights[i]) / size
-        return 1 - beta_cdf((position - 1) / size, below + 1, n - below) > tail
+    def is_past_low(through: float) -> bool:
+        below = n * through / size
+        return below >= n or 1 - beta_cdf((position - 1) / size, below + 1, n - below) > tail
 
-    def is_high(i: int) -> bool:
-        upto = n * float(through[i]) / size
+    def is_high(through: float) -> bool:
+        upto = n * through / size
         return beta_cdf(position / size, upto, n - upto + 1) <= tail
 
-    low = bisect_left(range(at + 1), True, key=is_too_high_for_low) - 1
-    high = bisect_left(range(len(values)), True, lo=beyond, key=is_high)
-    return Interval(
-        estimate,
-        float(values[low]) if low >= 0 else None,
-        float(values[high]) if high < len(values) else None,
-    )
+    low = None if is_past_low(0) else min(at, values.first(is_past_low))
+    high = max(beyond, values.first(is_high)) if is_high(size) else None
+    doubt = doubts.of_weights(strata) or (Doubt.FEW if low is None or high is None else None)
+    return Interval(estimate, low, high, doubt)
 
 
-def _matching(strata: Sequence[Stratum]) -> tuple[Floats, Floats]:
-    """The values of the matching records, and how many records each stands for."""
-    values = np.concatenate([np.empty(0), *(s.values[s.matches] for s in strata)])
-    return values, 1 / np.concatenate([np.empty(0), *(s.probabilities[s.matches] for s in strata)])
-
-
-def _scale(strata: Sequence[Stratum]) -> float:
+def _scale(strata: Iterable[Stratum]) -> float:
     """A power of two near the largest value. Dividing by it is exact, and keeps squares from overflowing."""
     largest = max((float(np.abs(s.values).max(initial=0)) for s in strata), default=0)
     return math.ldexp(1, math.frexp(largest)[1] - 1)
 
 
-def _around(estimate: float, margin: float, scale: float) -> Interval:
-    figures = (float(x) * scale for x in (estimate, estimate - margin, estimate + margin))
-    return Interval(*(figure if math.isfinite(figure) else None for figure in figures))
+def _around(estimate: float, margins: Floats, scale: float, doubt: Doubt | None) -> Interval:
+    figures = (float(x) * scale for x in (estimate, estimate - margins[0], estimate + margins[1]))
+    middle, low, high = (figure if math.isfinite(figure) else None for figure in figures)
+    return Interval(middle, low, high, doubt or (Doubt.FEW if low is None or high is None else None))

@@ -1,52 +1,129 @@
-"""`kreservoir show [KEY]`: print the latest snapshots."""
+"""`kreservoir show [KEY]`: print the latest snapshots. `estimate` chooses its own in the same way."""
 
 import logging
-from contextlib import closing
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
+from itertools import chain
 
+from kreservoir.core.errors import KreservoirError
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.config.settings import Settings
+from kreservoir.edges.kafka import groups
+from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.connection import connect
+from kreservoir.edges.kafka.output_topic import NoOutputTopic
+from kreservoir.edges.service import samplers
 from kreservoir.edges.store.selection import Selection, select
-from kreservoir.edges.subscriber.locator import locate
-from kreservoir.edges.subscriber.subscriber import keys_spelled, read_index, read_latest
+from kreservoir.edges.store.snapshot_index import SnapshotIndex
+from kreservoir.edges.subscriber.locator import Found, find
+from kreservoir.edges.subscriber.saved import read_saved
+from kreservoir.edges.subscriber.subscriber import keys_spelled, read_index, read_key
 from kreservoir.edges.text.destination import export_format
+from kreservoir.edges.text.hints import nearest
 from kreservoir.edges.text.output import print_snapshots
+from kreservoir.edges.text.table import age_label, time_label
 
 log = logging.getLogger(__name__)
+
+_QUIET_MS = 600_000
+"""Where the groups may not be described, no snapshot for so long is worth a word."""
 
 
 def main(settings: Settings) -> int:
     format = export_format(settings.format, settings.output)
-    selection = Selection(
-        keys=keys_spelled(settings.key),
-        since=settings.since,
-        until=settings.until,
-        merge=settings.merge,
+    selection = replace(
+        selection_of(settings),
         sort=settings.sort,
         where=tuple(settings.where),
         limit=settings.limit,
         records=settings.records,
     )
-    names = locate(settings.connection, settings.name, settings.output_topic)
-    with closing(read_index(settings.connection, names, selection.keys)) as index:
-        if not index:
-            which = "yet" if settings.key is None else f"of the key {settings.key!r}"
-            log.warning("%s holds no snapshot %s", names.output, which)
+    with chosen_snapshots(settings, selection, watch=format == "table") as snapshots:
+        expand = settings.key is not None
         print_snapshots(
-            select(index, selection),
-            format,
-            records=settings.records,
-            expand=settings.key is not None,
-            ages=True,
-            file=settings.output,
+            snapshots, format, records=settings.records, expand=expand, ages=True, file=settings.output
         )
     return 0
 
 
-def chosen_snapshots(settings: Settings) -> list[Snapshot]:
-    """The latest snapshots, of one key if the settings name one. Finding none is worth a word."""
-    names = locate(settings.connection, settings.name, settings.output_topic)
-    snapshots = read_latest(settings.connection, names, keys_spelled(settings.key))
-    if not snapshots:
-        which = "yet" if settings.key is None else f"of the key {settings.key!r}"
-        log.warning("%s holds no snapshot %s", names.output, which)
-    return snapshots
+def selection_of(settings: Settings) -> Selection:
+    keys = keys_spelled(settings.key, settings.hash_secret)
+    return Selection(keys=keys, since=settings.since, until=settings.until, merge=settings.merge)
+
+
+@contextmanager
+def chosen_snapshots(
+    settings: Settings, selection: Selection, *, watch: bool
+) -> Iterator[Iterator[Snapshot]]:
+    """From the cluster, or `--from`. With `watch`, it ends by warning if the sampler has stopped."""
+    if settings.from_file:
+        found, origin = None, "standard input" if str(settings.from_file) == "-" else str(settings.from_file)
+        index = read_saved(settings.from_file, settings.name if "name" in settings.origins else None)
+    else:
+        found = find(settings.connection, settings.name, settings.output_topic)
+        origin, index = found.names.output, _read(settings, found, selection)
+    with closing(index):
+        if (selection.since, selection.until, selection.merge) != (None, None, False):
+            first = next(index.headings(), None)
+            if first and first.window is None:
+                log.warning("--since, --until and --merge are for windows, and this sample is of all time")
+        snapshots = select(index, selection, found.manifest.definition if found and found.manifest else None)
+        if leader := next(snapshots, None):
+            yield chain([leader], snapshots)
+        else:
+            log.warning("%s holds no snapshot %s", origin, _lacking(settings, selection, index))
+            yield snapshots
+        if watch and found and index.sampler and index.published_at:
+            _warn_if_stopped(settings, found, index.sampler, index.published_at)
+
+
+def _read(settings: Settings, found: Found, selection: Selection) -> SnapshotIndex:
+    try:
+        if selection.keys is not None and settings.name:
+            return read_key(settings.connection, found, selection.keys)
+        return read_index(settings.connection, found.names, selection.keys)
+    except NoOutputTopic:
+        if not settings.output_topic and not found.manifest:
+            cluster = KafkaCluster(connect(settings.connection))
+            known = []
+            with suppress(KreservoirError):
+                known = samplers.discover(cluster)
+            if settings.name not in known and nearest(settings.name, known):
+                raise samplers.unknown_sampler(settings.name, cluster) from None
+        raise
+
+
+def _lacking(settings: Settings, selection: Selection, index: SnapshotIndex) -> str:
+    """The end of a sentence that says why nothing was chosen."""
+    if not next(index.headings(selection.keys), None):
+        if settings.key is None:
+            return "yet"
+        hint = "" if settings.hash_secret else "; if its keys are hashed, set KRESERVOIR_HASH_SECRET"
+        return f"of the key {settings.key!r}{hint}"
+    if not next(index.headings(selection.keys, selection.since, selection.until), None):
+        windows = index.windows(selection.keys)
+        first, last = time_label(windows[0].start), time_label(windows[-1].end)
+        return f"in that time; its windows run from {first} to {last}"
+    return "with a sampled record that matches --where"
+
+
+def _warn_if_stopped(settings: Settings, found: Found, sampler: str, published_at: int) -> None:
+    """A quiet key's snapshot is old though the sampler is well, so its group is the better witness."""
+    age = int(time.time() * 1000) - published_at
+    try:
+        if not groups.replicas(
+            replace(found.names, sampler=sampler), KafkaCluster(connect(settings.connection))
+        ):
+            log.warning(
+                "the sampler %r has stopped: no replica is running. The newest snapshot here is %s old",
+                sampler,
+                age_label(age),
+            )
+    except KreservoirError as refusal:
+        log.debug("%s", refusal)
+        if age > _QUIET_MS:
+            log.warning(
+                "the sampler %r may have stopped: the newest snapshot here is %s old", sampler, age_label(age)
+            )

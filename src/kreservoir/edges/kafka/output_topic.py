@@ -2,18 +2,21 @@
 
 import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Protocol, cast
 
-from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException
+import msgspec
+from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, murmur2
 
 from kreservoir.core.errors import Failure, TryAgain
-from kreservoir.core.log import Partition, Record
+from kreservoir.core.formats.message import spell
+from kreservoir.core.log import Key, Partition, Record
 from kreservoir.core.sampler.names import Names
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.errors import translate
 from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.text.hints import did_you_mean
 
 log = logging.getLogger(__name__)
@@ -24,14 +27,28 @@ REFRESH_SECONDS = 10
 """How often to look for added partitions."""
 
 
+class NoOutputTopic(Failure):
+    pass
+
+
+def partition_of(sampler: str, key: Key, partitions: int) -> int:
+    """Where a key's snapshots go while the topic has so many partitions."""
+    text, encoding = spell(key)
+    route = {"sampler": sampler, "key": text} | ({"key_encoding": encoding} if encoding else {})
+    return int(murmur2(msgspec.json.encode(route), partitions))
+
+
 class Published(Record, Protocol):
     def partition(self) -> int: ...
 
 
 class OutputTopic:
-    """Every partition of it, from the beginning."""
+    """Every partition of it, or those that `choose` picks given their number, from the beginning."""
 
-    def __init__(self, connection: Connection, names: Names) -> None:
+    def __init__(
+        self, connection: Connection, names: Names, choose: Callable[[int], Iterable[int]] = range
+    ) -> None:
+        self._choose = choose
         self._name = names.output
         self._admin = connect(connection)
         self._reader = KafkaReader(connection, f"{names.sampler or names.output}.subscriber")
@@ -90,6 +107,11 @@ class OutputTopic:
         self._reached.update(batch.reached())
         return cast(Sequence[Published], batch.records)
 
+    def widen(self, choose: Callable[[int], Iterable[int]]) -> None:
+        """Read these partitions too. The next `backlog` ends when they have been read."""
+        self._choose, self._refresh_at = choose, 0.0
+        self._start(patiently(self._partitions) - self._started)
+
     def close(self) -> None:
         self._reader.close()
 
@@ -104,13 +126,13 @@ class OutputTopic:
             self._admin.poll(0)
             topic = self._admin.list_topics(self._name, timeout=5).topics[self._name]
             if topic.error is None:
-                return {Partition(self._name, number) for number in topic.partitions}
+                return {Partition(self._name, number) for number in self._choose(len(topic.partitions))}
             if topic.error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
                 raise translate(topic.error, doing, self._name)
             hint = did_you_mean(self._name, list(self._admin.list_topics(timeout=5).topics))
         except KafkaException as exception:
             raise translate(exception.args[0], doing, self._name) from None
-        raise Failure(
+        raise NoOutputTopic(
             f"the output topic {self._name!r} does not exist{hint or '.'} `kreservoir run` creates it; "
             "give the same --name as there, and the same --output-topic if it has one."
         )

@@ -1,6 +1,6 @@
 """Which snapshots to show, and in what shape: the one meaning of KEY, `--where`, `--since` and their kin."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain, groupby, islice
@@ -15,7 +15,7 @@ from kreservoir.core.log import Key
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.snapshot.merging import merge, tiling
 from kreservoir.core.snapshot.snapshot import Snapshot
-from kreservoir.edges.store.snapshot_index import Order, SnapshotIndex
+from kreservoir.edges.store.snapshot_index import Heading, Order, SnapshotIndex
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -42,15 +42,31 @@ class Selection:
 
 
 def select(
-    index: SnapshotIndex, selection: Selection, definition: Definition | None = None
+    index: SnapshotIndex,
+    selection: Selection,
+    definition: Definition | None = None,
+    *,
+    after: tuple[Key, int] | None = None,
+    admit: Callable[[Heading], bool] = lambda _: True,
 ) -> Iterator[Snapshot]:
-    """One snapshot at a time. The `definition` serves to merge snapshots that do not carry their seed."""
+    """One snapshot at a time. The `definition` serves to merge snapshots that do not carry their seed.
+
+    `after` resumes a listing by key, as in `headings`. `admit` is asked before each snapshot is read.
+    """
+
+    def headings(sort: Order) -> Iterator[Heading]:
+        return filter(admit, index.headings(selection.keys, selection.since, selection.until, sort, after))
+
     if selection.merge and (windows := index.windows(selection.keys, selection.since, selection.until)):
-        chosen = _merged(index, selection, tiling(windows, selection.since, selection.until), definition)
+        tiles = tiling(windows, selection.since, selection.until)
+        chosen = _merged(index, headings("key"), tiles, definition)
         if selection.sort == "seen":
             chosen = _busiest_first(chosen)
     else:
-        chosen = index.snapshots(selection.keys, selection.since, selection.until, selection.sort)
+        found = (
+            index.get(key, window.start if window else None) for key, window, *_ in headings(selection.sort)
+        )
+        chosen = filter(None, found)
     if selection.where:
         chosen = _matching(chosen, list(map(Filter.parse, selection.where)))
     if selection.records and selection.limit is not None:
@@ -59,11 +75,10 @@ def select(
 
 
 def _merged(
-    index: SnapshotIndex, selection: Selection, tiles: list[Window], definition: Definition | None
+    index: SnapshotIndex, headings: Iterator[Heading], tiles: list[Window], definition: Definition | None
 ) -> Iterator[Snapshot]:
     """Every key gets the same span, so that they can be added: where it has no window, it had no record."""
     span, wanted = Window(tiles[0].start, tiles[-1].end), set(tiles)
-    headings = index.headings(selection.keys, selection.since, selection.until)
     for key, own in groupby((each for each in headings if each.window in wanted), lambda each: each.key):
         windows = filter(None, (index.get(key, each.window.start) for each in own if each.window))
         if first := next(windows, None):

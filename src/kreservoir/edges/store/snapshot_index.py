@@ -83,6 +83,8 @@ class Heading(NamedTuple):
     final: bool
     bytes: int
     """Of its JSON."""
+    sampled: int
+    published_at: int
 
 
 class SnapshotIndex:
@@ -197,18 +199,18 @@ class SnapshotIndex:
             self._run("CREATE INDEX IF NOT EXISTS latest_by_seen ON latest (0 - seen, key, start)")
             order, place = "0 - seen, key, start", [_EARLIEST, -1, 0]
         # SQLite seeks by a row value only in plain columns, so ties in `seen` get a query of their own.
-        query = f"SELECT key, start, stop, seen, final, bytes, {order} FROM latest WHERE {among} AND "
+        columns = "key, start, stop, seen, final, bytes, sampled, published_at"
+        query = f"SELECT {columns}, {order} FROM latest WHERE {among} AND "
         tied = "0 - seen = ? AND " if sort == "seen" else ""
         same = f"{query}{tied}(key, start) > (?, ?) ORDER BY key, start LIMIT ?"
         fewer = f"{query}0 - seen > ? ORDER BY {order} LIMIT ?"
         while rows := self._run(same, *values, *place, _ROWS_AT_ONCE) or (
             self._run(fewer, *values, place[0], _ROWS_AT_ONCE) if sort == "seen" else []
         ):
-            for key, start, stop, seen, final, length, *_ in rows:
-                yield Heading(
-                    _key(key), Window(start, stop) if start < stop else None, seen, bool(final), length
-                )
-            place = list(rows[-1][6:])
+            for key, start, stop, seen, final, *rest in rows:
+                window = Window(start, stop) if start < stop else None
+                yield Heading(_key(key), window, seen, bool(final), *rest[:3])
+            place = list(rows[-1][8:])
 
     def windows(
         self, keys: Collection[Key] | None = None, since: int | None = None, until: int | None = None

@@ -5,18 +5,19 @@ import math
 import time
 from base64 import b64decode
 from collections.abc import Collection, Generator, Iterable, Mapping
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.log import Key
+from kreservoir.core.privacy.keys import spellings
 from kreservoir.core.sampler.names import Names
 from kreservoir.core.snapshot.assembler import Assembler
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.kafka.connection import Connection
-from kreservoir.edges.kafka.output_topic import OutputTopic, Published
+from kreservoir.edges.kafka.output_topic import OutputTopic, Published, partition_of
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
-from kreservoir.edges.subscriber.locator import locate
+from kreservoir.edges.subscriber.locator import Found, locate
 from kreservoir.edges.text.hints import did_you_mean
 
 log = logging.getLogger(__name__)
@@ -76,6 +77,32 @@ def read_index(
         return _catch_up(topic, names, keys, on_disk=on_disk)
 
 
+def read_key(connection: Connection, found: Found, keys: Collection[Key]) -> SnapshotIndex:
+    """As `read_index` for one key, however it is spelled, but from only the partitions that can hold it.
+
+    That is its own, and those that it had when the topic had fewer, which matter only for windows or if its
+    own holds nothing. The manifest says how few there ever were. Without that, any may be one.
+    """
+    names, manifest = found
+    fewest = manifest.output_partitions if manifest and manifest.output_topic == names.output else None
+
+    def own(count: int) -> set[int]:
+        return {partition_of(names.sampler, key, count) for key in keys}
+
+    def ever(count: int) -> set[int]:
+        return own(count).union(*map(own, range(fewest or count, count)))
+
+    with closing(OutputTopic(connection, names, own)) as topic, ExitStack() as on_failure:
+        index = on_failure.enter_context(closing(SnapshotIndex(names.sampler, keys)))
+        feed(index, topic.backlog())
+        if not index or index.windows():
+            topic.widen(ever if fewest else range)
+            feed(index, topic.backlog())
+        report(index, names)
+        on_failure.pop_all()
+    return index
+
+
 def follow(
     connection: Connection,
     names: Names,
@@ -103,8 +130,8 @@ def follow(
                     waiting_since = time.monotonic()
 
 
-def keys_spelled(text: str | None) -> frozenset[Key] | None:
-    """The keys that a command's KEY can mean: the text itself, or what a table shows in those words."""
+def keys_spelled(text: str | None, hash_secret: str | None = None) -> frozenset[Key] | None:
+    """The keys that a command's KEY can mean: the text itself, what a table shows so, or their hashes."""
     if text is None:
         return None
     keys: set[Key] = {text.encode(errors="surrogateescape")}
@@ -113,7 +140,7 @@ def keys_spelled(text: str | None) -> frozenset[Key] | None:
     if text.startswith("base64:"):
         with suppress(ValueError):
             keys.add(b64decode(text.removeprefix("base64:"), validate=True))
-    return frozenset(keys)
+    return spellings(keys, hash_secret)
 
 
 def _as_bytes(keys: Keys | None) -> set[Key] | None:
@@ -130,17 +157,16 @@ def feed(index: SnapshotIndex, records: Iterable[Published]) -> None:
 def _catch_up(
     topic: OutputTopic, names: Names, keys: Collection[Key] | None, *, on_disk: bool
 ) -> SnapshotIndex:
-    index = SnapshotIndex(names.sampler or None, keys, on_disk=on_disk)
-    try:
+    with ExitStack() as on_failure:
+        index = on_failure.enter_context(closing(SnapshotIndex(names.sampler or None, keys, on_disk=on_disk)))
         feed(index, topic.backlog())
-        _report(index, names)
-    except BaseException:
-        index.close()
-        raise
+        report(index, names)
+        on_failure.pop_all()
     return index
 
 
-def _report(index: SnapshotIndex, names: Names) -> None:
+def report(index: SnapshotIndex, names: Names) -> None:
+    """Warn of what was passed over. Raises `BadSettings` if the topic is shared and no sampler was named."""
     met, foreign = index.assembler.samplers, index.assembler.foreign
     samplers = ", ".join(map(repr, sorted(met)[:10]))
     if not names.sampler and len(met) > 1:

@@ -1,0 +1,79 @@
+"""Estimates as a table, JSON Lines, CSV or Parquet."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import TextIO, cast
+
+import msgspec
+
+from kreservoir.core.estimate.answers import Answer
+from kreservoir.core.formats.message import spell
+from kreservoir.core.snapshot.rows import Cell
+from kreservoir.edges.text.output import write_csv, write_json
+from kreservoir.edges.text.table import Column, Table, key_label, window_label
+
+_COLUMNS = {
+    **dict.fromkeys(("key", "key_encoding"), str),
+    **dict.fromkeys(("window_start", "window_end"), int),
+    **dict.fromkeys(("estimate", "low", "high"), float),
+    **dict.fromkeys(("matches", "missing", "unreached", "seen", "withheld"), int),
+    "reliable": bool,
+    "advice": str,
+}
+_GROUP_COLUMNS = dict.fromkeys(("group", "group_encoding"), str)
+
+
+def write_estimates(
+    answers: Iterable[Answer], format: str, out: TextIO, *, stat: str, confidence: float, grouped: bool
+) -> None:
+    columns: dict[str, type] = {**_COLUMNS, **(_GROUP_COLUMNS if grouped else {})}
+    match format:
+        case "json":
+            for answer in answers:
+                write_json(msgspec.json.encode(answer.line()), out)
+        case "csv":
+            write_csv(chain([columns], (_cells(answer, columns) for answer in answers)), out)
+        case "parquet":
+            from kreservoir.edges.text.parquet import write_parquet
+
+            write_parquet(columns, (_cells(answer, columns) for answer in answers), out.buffer)
+        case _:
+            _write_table(iter(answers), out, stat, f"{confidence * 100:g}%")
+
+
+def _cells(answer: Answer, columns: Iterable[str]) -> list[Cell]:
+    line = answer.line()
+    if answer.window:
+        line |= {"window_start": answer.window.start, "window_end": answer.window.end}
+    return cast(list[Cell], list(map(line.get, columns)))
+
+
+def _write_table(answers: Iterator[Answer], out: TextIO, stat: str, level: str) -> None:
+    if (first := next(answers, None)) is None:
+        return
+    numbers = (stat, f"{level} low", f"{level} high", "matches", "missing", "seen")
+    columns = [
+        Column("key", elastic=True),
+        *([Column("window")] if first.window else []),
+        *([Column("group", elastic=True)] if first.grouped else []),
+        *(Column(title, numeric=True) for title in numbers),
+        Column(""),
+    ]
+    Table(columns, out).print(map(_row, chain([first], answers)))
+
+
+def _row(answer: Answer) -> list[str]:
+    it = answer.figures
+    return [
+        "all keys" if answer.total else key_label(*spell(answer.key)),
+        *([window_label(answer.window)] if answer.window else []),
+        *([key_label(*spell(answer.group))] if answer.grouped else []),
+        *map(_figure, (it.estimate, it.low, it.high, it.matches, it.missing, answer.seen)),
+        "" if it.reliable else "unreliable",
+    ]
+
+
+def _figure(number: float | None) -> str:
+    if number is None:
+        return "?"
+    return f"{number:,.0f}" if 1e5 <= abs(number) < 1e15 else f"{number:,.6g}"
