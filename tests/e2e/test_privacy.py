@@ -7,10 +7,15 @@ import re
 import subprocess
 from contextlib import suppress
 
+import pytest
+
 from tests.e2e.sampler import as_json
 from tests.support.kafka import unique
-from tests.support.process import COMMAND, environment
+from tests.support.masking import SECRET as HASH_SECRET
+from tests.support.masking import hashed
+from tests.support.process import COMMAND, environment, kreservoir
 from tests.support.record import Record
+from tests.support.waiting import PATIENCE_S
 
 SECRET = "4111-1111-1111-1111"
 HARMLESS = "a-harmless-marker"
@@ -134,3 +139,87 @@ def test_escape_codes_in_records_do_nothing_to_a_terminal(make_sampler):
         written = on_a_terminal(*command)
         assert "]0;title" in written
         assert not re.search(r"[\x00-\x09\x0b\x0c\x0e-\x1f\x7f-\x9f\u202e]", written), written
+
+
+EMAIL = "ann@example.com"
+WITH_SECRET = {"KRESERVOIR_HASH_SECRET": HASH_SECRET}
+
+
+def everything(kafka, sampler):
+    return b"\n".join(contents(kafka, f"{sampler.name}.{it}") for it in ("samples", "state", "positions"))
+
+
+def test_no_wrapping_or_copy_gets_a_field_past_its_mask(make_sampler, kafka):
+    row = {"email": EMAIL, "note": HARMLESS}
+    values = [
+        {"Email": EMAIL},
+        [row],
+        json.dumps(row),
+        {"schema": {"type": "struct"}, "payload": row},
+        {"users": [row]},
+        {"before": row, "after": row | {"email": "new"}, "op": "u"},
+    ]
+    records = [Record(None, json.dumps(value).encode()) for value in values]
+    records.append(Record(EMAIL.encode(), as_json(**row), (("Authorization", b"Bearer " + SECRET.encode()),)))
+    masks = ["value:email", "value:users.email", "value:after.email", "header:authorization"]
+    sampler = make_sampler(*(f"--redact={source}" for source in masks), key_by=())
+    sampler.feed(records)
+    log = sampler.run_to_end().stderr
+
+    (snapshot,) = kafka.snapshots(sampler.output)[-1:]
+    assert len(snapshot["records"]) == len(records)
+    written = everything(kafka, sampler) + log.encode()
+    assert [holds(written, text) for text in (HARMLESS, EMAIL, SECRET)] == [True, False, False]
+    assert "value:..email" in log
+
+
+def test_a_mistyped_path_is_refused_before_anything_is_created(make_sampler, kafka):
+    sampler = make_sampler()
+    sampler.feed([Record(EMAIL.encode(), as_json(email=EMAIL))])
+    assert "Use --redact value:email," in sampler.run_to_end("--redact=value:emial", status=2).stderr
+    check = ["check", *sampler.flags]
+    assert "Use --redact value:email," in kreservoir(*check, "--redact=value:emial", status=2).stderr
+
+    report = kreservoir(*check, "--redact=value:email").stdout
+    assert '"value":{"email": "[redacted]"}' in report
+    assert ("it is new" in report, "--hash key" in report, EMAIL in report) == (True, True, False)
+
+
+def test_a_path_is_tried_on_the_first_records_even_if_they_come_later(make_sampler, kafka):
+    sampler = make_sampler()
+    replica = sampler.start("--redact=value:emial").wait_until_ready()
+    sampler.feed([Record(b"k", as_json(email=EMAIL))])
+    assert replica.process.wait(PATIENCE_S) == 2
+    assert "Use --redact value:email," in replica.log
+    assert not holds(everything(kafka, sampler) + contents(kafka, f"{sampler.name}.shuffle"), EMAIL)
+
+
+def test_a_running_sampler_warns_of_a_renamed_field_and_counts_it(make_sampler):
+    sampler = make_sampler("--redact=value:email")
+    sampler.feed([Record(b"k", as_json(email=EMAIL))])
+    sampler.run_to_end()
+    replica = sampler.start().wait_until_ready()
+    sampler.feed([Record(b"k", as_json(e_mail="x"))] * 3)
+    sampler.wait_for_metric("mask_misses_total", 3, mask="--redact value:email")
+    assert "they have value:e_mail" in replica.log
+
+
+def test_a_hashed_key_is_found_by_the_plain_one_and_only_with_its_secret(make_sampler, kafka):
+    sampler = make_sampler("--hash=key", "--hash=value:email")
+    sampler.feed([Record(EMAIL.encode(), as_json(email=EMAIL)), Record(b"other", b"{}")])
+    assert "set KRESERVOIR_HASH_SECRET" in sampler.run_to_end(status=2).stderr
+    sampler.run_to_end(env=WITH_SECRET)
+    changed = sampler.run_to_end(env={"KRESERVOIR_HASH_SECRET": "another"}, status=2)
+    assert "KRESERVOIR_HASH_SECRET has changed" in changed.stderr
+
+    snapshot = json.loads(sampler.command("show", EMAIL, "--format=json", env=WITH_SECRET).stdout)
+    assert snapshot["key"] == snapshot["records"][0]["value"]["email"] == hashed(EMAIL)
+    assert not any(holds(everything(kafka, sampler), text) for text in (EMAIL, HASH_SECRET))
+
+
+@pytest.mark.parametrize("command", ["demo", "sample"])
+def test_a_mistyped_path_prints_no_sample_of_a_file(command, tmp_path):
+    file = tmp_path / "users.jsonl"
+    file.write_bytes(as_json(email=EMAIL) + b"\n")
+    refused = kreservoir(command, file, "--redact=value:emial", "--format=json", status=2)
+    assert (refused.stdout, "Use --redact value:email," in refused.stderr) == ("", True)

@@ -121,7 +121,7 @@ class Masks:
         return payload if masked == text else payload.replace(text.encode(), masked.encode(), 1)
 
     def _field(self, text: str, redact: Paths, hashed: Paths, hidden: Hidden, depth: int) -> str:
-        if not (redact or hashed or self._patterns):
+        if not (redact or hashed or self._patterns.may_match_in(text)):
             return text
         if () in redact or depth > walk.MAX_DEPTH:
             hidden.update(dict.fromkeys(walk.scalars(text), REDACTED))
@@ -134,7 +134,7 @@ class Masks:
         if text[0] not in "{[":
             return _REDACTED if self._patterns.is_card(text.encode()) else text
 
-        container, edits = walk.Container(text), []
+        container, edits = walk.opened(text), []
         for child in container.children:
             if isinstance(child.name, str) and (name := self._searched(child.name)) != child.name:
                 edits.append((child.opening, child.start, f"{_quote(name)}:"))
@@ -194,7 +194,7 @@ def _kept(text: str, paths: Paths, depth: int) -> str | None:
         return kept and _quote(kept)
     if text[0] not in "{[":
         return None
-    container, pieces, found = walk.Container(text), [], False
+    container, pieces, found = walk.opened(text), [], False
     for child in container.children:
         below = container.below(paths, child, both_images=False)
         kept = _kept(text[child.start : child.stop], below, depth + 1)

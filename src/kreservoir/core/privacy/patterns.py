@@ -55,9 +55,18 @@ class Patterns:
     def __init__(self, patterns: Iterable[str], hasher: Hasher | None = None) -> None:
         self._expressions = {pattern: compiled(pattern) for pattern in patterns}
         self._hasher = hasher
+        # The named ones have no anchors, so a match in a string is a match in the JSON around it.
+        all_named = self._expressions and self._expressions.keys() <= NAMED.keys()
+        self._any = compiled("|".join(NAMED[it] for it in self._expressions)) if all_named else None
 
     def __bool__(self) -> bool:
         return bool(self._expressions)
+
+    def may_match_in(self, json: str) -> bool:
+        """False spares a search of each of its strings."""
+        if self._any is None:
+            return bool(self)
+        return "\\" in json or self._any.search(json.encode()) is not None
 
     def is_card(self, number: bytes) -> bool:
         """Numbers are not text, but a card's is sometimes sent as one."""

@@ -91,7 +91,7 @@ def reaches(payload: bytes, path: Path) -> bool:
             field[child.start : child.stop]
             for field in fields
             if field[0] in "{["
-            for child in walk.Container(field).children
+            for child in walk.opened(field).children
             if child.name == step or (step == -1 and isinstance(child.name, int))
         ]
     return bool(fields)

@@ -168,7 +168,7 @@ class Trial:
         if text[0] == '"' and (nested := walk.inner(walk.string(text))):
             yield from self._paths(at, nested, depth + 1)
         elif text[0] in "{[":
-            container = walk.Container(text)
+            container = walk.opened(text)
             for name, _, start, stop in container.children[: _MAX_FIELDS if text[0] == "{" else 10]:
                 if isinstance(name, int):
                     if self._is_bare(below := replace(at, path=(*at.path, EVERY))):

@@ -7,6 +7,7 @@ The walk sees through the wrappers that hide a field from its path: JSON held in
 import json
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from kreservoir.core.fields import document
@@ -64,6 +65,10 @@ class Container:
         return below
 
 
+opened = lru_cache(maxsize=8)(Container)
+"""The masks, the orders and the trial walk one record after each other."""
+
+
 def text_of(payload: bytes) -> str | None:
     """A payload to walk. None unless it is strict JSON."""
     return payload.decode().strip() if document.is_json(payload) else None
@@ -110,7 +115,7 @@ def find(text: str, paths: Paths, depth: int = 0) -> Iterator[str | None]:
     if depth > MAX_DEPTH:
         yield None
     elif text[0] in "{[":
-        container = Container(text)
+        container = opened(text)
         for child in container.children:
             yield from find(text[child.start : child.stop], container.below(paths, child), depth + 1)
     elif text[0] == '"' and looks_like_json(held := string(text)):
@@ -123,7 +128,7 @@ def find(text: str, paths: Paths, depth: int = 0) -> Iterator[str | None]:
 def scalars(text: str) -> Iterator[bytes]:
     """Every string and number in a field."""
     if text[0] in "{[":
-        for child in Container(text).children:
+        for child in opened(text).children:
             yield from scalars(text[child.start : child.stop])
     elif text not in ("true", "false") and (found := scalar(text)):
         yield found

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
 
+from kreservoir.core.columns import gather
 from kreservoir.core.fields.consumed import Decoder, decoded, headers_of, readable_key
 from kreservoir.core.formats import record
 from kreservoir.core.formats.record import Content
@@ -121,7 +121,7 @@ class _Remembered(dict[Key, _T]):
         if self._bytes > _REMEMBERED_BYTES:
             self.clear()
             self._bytes = 0
-        return itemgetter(*keys)(self) if len(keys) > 1 else [self[key] for key in keys]
+        return gather(self, keys)
 
     def __missing__(self, key: Key) -> _T:
         result = self[key] = self._function(key)
