@@ -51,7 +51,7 @@ def planted():
         "header": Record(None, None, (("card", SECRET.encode()), ("card", b"\xff" + SECRET.encode()))),
         "cut": Record(None, as_json(card=SECRET, padding="x" * 2000)),
         "broken": Record(None, f"{{{card}".encode()),
-        "binary": Record(None, f'{{{card},"name":"é"}}'.encode("latin-1")),
+        "latin-1": Record(None, f'{{{card},"name":"é"}}'.encode("latin-1")),
         "deep": Record(None, f'{{{card},"a":{"[" * 100}{"]" * 100}}}'.encode()),
         "broken key": Record(f"{{{card}".encode(), b"{}"),
     }
@@ -102,7 +102,7 @@ def test_a_redacted_field_reaches_no_topic_store_or_log(make_sampler, kafka, tmp
 
     sampled = {it["key"]: it["records"][0] for it in kafka.snapshots(sampler.output) if it["final"]}
     withheld = {case for case, record in sampled.items() if record.get("withheld")}
-    assert withheld == {"broken", "binary", "deep", "broken key"}
+    assert withheld == {"broken", "deep", "broken key"}
     assert {sampled[case]["value"] for case in withheld} == {None}
     written = {dict(it.headers)["case"].decode(): it for it in kafka.read(records_topic)}
     assert written.keys() == sampled.keys() - withheld - {"cut"}
@@ -162,7 +162,7 @@ def test_no_wrapping_or_copy_gets_a_field_past_its_mask(make_sampler, kafka):
     records = [Record(None, json.dumps(value).encode()) for value in values]
     records.append(Record(EMAIL.encode(), as_json(**row), (("Authorization", b"Bearer " + SECRET.encode()),)))
     masks = ["value:email", "value:users.email", "value:after.email", "header:authorization"]
-    sampler = make_sampler(*(f"--redact={source}" for source in masks), key_by=())
+    sampler = make_sampler(*(f"--redact={source}" for source in masks), key_by=(), size=10)
     sampler.feed(records)
     log = sampler.run_to_end().stderr
 
@@ -181,7 +181,8 @@ def test_a_mistyped_path_is_refused_before_anything_is_created(make_sampler, kaf
     assert "Use --redact value:email," in kreservoir(*check, "--redact=value:emial", status=2).stderr
 
     report = kreservoir(*check, "--redact=value:email").stdout
-    assert '"value":{"email": "[redacted]"}' in report
+    findings = {it["subject"]: it["detail"] for it in map(json.loads, report.splitlines())}
+    assert json.loads(findings["masked record"])["value"] == {"email": "[redacted]"}
     assert ("it is new" in report, "--hash key" in report, EMAIL in report) == (True, True, False)
 
 

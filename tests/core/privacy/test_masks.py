@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kreservoir.core.fields.payload import document_of
 from kreservoir.core.fields.source import EVERY
 from kreservoir.core.formats.record import Content
 from kreservoir.core.privacy.masks import Masks
@@ -54,7 +55,10 @@ def test_keys_and_every_occurrence_of_a_header_are_redacted():
     assert apply("key:a", b'{"a":1}') == (b'{"a":"[redacted]"}', None, None, False)
 
 
-@pytest.mark.parametrize("payload", documents.NOT_JSON, ids=range(len(documents.NOT_JSON)))
+UNREADABLE = [payload for payload in documents.NOT_JSON if document_of(payload) is None]
+
+
+@pytest.mark.parametrize("payload", UNREADABLE, ids=range(len(UNREADABLE)))
 def test_it_fails_closed(payload):
     assert apply("value:a", b"k", payload) == (b"k", None, None, True)
     assert apply("key:a", payload, b"v") == (None, None, None, True)
@@ -204,3 +208,26 @@ def test_a_value_that_only_looks_like_a_hash_is_hashed():
 def test_a_payload_that_cannot_be_parsed_is_withheld_if_a_part_of_it_is_named(flag):
     masked = shown(masking(**{flag: ("value:id",)}), b'{"id": "a@example.com", ')
     assert (masked["value"], masked["withheld"]) == (None, True)
+
+
+@pytest.mark.parametrize(
+    "payload",
+    [
+        b'\xef\xbb\xbf{"email":"a@example.com"}',
+        b'{"n":NaN,"email":"a@example.com"}\0',
+        '{"name":"é","email":"a@example.com"}'.encode("latin-1"),
+        '{"email":"a@example.com"}'.encode("utf-16"),
+        b"level=info email=a@example.com",
+        b"email=a@example.com email=b@example.com",
+    ],
+)
+@pytest.mark.parametrize("masks", [{"redact": ("value:email",)}, {"redact_pattern": ("email",)}])
+def test_what_is_nearly_json_is_masked_and_not_kept_as_it_came(payload, masks):
+    reader = masking(window_ms=1000, **masks)
+    (body,), originals = reader.encode([message(payload)])
+    assert (b"[redacted]" in body, b"example" in body, originals) == (True, False, None)
+    assert shown(masking("value:email=a@example.com"), payload).get("withheld")
+
+
+def test_logfmt_that_may_hide_a_field_is_withheld():
+    assert shown(masking(redact=("value:email",)), b"a=1 email=Ann a@example.com")["withheld"]

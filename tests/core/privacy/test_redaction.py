@@ -35,6 +35,8 @@ def test_their_harmless_neighbours_are_allowed():
     [
         ({"keep": ("value:a",), "redact": ("value:A",)}, "Leave out the --keep"),
         ({"keep": ("value:a.b",), "redact": ("value:a",)}, "Leave out the --keep"),
+        ({"keep": ("value:a",), "value_format": "text"}, "use --redact-pattern"),
+        ({"redact": ("value:a",), "key_by": ("match:id=(.+)",)}, "another source for --key-by"),
         ({"redact_pattern": ("(",)}, "RE2"),
         ({"hash": ("value:a",)}, "set KRESERVOIR_HASH_SECRET"),
         ({"redact": ("value:..id",), "key_by": ("value:user.id",)}, "Use --hash value:user.id"),

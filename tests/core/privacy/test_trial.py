@@ -97,3 +97,9 @@ def test_only_the_first_records_are_tried():
     for _ in range(3):
         reader.columns(batch(*[ROW] * 600))
     assert reader.trial.seen == RECORDS
+
+
+def test_a_key_that_is_cut_out_of_masked_text_is_pointed_out():
+    line, masks = b"ERROR for a@example.com", {"redact_pattern": ("email",)}
+    assert "another --key-by" in tried(line, key_by=(r"match:for (\w+@\w+)",), **masks)[0]
+    assert tried(line, key_by=(r"match:^(\w+)",), **masks) == []

@@ -60,19 +60,32 @@ def plain_bodies(records: Sequence[Record], max_record_bytes: int) -> list[bytes
     ]
 
 
-def encode(content: Content, max_record_bytes: int, *, withheld: bool = False) -> bytes | None:
-    """The body of a whole record, or None if it is too large for one."""
+def encode(
+    content: Content, max_record_bytes: int, *, withheld: bool = False, encoding: str | None = None
+) -> bytes | None:
+    """The body of a whole record, or None if it is too large for one.
+
+    With the `encoding` "text", the value is never shown as JSON; with "base64", not as text either.
+    """
     if content.size > max_record_bytes:
         return None
-    is_json = content.value is not None and document.is_json(content.value)
+    if encoding is None and content.value is not None and document.is_json(content.value):
+        encoding = "json"
     for escapes in (True, False):
-        body = _body(content, is_json=is_json, escapes=escapes) + b',"withheld":true' * withheld
+        body = _body(content, encoding, escapes=escapes) + b',"withheld":true' * withheld
         if len(body) <= body_limit(max_record_bytes):
             return body
     return None
 
 
-def encode_cut(content: Content, max_record_bytes: int, value_bytes: int, *, withheld: bool = False) -> bytes:
+def encode_cut(
+    content: Content,
+    max_record_bytes: int,
+    value_bytes: int,
+    *,
+    withheld: bool = False,
+    encoding: str | None = None,
+) -> bytes:
     """The body of a record's beginning. The key and the headers may each claim a quarter of the room."""
     key, value, headers, timestamp = content
     quarter, value_size = max_record_bytes // 4, len(value or b"")
@@ -90,9 +103,9 @@ def encode_cut(content: Content, max_record_bytes: int, value_bytes: int, *, wit
 
     cut = Content(key, _prefix(value, room), kept, timestamp)
     marks = b',"truncated":true,"value_bytes":%d' % value_bytes + b',"withheld":true' * withheld
-    body = _body(cut, is_json=False, escapes=True) + marks
+    body = _body(cut, encoding, escapes=True) + marks
     if len(body) > body_limit(max_record_bytes):
-        body = _body(cut, is_json=False, escapes=False) + marks
+        body = _body(cut, encoding, escapes=False) + marks
     return body
 
 
@@ -146,12 +159,7 @@ def restore(body: bytes, original: bytes | None) -> Content | None:
 
 def erased(timestamp: int) -> bytes:
     """The body of a record that only holds its place."""
-    return _body(Content(None, None, None, timestamp), is_json=False, escapes=True) + b',"withheld":true'
-
-
-def on_one_line(value: bytes) -> bytes:
-    """JSON as a body holds it. In JSON a raw line end can only be whitespace."""
-    return value.translate(None, b"\r\n").strip()
+    return _body(Content(None, None, None, timestamp), None, escapes=True) + b',"withheld":true'
 
 
 def _bytes(text: str | None, encoding: str | None = None) -> bytes | None:
@@ -160,13 +168,16 @@ def _bytes(text: str | None, encoding: str | None = None) -> bytes | None:
     return b64decode(text) if encoding == "base64" else text.encode()
 
 
-def _body(content: Content, *, is_json: bool, escapes: bool) -> bytes:
+def _body(content: Content, wanted: str | None, *, escapes: bool) -> bytes:
     body = b'"timestamp":%d,"key":%b' % (content.timestamp, _key(content.key, escapes=escapes))
     body += b',"headers":' + _headers(content.headers or [], escapes=escapes)
     if content.value is None:
         return body + b',"value":null'
-    if is_json:
-        value, encoding = on_one_line(content.value), b"json"
+    if wanted == "json":
+        # In JSON a raw line end can only be whitespace.
+        value, encoding = content.value.translate(None, b"\r\n").strip(), b"json"
+    elif wanted == "base64":
+        value, encoding = b'"%b"' % b64encode(content.value), b"base64"
     else:
         value, encoding = _string(content.value, escapes=escapes)
     return b'%b,"value":%b,"value_encoding":"%b"' % (body, value, encoding)

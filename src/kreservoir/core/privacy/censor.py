@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 
 from kreservoir.core.fields.batch import MAX_KEY_BYTES, shortened
+from kreservoir.core.fields.parts import Parts
 from kreservoir.core.formats import candidate as candidates
 from kreservoir.core.formats import record
 from kreservoir.core.formats.candidate import Packed
@@ -34,11 +35,14 @@ class Censor:
         if definition.hash:
             require_secret(secret, definition.hash_fingerprint, "this sampler's --hash")
         self._definition = definition
+        self._encoding = Parts(definition).value_encoding
         self._limit = max_record_bytes
         self._hasher = Hasher(secret) if secret else None
         self._hashed_sources = reservoir_keys.hashed_sources(definition)
         self._orders = Orders(orders, salt, secret)
         self.masks = Masks(definition, self._hasher)
+        # Avro or Protobuf can hold more than its decoded fields show, so masks cannot vouch for it.
+        self._keeps_originals = not (definition.schema_registry and self.masks.change_payloads)
         self.hashes_keys = any(self._hashed_sources)
         self.forgets_keys = self._orders.on_keys
         self.changes_records = self.masks.active or self._orders.on_records
@@ -59,23 +63,16 @@ class Censor:
         # Stored records may hold the value's hash in its place, now or after a later change.
         return self._orders.make(selector, [value, self._hasher(value)] if self._hasher else [value])
 
-    def is_blind_to(self, order: Order) -> bool:
-        """Whether masks have taken the order's field out of stored records, where it then finds nothing."""
-        if order.source is None:
-            return False
-        place, definition = Selector.parse(order.source), self._definition
-        keep = [*definition.keep, *{"key"}.intersection(definition.key_by)]
-        return any(Selector.parse(text).covers(place) for text in definition.redact) or bool(
-            definition.keep and not any(Selector.parse(text).covers(place) for text in keep)
-        )
-
     def cannot_find(self, text: str) -> bool:
         """Whether masks have taken what `SOURCE=VALUE` names out of the stored records."""
-        place, value = parse(text)
-        is_hashed = any(Selector.parse(it).covers(place) for it in self._definition.hash)
-        return self.is_blind_to(self.record_order(text)) or (
-            not is_hashed and self.masks.text(value) != value
-        )
+        (place, value), definition = parse(text), self._definition
+
+        def named_by(texts: Sequence[str]) -> bool:
+            return any(Selector.parse(each).covers(place) for each in texts)
+
+        is_kept = not definition.keep or named_by([*definition.keep, *{"key"} & {*definition.key_by}])
+        is_legible = named_by(definition.hash) or self.masks.text(value) == value
+        return named_by(definition.redact) or not (is_kept and is_legible)
 
     def forgets(self, key: Key) -> bool:
         """`key` is a reservoir's, as it is stored."""
@@ -112,14 +109,25 @@ class Censor:
     def _encode(self, raw: Content, decoded: Content, *, withheld: bool) -> Encoded:
         shown, unreadable, _ = self.masks.apply(decoded) if self.masks.active else (decoded, False, None)
         withheld |= unreadable
-        # What `--records-topic` would write. A decoded payload goes there as it came, unless it has a secret.
-        as_it_came = not self.masks.change_payloads and shown.key == decoded.key
-        exact = raw._replace(headers=shown.headers) if as_it_came else shown
+        # What `--records-topic` would write: each payload as it came, unless a mask has changed it.
+        exact = shown
+        if self._keeps_originals:
+            key = raw.key if shown.key == decoded.key else shown.key
+            exact = shown._replace(key=key, value=raw.value if shown.value == decoded.value else shown.value)
 
-        body = record.encode(shown, self._limit, withheld=withheld) if exact.size <= self._limit else None
+        limit, encoding = self._limit, self._encoding
+        body = (
+            record.encode(shown, limit, withheld=withheld, encoding=encoding) if exact.size <= limit else None
+        )
         if body is None:
-            return record.encode_cut(shown, self._limit, len(raw.value or b""), withheld=withheld), None
-        return body, record.original(exact, body) if self._definition.window_ms and not withheld else None
+            return self._cut(shown, len(raw.value or b""), withheld=withheld), None
+        wants_original = self._definition.window_ms and self._keeps_originals and not withheld
+        return body, record.original(exact, body) if wants_original else None
+
+    def _cut(self, content: Content, value_bytes: int, *, withheld: bool) -> bytes:
+        return record.encode_cut(
+            content, self._limit, value_bytes, withheld=withheld, encoding=self._encoding
+        )
 
     def _revise(self, body: bytes, original: bytes | None) -> Encoded:
         shown = record.shown(body)
@@ -129,13 +137,10 @@ class Censor:
         if shown.value_bytes is not None:
             return self._settled((self._revise_cut(body, shown), None))
 
-        raw = (original and record.restore(body, original)) or content
-        if raw.key == content.key and record.on_one_line(raw.value or b"") == content.value:
-            content = raw
-        hides_nothing = raw == content or not self.masks.change_payloads
         masked = self.masks.apply(content)
-        if hides_nothing and masked.content == content and (shown.withheld or not masked.withheld):
-            return body, original
+        if masked.content == content and (shown.withheld or not masked.withheld):
+            return body, original if self._keeps_originals else None
+        raw = (original and record.restore(body, original)) or content
         return self._settled(self._encode(raw, content, withheld=shown.withheld))
 
     def _revise_cut(self, body: bytes, shown: record.Shown) -> bytes:
@@ -147,7 +152,7 @@ class Censor:
             return body
         withheld = withheld or shown.withheld or masked.value != whole.value
         masked = masked._replace(value=None if withheld else content.value)
-        return record.encode_cut(masked, self._limit, shown.value_bytes or 0, withheld=withheld)
+        return self._cut(masked, shown.value_bytes or 0, withheld=withheld)
 
     def _settled(self, encoded: Encoded) -> Encoded:
         """What the masks or the cut have left may fall under an order, and the next sweep would say so."""

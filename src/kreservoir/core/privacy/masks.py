@@ -7,6 +7,8 @@ import json
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from kreservoir.core.fields.parts import Parts
+from kreservoir.core.fields.payload import document_of
 from kreservoir.core.formats.record import Content
 from kreservoir.core.log import Headers
 from kreservoir.core.privacy import walk
@@ -17,7 +19,6 @@ from kreservoir.core.sampler.definition import Definition
 
 _REDACTED = f'"{REDACTED.decode()}"'
 _WHOLE: Paths = frozenset([()])
-_NOWHERE: Paths = frozenset()
 # A shorter value turns up in a key or a header by chance.
 _MIN_COPY_BYTES = 4
 _MIN_COPY_WITHIN_BYTES = 8
@@ -37,6 +38,7 @@ class Masked(NamedTuple):
 class _Part:
     """What the masks name in the key, in the value or among the headers."""
 
+    name: str
     redact: Paths
     hash: Paths
     keep: Paths
@@ -55,9 +57,12 @@ class Masks:
         if keep and "key" in definition.key_by:  # Every snapshot shows it anyway.
             keep.append(Selector("key"))
         self._key, self._value, self._header = (
-            _Part(paths_into(it, redact), paths_into(it, hashed), paths_into(it, keep) if keep else _WHOLE)
+            _Part(
+                it, paths_into(it, redact), paths_into(it, hashed), paths_into(it, keep) if keep else _WHOLE
+            )
             for it in ("key", "value", "header")
         )
+        self._parts = Parts(definition)
         self._hasher = hasher
         self._patterns = Patterns(definition.redact_pattern, hasher)
         self.active = bool(redact or hashed or keep or self._patterns)
@@ -83,6 +88,11 @@ class Masks:
             headers = headers and [(name, self.without_copies(data, hidden)) for name, data in headers]
         return Masked(Content(key, value, headers, timestamp), withheld, hidden)
 
+    def document(self, part: str, payload: bytes | None) -> str | None:
+        """The JSON in which a path finds the fields of a key or a value. None if some might be missed."""
+        found = payload and self._parts.document(part, payload)
+        return found.decode().strip() if found else None
+
     def text(self, data: bytes) -> bytes:
         """Without the matches of the patterns."""
         return self._patterns.mask(data)
@@ -92,7 +102,7 @@ class Masks:
         for name, data in headers:
             folded, named = fold(name), self._header
             if advance(named.keep, folded):
-                part = _Part(advance(named.redact, folded), advance(named.hash, folded), _WHOLE)
+                part = _Part("header", advance(named.redact, folded), advance(named.hash, folded), _WHOLE)
                 shown = REDACTED if data is None and part.redact else self._payload(data, part, hidden)
                 masked.append((self.text(name.encode()).decode(errors="replace"), shown))
         return masked
@@ -106,19 +116,22 @@ class Masks:
         names_fields = part.redact or part.hash or not keeps_all
         if not (names_fields or self._patterns):
             return payload
-        text = walk.text_of(payload)
         if not part.keep:
-            return b"{}" if text and text[0] == "{" else REDACTED
-        if text is None:
-            if names_fields:
+            return b"{}" if payload.lstrip().startswith(b"{") else REDACTED
+        if names_fields:
+            if (text := self.document(part.name, payload)) is None:
                 raise _UnreadableError
-            return self.text(payload)
-        if not names_fields and text[0] not in '{["':  # A key of digits is text as much as it is a number.
-            return self.text(payload)
+        else:
+            text = (document_of(payload, logfmt=False) or b"").decode().strip()
+            if not text.startswith(("{", "[", '"')):  # A key of digits is text as much as it is a number.
+                return self.text(payload)
         masked = self._field(text, part.redact, part.hash, hidden, 0)
         if not keeps_all:
             masked = _kept(masked, part.keep, 0) or {"{": "{}", "[": "[]"}.get(text[0], _REDACTED)
-        return payload if masked == text else payload.replace(text.encode(), masked.encode(), 1)
+        if payload.strip() != (plain := text.encode()):
+            # Logfmt may repeat a name, and its document has only the last. So only the document is shown.
+            return masked.encode()
+        return payload if masked == text else payload.replace(plain, masked.encode(), 1)
 
     def _field(self, text: str, redact: Paths, hashed: Paths, hidden: Hidden, depth: int) -> str:
         if not (redact or hashed or self._patterns.may_match_in(text)):

@@ -10,6 +10,7 @@ import msgspec
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields import document
 from kreservoir.core.fields.consumed import headers_of
+from kreservoir.core.fields.payload import document_of
 from kreservoir.core.fields.source import QUOTED, unquote
 from kreservoir.core.formats.record import Content
 from kreservoir.core.log import Key, Record
@@ -155,12 +156,14 @@ def _values(content: Content, selector: Selector) -> Iterator[bytes | None]:
 
 
 def _fields(payload: bytes, paths: Paths) -> Iterator[bytes | None]:
-    if (text := walk.text_of(payload)) is None:
+    if (found := document_of(payload, certain=True)) is None:
         is_binary = b"\0" in payload or not document.is_text(payload)
         if is_binary or walk.mentions(payload.decode(), paths, as_member=False):
             yield None
         return
-    for field in walk.find(text, paths):
+    if found != payload and walk.loses_names(payload, found, paths):
+        yield None
+    for field in walk.find(found.decode().strip(), paths):
         if field is None:
             yield None
         elif field[0] == "[":

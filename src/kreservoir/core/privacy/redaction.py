@@ -4,14 +4,15 @@ import logging
 from collections.abc import Iterator
 
 from kreservoir.core.errors import BadSettings
+from kreservoir.core.fields.parts import Parts
 from kreservoir.core.fields.source import Source
-from kreservoir.core.privacy import patterns, walk
+from kreservoir.core.privacy import patterns
 from kreservoir.core.privacy.hashing import require_secret
 from kreservoir.core.privacy.patterns import REDACTED
 from kreservoir.core.privacy.selector import Path, Selector, Wild
 from kreservoir.core.sampler.definition import Definition
 
-__all__ = ["REDACTED", "check", "reaches"]
+__all__ = ["REDACTED", "check"]
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,17 @@ def check(definition: Definition, *, records_topic: bool = False) -> None:
     for flag, selectors in (("--redact", redact), ("--hash", hashed)):
         for selector in selectors:
             _require_unrevealed(flag, selector, definition)
+    for selector in (*redact, *hashed, *keep):
+        format = definition.key_format if selector.part == "key" else definition.value_format
+        if (
+            selector.part != "header"
+            and selector.path
+            and Parts(definition).document(selector.part, b"{}") is None
+        ):
+            raise BadSettings(
+                f"{selector} names a field, and with --{selector.part}-format {format} a {selector.part} has "
+                f"none. Mask the {selector.part} as a whole, or use --redact-pattern."
+            )
     for kept in keep:
         if hidden := next((it for it in redact if it.covers(kept)), None):
             raise BadSettings(
@@ -59,7 +71,7 @@ def _require_unrevealed(flag: str, selector: Selector, definition: Definition) -
             continue
         problem = f"{flag} {selector} overlaps {other} {text}, and {reason}."
         remedy = f"Choose another source for {other}, or do not mask this one."
-        if other == "--key-by":
+        if other == "--key-by" and not text.startswith("match:"):
             remedy = f"Use --hash {text} instead, or choose another source for --key-by."
         if flag == "--redact" and _differs_to_the_letter(selector.path, place.path):
             log.warning("%s %s", problem, remedy)  # Samplers that were created with it must still start.
@@ -81,17 +93,3 @@ def _differs_to_the_letter(path: Path, other: Path) -> bool:
     return not any(isinstance(step, Wild) for step in path) and any(
         a != b and not (isinstance(a, int) and isinstance(b, int)) for a, b in zip(path, other, strict=False)
     )
-
-
-def reaches(payload: bytes, path: Path) -> bool:
-    """Whether the payload has anything at exactly this path, even a null."""
-    fields = [text] if (text := walk.text_of(payload)) else []
-    for step in path:
-        fields = [
-            field[child.start : child.stop]
-            for field in fields
-            if field[0] in "{["
-            for child in walk.opened(field).children
-            if child.name == step or (step == -1 and isinstance(child.name, int))
-        ]
-    return bool(fields)

@@ -58,7 +58,7 @@ class Trial:
     def observe(self, records: Iterator[Content]) -> None:
         """Takes from the input's next records, decoded, as many as it wants."""
         for content in records:
-            self._unmatched = [(flag, it) for flag, it in self._unmatched if not _has(content, it)]
+            self._unmatched = [(flag, it) for flag, it in self._unmatched if not self._has(content, it)]
             for field in self._fields_of(content):
                 if len(self._fields) < _MAX_FIELDS:
                     self._fields[field] = None
@@ -94,7 +94,7 @@ class Trial:
     def watch(self, content: Content) -> None:
         """For each record that enters a sample: a producer may rename a field at any time."""
         for flag, selector in self._required:
-            if content.value is None or _has(content, selector):
+            if content.value is None or self._has(content, selector):
                 continue
             self.misses[mask := f"{flag} {selector}"] += 1
             # Looking for its new name is slow, so that is done each time the count has doubled.
@@ -132,14 +132,25 @@ class Trial:
     def _try_key(self, content: Content, masked: Masked) -> None:
         for source in self._plain_keys:
             key = source.text_of(source.field("", content.key, content.headers, content.value))
-            if key and (
-                self._masks.without_copies(key, masked.hidden) != key or self._masks.text(key) != key
-            ):
+            if key and self._reveals(source, key, masked):
+                remedy = "" if source.pattern else f"with --hash {source}, or "
                 self._say(
                     source,
                     f"The reservoir's key, {source}, holds what is masked in the records, and every snapshot "
-                    f"shows it. Start a new sampler with --hash {source}, or with another --key-by.",
+                    f"shows it. Start a new sampler {remedy}with another --key-by.",
                 )
+
+    def _reveals(self, source: Source, key: bytes, masked: Masked) -> bool:
+        if source.pattern and key not in (masked.content.value or key):  # It may be a piece of a match.
+            return True
+        return self._masks.without_copies(key, masked.hidden) != key or self._masks.text(key) != key
+
+    def _has(self, content: Content, selector: Selector) -> bool:
+        """A field that is null counts: its path is spelled right."""
+        if selector.part == "header":
+            return any(selector.covers(Selector("header", (name,))) for name, _ in content.headers or ())
+        text = self._masks.document(selector.part, content.key if selector.part == "key" else content.value)
+        return text is not None and any(walk.find(text, frozenset([selector.folded])))
 
     def _similar(self, flag: str, selector: Selector, fields: Sequence[Selector]) -> Selector | None:
         """The field that was most likely meant, of those that no other mask deals with."""
@@ -158,7 +169,7 @@ class Trial:
             if self._is_name(name):
                 yield Selector("header", (name,))
         for top, payload in ((Selector("key"), content.key), (Selector("value"), content.value)):
-            if payload and (text := walk.text_of(payload)) and self._is_bare(top):
+            if (text := self._masks.document(top.part, payload)) and self._is_bare(top):
                 yield from (replace(top, path=path) for path in self._paths(top, text, 0))
 
     def _paths(self, at: Selector, text: str, depth: int) -> Iterator[Path]:
@@ -195,14 +206,6 @@ class Trial:
         if subject not in self._said:
             self._said.add(subject)
             self.warn(text)
-
-
-def _has(content: Content, selector: Selector) -> bool:
-    """A field that is null counts: its path is spelled right."""
-    if selector.part == "header":
-        return any(selector.covers(Selector("header", (name,))) for name, _ in content.headers or ())
-    text = walk.text_of((content.key if selector.part == "key" else content.value) or b"")
-    return text is not None and any(walk.find(text, frozenset([selector.folded])))
 
 
 def _last_name(selector: Selector) -> str:

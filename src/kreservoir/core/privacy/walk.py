@@ -96,8 +96,17 @@ def inner(held: str) -> str | None:
 def mentions(text: str, paths: Paths, *, as_member: bool = True) -> bool:
     """Whether text that cannot be parsed may have a field at one of the paths."""
     folded, after = fold(text), r"""[\\"']{0,16}\s{0,16}[:=]""" * as_member
-    last_names = ([step for step in path if isinstance(step, str)][-1:] for path in paths)
-    return any(re.search(re.escape(name) + after, folded) for names in last_names for name in names)
+    return any(re.search(re.escape(name) + after, folded) for name in _last_names(paths))
+
+
+def loses_names(payload: bytes, its_document: bytes, paths: Paths) -> bool:
+    """Logfmt may repeat a name, and its document has only the last."""
+    before, after = (fold(each.decode(errors="replace")) for each in (payload, its_document))
+    return any(before.count(name) > after.count(name) for name in _last_names(paths))
+
+
+def _last_names(paths: Paths) -> list[str]:
+    return [name for path in paths for name in [step for step in path if isinstance(step, str)][-1:]]
 
 
 def scalar(text: str) -> bytes | None:

@@ -7,7 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from kreservoir.core.columns import gather
-from kreservoir.core.fields.consumed import Decoder, decoded, headers_of, readable_key
+from kreservoir.core.fields.consumed import Decoder, headers_of
+from kreservoir.core.fields.parts import Parts
 from kreservoir.core.formats import record
 from kreservoir.core.formats.record import Content
 from kreservoir.core.log import Batch, Key, Record
@@ -36,21 +37,24 @@ class BatchReader:
     ) -> None:
         self._definition = definition
         self._max_record_bytes = max_record_bytes
-        self._decoder = decoder
+        self._parts = Parts(definition, decoder)
         self._secret = secret
         self.censor = censor = Censor(definition, secret, orders, salt, max_record_bytes)
         self.trial = Trial(definition, self.censor.masks)
-        self.column_reader = ColumnReader(definition, decoder, ())
+        self.column_reader = ColumnReader(definition, self._parts)
         self._stored_keys = _Remembered(censor.key)
         self._forgotten = _Remembered(lambda key: censor.forgets(censor.key(key)))
 
     def under(self, definition: Definition, orders: Sequence[Order], salt: str) -> "BatchReader":
         """A reader like this one, for other masks and orders."""
-        other = BatchReader(definition, self._max_record_bytes, self._decoder, self._secret, orders, salt)
+        other = BatchReader(
+            definition, self._max_record_bytes, self._parts.decoder, self._secret, orders, salt
+        )
         if definition == self._definition:  # What has been warned of is not warned of again.
             other.trial, other.column_reader = self.trial, self.column_reader
         else:
             other.trial.holds_nothing, other.trial.misses = self.trial.holds_nothing, self.trial.misses
+            other.column_reader.corrections = self.column_reader.corrections
         return other
 
     def try_masks(self, batch: Batch) -> None:
@@ -76,7 +80,7 @@ class BatchReader:
     def encode(self, records: Sequence[Record]) -> tuple[list[bytes], list[bytes | None] | None]:
         """Each record's `Candidate.body`, and its `Candidate.original` unless none of them needs one."""
         bodies: list[bytes | None] = [None] * len(records)
-        if self._decoder is None and not self.censor.masks.active:
+        if self._parts.plain and not self.censor.masks.active:
             bodies = record.plain_bodies(records, self._max_record_bytes)
             for row in self.censor.suspects(records):
                 bodies[row] = None
@@ -94,10 +98,7 @@ class BatchReader:
     def _contents(self, consumed: Record) -> tuple[Content, Content]:
         """A record as it came, and decoded. Masks and orders see the second, and nothing else is shown."""
         raw = Content(consumed.key(), consumed.value(), headers_of(consumed), consumed.timestamp()[1])
-        if self._decoder is None:
-            return raw, raw
-        value = decoded(consumed, "value", self._decoder)
-        return raw, raw._replace(key=readable_key(consumed, self._decoder), value=value or raw.value)
+        return raw, raw._replace(key=self._parts.key(consumed), value=self._parts.value(consumed))
 
     def _without_forgotten(self, columns: Columns) -> Columns:
         verdicts = bytes(self._forgotten.of(columns.keys))
