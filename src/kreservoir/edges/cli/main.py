@@ -34,8 +34,8 @@ Examples:
 `kreservoir COMMAND --help` lists a command's flags, and `kreservoir --version` gives the version."""
 
 NOTATION = """\
-A SOURCE is key, topic, header:NAME, value:PATH or key:PATH; a PATH is a.b[0]."x.y".
-A FILTER is SOURCE OP LITERAL, with = != < <= > >= or ~ for a regular expression.
+A SOURCE is key, topic, header:NAME, value:PATH, key:PATH or match:REGEX; a PATH is a.b[0]."x.y".
+A FILTER is SOURCE OP LITERAL, with = != < <= > >= in, not in, or ~ !~ for a regular expression.
 Durations are written 500ms, 10s, 5m, 1h or 7d, and sizes 256MiB or 1G.
 A TIME is ISO 8601 (in UTC unless it has an offset), an epoch time, or 1h for an hour ago.
 """

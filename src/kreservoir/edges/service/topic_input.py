@@ -9,8 +9,11 @@ from collections.abc import Iterator
 from contextlib import closing
 from threading import Event
 
+import numpy as np
+from numpy.typing import NDArray
+
 from kreservoir.core.errors import Failure
-from kreservoir.core.fields.batch import Fields
+from kreservoir.core.fields.times import from_timestamps
 from kreservoir.core.formats.flush import Gap
 from kreservoir.core.formats.state import AFTER_TIME, BEFORE_TIME
 from kreservoir.core.log import Batch, Partition
@@ -99,7 +102,7 @@ class TopicInput:
                 moved = [*reached, *batch.out_of_range]
                 reader.stop(done := [each for each in moved if self._reached[each] >= stops[each]])
                 unread.difference_update(done)
-                yield batch if within.is_all_time else within.of(batch, Fields(batch, (), None).times(None))
+                yield batch if within.is_all_time else within.of(batch, _timestamps(batch))
                 if reached:
                     moved_at = time.monotonic()
                 elif unread and time.monotonic() - moved_at > _STALL_S:
@@ -116,3 +119,7 @@ class TopicInput:
             self.gaps.append((*partition, reached, first))
             self._reached[partition] = first
         return self._reached[partition]
+
+
+def _timestamps(batch: Batch) -> NDArray[np.int64]:
+    return from_timestamps(np.array([record.timestamp()[1] for record in batch.records], np.int64))
