@@ -4,6 +4,7 @@ import time
 from contextlib import closing
 
 from kreservoir.core.log import Partition
+from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.reader import KafkaReader
 from tests.support.record import Record
 from tests.support.settings import load
@@ -33,3 +34,28 @@ def test_a_refusal_of_deleted_offsets_is_reported_but_not_after_a_new_start(kafk
 
         wait_for(read_to_the_end, "the end", every_s=0)
         assert offsets == [6, 7, 8, 9]
+
+
+def test_a_reader_that_renews_its_client_neither_repeats_nor_skips(kafka):
+    kept, *passing = (Partition(kafka.create_topic(partitions=1), 0) for _ in range(12))
+    kafka.produce_in_transaction(kept.topic, [Record(b"k", b"v")] * 3, commit=True)
+    offsets = []
+
+    def read_to(end):
+        batch = reader.read(100, 0.05)
+        assert not batch.out_of_range
+        offsets.extend(batch.offsets.tolist())
+        return batch.ends.get(kept) == end
+
+    with closing(KafkaReader(Connection(kafka.bootstrap), "unused")) as reader:
+        reader.start({kept: 0})
+        wait_for(lambda: read_to(4), "the end", every_s=0)
+        kafka.delete_records(*kept, before=4)  # With the marker, as merge purges the shuffle topic.
+        for partition in passing:
+            reader.start({partition: 0})
+            reader.stop([partition])
+        wait_for(lambda: read_to(4), "the new client to report the end again", every_s=0)
+        kafka.produce(kept.topic, [Record(b"k", b"v")] * 2)
+        wait_for(lambda: read_to(6), "the new end", every_s=0)
+
+    assert offsets == [0, 1, 2, 4, 5]

@@ -91,7 +91,7 @@ def test_a_replica_reports_health_and_metrics_and_logs_json(sampler):
     written = sum(len(each.key) + len(each.value) for each in sampler.kafka.read(sampler.output))
     sampler.wait_for_metric("written_bytes_total", written, topic=sampler.output)
     replica.stop()
-    assert replica.log.count(f"caught up. Snapshots go to the topic {sampler.output}.") == 1
+    assert replica.log.count(f"caught up. Snapshots go to the topic {sampler.output}, every 1s.") == 1
     assert {type(json.loads(line)) for line in replica.log.splitlines()} == {dict}
     assert "tenant-" not in replica.log
 

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from kreservoir.core.fields.payload import CAUSES
 from kreservoir.core.log import Key, Partition
 
 SKIP_REASONS = ("filtered", "late", "no_time", "bad_weight", "forgotten")
@@ -42,7 +43,7 @@ class Stats:
     lost: Counter[str] = field(default_factory=Counter)
     """Offsets that were deleted before they were read, by topic. Every input topic is present."""
     skipped: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(SKIP_REASONS, 0)))
-    unreadable: Counter[str] = field(default_factory=Counter)
+    unreadable: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(CAUSES, 0)))
     """Keys and values that a source could not read, by cause."""
     mask_misses: Counter[str] = field(default_factory=Counter)
     """By mask, the records that entered a sample without its field."""

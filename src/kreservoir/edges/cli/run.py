@@ -17,6 +17,7 @@ from kreservoir.edges.monitoring.progress import CatchUp
 from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.nudging import nudging
 from kreservoir.edges.service.registration import find_inputs, register
+from kreservoir.edges.text.units import spell_duration
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.scan.inputs import partitions_of
 from kreservoir.stages.stats import Stats
@@ -36,6 +37,8 @@ def main(settings: Settings) -> int:
             positions, message_bytes = register(
                 connection, plan, settings.application, reading, cluster, reader, instance
             )
+            if positions.founding.version == 1:
+                reading.column_reader.corrections.watch()
             plan = replace(plan, budget=replace(plan.budget, message_bytes=message_bytes))
             with lifecycle.open_replica(
                 connection, host, plan, cluster, positions, reading, stats, instance
@@ -54,7 +57,8 @@ def main(settings: Settings) -> int:
 
 def _destination(connection: Connection, plan: Plan) -> str:
     show = shlex.join(["kreservoir", "show", "-b", connection.bootstrap, "--name", plan.names.sampler])
-    return f"Snapshots go to the topic {plan.names.output}. See them with `{show}`."
+    every = spell_duration(round(plan.interval_s * 1000))
+    return f"Snapshots go to the topic {plan.names.output}, every {every}. See them with `{show}`."
 
 
 def _end_of_input(plan: Plan, cluster: KafkaCluster) -> Goal:

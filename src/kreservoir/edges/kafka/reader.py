@@ -26,6 +26,8 @@ _NOTHING = Batch()
 _STALL_S = 60.0
 _LOOKUP_S = 0.01
 _WAIT = "fetch.wait.max.ms"
+_FORMER_TOPICS = 10
+"""A client never forgets a topic that it has read, so it is replaced once this many are no longer read."""
 
 
 class KafkaReader:
@@ -54,6 +56,7 @@ class KafkaReader:
         self._wait = FetchWait(int(self._config[_WAIT]))
         self._next: dict[Partition, int] = {}
         self._topics: set[str] = set()
+        self._topics_ever: set[str] = set()
 
     def start(self, offsets: Mapping[Partition, int]) -> None:
         self.stop(offsets)
@@ -72,7 +75,7 @@ class KafkaReader:
         messages = self._consumer.consume(limit, wait_s)
         batch = self._batch_of(messages) if messages else _NOTHING
         if len(messages) < limit:
-            self._adjust_wait()
+            self._renew_if_due()
         return batch
 
     def read_spans(self, spans: Mapping[Partition, tuple[int, int]]) -> Generator[Batch, None, None]:
@@ -104,6 +107,7 @@ class KafkaReader:
 
     def _look_up_topics(self) -> None:
         known, self._topics = self._topics, {partition.topic for partition in self._next}
+        self._topics_ever |= self._topics
         for topic in self._topics - known:
             # Unasked, the client looks for a new topic's leaders only at its next tick, up to a second away.
             # It is enough to have asked.
@@ -139,7 +143,7 @@ class KafkaReader:
         self._wait.excuse([*ended, *out_of_range])
         return Batch(cast(list[Record], messages), offsets, runs, ends, out_of_range)
 
-    def _adjust_wait(self) -> None:
+    def _renew_if_due(self) -> None:
         if (silent := self._wait.overdue(time.monotonic())) and self._has_more(silent):
             self._wait.lengthen()
             log.info(
@@ -147,12 +151,17 @@ class KafkaReader:
                 silent,
                 self._wait.ms,
             )
-        elif not (self._next and self._wait.shorten()):
-            return
-        # A client's settings are fixed, so it takes a new one.
+            self._renew()
+        elif self._next and (
+            self._wait.shorten() or len(self._topics_ever) >= len(self._topics) + _FORMER_TOPICS
+        ):
+            self._renew()
+
+    def _renew(self) -> None:
+        """Go on with a new client, since the settings of one are fixed."""
         self._consumer.close()
         self._consumer = Consumer(self._config | {_WAIT: self._wait.ms})
-        offsets, self._next, self._topics = self._next, {}, set()
+        offsets, self._next, self._topics, self._topics_ever = self._next, {}, set(), set()
         self.start(offsets)
 
     def _has_more(self, partition: Partition) -> bool:

@@ -1,6 +1,5 @@
 """Putting a replica together from real clients, and running it."""
 
-import gc
 import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -15,8 +14,8 @@ from kreservoir.edges.kafka.member import KafkaMember
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.writer import KafkaWriter
 from kreservoir.edges.monitoring.http import Monitor, serve
+from kreservoir.edges.service.heap import Heap
 from kreservoir.edges.store.sqlite import SqliteStores, state_directory
-from kreservoir.stages.pace import Pace
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster
 from kreservoir.stages.positions import Positions
@@ -26,8 +25,6 @@ from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import StageStats, Stats
 
 _REST_S = 0.02
-_COLLECT_S = 30.0
-"""A failed call leaves a cycle behind, which may hold a replaced client with its threads and connections."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,15 +107,11 @@ def drive(replica: Replica, each_step: Sequence[Callable[[], None]], wind_down: 
 
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, on_signal)
-    # Every batch is thousands of short-lived objects, and none of them is in a cycle.
-    gc.freeze()
-    gc.set_threshold(200_000)
-    collecting = Pace(_COLLECT_S, time.monotonic())
+    heap = Heap()
     while not (stopping.is_set() or replica.done):
         for call in each_step:
             call()
-        if collecting.take(time.monotonic()):
-            gc.collect()
+        heap.tidy_if_due()
         if not replica.step():
             time.sleep(_REST_S)
     replica.stop()
