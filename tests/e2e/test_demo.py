@@ -160,3 +160,16 @@ def test_ctrl_c_on_a_silent_pipe_gives_the_sample_so_far_and_says_so():
     assert status == 130
     assert "100 sampled of 2,000 seen" in shown
     assert "only the first 2,000 rows" in shown
+
+
+def test_lines_of_a_log_have_keys_times_and_weights():
+    log = (
+        '192.0.2.1 - - [29/Feb/2024:12:00:00 +0000] "GET /a HTTP/1.1" 200 12\n'
+        '192.0.2.2 - - [29/Feb/2024:12:00:01 +0000] "GET /b HTTP/1.1" 404 7\n'
+    )
+    flags = ("--key-by", r'match:" (\d+) ', "--time-by", r"match:\[(.*?)\]", "--weight-by", r"match:(\d+)$")
+    snapshots = demo("-", *flags, "--window=1s", input=log)
+    assert [(it["key"], it["window"]["start"], it["records"][0]["value"]) for it in snapshots] == [
+        ("200", 1_709_208_000_000, log.splitlines()[0]),
+        ("404", 1_709_208_001_000, log.splitlines()[1]),
+    ]

@@ -1,10 +1,14 @@
 """Records from confluent-kafka's serializers, with their schemas in Apicurio's registry."""
 
+import json
+import urllib.request
 from datetime import UTC, datetime
 from decimal import Decimal
 
 import pytest
 
+from kreservoir.core.fields.consumed import Origin
+from kreservoir.edges.schemas.registry import decoder_for
 from tests.e2e.sampler import as_json, seen
 from tests.support.broker import Unavailable
 from tests.support.record import Record
@@ -128,6 +132,28 @@ def test_unreadable_records_are_sampled_under_the_null_key(url, make_sampler):
     }
     assert [(it["key"], it["value"]) for it in latest["eu"]["records"]] == [("tenant-7", {"region": "eu"})]
     assert "A payload is unreadable" in log
+
+
+def test_a_global_id_is_not_taken_for_the_id_of_a_content(url):
+    writer, decoder = Writer({"url": url}, "apicurio"), decoder_for({"url": url})
+    for subject in ("first", "second"):  # Two versions of one content, so that the two kinds of id part.
+        writer.register(subject, CUSTOMER)
+    payload = writer.avro(record_schema("Trip", to="string"), {"to": "eu"})
+    native = url.replace("ccompat/v6", "registry/v2")
+    with urllib.request.urlopen(f"{native}/groups/default/artifacts/apicurio-value/meta") as answer:
+        global_id = json.load(answer)["globalId"]
+    assert global_id != int.from_bytes(payload[:5])
+    assert decoder.decode(global_id.to_bytes(9) + payload[5:]) == b'{"to":"eu"}'
+    header = Origin("apicurio", headers={"apicurio.value.globalId": global_id.to_bytes(8)})
+    assert decoder.decode(payload[5:], header) == b'{"to":"eu"}'
+    assert decoder.decode((10**6).to_bytes(9) + payload[5:]) is None
+
+
+def test_only_this_topics_key_schema_frames_eight_bytes(url):
+    key, decoder = Writer({"url": url}, "keyed").avro("long", 2**19, part="key"), decoder_for({"url": url})
+    assert len(key) == 8
+    assert decoder.decode(key, Origin("keyed", "key")) == b"524288"
+    assert decoder.decode(key, Origin("longs", "key")) == key
 
 
 def test_behind_tls_and_a_login_an_outage_pauses_and_changes_no_key(url, make_sampler, kafka, tmp_path):
