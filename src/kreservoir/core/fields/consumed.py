@@ -6,7 +6,6 @@ from contextlib import suppress
 from operator import methodcaller
 from typing import Any, NamedTuple, Protocol
 
-from kreservoir.core.fields import document
 from kreservoir.core.log import Headers, Record
 
 # Not `record.headers()`: once that call is hot, Python no longer checks it for the fault described below.
@@ -62,17 +61,3 @@ def _repair_headers(message: Any) -> Headers:
         sound = [header for header in _call_headers(message) if len(gc.get_referents(header)) == 2]
     message.set_headers(sound)
     return sound
-
-
-def decoded(record: Record, part: str, decoder: Decoder) -> bytes | None:
-    """The key or the value as `Decoder.decode` gives it. None if it is null."""
-    payload = record.key() if part == "key" else record.value()
-    if payload is None:
-        return None
-    return decoder.decode(payload, Origin(topic_of(record), part, dict(headers_of(record) or ())))
-
-
-def readable_key(record: Record, decoder: Decoder) -> bytes | None:
-    """The key as text if it has a schema. A binary key can begin like one by chance, and stays itself."""
-    key, json = record.key(), decoded(record, "key", decoder)
-    return key if json is None or json is key else document.text_of(json.strip())

@@ -2,14 +2,12 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kreservoir.core.fields.batch import Fields
-from kreservoir.core.fields.consumed import Decoder
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.parts import Parts
 from kreservoir.core.fields.source import Source
@@ -43,10 +41,7 @@ class Columns:
 
 
 class ColumnReader:
-    def __init__(
-        self, definition: Definition, parts: Parts | Decoder | None, _: Sequence[Source] = ()
-    ) -> None:
-        parts = parts if isinstance(parts, Parts) else Parts(definition, parts)
+    def __init__(self, definition: Definition, parts: Parts) -> None:
         self._definition = definition
         self._parts = parts
         self._key_by = [Source.parse(text) for text in definition.key_by]
