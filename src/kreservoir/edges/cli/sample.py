@@ -10,6 +10,7 @@ from threading import Event
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.formats.state import AFTER_TIME, BEFORE_TIME
+from kreservoir.edges.cli.serve import Page
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.files.file import File
 from kreservoir.edges.service.file_input import FileInput
@@ -28,9 +29,9 @@ log = logging.getLogger(__name__)
 def main(settings: Settings) -> int:
     format = export_format(settings.format, settings.output)
     selection = Selection(sort=settings.sort, limit=settings.limit, records=settings.records)
-    within = _time_range(settings)
+    within, page = _time_range(settings), Page(settings)
     source = _files(settings, within) if settings.files else _topics(settings, within)
-    with closing(SnapshotIndex()) as index:
+    with closing(SnapshotIndex()) as index, page.showing(index):
         with _winding_down(source) as interrupted:
             one_pass = Pass(settings.plan, settings.payloads, source, interrupted)
             with _progress(one_pass, source) as each_step:
@@ -38,12 +39,12 @@ def main(settings: Settings) -> int:
         if not one_pass.reservoirs:
             log.warning("%s, so there is no sample", _why_nothing(one_pass, source, within))
         print_snapshots(select(index, selection), format, records=settings.records, file=settings.output)
-    if one_pass.cut_short:
-        log.warning("interrupted, so this is the sample of only a part: %s", _account(one_pass))
-        return 128 + signal.SIGINT
-    if one_pass.reservoirs and sys.stderr.isatty():
-        print(f"\n{_account(one_pass)}.", file=sys.stderr)
-    return 0
+        if one_pass.cut_short:
+            log.warning("interrupted, so this is the sample of only a part: %s", _account(one_pass))
+        elif one_pass.reservoirs and sys.stderr.isatty():
+            print(f"\n{_account(one_pass)}.", file=sys.stderr)
+        page.linger()
+    return 128 + signal.SIGINT if one_pass.cut_short else 0
 
 
 def _time_range(settings: Settings) -> TimeRange:

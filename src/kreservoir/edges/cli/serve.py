@@ -1,0 +1,103 @@
+"""`kreservoir serve`: a web page and a JSON API over the samples. `demo` and `sample` open it for `--web`."""
+
+import logging
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from kreservoir.core.errors import BadSettings
+from kreservoir.edges.config import values
+from kreservoir.edges.config.commands import COMMANDS
+from kreservoir.edges.config.settings import Settings
+from kreservoir.edges.store.snapshot_index import SnapshotIndex
+from kreservoir.edges.subscriber.locator import find
+from kreservoir.edges.web.samples import Samples, follow
+
+if TYPE_CHECKING:
+    from kreservoir.edges.web.app import Site
+
+log = logging.getLogger(__name__)
+
+
+def main(settings: Settings) -> int:
+    # Being stopped is the only way this ends, so it is not a failure.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        site = _site(settings)
+
+        from kreservoir.edges.web.server import serving
+
+        samples = Samples(SnapshotIndex(settings.name or None), loading=True)
+        with serving(site, samples) as address:
+            log.info("serving the samples on %s", address)
+            names, manifest = find(settings.connection, settings.name, settings.output_topic)
+            samples.definition = manifest.definition if manifest else None
+            follow(settings.connection, names, samples)
+    return 0
+
+
+class Page:
+    """What `--web` adds to a command that fills an index of its own. Without the flag it does nothing."""
+
+    def __init__(self, settings: Settings) -> None:
+        """Raises `BadSettings` if the page cannot be served, so make it before any work."""
+        self._site = _site(settings) if settings.web else None
+        self._samples: Samples | None = None
+        self.address: str | None = None
+
+    @contextmanager
+    def showing(self, index: SnapshotIndex, *, loading: bool = True) -> Iterator[None]:
+        if self._site is None:
+            yield
+            return
+        from kreservoir.edges.web.server import serving
+
+        self._samples = Samples(index, loading=loading)
+        with serving(self._site, self._samples) as self.address:
+            print(f"The samples are at {self.address}", file=sys.stderr, flush=True)
+            # Without a desktop, the browser would be one that takes over the terminal.
+            has_desktop = sys.platform == "darwin" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
+            if has_desktop and sys.stderr.isatty():
+                import webbrowser
+
+                webbrowser.open(self.address)
+            yield
+
+    def linger(self) -> None:
+        """The index is complete. Keep the page up until the user has seen enough."""
+        if self._samples is None:
+            return
+        self._samples.loading = False
+        for stop in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(stop, signal.default_int_handler)
+        with suppress(KeyboardInterrupt):
+            print(f"The page stays at {self.address} until Ctrl-C.", file=sys.stderr, flush=True)
+            while True:
+                time.sleep(3600)
+
+
+def _site(settings: Settings) -> "Site":
+    if not (find_spec("fastapi") and find_spec("uvicorn")):
+        raise BadSettings("the web page needs FastAPI and uvicorn: pip install 'kreservoir[web]'")
+
+    from kreservoir.edges.web.app import Site
+    from kreservoir.edges.web.gauges import parse_gauges
+    from kreservoir.edges.web.guard import Access
+
+    usual = values.address(COMMANDS["serve"].defaults["listen"])
+    listen = settings.listen if "listen" in settings.origins else usual
+    access = Access(settings.web_token, settings.proxy_login, tuple(settings.allow_host))
+    access.check(listen[0])
+    return Site(
+        listen=listen,
+        memory_bytes=settings.memory,
+        parse_time=values.moment,
+        access=access,
+        gauges=parse_gauges(settings.gauge),
+        top_keys=settings.top_keys,
+    )

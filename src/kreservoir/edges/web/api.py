@@ -1,0 +1,194 @@
+"""The routes under /api. Each hands its parameters to the code behind a command."""
+
+import io
+import re
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from tempfile import SpooledTemporaryFile
+from typing import IO, Annotated, Any
+
+import msgspec
+from fastapi import APIRouter, Depends, Query, Response
+from fastapi.responses import StreamingResponse
+from pydantic import BaseModel, Field
+
+from kreservoir.core.estimate.answers import answers
+from kreservoir.core.estimate.comparison import compare
+from kreservoir.core.estimate.profile import profile
+from kreservoir.core.estimate.question import Question
+from kreservoir.core.fields.source import Source
+from kreservoir.core.formats.message import spell
+from kreservoir.core.log import Key
+from kreservoir.edges.store.spill import Spill
+from kreservoir.edges.text.destination import export_format
+from kreservoir.edges.text.output import write_snapshots
+from kreservoir.edges.web import parameters
+from kreservoir.edges.web.labels import label_of
+from kreservoir.edges.web.limits import Allowance, Refusal, Turns
+from kreservoir.edges.web.paging import Cursor, numbered, write_page
+from kreservoir.edges.web.parameters import blaming
+from kreservoir.edges.web.reading import Reading
+from kreservoir.edges.web.samples import Samples
+
+_JSON = "application/json"
+_DOWNLOADS = {"jsonl": "application/x-ndjson", "csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
+_CHUNK_BYTES = 128 << 10
+
+# How many times its own size a snapshot takes: when parsed and written again, and when split into fields.
+_AS_RECORDS, _AS_FIELDS = 6, 16
+
+
+class Page(BaseModel):
+    items: list[dict[str, Any]]
+    next: str | None = Field(description="the `cursor` of the next page; null on the last")
+
+
+class Error(BaseModel):
+    error: str
+    parameter: str | None = Field(None, description="the one at fault, if one is")
+
+
+def routes(
+    samples: Samples, memory_bytes: int, request_s: float, parse_time: Callable[[str], int]
+) -> APIRouter:
+    api = APIRouter(prefix="/api", responses={status: {"model": Error} for status in (400, 401, 422, 503)})
+    in_turn = [Depends(Turns(), scope="function")]
+
+    def reading(choice: parameters.Choice, growth: int = _AS_RECORDS) -> Reading:
+        return Reading(samples, choice, Allowance(memory_bytes, growth, request_s), parse_time)
+
+    @api.get("/status")
+    def status() -> dict[str, Any]:
+        """How far the loading is, whether the brokers answer, and when the newest snapshot was published."""
+        index, version = samples.index, samples.version
+        return {
+            "sampler": index.sampler,
+            "loading": samples.loading,
+            "progress": samples.progress if samples.loading else 1,
+            "messages": samples.messages,
+            "connected": samples.problem is None,
+            "problem": samples.problem,
+            **samples.totals()._asdict(),
+            "published_at": index.published_at,
+            "now": int(time.time() * 1000),
+            "version": version,
+        }
+
+    @api.get("/keys", response_model=Page)
+    def keys(query: Annotated[parameters.Keys, Query()]) -> Response:
+        """The keys, the busiest first. With windows, `seen` is over all that the topic still holds."""
+        skip = Cursor.parse(query.cursor).skip
+        found, seen = (
+            samples.index.keys(query.search, query.sort, query.limit + 1, skip),
+            samples.totals().seen,
+        )
+        items = (
+            {**each._asdict(), **_named(each.key), "share": each.seen / max(seen, each.seen, 1)}
+            for each in found
+        )
+        places = ((Cursor(skip=place), msgspec.json.encode(item)) for place, item in enumerate(items, skip))
+        return _spooled(lambda out: write_page(places, query.limit, out))
+
+    @api.get("/windows", response_model=Page)
+    def windows(query: Annotated[parameters.Windows, Query()]) -> Response:
+        """What is known of each of a key's snapshots without its records, the newest window first."""
+        start = Cursor.parse(query.cursor)
+        newest = deque(samples.index.headings(query.keys(query.key)), start.skip + query.limit + 1)
+        items = ({**each._asdict(), **_named(each.key)} for each in reversed(newest))
+        return _spooled(lambda out: write_page(numbered(items, start), query.limit, out))
+
+    @api.get("/snapshots", response_model=Page, dependencies=in_turn)
+    def snapshots(query: Annotated[parameters.Snapshots, Query()]) -> Response:
+        """The latest snapshots by key and window, each as `kreservoir show` prints it."""
+        items = reading(query).paged(Cursor.parse(query.cursor), lambda each: [msgspec.Raw(each.to_json())])
+        return _spooled(lambda out: write_page(items, query.limit, out))
+
+    @api.get("/estimate", response_model=Page, dependencies=in_turn)
+    def estimate(query: Annotated[parameters.Estimates, Query()]) -> Response:
+        """Figures with their intervals, each as `kreservoir estimate` prints it."""
+        chosen, start = reading(query), Cursor.parse(query.cursor)
+        question = _question(query, chosen.allowance)
+        if query.total:
+            with closing(Spill()) as spill:
+                totals = answers(question, chosen.snapshots(filtered=False), total=True, spill=spill)
+                lines = chosen.allowance.timed(each.line() for each in totals)
+                return _spooled(lambda out: write_page(numbered(lines, start), query.limit, out))
+        items = chosen.paged(
+            start, lambda one: (each.line() for each in answers(question, [one])), filtered=False
+        )
+        return _spooled(lambda out: write_page(items, query.limit, out))
+
+    @api.get("/profile", dependencies=in_turn)
+    def fields(query: Annotated[parameters.OneSample, Query()]) -> Response:
+        """For each field of one sample: how often it is present, its types, and its values or a histogram."""
+        snapshot = reading(query, _AS_FIELDS).one(query.key, query.window, query.merge, "key")
+        return _spooled(lambda out: out.write(msgspec.json.encode(profile(snapshot, query.confidence))))
+
+    @api.get("/compare", dependencies=in_turn)
+    def differences(query: Annotated[parameters.TwoSamples, Query()]) -> Response:
+        """The fields of two samples, those that differ most surely first."""
+        if query.with_key is None and query.with_window is None:
+            raise Refusal(
+                "name the other sample: a key in `with`, or a window's start in `with_window`", "with"
+            )
+        chosen = reading(query, 2 * _AS_FIELDS)
+        first = chosen.one(query.key, query.window, query.merge, "key")
+        window = query.with_window
+        if window is None and first.window and not query.merge:
+            window = first.window.start
+        second = chosen.one(query.with_key or query.key, window, query.merge and window is None, "with")
+        return _spooled(lambda out: out.write(msgspec.json.encode(compare(first, second, query.confidence))))
+
+    @api.get("/download", response_class=Response, dependencies=in_turn)
+    def download(query: Annotated[parameters.Download, Query()]) -> Response:
+        """A row for each sampled record, as `kreservoir show --records` writes it in that format."""
+        with blaming("format"):
+            format = export_format(query.format.removesuffix("l"))
+        chosen = reading(query, _AS_FIELDS).snapshots()
+
+        def write(out: IO[bytes]) -> None:
+            text = io.TextIOWrapper(out, "utf-8", newline="")
+            write_snapshots(chosen, format, text, records=True)
+            text.detach()
+
+        response = _spooled(write, _DOWNLOADS[query.format])
+        name = re.sub(r"[^A-Za-z0-9._-]+", "_", "-".join(filter(None, [samples.index.sampler, query.key])))
+        response.headers["Content-Disposition"] = (
+            f'attachment; filename="{name[:100] or "samples"}.{query.format}"'
+        )
+        return response
+
+    return api
+
+
+def _named(key: Key) -> dict[str, str | None]:
+    text, encoding = spell(key)
+    return {"key": text, **({"key_encoding": encoding} if encoding else {}), "label": label_of(key)}
+
+
+def _question(query: parameters.Estimates, allowance: Allowance) -> Question:
+    for name, text in (("source", query.source), ("by", query.by)):
+        with blaming(name):
+            if text is not None:
+                allowance.allow_for(Source.parse(text), name)
+    with blaming("stat"):
+        return Question.parse(query.stat, query.source, query.where, query.confidence, by=query.by)
+
+
+def _spooled(write: Callable[[IO[bytes]], object], media_type: str = _JSON) -> Response:
+    """The whole body is written first. So an error gets its status, and a slow reader holds only a file."""
+    spool = SpooledTemporaryFile(_CHUNK_BYTES)  # noqa: SIM115 - the response closes it
+    try:
+        write(spool)
+    except BaseException:
+        spool.close()
+        raise
+
+    def chunks() -> Iterator[bytes]:
+        with spool:
+            spool.seek(0)
+            yield from iter(lambda: spool.read(_CHUNK_BYTES), b"")
+
+    return StreamingResponse(chunks(), headers={"Content-Length": str(spool.tell())}, media_type=media_type)

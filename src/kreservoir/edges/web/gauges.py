@@ -1,0 +1,118 @@
+"""Estimates as Prometheus metrics."""
+
+import heapq
+import logging
+import re
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from typing import NamedTuple
+
+from prometheus_client.core import GaugeMetricFamily
+
+from kreservoir.core.errors import BadSettings, KreservoirError
+from kreservoir.core.estimate.answers import answers
+from kreservoir.core.estimate.question import Estimate, Question
+from kreservoir.core.fields.source import QUOTED
+from kreservoir.edges.store.snapshot_index import Heading, SnapshotIndex
+from kreservoir.edges.store.spill import Spill
+from kreservoir.edges.web.labels import label_of
+from kreservoir.edges.web.samples import Samples
+
+log = logging.getLogger(__name__)
+
+_GAUGE = re.compile(r"\s*(?P<name>[\w.:-]+)\s*=\s*(?P<stat>\S+)(?P<rest>.*)", re.DOTALL)
+_WHERE = re.compile(rf"{QUOTED}|(?P<where>\swhere(\s|$))", re.IGNORECASE)
+_WAIT_S = 4
+"""How long a scrape waits for new figures before it takes the old. Prometheus gives it 10 s."""
+
+
+class Gauge(NamedTuple):
+    name: str
+    question: Question
+
+
+def parse_gauges(texts: Sequence[str]) -> tuple[Gauge, ...]:
+    """Raises `BadSettings`."""
+    gauges: dict[str, Gauge] = {}
+    for text in texts:
+        try:
+            if not (parts := _GAUGE.fullmatch(text)):
+                raise BadSettings("write NAME=STAT [SOURCE] [where FILTER], as in 'slow=p99 value:ms'")
+            if (name := parts["name"]) in gauges:
+                raise BadSettings(f"another gauge is named {name}")
+            source, *filters = _WHERE.sub(lambda it: "\0" if it["where"] else it[0], parts["rest"]).split(
+                "\0"
+            )
+            gauges[name] = Gauge(name, Question.parse(parts["stat"], source.strip() or None, filters))
+        except BadSettings as error:
+            raise BadSettings(f"--gauge {text!r}: {error}") from None
+    return tuple(gauges.values())
+
+
+class Figures:
+    """A collector. A total over many keys can outlast a scrape, so the figures are made on a thread."""
+
+    def __init__(self, samples: Samples, gauges: Sequence[Gauge], top_keys: int) -> None:
+        self._samples, self._gauges, self._top_keys = samples, gauges, top_keys
+        self._figures: list[tuple[str, str, Estimate]] = []
+        self._version: str | None = None
+        self._worker: threading.Thread | None = None
+        self._lock = threading.Lock()
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        samples = self._samples
+        with self._lock:
+            # While it loads, a total would be of only some keys.
+            is_stale = self._gauges and not samples.loading and self._version != samples.version
+            if is_stale and not (self._worker and self._worker.is_alive()):
+                self._worker = threading.Thread(target=self._refresh, name="gauges", daemon=True)
+                self._worker.start()
+        if self._worker:
+            self._worker.join(_WAIT_S)
+
+        estimates = GaugeMetricFamily(
+            "kreservoir_estimate",
+            "Each --gauge and its 95% interval, for the busiest keys, and with an empty key for all.",
+            labels=("name", "key", "bound"),
+        )
+        for name, key, figures in self._figures:
+            for bound in ("estimate", "low", "high"):
+                if (figure := getattr(figures, bound)) is not None:
+                    estimates.add_metric((name, key, bound), figure)
+        yield estimates
+        yield GaugeMetricFamily(
+            "kreservoir_serve_connected", "1 while the output topic can be read.", samples.problem is None
+        )
+        if (published_at := samples.index.published_at) is not None:
+            age_s = max(0.0, time.time() - published_at / 1000)
+            yield GaugeMetricFamily(
+                "kreservoir_estimate_age_seconds", "Since the newest snapshot was published.", age_s
+            )
+
+    def _refresh(self) -> None:
+        version = self._samples.version
+        try:
+            self._figures, self._version = list(self._estimate(self._samples.index)), version
+        except KreservoirError as error:
+            log.warning("the gauges keep their last figures: %s", error)
+
+    def _estimate(self, index: SnapshotIndex) -> Iterator[tuple[str, str, Estimate]]:
+        # An open window's counts and sums start again from nothing, which would draw a saw.
+        latest = max(((each.final, each.window) for each in index.headings() if each.window), default=None)
+        window = latest[1] if latest else None
+        start = window.start if window else None
+
+        def headings() -> Iterator[Heading]:
+            return (each for each in index.headings(since=start) if each.window == window)
+
+        busiest = heapq.nlargest(self._top_keys, headings(), key=lambda each: each.seen)
+        for name, question in self._gauges:
+            every = filter(None, (index.get(each.key, start) for each in headings()))
+            with closing(Spill()) as spill:
+                for answer in answers(question, every, total=True, spill=spill):
+                    yield name, "", answer.figures
+            for heading in busiest:
+                if snapshot := index.get(heading.key, start):
+                    yield name, label_of(heading.key), question.answer([snapshot])

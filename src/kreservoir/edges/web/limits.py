@@ -1,0 +1,108 @@
+"""What one request may cost, so that none can hang the server or take it past its memory."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Iterable, Iterator
+from typing import TypeVar
+
+import re2
+
+from kreservoir.core.fields.filter import Filter
+from kreservoir.core.fields.source import Source, regex
+from kreservoir.edges.store.snapshot_index import Heading
+
+T = TypeVar("T")
+
+REQUEST_S = 30
+WORKERS = 2
+"""Requests that read snapshots at one time. The others wait their turn."""
+MAX_FILTERS = 16
+MAX_TEXT_CHARS = 1000
+MAX_KEY_CHARS = 8192
+PAGE_BYTES = 8 << 20
+
+_MAX_PATTERNS = 3
+"""RE2 may take 8 MiB for each."""
+_MAX_PATTERN_STEPS = 5000
+_MAX_MATCHING_STEPS = 2 * 10**9
+"""RE2's time is at worst a text's length times its program's. This is some seconds of it."""
+_RESIDENT_BYTES = 150 << 20
+"""The interpreter, the libraries, the client's buffers and the index's cache."""
+
+
+class Refusal(Exception):
+    """A request that will not be answered. The message says why, and what to ask instead."""
+
+    def __init__(self, message: str, parameter: str | None = None, status: int = 400) -> None:
+        super().__init__(message)
+        self.parameter = parameter
+        self.status = status
+
+
+class OutOfTime(Refusal):
+    pass
+
+
+class Turns:
+    """A dependency that holds a request until a worker is free."""
+
+    def __init__(self) -> None:
+        self._free = asyncio.Semaphore(WORKERS)
+
+    async def __call__(self) -> AsyncIterator[None]:
+        try:
+            await asyncio.wait_for(self._free.acquire(), REQUEST_S)
+        except TimeoutError:
+            raise Refusal("the server is busy with other requests; try again", status=503) from None
+        try:
+            yield
+        finally:
+            # These caches would keep hundreds of the requests' patterns.
+            regex.cache_clear()
+            re2.purge()
+            self._free.release()
+
+
+class Allowance:
+    """One request's. `growth` is how many times its own size a snapshot takes while it is worked on."""
+
+    def __init__(self, memory_bytes: int, growth: int, seconds: float) -> None:
+        self._deadline = time.monotonic() + seconds
+        self._most_bytes = (memory_bytes - _RESIDENT_BYTES) // WORKERS // growth
+        self._patterns = self._steps = 0
+
+    def allow_for(self, read: Filter | Source, parameter: str) -> None:
+        """Raise `Refusal` if the request's patterns are by now too many or too complex."""
+        patterns = [read.source.pattern if isinstance(read, Filter) else read.pattern]
+        if isinstance(read, Filter) and read.op in ("~", "!~"):
+            patterns.append(str(read.literal))
+        for pattern in filter(None, patterns):
+            self._patterns += 1
+            self._steps += regex(pattern, groups=False).programsize
+        if self._patterns > _MAX_PATTERNS:
+            raise Refusal(f"a request may have at most {_MAX_PATTERNS} regular expressions", parameter)
+        if self._steps > _MAX_PATTERN_STEPS:
+            raise Refusal("the pattern is too complex; use smaller counts in {}, or fewer classes", parameter)
+
+    def timed(self, items: Iterable[T]) -> Iterator[T]:
+        for item in items:
+            yield item
+            self._check_time()
+
+    def spend(self, heading: Heading) -> None:
+        """Raise `Refusal` unless this snapshot may be read."""
+        self._check_time()
+        if heading.bytes > self._most_bytes:
+            raise Refusal(
+                f"a snapshot of {heading.bytes / 2**20:,.1f} MiB is too large for this server's memory. "
+                "Give it a larger --memory, or use `kreservoir show`",
+                status=422,
+            )
+        if heading.bytes * self._steps > _MAX_MATCHING_STEPS:
+            raise Refusal("the pattern is too complex for so large a sample; simplify it", "where", 422)
+
+    def _check_time(self) -> None:
+        if time.monotonic() > self._deadline:
+            raise OutOfTime(
+                "this takes too long. Narrow it with key, since or until, or use the command", None, 422
+            )

@@ -1,0 +1,30 @@
+// The address holds the whole view, so any view can be pasted into a ticket.
+
+export const here = () => new URLSearchParams(location.search);
+
+/** A query from values, lists of values, and nulls, which leave a name out. */
+export function query(values, base = "") {
+  const result = new URLSearchParams(base);
+  for (const [name, value] of Object.entries(values)) {
+    result.delete(name);
+    for (const each of [value ?? []].flat()) result.append(name, each);
+  }
+  return result;
+}
+
+/** The present address with some changes. */
+export const changed = (values) => `./?${query(values, location.search)}`;
+
+export const keyAddress = (label) => `./?${query({ key: label })}`;
+
+export function go(address, { replace = false } = {}) {
+  history[replace ? "replaceState" : "pushState"](history.state, "", address);
+  dispatchEvent(new Event("addresschange"));
+}
+
+/** A handler that moves a form's boxes into the address. */
+export const submitTo = (fixed = {}) => (event) => {
+  event.preventDefault();
+  const typed = [...new FormData(event.currentTarget)].map(([name, text]) => [name, text || null]);
+  go(changed({ ...Object.fromEntries(typed), ...fixed }));
+};

@@ -1,0 +1,91 @@
+"""What the server knows: the latest snapshots, and how the reading of them goes."""
+
+import logging
+import time
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+from kreservoir.core.errors import Failure, TryAgain
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.sampler.names import Names
+from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.output_topic import OutputTopic
+from kreservoir.edges.store.snapshot_index import SnapshotIndex, Totals
+from kreservoir.edges.subscriber.subscriber import feed, report
+
+log = logging.getLogger(__name__)
+
+_AWAY = "The brokers are not answering. Check them and the network; reading goes on when they are back."
+_RETRY_S = 5
+_PROGRESS_S = 1
+
+
+@dataclass(slots=True)
+class Samples:
+    """One thread writes the fields, and those that answer requests read them."""
+
+    index: SnapshotIndex
+    loading: bool = False
+    definition: Definition | None = None
+    progress: float | None = None
+    messages: int = 0
+    problem: str | None = None
+    """Why no new snapshot can come, and what to do."""
+    _totals: tuple[str, float, Totals] = field(init=False, default=("", 0.0, Totals(0, 0)))
+
+    def __post_init__(self) -> None:
+        self.index.totals()  # From now on it keeps a table of keys, which is slow to make all at once.
+
+    @property
+    def version(self) -> str:
+        """It differs whenever an answer might."""
+        return f"{id(self.index):x}-{self.index.changes}-{self.loading:d}"
+
+    def totals(self) -> Totals:
+        """Adding up a million keys takes a while, so at most a twentieth of the time goes to it."""
+        version, keep_until, totals = self._totals
+        if version != self.version and (started := time.monotonic()) >= keep_until:
+            version, totals = self.version, self.index.totals()
+            self._totals = version, started + 20 * (time.monotonic() - started), totals
+        return totals
+
+
+def follow(connection: Connection, names: Names, samples: Samples) -> NoReturn:
+    """Keep the samples current. Raises `Failure` only if the topic cannot be read at the start."""
+    index = samples.index
+    while True:
+        try:
+            with closing(OutputTopic(connection, names)) as topic:
+                _load(topic, index, samples)
+                report(index, names)
+                samples.index, samples.loading = index, False
+                log.info("loaded the snapshots of %d keys", index.totals().keys)
+                while True:
+                    feed(index, topic.poll())
+                    samples.problem = None if topic.connected else _AWAY
+        except Failure as failure:
+            if samples.loading and not samples.messages:
+                raise
+            if samples.problem != str(failure):
+                log.warning("keeping the last samples, and trying again: %s", failure)
+            samples.problem = str(failure)
+            time.sleep(_RETRY_S)
+            # The topic may be a new one, so it is read afresh, and the old samples stay until that is done.
+            index = Samples(SnapshotIndex(names.sampler or None)).index
+
+
+def _load(topic: OutputTopic, index: SnapshotIndex, samples: Samples) -> None:
+    ask_at = 0.0
+    while not topic.caught_up:
+        records = topic.poll()
+        feed(index, records)
+        samples.messages += len(records)
+        if index is samples.index:
+            samples.problem = None if topic.connected else _AWAY
+        if topic.connected and time.monotonic() >= ask_at:
+            with suppress(TryAgain):
+                done, total = topic.progress()
+                samples.progress = min(1.0, done / total) if total else None
+            ask_at = time.monotonic() + _PROGRESS_S
+    index.caught_up()

@@ -1,0 +1,25 @@
+import pytest
+from fastapi.testclient import TestClient
+
+from kreservoir.edges.config.values import moment
+from kreservoir.edges.store.snapshot_index import SnapshotIndex
+from kreservoir.edges.web.app import Site, application
+from kreservoir.edges.web.samples import Samples
+
+
+@pytest.fixture
+def samples():
+    return Samples(SnapshotIndex())
+
+
+@pytest.fixture
+def serve(samples):
+    """`serve(*messages, **site)` gives a client of the application."""
+
+    def make(*snapshots, **site):
+        for key, value in (message for messages in snapshots for message in messages):
+            samples.index.add(key, value)
+        site = Site(**{"listen": ("127.0.0.1", 0), "memory_bytes": 512 << 20, "parse_time": moment} | site)
+        return TestClient(application(site, samples), base_url="http://localhost:8080")
+
+    return make
