@@ -1,8 +1,8 @@
 """How biased are the estimates, and how often does a 95% interval hold the truth?
 
 Each case fixes a population, samples it again and again with the service's own ranks under different seeds,
-and compares every estimate with the true figure. `make estimates` prints the table of docs/estimates.md and
-draws its plot.
+and compares every estimate with the true figure. `make estimates` prints every result, draws the plot of
+docs/estimates.md, and fails if a case falls short of the promise made there.
 """
 
 import argparse
@@ -204,10 +204,10 @@ def table(outcomes: dict[Case, Outcome]) -> str:
 
 
 def plot(groups: dict[str, dict[Case, Outcome]]) -> str:
-    """Coverage as SVG, a dot per case, over the band from 93% to 98%. The scale starts at 50%."""
+    """As SVG: each case's coverage as a dot, over the band of what is promised, and how much was marked."""
 
     def x(coverage: float) -> float:
-        return round(400 + 700 * (max(coverage, 0.5) - 0.5), 1)
+        return round(440 + 1200 * (max(coverage, 0.8) - 0.8), 1)
 
     marks, y = [], 30
     for title, outcomes in groups.items():
@@ -217,23 +217,22 @@ def plot(groups: dict[str, dict[Case, Outcome]]) -> str:
             y += 14
             label = f"{case.stat} of {case.values}, {_sampling(case)}"
             label += f", {case.share * 100:g}% pass" * (case.share < 1)
-            colour = "#0072b2" if outcome.coverage >= 0.93 else "#d55e00"
+            label += f", k = {case.k:,}" * (case.k != 100)
+            colour = "#0072b2" if outcome.coverage >= LEAST_COVERAGE else "#d55e00"
             marks += [
                 f'<text x="20" y="{y}">{label}</text>',
-                f'<path d="M400 {y - 4}H750" stroke="#0001"/>',
-                f'<circle cx="{x(outcome.coverage)}" cy="{y - 4}" r="4" fill="{colour}"/>',
+                f'<path d="M440 {y - 4}H680" stroke="#0001"/>',
+                f'<text x="765" y="{y}" text-anchor="end">{outcome.marked:.1%}</text>',
             ]
-            if outcome.coverage < 0.5:
-                marks.append(f'<text x="410" y="{y}">off the scale: {outcome.coverage:.0%}</text>')
+            if outcome.unmarked:
+                marks.append(f'<circle cx="{x(outcome.coverage)}" cy="{y - 4}" r="4" fill="{colour}"/>')
     frame = [
         f'<rect width="780" height="{y + 15}" fill="white"/>',
-        '<text x="10" y="25" font-size="14">How often a 95% interval held the truth</text>',
-        f'<path d="M{x(0.93)} 32H{x(0.98)}V{y + 5}H{x(0.93)}z" fill="#d9f0e3"/>',
+        '<text x="10" y="25" font-size="14">How often an unmarked 95% interval held the truth</text>',
+        '<text x="765" y="25" text-anchor="end">marked</text>',
+        f'<path d="M{x(LEAST_COVERAGE)} 32H{x(1)}V{y + 5}H{x(LEAST_COVERAGE)}z" fill="#d9f0e3"/>',
         f'<path d="M{x(0.95)} 32V{y + 5}" stroke="#777"/>',
-        *(
-            f'<text x="{x(n / 100)}" y="25" text-anchor="middle">{n}%</text>'
-            for n in (50, 60, 70, 80, 90, 95, 100)
-        ),
+        *(f'<text x="{x(n / 100)}" y="25" text-anchor="middle">{n}%</text>' for n in (80, 85, 90, 95, 100)),
     ]
     opening = (
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 780 {y + 15}" width="780" '
@@ -242,9 +241,18 @@ def plot(groups: dict[str, dict[Case, Outcome]]) -> str:
     return "\n".join([opening, *frame, *marks, "</svg>\n"])
 
 
+def shortfalls(groups: dict[str, dict[Case, Outcome]]) -> Iterator[str]:
+    for title, outcomes in groups.items():
+        for case, outcome in outcomes.items():
+            if outcome.coverage < LEAST_COVERAGE:
+                yield f"{case} covers only {outcome.coverage:.1%} of {outcome.unmarked:,}"
+            if title in ORDINARY and outcome.marked >= MOST_MARKED:
+                yield f"{case} is ordinary, but {outcome.marked:.1%} were marked"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=4000, help="samples drawn for each case")
+    parser.add_argument("--runs", type=int, default=1000, help="samples drawn for each case")
     parser.add_argument("--plot", type=Path, help="write the SVG here")
     arguments = parser.parse_args()
     groups = {}
@@ -253,6 +261,8 @@ def main() -> None:
         print(f"### {title}\n\n{table(groups[title])}\n", flush=True)
     if arguments.plot:
         arguments.plot.write_text(plot(groups))
+    if problems := list(shortfalls(groups)):
+        raise SystemExit("\n".join(problems))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,12 @@
 """Snapshot messages for the tests of their readers, made by the service's own writer."""
 
 import json
+from datetime import UTC, datetime
 
+import msgspec
+import numpy as np
+
+from kreservoir.core import rank
 from kreservoir.core.formats import record
 from kreservoir.core.formats.envelope import Envelope
 from kreservoir.core.formats.state import Coverage, Kept
@@ -49,3 +54,28 @@ def messages(
 
 def snapshot(*arguments, **options):
     return Snapshot.join(Snapshot.parse(value) for _, value in messages(*arguments, **options) if value)
+
+
+def ranked_window(records, definition, start, key=b"k"):
+    """The snapshot of one window of `records`, which are (offset, time, x), ranked as the service would."""
+    inside = [each for each in records if start <= each[1] < start + definition.window_ms]
+    offsets, times, weights = map(np.array, zip(*inside, strict=True))
+    ranks = rank.hashes(rank.salt(definition.seed, "in", 0), offsets)
+    log_weights = np.log(weights) if definition.weight_by else np.zeros(len(inside))
+    if definition.half_life_ms:
+        log_weights = log_weights + rank.decay(times, definition.half_life_ms)
+    if not definition.uniform:
+        ranks = rank.as_integers(rank.weighted_ranks(ranks, log_weights))
+    candidates = []
+    for (offset, time, x), own, log_weight in zip(inside, ranks.tolist(), log_weights.tolist(), strict=True):
+        at = datetime.fromtimestamp(time / 1000, UTC).isoformat()
+        body = record.encode(
+            record.Content(key, msgspec.json.encode({"x": x, "at": at}), None, time), 1 << 18
+        )
+        candidates.append(packed(own, "in", 0, offset, body, log_weight))
+    envelope = Envelope(Names("s", "out"), definition, 1, omit_offsets=False, message_bytes=1 << 30)
+    stamp = envelope.stamp(Coverage({Partition("in", 0): (0, len(records))}), 1_700_000_010, final=True)
+    [write] = envelope.publish(
+        key, start, Kept(len(inside), sorted(candidates)[: definition.size + 1]), stamp
+    )
+    return Snapshot.parse(write.value)

@@ -1,3 +1,4 @@
+import json
 import random
 
 import pytest
@@ -94,3 +95,58 @@ def test_snapshots_are_sorted_by_key_and_window_and_lookalike_keys_stay_apart():
 def test_a_successor_completes_what_was_begun():
     *first, last = split()
     assert fed(first).assembler.add(*last) == snapshot(range(20))
+
+
+def published(at, **options):
+    [(key, value)] = messages(**options)
+    return key, json.dumps(json.loads(value) | {"published_at": at}).encode()
+
+
+def test_a_reservoir_that_returns_starts_again_at_sequence_1_even_if_its_tombstone_was_compacted():
+    assert sequences(fed([published(10, sequence=9), published(5, sequence=1)])) == [1]
+
+
+def test_across_partitions_the_order_of_reading_does_not_matter():
+    old, returned = published(10, sequence=9), published(30, sequence=1)
+    former, tombstone, again = (*old, 0, 10), (old[0], None, 1, 20), (*returned, 1, 30)
+    assert sequences(fed([former, tombstone])) == sequences(fed([tombstone, former])) == []
+    for order in ([former, tombstone, again], [tombstone, former, again], [tombstone, again, former]):
+        assert sequences(fed(order)) == [1]
+    assert sequences(fed([again, (old[0], None, 0, 20)])) == [1]
+
+
+def test_the_busiest_come_first_through_many_ties():
+    counts = {b"%04d" % n: 1 + n % 2 * n % 3 for n in range(900)}
+    index = fed(pair for key, seen in counts.items() for pair in messages(key=key, seen=seen))
+    assert [each.key for each in index.headings(sort="seen")] == sorted(
+        counts, key=lambda it: (-counts[it], it)
+    )
+
+
+def test_a_listing_goes_on_while_snapshots_are_added_and_removed():
+    index = fed(pair for n in range(600) for pair in messages(key=b"%03d" % n))
+    listing = iter(index)
+    assert next(listing).key == "000"
+    index.add(messages(key=b"001")[0][0], None)
+    index.add(*messages(key=b"z")[0])
+    assert [each.key for each in listing] == [*(f"{n:03d}" for n in range(2, 600)), "z"]
+
+
+@pytest.mark.parametrize("asked_early", [False, True])
+def test_keys_are_listed_with_each_record_counted_once(asked_early):
+    index = fed([])
+    if asked_early:
+        assert index.totals() == (0, 0)
+    pairs = messages(key=b"Ann", window=0, seen=2) + messages(key=b"gone", window=0)
+    for start, seen in ((0, 5), (HOUR // 2, 9), (HOUR, 7)):
+        pairs += messages(key=b"Ann", window=start, seen=seen, sequence=2)
+    pairs += [*messages(key=None, window=0, seen=20), (messages(key=b"gone", window=0)[0][0], None)]
+    for pair in pairs:
+        index.add(*pair)
+    assert [each[:3] for each in index.keys(sort="seen")] == [(None, 20, 1), (b"Ann", 12, 3)]
+    assert [each.key for each in index.keys("an") + index.keys("nul") + index.keys(offset=1)] == [
+        b"Ann",
+        None,
+        b"Ann",
+    ]
+    assert index.totals() == (2, 32)

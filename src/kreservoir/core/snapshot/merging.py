@@ -6,6 +6,7 @@ follow, is either a record that is left over or some window's own `threshold`.
 """
 
 import heapq
+import math
 from collections.abc import Collection, Iterable
 from itertools import pairwise
 
@@ -14,11 +15,20 @@ from msgspec.structs import replace
 
 from kreservoir.core import rank
 from kreservoir.core.errors import BadSettings
+from kreservoir.core.estimate.parts import parts_of
+from kreservoir.core.fields import times
+from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.message import SampledRecord, Window
+from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.snapshot.snapshot import Snapshot
 
 _Entry = tuple[int | float, str, int, int, SampledRecord]
 """It sorts as the sample does."""
+
+_NO_WEIGHTS = (
+    "an earlier kreservoir wrote some of these windows, and their records do not show their weights, "
+    "so they cannot be merged exactly. Choose later windows with --since."
+)
 
 
 def merge(snapshots: Iterable[Snapshot], *, seed: str | None = None) -> Snapshot:
@@ -45,6 +55,44 @@ def merge(snapshots: Iterable[Snapshot], *, seed: str | None = None) -> Snapshot
             "windows that overlap share records, so they cannot be merged; choose ones that tile"
         )
     return _with_records(replace(merged, window=Window(windows[0].start, windows[-1].end)), entries)
+
+
+def ranked(snapshot: Snapshot, definition: Definition) -> Snapshot:
+    """A snapshot of release 1, with what later ones say of their ranks worked out from the definition."""
+    if snapshot.seed is not None:
+        return snapshot
+    snapshot = replace(snapshot, seed=definition.seed)
+    if definition.uniform:
+        return snapshot
+    records = tuple(replace(each, log_weight=_log_weight(each, definition)) for each in snapshot.records)
+    threshold = None
+    if snapshot.seen > snapshot.size:
+        lightest = min(records, key=lambda each: each.probability)
+        if lightest.probability == 1:
+            raise BadSettings(_NO_WEIGHTS)
+        threshold = math.log(-math.log1p(-lightest.probability)) - (lightest.log_weight or 0.0)
+    return replace(snapshot, threshold=threshold, records=records)
+
+
+def _log_weight(record: SampledRecord, definition: Definition) -> float:
+    parts, log_weight = parts_of(record), 0.0
+    if definition.weight_by:
+        # A snapshot does not keep a value's own spacing, and so not its length.
+        weight = (
+            None if definition.weight_by == "bytes" else Source.parse(definition.weight_by).number(*parts)
+        )
+        if weight is None or weight <= 0:
+            raise BadSettings(_NO_WEIGHTS)
+        log_weight = float(np.log(weight))
+    if definition.half_life_ms:
+        time = record.timestamp
+        if definition.time_by:
+            source = Source.parse(definition.time_by)
+            time = times.parse(source.text_of(source.field(*parts)), definition.time_format)
+        if time == times.NO_TIME:
+            raise BadSettings(_NO_WEIGHTS)
+        log_weight += float(rank.decay(np.array([time]), definition.half_life_ms)[0])
+    return log_weight
 
 
 def tiling(windows: Collection[Window], since: int | None, until: int | None) -> list[Window]:

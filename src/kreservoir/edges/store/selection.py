@@ -13,7 +13,7 @@ from kreservoir.core.fields.filter import Filter
 from kreservoir.core.formats.message import Window
 from kreservoir.core.log import Key
 from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.snapshot.merging import merge, tiling
+from kreservoir.core.snapshot.merging import merge, ranked, tiling
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.store.snapshot_index import Heading, Order, SnapshotIndex
 
@@ -82,9 +82,8 @@ def _merged(
     for key, own in groupby((each for each in headings if each.window in wanted), lambda each: each.key):
         windows = filter(None, (index.get(key, each.window.start) for each in own if each.window))
         if first := next(windows, None):
-            yield replace(
-                merge(chain([first], windows), seed=definition.seed if definition else None), window=span
-            )
+            every = (ranked(each, definition) if definition else each for each in chain([first], windows))
+            yield replace(merge(every), window=span)
 
 
 def _busiest_first(snapshots: Iterable[Snapshot]) -> Iterator[Snapshot]:

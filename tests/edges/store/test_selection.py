@@ -1,0 +1,57 @@
+import pytest
+
+from kreservoir.core.errors import BadSettings
+from kreservoir.core.formats.message import Window
+from kreservoir.core.sampler.definition import Definition
+from kreservoir.edges.store.selection import Selection, select
+from kreservoir.edges.store.snapshot_index import SnapshotIndex
+from tests.support.snapshots import HOUR, ranked_window
+
+COUNTS = {b"a": {0: 6, 1: 6, 2: 6}, b"b": {1: 10}}
+
+
+@pytest.fixture
+def chosen():
+    index, definition = SnapshotIndex(), Definition(seed="s", size=4, window_ms=HOUR)
+    for key, counts in COUNTS.items():
+        records = [
+            (100 * hour + n, hour * HOUR, hour + 1) for hour, count in counts.items() for n in range(count)
+        ]
+        for hour in counts:
+            index.put(ranked_window(records, definition, hour * HOUR, key))
+    return lambda **selection: list(select(index, Selection(**selection)))
+
+
+def places(snapshots):
+    return [f"{each.key}{each.window.start // HOUR}" for each in snapshots]
+
+
+def test_a_range_takes_the_windows_that_overlap_it_and_leaves_out_its_end(chosen):
+    assert places(chosen(since=HOUR, until=2 * HOUR)) == ["a1", "b1"]
+    assert places(chosen(since=HOUR - 1, keys={b"a"})) == ["a0", "a1", "a2"]
+    assert chosen(since=3 * HOUR, merge=True) == []
+
+
+def test_merged_keys_share_one_span_and_sort_by_their_whole_count(chosen):
+    assert places(chosen(sort="seen", limit=2)) == ["b1", "a0"]
+    merged = chosen(merge=True, sort="seen")
+    assert [(each.key, each.seen, each.window) for each in merged] == [
+        ("a", 18, Window(0, 3 * HOUR)),
+        ("b", 10, Window(0, 3 * HOUR)),
+    ]
+
+
+def test_a_filter_keeps_counts_and_probabilities_and_applies_after_the_merge(chosen):
+    [whole], [filtered] = (chosen(keys={b"a"}, merge=True, where=where) for where in ((), ("value:x>1",)))
+    assert filtered.records == tuple(each for each in whole.records if each.value["x"] > 1) != whole.records
+    assert filtered.seen == 18
+    assert places(chosen(where=("value:x=3",), limit=1)) == ["a2"]
+
+
+def test_with_records_the_limit_counts_records(chosen):
+    assert [len(each.records) for each in chosen(records=True, limit=6)] == [4, 2]
+
+
+def test_a_range_that_ends_before_it_begins_is_refused():
+    with pytest.raises(BadSettings, match="--since must be earlier than --until"):
+        Selection(since=2, until=1)
