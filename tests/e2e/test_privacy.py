@@ -162,7 +162,7 @@ def test_no_wrapping_or_copy_gets_a_field_past_its_mask(make_sampler, kafka):
     records = [Record(None, json.dumps(value).encode()) for value in values]
     records.append(Record(EMAIL.encode(), as_json(**row), (("Authorization", b"Bearer " + SECRET.encode()),)))
     masks = ["value:email", "value:users.email", "value:after.email", "header:authorization"]
-    sampler = make_sampler(*(f"--redact={source}" for source in masks), key_by=(), size=10)
+    sampler = make_sampler(*(f"--redact={source}" for source in masks), key_by=("topic",), size=10)
     sampler.feed(records)
     log = sampler.run_to_end().stderr
 

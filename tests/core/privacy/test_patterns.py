@@ -52,7 +52,9 @@ def test_after_many_matches_the_rest_of_the_text_is_masked():
         ("(", "RE2's syntax"),
         ("(?=a)", "look-around"),
         ("a*", "empty text"),
-        ("E-mails", "Use email"),
+        ("E-mails", "Use --redact-pattern email,"),
+        ("emial", "Use --redact-pattern email,"),
+        ("card,jwt", "Use --redact-pattern card --redact-pattern jwt,"),
         ("\udcff", "RE2"),
     ],
 )

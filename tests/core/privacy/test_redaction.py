@@ -56,6 +56,7 @@ def test_a_hashed_key_and_a_redaction_within_what_is_kept_are_allowed(caplog):
     assert caplog.messages == []
 
 
-def test_an_overlap_that_only_generous_matching_sees_is_a_warning(caplog):
-    redaction.check(Definition(seed="s", redact=("value:Email",), key_by=("value:email",)))
-    assert "overlaps --key-by value:email" in caplog.text
+def test_a_word_that_names_no_pattern_is_warned_of(caplog):
+    redaction.check(Definition(seed="s", redact_pattern=("email", "phone", r"\d+")))
+    (warning,) = caplog.messages
+    assert "phone masks only that word" in warning

@@ -1,8 +1,9 @@
 import pytest
 
 from kreservoir.core.errors import BadSettings
+from kreservoir.core.privacy import redaction
 from kreservoir.core.privacy.trial import RECORDS
-from tests.support.masking import masking
+from tests.support.masking import defined, masking
 from tests.support.messages import batch, message
 
 EMAIL = "a@example.com"
@@ -103,3 +104,11 @@ def test_a_key_that_is_cut_out_of_masked_text_is_pointed_out():
     line, masks = b"ERROR for a@example.com", {"redact_pattern": ("email",)}
     assert "another --key-by" in tried(line, key_by=(r"match:for (\w+@\w+)",), **masks)[0]
     assert tried(line, key_by=(r"match:^(\w+)",), **masks) == []
+
+
+def test_an_overlap_that_release_1_accepted_stops_only_a_new_sampler():
+    settings = {"redact": ("value:Email",), "key_by": ("value:email",)}
+    redaction.check(defined(**settings))
+    with pytest.raises(BadSettings, match="overlaps --key-by value:email"):
+        tried(ROW, **settings)
+    assert "overlaps --key-by value:email" in " ".join(tried(ROW, new=False, **settings))

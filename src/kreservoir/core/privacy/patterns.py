@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from difflib import get_close_matches
 from itertools import accumulate, islice
 from typing import Any
 
@@ -29,10 +30,12 @@ def compiled(pattern: str) -> Any:
     """Raise `BadSettings` unless it is one of `NAMED`, or a regular expression that matches something."""
     import re2
 
-    if pattern not in NAMED and (meant := pattern.lower().removesuffix("s").replace("-", "")) in NAMED:
+    meant = [get_close_matches(word, NAMED, 1, 0.75) for word in re.split(r"[,| ]+", pattern.lower())]
+    if pattern not in NAMED and all(meant) and re.fullmatch(r"[\w,| -]+", pattern):
+        flags = " ".join(f"--redact-pattern {name}" for (name,) in meant)
         raise BadSettings(
-            f"--redact-pattern {pattern} would mask only that very word. "
-            f"Use {meant}, or write (?:{pattern}) if you mean the word."
+            f"--redact-pattern {pattern!r} would mask only that very text. "
+            f"Use {flags}, or write '(?:{pattern})' if you mean the text."
         )
     options = re2.Options()
     options.log_errors = False

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from itertools import product
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.parts import Parts
@@ -12,7 +13,7 @@ from kreservoir.core.privacy.patterns import REDACTED
 from kreservoir.core.privacy.selector import Path, Selector, Wild
 from kreservoir.core.sampler.definition import Definition
 
-__all__ = ["REDACTED", "check"]
+__all__ = ["REDACTED", "check", "overlaps"]
 
 log = logging.getLogger(__name__)
 
@@ -25,11 +26,15 @@ def check(definition: Definition, *, records_topic: bool = False) -> None:
     )
     for pattern in definition.redact_pattern:
         patterns.compiled(pattern)
+        if pattern.isalpha() and pattern not in patterns.NAMED:
+            log.warning(
+                "--redact-pattern %s masks only that word; email, card and jwt alone are names", pattern
+            )
     if hashed and definition.hash_fingerprint is None:
         require_secret(None, None, "--hash")
-    for flag, selectors in (("--redact", redact), ("--hash", hashed)):
-        for selector in selectors:
-            _require_unrevealed(flag, selector, definition)
+    for problem, is_plain in overlaps(definition):
+        if is_plain:
+            raise BadSettings(problem)
     for selector in (*redact, *hashed, *keep):
         format = definition.key_format if selector.part == "key" else definition.value_format
         if (
@@ -62,21 +67,27 @@ def check(definition: Definition, *, records_topic: bool = False) -> None:
         )
 
 
-def _require_unrevealed(flag: str, selector: Selector, definition: Definition) -> None:
-    for other, text, reason in _revealed(definition):
+def overlaps(definition: Definition) -> Iterator[tuple[str, bool]]:
+    """Each way that a stored source would reveal a masked field, and whether it is plain to see.
+
+    One that is not, release 1 accepted. Its samplers must still start, so that is left to the trial.
+    """
+    for (flag, selector), (other, text, reason) in product(_hiding(definition), _revealed(definition)):
         place = Selector.of(Source.parse(text))
         if place is None or not (selector.covers(place) or selector.lies_within(place)):
             continue
         if (flag, other) == ("--hash", "--key-by") and selector.covers(place):
             continue
-        problem = f"{flag} {selector} overlaps {other} {text}, and {reason}."
         remedy = f"Choose another source for {other}, or do not mask this one."
         if other == "--key-by" and not text.startswith("match:"):
             remedy = f"Use --hash {text} instead, or choose another source for --key-by."
-        if flag == "--redact" and _differs_to_the_letter(selector.path, place.path):
-            log.warning("%s %s", problem, remedy)  # Samplers that were created with it must still start.
-        else:
-            raise BadSettings(f"{problem} {remedy}")
+        is_plain = flag == "--hash" or not _differs_to_the_letter(selector.path, place.path)
+        yield f"{flag} {selector} overlaps {other} {text}, and {reason}. {remedy}", is_plain
+
+
+def _hiding(definition: Definition) -> Iterator[tuple[str, Selector]]:
+    for flag, texts in (("--redact", definition.redact), ("--hash", definition.hash)):
+        yield from ((flag, Selector.parse(text)) for text in texts)
 
 
 def _revealed(definition: Definition) -> Iterator[tuple[str, str, str]]:

@@ -121,9 +121,14 @@ def paths_into(part: str, selectors: Iterable[Selector]) -> Paths:
     return frozenset(selector.folded for selector in selectors if selector.part == part)
 
 
-@lru_cache(maxsize=4096)
 def advance(paths: Paths, step: Step) -> Paths:
     """The paths as they go on below a member, whose name is folded, or below an element."""
+    is_long = isinstance(step, str) and len(step) > 100
+    return _advance.__wrapped__(paths, step) if is_long else _advance(paths, step)
+
+
+@lru_cache(maxsize=4096)
+def _advance(paths: Paths, step: Step) -> Paths:
     below = set()
     for path in paths:
         rest = path

@@ -10,7 +10,7 @@ from difflib import SequenceMatcher
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.source import EVERY, Source
 from kreservoir.core.formats.record import Content
-from kreservoir.core.privacy import walk
+from kreservoir.core.privacy import redaction, walk
 from kreservoir.core.privacy.keys import hashed_sources
 from kreservoir.core.privacy.masks import Masked, Masks
 from kreservoir.core.privacy.selector import Path, Selector, Wild, fold
@@ -40,17 +40,18 @@ class Trial:
         """It wants more records."""
         self.example: Content | None = None
         """A record that the masks have changed, as they left it."""
-        self.misses: Counter[str] = Counter()
-        """By mask, the sampled records that lacked its field. Optional ones are not counted."""
 
         self._masks = masks
         given = (("--keep", definition.keep), ("--hash", definition.hash), ("--redact", definition.redact))
         self._named = [(flag, Selector.parse(text)) for flag, texts in given for text in texts]
         self._hiding = [selector for flag, selector in self._named if flag != "--keep"]
         self._required = [(flag, it) for flag, it in self._named if it.path and not it.optional]
+        self.misses: Counter[str] = Counter({f"{flag} {it}": 0 for flag, it in self._required})
+        """By mask, the sampled records that lacked its field. Optional ones are not counted."""
         self._unmatched = list(self._required)
         hashed = zip(definition.key_by, hashed_sources(definition), strict=True)
         self._plain_keys = [Source.parse(text) for text, is_hashed in hashed if not is_hashed]
+        self._overlaps = [problem for problem, _ in redaction.overlaps(definition)]
         self._fields: dict[Selector, None] = {}
         self._bytes = self._withheld = 0
         self._said: set[object] = set()
@@ -106,12 +107,13 @@ class Trial:
                     )
 
     def _try_names(self) -> None:
-        mistakes = {
+        mistakes: dict[object, str] = {
             (flag, selector): f"{self._matches_none(flag, selector)}, but they have {similar}. "
             f"Use {_remedy(flag, similar)}, or mark the path as optional: '{selector}?'."
             for flag, selector in self._unmatched
             if (similar := self._similar(flag, selector, list(self._fields)))
         }
+        mistakes |= {problem: problem for problem in self._overlaps}
         if mistakes and self.holds_nothing():
             raise BadSettings(" ".join(mistakes.values()))
         for subject, text in mistakes.items():

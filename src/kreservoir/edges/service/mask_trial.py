@@ -1,5 +1,6 @@
 """Trying a sampler's masks on its input, before anything is stored."""
 
+import logging
 import time
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,6 +11,8 @@ from kreservoir.core.privacy.trial import BYTES, RECORDS
 from kreservoir.edges.kafka.retry import patiently
 from kreservoir.stages.ports import Cluster, Reader
 from kreservoir.stages.reading.batch_reader import BatchReader
+
+log = logging.getLogger(__name__)
 
 PATIENCE_S = 10.0
 _EXAMPLE_BYTES = 2048
@@ -30,7 +33,8 @@ def require(
 
     With `latest`, it tries the newest records, since those resemble what the sampler will read.
     """
-    _run(partitions, cluster, reader, reading, latest=latest, new=True)
+    for warning in report(partitions, cluster, reader, reading, latest=latest, new=True).warnings:
+        log.warning("%s", warning)
 
 
 def report(
@@ -45,35 +49,21 @@ def report(
     """Like `require`, but it logs nothing, and only warns of a mistyped path unless the sampler is `new`."""
     trial = reading.trial
     warnings: list[str] = []
-    trial.warn = warnings.append
-    _run(partitions, cluster, reader, reading, latest=latest, new=new)
+    if trial.open and partitions:
+        first = Batch(_first_records(partitions, cluster, reader, latest=latest))
+        before = trial.holds_nothing, trial.warn
+        trial.holds_nothing, trial.warn = lambda: new, warnings.append
+        try:
+            patiently(lambda: reading.try_masks(first))
+            trial.conclude()
+        finally:
+            trial.holds_nothing, trial.warn = before
     if trial.example is None:
         return Outcome(trial.seen, warnings, None)
     value_bytes = len(trial.example.value or b"")
     body = record.encode(trial.example, _EXAMPLE_BYTES)
     body = body or record.encode_cut(trial.example, _EXAMPLE_BYTES, value_bytes)
     return Outcome(trial.seen, warnings, f"{{{body.decode()}}}")
-
-
-def _run(
-    partitions: Sequence[Partition],
-    cluster: Cluster,
-    reader: Reader,
-    reading: BatchReader,
-    *,
-    latest: bool,
-    new: bool,
-) -> None:
-    trial = reading.trial
-    if not trial.open or not partitions:
-        return
-    first = Batch(_first_records(partitions, cluster, reader, latest=latest))
-    before, trial.holds_nothing = trial.holds_nothing, lambda: new
-    try:
-        patiently(lambda: reading.try_masks(first))
-    finally:
-        trial.holds_nothing = before
-    trial.conclude()
 
 
 def _first_records(

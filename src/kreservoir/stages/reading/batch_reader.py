@@ -53,6 +53,7 @@ class BatchReader:
         if definition == self._definition:  # What has been warned of is not warned of again.
             other.trial, other.column_reader = self.trial, self.column_reader
         else:
+            self.trial.misses.update(other.trial.misses)
             other.trial.holds_nothing, other.trial.misses = self.trial.holds_nothing, self.trial.misses
             other.column_reader.corrections = self.column_reader.corrections
         return other

@@ -17,7 +17,7 @@ class Privacy(Group):
 
     redact = Flag(
         kinds.several("SOURCE", _selectors),
-        'replace with "[redacted]" before a record is stored; [*] is every element',
+        'replace with "[redacted]" before a record is stored; * is any name, ..NAME any depth',
         SAMPLE,
     )
     redact_pattern = Flag(
