@@ -1,4 +1,4 @@
-"""Snapshots as a subscriber holds them: joined from their parts, as tables, and ready for questions.
+"""Snapshots as a subscriber holds them: joined from their parts, merged, as tables, and ready for questions.
 
 It is the top of `core`, and may import all of it.
 """

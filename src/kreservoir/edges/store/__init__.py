@@ -1,4 +1,4 @@
-"""What is kept on the local disk. Only here is SQLite imported.
+"""What is kept on the local disk, and selections from the snapshots there. Only here is SQLite imported.
 
 It imports no other edge.
 """

@@ -1,4 +1,4 @@
-"""Reading a sampler's snapshots from its output topic, for the commands and for the library.
+"""Reading a sampler's snapshots from its output topic or from a file, for the commands and for the library.
 
 It may import `kafka`, `store` and `text`.
 """
