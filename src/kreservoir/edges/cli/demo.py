@@ -4,6 +4,7 @@ import logging
 import signal
 import sys
 import time
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -11,12 +12,14 @@ from pathlib import Path
 from rich.console import Console, RenderableType
 
 from kreservoir.core.privacy import redaction
+from kreservoir.edges.cli.serve import Page
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.demo import display, traffic
 from kreservoir.edges.demo.sampler import Sampler
 from kreservoir.edges.files.columns import matched_to
 from kreservoir.edges.files.file import File
 from kreservoir.edges.monitoring import logs
+from kreservoir.edges.service.lifecycle import Host
 from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
 from kreservoir.stages.plan import Plan
@@ -28,48 +31,57 @@ _LIVE_INTERVAL_S = 0.4
 _FILE_INTERVAL_S = 86_400.0
 """Only a file's last snapshots are shown, so earlier ones would be wasted."""
 
+_Frame = Callable[[Console], RenderableType]
+
 
 def main(settings: Settings) -> int:
     export_format(settings.format, settings.output)
     if "log_level" not in settings.origins:
         logs.configure("warning")
-    if settings.file is None:
-        _print(_sample_traffic(settings), settings)
-        return 0
-    sampler = _sample_file(settings, settings.file)
-    _print(sampler, settings)
-    if sampler.interrupted.is_set():
-        log.warning("interrupted, so this is a sample of only the first %s rows", f"{sampler.end:,}")
-        return 128 + signal.SIGINT
+    page = Page(settings)
+    sampler, frame = _on_file(settings, settings.file) if settings.file else _on_traffic(settings, page)
+    with closing(sampler.latest), page.showing(sampler.latest, loading=settings.file is not None):
+        with display.screen() as draw:
+            sampler.run(lambda: draw(frame))
+        _print(sampler, settings)
+        if not sampler.interrupted.is_set():
+            page.linger()
+        elif settings.file:
+            log.warning("interrupted, so this is a sample of only the first %s rows", f"{sampler.end:,}")
+            return 128 + signal.SIGINT
     return 0
+
+
+def _host(settings: Settings) -> Host:
+    """With --web, the page has --listen, and the metrics take any free port."""
+    return replace(settings.host, listen=("127.0.0.1", 0)) if settings.web else settings.host
 
 
 def _plan(settings: Settings, interval_s: float) -> Plan:
     return settings.plan if "interval" in settings.origins else replace(settings.plan, interval_s=interval_s)
 
 
-def _sample_traffic(settings: Settings) -> Sampler:
+def _on_traffic(settings: Settings, page: Page) -> tuple[Sampler, _Frame]:
     duration_s = settings.duration / 1000
     sampler = Sampler(
-        _plan(settings, _LIVE_INTERVAL_S), settings.payloads, settings.host, traffic.generate(duration_s)
+        _plan(settings, _LIVE_INTERVAL_S), settings.payloads, _host(settings), traffic.generate(duration_s)
     )
     title = f"{len(traffic.TENANTS)} tenants share a topic. Each key gets its true count and a fair sample."
     started = time.monotonic()
 
     def frame(console: Console) -> RenderableType:
         doing = "Ctrl-C ends it early" if sampler.end is None else "finishing"
+        doing += f"; see {page.address}" if page.address else ""
         done = (time.monotonic() - started) / duration_s
         footer = display.progress(done, f"{sampler.feed.sent:,} records sent; {doing}", console.width)
         return display.live_table(
             title, sampler.latest.busiest(max(1, console.height - 8)), footer, console.width
         )
 
-    with display.screen() as draw:
-        sampler.run(lambda: draw(frame))
-    return sampler
+    return sampler, frame
 
 
-def _sample_file(settings: Settings, path: Path) -> Sampler:
+def _on_file(settings: Settings, path: Path) -> tuple[Sampler, _Frame]:
     file = File(path, settings.encoding, settings.decimal, settings.file_format)
     definition = matched_to(file.columns, settings.definition)
     # Two spellings may have become one column.
@@ -80,7 +92,7 @@ def _sample_file(settings: Settings, path: Path) -> Sampler:
             "every row has the time of the file itself; name one with --time-by value:NAME or match:REGEX"
         )
     records = ((None, value) for value in file.values())
-    sampler = Sampler(plan, settings.payloads, settings.host, records, file.timestamp)
+    sampler = Sampler(plan, settings.payloads, _host(settings), records, file.timestamp)
 
     def frame(console: Console) -> RenderableType:
         words = f"{sampler.feed.read:,} rows of {file.name}"
@@ -88,22 +100,20 @@ def _sample_file(settings: Settings, path: Path) -> Sampler:
             words += f"; {sampler.stats.snapshots:,} snapshots published"
         return display.progress(file.fraction_read(), words, console.width)
 
-    with display.screen() as draw:
-        sampler.run(lambda: draw(frame))
-    return sampler
+    return sampler, frame
 
 
 def _print(sampler: Sampler, settings: Settings) -> None:
-    with closing(sampler.latest) as latest:
-        print_snapshots(latest, settings.format, file=settings.output)
-        skipped = [f"{count:,} {reason}" for reason, count in sampler.stats.skipped.items() if count]
-        summary = f"{sampler.end:,} {'record' if sampler.end == 1 else 'records'} read"
-        summary += f" (skipped: {', '.join(skipped)})" if skipped else ""
-        if not latest:
-            log.warning("%s, so there is no sample", summary)
-        elif sys.stderr.isatty():
-            hint = "--format json or csv prints every sampled record"
-            if settings.file and "key_by" not in settings.origins:
-                hint = "--key-by value:NAME, or match:REGEX for text, keeps a sample for each key"
-            print(f"\n{summary}. {hint}.", file=sys.stderr)
-            print(f"Next, on a topic of yours (it only reads): {_NEXT_STEP}", file=sys.stderr)
+    latest = sampler.latest
+    print_snapshots(latest, settings.format, file=settings.output)
+    skipped = [f"{count:,} {reason}" for reason, count in sampler.stats.skipped.items() if count]
+    summary = f"{sampler.end:,} {'record' if sampler.end == 1 else 'records'} read"
+    summary += f" (skipped: {', '.join(skipped)})" if skipped else ""
+    if not latest:
+        log.warning("%s, so there is no sample", summary)
+    elif sys.stderr.isatty():
+        hint = "--format json or csv prints every sampled record"
+        if settings.file and "key_by" not in settings.origins:
+            hint = "--key-by value:NAME, or match:REGEX for text, keeps a sample for each key"
+        print(f"\n{summary}. {hint}.", file=sys.stderr)
+        print(f"Next, on a topic of yours (it only reads): {_NEXT_STEP}", file=sys.stderr)
