@@ -38,7 +38,7 @@ def test_over_a_tenth_lacking_a_field_is_said_once(settings, flag, lacking, warn
 
 
 def test_a_producer_that_changes_late_is_noticed(caplog):
-    feed(reading(key_by=("value:t",)), [message({"t": 1})] * 20_000 + [message({"u": 1})] * 5000, 1000)
+    feed(reading(key_by=("value:t",)), [message({"t": 1})] * 450_000 + [message({"u": 1})] * 150_000, 1000)
     (warning,) = caplog.messages
     assert warning.endswith("They have value:u.")
 
@@ -47,6 +47,14 @@ def test_records_that_are_filtered_out_need_no_key_and_a_filter_may_expect_absen
     reader = reading(key_by=("value:t",), where=("value:kind!=null",))
     feed(reader, [{"kind": 1, "t": 1}, {}] * 1000)
     assert not caplog.messages
+
+
+@pytest.mark.parametrize(("count", "warnings"), [(19, 0), (20, 2)])
+def test_a_slow_topic_is_judged_when_it_pauses(caplog, count, warnings):
+    reader = reading(where=("value:nope=1",))
+    feed(reader, [ORDER] * count)
+    reader.column_reader.pause()
+    assert len(caplog.messages) == warnings
 
 
 def test_a_short_input_is_judged_when_it_ends(caplog):

@@ -1,8 +1,8 @@
 """Dates as text, in every spelling that has only one meaning. Each is read into epoch nanoseconds."""
 
 import re
-from collections.abc import Mapping
 from datetime import date
+from functools import lru_cache
 
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 _NAMES = "january february march april may june july august september october november december"
@@ -15,13 +15,14 @@ _ISO_8601 = re.compile(
     (?:[T\ ](?P<hour>\d\d|\d(?=:))(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,](?P<fraction>\d++))?)?)?)?
     \ ?(?:Z|UTC|GMT)?
     (?:(?P<sign>[+-])(?P<hours>\d\d|\d(?!\d))(?::?(?P<minutes>[0-5]\d))?(?:\ [A-Z]{3,5})?)?
-    (?:(?<=[Z\d])\[[\w/+-]++\])?""",
+    (?:(?<=[Z\d])\[[\w/+-]++\])?(?P<half>)""",
     re.VERBOSE | re.IGNORECASE,
 )
 # The years are those in which digits are more likely a date than an epoch time.
 _DIGITS = re.compile(
     rb"""(?P<year>19[7-9]\d|20\d\d)(?P<month>\d\d)(?P<day>\d\d)
-    (?:(?P<hour>\d\d)(?P<minute>\d\d)(?:(?P<second>\d\d)(?:\.?(?P<fraction>(?<=\.)\d++|(?:\d{3}){1,3}))?)?)?""",
+    (?:(?P<hour>\d\d)(?P<minute>\d\d)(?:(?P<second>\d\d)(?:\.?(?P<fraction>(?<=\.)\d++|(?:\d{3}){1,3}))?)?)?
+    (?P<half>)(?P<sign>)(?P<hours>)(?P<minutes>)""",
     re.VERBOSE,
 )
 
@@ -52,14 +53,14 @@ def iso_8601(text: bytes) -> int | None:
     if found is None or (b"[" in text and not found["sign"] and b"Z[" not in text.upper()):
         return None
     try:
-        return _at(date.fromisoformat(found["date"].decode().upper()), found.groupdict())
+        return _at(_iso_day(found["date"]), found)
     except ValueError:
         return None
 
 
 def digits(text: bytes) -> int | None:
     """Such as `20240229` and `20240229120000`."""
-    return (found := _DIGITS.fullmatch(text)) and _of(found.groupdict())
+    return (found := _DIGITS.fullmatch(text)) and _of(found)
 
 
 def written(text: bytes) -> int | None:
@@ -70,30 +71,35 @@ def written(text: bytes) -> int | None:
             return time
     for pattern in _WRITTEN:
         if found := pattern.fullmatch(text):
-            return _of(found.groupdict())
+            return _of(found)
     return None
 
 
-def _of(parts: Mapping[str, bytes | None]) -> int | None:
-    year, month, day = (parts[name] or b"" for name in ("year", "month", "day"))
+@lru_cache(maxsize=1024)
+def _iso_day(text: bytes) -> int:
+    return date.fromisoformat(text.decode().upper()).toordinal()
+
+
+def _of(found: re.Match[bytes]) -> int | None:
+    year, month, day = found.group("year", "month", "day")
     try:
-        return _at(date(int(year), _MONTHS.get(month.lower()) or int(month), int(day)), parts)
+        return _at(date(int(year), _MONTHS.get(month.lower()) or int(month), int(day)).toordinal(), found)
     except ValueError:
         return None
 
 
-def _at(day: date, parts: Mapping[str, bytes | None]) -> int | None:
-    hour, minute, second, hours, minutes = (
-        int(parts.get(name) or 0) for name in ("hour", "minute", "second", "hours", "minutes")
-    )
-    if half := parts.get("half"):
+def _at(day: int, found: re.Match[bytes]) -> int | None:
+    """Every pattern has these groups, if only empty."""
+    numbers = found.group("hour", "minute", "second", "hours", "minutes")
+    hour, minute, second, hours, minutes = [int(number) if number else 0 for number in numbers]
+    if half := found["half"]:
         if not 1 <= hour <= 12:
             return None
         hour = hour % 12 + 12 * (half.upper() == b"P")
-    nanos = int((parts["fraction"] or b"")[:9].ljust(9, b"0"))
+    nanos = int((found["fraction"] or b"")[:9].ljust(9, b"0"))
     clock = (hour * 60 + minute) * 60 + second
     # 24:00:00 is the end of the day, and second 60 is a leap second.
     if minute > 59 or second > 60 or hours > 23 or (hour > 23 and (clock != 86_400 or nanos >= 10**6)):
         return None
-    offset = (hours * 60 + minutes) * (-60 if parts.get("sign") == b"-" else 60)
-    return ((day.toordinal() - _EPOCH_DAY) * 86_400 + clock - offset) * 10**9 + nanos
+    offset = (hours * 60 + minutes) * (-60 if found["sign"] == b"-" else 60)
+    return ((day - _EPOCH_DAY) * 86_400 + clock - offset) * 10**9 + nanos

@@ -81,7 +81,7 @@ class Parts:
         if self._decoders.get("key"):
             for row, (key, record) in enumerate(zip(keys, records, strict=True)):
                 if (json := self._decode(record, "key")) is None:
-                    notes.unreadable["schema"] += key is not None
+                    notes.unreadable.update(["schema"] * (key is not None))
                 elif json is not key:
                     keys[row] = document.text_of(json.strip())
         return keys

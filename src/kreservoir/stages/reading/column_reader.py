@@ -21,6 +21,7 @@ from kreservoir.stages.reading.path_check import RECORDS, PathCheck
 log = logging.getLogger(__name__)
 
 _KEY = Source("key")
+_ENOUGH_AT_A_PAUSE = 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,19 +109,24 @@ class ColumnReader:
                 skipped[reason] = len(failed)
                 if is_new and reason != "filtered":
                     self._report(reason, batch, failed)
-        return Columns(fields.keys(self._key_by), times, weights, kept, skipped, +fields.notes.unreadable)
+        return Columns(fields.keys(self._key_by), times, weights, kept, skipped, fields.notes.unreadable)
 
     def finish(self) -> None:
         self._path_check.conclude()
         self._judge_filters()
         self.corrections.note()
 
+    def pause(self) -> None:
+        """The input is read to its end for now. A slow topic's warnings need not wait for more of it."""
+        if _ENOUGH_AT_A_PAUSE <= self._read < RECORDS:
+            self.finish()
+
     def _observe(
         self, batch: Batch, fields: Fields, wanted: NDArray[np.bool_] | None, times: NDArray[np.int64] | None
     ) -> None:
         self._path_check.observe(batch, fields, wanted)
         self._format_check.payloads(batch, fields.texts(_KEY) if _KEY in self._sources else None)
-        if fields.notes.unreadable["key_format"]:
+        if "key_format" in fields.notes.unreadable:
             self._format_check.misfit_keys()
         if times is not None:
             self._format_check.times(times)

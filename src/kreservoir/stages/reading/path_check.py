@@ -23,6 +23,9 @@ RECORDS = 1000
 _COUNTED_EXACTLY, _STRIDE = 10_000, 47
 _AFRESH_AFTER = 200_000
 """So that a producer's change is noticed, however long all has been well."""
+_BATCH_STRIDE = 13
+"""Past that many records, only one batch in so many is looked at."""
+_MIN_LOOKED_AT = 200
 _MAX_EXAMINED = 200
 _MAX_LISTED = 40
 _MAX_DEPTH = 4
@@ -60,6 +63,7 @@ class PathCheck:
         self._warn = warn
         self._unreadable: Counter[str] = Counter()
         self._read = 0
+        self._batches = 0
 
     def expect_absence(self, source: Source) -> None:
         """Then it is reported only if none of the first records has it."""
@@ -67,16 +71,20 @@ class PathCheck:
 
     def observe(self, batch: Batch, fields: Fields, wanted: NDArray[np.bool_] | None) -> None:
         """Only the records that are `wanted` by the filters need a key, a time or a weight."""
-        stride = 1 if self._read < _COUNTED_EXACTLY else _STRIDE
-        every = range(-self._read % stride, len(batch.records), stride)
-        self._read += len(batch.records)
+        before, self._read = self._read, self._read + len(batch.records)
+        self._batches += 1
         if fields.notes.unreadable:
             self._unreadable += fields.notes.unreadable
+        if before >= _AFRESH_AFTER and self._batches % _BATCH_STRIDE:
+            return
+        stride = 1 if before < _COUNTED_EXACTLY else _STRIDE
+        every = range(-before % stride, len(batch.records), stride)
+        weight = stride if before < _AFRESH_AFTER else stride * _BATCH_STRIDE
         for source, tally in list(self._tallies.items()):
             rows = every if wanted is None or tally.flag == "--where" else [it for it in every if wanted[it]]
             lacking = fields.lacking(source, rows)
-            tally.seen += len(rows) * stride
-            tally.lacking += len(lacking) * stride
+            tally.seen += len(rows) * weight
+            tally.lacking += len(lacking) * weight
             for row in lacking[: _MAX_EXAMINED - tally.examined]:
                 tally.examined += 1
                 for name in self._names(source, batch, fields, row):
@@ -85,11 +93,13 @@ class PathCheck:
                     tally.names[self._patterns.mask(name.encode()).decode(errors="replace")[:_MAX_NAME]] = (
                         None
                     )
-            if tally.seen >= RECORDS or RECORDS // 10 < tally.lacking < tally.seen:
+            if tally.seen >= max(RECORDS, _MIN_LOOKED_AT * weight) or (
+                weight == 1 and RECORDS // 10 < tally.lacking < tally.seen
+            ):
                 self._judge(source, tally)
 
     def conclude(self) -> None:
-        """Warn now, for input that has ended before `RECORDS` records."""
+        """Warn now, for input that has ended or paused before `RECORDS` records."""
         if self._read < _AFRESH_AFTER:
             for source, tally in list(self._tallies.items()):
                 self._judge(source, tally)
