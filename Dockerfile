@@ -2,7 +2,7 @@
 ARG BASE=python:3.11-slim
 
 FROM ${BASE} AS build
-# Any of avro, protobuf, json-schema and msk, separated by commas; or empty, for the smallest image.
+# Any of avro, protobuf, json-schema, msk, parquet and web, separated by commas; or empty, for the smallest image.
 ARG EXTRAS=all
 WORKDIR /build
 COPY deploy/constraints.txt pyproject.toml README.md LICENSE ./

@@ -1,6 +1,7 @@
-# Kafka, traffic, a sampler, Prometheus and Grafana, to try on one machine:
+# Kafka, traffic, a sampler, its web page, Prometheus and Grafana, to try on one machine:
 #   docker compose -f deploy/compose/compose.yaml up --build
-# Then open http://localhost:3000. Every port is on loopback, and nothing outlives `down`.
+# Grafana is then at http://localhost:3000, and the samples at http://localhost:8080 (the token is "demo").
+# Every port is on loopback, and nothing outlives `down`.
 name: kreservoir
 
 services:
@@ -52,6 +53,22 @@ services:
     stop_grace_period: 60s
     depends_on:
       topic: {condition: service_completed_successfully}
+
+  serve:
+    build: ../..
+    command: [serve]
+    ports: ["127.0.0.1:8080:8080"]
+    environment:
+      KRESERVOIR_BOOTSTRAP_SERVER: kafka:29092
+      KRESERVOIR_NAME: orders-sampler
+      KRESERVOIR_LISTEN: 0.0.0.0:8080
+      KRESERVOIR_ALLOW_HOST: serve
+      # The traffic is made up. Prometheus has the same token in its prometheus.yml.
+      KRESERVOIR_WEB_TOKEN: demo
+      KRESERVOIR_GAUGE: '["order_value=mean value:total", "errors=share where value:status>=500"]'
+      KRESERVOIR_TOP_KEYS: "10"
+    restart: on-failure
+    depends_on: [sampler]
 
   prometheus:
     image: prom/prometheus:v3.5.0

@@ -5,9 +5,11 @@ topics: [orders]
 name: orders-sampler
 kafka:
   tls:
-    # Not the ca.crt in the user's Secret: that authority signs clients, not brokers.
+    # Strimzi has two authorities. The cluster CA signs the brokers, and is the one to trust. The clients CA
+    # signs users: it is in my-cluster-clients-ca-cert, and is the ca.crt in the user's own Secret.
     ca:
       secretName: my-cluster-cluster-ca-cert
+    # Signed by the clients CA, which only the brokers need to know.
     client:
       secretName: orders-sampler
       certificateKey: user.crt

@@ -10,13 +10,14 @@ spec:
     type: scram-sha-512
   authorization:
     type: simple
+    # Enough for the replicas and for each of the chart's Jobs.
     acls:
       - resource: {type: topic, name: orders, patternType: literal}
-        operations: [Read]
+        operations: [Read, DescribeConfigs]
       - resource: {type: topic, name: orders-sampler., patternType: prefix}
-        operations: [Create, Read, Write, Delete, DescribeConfigs]
+        operations: [Create, Read, Write, Delete, DescribeConfigs, AlterConfigs]
       - resource: {type: group, name: orders-sampler., patternType: prefix}
-        operations: [Read]
+        operations: [Read, Delete]
       - resource: {type: transactionalId, name: orders-sampler., patternType: prefix}
         operations: [Write]
 ---

@@ -5,6 +5,7 @@ topics: [orders]
 name: orders-sampler
 kafka:
   tls:
+    # The cluster CA, which signs the brokers. Not my-cluster-clients-ca-cert, which signs users.
     ca:
       secretName: my-cluster-cluster-ca-cert
   sasl:

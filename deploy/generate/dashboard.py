@@ -1,7 +1,7 @@
 """The Grafana dashboard, built with Grafana's Foundation SDK.
 
 Queries are written short: `[]` is Grafana's rate interval, and `{}` after a metric selects the chosen jobs
-and instances. None is empty for a healthy sampler, idle or not, except that of the busiest keys.
+and instances. None is empty for a healthy sampler, idle or not, except those of keys and samples.
 The SDK warns that it prefers its second dashboard model, which Grafana before version 12 cannot load.
 """
 
@@ -18,10 +18,15 @@ PATH = CHART / "dashboards/kreservoir.json"
 
 SOURCE = options.DataSourceRef(type_val="prometheus", uid="${datasource}")
 CHOSEN = 'job=~"$job", instance=~"$instance"'
+SERVED = 'job=~"$job-serve"'
+"""`serve` is scraped apart from the replicas, under their job with this suffix."""
+PAGE = "http://localhost:8080"
+NO_SAMPLES = "Run kreservoir serve with --gauge to see figures here"
 
 
 def query(expression: str, legend: str = "") -> prometheus.Dataquery:
-    expression = re.sub(r"\{(.*?)\}", lambda own: f"{{{CHOSEN}{own[1] and ', '}{own[1]}}}", expression)
+    chosen = SERVED if re.search("kreservoir_(estimate|serve)", expression) else CHOSEN
+    expression = re.sub(r"\{(.*?)\}", lambda own: f"{{{chosen}{own[1] and ', '}{own[1]}}}", expression)
     expression = expression.replace("[]", "[$__rate_interval]")
     return prometheus.Dataquery().datasource(SOURCE).expr(expression).legend_format(legend)
 
@@ -35,8 +40,8 @@ def events(counter: str) -> str:
 
 
 def age(timestamp: str) -> str:
-    """Seconds since then, or 0 while the timestamp is 0."""
-    return f"(time() - {timestamp}{{}}) * ({timestamp}{{}} > bool 0)"
+    """Seconds from then until the scrape, or 0 while the timestamp is 0."""
+    return f"(timestamp({timestamp}{{}}) - {timestamp}{{}}) * ({timestamp}{{}} > bool 0)"
 
 
 def current() -> common.ReduceDataOptions:
@@ -44,10 +49,11 @@ def current() -> common.ReduceDataOptions:
 
 
 def tile(title: str, description: str, unit: str, expression: str, *colours: str | float) -> stat.Panel:
-    """`colours` is the lowest colour, then each bound with the colour from there up."""
+    """`colours` is the colour from 0, then each bound with the colour from there up."""
+    # Grafana gives "No data" the colour below every bound.
     steps = [
         model.Threshold(value=bound, color=colour)
-        for bound, colour in zip((None, *colours[1::2]), colours[::2], strict=True)
+        for bound, colour in zip((None, 0, *colours[1::2]), ("gray", *colours[::2]), strict=True)
     ]
     return (
         stat.Panel()
@@ -81,33 +87,37 @@ def graph(title: str, description: str, unit: str, lines: dict[str, str]) -> tim
     return panel.span(8).height(8).min(0).fill_opacity(10).legend(legend).tooltip(tooltip)
 
 
-def busiest_keys() -> bargauge.Panel:
-    expression = "sort_desc(topk(25, sum by (key, encoding) (kreservoir_top_key_seen_records{})))"
+def bars(title: str, description: str, when_empty: str, by_key: str) -> bargauge.Panel:
     return (
         bargauge.Panel()
-        .title("Busiest keys")
-        .description("Records counted for each key. Empty until the sampler is given --top-keys N.")
+        .title(title)
+        .description(description)
         .datasource(SOURCE)
         .unit("short")
-        .no_value("Set --top-keys N to see keys here")
-        .span(24)
-        .height(10)
-        .min(0)
+        .no_value(when_empty)
+        # Or Grafana leaves a lone bar unnamed.
+        .display_name("${__field.labels.key}")
         .orientation(options.VizOrientation.HORIZONTAL)
         .color_scheme(dashboard.FieldColor().mode(model.FieldColorModeId.FIXED).fixed_color("blue"))
         .reduce_options(current())
-        .with_target(query(expression, "{{key}}").ref_id("A").instant())
+        .with_target(query(f"sort_desc(topk(25, {by_key}))", "{{key}}").ref_id("A").instant())
     )
 
 
-def variable(name: str, series: str) -> dashboard.QueryVariable:
+def variable(name: str, values: str) -> dashboard.QueryVariable:
     return (
         dashboard.QueryVariable(name)
         .label(name.title())
         .datasource(SOURCE)
-        .query(f"label_values({series}, {name})")
+        .query(values)
         .refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
         .sort(model.VariableSort.ALPHABETICAL_ASC)
+    )
+
+
+def several(name: str, values: str) -> dashboard.QueryVariable:
+    return (
+        variable(name, values)
         .multi(True)
         .include_all(True)
         .all_value(".+")
@@ -115,10 +125,20 @@ def variable(name: str, series: str) -> dashboard.QueryVariable:
     )
 
 
+# label_values looks only at the time on show, so a sampler that died before it could not be chosen.
+JOBS = "query_result(group by (job) (last_over_time(kreservoir_build_info[30d])))"
+KEY_PAGE = (
+    dashboard.DashboardLink("Open the key's page")
+    .url("${page:raw}/?key=${__field.labels.key:percentencode}")
+    .target_blank(True)
+)
 SNAPSHOT_AGE = age("kreservoir_last_snapshot_timestamp_seconds")
 UNPUBLISHED_AGE = age("kreservoir_oldest_unpublished_timestamp_seconds")
 PUBLISH_DELAY = f"clamp_min({UNPUBLISHED_AGE} - kreservoir_interval_seconds{{}}, 0)"
 CONSUMED = "sum(rate(kreservoir_records_consumed_total{}[]))"
+NOTHING = "0 * max(kreservoir_build_info{})"
+"""0 for a sampler that is there to say so."""
+ESTIMATE = 'max by (job) (kreservoir_estimate{name="$gauge", key="", bound="%s"})'
 
 # fmt: off
 ROWS = {
@@ -126,7 +146,7 @@ ROWS = {
         tile("Replicas ready", "Replicas that reach the brokers, are in both groups and have restored.",
              "none", "sum(min by (job, instance) (kreservoir_stage_ready{})"
              " * on (job, instance) kreservoir_brokers_reachable{}) or vector(0)", "red", 1, "green"),
-        tile("Records read", "Input records a second.", "cps", f"{CONSUMED} or vector(0)", "blue"),
+        tile("Records read", "Input records a second.", "cps", f"{CONSUMED} or {NOTHING}", "blue"),
         tile("Time behind", "How long the waiting input would take to read, at the present rate.", "s",
              f"sum(kreservoir_backlog_records{{}}) / clamp_min({CONSUMED} or vector(0), 1)",
              "green", 60, "orange", 300, "red"),
@@ -135,13 +155,15 @@ ROWS = {
         tile("Publishing delay", "How far beyond --interval the oldest unpublished change has waited.", "s",
              f"max({PUBLISH_DELAY})", "green", 30, "orange", 300, "red"),
         tile("Input lost", "Offsets deleted before they were read, since these replicas started.", "short",
-             "sum(last_over_time(kreservoir_offsets_lost_total{}[])) or vector(0)", "green", 1, "red"),
+             "sum(last_over_time(kreservoir_offsets_lost_total{}[]))"
+             f" or {NOTHING}", "green", 1, "red"),
     ],
     "Input": [
         graph("Throughput", "Input records a second, by topic.", "cps",
               {"{{topic}}": rate("kreservoir_records_consumed_total", "topic")}),
         graph("Lag", "Offsets not yet read, by replica. One far above the rest has a hot partition.", "short",
-              {"{{instance}}": "kreservoir_backlog_records{}"}),
+              {"{{instance}}": "kreservoir_backlog_records{}",
+               "stalled partitions": f"sum(kreservoir_partition_stalled{{}}) or {NOTHING}"}),
         graph("Skipped records", "Records a second that are left out of the samples, by reason.", "cps",
               {"{{reason}}": rate("kreservoir_records_skipped_total", "reason")}),
     ],
@@ -151,8 +173,26 @@ ROWS = {
         graph("Snapshot age", "The last snapshot ages on an idle topic; an unpublished change must not.", "s",
               {"last snapshot": f"min({SNAPSHOT_AGE} > 0) or vector(0)",
                "oldest unpublished change": f"max({UNPUBLISHED_AGE})"}),
+        graph("Reservoirs expired", "Reservoirs a second that --expire drops.", "cps",
+              {"{{job}}": rate("kreservoir_reservoirs_expired_total")}),
+    ],
+    "Samples": [
+        graph("Estimate", "The chosen --gauge of serve, over all keys, with its interval.", "short",
+              {f"{{{{job}}}} {bound}": ESTIMATE % bound for bound in ("estimate", "low", "high")})
+        .no_value(NO_SAMPLES).min(None).fill_opacity(0),
+        bars("Estimate by key", "The same for the --top-keys of serve. A bar opens the key's page.",
+             NO_SAMPLES, 'max by (key) (kreservoir_estimate{name="$gauge", key!="", bound="estimate"})')
+        .span(8).height(8).data_links([KEY_PAGE]),
+        graph("Age of the samples", "Since the newest snapshot that serve has read.", "s",
+              {"{{job}}": "max by (job) (kreservoir_estimate_age_seconds{})"}).no_value(NO_SAMPLES),
+    ],
+    "Load on the brokers": [
+        graph("Bytes written", "Bytes a second to each of the sampler's own topics, before compression.",
+              "Bps", {"{{topic}}": rate("kreservoir_written_bytes_total", "topic")}),
         graph("Shuffle", "Bytes a second from scan to merge. Far below the input, unless keys are many.",
               "Bps", {"{{job}}": rate("kreservoir_shuffled_bytes_total")}),
+        graph("Time throttled", "Share of the time that a quota held back the worst replica's writes.",
+              "percentunit", {"{{stage}}": "max by (stage) (rate(kreservoir_throttled_seconds_total{}[]))"}),
     ],
     "Windows": [
         graph("Watermark delay", "How far the slowest shard's event time is behind now. 0 without windows.",
@@ -199,7 +239,12 @@ ROWS = {
         graph("Restored", "Bytes read from the state topic, counted as each restore ends.", "bytes",
               {"{{instance}}": "increase(kreservoir_restored_bytes_total{}[])"}),
     ],
-    "Keys": [busiest_keys()],
+    "Keys": [
+        bars("Busiest keys", "Records counted for each key. Empty without --top-keys N.",
+             "Set --top-keys N to see keys here",
+             "sum by (key, encoding) (kreservoir_top_key_seen_records{})")
+        .span(24).height(10).min(0),
+    ],
 }
 # fmt: on
 
@@ -215,8 +260,10 @@ def render() -> str:
         .time("now-1h", "now")
         .tooltip(model.DashboardCursorSync.CROSSHAIR)
         .with_variable(dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus"))
-        .with_variable(variable("job", "kreservoir_build_info"))
-        .with_variable(variable("instance", 'kreservoir_build_info{job=~"$job"}'))
+        .with_variable(several("job", JOBS).regex('/job="([^"]+)"/'))
+        .with_variable(several("instance", 'label_values(kreservoir_build_info{job=~"$job"}, instance)'))
+        .with_variable(variable("gauge", f"label_values(kreservoir_estimate{{{SERVED}}}, name)"))
+        .with_variable(dashboard.TextBoxVariable("page").label("Address of serve").default_value(PAGE))
     )
     for title, panels in ROWS.items():
         board.with_row(dashboard.Row(title))

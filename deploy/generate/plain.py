@@ -1,5 +1,6 @@
 """The chart's manifests and alerts, for those who use neither Helm nor the Prometheus operator."""
 
+import re
 from pathlib import Path
 
 import yaml
@@ -9,7 +10,13 @@ from deploy.generate.chart import template
 MANIFESTS = Path(__file__).parents[1] / "kubernetes/kreservoir.yaml"
 ALERTS = Path(__file__).parents[1] / "prometheus/alerts.yaml"
 
-VALUES = {"bootstrapServer": "kafka:9092", "topics": ["orders"], "name": "orders-sampler"}
+VALUES = {
+    "bootstrapServer": "kafka:9092",
+    "topics": ["orders"],
+    "name": "orders-sampler",
+    "scrapeAnnotations": {"enabled": True},
+    "alerts": {"job": "kreservoir"},
+}
 GENERATED = "# Generated from the chart by `make generate`.\n"
 
 
@@ -19,29 +26,26 @@ class _Dumper(yaml.SafeDumper):
 
 
 def manifests() -> str:
-    documents = list(yaml.safe_load_all(template(VALUES)))
+    """People edit this ConfigMap by hand, so its name cannot follow its content."""
+    text = re.sub(r'"kreservoir-[0-9a-f]{10}"', "kreservoir", template(VALUES, "--no-hooks"))
+    text = re.sub(r"(?m)^ *(helm\.sh/chart|app\.kubernetes\.io/managed-by|immutable): .*\n", "", text)
+    documents = list(yaml.safe_load_all(text))
     for document in documents:
         del document["metadata"]["namespace"]
-        _unhelm(document["metadata"])
-        if pod := document.get("spec", {}).get("template"):
-            _unhelm(pod["metadata"])
+        document["metadata"].pop("annotations", None)
     advice = (
-        "# Set the brokers, topics and name in the ConfigMap, and the image in the Deployment.\n"
-        "# After changing the ConfigMap: kubectl rollout restart deployment/kreservoir\n"
+        "# Set the brokers, topics and name in the ConfigMap, and the image wherever it is named.\n"
+        "# After changing the ConfigMap, run `deploy/job kreservoir check`. If that fails, change it back.\n"
+        "# Otherwise: kubectl rollout restart deployment/kreservoir\n"
     )
     return GENERATED + advice + _dump(documents)
 
 
 def alerts() -> str:
     values = VALUES | {"alerts": {"enabled": True, "job": "kreservoir"}}
-    rule = yaml.safe_load(template(values, "--show-only", "templates/alerts.yaml"))
+    text = template(values, "--show-only", "templates/alerts.yaml")
+    rule = yaml.safe_load(re.sub(r'namespace="[^"]*", ', "", text))
     return GENERATED + '# For targets scraped as job="kreservoir".\n' + _dump([rule["spec"]])
-
-
-def _unhelm(metadata: dict) -> None:
-    """Drop what only Helm would keep true."""
-    del metadata["labels"]["helm.sh/chart"], metadata["labels"]["app.kubernetes.io/managed-by"]
-    metadata.pop("annotations", None)
 
 
 def _dump(documents: list[dict]) -> str:

@@ -23,6 +23,8 @@ ELSEWHERE = {
     "command_config": "kafka.propertiesFile",
     "schema_registry_auth": "schemaRegistryAuth",
     "state_dir": "store",
+    "hash_secret": "hashSecret",
+    "web_token": "serve.token",
 }
 """The flags that are not under `settings`, and the value that stands for each."""
 
@@ -47,6 +49,7 @@ LABELS = map_of(TEXT)
 SECRET_KEY = closed(secretName=TEXT, key=WORD)
 PROPERTY_NAMES = {"propertyNames": matching(r"^[a-z][a-z0-9._]*$")}
 MONITOR = closed(enabled=SWITCH, labels=LABELS, interval=matching("^[0-9]+[sm]$"))
+RESOURCES = closed(requests=OPEN, limits=OPEN, claims=list_of(OPEN))
 PROBE = closed(
     initialDelaySeconds=integers(0),
     periodSeconds=integers(1),
@@ -67,13 +70,19 @@ def setting(flag: Flag) -> Schema:
     )
 
 
+def settings(command: str, *without: str) -> Schema:
+    flags = [flag for flag in flags_of(command).values() if flag.name not in (*ELSEWHERE, *without)]
+    if secrets := [flag.label for flag in flags if flag.secret]:
+        raise ValueError(f"{secrets} would land in a ConfigMap; give each a value that names a Secret")
+    return closed(**{camel_case(flag.name): setting(flag) for flag in flags})
+
+
 def render() -> str:
-    flags = [flag for flag in flags_of("run").values() if flag.name not in ELSEWHERE]
     values = closed(
         bootstrapServer=TEXT,
         topics=list_of(WORD),
         name=matching(r"^[A-Za-z0-9._-]*$"),
-        settings=closed(**{camel_case(flag.name): setting(flag) for flag in flags}),
+        settings=settings("run"),
         kafka=closed(
             tls=closed(
                 enabled=SWITCH,
@@ -93,6 +102,7 @@ def render() -> str:
             propertiesFile=SECRET_KEY,
         ),
         schemaRegistryAuth=SECRET_KEY,
+        hashSecret=SECRET_KEY,
         image=closed(
             repository=WORD,
             tag=TEXT,
@@ -101,7 +111,22 @@ def render() -> str:
         ),
         imagePullSecrets=list_of(closed(name=WORD)),
         replicas=integers(0),
-        resources=closed(requests=OPEN, limits=OPEN, claims=list_of(OPEN)),
+        checkHook=closed(enabled=SWITCH, timeoutSeconds=integers(1)),
+        jobs=closed(enabled=SWITCH, resources=RESOURCES, podAnnotations=LABELS),
+        serve=closed(
+            enabled=SWITCH,
+            replicas=integers(0),
+            token=SECRET_KEY,
+            settings=settings("serve", "output_topic"),
+            resources=RESOURCES,
+            service=closed(
+                type={"enum": ["ClusterIP", "NodePort", "LoadBalancer"]},
+                port=integers(1, 65535),
+                annotations=LABELS,
+            ),
+            ingress=closed(enabled=SWITCH, host=TEXT, className=TEXT, annotations=LABELS, tlsSecretName=TEXT),
+        ),
+        resources=RESOURCES,
         store=closed(size=matching("^[0-9.]+[MGT]i?$"), storageClassName=TEXT),
         podSecurityContext=OPEN,
         securityContext=OPEN,
@@ -115,10 +140,12 @@ def render() -> str:
         serviceAccount=closed(create=SWITCH, name=TEXT, annotations=LABELS),
         podMonitor=MONITOR,
         serviceMonitor=MONITOR,
+        scrapeAnnotations=closed(enabled=SWITCH),
         alerts=closed(
             enabled=SWITCH,
             labels=LABELS,
             job=TEXT,
+            selector=TEXT,
             ruleLabels=LABELS,
             runbookUrl=WORD,
             disabled=list_of(WORD),

@@ -1,6 +1,7 @@
 # Generated from the chart by `make generate`.
-# Set the brokers, topics and name in the ConfigMap, and the image in the Deployment.
-# After changing the ConfigMap: kubectl rollout restart deployment/kreservoir
+# Set the brokers, topics and name in the ConfigMap, and the image wherever it is named.
+# After changing the ConfigMap, run `deploy/job kreservoir check`. If that fails, change it back.
+# Otherwise: kubectl rollout restart deployment/kreservoir
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:
@@ -69,11 +70,23 @@ spec:
         app.kubernetes.io/instance: kreservoir
         app.kubernetes.io/name: kreservoir
         app.kubernetes.io/version: 0.1.0
+        job: kreservoir
+      annotations:
+        prometheus.io/port: '9464'
+        prometheus.io/scrape: 'true'
     spec:
+      restartPolicy: Always
       serviceAccountName: kreservoir
+      topologySpreadConstraints:
+      - labelSelector:
+          matchLabels:
+            app.kubernetes.io/instance: kreservoir
+            app.kubernetes.io/name: kreservoir
+        maxSkew: 1
+        topologyKey: kubernetes.io/hostname
+        whenUnsatisfiable: ScheduleAnyway
       automountServiceAccountToken: false
       enableServiceLinks: false
-      restartPolicy: Always
       terminationGracePeriodSeconds: 60
       securityContext:
         fsGroup: 10001
@@ -90,39 +103,39 @@ spec:
         - run
         - --state-dir
         - /var/lib/kreservoir/store
-        envFrom:
-        - configMapRef:
-            name: kreservoir
-        ports:
-        - name: metrics
-          containerPort: 9464
         livenessProbe:
+          failureThreshold: 3
           httpGet:
             path: /healthz
             port: metrics
-          failureThreshold: 3
           periodSeconds: 20
           timeoutSeconds: 5
+        ports:
+        - containerPort: 9464
+          name: metrics
         readinessProbe:
+          failureThreshold: 3
           httpGet:
             path: /readyz
             port: metrics
-          failureThreshold: 3
           periodSeconds: 5
           timeoutSeconds: 5
-        startupProbe:
-          httpGet:
-            path: /healthz
-            port: metrics
-          failureThreshold: 60
-          periodSeconds: 2
-          timeoutSeconds: 5
-        terminationMessagePolicy: FallbackToLogsOnError
         resources:
           limits:
             memory: 640Mi
           requests:
             cpu: 250m
+        startupProbe:
+          failureThreshold: 60
+          httpGet:
+            path: /healthz
+            port: metrics
+          periodSeconds: 2
+          timeoutSeconds: 5
+        envFrom:
+        - configMapRef:
+            name: kreservoir
+        terminationMessagePolicy: FallbackToLogsOnError
         securityContext:
           allowPrivilegeEscalation: false
           capabilities:
@@ -140,11 +153,281 @@ spec:
           sizeLimit: 10Gi
       - name: tmp
         emptyDir: {}
-      topologySpreadConstraints:
-      - maxSkew: 1
-        topologyKey: kubernetes.io/hostname
-        whenUnsatisfiable: ScheduleAnyway
-        labelSelector:
-          matchLabels:
-            app.kubernetes.io/name: kreservoir
+---
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: kreservoir-check
+  labels:
+    app.kubernetes.io/component: check
+    app.kubernetes.io/instance: kreservoir
+    app.kubernetes.io/name: kreservoir-job
+    app.kubernetes.io/version: 0.1.0
+spec:
+  suspend: true
+  schedule: 0 0 31 2 *
+  jobTemplate:
+    metadata:
+      labels:
+        app.kubernetes.io/instance: kreservoir
+        app.kubernetes.io/name: kreservoir-job
+        app.kubernetes.io/version: 0.1.0
+    spec:
+      ttlSecondsAfterFinished: 3600
+      backoffLimit: 0
+      template:
+        metadata:
+          labels:
             app.kubernetes.io/instance: kreservoir
+            app.kubernetes.io/name: kreservoir-job
+            app.kubernetes.io/version: 0.1.0
+        spec:
+          restartPolicy: Never
+          serviceAccountName: kreservoir
+          automountServiceAccountToken: false
+          enableServiceLinks: false
+          terminationGracePeriodSeconds: 60
+          securityContext:
+            fsGroup: 10001
+            runAsGroup: 10001
+            runAsNonRoot: true
+            runAsUser: 10001
+            seccompProfile:
+              type: RuntimeDefault
+          containers:
+          - name: kreservoir
+            image: kreservoir:0.1.0
+            imagePullPolicy: IfNotPresent
+            args:
+            - check
+            - --format
+            - table
+            resources:
+              limits:
+                memory: 640Mi
+              requests:
+                cpu: 250m
+            envFrom:
+            - configMapRef:
+                name: kreservoir
+            terminationMessagePolicy: FallbackToLogsOnError
+            securityContext:
+              allowPrivilegeEscalation: false
+              capabilities:
+                drop:
+                - ALL
+              readOnlyRootFilesystem: true
+            volumeMounts:
+            - name: tmp
+              mountPath: /tmp
+          volumes:
+          - name: tmp
+            emptyDir: {}
+---
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: kreservoir-forget
+  labels:
+    app.kubernetes.io/component: forget
+    app.kubernetes.io/instance: kreservoir
+    app.kubernetes.io/name: kreservoir-job
+    app.kubernetes.io/version: 0.1.0
+spec:
+  suspend: true
+  schedule: 0 0 31 2 *
+  jobTemplate:
+    metadata:
+      labels:
+        app.kubernetes.io/instance: kreservoir
+        app.kubernetes.io/name: kreservoir-job
+        app.kubernetes.io/version: 0.1.0
+    spec:
+      ttlSecondsAfterFinished: 3600
+      backoffLimit: 0
+      template:
+        metadata:
+          labels:
+            app.kubernetes.io/instance: kreservoir
+            app.kubernetes.io/name: kreservoir-job
+            app.kubernetes.io/version: 0.1.0
+        spec:
+          restartPolicy: Never
+          serviceAccountName: kreservoir
+          automountServiceAccountToken: false
+          enableServiceLinks: false
+          terminationGracePeriodSeconds: 60
+          securityContext:
+            fsGroup: 10001
+            runAsGroup: 10001
+            runAsNonRoot: true
+            runAsUser: 10001
+            seccompProfile:
+              type: RuntimeDefault
+          containers:
+          - name: kreservoir
+            image: kreservoir:0.1.0
+            imagePullPolicy: IfNotPresent
+            args:
+            - forget
+            - --list
+            resources:
+              limits:
+                memory: 640Mi
+              requests:
+                cpu: 250m
+            envFrom:
+            - configMapRef:
+                name: kreservoir
+            terminationMessagePolicy: FallbackToLogsOnError
+            securityContext:
+              allowPrivilegeEscalation: false
+              capabilities:
+                drop:
+                - ALL
+              readOnlyRootFilesystem: true
+            volumeMounts:
+            - name: tmp
+              mountPath: /tmp
+          volumes:
+          - name: tmp
+            emptyDir: {}
+---
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: kreservoir-reset
+  labels:
+    app.kubernetes.io/component: reset
+    app.kubernetes.io/instance: kreservoir
+    app.kubernetes.io/name: kreservoir-job
+    app.kubernetes.io/version: 0.1.0
+spec:
+  suspend: true
+  schedule: 0 0 31 2 *
+  jobTemplate:
+    metadata:
+      labels:
+        app.kubernetes.io/instance: kreservoir
+        app.kubernetes.io/name: kreservoir-job
+        app.kubernetes.io/version: 0.1.0
+    spec:
+      ttlSecondsAfterFinished: 3600
+      backoffLimit: 0
+      template:
+        metadata:
+          labels:
+            app.kubernetes.io/instance: kreservoir
+            app.kubernetes.io/name: kreservoir-job
+            app.kubernetes.io/version: 0.1.0
+        spec:
+          restartPolicy: Never
+          serviceAccountName: kreservoir
+          automountServiceAccountToken: false
+          enableServiceLinks: false
+          terminationGracePeriodSeconds: 60
+          securityContext:
+            fsGroup: 10001
+            runAsGroup: 10001
+            runAsNonRoot: true
+            runAsUser: 10001
+            seccompProfile:
+              type: RuntimeDefault
+          containers:
+          - name: kreservoir
+            image: kreservoir:0.1.0
+            imagePullPolicy: IfNotPresent
+            args:
+            - reset
+            - --yes
+            resources:
+              limits:
+                memory: 640Mi
+              requests:
+                cpu: 250m
+            envFrom:
+            - configMapRef:
+                name: kreservoir
+            terminationMessagePolicy: FallbackToLogsOnError
+            securityContext:
+              allowPrivilegeEscalation: false
+              capabilities:
+                drop:
+                - ALL
+              readOnlyRootFilesystem: true
+            volumeMounts:
+            - name: tmp
+              mountPath: /tmp
+          volumes:
+          - name: tmp
+            emptyDir: {}
+---
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: kreservoir-verify
+  labels:
+    app.kubernetes.io/component: verify
+    app.kubernetes.io/instance: kreservoir
+    app.kubernetes.io/name: kreservoir-job
+    app.kubernetes.io/version: 0.1.0
+spec:
+  suspend: true
+  schedule: 0 0 31 2 *
+  jobTemplate:
+    metadata:
+      labels:
+        app.kubernetes.io/instance: kreservoir
+        app.kubernetes.io/name: kreservoir-job
+        app.kubernetes.io/version: 0.1.0
+    spec:
+      ttlSecondsAfterFinished: 3600
+      backoffLimit: 0
+      template:
+        metadata:
+          labels:
+            app.kubernetes.io/instance: kreservoir
+            app.kubernetes.io/name: kreservoir-job
+            app.kubernetes.io/version: 0.1.0
+        spec:
+          restartPolicy: Never
+          serviceAccountName: kreservoir
+          automountServiceAccountToken: false
+          enableServiceLinks: false
+          terminationGracePeriodSeconds: 60
+          securityContext:
+            fsGroup: 10001
+            runAsGroup: 10001
+            runAsNonRoot: true
+            runAsUser: 10001
+            seccompProfile:
+              type: RuntimeDefault
+          containers:
+          - name: kreservoir
+            image: kreservoir:0.1.0
+            imagePullPolicy: IfNotPresent
+            args:
+            - verify
+            - --format
+            - table
+            resources:
+              limits:
+                memory: 640Mi
+              requests:
+                cpu: 250m
+            envFrom:
+            - configMapRef:
+                name: kreservoir
+            terminationMessagePolicy: FallbackToLogsOnError
+            securityContext:
+              allowPrivilegeEscalation: false
+              capabilities:
+                drop:
+                - ALL
+              readOnlyRootFilesystem: true
+            volumeMounts:
+            - name: tmp
+              mountPath: /tmp
+          volumes:
+          - name: tmp
+            emptyDir: {}

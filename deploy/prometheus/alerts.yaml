@@ -70,6 +70,16 @@ groups:
       summary: A replica uses more memory than it was given.
       description: '{{ $labels.instance }} uses {{ $value | humanizePercentage }} of --memory.'
       runbook_url: docs/runbook.md#kreservoirovermemorybudget
+  - alert: KreservoirPartitionStalled
+    expr: |
+      max by (job, topic, partition) (kreservoir_partition_stalled{job="kreservoir"}) == 1
+    for: 10m
+    labels:
+      severity: critical
+    annotations:
+      summary: An input partition has records waiting, and delivers none.
+      description: '{{ $labels.job }} has read nothing from partition {{ $labels.partition }} of {{ $labels.topic }} for 10 minutes.'
+      runbook_url: docs/runbook.md#kreservoirpartitionstalled
   - alert: KreservoirRebalancing
     expr: |
       max by (job, stage) (increase(kreservoir_rebalances_total{job="kreservoir"}[30m])) > 20
@@ -102,6 +112,17 @@ groups:
       summary: A replica cannot reach the schema registry.
       description: '{{ $labels.instance }} has waited 5 minutes for the schema registry, and reads no input meanwhile.'
       runbook_url: docs/runbook.md#kreservoirregistryunreachable
+  - alert: KreservoirReplicaDown
+    expr: |
+      avg_over_time(up{job="kreservoir"}[10m]) < 0.5 and up{job="kreservoir"}
+      and on (job) max by (job) (up{job="kreservoir"}) == 1
+    for: 5m
+    labels:
+      severity: warning
+    annotations:
+      summary: A replica is down, or in a crash loop, beside others that are up.
+      description: '{{ $labels.instance }} answered {{ $value | humanizePercentage }} of its scrapes in 10 minutes.'
+      runbook_url: docs/runbook.md#kreservoirreplicadown
   - alert: KreservoirRestarting
     expr: |
       changes(kreservoir_process_start_time_seconds{job="kreservoir"}[30m]) >= 3
@@ -112,6 +133,26 @@ groups:
       summary: A replica keeps restarting.
       description: '{{ $labels.instance }} restarted {{ $value }} times in 30 minutes.'
       runbook_url: docs/runbook.md#kreservoirrestarting
+  - alert: KreservoirRolloutStuck
+    expr: |
+      group by (job, instance) (
+        up{job="kreservoir"}
+        unless on (job, instance) (
+          min by (job, instance) (kreservoir_stage_ready{job="kreservoir"}) == 1
+          or kreservoir_restoring_shards{job="kreservoir"} > 0
+        )
+        and on (job) count by (job) (group by (job, pod_template_hash) (up{job="kreservoir"})) > 1
+      )
+      or on (job) group by (job) (up{job="kreservoir"}) and on () kube_deployment_status_condition{
+        deployment="kreservoir", condition="Progressing", status="false"
+      } == 1
+    for: 10m
+    labels:
+      severity: warning
+    annotations:
+      summary: A rollout cannot finish.
+      description: A rollout of {{ $labels.job }} has waited 10 minutes for a pod that is neither ready nor restoring.
+      runbook_url: docs/runbook.md#kreservoirrolloutstuck
   - alert: KreservoirRunawayKeys
     expr: |
       sum by (job) (kreservoir_reservoirs{job="kreservoir"}) > 100000
@@ -126,7 +167,8 @@ groups:
       runbook_url: docs/runbook.md#kreservoirrunawaykeys
   - alert: KreservoirSnapshotsOverdue
     expr: |
-      time() - (kreservoir_oldest_unpublished_timestamp_seconds{job="kreservoir"} > 0)
+      timestamp(kreservoir_oldest_unpublished_timestamp_seconds{job="kreservoir"})
+      - (kreservoir_oldest_unpublished_timestamp_seconds{job="kreservoir"} > 0)
       - kreservoir_interval_seconds{job="kreservoir"}
       > 300
     for: 5m

@@ -7,3 +7,7 @@ scrape_configs:
   - job_name: kreservoir
     static_configs:
       - targets: ["sampler:9464"]
+  - job_name: kreservoir-serve
+    authorization: {credentials: demo}
+    static_configs:
+      - targets: ["serve:8080"]

@@ -1,80 +1,50 @@
-"""A podman of the tests' own, and images built from nothing, so that no registry of images is needed."""
-
 import os
-import shutil
-import ssl
-import tempfile
 from pathlib import Path
 
 import pytest
 
-from tests.deploy.tools import call
-from tests.support.broker import ROOT
+from kreservoir.edges.cli import main
+from kreservoir.edges.config import sources
+from tests.deploy.images import podman
+from tests.deploy.tools import first, pod_of, render, template_of
 
-CONTAINERS_CONF = """\
-[containers]
-default_ulimits = ["nofile=4096:4096", "nproc=4096:4096"]
-netns = "host"
-log_driver = "k8s-file"
-[engine]
-runtime = "runc"
-cgroup_manager = "cgroupfs"
-events_logger = "file"
-tmp_dir = "{home}/tmp"
-"""
-
-STORAGE_CONF = """\
-[storage]
-driver = "overlay"
-graphroot = "{home}/storage"
-runroot = "{home}/run"
-"""
+SECRET_TEXT = {
+    "client.properties": "client.id=from-file\n",
+    "sasl.properties": "security.protocol=SASL_SSL\nsasl.mechanism=PLAIN\nsasl.username=a\nsasl.password=b\n",
+    "auth": "registry:secret",
+}
 
 
 @pytest.fixture(scope="session")
-def podman_home():
-    """Keeps the tests' images and containers apart from the machine's, and removes them afterwards."""
-    # Not pytest's directory: a socket's path must be short.
-    with tempfile.TemporaryDirectory(prefix="podman-") as name, pytest.MonkeyPatch.context() as patch:
-        home = Path(name)
-        home.chmod(0o711)
-        for variable, text in {
-            "CONTAINERS_CONF": CONTAINERS_CONF,
-            "CONTAINERS_STORAGE_CONF": STORAGE_CONF,
-        }.items():
-            (home / variable).write_text(text.format(home=home))
-            patch.setenv(variable, str(home / variable))
-        yield home
-        call("podman", "pod", "rm", "--all", "--force")
-        call("podman", "rm", "--all", "--force")
+def engine():
+    with podman() as engine:
+        yield engine
 
 
-@pytest.fixture(scope="session")
-def base_image(podman_home):
-    """Debian with Python, in place of python:3.11-slim."""
-    archive = ROOT / ".cache/bookworm-python.tar"
-    if not archive.exists():
-        archive.parent.mkdir(exist_ok=True)
-        packages = "--include=python3,python3-venv,ca-certificates"
-        call("mmdebstrap", "--variant=minbase", packages, "bookworm", podman_home / archive.name)
-        shutil.move(podman_home / archive.name, archive)
-    path = "ENV PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
-    call("podman", "import", "--change", path, archive, "localhost/base")
-    return "localhost/base"
+@pytest.fixture
+def parsed(tmp_path, monkeypatch):
+    """The settings that a replica would start with, or else the pod of that kind and suffix of a name.
 
+    A Secret's key holds the text SECRET/KEY.
+    """
 
-@pytest.fixture(scope="session")
-def build(base_image, podman_home):
-    """Builds an image on the base, and returns its name. Its pip trusts and asks what ours does."""
-    authorities = os.environ.get("PIP_CERT") or ssl.get_default_verify_paths().cafile
-    index = f"index-url = {url}\n" if (url := os.environ.get("PIP_INDEX_URL")) else ""
-    pip_conf = podman_home / "pip.conf"
-    pip_conf.write_text(f"[global]\ncert = /run/authorities.crt\n{index}")
+    def parsed(values, *workload):
+        objects = render(values)
+        pod = template_of(first(objects, *workload))["spec"] if workload else pod_of(objects)
+        [container] = pod["containers"]
+        secrets = {volume["name"]: volume["secret"] for volume in pod["volumes"] if "secret" in volume}
+        for mount in container["volumeMounts"]:
+            if secret := secrets.get(mount["name"]):
+                [item] = secret["items"]
+                path = Path(f"{tmp_path}{mount['mountPath']}", item["path"])
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_text(SECRET_TEXT.get(item["key"], f"{secret['secretName']}/{item['key']}"))
+        for name in [name for name in os.environ if name.startswith("KRESERVOIR_")]:
+            monkeypatch.delenv(name)
+        variables = first(objects, "ConfigMap", container["envFrom"][0]["configMapRef"]["name"])["data"]
+        variables |= {each["name"]: each["value"].replace("$$", "$") for each in container.get("env", ())}
+        for name, value in variables.items():
+            monkeypatch.setenv(name, value.replace("/etc/kreservoir", f"{tmp_path}/etc/kreservoir"))
+        return sources.load(*main.parse(container["args"]))
 
-    def build(name, context):
-        mounts = [f"--volume={authorities}:/run/authorities.crt:ro", f"--volume={pip_conf}:/etc/pip.conf:ro"]
-        options = ["--isolation=chroot", "--pull-never", f"--build-arg=BASE={base_image}"]
-        call("buildah", "bud", *options, *mounts, f"--tag={name}", context)
-        return name
-
-    return build
+    return parsed

@@ -12,6 +12,16 @@ settings:
   shards: 16
   where: ['value:path~^/a,b$(HOME)', value:status>=500]
   redact: value:users[*].email
+  redactPattern: [email]
+  keep: [value:users, value:id]
+  hash: value:id
+  eraseWithin: 1h
+  refresh: 10m
+  finalOnly: true
+  keyFormat: long
+  valueFormat: json
+  timeFormat: "%d/%m/%Y"
+  replicationFactor: 3
   weightBy: bytes
   halfLife: 1h30m
   window: 1h
@@ -40,6 +50,21 @@ kafka:
     ssl.key.password: {secretName: identity, key: password}
   propertiesFile: {secretName: client}
 schemaRegistryAuth: {secretName: registry}
+hashSecret: {secretName: hashing}
+checkHook: {timeoutSeconds: 100}
+jobs:
+  resources: {limits: {memory: 1Gi}}
+  podAnnotations: {sidecar.istio.io/inject: "false"}
+serve:
+  enabled: true
+  replicas: 2
+  token: {secretName: web}
+  settings:
+    gauge: ["odd=count where value:path~^/$(HOME)$$"]
+    allowHost: "*.corp.example"
+  resources: {limits: {memory: 1Gi}}
+  service: {type: LoadBalancer, port: 8000, annotations: {internal: "true"}}
+  ingress: {enabled: true, host: samples.example, className: nginx, tlsSecretName: site, annotations: {a: b}}
 image:
   repository: registry.example/kreservoir
   digest: sha256:0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef

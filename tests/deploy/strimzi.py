@@ -50,7 +50,13 @@ def imitation(directory):
     )
     secrets = {
         "my-cluster-cluster-ca-cert": {"ca.crt": broker_certificate},
-        NAME: {"password": password, "user.crt": user_certificate, "user.key": user_key},
+        # Its ca.crt is the clients' authority, which did not sign the broker.
+        NAME: {
+            "password": password,
+            "ca.crt": user_certificate,
+            "user.crt": user_certificate,
+            "user.key": user_key,
+        },
     }
     with cluster:
         kafka = Kafka(cluster.bootstrap)

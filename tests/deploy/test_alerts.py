@@ -18,8 +18,13 @@ CONSUMED = 'records_consumed_total{topic="orders"}'
 LAG = 'consumer_lag_records{topic="orders",partition="0"}'
 LOST = 'offsets_lost_total{topic="orders"}'
 UNPUBLISHED = "oldest_unpublished_timestamp_seconds"
+STALLED = 'partition_stalled{topic="orders",partition="0"}'
 WATERMARK = "watermark_timestamp_seconds"
 STARTED = "process_start_time_seconds"
+
+PEER = 'instance="b"'
+NEW = 'instance="b",pod_template_hash="new"'
+DEADLINE = 'kube_deployment_status_condition{deployment="kreservoir",condition="Progressing",status="false"}'
 
 BUSY = {
     "up": "1x180",
@@ -30,6 +35,7 @@ BUSY = {
     CONSUMED: "0+60000x180",
     LAG: "2000x180",
     LOST: "0x180",
+    STALLED: "0x180",
     'records_skipped_total{reason="filtered"}': "0+50000x180",
     'records_skipped_total{reason="late"}': "0+60x180",
     UNPUBLISHED: "0 55+60x179",
@@ -61,11 +67,30 @@ HEALTHY = {
     "a long interval": BUSY | {"interval_seconds": "14400x180", UNPUBLISHED: "1x180"},
     "replaying old records": BUSY | {WATERMARK: "1+1x180"},
     "one restart": BUSY | {"up": "1x59 0 0 1x119", STARTED: "0x59 3700x120"},
+    "a replica that was deleted": BUSY | {f"up{{{PEER}}}": "1x50 0 0 0 stale"},
+    "a new replica that takes two minutes to answer": BUSY | {f"up{{{PEER}}}": "_x50 0 0 1x128"},
+    "a rollout with a long restore": BUSY
+    | {
+        f"up{{{NEW}}}": "_x50 0 1x129",
+        f'stage_ready{{{NEW},stage="merge"}}': "_x51 0x25 1x103",
+        f"restoring_shards{{{NEW}}}": "_x51 2x25 0x103",
+    },
+    "another deployment's stuck rollout": BUSY | {DEADLINE.replace("kreservoir", "other"): "1x180"},
+    "a change that is old only by the age of its scrape": BUSY
+    | {UNPUBLISHED: " ".join(f"{max(240 * n - 300, 0)} _ _ _" for n in range(46))},
 }
 
 FAULTS = [
     ("Down", {"up": "1x100 0x80"}),
     ("Down", {"up": "1x100 stale"}),
+    ("ReplicaDown", {f"up{{{PEER}}}": "1x100 0x80"}),
+    ("ReplicaDown", {f"up{{{PEER}}}": "1x100" + " 0 0 0 1" * 20}),
+    (
+        "RolloutStuck",
+        {f"up{{{NEW}}}": "_x100 1x80", f'stage_ready{{{NEW},stage="merge"}}': "_x100 0x10 stale"},
+    ),
+    ("RolloutStuck", {DEADLINE: "0x100 1x80"}),
+    ("PartitionStalled", {STALLED: "0x100 1x80"}),
     ("Restarting", {STARTED: "0x100 6000+60x80"}),
     ("BrokersUnreachable", {"brokers_reachable": "1x100 0x80"}),
     ("RegistryUnreachable", {"schema_registry_down": "0x100 1x80"}),
@@ -88,7 +113,10 @@ FAULTS = [
 def promtool(directory, series, **checks):
     def labelled(name):
         metric, _, labels = name.rstrip("}").partition("{")
-        return f'{"" if metric == "up" else "kreservoir_"}{metric}{{job="kreservoir",instance="a",{labels}}}'
+        if metric.startswith("kube_"):
+            return name
+        instance = "" if "instance=" in labels else 'instance="a",'
+        return f'{"" if metric == "up" else "kreservoir_"}{metric}{{job="kreservoir",{instance}{labels}}}'
 
     inputs = [{"series": labelled(name), "values": values} for name, values in series.items()]
     test = {"rule_files": [str(ALERTS)], "tests": [{"interval": "1m", "input_series": inputs, **checks}]}
@@ -112,6 +140,11 @@ def test_a_healthy_sampler_never_fires_an_alert(tmp_path, case):
 @pytest.mark.parametrize(("alert", "fault"), FAULTS, ids=[alert for alert, _ in FAULTS])
 def test_a_fault_fires_its_own_alert_and_no_other(tmp_path, alert, fault):
     promtool(tmp_path, BUSY | fault, promql_expr_test=[firing(5), firing(140, alert)])
+
+
+def test_a_new_pod_that_crashes_is_both_a_stuck_rollout_and_a_replica_that_is_down(tmp_path):
+    series = BUSY | {f"up{{{NEW}}}": "_x100 0x80"}
+    promtool(tmp_path, series, promql_expr_test=[firing(140, "ReplicaDown", "RolloutStuck")])
 
 
 def test_lost_input_is_described_and_then_forgotten(tmp_path):

@@ -1,7 +1,6 @@
 """What the chart renders, held against Kubernetes's schemas and the sampler's own parser."""
 
 import json
-import os
 import tomllib
 from pathlib import Path
 
@@ -14,11 +13,10 @@ from cloudcoil.models.prometheus_operator.v1 import PodMonitor, PrometheusRule, 
 from deploy.generate import dashboard
 from deploy.generate.chart import CHART, Refused
 from deploy.generate.values_schema import camel_case
-from kreservoir.edges.cli import main
-from kreservoir.edges.config import sources
 from kreservoir.edges.config.flags import flags_of
-from tests.deploy.tools import DEPLOY, MINIMAL, call, first, load, pod_of, render
+from tests.deploy.tools import DEPLOY, MINIMAL, call, first, load, pod_of, render, template_of, workloads
 from tests.support.broker import ROOT
+from tests.support.release import release_1
 
 MONITORED = load(DEPLOY / "examples/monitored.yaml") | {"keda": {"enabled": True}}
 VALUES = {
@@ -34,35 +32,6 @@ CUSTOM = {
     model.__name__: model
     for model in (PodMonitor, ServiceMonitor, PrometheusRule, ScaledObject, TriggerAuthentication)
 }
-SECRET_TEXT = {
-    "client.properties": "client.id=from-file\n",
-    "sasl.properties": "security.protocol=SASL_SSL\nsasl.mechanism=PLAIN\nsasl.username=a\nsasl.password=b\n",
-    "auth": "registry:secret",
-}
-
-
-@pytest.fixture
-def parsed(tmp_path, monkeypatch):
-    """The settings that the pod would start with. A Secret's key holds the text SECRET/KEY."""
-
-    def parsed(values):
-        objects = render(values)
-        pod = pod_of(objects)
-        [container] = pod["containers"]
-        secrets = {volume["name"]: volume["secret"] for volume in pod["volumes"] if "secret" in volume}
-        for mount in container["volumeMounts"]:
-            if secret := secrets.get(mount["name"]):
-                [item] = secret["items"]
-                path = Path(f"{tmp_path}{mount['mountPath']}", item["path"])
-                path.parent.mkdir(parents=True)
-                path.write_text(SECRET_TEXT.get(item["key"], f"{secret['secretName']}/{item['key']}"))
-        for name in [name for name in os.environ if name.startswith("KRESERVOIR_")]:
-            monkeypatch.delenv(name)
-        for name, value in first(objects, "ConfigMap")["data"].items():
-            monkeypatch.setenv(name, value.replace("/etc/kreservoir", f"{tmp_path}/etc/kreservoir"))
-        return sources.load(*main.parse(container["args"]))
-
-    return parsed
 
 
 @pytest.mark.parametrize("name", VALUES)
@@ -72,7 +41,7 @@ def test_strict_lint_passes(name):
 
 @pytest.mark.parametrize("name", VALUES)
 def test_every_object_fits_its_schema(name):
-    for each in render(VALUES[name]):
+    for each in render(VALUES[name], hooks=True):
         if model := CUSTOM.get(each["kind"]):
             # The models drop a field they do not know, which the comparison then shows.
             fitted = model.model_validate(each).model_dump(mode="json", by_alias=True, exclude_unset=True)
@@ -90,9 +59,11 @@ def test_the_plain_manifests_fit_their_schemas():
 def test_brokers_and_topics_are_a_complete_install(parsed):
     flags = ["--set", "bootstrapServer=kafka:9092", "--set", "topics={orders}"]
     objects = list(yaml.safe_load_all(call("helm", "template", "sampler", CHART, "-n", "shop", *flags)))
-    assert objects == render(MINIMAL)
+    assert objects == render(MINIMAL, hooks=True)
     assert {each["kind"] for each in objects} == {
         "ConfigMap",
+        "CronJob",
+        "Job",
         "Deployment",
         "PodDisruptionBudget",
         "ServiceAccount",
@@ -106,16 +77,19 @@ def test_brokers_and_topics_are_a_complete_install(parsed):
     assert (settings.listen, settings.memory, settings.kafka) == (("0.0.0.0", 9464), 512 << 20, {})
 
 
-def test_the_pod_meets_the_restricted_standard():
-    pod = pod_of(render(MINIMAL))
-    assert pod["securityContext"]["runAsNonRoot"]
-    assert pod["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
-    assert pod["containers"][0]["securityContext"] == {
-        "allowPrivilegeEscalation": False,
-        "readOnlyRootFilesystem": True,
-        "capabilities": {"drop": ["ALL"]},
-    }
-    assert (pod["automountServiceAccountToken"], pod["enableServiceLinks"]) == (False, False)
+def test_every_pod_meets_the_restricted_standard():
+    served = MINIMAL | {"serve": {"enabled": True, "token": {"secretName": "web"}}}
+    pods = [template_of(each)["spec"] for each in workloads(render(served, hooks=True))]
+    assert len(pods) == 7
+    for pod in pods:
+        assert pod["securityContext"]["runAsNonRoot"]
+        assert pod["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+        assert pod["containers"][0]["securityContext"] == {
+            "allowPrivilegeEscalation": False,
+            "readOnlyRootFilesystem": True,
+            "capabilities": {"drop": ["ALL"]},
+        }
+        assert (pod["automountServiceAccountToken"], pod["enableServiceLinks"]) == (False, False)
     assert "runAsUser" not in pod_of(render(VALUES["everything"]))["securityContext"]
 
 
@@ -127,6 +101,7 @@ def test_every_setting_arrives_intact_large_numbers_included(parsed):
     assert (settings.size, settings.seed, settings.max_record_bytes) == (100_000, "12345678901", 1_048_576)
     assert (settings.memory, settings.half_life, settings.idle_timeout) == (3 * 10**9, 5_400_000, None)
     assert (settings.listen, settings.omit_offsets, settings.exit_at_end) == (("::", 8080), True, False)
+    assert (settings.hash_secret, settings.erase_within) == ("hashing/secret", 3_600_000)
     assert settings.registry_config["basic.auth.user.info"] == "registry:secret"
     assert settings.kafka.items() >= {
         ("socket.receive.buffer.bytes", "1048576"),
@@ -135,7 +110,8 @@ def test_every_setting_arrives_intact_large_numbers_included(parsed):
         ("client.id", "from-file"),
     }
     not_given = {camel_case(name) for name in flags_of("run") if name not in settings.origins}
-    assert not_given == {"kafka", "recordsTopic", "config"}
+    assert not_given == {"recordsTopic", "config", "expire"}
+    assert parsed(MINIMAL | {"settings": {"expire": "1h"}}).expire == 3_600_000
 
 
 def test_a_config_file_can_be_mounted(parsed, tmp_path):
@@ -144,7 +120,12 @@ def test_a_config_file_can_be_mounted(parsed, tmp_path):
 
 
 def test_exit_at_end_makes_a_job(parsed):
-    assert {each["kind"] for each in render(VALUES["job"])} == {"ConfigMap", "Job", "ServiceAccount"}
+    assert {each["kind"] for each in render(VALUES["job"])} == {
+        "ConfigMap",
+        "CronJob",
+        "Job",
+        "ServiceAccount",
+    }
     settings = parsed(VALUES["job"])
     assert (settings.exit_at_end, settings.records_topic) == (True, "sampled")
 
@@ -219,7 +200,7 @@ def test_keda_follows_the_scan_group_with_the_same_login():
     assert "replicas" not in first(objects, "Deployment")["spec"]
     [trigger] = first(objects, "ScaledObject")["spec"]["triggers"]
     assert trigger["metadata"] == {
-        "bootstrapServers": "my-cluster-kafka-bootstrap:9093",
+        "bootstrapServers": "my-cluster-kafka-bootstrap.shop.svc:9093",
         "consumerGroup": "orders-sampler.scan",
         "lagThreshold": "1000000",
         "offsetResetPolicy": "earliest",
@@ -233,7 +214,67 @@ def test_keda_follows_the_scan_group_with_the_same_login():
         {"parameter": "ca", "name": "my-cluster-cluster-ca-cert", "key": "ca.crt"},
     ]
     [username] = authentication["spec"]["configMapTargetRef"]
-    assert first(objects, "ConfigMap")["data"][username["key"]] == "orders-sampler"
+    assert first(objects, "ConfigMap", username["name"])["data"][username["key"]] == "orders-sampler"
+
+
+def test_keda_gets_names_that_resolve_in_its_own_namespace_and_a_policy_that_it_knows():
+    brokers = "a:1, SSL://b:2,c,d.kafka:4,10.0.0.5:5,[::1]:6"
+    values = MINIMAL | {"bootstrapServer": brokers, "settings": {"start": "1h"}, "keda": {"enabled": True}}
+    [trigger] = first(render(values), "ScaledObject")["spec"]["triggers"]
+    qualified = "a.shop.svc:1,b.shop.svc:2,c.shop.svc,d.kafka:4,10.0.0.5:5,[::1]:6"
+    assert trigger["metadata"].items() >= {("bootstrapServers", qualified), ("offsetResetPolicy", "earliest")}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "deploy/examples/confluent-cloud.yaml",
+        "deploy/examples/monitored.yaml",
+        "deploy/examples/msk-iam.yaml",
+        "deploy/examples/strimzi-mtls.yaml",
+        "deploy/examples/strimzi-scram.yaml",
+        "deploy/helm/kreservoir/values.yaml",
+        "tests/deploy/everything.yaml",
+    ],
+)
+def test_values_of_release_1_give_the_same_settings_and_selector(name):
+    tree = release_1().tree
+    values = MINIMAL | {key: value for key, value in load(tree / name).items() if value or key not in MINIMAL}
+    command = ("helm", "template", "sampler", tree / "deploy/helm/kreservoir", "-n", "shop", "--values", "-")
+    old, new = (
+        [each for each in yaml.safe_load_all(call(*command, input=json.dumps(values))) if each],
+        render(values),
+    )
+    assert first(new, "ConfigMap")["data"] == first(old, "ConfigMap")["data"]
+    assert first(new, "Deployment")["spec"]["selector"] == first(old, "Deployment")["spec"]["selector"]
+    assert without_settings(pod_of(new)) == without_settings(pod_of(old))
+
+
+def without_settings(pod):
+    del pod["containers"][0]["envFrom"][0]
+    return pod
+
+
+@pytest.mark.parametrize(
+    "asked", [{"scrapeAnnotations": {"enabled": True}}, {"podAnnotations": {"prometheus.io/scrape": "true"}}]
+)
+def test_with_annotations_the_pods_carry_the_job_that_the_alerts_watch(asked):
+    objects = render(MINIMAL | asked | {"alerts": {"enabled": True}}, hooks=True)
+    pods = {each["metadata"]["name"]: template_of(each)["metadata"] for each in workloads(objects)}
+    replica = pods.pop("sampler-kreservoir")
+    assert replica["annotations"] == {"prometheus.io/scrape": "true", "prometheus.io/port": "9464"}
+    assert replica["labels"]["job"] == "shop.sampler-kreservoir"
+    [group] = first(objects, "PrometheusRule")["spec"]["groups"]
+    assert all('job="shop.sampler-kreservoir"' in rule["expr"] for rule in group["rules"])
+    assert [name for name, pod in pods.items() if "annotations" in pod] == []
+
+
+def test_a_selector_takes_the_place_of_the_job():
+    objects = render(MINIMAL | {"alerts": {"enabled": True, "selector": 'pod=~"sampler-.*"'}})
+    [group] = first(objects, "PrometheusRule")["spec"]["groups"]
+    assert all(
+        '{pod=~"sampler-.*"' in rule["expr"] and 'job="' not in rule["expr"] for rule in group["rules"]
+    )
 
 
 def test_the_alerts_watch_the_job_that_the_monitor_names():
@@ -282,13 +323,23 @@ def test_the_dashboard_reaches_its_config_map_unchanged():
         ({"settings": {"memory": "1GiB"}}, "below resources.limits.memory"),
         ({"settings": {"schemaRegistry": "https://a:b@registry"}}, "move it to schemaRegistryAuth"),
         ({"resources": {"limits": {"memory": "239Mi"}}}, "at least 240Mi"),
-        ({"resources": {"limits": {"memory": "512m"}}}, "512m is not a size"),
+        ({"resources": {"limits": {"memory": "512m"}}}, "resources.limits.memory: 512m is not a size"),
         ({"resources": {"limits": {"memory": "lots"}}}, "lots is not a size"),
         ({"kafka": {"sasl": {"mechanism": "PLAIN"}}}, "both a mechanism and a secretName"),
         ({"kafka": {"properties": {"sasl.password": "x"}}}, "move it to kafka.secretProperties"),
         ({"kafka": {"properties": {"basic.auth.user.info": "a:b"}}}, "move it to kafka.secretProperties"),
         ({"podMonitor": {"enabled": True}, "serviceMonitor": {"enabled": True}}, "enable one"),
         (VALUES["msk"] | {"keda": {"enabled": True}}, "authenticationName"),
+        ({"podMonitor": {"enabled": True}, "scrapeAnnotations": {"enabled": True}}, "enable one"),
+        ({"scrapeAnnotations": {"enabled": True}, "alerts": {"job": "a/b"}}, "alerts.job"),
+        ({"settings": {"hash": "value:email"}}, "needs hashSecret.secretName"),
+        ({"settings": {"hashSecret": "x"}}, "'hashSecret' not allowed"),
+        ({"settings": {"finalOnly": True}}, "settings.finalOnly needs settings.window"),
+        ({"settings": {"expire": "1d", "window": "1h"}}, "settings.expire is for"),
+        ({"settings": {"keyFormat": "short"}}, "/settings/keyFormat"),
+        ({"serve": {"enabled": True}}, "needs serve.token.secretName"),
+        ({"serve": {"settings": {"webToken": "x"}}}, "'webToken' not allowed"),
+        ({"serve": {"ingress": {"enabled": True}}}, "serve.ingress.host"),
         ({"alerts": {"enabled": True, "disabled": ["Down"]}}, "Down is not one of"),
         ({"keda": {"enabled": True, "minReplicas": 9}}, "above keda.maxReplicas"),
         ({"keda": {"enabled": True}, "kafka": {"propertiesFile": {"secretName": "x"}}}, "authenticationName"),
@@ -311,7 +362,9 @@ def test_a_packaged_chart_points_at_the_pushed_image(tmp_path):
     values = json.dumps(MINIMAL | {"alerts": {"enabled": True}})
     rendered = call("helm", "template", archive, "--values", "-", input=values)
     for text in (rendered, (tmp_path / "kreservoir.yaml").read_text()):
-        [container] = pod_of(yaml.safe_load_all(text))["containers"]
-        assert container["image"].startswith("registry.example/kreservoir:")
+        pods = [template_of(each)["spec"] for each in workloads(filter(None, yaml.safe_load_all(text)))]
+        assert {pod["containers"][0]["image"].split(":")[0] for pod in pods} == {
+            "registry.example/kreservoir"
+        }
     for text in (rendered, (tmp_path / "alerts.yaml").read_text()):
         assert "https://wiki.example/runbook#kreservoirdown" in text

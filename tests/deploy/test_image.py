@@ -21,8 +21,8 @@ PROBES = ("startup", "liveness", "readiness")
 
 
 @pytest.fixture(scope="module")
-def image(build):
-    return build("localhost/kreservoir:test", ROOT)
+def image(engine):
+    return engine.build("localhost/kreservoir:test", ROOT)
 
 
 @pytest.fixture(scope="module")
@@ -126,6 +126,7 @@ def test_every_package_in_the_image_is_pinned(image):
 
 def test_the_image_is_not_root_listens_everywhere_and_has_the_extras(image):
     extras = "aws_msk_iam_sasl_signer, grpc_tools.protoc, confluent_kafka.schema_registry.avro"
+    extras += ", fastapi, uvicorn, pyarrow"
     script = f"import os, {extras}; print(os.getuid(), os.environ['KRESERVOIR_LISTEN'])"
     assert python_in(image, script) == "10001 0.0.0.0:9464\n"
 

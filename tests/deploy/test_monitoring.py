@@ -3,9 +3,10 @@
 import json
 import re
 import sys
+import time
 import urllib.parse
 import urllib.request
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
 import pytest
@@ -17,7 +18,7 @@ from kreservoir.edges.monitoring.metrics import METRICS
 from tests.deploy.tools import DEPLOY, background, call, load
 from tests.support.broker import free_port
 from tests.support.kafka import unique
-from tests.support.process import Replica
+from tests.support.process import COMMAND, Replica, environment
 from tests.support.record import Record
 from tests.support.waiting import wait_for
 
@@ -25,9 +26,13 @@ BOARD = json.loads(dashboard.PATH.read_text())
 PANELS = {panel["title"]: panel for panel in BOARD["panels"] if panel["type"] != "row"}
 QUERIES = [(title, target["expr"]) for title, panel in PANELS.items() for target in panel["targets"]]
 RULES = load(ALERTS)["groups"][0]["rules"]
-SAMPLER = load(DEPLOY / "compose/compose.yaml")["services"]["sampler"]["environment"]
+SERVICES = load(DEPLOY / "compose/compose.yaml")["services"]
+SAMPLER, SERVE = (SERVICES[name]["environment"] for name in ("sampler", "serve"))
+SERVE_SCRAPE = load(DEPLOY / "prometheus/prometheus.yml")["scrape_configs"][1]
+SAMPLES = ["Estimate"] * 3 + ["Estimate by key", "Age of the samples"]
 
 WINDOWED = {"KRESERVOIR_WINDOW": "5s", "KRESERVOIR_GRACE": "1s", "KRESERVOIR_INTERVAL": "5s"}
+WINDOWED["KRESERVOIR_REDACT"] = "value:email"  # The traffic lacks it, which a metric counts.
 
 
 class Prometheus:
@@ -43,6 +48,7 @@ class Prometheus:
     def ask(self, query, job=".+"):
         """The values of a dashboard's query, with Grafana's variables filled in."""
         query = query.replace("$job", job).replace("$instance", ".+").replace("$__rate_interval", "20s")
+        query = query.replace("$gauge", "order_value")
         return [float(series["value"][1]) for series in self.api("query", query=query)["result"]]
 
     def panel(self, title, job):
@@ -65,12 +71,13 @@ def running(kafka, tmp_path_factory):
         "windowed": WINDOWED | {"KRESERVOIR_TOPIC": orders, "KRESERVOIR_RECORDS_TOPIC": unique("sampled")},
         "idle": {"KRESERVOIR_TOPIC": empty},
     }
+    names = {job: unique(job) for job in jobs}
     with ExitStack() as stack:
         traffic = (sys.executable, DEPLOY / "compose/traffic.py", kafka.bootstrap, orders)
         stack.enter_context(background(*traffic, log=directory / "traffic.log"))
         replicas = {
             job: stack.enter_context(
-                Replica("-b", kafka.bootstrap, "--name", unique(job), directory=directory, env=variables)
+                Replica("-b", kafka.bootstrap, "--name", names[job], directory=directory, env=variables)
             )
             for job, variables in jobs.items()
         }
@@ -78,6 +85,10 @@ def running(kafka, tmp_path_factory):
             {"job_name": job, "static_configs": [{"targets": [replica.wait_until_ready().address]}]}
             for job, replica in replicas.items()
         ]
+        address = f"127.0.0.1:{free_port()}"
+        serve = ("serve", "-b", kafka.bootstrap, "--name", names["kreservoir"], "--listen", address)
+        stack.enter_context(background(*COMMAND, *serve, log=directory / "serve.log", env=environment(SERVE)))
+        scrapes.append(SERVE_SCRAPE | {"static_configs": [{"targets": [address]}]})
         every = {"scrape_interval": "2s", "evaluation_interval": "2s"}
         config = directory / "prometheus.yml"
         config.write_text(
@@ -91,6 +102,7 @@ def running(kafka, tmp_path_factory):
         wait_for(
             lambda: len(prometheus.ask("count_over_time(kreservoir_build_info[1m]) > 3")) == 3, "scrapes"
         )
+        wait_for(lambda: prometheus.panel("Estimate by key", "kreservoir"), "the first figures of serve")
         yield Running(prometheus, replicas, orders)
 
 
@@ -103,22 +115,73 @@ def test_promtool_accepts_the_metrics(running):
 def test_every_dashboard_query_returns_numbers(running, job):
     prometheus = running.prometheus
     wait_for(lambda: prometheus.panel("Busiest keys", "kreservoir"), "the first top keys")
-    answers = [(title, prometheus.ask(query, job)) for title, query in QUERIES]
-    assert [title for title, values in answers if not values] == ["Busiest keys"] * (
-        job in ("windowed", "idle")
-    )
-    assert [title for title, values in answers if not all(0 <= value < 1e12 for value in values)] == []
+    answers = {}
+
+    def empty():
+        """A scrape that times out leaves a gap, so each query may be asked again."""
+        answers.update({each: prometheus.ask(each[1], job) for each in QUERIES if not answers.get(each)})
+        return [title for (title, _), values in answers.items() if not values]
+
+    expected = [*SAMPLES, "Busiest keys"] * (job in ("windowed", "idle"))
+    with suppress(TimeoutError):
+        wait_for(lambda: empty() == expected, "an answer to each query")
+    assert empty() == expected
+    assert [each for each, values in answers.items() if not all(0 <= value < 1e12 for value in values)] == []
 
 
 def test_the_panels_tell_the_truth(running):
     prometheus = running.prometheus
     wait_for(lambda: prometheus.panel("Replicas ready", ".+") == [3], "three ready replicas")
     assert prometheus.panel("Replicas ready", "gone") == [0]
-    for title in ("Records read", "Snapshots published", "Reservoirs", "Shuffle", "Commits", "Store"):
+    for title in ("Records read", "Snapshots published", "Reservoirs", "Bytes written", "Commits", "Store"):
         wait_for(lambda title=title: min(prometheus.panel(title, "kreservoir")) > 0, f"{title} to rise")
     for title in ("Records read", "Time behind", "Publishing delay", "Input lost", "Watermark delay"):
         wait_for(lambda title=title: prometheus.panel(title, "idle") == [0], f"{title} to rest at 0")
     wait_for(lambda: len(prometheus.panel("Busiest keys", "kreservoir")) == 10, "ten top keys")
+
+
+def test_the_samples_show_the_mean_of_the_traffic_between_its_bounds(running):
+    def figures():
+        return [
+            value
+            for target in PANELS["Estimate"]["targets"]
+            for value in running.prometheus.ask(target["expr"])
+        ]
+
+    # Its totals are log-normal, with a mean of 33.
+    wait_for(
+        lambda: len(now := figures()) == 3 and 15 < now[1] < now[0] < now[2] < 70, "a figure near the mean"
+    )
+    wait_for(lambda: len(running.prometheus.panel("Estimate by key", "kreservoir")) == 10, "ten keys")
+    [link] = PANELS["Estimate by key"]["fieldConfig"]["defaults"]["links"]
+    assert link["url"].endswith("/?key=${__field.labels.key:percentencode}")
+
+
+def test_no_tile_is_green_for_a_sampler_that_is_gone(running):
+    for title, panel in PANELS.items():
+        if panel["type"] == "stat":
+            values = running.prometheus.panel(title, "gone")
+            steps = panel["fieldConfig"]["defaults"]["thresholds"]["steps"]
+            reached = [
+                step for step in steps if step.get("value") is None or (values and values[0] >= step["value"])
+            ]
+            assert reached[-1]["color"] in ("gray", "red"), title
+
+
+def test_a_sampler_can_be_chosen_long_after_its_last_scrape(running):
+    [variable] = [each for each in BOARD["templating"]["list"] if each["name"] == "job"]
+    query = re.fullmatch(r"query_result\((.*)\)", variable["query"])[1]
+    found = running.prometheus.api("query", query=query, time=time.time() + 7 * 86_400)["result"]
+    assert {series["metric"]["job"] for series in found} == set(running.replicas)
+
+
+def test_the_publishing_delay_leaves_out_the_age_of_the_scrape(running):
+    query = PANELS["Publishing delay"]["targets"][0]["expr"].replace("$job", ".+").replace("$instance", ".+")
+    wait_for(
+        lambda: running.prometheus.ask("kreservoir_oldest_unpublished_timestamp_seconds > 0"), "a change"
+    )
+    [late] = running.prometheus.api("query", query=query, time=time.time() + 240)["result"]
+    assert float(late["value"][1]) < 120
 
 
 def test_the_panels_follow_windows(running, kafka):
@@ -152,9 +215,16 @@ def test_no_alert_starts_on_a_healthy_or_an_idle_sampler(running):
 
 def test_the_dashboard_can_be_provisioned_and_explains_itself():
     assert (BOARD["uid"], BOARD["editable"]) == ("kreservoir", False)
-    assert [each["name"] for each in BOARD["templating"]["list"]] == ["datasource", "job", "instance"]
+    assert [each["name"] for each in BOARD["templating"]["list"]] == [
+        "datasource",
+        "job",
+        "instance",
+        "gauge",
+        "page",
+    ]
     for title, panel in PANELS.items():
         assert panel["description"], title
+        assert panel["type"] != "bargauge" or panel["fieldConfig"]["defaults"]["displayName"], title
         assert panel["fieldConfig"]["defaults"]["unit"], title
         assert {each["datasource"]["uid"] for each in (panel, *panel["targets"])} == {"${datasource}"}
 
@@ -174,6 +244,7 @@ def test_queries_select_by_job_and_instance_alone():
     for title, query in QUERIES:
         selectors = re.findall(r"kreservoir_\w+(\{.*?\})?", query)
         assert selectors, title
+        chosen = re.escape(dashboard.SERVED if title in SAMPLES else dashboard.CHOSEN)
         assert all(
-            re.fullmatch(rf'\{{{re.escape(dashboard.CHOSEN)}(, reason="\w+")?\}}', s) for s in selectors
+            re.fullmatch(rf'\{{{chosen}(, (reason|name|key|bound)!?="[$\w]*")*\}}', s) for s in selectors
         )

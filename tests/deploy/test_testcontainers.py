@@ -1,23 +1,20 @@
 """The way `make test` gets its broker where a container engine answers."""
 
-import shutil
 import sys
-from pathlib import Path
 
+from tests.deploy.images import kafka_context
 from tests.deploy.tools import background, call
-from tests.support.broker import ROOT, jars
+from tests.support.broker import ROOT
 from tests.support.process import environment
 from tests.support.waiting import wait_for
 
 TRANSACTIONAL_TEST = "tests/e2e/test_sampling.py::test_aborted_input_is_not_counted"
 
 
-def test_the_suite_runs_on_kafka_from_testcontainers(build, podman_home, tmp_path):
-    context = shutil.copytree(Path(__file__).with_name("kafka-image"), tmp_path / "context")
-    shutil.copytree(jars(), context / "libs")
-    image = build("localhost/kafka:test", context)
+def test_the_suite_runs_on_kafka_from_testcontainers(engine, tmp_path):
+    image = engine.build("localhost/kafka:test", kafka_context(tmp_path / "context"))
 
-    socket = podman_home / "api.sock"
+    socket = engine.home / "api.sock"
     variables = {
         "DOCKER_HOST": f"unix://{socket}",
         "TESTCONTAINERS_RYUK_DISABLED": "true",

@@ -24,10 +24,10 @@ def call(*command, **options):
 
 
 @contextmanager
-def background(*command, log):
+def background(*command, log, env=None):
     with log.open("wb") as output:
         process = subprocess.Popen(
-            [*map(str, command)], stdin=subprocess.DEVNULL, stdout=output, stderr=output
+            [*map(str, command)], stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=env
         )
     try:
         yield process
@@ -40,15 +40,29 @@ def load(path):
     return yaml.safe_load(path.read_text())
 
 
-def render(values):
-    """The objects of the release `sampler` in the namespace `shop`."""
-    return [each for each in yaml.safe_load_all(template(values, "-n", "shop", release="sampler")) if each]
+def render(values, *, hooks=False, release="sampler"):
+    """The objects of a release in the namespace `shop`."""
+    text = template(values, "-n", "shop", f"--no-hooks={not hooks}", release=release)
+    return [each for each in yaml.safe_load_all(text) if each]
 
 
-def first(objects, kind):
-    return next(each for each in objects if each["kind"] == kind)
+def first(objects, kind, suffix=""):
+    return next(
+        each for each in objects if each["kind"] == kind and each["metadata"]["name"].endswith(suffix)
+    )
+
+
+def template_of(workload):
+    spec = workload["spec"]
+    return (spec["jobTemplate"]["spec"] if "jobTemplate" in spec else spec)["template"]
+
+
+def workloads(objects):
+    return [each for each in objects if each["kind"] in ("Deployment", "Job", "CronJob")]
 
 
 def pod_of(objects):
-    [workload] = [each for each in objects if each["kind"] in ("Deployment", "Job")]
-    return workload["spec"]["template"]["spec"]
+    """A replica's."""
+    pods = map(template_of, workloads(objects))
+    [pod] = [each for each in pods if each["metadata"]["labels"]["app.kubernetes.io/name"] == "kreservoir"]
+    return pod["spec"]

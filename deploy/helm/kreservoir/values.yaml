@@ -20,7 +20,7 @@ kafka:
   tls:
     # Implied by either Secret below.
     enabled: false
-    # The authority that signed the brokers' certificates. By default, the image's public ones.
+    # The authority that signed the brokers' certificates, not ours. By default, the image's public ones.
     ca:
       secretName: ""
       key: ca.crt
@@ -51,6 +51,11 @@ schemaRegistryAuth:
   secretName: ""
   key: auth
 
+# The key of settings.hash, and of orders to forget. It can never change for a sampler.
+hashSecret:
+  secretName: ""
+  key: secret
+
 image:
   repository: kreservoir
   # By default, the chart's appVersion. A digest beats the tag.
@@ -59,7 +64,52 @@ image:
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
+# Scale with `helm upgrade --reuse-values --set replicas=N`. Helm 4 refuses to undo a `kubectl scale`.
 replicas: 1
+
+# Before an install, upgrade or rollback changes anything, `kreservoir check` tries its settings.
+# Turn it off if the same release brings the brokers, the topics or the Secrets. `--no-hooks` skips it once.
+checkHook:
+  enabled: true
+  timeoutSeconds: 240
+
+# Suspended CronJobs for check, verify, forget and reset, which deploy/job starts.
+jobs:
+  enabled: true
+  # These two hold for the hook as well. By default, the resources are a replica's.
+  resources: {}
+  podAnnotations: {}
+
+# The web page and its API, in pods of their own behind a Service.
+serve:
+  enabled: false
+  replicas: 1
+  # What a reader must present. Required, unless settings.proxyLogin says that a proxy does the login.
+  token:
+    secretName: ""
+    key: token
+  # Flags of `kreservoir serve`, in camel case. allowHost already has the Service's and the Ingress's names.
+  settings:
+    listen: 0.0.0.0:8080
+    # The figures of the dashboard's row "Samples", such as "slow=p99 value:ms".
+    gauge: [records=count]
+    topKeys: 10
+  resources:
+    requests:
+      cpu: 100m
+    limits:
+      memory: 640Mi
+  service:
+    type: ClusterIP
+    port: 80
+    annotations: {}
+  ingress:
+    enabled: false
+    host: ""
+    className: ""
+    annotations: {}
+    # The Secret with the host's certificate. Without TLS, the token travels in the clear.
+    tlsSecretName: ""
 
 # --memory is 80% of the memory limit, unless settings.memory is given. Kubernetes requests as much as
 # the limit, since no request is named. A replica has one busy thread, and the Kafka client's beside it.
@@ -118,12 +168,17 @@ serviceMonitor:
   enabled: false
   labels: {}
   interval: 15s
+# Instead of either, for a Prometheus that goes by prometheus.io/scrape. Pods also get the label `job`.
+scrapeAnnotations:
+  enabled: false
 
 alerts:
   enabled: false
   labels: {}
-  # The `job` label of this sampler's targets. By default, the one that either monitor gives them.
+  # The `job` label of this sampler's targets. By default, the one that the three above give them.
   job: ""
+  # Instead of the job, where Prometheus does not copy pods' labels: 'namespace="shop", container="kreservoir"'.
+  selector: ""
   # Added to every alert, for routing.
   ruleLabels: {}
   runbookUrl: docs/runbook.md

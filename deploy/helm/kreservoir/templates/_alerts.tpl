@@ -3,7 +3,7 @@ The alerts. Each has an entry in docs/runbook.md, and none fires on an idle topi
 In a description, << and >> stand for Prometheus's braces, which are also Helm's.
 */}}
 {{- define "kreservoir.alerts" -}}
-{{- $job := printf "job=%q" (include "kreservoir.job" .) -}}
+{{- $job := .Values.alerts.selector | default (printf "job=%q" (include "kreservoir.job" .)) -}}
 {{- $limit := dict -}}
 {{- range $name, $value := .Values.alerts.thresholds }}{{ $_ := set $limit $name (toJson $value) }}{{ end -}}
 KreservoirDown:
@@ -13,6 +13,35 @@ KreservoirDown:
   description: Prometheus has reached no replica of << $labels.job >> for 5 minutes.
   expr: |
     max by (job) (up{ {{- $job -}} }) == 0 or absent(up{ {{- $job -}} })
+
+KreservoirReplicaDown:
+  severity: warning
+  for: 5m
+  summary: A replica is down, or in a crash loop, beside others that are up.
+  description: << $labels.instance >> answered << $value | humanizePercentage >> of its scrapes in 10 minutes.
+  # A pod in a crash loop answers now and then, and one that has been deleted has no `up` any more.
+  expr: |
+    avg_over_time(up{ {{- $job -}} }[10m]) < 0.5 and up{ {{- $job -}} }
+    and on (job) max by (job) (up{ {{- $job -}} }) == 1
+
+KreservoirRolloutStuck:
+  severity: warning
+  for: 10m
+  summary: A rollout cannot finish.
+  description: A rollout of << $labels.job >> has waited 10 minutes for a pod that is neither ready nor restoring.
+  # A pod that never starts is no target, and only kube-state-metrics knows of it.
+  expr: |
+    group by (job, instance) (
+      up{ {{- $job -}} }
+      unless on (job, instance) (
+        min by (job, instance) (kreservoir_stage_ready{ {{- $job -}} }) == 1
+        or kreservoir_restoring_shards{ {{- $job -}} } > 0
+      )
+      and on (job) count by (job) (group by (job, pod_template_hash) (up{ {{- $job -}} })) > 1
+    )
+    or on (job) group by (job) (up{ {{- $job -}} }) and on () kube_deployment_status_condition{
+      namespace={{ quote .Release.Namespace }}, deployment={{ include "kreservoir.fullname" . | quote }}, condition="Progressing", status="false"
+    } == 1
 
 KreservoirRestarting:
   severity: warning
@@ -56,6 +85,14 @@ KreservoirStalled:
     sum by (job, instance) (kreservoir_consumer_lag_records{ {{- $job -}} } > 1)
     unless sum by (job, instance) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[5m])) > 0
 
+KreservoirPartitionStalled:
+  severity: critical
+  for: 10m
+  summary: An input partition has records waiting, and delivers none.
+  description: << $labels.job >> has read nothing from partition << $labels.partition >> of << $labels.topic >> for 10 minutes.
+  expr: |
+    max by (job, topic, partition) (kreservoir_partition_stalled{ {{- $job -}} }) == 1
+
 KreservoirLagging:
   severity: warning
   for: 15m
@@ -72,7 +109,8 @@ KreservoirSnapshotsOverdue:
   summary: Changes are not being published.
   description: << $labels.instance >> has held a change for << $value | humanizeDuration >> beyond its interval.
   expr: |
-    time() - (kreservoir_oldest_unpublished_timestamp_seconds{ {{- $job -}} } > 0)
+    timestamp(kreservoir_oldest_unpublished_timestamp_seconds{ {{- $job -}} })
+    - (kreservoir_oldest_unpublished_timestamp_seconds{ {{- $job -}} } > 0)
     - kreservoir_interval_seconds{ {{- $job -}} }
     > {{ $limit.publishDelaySeconds }}
 
@@ -152,5 +190,5 @@ KreservoirStoreFilling:
   summary: A replica's store is nearly full.
   description: The store of << $labels.instance >> takes << $value | humanizePercentage >> of its volume.
   expr: |
-    kreservoir_store_bytes{ {{- $job -}} } / {{ include "kreservoir.bytes" .Values.store.size }} > {{ $limit.storeRatio }}
+    kreservoir_store_bytes{ {{- $job -}} } / {{ include "kreservoir.bytes" (list .Values.store.size "store.size") }} > {{ $limit.storeRatio }}
 {{- end }}

@@ -22,14 +22,28 @@
 {{- if and .Values.schemaRegistryAuth.secretName (not $settings.schemaRegistry) -}}
   {{- fail "schemaRegistryAuth needs settings.schemaRegistry" -}}
 {{- end -}}
-{{- range list "slide" "recordsTopic" -}}
+{{- range list "slide" "recordsTopic" "finalOnly" -}}
   {{- if and (get $settings .) (not $settings.window) }}{{ fail (printf "settings.%s needs settings.window" .) }}{{ end -}}
+{{- end -}}
+{{- if and $settings.expire $settings.window -}}
+  {{- fail "settings.expire is for samples without settings.window" -}}
+{{- end -}}
+{{- if and $settings.hash (not (or .Values.hashSecret.secretName .Values.env .Values.envFrom)) -}}
+  {{- fail "settings.hash needs hashSecret.secretName" -}}
+{{- end -}}
+{{- with .Values.serve -}}
+  {{- if and .enabled (not (or .token.secretName .settings.proxyLogin)) -}}
+    {{- fail "serve shows payloads, so it needs serve.token.secretName, or serve.settings.proxyLogin if a proxy does the login" -}}
+  {{- end -}}
+  {{- if and .ingress.enabled (not (and .enabled .ingress.host)) -}}
+    {{- fail "serve.ingress needs serve.enabled and serve.ingress.host" -}}
+  {{- end -}}
 {{- end -}}
 {{- if and $settings.exitAtEnd (or .Values.keda.enabled .Values.alerts.enabled) -}}
   {{- fail "settings.exitAtEnd makes a Job, which suits neither keda nor alerts" -}}
 {{- end -}}
-{{- if and .Values.podMonitor.enabled .Values.serviceMonitor.enabled -}}
-  {{- fail "podMonitor and serviceMonitor would each scrape every pod; enable one" -}}
+{{- if gt (list .Values.podMonitor.enabled .Values.serviceMonitor.enabled .Values.scrapeAnnotations.enabled | compact | len) 1 -}}
+  {{- fail "podMonitor, serviceMonitor and scrapeAnnotations would each scrape every pod; enable one" -}}
 {{- end -}}
 {{- with .Values.keda -}}
   {{- if .enabled -}}

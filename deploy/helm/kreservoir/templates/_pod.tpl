@@ -1,53 +1,69 @@
+{{/*
+Every pod of the release. It takes a dict of:
+
+  root                  the root
+  role                  "serve" or "job"; none for a replica
+  labels, annotations   of the pod, beside the user's
+  container             what is particular to its container
+  spec                  and to the pod
+  variables             that beat those of the ConfigMap
+  files                 from Secrets, beside the sampler's
+  configMap             in place of the revision's
+  optional              to start although a Secret is missing
+*/}}
 {{- define "kreservoir.pod" -}}
-{{- $files := include "kreservoir.files" . | fromYaml -}}
+{{- $ := .root -}}
+{{- $values := $.Values -}}
+{{- $files := merge (include "kreservoir.files" $ | fromYaml) (.files | default dict) -}}
+{{- $labels := merge dict (.labels | default dict) $values.podLabels -}}
+{{- $annotations := merge dict $values.podAnnotations (.annotations | default dict) -}}
+{{- if .role -}}
+  {{- $annotations = merge dict (.annotations | default dict) (omit $values.podAnnotations "prometheus.io/scrape" "prometheus.io/port") -}}
+{{- end -}}
+{{- $env := list -}}
+{{- range $name, $value := .variables -}}
+  {{- /* Kubernetes expands $(NAME) here, and reads $$ as $. */ -}}
+  {{- $env = append $env (dict "name" $name "value" (replace "$" "$$" $value)) -}}
+{{- end -}}
+{{- $optional := .optional -}}
 metadata:
   labels:
-    {{- include "kreservoir.labels" (list . .Values.podLabels) | nindent 4 }}
+    {{- include "kreservoir.labels" (concat (list $ $labels) (compact (list .role))) | nindent 4 }}
+  {{- with $annotations }}
   annotations:
-    checksum/config: {{ include "kreservoir.variables" . | sha256sum | quote }}
-    {{- with .Values.podAnnotations }}{{ toYaml . | nindent 4 }}{{ end }}
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
 spec:
-  serviceAccountName: {{ include "kreservoir.serviceAccount" . | quote }}
+  {{- merge .spec (dict "serviceAccountName" (include "kreservoir.serviceAccount" $)) | toYaml | nindent 2 }}
   automountServiceAccountToken: false
   # A Service named kreservoir would otherwise put its own KRESERVOIR_* variables here.
   enableServiceLinks: false
-  restartPolicy: {{ if .Values.settings.exitAtEnd }}OnFailure{{ else }}Always{{ end }}
-  terminationGracePeriodSeconds: {{ int .Values.terminationGracePeriodSeconds }}
+  terminationGracePeriodSeconds: {{ int $values.terminationGracePeriodSeconds }}
   securityContext:
-    {{- toYaml .Values.podSecurityContext | nindent 4 }}
+    {{- toYaml $values.podSecurityContext | nindent 4 }}
   containers:
     - name: kreservoir
-      image: {{ include "kreservoir.image" . | quote }}
-      imagePullPolicy: {{ .Values.image.pullPolicy }}
-      # Not a variable, because a second process in the pod must not share the store.
-      args: [run, --state-dir, /var/lib/kreservoir/store]
+      image: {{ include "kreservoir.image" $ | quote }}
+      imagePullPolicy: {{ $values.image.pullPolicy }}
+      {{- toYaml .container | nindent 6 }}
       envFrom:
         - configMapRef:
-            name: {{ include "kreservoir.fullname" . | quote }}
-        {{- with .Values.envFrom }}{{ toYaml . | nindent 8 }}{{ end }}
-      {{- with .Values.env }}
+            name: {{ .configMap | default (include "kreservoir.configMap" $) | quote }}
+        {{- with $values.envFrom }}{{ toYaml . | nindent 8 }}{{ end }}
+      {{- range $values.env }}{{ $env = append $env . }}{{ end }}
+      {{- with $env }}
       env:
         {{- toYaml . | nindent 8 }}
       {{- end }}
-      ports:
-        - name: metrics
-          containerPort: {{ include "kreservoir.port" . }}
-      {{- range $probe, $path := dict "startup" "/healthz" "liveness" "/healthz" "readiness" "/readyz" }}
-      {{ $probe }}Probe:
-        httpGet:
-          path: {{ $path }}
-          port: metrics
-        {{- with get $.Values.probes $probe }}{{ toYaml . | nindent 8 }}{{ end }}
-      {{- end }}
       # The last log lines say why it exited, so show them in `kubectl describe`.
       terminationMessagePolicy: FallbackToLogsOnError
-      resources:
-        {{- toYaml .Values.resources | nindent 8 }}
       securityContext:
-        {{- toYaml .Values.securityContext | nindent 8 }}
+        {{- toYaml $values.securityContext | nindent 8 }}
       volumeMounts:
+        {{- if not .role }}
         - name: store
           mountPath: /var/lib/kreservoir
+        {{- end }}
         - name: tmp
           mountPath: /tmp
         {{- range $files }}
@@ -55,45 +71,92 @@ spec:
           mountPath: /etc/kreservoir/{{ .volume }}
           readOnly: true
         {{- end }}
-        {{- with .Values.volumeMounts }}{{ toYaml . | nindent 8 }}{{ end }}
+        {{- with $values.volumeMounts }}{{ toYaml . | nindent 8 }}{{ end }}
   volumes:
+    {{- if not .role }}
     - name: store
-      {{- if .Values.store.storageClassName }}
-      ephemeral:
-        volumeClaimTemplate:
-          spec:
-            accessModes: [ReadWriteOnce]
-            storageClassName: {{ .Values.store.storageClassName | quote }}
-            resources:
-              requests:
-                storage: {{ .Values.store.size | quote }}
-      {{- else }}
-      emptyDir:
-        sizeLimit: {{ .Values.store.size | quote }}
-      {{- end }}
+      {{- include "kreservoir.store" $values.store | nindent 6 }}
+    {{- end }}
     - name: tmp
       emptyDir: {}
     {{- range $files }}
     - name: {{ .volume }}
       secret:
         secretName: {{ .secretName | quote }}
+        {{- if $optional }}
+        optional: true
+        {{- end }}
         items:
           - key: {{ .key | quote }}
             path: {{ .key | quote }}
     {{- end }}
-    {{- with .Values.volumes }}{{ toYaml . | nindent 4 }}{{ end }}
-  topologySpreadConstraints:
-    {{- with .Values.topologySpreadConstraints }}
-    {{- toYaml . | nindent 4 }}
-    {{- else }}
-    - maxSkew: 1
-      topologyKey: kubernetes.io/hostname
-      whenUnsatisfiable: ScheduleAnyway
-      labelSelector:
-        matchLabels:
-          {{- include "kreservoir.selector" $ | nindent 10 }}
-    {{- end }}
-  {{- range $field := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
-  {{- with get $.Values $field }}{{ dict $field . | toYaml | nindent 2 }}{{ end }}
+    {{- with $values.volumes }}{{ toYaml . | nindent 4 }}{{ end }}
+  {{- range $field := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" }}
+  {{- with get $values $field }}{{ dict $field . | toYaml | nindent 2 }}{{ end }}
   {{- end }}
+  {{- /* Rules that keep replicas apart would leave no node for a pod that runs beside them. */}}
+  {{- with ternary $values.affinity (omit $values.affinity "podAntiAffinity") (empty .role) }}
+  affinity:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+{{- end }}
+
+{{- define "kreservoir.store" -}}
+{{- if .storageClassName -}}
+ephemeral:
+  volumeClaimTemplate:
+    spec:
+      accessModes: [ReadWriteOnce]
+      storageClassName: {{ .storageClassName | quote }}
+      resources:
+        requests:
+          storage: {{ .size | quote }}
+{{- else -}}
+emptyDir:
+  sizeLimit: {{ .size | quote }}
+{{- end -}}
+{{- end }}
+
+{{/* A container's port and probes. Takes the root, and the port's name and number. */}}
+{{- define "kreservoir.listening" -}}
+{{- $ := first . -}}
+{{- $port := index . 1 -}}
+ports:
+  - name: {{ $port }}
+    containerPort: {{ last . }}
+{{- range $probe, $path := dict "startup" "/healthz" "liveness" "/healthz" "readiness" "/readyz" }}
+{{ $probe }}Probe:
+  httpGet:
+    path: {{ $path }}
+    port: {{ $port }}
+  {{- with get $.Values.probes $probe }}{{ toYaml . | nindent 2 }}{{ end }}
+{{- end }}
+{{- end }}
+
+{{- define "kreservoir.replica" -}}
+{{- $port := include "kreservoir.port" . -}}
+{{- $container := include "kreservoir.listening" (list . "metrics" $port) | fromYaml -}}
+{{- $_ := set $container "args" (list "run" "--state-dir" "/var/lib/kreservoir/store") -}}
+{{- $_ := set $container "resources" .Values.resources -}}
+{{- $spread := dict
+      "maxSkew" 1
+      "topologyKey" "kubernetes.io/hostname"
+      "whenUnsatisfiable" "ScheduleAnyway"
+      "labelSelector" (dict "matchLabels" (include "kreservoir.selector" (list .) | fromYaml)) -}}
+{{- $spec := dict
+      "restartPolicy" (empty .Values.settings.exitAtEnd | ternary "Always" "OnFailure")
+      "topologySpreadConstraints" (.Values.topologySpreadConstraints | default (list $spread)) -}}
+{{- $discovery := include "kreservoir.discovery" (list . $port "") | fromYaml -}}
+{{- include "kreservoir.pod" (merge (dict "root" . "container" $container "spec" $spec) $discovery) -}}
+{{- end }}
+
+{{/* The spec of a Job that runs a command once. It takes what a pod takes. */}}
+{{- define "kreservoir.once" -}}
+{{- $values := .root.Values -}}
+{{- $_ := set .container "resources" ($values.jobs.resources | default $values.resources) -}}
+{{- $_ := set . "spec" (merge (dict "restartPolicy" "Never") (.spec | default dict)) -}}
+{{- $_ := set . "annotations" $values.jobs.podAnnotations -}}
+backoffLimit: 0
+template:
+  {{- include "kreservoir.pod" (set . "role" "job") | nindent 2 }}
 {{- end }}

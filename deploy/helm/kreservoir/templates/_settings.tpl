@@ -3,27 +3,32 @@
 {{- if kindIs "string" . }}{{ . }}{{ else }}{{ toRawJson . }}{{ end -}}
 {{- end }}
 
-{{/* The bytes in a Kubernetes quantity or a kreservoir size. */}}
+{{/* The bytes in a Kubernetes quantity or a kreservoir size. Takes it, and the value's name. */}}
 {{- define "kreservoir.bytes" -}}
-{{- $text := include "kreservoir.text" . -}}
+{{- $text := include "kreservoir.text" (first .) -}}
 {{- $number := regexFind "^[0-9.]+(e[0-9]+)?" $text -}}
 {{- $units := dict "" 1 "k" 1e3 "K" 1e3 "M" 1e6 "G" 1e9 "T" 1e12 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 -}}
 {{- $unit := trimPrefix $number $text | trim | trimSuffix "B" | get $units -}}
-{{- if not (and $number $unit) }}{{ fail (printf "%v is not a size; write it like 640Mi or 2Gi" .) }}{{ end -}}
+{{- if not (and $number $unit) }}{{ fail (printf "%s: %s is not a size; write it like 640Mi or 2Gi" (last .) $text) }}{{ end -}}
 {{- mulf $number $unit | int64 -}}
 {{- end }}
 
-{{/* --memory. The fifth left over is for the kernel, the store's page cache and `kubectl exec`. */}}
+{{/*
+--memory, of the values or of their `serve`, whose path comes second. The fifth left over is for the kernel
+and the store's page cache.
+*/}}
 {{- define "kreservoir.memory" -}}
-{{- $limit := dig "limits" "memory" "" (.Values.resources | default dict) -}}
-{{- $given := .Values.settings.memory -}}
+{{- $at := last . -}}
+{{- $limit := dig "limits" "memory" "" ((first .).resources | default dict) -}}
+{{- $given := (first .).settings.memory -}}
+{{- if $limit }}{{ $limit = include "kreservoir.bytes" (list $limit (print $at "resources.limits.memory")) | int64 }}{{ end -}}
 {{- if and $limit $given -}}
-  {{- if ge (include "kreservoir.bytes" $given | int64) (include "kreservoir.bytes" $limit | int64) -}}
-    {{- fail "settings.memory must be below resources.limits.memory; leave it out, and it is derived from the limit" -}}
+  {{- if ge (include "kreservoir.bytes" (list $given (print $at "settings.memory")) | int64) $limit -}}
+    {{- fail (printf "%ssettings.memory must be below %sresources.limits.memory; leave it out, and it is derived from the limit" $at $at) -}}
   {{- end -}}
 {{- else if $limit -}}
-  {{- $mebibytes := div (mul (include "kreservoir.bytes" $limit) 4) (mul 5 1048576) -}}
-  {{- if lt $mebibytes 192 }}{{ fail "resources.limits.memory must be at least 240Mi" }}{{ end -}}
+  {{- $mebibytes := div (mul $limit 4) (mul 5 1048576) -}}
+  {{- if lt $mebibytes 192 }}{{ fail (printf "%sresources.limits.memory must be at least 240Mi" $at) }}{{ end -}}
   {{- $given = printf "%dMiB" $mebibytes -}}
 {{- end -}}
 {{- with $given }}{{ include "kreservoir.text" . }}{{ end -}}
@@ -47,6 +52,7 @@ KRESERVOIR_KAFKA_{{ . | replace "." "_" | upper }}
 {{- $files := dict
       "KRESERVOIR_COMMAND_CONFIG" $kafka.propertiesFile
       "KRESERVOIR_SCHEMA_REGISTRY_AUTH_FILE" .Values.schemaRegistryAuth
+      "KRESERVOIR_HASH_SECRET_FILE" .Values.hashSecret
       "KRESERVOIR_KAFKA_SSL_CA_LOCATION" $kafka.tls.ca -}}
 {{- with $kafka.tls.client -}}
   {{- $_ := set $files "KRESERVOIR_KAFKA_SSL_CERTIFICATE_LOCATION" (dict "secretName" .secretName "key" .certificateKey) -}}
@@ -71,19 +77,37 @@ KRESERVOIR_KAFKA_{{ . | replace "." "_" | upper }}
 {{- end -}}
 {{- end }}
 
-{{/* Every setting, as environment variables, so that `kubectl exec ... kreservoir show` needs no flags. */}}
-{{- define "kreservoir.variables" -}}
-{{- include "kreservoir.check" . -}}
-{{- $settings := merge
-      (dict "name" (include "kreservoir.sampler" .) "bootstrapServer" .Values.bootstrapServer "topic" .Values.topics)
-      (dict "memory" (include "kreservoir.memory" .))
-      (omit .Values.settings "memory") -}}
+{{/* The same, for the one file that only `serve` is given. */}}
+{{- define "kreservoir.tokenFile" -}}
+{{- if and .Values.serve.enabled .Values.serve.token.secretName -}}
+KRESERVOIR_WEB_TOKEN_FILE:
+  {{- merge (dict "volume" "web-token") .Values.serve.token | toYaml | nindent 2 }}
+{{- end -}}
+{{- end }}
+
+{{- define "kreservoir.path" -}}
+/etc/kreservoir/{{ .volume }}/{{ .key }}
+{{- end }}
+
+{{/* Settings in camel case, as variables. */}}
+{{- define "kreservoir.spelled" -}}
 {{- $variables := dict -}}
-{{- range $name, $value := $settings -}}
+{{- range $name, $value := . -}}
   {{- if not (has (toJson $value) (list "\"\"" "[]" "null")) -}}
     {{- $_ := set $variables (printf "KRESERVOIR_%s" (snakecase $name | upper)) (include "kreservoir.text" $value) -}}
   {{- end -}}
 {{- end -}}
+{{- toYaml $variables -}}
+{{- end }}
+
+{{/* Every setting, as environment variables, which each command takes its own from. */}}
+{{- define "kreservoir.variables" -}}
+{{- include "kreservoir.check" . -}}
+{{- $settings := merge
+      (dict "name" (include "kreservoir.sampler" .) "bootstrapServer" .Values.bootstrapServer "topic" .Values.topics)
+      (dict "memory" (include "kreservoir.memory" (list .Values "")))
+      (omit .Values.settings "memory") -}}
+{{- $variables := include "kreservoir.spelled" $settings | fromYaml -}}
 
 {{- $properties := deepCopy (.Values.kafka.properties | default dict) -}}
 {{- with .Values.kafka.sasl -}}
@@ -102,7 +126,7 @@ KRESERVOIR_KAFKA_{{ . | replace "." "_" | upper }}
 {{- end -}}
 
 {{- range $variable, $file := include "kreservoir.files" . | fromYaml -}}
-  {{- $_ := set $variables $variable (printf "/etc/kreservoir/%s/%s" $file.volume $file.key) -}}
+  {{- $_ := set $variables $variable (include "kreservoir.path" $file) -}}
 {{- end -}}
 {{- toYaml $variables -}}
 {{- end }}

@@ -17,7 +17,7 @@ spec:
       maxUnavailable: 0
   selector:
     matchLabels:
-      {{- include "kreservoir.selector" . | nindent 6 }}
+      {{- include "kreservoir.selector" (list .) | nindent 6 }}
   template:
-    {{- include "kreservoir.pod" . | nindent 4 }}
+    {{- include "kreservoir.replica" . | nindent 4 }}
 {{- end }}

@@ -9,5 +9,5 @@ spec:
   unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
     matchLabels:
-      {{- include "kreservoir.selector" . | nindent 6 }}
+      {{- include "kreservoir.selector" (list .) | nindent 6 }}
 {{- end }}

@@ -10,5 +10,5 @@ metadata:
 spec:
   parallelism: {{ int .Values.replicas }}
   template:
-    {{- include "kreservoir.pod" . | nindent 4 }}
+    {{- include "kreservoir.replica" . | nindent 4 }}
 {{- end }}

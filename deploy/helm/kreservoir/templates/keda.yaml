@@ -11,12 +11,18 @@
       "KRESERVOIR_KAFKA_SASL_USERNAME_FILE" "username"
       "KRESERVOIR_KAFKA_SASL_PASSWORD_FILE" "password" }}
 {{- $secrets := list }}
+{{- /* KEDA runs in a namespace of its own, where a Service's short name means nothing. */}}
+{{- $brokers := list }}
+{{- range splitList "," .Values.bootstrapServer }}
+  {{- $broker := regexReplaceAll "^[A-Za-z_]+://" (trim .) "" }}
+  {{- $brokers = regexReplaceAll "^([A-Za-z0-9-]+)(:[0-9]+)?$" $broker (printf "${1}.%s.svc${2}" $.Release.Namespace) | append $brokers }}
+{{- end }}
 {{- /* With no topic named, KEDA follows all that the group has offsets for. */}}
 {{- $trigger := dict
-      "bootstrapServers" .Values.bootstrapServer
+      "bootstrapServers" (join "," $brokers)
       "consumerGroup" (printf "%s.scan" (include "kreservoir.sampler" .))
       "lagThreshold" (include "kreservoir.text" $keda.lagThreshold)
-      "offsetResetPolicy" (.Values.settings.start | default "earliest") }}
+      "offsetResetPolicy" (eq (toString .Values.settings.start) "latest" | ternary "latest" "earliest") }}
 {{- /* KEDA refuses `sasl` or `tls` given twice, and the user's own authentication may hold them. */}}
 {{- if not $keda.authenticationName }}
   {{- range $variable, $parameter := $parameters }}
@@ -65,7 +71,7 @@ spec:
   {{- if and $sasl.mechanism $sasl.username }}
   configMapTargetRef:
     - parameter: username
-      name: {{ $name | quote }}
+      name: {{ include "kreservoir.configMap" . | quote }}
       key: KRESERVOIR_KAFKA_SASL_USERNAME
   {{- end }}
 {{- end }}

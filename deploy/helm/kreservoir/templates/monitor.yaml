@@ -1,39 +1,40 @@
-{{- define "kreservoir.endpoint" -}}
-{{- $ := first . -}}
-- port: metrics
-  path: /metrics
-  interval: {{ last . }}
-  relabelings:
-    - action: replace
-      targetLabel: job
-      replacement: {{ include "kreservoir.job" $ | quote }}
-    - action: replace
-      sourceLabels: [__meta_kubernetes_pod_name]
-      targetLabel: instance
+{{- $pods := .Values.podMonitor.enabled }}
+{{- $monitor := ternary .Values.podMonitor .Values.serviceMonitor $pods }}
+{{- if $monitor.enabled }}
+{{- range $role := ternary (list list (list "serve")) (list list) .Values.serve.enabled }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: {{ ternary "PodMonitor" "ServiceMonitor" $pods }}
+metadata:
+  {{- include "kreservoir.metadata" (concat (list $ $monitor.labels) $role) | nindent 2 }}
+spec:
+  selector:
+    matchLabels:
+      {{- include "kreservoir.selector" (prepend $role $) | nindent 6 }}
+  {{ ternary "podMetricsEndpoints" "endpoints" $pods }}:
+    - port: {{ empty $role | ternary "metrics" "http" }}
+      path: /metrics
+      interval: {{ $monitor.interval }}
+      {{- if and $role $.Values.serve.token.secretName }}
+      authorization:
+        credentials:
+          name: {{ quote $.Values.serve.token.secretName }}
+          key: {{ quote $.Values.serve.token.key }}
+      {{- end }}
+      relabelings:
+        - action: replace
+          targetLabel: job
+          replacement: {{ include "kreservoir.job" $ | prepend $role | join "-" | quote }}
+        - action: replace
+          sourceLabels: [__meta_kubernetes_pod_name]
+          targetLabel: instance
+        # Tells the two sides of a rollout apart.
+        - action: replace
+          sourceLabels: [__meta_kubernetes_pod_label_pod_template_hash]
+          targetLabel: pod_template_hash
 {{- end }}
-
-{{- if .Values.podMonitor.enabled }}
-apiVersion: monitoring.coreos.com/v1
-kind: PodMonitor
-metadata:
-  {{- include "kreservoir.metadata" (list . .Values.podMonitor.labels) | nindent 2 }}
-spec:
-  selector:
-    matchLabels:
-      {{- include "kreservoir.selector" . | nindent 6 }}
-  podMetricsEndpoints:
-    {{- include "kreservoir.endpoint" (list . .Values.podMonitor.interval) | nindent 4 }}
-{{- else if .Values.serviceMonitor.enabled }}
-apiVersion: monitoring.coreos.com/v1
-kind: ServiceMonitor
-metadata:
-  {{- include "kreservoir.metadata" (list . .Values.serviceMonitor.labels) | nindent 2 }}
-spec:
-  selector:
-    matchLabels:
-      {{- include "kreservoir.selector" . | nindent 6 }}
-  endpoints:
-    {{- include "kreservoir.endpoint" (list . .Values.serviceMonitor.interval) | nindent 4 }}
+{{- end }}
+{{- if .Values.serviceMonitor.enabled }}
 ---
 apiVersion: v1
 kind: Service
@@ -44,7 +45,7 @@ spec:
   # A replica that is restoring, or cut off from Kafka, is the one whose metrics matter most.
   publishNotReadyAddresses: true
   selector:
-    {{- include "kreservoir.selector" . | nindent 4 }}
+    {{- include "kreservoir.selector" (list .) | nindent 4 }}
   ports:
     - name: metrics
       port: {{ include "kreservoir.port" . }}

@@ -1,0 +1,74 @@
+{{- /* `kreservoir check` with the coming settings. It runs before the release's objects exist, so it brings its own. */ -}}
+{{- define "kreservoir.hook" -}}
+{{- $ := first . -}}
+name: {{ index . 1 | quote }}
+namespace: {{ $.Release.Namespace | quote }}
+labels:
+  {{- include "kreservoir.labels" (list $ dict "job") | nindent 2 }}
+annotations:
+  {{- $usual := dict
+        "helm.sh/hook" "pre-install,pre-upgrade,pre-rollback"
+        "helm.sh/hook-weight" "-1"
+        "helm.sh/hook-delete-policy" "before-hook-creation,hook-succeeded" }}
+  {{- merge dict (last .) $usual | toYaml | nindent 2 }}
+{{- end }}
+
+{{- /* Its arguments are pairs: a file, and the Secret that should have brought it. */ -}}
+{{- define "kreservoir.hookScript" -}}
+missing=
+while [ $# -gt 0 ]; do
+  if [ ! -e "$1" ]; then
+    echo "The Secret $2 is missing from the namespace {{ .Release.Namespace }}, or has no key ${1##*/}. Create it first."
+    missing=yes
+  fi
+  shift 2
+done
+[ -z "$missing" ] && kreservoir check --format table && exit
+echo "Nothing was changed. If this was a rollback, Helm now has it as pending: 'helm rollback {{ .Release.Name }}' clears that."
+exit 1
+{{- end }}
+
+{{- if .Values.checkHook.enabled }}
+{{- $name := include "kreservoir.nameOf" (list . "hook") }}
+{{- $account := include "kreservoir.serviceAccount" . }}
+{{- if and .Values.serviceAccount.create (not (lookup "v1" "ServiceAccount" .Release.Namespace $account)) }}
+{{- /*
+A cloud identity goes by the account's name, so this one borrows it, and is gone before the real one is made.
+Rendered without a cluster, the real one may exist after all, and must be left alone.
+*/}}
+{{- $annotations := merge dict .Values.serviceAccount.annotations }}
+{{- if lookup "v1" "ConfigMap" .Release.Namespace "" }}
+  {{- $_ := set $annotations "helm.sh/hook" "pre-install,pre-upgrade" }}
+{{- else }}
+  {{- $account = $name }}
+{{- end }}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "kreservoir.hook" (list . $account $annotations) | nindent 2 }}
+automountServiceAccountToken: false
+---
+{{- end }}
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "kreservoir.hook" (list . $name dict) | nindent 2 }}
+data:
+  {{- include "kreservoir.variables" . | nindent 2 }}
+---
+{{- $token := include "kreservoir.tokenFile" . | fromYaml }}
+{{- $command := list "sh" "-c" (include "kreservoir.hookScript" .) "sh" }}
+{{- range merge (include "kreservoir.files" . | fromYaml) $token }}
+  {{- $command = concat $command (list (include "kreservoir.path" .) .secretName) }}
+{{- end }}
+apiVersion: batch/v1
+kind: Job
+metadata:
+  {{- include "kreservoir.hook" (list . $name (dict "helm.sh/hook-weight" "0" "helm.sh/hook-output-log-policy" "hook-failed")) | nindent 2 }}
+spec:
+  activeDeadlineSeconds: {{ int .Values.checkHook.timeoutSeconds }}
+  # Helm before 3.18 does not print a failed hook's log, so it stays for a while.
+  ttlSecondsAfterFinished: 3600
+  {{- $pod := dict "root" . "container" (dict "command" $command) "spec" (dict "serviceAccountName" $account) }}
+  {{- include "kreservoir.once" (merge $pod (dict "configMap" $name "files" $token "optional" true)) | nindent 2 }}
+{{- end }}
