@@ -91,12 +91,12 @@ def test_it_warns_when_nearly_every_record_has_a_key_of_its_own(check, sampler):
     assert not troubles(check(sampler, "--key-by=none"))
 
 
-def test_it_warns_of_records_that_would_be_skipped_and_of_a_path_that_matches_nothing(check, sampler, caplog):
+def test_it_warns_of_records_that_would_be_skipped_and_of_a_path_that_matches_nothing(check, sampler):
     sampler.feed(orders(90))
     found = check(sampler, "--weight-by=value:totl")
 
     assert found["warning", "skipped"] == "90 of those records: bad_weight"
-    assert "value:total" in caplog.text
+    assert "value:total" in found["warning", "reading"]
 
 
 def test_the_table_passes_no_control_character_on(sampler):
@@ -144,3 +144,20 @@ def test_it_shows_a_masked_record_and_refuses_a_mistyped_path(check, sampler):
     sampler.feed(orders(90))
     assert '"[redacted]"' in check(sampler, "--redact=value:total")["ok", "masked record"]
     assert "value:total" in check(sampler, "--redact=value:totl", error=BadSettings)["failed", "masks"]
+
+
+def test_it_says_what_run_would_make_of_other_settings(check, sampler):
+    sampler.run_to_end()
+    assert "start again" in check(sampler, "--shards=2")["ok", "sampler"]
+    sampler.feed(orders(90))
+    sampler.run_to_end()
+    assert "will be swept" in check(sampler, "--size=4")["ok", "sampler"]
+
+
+def test_it_forecasts_from_the_rate_of_the_input(check, sampler):
+    sampler.feed([each._replace(timestamp=10**12 + 20 * n) for n, each in enumerate(orders(900))])
+    found = check(sampler)
+
+    assert "at 50 records a second" in found["ok", "bytes a day"]
+    assert found["ok", "memory"] == "up to about 100 MB a replica"
+    assert ("ok", "disk") in found

@@ -8,8 +8,11 @@ from contextlib import closing
 from functools import partial
 from typing import Literal, NamedTuple
 
-from kreservoir.core.errors import Failure, KreservoirError
+from kreservoir.core.errors import BadSettings, Failure, KreservoirError
+from kreservoir.core.formats.framing import VERSION
 from kreservoir.core.log import Partition
+from kreservoir.core.privacy.censor import Censor
+from kreservoir.core.privacy.tightening import tightens
 from kreservoir.edges.config.flags import flags_of
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka import permissions
@@ -19,11 +22,14 @@ from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.service import key_count, mask_trial, provisioning, registration
+from kreservoir.edges.service.forecast import forecast
 from kreservoir.edges.text import output
 from kreservoir.edges.text.escapes import printable
+from kreservoir.stages.positions import Positions
 from kreservoir.stages.scan import inputs
 
 MASK = "********"
+_GIVES_WAY = "it holds nothing yet, so it will start again with these settings"
 
 
 class Finding(NamedTuple):
@@ -118,8 +124,7 @@ def _further_rights(settings: Settings, cluster: KafkaCluster, groups: list[str]
         lacking = patiently(
             partial(permissions.lacking_to_remove, admin, needs, groups if command == "reset" else [])
         )
-        if command == "reset":
-            listed.append(f"Delete on the groups {' and '.join(groups)}")
+        listed.append(f"{'Delete' if command == 'reset' else 'Describe'} on the groups {names.sampler}.*")
         verdict = f". This login lacks {'; '.join(lacking)}" if lacking else ""
         yield Finding("warning" if lacking else "ok", f"{command} needs", "; ".join(listed) + verdict)
 
@@ -129,15 +134,39 @@ def _sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     found = patiently(lambda: cluster.describe(names.own_topics))
     with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
         positions = registration.recognise(settings.plan, cluster, reader, found)
+    fate = list(_fate(settings, positions))
+    if fate[0].detail == _GIVES_WAY:
+        # `run` deletes these first, and the trial cannot.
+        found = {name: topic for name, topic in found.items() if name not in names.internal_topics}
     registration.require_shards(settings.plan, found)
     provided = provisioning.provide(cluster, settings.plan, settings.topic_options, found, trial=True)
-    founded = positions is not None and positions.manifest is not None
-    yield Finding("ok", "sampler", "it exists, with these settings" if founded else "it is new")
+    yield from fate
     for name in names.own_topics:
         yield Finding(
             "ok", f"topic {name}", "it exists, and suits" if name in found else "it will be created"
         )
     yield from (Finding("warning", "topic settings", warning) for warning in provided.warnings)
+
+
+def _fate(settings: Settings, positions: Positions | None) -> Iterator[Finding]:
+    """What `run` will make of a sampler that `recognise` has accepted."""
+    if positions is None or positions.manifest is None:
+        yield Finding("ok", "sampler", "it is new")
+        return
+    policy = positions.policy
+    try:
+        stricter = tightens(settings.definition, policy.definition, settings.name)
+    except BadSettings:
+        yield Finding("ok", "sampler", _GIVES_WAY)
+        return
+    Censor(settings.definition, settings.hash_secret, policy.orders(oldest=0))  # It checks the secret.
+    swept = "it exists, and these settings are stricter: its stored records will be swept, for good"
+    yield Finding("ok", "sampler", swept if stricter else "it exists, with these settings")
+    if positions.version < VERSION:
+        upgrade = (
+            f"it will be upgraded to format version {VERSION}, and replicas of an earlier release will stop"
+        )
+        yield Finding("warning", "sampler", upgrade)
 
 
 def _masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
@@ -149,7 +178,7 @@ def _masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
         positions = registration.find_sampler(names, cluster, reader)
         reader.stop([Partition(names.positions, 0)])
-        new = positions is None or positions.manifest is None
+        new = positions is None or positions.manifest is None or positions.holds_nothing
         latest = settings.start == "latest" or not new
         tried, warnings, example = mask_trial.report(
             inputs.partitions_of(topics), cluster, reader, reading, latest=latest, new=new
@@ -173,9 +202,35 @@ def _input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
         return
     reading = settings.payloads.reader(settings.definition)
     reading.trial.open = False  # The masks have had their own.
+    reading.column_reader.logs = False
     with closing(KafkaReader(settings.connection, settings.names.scan_group)) as reader:
         count = patiently(lambda: key_count.take(inputs.partitions_of(found), cluster, reader, reading))
     yield from _keys(count)
+    yield from (Finding("warning", "reading", warning) for warning in reading.column_reader.warnings)
+    if count.kept:
+        yield from _forecast(count, settings)
+
+
+def _forecast(count: key_count.KeyCount, settings: Settings) -> Iterator[Finding]:
+    memory, disk, internal, published = forecast(count, settings.plan, settings.memory)
+    yield Finding("ok", "memory", f"up to about {_rough(memory)} a replica")
+    yield Finding("ok", "disk", f"about {_rough(disk)} a replica after a day")
+    if internal is None or published is None:
+        yield Finding("ok", "bytes a day", "unknown, as the records' timestamps do not tell their rate")
+        return
+    parts = f"{_rough(published)} of snapshots and {_rough(internal)} internal"
+    basis = f"at {float(f'{count.per_second:.2g}'):,.10g} records a second, before replication"
+    frugal = settings.plan.refresh_s or settings.plan.final_only or published < 3 * internal
+    advice = "" if frugal else ". --refresh 10m would publish less"
+    yield Finding(
+        "ok", "bytes a day", f"about {_rough(internal + published)} written: {parts}, {basis}{advice}"
+    )
+
+
+def _rough(size: float) -> str:
+    size = float(f"{size:.2g}")
+    units = {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
+    return next((f"{size / one:,g} {unit}" for unit, one in units.items() if size >= one), f"{size:.0f} B")
 
 
 def _keys(count: key_count.KeyCount) -> Iterator[Finding]:

@@ -4,11 +4,10 @@ The positions topic marks the others as ours, so it goes last, and a reset that 
 """
 
 import logging
-import sys
 from contextlib import closing, suppress
 from functools import partial
 
-from kreservoir.core.errors import BadSettings, CorruptState, Failure
+from kreservoir.core.errors import CorruptState, Failure
 from kreservoir.core.formats.framing import MAGIC
 from kreservoir.core.sampler.names import Names
 from kreservoir.edges.config.settings import Settings
@@ -20,6 +19,7 @@ from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.service import samplers
 from kreservoir.edges.service.registration import catch_up
 from kreservoir.edges.service.withdrawal import Withdrawal, whole
+from kreservoir.edges.text.confirmation import confirm
 from kreservoir.stages.ports import Topic
 from kreservoir.stages.positions import KINDS, Manifest, Positions
 from kreservoir.stages.scan.inputs import recreated
@@ -47,7 +47,7 @@ def main(settings: Settings) -> int:
             log.warning("nothing was reset: %s", samplers.unknown_sampler(names.sampler, cluster))
         elif not settings.yes:
             snapshots = [f"its snapshots in {each.topic}" for each in withdrawals]
-            _confirm(f"Delete {', '.join([*found, *snapshots])}?")
+            confirm(f"Delete {', '.join([*found, *snapshots])}? This cannot be undone.")
             patiently(lambda: groups.require_stopped(names, cluster))
         for withdrawal in withdrawals:
             withdrawal.carry_out(settings.erase_within / 1000)
@@ -96,13 +96,3 @@ def _looks_like_ours(topic: dict[str, Topic], cluster: KafkaCluster, reader: Kaf
                 kind, slash, _ = (record.key() or b"").decode(errors="replace").partition("/")
                 return value.startswith(MAGIC) or (kind in KINDS and bool(slash))
     return True
-
-
-def _confirm(question: str) -> None:
-    if not sys.stdin.isatty():
-        raise BadSettings(
-            "reset deletes the sampler's counts for good. Add --yes to do so without being asked."
-        )
-    print(f"{question} This cannot be undone. [y/N] ", end="", file=sys.stderr, flush=True)
-    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
-        raise Failure("nothing was deleted")

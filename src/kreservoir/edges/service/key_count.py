@@ -1,18 +1,22 @@
 """A rough count of an input's keys, from its latest records."""
 
 import time
+import zlib
 from collections import Counter
 from collections.abc import Sequence
 from itertools import compress
 from typing import NamedTuple
 
-from kreservoir.core.log import Partition
+from kreservoir.core.log import Batch, Partition
 from kreservoir.stages.ports import Cluster, Reader
 from kreservoir.stages.reading.batch_reader import BatchReader
 
 RECORDS = 100_000
 PATIENCE_S = 10.0
 _ENOUGH_TO_JUDGE = 100
+_TASTED = 100
+"""Records of each batch that are measured. About as many are compressed together in a snapshot."""
+_LZ4_OVER_ZLIB = 1.7
 
 
 class KeyCount(NamedTuple):
@@ -25,11 +29,41 @@ class KeyCount(NamedTuple):
     """The part of the input's offsets that was read."""
     keys: int
     """Estimated, for the whole input."""
+    frequencies: Counter[int]
+    """How many of the keys seen were seen each number of times."""
+    record_bytes: float
+    packed_bytes: float
+    """The mean of a record's key and value, as they are and compressed."""
+    per_second: float | None
+    """Records kept, going by their timestamps. None if those are all the same."""
 
     @property
     def copying(self) -> bool:
         """Nearly every record has a key of its own."""
         return self.kept >= _ENOUGH_TO_JUDGE and self.keys > 0.9 * self.kept / self.share
+
+
+class _Gauge:
+    """The records' sizes and times."""
+
+    def __init__(self) -> None:
+        self.records = self.plain_bytes = self.packed_bytes = 0
+        self.stamps: list[int] = []
+
+    def add(self, batch: Batch) -> None:
+        tasted = [(it.key() or b"") + (it.value() or b"") for it in batch.records[:_TASTED]]
+        self.records += len(tasted)
+        self.plain_bytes += len(plain := b"".join(tasted))
+        self.packed_bytes += min(len(plain), round(len(zlib.compress(plain, 1)) * _LZ4_OVER_ZLIB))
+        edges = (
+            batch.records[row] for _, start, stop in batch.runs if start < stop for row in (start, stop - 1)
+        )
+        stamps = [*self.stamps, *(stamp for it in edges if (stamp := it.timestamp()[1]) > 0)]
+        self.stamps = [min(stamps), max(stamps)] if stamps else []
+
+    @property
+    def span_s(self) -> float:
+        return (self.stamps[1] - self.stamps[0]) / 1000 if self.stamps else 0.0
 
 
 def take(
@@ -48,6 +82,7 @@ def take(
     # Keys can be large, and a count needs only their hashes.
     counts: Counter[int] = Counter()
     skipped: Counter[str] = Counter()
+    gauge = _Gauge()
     deadline = time.monotonic() + PATIENCE_S
     reader.start({it: first for it, first in firsts.items() if first < ends[it]})
     while any(reached[it] < ends[it] for it in partitions) and time.monotonic() < deadline:
@@ -58,17 +93,29 @@ def take(
                 map(hash, columns.keys if columns.kept is None else compress(columns.keys, columns.kept))
             )
             skipped.update(columns.skipped)
+            gauge.add(batch)
         reached |= batch.reached()
         reader.stop([it for it in batch.reached() if reached[it] >= ends[it]])
     reading.finish()
     share = min(1.0, sum(reached[it] - firsts[it] for it in partitions) / total) if total else 1.0
     kept = counts.total()
-    return KeyCount(kept + skipped.total(), skipped, kept, len(counts), share, _all_keys(counts, share))
+    frequencies = Counter(counts.values())
+    return KeyCount(
+        read=kept + skipped.total(),
+        skipped=skipped,
+        kept=kept,
+        keys_seen=len(counts),
+        share=share,
+        keys=_all_keys(frequencies, share),
+        frequencies=frequencies,
+        record_bytes=gauge.plain_bytes / max(gauge.records, 1),
+        packed_bytes=gauge.packed_bytes / max(gauge.records, 1),
+        per_second=kept / gauge.span_s if gauge.span_s > 0 else None,
+    )
 
 
-def _all_keys(counts: Counter[int], share: float) -> int:
+def _all_keys(times: Counter[int], share: float) -> int:
     """Chao's estimator, for a sample without replacement: keys seen once or twice tell of those unseen."""
-    times = Counter(counts.values())
     if share == 1 or not times[1]:
-        return len(counts)
-    return len(counts) + round(times[1] ** 2 / (2 * times[2] + times[1] * share / (1 - share)))
+        return times.total()
+    return times.total() + round(times[1] ** 2 / (2 * times[2] + times[1] * share / (1 - share)))
