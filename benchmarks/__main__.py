@@ -1,4 +1,4 @@
-"""Measure kreservoir beside its peers. With no --jobs and no --extras, it measures all but keys-10m."""
+"""Measure kreservoir beside its peers. With no --jobs and no --extras, it measures all but the longest."""
 
 import argparse
 import signal
@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 from confluent_kafka import KafkaException
 
-from benchmarks import CACHE, delay, live, page, report, steady, stores
+from benchmarks import CACHE, delay, live, one_pass, page, reading, report, steady, stores, upkeep, web
 from benchmarks.broker import own_broker, trial, warm
-from benchmarks.jobs import DELAYS, JOBS, MAIN, PEERS
+from benchmarks.jobs import DELAYS, JOBS, MAIN, PEERS, Job
 from benchmarks.meter import Figures, measure
 from benchmarks.race import race
 from benchmarks.results import PUBLISHED, Results, rate
@@ -23,8 +23,22 @@ from benchmarks.traffic import Traffic, load
 from tests.support.broker import Unavailable
 from tests.support.kafka import Kafka
 
-PARTS = ("shuffle", "restore", "idle", "delay", "stores", "steady")
+PARTS = (
+    "shuffle",
+    "restore",
+    "idle",
+    "delay",
+    "stores",
+    "steady",
+    "sample",
+    "reading",
+    "upkeep",
+    "web",
+    "web-1m",
+)
 EXTRAS = (*(name for name in JOBS if name not in MAIN), *PARTS)
+LONG = ("keys-10m", "web-1m")
+REPEATED = ("orders", "sample")
 JOB_RUNS = 3
 
 
@@ -45,8 +59,11 @@ def main() -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with nullcontext(options.bootstrap) if options.bootstrap else own_broker() as bootstrap:
         kafka = Kafka(bootstrap)
-        jobs = [step for name in options.jobs for step in _steps(name, kafka, results, options)]
-        extras = [step for name in options.extras for step in _steps(name, kafka, results, options)]
+        # A ratio to a peer needs runs in turns, like a job.
+        repeated = [name for name in options.extras if name in REPEATED]
+        jobs = [step for name in [*options.jobs, *repeated] for step in _steps(name, kafka, results, options)]
+        once = [name for name in options.extras if name not in REPEATED]
+        extras = [step for name in once for step in _steps(name, kafka, results, options)]
         for traffic in dict.fromkeys(step.traffic for step in jobs + extras if step.traffic):
             load(kafka, traffic)
         if options.load_only:
@@ -96,6 +113,25 @@ def _steps(name: str, kafka: Kafka, results: Results, options: argparse.Namespac
         backlog = round(steady.BACKLOG * options.scale)
         seconds = options.steady_seconds or steady.SECONDS * options.scale
         yield Step("steady", None, partial(steady.measure, kafka, options.variants, backlog, seconds))
+    else:
+        yield from _command_steps(name, kafka, jobs, options.scale)
+
+
+def _command_steps(name: str, kafka: Kafka, jobs: dict[str, Job], scale: float) -> Iterator[Step]:
+    """Of the commands other than `run`."""
+    if name == "sample":
+        for peer in one_pass.PEERS:
+            yield Step(
+                f"sample/{peer}", jobs["few"].traffic, partial(one_pass.read, kafka, jobs["few"], peer)
+            )
+        yield Step("sample/first", one_pass.SMALL, partial(one_pass.first_output, kafka))
+    elif name == "reading":
+        yield Step(name, None, partial(reading.read, kafka, max(1, round(reading.KEYS * scale))))
+    elif name == "upkeep":
+        yield Step(name, jobs["keys-1m"].traffic, partial(upkeep.check_and_reset, kafka, jobs["keys-1m"]))
+    elif name in ("web", "web-1m"):
+        keys = web.KEYS * (10 if name == "web-1m" else 1)
+        yield Step(name, None, partial(web.measure, kafka, max(100, round(keys * scale))))
 
 
 def _exercise_store(kafka: Kafka, store: str, scale: float) -> Figures:
@@ -142,7 +178,7 @@ def _parse() -> argparse.Namespace:
     if options.report and options.scale != 1:
         parser.error("--report publishes only figures taken at full scale")
     if not options.jobs and not options.extras:
-        options.jobs, options.extras = MAIN, [name for name in EXTRAS if name != "keys-10m"]
+        options.jobs, options.extras = MAIN, [name for name in EXTRAS if name not in LONG]
     options.peers = options.peers or PEERS
     options.variants = options.variants or list(steady.VARIANTS)
     if "steady" in options.jobs:  # Bytes hardly differ between runs, so it is run once, like an extra.

@@ -22,6 +22,8 @@ class Job:
     options: tuple[str, ...] = ()
     """Further flags of kreservoir's."""
     peers: tuple[str, ...] = ("kreservoir",)
+    orders: int = 0
+    """Standing orders to forget, placed before the clock starts."""
 
     @property
     def flags(self) -> list[str]:
@@ -42,6 +44,7 @@ JOBS = {
     "many": Job(Traffic(5_000_000, 1_000_000, "uniform"), 10, peers=tuple(PEERS)),
     "windows": Job(_FEW, 100, options=("--window", "1h")),
     "weights": Job(_FEW, 100, "region", options=("--weight-by", "value:amount")),
+    "orders": Job(_FEW, 100, orders=1000),
     "large": Job(Traffic(200_000, 100, "zipf", record_bytes=10_000), 100, peers=_BESIDE_BARE),
     "wide": Job(replace(_FEW, partitions=200), 100, peers=_BESIDE_BARE),
     "keys-100k": Job(Traffic(200_000, 100_000, "even"), 10),
@@ -60,6 +63,7 @@ SPEED_TARGETS = [
     ("many", "many", "dsl", 1.5),
     ("many", "many", "quix", 3),
     ("windows", "few", "kreservoir", 0.6),
+    ("orders", "few", "kreservoir", 0.9),
     ("weights", "field", "kreservoir", 0.7),
 ]
 MEMORY_TARGETS_MIB = {
@@ -77,6 +81,8 @@ DELAYS = {
     "delay/1s-light": (1, 0.05, "longest", 3),
 }
 IDLE_TARGET_CORES = 0.02
+VIEW_TARGET_MS = 200
+SERVE_TARGET_MIB = 512
 BILL_TARGETS = [
     # steady's variant, a name for some topics, those topics, and the most that they take for each byte read
     ("default", "internal bytes", ("shuffle", "state", "positions"), 1.5),

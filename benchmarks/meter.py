@@ -28,7 +28,7 @@ def measure(command: Sequence[object], directory: Path, patience_s: float = PATI
     try:
         # wait4 reports a peak too, but Linux starts it from the parent's.
         while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
-            peak_bytes = max(peak_bytes, _peak_bytes(process.pid))
+            peak_bytes = max(peak_bytes, peak_bytes_of(process.pid))
             if time.monotonic() - started > patience_s:
                 raise TimeoutError(f"{' '.join(argv)} did not end:\n{_tail(log)}")
             time.sleep(0.02)
@@ -45,7 +45,7 @@ def measure(command: Sequence[object], directory: Path, patience_s: float = PATI
     return figures | json.loads(output.read_text() or "{}")
 
 
-def _peak_bytes(pid: int) -> int:
+def peak_bytes_of(pid: int) -> int:
     found = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())
     return int(found[1]) << 10 if found else 0
 

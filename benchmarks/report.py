@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 
-from benchmarks import jobs, stores
+from benchmarks import jobs, one_pass, reading, stores, upkeep
 from benchmarks.jobs import JOBS, MAIN, PEERS
 from benchmarks.meter import Figures
 from benchmarks.results import Results, cpu_us, peak_mib, rate
 from benchmarks.steady import VARIANTS, WRITTEN
 
 PROJECTED_RATE = 10_000_000
+VIEWS = ("list", "search", "key", "fields")
 
 Rows = Iterator[tuple[str, ...]]
 """A table's heading, then its rows."""
@@ -56,11 +57,13 @@ def targets(results: Results) -> Rows:
             ratio = sum(bill[part] for part in parts) / bill["input"]
             measure = f"{what} per byte read ({variant})"
             yield "steady", measure, f"{ratio:.2f}", f"at most {most:g}", _verdict(ratio <= most)
+    for *cells, met in (*one_pass.targets(results), *reading.targets(results), *_command_targets(results)):
+        yield *cells, _verdict(met)
 
 
 def variations(results: Results) -> Rows:
     yield "job", "peer", "records/s", "CPU µs/record", "peak MiB", "input MB/s", "runs"
-    for job in ("windows", "weights", "large", "wide"):
+    for job in ("windows", "weights", "orders", "large", "wide"):
         for peer in JOBS[job].peers:
             if (series := f"{job}/{peer}") in results:
                 megabytes = results.median(series, rate) * JOBS[job].traffic.record_bytes / 1e6
@@ -140,7 +143,42 @@ def steady(results: Results) -> Rows:
         yield f"{count:,}", f"`{' '.join(flags)}`" if flags else "", *rates, *ratios
 
 
-TABLES = (speed, variations, keys, restore, delay, idle, steady, shuffle, projection, store)
+def sample(results: Results) -> Rows:
+    return one_pass.table(results)
+
+
+def commands(results: Results) -> Rows:
+    yield "command", "time", "peak memory"
+    if "reading" in results:
+        yield from list(reading.table(results))[1:]
+    for command in upkeep.COMMANDS if "upkeep" in results else ():
+        seconds, peak = (results.median("upkeep", f"{command}_{by}") for by in ("seconds", "bytes"))
+        yield f"`{command}`", f"{seconds:.1f} s", f"{peak / 2**20:.0f} MiB"
+
+
+def web(results: Results) -> Rows:
+    yield "keys", "seconds to load", *VIEWS, "peak MiB"
+    for series in (each for each in ("web", "web-1m") if each in results):
+        count, seconds, peak = (results.median(series, by) for by in ("keys", "load_seconds", peak_mib))
+        views = (f"{results.median(series, f'{view}_ms'):.0f} ms" for view in VIEWS)
+        yield f"{count:,.0f}", f"{seconds:.1f}", *views, f"{peak:.0f}"
+
+
+TABLES = (
+    speed,
+    variations,
+    keys,
+    restore,
+    delay,
+    idle,
+    steady,
+    shuffle,
+    projection,
+    store,
+    sample,
+    commands,
+    web,
+)
 
 
 def line(run: Figures) -> str:
@@ -160,6 +198,22 @@ def text(results: Results) -> str:
     """For the terminal, where the targets are shown too."""
     shown = [*tables(results).values(), _markdown(targets(results))]
     return "".join(f"\n{table}\n" for table in shown if table)
+
+
+def _command_targets(results: Results) -> Iterator[tuple[str, str, str, str, bool]]:
+    limits = [
+        *((it, "upkeep", f"{it}_bytes", 2**20, upkeep.MOST_MIB, "MiB") for it in upkeep.COMMANDS),
+        *((f"serve, {it}", "web", f"{it}_ms", 1, jobs.VIEW_TARGET_MS, "ms") for it in ("list", "key")),
+        ("serve", "web-1m", "peak_bytes", 2**20, jobs.SERVE_TARGET_MIB, "MiB"),
+    ]
+    for command, series, figure, one, most, unit in limits:
+        if series in results:
+            result, at = (
+                results.median(series, figure) / one,
+                f"at {results.median(series, 'keys'):,.0f} keys",
+            )
+            measure = f"{'time' if unit == 'ms' else 'memory'} {at}"
+            yield command, measure, f"{result:.0f} {unit}", f"under {most} {unit}", result < most
 
 
 def _bills(results: Results) -> dict[str, Figures]:

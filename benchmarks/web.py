@@ -15,7 +15,7 @@ import httpx
 
 from benchmarks import CACHE
 from benchmarks.broker import trial
-from benchmarks.meter import Figures, _peak_bytes
+from benchmarks.meter import Figures, peak_bytes_of
 from tests.support.broker import free_port
 from tests.support.kafka import Kafka
 from tests.support.process import COMMAND, environment
@@ -64,7 +64,7 @@ def measure(kafka: Kafka, keys: int) -> Figures:
                 }
                 for view, each in ({"list_while_loading": loading} | times).items():
                     figures |= {f"{view}_ms": statistics.median(each), f"{view}_slowest_ms": max(each)}
-            return figures | {"peak_bytes": _peak_bytes(server.pid)}
+            return figures | {"peak_bytes": peak_bytes_of(server.pid)}
         finally:
             server.terminate()
             server.wait()

@@ -1,0 +1,31 @@
+"""A sampler that starts out with standing orders. `forget` would take a process for each."""
+
+import shlex
+from contextlib import closing
+
+from kreservoir.core.privacy.censor import Censor
+from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.connection import connect
+from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.writer import write_plainly
+from kreservoir.edges.service import provisioning, registration
+from kreservoir.stages.positions import Positions
+from tests.support.settings import load
+
+
+def found_with_orders(flags: list[str], count: int) -> None:
+    """Half are for users that the traffic has, and half for keys that it lacks, so all records count."""
+    settings = load(shlex.join(["run", *flags]))
+    connection, plan = settings.connection, settings.plan
+    cluster = KafkaCluster(connect(connection))
+    found, _ = provisioning.provision(cluster, plan, settings.topic_options, {})
+    found |= registration.find_inputs(plan, cluster)
+    with closing(KafkaReader(connection, plan.names.scan_group)) as reader:
+        positions = Positions(plan.names.positions, reader)
+        registration.found_sampler(connection, plan, "earliest", cluster, positions, found, "benchmark")
+    censor = Censor(plan.definition, salt=positions.policy.salt)
+    orders = (
+        censor.key_order([b"gone-%d" % n]) if n % 2 else censor.record_order(f"value:user=user-{n:06d}")
+        for n in range(count)
+    )
+    write_plainly(connection, [positions.write_order(order) for order in orders])
