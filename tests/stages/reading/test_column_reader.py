@@ -155,3 +155,14 @@ def test_a_sampler_of_release_1_is_told_once_of_a_corrected_reading(caplog, sett
         reader.columns(batch(new, offset=offset))
     assert caplog.messages == [corrections.explanation]
     assert named in corrections.explanation
+
+
+@pytest.mark.parametrize(
+    ("pattern", "key"), [(r"to (\S+)", b"[redacted]"), (r"(\w+)@", None), ("(INFO|WARN)", b"INFO")]
+)
+def test_a_key_takes_nothing_from_what_a_pattern_masks_though_a_filter_sees_it(pattern, key):
+    reader = reading(
+        key_by=(f"match:{pattern}",), redact_pattern=("email",), where=(r"match:@(\w+)=example",)
+    )
+    columns = reader.columns(batch(b"INFO sent to private@example.com"))
+    assert (columns.keys, columns.kept) == ([key], None)

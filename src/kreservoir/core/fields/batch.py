@@ -2,7 +2,7 @@
 
 import hashlib
 from base64 import b64encode
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import msgspec
@@ -31,7 +31,15 @@ _integers = msgspec.json.Decoder(list[int]).decode
 class Fields:
     """Reads the sources from every record of a batch, with one pass over each payload that is needed."""
 
-    def __init__(self, batch: Batch, sources: Collection[Source], parts: Parts) -> None:
+    def __init__(
+        self,
+        batch: Batch,
+        sources: Collection[Source],
+        parts: Parts,
+        masks: Mapping[Source, Callable[[bytes], bytes]] | None = None,
+    ) -> None:
+        """A `match:` source that is in `masks` searches what its mask leaves of a value."""
+        self._masks = masks or {}
         self._batch = batch
         self._parts = parts
         self._columns: dict[Source, Any] = {}
@@ -118,7 +126,8 @@ class Fields:
                 topics += [run.partition.topic.encode()] * (run.stop - run.start)
             return topics
         if source.pattern:
-            return list(map(source.search, self.payloads["value"]))
+            mask = self._masks.get(source, bytes)
+            return [source.search(mask(value)) for value in self.payloads["value"]]
         return self._parts.keys(records, self.notes)
 
 

@@ -13,6 +13,7 @@ from kreservoir.core.fields.parts import Parts
 from kreservoir.core.fields.source import Source
 from kreservoir.core.fields.times import NO_TIME
 from kreservoir.core.log import Batch, Key
+from kreservoir.core.privacy.patterns import Patterns
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.stages.reading.corrections import Corrections
 from kreservoir.stages.reading.format_check import FormatCheck
@@ -59,6 +60,10 @@ class ColumnReader:
             if source:
                 flags.setdefault(source, flag)
         self._sources = list(flags)
+        # A group could hold a secret, or a part of one that no pattern would know again.
+        mask = Patterns(definition.redact_pattern, None).mask
+        stored = [it for it in (*self._key_by, self._time_by, self._weight_by) if it and it.pattern]
+        self._masks = dict.fromkeys(stored, mask) if definition.redact_pattern else {}
         self.warnings: list[str] = []
         """About the input as a whole."""
         self.logs = True
@@ -77,7 +82,7 @@ class ColumnReader:
         self._last_place: object = None
 
     def read(self, batch: Batch) -> Columns:
-        fields = Fields(batch, self._sources, self._parts)
+        fields = Fields(batch, self._sources, self._parts, self._masks)
         # While the registry is down the same batch is offered every second, and must be reported only once.
         place = (batch.runs[:1], batch.offsets[:1].tolist())
         is_new = place != self._last_place
