@@ -76,3 +76,30 @@ def test_the_state_topic_of_release_1_is_enough_and_its_subscribers_read_on(samp
     assert sum(seen(sampler.audit()).values()) == 1204
     shown = sampler.command("show", command=released.command).stdout
     assert sum(json.loads(line)["seen"] for line in shown.splitlines()) == 1204
+
+
+def test_in_a_rolling_upgrade_release_1_asks_for_it_and_no_snapshot_is_wrong(make_sampler, released):
+    sampler = make_sampler(*IMPATIENT)
+    sampler.feed(orders_at(0))
+    old = sampler.start(command=released.command)
+    sampler.wait_until_exact()
+    assert "Upgrade them first" in sampler.command("forget", "--key=tenant-1", "--yes", status=1).stderr
+
+    with steady_traffic(sampler, minute=0):
+        sampler.replicas.remove(old)
+        sampler.start()
+        old.wait_for_exit(1)
+    assert "format version 2, and this kreservoir reads only up to 1. Upgrade" in old.log
+    sampler.wait_until_exact()
+
+
+def test_the_masks_of_release_1_match_more_once_it_is_upgraded(make_sampler, released):
+    sampler = make_sampler("--redact=value:email")
+    sampler.feed([Record(b"k", b'{"email":"a@example.com"}'), Record(b"k", b'{"Email":"b@example.com"}')])
+    sampler.run_to_end(command=released.command)
+    assert "b@example.com" in sampler.command("show").stdout
+
+    sampler.run_to_end()
+    shown = json.loads(sampler.command("show").stdout)
+    assert shown["seen"] == 2
+    assert {value for record in shown["records"] for value in record["value"].values()} == {"[redacted]"}

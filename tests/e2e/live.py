@@ -17,6 +17,7 @@ from tests.support.kafka import Kafka, unique
 from tests.support.oracle import Rules
 from tests.support.process import Replica
 from tests.support.record import Record
+from tests.support.release import release_1
 from tests.support.waiting import PATIENCE_S, wait_for
 
 KEYS = [f"tenant-{n}" for n in range(8)]
@@ -31,10 +32,15 @@ class Mode(NamedTuple):
     rules: dict[str, object]
     idle_partition: bool = False
     """A further partition that stays empty, so that only `--idle-timeout` lets a window close."""
+    flags: tuple[str, ...] = ()
+    upgrade: bool = False
+    """Release 1 is the first replica."""
 
 
 MODES = {
     "uniform": Mode({}),
+    "refreshed": Mode({"size": 50}, flags=("--refresh=6s",), upgrade=True),
+    "final-only": Mode({"window": 2000}, flags=("--final-only",)),
     "weighted": Mode({"key_by": ("value:tenant",), "weight_by": "value:total"}),
     "decayed": Mode({"half_life": 5000}),
     "tumbling": Mode({"window": 2000}, idle_partition=True),
@@ -51,7 +57,7 @@ class Live(Sampler):
 
     def __init__(self, kafka: Kafka, mode: str, directory: Path, *flags: object, seed: int = 0):
         self.mode = MODES[mode]
-        rules = Rules(unique(mode), size=5, **self.mode.rules)
+        rules = Rules(unique(mode), **{"size": 5} | self.mode.rules)
         topic = kafka.create_topic(partitions=PARTITIONS + self.mode.idle_partition)
         if rules.window:
             idle_timeout = "2s" if self.mode.idle_partition else "never"
@@ -71,6 +77,8 @@ class Live(Sampler):
 
     def __enter__(self) -> "Live":
         self._traffic.start()
+        if self.mode.upgrade:
+            self._run_release_1()
         self.replica = self._start_with_store()
         return self
 
@@ -157,6 +165,8 @@ class Live(Sampler):
             return finals(history) >= (history.keys() if self.mode.idle_partition else due)
 
         def may_be_late(record: Record) -> bool:
+            if "--final-only" in self.mode.flags:  # Its window may still be open.
+                return record.timestamp + self.rules.window + GRACE_MS >= newest
             return self.mode.idle_partition and (record.partition, record.offset) in self._delayed
 
         history = self.wait_until_exact(all_due_are_final, records, excused=may_be_late)
@@ -210,6 +220,14 @@ class Live(Sampler):
     def _pause(self) -> None:
         """So that blows fall at every point of the interval."""
         time.sleep(self._rng.random())
+
+    def start(self, *flags: object, **options) -> Replica:
+        return super().start(*self.mode.flags, *flags, **options)
+
+    def _run_release_1(self) -> None:
+        old = super().start("--state-dir", self.directory / self.name, command=release_1().command)
+        self.wait_for_progress()
+        old.kill()
 
     def _start_with_store(self) -> Replica:
         return self.start("--state-dir", self.directory / self.name)

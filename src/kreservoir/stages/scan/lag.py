@@ -42,6 +42,10 @@ class Lag:
             )
         self._stats.stalled = stalled
 
+    def excuse(self) -> None:
+        """Scan is not reading, for a reason of its own."""
+        self._waiting = {}
+
 
 def require_intact(reached: Mapping[Partition, int], ends: Mapping[Partition, int]) -> None:
     for partition, offset in reached.items():

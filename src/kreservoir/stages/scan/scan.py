@@ -87,6 +87,7 @@ class Scan(Stage):
             self._stats.scan.ready = not self._topics
             return False
         if not (most_bytes := min(self._clients.writer.allowance(), self._plan.budget.flush_bytes)):
+            self._lag.excuse()
             return False
 
         self._adopt_thresholds(intake.scanner)
@@ -172,7 +173,9 @@ class Scan(Stage):
                 writer.send(fragments)
                 shuffled_bytes += sum(len(fragment.value or b"") for fragment in fragments)
             writer.send(self._position_writes(pending, scanner.reached, topics))
-            self._commit([], scanner.reached)
+            # The client retries a deleted topic's offsets until we give up. Without any, there is no fence.
+            alive = {each: offset for each, offset in scanner.reached.items() if each.topic in topics}
+            self._commit([], alive or scanner.reached)
             self._back_pressure.note_flush(scanner.reached, now)
             self._count(pending, shuffled_bytes)
         self._announced = True
