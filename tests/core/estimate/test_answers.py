@@ -110,3 +110,13 @@ def test_a_filtered_snapshot_and_a_share_of_nothing_are_refused():
         lines([replace(sample, records=sample.records[:1])], "count")
     with pytest.raises(BadSettings, match="share needs something to match"):
         Question.parse("share")
+
+
+def test_an_interval_reaches_below_zero_only_if_a_sampled_value_does():
+    samples = (snapshot([{"x": x} for x in (first, *range(20), 9999)], seen=999) for first in (0, -1))
+    positive, mixed = (each.estimate("mean", "value:x").low for each in samples)
+    assert mixed < positive == 0
+
+
+def test_a_source_that_no_record_has_is_not_blamed_on_the_size():
+    assert "check the source" in snapshot(ORDERS, seen=999).estimate("sum", "value:typo").advice

@@ -144,7 +144,7 @@ class Question:
             case fraction:
                 interval = statistics.percentile(strata, fraction, tail, keep)
         estimate, low, high, doubt = interval
-        if estimate is None and pool.sampled == pool.seen:
+        if not matches and doubt and (missing == pool.sampled or pool.sampled == pool.seen):
             doubt = Doubt.NO_VALUE
         advice = doubt.value.format(source=self.source) if doubt else None
         return Estimate(estimate, low, high, matches, missing, unreached, pool.withheld, not doubt, advice)

@@ -115,7 +115,8 @@ def total(strata: Iterable[Stratum], tail: float) -> Interval:
     scale = _scale(strata)
     estimate = math.fsum(math.fsum(s.values / scale / s.probabilities) for s in strata)
     doubt, allowance = doubts.of_values(strata, summed=True)
-    return _around(estimate, _margins(strata, lambda s: s.values / scale, tail, allowance), scale, doubt)
+    margins = _margins(strata, lambda s: s.values / scale, tail, allowance)
+    return _around(estimate, margins, scale, doubt, strata)
 
 
 def mean(strata: Iterable[Stratum], tail: float, *, of_all: bool = False) -> Interval:
@@ -137,8 +138,8 @@ def mean(strata: Iterable[Stratum], tail: float, *, of_all: bool = False) -> Int
         plain_doubt, allowance = doubts.of_values(strata, summed=True)
         plain = _margins(strata, lambda s: s.values / scale, tail, allowance) / seen
         if plain.sum() < margins.sum() / 2:
-            return _around(whole / seen, plain, scale, plain_doubt)
-    return _around(estimate, margins, scale, doubt)
+            return _around(whole / seen, plain, scale, plain_doubt, strata)
+    return _around(estimate, margins, scale, doubt, strata)
 
 
 def _margins(
@@ -212,7 +213,12 @@ def _scale(strata: Iterable[Stratum]) -> float:
     return math.ldexp(1, math.frexp(largest)[1] - 1)
 
 
-def _around(estimate: float, margins: Floats, scale: float, doubt: Doubt | None) -> Interval:
+def _around(
+    estimate: float, margins: Floats, scale: float, doubt: Doubt | None, strata: Iterable[Stratum]
+) -> Interval:
     figures = (float(x) * scale for x in (estimate, estimate - margins[0], estimate + margins[1]))
     middle, low, high = (figure if math.isfinite(figure) else None for figure in figures)
+    # One large value widens both sides, but is no evidence of negative ones.
+    if low is not None and low < 0 and all(s.values.min(initial=0) >= 0 for s in strata):
+        low = 0.0
     return Interval(middle, low, high, doubt or (Doubt.FEW if low is None or high is None else None))
