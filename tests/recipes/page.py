@@ -11,6 +11,7 @@ import re
 import shlex
 import signal
 import subprocess
+import sys
 import termios
 import threading
 from collections.abc import Iterator
@@ -31,6 +32,8 @@ COLUMNS = 110
 _BLOCK = re.compile(r"(?<=^```console\n).*?(?=^```)", re.MULTILINE | re.DOTALL)
 _STEP = re.compile(r"^\$ ((?:.*[\\|]\n)*.*\n)(?:(?!\$ ).*\n)*", re.MULTILINE)
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+_AGE = re.compile(r"(?<= )[ \d]\d[sm](?=  | ago)|\d+[sm](?= old$)", re.MULTILINE)
+"""Of a snapshot. It is the one thing that differs between runs, so the page always says 2s."""
 _NEXT = "\x1e"
 
 
@@ -52,7 +55,10 @@ def performed(recipe: str, bootstrap: str) -> str:
     """The recipe's text, with what each command really printed."""
     commands = [command for block in _BLOCK.findall(recipe) for command in _STEP.findall(block)]
     script = f"printf '{_NEXT}'\n".join(commands).replace(BROKER, bootstrap)
-    printed = _COLOUR.sub("", _on_a_terminal(script, bootstrap)).replace(bootstrap, BROKER)
+    printed = (
+        _COLOUR.sub("", _on_a_terminal(script, bootstrap)).replace(bootstrap, BROKER).replace("\r\n", "\n")
+    )
+    printed = _AGE.sub(lambda age: "2s" if age.string.startswith(" old", age.end()) else " 2s", printed)
     outputs = iter(printed.split(_NEXT))
 
     def step(found: re.Match[str]) -> str:
@@ -67,6 +73,7 @@ def _on_a_terminal(script: str, bootstrap: str) -> str:
     settings = {"KRESERVOIR_BOOTSTRAP_SERVER": bootstrap, "KRESERVOIR_LISTEN": "127.0.0.1:0"}
     env = environment(settings | {"COLUMNS": str(COLUMNS), "TERM": "xterm", "LC_ALL": "C.UTF-8", "TZ": "UTC"})
     script = f'set -e -o pipefail\nkreservoir() {{ {shlex.join(COMMAND)} "$@"; }}\n{script}'
+    script = f'python() {{ {shlex.quote(sys.executable)} "$@"; }}\n{script}'
     chunks = []
 
     def drain() -> None:

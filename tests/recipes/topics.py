@@ -41,7 +41,7 @@ def dead_letters() -> Iterator[Record]:
     rng = random.Random(2)
     letters = [(b"Timeout", compact(order=n, total=rng.randint(5, 500))) for n in range(4_800)]
     letters += [(b"UnknownCurrency", compact(order=n, currency="XBT")) for n in range(4_800, 4_997)]
-    letters += [(b"ParseError", b'{"order":%d,"total":NaN}' % n) for n in range(4_997, 5_000)]
+    letters += [(b"ParseError", b'{"order":%d,"total":' % n) for n in range(4_997, 5_000)]
     rng.shuffle(letters)
     for n, (error, value) in enumerate(letters):
         yield Record(None, value, (("error", error),), START + n * 1000)

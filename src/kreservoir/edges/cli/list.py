@@ -22,7 +22,7 @@ from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.service import samplers
 from kreservoir.edges.text import output
-from kreservoir.edges.text.table import Column, Table
+from kreservoir.edges.text.table import Column, Table, age_label
 from kreservoir.edges.text.units import spell_duration
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.scan.inputs import partitions_of
@@ -129,11 +129,7 @@ def _cells(row: _Row) -> list[str]:
 
 
 def _age(at_ms: int | None) -> str:
-    if at_ms is None:
-        return "none"
-    age_s = max(0, int(time.time() - at_ms / 1000))
-    unit, one = next(it for it in (("d", 86_400), ("h", 3600), ("m", 60), ("s", 1)) if it[1] <= max(1, age_s))
-    return f"{age_s // one}{unit} ago"
+    return "none" if at_ms is None else f"{age_label(int(time.time() * 1000) - at_ms)} ago"
 
 
 def _inputs(row: _Row) -> str:
