@@ -100,10 +100,13 @@ def test_only_the_first_records_are_tried():
     assert reader.trial.seen == RECORDS
 
 
-def test_a_key_that_is_cut_out_of_masked_text_is_pointed_out():
-    line, masks = b"ERROR for a@example.com", {"redact_pattern": ("email",)}
-    assert "another --key-by" in tried(line, key_by=(r"match:for (\w+@\w+)",), **masks)[0]
-    assert tried(line, key_by=(r"match:^(\w+)",), **masks) == []
+def test_a_key_that_is_matched_in_masked_text_reveals_nothing():
+    line, settings = (
+        b"ERROR for a@example.com",
+        {"redact_pattern": ("email",), "key_by": (r"match:for (\S+)",)},
+    )
+    assert tried(line, **settings) == []
+    assert masking(**settings).columns(batch(line)).keys == [b"[redacted]"]
 
 
 def test_an_overlap_that_release_1_accepted_stops_only_a_new_sampler():

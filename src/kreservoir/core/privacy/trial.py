@@ -134,17 +134,15 @@ class Trial:
     def _try_key(self, content: Content, masked: Masked) -> None:
         for source in self._plain_keys:
             key = source.text_of(source.field("", content.key, content.headers, content.value))
-            if key and self._reveals(source, key, masked):
-                remedy = "" if source.pattern else f"with --hash {source}, or "
+            # `match:` searches a value only after the patterns have masked it.
+            if key and not source.pattern and self._reveals(key, masked):
                 self._say(
                     source,
                     f"The reservoir's key, {source}, holds what is masked in the records, and every snapshot "
-                    f"shows it. Start a new sampler {remedy}with another --key-by.",
+                    f"shows it. Start a new sampler with --hash {source}, or with another --key-by.",
                 )
 
-    def _reveals(self, source: Source, key: bytes, masked: Masked) -> bool:
-        if source.pattern and key not in (masked.content.value or key):  # It may be a piece of a match.
-            return True
+    def _reveals(self, key: bytes, masked: Masked) -> bool:
         return self._masks.without_copies(key, masked.hidden) != key or self._masks.text(key) != key
 
     def _has(self, content: Content, selector: Selector) -> bool:
