@@ -57,6 +57,8 @@ class Plan:
     final_only: bool = False
     expire_s: float | None = None
     erase_within_s: float = 86_400.0
+    excused_revision: int = 0
+    """Of the policy. Final snapshots are not amended for it."""
 
     @property
     def heartbeat_s(self) -> float:

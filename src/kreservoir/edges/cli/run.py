@@ -16,7 +16,7 @@ from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.monitoring.progress import CatchUp
 from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.nudging import nudging
-from kreservoir.edges.service.registration import find_inputs, register
+from kreservoir.edges.service.registration import excused_revision, find_inputs, register
 from kreservoir.edges.text.units import spell_duration
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.scan.inputs import partitions_of
@@ -39,7 +39,8 @@ def main(settings: Settings) -> int:
             )
             if positions.founding.version == 1:
                 reading.column_reader.corrections.watch()
-            plan = replace(plan, budget=replace(plan.budget, message_bytes=message_bytes))
+            budget = replace(plan.budget, message_bytes=message_bytes)
+            plan = replace(plan, budget=budget, excused_revision=excused_revision(plan, positions, cluster))
             with lifecycle.open_replica(
                 connection, host, plan, cluster, positions, reading, stats, instance
             ) as replica:

@@ -15,7 +15,7 @@ from kreservoir.core.privacy.censor import Censor
 from kreservoir.core.privacy.hashing import fingerprint
 from kreservoir.core.privacy.tightening import tightens
 from kreservoir.core.sampler.names import Names
-from kreservoir.edges.kafka import groups, topics
+from kreservoir.edges.kafka import groups, permissions, topics
 from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.reader import KafkaReader
@@ -164,6 +164,22 @@ def found_sampler(
     )
     patiently(lambda: write_plainly(connection, [positions.write_manifest(instance, proposal)]))
     catch_up(positions, cluster)
+
+
+def excused_revision(plan: Plan, positions: Positions, cluster: KafkaCluster) -> int:
+    """That of the upgrade from release 1, if the login may not read the output, which it had no need to."""
+    policy, output = positions.policy, plan.names.output
+    only_upgraded = (
+        policy.revision and policy.definition == positions.founding.definition and not policy.entries
+    )
+    if not (only_upgraded and policy.definition.window_ms and policy.definition.redact):
+        return 0
+    if not patiently(lambda: list(permissions.lacking_on_topics(cluster.admin, {output: ("Read",)}))):
+        return 0
+    log.warning(
+        "without the ACL Read on %s, the final windows of release 1 keep its looser redaction", output
+    )
+    return policy.revision
 
 
 def catch_up(positions: Positions, cluster: Cluster) -> None:

@@ -1,6 +1,7 @@
 """A batch's records as the sample sees them: those that count, each with its key, pane and rank."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +31,7 @@ def rank_batch(definition: Definition, batch: Batch, columns: Columns) -> Ranked
         rows = np.arange(len(keys))
     else:
         rows = np.flatnonzero(columns.kept)
-        keys, hashes = [keys[row] for row in rows.tolist()], hashes[rows]
+        keys, hashes = list(compress(keys, columns.kept.tobytes())), hashes[rows]
         times = None if times is None else times[rows]
         weights = None if weights is None else weights[rows]
 

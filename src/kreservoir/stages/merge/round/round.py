@@ -33,8 +33,12 @@ def run_round(reservoirs: Reservoirs, progress: Progress, cache: TermsCache) -> 
         yield reservoirs.cut()
         yield from Sweep(reservoirs, duties).run()
     if upkeep.swept == terms.revision:
-        if progress.first_open == BEFORE_TIME or not terms.censor.active:
-            upkeep.amended = upkeep.swept  # There is no final snapshot, or nothing to take out of one.
+        has_finals, excused = (
+            progress.first_open != BEFORE_TIME,
+            terms.revision == reservoirs.plan.excused_revision,
+        )
+        if excused or not (has_finals and terms.censor.active):
+            upkeep.amended = upkeep.swept
         if upkeep.amended == upkeep.swept:
             upkeep.oldest = progress.floor
 
