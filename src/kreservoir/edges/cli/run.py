@@ -46,7 +46,7 @@ def main(settings: Settings) -> int:
             ) as replica:
                 if plan.bounded:
                     replica.aim(patiently(lambda: _end_of_input(plan, cluster)))
-                progress = CatchUp(stats, _destination(connection, plan))
+                progress = CatchUp(stats, _destination(connection, plan), on_done=reading.column_reader.pause)
                 with closing(progress), nudging(connection, plan, cluster):
                     lifecycle.drive(replica, [monitor.tick, progress.tick])
                     if replica.done:

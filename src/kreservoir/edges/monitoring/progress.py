@@ -26,8 +26,15 @@ class _Look(NamedTuple):
 
 
 class CatchUp:
-    def __init__(self, stats: Stats, farewell: str, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(
+        self,
+        stats: Stats,
+        farewell: str,
+        clock: Callable[[], float] = time.monotonic,
+        on_done: Callable[[], None] = lambda: None,
+    ) -> None:
         """`farewell` follows "caught up"."""
+        self._on_done = on_done
         self._stats = stats
         self._farewell = farewell
         self._clock = clock
@@ -65,6 +72,7 @@ class CatchUp:
         self.close()
         if not self._done:
             self._done = True
+            self._on_done()
             log.info("caught up. %s", self._farewell)
 
     def close(self) -> None:
