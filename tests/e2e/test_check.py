@@ -159,5 +159,5 @@ def test_it_forecasts_from_the_rate_of_the_input(check, sampler):
     found = check(sampler)
 
     assert "at 50 records a second" in found["ok", "bytes a day"]
-    assert found["ok", "memory"] == "up to about 100 MB a replica"
+    assert found["ok", "memory"] == "up to about 100 MiB a replica"
     assert ("ok", "disk") in found

@@ -213,7 +213,7 @@ def _input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
 
 def _forecast(count: key_count.KeyCount, settings: Settings) -> Iterator[Finding]:
     memory, disk, internal, published = forecast(count, settings.plan, settings.memory)
-    yield Finding("ok", "memory", f"up to about {_rough(memory)} a replica")
+    yield Finding("ok", "memory", f"up to about {memory / 2**20:,.0f} MiB a replica")
     yield Finding("ok", "disk", f"about {_rough(disk)} a replica after a day")
     if internal is None or published is None:
         yield Finding("ok", "bytes a day", "unknown, as the records' timestamps do not tell their rate")
