@@ -60,6 +60,12 @@ def test_a_schema_need_not_be_a_record(writer):
     assert read("string", writer.avro("string", "tenant-7")[5:]) == b'"tenant-7"'
 
 
+def test_the_json_encoding_is_shown_like_the_binary_one():
+    reader = reader_for(Schema(json.dumps(record_schema("R", name=["null", "string"], at=MILLIS)), {}))
+    read = reader(Body(b'{"name":{"string":"a"},"at":0}', is_json=True))
+    assert read.json == b'{"name":"a","at":"1970-01-01T00:00:00Z"}'
+
+
 def test_two_references_may_share_a_third():
     money = Schema(json.dumps(record_schema("Money", cents="int")), {})
     sides = {

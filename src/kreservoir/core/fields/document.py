@@ -172,8 +172,11 @@ def _decode_each(
 
 def _screen(payloads: Sequence[bytes]) -> Sequence[bytes]:
     """Empty the payloads that break the two rules msgspec does not check as it skips: UTF-8, and depth."""
-    sizes = np.fromiter(map(len, payloads), np.int64, len(payloads))
-    if len(payloads) > 8 and sizes.sum() <= _JOIN_BYTES and is_text(joined := b"\n".join(payloads)):
+    if (
+        len(payloads) > 8
+        and (sizes := np.fromiter(map(len, payloads), np.int64, len(payloads))).sum() <= _JOIN_BYTES
+        and is_text(joined := b"\n".join(payloads))
+    ):
         if sizes.max() <= 2 * MAX_DEPTH:
             return payloads
         # "[" and "{" differ in one bit. Only a payload with many of them can be too deep.
