@@ -3,9 +3,12 @@
 import json
 import signal
 import subprocess
+from threading import Event
 
 import pytest
 
+from kreservoir.edges.service.topic_input import TopicInput
+from kreservoir.stages.one_pass import TimeRange
 from tests.e2e.sampler import as_json, orders
 from tests.support import oracle
 from tests.support.kafka import unique
@@ -13,6 +16,7 @@ from tests.support.oracle import Rules
 from tests.support.process import COMMAND, environment, kreservoir
 from tests.support.record import Record
 from tests.support.secure import PASSWORD, secure_kafka
+from tests.support.settings import load
 
 T0, MINUTE = 1_717_232_400_000, 60_000
 """2024-06-01 09:00 UTC."""
@@ -109,14 +113,12 @@ def test_a_window_is_final_only_if_the_range_holds_all_of_it(sample):
     assert [each["final"] for each in snapshots] == [False, True, False]
 
 
-def test_describe_and_read_are_enough_and_the_cluster_stays_as_it_was(
-    kafka_jars, tmp_path_factory, pytestconfig
-):
+def test_describe_and_read_are_enough(kafka_jars, tmp_path_factory, pytestconfig):
     base = tmp_path_factory.getbasetemp()
     with secure_kafka(base.parent if hasattr(pytestconfig, "workerinput") else base) as secure:
         root, topic = secure.root, secure.root.create_topic()
         root.produce(topic, orders(200))
-        expected, topics = right(root.read(topic)), root.topics()
+        expected = right(root.read(topic))
         login = ["security.protocol=SASL_PLAINTEXT", "sasl.mechanism=PLAIN", "sasl.username=limited"]
         flags = [f"-X{each}" for each in [*login, f"sasl.password={PASSWORD}"]]
         command = ["sample", "-b", secure.addresses["PLAIN"], "-t", topic, "--since=1h", *flags]
@@ -127,11 +129,32 @@ def test_describe_and_read_are_enough_and_the_cluster_stays_as_it_was(
             assert "the ACL Read on the topic" in kreservoir(*command, status=1).stderr
 
         assert (origins(parsed(done)), done.stderr) == (expected, "")
-        # Other tests may be running samplers of their own here.
-        groups = {group.group_id for group in root.admin.list_consumer_groups().result().valid}
-        assert not [
-            name for name in groups | root.topics() - topics if not name.startswith(("s-", "t-", "__"))
-        ]
+
+
+def test_it_leaves_no_topic_and_no_group_even_where_it_could(kafka, sample):
+    name = unique("s")
+    assert parsed(sample("--name", name))
+
+    groups = {group.group_id for group in kafka.admin.list_consumer_groups().result().valid}
+    assert not [each for each in groups | kafka.topics() if each.startswith((name, "kreservoir.sample"))]
+
+
+def test_what_retention_deletes_meanwhile_is_a_gap(kafka):
+    topic = kafka.create_topic(partitions=2)
+    kafka.produce(topic, orders(100))
+    settings = load(f"sample -b {kafka.bootstrap} -t {topic} --key-by none")
+    source = TopicInput(settings.connection, settings.plan, TimeRange(), None)
+    kafka.delete_records(topic, 0, before=20)
+    kafka.delete_records(topic, 1, before=50)
+    [stretch] = source.stretches(Event())
+
+    assert [offset for batch in stretch.batches for offset in batch.offsets] == list(range(20, 50))
+    assert sorted(source.gaps) == [(topic, 0, 0, 20), (topic, 1, 0, 50)]
+
+
+def test_a_mistyped_mask_stops_it_before_anything_is_printed(sample):
+    done = sample("--redact=value:notes", status=2)
+    assert (done.stdout, "value:note" in done.stderr.replace("value:notes", "")) == ("", True)
 
 
 def test_nothing_to_sample_is_said_in_a_sentence(kafka, topic, sample):
@@ -185,7 +208,7 @@ def test_a_file_gives_what_demo_gives(table):
 def test_files_of_any_format_make_one_sample_within_a_range(table):
     flags = ["--key-by=value:city", "--time-by=value:at", f"--since={T0}", f"--until={T0 + 9000}"]
     done = kreservoir(
-        "sample", table, "-", *flags, input=f'{{"city":"c0","at":{T0}}}\n{{"city":"c0","at":1}}\n'
+        "sample", table, "-", *flags, input=f'{{"city":"c0","at":{T0}}}\n{{"city":"c0","at":{T0 - 1}}}\n'
     )
 
     assert {each["key"]: each["seen"] for each in parsed(done)} == {"c0": 4, "c1": 3, "c2": 3}

@@ -117,7 +117,7 @@ def _progress(one_pass: Pass, source: Input) -> Iterator[Callable[[], None]]:
         doing = (
             f"{one_pass.reservoirs:,} samples ready" if one_pass.reservoirs else "Ctrl-C prints their sample"
         )
-        words = f"{one_pass.read:,} records of {source.name}; {doing}"
+        words = f"{one_pass.read:,} records; {doing}"
         return display.progress(source.fraction_read(), words, console.width)
 
     with display.screen() as draw:
