@@ -80,7 +80,7 @@ class Churn(Case):
             if cycle % 2:
                 self._topics.append(self._new_topic())
         elif self._phase == self._CYCLE // 3:
-            self._replicas.pop().stop()
+            self._replicas.pop().wait_until_ready().stop()
             if len(self._topics) > self.first_topics:
                 self._kafka.delete_topic(self._topics.popleft())
 
