@@ -123,3 +123,12 @@ def test_it_answers_while_it_loads_and_says_how_far_it_is(serve, samples):
     samples.loading, samples.progress = True, 0.25
     status = serve(messages(seen=7)).get("/api/status").json()
     assert (status["loading"], status["progress"], status["keys"], status["seen"]) == (True, 0.25, 1, 7)
+
+
+def test_the_totals_do_not_lag_behind_the_end_of_loading(serve, samples, monkeypatch):
+    monkeypatch.setattr(time, "thread_time", itertools.count(step=1000).__next__)
+    samples.loading = True
+    assert serve(messages(key=b"a")).get("/api/status").json()["keys"] == 1
+    client = serve(messages(key=b"b"))
+    samples.loaded(samples.index)
+    assert client.get("/api/status").json()["keys"] == 2

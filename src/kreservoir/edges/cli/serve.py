@@ -72,7 +72,7 @@ class Page:
         """The index is complete. Keep the page up until the user has seen enough."""
         if self._samples is None:
             return
-        self._samples.loading = False
+        self._samples.loaded(self._samples.index)
         for stop in (signal.SIGINT, signal.SIGTERM):
             signal.signal(stop, signal.default_int_handler)
         with suppress(KeyboardInterrupt):

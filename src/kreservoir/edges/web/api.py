@@ -62,18 +62,19 @@ def routes(
     @api.get("/status")
     def status() -> dict[str, Any]:
         """How far the loading is, whether the brokers answer, and when the newest snapshot was published."""
-        index, version = samples.index, samples.version
+        # In this order, so that figures from before the end of loading are never called final.
+        loading, version, totals, index = samples.loading, samples.version, samples.totals(), samples.index
         return {
             "sampler": index.sampler,
-            "loading": samples.loading,
-            "progress": samples.progress if samples.loading else 1,
+            "loading": loading,
+            "progress": samples.progress if loading else 1,
             "messages": samples.messages,
             "connected": samples.problem is None,
             "problem": samples.problem,
-            **samples.totals()._asdict(),
+            **totals._asdict(),
             "published_at": index.published_at,
             "now": int(time.time() * 1000),
-            "version": version,
+            "version": f"{version}-{totals.seen}",
         }
 
     @api.get("/keys", response_model=Page)

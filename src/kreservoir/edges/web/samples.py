@@ -1,6 +1,7 @@
 """What the server knows: the latest snapshots, and how the reading of them goes."""
 
 import logging
+import threading
 import time
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 _AWAY = "The brokers are not answering. Check them and the network; reading goes on when they are back."
 _RETRY_S = 5
 _PROGRESS_S = 1
+_NO_TOTALS = "", 0.0, Totals(0, 0)
 
 
 @dataclass(slots=True)
@@ -32,7 +34,8 @@ class Samples:
     messages: int = 0
     problem: str | None = None
     """Why no new snapshot can come, and what to do."""
-    _totals: tuple[str, float, Totals] = field(init=False, default=("", 0.0, Totals(0, 0)))
+    _totals: tuple[str, float, Totals] = field(init=False, default=_NO_TOTALS)
+    _adding: threading.Lock = field(init=False, default_factory=threading.Lock)
 
     def __post_init__(self) -> None:
         self.index.totals()  # From now on it keeps a table of keys, which is slow to make all at once.
@@ -43,12 +46,18 @@ class Samples:
         return f"{id(self.index):x}-{self.index.changes}-{self.loading:d}"
 
     def totals(self) -> Totals:
-        """Adding up a million keys takes a while, so at most a twentieth of the time goes to it."""
-        version, keep_until, totals = self._totals
-        if version != self.version and (started := time.monotonic()) >= keep_until:
-            version, totals = self.version, self.index.totals()
-            self._totals = version, started + 20 * (time.monotonic() - started), totals
-        return totals
+        """Adding up a million keys takes a while, so they may lag: a twentieth of the time goes to it."""
+        with self._adding:
+            version, keep_until, totals = self._totals
+            if version != self.version and time.monotonic() >= keep_until:
+                started = time.thread_time()
+                version, totals = self.version, self.index.totals()
+                self._totals = version, time.monotonic() + 20 * (time.thread_time() - started), totals
+            return totals
+
+    def loaded(self, index: SnapshotIndex) -> None:
+        with self._adding:
+            self.index, self.loading, self._totals = index, False, _NO_TOTALS
 
 
 def follow(connection: Connection, names: Names, samples: Samples) -> NoReturn:
@@ -59,8 +68,8 @@ def follow(connection: Connection, names: Names, samples: Samples) -> NoReturn:
             with closing(OutputTopic(connection, names)) as topic:
                 _load(topic, index, samples)
                 report(index, names)
-                samples.index, samples.loading = index, False
-                log.info("loaded the snapshots of %d keys", index.totals().keys)
+                samples.loaded(index)
+                log.info("loaded the snapshots of %d keys", samples.totals().keys)
                 while True:
                     feed(index, topic.poll())
                     samples.problem = None if topic.connected else _AWAY
