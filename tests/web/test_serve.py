@@ -1,8 +1,10 @@
 """The commands that serve the page: how they start, refuse to, and outlast their brokers."""
 
+import re
 import shutil
 import socket
 import sys
+import time
 
 import httpx
 import pytest
@@ -27,7 +29,7 @@ def test_mistakes_are_refused_with_their_remedy(kafka):
     assert "kreservoir[web]" in kreservoir(*serve, command=[sys.executable, "-c", bare], status=2).stderr
 
 
-@pytest.mark.parametrize("command", ["sample"])
+@pytest.mark.parametrize("command", ["demo", "sample"])
 def test_a_file_is_shown_on_the_same_page(command, tmp_path):
     (tmp_path / "rows.csv").write_text("tenant,total\n" + "large,1\n" * 500 + "small,2\n" * 5)
     with running(tmp_path, command, tmp_path / "rows.csv", "--key-by=value:tenant", "--web") as address:
@@ -45,12 +47,14 @@ def test_without_its_broker_the_page_keeps_the_last_samples_and_says_how_old_the
         with running(tmp_path, "serve", "-b", cluster.bootstrap, "--name=s") as address:
             page.goto(address)
             expect(page.get_by_text("No samples yet")).to_be_visible(timeout=PATIENCE_S * 1000)
-            kafka.produce(topic, [Record(*message) for message in messages([{"a": "kept"}])])
+            [(key, value)] = messages([{"a": "kept"}])
+            published_at = b'"published_at":%d' % ((time.time() - 3.5 * 3600) * 1000)
+            kafka.produce(topic, [Record(key, re.sub(rb'"published_at":\d+', published_at, value))])
             page.get_by_role("link", name="k", exact=True).click()
             cluster.brokers[0].kill()
             expect(banner).to_contain_text("Kafka cannot be read", timeout=PATIENCE_S * 1000)
             page.reload()
             expect(page.get_by_text("kept")).to_be_visible(timeout=PATIENCE_S * 1000)
-            expect(banner).to_contain_text("d ago")
+            expect(banner).to_contain_text("published 3 h ago")
         expect(banner).to_contain_text("The server is not answering", timeout=PATIENCE_S * 1000)
         expect(page.get_by_text("kept")).to_be_visible()

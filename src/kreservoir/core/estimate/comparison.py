@@ -120,7 +120,7 @@ def _questions(source: Source, a: _Side, b: _Side) -> Iterator[_Question]:
     for kind in types[0] | types[1]:
         x, y = (Group(f"of type {kind}", (), each.get(kind, [])) for each in types)
         yield x, y
-    numbers = a.column.numbers(), b.column.numbers()
+    numbers = a.column.numbers, b.column.numbers
     pooled = np.concatenate([values for _, values in numbers])
     if len(np.unique(pooled)) > 2:
         for cut in np.unique(np.quantile(pooled, _CUTS, method="higher")):
@@ -138,7 +138,7 @@ def _common_values(source: Source, a: _Side, b: _Side, most: int) -> Iterator[_Q
 
 
 def _outline(source: Source, a: _Side, b: _Side) -> list[_Question]:
-    numbers = a.column.numbers(), b.column.numbers()
+    numbers = a.column.numbers, b.column.numbers
     cells = sum(text is not None for side in (a, b) for text in side.column.texts)
     if edges := profile.bin_edges(np.concatenate([values for _, values in numbers]), cells):
         x, y = (profile.bin_groups(source, edges, *each) for each in numbers)
@@ -164,7 +164,7 @@ def _fisher(a: Sample, rows_a: Rows, b: Sample, rows_b: Rows) -> float:
 
 def _mann_whitney(a: _Side, b: _Side) -> list[float]:
     """No p-value unless the ranks are spread enough for their mean to be normal."""
-    (rows_a, values_a), (rows_b, values_b) = a.column.numbers(), b.column.numbers()
+    (rows_a, values_a), (rows_b, values_b) = a.column.numbers, b.column.numbers
     _, places, ties = np.unique(np.concatenate([values_a, values_b]), return_inverse=True, return_counts=True)
     if min(len(rows_a), len(rows_b)) < _FEWEST or ties.max() > len(places) / 3:
         return []
@@ -198,7 +198,7 @@ def _expected(a: _Side, b: _Side) -> Literal["key", "time"] | None:
 
 
 def _runs_with_time(side: _Side) -> bool:
-    rows, values = side.column.numbers()
+    rows, values = side.column.numbers
     if len(rows) < 2 * _FEWEST or len(np.unique(values)) < len(values) / 2:
         return False
     records = [side.sample.records[row] for row in rows]

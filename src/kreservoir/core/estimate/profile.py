@@ -7,6 +7,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -31,9 +32,11 @@ _FIELDS_READ = 20 * MAX_FIELDS
 _TYPES = dict(zip(b'"tfn[{', ("string", "boolean", "boolean", "null", "array", "object"), strict=True))
 
 Rows = Sequence[int] | NDArray[np.intp]
+_Place = document.Path | str
+"""A path into the value, or a header's name. It is cheaper to make than a `Source`."""
 
 
-@dataclass(slots=True)
+@dataclass
 class Column:
     """One field's cells. `rows` are the places in the sample of the records that have it."""
 
@@ -54,6 +57,7 @@ class Column:
                 found[text].append(row)
         return dict(found)
 
+    @cached_property
     def numbers(self) -> tuple[NDArray[np.intp], Floats]:
         """The rows that hold or spell a number, and those numbers."""
         values = np.array([number.finite(text) for text in self.texts], float)
@@ -74,16 +78,20 @@ class Sample:
         self._is_whole = len(self.records) == sampled
         self._seen = snapshot.seen if self._is_whole else -(-snapshot.seen * len(self.records) // sampled)
 
-        self.columns: dict[Source, Column] = {}
+        columns: dict[_Place, Column] = {}
         for row, record in enumerate(self.records):
-            for source, kind, text in _cells(record):
-                if (column := self.columns.get(source)) is None:
-                    if len(self.columns) == _FIELDS_READ:
+            for place, kind, text in _cells(record):
+                if (column := columns.get(place)) is None:
+                    if len(columns) == _FIELDS_READ:
                         continue
-                    column = self.columns[source] = Column()
+                    column = columns[place] = Column()
                 column.rows.append(row)
                 column.types.append(kind)
                 column.texts.append(text)
+        self.columns = {
+            Source("header", header=place) if isinstance(place, str) else Source("value", place): column
+            for place, column in columns.items()
+        }
 
     def __len__(self) -> int:
         return len(self.records)
@@ -225,7 +233,7 @@ def _profile(sample: Sample, source: Source) -> FieldProfile:
         return float(np.sum(1 / sample.probabilities[rows]))
 
     column = sample.columns[source]
-    texts, (rows, numbers) = column.by_text(), column.numbers()
+    texts, (rows, numbers) = column.by_text(), column.numbers
     edges = bin_edges(numbers, sum(map(len, texts.values())))
     commonest = [] if edges else sorted(texts, key=lambda text: -weight(texts[text]))[:MAX_VALUES]
     types = sorted(column.by_type().items(), key=lambda pair: -weight(pair[1]))
@@ -240,20 +248,20 @@ def _profile(sample: Sample, source: Source) -> FieldProfile:
     )
 
 
-def _cells(record: SampledRecord) -> Iterator[tuple[Source, str, bytes | None]]:
+def _cells(record: SampledRecord) -> Iterator[tuple[_Place, str, bytes | None]]:
     value = bytes(record.raw_value)
     if record.value_encoding == "json" and value.startswith(b"{"):
         yield from _leaves((), value)
     headers = {name or "": unspell(text, mark[0] if mark else None) for name, text, *mark in record.headers}
     for name, text in headers.items():
         kind = "null" if text is None else "string" if document.is_text(text) else "binary"
-        yield Source("header", header=name), kind, text
+        yield name, kind, text
 
 
-def _leaves(path: document.Path, parent: bytes) -> Iterator[tuple[Source, str, bytes | None]]:
+def _leaves(path: document.Path, parent: bytes) -> Iterator[tuple[_Place, str, bytes | None]]:
     for name, raw in document.members(parent).items():
         member = bytes(raw)
         if member.startswith(b"{") and member[1:-1].strip():
             yield from _leaves((*path, name), member)
         else:
-            yield Source("value", (*path, name)), _TYPES.get(member[0], "number"), document.text_of(member)
+            yield (*path, name), _TYPES.get(member[0], "number"), document.text_of(member)
