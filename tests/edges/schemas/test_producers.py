@@ -6,6 +6,7 @@ import random
 
 import google.type
 import pytest
+from confluent_kafka import Message
 
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.fields.consumed import Origin
@@ -129,8 +130,12 @@ def test_an_id_and_its_references_are_those_of_the_subjects_context(registry, de
     registry.add(":.shop:pay-value", json.dumps(record_schema("Pay", by="User")), references=references)[
         "id"
     ] = 3
-    assert decoder.decode(frame(3) + b"\2a", Origin("pay")) == b'{"by":{"name":"a"}}'
+    decoder.comparing = True
     assert decoder.decode(frame(3) + b"\2a", Origin("other")) == b'"a"'
+    assert not decoder.readings
+    record = Message(topic="pay", value=frame(3) + b"\2a", timestamp=(1, 1))
+    assert shown(reading(decoder=decoder), record)["value"] == {"by": {"name": "a"}}
+    assert decoder.readings == {"the contexts of schemas"}
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,8 @@ class Decoder(Protocol):
 
     readings: set[str]
     """What it has read so far that release 1 read otherwise."""
+    comparing: bool
+    """Whether `readings` is wanted, and so worth a further request for each schema."""
 
     def decode(self, payload: bytes, origin: Origin = ...) -> bytes | None:
         """The payload's JSON text; `payload` itself if it names no schema; None if it is unreadable.

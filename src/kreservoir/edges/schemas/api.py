@@ -65,6 +65,12 @@ class Api:
         schema = self._resolve(found, context, {})._replace(as_registered=as_registered)
         return (found.schema_type or "AVRO").lower(), schema
 
+    def default_text(self, schema_id: int) -> str | None:
+        """Of the schema that has this id in the default context."""
+        with suppress(NoSchemaError, Failure):
+            return str(self._by_id(schema_id, None, "serialized").schema_str)
+        return None
+
     def subjects(self, schema_id: SchemaId, subject: str | None) -> list[tuple[str, str]]:
         """The context and the name of each that holds the schema. None if the registry will not say."""
         if not isinstance(schema_id, int):

@@ -25,6 +25,7 @@ _ASK_AGAIN_S = 60
 _MAX_FALSE_FRAMES = 3
 """Ids in a topic's keys that turn out to be none, in that time. Further ones are not asked about."""
 _LONG_BYTES = 8
+_FALSE_FRAMES = "binary keys that begin like a schema's id"
 _UNKNOWN = Origin()
 
 _Place = tuple[SchemaId, str | None]
@@ -51,6 +52,7 @@ class Registry:
         self._problems = 0
         self._guessed: set[SchemaId] = set()
         self.readings: set[str] = set()
+        self.comparing = False
 
     def ping(self) -> None:
         """Raise `Failure` for a wrong URL, login or certificate, and `TryAgain` if nothing answers."""
@@ -114,6 +116,7 @@ class Registry:
         try:
             return read(frame.body._replace(exactly=True)) if read else None
         except Exception:  # As in `_read`, but no fault.
+            self.readings.add(_FALSE_FRAMES)
             return None
 
     def _is_for_keys(self, place: _Place) -> bool:
@@ -129,7 +132,7 @@ class Registry:
             self._for_keys[place] = bool(ours or not names or place[1] is None)
             if not self._for_keys[place]:
                 self._false_frames[place[1]].append(time.monotonic())
-                self.readings.add("binary keys that begin like a schema's id")
+                self.readings.add(_FALSE_FRAMES)
         return self._for_keys[place]
 
     def _reader(self, place: _Place) -> Reader | None:
@@ -157,6 +160,8 @@ class Registry:
 
     def _load(self, schema_id: SchemaId, subject: str | None) -> Reader:
         kind, schema = self._api.schema(schema_id, subject)
+        if self.comparing and isinstance(schema_id, int) and self._api.default_text(schema_id) != schema.text:
+            self.readings.add("the contexts of schemas")
         if kind == "json":
             return _read_json
         if kind not in ("avro", "protobuf"):

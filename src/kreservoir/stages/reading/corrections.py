@@ -26,6 +26,8 @@ class Corrections:
     def watch(self) -> None:
         """Call it if release 1 created the sampler. The first correction that is met is then logged."""
         self._watching = True
+        if self._decoder:
+            self._decoder.comparing = True
 
     def observe(self, fields: Fields) -> None:
         if not self._watching:
