@@ -15,7 +15,7 @@ from tests.support.kafka import Kafka, unique
 from tests.support.process import kreservoir
 from tests.support.record import Record
 from tests.support.snapshots import messages
-from tests.support.waiting import PATIENCE_S
+from tests.support.waiting import PATIENCE_S, wait_for
 from tests.web.shop import chromium, running
 
 
@@ -36,6 +36,27 @@ def test_a_file_is_shown_on_the_same_page(command, tmp_path):
         assert "page/app.js" in httpx.get(address, trust_env=False).text
         keys = httpx.get(f"{address}api/keys", trust_env=False).json()["items"]
         assert [(each["key"], each["seen"]) for each in keys] == [("large", 500), ("small", 5)]
+
+
+def test_it_outlasts_its_topic_and_then_shows_only_the_new_one(kafka, tmp_path):
+    def publish(key):
+        kafka.produce(kafka.create_topic(topic, 1), [Record(*message) for message in messages(key=key)])
+
+    def get(route):
+        return httpx.get(f"{address}api/{route}", trust_env=False, timeout=PATIENCE_S).json()
+
+    def keys():
+        return [each["key"] for each in get("keys")["items"]]
+
+    topic = unique()
+    publish(b"old")
+    with running(tmp_path, "serve", "-b", kafka.bootstrap, "--output-topic", topic) as address:
+        wait_for(keys, "the first key")
+        kafka.delete_topic(topic)
+        assert topic in wait_for(lambda: get("status")["problem"], "a complaint")
+        assert keys() == ["old"]
+        publish(b"new")
+        wait_for(lambda: keys() == ["new"] and get("status")["connected"], "the new topic's key")
 
 
 def test_without_its_broker_the_page_keeps_the_last_samples_and_says_how_old_they_are(kafka_jars, tmp_path):

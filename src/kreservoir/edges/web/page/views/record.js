@@ -44,8 +44,8 @@ function details(record) {
     whole === null
       ? h("p.muted", null, record.withheld ? "It was withheld, because it could not be masked." : "A tombstone: it has no value.")
       : h("pre", { tabindex: 0 }, record.value_encoding === "json" ? coloured(whole) : text(whole)),
-    h("h3", null, "Read the original", copyButton("Copy command", kcat)),
-    h("pre", null, kcat),
+    // Only a name that Kafka allows is safe to paste into a shell.
+    /^[\w.-]+$/.test(record.topic) && [h("h3", null, "Read the original", copyButton("Copy command", kcat)), h("pre", null, kcat)],
   ];
 }
 
