@@ -192,7 +192,7 @@ def test_fields_times_and_comparisons_show_what_was_planted(page):
     page.get_by_label("With another key").fill("megacorp")
     page.keyboard.press("Enter")
     expect(page.locator(".legend")).to_contain_text("megacorp")
-    expect(page.locator(".alike")).to_contain_text("value:country")
+    expect(page.locator(".alike")).to_contain_text("header:client")
     expect(page.locator(".tile", has_text="value:status")).to_be_visible()
 
 
