@@ -67,4 +67,4 @@ class Sample(Group):
     window = Flag(kinds.PERIOD, "a sample for each window of this length; by default, all time", SAMPLE)
     slide = Flag(kinds.PERIOD, "how often a window starts; by default, the window's length", SAMPLE)
     grace = Flag(kinds.DURATION, "how long a window waits for stragglers", SAMPLE, "30s")
-    time_by = Flag(kinds.SOURCE, "epoch time or ISO 8601; by default, the record's timestamp", SAMPLE)
+    time_by = Flag(kinds.SOURCE, "the source of a record's time; by default, its timestamp", SAMPLE)
