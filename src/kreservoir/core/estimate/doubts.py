@@ -14,8 +14,8 @@ import numpy as np
 
 from kreservoir.core.estimate.stratum import Floats, Stratum
 
-_FEWEST_MATCHES = 10
-_MOST_ERRORS = 24
+_FEWEST_MATCHES = 15
+_MOST_ERRORS = 48
 _WELL_SEEN = 5
 _ENOUGH = 20_000
 """Records. More would not change the verdict."""
@@ -75,7 +75,7 @@ def of_values(strata: Iterable[Stratum], *, summed: bool) -> tuple[Doubt | None,
         return None, 0
     heaviness = min(_heaviness(values), _heaviness(values / probabilities), key=abs)
     doubt = of_weights(strata) or (Doubt.HEAVY_TAIL if abs(heaviness) == 1 else None)
-    return doubt, math.copysign(_MOST_ERRORS * heaviness**4, heaviness)
+    return doubt, math.copysign(_MOST_ERRORS * abs(heaviness) ** 5, heaviness)
 
 
 def _follow_their_weights(pieces: list[Floats]) -> bool:
