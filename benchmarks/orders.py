@@ -4,10 +4,10 @@ import shlex
 from contextlib import closing
 
 from kreservoir.core.privacy.censor import Censor
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
+from kreservoir.edges.kafka.producing.writer import write_plainly
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.kafka.writer import write_plainly
 from kreservoir.edges.service import provisioning, registration
 from kreservoir.stages.positions import Positions
 from tests.support.settings import load

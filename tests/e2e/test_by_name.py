@@ -10,12 +10,12 @@ import pytest
 
 from kreservoir import latest
 from kreservoir.core.log import Partition
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.service.registration import find_sampler
 from kreservoir.edges.store.sqlite import SqliteStores
-from kreservoir.stages import recount
+from kreservoir.stages.offline import recount
 from tests.e2e.sampler import Sampler, orders
 from tests.support.kafka import unique
 from tests.support.oracle import Rules

@@ -7,11 +7,11 @@ import pytest
 
 from kreservoir.core.errors import Aborted
 from kreservoir.core.log import Partition, Write
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.member import KafkaMember
+from kreservoir.edges.kafka.producing.writer import KafkaWriter
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.kafka.writer import KafkaWriter
 from kreservoir.stages.ports import Mark
 from tests.simulation.broker import Broker
 from tests.simulation.clients import FakeCluster, FakeMember, FakeReader, FakeWriter, Link

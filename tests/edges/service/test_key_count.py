@@ -4,7 +4,7 @@ from contextlib import closing
 import pytest
 
 from kreservoir.core.log import Partition
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.service import key_count

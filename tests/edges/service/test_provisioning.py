@@ -5,7 +5,7 @@ import pytest
 from confluent_kafka import KafkaError, KafkaException
 
 from kreservoir.core.errors import Failure
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.service.nudging import nudge_the_quiet
 from kreservoir.edges.service.provisioning import provide

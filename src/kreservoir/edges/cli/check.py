@@ -15,9 +15,9 @@ from kreservoir.core.privacy.censor import Censor
 from kreservoir.core.privacy.tightening import tightens
 from kreservoir.edges.config.flags import flags_of
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.kafka import permissions
+from kreservoir.edges.kafka.admin import permissions
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.client_config.properties import is_secret
-from kreservoir.edges.kafka.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently

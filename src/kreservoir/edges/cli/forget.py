@@ -12,12 +12,12 @@ from kreservoir.core.privacy.hashing import SECRET, require_secret
 from kreservoir.core.privacy.orders import Order
 from kreservoir.core.sampler.names import Names
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.kafka import groups
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin import groups
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
+from kreservoir.edges.kafka.producing.writer import write_plainly
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
-from kreservoir.edges.kafka.writer import write_plainly
 from kreservoir.edges.service.registration import catch_up, find_sampler
 from kreservoir.edges.service.samplers import unknown_sampler
 from kreservoir.edges.subscriber.subscriber import keys_spelled

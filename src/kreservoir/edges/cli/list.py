@@ -15,8 +15,8 @@ from kreservoir.core.log import Partition
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.kafka import groups
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin import groups
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently

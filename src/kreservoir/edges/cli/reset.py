@@ -11,8 +11,8 @@ from kreservoir.core.errors import CorruptState, Failure
 from kreservoir.core.formats.framing import MAGIC
 from kreservoir.core.sampler.names import Names
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.kafka import groups, permissions, topics
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin import groups, permissions, topics
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently

@@ -9,7 +9,7 @@ from dataclasses import replace
 from uuid import uuid4
 
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently

@@ -13,15 +13,15 @@ from kreservoir.core.formats.state import AFTER_TIME, BEFORE_TIME
 from kreservoir.edges.cli.serve import Page
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.files.file import File
-from kreservoir.edges.service.file_input import FileInput
-from kreservoir.edges.service.one_pass import Input, Pass
-from kreservoir.edges.service.topic_input import TopicInput
+from kreservoir.edges.service.one_pass.file_input import FileInput
+from kreservoir.edges.service.one_pass.one_pass import Input, Pass
+from kreservoir.edges.service.one_pass.topic_input import TopicInput
 from kreservoir.edges.store.selection import Selection, select
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
 from kreservoir.edges.text.units import spell_time
-from kreservoir.stages.one_pass import TimeRange
+from kreservoir.stages.offline.one_pass import TimeRange
 
 log = logging.getLogger(__name__)
 

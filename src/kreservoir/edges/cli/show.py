@@ -10,8 +10,8 @@ from itertools import chain
 from kreservoir.core.errors import KreservoirError
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.kafka import groups
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin import groups
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.output_topic import NoOutputTopic
 from kreservoir.edges.service import samplers

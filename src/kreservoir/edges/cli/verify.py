@@ -18,8 +18,8 @@ from kreservoir.core.formats.message import spell
 from kreservoir.core.log import Partition
 from kreservoir.core.sampler.names import Names
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.kafka import topics
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin import topics
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
@@ -30,8 +30,8 @@ from kreservoir.edges.store.sqlite import SqliteStores, state_directory
 from kreservoir.edges.subscriber.subscriber import read_index
 from kreservoir.edges.text import output
 from kreservoir.edges.text.table import Column, Table, key_label, time_label
+from kreservoir.stages.offline.recount import GROUP_BYTES, Difference, Recount, spans
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.recount import GROUP_BYTES, Difference, Recount, spans
 from kreservoir.stages.scan.inputs import partitions_of, recreated
 
 log = logging.getLogger(__name__)

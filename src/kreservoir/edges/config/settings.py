@@ -12,9 +12,9 @@ from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
 from kreservoir.core.sampler.window import MAX_PANES
 from kreservoir.edges.config.flags import Flags
+from kreservoir.edges.kafka.admin.topics import wanted_message_bytes
 from kreservoir.edges.kafka.client_config.properties import registry_properties
 from kreservoir.edges.kafka.connection import Connection
-from kreservoir.edges.kafka.topics import wanted_message_bytes
 from kreservoir.edges.service.lifecycle import Host
 from kreservoir.edges.service.payloads import Payloads
 from kreservoir.edges.service.provisioning import TopicOptions

@@ -16,7 +16,7 @@ from confluent_kafka.admin import AdminClient
 
 from kreservoir.core.errors import Failure
 from kreservoir.core.log import Partition
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.stages.ports import Topic
 
 CLIENT_PROPERTIES = {

@@ -12,7 +12,7 @@ from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.formats.message import spell
 from kreservoir.core.log import Key, Partition, Record
 from kreservoir.core.sampler.names import Names
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.errors import translate
 from kreservoir.edges.kafka.reader import KafkaReader

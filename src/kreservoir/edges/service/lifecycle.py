@@ -11,8 +11,8 @@ from threading import Event
 
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.member import KafkaMember
+from kreservoir.edges.kafka.producing.writer import KafkaWriter
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.kafka.writer import KafkaWriter
 from kreservoir.edges.monitoring.http import Monitor, serve
 from kreservoir.edges.service.heap import Heap
 from kreservoir.edges.store.sqlite import SqliteStores, state_directory

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from threading import Event, Thread
 
 from kreservoir.core.errors import KreservoirError
-from kreservoir.edges.kafka import compaction
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin import compaction
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.scan.inputs import partitions_of

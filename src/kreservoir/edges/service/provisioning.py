@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.sampler.names import Names
-from kreservoir.edges.kafka import compaction, topics
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin import compaction, topics
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.topics import Layout, Refusal
 from kreservoir.edges.kafka.retry import patiently
-from kreservoir.edges.kafka.topics import Layout, Refusal
 from kreservoir.edges.text.units import spell_duration
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster, Topic

@@ -15,12 +15,12 @@ from kreservoir.core.privacy.censor import Censor
 from kreservoir.core.privacy.hashing import fingerprint
 from kreservoir.core.privacy.tightening import tightens
 from kreservoir.core.sampler.names import Names
-from kreservoir.edges.kafka import groups, permissions, topics
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin import groups, permissions, topics
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.producing.writer import write_plainly
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import PATIENCE_S, patiently
-from kreservoir.edges.kafka.writer import write_plainly
 from kreservoir.edges.service import mask_trial
 from kreservoir.edges.service.provisioning import TopicOptions, provision
 from kreservoir.edges.service.samplers import unknown_topics

@@ -13,12 +13,12 @@ from kreservoir.core.errors import Failure, KreservoirError
 from kreservoir.core.formats.envelope import key_prefix
 from kreservoir.core.log import Partition, Write
 from kreservoir.core.sampler.names import Names
-from kreservoir.edges.kafka import compaction, topics
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin import compaction, topics
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.producing.writer import write_plainly
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
-from kreservoir.edges.kafka.writer import write_plainly
 from kreservoir.edges.service import provisioning
 from kreservoir.stages.ports import Topic
 from kreservoir.stages.scan.inputs import partitions_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.sampler.names import Names
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import PATIENCE_S

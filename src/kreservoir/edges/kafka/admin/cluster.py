@@ -11,8 +11,8 @@ from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.log import Partition
+from kreservoir.edges.kafka.admin.topic_ids import intern_topic_ids
 from kreservoir.edges.kafka.errors import translate
-from kreservoir.edges.kafka.topic_ids import intern_topic_ids
 from kreservoir.stages.ports import Topic
 
 log = logging.getLogger(__name__)

@@ -4,7 +4,7 @@ from confluent_kafka import KafkaError
 
 from kreservoir.core.errors import Failure
 from kreservoir.core.sampler.names import Names
-from kreservoir.edges.kafka.cluster import TIMEOUT_S, KafkaCluster, answer
+from kreservoir.edges.kafka.admin.cluster import TIMEOUT_S, KafkaCluster, answer
 
 
 def require_stopped(names: Names, cluster: KafkaCluster) -> None:

@@ -7,7 +7,7 @@ import pytest
 from kreservoir.core.formats.candidate import unpack
 from kreservoir.core.log import Batch, Partition, Run
 from kreservoir.edges.store.sqlite import SqliteStores
-from kreservoir.stages.one_pass import OnePass, TimeRange
+from kreservoir.stages.offline.one_pass import OnePass, TimeRange
 from kreservoir.stages.scan.scanner import Scanner
 from tests.support import oracle
 from tests.support.oracle import Rules

@@ -11,8 +11,8 @@ from typing import Any, TypeVar, cast
 
 from confluent_kafka import KafkaError, KafkaException, Producer, ThrottleEvent, TopicPartition
 
-from kreservoir.edges.kafka.allowance import Throttle
 from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.producing.allowance import Throttle
 
 log = logging.getLogger(__name__)
 

@@ -21,8 +21,8 @@ from kreservoir.core.errors import BadSettings, Failure, TryAgain
 from kreservoir.core.formats.record import body_limit
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
-from kreservoir.edges.kafka import compaction
-from kreservoir.edges.kafka.cluster import TIMEOUT_S, KafkaCluster, answer
+from kreservoir.edges.kafka.admin import compaction
+from kreservoir.edges.kafka.admin.cluster import TIMEOUT_S, KafkaCluster, answer
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,6 @@
 import pytest
 
-from kreservoir.edges.kafka.allowance import Allowance, Throttle
+from kreservoir.edges.kafka.producing.allowance import Allowance, Throttle
 
 MIB = 1 << 20
 

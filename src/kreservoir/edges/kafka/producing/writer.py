@@ -11,11 +11,11 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer, Topic
 
 from kreservoir.core.errors import Aborted, Failure
 from kreservoir.core.log import Partition, Write
-from kreservoir.edges.kafka.allowance import Allowance
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import translate
 from kreservoir.edges.kafka.member import KafkaMember
-from kreservoir.edges.kafka.producer import TransactionalProducer, error_in, producer_config
+from kreservoir.edges.kafka.producing.allowance import Allowance
+from kreservoir.edges.kafka.producing.producer import TransactionalProducer, error_in, producer_config
 from kreservoir.stages.stats import StageStats
 
 

@@ -17,13 +17,13 @@ from kreservoir.core.fields.times import from_timestamps
 from kreservoir.core.formats.flush import Gap
 from kreservoir.core.formats.state import AFTER_TIME, BEFORE_TIME
 from kreservoir.core.log import Batch, Partition
-from kreservoir.edges.kafka.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
-from kreservoir.edges.service.one_pass import Stretch
+from kreservoir.edges.service.one_pass.one_pass import Stretch
 from kreservoir.edges.service.registration import find_inputs
-from kreservoir.stages.one_pass import TimeRange
+from kreservoir.stages.offline.one_pass import TimeRange
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.scan.inputs import partitions_of
 

@@ -16,7 +16,7 @@ from kreservoir.core.log import Partition
 from kreservoir.core.sampler.names import Names
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import translate
-from kreservoir.edges.kafka.producer import producer_config
+from kreservoir.edges.kafka.producing.producer import producer_config
 
 APPENDS = 8
 """How many a partition needs within the bound."""

@@ -10,10 +10,10 @@ from confluent_kafka.admin import AdminClient
 from kreservoir.core.errors import TryAgain
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
-from kreservoir.edges.kafka.cluster import TIMEOUT_S, KafkaCluster, answer
+from kreservoir.edges.kafka.admin.cluster import TIMEOUT_S, KafkaCluster, answer
+from kreservoir.edges.kafka.admin.topics import Layout, request_creation
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import translate
-from kreservoir.edges.kafka.topics import Layout, request_creation
 
 _DENIED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
 

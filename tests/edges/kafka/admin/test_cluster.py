@@ -8,7 +8,7 @@ from confluent_kafka.admin import AdminClient
 
 from kreservoir.core.errors import TryAgain
 from kreservoir.core.log import Partition
-from kreservoir.edges.kafka import cluster
+from kreservoir.edges.kafka.admin import cluster
 from kreservoir.stages.scan.inputs import NO_ID, recreated
 from tests.support.broker import Cluster
 from tests.support.kafka import Kafka

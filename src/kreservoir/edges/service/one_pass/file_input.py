@@ -16,10 +16,10 @@ from kreservoir.core.privacy import redaction
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.edges.files.columns import matched_to
 from kreservoir.edges.files.file import File
-from kreservoir.edges.service.one_pass import Stretch
+from kreservoir.edges.service.one_pass.one_pass import Stretch
 from kreservoir.edges.service.payloads import Payloads
 from kreservoir.edges.text import textfile
-from kreservoir.stages.one_pass import TimeRange
+from kreservoir.stages.offline.one_pass import TimeRange
 
 TOPIC = "demo"
 """A topic's name goes into its ranks, so this makes the sample of a file the one that `demo` gives."""

@@ -20,7 +20,7 @@ from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.service.payloads import Payloads
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.store.sqlite import SqliteStores, state_directory
-from kreservoir.stages.one_pass import OnePass
+from kreservoir.stages.offline.one_pass import OnePass
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.scan.scanner import Scanner
 
