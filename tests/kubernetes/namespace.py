@@ -34,6 +34,9 @@ class Namespace:
         # HELM_KUBECONTEXT and its like would lead Helm to another cluster.
         self.env = {name: value for name, value in os.environ.items() if not name.startswith("HELM_KUBE")}
         self.env["KUBECONFIG"] = os.environ["KRESERVOIR_TEST_KUBECONFIG"]
+        self.env["HELM_MAX_HISTORY"] = (
+            "0"  # No limit, or the first revision would be gone before its rollback.
+        )
 
     def __enter__(self):
         self.kubectl("create", "namespace", self.name)
