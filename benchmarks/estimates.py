@@ -22,6 +22,8 @@ RECORDS = 10_000
 TAIL = 0.025
 LEAST_COVERAGE = 0.92
 MOST_MARKED = 0.1
+ENOUGH_UNMARKED = 400
+"""Where nearly all intervals are marked, up to 50 times as many samples are drawn, to judge the rest by."""
 
 
 class Case(NamedTuple):
@@ -67,7 +69,7 @@ def populations() -> dict[str, np.ndarray]:
     }
 
 
-def simulate(case: Case, runs: int) -> Outcome:
+def simulate(case: Case, runs: int, enough: int = 0) -> Outcome:
     population = populations()
     values = population[case.values]
     matches = np.random.default_rng(1).permutation(RECORDS) < case.share * RECORDS
@@ -81,7 +83,10 @@ def simulate(case: Case, runs: int) -> Outcome:
     sizes = 1 / np.arange(1, case.keys + 1)
     keys = np.split(np.arange(RECORDS), (np.cumsum(sizes)[:-1] / sizes.sum() * RECORDS).astype(int))
     estimates, held, unmarked = [], 0, 0
-    for run in range(runs):
+    for run in range(50 * runs):
+        if run >= runs and not 0 < unmarked < enough:
+            break
+        drawn = run + 1
         hashes = rank.hashes(rank.salt(str(run), "simulation", 0), np.arange(RECORDS))
         strata = []
         for members in keys:
@@ -95,7 +100,7 @@ def simulate(case: Case, runs: int) -> Outcome:
             unmarked += 1
             held += low <= truth <= high
     coverage = held / unmarked if unmarked else math.nan
-    return Outcome(float(np.mean(estimates) / truth - 1), coverage, 1 - unmarked / runs, unmarked)
+    return Outcome(float(np.mean(estimates) / truth - 1), coverage, 1 - unmarked / drawn, unmarked)
 
 
 def _sample(
@@ -257,7 +262,7 @@ def main() -> None:
     arguments = parser.parse_args()
     groups = {}
     for title, cases in GROUPS.items():
-        groups[title] = {case: simulate(case, arguments.runs) for case in cases()}
+        groups[title] = {case: simulate(case, arguments.runs, ENOUGH_UNMARKED) for case in cases()}
         print(f"### {title}\n\n{table(groups[title])}\n", flush=True)
     if arguments.plot:
         arguments.plot.write_text(plot(groups))
