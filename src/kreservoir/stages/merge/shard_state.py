@@ -22,8 +22,8 @@ from kreservoir.stages.plan import Budget
 from kreservoir.stages.ports import Mark, Store
 
 _PAGE = 1000
-_SMALL_BASE_BYTES = 768
-"""Writing it again costs little more than a head and an addition would."""
+_SMALL_BYTES = 768
+"""Writing such a reservoir again costs little more than a head and an addition would."""
 _MAX_ADDITIONS = 32
 """Each is read whenever its reservoir changes."""
 
@@ -45,15 +45,15 @@ class ShardState:
             raise self._damage() from error
 
     def update(self, name: bytes, old: Rows, kept: Kept, newcomers: list[Packed]) -> None:
-        """Write what has changed. A reservoir's rows stay within twice its base, which bounds a restore."""
+        """Write what has changed. A reservoir's rows stay within twice its size, which bounds a restore."""
         rows = []
         if newcomers:
             rows = [state.addition_row(name, kept.additions, newcomers)]
-            base_bytes = sum(len(value) for key, value in old if key.startswith(RESERVOIRS))
+            live_bytes = sum(map(len, kept.candidates))
             if (
-                base_bytes < _SMALL_BASE_BYTES
+                not _SMALL_BYTES <= live_bytes <= self.budget.reservoir_bytes
                 or kept.additions >= _MAX_ADDITIONS
-                or sum(len(value) for _, value in old + rows) > 2 * base_bytes
+                or sum(len(value) for _, value in old + rows) > 2 * live_bytes
                 or sum(map(len, rows[0])) > self.budget.message_bytes
             ):
                 return self.rewrite(name, old, kept)

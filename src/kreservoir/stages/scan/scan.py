@@ -87,7 +87,6 @@ class Scan(Stage):
             self._stats.scan.ready = not self._topics
             return False
         if not (most_bytes := min(self._clients.writer.allowance(), self._plan.budget.flush_bytes)):
-            self._lag.excuse()
             return False
 
         self._adopt_thresholds(intake.scanner)

@@ -16,7 +16,7 @@ _START: Kind[str | int, None] = Kind(
     "earliest|latest|TIME",
     values.start,
     None,
-    {"type": "string", "pattern": "^(earliest|latest|now|-?[0-9].*)$"},
+    {"anyOf": [{"enum": ["earliest", "latest"]}, kinds.matching("^(now|-?[0-9].*)$")]},
     lambda start: start if isinstance(start, str) else spell_time(start),
 )
 
