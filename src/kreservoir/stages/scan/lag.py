@@ -37,7 +37,9 @@ class Lag:
         self._reading_s += min(abs(now - self._noted_at), _LONGEST_STEP_S)
         self._noted_at, elapsed_s = now, self._reading_s
         unmoved = {each: was for each, was in self._waiting.items() if was[0] == reached.get(each)}
-        self._waiting = {each: unmoved.get(each, (reached[each], elapsed_s)) for each in reading if lags[each]}
+        self._waiting = {
+            each: unmoved.get(each, (reached[each], elapsed_s)) for each in reading if lags[each]
+        }
         stalled = tuple(each for each, (_, since) in self._waiting.items() if elapsed_s - since >= STALL_S)
         for partition in set(stalled).difference(self._stats.stalled):
             log.warning(
