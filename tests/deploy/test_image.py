@@ -1,6 +1,7 @@
 """The image, and the chart's Deployment running from it under podman."""
 
 import json
+import re
 import urllib.request
 from contextlib import contextmanager
 
@@ -119,7 +120,8 @@ def test_the_dockerfile_passes_hadolint():
 
 def test_every_package_in_the_image_is_pinned(image):
     script = "import importlib.metadata as m\nfor d in m.distributions(): print(f'{d.name}=={d.version}')"
-    installed = set(python_in(image, script).lower().replace("_", "-").split())
+    # Pins spell a name with hyphens, whatever its package does.
+    installed = set(re.sub(r"[._](?=.*==)", "-", python_in(image, script).lower()).split())
     pinned = set((DEPLOY / "constraints.txt").read_text().split())
     assert {each.partition("==")[0] for each in installed - pinned} == {"kreservoir"}, "run `make pins`"
 
