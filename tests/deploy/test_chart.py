@@ -336,6 +336,7 @@ def test_the_dashboard_reaches_its_config_map_unchanged():
         ({"settings": {"hashSecret": "x"}}, "'hashSecret' not allowed"),
         ({"settings": {"finalOnly": True}}, "settings.finalOnly needs settings.window"),
         ({"settings": {"expire": "1d", "window": "1h"}}, "settings.expire is for"),
+        ({"serve": None}, "use --reset-then-reuse-values"),
         ({"settings": {"keyFormat": "short"}}, "/settings/keyFormat"),
         ({"serve": {"enabled": True}}, "needs serve.token.secretName"),
         ({"serve": {"settings": {"webToken": "x"}}}, "'webToken' not allowed"),
