@@ -113,7 +113,7 @@ def test_a_changed_output_topic_is_followed(kafka):
         assert [each.seen for each in latest(kafka.bootstrap, name)] == [seen]
 
 
-def test_real_output_fits_the_schema_and_is_read_back_whole(kafka):
+def test_real_output_fits_the_schema_and_is_read_back_whole(kafka, make_sampler):
     now = 1_700_000_000_000
     values = [b'{"a":1e999}', b"text", b"", b"\xff", None, b"x" * 300_000]
     headers = (("text", b"a"), ("binary", b"\xff"), ("null", None))
@@ -123,9 +123,14 @@ def test_real_output_fits_the_schema_and_is_read_back_whole(kafka):
     records += [Record(b"later", b"{}", timestamp=now + 2 * 86_400_000, partition=n) for n in (0, 1)]
     weighted = sampled(kafka, records, "--size", 8, "--window", "1d", "--half-life", "1h")
     redacted = sampled(kafka, [Record(b"k", b"not JSON")], "--redact", "value:a", "--omit-offsets")
+    amended = make_sampler(window=1000, partitions=1)
+    amended.feed([Record(b"k", b'{"a":1}', timestamp=at) for at in (now, now + 60_000)])
+    amended.run_to_end()
+    amended.run_to_end("--redact=value:a")
 
     validator = Draft202012Validator(SCHEMA)
-    published = kafka.snapshots(f"{weighted}.samples") + kafka.snapshots(f"{redacted}.samples")
+    names = (weighted, redacted, amended.name)
+    published = [each for name in names for each in kafka.snapshots(f"{name}.samples")]
     for message in published:
         validator.validate(message)
     assert {name for each in published for name in each} == set(SCHEMA["properties"])

@@ -48,7 +48,7 @@ class Clocks:
             end, at = self._chasing.pop(partition, (ends[partition], now))
             if offset >= ends[partition]:
                 self._caught_up_at[partition] = now
-                self._accept_leap(partition, _PAUSE_MS)
+                self._accept_leap(partition, None if self._is_shared(partition) else _PAUSE_MS)
             elif offset >= end:
                 self._caught_up_at[partition] = at
             else:
@@ -67,6 +67,13 @@ class Clocks:
             return Clock(highest, holding=holding)
         self._accept_leap(partition, None)
         return Clock(self._highest.get(partition), int(caught_up_at * 1000), int(silent_s * 1000), holding)
+
+    def _is_shared(self, partition: Partition) -> bool:
+        """Whether a record of another partition bears this one's leap out."""
+        if (leap := self._leaps.get(partition)) is None:
+            return False
+        others = (time for each, time in (self._highest | self._leaps).items() if each != partition)
+        return any(abs(leap - time) <= _LEAP_MS for time in others)
 
     def _accept_leap(self, partition: Partition, within_ms: int | None) -> None:
         if (leap := self._leaps.get(partition)) is None:
