@@ -8,7 +8,7 @@ FAULTS ?= 200
 SEEDS ?= 10000
 FUZZ_SECONDS ?= 30
 
-.PHONY: demo test lint simulate fuzz chaos soak test-kubernetes bench estimates generate pins
+.PHONY: demo test lint simulate fuzz chaos soak test-kubernetes bench estimates screenshot generate pins
 
 demo: .venv/installed
 	@$(BIN)/kreservoir demo $(ARGS)
@@ -44,6 +44,9 @@ bench: .venv/installed-bench
 
 estimates: .venv/installed
 	$(BIN)/python benchmarks/estimates.py --plot docs/estimates.svg
+
+screenshot: .venv/installed-dev
+	$(BIN)/python -m tests.web.screenshot
 
 # The chart's schema, the dashboard, the plain manifests and alerts, and the settings and metrics pages.
 generate: .venv/installed-deploy .cache/bin/helm

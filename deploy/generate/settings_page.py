@@ -32,8 +32,8 @@ PAGE = """\
 | --- | --- |
 {commands}
 
-Every command but `demo` finds its sampler by `-b` and `--name`. `verify` and `check` take all of `run`'s
-flags. `kreservoir COMMAND --help` lists a command's own.
+A command finds its sampler by `-b` and `--name`; `sample`, `demo` and `list` need none. `verify` and `check`
+take all of `run`'s flags. `kreservoir COMMAND --help` lists a command's own.
 
 ```sh
 {examples}
