@@ -15,6 +15,12 @@ def test_a_throttled_login_passes_but_a_refused_one_does_not():
     assert isinstance(login("[446c81dc]: Access denied"), Failure)
 
 
+def test_a_request_that_waited_on_a_failed_login_does_not_blame_the_credentials():
+    error = KafkaError(KafkaError._AUTHENTICATION, "JoinGroup failed: Local: Authentication failure")
+
+    assert isinstance(translate(error, "joining g"), TryAgain)
+
+
 def test_the_error_with_which_event_hubs_refuses_a_codec_names_another():
     problem = translate(KafkaError(KafkaError.UNSUPPORTED_FOR_MESSAGE_FORMAT), "writing to t")
     assert isinstance(problem, Failure)

@@ -99,6 +99,9 @@ def login_may_pass(error: KafkaError) -> bool:
     """A broker that stops during a login has not refused it, nor has a token endpoint that is down."""
     if login_throttled(error.str()):
         return True
+    if "Local: Authentication failure" in error.str():
+        # A request that waited on the login says only this. The broker's reason comes as an error of its own.
+        return True
     if "Failed to acquire SASL OAUTHBEARER token" in error.str():
         return not _OAUTH_REFUSAL.search(error.str())
     return any(
