@@ -168,11 +168,11 @@ def test_a_topic_deleted_under_a_running_sampler_is_named(used, kafka, suffix):
 def test_state_from_a_newer_version_is_refused_without_advice_to_reset(used, kafka):
     topic = f"{used.name}.state"
     last = kafka.read(topic)[-1]
-    kafka.produce(topic, [last._replace(value=b"KR\x02" + last.value[3:], timestamp=None)])
+    kafka.produce(topic, [last._replace(value=b"KR\x03" + last.value[3:], timestamp=None)])
     used.feed(orders(300))
     error = used.run_to_end(status=1).stderr
 
-    assert "version 2" in error
+    assert "version 3" in error
     assert "Upgrade" in error
     assert "kreservoir reset" not in error
 

@@ -104,8 +104,11 @@ def test_a_record_whose_field_is_unreadable_belongs_to_the_null_key(make_sampler
     sampler.run_to_end()
 
     assert {key: count for (key, _), count in seen(sampler.audit()).items()} == {
-        None: 19,
-        b"a": 2,
+        None: 14,
+        b"NaN": 1,
+        b"bom": 1,
+        b"a\nb": 1,
+        b"a": 4,
         b"last": 1,
         b"42": 2,
         b"42.0": 1,

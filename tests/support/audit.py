@@ -227,7 +227,7 @@ def _check_whole(where: str, sampled: dict, record: Record, limit: int) -> None:
     right = oracle.spell_key(record.key) | {"headers": [_spell_header(*header) for header in record.headers]}
     if record.value is None:
         right |= {"value": None}
-    elif (value := oracle.parse_json(record.value)) is not oracle.NOT_JSON:
+    elif (value := oracle.fields_of(record.value)) is not oracle.NOT_JSON:
         right |= {"value": value, "value_encoding": "json"}
     elif type(text := oracle.text_or_bytes(record.value)) is str:
         right |= {"value": text, "value_encoding": "text"}
@@ -261,7 +261,7 @@ def _check_cut(where: str, sampled: dict, record: Record, limit: int) -> None:
     _require(sampled["value_bytes"] == len(value), f"{where}: value_bytes is {sampled['value_bytes']}")
     _require(key.startswith(key_bytes(sampled) or b""), f"{where}: the cut key is not the key's start")
     if sampled.get("value_encoding") == "json":
-        _require(sampled["value"] == oracle.parse_json(value), f"{where}: wrong value")
+        _require(sampled["value"] == oracle.fields_of(value), f"{where}: wrong value")
     else:
         kept = _decode(sampled["value"], sampled.get("value_encoding")) or b""
         _require(value.startswith(kept) and len(kept) <= limit, f"{where}: not the start of the value")

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import msgspec
 
-from kreservoir.core.errors import BadSettings
 from kreservoir.core.privacy.hashing import SECRET
 from kreservoir.core.privacy.keys import hashed_sources
 from kreservoir.core.privacy.selector import Selector
@@ -19,12 +18,8 @@ def tightens(definition: Definition, stored: Definition, name: str) -> bool:
     Raises `BadSettings`, with the reason, for any other difference.
     """
     unchanged = {field: getattr(stored, field) for field in _CHANGEABLE}
-    msgspec.structs.replace(definition, **unchanged).require_same(stored, name)
-    if reasons := list(_loosenings(definition, stored)):
-        raise BadSettings(
-            f"the sampler {name!r} was created with other settings: {'; '.join(reasons)}. "
-            "Go back to the old settings, use a new --name, or start again with `kreservoir reset`."
-        )
+    changes = msgspec.structs.replace(definition, **unchanged).changes(stored)
+    Definition.refuse([*_loosenings(definition, stored), *changes], name)
     return any(_loosenings(stored, definition))
 
 

@@ -49,11 +49,17 @@ class Definition(msgspec.Struct, frozen=True, kw_only=True):
 
     def require_same(self, stored: "Definition", name: str) -> None:
         """Raise `BadSettings` unless the sampler called `name` was created with this definition."""
-        changes = [
+        self.refuse(self.changes(stored), name)
+
+    def changes(self, stored: "Definition") -> list[str]:
+        return [
             _change(field, was, now)
             for field in self.__struct_fields__
             if (was := getattr(stored, field)) != (now := getattr(self, field))
         ]
+
+    @staticmethod
+    def refuse(changes: list[str], name: str) -> None:
         if changes:
             raise BadSettings(
                 f"the sampler {name!r} was created with other settings: {'; '.join(changes)}. "
