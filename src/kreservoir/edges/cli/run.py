@@ -15,7 +15,6 @@ from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.monitoring.progress import CatchUp
 from kreservoir.edges.service import lifecycle
-from kreservoir.edges.service.heap import share_one_arena
 from kreservoir.edges.service.nudging import nudging
 from kreservoir.edges.service.registration import excused_revision, find_inputs, register
 from kreservoir.edges.text.units import spell_duration
@@ -29,7 +28,6 @@ log = logging.getLogger(__name__)
 def main(settings: Settings) -> int:
     # Until the stages start there is nothing to commit. As a container's first process, we must still listen.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    share_one_arena()
     stats, instance = Stats(), uuid4().hex[:16]
     connection, plan, host = settings.connection, settings.plan, settings.host
     reading = settings.payloads.reader(plan.definition)

@@ -7,13 +7,6 @@ import time
 from kreservoir.stages.pace import Pace
 
 _TIDY_S = 30.0
-_M_ARENA_MAX = -8
-
-
-def share_one_arena() -> None:
-    """Call it first. The client's threads come and go, and glibc's arenas for them would fragment."""
-    if mallopt := getattr(ctypes.pythonapi, "mallopt", None):
-        mallopt(_M_ARENA_MAX, 1)
 
 
 class Heap:
@@ -28,6 +21,6 @@ class Heap:
         if self._tidying.take(time.monotonic()):
             # A failed call leaves a cycle behind, which may hold a replaced client and its threads.
             gc.collect()
-            # glibc would keep the peak.
+            # glibc would keep the peak of each thread's arena, and the client's threads come and go.
             if self._trim:
                 self._trim(ctypes.c_size_t(0))
