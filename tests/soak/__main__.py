@@ -48,7 +48,7 @@ def soak(case: Case, warm_up_s: float, duration_s: float) -> list[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m tests.soak", description=__doc__)
-    parser.add_argument("--case", choices=CASES, action="append", help="default: topics, then churn")
+    parser.add_argument("--case", choices=CASES, action="append", help="default: both, in turn")
     parser.add_argument("--duration", type=seconds, help="after the warm-up (default: topics 4m, churn 1h)")
     parser.add_argument("--warm-up", type=seconds, help="default: a fifth of the duration, and 90s at least")
     options = parser.parse_args()
@@ -60,8 +60,8 @@ def main() -> int:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kreservoir-soak-")))
         bootstrap = os.environ.get("KRESERVOIR_TEST_BOOTSTRAP")
         kafka = Kafka(bootstrap or stack.enter_context(Cluster(directory)).bootstrap)
-        for name in options.case or DURATIONS_S:
-            duration_s = options.duration or DURATIONS_S.get(name, 3600)
+        for name in options.case or CASES:
+            duration_s = options.duration or DURATIONS_S[name]
             warm_up_s = max(90, duration_s / 5) if options.warm_up is None else options.warm_up
             print(f"\n{name}: {duration_s:.0f} s, after {warm_up_s:.0f} s to warm up", flush=True)
             with closing(CASES[name](kafka, directory)) as case:

@@ -61,7 +61,7 @@ class FiftyTopics(Case):
 
 
 class Churn(Case):
-    """Windows close, no key returns, and a second replica joins and leaves."""
+    """Windows close, no key returns, topics come and go, and a second replica joins and leaves."""
 
     flags = ("--window=2s", "--grace=1s", "--idle-timeout=2s", "--top-keys=5")
     first_topics = 2
@@ -74,22 +74,15 @@ class Churn(Case):
 
     def tick(self, number: int) -> None:
         self._produce(self._topics[-1 - number % 2], range(number, number + 10))
-        self._phase = number % self._CYCLE
+        cycle, self._phase = divmod(number, self._CYCLE)
         if self._phase == 0:
             self._start()
+            if cycle % 2:
+                self._topics.append(self._new_topic())
         elif self._phase == self._CYCLE // 3:
             self._replicas.pop().wait_until_ready().stop()
+            if len(self._topics) > self.first_topics:
+                self._kafka.delete_topic(self._topics.popleft())
 
 
-class Turnover(Churn):
-    """A topic is replaced every minute as well. It grows, since `offsets` list those that have gone."""
-
-    def tick(self, number: int) -> None:
-        super().tick(number)
-        if number % (2 * self._CYCLE) == self._CYCLE:
-            self._topics.append(self._new_topic())
-        elif self._phase == self._CYCLE // 3 and len(self._topics) > self.first_topics:
-            self._kafka.delete_topic(self._topics.popleft())
-
-
-CASES = {"topics": FiftyTopics, "churn": Churn, "turnover": Turnover}
+CASES = {"topics": FiftyTopics, "churn": Churn}
