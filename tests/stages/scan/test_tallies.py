@@ -87,6 +87,25 @@ def test_a_long_key_is_drained_as_its_digest_and_weighs_what_it_did():
     ]
 
 
+def test_panes_that_have_passed_are_forgotten_long_before_the_cache_is_full():
+    tallies, keys = Tallies(1, ROOMY), [b"%d" % n for n in range(20)]
+    for pane in range(200):
+        offer(tallies, [(key, pane, 1) for key in keys])
+        tallies.drain()
+
+    assert tallies.slots(keys, np.full(20, 200)).max() < 600  # Of 4,020 that there have been.
+
+
+def test_quiet_keys_of_the_present_pane_keep_their_thresholds():
+    tallies, keys = Tallies(1, ROOMY), [b"%d" % n for n in range(1000)]
+    offer(tallies, [(key, 7, rank) for key in keys for rank in (1, 2, 3)])
+    tallies.drain()
+    offer(tallies, [(keys[0], 7, 9)], 3000)
+    tallies.drain()
+
+    assert offer(tallies, [(key, 7, 9) for key in keys], 4000) == 0
+
+
 def test_memory_does_not_grow_with_the_keys_and_panes_that_have_passed():
     tallies, held = Tallies(1, cache_bytes=20_000), []
     tracemalloc.start()

@@ -30,6 +30,7 @@ _SLOT_BYTES = 150
 _CANDIDATE_BYTES = 100
 _RANK_BYTES = 48
 _NO_THRESHOLD = 2**64 - 1
+_FEW_SLOTS = 500
 
 
 class Tallies:
@@ -119,11 +120,18 @@ class Tallies:
             self._reset(self._flushed_at <= horizon)
         if restarts:
             self._reset(np.isin(np.arange(len(self._counts)), counted[list(map(restarts, tallied.keys))]))
-        if self._slot_bytes > self._cache_bytes:
+        if self._slot_bytes > self._cache_bytes or self._mostly_before(tallied.panes):
             self._forget_slots()
         elif self._sent * _RANK_BYTES > self._cache_bytes:
             self._forget_ranks()
         return tallied
+
+    def _mostly_before(self, panes: NDArray[np.int64]) -> bool:
+        """Whether time has moved on from the panes of most slots, which would else creep up to the limit."""
+        if not len(panes) or len(self._keys) < _FEW_SLOTS:
+            return False
+        passed = np.count_nonzero(self._panes[: len(self._keys)] < panes.min())
+        return bool(4 * passed > 3 * len(self._keys))
 
     def _reset(self, chosen: NDArray[np.bool_]) -> None:
         """Just after a drain, when all the ranks that are held have been sent."""
