@@ -19,10 +19,11 @@ from kreservoir.core.errors import BadSettings, CorruptState, Failure
 from kreservoir.core.fields import document, payload, times
 from kreservoir.core.fields.consumed import Origin
 from kreservoir.core.fields.filter import Filter
-from kreservoir.core.fields.source import EVERY, Source
+from kreservoir.core.fields.source import Source
 from kreservoir.core.formats import flush, framing, record, state
 from kreservoir.core.log import Partition
 from kreservoir.core.privacy.masks import Masks
+from kreservoir.core.privacy.selector import Selector
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.edges.files.file import File
 from kreservoir.edges.files.json_array import JsonValues
@@ -66,13 +67,14 @@ _SOURCE_WORDS = 'key topic value: key: header: match: ( ) . [0] [*] " \\" \\\\ \
     b'value:a.b[0]."c.d"', b"key:[*].id", b'header:"a b"', b"topic", b"match: (a|b) ", words=_SOURCE_WORDS
 )
 def sources(data):
-    try:
-        source = Source.parse(_argument(data), wildcards=b"[*]" in data)
-    except BadSettings:
-        return
-    assert Source.parse(str(source), wildcards=b"[*]" in data) == source
-    if EVERY not in source.path:
-        source.number("t", b'{"id":1}', [("a b", b"2")], b'{"a":{"b":[{"c.d":3}]}}')
+    for kind in (Source, Selector):
+        try:
+            parsed = kind.parse(_argument(data))
+        except BadSettings:
+            continue
+        assert kind.parse(str(parsed)) == parsed
+        if kind is Source:
+            parsed.number("t", b'{"id":1}', [("a b", b"2")], b'{"a":{"b":[{"c.d":3}]}}')
 
 
 @target(

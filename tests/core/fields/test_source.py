@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.fields.source import EVERY, Source
+from kreservoir.core.fields.source import Source
 from tests.support.documents import unhurried
 
 _names = st.text(max_size=4) | st.text('a.[]"\\*$,: =<~', max_size=4)
-_paths = st.lists(_names | st.integers(EVERY, 10**9 - 1), min_size=1, max_size=4).map(tuple)
+_paths = st.lists(_names | st.integers(0, 10**9 - 1), min_size=1, max_size=4).map(tuple)
 sources = st.one_of(
     st.builds(Source, st.sampled_from(["key", "value"]), _paths),
     st.builds(Source, st.just("header"), header=_names),
@@ -54,6 +54,8 @@ def test_a_source_is_parsed(text, source):
         ('value:"a', "a path looks like"),
         ('value:"\\q"', "must be a JSON string"),
         ("value:a[*]", "only in --redact"),
+        ("value:..a", "only in --redact"),
+        ("value:.a", "and '.a' does not"),
         ("value:a,value:b", "repeat the flag"),
         ("value:\udcff", "not valid UTF-8"),
         ("value:" + "[0]" * 101, "at most 100 steps"),
@@ -73,25 +75,7 @@ def test_spellings_of_one_source_have_one_canonical_form():
 @given(sources)
 @unhurried
 def test_any_source_can_be_spelled_and_read_back(source):
-    assert Source.parse(str(source), wildcards=True) == source
-
-
-@pytest.mark.parametrize(
-    ("one", "other", "overlap"),
-    [
-        ("value:a", "value:a.b", True),
-        ("key", "key:id", True),
-        ("value:a[*].b", "value:a[3]", True),
-        ("header:h", "header:h", True),
-        ("value:a.b", "value:a.c", False),
-        ("value:a", "key:a", False),
-        ("value:a[*]", "value:a.b", False),
-        ("header:h", "header:H", False),
-    ],
-)
-def test_sources_overlap_when_one_can_hold_the_other(one, other, overlap):
-    one, other = Source.parse(one, wildcards=True), Source.parse(other)
-    assert one.overlaps(other) == other.overlaps(one) == overlap
+    assert Source.parse(str(source)) == source
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kreservoir.core.fields.notation import EVERY
 from kreservoir.core.fields.payload import document_of
-from kreservoir.core.fields.source import EVERY
 from kreservoir.core.formats.record import Content
 from kreservoir.core.privacy.masks import Masks
 from kreservoir.core.privacy.selector import Selector

@@ -3,8 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.fields.source import EVERY, Source
-from kreservoir.core.privacy.selector import Selector, Wild
+from kreservoir.core.fields.notation import EVERY, Wild
+from kreservoir.core.fields.source import Source
+from kreservoir.core.privacy.selector import Selector
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ def parts_of(record: SampledRecord) -> Parts:
 
 def is_lost(source: Source, record: SampledRecord, parts: Parts) -> bool:
     """Whether the snapshot hides what the record held here, as opposed to showing that it held nothing."""
-    text = source.text_of(source.field(*parts))
+    text = source.text(*parts)
     if text is not None:
         return text == REDACTED
     if record.truncated or record.withheld:

@@ -99,7 +99,7 @@ class Question:
         return [
             source
             for source in (self.sources if among is None else among)
-            if records and all(source.text_of(source.field(*parts_of(record))) is None for record in records)
+            if records and all(source.text(*parts_of(record)) is None for record in records)
         ]
 
     @property
@@ -112,7 +112,7 @@ class Question:
         if not (self.source or self.filters or self.by):
             return Reading(Verdict.MATCHES, 1, None)
         parts = parts_of(record)
-        group: Group = self.by.text_of(self.by.field(*parts)) if self.by else None
+        group: Group = self.by.text(*parts) if self.by else None
         hidden = self.by is not None and is_lost(self.by, record, parts)
         return Reading(*self._judge(record, parts), HIDDEN if hidden else group)
 
@@ -160,7 +160,7 @@ class Question:
             return Verdict.MISSING, 0
         if self.source is None:
             return Verdict.MATCHES, 1
-        text = self.source.text_of(self.source.field(*parts))
+        text = self.source.text(*parts)
         if self.stat not in ("count", "share"):
             value = number.finite(text)
             return (Verdict.MISSING, 0) if value is None else (Verdict.MATCHES, value)

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields import document, number, times
 from kreservoir.core.fields.document import Field
-from kreservoir.core.fields.source import QUOTED, Source, quote, regex, unquote
+from kreservoir.core.fields.notation import QUOTED, parsing, quote, unquote
+from kreservoir.core.fields.source import Source, regex
 from kreservoir.core.log import Headers
 
 _OPERATOR = r"(==|!=|!~|<=|>=|[=<>~])(.*)"
@@ -40,17 +40,12 @@ class Filter:
     @classmethod
     def parse(cls, text: str) -> "Filter":
         """Raise `BadSettings` unless `text` is a filter."""
-        try:
-            text.encode()
+        with parsing(text, "filter"):
             named, op, rest = _split(text)
             source, op = Source.parse(named), " ".join(op.lower().split()).replace("==", "=")
             literal = _parse_list(rest.strip()) if op.endswith("in") else _parse_literal(rest.strip(), op)
             parsed = cls(source, op, literal)
             parsed._test  # noqa: B018 - a bad regular expression is refused now, not at the first record
-        except UnicodeEncodeError:
-            raise BadSettings(f"{text!r} is not a filter: it is not valid UTF-8") from None
-        except ValueError as error:
-            raise BadSettings(f"{text!r} is not a filter: {error}") from None
         return parsed
 
     def __str__(self) -> str:

@@ -10,8 +10,8 @@ import msgspec
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields import document
 from kreservoir.core.fields.consumed import headers_of
+from kreservoir.core.fields.notation import QUOTED, unquote
 from kreservoir.core.fields.payload import document_of
-from kreservoir.core.fields.source import QUOTED, unquote
 from kreservoir.core.formats.record import Content
 from kreservoir.core.log import Key, Record
 from kreservoir.core.privacy import walk

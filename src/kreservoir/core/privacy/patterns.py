@@ -7,6 +7,7 @@ from itertools import accumulate, islice
 from typing import Any
 
 from kreservoir.core.errors import BadSettings
+from kreservoir.core.fields.source import regex
 from kreservoir.core.privacy.hashing import HASH, Hasher
 
 REDACTED = b"[redacted]"
@@ -28,8 +29,6 @@ _Span = tuple[int, int]
 
 def compiled(pattern: str) -> Any:
     """Raise `BadSettings` unless it is one of `NAMED`, or a regular expression that matches something."""
-    import re2
-
     meant = [get_close_matches(word, NAMED, 1, 0.75) for word in re.split(r"[,| ]+", pattern.lower())]
     if pattern not in NAMED and all(meant) and re.fullmatch(r"[\w,| -]+", pattern):
         flags = " ".join(f"--redact-pattern {name}" for (name,) in meant)
@@ -37,15 +36,12 @@ def compiled(pattern: str) -> Any:
             f"--redact-pattern {pattern!r} would mask only that very text. "
             f"Use {flags}, or write '(?:{pattern})' if you mean the text."
         )
-    options = re2.Options()
-    options.log_errors = False
     try:
-        expression = re2.compile(NAMED.get(pattern, pattern).encode(), options)
-    except (re2.error, UnicodeEncodeError) as error:
-        cause = error.args[0].decode(errors="replace") if isinstance(error.args[0], bytes) else error
+        expression = regex(NAMED.get(pattern, pattern))
+    except ValueError as error:
         raise BadSettings(
-            f"--redact-pattern {pattern!r} is not a regular expression: {cause}. Use RE2's syntax, which has "
-            "no look-around or backreferences, or one of email, card and jwt."
+            f"--redact-pattern {pattern!r} is not a regular expression: {error}. "
+            "Use RE2's syntax, or one of email, card and jwt."
         ) from None
     if expression.search(b""):
         raise BadSettings(

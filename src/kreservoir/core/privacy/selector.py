@@ -4,35 +4,19 @@ A source reads one field. A selector must miss none, so it matches generously: n
 through arrays, `*` for any one name and `..` for any depth. Otherwise the two are spelled alike.
 """
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from enum import Enum
 from functools import lru_cache
 from typing import Literal
 from unicodedata import normalize
 
-from kreservoir.core.errors import BadSettings
-from kreservoir.core.fields.document import MAX_DEPTH
-from kreservoir.core.fields.source import EVERY, QUOTED, Source, quote, unquote
+from kreservoir.core.fields import notation
+from kreservoir.core.fields.notation import EVERY, Step, Wild
+from kreservoir.core.fields.source import Source
 
-
-class Wild(Enum):
-    NAME = "*"
-    DEPTH = ".."
-    """Always followed by a name or by `NAME`."""
-
-
-Step = str | int | Wild
 Path = tuple[Step, ...]
 Paths = frozenset[Path]
 """What is left of some paths on the way down a document. The empty path has arrived."""
-
-_STEP = re.compile(
-    rf'(?P<dots>\.\.?)(?:(?P<quoted>{QUOTED})|(?P<bare>[^.\[\]"]+))|\[(?P<index>[0-9]{{1,9}}|\*)\]'
-)
-_PLAIN_NAME = re.compile(r"[\w@#/:+-][\w@#/:+$-]*|\$[\w$]+")
-_PLAIN_HEADER = re.compile(r"[\w@#/:+$.-]+")
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,13 +31,8 @@ class Selector:
 
     @classmethod
     def parse(cls, text: str) -> "Selector":
-        try:
-            text.encode()
+        with notation.parsing(text, "source"):
             return replace(cls._parse(text.strip().removesuffix("?")), optional=text.strip().endswith("?"))
-        except UnicodeEncodeError:
-            raise BadSettings(f"{text!r} is not a source: it is not valid UTF-8") from None
-        except ValueError as error:
-            raise BadSettings(f"{text!r} is not a source: {error}") from None
 
     @classmethod
     def _parse(cls, text: str) -> "Selector":
@@ -63,9 +42,9 @@ class Selector:
             case "key" | "value" if not colon:
                 return cls(part)
             case "key" | "value" if rest:
-                return cls(part, _parse_path(rest))
+                return cls(part, notation.parse_path(rest))
             case "header" if rest:
-                return cls(part, (unquote(rest) if rest.startswith('"') else _bare(rest),))
+                return cls(part, (Wild.NAME if rest == "*" else notation.parse_name(rest),))
         if Source.parse(text).part == "topic":  # Any other mistake gets the advice that sources give.
             raise ValueError("a sampled record is identified by its topic, so that cannot be masked")
         raise ValueError("use key, value, header:NAME, value:PATH or key:PATH, or else --redact-pattern")
@@ -82,11 +61,8 @@ class Selector:
 
     def __str__(self) -> str:
         if self.part == "header" and isinstance(name := self.path[0], str):
-            spelled = name if _PLAIN_HEADER.fullmatch(name) else quote(name)
-        else:
-            spelled = "".join(map(_spell_step, self.path))
-            spelled = spelled if spelled.startswith("..") else spelled.removeprefix(".")
-        return f"{self.part}{':' * bool(spelled)}{spelled}{'?' * self.optional}"
+            return notation.spell_header(name) + "?" * self.optional
+        return notation.spell_place(self.part, self.path) + "?" * self.optional
 
     @property
     def folded(self) -> Path:
@@ -144,38 +120,3 @@ def _advance(paths: Paths, step: Step) -> Paths:
         elif rest[0] in (step, Wild.NAME):
             below.add(rest[1:])
     return frozenset(below)
-
-
-def _parse_path(text: str) -> Path:
-    rest = text if text.startswith(("[", "..")) else f".{text}"
-    steps: list[Step] = []
-    while rest:
-        step = _STEP.match(rest)
-        if step is None or step["bare"] == "$":
-            raise ValueError(
-                f'a path looks like a.b[0]."name.with.dots", a.*.b or ..b, and {rest!r} does not'
-            )
-        if step["index"]:
-            steps.append(EVERY if step["index"] == "*" else int(step["index"]))
-        else:
-            steps += [Wild.DEPTH] * (step["dots"] == "..")
-            steps.append(unquote(step["quoted"]) if step["quoted"] else _bare(step["bare"]))
-        rest = rest[step.end() :]
-    if len(steps) > MAX_DEPTH:
-        raise ValueError(f"a path has at most {MAX_DEPTH} steps")
-    return tuple(steps)
-
-
-def _bare(name: str) -> str | Wild:
-    # Read as one name, a list such as `value:a,value:b` would match nothing, and so mask nothing.
-    if "," in name or name != name.strip():
-        raise ValueError(f"repeat the flag for several sources, or put the name {name!r} in double quotes")
-    return Wild.NAME if name == "*" else name
-
-
-def _spell_step(step: Step) -> str:
-    if isinstance(step, Wild):
-        return "." if step is Wild.DEPTH else ".*"
-    if isinstance(step, int):
-        return "[*]" if step == EVERY else f"[{step}]"
-    return f".{step if _PLAIN_NAME.fullmatch(step) else quote(step)}"

@@ -8,12 +8,13 @@ from dataclasses import replace
 from difflib import SequenceMatcher
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.fields.source import EVERY, Source
+from kreservoir.core.fields.notation import EVERY, Wild
+from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.record import Content
 from kreservoir.core.privacy import redaction, walk
 from kreservoir.core.privacy.keys import hashed_sources
 from kreservoir.core.privacy.masks import Masked, Masks
-from kreservoir.core.privacy.selector import Path, Selector, Wild, fold
+from kreservoir.core.privacy.selector import Path, Selector, fold
 from kreservoir.core.sampler.definition import Definition
 
 log = logging.getLogger(__name__)
@@ -133,7 +134,7 @@ class Trial:
 
     def _try_key(self, content: Content, masked: Masked) -> None:
         for source in self._plain_keys:
-            key = source.text_of(source.field("", content.key, content.headers, content.value))
+            key = source.text("", content.key, content.headers, content.value)
             # `match:` searches a value only after the patterns have masked it.
             if key and not source.pattern and self._reveals(key, masked):
                 self._say(

@@ -88,7 +88,7 @@ def _log_weight(record: SampledRecord, definition: Definition) -> float:
         time = record.timestamp
         if definition.time_by:
             source = Source.parse(definition.time_by)
-            time = times.parse(source.text_of(source.field(*parts)), definition.time_format)
+            time = times.parse(source.text(*parts), definition.time_format)
         if time == times.NO_TIME:
             raise BadSettings(_NO_WEIGHTS)
         log_weight += float(rank.decay(np.array([time]), definition.half_life_ms)[0])

@@ -14,7 +14,7 @@ from prometheus_client.core import GaugeMetricFamily
 from kreservoir.core.errors import BadSettings, KreservoirError
 from kreservoir.core.estimate.answers import answers
 from kreservoir.core.estimate.question import Estimate, Question
-from kreservoir.core.fields.source import QUOTED
+from kreservoir.core.fields.notation import QUOTED
 from kreservoir.edges.store.snapshot_index import Heading, SnapshotIndex
 from kreservoir.edges.store.spill import Spill
 from kreservoir.edges.web.labels import label_of

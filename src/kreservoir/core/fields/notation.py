@@ -1,0 +1,100 @@
+"""How paths, names and quoted text are written, in sources, filters and masks alike."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from enum import Enum
+
+import msgspec
+
+from kreservoir.core.errors import BadSettings
+from kreservoir.core.fields.document import MAX_DEPTH
+
+
+class Wild(Enum):
+    NAME = "*"
+    DEPTH = ".."
+    """Always followed by a name or by `NAME`."""
+
+
+Step = str | int | Wild
+
+EVERY = -1
+"""The step `[*]`."""
+
+QUOTED = r'"(?:[^"\\]|\\.)*+"'
+PATH_FORM = 'a path looks like a.b[0]."name.with.dots"'
+
+_STEP = re.compile(rf'(?P<dots>\.\.?)(?P<name>{QUOTED}|[^.\[\]"]+)|\[(?P<index>[0-9]{{1,9}}|\*)\]')
+_PLAIN_NAME = re.compile(r"[\w@#/:+-][\w@#/:+$-]*|\$[\w$]+")
+_PLAIN_HEADER = re.compile(r"[\w@#/:+$.-]+")
+
+
+@contextmanager
+def parsing(text: str, noun: str) -> Iterator[None]:
+    """Turn the `ValueError` that the functions here raise into `BadSettings`."""
+    try:
+        text.encode()
+        yield
+    except ValueError as error:
+        cause = "it is not valid UTF-8" if isinstance(error, UnicodeEncodeError) else error
+        raise BadSettings(f"{text!r} is not a {noun}: {cause}") from None
+
+
+def parse_path(text: str) -> tuple[Step, ...]:
+    rest = text if text.startswith(("[", "..")) else f".{text}"
+    steps: list[Step] = []
+    while rest:
+        step = _STEP.match(rest)
+        if step is None or step["name"] == "$":
+            raise ValueError(f"{PATH_FORM}, and {rest if steps else text!r} does not")
+        if step["index"]:
+            steps.append(EVERY if step["index"] == "*" else int(step["index"]))
+        else:
+            steps += [Wild.DEPTH] * (step["dots"] == "..")
+            steps.append(Wild.NAME if step["name"] == "*" else parse_name(step["name"]))
+        rest = rest[step.end() :]
+    if len(steps) > MAX_DEPTH:
+        raise ValueError(f"a path has at most {MAX_DEPTH} steps")
+    return tuple(steps)
+
+
+def parse_name(text: str) -> str:
+    """Of a member or a header."""
+    if text.startswith('"'):
+        return unquote(text)
+    # Read as one name, a list such as `value:a,value:b` would match nothing, and so mask nothing.
+    if "," in text or text != text.strip():
+        raise ValueError(f"repeat the flag for several sources, or put the name {text!r} in double quotes")
+    return text
+
+
+def spell_place(part: str, path: Iterable[Step]) -> str:
+    """Such as `key`, or `value:a[0]`."""
+    steps = "".join(map(_spell_step, path))
+    return f"{part}:{steps if steps.startswith('..') else steps.removeprefix('.')}" if steps else part
+
+
+def spell_header(name: str) -> str:
+    return f"header:{name if _PLAIN_HEADER.fullmatch(name) else quote(name)}"
+
+
+def quote(text: str) -> str:
+    """A JSON string that is safe to print."""
+    quoted = msgspec.json.encode(text).decode()
+    return "".join(c if c.isprintable() or ord(c) > 0xFFFF else f"\\u{ord(c):04x}" for c in quoted)
+
+
+def unquote(text: str) -> str:
+    try:
+        return msgspec.json.decode(text, type=str)
+    except msgspec.DecodeError:
+        raise ValueError("text in double quotes must be a JSON string, with \\\\ for a backslash") from None
+
+
+def _spell_step(step: Step) -> str:
+    if isinstance(step, Wild):
+        return "." if step is Wild.DEPTH else ".*"
+    if isinstance(step, int):
+        return "[*]" if step == EVERY else f"[{step}]"
+    return f".{step if _PLAIN_NAME.fullmatch(step) else quote(step)}"
