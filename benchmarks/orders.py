@@ -8,7 +8,7 @@ from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.producing.writer import write_plainly
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.service import provisioning, registration
+from kreservoir.edges.service import provisioning, registration, samplers
 from kreservoir.stages.positions import Positions
 from tests.support.settings import load
 
@@ -18,11 +18,11 @@ def found_with_orders(flags: list[str], count: int) -> None:
     settings = load(shlex.join(["run", *flags]))
     connection, plan = settings.connection, settings.plan
     cluster = KafkaCluster(connect(connection))
-    found, _ = provisioning.provision(cluster, plan, settings.topic_options, {})
-    found |= registration.find_inputs(plan, cluster)
+    found = provisioning.provision(cluster, plan, settings.topic_options, {}).found
+    found |= samplers.find_inputs(plan, cluster)
     with closing(KafkaReader(connection, plan.names.scan_group)) as reader:
         positions = Positions(plan.names.positions, reader)
-        registration.found_sampler(connection, plan, "earliest", cluster, positions, found, "benchmark")
+        registration.propose_manifest(connection, plan, "earliest", cluster, positions, found, "benchmark")
     censor = Censor(plan.definition, salt=positions.policy.salt)
     orders = (
         censor.key_order([b"gone-%d" % n]) if n % 2 else censor.record_order(f"value:user=user-{n:06d}")

@@ -13,7 +13,7 @@ from kreservoir.core.log import Partition
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.service.registration import find_sampler
+from kreservoir.edges.service.samplers import find_sampler
 from kreservoir.edges.store.sqlite import SqliteStores
 from kreservoir.stages.offline import recount
 from tests.e2e.sampler import Sampler, orders

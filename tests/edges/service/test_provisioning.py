@@ -8,7 +8,7 @@ from kreservoir.core.errors import Failure
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.service.nudging import nudge_the_quiet
-from kreservoir.edges.service.provisioning import provide
+from kreservoir.edges.service.provisioning import provision
 from tests.support.kafka import unique
 from tests.support.record import Record
 from tests.support.settings import load
@@ -54,7 +54,7 @@ def provided(kafka, name):
         settings = load(f"run -b {kafka.bootstrap} -t input --name {name} --shards 2 {flags}")
         cluster = KafkaCluster(Managed(connect(settings.connection), refused))
         found = cluster.describe(settings.names.own_topics)
-        return provide(cluster, settings.plan, settings.topic_options, found, trial=trial).warnings
+        return provision(cluster, settings.plan, settings.topic_options, found, trial=trial).warnings
 
     return run
 

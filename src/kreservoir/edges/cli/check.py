@@ -21,7 +21,7 @@ from kreservoir.edges.kafka.client_config.properties import is_secret
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
-from kreservoir.edges.service import key_count, mask_trial, provisioning, registration
+from kreservoir.edges.service import key_count, mask_trial, provisioning, registration, samplers
 from kreservoir.edges.service.forecast import forecast
 from kreservoir.edges.text import output
 from kreservoir.edges.text.escapes import printable
@@ -139,7 +139,7 @@ def _sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
         # `run` deletes these first, and the trial cannot.
         found = {name: topic for name, topic in found.items() if name not in names.internal_topics}
     registration.require_shards(settings.plan, found)
-    provided = provisioning.provide(cluster, settings.plan, settings.topic_options, found, trial=True)
+    provided = provisioning.provision(cluster, settings.plan, settings.topic_options, found, trial=True)
     yield from fate
     for name in names.own_topics:
         yield Finding(
@@ -176,7 +176,7 @@ def _masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     names = settings.names
     topics = patiently(lambda: cluster.describe(inputs.resolve(settings.topic, names, cluster)))
     with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
-        positions = registration.find_sampler(names, cluster, reader)
+        positions = samplers.find_sampler(names, cluster, reader)
         reader.stop([Partition(names.positions, 0)])
         new = positions is None or positions.manifest is None or positions.holds_nothing
         latest = settings.start == "latest" or not new
@@ -192,7 +192,7 @@ def _masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
 
 
 def _input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
-    found = patiently(lambda: registration.find_inputs(settings.plan, cluster))
+    found = patiently(lambda: samplers.find_inputs(settings.plan, cluster))
     for name, topic in sorted(found.items()):
         yield Finding("ok", f"input {name}", f"{topic.partitions} partition{'s' * (topic.partitions != 1)}")
     if not found:

@@ -18,8 +18,7 @@ from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.producing.writer import write_plainly
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
-from kreservoir.edges.service.registration import catch_up, find_sampler
-from kreservoir.edges.service.samplers import unknown_sampler
+from kreservoir.edges.service.samplers import catch_up, find_sampler, unknown_sampler
 from kreservoir.edges.subscriber.subscriber import keys_spelled
 from kreservoir.edges.text.confirmation import confirm
 from kreservoir.edges.text.listing import print_rows

@@ -17,7 +17,7 @@ from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.service import samplers
-from kreservoir.edges.service.registration import catch_up
+from kreservoir.edges.service.samplers import catch_up
 from kreservoir.edges.service.withdrawal import Withdrawal, whole
 from kreservoir.edges.text.confirmation import confirm
 from kreservoir.stages.ports import Topic

@@ -16,7 +16,8 @@ from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.monitoring.progress import CatchUp
 from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.nudging import nudging
-from kreservoir.edges.service.registration import excused_revision, find_inputs, register
+from kreservoir.edges.service.registration import excused_revision, register
+from kreservoir.edges.service.samplers import find_inputs
 from kreservoir.edges.text.units import spell_duration
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.scan.inputs import partitions_of

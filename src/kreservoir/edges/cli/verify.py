@@ -23,8 +23,7 @@ from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
-from kreservoir.edges.service.registration import find_inputs, find_sampler
-from kreservoir.edges.service.samplers import unknown_sampler
+from kreservoir.edges.service.samplers import find_inputs, find_sampler, unknown_sampler
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.store.sqlite import SqliteStores, state_directory
 from kreservoir.edges.subscriber.subscriber import read_index

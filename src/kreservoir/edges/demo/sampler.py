@@ -16,7 +16,7 @@ from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.lifecycle import Host
 from kreservoir.edges.service.payloads import Payloads
-from kreservoir.edges.service.registration import found_sampler
+from kreservoir.edges.service.registration import propose_manifest
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.stages.plan import Goal, Plan
 from kreservoir.stages.positions import Positions
@@ -68,7 +68,7 @@ class Sampler:
             reader = KafkaReader(connection, names.scan_group, buffer_bytes=1 << 20)
             positions = Positions(names.positions, stack.enter_context(closing(reader)))
             topics = cluster.describe([*plan.topics, *names.own_topics])
-            found_sampler(
+            propose_manifest(
                 connection,
                 plan,
                 "earliest",

@@ -14,7 +14,7 @@ from kreservoir.stages.reading.batch_reader import BatchReader
 RECORDS = 100_000
 PATIENCE_S = 10.0
 _ENOUGH_TO_JUDGE = 100
-_TASTED = 100
+_MEASURED = 100
 """Records of each batch that are measured. About as many are compressed together in a snapshot."""
 _LZ4_OVER_ZLIB = 1.7
 
@@ -43,7 +43,7 @@ class KeyCount(NamedTuple):
         return self.kept >= _ENOUGH_TO_JUDGE and self.keys > 0.9 * self.kept / self.share
 
 
-class _Gauge:
+class _Measures:
     """The records' sizes and times."""
 
     def __init__(self) -> None:
@@ -51,9 +51,9 @@ class _Gauge:
         self.stamps: list[int] = []
 
     def add(self, batch: Batch) -> None:
-        tasted = [(it.key() or b"") + (it.value() or b"") for it in batch.records[:_TASTED]]
-        self.records += len(tasted)
-        self.plain_bytes += len(plain := b"".join(tasted))
+        measured = [(it.key() or b"") + (it.value() or b"") for it in batch.records[:_MEASURED]]
+        self.records += len(measured)
+        self.plain_bytes += len(plain := b"".join(measured))
         self.packed_bytes += min(len(plain), round(len(zlib.compress(plain, 1)) * _LZ4_OVER_ZLIB))
         edges = (
             batch.records[row] for _, start, stop in batch.runs if start < stop for row in (start, stop - 1)
@@ -82,7 +82,7 @@ def take(
     # Keys can be large, and a count needs only their hashes.
     counts: Counter[int] = Counter()
     skipped: Counter[str] = Counter()
-    gauge = _Gauge()
+    measures = _Measures()
     deadline = time.monotonic() + PATIENCE_S
     reader.start({it: first for it, first in firsts.items() if first < ends[it]})
     while any(reached[it] < ends[it] for it in partitions) and time.monotonic() < deadline:
@@ -93,7 +93,7 @@ def take(
                 map(hash, columns.keys if columns.kept is None else compress(columns.keys, columns.kept))
             )
             skipped.update(columns.skipped)
-            gauge.add(batch)
+            measures.add(batch)
         reached |= batch.reached()
         reader.stop([it for it in batch.reached() if reached[it] >= ends[it]])
     reading.finish()
@@ -108,9 +108,9 @@ def take(
         share=share,
         keys=_all_keys(frequencies, share),
         frequencies=frequencies,
-        record_bytes=gauge.plain_bytes / max(gauge.records, 1),
-        packed_bytes=gauge.packed_bytes / max(gauge.records, 1),
-        per_second=kept / gauge.span_s if gauge.span_s > 0 else None,
+        record_bytes=measures.plain_bytes / max(measures.records, 1),
+        packed_bytes=measures.packed_bytes / max(measures.records, 1),
+        per_second=kept / measures.span_s if measures.span_s > 0 else None,
     )
 
 

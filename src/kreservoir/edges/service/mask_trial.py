@@ -1,6 +1,5 @@
 """Trying a sampler's masks on its input, before anything is stored."""
 
-import logging
 import time
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,8 +10,6 @@ from kreservoir.core.privacy.trial import BYTES, RECORDS
 from kreservoir.edges.kafka.retry import patiently
 from kreservoir.stages.ports import Cluster, Reader
 from kreservoir.stages.reading.batch_reader import BatchReader
-
-log = logging.getLogger(__name__)
 
 PATIENCE_S = 10.0
 _EXAMPLE_BYTES = 2048
@@ -26,17 +23,6 @@ class Outcome(NamedTuple):
     """A record that the masks changed, as a snapshot would show it."""
 
 
-def require(
-    partitions: Sequence[Partition], cluster: Cluster, reader: Reader, reading: BatchReader, *, latest: bool
-) -> None:
-    """For a new sampler: log the warnings, and raise `BadSettings` if a path is mistyped.
-
-    With `latest`, it tries the newest records, since those resemble what the sampler will read.
-    """
-    for warning in report(partitions, cluster, reader, reading, latest=latest, new=True).warnings:
-        log.warning("%s", warning)
-
-
 def report(
     partitions: Sequence[Partition],
     cluster: Cluster,
@@ -46,7 +32,10 @@ def report(
     latest: bool,
     new: bool,
 ) -> Outcome:
-    """Like `require`, but it logs nothing, and only warns of a mistyped path unless the sampler is `new`."""
+    """A mistyped path raises `BadSettings` if the sampler is `new`, and is otherwise a warning.
+
+    With `latest`, it tries the newest records, since those resemble what the sampler will read.
+    """
     trial = reading.trial
     warnings: list[str] = []
     if trial.open and partitions:

@@ -1,6 +1,5 @@
 """Making sure that a sampler's own topics exist, and suit it. `check` takes the same steps, as a trial."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -16,8 +15,6 @@ from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.text.units import spell_duration
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster, Topic
-
-log = logging.getLogger(__name__)
 
 Configs = Mapping[str, Mapping[str, str]]
 
@@ -39,21 +36,11 @@ class TopicOptions:
     replication_factor: int | None = None
 
 
-class Provided(NamedTuple):
+class Provisioned(NamedTuple):
     found: dict[str, Topic]
     message_bytes: int
     """The size of the largest message to write."""
     warnings: list[str]
-
-
-def provision(
-    cluster: KafkaCluster, plan: Plan, options: TopicOptions, found: dict[str, Topic]
-) -> tuple[dict[str, Topic], int]:
-    """Create those that were not `found`. Returns them all, and the size of the largest message to write."""
-    found, message_bytes, warnings = provide(cluster, plan, options, found, trial=False)
-    for warning in warnings:
-        log.warning("%s", warning)
-    return found, message_bytes
 
 
 def missing_layouts(plan: Plan, options: TopicOptions, existing: Collection[str]) -> dict[str, Layout]:
@@ -64,10 +51,10 @@ def missing_layouts(plan: Plan, options: TopicOptions, existing: Collection[str]
     return {name: layout for name, layout in wanted.items() if name not in existing}
 
 
-def provide(
-    cluster: KafkaCluster, plan: Plan, options: TopicOptions, found: dict[str, Topic], *, trial: bool
-) -> Provided:
-    """A `trial` changes nothing."""
+def provision(
+    cluster: KafkaCluster, plan: Plan, options: TopicOptions, found: dict[str, Topic], *, trial: bool = False
+) -> Provisioned:
+    """Create those that were not `found`, and tighten all. A `trial` changes nothing."""
     names, missing = plan.names, missing_layouts(plan, options, found)
     foreseen = list(_foresee_replicas(cluster, missing, options))
     refusals = patiently(lambda: topics.create(cluster, missing, trial=trial))
@@ -84,7 +71,7 @@ def provide(
     if names.output in configs:
         warnings += output_troubles(names.output, configs[names.output], plan.erase_within_s)
         warnings += _short_retention(plan, configs[names.output])
-    return Provided(found, message_bytes, warnings)
+    return Provisioned(found, message_bytes, warnings)
 
 
 def tighten(

@@ -1,4 +1,4 @@
-"""Finding a sampler in a cluster, or founding it there."""
+"""Registering a replica: founding its sampler, or holding its settings against those on record."""
 
 import logging
 import time
@@ -14,16 +14,15 @@ from kreservoir.core.log import Partition
 from kreservoir.core.privacy.censor import Censor
 from kreservoir.core.privacy.hashing import fingerprint
 from kreservoir.core.privacy.tightening import tightens
-from kreservoir.core.sampler.names import Names
 from kreservoir.edges.kafka.admin import groups, permissions, topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.producing.writer import write_plainly
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.kafka.retry import PATIENCE_S, patiently
+from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.service import mask_trial
 from kreservoir.edges.service.provisioning import TopicOptions, provision
-from kreservoir.edges.service.samplers import unknown_topics
+from kreservoir.edges.service.samplers import catch_up, find_inputs, find_sampler
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster, Reader, Topic
 from kreservoir.stages.positions import Manifest, Positions, nested
@@ -43,34 +42,6 @@ class Application:
     hash_secret: str | None = field(repr=False)
 
 
-def find_inputs(plan: Plan, cluster: Cluster) -> dict[str, Topic]:
-    found = cluster.describe(inputs.resolve(plan.topics, plan.names, cluster))
-    if missing := [name for name in plan.topics if name not in found and not name.startswith("^")]:
-        raise unknown_topics(missing, cluster)
-    return found
-
-
-def read_positions(names: Names, cluster: Cluster, reader: Reader) -> Positions:
-    """Everything committed to the positions topic so far. The topic must exist."""
-    positions = Positions(names.positions, reader)
-    catch_up(positions, cluster)
-    return positions
-
-
-def find_sampler(names: Names, cluster: Cluster, reader: Reader) -> Positions | None:
-    """Its positions, if it has the topic."""
-    exists = patiently(lambda: cluster.describe([names.positions]))
-    return read_positions(names, cluster, reader) if exists else None
-
-
-def require_intact(manifest: Manifest, found: dict[str, Topic]) -> None:
-    for name, topic_id in manifest.topic_ids.items():
-        if name not in found:
-            raise CorruptState(f"the topic {name} was deleted")
-        if inputs.recreated(topic_id, found[name]):
-            raise CorruptState(f"the topic {name} was deleted and created again")
-
-
 def recognise(plan: Plan, cluster: KafkaCluster, reader: Reader, found: dict[str, Topic]) -> Positions | None:
     """Like `find_sampler`, but it raises unless the own topics `found` are unused or fit these settings."""
     names = plan.names
@@ -82,7 +53,7 @@ def recognise(plan: Plan, cluster: KafkaCluster, reader: Reader, found: dict[str
     if positions and positions.manifest:
         if not _gives_way(positions, plan, cluster):
             tightens(plan.definition, positions.policy.definition, names.sampler)
-        require_intact(positions.manifest, patiently(lambda: cluster.describe(names.internal_topics)))
+        _require_intact(positions.manifest, patiently(lambda: cluster.describe(names.internal_topics)))
     elif used:
         raise Failure(
             f"the topic {min(used)} has records, but {names.positions} does not mark them as ours. "
@@ -118,19 +89,25 @@ def register(
     if reading.trial.open and (positions is None or positions.manifest is None or positions.holds_nothing):
         partitions, latest = inputs.partitions_of(input_topics), application.start != "earliest"
         with closing(KafkaReader(connection, names.scan_group)) as first_records:
-            mask_trial.require(partitions, cluster, first_records, reading, latest=latest)
+            trial = mask_trial.report(partitions, cluster, first_records, reading, latest=latest, new=True)
+        for warning in trial.warnings:
+            log.warning("%s", warning)
     if positions and positions.manifest and _gives_way(positions, plan, cluster):
         log.info("the sampler holds nothing yet, so it starts again with these settings")
         reader.stop([positions.partition])
         for name in names.internal_topics:
             patiently(partial(topics.delete, name, cluster))
         positions, found = None, {n: topic for n, topic in found.items() if n not in names.internal_topics}
-    found, message_bytes = provision(cluster, plan, application.topics, found)
+    found, message_bytes, warnings = provision(cluster, plan, application.topics, found)
+    for warning in warnings:
+        log.warning("%s", warning)
 
     positions = positions or Positions(names.positions, reader)
     if positions.manifest is None:
         require_shards(plan, found)
-        found_sampler(connection, plan, application.start, cluster, positions, found | input_topics, instance)
+        propose_manifest(
+            connection, plan, application.start, cluster, positions, found | input_topics, instance
+        )
     _revise(connection, plan, application.hash_secret, cluster, positions, instance)
     if (previous := positions.founding.output_topic) != names.output:
         patiently(lambda: write_plainly(connection, [positions.write_output_topic(names.output)]))
@@ -141,7 +118,7 @@ def register(
     return positions, message_bytes
 
 
-def found_sampler(
+def propose_manifest(
     connection: Connection,
     plan: Plan,
     start: str | int,
@@ -150,7 +127,7 @@ def found_sampler(
     found: dict[str, Topic],
     instance: str,
 ) -> None:
-    """Propose a manifest. `found` has the input topics and the sampler's own. Another replica's may win."""
+    """`found` has the input topics and the sampler's own. Another replica's may win."""
     names = plan.names
     partitions = inputs.partitions_of({n: topic for n, topic in found.items() if n not in names.own_topics})
     starts = patiently(lambda: _first_offsets(cluster, partitions, start))
@@ -182,16 +159,12 @@ def excused_revision(plan: Plan, positions: Positions, cluster: KafkaCluster) ->
     return policy.revision
 
 
-def catch_up(positions: Positions, cluster: Cluster) -> None:
-    partition = positions.partition
-    end = patiently(lambda: cluster.ends([partition]))[partition]
-    reached, moved_at = positions.reached, time.monotonic()
-    while positions.reached < end:
-        positions.follow(0.01)
-        if positions.reached > reached:
-            reached, moved_at = positions.reached, time.monotonic()
-        elif time.monotonic() - moved_at > 2 * PATIENCE_S:
-            raise Failure(positions.stall)
+def _require_intact(manifest: Manifest, found: dict[str, Topic]) -> None:
+    for name, topic_id in manifest.topic_ids.items():
+        if name not in found:
+            raise CorruptState(f"the topic {name} was deleted")
+        if inputs.recreated(topic_id, found[name]):
+            raise CorruptState(f"the topic {name} was deleted and created again")
 
 
 def _gives_way(positions: Positions, plan: Plan, cluster: KafkaCluster) -> bool:

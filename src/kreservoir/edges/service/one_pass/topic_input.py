@@ -22,7 +22,7 @@ from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.service.one_pass.one_pass import Stretch
-from kreservoir.edges.service.registration import find_inputs
+from kreservoir.edges.service.samplers import find_inputs
 from kreservoir.stages.offline.one_pass import TimeRange
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.scan.inputs import partitions_of
