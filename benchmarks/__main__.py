@@ -13,7 +13,21 @@ from typing import NamedTuple
 
 from confluent_kafka import KafkaException
 
-from benchmarks import CACHE, delay, live, one_pass, page, reading, report, steady, stores, upkeep, web
+from benchmarks import (
+    CACHE,
+    delay,
+    fleet,
+    live,
+    one_pass,
+    page,
+    reading,
+    replicas,
+    report,
+    steady,
+    stores,
+    upkeep,
+    web,
+)
 from benchmarks.broker import own_broker, trial, warm
 from benchmarks.jobs import DELAYS, JOBS, MAIN, PEERS, Job
 from benchmarks.meter import Figures, measure
@@ -30,6 +44,8 @@ PARTS = (
     "delay",
     "stores",
     "steady",
+    "replicas",
+    "fleet",
     "sample",
     "reading",
     "upkeep",
@@ -38,7 +54,7 @@ PARTS = (
 )
 EXTRAS = (*(name for name in JOBS if name not in MAIN), *PARTS)
 LONG = ("keys-10m", "web-1m")
-REPEATED = ("orders", "sample")
+REPEATED = ("orders", "sample", "replicas")
 JOB_RUNS = 3
 
 
@@ -113,6 +129,13 @@ def _steps(name: str, kafka: Kafka, results: Results, options: argparse.Namespac
         backlog = round(steady.BACKLOG * options.scale)
         seconds = options.steady_seconds or steady.SECONDS * options.scale
         yield Step("steady", None, partial(steady.measure, kafka, options.variants, backlog, seconds))
+    elif name == "replicas":
+        few = jobs["few"]
+        for count in replicas.COUNTS:
+            yield Step(f"replicas/{count}", few.traffic, partial(replicas.share, kafka, few, count))
+    elif name == "fleet":
+        for count in fleet.COUNTS:
+            yield Step(f"fleet/{count}", None, partial(fleet.simulate, count, fleet.RATE * options.scale))
     else:
         yield from _command_steps(name, kafka, jobs, options.scale)
 

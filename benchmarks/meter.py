@@ -1,4 +1,4 @@
-"""The time, CPU and peak memory of one process. It reads /proc, so it needs Linux."""
+"""The time, CPU and peak memory of a process. It reads /proc, so it needs Linux."""
 
 import json
 import os
@@ -6,6 +6,7 @@ import re
 import subprocess
 import time
 from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from tests.support.process import environment
@@ -17,32 +18,57 @@ PATIENCE_S = 3600
 
 def measure(command: Sequence[object], directory: Path, patience_s: float = PATIENCE_S) -> Figures:
     """Run it from launch to exit. Figures that it prints as JSON replace those taken from outside."""
-    output, log = directory / "output", directory / "log"
-    argv, env = [str(word) for word in command], environment({"TMPDIR": str(directory)})
-    with output.open("wb") as stdout, log.open("wb") as stderr:
-        started = time.monotonic()
-        process = subprocess.Popen(
-            argv, cwd=directory, env=env, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr
-        )
-    peak_bytes = 0
-    try:
-        # wait4 reports a peak too, but Linux starts it from the parent's.
-        while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
-            peak_bytes = max(peak_bytes, peak_bytes_of(process.pid))
-            if time.monotonic() - started > patience_s:
-                raise TimeoutError(f"{' '.join(argv)} did not end:\n{_tail(log)}")
+    return measure_together(command, [directory], patience_s)[0]
+
+
+def measure_together(
+    command: Sequence[object], directories: Sequence[Path], patience_s: float = PATIENCE_S
+) -> list[Figures]:
+    """As `measure`, with a process in each directory, all at once. If one fails, the others are killed."""
+    with ExitStack() as stack:
+        runs = [stack.enter_context(closing(_Run(command, each, patience_s))) for each in directories]
+        while None in (figures := [run.look() for run in runs]):
             time.sleep(0.02)
-    except BaseException:
-        process.kill()
-        process.wait()
-        raise
-    seconds = time.monotonic() - started
-    _, status, usage = ended
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise RuntimeError(f"{' '.join(argv)} exited with {process.returncode}:\n{_tail(log)}")
-    figures = {"seconds": seconds, "cpu_seconds": usage.ru_utime + usage.ru_stime, "peak_bytes": peak_bytes}
-    return figures | json.loads(output.read_text() or "{}")
+        return figures
+
+
+class _Run:
+    def __init__(self, command: Sequence[object], directory: Path, patience_s: float) -> None:
+        self._output, self._log = directory / "output", directory / "log"
+        argv, env = [str(word) for word in command], environment({"TMPDIR": str(directory)})
+        self._command, self._patience_s = " ".join(argv), patience_s
+        self._peak_bytes = 0
+        self._figures: Figures | None = None
+        with self._output.open("wb") as stdout, self._log.open("wb") as stderr:
+            self._started = time.monotonic()
+            self._process = subprocess.Popen(
+                argv, cwd=directory, env=env, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr
+            )
+
+    def look(self) -> Figures | None:
+        """None until it has ended."""
+        if self._figures:
+            return self._figures
+        process = self._process
+        ended, status, usage = os.wait4(process.pid, os.WNOHANG)
+        seconds = time.monotonic() - self._started
+        if not ended:
+            # wait4 reports a peak too, but Linux starts it from the parent's.
+            self._peak_bytes = max(self._peak_bytes, peak_bytes_of(process.pid))
+            if seconds > self._patience_s:
+                raise TimeoutError(f"{self._command} did not end:\n{_tail(self._log)}")
+            return None
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            raise RuntimeError(f"{self._command} exited with {process.returncode}:\n{_tail(self._log)}")
+        cpu_seconds = usage.ru_utime + usage.ru_stime
+        self._figures = {"seconds": seconds, "cpu_seconds": cpu_seconds, "peak_bytes": self._peak_bytes}
+        self._figures |= json.loads(self._output.read_text() or "{}")
+        return self._figures
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.wait()
 
 
 def peak_bytes_of(pid: int) -> int:

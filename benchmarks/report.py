@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 
 from benchmarks import jobs, one_pass, reading, stores, upkeep
+from benchmarks.fleet import COUNTS as FLEETS
 from benchmarks.jobs import JOBS, MAIN, PEERS
 from benchmarks.meter import Figures
+from benchmarks.replicas import COUNTS as REPLICAS
 from benchmarks.results import Results, cpu_us, peak_mib, rate
 from benchmarks.steady import VARIANTS, WRITTEN
 
@@ -107,6 +109,41 @@ def shuffle(results: Results) -> Rows:
         yield job, f"{results.median(series, lambda run: run['shuffled_bytes'] / run['input_bytes']):.2g}"
 
 
+def replicas(results: Results) -> Rows:
+    cost = "CPU µs/record", "peak MiB of one", "peak MiB in all"
+    yield "replicas", "seconds", "records/s", *cost, "busiest one's records", "runs"
+    for count, series in _counted(results, "replicas", REPLICAS):
+        seconds, most_bytes = (results.median(series, by) for by in ("seconds", "most_bytes"))
+        typical, cpu, peak = _speed_and_cost(results, series)
+        share = results.median(series, lambda run: run["most_records"] / run["records"])
+        runs = str(len(results.runs(series)))
+        yield (
+            str(count),
+            f"{seconds:.1f}",
+            typical,
+            cpu,
+            f"{most_bytes / 2**20:,.0f}",
+            peak,
+            f"{share:.0%}",
+            runs,
+        )
+
+
+def fleet_bytes(results: Results) -> Rows:
+    yield "replicas", *WRITTEN, "kB/s in all", "kB/s a replica"
+    for count, series in _counted(results, "fleet", FLEETS):
+        parts = [_per_second(results, series, f"{part}_bytes") / 1000 for part in WRITTEN]
+        yield str(count), *(f"{each:,.1f}" for each in (*parts, sum(parts), sum(parts) / count))
+
+
+def fleet_requests(results: Results) -> Rows:
+    kinds = "produce", "transaction", "admin"
+    yield "replicas", *kinds, "requests/s in all", "requests/s a replica"
+    for count, series in _counted(results, "fleet", FLEETS):
+        parts = [_per_second(results, series, f"{kind}_requests") for kind in kinds]
+        yield str(count), *(f"{each:,.0f}" for each in (*parts, sum(parts), sum(parts) / count))
+
+
 def projection(results: Results) -> Rows:
     yield "job", "replicas", "cores", "GiB in all", "shuffle MB/s"
     for job, shuffled in _shuffles(results):
@@ -173,6 +210,9 @@ TABLES = (
     idle,
     steady,
     shuffle,
+    replicas,
+    fleet_bytes,
+    fleet_requests,
     projection,
     store,
     sample,
@@ -228,6 +268,14 @@ def _bills(results: Results) -> dict[str, Figures]:
         for variant in VARIANTS
         if f"{variant}/input_bytes" in results.runs("steady")[0]
     }
+
+
+def _counted(results: Results, part: str, counts: tuple[int, ...]) -> list[tuple[int, str]]:
+    return [(count, series) for count in counts if (series := f"{part}/{count}") in results]
+
+
+def _per_second(results: Results, series: str, figure: str) -> float:
+    return results.median(series, lambda run: run[figure] / run["seconds"])
 
 
 def _shuffles(results: Results) -> list[tuple[str, str]]:

@@ -1,15 +1,18 @@
 """The benchmark's own checks and arithmetic. Nothing here is timed."""
 
 import json
+import sys
 
 import numpy as np
 import pytest
 
-from benchmarks import page, report
+from benchmarks import fleet, page, replicas, report
 from benchmarks.delay import delays_of
+from benchmarks.jobs import Job
+from benchmarks.meter import measure_together
 from benchmarks.results import PUBLISHED, Results
 from benchmarks.snapshots import account_for
-from benchmarks.traffic import Traffic
+from benchmarks.traffic import Traffic, load
 from tests.support.kafka import unique
 from tests.support.record import Record
 
@@ -67,3 +70,29 @@ def test_snapshots_must_account_for_every_record(kafka):
         account_for(kafka, name, records=11, size=3)
     with pytest.raises(RuntimeError, match="hold 4 sampled records, not 5"):
         account_for(kafka, name, records=10, size=4)
+
+
+def test_two_replicas_share_a_job_and_account_for_it(kafka, monkeypatch, tmp_path):
+    monkeypatch.setattr("benchmarks.broker.CACHE", tmp_path)
+    job = Job(Traffic(2000, 10, "zipf"), size=3)
+    load(kafka, job.traffic)
+    figures = replicas.share(kafka, job, 2)
+    assert 1000 <= figures["most_records"] <= figures["records"] == 2000
+    assert figures["most_bytes"] < figures["peak_bytes"]
+
+
+def test_a_process_that_fails_ends_those_beside_it(tmp_path):
+    homes = [tmp_path / "3600", tmp_path / "0"]
+    for home in homes:
+        home.mkdir()
+    script = "import pathlib, time; time.sleep(int(pathlib.Path.cwd().name)); exit(3)"
+    with pytest.raises(RuntimeError, match="exited with 3"):
+        measure_together([sys.executable, "-c", script], homes)
+
+
+def test_a_fleet_is_repeatable_and_multiplies_requests_but_not_output():
+    one, four, again = (fleet.simulate(count, rate=50, seconds=10) for count in (1, 4, 4))
+    assert four == again
+    assert four["samples_bytes"] == pytest.approx(one["samples_bytes"], rel=0.2)
+    for kind in ("produce_requests", "transaction_requests", "admin_requests"):
+        assert one[kind] < four[kind] <= 4.4 * one[kind]

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 
 from msgspec.structs import replace
 
@@ -109,7 +110,7 @@ class Process(Link):
 
         def clients(group):
             member = FakeMember(self, group)
-            writer = _Writer(self, member, self.name, plan.budget.message_bytes)
+            writer = self._writer(member)
             return Clients(cluster, member, self._reader(_Reader), writer, lambda: world.now)
 
         scan, merge = clients(plan.names.scan_group), clients(plan.names.merge_group)
@@ -122,15 +123,45 @@ class Process(Link):
             replica.aim(goal)
         while not (self.stopping or replica.done):
             if not replica.step():
-                world.sleep(world.random.uniform(0.02, 0.5))
+                self._rest()
         replica.stop()
         scan.writer.close()
         merge.writer.close()
         return replica.done
 
+    def _rest(self):
+        self.world.sleep(self.world.random.uniform(0.02, 0.5))
+
+    def _writer(self, member):
+        return _Writer(self, member, self.name, self._plan.budget.message_bytes)
+
     def _reader(self, kind):
         self._readers.append(kind(self, self._most))
         return self._readers[-1]
+
+
+class CalmProcess(Process):
+    """Keeps the pace of a real replica on healthy brokers, and counts its calls."""
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.calls = Counter()
+        self._most = 10_000
+
+    def call(self, point):
+        self.calls[point] += 1
+        return super().call(point)
+
+    def _rest(self):
+        self.world.sleep(0.02)
+
+    def _writer(self, member):
+        return _UnthrottledWriter(self, member, self.name, self._plan.budget.message_bytes)
+
+
+class _UnthrottledWriter(FakeWriter):
+    def allowance(self):
+        return 64 << 20
 
 
 class _Writer(FakeWriter):

@@ -15,7 +15,7 @@ class Stuck(AssertionError):
 
 
 class Sampler:
-    def __init__(self, broker, plan, new_disk, *, released=False):
+    def __init__(self, broker, plan, new_disk, *, released=False, new_process=Process):
         self.broker = broker
         self.world = broker.world
         self.plan = plan
@@ -28,6 +28,7 @@ class Sampler:
         self.tamper = lambda disk: None
         """Called with a replica's disk between two of its lives."""
         self._new_disk = new_disk
+        self._new_process = new_process
         self._numbers = itertools.count()
 
         names = plan.names
@@ -95,7 +96,7 @@ class Sampler:
     def _supervise(self):
         number, disk = next(self._numbers), self._new_disk()
         for life in itertools.count():
-            process = Process(
+            process = self._new_process(
                 self.broker,
                 self.plan,
                 f"replica-{number}.{life}",
