@@ -1,4 +1,4 @@
 """The ports of the stages on confluent-kafka, and the admin requests of the commands.
 
-Only here, and in the demo's broker, is the client imported. It may import `monitoring` and `text`.
+Only here and in the demo's broker are Kafka clients made. It may import `monitoring` and `text`.
 """

@@ -17,8 +17,6 @@ from kreservoir.edges.kafka.diagnosis import diagnose
 from kreservoir.edges.kafka.errors import login_may_pass, login_throttled, refused_login
 from kreservoir.edges.monitoring.logs import CLIENT_LOGGER
 
-__all__ = ["Connection", "Role", "connect"]
-
 log = logging.getLogger(__name__)
 
 SILENCE_SECONDS = 15

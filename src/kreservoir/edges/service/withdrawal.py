@@ -116,9 +116,8 @@ class Withdrawal:
 
     def _empty(self) -> None:
         cluster, layout = self._cluster, None
-        with suppress(
-            Failure
-        ):  # Seeing its settings, like creating it, takes a right that reset does without.
+        # Seeing its settings, like creating it, takes a right that reset does without.
+        with suppress(Failure):
             layout = patiently(lambda: topics.layout_of(cluster, self.topic, len(self._spans)))
         patiently(lambda: topics.delete(self.topic, cluster))
         if layout:

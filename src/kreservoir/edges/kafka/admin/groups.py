@@ -1,6 +1,7 @@
 """A sampler's consumer groups, seen from outside."""
 
 from confluent_kafka import KafkaError
+from confluent_kafka.admin import MemberDescription
 
 from kreservoir.core.errors import Failure
 from kreservoir.core.sampler.names import Names
@@ -8,24 +9,17 @@ from kreservoir.edges.kafka.admin.cluster import TIMEOUT_S, KafkaCluster, answer
 
 
 def require_stopped(names: Names, cluster: KafkaCluster) -> None:
-    groups = cluster.admin.describe_consumer_groups(
-        [names.scan_group, names.merge_group], request_timeout=TIMEOUT_S
-    )
-    for name, future in groups.items():
-        group = answer(future, f"describing the group {name}", name, KafkaError.GROUP_ID_NOT_FOUND)
-        if group and group.members:
+    for group in (names.scan_group, names.merge_group):
+        if members := _members(group, cluster):
             raise Failure(
-                f"the sampler {names.sampler!r} is still running, on {group.members[0].host.lstrip('/')}. "
+                f"the sampler {names.sampler!r} is still running, on {members[0].host.lstrip('/')}. "
                 "Stop every replica first. One that was killed counts as running for ten seconds more."
             )
 
 
 def replicas(names: Names, cluster: KafkaCluster) -> int:
     """How many are running. One that was killed counts for ten seconds more."""
-    name = names.merge_group
-    future = cluster.admin.describe_consumer_groups([name], request_timeout=TIMEOUT_S)[name]
-    group = answer(future, f"describing the group {name}", name, KafkaError.GROUP_ID_NOT_FOUND)
-    return len(group.members) if group else 0
+    return len(_members(names.merge_group, cluster))
 
 
 def delete(names: Names, cluster: KafkaCluster) -> None:
@@ -34,3 +28,9 @@ def delete(names: Names, cluster: KafkaCluster) -> None:
     )
     for name, future in groups.items():
         answer(future, f"deleting the group {name}", name, KafkaError.GROUP_ID_NOT_FOUND)
+
+
+def _members(name: str, cluster: KafkaCluster) -> list[MemberDescription]:
+    future = cluster.admin.describe_consumer_groups([name], request_timeout=TIMEOUT_S)[name]
+    group = answer(future, f"describing the group {name}", name, KafkaError.GROUP_ID_NOT_FOUND)
+    return group.members if group else []

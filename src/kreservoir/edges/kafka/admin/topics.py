@@ -188,12 +188,10 @@ def replication(cluster: KafkaCluster, name: str) -> int:
 def broker_defaults(cluster: KafkaCluster) -> dict[str, str]:
     """One broker's settings, or none, as this login need not be allowed to see them."""
     try:
-        broker = ConfigResource(
-            ResourceType.BROKER, str(min(cluster.admin.list_topics(timeout=TIMEOUT_S).brokers))
-        )
-        entries = cluster.admin.describe_configs([broker], request_timeout=TIMEOUT_S)[broker].result(
-            2 * TIMEOUT_S
-        )
+        first = min(cluster.admin.list_topics(timeout=TIMEOUT_S).brokers)
+        broker = ConfigResource(ResourceType.BROKER, str(first))
+        future = cluster.admin.describe_configs([broker], request_timeout=TIMEOUT_S)[broker]
+        entries = future.result(2 * TIMEOUT_S)
     except (KafkaException, TimeoutError):
         return {}
     return {name: entry.value for name, entry in entries.items() if entry.value is not None}
@@ -201,9 +199,7 @@ def broker_defaults(cluster: KafkaCluster) -> dict[str, str]:
 
 def layout_of(cluster: KafkaCluster, name: str, partitions: int) -> Layout:
     """With which an existing topic would be created again as it is."""
-    topic = ConfigResource(ResourceType.TOPIC, name)
-    future = cluster.admin.describe_configs([topic], request_timeout=TIMEOUT_S)[topic]
-    entries = answer(future, f"describing the config of {name}", name).values()
+    entries = _entries(cluster, [name])[name]
     own = {
         it.name: it.value for it in entries if ConfigSource(it.source) == ConfigSource.DYNAMIC_TOPIC_CONFIG
     }
@@ -218,16 +214,15 @@ def delete(name: str, cluster: KafkaCluster) -> None:
 
 
 def configs(cluster: KafkaCluster, topics: Collection[str]) -> dict[str, dict[str, str]]:
+    return {name: {it.name: it.value for it in own} for name, own in _entries(cluster, topics).items()}
+
+
+def _entries(cluster: KafkaCluster, topics: Collection[str]) -> dict[str, Collection[Any]]:
     resources = [ConfigResource(ResourceType.TOPIC, name) for name in topics]
     futures = cluster.admin.describe_configs(resources, request_timeout=TIMEOUT_S) if resources else {}
     return {
-        resource.name: {
-            name: entry.value
-            for name, entry in answer(
-                future, f"describing the config of {resource.name}", resource.name
-            ).items()
-        }
-        for resource, future in futures.items()
+        topic.name: answer(future, f"describing the config of {topic.name}", topic.name).values()
+        for topic, future in futures.items()
     }
 
 
@@ -244,9 +239,8 @@ def judge(found: dict[str, dict[str, str]], names: Names, max_record_bytes: int)
             )
         if topic == names.records and "compact" in policy:
             raise BadSettings(f"--records-topic {topic} is compacted, so it would keep only one record a key")
-        if topic == names.shuffle and {config.get(f"retention.{unit}", "-1") for unit in ("ms", "bytes")} != {
-            "-1"
-        }:
+        retention = {config.get("retention.ms", "-1"), config.get("retention.bytes", "-1")}
+        if topic == names.shuffle and retention != {"-1"}:
             log.warning(
                 "%s has limited retention: a sampler that is down for longer will need a reset", topic
             )

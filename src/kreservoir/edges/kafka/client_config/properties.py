@@ -111,6 +111,7 @@ _COMMON = _names("""
 """)
 """Only to suggest from. librdkafka itself says what exists."""
 
+_INERT = {"ssl.endpoint.identification.algorithm"}
 _SECRET = re.compile(r"password|secret|passphrase|key\.pem|user\.info|\.token$|\.config$")
 
 
@@ -206,9 +207,6 @@ def validate_together(properties: Mapping[str, str]) -> None:
                     f"sasl.mechanism={mechanism} needs sasl.{name}; "
                     f"set KRESERVOIR_KAFKA_SASL_{name.upper()}, or the same with _FILE added"
                 )
-
-
-_INERT = {"ssl.endpoint.identification.algorithm"}
 
 
 def _complaint(name: str, value: str) -> str | None:
