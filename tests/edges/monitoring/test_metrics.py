@@ -8,12 +8,12 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from deploy.generate import metrics_page
 from kreservoir.core.log import Partition
-from kreservoir.edges.monitoring.metrics import Replica, registry_of
+from kreservoir.edges.monitoring.metrics import ReplicaMetrics, registry_of
 from kreservoir.stages.stats import StageStats, Stats
 
 
 def scrape(stats):
-    text = generate_latest(registry_of(Replica(stats, interval_s=0.5, memory_bytes=2**29))).decode()
+    text = generate_latest(registry_of(ReplicaMetrics(stats, interval_s=0.5, memory_bytes=2**29))).decode()
     return [sample for family in text_string_to_metric_families(text) for sample in family.samples]
 
 

@@ -14,7 +14,7 @@ from typing import Any
 from prometheus_client import CollectorRegistry, MetricsHandler
 
 from kreservoir.core.errors import Failure
-from kreservoir.edges.monitoring.metrics import Replica, registry_of
+from kreservoir.edges.monitoring.metrics import ReplicaMetrics, registry_of
 from kreservoir.edges.text.units import spell_address
 from kreservoir.stages.stats import Stats
 
@@ -70,7 +70,7 @@ def serve(
     if (server := _bind(listen, required)) is None:
         yield Monitor(stats, listen, clock)
         return
-    server.metrics = registry_of(Replica(stats, interval_s, memory_bytes))
+    server.metrics = registry_of(ReplicaMetrics(stats, interval_s, memory_bytes))
     server.monitor = Monitor(stats, server.socket.getsockname()[:2], clock)
     log.info("Serving /metrics, /healthz and /readyz on http://%s", spell_address(server.monitor.address))
 

@@ -34,14 +34,17 @@ class Declared:
     """`read` runs on the HTTP thread, so it copies whatever the main loop changes in place."""
 
     name: str
-    kind: Literal["counter", "gauge"]
     labels: tuple[str, ...]
-    read: Callable[["Replica"], Series]
+    read: Callable[["ReplicaMetrics"], Series]
     meaning: str
+
+    @property
+    def kind(self) -> Literal["counter", "gauge"]:
+        return "counter" if self.name.endswith("_total") else "gauge"
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Replica(Collector):
+class ReplicaMetrics(Collector):
     """What a scrape can see of this process."""
 
     stats: Stats
@@ -57,7 +60,7 @@ class Replica(Collector):
             yield family
 
 
-def registry_of(replica: Replica) -> CollectorRegistry:
+def registry_of(replica: ReplicaMetrics) -> CollectorRegistry:
     registry = CollectorRegistry()
     registry.register(replica)
     ProcessCollector(namespace=NAMESPACE, registry=registry)
@@ -80,43 +83,39 @@ def key_labels(key: Key) -> tuple[str, str]:
     return label, encoding
 
 
-def _declare(name: str, labels: tuple[str, ...], read: Callable[[Replica], Series], meaning: str) -> Declared:
-    return Declared(name, "counter" if name.endswith("_total") else "gauge", labels, read, meaning)
-
-
 def _one(name: str, read: Callable[[Stats], float], meaning: str) -> Declared:
-    return _declare(name, (), lambda replica: {(): read(replica.stats)}, meaning)
+    return Declared(name, (), lambda replica: {(): read(replica.stats)}, meaning)
 
 
 def _by(label: str, name: str, read: Callable[[Stats], Counter[str]], meaning: str) -> Declared:
-    def series(replica: Replica) -> Series:
+    def series(replica: ReplicaMetrics) -> Series:
         return {(value,): count for value, count in dict(read(replica.stats)).items()}
 
-    return _declare(name, (label,), series, meaning)
+    return Declared(name, (label,), series, meaning)
 
 
 def _by_stage(name: str, read: Callable[[StageStats], float], meaning: str) -> Declared:
-    def series(replica: Replica) -> Series:
+    def series(replica: ReplicaMetrics) -> Series:
         return {("scan",): read(replica.stats.scan), ("merge",): read(replica.stats.merge)}
 
-    return _declare(name, ("stage",), series, meaning)
+    return Declared(name, ("stage",), series, meaning)
 
 
-def _lag(replica: Replica) -> Series:
+def _lag(replica: ReplicaMetrics) -> Series:
     return {(topic, str(number)): lag for (topic, number), lag in replica.stats.lag.items()}
 
 
-def _stalled(replica: Replica) -> Series:
+def _stalled(replica: ReplicaMetrics) -> Series:
     stalled = set(replica.stats.stalled)
     return {(each.topic, str(each.number)): each in stalled for each in replica.stats.lag}
 
 
-def _top_keys(replica: Replica) -> Series:
+def _top_keys(replica: ReplicaMetrics) -> Series:
     return {key_labels(key): seen for key, seen in replica.stats.top_keys}
 
 
 @cache
-def _build(_: Replica) -> Series:
+def _build(_: ReplicaMetrics) -> Series:
     return {(version("kreservoir"), platform.python_version(), version("confluent-kafka")): 1}
 
 
@@ -133,9 +132,9 @@ METRICS = (
         "Records that entered a sample without the field that a mask names. Optional paths are not counted."),
     _by("topic", "offsets_lost_total", lambda s: s.lost,
         "Input offsets that were deleted before they could be read."),
-    _declare("consumer_lag_records", ("topic", "partition"), _lag,
+    Declared("consumer_lag_records", ("topic", "partition"), _lag,
         "Offsets not yet read, for each input partition assigned to this replica."),
-    _declare("partition_stalled", ("topic", "partition"), _stalled,
+    Declared("partition_stalled", ("topic", "partition"), _stalled,
         "1 while an input partition assigned to this replica has lag and yet delivers nothing."),
     _one("backlog_records", lambda s: sum(s.lag.values()),
         "Offsets not yet read, summed over this replica's input partitions; 0 when it has none."),
@@ -167,7 +166,7 @@ METRICS = (
         "Records counted in those reservoirs."),
     _one("reservoirs_expired_total", lambda s: s.expired,
         "Reservoirs that --expire has dropped."),
-    _declare("top_key_seen_records", ("key", "encoding"), _top_keys,
+    Declared("top_key_seen_records", ("key", "encoding"), _top_keys,
         "Records counted for this replica's --top-keys busiest keys, each in its fullest open window."),
     _one("store_bytes", lambda s: s.store_bytes,
         "Size of the local store on disk."),
@@ -203,11 +202,11 @@ METRICS = (
         "When the stage last committed; 0 before its first."),
 
     # The process
-    _declare("interval_seconds", (), lambda replica: {(): replica.interval_s},
+    Declared("interval_seconds", (), lambda replica: {(): replica.interval_s},
         "The --interval in force."),
-    _declare("memory_budget_bytes", (), lambda replica: {(): replica.memory_bytes},
+    Declared("memory_budget_bytes", (), lambda replica: {(): replica.memory_bytes},
         "The --memory in force."),
-    _declare("build_info", ("version", "python", "confluent_kafka"), _build,
+    Declared("build_info", ("version", "python", "confluent_kafka"), _build,
         "Always 1; its labels give the versions in use."),
 )
 # fmt: on
