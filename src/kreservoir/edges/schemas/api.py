@@ -72,7 +72,7 @@ class Api:
         return None
 
     def subjects(self, schema_id: SchemaId, subject: str | None) -> list[tuple[str, str]]:
-        """The context and the name of each that holds the schema. None if the registry will not say."""
+        """The context and the name of each that holds the schema. Empty if the registry will not say."""
         if not isinstance(schema_id, int):
             return []
         try:
@@ -115,9 +115,8 @@ class Api:
                 group, name = (
                     quote(it, safe="") for it in (artifact.get("groupId", "default"), artifact["id"])
                 )
-                for version in get(f"groups/{group}/artifacts/{name}/versions", {"limit": 10_000})[
-                    "versions"
-                ]:
+                versions = get(f"groups/{group}/artifacts/{name}/versions", {"limit": 10_000})["versions"]
+                for version in versions:
                     if version["globalId"] == global_id:
                         return int(version["contentId"])
             return None

@@ -63,10 +63,7 @@ def select(
         if selection.sort == "seen":
             chosen = _busiest_first(chosen)
     else:
-        found = (
-            index.get(key, window.start if window else None) for key, window, *_ in headings(selection.sort)
-        )
-        chosen = filter(None, found)
+        chosen = index.read(headings(selection.sort))
     if selection.where:
         chosen = _matching(chosen, list(map(Filter.parse, selection.where)))
     if selection.records and selection.limit is not None:
@@ -79,8 +76,8 @@ def _merged(
 ) -> Iterator[Snapshot]:
     """Every key gets the same span, so that they can be added: where it has no window, it had no record."""
     span, wanted = Window(tiles[0].start, tiles[-1].end), set(tiles)
-    for key, own in groupby((each for each in headings if each.window in wanted), lambda each: each.key):
-        windows = filter(None, (index.get(key, each.window.start) for each in own if each.window))
+    for _, own in groupby((each for each in headings if each.window in wanted), lambda each: each.key):
+        windows = index.read(own)
         if first := next(windows, None):
             every = (ranked(each, definition) if definition else each for each in chain([first], windows))
             yield replace(merge(every), window=span)
@@ -90,15 +87,13 @@ def _busiest_first(snapshots: Iterable[Snapshot]) -> Iterator[Snapshot]:
     with closing(SnapshotIndex()) as index:
         for snapshot in snapshots:
             index.put(snapshot)
-        yield from index.snapshots(sort="seen")
+        yield from index.read(index.headings(sort="seen"))
 
 
 def _matching(snapshots: Iterable[Snapshot], filters: list[Filter]) -> Iterator[Snapshot]:
     for snapshot in snapshots:
         read = ((record, parts_of(record)) for record in snapshot.records)
-        if records := tuple(
-            record for record, parts in read if all(each.matches(*parts) for each in filters)
-        ):
+        if records := tuple(it for it, parts in read if all(each.matches(*parts) for each in filters)):
             yield replace(snapshot, records=records)
 
 

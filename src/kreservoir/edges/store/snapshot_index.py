@@ -7,7 +7,7 @@ while others read: a reader takes a few rows at a time, and holds nothing in bet
 import sqlite3
 import sys
 import threading
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import msgspec
@@ -168,16 +168,9 @@ class SnapshotIndex:
         )
         return Snapshot.parse(zstd.decompress(found[0][0])) if found else None
 
-    def snapshots(
-        self,
-        keys: Collection[Key] | None = None,
-        since: int | None = None,
-        until: int | None = None,
-        sort: Order = "key",
-        after: tuple[Key, int] | None = None,
-    ) -> Iterator[Snapshot]:
-        """Those of `headings`."""
-        for key, window, *_ in self.headings(keys, since, until, sort, after):
+    def read(self, headings: Iterable[Heading]) -> Iterator[Snapshot]:
+        """Their snapshots, one at a time, less any that has been removed meanwhile."""
+        for key, window, *_ in headings:
             if snapshot := self.get(key, window.start if window else None):
                 yield snapshot
 
@@ -254,7 +247,7 @@ class SnapshotIndex:
         return bool(self._run("SELECT 1 FROM latest LIMIT 1"))
 
     def __iter__(self) -> Iterator[Snapshot]:
-        return self.snapshots()
+        return self.read(self.headings())
 
     def _is_current(self, snapshot: Snapshot) -> bool:
         self.sampler = self.sampler or snapshot.sampler

@@ -81,10 +81,8 @@ def routes(
     def keys(query: Annotated[parameters.Keys, Query()]) -> Response:
         """The keys, the busiest first. With windows, `seen` is over all that the topic still holds."""
         skip = Cursor.parse(query.cursor).skip
-        found, seen = (
-            samples.index.keys(query.search, query.sort, query.limit + 1, skip),
-            samples.totals().seen,
-        )
+        found = samples.index.keys(query.search, query.sort, query.limit + 1, skip)
+        seen = samples.totals().seen
         items = (
             {**each._asdict(), **_named(each.key), "share": each.seen / max(seen, each.seen, 1)}
             for each in found

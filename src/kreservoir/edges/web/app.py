@@ -95,13 +95,9 @@ async def _as_json(_: Request, error: Exception) -> Response:
         case KreservoirError():
             status, message = 400 if isinstance(error, BadSettings) else 503, str(error)
         case OSError():
-            status, message = (
-                503,
-                f"cannot write the answer: {error.strerror}. Point TMPDIR at a disk with room.",
-            )
+            status = 503
+            message = f"cannot write the answer: {error.strerror}. Point TMPDIR at a disk with room."
         case _:
-            status, message = (
-                500,
-                "an unexpected error, which is a bug in kreservoir; the server's log has more",
-            )
+            status = 500
+            message = "an unexpected error, which is a bug in kreservoir; the server's log has more"
     return JSONResponse({"error": message, "parameter": parameter}, status, headers)

@@ -42,9 +42,8 @@ def parse_gauges(texts: Sequence[str]) -> tuple[Gauge, ...]:
                 raise BadSettings("write NAME=STAT [SOURCE] [where FILTER], as in 'slow=p99 value:ms'")
             if (name := parts["name"]) in gauges:
                 raise BadSettings(f"another gauge is named {name}")
-            source, *filters = _WHERE.sub(lambda it: "\0" if it["where"] else it[0], parts["rest"]).split(
-                "\0"
-            )
+            marked = _WHERE.sub(lambda it: "\0" if it["where"] else it[0], parts["rest"])
+            source, *filters = marked.split("\0")
             gauges[name] = Gauge(name, Question.parse(parts["stat"], source.strip() or None, filters))
         except BadSettings as error:
             raise BadSettings(f"--gauge {text!r}: {error}") from None
@@ -109,10 +108,8 @@ class Figures:
 
         busiest = heapq.nlargest(self._top_keys, headings(), key=lambda each: each.seen)
         for name, question in self._gauges:
-            every = filter(None, (index.get(each.key, start) for each in headings()))
             with closing(Spill()) as spill:
-                for answer in answers(question, every, total=True, spill=spill):
+                for answer in answers(question, index.read(headings()), total=True, spill=spill):
                     yield name, "", answer.figures
-            for heading in busiest:
-                if snapshot := index.get(heading.key, start):
-                    yield name, label_of(heading.key), question.answer([snapshot])
+            for snapshot in index.read(busiest):
+                yield name, label_of(snapshot.key_bytes), question.answer([snapshot])

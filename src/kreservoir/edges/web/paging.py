@@ -21,12 +21,10 @@ class Cursor(msgspec.Struct, frozen=True, array_like=True):
 
     @classmethod
     def parse(cls, text: str | None) -> Self:
+        if text is None:
+            return cls()
         try:
-            return (
-                cls()
-                if text is None
-                else msgspec.msgpack.decode(base64.urlsafe_b64decode(text + "=="), type=cls)
-            )
+            return msgspec.msgpack.decode(base64.urlsafe_b64decode(text + "=="), type=cls)
         except (ValueError, RecursionError):
             raise Refusal(
                 "the cursor is not the `next` of a page; leave it out to start again", "cursor"
