@@ -52,11 +52,11 @@ class Shop:
 
 
 @contextmanager
-def running(directory, *arguments, env=None):
+def running(directory, *arguments, env=None, command=COMMAND):
     """A command that serves the page, and the page's address. SIGTERM must end it quietly."""
     log = directory / f"{unique('web')}.log"
     with log.open("wb") as out:
-        argv = [*COMMAND, *map(str, arguments), "--listen=127.0.0.1:0"]
+        argv = [*command, *map(str, arguments), "--listen=127.0.0.1:0"]
         process = subprocess.Popen(argv, env=environment(env), stdout=subprocess.DEVNULL, stderr=out)
 
     def announced():

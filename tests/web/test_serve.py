@@ -59,6 +59,21 @@ def test_it_outlasts_its_topic_and_then_shows_only_the_new_one(kafka, tmp_path):
         wait_for(lambda: keys() == ["new"] and get("status")["connected"], "the new topic's key")
 
 
+def test_what_retention_has_deleted_goes_when_the_topic_is_reread(kafka, tmp_path):
+    def keys():
+        found = httpx.get(f"{address}api/keys?sort=key", trust_env=False, timeout=PATIENCE_S).json()
+        return [each["key"] for each in found["items"]]
+
+    topic = kafka.create_topic(partitions=1)
+    kafka.produce(topic, [Record(*message) for key in (b"gone", b"kept") for message in messages(key=key)])
+    hasty = "from kreservoir.edges.web import samples; samples.RELOAD_S = 1; import kreservoir.__main__"
+    serve = ("serve", "-b", kafka.bootstrap, "--output-topic", topic)
+    with running(tmp_path, *serve, command=[sys.executable, "-c", hasty]) as address:
+        wait_for(lambda: keys() == ["gone", "kept"], "both keys")
+        kafka.delete_records(topic, 0, before=1)
+        wait_for(lambda: keys() == ["kept"], "the deleted key to go")
+
+
 def test_without_its_broker_the_page_keeps_the_last_samples_and_says_how_old_they_are(kafka_jars, tmp_path):
     if not shutil.which("chromium"):
         pytest.skip("chromium is not installed")

@@ -58,6 +58,8 @@ class OutputTopic:
         self._refresh_at = 0.0
         self.connected = False
         """Whether the brokers answered when they were last asked for the partitions."""
+        self.missed_some = False
+        """Whether messages were deleted unread, tombstones perhaps among them."""
 
     @property
     def caught_up(self) -> bool:
@@ -104,6 +106,7 @@ class OutputTopic:
         for partition in batch.out_of_range:
             log.warning("snapshots were deleted from %s; reading it again from its start", partition)
             self._start({partition})
+            self.missed_some = True
         self._reached.update(batch.reached())
         return cast(Sequence[Published], batch.records)
 

@@ -213,11 +213,18 @@ class SnapshotIndex:
         query = f"SELECT DISTINCT start, stop FROM latest WHERE {among} AND start < stop ORDER BY start"
         return [Window(*row) for row in self._run(query, *values)]
 
+    def keep_keys(self) -> None:
+        """Start the table of keys. It costs a little with every snapshot, and is slow to make all at once."""
+        with self._lock:
+            if not self._has_keys:
+                self._db.executescript(_KEYS)
+                self._has_keys = True
+
     def keys(
         self, search: str = "", sort: Order = "seen", limit: int = 100, offset: int = 0
     ) -> list[KeySummary]:
         """A page of the keys that contain `search`, in either case of ASCII letters."""
-        self._keep_keys()
+        self.keep_keys()
         rows = self._run(
             "SELECT * FROM keys WHERE ?1 = '' OR instr(lower(iif(key = 0, 'null', key)), lower(?1)) "
             f"ORDER BY {'seen DESC, key' if sort == 'seen' else 'key'} LIMIT ?2 OFFSET ?3",
@@ -226,7 +233,7 @@ class SnapshotIndex:
         return [KeySummary(_key(key), *figures) for key, *figures in rows]
 
     def totals(self) -> Totals:
-        self._keep_keys()
+        self.keep_keys()
         return Totals(*self._run("SELECT count(*), coalesce(sum(seen), 0) FROM keys")[0])
 
     def busiest(self, limit: int) -> list[Snapshot]:
@@ -268,13 +275,6 @@ class SnapshotIndex:
                 *row,
             )
         self.changes += 1
-
-    def _keep_keys(self) -> None:
-        """The table of keys costs a little with every snapshot, so it is made only when first asked for."""
-        with self._lock:
-            if not self._has_keys:
-                self._db.executescript(_KEYS)
-                self._has_keys = True
 
     def _run(self, query: str, *values: object) -> list[Any]:
         try:

@@ -18,6 +18,8 @@ from kreservoir.edges.subscriber.subscriber import feed, report
 log = logging.getLogger(__name__)
 
 _AWAY = "The brokers are not answering. Check them and the network; reading goes on when they are back."
+RELOAD_S = 86_400
+"""Retention sends no tombstones, so what it has deleted goes from the index only when the topic is reread."""
 _RETRY_S = 5
 _PROGRESS_S = 1
 _NO_TOTALS = "", 0.0, Totals(0, 0)
@@ -38,7 +40,7 @@ class Samples:
     _adding: threading.Lock = field(init=False, default_factory=threading.Lock)
 
     def __post_init__(self) -> None:
-        self.index.totals()  # From now on it keeps a table of keys, which is slow to make all at once.
+        self.index.keep_keys()
 
     @property
     def version(self) -> str:
@@ -70,7 +72,8 @@ def follow(connection: Connection, names: Names, samples: Samples) -> NoReturn:
                 report(index, names)
                 samples.loaded(index)
                 log.info("loaded the snapshots of %d keys", samples.totals().keys)
-                while True:
+                reload_at = time.monotonic() + RELOAD_S
+                while not (topic.connected and (topic.missed_some or time.monotonic() > reload_at)):
                     feed(index, topic.poll())
                     samples.problem = None if topic.connected else _AWAY
         except Failure as failure:
@@ -80,8 +83,9 @@ def follow(connection: Connection, names: Names, samples: Samples) -> NoReturn:
                 log.warning("keeping the last samples, and trying again: %s", failure)
             samples.problem = str(failure)
             time.sleep(_RETRY_S)
-            # The topic may be a new one, so it is read afresh, and the old samples stay until that is done.
-            index = Samples(SnapshotIndex(names.sampler or None)).index
+        # The topic may be a new one, so it is read afresh, and the old samples stay until that is done.
+        index = SnapshotIndex(names.sampler or None)
+        index.keep_keys()
 
 
 def _load(topic: OutputTopic, index: SnapshotIndex, samples: Samples) -> None:
@@ -90,7 +94,7 @@ def _load(topic: OutputTopic, index: SnapshotIndex, samples: Samples) -> None:
         records = topic.poll()
         feed(index, records)
         samples.messages += len(records)
-        if index is samples.index:
+        if index is samples.index or not topic.connected:
             samples.problem = None if topic.connected else _AWAY
         if topic.connected and time.monotonic() >= ask_at:
             with suppress(TryAgain):
