@@ -42,7 +42,7 @@ function details(record) {
         record.truncated && tag(`cut from ${count(record.value_bytes)} bytes`)),
       whole !== null && copyButton("Copy value", whole)),
     whole === null
-      ? h("p.muted", null, record.withheld ? "It was withheld, because it could not be masked." : "A tombstone: it has no value.")
+      ? h("p.muted", null, record.withheld ? "It was withheld: an order to forget covers it, or it could not be masked." : "A tombstone: it has no value.")
       : h("pre", { tabindex: 0 }, record.value_encoding === "json" ? coloured(whole) : text(whole)),
     // Only a name that Kafka allows is safe to paste into a shell.
     /^[\w.-]+$/.test(record.topic) && [h("h3", null, "Read the original", copyButton("Copy command", kcat)), h("pre", null, kcat)],
