@@ -92,7 +92,7 @@ groups:
       runbook_url: docs/runbook.md#kreservoirrebalancing
   - alert: KreservoirRecordsSkipped
     expr: |
-      sum by (job, reason) (rate(kreservoir_records_skipped_total{job="kreservoir", reason!="filtered"}[10m]))
+      sum by (job, reason) (rate(kreservoir_records_skipped_total{job="kreservoir", reason!~"filtered|forgotten"}[10m]))
       / on (job) group_left () (sum by (job) (rate(kreservoir_records_consumed_total{job="kreservoir"}[10m])) > 0)
       > 0.05
     for: 15m

@@ -65,6 +65,8 @@ HEALTHY = {
     "idle, behind a transaction marker": IDLE,
     "a trickle": IDLE | {CONSUMED: " ".join(f"{n}x3" for n in range(46)), WATERMARK: "0x180"},
     "a long interval": BUSY | {"interval_seconds": "14400x180", UNPUBLISHED: "1x180"},
+    "a forgotten key that goes on sending": BUSY
+    | {'records_skipped_total{reason="forgotten"}': "0+9000x180"},
     "replaying old records": BUSY | {WATERMARK: "1+1x180"},
     "one restart": BUSY | {"up": "1x59 0 0 1x119", STARTED: "0x59 3700x120"},
     "a replica that was deleted": BUSY | {f"up{{{PEER}}}": "1x50 0 0 0 stale"},

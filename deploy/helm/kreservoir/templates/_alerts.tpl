@@ -133,7 +133,7 @@ KreservoirRecordsSkipped:
   summary: Many records are left out of the samples.
   description: << $labels.job >> skips << $value | humanizePercentage >> of its input as << $labels.reason >>.
   expr: |
-    sum by (job, reason) (rate(kreservoir_records_skipped_total{ {{- $job }}, reason!="filtered"}[10m]))
+    sum by (job, reason) (rate(kreservoir_records_skipped_total{ {{- $job }}, reason!~"filtered|forgotten"}[10m]))
     / on (job) group_left () (sum by (job) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[10m])) > 0)
     > {{ $limit.skippedRatio }}
 
