@@ -49,7 +49,7 @@ def audit(
     expected = oracle.reservoirs(rules, records)
     history, unfinished = _assemble(rules, output, partitions)
     generations = {snapshot["generation"] for snapshots in history.values() for snapshot in snapshots}
-    _require(len(generations) <= 1, f"several generations: {generations}")
+    require(len(generations) <= 1, f"several generations: {generations}")
 
     for reservoir, snapshots in history.items():
         entries = expected.get(reservoir, [])
@@ -69,7 +69,7 @@ def audit(
         ]
         if missing:
             problem = f"{reservoir} leaves out {len(missing)} records, such as {_place(missing[0])}"
-            _require(not (latest and latest["final"]), f"{problem}, and is final")
+            require(not (latest and latest["final"]), f"{problem}, and is final")
             unfinished.append(problem)
     if unfinished:
         raise Incomplete(f"{unfinished[0]} (and {len(unfinished) - 1} more)")
@@ -95,8 +95,8 @@ def audit_records_topic(
     for record in written:
         *headers, (name, probability) = record.headers
         found[record.key, record.value, (*headers, (name, str(float(probability)).encode()))] += 1
-    _require(not found - expected, f"records that no final window holds: {list(found - expected)[:1]}")
-    _require(not expected - found, f"sampled records that were not written: {list(expected - found)[:1]}")
+    require(not found - expected, f"records that no final window holds: {list(found - expected)[:1]}")
+    require(not expected - found, f"sampled records that were not written: {list(expected - found)[:1]}")
 
 
 def covers(snapshot: dict, record: Record) -> bool:
@@ -138,18 +138,18 @@ def _assemble(
         key, window = key_bytes(members), members.get("window")
         if partitions:
             home = oracle.java_partition(oracle.message_key(rules.name, key), partitions)
-            _require(message.partition == home, f"{message.key} is in {message.partition}, not {home}")
+            require(message.partition == home, f"{message.key} is in {message.partition}, not {home}")
         if message.value is None:
-            _require(compacted.pop(message.key, None), f"a tombstone for nothing: {message.key}")
+            require(compacted.pop(message.key, None), f"a tombstone for nothing: {message.key}")
             continue
         part = _parse(message.value)
-        _require(key_bytes(part) == key, f"{_name(part)} is under {message.key}")
+        require(key_bytes(part) == key, f"{_name(part)} is under {message.key}")
         proper = oracle.message_key(rules.name, key, (part["window"] or {}).get("start"), part["part"])
-        _require(message.key == proper, f"the message key is {message.key}, not {proper}")
+        require(message.key == proper, f"the message key is {message.key}, not {proper}")
         compacted[message.key] = True
 
         parts = pending[key, window]
-        _require(part["part"] == len(parts), f"{_name(part)}: part {part['part']} is out of order")
+        require(part["part"] == len(parts), f"{_name(part)}: part {part['part']} is out of order")
         parts.append(part)
         if len(parts) == part["parts"]:
             history[key, window].append(_join(pending.pop((key, window))))
@@ -161,7 +161,7 @@ def _assemble(
         for part in range(snapshots[-1]["parts"])
     }
     if not pending:
-        _require(in_use <= compacted.keys(), f"tombstoned while in use: {in_use - compacted.keys()}")
+        require(in_use <= compacted.keys(), f"tombstoned while in use: {in_use - compacted.keys()}")
         unfinished += [f"{key} is unused and has no tombstone" for key in compacted.keys() - in_use]
     return dict(history), unfinished
 
@@ -169,8 +169,8 @@ def _assemble(
 def _parse(message: bytes) -> dict:
     """A snapshot in plain values, except that a record's `value` is as `oracle.parse_json` gives it."""
     as_written = oracle.parse_json(message, max_depth=103)
-    _require(type(as_written) is oracle.Object, f"not a JSON object: {message[:200]}")
-    _require(b"\n" not in message and b"\r" not in message, f"not one line: {message[:200]}")
+    require(type(as_written) is oracle.Object, f"not a JSON object: {message[:200]}")
+    require(b"\n" not in message and b"\r" not in message, f"not one line: {message[:200]}")
     part = json.loads(message, parse_int=lambda digits: int(digits[:100]))
     for sampled, written in zip(part["records"], dict(as_written)["records"], strict=True):
         sampled["value"] = dict(written)["value"]
@@ -179,51 +179,56 @@ def _parse(message: bytes) -> dict:
 
 def _join(parts: list[dict]) -> dict:
     heads = [part | {"part": 0, "records": None} for part in parts]
-    _require(all(head == heads[0] for head in heads), f"the parts of {_name(parts[0])} disagree")
+    require(all(head == heads[0] for head in heads), f"the parts of {_name(parts[0])} disagree")
     return heads[0] | {"records": [sampled for part in parts for sampled in part["records"]]}
 
 
 def _check_succession(snapshots: list[dict]) -> None:
     sequences = [snapshot["sequence"] for snapshot in snapshots]
-    _require(
-        sequences == list(range(1, len(snapshots) + 1)), f"{_name(snapshots[-1])}: sequences {sequences}"
-    )
+    require(sequences == list(range(1, len(snapshots) + 1)), f"{_name(snapshots[-1])}: sequences {sequences}")
     for before, after in itertools.pairwise(snapshots):
-        _require(not before["final"], f"{_name(after)} follows a final snapshot")
-        _require(after["final"] or after["seen"] > before["seen"], f"{_name(after)} has seen nothing new")
+        require(not before["final"], f"{_name(after)} follows a final snapshot")
+        require(after["final"] or after["seen"] > before["seen"], f"{_name(after)} has seen nothing new")
         ranges = dict(_ranges(after))
         for place, (start, end) in _ranges(before):
             now = ranges.get(place, (None, None))
-            _require(now[0] == start and now[1] >= end, f"{_name(after)}: {place} went to {now}")
+            require(now[0] == start and now[1] >= end, f"{_name(after)}: {place} went to {now}")
 
 
 def _check_snapshot(rules: Rules, snapshot: dict, entries: Sequence[Entry]) -> None:
     name, window = _name(snapshot), snapshot["window"]
-    _require(len(entries), f"{name} covers no record of its own")
-    head = {"version": 1, "sampler": rules.name, "size": rules.size, "seen": len(entries)}
+    head = {"version": 1, "sampler": rules.name, "size": rules.size}
     head |= {"window": window and {"start": window["start"], "end": window["start"] + rules.window}}
     head |= {"final": bool(window and snapshot["final"]), **oracle.spell_key(key_bytes(snapshot))}
     for member, value in head.items():
-        _require(snapshot[member] == value, f"{name}: {member} is {snapshot[member]!r}, not {value!r}")
-    _require(("offsets" not in snapshot) == rules.omit_offsets, f"{name}: `offsets` defies --omit-offsets")
-    _require(type(snapshot["published_at"]) is type(snapshot["generation"]) is int, f"{name}: bad times")
+        require(snapshot[member] == value, f"{name}: {member} is {snapshot[member]!r}, not {value!r}")
+    require(("offsets" not in snapshot) == rules.omit_offsets, f"{name}: `offsets` defies --omit-offsets")
+    require(type(snapshot["published_at"]) is type(snapshot["generation"]) is int, f"{name}: bad times")
 
-    sample = entries[: rules.size]
-    found = [(sampled["topic"], sampled["partition"], sampled["offset"]) for sampled in snapshot["records"]]
-    right = [_place(entry.record) for entry in sample]
-    _require(found == right, f"{name} holds {found[:20]}, not {right[:20]}")
-    for sampled, entry in zip(snapshot["records"], sample, strict=True):
+    check_sample(rules, snapshot, entries)
+    for sampled, entry in zip(snapshot["records"], entries, strict=False):
         where = f"{name}, record {_place(entry.record)}"
-        chance = oracle.probability(rules, entry, entries)
-        close = math.isclose(sampled["probability"], chance, rel_tol=PROBABILITY_TOLERANCE)
-        _require(close, f"{where}: probability {sampled['probability']}, not {chance}")
-        _require(sampled["timestamp"] == entry.record.timestamp, f"{where}: wrong timestamp")
+        require(sampled["timestamp"] == entry.record.timestamp, f"{where}: wrong timestamp")
         check = _check_cut if sampled.get("truncated") else _check_whole
         check(where, sampled, entry.record, rules.max_record_bytes)
 
 
+def check_sample(rules: Rules, snapshot: dict, entries: Sequence[Entry]) -> None:
+    """The count, and which records are sampled with what probability, whatever they hold."""
+    name, sample = _name(snapshot), entries[: rules.size]
+    require(len(entries), f"{name} covers no record of its own")
+    require(snapshot["seen"] == len(entries), f"{name}: seen is {snapshot['seen']}, not {len(entries)}")
+    found = [(sampled["topic"], sampled["partition"], sampled["offset"]) for sampled in snapshot["records"]]
+    right = [_place(entry.record) for entry in sample]
+    require(found == right, f"{name} holds {found[:20]}, not {right[:20]}")
+    for sampled, entry in zip(snapshot["records"], sample, strict=True):
+        given, chance = sampled["probability"], oracle.probability(rules, entry, entries)
+        close = math.isclose(given, chance, rel_tol=PROBABILITY_TOLERANCE)
+        require(close, f"{name}, record {_place(entry.record)}: probability {given}, not {chance}")
+
+
 def _check_whole(where: str, sampled: dict, record: Record, limit: int) -> None:
-    _require(len(record.value or b"") <= limit, f"{where} was not cut")
+    require(len(record.value or b"") <= limit, f"{where} was not cut")
     right = oracle.spell_key(record.key) | {"headers": [_spell_header(*header) for header in record.headers]}
     if record.value is None:
         right |= {"value": None}
@@ -236,13 +241,11 @@ def _check_whole(where: str, sampled: dict, record: Record, limit: int) -> None:
     if any(sampled.get(each) == "base64" != right.get(each) for each in ("key_encoding", "value_encoding")):
         # Text whose escapes would take more than twice the limit is base64 instead.
         escaped = oracle.compact(list(right.values())).encode()
-        _require(len(escaped) > 2 * limit, f"{where}: a key or value has the wrong encoding")
-        _require(key_bytes(sampled) == record.key, f"{where}: wrong key")
-        _require(
-            _decode(sampled["value"], sampled["value_encoding"]) == record.value, f"{where}: wrong value"
-        )
+        require(len(escaped) > 2 * limit, f"{where}: a key or value has the wrong encoding")
+        require(key_bytes(sampled) == record.key, f"{where}: wrong key")
+        require(_decode(sampled["value"], sampled["value_encoding"]) == record.value, f"{where}: wrong value")
         headers = [(name, _decode(data, "".join(rest))) for name, data, *rest in sampled["headers"]]
-        _require(headers == list(record.headers), f"{where}: wrong headers")
+        require(headers == list(record.headers), f"{where}: wrong headers")
         return
     for member in ("key", "key_encoding", "headers", "value", "value_encoding", "value_bytes", "withheld"):
         if sampled.get(member) != right.get(member):
@@ -257,14 +260,14 @@ def _check_cut(where: str, sampled: dict, record: Record, limit: int) -> None:
     size = len(key) + len(value) + sum(len(name.encode()) + len(data or b"") for name, data in record.headers)
     spelled = oracle.compact([_spell_header(*header) for header in record.headers])
     too_large = size > limit or len(key) + len(value) + len(spelled) > 2 * limit
-    _require(too_large, f"{where} was cut, though it has only {size} bytes")
-    _require(sampled["value_bytes"] == len(value), f"{where}: value_bytes is {sampled['value_bytes']}")
-    _require(key.startswith(key_bytes(sampled) or b""), f"{where}: the cut key is not the key's start")
+    require(too_large, f"{where} was cut, though it has only {size} bytes")
+    require(sampled["value_bytes"] == len(value), f"{where}: value_bytes is {sampled['value_bytes']}")
+    require(key.startswith(key_bytes(sampled) or b""), f"{where}: the cut key is not the key's start")
     if sampled.get("value_encoding") == "json":
-        _require(sampled["value"] == oracle.fields_of(value), f"{where}: wrong value")
+        require(sampled["value"] == oracle.fields_of(value), f"{where}: wrong value")
     else:
         kept = _decode(sampled["value"], sampled.get("value_encoding")) or b""
-        _require(value.startswith(kept) and len(kept) <= limit, f"{where}: not the start of the value")
+        require(value.startswith(kept) and len(kept) <= limit, f"{where}: not the start of the value")
 
 
 def _spell_header(name: str, data: bytes | None) -> list:
@@ -296,6 +299,6 @@ def _name(snapshot: dict) -> str:
     return f"snapshot {snapshot['sequence']} of key {snapshot['key']!r:.60} in window {snapshot['window']}"
 
 
-def _require(holds: object, problem: str) -> None:
+def require(holds: object, problem: str) -> None:
     if not holds:
         raise Mismatch(problem)

@@ -4,15 +4,14 @@
 """
 
 import json
-import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from tests.support import oracle
-from tests.support.audit import NUDGE_PART, PROBABILITY_TOLERANCE, Mismatch, covers, key_bytes
-from tests.support.oracle import Entry, Reservoir, Rules
+from tests.support.audit import NUDGE_PART, check_sample, covers, key_bytes, require
+from tests.support.oracle import Reservoir, Rules
 from tests.support.record import Record
 
 
@@ -35,7 +34,7 @@ def audit_lives(
             _check_succession(reservoir, life.snapshots)
             for snapshot in life.snapshots:
                 covered = [entry for entry in expected.get(reservoir, []) if covers(snapshot, entry.record)]
-                _check_sample(replace(rules, size=snapshot["size"]), snapshot, covered)
+                check_sample(replace(rules, size=snapshot["size"]), snapshot, covered)
     return lives
 
 
@@ -47,10 +46,10 @@ def _lives(output: Iterable[Record]) -> dict[Reservoir, list[Life]]:
         if message.value is None:
             live.discard((reservoir, part))
             if part == 0:
-                _require(lives[reservoir] and not lives[reservoir][-1].tombstone, f"{reservoir} died twice")
+                require(lives[reservoir] and not lives[reservoir][-1].tombstone, f"{reservoir} died twice")
                 lives[reservoir][-1].tombstone = message
             continue
-        _require(part != NUDGE_PART, f"{message.key} has a value")
+        require(part != NUDGE_PART, f"{message.key} has a value")
         live.add((reservoir, part))
         parts[reservoir].append(snapshot := json.loads(message.value))
         if len(parts[reservoir]) == snapshot["parts"]:
@@ -60,34 +59,15 @@ def _lives(output: Iterable[Record]) -> dict[Reservoir, list[Life]]:
             lives[reservoir][-1].snapshots.append(snapshot | {"records": records, "message": message})
     alive = {reservoir: each[-1] for reservoir, each in lives.items() if not each[-1].tombstone}
     in_use = {(reservoir, n) for reservoir, life in alive.items() for n in range(life.snapshots[-1]["parts"])}
-    _require(live == in_use, f"parts are missing, or lack a tombstone: {live ^ in_use}")
+    require(live == in_use, f"parts are missing, or lack a tombstone: {live ^ in_use}")
     return dict(lives)
 
 
 def _check_succession(reservoir: Reservoir, snapshots: list[dict]) -> None:
     sequences = [snapshot["sequence"] for snapshot in snapshots]
-    _require(sequences == list(range(1, len(snapshots) + 1)), f"{reservoir} has the sequences {sequences}")
+    require(sequences == list(range(1, len(snapshots) + 1)), f"{reservoir} has the sequences {sequences}")
     for before, after in pairwise(snapshots):
-        _require(after["seen"] >= before["seen"], f"{reservoir} has seen fewer than before")
-        _require(after["size"] <= before["size"], f"{reservoir} has grown")
-        _require(
-            after.get("amended", False) == before["final"], f"{reservoir}: only amending follows a final"
-        )
-        _require(not before["final"] or after["seen"] == before["seen"], f"{reservoir} counted when final")
-
-
-def _check_sample(rules: Rules, snapshot: dict, entries: list[Entry]) -> None:
-    name = f"snapshot {snapshot['sequence']} of {snapshot['key']!r} in {snapshot['window']}"
-    _require(snapshot["seen"] == len(entries) > 0, f"{name} has seen {snapshot['seen']}, not {len(entries)}")
-    found = [(each["topic"], each["partition"], each["offset"]) for each in snapshot["records"]]
-    right = [(e.record.topic, e.record.partition, e.record.offset) for e in entries[: rules.size]]
-    _require(found == right, f"{name} holds {found[:20]}, not {right[:20]}")
-    for sampled, entry in zip(snapshot["records"], entries, strict=False):
-        chance = oracle.probability(rules, entry, entries)
-        close = math.isclose(sampled["probability"], chance, rel_tol=PROBABILITY_TOLERANCE)
-        _require(close, f"{name} has the probability {sampled['probability']}, not {chance}")
-
-
-def _require(holds: object, problem: str) -> None:
-    if not holds:
-        raise Mismatch(problem)
+        require(after["seen"] >= before["seen"], f"{reservoir} has seen fewer than before")
+        require(after["size"] <= before["size"], f"{reservoir} has grown")
+        require(after.get("amended", False) == before["final"], f"{reservoir}: only amending follows a final")
+        require(not before["final"] or after["seen"] == before["seen"], f"{reservoir} counted when final")

@@ -1,4 +1,4 @@
-"""The client's own messages, made without a broker, and what `Reading` makes of them."""
+"""The client's own messages, made without a broker, and what `BatchReader` makes of them."""
 
 import json
 
