@@ -1,7 +1,7 @@
 import pytest
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.privacy import redaction
+from kreservoir.core.privacy import rules
 from kreservoir.core.privacy.trial import RECORDS
 from tests.support.masking import defined, masking
 from tests.support.messages import batch, message
@@ -111,7 +111,7 @@ def test_a_key_that_is_matched_in_masked_text_reveals_nothing():
 
 def test_an_overlap_that_release_1_accepted_stops_only_a_new_sampler():
     settings = {"redact": ("value:Email",), "key_by": ("value:email",)}
-    redaction.check(defined(**settings))
+    rules.check(defined(**settings))
     with pytest.raises(BadSettings, match="overlaps --key-by value:email"):
         tried(ROW, **settings)
     assert "overlaps --key-by value:email" in " ".join(tried(ROW, new=False, **settings))

@@ -6,7 +6,7 @@ from kreservoir.core.fields import document
 from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.message import SampledRecord, unspell
 from kreservoir.core.log import Headers
-from kreservoir.core.privacy.redaction import REDACTED
+from kreservoir.core.privacy.patterns import REDACTED
 
 
 class Parts(NamedTuple):

@@ -11,7 +11,7 @@ from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.notation import EVERY, Wild
 from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.record import Content
-from kreservoir.core.privacy import redaction, walk
+from kreservoir.core.privacy import rules, walk
 from kreservoir.core.privacy.keys import hashed_sources
 from kreservoir.core.privacy.masks import Masked, Masks
 from kreservoir.core.privacy.selector import Path, Selector, fold
@@ -52,7 +52,7 @@ class Trial:
         self._unmatched = list(self._required)
         hashed = zip(definition.key_by, hashed_sources(definition), strict=True)
         self._plain_keys = [Source.parse(text) for text, is_hashed in hashed if not is_hashed]
-        self._overlaps = [problem for problem, _ in redaction.overlaps(definition)]
+        self._overlaps = [problem for problem, _ in rules.overlaps(definition)]
         self._fields: dict[Selector, None] = {}
         self._bytes = self._withheld = 0
         self._said: set[object] = set()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from rich.console import Console, RenderableType
 
-from kreservoir.core.privacy import redaction
+from kreservoir.core.privacy import rules
 from kreservoir.edges.cli.serve import Page
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.demo import display, traffic
@@ -85,7 +85,7 @@ def _on_file(settings: Settings, path: Path) -> tuple[Sampler, _Frame]:
     file = File(path, settings.encoding, settings.decimal, settings.file_format)
     definition = matched_to(file.columns, settings.definition)
     # Two spellings may have become one column.
-    redaction.check(definition, records_topic=settings.records_topic is not None)
+    rules.check(definition, records_topic=settings.records_topic is not None)
     plan = replace(_plan(settings, _FILE_INTERVAL_S), definition=definition, bounded=True)
     if settings.definition.needs_time and settings.time_by is None:
         log.warning(

@@ -6,7 +6,7 @@ from typing import Any
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields import parts
-from kreservoir.core.privacy import redaction
+from kreservoir.core.privacy import rules
 from kreservoir.core.privacy.hashing import fingerprint
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.core.sampler.names import Names
@@ -116,7 +116,7 @@ class Settings(Flags):
         self._cadence_fits()
         self._topics_differ()
         parts.check(self.definition)
-        redaction.check(self.definition, records_topic=self.records_topic is not None)
+        rules.check(self.definition, records_topic=self.records_topic is not None)
         if self.window is None and "grace" in self.origins and self.until is None:
             log.warning("--grace has no effect without --window")
         ranged_file = self.files and (self.since, self.until) != (None, None)

@@ -12,7 +12,7 @@ from kreservoir.core.errors import KreservoirError
 from kreservoir.core.fields import document
 from kreservoir.core.formats.flush import Gap
 from kreservoir.core.log import Batch, Partition, Run
-from kreservoir.core.privacy import redaction
+from kreservoir.core.privacy import rules
 from kreservoir.core.sampler.definition import Definition
 from kreservoir.edges.files.columns import matched_to
 from kreservoir.edges.files.file import File
@@ -81,7 +81,7 @@ class FileInput:
             self._number = number
             self._file = file = self._open_file(path)
             definition = matched_to(file.columns, self._definition)
-            redaction.check(definition, records_topic=False)  # Two spellings may have become one column.
+            rules.check(definition, records_topic=False)  # Two spellings may have become one column.
             partition = Partition(TOPIC, number)
             batches = self._batches(file, partition, interrupted)
             if not self._within.is_all_time:

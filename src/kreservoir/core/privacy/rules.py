@@ -10,11 +10,8 @@ from kreservoir.core.fields.parts import Parts
 from kreservoir.core.fields.source import Source
 from kreservoir.core.privacy import patterns
 from kreservoir.core.privacy.hashing import require_secret
-from kreservoir.core.privacy.patterns import REDACTED
 from kreservoir.core.privacy.selector import Path, Selector
 from kreservoir.core.sampler.definition import Definition
-
-__all__ = ["REDACTED", "check", "overlaps"]
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.privacy import redaction
+from kreservoir.core.privacy import rules
 from kreservoir.core.sampler.definition import Definition
 
 
@@ -21,13 +21,13 @@ from kreservoir.core.sampler.definition import Definition
 )
 def test_settings_that_would_reveal_a_redacted_field_are_refused(redact, settings, cause):
     with pytest.raises(BadSettings, match=re.escape(cause)):
-        redaction.check(Definition(seed="s", redact=(redact,), **settings), records_topic=True)
+        rules.check(Definition(seed="s", redact=(redact,), **settings), records_topic=True)
 
 
 def test_their_harmless_neighbours_are_allowed():
     registry = {"seed": "s", "schema_registry": True, "weight_by": "bytes", "key_by": ("value:user.id",)}
-    redaction.check(Definition(redact=("key", "value:user.email"), where=("key=a",), **registry))
-    redaction.check(Definition(redact=("header:h",), **registry), records_topic=True)
+    rules.check(Definition(redact=("key", "value:user.email"), where=("key=a",), **registry))
+    rules.check(Definition(redact=("header:h",), **registry), records_topic=True)
 
 
 @pytest.mark.parametrize(
@@ -47,16 +47,16 @@ def test_their_harmless_neighbours_are_allowed():
 )
 def test_masks_that_cannot_work_are_refused_with_the_remedy(settings, remedy):
     with pytest.raises(BadSettings, match=remedy):
-        redaction.check(Definition(seed="s", **settings), records_topic=True)
+        rules.check(Definition(seed="s", **settings), records_topic=True)
 
 
 def test_a_hashed_key_and_a_redaction_within_what_is_kept_are_allowed(caplog):
-    redaction.check(Definition(seed="s", hash=("key",), hash_fingerprint="1", keep=("value:a",)))
-    redaction.check(Definition(seed="s", keep=("value:a",), redact=("value:a.b", "value:..c")))
+    rules.check(Definition(seed="s", hash=("key",), hash_fingerprint="1", keep=("value:a",)))
+    rules.check(Definition(seed="s", keep=("value:a",), redact=("value:a.b", "value:..c")))
     assert caplog.messages == []
 
 
 def test_a_word_that_names_no_pattern_is_warned_of(caplog):
-    redaction.check(Definition(seed="s", redact_pattern=("email", "phone", r"\d+")))
+    rules.check(Definition(seed="s", redact_pattern=("email", "phone", r"\d+")))
     (warning,) = caplog.messages
     assert "phone masks only that word" in warning
