@@ -16,7 +16,8 @@ import numpy as np
 
 from kreservoir.core import rank
 from kreservoir.core.estimate import statistics
-from kreservoir.core.estimate.statistics import Interval, Stratum
+from kreservoir.core.estimate.statistics import Interval
+from kreservoir.core.estimate.stratum import Stratum
 
 RECORDS = 10_000
 TAIL = 0.025

@@ -5,7 +5,8 @@ import pytest
 from scipy.stats import hypergeom
 
 from benchmarks.estimates import Case, simulate
-from kreservoir.core.estimate.statistics import Stratum, count
+from kreservoir.core.estimate.statistics import count
+from kreservoir.core.estimate.stratum import Stratum
 
 
 @pytest.mark.parametrize("weights", [None, "unrelated"])

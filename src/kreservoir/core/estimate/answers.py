@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.estimate.ordered import BLOCK, Keep, in_memory
+from kreservoir.core.estimate.ordered import BLOCK, Spill, in_memory
 from kreservoir.core.estimate.pool import Group, Pool
 from kreservoir.core.estimate.question import Estimate, Question
 from kreservoir.core.formats.message import Message, Window, spell
@@ -37,7 +37,7 @@ class Answer(NamedTuple):
 
 
 def answers(
-    question: Question, snapshots: Iterable[Message], total: bool = False, spill: Keep = in_memory
+    question: Question, snapshots: Iterable[Message], total: bool = False, spill: Spill = in_memory
 ) -> Iterator[Answer]:
     """`snapshots` are one sampler's, a reservoir at most once. They are read once, and none is held.
 
@@ -64,7 +64,7 @@ def answers(
 
 
 def _of(
-    question: Question, pool: Pool, key: Key, total: bool, window: Window | None, spill: Keep
+    question: Question, pool: Pool, key: Key, total: bool, window: Window | None, spill: Spill
 ) -> Iterator[Answer]:
     for group in question.groups(pool):
         figures = question.figure(pool, group, spill)

@@ -21,7 +21,7 @@ import numpy as np
 
 from kreservoir.core.estimate import profile
 from kreservoir.core.estimate.distributions import at_least
-from kreservoir.core.estimate.profile import Column, Group, Rows, Sample, Share
+from kreservoir.core.estimate.profile import Column, Rows, Sample, Share, Subset
 from kreservoir.core.estimate.stratum import Floats
 from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.message import Message
@@ -68,7 +68,7 @@ class _Side(NamedTuple):
     column: Column
 
 
-_Question = tuple[Group, Group]
+_Question = tuple[Subset, Subset]
 
 
 def compare(first: Message, second: Message, confidence: float = 0.95) -> Comparison:
@@ -99,7 +99,7 @@ def compare(first: Message, second: Message, confidence: float = 0.95) -> Compar
 def _test(source: Source, a: _Side, b: _Side) -> tuple[float, _Question]:
     """The field's p-value, allowing for its own questions, and the most telling of them."""
     total = len(a.sample) + len(b.sample)
-    present = Group("present", (), a.column.rows), Group("present", (), b.column.rows)
+    present = Subset("present", (), a.column.rows), Subset("present", (), b.column.rows)
     questions: dict[tuple[bytes, ...], _Question] = {}
     for question in (present, *_questions(source, a, b)):
         if _FEWEST <= len(question[0].rows) + len(question[1].rows) <= total - _FEWEST:
@@ -118,14 +118,14 @@ def _questions(source: Source, a: _Side, b: _Side) -> Iterator[_Question]:
     yield from _common_values(source, a, b, _MOST_VALUES)
     types = a.column.by_type(), b.column.by_type()
     for kind in types[0] | types[1]:
-        x, y = (Group(f"of type {kind}", (), each.get(kind, [])) for each in types)
+        x, y = (Subset(f"of type {kind}", (), each.get(kind, [])) for each in types)
         yield x, y
     numbers = a.column.numbers, b.column.numbers
     pooled = np.concatenate([values for _, values in numbers])
     if len(np.unique(pooled)) > 2:
         for cut in np.unique(np.quantile(pooled, _CUTS, method="higher")):
             bound = profile.spell_number(cut)
-            x, y = (Group(f"{bound} or more", (f"{source}>={bound}",), at[v >= cut]) for at, v in numbers)
+            x, y = (Subset(f"{bound} or more", (f"{source}>={bound}",), at[v >= cut]) for at, v in numbers)
             yield x, y
 
 
@@ -133,7 +133,7 @@ def _common_values(source: Source, a: _Side, b: _Side, most: int) -> Iterator[_Q
     texts = a.column.by_text(), b.column.by_text()
     pooled = Counter(text for side in (a, b) for text in side.column.texts if text is not None)
     for text, _ in pooled.most_common(most):
-        x, y = (profile.value_group(source, text, each.get(text, [])) for each in texts)
+        x, y = (profile.value_subset(source, text, each.get(text, [])) for each in texts)
         yield x, y
 
 
@@ -141,7 +141,7 @@ def _outline(source: Source, a: _Side, b: _Side) -> list[_Question]:
     numbers = a.column.numbers, b.column.numbers
     cells = sum(text is not None for side in (a, b) for text in side.column.texts)
     if edges := profile.bin_edges(np.concatenate([values for _, values in numbers]), cells):
-        x, y = (profile.bin_groups(source, edges, *each) for each in numbers)
+        x, y = (profile.bin_subsets(source, edges, *each) for each in numbers)
         return list(zip(x, y, strict=True))
     return list(_common_values(source, a, b, profile.MAX_VALUES))
 

@@ -15,7 +15,7 @@ BLOCK = 50_000
 """About how many records are held in memory at once."""
 
 
-class Keep(Protocol):
+class Spill(Protocol):
     def __call__(self, block: T, /) -> Callable[[], T]:
         """Put a block aside, and return what fetches it again."""
 
@@ -25,14 +25,14 @@ def in_memory(block: T) -> Callable[[], T]:
 
 
 class OrderedValues:
-    def __init__(self, pieces: Iterable[tuple[Floats, Floats]], keep: Keep) -> None:
+    def __init__(self, pieces: Iterable[tuple[Floats, Floats]], spill: Spill) -> None:
         """Each piece is values and their weights."""
         self.weight = 0.0
         self._kept: list[Callable[[], Floats]] = []
         held, length = [np.empty((2, 0))], 0
         for values, weights in pieces:
             if length >= BLOCK:
-                self._kept.append(keep(np.concatenate(held, axis=1)))
+                self._kept.append(spill(np.concatenate(held, axis=1)))
                 held, length = [], 0
             held.append(np.array([values, weights]))
             length += len(values)

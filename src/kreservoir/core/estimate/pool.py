@@ -7,7 +7,7 @@ from typing import Final, Literal, NamedTuple
 import numpy as np
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.estimate.ordered import Keep
+from kreservoir.core.estimate.ordered import Spill
 from kreservoir.core.estimate.stratum import Floats, Mask, Stratum
 from kreservoir.core.formats.message import Message
 
@@ -89,10 +89,10 @@ class Pool:
         else:
             self._sheets.append(_sheet(snapshot.seen, rows))
 
-    def put_aside(self, keep: Keep) -> None:
+    def put_aside(self, spill: Spill) -> None:
         """Free the memory of what has been added so far."""
         if held := self._held():
-            self._kept.append(keep(held))
+            self._kept.append(spill(held))
             self._sheets = []
 
     def groups(self, *, matching: bool) -> list[Group]:

@@ -15,12 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kreservoir.core.estimate import statistics
+from kreservoir.core.estimate.raw import headers_of
 from kreservoir.core.estimate.statistics import Interval
 from kreservoir.core.estimate.stratum import Floats, Stratum
 from kreservoir.core.fields import document, number
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source
-from kreservoir.core.formats.message import Message, SampledRecord, unspell
+from kreservoir.core.formats.message import Message, SampledRecord
 
 MAX_FIELDS = 200
 """Values that use ids as names have a field per record. The most often present ones are kept."""
@@ -155,7 +156,7 @@ class Profile:
     fields_left_out: int
 
 
-class Group(NamedTuple):
+class Subset(NamedTuple):
     """A part, before its share is known."""
 
     label: str
@@ -179,16 +180,18 @@ def commonest_fields(samples: Sequence[Sample]) -> list[Source]:
     return sorted((source for source in counts if source in kept), key=lambda source: source.part != "value")
 
 
-def value_group(source: Source, text: bytes, rows: Rows) -> Group:
+def value_subset(source: Source, text: bytes, rows: Rows) -> Subset:
     label = text[:MAX_TEXT_BYTES].decode(errors="backslashreplace")
     if len(text) > MAX_TEXT_BYTES:
-        return Group(f"{label}…", (), rows)
-    return Group(label, (str(Filter(source, "=", label)),) if document.is_text(text) else (), rows)
+        return Subset(f"{label}…", (), rows)
+    return Subset(label, (str(Filter(source, "=", label)),) if document.is_text(text) else (), rows)
 
 
-def bin_groups(source: Source, edges: Sequence[float], rows: NDArray[np.intp], values: Floats) -> list[Group]:
+def bin_subsets(
+    source: Source, edges: Sequence[float], rows: NDArray[np.intp], values: Floats
+) -> list[Subset]:
     return [
-        Group(
+        Subset(
             f"{spell_number(low)} to {spell_number(high)}",
             (f"{source}>={spell_number(low)}", f"{source}<{spell_number(high)}"),
             rows[(values >= low) & (values < high)],
@@ -226,8 +229,8 @@ def bin_edges(values: Floats, cells: int) -> list[float]:
 
 
 def _profile(sample: Sample, source: Source) -> FieldProfile:
-    def parts(groups: Sequence[Group]) -> list[Part]:
-        return [Part(label, where, sample.share(rows)) for label, where, rows in groups]
+    def parts(subsets: Sequence[Subset]) -> list[Part]:
+        return [Part(label, where, sample.share(rows)) for label, where, rows in subsets]
 
     def weight(rows: Sequence[int]) -> float:
         return float(np.sum(1 / sample.probabilities[rows]))
@@ -240,10 +243,10 @@ def _profile(sample: Sample, source: Source) -> FieldProfile:
     return FieldProfile(
         source=str(source),
         present=sample.share(column.rows),
-        types=parts([Group(kind, (), held) for kind, held in types]),
+        types=parts([Subset(kind, (), held) for kind, held in types]),
         distinct=len(texts),
-        commonest=parts([value_group(source, text, texts[text]) for text in commonest]),
-        histogram=parts(bin_groups(source, edges, rows, numbers)),
+        commonest=parts([value_subset(source, text, texts[text]) for text in commonest]),
+        histogram=parts(bin_subsets(source, edges, rows, numbers)),
         median=sample.median(rows, numbers).estimate if edges else None,
     )
 
@@ -252,8 +255,7 @@ def _cells(record: SampledRecord) -> Iterator[tuple[_Place, str, bytes | None]]:
     value = bytes(record.raw_value)
     if record.value_encoding == "json" and value.startswith(b"{"):
         yield from _leaves((), value)
-    headers = {name or "": unspell(text, mark[0] if mark else None) for name, text, *mark in record.headers}
-    for name, text in headers.items():
+    for name, text in dict(headers_of(record)).items():
         kind = "null" if text is None else "string" if document.is_text(text) else "binary"
         yield name, kind, text
 

@@ -8,9 +8,9 @@ from typing import Any, Literal
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.estimate import statistics
 from kreservoir.core.estimate.doubts import Doubt
-from kreservoir.core.estimate.ordered import Keep, in_memory
-from kreservoir.core.estimate.parts import Parts, is_lost, parts_of
+from kreservoir.core.estimate.ordered import Spill, in_memory
 from kreservoir.core.estimate.pool import HIDDEN, Group, Pool, Reading, Verdict
+from kreservoir.core.estimate.raw import RawRecord, is_lost, raw_record
 from kreservoir.core.estimate.statistics import Interval
 from kreservoir.core.fields import number
 from kreservoir.core.fields.filter import Filter
@@ -99,7 +99,7 @@ class Question:
         return [
             source
             for source in (self.sources if among is None else among)
-            if records and all(source.text(*parts_of(record)) is None for record in records)
+            if records and all(source.text(*raw_record(record)) is None for record in records)
         ]
 
     @property
@@ -111,16 +111,16 @@ class Question:
     def read(self, record: SampledRecord) -> Reading:
         if not (self.source or self.filters or self.by):
             return Reading(Verdict.MATCHES, 1, None)
-        parts = parts_of(record)
-        group: Group = self.by.text(*parts) if self.by else None
-        hidden = self.by is not None and is_lost(self.by, record, parts)
-        return Reading(*self._judge(record, parts), HIDDEN if hidden else group)
+        raw = raw_record(record)
+        group: Group = self.by.text(*raw) if self.by else None
+        hidden = self.by is not None and is_lost(self.by, record, raw)
+        return Reading(*self._judge(record, raw), HIDDEN if hidden else group)
 
     def groups(self, pool: Pool) -> list[Group]:
         """Those that get a figure. A share is of a group's records, so it has one even with no match."""
         return pool.groups(matching=self.stat != "share") if self.by else [None]
 
-    def figure(self, pool: Pool, group: Group, keep: Keep = in_memory) -> Estimate:
+    def figure(self, pool: Pool, group: Group, spill: Spill = in_memory) -> Estimate:
         if self.stat == "count" and not self.sources:
             return Estimate(pool.seen, pool.seen, pool.seen, pool.sampled, 0, 0, pool.withheld)
         strata, tail = pool.strata(group), (1 - self.confidence) / 2
@@ -142,29 +142,29 @@ class Question:
             case "mean":
                 interval = statistics.mean(strata, tail, of_all=not (self.filters or self.by or missing))
             case fraction:
-                interval = statistics.percentile(strata, fraction, tail, keep)
+                interval = statistics.percentile(strata, fraction, tail, spill)
         estimate, low, high, doubt = interval
         if not matches and doubt and (missing == pool.sampled or pool.sampled == pool.seen):
             doubt = Doubt.NO_VALUE
         advice = doubt.value.format(source=self.source) if doubt else None
         return Estimate(estimate, low, high, matches, missing, unreached, pool.withheld, not doubt, advice)
 
-    def _judge(self, record: SampledRecord, parts: Parts) -> tuple[Verdict, float]:
+    def _judge(self, record: SampledRecord, raw: RawRecord) -> tuple[Verdict, float]:
         undecided = False
         for condition in self.filters:
-            if is_lost(condition.source, record, parts):
+            if is_lost(condition.source, record, raw):
                 undecided = True
-            elif not condition.matches(*parts):
+            elif not condition.matches(*raw):
                 return Verdict.EXCLUDED, 0
         if undecided:
             return Verdict.MISSING, 0
         if self.source is None:
             return Verdict.MATCHES, 1
-        text = self.source.text(*parts)
+        text = self.source.text(*raw)
         if self.stat not in ("count", "share"):
             value = number.finite(text)
             return (Verdict.MISSING, 0) if value is None else (Verdict.MATCHES, value)
-        if is_lost(self.source, record, parts):
+        if is_lost(self.source, record, raw):
             return Verdict.MISSING, 0
         return (Verdict.EXCLUDED, 0) if text is None else (Verdict.MATCHES, 1)
 

@@ -15,10 +15,8 @@ import numpy as np
 from kreservoir.core.estimate import doubts
 from kreservoir.core.estimate.distributions import beta_cdf, count_low, normal_quantile, share_low, t_quantile
 from kreservoir.core.estimate.doubts import Doubt
-from kreservoir.core.estimate.ordered import Keep, OrderedValues, in_memory
+from kreservoir.core.estimate.ordered import OrderedValues, Spill, in_memory
 from kreservoir.core.estimate.stratum import Floats, Stratum
-
-__all__ = ["Interval", "Stratum", "count", "mean", "percentile", "share", "share_of_all", "total"]
 
 
 class Interval(NamedTuple):
@@ -171,9 +169,9 @@ def _margins(
     return np.array([(t + max(0, side * lean) + max(0, side * allowance)) * error for side in (-1, 1)])
 
 
-def percentile(strata: Iterable[Stratum], share: float, tail: float, keep: Keep = in_memory) -> Interval:
+def percentile(strata: Iterable[Stratum], share: float, tail: float, spill: Spill = in_memory) -> Interval:
     """The smallest value with at least `share` of the population at or below it."""
-    values = OrderedValues(((s.values[s.matches], 1 / s.probabilities[s.matches]) for s in strata), keep)
+    values = OrderedValues(((s.values[s.matches], 1 / s.probabilities[s.matches]) for s in strata), spill)
     if not (size := values.weight):
         return _UNKNOWN
     slack = size * 1e-10  # For rounding in the sums.
@@ -186,10 +184,8 @@ def percentile(strata: Iterable[Stratum], share: float, tail: float, keep: Keep 
 
     # Woodruff: bound the share below each value, as a binomial at the size of an equally good uniform sample.
     design = (1 - share) * values.coarseness(-math.inf, at) + share * values.coarseness(at, math.inf)
-    if design <= 0:
-        return Interval(
-            estimate, doubt=Doubt.FEW
-        )  # Only certain records match: nothing is known of the rest.
+    if design <= 0:  # Only certain records match: nothing is known of the rest.
+        return Interval(estimate, doubt=Doubt.FEW)
     n = size / design
     position = max(1, math.ceil(share * size - slack))
 

@@ -13,7 +13,7 @@ Mask = NDArray[np.bool_]
 
 @dataclass(frozen=True)
 class Stratum:
-    """One reservoir's sample, as arrays with an element per record."""
+    """The arrays have an element per sampled record."""
 
     seen: int
     probabilities: Floats

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from kreservoir.core import rank
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.estimate.parts import parts_of
+from kreservoir.core.estimate.raw import raw_record
 from kreservoir.core.fields import times
 from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.message import SampledRecord, Window
@@ -75,12 +75,10 @@ def ranked(snapshot: Snapshot, definition: Definition) -> Snapshot:
 
 
 def _log_weight(record: SampledRecord, definition: Definition) -> float:
-    parts, log_weight = parts_of(record), 0.0
+    raw, log_weight = raw_record(record), 0.0
     if definition.weight_by:
         # A snapshot does not keep a value's own spacing, and so not its length.
-        weight = (
-            None if definition.weight_by == "bytes" else Source.parse(definition.weight_by).number(*parts)
-        )
+        weight = None if definition.weight_by == "bytes" else Source.parse(definition.weight_by).number(*raw)
         if weight is None or weight <= 0:
             raise BadSettings(_NO_WEIGHTS)
         log_weight = float(np.log(weight))
@@ -88,7 +86,7 @@ def _log_weight(record: SampledRecord, definition: Definition) -> float:
         time = record.timestamp
         if definition.time_by:
             source = Source.parse(definition.time_by)
-            time = times.parse(source.text(*parts), definition.time_format)
+            time = times.parse(source.text(*raw), definition.time_format)
         if time == times.NO_TIME:
             raise BadSettings(_NO_WEIGHTS)
         log_weight += float(rank.decay(np.array([time]), definition.half_life_ms)[0])

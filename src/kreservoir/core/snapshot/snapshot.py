@@ -81,7 +81,7 @@ class Snapshot(Message, frozen=True, kw_only=True, omit_defaults=True):
     ) -> "Estimate":
         """A figure for all `seen` records, such as `estimate("p99", "value:ms", where="value:status=200")`.
 
-        `stat` is `count`, `sum`, `mean` or a percentile. Raises `BadSettings` if the question is malformed.
+        `stat` is `count`, `share`, `sum`, `mean` or a percentile. A malformed question raises `BadSettings`.
         """
         from kreservoir.core.estimate.question import Question
 

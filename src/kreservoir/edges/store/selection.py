@@ -8,7 +8,7 @@ from itertools import chain, groupby, islice
 from msgspec.structs import replace
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.estimate.parts import parts_of
+from kreservoir.core.estimate.raw import raw_record
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.formats.message import Window
 from kreservoir.core.log import Key
@@ -92,7 +92,7 @@ def _busiest_first(snapshots: Iterable[Snapshot]) -> Iterator[Snapshot]:
 
 def _matching(snapshots: Iterable[Snapshot], filters: list[Filter]) -> Iterator[Snapshot]:
     for snapshot in snapshots:
-        read = ((record, parts_of(record)) for record in snapshot.records)
+        read = ((record, raw_record(record)) for record in snapshot.records)
         if records := tuple(it for it, parts in read if all(each.matches(*parts) for each in filters)):
             yield replace(snapshot, records=records)
 

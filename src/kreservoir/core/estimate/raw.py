@@ -9,30 +9,30 @@ from kreservoir.core.log import Headers
 from kreservoir.core.privacy.patterns import REDACTED
 
 
-class Parts(NamedTuple):
-    """A record, as sources and filters take it."""
-
+class RawRecord(NamedTuple):
     topic: str
     key: bytes | None
     headers: Headers
     value: bytes | None
 
 
-def parts_of(record: SampledRecord) -> Parts:
-    headers = [
-        (name or "", unspell(text, "base64" if mark else None)) for name, text, *mark in record.headers
-    ]
-    return Parts(record.topic, record.key_bytes, headers, unspell(record.value_text, record.value_encoding))
+def raw_record(record: SampledRecord) -> RawRecord:
+    value = unspell(record.value_text, record.value_encoding)
+    return RawRecord(record.topic, record.key_bytes, headers_of(record), value)
 
 
-def is_lost(source: Source, record: SampledRecord, parts: Parts) -> bool:
+def headers_of(record: SampledRecord) -> Headers:
+    return [(name or "", unspell(text, "base64" if mark else None)) for name, text, *mark in record.headers]
+
+
+def is_lost(source: Source, record: SampledRecord, raw: RawRecord) -> bool:
     """Whether the snapshot hides what the record held here, as opposed to showing that it held nothing."""
-    text = source.text(*parts)
+    text = source.text(*raw)
     if text is not None:
         return text == REDACTED
     if record.truncated or record.withheld:
         return True
-    payload = (parts.key if source.part == "key" else parts.value) or b""
+    payload = (raw.key if source.part == "key" else raw.value) or b""
     if not source.path or REDACTED not in payload:
         return False
     parents = [source.path[:steps] for steps in range(1, len(source.path))]
