@@ -130,12 +130,7 @@ def _count(amount: Decimal | None, unit: str) -> int | None:
 def _structured(value: object) -> int | None:
     """Jackson's arrays, MongoDB's dates, and seconds with nanoseconds as Protobuf and Java hold them."""
     match value:
-        case [int(), int(), int(), *rest] if all(type(each) is int for each in rest) and len(rest) in (
-            0,
-            2,
-            3,
-            4,
-        ):
+        case [_, _, _, *rest] if len(rest) in (0, 2, 3, 4) and all(type(each) is int for each in value):
             year, month, day, hour, minute, second, nanos = cast(list[int], [*value, 0, 0, 0, 0][:7])
             moment = datetime(year, month, day, hour, minute, second, tzinfo=UTC)
             return _since_epoch(moment) + nanos if year >= 1000 and 0 <= nanos < _S else None

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import msgspec
 
+from kreservoir.core.errors import BadSettings
 from kreservoir.core.privacy.hashing import SECRET
 from kreservoir.core.privacy.keys import hashed_sources
 from kreservoir.core.privacy.selector import Selector
@@ -19,7 +20,11 @@ def tightens(definition: Definition, stored: Definition, name: str) -> bool:
     """
     unchanged = {field: getattr(stored, field) for field in _CHANGEABLE}
     changes = msgspec.structs.replace(definition, **unchanged).changes(stored)
-    Definition.refuse([*_loosenings(definition, stored), *changes], name)
+    if refused := [*_loosenings(definition, stored), *changes]:
+        raise BadSettings(
+            f"the sampler {name!r} was created with other settings: {'; '.join(refused)}. "
+            "Go back to the old settings, use a new --name, or start again with `kreservoir reset`."
+        )
     return any(_loosenings(stored, definition))
 
 

@@ -2,7 +2,6 @@
 
 import msgspec
 
-from kreservoir.core.errors import BadSettings
 from kreservoir.core.sampler.window import Windows
 
 
@@ -47,24 +46,13 @@ class Definition(msgspec.Struct, frozen=True, kw_only=True):
     def needs_time(self) -> bool:
         return self.window_ms is not None or self.half_life_ms is not None
 
-    def require_same(self, stored: "Definition", name: str) -> None:
-        """Raise `BadSettings` unless the sampler called `name` was created with this definition."""
-        self.refuse(self.changes(stored), name)
-
     def changes(self, stored: "Definition") -> list[str]:
+        """Each difference, in words that name its flag."""
         return [
             _change(field, was, now)
             for field in self.__struct_fields__
             if (was := getattr(stored, field)) != (now := getattr(self, field))
         ]
-
-    @staticmethod
-    def refuse(changes: list[str], name: str) -> None:
-        if changes:
-            raise BadSettings(
-                f"the sampler {name!r} was created with other settings: {'; '.join(changes)}. "
-                "Go back to the old settings, use a new --name, or start again with `kreservoir reset`."
-            )
 
 
 def _change(field: str, was: object, now: object) -> str:

@@ -85,15 +85,11 @@ def record_json(snapshot: Message, record: SampledRecord) -> bytes:
     return msgspec.json.format(msgspec.json.encode(line), indent=-1)
 
 
-def field_names(snapshots: Iterable[Message]) -> list[str]:
-    """In the order they first appear."""
-    return list(field_types(snapshots))
-
-
 def field_types(snapshots: Iterable[Message]) -> dict[str, type]:
     """The narrowest of bool, int, float and str that holds all of each field's values without loss.
 
-    Polars refuses a column of mixed types, and no library should be left to round an id.
+    Fields come in the order they first appear. Polars refuses a column of mixed types, and no library
+    should be left to round an id.
     """
     possible: dict[str, tuple[type, ...]] = {}
     for record in (record for snapshot in snapshots for record in snapshot.records):

@@ -6,7 +6,7 @@ from contextlib import closing
 
 from kreservoir.core.estimate.answers import Answer, answers
 from kreservoir.core.estimate.question import Question
-from kreservoir.core.snapshot.rows import field_names
+from kreservoir.core.snapshot.rows import field_types
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.cli.show import chosen_snapshots, selection_of
 from kreservoir.edges.config.settings import Settings
@@ -59,7 +59,7 @@ class _Caveats:
         if self._absent:
             self._absent = self._question.absent([snapshot], self._absent)
         if self._absent and self._snapshots <= _SNAPSHOTS_FOR_FIELDS:
-            self._fields |= dict.fromkeys(field_names([snapshot]))
+            self._fields |= dict.fromkeys(field_types([snapshot]))
         return snapshot
 
     def of_answer(self, answer: Answer) -> Answer:

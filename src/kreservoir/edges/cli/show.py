@@ -23,7 +23,8 @@ from kreservoir.edges.subscriber.subscriber import keys_spelled, read_index, rea
 from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.hints import nearest
 from kreservoir.edges.text.output import print_snapshots
-from kreservoir.edges.text.table import age_label, time_label
+from kreservoir.edges.text.table import age_label
+from kreservoir.edges.text.units import spell_time
 
 log = logging.getLogger(__name__)
 
@@ -104,7 +105,7 @@ def _lacking(settings: Settings, selection: Selection, index: SnapshotIndex) -> 
         return f"of the key {settings.key!r}{hint}"
     if not next(index.headings(selection.keys, selection.since, selection.until), None):
         windows = index.windows(selection.keys)
-        first, last = time_label(windows[0].start), time_label(windows[-1].end)
+        first, last = spell_time(windows[0].start), spell_time(windows[-1].end)
         return f"in that time; its windows run from {first} to {last}"
     return "with a sampled record that matches --where"
 

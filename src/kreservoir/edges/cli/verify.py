@@ -28,7 +28,8 @@ from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.store.sqlite import SqliteStores, state_directory
 from kreservoir.edges.subscriber.subscriber import read_index
 from kreservoir.edges.text import output
-from kreservoir.edges.text.table import Column, Table, key_label, time_label
+from kreservoir.edges.text.table import Column, Table, key_label
+from kreservoir.edges.text.units import spell_time
 from kreservoir.stages.offline.recount import GROUP_BYTES, Difference, Recount, spans
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.scan.inputs import partitions_of, recreated
@@ -103,11 +104,11 @@ def _require_agreement(settings: Settings, positions: Positions) -> None:
     stated = {
         it: value for it in fields if (value := getattr(given, it)) not in (None, getattr(founding, it))
     }
-    try:
-        replace(stored, **stated).require_same(stored, settings.name)
-    except BadSettings as error:
-        cause = str(error).rpartition(". Go back")[0] or str(error)
-        raise BadSettings(f"{cause}. Leave those flags out: `verify` finds them on the cluster.") from None
+    if changes := replace(stored, **stated).changes(stored):
+        raise BadSettings(
+            f"the sampler {settings.name!r} was created with other settings: {'; '.join(changes)}. "
+            "Leave those flags out: `verify` finds them on the cluster."
+        )
 
 
 def _expect(index: SnapshotIndex, recount: Recount, positions: Positions) -> _Coverage:
@@ -183,7 +184,7 @@ def _print(differences: Iterable[Difference], format: str | None) -> int:
                 output.write_csv(some if count else [_Finding._fields, *some])
             case _:
                 table.print(
-                    [key_label(key, encoding), "" if window is None else time_label(window), text]
+                    [key_label(key, encoding), "" if window is None else spell_time(window), text]
                     for key, encoding, window, text in some
                 )
         count += len(some)

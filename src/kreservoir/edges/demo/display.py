@@ -14,7 +14,8 @@ from rich.text import Text
 
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.text.escapes import printable
-from kreservoir.edges.text.table import key_label, time_label
+from kreservoir.edges.text.table import key_label
+from kreservoir.edges.text.units import spell_time
 from kreservoir.stages.pace import Pace
 
 _FRAME_S = 0.2
@@ -75,7 +76,7 @@ def live_table(title: str, snapshots: list[Snapshot], footer: RenderableType, wi
     for snapshot in snapshots:
         cells = [
             key_label(snapshot.key, snapshot.key_encoding),
-            *([time_label(snapshot.window.start).partition("T")[2]] if snapshot.window else []),
+            *([spell_time(snapshot.window.start).partition("T")[2]] if snapshot.window else []),
             f"{snapshot.seen:,}",
             f"{len(snapshot.records):,}",
             *([_example(snapshot)[:width]] if table.expand else []),

@@ -68,15 +68,7 @@ class Sampler:
             reader = KafkaReader(connection, names.scan_group, buffer_bytes=1 << 20)
             positions = Positions(names.positions, stack.enter_context(closing(reader)))
             topics = cluster.describe([*plan.topics, *names.own_topics])
-            propose_manifest(
-                connection,
-                plan,
-                "earliest",
-                cluster,
-                positions,
-                topics,
-                instance,
-            )
+            propose_manifest(connection, plan, "earliest", cluster, positions, topics, instance)
             wrap = FlowControl(names, feed, self.latest).wrap
             replica = stack.enter_context(
                 lifecycle.open_replica(

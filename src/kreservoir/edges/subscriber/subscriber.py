@@ -39,7 +39,9 @@ def latest(
     Raises `Failure` if the brokers or the topic cannot be read.
     """
     connection, wanted = Connection(bootstrap_server, config or {}), _as_bytes(keys)
-    return read_latest(connection, locate(connection, name, output_topic), wanted)
+    names = locate(connection, name, output_topic)
+    with closing(read_index(connection, names, wanted, on_disk=False)) as index:
+        return list(index)
 
 
 def subscribe(
@@ -61,12 +63,6 @@ def subscribe(
     return follow(
         connection, locate(connection, name, output_topic), wanted, history=history, timeout=timeout
     )
-
-
-def read_latest(connection: Connection, names: Names, keys: Collection[Key] | None = None) -> list[Snapshot]:
-    """All in memory. `read_index` is for any number."""
-    with closing(read_index(connection, names, keys, on_disk=False)) as index:
-        return list(index)
 
 
 def read_index(

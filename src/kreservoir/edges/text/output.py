@@ -22,15 +22,8 @@ from kreservoir.core.snapshot import rows
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.text.destination import destination, export_format
 from kreservoir.edges.text.escapes import printable
-from kreservoir.edges.text.table import (
-    Column,
-    Table,
-    age_label,
-    key_label,
-    time_label,
-    window_label,
-    write_line,
-)
+from kreservoir.edges.text.table import Column, Table, age_label, key_label, window_label, write_line
+from kreservoir.edges.text.units import spell_time
 
 _BEYOND_C0 = r"\x7f-\x9f\u2028-\u202e\u2066-\u2069"
 """Controls, line separators and direction overrides that JSON allows bare."""
@@ -229,7 +222,7 @@ def _title(snapshot: Snapshot, now: int | None) -> str:
 def _record_row(record: SampledRecord) -> list[str]:
     return [
         f"{record.topic}[{record.partition}]@{record.offset}",
-        "" if record.timestamp == -1 else time_label(record.timestamp),
+        "" if record.timestamp == -1 else spell_time(record.timestamp),
         f"{record.probability:.3g}",
         _value_label(record),
     ]

@@ -3,7 +3,6 @@
 import shutil
 import sys
 from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime, timedelta
 from itertools import islice
 from typing import NamedTuple, TextIO
 
@@ -11,7 +10,7 @@ from rich.cells import cell_len, set_cell_size
 
 from kreservoir.core.formats.message import Window
 from kreservoir.edges.text.escapes import printable
-from kreservoir.edges.text.units import spell_duration
+from kreservoir.edges.text.units import spell_duration, spell_time
 
 _GAP = "  "
 _NARROWEST = 12
@@ -81,19 +80,11 @@ def key_label(key: str | None, encoding: str | None = None) -> str:
     return f'"{key}"' if mistakable else key
 
 
-def time_label(epoch_ms: int) -> str:
-    try:
-        moment = datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=epoch_ms)
-    except OverflowError:
-        return str(epoch_ms)
-    return moment.isoformat(timespec="milliseconds").replace(".000", "").replace("+00:00", "Z")
-
-
 def window_label(window: Window | None) -> str:
     """Its start and length."""
     if window is None:
         return ""
-    return f"{time_label(window.start)} +{spell_duration(window.end - window.start)}"
+    return f"{spell_time(window.start)} +{spell_duration(window.end - window.start)}"
 
 
 def age_label(ms: int) -> str:

@@ -44,7 +44,10 @@ def spell_duration(ms: int) -> str:
 
 def spell_time(ms: int) -> str:
     """ISO 8601 in UTC, to the second unless there is more to say."""
-    at = datetime(1970, 1, 1) + timedelta(milliseconds=ms)
+    try:
+        at = datetime(1970, 1, 1) + timedelta(milliseconds=ms)
+    except OverflowError:  # A record's timestamp may be any number.
+        return str(ms)
     return at.isoformat(timespec="milliseconds" if ms % 1000 else "seconds") + "Z"
 
 
