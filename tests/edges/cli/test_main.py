@@ -2,6 +2,7 @@ import json
 import os
 import shlex
 import signal
+import socket
 import subprocess
 import sys
 from importlib.metadata import version
@@ -62,6 +63,17 @@ def test_on_a_terminal_an_error_is_plain_text_without_control_characters():
     assert os.read(ours, 1000).startswith(rb"kreservoir: --\x1b[2J is not a flag of `show`")
     os.close(ours)
     os.close(theirs)
+
+
+@pytest.mark.parametrize("line", ["forget --key k --yes", "verify", "check", "list", "tail"])
+def test_a_format_that_cannot_be_printed_is_refused_before_the_cluster_is_touched(line):
+    with socket.create_server(("127.0.0.1", 0)) as broker:
+        address = f"127.0.0.1:{broker.getsockname()[1]}"
+        done = kreservoir(*line.split(), "-b", address, "--name", "s", "--format", "parquet", status=2)
+        assert "use table, json or csv" in done.stderr
+        broker.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            broker.accept()
 
 
 def test_a_flag_of_another_command_is_named_as_such():

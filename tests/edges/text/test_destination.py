@@ -7,7 +7,8 @@ import duckdb
 import pytest
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.edges.text.output import choose_format, print_snapshots
+from kreservoir.edges.text.destination import text_format
+from kreservoir.edges.text.output import print_snapshots
 from tests.support.snapshots import snapshot
 
 
@@ -65,7 +66,7 @@ def test_parquet_is_refused_where_it_does_not_belong(monkeypatch):
             print_snapshots([snapshot()], "parquet")
     os.close(screen)
     with pytest.raises(BadSettings, match="use table, json or csv"):
-        choose_format("parquet")
+        text_format("parquet")
 
 
 def test_a_file_that_cannot_be_made_is_explained(tmp_path):

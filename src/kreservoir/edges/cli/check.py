@@ -24,6 +24,7 @@ from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.service import key_count, mask_trial, provisioning, registration, samplers
 from kreservoir.edges.service.forecast import forecast
 from kreservoir.edges.text import output
+from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.escapes import printable
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.scan import inputs
@@ -40,6 +41,7 @@ class Finding(NamedTuple):
 
 def main(settings: Settings) -> int:
     """Each trial rests on those before it, so the first failure ends them."""
+    format = text_format(settings.format)
     findings = list(_in_force(settings))
     subject = "connection"
     try:
@@ -52,7 +54,7 @@ def main(settings: Settings) -> int:
         findings.append(Finding("failed", subject, str(error)))
         raise
     finally:
-        _print(findings, settings.format)
+        _print(findings, format)
     return 0
 
 
@@ -264,8 +266,8 @@ _TRIALS = {
 }
 
 
-def _print(findings: Sequence[Finding], format: str | None) -> None:
-    match output.choose_format(format):
+def _print(findings: Sequence[Finding], format: str) -> None:
+    match format:
         case "json":
             for finding in findings:
                 output.write_json(json.dumps(finding._asdict()).encode())

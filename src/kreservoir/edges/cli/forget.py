@@ -21,6 +21,7 @@ from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.service.samplers import catch_up, find_sampler, unknown_sampler
 from kreservoir.edges.subscriber.subscriber import keys_spelled
 from kreservoir.edges.text.confirmation import confirm
+from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.listing import print_rows
 from kreservoir.stages.pace import Pace
 from kreservoir.stages.positions import Positions
@@ -40,32 +41,27 @@ class _Listed(NamedTuple):
 
 
 def main(settings: Settings) -> int:
-    if (
-        sum([settings.key is not None, settings.condition is not None, settings.list, bool(settings.lift)])
-        != 1
-    ):
+    asked = settings.key is not None, settings.condition is not None, settings.list, bool(settings.lift)
+    if sum(asked) != 1:
         raise BadSettings(
             "`forget` takes one of SOURCE=VALUE, --key, --list and --lift; see `kreservoir forget --help`"
         )
-    names, connection = settings.names, settings.connection
+    names, connection, format = settings.names, settings.connection, text_format(settings.format)
     cluster = KafkaCluster(connect(connection))
     with closing(KafkaReader(connection, names.scan_group)) as reader:
         positions = find_sampler(names, cluster, reader)
         if positions is None or positions.manifest is None:
             raise unknown_sampler(names.sampler, cluster)
         if settings.list:
-            print_rows(_Listed._fields, _standing(positions), settings.format)
+            print_rows(_Listed._fields, _standing(positions), format)
             return 0
         if positions.version < VERSION:
             raise Failure(
                 f"the replicas of {names.sampler!r} are of a release that cannot forget, so nothing was "
                 "recorded. Upgrade them first."
             )
-        order, lifted = (
-            (_to_lift(settings.lift, positions), True)
-            if settings.lift
-            else (_to_place(settings, positions), False)
-        )
+        lifted = bool(settings.lift)
+        order = _to_lift(settings.lift, positions) if settings.lift else _to_place(settings, positions)
         known = positions.policy.entries.get(order.id)
         if known is None or known.lifted != lifted:
             if not settings.yes:
@@ -75,9 +71,7 @@ def main(settings: Settings) -> int:
         _wait(order, names, positions, cluster)
     log.info("the order %s %s", order.id, "is lifted" if lifted else "has been carried out, and stands")
     if not lifted:
-        print_rows(
-            _Listed._fields, [each for each in _standing(positions) if each.id == order.id], settings.format
-        )
+        print_rows(_Listed._fields, [each for each in _standing(positions) if each.id == order.id], format)
     return 0
 
 

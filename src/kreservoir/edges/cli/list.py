@@ -22,6 +22,7 @@ from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.retry import patiently
 from kreservoir.edges.service import samplers
 from kreservoir.edges.text import output
+from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.table import Column, Table, age_label
 from kreservoir.edges.text.units import spell_duration
 from kreservoir.stages.positions import Positions
@@ -48,6 +49,7 @@ class _Row(NamedTuple):
 
 
 def main(settings: Settings) -> int:
+    format = text_format(settings.format)
     cluster = KafkaCluster(connect(settings.connection))
     names = patiently(lambda: samplers.discover(cluster))
     if settings.origins.get("name") == "--name":  # Not from a variable, which is set for other commands.
@@ -59,7 +61,7 @@ def main(settings: Settings) -> int:
             "there is no sampler on this cluster that this login may see; `kreservoir run` starts one"
         )
     rows = [_describe(name, cluster, settings.connection) for name in names]
-    match output.choose_format(settings.format):
+    match format:
         case "json":
             for row in rows:
                 output.write_json(msgspec.json.encode(row._asdict()))

@@ -6,17 +6,18 @@ from contextlib import closing, suppress
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.subscriber.locator import locate
 from kreservoir.edges.subscriber.subscriber import follow, keys_spelled
-from kreservoir.edges.text.output import choose_format, follow_snapshots
+from kreservoir.edges.text.destination import text_format
+from kreservoir.edges.text.output import follow_snapshots
 
 
 def main(settings: Settings) -> int:
     # Being stopped is the only way this ends, so it is not a failure.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    choose_format(settings.format)
+    format = text_format(settings.format)
     names = locate(settings.connection, settings.name, settings.output_topic)
     snapshots = follow(
         settings.connection, names, keys_spelled(settings.key, settings.hash_secret), on_disk=True
     )
     with suppress(KeyboardInterrupt), closing(snapshots):
-        follow_snapshots(snapshots, settings.format)
+        follow_snapshots(snapshots, format)
     return 0

@@ -28,6 +28,7 @@ from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.store.sqlite import SqliteStores, state_directory
 from kreservoir.edges.subscriber.subscriber import read_index
 from kreservoir.edges.text import output
+from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.table import Column, Table, key_label
 from kreservoir.edges.text.units import spell_time
 from kreservoir.stages.offline.recount import GROUP_BYTES, Difference, Recount, spans
@@ -55,7 +56,7 @@ class _Coverage(NamedTuple):
 
 
 def main(settings: Settings) -> int:
-    names = settings.names
+    names, format = settings.names, text_format(settings.format)
     cluster = KafkaCluster(connect(settings.connection))
     patiently(lambda: find_inputs(settings.plan, cluster))
     with ExitStack() as stack:
@@ -81,7 +82,7 @@ def main(settings: Settings) -> int:
         # A snapshot that still matches is right all the same. One that does not may have been right.
         if obstacle and (count := sum(1 for _ in recount.differences())):
             raise Failure(f"{count:,} of the samples cannot be verified: {obstacle}")
-        if not obstacle and (count := _print(recount.differences(), settings.format)):
+        if not obstacle and (count := _print(recount.differences(), format)):
             why = f". {recount.corrections.explanation}" if recount.corrections.explanation else ""
             raise Failure(f"{count:,} of the samples differ from the input{why}")
     log.info("all %s snapshots equal the input", f"{covered.snapshots:,}")
@@ -171,12 +172,12 @@ def _read(reader: KafkaReader, readable: dict[Partition, Span], recount: Recount
             progress.advance(task, len(batch.records))
 
 
-def _print(differences: Iterable[Difference], format: str | None) -> int:
+def _print(differences: Iterable[Difference], format: str) -> int:
     """Returns how many there were."""
     findings: Iterator[_Finding] = (_Finding(*spell(key), window, text) for key, window, text in differences)
     table, count = Table([Column("key", elastic=True), Column("window"), Column("difference")]), 0
     while some := list(islice(findings, _ROWS_AT_ONCE)):
-        match output.choose_format(format):
+        match format:
             case "json":
                 for finding in some:
                     output.write_json(msgspec.json.encode(finding._asdict()))

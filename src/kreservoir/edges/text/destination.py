@@ -36,6 +36,13 @@ def export_format(format: str | None, file: Path | None = None) -> str:
     return format
 
 
+def text_format(format: str | None) -> str:
+    """`export_format` for the commands that write only text."""
+    if format == "parquet":
+        raise BadSettings("--format parquet is for sample, demo, show and estimate; use table, json or csv")
+    return export_format(format)
+
+
 @contextmanager
 def destination(file: Path | None, format: str) -> Iterator[TextIO]:
     """Standard output, or a file that takes its name only when it is complete."""

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import msgspec
 
 from kreservoir.core.snapshot.rows import Cell
-from kreservoir.edges.text.output import choose_format, write_csv, write_json
+from kreservoir.edges.text.output import write_csv, write_json
 from kreservoir.edges.text.table import Column, Table
 
 
-def print_rows(names: Sequence[str], rows: Sequence[Sequence[Cell]], format: str | None) -> None:
-    match choose_format(format):
+def print_rows(names: Sequence[str], rows: Sequence[Sequence[Cell]], format: str) -> None:
+    match format:
         case "json":
             for row in rows:
                 write_json(msgspec.json.encode(dict(zip(names, row, strict=True))))

@@ -16,11 +16,11 @@ from pathlib import Path
 from tempfile import SpooledTemporaryFile
 from typing import TextIO
 
-from kreservoir.core.errors import BadSettings, Failure
+from kreservoir.core.errors import Failure
 from kreservoir.core.formats.message import SampledRecord
 from kreservoir.core.snapshot import rows
 from kreservoir.core.snapshot.snapshot import Snapshot
-from kreservoir.edges.text.destination import destination, export_format
+from kreservoir.edges.text.destination import destination, export_format, text_format
 from kreservoir.edges.text.escapes import printable
 from kreservoir.edges.text.table import Column, Table, age_label, key_label, window_label, write_line
 from kreservoir.edges.text.units import spell_time
@@ -35,13 +35,6 @@ _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _PREVIEW_CHARS = 200
 _SPOOL_BYTES = 8 << 20
 _RECORD_COLUMNS = Column("origin"), Column("time"), Column("probability", numeric=True)
-
-
-def choose_format(format: str | None) -> str:
-    """For the commands that write only text."""
-    if format == "parquet":
-        raise BadSettings("--format parquet is for sample, demo, show and estimate; use table, json or csv")
-    return export_format(format)
 
 
 def print_snapshots(
@@ -89,7 +82,7 @@ def write_snapshots(
 
 def follow_snapshots(snapshots: Iterable[Snapshot], format: str | None = None) -> None:
     """Print each as it arrives. CSV has no column per field here, since its header comes before any value."""
-    match choose_format(format):
+    match text_format(format):
         case "json":
             for snapshot in snapshots:
                 write_json(snapshot.to_json())
