@@ -230,6 +230,18 @@ def test_an_unrelated_variable_gets_only_a_warning(caplog):
     assert caplog.messages == ["ignoring the variable KRESERVOIR_IMAGE, which is not a setting"]
 
 
+def test_a_time_format_is_said_to_have_no_effect_only_when_it_has_none(caplog):
+    load("sample rows.csv --time-by value:at --time-format excel --since 1h")
+    assert not caplog.messages
+    load("sample rows.csv --time-format excel")
+    assert caplog.messages[0].startswith("--time-format has no effect")
+
+
+def test_a_client_property_is_not_taken_for_the_setting_of_its_name():
+    origins = load(f"{RUN} -X log_level=3", LOG_LEVEL="debug").origins
+    assert (origins["log_level"], origins["-X log_level"]) == ("KRESERVOIR_LOG_LEVEL", "-X")
+
+
 def test_the_samplers_filter_is_not_the_estimates():
     assert load("estimate -b k --name s count", WHERE="value:a=1").where == []
     settings = load("estimate sum --where value:b=2 value:c -b k --output-topic o", WHERE="value:a=1")

@@ -69,7 +69,8 @@ def _in_force(settings: Settings) -> Iterator[Finding]:
         value = derived.get(name, getattr(settings, name))
         if name == "kafka":
             for key, text in sorted(settings.kafka.items()):
-                yield _setting(f"-X {key}", MASK if is_secret(key) else text, settings.origins[key])
+                label = f"-X {key}"
+                yield _setting(label, MASK if is_secret(key) else text, settings.origins[label])
         # Where a flag has a default, nothing is a choice, such as `--key-by none`.
         elif value not in (None, []) or (flag.default and name not in derived):
             text = MASK if flag.secret else flag.kind.spell(value)

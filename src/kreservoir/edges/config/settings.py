@@ -31,7 +31,7 @@ class Settings(Flags):
     def __init__(self, values: Mapping[str, Any], origins: Mapping[str, str]) -> None:
         self._values = values
         self.origins = origins
-        """For each setting and client property that the user gave, where: a flag, a variable or a file."""
+        """For each setting and `-X PROP` that the user gave, where: a flag, a variable or a file."""
 
     @property
     def definition(self) -> Definition:
@@ -120,10 +120,11 @@ class Settings(Flags):
         if self.window is None and "grace" in self.origins and self.until is None:
             log.warning("--grace has no effect without --window")
         ranged_file = self.files and (self.since, self.until) != (None, None)
-        if self.time_by and not (self.definition.needs_time or ranged_file):
-            log.warning("--time-by has no effect without --window or --half-life")
-        elif self.time_format and not self.definition.needs_time:
-            log.warning("--time-format has no effect without --time-by, and --window or --half-life")
+        if not (self.definition.needs_time or ranged_file):
+            if self.time_by:
+                log.warning("--time-by has no effect without --window or --half-life")
+            elif self.time_format:
+                log.warning("--time-format has no effect without --time-by, and --window or --half-life")
 
     def _windows_fit(self) -> None:
         if self.window is None:

@@ -107,7 +107,7 @@ class _Sources:
         entries = client_properties.gather(self._table, file, self._arguments.get("kafka", ()))
         if brokers := entries.pop("bootstrap.servers", None):
             yield "bootstrap_server", brokers.value, brokers.origin
-        self.origins |= {name: entry.origin for name, entry in entries.items()}
+        self.origins |= {f"-X {name}": entry.origin for name, entry in entries.items()}
         yield "kafka", {name: entry.value for name, entry in entries.items()}, "-X"
 
 
