@@ -5,10 +5,9 @@ from typing import Any
 from kreservoir.edges.config.flag import Flag, Group
 from kreservoir.edges.config.flags.cluster import Cluster
 from kreservoir.edges.config.flags.erasure import Erasure
-from kreservoir.edges.config.flags.files import Files
-from kreservoir.edges.config.flags.one_pass import OnePass
+from kreservoir.edges.config.flags.formats import Formats
+from kreservoir.edges.config.flags.input import Input
 from kreservoir.edges.config.flags.output import Output
-from kreservoir.edges.config.flags.payloads import Formats
 from kreservoir.edges.config.flags.privacy import Privacy
 from kreservoir.edges.config.flags.process import Process
 from kreservoir.edges.config.flags.question import Question, Selection
@@ -19,8 +18,7 @@ from kreservoir.edges.config.flags.web import Web
 class Flags(
     Question,
     Selection,
-    OnePass,
-    Files,
+    Input,
     Web,
     Cluster,
     Sampler,
