@@ -4,7 +4,6 @@ import logging
 import signal
 import sys
 import time
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -12,12 +11,13 @@ from pathlib import Path
 from rich.console import Console, RenderableType
 
 from kreservoir.core.privacy import rules
+from kreservoir.edges.cli import screen
+from kreservoir.edges.cli.sample import account, file_opener
 from kreservoir.edges.cli.serve import Page
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.demo import display, traffic
 from kreservoir.edges.demo.sampler import Sampler
 from kreservoir.edges.files.columns import matched_to
-from kreservoir.edges.files.file import File
 from kreservoir.edges.monitoring import logs
 from kreservoir.edges.service.lifecycle import Host
 from kreservoir.edges.text.destination import export_format
@@ -31,8 +31,6 @@ _LIVE_INTERVAL_S = 0.4
 _FILE_INTERVAL_S = 86_400.0
 """Only a file's last snapshots are shown, so earlier ones would be wasted."""
 
-_Frame = Callable[[Console], RenderableType]
-
 
 def main(settings: Settings) -> int:
     export_format(settings.format, settings.output)
@@ -41,8 +39,8 @@ def main(settings: Settings) -> int:
     page = Page(settings)
     sampler, frame = _on_file(settings, settings.file) if settings.file else _on_traffic(settings, page)
     with closing(sampler.latest), page.showing(sampler.latest, loading=settings.file is not None):
-        with display.screen() as draw:
-            sampler.run(lambda: draw(frame))
+        with screen.drawing(frame) as draw:
+            sampler.run(draw)
         _print(sampler, settings)
         if not sampler.interrupted.is_set():
             page.linger()
@@ -61,7 +59,7 @@ def _plan(settings: Settings, interval_s: float) -> Plan:
     return settings.plan if "interval" in settings.origins else replace(settings.plan, interval_s=interval_s)
 
 
-def _on_traffic(settings: Settings, page: Page) -> tuple[Sampler, _Frame]:
+def _on_traffic(settings: Settings, page: Page) -> tuple[Sampler, screen.Frame]:
     duration_s = settings.duration / 1000
     sampler = Sampler(
         _plan(settings, _LIVE_INTERVAL_S), settings.payloads, _host(settings), traffic.generate(duration_s)
@@ -73,7 +71,7 @@ def _on_traffic(settings: Settings, page: Page) -> tuple[Sampler, _Frame]:
         doing = "Ctrl-C ends it early" if sampler.end is None else "finishing"
         doing += f"; see {page.address}" if page.address else ""
         done = (time.monotonic() - started) / duration_s
-        footer = display.progress(done, f"{sampler.feed.sent:,} records sent; {doing}", console.width)
+        footer = screen.progress(done, f"{sampler.feed.sent:,} records sent; {doing}", console.width)
         return display.live_table(
             title, sampler.latest.busiest(max(1, console.height - 8)), footer, console.width
         )
@@ -81,16 +79,12 @@ def _on_traffic(settings: Settings, page: Page) -> tuple[Sampler, _Frame]:
     return sampler, frame
 
 
-def _on_file(settings: Settings, path: Path) -> tuple[Sampler, _Frame]:
-    file = File(path, settings.encoding, settings.decimal, settings.file_format)
+def _on_file(settings: Settings, path: Path) -> tuple[Sampler, screen.Frame]:
+    file = file_opener(settings)(path)
     definition = matched_to(file.columns, settings.definition)
     # Two spellings may have become one column.
     rules.check(definition, records_topic=settings.records_topic is not None)
     plan = replace(_plan(settings, _FILE_INTERVAL_S), definition=definition, bounded=True)
-    if settings.definition.needs_time and settings.time_by is None:
-        log.warning(
-            "every row has the time of the file itself; name one with --time-by value:NAME or match:REGEX"
-        )
     records = ((None, value) for value in file.values())
     sampler = Sampler(plan, settings.payloads, _host(settings), records, file.timestamp)
 
@@ -98,7 +92,7 @@ def _on_file(settings: Settings, path: Path) -> tuple[Sampler, _Frame]:
         words = f"{sampler.feed.read:,} rows of {file.name}"
         if sampler.end is not None:
             words += f"; {sampler.stats.snapshots:,} snapshots published"
-        return display.progress(file.fraction_read(), words, console.width)
+        return screen.progress(file.fraction_read(), words, console.width)
 
     return sampler, frame
 
@@ -106,9 +100,7 @@ def _on_file(settings: Settings, path: Path) -> tuple[Sampler, _Frame]:
 def _print(sampler: Sampler, settings: Settings) -> None:
     latest = sampler.latest
     print_snapshots(latest, settings.format, file=settings.output)
-    skipped = [f"{count:,} {reason}" for reason, count in sampler.stats.skipped.items() if count]
-    summary = f"{sampler.end:,} {'record' if sampler.end == 1 else 'records'} read"
-    summary += f" (skipped: {', '.join(skipped)})" if skipped else ""
+    summary = account(sampler.end or 0, sampler.stats.skipped)
     if not latest:
         log.warning("%s, so there is no sample", summary)
     elif sys.stderr.isatty():

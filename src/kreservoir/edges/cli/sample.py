@@ -3,9 +3,10 @@
 import logging
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from functools import partial
+from pathlib import Path
 from threading import Event
 
 from kreservoir.core.errors import BadSettings
@@ -39,10 +40,14 @@ def main(settings: Settings) -> int:
         if not one_pass.reservoirs:
             log.warning("%s, so there is no sample", _why_nothing(one_pass, source, within))
         print_snapshots(select(index, selection), format, records=settings.records, file=settings.output)
+        summary = account(one_pass.read, one_pass.skipped)
         if one_pass.cut_short:
-            log.warning("interrupted, so this is the sample of only a part: %s", _account(one_pass))
+            log.warning(
+                "interrupted, so this is the sample of only a part: %s",
+                summary,
+            )
         elif one_pass.reservoirs and sys.stderr.isatty():
-            print(f"\n{_account(one_pass)}.", file=sys.stderr)
+            print(f"\n{summary}.", file=sys.stderr)
         page.linger()
     return 128 + signal.SIGINT if one_pass.cut_short else 0
 
@@ -76,14 +81,18 @@ def _files(settings: Settings, within: TimeRange) -> FileInput:
         raise BadSettings(
             "rows have no timestamps for --since and --until; name a field with --time-by value:NAME"
         )
-    if settings.time_by is None and settings.definition.needs_time:
-        log.warning("every row has the time of the file itself; name a column with --time-by value:NAME")
-    open_file = partial(
-        File, encoding=settings.encoding, decimal=settings.decimal, format=settings.file_format
-    )
+    open_file = file_opener(settings)
     return FileInput(
         settings.files, open_file, settings.definition, settings.payloads, within, settings.time_by
     )
+
+
+def file_opener(settings: Settings) -> Callable[[Path], File]:
+    if settings.time_by is None and settings.definition.needs_time:
+        log.warning(
+            "every row has the time of the file itself; name one with --time-by value:NAME or match:REGEX"
+        )
+    return partial(File, encoding=settings.encoding, decimal=settings.decimal, format=settings.file_format)
 
 
 @contextmanager
@@ -111,28 +120,27 @@ def _progress(one_pass: Pass, source: Input) -> Iterator[Callable[[], None]]:
         return
     from rich.console import Console, RenderableType
 
-    from kreservoir.edges.demo import display
+    from kreservoir.edges.cli import screen
 
     def frame(console: Console) -> RenderableType:
         doing = (
             f"{one_pass.reservoirs:,} samples ready" if one_pass.reservoirs else "Ctrl-C prints their sample"
         )
         words = f"{one_pass.read:,} records; {doing}"
-        return display.progress(source.fraction_read(), words, console.width)
+        return screen.progress(source.fraction_read(), words, console.width)
 
-    with display.screen() as draw:
-        yield lambda: draw(frame)
+    with screen.drawing(frame) as draw:
+        yield draw
 
 
-def _account(one_pass: Pass) -> str:
-    skipped = ", ".join(f"{count:,} {reason}" for reason, count in one_pass.skipped.items())
-    read = f"{one_pass.read:,} {'record' if one_pass.read == 1 else 'records'} read"
-    return f"{read} (skipped: {skipped})" if skipped else read
+def account(read: int, skipped: Mapping[str, int]) -> str:
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items() if count)
+    return f"{read:,} record{'s' * (read != 1)} read" + f" (skipped: {reasons})" * bool(reasons)
 
 
 def _why_nothing(one_pass: Pass, source: Input, within: TimeRange) -> str:
     if one_pass.read or one_pass.cut_short:
-        return _account(one_pass)
+        return account(one_pass.read, one_pass.skipped)
     if source.is_empty or within.is_all_time:
         return f"there are no records in {source.name}"
     since = f" from {spell_time(within.since)}" if within.since != BEFORE_TIME else ""
