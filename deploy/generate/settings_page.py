@@ -54,13 +54,14 @@ status 1, or 2 if the settings are at fault. A warning leaves it at 0.
 | connection | a broker answers at the address that it advertises, and accepts the login |
 | schema registry | it answers, if one is given |
 | permissions | the login has [the ACLs](security.md#acls) that `run` needs |
-| sampler | the name is new or has these same settings, and those of its topics that exist suit it |
+| sampler | it is new, or `run` would accept these settings, and those of its topics that exist suit it |
+| masks | no [path is mistyped](privacy.md#mistyped-paths), if there are any. It shows a masked record |
 | input | every topic that is named exists |
 
-It then reads the latest {census:,} records or so, for at most {patience:.0f} s, and estimates the number of
+It then reads the latest {records:,} records or so, for at most {patience:.0f} s, and estimates the number of
 keys in the whole input. The estimate is rough, and tends to be low when keys are skewed or come and go. It
 warns of records that would be skipped, and when nearly every record has a key of its own: the sampler would
-then be copying the topic rather than sampling it.
+then be copying the topic rather than sampling it. Last, it forecasts memory, disk and bytes a day.
 
 ## Where settings come from
 
@@ -83,8 +84,8 @@ variable exits 2 with the nearest name; a `KRESERVOIR_` variable that is near no
 | --- | --- |
 | `DURATION` | `500ms`, `10s`, `5m`, `1.5h`, `1h30m`, `7d` |
 | `SIZE` | `256KiB` or `1Gi` for powers of 1,024, `1G` for powers of 1,000, or plain bytes |
-| `SOURCE` | `key`, `topic`, `header:NAME`, `value:PATH` or `key:PATH`; a path is like `a.b[0]."x.y"` |
-| `FILTER` | `SOURCE OP LITERAL`, with `= != < <= > >=`, or `~` for a regular expression |
+| `SOURCE` | [`key`, `topic`, `header:NAME`, `value:PATH`, `key:PATH` or `match:REGEX`](records.md#sources) |
+| `FILTER` | [`SOURCE OP LITERAL`](records.md#filters), with `= != < <= > >= ~ !~`, `in` or `not in` |
 | `--listen` | `HOST:PORT`; a bare port is on loopback, and `:PORT` is on every address |
 
 ## Flags
@@ -111,7 +112,7 @@ def render() -> str:
     return PAGE.format(
         commands="\n".join(f"| `{name}` | {command.summary} |" for name, command in COMMANDS.items()),
         examples="\n".join(f"kreservoir {it}" for command in COMMANDS.values() for it in command.examples),
-        census=key_count.RECORDS,
+        records=key_count.RECORDS,
         patience=key_count.PATIENCE_S,
         example=EXAMPLE,
         groups="".join(_group(title, GROUPS[title]) for title in run_first),
