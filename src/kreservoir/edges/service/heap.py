@@ -19,7 +19,7 @@ class Heap:
 
     def tidy_if_due(self) -> None:
         if self._tidying.take(time.monotonic()):
-            # A failed call leaves a cycle behind, which may hold a replaced client and its threads.
+            # A failed call can leave a cycle behind, which may hold a replaced client and its threads.
             gc.collect()
             # glibc would keep the peak of each thread's arena, and the client's threads come and go.
             if self._trim:

@@ -1,9 +1,12 @@
 import gc
 import sys
+import weakref
 from concurrent.futures import Future
+from contextlib import suppress
 
 import confluent_kafka
 import pytest
+from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
 
 from kreservoir.core.errors import TryAgain
@@ -68,6 +71,24 @@ def test_describing_topics_again_and_again_keeps_nothing(kafka):
 
     before = blocks_after(100)
     assert blocks_after(500) - before < 500  # The client by itself keeps one a topic: 2,000.
+
+
+@pytest.mark.parametrize("code", [KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.NOT_LEADER_FOR_PARTITION])
+def test_a_refused_request_is_freed_without_the_collector(code):
+    """A replica collects twice a minute, and may ask for a deleted topic forty times a second."""
+
+    def ask():
+        future = Future()
+        future.set_exception(KafkaException(KafkaError(code)))
+        with suppress(TryAgain):
+            assert cluster.answer(future, "describing", "gone", KafkaError.UNKNOWN_TOPIC_OR_PART) is None
+        return weakref.ref(future)
+
+    gc.disable()
+    try:
+        assert ask()() is None
+    finally:
+        gc.enable()
 
 
 def test_a_topic_created_again_has_another_id(kafka):

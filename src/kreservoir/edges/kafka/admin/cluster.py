@@ -26,13 +26,15 @@ def answer(future: Future[Any], doing: str, resource: str, *ordinary: int) -> An
     """The result of an admin request, or None if it failed with one of the `ordinary` error codes."""
     try:
         # While it looks for leaders, the client can lose a request along with its timeout.
-        return future.result(_ABANDON_S)
+        exception = future.exception(_ABANDON_S)
     except TimeoutError:
         raise TryAgain(f"{doing} failed: the brokers did not answer") from None
-    except KafkaException as exception:
-        if exception.args[0].code() in ordinary:
-            return None
-        raise translate(exception.args[0], doing, resource) from None
+    # Raised, it would tie the future to our callers' frames in a cycle, which keeps all that they hold.
+    if not isinstance(exception, KafkaException):
+        return future.result()
+    if exception.args[0].code() in ordinary:
+        return None
+    raise translate(exception.args[0], doing, resource) from None
 
 
 class KafkaCluster:
