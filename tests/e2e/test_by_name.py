@@ -54,6 +54,13 @@ def test_list_says_what_a_sampler_is_and_where_it_stands(finished, kafka):
     )
 
 
+def test_list_shows_the_definition_as_it_was_last_tightened(sampler, kafka):
+    sampler.feed(orders(10))
+    sampler.run_to_end()
+    sampler.run_to_end("--size=2")
+    assert listed(kafka, sampler.name)["definition"]["size"] == 2
+
+
 def test_list_counts_running_replicas(sampler, kafka):
     sampler.start().wait_until_ready()
     row = listed(kafka, sampler.name)

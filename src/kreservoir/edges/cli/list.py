@@ -91,7 +91,7 @@ def _describe(name: str, cluster: KafkaCluster, connection: Connection) -> _Row:
             return row
         return row._replace(
             inputs=samplers.inputs_of(positions),
-            definition=manifest.definition,
+            definition=positions.policy.definition,
             output_topic=manifest.output_topic,
             lag=known(lambda: _lag(positions, cluster)),
             last_snapshot_at=known(
