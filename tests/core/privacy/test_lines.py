@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from kreservoir.core.formats.record import Content
 from tests.support import documents
+from tests.support.flushes import packed
 from tests.support.masking import masking
 from tests.support.messages import message
 
@@ -38,6 +39,20 @@ def test_the_glance_misses_nothing_that_the_walk_finds(payloads, order):
     contents = [Content(b"k", payload, None, 7) for payload in payloads]
     bodies, _ = reader.encode([message(payload, b"k", timestamp=7) for payload in payloads])
     assert bodies == [reader.censor.encode(content, content)[0] for content in contents]
+
+
+@given(
+    st.lists(_payloads | st.binary(max_size=9), min_size=1, max_size=4),
+    st.sampled_from([*_orders, "value:value=1", "value:key=k", "header:h=1"]),
+    st.sampled_from([20, 1 << 16]),
+)
+@example([b'{"ss":1}', b'{"ss":2}', b'{"b":"%b"}' % (b"x" * 30), b"ss=1"], "value:ss=1", 20)
+@documents.unhurried
+def test_nor_does_it_miss_anything_among_stored_records(payloads, order, limit):
+    bodies, _ = masking(limit=limit).encode([message(payload, b"k", [("h", b"1")]) for payload in payloads])
+    sample = [packed(1, "orders", 0, offset, body) for offset, body in enumerate(bodies)]
+    censor = masking(order, limit=limit).censor
+    assert censor.all_stored(sample) == list(map(censor.stored, sample))
 
 
 def test_only_records_with_the_value_are_walked():

@@ -10,17 +10,12 @@ from kreservoir.edges.store.sqlite import SqliteStores
 from kreservoir.stages.offline.one_pass import OnePass, TimeRange
 from kreservoir.stages.scan.scanner import Scanner
 from tests.support import oracle
+from tests.support.messages import message
 from tests.support.oracle import Rules
 from tests.support.record import Record
 from tests.support.settings import load
 
 IN = Partition("in", 0)
-
-
-class Consumed:
-    def __init__(self, record):
-        self.key, self.value, self.headers = (lambda: record.key), (lambda: record.value), (lambda: None)
-        self.timestamp = lambda: (1, record.timestamp)
 
 
 @pytest.mark.parametrize("bucket_bytes", [1, 6000, 1 << 30], ids=["always", "for busy keys", "never"])
@@ -38,7 +33,7 @@ def test_the_sample_is_exact_however_often_buckets_go_to_the_store(bucket_bytes,
     with closing(SqliteStores(tmp_path, "", 1 << 20).open(0, fresh=True)) as store:
         sample = OnePass(plan, store)
         for start in range(0, len(records), 250):
-            rows = list(map(Consumed, records[start : start + 250]))
+            rows = [message(it.value, it.key, None, it.timestamp) for it in records[start : start + 250]]
             scanner.take(Batch(rows, np.arange(start, start + 250), [Run(IN, 0, 250)]), 0.0)
             sample.take(scanner)
         found = [

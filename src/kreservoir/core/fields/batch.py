@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from kreservoir.core.columns import as_array
 from kreservoir.core.fields import document, number, times
-from kreservoir.core.fields.consumed import headers_of
+from kreservoir.core.fields.consumed import headers_of, headers_of_each
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.parts import Parts
 from kreservoir.core.fields.payload import Notes
@@ -119,7 +119,7 @@ class Fields:
     def _whole(self, source: Source) -> list[bytes | None]:
         records = self._batch.records
         if source.part == "header":
-            return [dict(found).get(source.header) if found else None for found in map(headers_of, records)]
+            return [dict(found).get(source.header) if found else None for found in headers_of_each(records)]
         if source.part == "topic":
             topics: list[bytes | None] = []
             for run in self._batch.runs:

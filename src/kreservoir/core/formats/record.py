@@ -15,8 +15,11 @@ import msgspec
 
 from kreservoir.core.columns import concatenate, numerals
 from kreservoir.core.fields import document
-from kreservoir.core.fields.consumed import headers_of
+from kreservoir.core.fields.consumed import headers_of_each
 from kreservoir.core.log import Headers, Record
+
+WHOLE_JSON = b',"value_encoding":"json"'
+"""How a body ends if its value is JSON, and nothing was cut or withheld."""
 
 _quote = msgspec.json.encode
 _UNESCAPED = bytes(range(32, 127)).translate(None, b'"\\')
@@ -42,21 +45,27 @@ def body_limit(max_record_bytes: int) -> int:
 def plain_bodies(records: Sequence[Record], max_record_bytes: int) -> list[bytes | None]:
     """`encode` for the usual record, which is small and holds one line of JSON. None for any other."""
     values = [record.value() or b"" for record in records]
-    values = [value if len(value) <= max_record_bytes else b"" for value in values]
-    bodies = concatenate(
+    if max(map(len, values), default=0) > max_record_bytes:
+        values = [value if len(value) <= max_record_bytes else b"" for value in values]
+    quote, keys = _keys([record.key() for record in records])
+    headers = headers_of_each(records)
+    bodies: list[Any] = concatenate(
         b'"timestamp":',
         numerals([record.timestamp()[1] for record in records]),
-        b',"key":',
-        _keys([record.key() for record in records]),
-        b',"headers":',
-        [_headers(found, escapes=True) if found else b"[]" for found in map(headers_of, records)],
-        b',"value":',
+        b',"key":' + quote,
+        keys,
+        [b'%b,"headers":%b,"value":' % (quote, _headers(each or [], escapes=True)) for each in headers]
+        if any(headers)
+        else quote + b',"headers":[],"value":',
         values,
-        b',"value_encoding":"json"',
+        WHOLE_JSON,
     )
+    are_lines = document.are_json_lines(values)
+    if all(are_lines) and max(map(len, bodies), default=0) <= max_record_bytes:
+        return bodies
     return [
         body if is_line and len(body) <= max_record_bytes else None
-        for body, is_line in zip(bodies, document.are_json_lines(values), strict=True)
+        for body, is_line in zip(bodies, are_lines, strict=True)
     ]
 
 
@@ -188,10 +197,11 @@ def _key(key: bytes | None, *, escapes: bool) -> bytes:
     return text + b',"key_encoding":"base64"' * (encoding == b"base64")
 
 
-def _keys(keys: list[Any]) -> list[bytes]:
+def _keys(keys: list[Any]) -> tuple[bytes, list[bytes]]:
+    """Each key's JSON, less the quotes if all need only those, and what is then to go around them."""
     if all(keys) and not b"".join(keys).translate(None, _UNESCAPED):
-        return (b'"%b"' % b'"\n"'.join(keys)).split(b"\n")
-    return [b"null" if key is None else _key(key, escapes=True) for key in keys]
+        return b'"', keys
+    return b"", [b"null" if key is None else _key(key, escapes=True) for key in keys]
 
 
 def _headers(headers: Headers, *, escapes: bool) -> bytes:

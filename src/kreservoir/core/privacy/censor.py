@@ -80,7 +80,9 @@ class Censor:
 
     def suspects(self, records: Sequence[Record]) -> set[int]:
         """Without masks, only these need `encode`, of records whose values are each a line of JSON."""
-        return self._orders.suspects(records) if self._orders.on_records else set()
+        if not self._orders.on_records:
+            return set()
+        return self._orders.suspects([each.value() or b"" for each in records], records)
 
     def encode(self, raw: Content, decoded: Content) -> Encoded:
         """A consumed record: mask, then cut."""
@@ -97,6 +99,17 @@ class Censor:
         if (body, original) == (old.body, old.original):
             return candidate
         return candidates.pack(old._replace(body=body, original=original))
+
+    def all_stored(self, sample: list[Packed]) -> list[Packed]:
+        """`stored` of each. Without masks, a glance clears most of them."""
+        if self.masks.active or not self._orders.on_records:
+            return list(map(self.stored, sample))
+        texts = candidates.texts(sample)
+        suspects = self._orders.suspects(texts)
+        return [
+            each if row not in suspects and texts[row].endswith(record.WHOLE_JSON) else self.stored(each)
+            for row, each in enumerate(sample)
+        ]
 
     def published(self, text: bytes) -> bytes:
         """`stored`, for a record's JSON object as a snapshot holds it."""

@@ -90,20 +90,26 @@ class Orders:
         return self.make(None, list(map(_tagged, keys)))
 
     def name_key(self, key: Key) -> bool:
-        return bool(_found([_tagged(key)], self._keys))
+        return self.on_keys and bool(_found([_tagged(key)], self._keys))
 
     def name_record(self, content: Content, *, partial: bool = False) -> bool:
         """Also if that cannot be told: the field is unreadable, or a `partial` record may have lost it."""
         return any(_names(content, *each, partial=partial) for each in self._fields.items())
 
-    def suspects(self, records: Sequence[Record]) -> set[int]:
-        """All that `name_record` may be true of, and few others. Each value must be a line of JSON."""
+    def suspects(self, values: Sequence[bytes], records: Sequence[Record] | None = None) -> set[int]:
+        """All that `name_record` may be true of, and few others.
+
+        Each of the values is a line of JSON that holds a record's value. Without the `records`, an order for
+        a key or a header makes all of them suspect.
+        """
         rows: set[int] = set()
-        lines = Lines([record.value() or b"" for record in records])
+        lines = Lines(values)
         for selector, wanted in self._fields.items():
             if selector.part == "value":
-                values, places, unclear = lines.glance(selector.path)
-                rows |= unclear | lines.rows(places[index] for index in _found(values, wanted))
+                found, places, unclear = lines.glance(selector.path)
+                rows |= unclear | lines.rows(places[index] for index in _found(found, wanted))
+            elif records is None:
+                return set(range(len(values)))
             else:
                 contents = (Content(record.key(), None, headers_of(record), 0) for record in records)
                 rows.update(row for row, content in enumerate(contents) if _names(content, selector, wanted))

@@ -59,7 +59,7 @@ class Reservoirs:
     def comply(self, kept: Kept) -> bool:
         """Bring candidates from an earlier revision up to this one. Returns whether anything changed."""
         terms, before = self.terms, kept.candidates
-        kept.candidates = list(map(terms.censor.stored, before))
+        kept.candidates = terms.censor.all_stored(before)
         resized, kept.size = (kept.size or terms.founding_size) != terms.size, terms.size
         return resized or kept.candidates != before
 
