@@ -72,6 +72,9 @@ class MemoryStore:
     def get(self, key):
         return self._rows.get(key)
 
+    def among(self, keys):
+        return self._rows.keys() & keys
+
     def keys(self, after, before, limit):
         return sorted(key for key in self._rows if after < key < before)[:limit]
 
@@ -84,7 +87,7 @@ class MemoryStore:
 
     def post(self, offset, first_open, buckets):
         for number, tallies in buckets:
-            self._inbox[number].append((offset, first_open, tallies))
+            self._inbox[number].append((offset, first_open, bytes(tallies)))
 
     def collect(self, bucket, through):
         if not (posted := self._inbox.get(bucket)):

@@ -315,6 +315,15 @@ def test_a_store_shows_its_changes_at_once_and_keeps_only_those_committed(disk):
             assert (store.mark, store.get(b"a")) == (Mark(), None)
 
 
+def test_a_store_says_which_of_any_number_of_keys_it_holds(disk):
+    keys = [b"%d" % number for number in range(40_001)]
+    with closing(disk.open(0, fresh=True)) as store:
+        store.put(dict.fromkeys(keys[::4], b"value"))
+
+        assert store.among(keys) == set(keys[::4])
+        assert store.among([]) == store.among([b"1"]) == set()
+
+
 def test_a_store_lists_the_keys_strictly_between_two_in_byte_order(disk):
     with closing(disk.open(0, fresh=True)) as store:
         store.put(dict.fromkeys([b"\xff", b"b", b"a\0", b"a", b"\x80"], b"value"))

@@ -24,6 +24,18 @@ def as_array(integers: Sequence[int]) -> NDArray[np.int64]:
     return np.frombuffer(struct.Struct(f"{len(integers)}q").pack(*integers), np.int64)
 
 
+def grouping(groups: NDArray[np.intp]) -> NDArray[np.intp]:
+    """A stable `argsort` of numbers below 2^31, several times as fast: each is sorted with its row in it."""
+    return np.sort(groups << 32 | np.arange(len(groups))) & 0xFFFFFFFF
+
+
+def inverse(order: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Where an order puts each row."""
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return places
+
+
 def numerals(integers: Sequence[int]) -> list[bytes]:
     return _json(integers)[1:-1].split(b",") if integers else []
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import msgspec
@@ -10,6 +11,9 @@ from numpy.typing import NDArray
 
 Key = bytes | None
 """What a reservoir is kept for. Text is held as UTF-8."""
+
+Bytes = bytes | memoryview
+"""Where a view spares the copying of a large payload."""
 
 Headers = list[tuple[str, bytes | None]]
 
@@ -55,6 +59,10 @@ class Batch:
     out_of_range: Sequence[Partition] = ()
     """Partitions whose next offset is not in the log. They deliver no more until they are started again."""
 
+    @property
+    def run_lengths(self) -> NDArray[np.intp]:
+        return np.array([stop - start for _, start, stop in self.runs], np.intp)
+
     def reached(self) -> dict[Partition, int]:
         """The next offset of each partition that moved, past any markers and aborted records at its end."""
         reached = {run.partition: int(self.offsets[run.stop - 1]) + 1 for run in self.runs}
@@ -69,19 +77,24 @@ class Batch:
                 rows = slice(run.start, run.stop)
                 yield from zip(self.offsets[rows].tolist(), self.records[rows], strict=True)
 
+    def runs_of(self, rows: NDArray[np.intp]) -> list[Run]:
+        """The runs that those of its rows would make by themselves. They are in order."""
+        bounds = pairwise([0, *rows.searchsorted([run.stop for run in self.runs]).tolist()])
+        runs = (Run(run.partition, *span) for run, span in zip(self.runs, bounds, strict=True))
+        return [run for run in runs if run.start < run.stop]
+
+    def only(self, rows: NDArray[np.intp], ends: dict[Partition, int]) -> "Batch":
+        records = [self.records[row] for row in rows.tolist()]
+        return Batch(records, self.offsets[rows], self.runs_of(rows), ends, self.out_of_range)
+
     def before(self, stops: Mapping[Partition, int]) -> "Batch":
         """Without the records at or past their partition's stop. One that gets there ends there."""
         reached = self.reached()
         if all(offset <= stops[partition] for partition, offset in reached.items()):
             return self
-        rows: list[int] = []
-        runs = []
-        for partition, start, stop in self.runs:
-            if count := int(np.searchsorted(self.offsets[start:stop], stops[partition])):
-                runs.append(Run(partition, len(rows), len(rows) + count))
-                rows += range(start, start + count)
+        limits = np.array([stops[run.partition] for run in self.runs], np.int64).repeat(self.run_lengths)
         ends = {partition: min(offset, stops[partition]) for partition, offset in reached.items()}
-        return Batch([self.records[row] for row in rows], self.offsets[rows], runs, ends, self.out_of_range)
+        return self.only(np.flatnonzero(self.offsets < limits), ends)
 
 
 class Write(msgspec.Struct, gc=False):

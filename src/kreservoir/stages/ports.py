@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from kreservoir.core.log import Batch, Partition, Write
+from kreservoir.core.log import Batch, Bytes, Partition, Write
 
 Now = Callable[[], float]
 """Epoch seconds."""
@@ -101,6 +101,9 @@ class Store(Protocol):
 
     def get(self, key: bytes) -> bytes | None: ...
 
+    def among(self, keys: Sequence[bytes]) -> set[bytes]:
+        """Those that it holds. One call costs far less than a `get` for each."""
+
     def keys(self, after: bytes, before: bytes, limit: int) -> list[bytes]: ...
 
     def put(self, rows: Mapping[bytes, bytes | None]) -> None:
@@ -108,7 +111,7 @@ class Store(Protocol):
 
     def commit(self, mark: Mark) -> None: ...
 
-    def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, bytes]]) -> None:
+    def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, Bytes]]) -> None:
         """Put a flush's buckets in the inbox, which lasts until the store is closed."""
 
     def collect(self, bucket: int, through: int) -> list[tuple[int, int, bytes]]:

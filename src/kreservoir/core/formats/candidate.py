@@ -9,13 +9,16 @@ So merge, which handles millions of candidates, sorts, stores and publishes them
 
 import struct
 from collections.abc import Iterable, Sequence
-from itertools import repeat
+from functools import lru_cache
 from typing import NamedTuple
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from kreservoir.core.columns import concatenate, numerals
-from kreservoir.core.log import Partition
+from kreservoir.core.log import Partition, Run
+from kreservoir.core.rank import Ranks
 
 Packed = bytes
 
@@ -39,23 +42,39 @@ class Candidate(NamedTuple):
 
 def pack(candidate: Candidate) -> Packed:
     rank, topic, partition, offset, body, log_weight, original = candidate
-    return pack_all(Partition(topic, partition), [rank], [offset], [body], [log_weight], [original or b""])[0]
+    columns = np.array([rank], np.uint64), np.array([offset], np.int64), [body]
+    return pack_all([Run(Partition(topic, partition), 0, 1)], *columns, np.array([log_weight]), [original])[0]
 
 
 def pack_all(
-    partition: Partition,
-    ranks: Sequence[int],
-    offsets: Sequence[int],
+    runs: Sequence[Run],
+    ranks: Ranks,
+    offsets: NDArray[np.int64],
     bodies: Sequence[bytes],
-    log_weights: Sequence[float] = (),
-    originals: Sequence[bytes] = (),
+    log_weights: NDArray[np.float64] | None = None,
+    originals: Sequence[bytes | None] | None = None,
 ) -> list[Packed]:
-    """One partition's candidates, from columns. No topic's name needs an escape in JSON."""
-    topic, number = partition.topic.encode(), partition.number
-    head = struct.Struct(f">Q{len(topic)}sx{_NUMBERS.format[1:]}").pack
-    heads = map(head, ranks, repeat(topic), repeat(number), offsets, log_weights or repeat(0.0))
-    opening = b'\n{"topic":"%b","partition":%d,"offset":' % (topic, number)
-    return concatenate(heads, originals or b"", opening, numerals(offsets), b",", bodies)
+    """Candidates from columns, which the runs cover. No topic's name needs an escape in JSON."""
+    heads: list[bytes] = []
+    openings: list[bytes] = []
+    for (name, number), start, stop in runs:
+        topic = name.encode()
+        head = np.zeros(stop - start, _head(len(topic)))
+        head["rank"], head["offset"] = ranks[start:stop], offsets[start:stop]
+        head["topic"], head["partition"] = topic, number
+        if log_weights is not None:
+            head["log_weight"] = log_weights[start:stop]
+        heads += head.view(f"V{head.itemsize}").tolist()
+        openings += [b'\n{"topic":"%b","partition":%d,"offset":' % (topic, number)] * (stop - start)
+    if originals:
+        heads = [head + (original or b"") for head, original in zip(heads, originals, strict=True)]
+    return concatenate(heads, openings, numerals(offsets.tolist()), b",", bodies)
+
+
+@lru_cache(maxsize=256)
+def _head(topic_bytes: int) -> np.dtype[np.void]:
+    formats = ">u8", f"S{topic_bytes + 1}", ">u4", ">u8", ">f8"
+    return np.dtype(list(zip(("rank", "topic", "partition", "offset", "log_weight"), formats, strict=True)))
 
 
 def unpack(packed: Packed) -> Candidate:

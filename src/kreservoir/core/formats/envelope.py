@@ -47,6 +47,7 @@ class Envelope:
     ) -> None:
         self._topic = names.output
         self._definition = definition
+        self._uniform = definition.uniform
         self._seed = _json(definition.seed)
         self._omit_offsets = omit_offsets
         self._message_bytes = message_bytes
@@ -79,14 +80,14 @@ class Envelope:
             (self._start, key_json, window_json, kept.sequence, kept.seen, stamp)
         )
         parts = self._parts(kept, self._message_bytes - len(message_key) - len(head) - _CLOSING_BYTES)
-
         writes = []
-        for part in range(max(len(parts), kept.parts)):
-            part_key = _of_part(message_key, part) if part else message_key
-            value = None
-            if part < len(parts):
-                value = b'%b,"part":%d,"parts":%d,"records":[%b]}' % (head, part, len(parts), parts[part])
+        for part, records in enumerate(parts):
+            part_key = _of_part(message_key, part)
+            opening = b',"part":%d,"parts":%d,"records":[' % (part, len(parts))
+            value = b"".join((head, opening, records, b"]}"))
             writes.append(Write(self._topic, part_key, value, None if part_key is route else route))
+        if kept.parts > len(parts):
+            writes += self.retract(key, window, kept.parts)[len(parts) :]
         kept.parts = len(parts)
         return writes
 
@@ -126,8 +127,8 @@ class Envelope:
         """The records of each message."""
         size = self._definition.size
         sample = texts(kept.candidates[:size])
-        weighed = bool(self._definition.window_ms) and not self._definition.uniform
-        if self._definition.uniform or (kept.seen <= size and not weighed):  # The usual case: all end alike.
+        weighed = not self._uniform and bool(self._definition.window_ms)
+        if self._uniform or (kept.seen <= size and not weighed):  # The usual case: all end alike.
             end = _CERTAIN if kept.seen <= size else ending(size / kept.seen)
             if len(whole := (end + b",").join(sample) + end) <= room:
                 return [whole]

@@ -12,11 +12,11 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from kreservoir.core.columns import gather
+from kreservoir.core.columns import as_array, gather, grouping, inverse
 from kreservoir.core.errors import CorruptState
 from kreservoir.core.formats import framing
 from kreservoir.core.formats.candidate import Packed
-from kreservoir.core.log import Key, Partition
+from kreservoir.core.log import Bytes, Key, Partition
 
 BUCKETS = 64
 """Per shard. Merge holds one bucket's tallies in memory at a time, and leaves the others on disk."""
@@ -57,7 +57,7 @@ class Bucket(msgspec.Struct, array_like=True):
 
     number: int
     count: int
-    tallies: bytes
+    tallies: memoryview
 
 
 class Clock(msgspec.Struct, array_like=True, frozen=True):
@@ -106,31 +106,34 @@ def shard_of(key: Key, shards: int) -> int:
     return crc32(key or b"") % shards
 
 
+def bucket_of(key: Key, shards: int) -> int:
+    return crc32(key or b"") // shards % BUCKETS
+
+
 def deal(tallied: Tallied, shards: int) -> Iterator[list[Bucket]]:
-    """Each shard's buckets in turn. A key's CRC-32 gives its shard, and what is left of it its bucket."""
+    """Each shard's buckets in turn, by `shard_of` and `bucket_of` for whole columns."""
     keys, panes, counts, candidates, owners = tallied
-    rest, homes = np.divmod(np.array([crc32(key or b"") for key in keys], np.int64), shards)
+    rest, homes = np.divmod(as_array([crc32(key or b"") for key in keys]), shards)
     places = (homes * BUCKETS + rest % BUCKETS).astype(np.uint16)
     order = np.argsort(places, kind="stable")
-    candidate_order = np.argsort(places[owners].astype(np.int64) << 32 | owners, kind="stable")
-    sizes = np.bincount(owners, minlength=len(keys))
+    candidate_order = grouping(inverse(order)[owners])
+    sizes = np.bincount(owners, minlength=len(keys))[order]
 
-    start = taken = 0
-    for lengths in np.bincount(places, minlength=shards * BUCKETS).reshape(shards, BUCKETS):
+    bounds = np.searchsorted(places[order], np.arange(shards * BUCKETS + 1))
+    held = np.append(0, sizes.cumsum())[bounds].tolist()
+    starts, panes, counts = bounds.tolist(), panes[order], counts[order]
+    for first in range(0, shards * BUCKETS, BUCKETS):
         hand = []
-        for number in np.flatnonzero(lengths).tolist():
-            rows = order[start : start + lengths[number]]
-            own_sizes = sizes[rows].tolist()
-            held = candidate_order[taken : taken + sum(own_sizes)]
-            columns = Columns(
-                gather(keys, rows.tolist()),
-                panes[rows].tolist(),
-                counts[rows].tolist(),
-                own_sizes,
-                gather(candidates, held.tolist()),
-            )
-            hand.append(Bucket(number, len(rows), _encode(columns)))
-            start, taken = start + len(rows), taken + len(held)
+        for place in range(first, first + BUCKETS):
+            if (rows := slice(starts[place], starts[place + 1])).start < rows.stop:
+                columns = Columns(
+                    gather(keys, order[rows].tolist()),
+                    panes[rows].tolist(),
+                    counts[rows].tolist(),
+                    sizes[rows].tolist(),
+                    gather(candidates, candidate_order[held[place] : held[place + 1]].tolist()),
+                )
+                hand.append(Bucket(place - first, len(columns.keys), memoryview(_encode(columns))))
         yield hand
 
 
@@ -143,7 +146,7 @@ def decode_flush(payload: bytes) -> Flush:
     return framing.decode(_flushes, payload, _WHAT)
 
 
-def decode_tallies(payload: bytes) -> Columns:
+def decode_tallies(payload: Bytes) -> Columns:
     found = framing.decode(_columns, payload, _WHAT)
     lengths = {len(found.keys), len(found.panes), len(found.counts), len(found.sizes)}
     if len(lengths) != 1 or sum(found.sizes) != len(found.candidates):

@@ -14,6 +14,7 @@ from zlib import crc32
 import msgspec
 
 from kreservoir.core.errors import CorruptState, Failure
+from kreservoir.core.log import Bytes
 
 VERSION = 2
 MAGIC = b"KR"
@@ -31,28 +32,27 @@ def require_known_version(version: int, what: str) -> None:
         )
 
 
-def pieces(payload: bytes, limit: int) -> list[bytes]:
+def pieces(payload: bytes, limit: int) -> list[Bytes]:
     """Cut a payload so that no frame is longer than `limit`."""
     step = limit - _HEAD.size
     if len(payload) <= step:
         return [payload]
-    return [payload[start : start + step] for start in range(0, len(payload), step)]
+    return [memoryview(payload)[start : start + step] for start in range(0, len(payload), step)]
 
 
-def frame(key: bytes, piece: bytes, index: int = 0, count: int = 1) -> bytes:
-    return (
-        _HEAD.pack(MAGIC, VERSION, crc32(piece, crc32(key + _PLACE.pack(index, count))), index, count) + piece
-    )
+def frame(key: bytes, piece: Bytes, index: int = 0, count: int = 1) -> bytes:
+    checked = crc32(piece, crc32(key + _PLACE.pack(index, count)))
+    return _HEAD.pack(MAGIC, VERSION, checked, index, count) + piece
 
 
-def unframe(key: bytes, message: bytes, what: str) -> tuple[bytes, int, int]:
+def unframe(key: bytes, message: bytes, what: str) -> tuple[Bytes, int, int]:
     """The piece, its index and the count. `what` names the message in errors."""
     if len(message) < _HEAD.size or not message.startswith(MAGIC):
         raise CorruptState(f"{what} was not written by kreservoir")
     _, version, expected, index, count = _HEAD.unpack_from(message)
     if version != VERSION:
         require_known_version(version, what)
-    piece = message[_HEAD.size :]
+    piece = memoryview(message)[_HEAD.size :]
     checked = key if version == 1 else key + _PLACE.pack(index, count)
     if not version or index >= count or crc32(piece, crc32(checked)) != expected:
         raise CorruptState(f"{what} is damaged")
@@ -63,7 +63,7 @@ def checksum(message: bytes) -> int:
     return int.from_bytes(message[3:7])
 
 
-def decode(decoder: msgspec.msgpack.Decoder[T], payload: bytes, what: str) -> T:
+def decode(decoder: msgspec.msgpack.Decoder[T], payload: Bytes, what: str) -> T:
     try:
         return decoder.decode(payload)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:

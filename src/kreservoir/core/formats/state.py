@@ -26,7 +26,7 @@ from kreservoir.core.errors import CorruptState
 from kreservoir.core.formats import framing
 from kreservoir.core.formats.candidate import Packed
 from kreservoir.core.formats.flush import Clock, Gap, Report, Span
-from kreservoir.core.log import Key, Partition
+from kreservoir.core.log import Bytes, Key, Partition
 
 BEFORE_TIME = -(2**62)
 AFTER_TIME = 2**62
@@ -240,7 +240,7 @@ def read_reservoir(name: bytes, get: Callable[[bytes], bytes | None]) -> tuple[K
     return kept, rows
 
 
-def decode_kept(payload: bytes) -> Kept:
+def decode_kept(payload: Bytes) -> Kept:
     return framing.decode(_kept, payload, _WHAT)
 
 

@@ -11,6 +11,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from kreservoir.core.log import Bytes
+
 _ENTRY = struct.Struct("4q")
 """The flush's offset, `first_open`, the length of the tallies that follow, and the previous entry's place."""
 _NOWHERE = -1
@@ -26,7 +28,7 @@ class _Segment:
         self._file = tempfile.TemporaryFile(dir=directory)  # noqa: SIM115
         self._newest: dict[int, int] = {}
 
-    def append(self, offset: int, first_open: int, buckets: Sequence[tuple[int, bytes]]) -> None:
+    def append(self, offset: int, first_open: int, buckets: Sequence[tuple[int, Bytes]]) -> None:
         for bucket, tallies in buckets:
             head = _ENTRY.pack(offset, first_open, len(tallies), self._newest.get(bucket, _NOWHERE))
             self._newest[bucket] = self.size_bytes
@@ -64,7 +66,7 @@ class Inbox:
     def size_bytes(self) -> int:
         return sum(segment.size_bytes for segment in self._segments)
 
-    def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, bytes]]) -> None:
+    def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, Bytes]]) -> None:
         if not buckets:
             return
         last = self._segments[-1] if self._segments else None

@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import IO
 
 from kreservoir.core.errors import BadSettings, CorruptStore, Failure, KreservoirError
+from kreservoir.core.log import Bytes
 from kreservoir.edges.store.inbox import Inbox
 from kreservoir.stages.pace import Pace
 from kreservoir.stages.ports import Mark
@@ -30,6 +31,8 @@ _TEMPORARY = "kreservoir-state-"
 _ASSIGNMENT_S = 300.0
 """How long a replica that has just started keeps the files of shards that it may yet be given."""
 _DISK_TROUBLE = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
+
+_ASKED = 128
 
 _SCHEMA = """
     PRAGMA locking_mode = EXCLUSIVE;
@@ -77,6 +80,17 @@ class SqliteStore:
             raise self._translate(error) from None
         return row and self._blob(row[0])
 
+    def among(self, keys: Sequence[bytes]) -> set[bytes]:
+        found: set[bytes] = set()
+        with self._translating():
+            for start in range(0, len(keys), _ASKED):
+                asked = list(map(bytearray, keys[start : start + _ASKED]))
+                # Padded to a power of two, so that few statements are prepared and cached.
+                asked += asked[: (1 << (len(asked) - 1).bit_length()) - len(asked)]
+                query = f"SELECT key FROM state WHERE key IN ({','.join('?' * len(asked))})"
+                found.update(self._blob(key) for (key,) in self._state.execute(query, asked))
+        return found
+
     def keys(self, after: bytes, before: bytes, limit: int) -> list[bytes]:
         query = "SELECT key FROM state WHERE key > ? AND key < ? ORDER BY key LIMIT ?"
         with self._translating():
@@ -87,7 +101,7 @@ class SqliteStore:
             self._state.executemany(
                 "INSERT INTO state VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value",
                 # The module binds a bytearray at once, but first looks for an adapter for bytes.
-                [(bytearray(key), bytearray(value)) for key, value in rows.items() if value is not None],
+                ((bytearray(key), bytearray(value)) for key, value in rows.items() if value is not None),
             )
             self._state.executemany(
                 "DELETE FROM state WHERE key = ?", [(key,) for key, value in rows.items() if value is None]
@@ -99,7 +113,7 @@ class SqliteStore:
             self._state.commit()
         self.mark = mark
 
-    def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, bytes]]) -> None:
+    def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, Bytes]]) -> None:
         with self._translating():
             self._inbox.post(offset, first_open, buckets)
 

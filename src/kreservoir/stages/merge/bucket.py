@@ -7,11 +7,16 @@ rows, and running totals give the count and the candidates of a stretch without 
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, chain, count
+from functools import reduce
+from itertools import count, pairwise
+from operator import iadd
+from typing import Any
 
 import numpy as np
+from msgspec.structs import astuple
+from numpy.typing import NDArray
 
-from kreservoir.core.columns import as_array, gather
+from kreservoir.core.columns import as_array, gather, grouping
 from kreservoir.core.formats.flush import decode_tallies
 from kreservoir.core.formats.state import Kept
 from kreservoir.core.log import Key
@@ -23,37 +28,31 @@ Stretch = tuple[int, int]
 
 class BucketTallies:
     def __init__(self, posted: Sequence[tuple[int, int, bytes]], windows: Windows | None) -> None:
-        """`posted` is what `Store.collect` gives, and is not empty."""
+        """`posted` is what `Store.collect` gives, for one bucket or several, and is not empty."""
         self.late = 0
         """Records whose windows had all closed. Complete once `reservoirs` has ended."""
         self._windows = windows
         offsets, first_opens, payloads = zip(*posted, strict=True)
         flushes = [decode_tallies(payload) for payload in payloads]
-        keys = list(chain.from_iterable(flush.keys for flush in flushes))
-        counts = list(chain.from_iterable(flush.counts for flush in flushes))
-        sizes = as_array(list(chain.from_iterable(flush.sizes for flush in flushes)))
-        candidates = list(chain.from_iterable(flush.candidates for flush in flushes))
+        keys, panes, counts, sizes, candidates = map(_joined, zip(*map(astuple, flushes), strict=True))
 
-        numbers: dict[Key, int] = defaultdict(count().__next__)
-        owners = as_array(gather(numbers, keys))
-        order = np.argsort(owners, kind="stable")
-        rows = order.tolist()
-        flush_of = np.arange(len(flushes)).repeat([len(flush.keys) for flush in flushes])[order].tolist()
-        self._numbers = numbers
-        self._key_starts = [0, *np.bincount(owners).cumsum().tolist()]
-        self._offsets = gather(offsets, flush_of)
-        self._counted = [0, *accumulate(gather(counts, rows))]
-        self._held = [0, *sizes[order].cumsum().tolist()]
-        self._candidates = gather(candidates, np.argsort(owners.repeat(sizes), kind="stable").tolist())
+        self._keys = sorted(dict.fromkeys(keys), key=lambda key: key or b"")
+        owners = as_array(gather(dict(zip(self._keys, count())), keys))
+        order, held = grouping(owners), as_array(sizes)
+        flush_of = np.arange(len(flushes)).repeat([len(flush.keys) for flush in flushes])[order]
+        self._offsets = as_array(offsets)[flush_of]
+        self._earliest = min(offsets)
+        self._key_starts = _running_totals(np.bincount(owners))
+        self._counted = _running_totals(as_array(counts)[order])
+        self._held = _running_totals(held[order])
+        self._candidates = gather(candidates, grouping(owners.repeat(held)).tolist())
         if windows:
-            self._first_opens = gather(first_opens, flush_of)
-            self._panes = gather(list(chain.from_iterable(flush.panes for flush in flushes)), rows)
+            self._first_opens = as_array(first_opens)[flush_of].tolist()
+            self._panes = as_array(panes)[order].tolist()
 
     def reservoirs(self) -> Iterator[tuple[Key, int | None, list[Stretch]]]:
-        """Each key and window with its rows, the keys in the store's order."""
-        for key in sorted(self._numbers, key=lambda key: key or b""):
-            number = self._numbers[key]
-            start, stop = self._key_starts[number], self._key_starts[number + 1]
+        """Each key and window with its rows, the keys in order."""
+        for key, (start, stop) in zip(self._keys, pairwise(self._key_starts), strict=True):
             if self._windows is None:
                 yield key, None, [(start, stop)]
                 continue
@@ -71,9 +70,18 @@ class BucketTallies:
     def add_to(self, kept: Kept, stretches: list[Stretch]) -> int:
         """Add the rows of those flushes that it does not hold yet, and return their count of records."""
         gained = 0
-        for first, stop in stretches:
-            start = bisect_right(self._offsets, kept.through, first, stop)
+        for start, stop in stretches:
+            if kept.through >= self._earliest:  # Only in a replay.
+                start = bisect_right(self._offsets, kept.through, start, stop)
             gained += self._counted[stop] - self._counted[start]
             kept.candidates += self._candidates[self._held[start] : self._held[stop]]
         kept.seen += gained
         return gained
+
+
+def _joined(lists: Sequence[list[Any]]) -> list[Any]:
+    return reduce(iadd, lists, [])
+
+
+def _running_totals(numbers: NDArray[np.int64]) -> list[int]:
+    return [0, *numbers.cumsum().tolist()]

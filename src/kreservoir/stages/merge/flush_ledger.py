@@ -12,7 +12,7 @@ from kreservoir.core.errors import CorruptState
 from kreservoir.core.formats import framing
 from kreservoir.core.formats.flush import Flush, Gap, Report, Span, decode_flush
 from kreservoir.core.formats.state import AFTER_TIME, Closing, Coverage, Progress
-from kreservoir.core.log import Partition
+from kreservoir.core.log import Bytes, Partition
 from kreservoir.core.sampler.window import Windows
 from kreservoir.stages.merge.watermark import watermark
 
@@ -23,7 +23,7 @@ MAX_GAPS = 16
 @dataclass(slots=True)
 class _Incomplete:
     first_offset: int
-    pieces: list[bytes] = field(default_factory=list)
+    pieces: list[Bytes] = field(default_factory=list)
 
 
 class FlushLedger:

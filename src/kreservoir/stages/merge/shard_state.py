@@ -1,6 +1,6 @@
 """A shard's state. Every change goes to both the state topic and the local store, byte for byte."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from msgspec.structs import replace
 
@@ -43,6 +43,11 @@ class ShardState:
             return state.read_reservoir(name, self.store.get)
         except Failure as error:
             raise self._damage() from error
+
+    def stored(self, names: Sequence[bytes]) -> list[bool]:
+        """Whether each reservoir exists. One that does not need not be loaded."""
+        keys = [name + FIRST_PART for name in names]
+        return list(map(self.store.among(keys).__contains__, keys))
 
     def update(self, name: bytes, old: Rows, kept: Kept, newcomers: list[Packed]) -> None:
         """Write what has changed. A reservoir's rows stay within twice its size, which bounds a restore."""
@@ -111,9 +116,9 @@ class ShardState:
                 framing.unframe(key, value, f"offset {offset} of {self.partition}")
                 size += len(value)
             rows[key] = value
-        for key, value in rows.items():
-            if not key.startswith(CHECKPOINT):
-                self.digest += framing.checksum(value or b"") - framing.checksum(self.store.get(key) or b"")
+        summed = [key for key in rows if not key.startswith(CHECKPOINT)]
+        self.digest += sum(framing.checksum(rows[key] or b"") for key in summed)
+        self.digest -= sum(framing.checksum(self.store.get(key) or b"") for key in self.store.among(summed))
         self.store.put(rows)
         return size
 

@@ -12,11 +12,10 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from kreservoir.core.columns import gather
 from kreservoir.core.fields.times import NO_TIME
 from kreservoir.core.formats import flush, state
 from kreservoir.core.formats.state import AFTER_TIME, BEFORE_TIME, Kept
-from kreservoir.core.log import Batch, Key, Run
+from kreservoir.core.log import Batch, Key
 from kreservoir.stages.merge.bucket import BucketTallies
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Store
@@ -44,12 +43,7 @@ class TimeRange:
     def of(self, batch: Batch, times: NDArray[np.int64]) -> Batch:
         """The records whose times lie within it. The batch still reaches as far as it did."""
         within = (times != NO_TIME) & (self.since <= times) & (times < self.until)
-        if within.all():
-            return batch
-        rows, before = np.flatnonzero(within), [0, *within.cumsum().tolist()]
-        runs = [Run(at, before[start], before[stop]) for at, start, stop in batch.runs]
-        records = gather(batch.records, rows.tolist())
-        return Batch(records, batch.offsets[rows], [it for it in runs if it.start < it.stop], batch.reached())
+        return batch if within.all() else batch.only(np.flatnonzero(within), batch.reached())
 
 
 class OnePass:

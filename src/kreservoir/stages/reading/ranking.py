@@ -25,7 +25,7 @@ class Ranked:
 
 def rank_batch(definition: Definition, batch: Batch, columns: Columns) -> Ranked:
     salts = np.array([rank.salt(definition.seed, *run.partition) for run in batch.runs], np.uint64)
-    hashes = rank.hashes(salts.repeat([run.stop - run.start for run in batch.runs]), batch.offsets)
+    hashes = rank.hashes(salts.repeat(batch.run_lengths), batch.offsets)
     keys, times, weights = columns.keys, columns.times, columns.weights
     if columns.kept is None:
         rows = np.arange(len(keys))

@@ -12,7 +12,7 @@ from kreservoir.stages.stats import Stats
 
 log = logging.getLogger(__name__)
 
-_BATCH = 2000
+_BATCH = 4000
 """Large enough to share the cost of each array call, and small enough to stay in a core's own cache."""
 _BATCH_WAIT_S = 0.05
 

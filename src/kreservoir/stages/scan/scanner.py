@@ -140,15 +140,7 @@ class Scanner:
 
     def _candidates(self, batch: Batch, ranked: Ranked, chosen: NDArray[np.intp]) -> list[Packed]:
         rows = ranked.rows[chosen]
-        bodies, found = self._reading.encode(gather(batch.records, rows.tolist()))
-        log_weights = [] if ranked.log_weights is None else ranked.log_weights[chosen].tolist()
-        ranks, offsets = ranked.ranks[chosen].tolist(), batch.offsets[rows].tolist()
-        originals = [each or b"" for each in found or ()]
-        candidates: list[Packed] = []
-        for partition, _, stop in batch.runs:
-            run = slice(len(candidates), int(rows.searchsorted(stop)))
-            if run.start < run.stop:
-                candidates += pack_all(
-                    partition, ranks[run], offsets[run], bodies[run], log_weights[run], originals[run]
-                )
-        return candidates
+        bodies, originals = self._reading.encode(gather(batch.records, rows.tolist()))
+        log_weights = None if ranked.log_weights is None else ranked.log_weights[chosen]
+        runs = batch.runs_of(rows)
+        return pack_all(runs, ranked.ranks[chosen], batch.offsets[rows], bodies, log_weights, originals)

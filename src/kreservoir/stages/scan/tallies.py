@@ -11,12 +11,12 @@ those over. Only a key that starts afresh makes a threshold too low, so its own 
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from itertools import compress, count, islice, repeat
+from itertools import compress, count, islice, pairwise, repeat
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kreservoir.core.columns import as_array, gather
+from kreservoir.core.columns import as_array, gather, grouping, inverse
 from kreservoir.core.fields.batch import shortened
 from kreservoir.core.formats.candidate import Packed
 from kreservoir.core.formats.flush import Tallied
@@ -31,6 +31,9 @@ _CANDIDATE_BYTES = 100
 _RANK_BYTES = 48
 _NO_THRESHOLD = 2**64 - 1
 _FEW_SLOTS = 500
+_FEW_STRETCHES = 16
+_WORTH_SORTING = 16
+"""A drain tightens the thresholds once one in so many of the ranks is new. A warm scanner meets few."""
 
 
 class Tallies:
@@ -73,13 +76,17 @@ class Tallies:
             self._lower(as_array(gather(table, keys)), np.array(gather(handed, keys), np.uint64))
 
     def slots(self, keys: Sequence[Key], panes: NDArray[np.int64] | None) -> Slots:
-        if panes is None or panes.min() == panes.max():
-            return self._pane_slots(keys, 0 if panes is None else int(panes[0]))
-        slots = np.empty(len(keys), np.intp)
-        order = np.argsort(panes)
-        for rows in np.split(order, np.flatnonzero(np.diff(panes[order])) + 1):
-            slots[rows] = self._pane_slots(gather(keys, rows.tolist()), int(panes[rows[0]]))
-        return slots
+        if panes is None:
+            return self._pane_slots(keys, 0)
+        # Time mostly runs on within a partition, so a batch is a few stretches of one pane each.
+        order = None
+        if len(turns := np.flatnonzero(panes[1:] != panes[:-1])) > _FEW_STRETCHES:
+            order = np.argsort(panes)
+            keys, panes = gather(keys, order.tolist()), panes[order]
+            turns = np.flatnonzero(panes[1:] != panes[:-1])
+        stretches = pairwise([0, *(turns + 1).tolist(), len(keys)])
+        slots = np.concatenate([self._pane_slots(keys[a:b], int(panes[a])) for a, b in stretches])
+        return slots if order is None else slots[inverse(order)]
 
     def contenders(self, slots: Slots, ranks: Ranks) -> NDArray[np.intp]:
         """The rows that need a candidate."""
@@ -104,7 +111,9 @@ class Tallies:
 
         Afterwards there is no threshold for a key that was last drained by the `horizon`, or that `restarts`.
         """
-        self._tighten()
+        self._join()
+        if self._unsorted > len(self._slots[0]) // _WORTH_SORTING:
+            self._tighten()
         counted = np.flatnonzero(self._counts)
         tallied = Tallied(
             gather(self._keys, counted.tolist()),
@@ -165,16 +174,19 @@ class Tallies:
         if handed := self._handed.get(pane):
             self._thresholds[first : len(self._keys)] = list(map(handed.get, keys, repeat(_NO_THRESHOLD)))
 
+    def _join(self) -> tuple[Slots, Ranks]:
+        self._slots, self._ranks = [np.concatenate(self._slots)], [np.concatenate(self._ranks)]
+        return self._slots[0], self._ranks[0]
+
     def _tighten(self) -> None:
         """Lower each threshold to its slot's (k+1)-th smallest rank, and drop what is now above it."""
-        slots, ranks = np.concatenate(self._slots), np.concatenate(self._ranks)
+        slots, ranks = self._join()
         held = np.bincount(slots, minlength=len(self._counts))
         crowded = np.flatnonzero(held > self._keep)
         if len(crowded):
             rows = np.flatnonzero(held[slots] > self._keep)
             rows = rows[np.argsort(ranks[rows])]
-            # Sorting (slot, place by rank) packed in one integer is much faster than lexsort.
-            places = np.sort((slots[rows] << 32) | np.arange(len(rows))) & 0xFFFFFFFF
+            places = grouping(slots[rows])
             firsts = held[crowded].cumsum() - held[crowded]
             self._lower(crowded, ranks[rows[places[firsts + self._keep - 1]]])
 

@@ -2,9 +2,11 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import groupby
+from operator import attrgetter
 from typing import Any, cast
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition, murmur2
@@ -75,8 +77,7 @@ class KafkaWriter:
 
     def send(self, writes: Sequence[Write]) -> None:
         with self._transaction(writes) as producer:
-            for write in writes:
-                self._produce(producer, write)
+            self._produce(producer, writes)
             producer.poll(0)
 
     def commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int]:
@@ -89,7 +90,7 @@ class KafkaWriter:
         with self._transaction(last) as producer:
             started = time.monotonic()
             for index, write in enumerate(last):
-                self._produce(producer, write, on_delivery=partial(note, index))
+                self._produce(producer, [write], on_delivery=partial(note, index))
             # The fence comes after the records, so that whoever takes over finds them all in the log.
             if producer.flush(self._producer.patience_s):
                 raise self._aborted("the brokers did not take the transaction's records in time")
@@ -123,11 +124,8 @@ class KafkaWriter:
     @contextmanager
     def _transaction(self, writes: Sequence[Write]) -> Iterator[Producer]:
         """The client, in this writer's transaction. Its errors come out as ours."""
-        for write in writes:
-            size_bytes = len(write.key or b"") + len(write.value or b"")
-            if write.headers:
-                size_bytes += sum(len(name) + len(value or b"") for name, value in write.headers)
-            self._sent_bytes[write.topic] += size_bytes
+        for topic, alike in groupby(writes, attrgetter("topic")):
+            self._sent_bytes[topic] += _size_bytes(list(alike))
         throttled_s = self._producer.throttled_s
         try:
             if not self._open:
@@ -141,23 +139,30 @@ class KafkaWriter:
         finally:
             self._stats.throttled_seconds += self._producer.throttled_s - throttled_s
 
-    def _produce(self, producer: Producer, write: Write, **options: Any) -> None:
-        route = write.route
-        if route is None:
-            route = -1
-        elif isinstance(route, bytes):
-            route = murmur2(route, self._partition_count(producer, write.topic))
-        if write.headers:
-            options["headers"] = write.headers
-        while True:
-            try:
-                return producer.produce(write.topic, write.value, write.key, route, **options)
-            except BufferError:
-                if self._waited_s > self._producer.patience_s:
-                    raise self._aborted("the brokers stopped taking records") from None
-                started = time.monotonic()
-                producer.poll(0.005)
-                self._waited_s += time.monotonic() - started
+    def _produce(self, producer: Producer, writes: Sequence[Write], **options: Any) -> None:
+        produce: Callable[..., None] = partial(producer.produce, **options) if options else producer.produce
+        for write in writes:
+            route = write.route
+            if route is None:
+                route = -1
+            elif isinstance(route, bytes):
+                route = murmur2(route, self._partition_count(producer, write.topic))
+            while True:
+                try:
+                    if write.headers:
+                        produce(write.topic, write.value, write.key, route, headers=write.headers)
+                    else:
+                        produce(write.topic, write.value, write.key, route)
+                    break
+                except BufferError:
+                    self._wait_for_room(producer)
+
+    def _wait_for_room(self, producer: Producer) -> None:
+        if self._waited_s > self._producer.patience_s:
+            raise self._aborted("the brokers stopped taking records") from None
+        started = time.monotonic()
+        producer.poll(0.005)
+        self._waited_s += time.monotonic() - started
 
     def _partition_count(self, producer: Producer, topic: str) -> int:
         if topic not in self._partition_counts:
@@ -179,3 +184,10 @@ class KafkaWriter:
     def _aborted(self, cause: str) -> Aborted:
         throttled = self._producer.throttle.within(self._producer.patience_s)
         return Aborted(f"{cause}, while a quota held up the writes" if throttled else cause)
+
+
+def _size_bytes(writes: list[Write]) -> int:
+    headers = [header for write in writes if write.headers for header in write.headers]
+    return sum(len(write.key or b"") + len(write.value or b"") for write in writes) + sum(
+        len(name) + len(value or b"") for name, value in headers
+    )

@@ -29,7 +29,7 @@ from kreservoir.stages.scan.inputs import partitions_of
 
 log = logging.getLogger(__name__)
 
-_BATCH = 2000
+_BATCH = 4000
 _BATCH_WAIT_S = 0.05
 _STALL_S = 60.0
 _WORTH_SKIPPING = 1_000_000

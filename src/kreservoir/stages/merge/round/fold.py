@@ -1,16 +1,18 @@
 """The first step of a round: fold the inbox into the reservoirs, and publish those that are due."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 from kreservoir.core.formats import state
 from kreservoir.core.formats.candidate import Packed
-from kreservoir.core.formats.flush import BUCKETS
+from kreservoir.core.formats.flush import BUCKETS, bucket_of
 from kreservoir.core.formats.state import Kept, Progress, Rows
 from kreservoir.core.log import Key
-from kreservoir.stages.merge.bucket import BucketTallies
+from kreservoir.stages.merge.bucket import BucketTallies, Stretch
 from kreservoir.stages.merge.round.chunk import Chunk
 from kreservoir.stages.merge.round.reservoirs import Reservoirs
 
+_PAGE = 128
 _NOTABLE_SHARE = 0.1
 """With `--refresh`, a sample of which so much is new does not wait."""
 
@@ -24,21 +26,27 @@ class Fold:
         self._checkpoint = checkpoint = reservoirs.checkpoint
         self._upkeep = upkeep = checkpoint.upkeep
         self._starts = checkpoint.progress.coverage.ends
+        self._worth_bytes = self._plan.budget.bucket_bytes // BUCKETS
+        """Buckets smaller than this are folded together, to share the cost of each array call."""
         self._outdated = self._terms.demanding and min(upkeep.swept, upkeep.oldest) < self._terms.revision
         """What is stored, or what arrives, may be from an earlier revision of the policy."""
 
     def run(self) -> Iterator[Chunk]:
+        posted: list[tuple[int, int, bytes]] = []
+        posted_bytes = 0
         for bucket in range(BUCKETS):
-            if posted := self._reservoirs.state.store.collect(bucket, self._progress.through):
+            first = len(posted)
+            posted += self._reservoirs.state.store.collect(bucket, self._progress.through)
+            posted_bytes += sum(len(tallies) for _, _, tallies in posted[first:])
+            if posted and (posted_bytes >= self._worth_bytes or bucket == BUCKETS - 1):
                 tallies = BucketTallies(posted, self._plan.definition.windows)
-                del posted  # Or the bucket would be in memory twice until its last reservoir is published.
-                yield from self._fold(bucket, tallies)
+                posted, posted_bytes = [], 0  # Or they would be in memory twice during the fold.
+                yield from self._fold(tallies)
 
-    def _fold(self, bucket: int, tallies: BucketTallies) -> Iterator[Chunk]:
+    def _fold(self, tallies: BucketTallies) -> Iterator[Chunk]:
         reservoirs, checkpoint = self._reservoirs, self._checkpoint
-        for key, window, stretches in tallies.reservoirs():
-            name = state.reservoir_name(window, bucket, key)
-            kept, rows = reservoirs.load(name)
+        for key, window, stretches, name, is_stored in self._named(tallies):
+            kept, rows = reservoirs.load(name) if is_stored else (Kept(), [])
             held = len(kept.candidates)
             if not (gained := tallies.add_to(kept, stretches)):
                 continue
@@ -54,6 +62,13 @@ class Fold:
             if reservoirs.full:
                 yield reservoirs.cut()
         reservoirs.chunk.counts["late"] += tallies.late
+
+    def _named(self, tallies: BucketTallies) -> Iterator[tuple[Key, int | None, list[Stretch], bytes, bool]]:
+        """With each one's name, and whether the store has it, which is asked a page at a time."""
+        remaining, shards = tallies.reservoirs(), self._plan.definition.shards
+        while page := list(islice(remaining, _PAGE)):
+            names = [state.reservoir_name(window, bucket_of(key, shards), key) for key, window, _ in page]
+            yield from zip(*zip(*page, strict=True), names, self._reservoirs.state.stored(names), strict=True)
 
     def _begin(self, key: Key, kept: Kept) -> None:
         self._checkpoint.reservoirs += 1
