@@ -76,6 +76,7 @@ class Replica:
             started = self._now()
             merging = self._try(self._merge, _SLICE_S)
             self._merge_at = self._now() + min(_SCAN_SHARE * (self._now() - started), _LONGEST_TURN_S)
+        self._scan.waits = self._scan.behind or not merging
         scanning = self._try(self._scan, _SLICE_S)
         return merging or scanning
 

@@ -20,7 +20,7 @@ from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.stage import Clients, Stage
 from kreservoir.stages.stats import Stats
 
-_BATCH = 5000
+_BATCH = 2000
 _FETCH_S = 0.025
 """Long enough for the next fetch to arrive, if the brokers have more."""
 _TRANSACTION_S = 1.0

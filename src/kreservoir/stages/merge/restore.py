@@ -7,6 +7,7 @@ from kreservoir.core.errors import CorruptState, CorruptStore, TryAgain
 from kreservoir.core.formats.state import Checkpoint
 from kreservoir.core.log import Batch
 from kreservoir.stages.merge.shard_state import ShardState
+from kreservoir.stages.pace import Pace
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Stores
 from kreservoir.stages.stage import Clients
@@ -42,6 +43,7 @@ class Restore:
         self._clients = clients
         self._plan = plan
         self._stores = stores
+        self._committing = Pace(1.0)
         self._doubt: CorruptStore | None = None
         self._begin(shard_state, trusted=trusted)
 
@@ -52,7 +54,8 @@ class Restore:
             self._rebuild(CorruptStore(self.partition.number, "is at an offset that the state topic lacks"))
         elif (reached := batch.reached().get(self.partition)) is not None:
             self.restored_bytes += self.shard_state.replay(batch.of(self.partition))
-            self.shard_state.commit(reached)
+            if self._committing.take(self._clients.now()):
+                self.shard_state.commit(reached)
             self._reached = reached
 
     def step(self) -> bool:
@@ -88,9 +91,7 @@ class Restore:
         while self._reached < self._end or not self._adds_up():
             yield False
         self._clients.reader.stop([self.partition])
-        self.shard_state.commit(
-            self._reached
-        )  # Even if there was nothing to read, the mark must say how far.
+        self.shard_state.commit(self._reached)
         # Where the topic holds only aborted records, a store without a checkpoint was right after all.
         if self._doubt and self.shard_state.load_checkpoint():
             log.warning("%s, so it is rebuilt", self._doubt)

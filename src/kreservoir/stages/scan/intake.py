@@ -13,7 +13,7 @@ from kreservoir.stages.stats import Stats
 log = logging.getLogger(__name__)
 
 _BATCH = 4000
-"""Large enough to share the cost of each array call, and small enough to stay in a core's own cache."""
+"""Large enough to share the cost of each array call, and small enough to stay near the core."""
 _BATCH_WAIT_S = 0.05
 
 
@@ -37,13 +37,16 @@ class Intake:
         """Whether the partition has yet to reach the end of a bounded run."""
         return self.goal is None or self.scanner.reached[partition] < self.goal.ends.get(partition, 0)
 
-    def read(self, slice_s: float, most_bytes: int) -> bool:
-        """Read for about so long, or until so much is pending. Returns whether more may be waiting."""
+    def read(self, slice_s: float, most_bytes: int, *, waits: bool) -> bool:
+        """Read for about so long, or until so much is pending. Returns whether more may be waiting.
+
+        Unless it `waits`, it takes only what the client has already fetched.
+        """
         scanner, now = self.scanner, self._clients.now
         deadline = now() + slice_s
         while (before := scanner.pending_bytes) < most_bytes:
             limit = min(_BATCH, 1 + int(most_bytes / self._bytes_per_record))
-            if taken := self._take(limit):
+            if taken := self._take(limit, _BATCH_WAIT_S if waits else 0.0):
                 self._bytes_per_record = max(1.0, (scanner.pending_bytes - before) / taken)
             # A batch that is half full is a sign that there is more.
             if taken <= limit // 2 or now() >= deadline:
@@ -53,11 +56,11 @@ class Intake:
     def stop(self) -> None:
         self._clients.reader.stop(self.scanner.reached)
 
-    def _take(self, limit: int) -> int:
+    def _take(self, limit: int, wait_s: float) -> int:
         """Take one batch. Returns its number of records, or 0 if there is no use in reading on."""
         scanner, clients = self.scanner, self._clients
         if self._refused is None:
-            self._refused = clients.reader.read(limit, _BATCH_WAIT_S)
+            self._refused = clients.reader.read(limit, wait_s)
         elif not self._retry.take(clients.now()):
             return 0
         batch = self._refused

@@ -49,6 +49,8 @@ class Scan(Stage):
         self._intake: Intake | None = None
         self.behind = False
         """It is working through a backlog."""
+        self.waits = True
+        """It may wait for records. Not while merge has a use for the time."""
         self._forget()
 
     def aim(self, goal: Goal) -> None:
@@ -91,7 +93,7 @@ class Scan(Stage):
 
         self._adopt_thresholds(intake.scanner)
         held_back = self._back_pressure.holds(self._now())
-        more = not (self._arrived or held_back) and intake.read(slice_s, most_bytes)
+        more = not (self._arrived or held_back) and intake.read(slice_s, most_bytes, waits=self.waits)
         self.behind = more and self._lag.backlog.age_s > 0
         self._flush_if_due(intake, full=intake.scanner.pending_bytes >= most_bytes)
         return more
