@@ -88,3 +88,10 @@ def test_a_replica_that_was_long_stopped_keeps_its_files_until_it_has_its_shards
     assert (tmp_path / "shard-1.state").exists()
     stores.tend(DAY_S, time.time() + 9 * DAY_S + 301)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_new_store_caches_no_more_than_it_is_allowed(stores, tmp_path):
+    with closing(stores.open(0, fresh=False)) as store:
+        store.put({b"%d" % n: bytes(1000) for n in range(4000)})
+        # What does not fit in the cache of 1 MiB is spilled to the file before the commit.
+        assert (tmp_path / "shard-0.state").stat().st_size > 4_000_000 - (1 << 20)

@@ -155,7 +155,8 @@ class SqliteStore:
 
     def _connect(self) -> None:
         self._state = self._opened.enter_context(closing(sqlite3.connect(self._file)))
-        self._state.executescript(f"PRAGMA cache_size = {-(self._cache_bytes >> 10)}; {_SCHEMA}")
+        # Last, because SQLite turns it into a number of pages, of whatever size they are at the time.
+        self._state.executescript(f"{_SCHEMA} PRAGMA cache_size = {-(self._cache_bytes >> 10)};")
 
     def _note_rewritten(self, now: float) -> None:
         self._state.execute("REPLACE INTO rewritten (rowid, at) VALUES (1, ?)", (now,))
