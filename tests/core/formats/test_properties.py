@@ -85,7 +85,7 @@ def test_names_read_back_and_sort_by_window_then_bucket(one, other):
 @given(flushes, limits)
 @unhurried
 def test_a_flush_reads_back_from_fragments_of_any_size(value, limit):
-    fragments = flush.fragments(b"id", value, limit)
+    fragments = list(flush.fragments(b"id", value, limit))
     assert all(len(fragment) <= limit for fragment in fragments)
     pieces, indexes, counts = zip(*(framing.unframe(b"id", it, "it") for it in fragments), strict=True)
     assert (list(indexes), set(counts)) == (list(range(len(fragments))), {len(fragments)})

@@ -137,9 +137,10 @@ def deal(tallied: Tallied, shards: int) -> Iterator[list[Bucket]]:
         yield hand
 
 
-def fragments(flush_id: bytes, flush: Flush, limit: int) -> list[bytes]:
+def fragments(flush_id: bytes, flush: Flush, limit: int) -> Iterator[bytes]:
+    """One at a time, or the flush would be in memory once more."""
     pieces = framing.pieces(_encode(flush), limit)
-    return [framing.frame(flush_id, piece, index, len(pieces)) for index, piece in enumerate(pieces)]
+    return (framing.frame(flush_id, piece, index, len(pieces)) for index, piece in enumerate(pieces))
 
 
 def decode_flush(payload: bytes) -> Flush:

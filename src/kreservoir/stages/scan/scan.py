@@ -164,15 +164,15 @@ class Scan(Stage):
         self._schedule.note_flush(now)
         if scanner.reached:
             pending, shuffled_bytes = scanner.pending, 0
-            for fragments in scanner.flush(
+            for fragment in scanner.flush(
                 next(self._flush_ids),
                 {name: topic.partitions for name, topic in topics.items()},
                 {each: self._plan.bounded and intake.short(each) for each in scanner.reached},
                 now,
                 end_of_time=self._arrived and self._goal is not None and self._goal.end_of_time,
             ):
-                writer.send(fragments)
-                shuffled_bytes += sum(len(fragment.value or b"") for fragment in fragments)
+                writer.send([fragment])
+                shuffled_bytes += len(fragment.value or b"")
             writer.send(self._position_writes(pending, scanner.reached, topics))
             # The client retries a deleted topic's offsets until we give up. Without any, there is no fence.
             alive = {each: offset for each, offset in scanner.reached.items() if each.topic in topics}

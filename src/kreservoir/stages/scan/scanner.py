@@ -108,7 +108,7 @@ class Scanner:
         now: float,
         *,
         end_of_time: bool,
-    ) -> Iterator[list[Write]]:
+    ) -> Iterator[Write]:
         """Each shard's fragments. Every shard gets some, since all must know which offsets were covered."""
         pending, self.pending = self.pending, Pending(dict(self.reached))
         spans = {partition: (start, self.reached[partition]) for partition, start in pending.starts.items()}
@@ -120,10 +120,11 @@ class Scanner:
         report = Report(self.policy.revision if self.policy else 0, int(now * 1000), self._horizon())
         tallied = self._tallies.drain(report.at, report.horizon, self._restarts)
         pending.counted = bool(tallied.keys)
+        limit = self._plan.budget.message_bytes - len(flush_id)
         for shard, buckets in enumerate(flush.deal(tallied, self._definition.shards)):
             message = Flush(spans, pending.gaps, inputs, clocks, end_of_time, buckets, report)
-            fragments = flush.fragments(flush_id, message, self._plan.budget.message_bytes - len(flush_id))
-            yield [Write(self._plan.names.shuffle, flush_id, fragment, shard) for fragment in fragments]
+            for fragment in flush.fragments(flush_id, message, limit):
+                yield Write(self._plan.names.shuffle, flush_id, fragment, shard)
 
     def _horizon(self) -> int | None:
         """A key is not idle while its records may be waiting in a backlog."""

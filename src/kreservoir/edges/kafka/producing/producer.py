@@ -26,7 +26,7 @@ def producer_config(connection: Connection, message_bytes: int) -> dict[str, Any
     tuning = {
         "compression.type": "lz4",
         "batch.size": message_bytes,
-        "queue.buffering.max.kbytes": max(16 << 10, message_bytes >> 8),
+        "queue.buffering.max.kbytes": max(8 << 10, message_bytes >> 8),
         # A transaction that follows another at once is told to retry while the markers are being written.
         "retry.backoff.ms": 10,
         "reconnect.backoff.max.ms": 1000,
