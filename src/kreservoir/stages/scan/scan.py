@@ -23,6 +23,9 @@ from kreservoir.stages.stats import Stats
 
 log = logging.getLogger(__name__)
 
+_BEHIND_S = 1.0
+"""A younger backlog may be only a burst, and no reason to keep merge waiting."""
+
 
 class Scan(Stage):
     def __init__(
@@ -94,7 +97,7 @@ class Scan(Stage):
         self._adopt_thresholds(intake.scanner)
         held_back = self._back_pressure.holds(self._now())
         more = not (self._arrived or held_back) and intake.read(slice_s, most_bytes, waits=self.waits)
-        self.behind = more and self._lag.backlog.age_s > 0
+        self.behind = more and self._lag.backlog.age_s > _BEHIND_S
         self._flush_if_due(intake, full=intake.scanner.pending_bytes >= most_bytes)
         return more
 

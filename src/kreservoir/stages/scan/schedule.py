@@ -14,7 +14,7 @@ _QUIET_S = 2.0
 class Schedule:
     def __init__(self, plan: Plan, now: float) -> None:
         self._quiet = Pace(min(_QUIET_S, plan.interval_s))
-        self._prompt = Pace(min(_FLUSH_S, plan.interval_s / 4))
+        self._prompt = Pace(min(_FLUSH_S, plan.interval_s / 8))
         self._backlog = Pace(min(_BACKLOG_FLUSH_S, plan.interval_s / 2), now)
         # Only the passing of time closes the windows of a quiet stream, and expires its keys.
         timed = plan.definition.windows or plan.expire_s
