@@ -54,7 +54,7 @@ PARTS = (
 )
 EXTRAS = (*(name for name in JOBS if name not in MAIN), *PARTS)
 LONG = ("keys-10m", "web-1m")
-REPEATED = ("orders", "sample", "replicas")
+REPEATED = ("windows", "orders", "sample", "replicas")
 JOB_RUNS = 3
 
 

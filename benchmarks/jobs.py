@@ -55,21 +55,22 @@ JOBS = {
 SPEED_TARGETS = [
     # kreservoir's job, the job and peer that it is divided by, and the least ratio
     ("few", "few", "bare", 0.6),
-    ("few", "few", "heap", 1.0),
+    ("few", "few", "heap", 1.1),
     ("few", "few", "dsl", 10),
     ("few", "few", "quix", 15),
     ("field", "field", "heap", 2.5),
     ("field", "field", "dsl", 8),
-    ("many", "many", "dsl", 1.5),
+    ("many", "many", "heap", 0.5),
+    ("many", "many", "dsl", 2),
     ("many", "many", "quix", 3),
-    ("windows", "few", "kreservoir", 0.6),
+    ("windows", "few", "kreservoir", 0.7),
     ("orders", "few", "kreservoir", 0.9),
     ("weights", "field", "kreservoir", 0.7),
 ]
 MEMORY_TARGETS_MIB = {
-    "few": 256,
+    "few": 192,
     "field": 256,
-    "many": 512,
+    "many": 384,
     "keys-100k": 512,
     "keys-1m": 512,
     "keys-10m": 512,
@@ -77,9 +78,10 @@ MEMORY_TARGETS_MIB = {
 DELAYS = {
     # the interval in seconds, the load as a share of top speed, and a figure with its limit in seconds
     "delay/10s": (10, 0.5, "p99", 11),
-    "delay/1s": (1, 0.5, "p99", 2),
+    "delay/1s": (1, 0.5, "p99", 1.5),
     "delay/1s-light": (1, 0.05, "longest", 3),
 }
+RESTORE_TARGET_RATE = 100_000
 IDLE_TARGET_CORES = 0.02
 VIEW_TARGET_MS = 200
 SERVE_TARGET_MIB = 512

@@ -50,6 +50,10 @@ def targets(results: Results) -> Rows:
             verdict = _verdict(seconds <= most) + ("" if loaded else ", under a lighter load")
             what = f"{figure} at a {interval_s} s interval and {share:.0%} of top speed"
             yield "delay", what, f"{seconds:.2f} s", f"at most {most:g} s", verdict
+    if (series := "restore/many") in results:
+        speed = results.median(series, lambda run: run["reservoirs"] / run["seconds"])
+        least = jobs.RESTORE_TARGET_RATE
+        yield "restore", "reservoirs/s", _thousands(speed), f"at least {least:,}", _verdict(speed >= least)
     if "idle" in results:
         cores, most = results.median("idle", "cores"), jobs.IDLE_TARGET_CORES
         yield "idle", "share of a core", f"{cores:.2%}", f"under {most:.0%}", _verdict(cores < most)

@@ -36,7 +36,7 @@ def test_targets_are_judged_on_medians(tmp_path):
     results = results_of(tmp_path, {"few/bare": [run(7)], "few/kreservoir": [run(1), run(99), run(10)]})
     assert list(report.targets(results))[1:] == [
         ("few", "speed over bare loop", "0.70", "at least 0.6", "met"),
-        ("few", "peak memory", "300 MiB", "at most 256 MiB", "**missed**"),
+        ("few", "peak memory", "300 MiB", "at most 192 MiB", "**missed**"),
     ]
 
 
