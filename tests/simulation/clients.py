@@ -202,11 +202,14 @@ class FakeWriter:
         self._epoch = self._transaction = None
         self._queue = []
         self._failed = self._committing = False
+        self._sent_bytes, self._most_bytes = 0, 64 << 20
 
     def allowance(self):
-        return self._link.world.random.choice([0, 700, *[64 << 20] * 18])
+        """Like the real one, it halves after an abort, so a flush that timed out is not tried for ever."""
+        return min(self._link.world.random.choice([0, 700, *[64 << 20] * 18]), self._most_bytes)
 
     def send(self, writes):
+        self._sent_bytes += sum(len(write.value or b"") for write in writes)
         self._request("writer.send")
         self._queue += writes
         if self._link.world.chance(0.5):
@@ -231,9 +234,12 @@ class FakeWriter:
         if not self._link.call("writer.ended"):
             self._fail("a commit succeeded and its answer was lost")
         self._transaction, self._committing = None, False
+        self._sent_bytes, self._most_bytes = 0, min(2 * self._most_bytes, 64 << 20)
         return written_at[len(written_at) - len(last) :]
 
     def abort(self):
+        if self._sent_bytes:
+            self._sent_bytes, self._most_bytes = 0, max(700, min(self._most_bytes, self._sent_bytes) // 2)
         reachable = self._link.call("writer.abort")
         if reachable and not self._committing and self._epoch == self._broker.epochs.get(self._id):
             if self._transaction:
