@@ -30,7 +30,7 @@ class Budget:
     def of(cls, memory_bytes: int, message_bytes: int) -> "Budget":
         return cls(
             message_bytes=message_bytes,
-            flush_bytes=min(memory_bytes // 8, 56 << 20),
+            flush_bytes=min(memory_bytes // 8, 44 << 20),
             cache_bytes=memory_bytes // 32,
             bucket_bytes=memory_bytes // 32,
             chunk_bytes=1 << 20,
