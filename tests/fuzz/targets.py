@@ -278,7 +278,7 @@ def state_records(data):
 
 
 @target(
-    *(bucket.tallies for bucket in _BUCKETS),
+    *(bytes(bucket.tallies) for bucket in _BUCKETS),
     _pack(flush.Flush(_SPANS, _GAPS, {"t": 1}, _CLOCKS, False, _BUCKETS)),
 )
 def flushes(data):
