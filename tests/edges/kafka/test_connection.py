@@ -1,14 +1,17 @@
 import base64
 import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from confluent_kafka import KafkaError
 
 from kreservoir.core.errors import BadSettings, Failure, TryAgain
+from kreservoir.edges.kafka import connection as connecting
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.diagnosis import diagnose
 from kreservoir.edges.kafka.errors import translate
+from tests.support.broker import Cluster
 from tests.support.secure import closed_port
 
 IAM = {"security.protocol": "SASL_SSL", "sasl.mechanism": "AWS_MSK_IAM"}
@@ -40,6 +43,22 @@ def test_it_connects_to_a_real_broker(kafka):
 def test_a_closed_port_is_named():
     with closed_port() as port, pytest.raises(Failure, match=f"127.0.0.1:{port}: the connection was refused"):
         connect(Connection(f"127.0.0.1:{port}"))
+
+
+def test_brokers_that_all_refuse_are_not_waited_for(monkeypatch):
+    monkeypatch.setattr(connecting, "OUTAGE_SECONDS", 3600)
+    with closed_port() as one, closed_port() as other, pytest.raises(Failure, match="was refused"):
+        connect(Connection(f"127.0.0.1:{one}, PLAINTEXT://127.0.0.1:{other}"))
+
+
+@pytest.mark.usefixtures("kafka_jars")
+def test_it_connects_while_a_dead_broker_is_still_listed(tmp_path, monkeypatch):
+    """The metadata names any of the three as the controller, so a third of first tries go to the dead one."""
+    monkeypatch.setattr(connecting, "REFUSAL_SECONDS", 0)
+    monkeypatch.setattr(connecting, "OUTAGE_SECONDS", 120)
+    with Cluster(tmp_path, brokers=3) as cluster, ThreadPoolExecutor(24) as pool:
+        cluster.brokers[2].kill()
+        assert all(admin is not None for admin in pool.map(connect, [Connection(cluster.bootstrap)] * 24))
 
 
 def test_a_missing_certificate_file_is_a_wrong_setting(tmp_path):

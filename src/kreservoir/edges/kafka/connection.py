@@ -1,9 +1,10 @@
 """How to reach a cluster, and the client configuration that follows from it."""
 
 import logging
+import re
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,6 +24,8 @@ SILENCE_SECONDS = 15
 """How long to wait for brokers that neither answer nor refuse."""
 REFUSAL_SECONDS = 5
 """How long to keep trying brokers that refuse: one that was started with us may only need a moment."""
+OUTAGE_SECONDS = 20
+"""How long to keep trying when only some brokers fail: a dead one stays listed until its session ends."""
 THROTTLED_SECONDS = 90
 """How long to keep trying brokers that have more logins than they will take."""
 
@@ -114,11 +117,19 @@ def connect(connection: Connection) -> AdminClient:
         if not throttled and any(map(login_throttled, causes)):
             throttled = True
             log.warning("the brokers are limiting the rate of logins, so this waits and tries again")
-        patience_s = THROTTLED_SECONDS if throttled else REFUSAL_SECONDS if causes else SILENCE_SECONDS
+        brokers = advertised or re.findall(r"(?:\w+://)?([^\s,]+)", connection.bootstrap)
+        patience_s = THROTTLED_SECONDS if throttled else _patience_s(causes, brokers)
         if time.monotonic() - started > patience_s:
             protocol = str(config.get("security.protocol", "plaintext"))
             cause = diagnose(causes, protocol, advertised)
             raise Failure(f"cannot reach Kafka at {connection.bootstrap}: {cause}")
+
+
+def _patience_s(causes: Sequence[str], brokers: Sequence[str]) -> int:
+    if not causes:
+        return SILENCE_SECONDS
+    failed = sum(any(broker in cause for cause in causes) for broker in brokers)
+    return OUTAGE_SECONDS if 0 < failed < len(brokers) else REFUSAL_SECONDS
 
 
 def _admin(config: dict[str, Any]) -> AdminClient:
