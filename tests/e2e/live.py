@@ -208,7 +208,7 @@ class Live(Sampler):
         producer.flush(PATIENCE_S)
 
     def _note_delivery(self, error, message) -> None:
-        if error:
+        if error or message.offset() is None:  # A retry may be acknowledged without its offset.
             return  # The oracle is given what the topic holds, not what was sent.
         self._written[message.partition()] = message.offset() + 1
         # Held up past the grace, as by a lost broker, it may find its partition idle and rightly be late.
