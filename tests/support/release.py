@@ -1,7 +1,9 @@
-"""Release 1, installed from the repository's own history, to run beside the current code.
+"""The released commits, installed from the repository's own history, to run beside the current code.
 
-    sampler.start(command=release_1().command)
-    kreservoir("show", ..., command=release_1().command)
+Both call themselves 0.1.0, so they are named by the version of the format that they store.
+
+    sampler.start(command=release(2).command)
+    kreservoir("show", ..., command=release(1).command)
 
 The commands carry their own environment, so an `env=` beside them is free for settings.
 """
@@ -16,7 +18,11 @@ from pathlib import Path
 
 from tests.support.broker import ROOT
 
-RELEASE_1 = "44bb8b54199a01611c9027decab7909ee8a9553f"
+COMMITS = {
+    1: "44bb8b54199a01611c9027decab7909ee8a9553f",
+    2: "220241a5ae266be58833f302ea974089860a7da0",
+}
+"""By format version."""
 
 
 @dataclass(frozen=True)
@@ -35,21 +41,26 @@ CURRENT = Version(ROOT, (sys.executable,))
 
 
 @cache
-def release_1() -> Version:
+def release(format_version: int) -> Version:
     """Installed under .cache on first use. It shares the current code's dependencies."""
-    home = ROOT / ".cache" / f"release-{RELEASE_1[:7]}"
+    commit = COMMITS[format_version]
+    home = ROOT / ".cache" / f"release-{commit[:7]}"
     home.parent.mkdir(exist_ok=True)
     with home.with_suffix(".lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not home.exists():
-            _install(RELEASE_1, home)
+            _install(commit, home)
 
     # PYTHONPATH comes before an editable install, and -P leaves out the working directory.
-    release = Version(home / "tree", ("env", f"PYTHONPATH={home / 'site'}", sys.executable, "-P"))
-    loaded = Path(_run(*release.python, "-c", "import kreservoir; print(kreservoir.__file__)").strip())
+    version = Version(home / "tree", ("env", f"PYTHONPATH={home / 'site'}", sys.executable, "-P"))
+    loaded = Path(_run(*version.python, "-c", "import kreservoir; print(kreservoir.__file__)").strip())
     if not loaded.is_relative_to(home / "site"):
-        raise RuntimeError(f"release 1 should load from {home}, but {loaded} was loaded")
-    return release
+        raise RuntimeError(f"commit {commit[:7]} should load from {home}, but {loaded} was loaded")
+    return version
+
+
+def release_1() -> Version:
+    return release(1)
 
 
 def _install(commit: str, home: Path) -> None:
