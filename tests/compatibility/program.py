@@ -1,10 +1,11 @@
-"""A program written against release 1. Run there, it prints what the tests then ask of the current code."""
+"""A program written against the releases. Run in one, it prints what the tests ask of the current code."""
 
 import inspect
 import pickle
 import sys
 
 import kreservoir
+from kreservoir.core import errors
 
 MESSAGE = """{"version": 1, "sampler": "orders", "generation": 1, "key": "tenant-7",
  "window": {"start": 0, "end": 60000}, "final": true, "sequence": 12, "published_at": 70000,
@@ -25,10 +26,14 @@ def objects():
     return uniform, weighted, snapshot, snapshot.estimate("sum", "value:total")
 
 
-def use(uniform, weighted, snapshot, estimate):
+def use(format_version, uniform, weighted, snapshot, estimate):
     """What the objects hold and go on to do, in plain values."""
     uniform.extend(range(100, 1000))
-    return {
+    results = {
+        "sample": (
+            kreservoir.sample(range(99), 3, seed=7),
+            kreservoir.sample("abc", 1, seed="s", weights=ord),
+        ),
         "uniform": (uniform.k, uniform.seen, uniform.items, uniform.probabilities),
         "merged": (weighted.merge(uniform).seen, weighted.items, weighted.probabilities),
         "snapshot": (snapshot.key, snapshot.seen, snapshot.window.end, snapshot.offsets, snapshot.gaps),
@@ -36,7 +41,27 @@ def use(uniform, weighted, snapshot, estimate):
         "message": snapshot.to_json(),
         "count": snapshot.estimate("count").estimate,
         "estimate": [getattr(estimate, name) for name in ("estimate", "low", "high", "matches", "missing")],
+        "errors": [raised(kreservoir.Snapshot.parse, "{}"), raised(snapshot.estimate, "nonsense")],
     }
+    if format_version >= 2:
+        part = kreservoir.Snapshot.parse(snapshot.to_json())
+        results |= {
+            "table": (snapshot.rows(), snapshot.columns()),
+            "joined": (kreservoir.Snapshot.join([part]).to_json(), part.whole, part.amended),
+            "texts": [(each.value_text, each.withheld, each.log_weight) for each in snapshot.records],
+            "doubts": (estimate.unreached, estimate.withheld, estimate.reliable, type(estimate.advice)),
+            "overlap": raised(kreservoir.merge, [snapshot, snapshot]),
+        }
+    return results
+
+
+def raised(function, *arguments):
+    """Which of the documented classes catch the error of this call."""
+    try:
+        function(*arguments)
+    except errors.KreservoirError as error:
+        return [name for name in ("BadSettings", "Failure") if isinstance(error, getattr(errors, name))]
+    raise AssertionError("nothing was raised")
 
 
 def names():
@@ -60,5 +85,6 @@ def _parameters(function):
 
 
 if __name__ == "__main__":
-    report = {"names": names(), "pickles": pickle.dumps(objects()), "results": use(*objects())}
+    results = use(int(sys.argv[1]), *objects())
+    report = {"names": names(), "pickles": pickle.dumps(objects()), "results": results}
     pickle.dump(report, sys.stdout.buffer)

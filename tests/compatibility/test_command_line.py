@@ -1,58 +1,90 @@
-"""Commands, flags, variables, TOML keys and exit statuses: what release 1 took is still taken."""
+"""Commands, flags, variables, TOML keys and exit statuses: what a release took is still taken."""
 
 import json
 import re
 
 import pytest
 
+from tests.compatibility.comparison import in_parallel, json_lines
 from tests.e2e.sampler import orders
 from tests.support.kafka import unique
 from tests.support.process import kreservoir
 from tests.support.registry import FakeRegistry
 from tests.support.release import CURRENT
 
-COMMANDS = ["run", "demo", "show", "tail", "estimate", "verify", "check", "reset"]
-
+_COMMAND = re.compile(r"^  ([a-z]+)  ", re.MULTILINE)
 _FLAG = re.compile(r"^ {2,6}(-[\w-]+(?:, -[\w-]+)*)( \S)?", re.MULTILINE)
 
 
 def flags_of(version, command):
-    """Every spelling in the help, and whether it takes a value."""
+    """Every spelling in the help, with a value if it takes one."""
     text = kreservoir(command, "--help", command=version.command).stdout
-    return {(flag, bool(value)) for flags, value in _FLAG.findall(text) for flag in flags.split(", ")}
+    return [flag + "=1" * bool(value) for flags, value in _FLAG.findall(text) for flag in flags.split(", ")]
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_a_command_keeps_its_flags_in_every_spelling(released, command):
-    promised = flags_of(released, command)
-    assert ("--log-level", True) in promised
-    assert not promised - flags_of(CURRENT, command)
+def complaint(command, *flags):
+    """What the current code says about these flags, followed by one that does not exist.
+
+    The help leaves out some flags that are accepted, so it cannot tell. But the parser names the first
+    mistake that it finds. If the complaint is the same as with no `flags`, it has accepted all of them.
+    """
+    return json.loads(kreservoir(command, *flags, "--zzzzzz", status=2).stderr)["message"]
+
+
+def test_every_command_accepts_its_flags_in_every_spelling(released):
+    commands = _COMMAND.findall(kreservoir("--help", command=released.command).stdout)
+    assert {"run", "estimate", "reset"} <= set(commands)
+    for command in commands:
+        flags = flags_of(released, command)
+        assert "--log-level=1" in flags
+        assert complaint(command, *flags) == complaint(command)
+
+
+@pytest.mark.parametrize("flag", ["--removed=1", "-Z", "--gauge=1", "--yes=1", "-y=1", "--name", "-b"])
+def test_an_unknown_flag_or_a_wrong_number_of_values_changes_the_complaint(flag):
+    assert complaint("reset", "--config=1", flag, "--log-level=1") != complaint("reset")
 
 
 def in_force(version, *args, env=None):
-    """The settings that `check` reports, without their origins."""
-    lines = kreservoir("check", *args, env=env, command=version.command).stdout.splitlines()
+    """The settings that `check` reports, without the origin that follows a value in brackets."""
     return {
-        (finding["subject"], finding["detail"].partition(" (from ")[0])
-        for finding in map(json.loads, lines)
+        (finding["subject"], finding["detail"].partition(" (")[0])
+        for finding in json_lines(kreservoir("check", *args, env=env, command=version.command).stdout)
         if finding["status"] in ("set", "default")
     }
 
 
+def in_force_in_both(released, *args, env=None):
+    return in_parallel(lambda version: in_force(version, *args, env=env), [released, CURRENT])
+
+
 def test_the_defaults_are_the_same(released, kafka):
-    args = ("-b", kafka.bootstrap, "--name", unique("s"), "--window=1h")
-    promised = in_force(released, *args)
+    promised, current = in_force_in_both(released, "-b", kafka.bootstrap, "--name", unique(), "--window=1h")
     assert {("--size", "100"), ("--grace", "30s")} <= promised
-    assert not promised - in_force(CURRENT, *args)
+    assert not promised - current
+
+
+SINCE_FORMAT_2 = {
+    "key-format": "text",
+    "value-format": "json",
+    "time-format": "ms",
+    "redact-pattern": ["email", "[0-9]{9}"],
+    "keep": ["value:user", "value:a"],
+    "hash": ["value:user"],
+    "erase-within": "2h",
+    "refresh": "10m",
+    "final-only": True,
+    "replication-factor": 1,
+}
 
 
 @pytest.fixture(scope="module")
-def every_setting(kafka, tmp_path_factory):
-    """A value other than the default for each setting that `check` takes."""
+def every_setting(kafka, format_version, tmp_path_factory):
+    """A value other than the default for each setting of `check` but --expire, which excludes --window."""
     directory, name = tmp_path_factory.mktemp("settings"), unique("s")
     (directory / "client.properties").write_text("client.rack=east\n")
     with FakeRegistry() as registry:
-        yield {
+        settings = {
             "bootstrap-server": kafka.bootstrap,
             "command-config": str(directory / "client.properties"),
             "schema-registry": registry.url,
@@ -86,6 +118,10 @@ def every_setting(kafka, tmp_path_factory):
             "memory": "1G",
             "log-level": "warning",
         }
+        if format_version >= 2:
+            settings |= SINCE_FORMAT_2
+            del settings["records-topic"]  # With a schema registry, it excludes --hash and --keep.
+        yield settings
 
 
 def as_flags(settings, _):
@@ -125,11 +161,19 @@ def as_toml_with_underscores(settings, directory):
 @pytest.mark.parametrize(
     "spell", [as_flags, as_variables, as_variables_that_name_files, as_toml, as_toml_with_underscores]
 )
-def test_every_setting_is_read_as_release_1_read_it(released, every_setting, tmp_path, spell):
+def test_every_setting_is_read_as_the_release_read_it(released, every_setting, tmp_path, spell):
     args, env = spell(every_setting, tmp_path)
-    promised = in_force(released, *args, env=env)
+    if "hash" in every_setting:
+        env["KRESERVOIR_HASH_SECRET"] = "0123456789abcdef" * 2
+    promised, current = in_force_in_both(released, *args, env=env)
     assert {f"--{name}" for name in every_setting} | {"-X client.id"} <= dict(promised).keys()
-    assert not promised - in_force(CURRENT, *args, env=env)
+    assert not promised - current
+
+
+@pytest.mark.parametrize("spell", [as_variables, as_toml])
+def test_expiry_is_read_from_a_variable_or_the_file(kafka, tmp_path, spell):
+    args, env = spell({"bootstrap-server": kafka.bootstrap, "name": unique(), "expire": "30d"}, tmp_path)
+    assert ("--expire", "30d") in in_force(CURRENT, *args, env=env)
 
 
 def test_flags_beat_variables_which_beat_the_file(kafka, tmp_path):
@@ -147,13 +191,25 @@ def test_the_demo_reads_its_duration_from_a_variable_or_the_file(tmp_path):
 
 @pytest.mark.parametrize(
     ("args", "status"),
-    [(["--version"], 0), (["--help"], 0), ([], 2), (["nonsense"], 2), (["run"], 2), (["run", "--size=0"], 2)],
+    [
+        (["--version"], 0),
+        (["--help"], 0),
+        (["help", "run"], 0),
+        ([], 2),
+        (["nonsense"], 2),
+        (["run"], 2),
+        (["run", "--size=0"], 2),
+        (["sample"], 2),
+        (["serve"], 2),
+        (["list"], 2),
+        (["forget"], 2),
+    ],
 )
 def test_usage_ends_with_the_released_status(args, status):
     kreservoir(*args, status=status)
 
 
-def test_a_sampler_of_release_1_ends_each_command_with_the_released_status(sampler, released):
+def test_a_released_sampler_ends_each_command_with_the_released_status(sampler, released):
     sampler.command("check", "-t", unique("absent"), status=1)
     sampler.feed(orders(100))
     sampler.run_to_end(command=released.command)
@@ -164,5 +220,8 @@ def test_a_sampler_of_release_1_ends_each_command_with_the_released_status(sampl
     wrong = json.loads(message.value)
     wrong |= {"seen": wrong["seen"] + 1, "sequence": wrong["sequence"] + 100}
     sampler.kafka.produce(sampler.output, [message._replace(value=json.dumps(wrong).encode())])
-    kreservoir("verify", *sampler.flags, status=1)
+    [difference] = json_lines(kreservoir("verify", *sampler.flags, status=1).stdout)
+    assert difference.keys() >= {"key", "key_encoding", "window", "difference"}
+    assert difference["key"] == wrong["key"]
+    sampler.command("reset", status=2)
     sampler.command("reset", "-y", status=0)

@@ -1,21 +1,20 @@
-"""Python programs written against release 1, and the objects that they pickled."""
+"""Python programs written against a release, and the objects that they pickled."""
 
 import pickle
 import subprocess
 import sys
 import tomllib
+from dataclasses import replace
 
 import pytest
 
-from kreservoir import Snapshot
-from kreservoir.core.errors import KreservoirError
 from tests.compatibility import program
 from tests.support.process import kreservoir
 
 
 @pytest.fixture(scope="module")
-def promised(released):
-    return pickle.loads(subprocess.check_output([*released.python, program.__file__]))
+def promised(released, format_version):
+    return pickle.loads(subprocess.check_output([*released.python, program.__file__, str(format_version)]))
 
 
 def takes_every_call(old, new):
@@ -38,25 +37,21 @@ def test_every_public_name_takes_the_calls_that_it_took(promised):
     assert not {name: (old[name], new[name]) for name in old if not takes_every_call(old[name], new[name])}
 
 
-def test_the_same_program_gives_the_same_results(promised):
-    assert program.use(*program.objects()) == promised["results"]
+def test_the_same_program_gives_the_same_results(promised, format_version):
+    assert program.use(format_version, *program.objects()) == promised["results"]
 
 
-def test_pickles_of_release_1_open_and_carry_on(promised):
-    unpickled = pickle.loads(promised["pickles"])
-    assert list(map(type, unpickled)) == list(map(type, program.objects()))
-    assert unpickled[2:] == program.objects()[2:]
-    assert program.use(*unpickled) == promised["results"]
+def test_released_pickles_open_and_carry_on(promised, format_version):
+    unpickled, fresh = pickle.loads(promised["pickles"]), program.objects()
+    assert list(map(type, unpickled)) == list(map(type, fresh))
+    assert unpickled[2] == fresh[2]
+    # A pickled estimate keeps the advice in the words of its release.
+    assert bool(unpickled[3].advice) == bool(fresh[3].advice)
+    assert replace(unpickled[3], advice=None) == replace(fresh[3], advice=None)
+    assert program.use(format_version, *unpickled) == promised["results"]
 
 
-def test_errors_are_caught_by_their_released_base_class():
-    with pytest.raises(KreservoirError):
-        Snapshot.parse("{}")
-    with pytest.raises(KreservoirError):
-        Snapshot.parse(program.MESSAGE).estimate("nonsense")
-
-
-def test_the_script_that_release_1_installed_still_starts(released):
+def test_the_script_that_a_release_installed_still_starts(released):
     scripts = tomllib.loads((released.tree / "pyproject.toml").read_text())["project"]["scripts"]
     module, function = scripts["kreservoir"].split(":")
     script = (sys.executable, "-c", f"from {module} import {function}; {function}()")

@@ -1,11 +1,11 @@
-"""Both versions sample the same input. Whatever release 1 wrote and served, the current code does too."""
+"""Both versions sample the same input. Whatever a release wrote and served, the current code does too."""
 
-import json
+import re
 from typing import NamedTuple
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
+from tests.compatibility.comparison import in_parallel, json_lines, leaves, series
 from tests.e2e.sampler import Sampler, orders
 from tests.support.kafka import unique
 from tests.support.oracle import Rules
@@ -32,21 +32,10 @@ class Output(NamedTuple):
     columns: list[str]
 
 
-def leaves(value, path=()):
-    """Every scalar and empty container of a JSON value, after the names and indexes that lead to it."""
-    if not value or not isinstance(value, dict | list):
-        return {(*path, json.dumps(value))}
-    members = value.items() if isinstance(value, dict) else enumerate(value)
-    return {leaf for name, member in members for leaf in leaves(member, (*path, name))}
-
-
-def metrics_of(replica):
-    """Each series' name, type and label names, with the values of the labels that are enumerations."""
-    return {
-        (each.name, family.type, *sorted(each.labels), each.labels.get("reason"), each.labels.get("stage"))
-        for family in text_string_to_metric_families(replica.get("/metrics")[1])
-        for each in family.samples
-    }
+def metrics_of(replica, sampler):
+    """Each series' name, type and labels, without the sampler's name and the product's version."""
+    text = replica.get("/metrics")[1].replace(sampler.name, "NAME")
+    return set(series(re.sub(r'\bversion="[^"]*"', 'version="any"', text)))
 
 
 def snapshots_of(sampler):
@@ -54,25 +43,22 @@ def snapshots_of(sampler):
     latest = {
         (each["key"], each["window"]["start"]): each for each in sampler.kafka.snapshots(sampler.output)
     }
-    for snapshot in latest.values():
-        for field in ("sampler", "generation", "sequence", "published_at"):
-            snapshot[field] = type(snapshot[field]).__name__
-    return leaves(latest)
+    return leaves(latest, varying={"sampler", "generation", "sequence", "published_at"})
 
 
 def observe(version, kafka, topic, directory):
     rules = Rules(unique("s"), size=5, seed="same", window=MINUTE, max_record_bytes=1024)
-    with Sampler(kafka, rules, [topic], directory, "--top-keys=1") as sampler:
+    with Sampler(kafka, rules, [topic], directory, "--top-keys=1", "--redact=header:absent") as sampler:
         replica = sampler.start(command=version.command).wait_until_ready()
         sampler.wait_until_exact()
         wait_for(lambda: "top_key_seen_records{" in replica.get("/metrics")[1], "the busiest key")
         assert replica.get("/healthz")[0] == 200
-        metrics = metrics_of(replica)
+        metrics = metrics_of(replica, sampler)
         replica.stop()
-        estimates = sampler.command("estimate", "count", command=version.command).stdout.splitlines()
+        estimates = sampler.command("estimate", "count", command=version.command).stdout
         table = sampler.command("show", "--format=csv", command=version.command).stdout
         columns = table.splitlines()[0].split(",")
-        return Output(metrics, snapshots_of(sampler), leaves(list(map(json.loads, estimates))), columns)
+        return Output(metrics, snapshots_of(sampler), leaves(json_lines(estimates)), columns)
 
 
 @pytest.fixture
@@ -83,8 +69,8 @@ def topic(kafka):
 
 
 def test_metrics_snapshots_estimates_and_columns_keep_all_they_had(released, kafka, topic, tmp_path):
-    promised, current = (observe(version, kafka, topic, tmp_path) for version in (released, CURRENT))
-    assert ("kreservoir_consumer_lag_records", "gauge", "partition", "topic", None, None) in promised.metrics
+    promised, current = in_parallel(lambda it: observe(it, kafka, topic, tmp_path), [released, CURRENT])
+    assert ("kreservoir_consumer_lag_records", "gauge", "partition=0", f"topic={topic}") in promised.metrics
     assert {"key_encoding", "truncated", "value_bytes"} <= {leaf[-2] for leaf in promised.snapshots}
     assert (0, "matches", "1") in promised.estimates
 

@@ -1,4 +1,7 @@
-"""Release 1 is killed in mid-stream, and the current code carries its sampler on."""
+"""A release stops or is killed in mid-stream, and the current code carries its sampler on.
+
+The current code still stores format 2, so that release must also be able to take a sampler back.
+"""
 
 import json
 import threading
@@ -7,7 +10,9 @@ from contextlib import contextmanager
 import pytest
 
 from tests.e2e.sampler import IMPATIENT, finals, orders, seen
+from tests.support.audit import Incomplete
 from tests.support.record import Record
+from tests.support.release import release
 from tests.support.waiting import wait_for
 
 T0 = 1_700_000_040_000
@@ -41,7 +46,7 @@ def steady_traffic(sampler, minute):
     [{}, {"window": 2 * MINUTE, "slide": MINUTE, "weight_by": "value:total"}],
     ids=["all-time", "windowed"],
 )
-def test_the_current_code_carries_on_where_release_1_was_killed(make_sampler, released, tmp_path, rules):
+def test_the_current_code_carries_on_where_a_release_was_killed(make_sampler, released, tmp_path, rules):
     sampler = make_sampler(*IMPATIENT, "--idle-timeout=never", **rules)
     store = ("--state-dir", tmp_path / "store")
     sampler.feed(orders_at(0) + orders_at(3, seed=1))
@@ -67,7 +72,7 @@ def test_the_current_code_carries_on_where_release_1_was_killed(make_sampler, re
     assert all(seen(after)[each] > seen(before)[each] for each in before.keys() - finals(before))
 
 
-def test_the_state_topic_of_release_1_is_enough_and_its_subscribers_read_on(sampler, released):
+def test_the_state_topic_of_a_release_is_enough_and_its_subscribers_read_on(sampler, released):
     sampler.feed([*orders(600), Record(None, b"text"), Record(b"\xff", b"\xfe", (("h", b"\xfd"),))])
     sampler.run_to_end(command=released.command)
     sampler.feed([*orders(600, seed=1), Record(None, None), Record(b"\xff", b"more")])
@@ -78,12 +83,62 @@ def test_the_state_topic_of_release_1_is_enough_and_its_subscribers_read_on(samp
     assert sum(json.loads(line)["seen"] for line in shown.splitlines()) == 1204
 
 
-def test_in_a_rolling_upgrade_release_1_asks_for_it_and_no_snapshot_is_wrong(make_sampler, released):
+def test_flushes_that_one_version_left_unmerged_are_merged_by_the_other(make_sampler, handover):
+    first, second = handover
+    sampler = make_sampler(*IMPATIENT, "--idle-timeout=never", window=MINUTE, weight_by="value:total")
+    sampler.feed(orders_at(0) + orders_at(3, seed=1))
+    old = sampler.start("--interval=1h", command=first).wait_until_ready()
+    sampler.wait_for_metric("records_consumed_total", 1200)
+    old.kill()
+    assert not sampler.kafka.snapshots(sampler.output)
+
+    new = sampler.start(command=second)
+    sampler.wait_until_exact(until=lambda history: len(finals(history)) == 20)
+    assert new.metric("records_consumed_total") == 0, "the input was read again"
+
+
+def test_changes_that_refresh_held_back_in_one_version_are_published_by_the_other(make_sampler, handover):
+    first, second = handover
+    sampler = make_sampler(*IMPATIENT, size=100, half_life=60 * MINUTE)
+    sampler.feed(orders(1000, keys=1))
+    sampler.run_to_end(command=first)
+    old = sampler.start("--refresh=1h", command=first)
+    sampler.feed(orders(5, keys=1))
+    sampler.wait_for_metric("reservoir_seen_records", 1005)
+    old.kill()
+    with pytest.raises(Incomplete):
+        sampler.audit()
+    positions = sampler.kafka.read(f"{sampler.name}.positions")
+    assert any("merged" in json.loads(it.value) for it in positions if it.key.startswith(b"published/"))
+
+    sampler.start(command=second)
+    sampler.wait_until_exact()
+
+
+def test_replicas_of_format_2_share_the_work_in_a_rolling_upgrade_and_a_rollback(make_sampler, handover):
+    first, second = handover
     sampler = make_sampler(*IMPATIENT)
     sampler.feed(orders_at(0))
-    old = sampler.start(command=released.command)
+    old = sampler.start(command=first)
     sampler.wait_until_exact()
-    assert "Upgrade them first" in sampler.command("forget", "--key=tenant-1", "--yes", status=1).stderr
+
+    with steady_traffic(sampler, minute=0):
+        new = sampler.start(command=second).wait_until_ready()
+        wait_for(lambda: new.metric("records_consumed_total"), "the new replica to scan")
+        wait_for(lambda: new.metric("snapshots_published_total"), "the new replica to publish")
+        published = old.metric("snapshots_published_total")
+        wait_for(lambda: old.metric("snapshots_published_total") > published, "the old replica to publish")
+        old.stop()
+    sampler.wait_until_exact()
+
+
+def test_in_a_rolling_upgrade_format_1_asks_for_it_and_no_snapshot_is_wrong(make_sampler):
+    sampler = make_sampler(*IMPATIENT)
+    sampler.feed(orders_at(0))
+    old = sampler.start(command=release(1).command)
+    sampler.wait_until_exact()
+    sampler.command("forget", "--key=tenant-1", "--yes", status=1)
+    assert not any(it.key.startswith(b"order/") for it in sampler.kafka.read(f"{sampler.name}.positions"))
 
     with steady_traffic(sampler, minute=0):
         sampler.replicas.remove(old)
@@ -93,10 +148,10 @@ def test_in_a_rolling_upgrade_release_1_asks_for_it_and_no_snapshot_is_wrong(mak
     sampler.wait_until_exact()
 
 
-def test_the_masks_of_release_1_match_more_once_it_is_upgraded(make_sampler, released):
+def test_the_masks_of_format_1_match_more_once_it_is_upgraded(make_sampler):
     sampler = make_sampler("--redact=value:email")
     sampler.feed([Record(b"k", b'{"email":"a@example.com"}'), Record(b"k", b'{"Email":"b@example.com"}')])
-    sampler.run_to_end(command=released.command)
+    sampler.run_to_end(command=release(1).command)
     assert "b@example.com" in sampler.command("show").stdout
 
     sampler.run_to_end()
