@@ -17,7 +17,7 @@ import numpy as np
 from kreservoir.core import rank
 from kreservoir.core.estimate import statistics
 from kreservoir.core.estimate.statistics import Interval
-from kreservoir.core.estimate.stratum import Stratum
+from kreservoir.core.estimate.strata import Stratum
 
 RECORDS = 10_000
 TAIL = 0.025
@@ -95,9 +95,9 @@ def simulate(case: Case, runs: int, enough: int = 0) -> Outcome:
             strata.append(
                 Stratum(len(members), probabilities, matches[chosen], values[chosen], among[chosen])
             )
-        estimate, low, high, doubt = answer(strata)
+        estimate, low, high, caveat = answer(strata)
         estimates += [] if estimate is None else [estimate]
-        if doubt is None:
+        if caveat is None:
             unmarked += 1
             held += low <= truth <= high
     coverage = held / unmarked if unmarked else math.nan

@@ -3,11 +3,11 @@
 import shlex
 from contextlib import closing
 
-from kreservoir.core.privacy.censor import Censor
+from kreservoir.core.privacy.redactor import Redactor
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
-from kreservoir.edges.kafka.producing.writer import write_plainly
 from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.edges.service import provisioning, registration, samplers
 from kreservoir.stages.positions import Positions
 from tests.support.settings import load
@@ -23,9 +23,11 @@ def found_with_orders(flags: list[str], count: int) -> None:
     with closing(KafkaReader(connection, plan.names.scan_group)) as reader:
         positions = Positions(plan.names.positions, reader)
         registration.propose_manifest(connection, plan, "earliest", cluster, positions, found, "benchmark")
-    censor = Censor(plan.definition, salt=positions.policy.salt)
+    redactor = Redactor(plan.definition, salt=positions.policy.salt)
     orders = (
-        censor.key_order([b"gone-%d" % n]) if n % 2 else censor.record_order(f"value:user=user-{n:06d}")
+        redactor.rule_for_keys([b"gone-%d" % n])
+        if n % 2
+        else redactor.rule_for_value(f"value:user=user-{n:06d}")
         for n in range(count)
     )
-    write_plainly(connection, [positions.write_order(order) for order in orders])
+    write_without_transaction(connection, [positions.policy_log.write_rule(order) for order in orders])

@@ -10,11 +10,10 @@ import time
 import numpy as np
 from confluent_kafka import Message
 
-from kreservoir.core.log import Batch, Partition, Run
 from kreservoir.core.privacy.hashing import fingerprint
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.sampler.names import Names
-from kreservoir.stages.plan import Budget, Plan
+from kreservoir.core.records import Batch, Partition, PartitionRun
+from kreservoir.core.sampler import Definition, Names
+from kreservoir.stages.plan import MemoryBudget, Plan
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.scan.scanner import Scanner
 
@@ -28,10 +27,12 @@ VALUE = (
 def scanner(keys: int = 0, records: int = 0, **masks: tuple[str, ...]) -> Scanner:
     definition = Definition(seed="few", hash_fingerprint=fingerprint(SECRET), **masks)  # type: ignore[arg-type]
     reader = BatchReader(definition, 256 << 10, None, SECRET)
-    orders = [reader.censor.key_order([b"key-%d" % (KEYS - 10 + n)]) for n in range(keys)]
-    orders += [reader.censor.record_order(f"value:user.email=u{n * 97}@example.com") for n in range(records)]
-    plan = Plan(Names("few", "few.samples"), definition, ("few",), Budget.of(512 << 20, 1 << 20), 5.0)
-    return Scanner(plan, reader.under(definition, orders, ""), {PARTITION: 0}, 0)
+    orders = [reader.redactor.rule_for_keys([b"key-%d" % (KEYS - 10 + n)]) for n in range(keys)]
+    orders += [
+        reader.redactor.rule_for_value(f"value:user.email=u{n * 97}@example.com") for n in range(records)
+    ]
+    plan = Plan(Names("few", "few.samples"), definition, ("few",), MemoryBudget.of(512 << 20, 1 << 20), 5.0)
+    return Scanner(plan, reader.with_policy(definition, orders, ""), {PARTITION: 0}, 0)
 
 
 def main() -> None:
@@ -61,9 +62,9 @@ def main() -> None:
                 Message(key=b"key-%d" % k, value=v, timestamp=(1, 1))
                 for k, v in zip(keys, values, strict=True)
             ]
-            batch = Batch(records, np.arange(start, start + BATCH), [Run(PARTITION, 0, BATCH)])
+            batch = Batch(records, np.arange(start, start + BATCH), [PartitionRun(PARTITION, 0, BATCH)])
             before = time.process_time()
-            each.take(batch, 0)
+            each.process(batch, 0)
             if each.full:
                 list(each.flush(b"", {}, {}, 0.0, end_of_time=False))
             seconds[name] += time.process_time() - before

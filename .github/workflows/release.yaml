@@ -1,4 +1,4 @@
-# A tag such as v0.1.0 publishes the image, the chart, the plain manifests and the wheel.
+# A tag such as v0.3.0 publishes the image, the chart, the plain manifests and the wheel.
 name: Release
 
 on:

@@ -5,8 +5,9 @@ from pathlib import Path
 from kreservoir.edges.config.commands import ALL, COMMANDS, CONNECT
 from kreservoir.edges.config.flag import Flag
 from kreservoir.edges.config.flags import GROUPS
-from kreservoir.edges.kafka.client_config.properties import GUARDED
-from kreservoir.edges.service import key_count
+from kreservoir.edges.kafka.client_config.properties import RESERVED
+from kreservoir.edges.kafka.read_to_end import PREVIEW_S
+from kreservoir.edges.service import forecast
 
 PATH = Path(__file__).parents[2] / "docs/settings.md"
 
@@ -112,11 +113,11 @@ def render() -> str:
     return PAGE.format(
         commands="\n".join(f"| `{name}` | {command.summary} |" for name, command in COMMANDS.items()),
         examples="\n".join(f"kreservoir {it}" for command in COMMANDS.values() for it in command.examples),
-        records=key_count.RECORDS,
-        patience=key_count.PATIENCE_S,
+        records=forecast.RECORDS,
+        patience=PREVIEW_S,
         example=EXAMPLE,
         groups="".join(_group(title, GROUPS[title]) for title in run_first),
-        guarded="\n".join(f"| `{name}` | {guard.reason} |" for name, guard in GUARDED.items()),
+        guarded="\n".join(f"| `{name}` | {guard.reason} |" for name, guard in RESERVED.items()),
     )
 
 

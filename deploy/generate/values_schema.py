@@ -8,8 +8,8 @@ from typing import Any
 
 from deploy.generate.chart import CHART
 from kreservoir.edges.config.flag import Flag
+from kreservoir.edges.config.flag_types import WORD, integers, matching
 from kreservoir.edges.config.flags import flags_of
-from kreservoir.edges.config.kinds import WORD, integers, matching
 
 PATH = CHART / "values.schema.json"
 

@@ -9,7 +9,7 @@ import pytest
 
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.output_topic import partition_of
-from kreservoir.edges.subscriber.locator import find
+from kreservoir.edges.subscriber.locator import locate_with_manifest
 from kreservoir.edges.subscriber.subscriber import read_key
 from tests.e2e.sampler import as_json, orders
 from tests.support.process import COMMAND, environment, kreservoir
@@ -80,8 +80,8 @@ def test_one_key_is_read_from_its_own_partition_and_those_it_had_before(kafka, m
     after = next(n for n in range(before + 1, 99) if partition_of(sampler.name, b"t0", n) != former)
 
     def read():
-        index = read_key(connection, find(connection, sampler.name, None), {b"t0"})
-        return [(each.start - START) // HOUR for each in index.windows()], index.assembler.foreign
+        index = read_key(connection, locate_with_manifest(connection, sampler.name, None), {b"t0"})
+        return [(each.start - START) // HOUR for each in index.windows()], index.assembler.foreign_messages
 
     kafka.produce(
         sampler.output, [Record(b"junk", b"junk", partition=n) for n in range(before) if n != former]

@@ -9,12 +9,13 @@ import msgspec
 import pytest
 
 from kreservoir import latest
-from kreservoir.core.log import Partition
+from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.read_to_end import read_ranges
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.service.samplers import find_sampler
-from kreservoir.edges.store.sqlite import SqliteStores
+from kreservoir.edges.service.samplers import require_sampler
+from kreservoir.edges.store.sqlite import SqliteStoreDirectory
 from kreservoir.stages.offline import recount
 from tests.e2e.sampler import Sampler, orders
 from tests.support.kafka import unique
@@ -84,17 +85,19 @@ def test_a_recount_that_goes_by_way_of_the_disk_finds_the_same(finished, kafka, 
     monkeypatch.setattr(recount, "_POST_BYTES", 500)
     settings = load(f"verify -b {kafka.bootstrap} --name {finished.name}")
     missing, wrong, *others = latest(kafka.bootstrap, finished.name)
-    store = SqliteStores(tmp_path, "", 1 << 20).open(0, fresh=True)
+    store = SqliteStoreDirectory(tmp_path, "", 1 << 20).open(0, fresh=True)
     with closing(KafkaReader(Connection(kafka.bootstrap), unique())) as reader, closing(store):
-        positions = find_sampler(settings.names, KafkaCluster(kafka.admin), reader)
+        positions = require_sampler(settings.names, KafkaCluster(kafka.admin), reader)
         reader.stop([positions.partition])
-        counting = recount.Recount(positions, settings.payloads.reader(positions.policy.definition), store, 7)
+        counting = recount.Recount(
+            positions, settings.read_options.batch_reader(positions.policy.definition), store, 7
+        )
         for snapshot in (msgspec.structs.replace(wrong, seen=99), *others):
-            counting.expect(snapshot)
-        for batch in reader.read_spans({Partition(finished.topic, n): (0, 300) for n in range(3)}):
-            counting.take(batch)
+            counting.add_snapshot(snapshot)
+        for batch in read_ranges(reader, {Partition(finished.topic, n): (0, 300) for n in range(3)}):
+            counting.process(batch)
 
-        assert {each.key: each.text for each in counting.differences()} == {
+        assert {each.key: each.text for each in counting.mismatches()} == {
             missing.key_bytes: f"it has {missing.seen} records and no snapshot",
             wrong.key_bytes: f"seen is 99, but its offsets hold {wrong.seen} records",
         }

@@ -76,15 +76,15 @@ def test_unreadable_payloads_are_counted_by_cause(make_sampler):
     assert replica.metric("payloads_unreadable_total", cause="malformed_json") == 1
 
 
-def test_a_sampler_of_release_1_goes_on_and_verify_says_why_it_differs(make_sampler):
+def test_a_sampler_of_format_1_goes_on_and_verify_says_why_it_differs(make_sampler):
     sampler = make_sampler(key_by=("value:t",))
     sampler.feed([Record(None, value) for value in NEARLY])
     sampler.run_to_end(command=release_1().command)
     sampler.feed([Record(None, value) for value in NEARLY])
-    assert sampler.run_to_end().stderr.count("Release 1 created this sampler") == 1
+    assert sampler.run_to_end().stderr.count("created with stored format 1") == 1
     assert {it["key"]: it["seen"] for it in lines(sampler.command("show"))} == {None: 5, "a": 5}
-    last_words = kreservoir("verify", *sampler.flags, status=1).stderr.splitlines()[-1]
-    assert "nearly JSON" in last_words
+    last_line = kreservoir("verify", *sampler.flags, status=1).stderr.splitlines()[-1]
+    assert "nearly JSON" in last_line
 
 
 def test_one_wild_time_makes_no_record_late(make_sampler):

@@ -3,7 +3,7 @@
 import time
 from contextlib import closing
 
-from kreservoir.core.log import Partition
+from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.reader import KafkaReader
 from tests.support.record import Record
@@ -30,7 +30,7 @@ def test_a_refusal_of_deleted_offsets_is_reported_but_not_after_a_new_start(kafk
             batch = reader.read(100, 0.05)
             assert not batch.out_of_range
             offsets.extend(batch.offsets.tolist())
-            return batch.ends
+            return batch.eof_offsets
 
         wait_for(read_to_the_end, "the end", every_s=0)
         assert offsets == [6, 7, 8, 9]
@@ -45,7 +45,7 @@ def test_a_reader_that_renews_its_client_neither_repeats_nor_skips(kafka):
         batch = reader.read(100, 0.05)
         assert not batch.out_of_range
         offsets.extend(batch.offsets.tolist())
-        return batch.ends.get(kept) == end
+        return batch.eof_offsets.get(kept) == end
 
     with closing(KafkaReader(Connection(kafka.bootstrap), "unused")) as reader:
         reader.start({kept: 0})

@@ -7,8 +7,8 @@ from decimal import Decimal
 
 import pytest
 
-from kreservoir.core.fields.consumed import Origin
-from kreservoir.edges.schemas.registry import decoder_for
+from kreservoir.core.fields.payload_reader import PayloadContext
+from kreservoir.edges.schemas.decoder import decoder_for
 from tests.e2e.sampler import as_json, seen
 from tests.support.broker import Unavailable
 from tests.support.record import Record
@@ -144,7 +144,7 @@ def test_a_global_id_is_not_taken_for_the_id_of_a_content(url):
         global_id = json.load(answer)["globalId"]
     assert global_id != int.from_bytes(payload[:5])
     assert decoder.decode(global_id.to_bytes(9) + payload[5:]) == b'{"to":"eu"}'
-    header = Origin("apicurio", headers={"apicurio.value.globalId": global_id.to_bytes(8)})
+    header = PayloadContext("apicurio", headers={"apicurio.value.globalId": global_id.to_bytes(8)})
     assert decoder.decode(payload[5:], header) == b'{"to":"eu"}'
     assert decoder.decode((10**6).to_bytes(9) + payload[5:]) is None
 
@@ -152,8 +152,8 @@ def test_a_global_id_is_not_taken_for_the_id_of_a_content(url):
 def test_only_this_topics_key_schema_frames_eight_bytes(url):
     key, decoder = Writer({"url": url}, "keyed").avro("long", 2**19, part="key"), decoder_for({"url": url})
     assert len(key) == 8
-    assert decoder.decode(key, Origin("keyed", "key")) == b"524288"
-    assert decoder.decode(key, Origin("longs", "key")) == key
+    assert decoder.decode(key, PayloadContext("keyed", "key")) == b"524288"
+    assert decoder.decode(key, PayloadContext("longs", "key")) == key
 
 
 def test_behind_tls_and_a_login_an_outage_pauses_and_changes_no_key(url, make_sampler, kafka, tmp_path):

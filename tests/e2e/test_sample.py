@@ -8,7 +8,7 @@ from threading import Event
 import pytest
 
 from kreservoir.edges.service.one_pass.topic_input import TopicInput
-from kreservoir.stages.offline.one_pass import TimeRange
+from kreservoir.stages.offline.local_merge import TimeRange
 from tests.e2e.sampler import as_json, orders
 from tests.support import oracle
 from tests.support.kafka import unique

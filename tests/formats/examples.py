@@ -9,13 +9,19 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from kreservoir.core.formats import flush, state
-from kreservoir.core.formats.envelope import Envelope
-from kreservoir.core.formats.flush import Clock, Flush, Report
-from kreservoir.core.formats.record import Content, encode, encode_cut, original
-from kreservoir.core.formats.state import Checkpoint, Closing, Coverage, Kept, Progress, Upkeep
-from kreservoir.core.log import Partition
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.sampler.names import Names
+from kreservoir.core.formats.flush import Flush, PartitionTime, ScannerReport
+from kreservoir.core.formats.record import RecordContent, encode, encode_original, encode_truncated
+from kreservoir.core.formats.snapshot_encoder import SnapshotEncoder
+from kreservoir.core.formats.state import (
+    Checkpoint,
+    Coverage,
+    MaintenanceState,
+    ShuffleProgress,
+    StoredReservoir,
+    WindowClosing,
+)
+from kreservoir.core.records import Partition
+from kreservoir.core.sampler import Definition, Names
 from tests.support.flushes import deal, packed, weighted_rank
 
 T0 = 1_700_000_040_000
@@ -23,62 +29,73 @@ MINUTE = 60_000
 ORDERS, REFUNDS = Partition("orders", 0), Partition("refunds", 3)
 
 CONTENTS = [
-    Content(b"tenant-7", b'{"total":12.50}', [("trace", b"abc")], T0),
-    Content(b"\xff", b' {"a":\n1}', [("raw", b"\xfe"), ("none", None)], T0 + 1),
-    Content(None, None, None, -1),
-    Content("é".encode(), b"\x80\x81", None, T0 + 2),
-    Content(b"", b"plain text " * 30, None, T0 + 3),
+    RecordContent(b"tenant-7", b'{"total":12.50}', [("trace", b"abc")], T0),
+    RecordContent(b"\xff", b' {"a":\n1}', [("raw", b"\xfe"), ("none", None)], T0 + 1),
+    RecordContent(None, None, None, -1),
+    RecordContent("é".encode(), b"\x80\x81", None, T0 + 2),
+    RecordContent(b"", b"plain text " * 30, None, T0 + 3),
 ]
 
 
 def _candidate(rank, n, log_weight=0.0):
     content = CONTENTS[n]
     if body := encode(content, 100):
-        return packed(rank, *ORDERS, 2**33 + n, body, log_weight, original(content, body))
-    return packed(rank, *REFUNDS, n, encode_cut(content, 100, len(content.value)), log_weight)
+        return packed(rank, *ORDERS, 2**33 + n, body, log_weight, encode_original(content, body))
+    return packed(rank, *REFUNDS, n, encode_truncated(content, 100, len(content.value)), log_weight)
 
 
 UNIFORM = [_candidate(2**64 - 5 + n, n) for n in range(5)]
 WEIGHTED = [_candidate(weighted_rank(-1.5), 0, 1000.0), _candidate(weighted_rank(0.25), 2, -3.0)]
 
 COVERAGE = Coverage({ORDERS: (7, 2**34), REFUNDS: (0, 90)}, [("refunds", 3, 10, 20)])
-CLOCKS = {ORDERS: Clock(T0 + 3, holding=True), REFUNDS: Clock(None, T0 + MINUTE, 61_000)}
+CLOCKS = {
+    ORDERS: PartitionTime(T0 + 3, holds_windows=True),
+    REFUNDS: PartitionTime(None, T0 + MINUTE, 61_000),
+}
 
 TALLIES = [(None, -1, 2, WEIGHTED), (b"tenant-7", T0 // MINUTE, 2**33, UNIFORM)]
-FLUSH = Flush(COVERAGE.spans, COVERAGE.gaps, {"orders": 1, "refunds": 4}, CLOCKS, True, deal(TALLIES, 1)[0])
+FLUSH = Flush(COVERAGE.ranges, COVERAGE.gaps, {"orders": 1, "refunds": 4}, CLOCKS, True, deal(TALLIES, 1)[0])
 
 RESERVOIRS = {
-    (None, 0, None): Kept(2, WEIGHTED, through=41, sequence=1, parts=1),
-    (T0, 63, b"tenant-7"): Kept(2**33, UNIFORM, through=2**35, sequence=12, parts=2),
+    (None, 0, None): StoredReservoir(2, WEIGHTED, last_flush_offset=41, sequence=1, parts=1),
+    (T0, 63, b"tenant-7"): StoredReservoir(2**33, UNIFORM, last_flush_offset=2**35, sequence=12, parts=2),
 }
 """By window, bucket and key."""
 CHECKPOINT = Checkpoint(
-    Progress(41, 39, COVERAGE, CLOCKS, T0 - 1, T0 - MINUTE, (Closing(T0 - MINUTE, COVERAGE),)),
+    ShuffleProgress(41, 39, COVERAGE, CLOCKS, T0 - 1, T0 - MINUTE, (WindowClosing(T0 - MINUTE, COVERAGE),)),
     digest=2**33 + 1,
     reservoirs=2,
     seen=2**33 + 2,
 )
 
 
-REPORT = Report(revision=7, at=T0 + 5, horizon=T0 - MINUTE)
+REPORT = ScannerReport(revision=7, flushed_at_ms=T0 + 5, expiry_cutoff_ms=T0 - MINUTE)
 FLUSH_2 = replace(FLUSH, report=REPORT)
 NAME_2 = state.reservoir_name(None, 5, b"returned")
-BASE_2 = Kept(3, UNIFORM[2:], 41, 1, 1, size=5, heard_at=T0, since={ORDERS: 100})
-KEPT_2 = replace(BASE_2, seen=9, candidates=UNIFORM, through=44, additions=2, owed=True, unpublished=2)
+BASE_2 = StoredReservoir(3, UNIFORM[2:], 41, 1, 1, size=5, last_record_at_ms=T0, start_offsets={ORDERS: 100})
+KEPT_2 = replace(
+    BASE_2,
+    seen=9,
+    candidates=UNIFORM,
+    last_flush_offset=44,
+    additions=2,
+    snapshot_pending=True,
+    unpublished_candidates=2,
+)
 """`BASE_2`, after two additions."""
 CHECKPOINT_2 = replace(
     CHECKPOINT,
     progress=replace(
         CHECKPOINT.progress,
         reports={ORDERS: REPORT},
-        first_at=1,
-        last_at=T0,
-        horizon=2,
-        newest=7,
-        floor=6,
-        oldest=5,
+        first_flush_at_ms=1,
+        last_flush_at_ms=T0,
+        expiry_cutoff_ms=2,
+        max_revision=7,
+        min_scanner_revision=6,
+        min_flush_revision=5,
     ),
-    upkeep=Upkeep(7, 6, 5, 4, T0, {ORDERS: 99}, T0 + 1, T0 + 2, has_expired=True),
+    maintenance=MaintenanceState(7, 6, 5, 4, T0, {ORDERS: 99}, T0 + 1, T0 + 2, has_expired=True),
 )
 
 
@@ -92,16 +109,18 @@ def state_messages():
         state.addition_row(NAME_2, 0, UNIFORM[1:2]),
         state.addition_row(NAME_2, 1, UNIFORM[:1]),
         state.head_row(NAME_2, KEPT_2),
-        *state.to_rows(state.CHECKPOINT, CHECKPOINT_2, 600),
+        *state.to_rows(state.CHECKPOINT_PREFIX, CHECKPOINT_2, 600),
     ]
 
 
 def snapshot_messages():
     def publish(key, window, kept, omit_offsets, **definition):
         names, definition = Names("orders", "out"), Definition(seed="orders", **definition)
-        envelope = Envelope(names, definition, T0 - MINUTE, omit_offsets=omit_offsets, message_bytes=1100)
-        stamp = envelope.stamp(COVERAGE, T0 / 1000 + 90, final=window is not None)
-        return [(write.key, write.value) for write in envelope.publish(key, window, replace(kept), stamp)]
+        envelope = SnapshotEncoder(
+            names, definition, T0 - MINUTE, omit_offsets=omit_offsets, message_bytes=1100
+        )
+        stamp = envelope.shared_members(COVERAGE, T0 / 1000 + 90, final=window is not None)
+        return [(write.key, write.value) for write in envelope.encode(key, window, replace(kept), stamp)]
 
     weighted, uniform = RESERVOIRS.values()
     return [

@@ -39,7 +39,7 @@ def test_version_2_is_read():
 
     assert flush.decode_flush(b"".join(pieces)) == examples.FLUSH_2
     assert state.read_reservoir(examples.NAME_2, get)[0] == examples.KEPT_2
-    assert state.decode_checkpoint(state.read_rows(state.CHECKPOINT, get)[1]) == examples.CHECKPOINT_2
+    assert state.decode_checkpoint(state.read_rows(state.CHECKPOINT_PREFIX, get)[1]) == examples.CHECKPOINT_2
 
 
 @pytest.mark.parametrize("at", [8, 10])
@@ -63,7 +63,7 @@ def test_a_flush_of_version_1_is_read():
 def test_state_of_version_1_is_read():
     get = dict(golden("state-v1.hex")).get
 
-    assert state.decode_checkpoint(state.read_rows(state.CHECKPOINT, get)[1]) == examples.CHECKPOINT
+    assert state.decode_checkpoint(state.read_rows(state.CHECKPOINT_PREFIX, get)[1]) == examples.CHECKPOINT
     for (window, bucket, key), kept in examples.RESERVOIRS.items():
         name = state.reservoir_name(window, bucket, key)
         assert state.parse_name(name) == (window, key)

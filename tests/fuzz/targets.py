@@ -5,6 +5,7 @@ import json
 import logging
 import re
 import tempfile
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -17,19 +18,19 @@ import numpy as np
 
 from kreservoir.core.errors import BadSettings, CorruptState, Failure
 from kreservoir.core.fields import document, payload, times
-from kreservoir.core.fields.consumed import Origin
 from kreservoir.core.fields.filter import Filter
+from kreservoir.core.fields.payload_reader import PayloadContext
 from kreservoir.core.fields.source import Source
 from kreservoir.core.formats import flush, framing, record, state
-from kreservoir.core.log import Partition
 from kreservoir.core.privacy.masks import Masks
 from kreservoir.core.privacy.selector import Selector
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.edges.files.file import File
+from kreservoir.core.records import Partition
+from kreservoir.core.sampler import Definition
+from kreservoir.edges.files.file import InputFile
 from kreservoir.edges.files.json_array import JsonValues
 from kreservoir.edges.kafka.client_config import java, properties_file
 from kreservoir.edges.schemas import frames as schema_frames
-from kreservoir.edges.schemas.schema import Body, Schema
+from kreservoir.edges.schemas.frames import Schema, SchemaPayload
 from kreservoir.edges.text import units
 from tests.support import oracle
 from tests.support.flushes import deal, packed, tallies_in
@@ -105,10 +106,10 @@ def filters(data):
     words="true Z UTC T 24:00 :60 9999-12-31 0001-01-01 e999999999999999999 e-999999999999999999 +23:59",
 )
 def event_times(data):
-    time = times.parse(data)
+    time = times.parse_ms(data)
     assert time == times.NO_TIME or times.EARLIEST_MS <= time <= times.LATEST_MS
     for format in ("ms", "excel", "ticks", "%d/%m/%Y %H:%M%z"):
-        assert times.NO_TIME <= times.parse(data, format) <= times.LATEST_MS
+        assert times.NO_TIME <= times.parse_ms(data, format) <= times.LATEST_MS
     if re.fullmatch(rb"-?[1-9]\d{0,17}", data):
         assert times.from_epochs(np.array([int(data)])).tolist() == [time]
     if time != times.NO_TIME and re.match(rb"\d{4}-\d\d-\d\d[T ]\d\d:\d\d", data):
@@ -120,7 +121,10 @@ def event_times(data):
 
 @target(b"1h30m", b"1.5 s", b"500ms", b"256MiB", b"1.5G", words="ms s m h d KiB Gi tb . 99999999999")
 def durations_and_sizes(data):
-    for parse, spell in ((units.parse_duration, units.spell_duration), (units.parse_size, units.spell_size)):
+    for parse, spell in (
+        (units.parse_duration, units.format_duration),
+        (units.parse_size, units.format_size),
+    ):
         try:
             amount = parse(_argument(data))
         except ValueError as error:
@@ -171,23 +175,23 @@ def payloads(data):
     assert readable == data if is_json else readable is None or document.is_json(readable)
     if oracle.fields_of(data) is not oracle.NOT_JSON:
         assert oracle.parse_json(readable) == oracle.fields_of(data)
-    found = [payload.pick([data] * count, [("a",), ("b", 1, "c")]) for count in (1, 9)]
+    found = [payload.extract([data] * count, [("a",), ("b", 1, "c")], Counter()) for count in (1, 9)]
     for rules in _RULES:
         path = Source.parse(rules.key_by[0]).path
         expected = oracle.key_of(rules, Record(None, readable))
         assert [document.texts_of(columns[path])[0] for columns in found] == [expected] * 2
 
     # Whatever a source can read, a mask hides.
-    hidden = _MASKS.apply(record.Content(None, data, None, 0)).content.value
+    hidden = _MASKS.apply(record.RecordContent(None, data, None, 0)).content.value
     assert hidden is not None or not is_json
     assert _A.text_of(_A.field("t", None, None, hidden)) in (None, b"[redacted]")
 
-    content = record.Content(data[:3], data, [("h", data[-3:])], 7)
+    content = record.RecordContent(data[:3], data, [("h", data[-3:])], 7)
     if body := record.encode(content, 256):
-        assert record.restore(body, record.original(content, body)) == content
+        assert record.restore(body, record.encode_original(content, body)) == content
     else:
-        body = record.encode_cut(content, 256, len(data))
-    assert len(body) <= record.body_limit(256)
+        body = record.encode_truncated(content, 256, len(data))
+    assert len(body) <= record.max_body_bytes(256)
     assert oracle.parse_json(b"{%b}" % body, 101) is not oracle.NOT_JSON
 
 
@@ -199,7 +203,7 @@ def payloads(data):
     words='"items": "fields": null 999999999999 - = [ {',
 )
 def connect_envelopes(data):
-    [field] = payload.pick([data], [("payload", "a")])["payload", "a"]
+    [field] = payload.extract([data], [("payload", "a")], Counter())["payload", "a"]
     assert document.is_json(bytes(field))
 
 
@@ -213,10 +217,10 @@ def _protobuf():
 @target(b"\0\0\0\0\1\4\0\2\n\1a", bytes(8) + b"\1\6\n\4Cart", b"\0\0\0\0\1\n\6\n\1k\x12\1v")
 def schema_frames_and_indexes(data):
     for name in ("other", "__value_schema_id", "apicurio.value.globalId"):
-        if frame := schema_frames.frame_of(data, Origin(headers={name: data[:8]})):
+        if frame := schema_frames.frame_of(data, PayloadContext(headers={name: data[:8]})):
             assert frame.body.data.endswith(data[9:])
     try:
-        read = _protobuf()(Body(data[5:]))
+        read = _protobuf()(SchemaPayload(data[5:]))
     except ValueError:
         return
     assert document.is_json(read.json)
@@ -245,7 +249,7 @@ def files(data):
     try:
         with tempfile.NamedTemporaryFile() as saved, suppress(BadSettings):
             Path(saved.name).write_bytes(data)
-            file = File(Path(saved.name))
+            file = InputFile(Path(saved.name))
             for value in file.values():
                 assert value
                 assert not file.columns or isinstance(json.loads(value, parse_int=str), dict)
@@ -255,9 +259,9 @@ def files(data):
 
 _CANDIDATES = [packed(2**63, "t", 0, 5, b'"key":null'), packed(7, "t", 1, 6, b"", 0.5, b"\x92")]
 _SPANS, _GAPS = {Partition("t", 0): (0, 9)}, [("t", 0, 1, 2)]
-_CLOCKS = {Partition("t", 0): flush.Clock(5, 6, 7)}
+_CLOCKS = {Partition("t", 0): flush.PartitionTime(5, 6, 7)}
 _COVERAGE = state.Coverage(_SPANS, _GAPS)
-_PROGRESS = state.Progress(3, 2, _COVERAGE, _CLOCKS, 1, 0, (state.Closing(0, _COVERAGE),))
+_PROGRESS = state.ShuffleProgress(3, 2, _COVERAGE, _CLOCKS, 1, 0, (state.WindowClosing(0, _COVERAGE),))
 [_BUCKETS] = deal([(b"k", 0, 9, _CANDIDATES), (None, -1, 1, [])], 1)
 _pack = msgspec.msgpack.encode
 
@@ -272,9 +276,11 @@ def _decode_or_refuse(data, *decoders):
         assert _pack(decode(once)) == once
 
 
-@target(_pack(state.Kept(9, _CANDIDATES, 3, 2, 1)), _pack(state.Checkpoint(_PROGRESS, 2**40, 1, 9)))
+@target(
+    _pack(state.StoredReservoir(9, _CANDIDATES, 3, 2, 1)), _pack(state.Checkpoint(_PROGRESS, 2**40, 1, 9))
+)
 def state_records(data):
-    _decode_or_refuse(data, state.decode_kept, state.decode_checkpoint)
+    _decode_or_refuse(data, state.decode_reservoir, state.decode_checkpoint)
 
 
 @target(

@@ -272,7 +272,7 @@ def test_a_rollback_to_release_1_sticks_and_leaves_the_pods_healthy(release):
     good = release.revision()
     release.helm("rollback", 1)
 
-    def last_words():
+    def log_fatal():
         statuses = [
             each for pod in release.pods().values() for each in pod["status"].get("containerStatuses", ())
         ]
@@ -282,7 +282,7 @@ def test_a_rollback_to_release_1_sticks_and_leaves_the_pods_healthy(release):
             if image("RELEASE_1_IMAGE") in each["image"] and each["restartCount"]
         ]
 
-    wait_for(last_words, "release 1 to give up", every_s=1)
+    wait_for(log_fatal, "release 1 to give up", every_s=1)
     release.replace_a_pod()
     release.helm("rollback", good)
     release.settle()

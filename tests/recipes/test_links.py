@@ -22,8 +22,8 @@ def links(page):
 
 def anchors(page):
     """As GitHub makes them from headings."""
-    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
-    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    summaries = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in summaries}
 
 
 @pytest.mark.parametrize("page", [README, *PAGES], ids=lambda page: page.name)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
 
-from kreservoir.core.log import Partition
+from kreservoir.core.records import Partition
 from tests.support.record import Record
 
 _offset = attrgetter("record.offset")

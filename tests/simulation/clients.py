@@ -6,8 +6,8 @@ import numpy as np
 from confluent_kafka import murmur2
 
 from kreservoir.core.errors import Aborted, TryAgain
-from kreservoir.core.log import Batch, Run
-from kreservoir.stages.ports import Assignment, Topic
+from kreservoir.core.records import Batch, PartitionRun
+from kreservoir.stages.ports import Assignment, TopicInfo
 from tests.support.record import Record
 
 _NOTHING = Batch()
@@ -58,21 +58,23 @@ class FakeCluster:
 
     def describe(self, names):
         self._ask("cluster.describe")
-        return {name: Topic(f"id of {name}", n) for name, n in self._broker.topics.items() if name in names}
+        return {
+            name: TopicInfo(f"id of {name}", n) for name, n in self._broker.topics.items() if name in names
+        }
 
-    def starts(self, partitions):
+    def beginning_offsets(self, partitions):
         if partitions:
-            self._ask("cluster.starts")
+            self._ask("cluster.beginning_offsets")
         return {each: self._broker.logs[each].start for each in partitions}
 
-    def ends(self, partitions, *, stable=False):
+    def end_offsets(self, partitions, *, stable=False):
         if partitions:
-            self._ask("cluster.ends")
+            self._ask("cluster.end_offsets")
         logs = self._broker.logs
         return {each: logs[each].stable if stable else logs[each].end for each in partitions}
 
-    def purge(self, before):
-        if self._link.call("cluster.purge"):
+    def delete_records(self, before):
+        if self._link.call("cluster.delete_records"):
             for partition, offset in before.items():
                 delete = partial(self._broker.logs[partition].delete_before, offset)
                 self._link.world.after(0.2 * self._link.world.random.random(), delete)
@@ -121,7 +123,7 @@ class FakeReader:
             found, offset = log.fetch(offset, room)
             self._next[partition] = offset
             if found:
-                runs.append(Run(partition, len(messages), len(messages) + len(found)))
+                runs.append(PartitionRun(partition, len(messages), len(messages) + len(found)))
                 messages += found
             # The end is told once, and it may take another fetch.
             if offset == log.stable != self._reported[partition] and not (found and world.chance(0.3)):
@@ -204,7 +206,7 @@ class FakeWriter:
         self._failed = self._committing = False
         self._sent_bytes, self._most_bytes = 0, 64 << 20
 
-    def allowance(self):
+    def max_transaction_bytes(self):
         """Like the real one, it halves after an abort, so a flush that timed out is not tried for ever."""
         return min(self._link.world.random.choice([0, 700, *[64 << 20] * 18]), self._most_bytes)
 

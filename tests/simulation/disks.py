@@ -5,8 +5,8 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from kreservoir.edges.store.sqlite import SqliteStores
-from kreservoir.stages.ports import Mark
+from kreservoir.edges.store.sqlite import SqliteStoreDirectory
+from kreservoir.stages.ports import StorePosition
 
 
 class SqliteDisk:
@@ -14,7 +14,7 @@ class SqliteDisk:
 
     def __init__(self, parent):
         self._directory = Path(tempfile.mkdtemp(dir=parent))
-        self.open = SqliteStores(self._directory, "owner", 1 << 20).open
+        self.open = SqliteStoreDirectory(self._directory, "owner", 1 << 20).open
 
     def image(self):
         return {file.name: file.read_bytes() for file in sorted(self._directory.glob("*.state"))}
@@ -65,14 +65,14 @@ class MemoryDisk:
 class MemoryStore:
     def __init__(self, committed, shard):
         self._committed, self._shard = committed, shard
-        rows, self.mark = committed.get(shard, ({}, Mark()))
+        rows, self.position = committed.get(shard, ({}, StorePosition()))
         self._rows = dict(rows)
         self._inbox = defaultdict(list)
 
     def get(self, key):
         return self._rows.get(key)
 
-    def among(self, keys):
+    def existing(self, keys):
         return self._rows.keys() & keys
 
     def keys(self, after, before, limit):
@@ -82,14 +82,14 @@ class MemoryStore:
         self._rows = {key: value for key, value in (self._rows | rows).items() if value is not None}
 
     def commit(self, mark):
-        self.mark = mark
+        self.position = mark
         self._committed[self._shard] = self._rows, mark
 
-    def post(self, offset, first_open, buckets):
+    def append_to_inbox(self, offset, first_open_window, buckets):
         for number, tallies in buckets:
-            self._inbox[number].append((offset, first_open, bytes(tallies)))
+            self._inbox[number].append((offset, first_open_window, bytes(tallies)))
 
-    def collect(self, bucket, through):
+    def take_from_inbox(self, bucket, through):
         if not (posted := self._inbox.get(bucket)):
             return []
         self._inbox[bucket] = [each for each in posted if each[0] > through]

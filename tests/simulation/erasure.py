@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from kreservoir.core.formats import state
-from kreservoir.core.privacy.censor import Censor
+from kreservoir.core.privacy.redactor import Redactor
 from tests.support import oracle
 from tests.support.audit import Incomplete, Mismatch, covers
 from tests.support.erasure_audit import audit_lives
@@ -45,12 +45,16 @@ class Eraser:
 
     def _erase(self, kind):
         sampler, world = self._sampler, self._world
-        sampler.wait_until(lambda: sampler.positions.manifest, "the manifest")
+        sampler.wait_until(lambda: sampler.positions.sampler.stored_manifest, "the manifest")
         positions = sampler.positions
-        censor, order = Censor(self._definition, salt=positions.policy.salt), None
+        redactor, order = Redactor(self._definition, salt=positions.policy.salt), None
         if kind.startswith("an order"):
-            order = censor.key_order([self._key]) if "key" in kind else censor.record_order("value:user=eve")
-            write = positions.write_order(order)
+            order = (
+                redactor.rule_for_keys([self._key])
+                if "key" in kind
+                else redactor.rule_for_value("value:user=eve")
+            )
+            write = positions.policy_log.write_rule(order)
         else:
             size = max(1, self._definition.size // 2)
             if kind == "a smaller size" and size == self._definition.size:
@@ -58,17 +62,24 @@ class Eraser:
                 return
             change = {"redact": ("value:phone",)} if kind == "a mask" else {"size": size}
             self._definition = replace(self._definition, **change)
-            write = positions.write_definition(kind, self._definition)
+            write = positions.policy_log.write_definition(kind, self._definition)
         change = self._changes[kind] = Change(kind, sampler.record(write), world.now)
         if not order or world.chance(0.9):  # Or it is lifted before anyone has acted on it.
-            sampler.wait_until(lambda: sampler.positions.carried_out() >= change.revision, kind, 300)
+            sampler.wait_until(
+                lambda: sampler.positions.offsets.applied_revision() >= change.revision, kind, 300
+            )
             change.done_at = world.now
             self._require_gone(change)
         if order and (change.done_at == math.inf or world.chance(0.5)):
             world.sleep(world.random.uniform(0, 2))
-            revision, change.lifted_at = sampler.record(positions.write_order(order, lifted=True)), world.now
+            revision, change.lifted_at = (
+                sampler.record(positions.policy_log.write_rule(order, cancelled=True)),
+                world.now,
+            )
             world.note("an order was lifted")
-            sampler.wait_until(lambda: sampler.positions.carried_out() >= revision, "the lifting", 300)
+            sampler.wait_until(
+                lambda: sampler.positions.offsets.applied_revision() >= revision, "the lifting", 300
+            )
         self._underway -= 1
 
     def _offends(self, change, message):
@@ -76,7 +87,10 @@ class Eraser:
         if change.kind == "an order for a key":
             if message.topic.endswith(".samples"):
                 return json.loads(message.key).get("key") == (self._key and self._key.decode())
-            return message.key[:1] != state.CHECKPOINT and state.parse_name(message.key[:-2])[1] == self._key
+            return (
+                message.key[:1] != state.CHECKPOINT_PREFIX
+                and state.parse_name(message.key[:-2])[1] == self._key
+            )
         return {"a mask": b"555-0100", "an order for a value": b'"eve"'}.get(
             change.kind, b"\0" * 99
         ) in message.value

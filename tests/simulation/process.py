@@ -18,22 +18,39 @@ from tests.simulation.clients import FakeCluster, FakeMember, FakeReader, FakeWr
 from tests.support.record import Record
 
 NETWORK_POINTS = (
-    *(f"cluster.{call}" for call in ("topic_names", "describe", "starts", "ends", "purge")),
+    *(
+        f"cluster.{call}"
+        for call in ("topic_names", "describe", "beginning_offsets", "end_offsets", "delete_records")
+    ),
     *(f"reader.{call}" for call in ("start", "stop", "read")),
     *(f"member.{call}" for call in ("subscribe", "poll", "leave")),
     *(f"writer.{call}" for call in ("send", "produce", "fence", "end", "ended", "abort")),
 )
 STORE_POINTS = tuple(
     f"store.{call}"
-    for call in ("open", "get", "keys", "put", "commit", "post", "collect", "size_bytes", "close")
+    for call in (
+        "open",
+        "get",
+        "keys",
+        "put",
+        "commit",
+        "append_to_inbox",
+        "take_from_inbox",
+        "size_bytes",
+        "close",
+    )
 )
 POINTS = NETWORK_POINTS + STORE_POINTS
 """Where a fault can strike: before every call of every port, and between the requests of a commit."""
 
 LOOSE_ENDS = {
     "with finals owed": lambda progress, _: progress.closings,
-    "between the fragments of a flush": lambda progress, _: progress.resume <= progress.through,
-    "in mid-round": lambda progress, rows: any(kept.through > progress.through for kept in _reservoirs(rows)),
+    "between the fragments of a flush": lambda progress, _: (
+        progress.resume_offset <= progress.last_flush_offset
+    ),
+    "in mid-round": lambda progress, rows: any(
+        kept.last_flush_offset > progress.last_flush_offset for kept in _reservoirs(rows)
+    ),
 }
 """How a commit may leave a shard's work half done. Each is a point too, just after such a commit."""
 
@@ -91,21 +108,21 @@ class Process(Link):
         kind = release_1.positions if self.released else Positions
         positions = kind(plan.names.positions, self._reader(FakeReader))
         end = None
-        while end is None or positions.reached < end:
+        while end is None or positions.next_offset < end:
             try:
-                end = end or cluster.ends([positions.partition])[positions.partition]
+                end = end or cluster.end_offsets([positions.partition])[positions.partition]
             except TryAgain:
                 continue
             positions.follow(0.01)
 
-        if not self.released and positions.version < framing.VERSION:  # As registration does.
-            upgrade = positions.write_manifest(
-                self.name, replace(positions.founding, version=framing.VERSION)
+        if not self.released and positions.sampler.format_version < framing.VERSION:  # As registration does.
+            upgrade = positions.sampler.write_manifest(
+                self.name, replace(positions.sampler.manifest, version=framing.VERSION)
             )
             offset = self.broker.append(
                 self.broker.logs[positions.partition], Record(upgrade.key, upgrade.value)
             )
-            while positions.reached <= offset:
+            while positions.next_offset <= offset:
                 positions.follow(0.01)
 
         def clients(group):
@@ -120,7 +137,7 @@ class Process(Link):
             reading = BatchReader(plan.definition, 256 << 10)
             replica = Replica(plan, scan, merge, positions, self._stores, reading, self.stats, self.name)
         if goal:
-            replica.aim(goal)
+            replica.stop_at(goal)
         while not (self.stopping or replica.done):
             if not replica.step():
                 self._rest()
@@ -160,7 +177,7 @@ class CalmProcess(Process):
 
 
 class _UnthrottledWriter(FakeWriter):
-    def allowance(self):
+    def max_transaction_bytes(self):
         return 64 << 20
 
 
@@ -211,14 +228,14 @@ def _erases(write):
 def _loose_ends(log, cases):
     """Those of the cases that a partition of the state topic shows."""
     rows = {each.record.key: each.record.value for each in log.messages if each.committed}
-    payload = state.read_rows(state.CHECKPOINT, rows.get)[1]
-    progress = state.decode_checkpoint(payload).progress if payload else state.Progress()
+    payload = state.read_rows(state.CHECKPOINT_PREFIX, rows.get)[1]
+    progress = state.decode_checkpoint(payload).progress if payload else state.ShuffleProgress()
     return [case for case in cases if LOOSE_ENDS[case](progress, rows)]
 
 
 def _reservoirs(rows):
     for key, value in rows.items():
-        if value and key.startswith(state.RESERVOIRS) and key.endswith(state.FIRST_PART):
+        if value and key.startswith(state.BASE_PREFIX) and key.endswith(state.FIRST_PART):
             yield state.read_reservoir(key.removesuffix(state.FIRST_PART), rows.get)[0]
 
 
@@ -231,11 +248,11 @@ class _Stores:
     def open(self, shard, *, fresh):
         self._process.reach("store.open")
         self._open[shard] = store = self._disk.open(shard, fresh=fresh)
-        if store.mark.offset:
-            self._process.world.note("a kept store was opened", f"{self._process.name}, {store.mark}")
+        if store.position.offset:
+            self._process.world.note("a kept store was opened", f"{self._process.name}, {store.position}")
         return _Store(self._process, store)
 
-    def tend(self, erase_within_s, now):
+    def vacuum_if_due(self, erase_within_s, now):
         """No simulation searches a disk's free pages."""
 
     def abandon(self):
@@ -252,8 +269,8 @@ class _Store:
         self._store = store
 
     @property
-    def mark(self):
-        return self._store.mark
+    def position(self):
+        return self._store.position
 
     def __getattr__(self, name):
         process, point, method = self._process, f"store.{name}", getattr(self._store, name)

@@ -1,17 +1,28 @@
 """The stages of release 1, loaded beside the current ones, so that both can work on one simulated sampler."""
 
 import sys
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cache
 from importlib import import_module
 from types import SimpleNamespace
 
 import msgspec
 
+from kreservoir.core.records import Batch
 from tests.support.release import release_1
 
 _SHARED = "kreservoir.core.errors"
 """The fake clients raise these."""
+
+_BATCH_NAMES = {"reached": "next_offsets", "of": "records_of", "ends": "eof_offsets"}
+_PORT_NAMES = {
+    "starts": "beginning_offsets",
+    "ends": "end_offsets",
+    "purge": "delete_records",
+    "mark": "position",
+    "post": "append_to_inbox",
+    "collect": "take_from_inbox",
+}
 
 
 @cache
@@ -34,8 +45,25 @@ def _modules():
         sys.modules.update(current)
 
 
+class _Renamed:
+    """A port, or a batch or a store that it returns, under the names that the old stages call it by."""
+
+    def __init__(self, current):
+        self._current = current
+
+    def __getattr__(self, name):
+        if name in ("read", "open"):
+            return lambda *args, **options: _Renamed(getattr(self._current, name)(*args, **options))
+        names = _BATCH_NAMES if isinstance(self._current, Batch) else _PORT_NAMES
+        if name == "before":
+            return lambda stops: _Renamed(self._current.up_to(stops))
+        return getattr(self._current, names.get(name, name))
+
+
 def positions(topic, reader):
-    return _modules().positions.Positions(topic, reader)
+    old = _modules().positions.Positions
+    old.next_offset = property(lambda self: self.reached)
+    return old(topic, _Renamed(reader))
 
 
 def replica(plan, scan, merge, positions, stores, instance):
@@ -44,4 +72,10 @@ def replica(plan, scan, merge, positions, stores, instance):
     settings = {each.name: getattr(plan, each.name) for each in fields(old.plan.Plan)}
     plan = old.plan.Plan(**settings | {"definition": definition})
     reading = old.reading.Reading(definition, 256 << 10)
-    return old.replica.Replica(plan, scan, merge, positions, stores, reading, old.stats.Stats(), instance)
+    scan, merge = (
+        replace(it, cluster=_Renamed(it.cluster), reader=_Renamed(it.reader)) for it in (scan, merge)
+    )
+    stats = old.stats.Stats()
+    replica = old.replica.Replica(plan, scan, merge, positions, _Renamed(stores), reading, stats, instance)
+    replica.stop_at = lambda end: replica.aim(old.plan.Goal(end.offsets, end.end_of_time))
+    return replica

@@ -115,17 +115,17 @@ def _finish(sampler, scenario, faults):
     """Close the windows, by silence or by a last record in every partition. Returns the first left open."""
     world, rules, plan = sampler.world, scenario.rules, scenario.plan
     sampler.wait_until(lambda: not any(log.open for log in sampler.inputs), "the input's markers")
-    first_open, last_ms = None, int(world.now * 1000)
+    first_open_window, last_ms = None, int(world.now * 1000)
     by_silence = plan.idle_timeout_s is not None
     for log in sampler.inputs[: 1 if by_silence else None]:
         sampler.broker.append(log, scenario.record(world.random, world.now, orderly=True))
     if rules.window:
         due = (last_ms - plan.definition.grace_ms - rules.window) // rules.slide + by_silence
-        first_open = due * rules.slide + 1
+        first_open_window = due * rules.slide + 1
     goal = sampler.end_of_input()
     world.after(3, faults.cease)
-    sampler.wait_until(lambda: sampler.has_published(goal, first_open), "everything to be published")
+    sampler.wait_until(lambda: sampler.has_published(goal, first_open_window), "everything to be published")
     faults.cease()
     # A round may be under way, and the judge wants to find it whole.
     sampler.wait_until(sampler.at_rest, "the last round to end")
-    return first_open
+    return first_open_window

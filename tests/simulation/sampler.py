@@ -3,8 +3,9 @@
 import itertools
 
 from kreservoir.core.formats.framing import VERSION
-from kreservoir.stages.plan import Goal
-from kreservoir.stages.positions import Manifest, Positions, nested
+from kreservoir.core.records import by_topic
+from kreservoir.stages.plan import EndOffsets
+from kreservoir.stages.positions import Manifest, Positions
 from tests.simulation.clients import FakeReader, Link
 from tests.simulation.process import Process
 from tests.support.record import Record
@@ -40,10 +41,10 @@ class Sampler:
             definition=plan.definition,
             output_topic=names.output,
             topic_ids={name: f"id of {name}" for name in names.internal_topics},
-            starts=nested({log.partition: log.start for log in self.inputs}),
+            starts=by_topic({log.partition: log.start for log in self.inputs}),
         )
         self._positions = Positions(names.positions, FakeReader(Link(broker)))
-        self.record(self._positions.write_manifest("first", manifest))
+        self.record(self._positions.sampler.write_manifest("first", manifest))
 
     @property
     def positions(self):
@@ -64,14 +65,17 @@ class Sampler:
         self.world.spawn(self._supervise, delay_s)
 
     def end_of_input(self):
-        return Goal({log.partition: log.stable for log in self.inputs})
+        return EndOffsets({log.partition: log.stable for log in self.inputs})
 
-    def has_published(self, goal, first_open=None):
+    def has_published(self, goal, first_open_window=None):
         """By its own account, which is only a reason to stop waiting."""
         self._positions.follow()
-        return self._positions.published(goal) and (
-            first_open is None
-            or all(each.first_open >= first_open for each in self._positions.shards.values())
+        return self._positions.offsets.has_published(goal) and (
+            first_open_window is None
+            or all(
+                each.first_open_window >= first_open_window
+                for each in self._positions.offsets.shards.values()
+            )
         )
 
     def at_rest(self):

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 
 import msgspec
 
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.sampler.names import Names
-from kreservoir.stages.plan import Budget, Plan
+from kreservoir.core.sampler import Definition, Names
+from kreservoir.stages.plan import MemoryBudget, Plan
 from tests.support.oracle import Rules
 from tests.support.record import Record
 
 NAME = "s"
-ROOMY = Budget.of(512 << 20, 1_000_000)
+ROOMY = MemoryBudget.of(512 << 20, 1_000_000)
 ERASURES = ("expiry", "a mask", "a smaller size", "an order for a key", "an order for a value")
 _KEYS = [b"a", b"b", None, b"", b"\xff\x00", "ключ".encode(), b"c", b"d"]
 
@@ -51,7 +50,7 @@ class Scenario:
             weight_by=weight_by,
             half_life=half_life,
         )
-        budget = Budget(
+        budget = MemoryBudget(
             message_bytes=pick([900, 900, 1400, ROOMY.message_bytes]),
             flush_bytes=pick([1, 3000, ROOMY.flush_bytes, ROOMY.flush_bytes]),
             cache_bytes=pick([0, 500, ROOMY.cache_bytes]),

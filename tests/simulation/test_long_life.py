@@ -34,7 +34,7 @@ def feed(sampler, count, key=b"k"):
 
 def settle(sampler):
     sampler.wait_until(
-        lambda: sampler.positions.merged(sampler.end_of_input()), "the records to be merged", 3000
+        lambda: sampler.positions.offsets.has_merged(sampler.end_of_input()), "the records to be merged", 3000
     )
 
 
@@ -60,7 +60,9 @@ def test_a_change_costs_the_state_topic_a_fraction_of_its_reservoir():
         for _ in range(40):
             feed(sampler, 10)
             settle(sampler)
-        rows = [each for each in written(sampler, "state")[before:] if each.key[:1] != state.CHECKPOINT]
+        rows = [
+            each for each in written(sampler, "state")[before:] if each.key[:1] != state.CHECKPOINT_PREFIX
+        ]
         judge(sampler, RULES, None)
 
     whole = len(written(sampler, "samples")[-1].value)
@@ -97,7 +99,7 @@ def test_a_displaced_record_leaves_the_state_within_a_quarter_of_erase_within():
     with living(erase_within_s=400) as sampler:
         feed(sampler, 200)
         settle(sampler)
-        bucket = next(each.key[9] for each in written(sampler, "state") if each.key[:1] == state.RESERVOIRS)
+        bucket = next(each.key[9] for each in written(sampler, "state") if each.key[:1] == state.BASE_PREFIX)
         feed(sampler, 40)
         settle(sampler)
         assert len(stored()) > 51

@@ -6,13 +6,13 @@ from contextlib import ExitStack, closing
 import pytest
 
 from kreservoir.core.errors import Aborted
-from kreservoir.core.log import Partition, Write
+from kreservoir.core.records import Partition, Write
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.member import KafkaMember
-from kreservoir.edges.kafka.producing.writer import KafkaWriter
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.stages.ports import Mark
+from kreservoir.edges.kafka.writer import KafkaWriter
+from kreservoir.stages.ports import StorePosition
 from tests.simulation.broker import Broker
 from tests.simulation.clients import FakeCluster, FakeMember, FakeReader, FakeWriter, Link
 from tests.simulation.disks import MemoryDisk, SqliteDisk
@@ -53,7 +53,7 @@ class Ports:
         return writer.commit(self.write(*values), {self.first: 0})
 
     def end(self, *, stable=False):
-        return self.cluster.ends([self.first], stable=stable)[self.first]
+        return self.cluster.end_offsets([self.first], stable=stable)[self.first]
 
     def read(self, before, start=0, partition=None):
         """The offsets and values from `start`, once the reader says that it has come to `before`."""
@@ -63,8 +63,8 @@ class Ports:
         def arrived():
             batch = reader.read(2, 0.01)
             assert len(batch.records) <= 2
-            found.extend((offset, record.value()) for offset, record in batch.of(partition))
-            return batch.reached().get(partition, 0) >= before
+            found.extend((offset, record.value()) for offset, record in batch.records_of(partition))
+            return batch.next_offsets().get(partition, 0) >= before
 
         self.until(arrived)
         return found
@@ -147,7 +147,11 @@ def test_the_cluster_describes_the_topics_that_exist(ports):
     assert {name: topic.partitions for name, topic in found.items()} == {ports.topic: 2}
     assert ports.cluster.describe([ports.topic]) == found
     assert ports.topic in ports.cluster.topic_names()
-    assert ports.cluster.starts([ports.first]) == ports.cluster.ends([ports.first]) == {ports.first: 0}
+    assert (
+        ports.cluster.beginning_offsets([ports.first])
+        == ports.cluster.end_offsets([ports.first])
+        == {ports.first: 0}
+    )
 
 
 def test_a_reader_gets_what_was_committed_and_passes_markers_and_aborted_records(ports):
@@ -170,9 +174,9 @@ def test_an_open_transaction_hides_all_that_follows_it_but_not_from_the_high_wat
     ports.until(lambda: ports.end() == 3)
     reader = ports.reader()
     reader.start({ports.first: 0})
-    batch = ports.until(lambda: (batch := reader.read(10, 0.01)).reached() and batch)
+    batch = ports.until(lambda: (batch := reader.read(10, 0.01)).next_offsets() and batch)
 
-    assert (list(batch.records), batch.ends) == ([], {ports.first: 0})
+    assert (list(batch.records), batch.eof_offsets) == ([], {ports.first: 0})
     assert ports.end(stable=True) == 0
     ports.commit(slow)
     assert ports.read(before=4) == [(0, b"slow"), (1, b"quick")]
@@ -188,7 +192,7 @@ def test_a_reader_that_is_started_again_delivers_nothing_from_before(ports):
 
     assert ports.until(lambda: reader.read(1, 0.01).offsets.tolist()) == [15]
     reader.stop([ports.first])
-    assert not any(reader.read(10, 0.05).reached() for _ in range(5))
+    assert not any(reader.read(10, 0.05).next_offsets() for _ in range(5))
 
 
 @pytest.mark.parametrize("offset", [1, 100], ids=["purged", "past the end"])
@@ -196,13 +200,13 @@ def test_an_offset_that_the_log_lacks_is_reported_and_not_skipped(ports, offset)
     _, writer = ports.owner()
     ports.commit(writer, b"a", b"b", b"c")
     ports.until(lambda: ports.end(stable=True) == 4)
-    ports.cluster.purge({ports.first: 2})
-    ports.until(lambda: ports.cluster.starts([ports.first]) == {ports.first: 2})
+    ports.cluster.delete_records({ports.first: 2})
+    ports.until(lambda: ports.cluster.beginning_offsets([ports.first]) == {ports.first: 2})
     reader = ports.reader()
     reader.start({ports.first: offset})
 
     assert ports.until(lambda: reader.read(10, 0.01).out_of_range) == [ports.first]
-    assert not any(reader.read(10, 0.05).reached() for _ in range(5))
+    assert not any(reader.read(10, 0.05).next_offsets() for _ in range(5))
     reader.start({ports.first: 2})
     assert ports.until(lambda: reader.read(1, 0.01).offsets.tolist()) == [2]
 
@@ -303,16 +307,16 @@ def disk(request, tmp_path):
 def test_a_store_shows_its_changes_at_once_and_keeps_only_those_committed(disk):
     with closing(disk.open(0, fresh=False)) as store:
         store.put({b"a": b"1", b"b": b"2"})
-        store.commit(Mark(7, 2**40))
+        store.commit(StorePosition(7, 2**40))
         store.put({b"a": None, b"b": b"3", b"c": b"4"})
         assert [store.get(key) for key in (b"a", b"b", b"c")] == [None, b"3", b"4"]
 
     with closing(disk.open(0, fresh=False)) as store:
         assert [store.get(key) for key in (b"a", b"b", b"c")] == [b"1", b"2", None]
-        assert store.mark == Mark(7, 2**40)
+        assert store.position == StorePosition(7, 2**40)
     for shard, fresh in ((1, False), (0, True)):
         with closing(disk.open(shard, fresh=fresh)) as store:
-            assert (store.mark, store.get(b"a")) == (Mark(), None)
+            assert (store.position, store.get(b"a")) == (StorePosition(), None)
 
 
 def test_a_store_says_which_of_any_number_of_keys_it_holds(disk):
@@ -320,8 +324,8 @@ def test_a_store_says_which_of_any_number_of_keys_it_holds(disk):
     with closing(disk.open(0, fresh=True)) as store:
         store.put(dict.fromkeys(keys[::4], b"value"))
 
-        assert store.among(keys) == set(keys[::4])
-        assert store.among([]) == store.among([b"1"]) == set()
+        assert store.existing(keys) == set(keys[::4])
+        assert store.existing([]) == store.existing([b"1"]) == set()
 
 
 def test_a_store_lists_the_keys_strictly_between_two_in_byte_order(disk):
@@ -334,13 +338,13 @@ def test_a_store_lists_the_keys_strictly_between_two_in_byte_order(disk):
 
 def test_the_inbox_hands_each_bucket_over_once_and_does_not_outlast_the_store(disk):
     with closing(disk.open(0, fresh=True)) as store:
-        store.post(5, -1, [(0, b"x"), (1, b"y")])
-        store.post(9, 1000, [(0, b"z")])
-        store.commit(Mark(1))
+        store.append_to_inbox(5, -1, [(0, b"x"), (1, b"y")])
+        store.append_to_inbox(9, 1000, [(0, b"z")])
+        store.commit(StorePosition(1))
 
-        assert store.collect(0, 8) == [(5, -1, b"x")]
-        assert store.collect(0, 9) == [(9, 1000, b"z")]
-        assert store.collect(0, 9) == []
+        assert store.take_from_inbox(0, 8) == [(5, -1, b"x")]
+        assert store.take_from_inbox(0, 9) == [(9, 1000, b"z")]
+        assert store.take_from_inbox(0, 9) == []
 
     with closing(disk.open(0, fresh=False)) as store:
-        assert store.collect(1, 9) == []
+        assert store.take_from_inbox(1, 9) == []

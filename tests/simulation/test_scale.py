@@ -8,7 +8,7 @@ import pytest
 
 from kreservoir.core.formats import flush
 from kreservoir.core.formats.flush import Flush
-from kreservoir.core.formats.record import Content, encode
+from kreservoir.core.formats.record import RecordContent, encode
 from tests.simulation.run import running
 from tests.simulation.scenario import NAME, plan_of
 from tests.simulation.verdict import judge
@@ -54,7 +54,7 @@ def test_counts_and_offsets_above_2_to_the_32_survive_merging_and_a_restart():
     with running(world, plan_of(Rules(NAME, size=4)), partitions=1, sqlite=True) as sampler:
         broker, names = sampler.broker, sampler.plan.names
         source = broker.logs["in", 0]
-        body = encode(Content(b"k", b"{}", None, 1), 1000)
+        body = encode(RecordContent(b"k", b"{}", None, 1), 1000)
         for start in (0, half):
             candidates = [packed(start + n, "in", 0, start + n, body) for n in range(5)]
             [buckets] = deal([(b"k", 0, half, candidates)], 1)

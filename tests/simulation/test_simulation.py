@@ -92,7 +92,15 @@ def test_a_failure_names_its_seed():
 
 
 @pytest.mark.parametrize(
-    "point", ["writer.produce", "writer.fence", "writer.end", "writer.ended", "store.commit", "cluster.purge"]
+    "point",
+    [
+        "writer.produce",
+        "writer.fence",
+        "writer.end",
+        "writer.ended",
+        "store.commit",
+        "cluster.delete_records",
+    ],
 )
 def test_a_crash_at_each_step_of_each_transaction_in_turn(point):
     """One small run in which windows close, repeated with the crash a step later each time."""
@@ -152,9 +160,9 @@ def test_progress_is_announced_in_the_transaction_that_makes_it():
 
     made = {}
     for each in logs[plan.names.state, 0].history:
-        if each.key() == state.CHECKPOINT + state.FIRST_PART:
+        if each.key() == state.CHECKPOINT_PREFIX + state.FIRST_PART:
             checkpoint = state.decode_checkpoint(unframe(each.key(), each.value(), "a checkpoint")[0])
-            made.setdefault(checkpoint.progress.through, each.transaction)
+            made.setdefault(checkpoint.progress.last_flush_offset, each.transaction)
     made.pop(-1, None)
     announced = {it.transaction for it in logs[plan.names.positions, 0].history if it.key() == b"published/0"}
     assert made

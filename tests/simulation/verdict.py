@@ -87,7 +87,9 @@ def _state_rows(sampler):
 def open_reservoirs(sampler):
     """Those that the state topic, once compacted, has any row of."""
     keys = [
-        key for key, value in _state_rows(sampler).items() if value and not key.startswith(state.CHECKPOINT)
+        key
+        for key, value in _state_rows(sampler).items()
+        if value and not key.startswith(state.CHECKPOINT_PREFIX)
     ]
     return {state.parse_name(key[:-2])[::-1] for key in keys}
 
@@ -99,9 +101,9 @@ def _judge_state(sampler, history):
     if differing := kept & history.keys() if sampler.plan.final_only else kept ^ unfinished:
         raise Mismatch(f"the state topic and the snapshots disagree on whether {differing} are open")
     for key in _state_rows(sampler):
-        if key.startswith(state.ADDITIONS):
+        if key.startswith(state.ADDITION_PREFIX):
             note("newcomers were written beside a base")
         elif not key.endswith(state.FIRST_PART):
             note("a state record was split")
-    if any(json.loads(table) for table in sampler.positions.thresholds.values()):
+    if any(json.loads(table) for table in sampler.positions.thresholds.encoded.values()):
         note("thresholds were handed over")

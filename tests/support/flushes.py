@@ -22,8 +22,10 @@ def deal(tallies, shards):
     # Scan hands over the candidates of different tallies mixed up.
     owned = sorted((n, row, each) for row, tally in enumerate(tallies) for n, each in enumerate(tally[3]))
     candidates, owners = [each for _, _, each in owned], np.array([row for _, row, _ in owned], np.intp)
-    columns = flush.Tallied(keys, np.array(panes, np.int64), np.array(counts, np.int64), candidates, owners)
-    return list(flush.deal(columns, shards))
+    columns = flush.DrainedTallies(
+        keys, np.array(panes, np.int64), np.array(counts, np.int64), candidates, owners
+    )
+    return list(flush.partition_by_shard(columns, shards))
 
 
 def tallies_in(payload):
@@ -35,6 +37,6 @@ def tallies_in(payload):
 
 def rows_of(tallied):
     rows = [(*row, []) for row in zip(tallied.keys, tallied.panes, tallied.counts, strict=True)]
-    for owner, candidate in zip(tallied.owners, tallied.candidates, strict=True):
+    for owner, candidate in zip(tallied.tally_rows, tallied.candidates, strict=True):
         rows[owner][3].append(candidate)
     return rows

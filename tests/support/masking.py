@@ -3,7 +3,7 @@
 import hmac
 
 from kreservoir.core.privacy.hashing import fingerprint
-from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.sampler import Definition
 from kreservoir.stages.reading.batch_reader import BatchReader
 
 SECRET = "a secret for tests"
@@ -18,9 +18,12 @@ def defined(**settings) -> Definition:
 def masking(*orders, keys=(), limit=1024, secret=SECRET, **settings) -> BatchReader:
     """Under the orders to forget these records and these reservoirs' keys."""
     definition = defined(**settings)
-    reader = BatchReader(definition, limit, None, secret).under(definition, (), "salt")
-    given = [*map(reader.censor.record_order, orders), *(reader.censor.key_order([key]) for key in keys)]
-    return reader.under(definition, given, "salt")
+    reader = BatchReader(definition, limit, None, secret).with_policy(definition, (), "salt")
+    given = [
+        *map(reader.redactor.rule_for_value, orders),
+        *(reader.redactor.rule_for_keys([key]) for key in keys),
+    ]
+    return reader.with_policy(definition, given, "salt")
 
 
 def hashed(text: str) -> str:

@@ -5,8 +5,8 @@ import json
 import numpy as np
 from confluent_kafka import Message
 
-from kreservoir.core.log import Batch, Partition, Run
-from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.records import Batch, Partition, PartitionRun
+from kreservoir.core.sampler import Definition
 from kreservoir.stages.reading.batch_reader import BatchReader
 
 
@@ -20,7 +20,7 @@ def message(value=None, key=None, headers=None, timestamp=1_700_000_000_000) -> 
 def batch(*records, offset=100) -> Batch:
     """Of orders[3]. Anything but a message is a message's value."""
     records = [it if isinstance(it, Message) else message(it) for it in records]
-    runs = [Run(Partition("orders", 3), 0, len(records))] if records else []
+    runs = [PartitionRun(Partition("orders", 3), 0, len(records))] if records else []
     return Batch(records, np.arange(offset, offset + len(records)), runs)
 
 

@@ -8,11 +8,10 @@ import numpy as np
 
 from kreservoir.core import rank
 from kreservoir.core.formats import record
-from kreservoir.core.formats.envelope import Envelope
-from kreservoir.core.formats.state import Coverage, Kept
-from kreservoir.core.log import Partition
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.sampler.names import Names
+from kreservoir.core.formats.snapshot_encoder import SnapshotEncoder
+from kreservoir.core.formats.state import Coverage, StoredReservoir
+from kreservoir.core.records import Partition
+from kreservoir.core.sampler import Definition, Names
 from kreservoir.core.snapshot.snapshot import Snapshot
 from tests.support.flushes import packed
 
@@ -37,19 +36,19 @@ def messages(
     candidates = []
     for offset, value in enumerate(values):
         payload = value if value is None or isinstance(value, bytes) else json.dumps(value).encode()
-        content = record.Content(key, payload, headers, 1_700_000_000_000)
-        body = record.encode(content, max_record_bytes) or record.encode_cut(
+        content = record.RecordContent(key, payload, headers, 1_700_000_000_000)
+        body = record.encode(content, max_record_bytes) or record.encode_truncated(
             content, max_record_bytes, len(payload)
         )
         candidates.append(packed(offset, "in", 0, offset, body))
     seen = seen or len(candidates)
     definition = Definition(seed="", size=len(candidates), window_ms=None if window is None else HOUR)
-    envelope = Envelope(
+    envelope = SnapshotEncoder(
         Names(sampler, "out"), definition, generation, omit_offsets=False, message_bytes=message_bytes
     )
-    stamp = envelope.stamp(Coverage({Partition("in", 0): (0, seen)}), 1_700_000_010_000, final=False)
-    kept = Kept(seen, candidates, sequence=sequence - 1, parts=parts_before)
-    return [(write.key, write.value) for write in envelope.publish(key, window, kept, stamp)]
+    stamp = envelope.shared_members(Coverage({Partition("in", 0): (0, seen)}), 1_700_000_010_000, final=False)
+    kept = StoredReservoir(seen, candidates, sequence=sequence - 1, parts=parts_before)
+    return [(write.key, write.value) for write in envelope.encode(key, window, kept, stamp)]
 
 
 def snapshot(*arguments, **options):
@@ -70,12 +69,14 @@ def ranked_window(records, definition, start, key=b"k"):
     for (offset, time, x), own, log_weight in zip(inside, ranks.tolist(), log_weights.tolist(), strict=True):
         at = datetime.fromtimestamp(time / 1000, UTC).isoformat()
         body = record.encode(
-            record.Content(key, msgspec.json.encode({"x": x, "at": at}), None, time), 1 << 18
+            record.RecordContent(key, msgspec.json.encode({"x": x, "at": at}), None, time), 1 << 18
         )
         candidates.append(packed(own, "in", 0, offset, body, log_weight))
-    envelope = Envelope(Names("s", "out"), definition, 1, omit_offsets=False, message_bytes=1 << 30)
-    stamp = envelope.stamp(Coverage({Partition("in", 0): (0, len(records))}), 1_700_000_010, final=True)
-    [write] = envelope.publish(
-        key, start, Kept(len(inside), sorted(candidates)[: definition.size + 1]), stamp
+    envelope = SnapshotEncoder(Names("s", "out"), definition, 1, omit_offsets=False, message_bytes=1 << 30)
+    stamp = envelope.shared_members(
+        Coverage({Partition("in", 0): (0, len(records))}), 1_700_000_010, final=True
+    )
+    [write] = envelope.encode(
+        key, start, StoredReservoir(len(inside), sorted(candidates)[: definition.size + 1]), stamp
     )
     return Snapshot.parse(write.value)

@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from kreservoir.core.formats.state import AFTER_TIME
-from kreservoir.core.log import Partition
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.sampler.names import Names
+from kreservoir.core.formats.state import MAX_TIME_MS
+from kreservoir.core.records import Partition
+from kreservoir.core.sampler import Definition, Names
 
 
 @dataclass(frozen=True, slots=True)
-class Budget:
+class MemoryBudget:
     """Nothing in the stages grows with the number of keys. These bound what does grow."""
 
     message_bytes: int
@@ -27,7 +26,7 @@ class Budget:
     """A reservoir is never split between transactions, and exists in several copies on its way out."""
 
     @classmethod
-    def of(cls, memory_bytes: int, message_bytes: int) -> "Budget":
+    def of(cls, memory_bytes: int, message_bytes: int) -> "MemoryBudget":
         return cls(
             message_bytes=message_bytes,
             flush_bytes=min(memory_bytes // 8, 44 << 20),
@@ -45,7 +44,7 @@ class Plan:
     definition: Definition
     topics: tuple[str, ...]
     """Names, and regular expressions that start with `^`."""
-    budget: Budget
+    budget: MemoryBudget
     interval_s: float
     idle_timeout_s: float | None = None
     bounded: bool = False
@@ -57,7 +56,7 @@ class Plan:
     final_only: bool = False
     expire_s: float | None = None
     erase_within_s: float = 86_400.0
-    excused_revision: int = 0
+    unamended_revision: int = 0
     """Of the policy. Final snapshots are not amended for it."""
 
     @property
@@ -67,14 +66,14 @@ class Plan:
 
 
 @dataclass(frozen=True, slots=True)
-class Goal:
+class EndOffsets:
     """Where a bounded run stops."""
 
-    ends: Mapping[Partition, int]
+    offsets: Mapping[Partition, int]
     end_of_time: bool = False
     """Also make every window final."""
 
-    def met(self, reached: Mapping[Partition, int], first_open: int) -> bool:
-        return (not self.end_of_time or first_open == AFTER_TIME) and all(
-            reached.get(partition, -1) >= end for partition, end in self.ends.items()
+    def reached_by(self, reached: Mapping[Partition, int], first_open_window: int) -> bool:
+        return (not self.end_of_time or first_open_window == MAX_TIME_MS) and all(
+            reached.get(partition, -1) >= end for partition, end in self.offsets.items()
         )

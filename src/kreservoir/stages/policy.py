@@ -1,4 +1,4 @@
-"""The part of a sampler that can change while it runs: its masks, its size, and its orders to forget.
+"""The policy: the settings that can change while a sampler runs. They are its masks, size and erasure rules.
 
 Every replica follows the policy in the positions topic, whatever flags it was started with.
 """
@@ -7,31 +7,31 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from kreservoir.core.privacy.orders import Order
-from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.privacy.erasure import ErasureRule
+from kreservoir.core.sampler import Definition
 
 
-class Entry(NamedTuple):
-    order: Order
+class RuleEntry(NamedTuple):
+    rule: ErasureRule
     revision: int
-    """That placed it, or else lifted it."""
-    lifted: bool
+    """The revision that created or cancelled this rule."""
+    cancelled: bool
 
 
 @dataclass(frozen=True, slots=True)
 class Policy:
     definition: Definition
     salt: str
-    """Of the orders' hashes."""
+    """The salt of the hashes in the erasure rules."""
     revision: int = 0
-    """One past the offset of its last change, which compaction never removes."""
-    entries: Mapping[str, Entry] = field(default_factory=dict)
-    """By the order's id."""
+    """One more than the offset of the last change in the positions topic, which compaction never removes."""
+    entries: Mapping[str, RuleEntry] = field(default_factory=dict)
+    """Every erasure rule that was ever created, by its id."""
 
-    def orders(self, oldest: int | None = None) -> list[Order]:
-        """Those that stand, and those that a scanner at the revision `oldest` may not know are lifted."""
-        known = self.revision if oldest is None else oldest
-        return [each.order for each in self.entries.values() if not each.lifted or each.revision > known]
+    def active_rules(self, since_revision: int | None = None) -> list[ErasureRule]:
+        """Return the rules in force, and also those that were cancelled after `since_revision`."""
+        known = self.revision if since_revision is None else since_revision
+        return [each.rule for each in self.entries.values() if not each.cancelled or each.revision > known]
 
-    def lifted_keys(self) -> list[Order]:
-        return [each.order for each in self.entries.values() if each.lifted and each.order.source is None]
+    def cancelled_key_rules(self) -> list[ErasureRule]:
+        return [each.rule for each in self.entries.values() if each.cancelled and each.rule.source is None]

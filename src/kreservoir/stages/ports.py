@@ -7,13 +7,13 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from kreservoir.core.log import Batch, Bytes, Partition, Write
+from kreservoir.core.records import Batch, Bytes, Partition, Write
 
 Now = Callable[[], float]
 """Epoch seconds."""
 
 
-class Topic(NamedTuple):
+class TopicInfo(NamedTuple):
     id: str
     partitions: int
 
@@ -23,15 +23,15 @@ class Cluster(Protocol):
 
     def topic_names(self) -> list[str]: ...
 
-    def describe(self, names: Collection[str]) -> dict[str, Topic]:
+    def describe(self, names: Collection[str]) -> dict[str, TopicInfo]:
         """Those of the topics that exist."""
 
-    def starts(self, partitions: Collection[Partition]) -> dict[Partition, int]: ...
+    def beginning_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]: ...
 
-    def ends(self, partitions: Collection[Partition], *, stable: bool = False) -> dict[Partition, int]:
+    def end_offsets(self, partitions: Collection[Partition], *, stable: bool = False) -> dict[Partition, int]:
         """High watermarks, which lie beyond open transactions, or last stable offsets, which do not."""
 
-    def purge(self, before: Mapping[Partition, int]) -> None:
+    def delete_records(self, before: Mapping[Partition, int]) -> None:
         """Ask for records to be deleted. Neither waits nor raises."""
 
 
@@ -53,7 +53,7 @@ class Assignment:
     partitions: tuple[Partition, ...]
 
 
-class Member(Protocol):
+class GroupMember(Protocol):
     """A place in a consumer group. It divides the work and fences zombies, and reads nothing."""
 
     def subscribe(self, topics: Collection[str]) -> None: ...
@@ -67,7 +67,7 @@ class Member(Protocol):
 class Writer(Protocol):
     """Writes transactions for one member. After `Aborted`, the next `send` starts a new one."""
 
-    def allowance(self) -> int:
+    def max_transaction_bytes(self) -> int:
         """The most bytes that the next transaction should hold, going by what the brokers have been taking.
 
         It is 0 while they are making this writer wait. A transaction that must be larger is still tried.
@@ -86,7 +86,7 @@ class Writer(Protocol):
     def abort(self) -> None: ...
 
 
-class Mark(NamedTuple):
+class StorePosition(NamedTuple):
     """What a store reflects."""
 
     offset: int = 0
@@ -97,11 +97,11 @@ class Mark(NamedTuple):
 class Store(Protocol):
     """One shard's disk: a sorted copy of its state partition, and an inbox. May raise `CorruptStore`."""
 
-    mark: Mark
+    position: StorePosition
 
     def get(self, key: bytes) -> bytes | None: ...
 
-    def among(self, keys: Sequence[bytes]) -> set[bytes]:
+    def existing(self, keys: Sequence[bytes]) -> set[bytes]:
         """Those that it holds. One call costs far less than a `get` for each."""
 
     def keys(self, after: bytes, before: bytes, limit: int) -> list[bytes]: ...
@@ -109,12 +109,14 @@ class Store(Protocol):
     def put(self, rows: Mapping[bytes, bytes | None]) -> None:
         """None deletes. Visible at once, but lost unless committed."""
 
-    def commit(self, mark: Mark) -> None: ...
+    def commit(self, mark: StorePosition) -> None: ...
 
-    def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, Bytes]]) -> None:
+    def append_to_inbox(
+        self, offset: int, first_open_window: int, buckets: Sequence[tuple[int, Bytes]]
+    ) -> None:
         """Put a flush's buckets in the inbox, which lasts until the store is closed."""
 
-    def collect(self, bucket: int, through: int) -> list[tuple[int, int, bytes]]:
+    def take_from_inbox(self, bucket: int, last_flush_offset: int) -> list[tuple[int, int, bytes]]:
         """Take out, in order, what a bucket was posted up to an offset: offsets, `first_open` and tallies."""
 
     def size_bytes(self) -> int: ...
@@ -122,9 +124,9 @@ class Store(Protocol):
     def close(self) -> None: ...
 
 
-class Stores(Protocol):
+class StoreDirectory(Protocol):
     def open(self, shard: int, *, fresh: bool) -> Store:
         """The store that was kept, unless `fresh` is set or it is unreadable or another sampler's."""
 
-    def tend(self, erase_within_s: float, now: float) -> None:
+    def vacuum_if_due(self, erase_within_s: float, now: float) -> None:
         """Rid the disk of what was erased, a little at a time. It paces itself."""

@@ -1,52 +1,42 @@
-"""The positions topic: the little that all replicas of a sampler need to agree on.
+"""The positions topic, which holds the little that all replicas of a sampler must agree on.
 
-It has one partition, is compacted, and holds JSON under these keys:
+It has one partition, is compacted, and holds JSON. One class below looks after each group of keys.
 
-    manifest/ID            what the sampler is. Replicas may race to write one; the first counts. One of a
-                           later version stops the replicas that could not read what follows it
-    definition/ID          more masking, or a smaller size, than before
-    order/ID               an order to forget, standing or lifted
-    output/topic           the output topic, if it is no longer the manifest's
-    fact/NAME              true from now on: records were `counted`, keys may `expire`
-    secret/fingerprint     of the replicas' hash secret
-    topic/TOPIC            the id of an input topic
-    next/TOPIC/PARTITION   the next offset to scan
-    published/SHARD        how far a shard's snapshots have come
-    thresholds/SHARD       the ranks that newcomers to its busiest reservoirs must beat
+    SamplerInfo       manifest/ID            The sampler's definition. If replicas race, the first one counts.
+                                             A later one with a newer format version stops older replicas.
+                      output/topic           The output topic, if it has changed since the manifest.
+                      fact/NAME              Records have been `counted`, or keys may `expire`. Never unset.
+                      secret/fingerprint     The fingerprint of the replicas' hash secret.
+    PolicyLog         definition/ID          A definition with more masks or a smaller size than before.
+                      order/ID               An erasure rule, and whether it is cancelled.
+    Offsets           topic/TOPIC            The id of an input topic.
+                      next/TOPIC/PARTITION   The next offset to scan.
+                      published/SHARD        The input offsets that a shard has merged and published.
+    SharedThresholds  thresholds/SHARD       The thresholds of a shard's busiest reservoirs.
 
-Group offsets expire and get reset by hand, so they serve only for fencing and for lag monitors.
+Consumer group offsets expire and get reset by hand, so they are used only for fencing and by lag monitors.
 """
 
 from contextlib import suppress
 from typing import Literal, NamedTuple
 
 import msgspec
-from msgspec.structs import replace
+from msgspec.json import decode
 
 from kreservoir.core.errors import BadSettings, CorruptState
-from kreservoir.core.formats.framing import VERSION, require_known_version
-from kreservoir.core.log import Key, Partition, Write
-from kreservoir.core.privacy.orders import Order
-from kreservoir.core.privacy.tightening import tightens
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.stages.plan import Goal
-from kreservoir.stages.policy import Entry, Policy
+from kreservoir.core.formats.framing import VERSION, Versioned, require_known_version
+from kreservoir.core.privacy.erasure import ErasureRule
+from kreservoir.core.privacy.validation import is_stricter
+from kreservoir.core.records import Batch, Key, Partition, Write, by_partition, by_topic
+from kreservoir.core.sampler import Definition
+from kreservoir.stages.plan import EndOffsets
+from kreservoir.stages.policy import Policy, RuleEntry
 from kreservoir.stages.ports import Reader
 
-KINDS = (
-    "manifest",
-    "definition",
-    "order",
-    "output",
-    "fact",
-    "secret",
-    "topic",
-    "next",
-    "published",
-    "thresholds",
-)
+KEY_PATTERN = rb"(manifest|output|fact|secret|definition|order|topic|next|published|thresholds)/"
 
-Offsets = dict[str, dict[int, int]]
+Threshold = tuple[Key, int | None, int, int]
+"""A reservoir's key, window and count of records, and the (k+1)-th smallest of their ranks."""
 
 
 class Manifest(msgspec.Struct, frozen=True, kw_only=True):
@@ -54,239 +44,242 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
     generation: int
     definition: Definition
     output_topic: str
-    """As it was when the sampler was created."""
     topic_ids: dict[str, str]
-    """Of the internal topics. It marks them as this sampler's."""
-    starts: Offsets
-    """Where to begin in the input partitions that existed when the sampler was created."""
+    """The ids of the internal topics, which mark them as this sampler's."""
+    starts: dict[str, dict[int, int]]
+    """The first offset to scan in each input partition that existed when the sampler was created."""
     output_partitions: int | None = None
-    """Of its output topic then. Version 1 did not say."""
+    """How many partitions the output topic had when the sampler was created. Format 1 did not store it."""
 
     def start_of(self, partition: Partition) -> int:
         return self.starts.get(partition.topic, {}).get(partition.number, 0)
 
 
-class Published(NamedTuple):
-    ends: dict[Partition, int]
-    """Every change up to these offsets is in a snapshot, unless `final_only` is set."""
-    first_open: int
+class ShardStatus(NamedTuple):
+    published: dict[Partition, int]
+    """Every change before these input offsets is in a snapshot, unless `final_only` is set."""
+    first_open_window: int
     merged: dict[Partition, int]
-    """With `--refresh`, counting is ahead of publishing."""
+    """Every record before these input offsets is counted. With `--refresh`, they are ahead of `published`."""
     final_only: bool = False
-    carried_out: int = 0
-    """The revision of the policy."""
+    applied_revision: int = 0
 
 
-Threshold = tuple[Key, int | None, int, int]
-"""A key, a window, the records seen there, and the (k+1)-th smallest of their ranks."""
-
-_NOTHING = Published({}, 0, {})
-
-
-class _Versioned(msgspec.Struct):
-    version: int
-
-
-class _Published(msgspec.Struct, omit_defaults=True):
-    offsets: Offsets
+class _StoredShardStatus(msgspec.Struct, omit_defaults=True):
+    offsets: dict[str, dict[int, int]]
     first_open: int
-    merged: Offsets | None = None
+    merged: dict[str, dict[int, int]] | None = None
     final_only: bool = False
-    carried_out: int = 0
+    applied_revision: int = msgspec.field(default=0, name="carried_out")
 
 
-class _Order(msgspec.Struct):
-    order: Order
-    lifted: bool
+class _StoredRule(msgspec.Struct):
+    rule: ErasureRule = msgspec.field(name="order")
+    cancelled: bool = msgspec.field(name="lifted")
 
 
-def nested(offsets: dict[Partition, int]) -> Offsets:
-    result: Offsets = {}
-    for (topic, number), offset in offsets.items():
-        result.setdefault(topic, {})[number] = offset
-    return result
+class SamplerInfo:
+    """What the sampler is. Like the other classes here, its `write_` methods only build a record to send."""
 
-
-def _flat(offsets: Offsets) -> dict[Partition, int]:
-    return {
-        Partition(topic, n): offset for topic, numbers in offsets.items() for n, offset in numbers.items()
-    }
-
-
-class Positions:
-    """Follows the topic, and holds the latest committed value of each key."""
-
-    def __init__(self, topic: str, reader: Reader) -> None:
-        self.partition = Partition(topic, 0)
-        self.reached = 0
-        self.manifest: Manifest | None = None
-        self.topic_ids: dict[str, str] = {}
-        self.next: dict[Partition, int] = {}
-        self.shards: dict[int, Published] = {}
-        self.thresholds: dict[int, bytes] = {}
-        """Few who read the topic need them, so they stay encoded until `thresholds_of`."""
+    def __init__(self, topic: str) -> None:
+        self.topic = topic
+        self.stored_manifest: Manifest | None = None
+        self.format_version = 0
+        """The newest stored format that any replica has announced."""
         self.facts: set[str] = set()
-        self.fingerprint: str | None = None
-        self.version = 0
-        """The newest format that any replica has announced."""
+        self.secret_fingerprint: str | None = None
+
+    @property
+    def manifest(self) -> Manifest:
+        if self.stored_manifest is None:
+            raise CorruptState(f"{self.topic} holds no manifest")
+        return self.stored_manifest
+
+    def write_manifest(self, writer_id: str, manifest: Manifest) -> Write:
+        return _write(self.topic, f"manifest/{writer_id}", manifest)
+
+    def write_output_topic(self, output_topic: str) -> Write:
+        return _write(self.topic, "output/topic", output_topic)
+
+    def write_fact(self, fact: Literal["counted", "expire"]) -> Write:
+        return _write(self.topic, f"fact/{fact}", True)
+
+    def write_fingerprint(self, fingerprint: str | None) -> Write:
+        return _write(self.topic, "secret/fingerprint", fingerprint)
+
+
+class PolicyLog:
+    def __init__(self, sampler: SamplerInfo) -> None:
+        self._sampler = sampler
         self._policy: Policy | None = None
         self._revision = 0
         self._definition: Definition | None = None
-        self._entries: dict[str, Entry] = {}
+        self._entries: dict[str, RuleEntry] = {}
+
+    def current(self) -> Policy:
+        if self._policy is None:
+            manifest = self._sampler.manifest
+            salt = f"{manifest.generation}/{manifest.topic_ids.get(self._sampler.topic)}"
+            definition = self._definition or manifest.definition
+            self._policy = Policy(definition, salt, self._revision, dict(self._entries))
+        return self._policy
+
+    def apply_rule(self, offset: int, rule_id: str, stored: _StoredRule) -> None:
+        self._entries[rule_id] = RuleEntry(stored.rule, offset + 1, stored.cancelled)
+        self.start_revision(offset)
+
+    def apply_definition(self, offset: int, proposed: Definition) -> None:
+        """Ignore it unless it is stricter. Its replica has then lost a race, and reports that itself."""
+        with suppress(BadSettings):
+            if is_stricter(proposed, self.current().definition, ""):
+                self._definition = proposed
+                self.start_revision(offset)
+
+    def start_revision(self, offset: int) -> None:
+        self._revision, self._policy = offset + 1, None
+
+    def write_definition(self, writer_id: str, definition: Definition) -> Write:
+        return _write(self._sampler.topic, f"definition/{writer_id}", definition)
+
+    def write_rule(self, rule: ErasureRule, *, cancelled: bool = False) -> Write:
+        return _write(self._sampler.topic, f"order/{rule.id}", _StoredRule(rule, cancelled))
+
+
+class Offsets:
+    """How far scan and merge have come through the input, on all replicas together."""
+
+    def __init__(self, sampler: SamplerInfo) -> None:
+        self._sampler = sampler
+        self.topic_ids: dict[str, str] = {}
+        self.next: dict[Partition, int] = {}
+        self.shards: dict[int, ShardStatus] = {}
+
+    def has_published(self, end: EndOffsets) -> bool:
+        return all(end.reached_by(shard.published, shard.first_open_window) for shard in self._all_shards())
+
+    def has_merged(self, end: EndOffsets) -> bool:
+        return all(end.reached_by(shard.merged, shard.first_open_window) for shard in self._all_shards())
+
+    def applied_revision(self) -> int:
+        """Return the newest revision of the policy that every shard has applied to all that it holds."""
+        return min(shard.applied_revision for shard in self._all_shards())
+
+    def apply_status(self, shard: int, stored: _StoredShardStatus) -> None:
+        published, merged = by_partition(stored.offsets), by_partition(stored.merged or stored.offsets)
+        status = ShardStatus(published, stored.first_open, merged, stored.final_only, stored.applied_revision)
+        self.shards[shard] = status
+
+    def write_topic_id(self, topic: str, topic_id: str) -> Write:
+        return _write(self._sampler.topic, f"topic/{topic}", topic_id)
+
+    def write_next(self, partition: Partition, offset: int) -> Write:
+        return _write(self._sampler.topic, f"next/{partition.topic}/{partition.number}", offset)
+
+    def write_status(self, shard: int, status: ShardStatus) -> Write:
+        published, first_open_window, merged, final_only, revision = status
+        ahead = None if merged == published else by_topic(merged)
+        stored = _StoredShardStatus(by_topic(published), first_open_window, ahead, final_only, revision)
+        return _write(self._sampler.topic, f"published/{shard}", stored)
+
+    def _all_shards(self) -> list[ShardStatus]:
+        count = self._sampler.manifest.definition.shards if self._sampler.stored_manifest else 1
+        return [self.shards.get(shard) or ShardStatus({}, 0, {}) for shard in range(count)]
+
+
+class SharedThresholds:
+    def __init__(self, topic: str) -> None:
+        self._topic = topic
+        self.encoded: dict[int, bytes] = {}
+        """Each shard's table. Most commands never need them, so they are decoded only on request."""
+
+    def of(self, shard: int) -> list[Threshold]:
+        try:
+            return decode(self.encoded.get(shard, b"[]"), type=list[Threshold])
+        except msgspec.DecodeError:
+            raise CorruptState(f"thresholds in {self._topic} were not written by kreservoir") from None
+
+    def write(self, shard: int, thresholds: list[Threshold]) -> Write:
+        return _write(self._topic, f"thresholds/{shard}", thresholds)
+
+
+class Positions:
+    """Reads the topic from its beginning, and hands each committed record to the class that holds its key."""
+
+    def __init__(self, topic: str, reader: Reader) -> None:
+        self.partition = Partition(topic, 0)
+        self.next_offset = 0
+        self.sampler = SamplerInfo(topic)
+        self.policy_log = PolicyLog(self.sampler)
+        self.offsets = Offsets(self.sampler)
+        self.thresholds = SharedThresholds(topic)
         self._reader = reader
         reader.start({self.partition: 0})
 
     @property
-    def founding(self) -> Manifest:
-        """The manifest, for those who cannot work without one."""
-        if self.manifest is None:
-            raise CorruptState(f"{self.partition.topic} holds no manifest")
-        return self.manifest
-
-    @property
     def policy(self) -> Policy:
-        """The same object until it changes."""
-        if self._policy is None:
-            manifest = self.founding
-            salt = f"{manifest.generation}/{manifest.topic_ids.get(self.partition.topic)}"
-            self._policy = Policy(
-                self._definition or manifest.definition, salt, self._revision, dict(self._entries)
-            )
-        return self._policy
+        """The policy in force. It is the same object until the policy changes."""
+        return self.policy_log.current()
 
     @property
-    def holds_nothing(self) -> bool:
-        """No record has been counted. Version 1 did not say so, and then none must have been read."""
-        if self.founding.version == 1:
-            return self.next == _flat(self.founding.starts)
-        return "counted" not in self.facts
+    def has_counted_records(self) -> bool:
+        if (
+            self.sampler.manifest.version == 1
+        ):  # Format 1 stored no facts, so any record that was read counts.
+            return self.offsets.next != by_partition(self.sampler.manifest.starts)
+        return "counted" in self.sampler.facts
 
-    @property
-    def stall(self) -> str:
-        """What to tell the user when `reached` stays short of the topic's end."""
-        return (
-            f"{self.partition} cannot be read past offset {self.reached}, where a transaction is still open. "
-            "If it stays open, find it with kafka-transactions.sh."
-        )
-
-    def follow(self, wait_s: float = 0.0) -> None:
+    def follow(self, wait_s: float = 0.0) -> Batch:
+        """Apply the records that have arrived since the last call, and return them."""
         batch = self._reader.read(10_000, wait_s)
         if batch.out_of_range:
             raise CorruptState(f"records of {self.partition.topic} were deleted")
-        for offset, record in batch.of(self.partition):
+        for offset, record in batch.records_of(self.partition):
             try:
                 self._apply(offset, (record.key() or b"").decode(), record.value() or b"")
             except (ValueError, msgspec.DecodeError) as error:
-                raise CorruptState(
-                    f"offset {offset} of {self.partition.topic} was not written by kreservoir"
-                ) from error
-        self.reached = batch.reached().get(self.partition, self.reached)
-
-    def published(self, goal: Goal) -> bool:
-        """Whether every shard, whoever owns it, has published that far."""
-        return all(goal.met(each.ends, each.first_open) for each in self._all_shards())
-
-    def merged(self, goal: Goal) -> bool:
-        return all(goal.met(each.merged, each.first_open) for each in self._all_shards())
-
-    def carried_out(self) -> int:
-        """The revision of the policy that every shard has."""
-        return min(each.carried_out for each in self._all_shards())
-
-    def thresholds_of(self, shard: int) -> list[Threshold]:
-        try:
-            return msgspec.json.decode(self.thresholds.get(shard, b"[]"), type=list[Threshold])
-        except msgspec.DecodeError:
-            raise CorruptState(
-                f"thresholds in {self.partition.topic} were not written by kreservoir"
-            ) from None
-
-    def write_manifest(self, writer_id: str, manifest: Manifest) -> Write:
-        return self._write(f"manifest/{writer_id}", manifest)
-
-    def write_definition(self, writer_id: str, definition: Definition) -> Write:
-        """It is passed over unless it tightens the one in force when it arrives."""
-        return self._write(f"definition/{writer_id}", definition)
-
-    def write_order(self, order: Order, *, lifted: bool = False) -> Write:
-        return self._write(f"order/{order.id}", _Order(order, lifted))
-
-    def write_fact(self, fact: Literal["counted", "expire"]) -> Write:
-        return self._write(f"fact/{fact}", True)
-
-    def write_fingerprint(self, fingerprint: str | None) -> Write:
-        return self._write("secret/fingerprint", fingerprint)
-
-    def write_output_topic(self, topic: str) -> Write:
-        return self._write("output/topic", topic)
-
-    def write_topic_id(self, topic: str, topic_id: str) -> Write:
-        return self._write(f"topic/{topic}", topic_id)
-
-    def write_next(self, partition: Partition, offset: int) -> Write:
-        return self._write(f"next/{partition.topic}/{partition.number}", offset)
-
-    def write_published(self, shard: int, published: Published) -> Write:
-        ends, first_open, merged, final_only, carried_out = published
-        ahead = None if merged == ends else nested(merged)
-        return self._write(
-            f"published/{shard}", _Published(nested(ends), first_open, ahead, final_only, carried_out)
-        )
-
-    def write_thresholds(self, shard: int, thresholds: list[Threshold]) -> Write:
-        return self._write(f"thresholds/{shard}", thresholds)
-
-    def _all_shards(self) -> list[Published]:
-        count = self.manifest.definition.shards if self.manifest else 1
-        return [self.shards.get(shard, _NOTHING) for shard in range(count)]
-
-    def _write(self, key: str, value: object) -> Write:
-        return Write(self.partition.topic, key.encode(), msgspec.json.encode(value), self.partition.number)
+                cause = f"offset {offset} of {self.partition.topic} was not written by kreservoir"
+                raise CorruptState(cause) from error
+        self.next_offset = batch.next_offsets().get(self.partition, self.next_offset)
+        return batch
 
     def _apply(self, offset: int, key: str, value: bytes) -> None:
-        decode = msgspec.json.decode
+        sampler, offsets = self.sampler, self.offsets
         match key.split("/"):
             case ["next", topic, number]:
-                self.next[Partition(topic, int(number))] = decode(value, type=int)
+                offsets.next[Partition(topic, int(number))] = decode(value, type=int)
             case ["published", shard]:
-                it = decode(value, type=_Published)
-                ends, merged = _flat(it.offsets), _flat(it.merged or it.offsets)
-                self.shards[int(shard)] = Published(
-                    ends, it.first_open, merged, it.final_only, it.carried_out
-                )
-            case ["thresholds", shard]:
-                self.thresholds[int(shard)] = value
-            case ["fact", fact]:
-                self.facts.add(fact)
-            case ["secret", "fingerprint"]:
-                self.fingerprint = decode(value, type=str | None)
-            case ["order", order_id]:
-                placed = decode(value, type=_Order)
-                self._entries[order_id] = Entry(placed.order, offset + 1, placed.lifted)
-                self._revise(offset)
-            case ["definition", _]:
-                with suppress(BadSettings):  # Its replica lost a race, and will say so.
-                    if tightens(proposed := decode(value, type=Definition), self.policy.definition, ""):
-                        self._definition = proposed
-                        self._revise(offset)
+                offsets.apply_status(int(shard), decode(value, type=_StoredShardStatus))
             case ["topic", topic]:
-                self.topic_ids[topic] = decode(value, type=str)
+                offsets.topic_ids[topic] = decode(value, type=str)
+            case ["thresholds", shard]:
+                self.thresholds.encoded[int(shard)] = value
+            case ["order", rule_id]:
+                self.policy_log.apply_rule(offset, rule_id, decode(value, type=_StoredRule))
+            case ["definition", _]:
+                self.policy_log.apply_definition(offset, decode(value, type=Definition))
+            case ["fact", fact]:
+                sampler.facts.add(fact)
+            case ["secret", "fingerprint"]:
+                sampler.secret_fingerprint = decode(value, type=str | None)
             case ["output", "topic"]:
-                self.manifest = replace(self.founding, output_topic=decode(value, type=str))
+                output_topic = decode(value, type=str)
+                sampler.stored_manifest = msgspec.structs.replace(sampler.manifest, output_topic=output_topic)
             case ["manifest", _]:
                 self._apply_manifest(offset, value)
             case _:
                 raise ValueError(key)
 
     def _apply_manifest(self, offset: int, value: bytes) -> None:
-        version = msgspec.json.decode(value, type=_Versioned).version
+        sampler, version = self.sampler, decode(value, type=Versioned).version
         require_known_version(version, self.partition.topic)
-        if self.manifest is None:
-            self.manifest = msgspec.json.decode(value, type=Manifest)
-            self.next = _flat(self.manifest.starts) | self.next
-        elif version > self.version:  # The same masks match more than they did.
-            self._revise(offset)
-        self.version = max(self.version, version)
+        if sampler.stored_manifest is None:
+            sampler.stored_manifest = decode(value, type=Manifest)
+            self.offsets.next = by_partition(sampler.manifest.starts) | self.offsets.next
+        elif version > sampler.format_version:
+            # The same masks match more fields in a newer format, so stored records must be masked again.
+            self.policy_log.start_revision(offset)
+        sampler.format_version = max(sampler.format_version, version)
 
-    def _revise(self, offset: int) -> None:
-        self._revision, self._policy = offset + 1, None
+
+def _write(topic: str, key: str, value: object) -> Write:
+    return Write(topic, key.encode(), msgspec.json.encode(value), 0)

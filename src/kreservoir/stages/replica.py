@@ -9,14 +9,14 @@ from contextlib import suppress
 
 from kreservoir.core.errors import Aborted, TryAgain
 from kreservoir.stages.merge.merge import Merge
-from kreservoir.stages.pace import Pace
-from kreservoir.stages.plan import Goal, Plan
-from kreservoir.stages.ports import Stores
+from kreservoir.stages.plan import EndOffsets, Plan
+from kreservoir.stages.ports import StoreDirectory
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.scan.scan import Scan
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import Stats
+from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
 
@@ -36,41 +36,41 @@ class Replica:
         scan: Clients,
         merge: Clients,
         positions: Positions,
-        stores: Stores,
-        reading: BatchReader,
+        stores: StoreDirectory,
+        batch_reader: BatchReader,
         stats: Stats,
         instance: str,
     ) -> None:
         """`instance` is a name that no other process has, or ever had."""
         self.stats = stats
-        self._scan = Scan(plan, scan, positions, reading, stats, instance)
-        self._merge = Merge(plan, merge, positions, stores, reading, stats)
+        self._scan = Scan(plan, scan, positions, batch_reader, stats, instance)
+        self._merge = Merge(plan, merge, positions, stores, batch_reader, stats)
         self._positions = positions
         self._stores = stores
         self._erase_within_s = plan.erase_within_s
         self._now = scan.now
-        self._goal: Goal | None = None
-        self._complaining = Pace(30.0)
+        self._end_offsets: EndOffsets | None = None
+        self._complaining = IntervalTimer(30.0)
         self._merge_at = self._refused_at = self._outage_at = 0.0
 
-    def aim(self, goal: Goal) -> None:
+    def stop_at(self, end_offsets: EndOffsets) -> None:
         """Read no further than the goal."""
-        self._goal = goal
-        self._scan.aim(goal)
-        self._merge.aim(goal)
+        self._end_offsets = end_offsets
+        self._scan.stop_at(end_offsets)
+        self._merge.stop_at(end_offsets)
 
     @property
     def done(self) -> bool:
         """Whether every shard, here or elsewhere, has published through the goal and obeyed the policy."""
-        goal, positions = self._goal, self._positions
-        if goal is None or not positions.published(goal):
+        end_offsets, positions = self._end_offsets, self._positions
+        if end_offsets is None or not positions.offsets.has_published(end_offsets):
             return False
-        return not goal.ends or positions.carried_out() >= positions.policy.revision
+        return not end_offsets.offsets or positions.offsets.applied_revision() >= positions.policy.revision
 
     def step(self) -> bool:
         """Work for a moment. Returns False if the caller should rest before the next step."""
         self._positions.follow()
-        self._stores.tend(self._erase_within_s, self._now())
+        self._stores.vacuum_if_due(self._erase_within_s, self._now())
         merging = True
         if not (self._scan.behind and 0 < self._merge_at - self._now() < _LONGEST_TURN_S):
             started = self._now()
@@ -82,14 +82,14 @@ class Replica:
 
     def stop(self) -> None:
         """Commit what has been read, publish it if that is quick, and leave both groups."""
-        goal = None
+        end_offsets = None
         with suppress(Aborted, TryAgain):
-            goal = self._scan.finish() if self.stats.connected else None
+            end_offsets = self._scan.finish() if self.stats.connected else None
         self._scan.leave()
-        if goal:
-            self._merge.aim(goal)
+        if end_offsets:
+            self._merge.stop_at(end_offsets)
             deadline = self._now() + _PARTING_S
-            while not self._merge.has_merged(goal) and self._now() < deadline:
+            while not self._merge.has_merged(end_offsets) and self._now() < deadline:
                 self._positions.follow(0.01)
                 self._try(self._merge, _SLICE_S)
         self._merge.leave()
@@ -103,6 +103,6 @@ class Replica:
                 self._outage_at = self._now() + _OUTAGE_S
             self._refused_at = self._now()
             self.stats.connected = False
-            if self._now() >= self._outage_at and self._complaining.take(self._now()):
+            if self._now() >= self._outage_at and self._complaining.restart_if_due(self._now()):
                 log.warning("waiting for the brokers: %s", error)
             return False

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from kreservoir.core.errors import Aborted
-from kreservoir.core.log import Partition, Write
-from kreservoir.stages.ports import Assignment, Cluster, Member, Now, Reader, Writer
+from kreservoir.core.records import Partition, Write
+from kreservoir.stages.ports import Assignment, Cluster, GroupMember, Now, Reader, Writer
 from kreservoir.stages.stats import StageStats
 
 log = logging.getLogger(__name__)
@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True, slots=True)
 class Clients:
     cluster: Cluster
-    member: Member
+    member: GroupMember
     reader: Reader
     writer: Writer
     now: Now
@@ -41,7 +41,7 @@ class Stage(ABC):
             if assignment:
                 self._own_stats.rebalances += 1
                 log.info("%s was assigned %d partitions", self._name, len(assignment.partitions))
-            self._forget()
+            self._discard_uncommitted()
         try:
             return self._work(slice_s)
         except Aborted as error:
@@ -50,7 +50,7 @@ class Stage(ABC):
             return True
 
     def leave(self) -> None:
-        self._forget()
+        self._discard_uncommitted()
         self._clients.member.leave()
 
     def _commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int]:
@@ -64,12 +64,12 @@ class Stage(ABC):
 
     def _abort(self) -> None:
         self._own_stats.aborts += 1
-        self._forget()
+        self._discard_uncommitted()
         self._clients.writer.abort()
 
     @abstractmethod
     def _work(self, slice_s: float) -> bool: ...
 
     @abstractmethod
-    def _forget(self) -> None:
+    def _discard_uncommitted(self) -> None:
         """Drop all that is not committed."""

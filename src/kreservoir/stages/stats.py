@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from kreservoir.core.fields.payload import CAUSES
-from kreservoir.core.log import Key, Partition
+from kreservoir.core.fields.payload import UNREADABLE_CAUSES
+from kreservoir.core.records import Key, Partition
 
 SKIP_REASONS = ("filtered", "late", "no_time", "bad_weight", "forgotten")
 
@@ -43,7 +43,7 @@ class Stats:
     lost: Counter[str] = field(default_factory=Counter)
     """Offsets that were deleted before they were read, by topic. Every input topic is present."""
     skipped: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(SKIP_REASONS, 0)))
-    unreadable: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(CAUSES, 0)))
+    unreadable: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(UNREADABLE_CAUSES, 0)))
     """Keys and values that a source could not read, by cause."""
     mask_misses: Counter[str] = field(default_factory=Counter)
     """By mask, the records that entered a sample without its field."""
@@ -52,7 +52,7 @@ class Stats:
     stalled: tuple[Partition, ...] = ()
     """Those of them that have lag, and yet deliver nothing."""
     shuffled_bytes: int = 0
-    held_back: bool = False
+    waiting_for_merge: bool = False
     """Scan is waiting for merge to catch up."""
     registry_down: bool = False
 

@@ -7,18 +7,17 @@ from msgspec.structs import replace
 from scipy import stats
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.estimate import answers as module
-from kreservoir.core.estimate import ordered
-from kreservoir.core.estimate.answers import answers
-from kreservoir.core.estimate.question import Question
-from kreservoir.edges.store.spill import Spill
+from kreservoir.core.estimate import question as module
+from kreservoir.core.estimate import weighted_values
+from kreservoir.core.estimate.question import Question, answers
+from kreservoir.edges.store.spill import SpillFile
 from tests.support.snapshots import snapshot
 
 ORDERS = [{"at": "eu", "x": 1}, {"at": "eu", "x": 5}, {"at": "us", "x": 2}, {"x": 4}]
 
 
 def lines(snapshots, *question, total=False, **options):
-    return [each.line() for each in answers(Question.parse(*question, **options), snapshots, total)]
+    return [each.as_dict() for each in answers(Question.parse(*question, **options), snapshots, total)]
 
 
 @pytest.mark.parametrize(
@@ -89,18 +88,20 @@ def test_a_total_is_the_same_when_it_spills_to_disk(stat, monkeypatch):
     ]
     question = Question.parse(stat, "value:x", "value:x>20")
     expected = question.answer(keys)
-    monkeypatch.setattr(module, "BLOCK", 25)
-    monkeypatch.setattr(ordered, "BLOCK", 25)
-    [total] = answers(question, iter(keys), True, Spill())
-    assert astuple(total.figures) == pytest.approx(astuple(expected))
+    monkeypatch.setattr(module, "BLOCK_RECORDS", 25)
+    monkeypatch.setattr(weighted_values, "BLOCK_RECORDS", 25)
+    [total] = answers(question, iter(keys), True, SpillFile())
+    assert astuple(total.result) == pytest.approx(astuple(expected))
 
 
 def test_a_percentile_over_many_blocks_is_exact(monkeypatch):
-    monkeypatch.setattr(ordered, "BLOCK", 20)
+    monkeypatch.setattr(weighted_values, "BLOCK_RECORDS", 20)
     numbers = np.random.default_rng(3).integers(0, 90, 400).astype(float)
-    values = ordered.OrderedValues(((part, np.ones(10)) for part in numbers.reshape(-1, 10)), Spill())
+    values = weighted_values.WeightedValues(
+        ((part, np.ones(10)) for part in numbers.reshape(-1, 10)), SpillFile()
+    )
     places = range(1, 402, 8)
-    found = [values.first(lambda through, place=place: through >= place) for place in places]
+    found = [values.smallest_where(lambda through, place=place: through >= place) for place in places]
     assert found == [sorted(numbers)[min(place, 400) - 1] for place in places]
 
 

@@ -6,7 +6,7 @@ from scipy.stats import hypergeom
 
 from benchmarks.estimates import Case, simulate
 from kreservoir.core.estimate.statistics import count
-from kreservoir.core.estimate.stratum import Stratum
+from kreservoir.core.estimate.strata import Stratum
 
 
 @pytest.mark.parametrize("weights", [None, "unrelated"])

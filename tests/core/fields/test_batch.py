@@ -9,17 +9,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kreservoir.core.fields import number, times
-from kreservoir.core.fields.batch import Fields, shortened
+from kreservoir.core.fields.batch import BatchFields, shorten_keys
 from kreservoir.core.fields.filter import Filter
-from kreservoir.core.fields.parts import Parts
+from kreservoir.core.fields.payload_reader import PayloadReader
 from kreservoir.core.fields.source import Source
-from kreservoir.core.log import Batch, Partition, Run
-from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.records import Batch, Partition, PartitionRun
+from kreservoir.core.sampler import Definition
 from tests.support import documents, oracle
 from tests.support.messages import batch, message
 from tests.support.record import Record
 
-PLAIN = Parts(Definition(seed="s"))
+PLAIN = PayloadReader(Definition(seed="s"))
 
 # A column of one kind takes the fast paths, and a single stranger sends it down the slow ones.
 columns = st.one_of(
@@ -34,7 +34,7 @@ sources = st.lists(st.just("value:a") | st.sampled_from(documents.SOURCES), min_
 
 def keys(key_by, *records):
     parsed = [Source.parse(text) for text in key_by]
-    return Fields(batch(*records), parsed, PLAIN).keys(parsed)
+    return BatchFields(batch(*records), parsed, PLAIN).keys(parsed)
 
 
 @pytest.mark.parametrize(
@@ -77,8 +77,8 @@ def test_the_last_of_a_repeated_header_counts():
 
 
 def test_each_run_has_its_own_topic():
-    runs = [Run(Partition("a", 0), 0, 2), Run(Partition("b", 0), 2, 3)]
-    fields = Fields(Batch([message()] * 3, np.arange(3), runs), [Source("topic")], PLAIN)
+    runs = [PartitionRun(Partition("a", 0), 0, 2), PartitionRun(Partition("b", 0), 2, 3)]
+    fields = BatchFields(Batch([message()] * 3, np.arange(3), runs), [Source("topic")], PLAIN)
     assert fields.keys([Source("topic")]) == [b"a", b"a", b"b"]
 
 
@@ -95,7 +95,7 @@ def test_without_a_source_every_key_is_null():
 def test_a_key_over_4_kib_becomes_its_digest():
     longest, over = b"x" * 4096, b"x" * 4097
     digest = f"sha256:{hashlib.sha256(over).hexdigest()}".encode()
-    found = shortened(keys(["key"], *(message(key=key) for key in (longest, over, None, b""))))
+    found = shorten_keys(keys(["key"], *(message(key=key) for key in (longest, over, None, b""))))
     assert found == [longest, digest, None, b""]
 
 
@@ -110,12 +110,12 @@ def test_keys_equal_the_oracles(values, key_by):
 @documents.unhurried
 def test_a_column_equals_its_records_read_one_at_a_time(values, texts):
     parsed = [Source.parse(text) for text in texts]
-    fields, source = Fields(batch(*values), parsed, PLAIN), parsed[0]
+    fields, source = BatchFields(batch(*values), parsed, PLAIN), parsed[0]
     singly = [source.text_of(source.field("orders", None, None, value)) for value in values]
     assert fields.texts(source) == singly
-    assert fields.times(source).tolist() == [times.parse(text) for text in singly]
+    assert fields.times(source).tolist() == [times.parse_ms(text) for text in singly]
     weights = [None if np.isnan(weight) else weight for weight in fields.weights(source).tolist()]
-    assert weights == [number.finite(text) for text in singly]
+    assert weights == [number.as_float(text) for text in singly]
 
 
 @given(
@@ -128,5 +128,5 @@ def test_verdicts_equal_the_oracles(values, op, literal):
     text = f"value:a{op}{literal}"
     where, rules = Filter.parse(text), oracle.Rules("s", where=(text,))
     expected = [oracle.skip_reason(rules, Record(None, value)) is None for value in values]
-    assert Fields(batch(*values), [where.source], PLAIN).passes(where).tolist() == expected
+    assert BatchFields(batch(*values), [where.source], PLAIN).matches(where).tolist() == expected
     assert [where.matches("orders", None, None, value) for value in values] == expected

@@ -1,6 +1,7 @@
 """What producers send in place of strict JSON."""
 
 import json
+from collections import Counter
 
 import pytest
 
@@ -31,10 +32,10 @@ NEARLY = [
 @pytest.mark.parametrize("company", [0, 20])
 @pytest.mark.parametrize(("data", "rest"), NEARLY)
 def test_it_has_its_fields_and_its_document_is_strict(data, rest, company):
-    notes = payload.Notes()
-    column = payload.pick([b'{"t":"b"}'] * company + [data], [("t",)], notes)["t",]
+    unreadable = Counter()
+    column = payload.extract([b'{"t":"b"}'] * company + [data], [("t",)], unreadable)["t",]
     assert document.texts_of(column) == [b"b"] * company + [b"a"]
-    assert (len(notes.readings), notes.unreadable) == (1, {})
+    assert not unreadable
     assert document.is_json(payload.document_of(data))
     assert json.loads(payload.document_of(data)) == {"t": "a"} | rest
 
@@ -57,16 +58,16 @@ def test_it_has_its_fields_and_its_document_is_strict(data, rest, company):
     ],
 )
 def test_what_stays_unreadable_is_counted_by_cause(data, cause):
-    notes = payload.Notes()
-    assert payload.pick([data, b"", b"5", b"[]"], [("t",)], notes)["t",] == [document.NULL] * 4
-    assert notes.unreadable == {cause: 1}
-    assert cause in payload.CAUSES
+    unreadable = Counter()
+    assert payload.extract([data, b"", b"5", b"[]"], [("t",)], unreadable)["t",] == [document.NULL] * 4
+    assert unreadable == {cause: 1}
+    assert cause in payload.UNREADABLE_CAUSES
 
 
 @pytest.mark.parametrize("line", [b"name=Ada Lovelace level=info", b"a=1,email=x b=2"])
 def test_logfmt_in_which_a_mask_could_miss_is_not_certain(line):
     assert payload.document_of(line)
-    assert payload.document_of(line, certain=True) is None
+    assert payload.document_of(line, unambiguous=True) is None
 
 
 def test_nan_is_no_number():

@@ -32,7 +32,7 @@ HOUR = 3_600_000
     ],
 )
 def test_an_epoch_times_size_gives_its_unit(text, ms):
-    assert times.parse(text.encode()) == ms
+    assert times.parse_ms(text.encode()) == ms
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_an_epoch_times_size_gives_its_unit(text, ms):
     ],
 )
 def test_iso_8601_is_read_as_people_write_it(text, after_noon):
-    assert times.parse(text.encode()) == NOON + after_noon
+    assert times.parse_ms(text.encode()) == NOON + after_noon
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_iso_8601_is_read_as_people_write_it(text, after_noon):
     ],
 )
 def test_what_is_ambiguous_or_impossible_is_no_time(text):
-    assert times.parse(text.encode()) == NO_TIME
+    assert times.parse_ms(text.encode()) == NO_TIME
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def test_what_is_ambiguous_or_impossible_is_no_time(text):
     ],
 )
 def test_a_spelling_with_one_meaning_is_read(text, after_noon):
-    assert times.parse(text.encode()) == NOON + after_noon
+    assert times.parse_ms(text.encode()) == NOON + after_noon
 
 
 @pytest.mark.parametrize(
@@ -141,7 +141,7 @@ def test_a_spelling_with_one_meaning_is_read(text, after_noon):
     ],
 )
 def test_a_format_settles_what_is_ambiguous(format, text, ms):
-    assert times.parse(text.encode(), times.checked_format(format)) == ms
+    assert times.parse_ms(text.encode(), times.validate_format(format)) == ms
 
 
 @pytest.mark.parametrize(
@@ -157,7 +157,7 @@ def test_a_format_settles_what_is_ambiguous(format, text, ms):
 )
 def test_a_format_that_cannot_work_is_refused(format, hint):
     with pytest.raises(ValueError, match=hint):
-        times.checked_format(format)
+        times.validate_format(format)
 
 
 _zones = st.none() | st.integers(-1439, 1439).map(lambda minutes: timezone(timedelta(minutes=minutes)))
@@ -167,14 +167,14 @@ _zones = st.none() | st.integers(-1439, 1439).map(lambda minutes: timezone(timed
 @unhurried
 def test_it_agrees_with_datetime(moment, separator):
     since = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime(1970, 1, 1, tzinfo=UTC)
-    assert times.parse(moment.isoformat(separator).encode()) == since // timedelta(milliseconds=1)
+    assert times.parse_ms(moment.isoformat(separator).encode()) == since // timedelta(milliseconds=1)
 
 
 def test_arrays_agree_with_single_times_at_every_change_of_unit():
     epochs = [sign * 10**power + step for sign in (1, -1) for power in range(19) for step in (-1, 0, 1)]
     epochs += [2**63 - 1, -(2**63)]
     epochs += [20240229, 202402291200, 20240229120000, 20240229120000123, 20241301]
-    assert times.from_epochs(np.array(epochs)).tolist() == [times.parse(b"%d" % epoch) for epoch in epochs]
+    assert times.from_epochs(np.array(epochs)).tolist() == [times.parse_ms(b"%d" % epoch) for epoch in epochs]
 
 
 def test_a_kafka_timestamp_is_always_milliseconds():

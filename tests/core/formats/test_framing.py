@@ -12,7 +12,7 @@ WHAT = "offset 7 of s.state[0]"
 @settings(deadline=None)
 @given(st.binary(max_size=8), st.binary(max_size=200), st.integers(12, 80))
 def test_any_payload_comes_back_from_frames_that_fit_the_limit(key, payload, limit):
-    pieces = framing.pieces(payload, limit)
+    pieces = framing.split_payload(payload, limit)
     frames = [framing.frame(key, piece, index, len(pieces)) for index, piece in enumerate(pieces)]
     opened = [framing.unframe(key, frame, WHAT) for frame in frames]
 

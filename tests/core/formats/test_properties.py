@@ -9,7 +9,7 @@ from kreservoir.core import rank
 from kreservoir.core.errors import CorruptState, Failure
 from kreservoir.core.formats import flush, framing, state
 from kreservoir.core.formats.candidate import Candidate, pack, unpack
-from kreservoir.core.log import Partition
+from kreservoir.core.records import Partition
 from tests.support.documents import unhurried
 from tests.support.flushes import deal, tallies_in, weighted_rank
 
@@ -32,17 +32,17 @@ candidates = few(unpacked.map(pack))
 partitions = st.builds(Partition, topics, st.integers(0, 2**31 - 1))
 spans = st.dictionaries(partitions, st.tuples(ints, ints), max_size=2)
 gaps = few(st.tuples(topics, ints, ints, ints))
-clock = st.builds(flush.Clock, st.none() | ints, st.none() | ints, ints, st.booleans())
+clock = st.builds(flush.PartitionTime, st.none() | ints, st.none() | ints, ints, st.booleans())
 clocks = st.dictionaries(partitions, clock, max_size=2)
 coverages = st.builds(state.Coverage, spans, gaps)
-closings = few(st.builds(state.Closing, ints, coverages)).map(tuple)
-progress = st.builds(state.Progress, ints, ints, coverages, clocks, ints, ints, closings)
-reservoirs = st.builds(state.Kept, ints, candidates, ints, ints, ints)
+closings = few(st.builds(state.WindowClosing, ints, coverages)).map(tuple)
+progress = st.builds(state.ShuffleProgress, ints, ints, coverages, clocks, ints, ints, closings)
+reservoirs = st.builds(state.StoredReservoir, ints, candidates, ints, ints, ints)
 checkpoints = st.builds(state.Checkpoint, progress, ints, ints, ints)
 buckets = few(st.builds(flush.Bucket, ints, ints, st.binary()))
 inputs = st.dictionaries(topics, ints)
 flushes = st.builds(flush.Flush, spans, gaps, inputs, clocks, st.booleans(), buckets)
-places = st.tuples(st.none() | st.integers(state.BEFORE_TIME, state.AFTER_TIME), st.integers(0, 63), keys)
+places = st.tuples(st.none() | st.integers(state.MIN_TIME_MS, state.MAX_TIME_MS), st.integers(0, 63), keys)
 
 
 @given(unpacked, unpacked)
@@ -68,7 +68,7 @@ def test_state_reads_back_from_rows_of_any_size(value, limit):
     rows = state.to_rows(b"name", value, limit)
     assert all(len(row) <= limit for _, row in rows)
     found, payload = state.read_rows(b"name", dict(rows).get)
-    decode = state.decode_kept if isinstance(value, state.Kept) else state.decode_checkpoint
+    decode = state.decode_reservoir if isinstance(value, state.StoredReservoir) else state.decode_checkpoint
     assert (found, decode(payload)) == (rows, value)
 
 
@@ -108,7 +108,7 @@ def test_tallies_whose_columns_disagree_are_refused(columns):
 
 
 def test_no_flipped_bit_or_lost_row_passes_for_other_state():
-    kept = state.Kept(9, [pack(Candidate(1, "orders", 0, 5, b"body" * 5))], 3, 2, 1)
+    kept = state.StoredReservoir(9, [pack(Candidate(1, "orders", 0, 5, b"body" * 5))], 3, 2, 1)
     rows = dict(state.to_rows(b"name", kept, 32))
     damaged = [rows | {key: None} for key in list(rows)[1:]]
     for key, row in rows.items():
@@ -116,7 +116,7 @@ def test_no_flipped_bit_or_lost_row_passes_for_other_state():
         damaged += [rows | {key: flip.to_bytes(len(row))} for flip in flips]
     for each in damaged:
         try:
-            found = state.decode_kept(state.read_rows(b"name", each.get)[1])
+            found = state.decode_reservoir(state.read_rows(b"name", each.get)[1])
         except Failure:
             continue
         # The checksum leaves out the index and count. Only the first row's count is needed.

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kreservoir.core.formats import record
-from kreservoir.core.formats.record import Content
+from kreservoir.core.formats.record import RecordContent
 from tests.support import documents
 from tests.support.messages import message
 
@@ -23,7 +23,7 @@ _names = st.text(max_size=3) | st.builds(str.__mul__, st.sampled_from("h\x01"), 
 _headers = st.lists(st.tuples(_names, _data), max_size=3) | st.integers(0, 2000).map(
     lambda n: [("", None)] * n
 )
-contents = st.builds(Content, _data, documents.payloads | _data, _headers, st.integers(-1, 2**63 - 1))
+contents = st.builds(RecordContent, _data, documents.payloads | _data, _headers, st.integers(-1, 2**63 - 1))
 
 
 def members(body):
@@ -49,37 +49,39 @@ def spelled(text, encoding=None):
     ],
 )
 def test_a_value_is_json_digit_for_digit_or_else_text_or_base64(value, expected):
-    body = record.encode(Content(b"k", value, None, 7), LIMIT)
+    body = record.encode(RecordContent(b"k", value, None, 7), LIMIT)
     assert body == b'"timestamp":7,"key":"k","headers":[],"value":' + expected
 
 
 def test_binary_keys_and_headers_are_marked():
     headers = [("a", b"text"), ("a", b"\xfe"), ("b", None)]
-    shown = members(record.encode(Content(b"\xff", None, headers, 7), LIMIT))
+    shown = members(record.encode(RecordContent(b"\xff", None, headers, 7), LIMIT))
     assert (shown["key"], shown["key_encoding"]) == ("/w==", "base64")
     assert shown["headers"] == [["a", "text"], ["a", "/g==", "base64"], ["b", None]]
 
 
 def test_json_that_is_too_deep_is_shown_as_text():
-    bodies = [record.encode(Content(None, documents.nested(depth), None, 7), LIMIT) for depth in (100, 101)]
+    bodies = [
+        record.encode(RecordContent(None, documents.nested(depth), None, 7), LIMIT) for depth in (100, 101)
+    ]
     assert [members(body)["value_encoding"] for body in bodies] == ["json", "text"]
 
 
 def test_the_limit_counts_key_value_and_headers():
-    content = Content(b"k" * 24, b"v" * 900, [("name", b"h" * 96)], 7)
+    content = RecordContent(b"k" * 24, b"v" * 900, [("name", b"h" * 96)], 7)
     assert record.encode(content, LIMIT)
     assert record.encode(content, LIMIT - 1) is None
 
 
 def test_text_is_not_cut_within_a_character():
-    shown = members(record.encode_cut(Content(b"k", "🙂".encode() * 1000, None, 7), LIMIT, 4000))
+    shown = members(record.encode_truncated(RecordContent(b"k", "🙂".encode() * 1000, None, 7), LIMIT, 4000))
     assert (shown["key"], shown["value"], shown["value_encoding"]) == ("k", "🙂" * 255, "text")
     assert (shown["truncated"], shown["value_bytes"]) == (True, 4000)
 
 
 def test_a_large_key_or_header_leaves_the_value_half_the_room():
     headers = [("large", b"h" * 5000), ("small", b"kept")]
-    shown = members(record.encode_cut(Content(b"k" * 5000, b"v" * 5000, headers, 7), LIMIT, 5000))
+    shown = members(record.encode_truncated(RecordContent(b"k" * 5000, b"v" * 5000, headers, 7), LIMIT, 5000))
     assert shown["key"] == "k" * (LIMIT // 4)
     assert shown["headers"] == [["small", "kept"]]
     assert len(shown["value"]) >= LIMIT // 2
@@ -90,22 +92,22 @@ def test_a_large_key_or_header_leaves_the_value_half_the_room():
 def test_a_whole_record_comes_back_byte_for_byte(content):
     body = record.encode(content, 8 * LIMIT)
     if body is not None:
-        assert len(body) <= record.body_limit(8 * LIMIT)
+        assert len(body) <= record.max_body_bytes(8 * LIMIT)
         assert b"\n" not in body
-        restored = record.restore(body, record.original(content, body))
+        restored = record.restore(body, record.encode_original(content, body))
         assert restored == content._replace(headers=content.headers or None)
 
 
 @given(contents, st.booleans())
 @documents.unhurried
 def test_a_cut_record_is_a_bounded_beginning_of_the_whole(content, withheld):
-    body = record.encode_cut(content, LIMIT, 2**31, withheld=withheld)
-    assert len(body) <= record.body_limit(LIMIT)
+    body = record.encode_truncated(content, LIMIT, 2**31, withheld=withheld)
+    assert len(body) <= record.max_body_bytes(LIMIT)
     shown = members(body)
     key = spelled(shown["key"], shown.get("key_encoding"))
     value = spelled(shown["value"], shown.get("value_encoding"))
     headers = [(name, spelled(*data)) for name, *data in shown["headers"]]
-    assert Content(key, value, headers, 0).size <= LIMIT
+    assert RecordContent(key, value, headers, 0).size <= LIMIT
     assert key is content.key is None or content.key.startswith(key)
     assert value is content.value is None or content.value.startswith(value)
     assert all(header in content.headers for header in headers)
@@ -114,18 +116,19 @@ def test_a_cut_record_is_a_bounded_beginning_of_the_whole(content, withheld):
 
 @given(
     st.lists(
-        contents | st.builds(Content, st.just(b"k"), documents.documents, st.none(), st.just(7)), max_size=10
+        contents | st.builds(RecordContent, st.just(b"k"), documents.documents, st.none(), st.just(7)),
+        max_size=10,
     )
 )
 @documents.unhurried
 def test_the_fast_path_writes_what_the_slow_one_would(batch):
     messages = [message(it.value, it.key, it.headers, it.timestamp) for it in batch]
-    for each, body in zip(messages, record.plain_bodies(messages, LIMIT), strict=True):
-        content = Content(each.key(), each.value(), each.headers() or None, each.timestamp()[1])
+    for each, body in zip(messages, record.encode_plain(messages, LIMIT), strict=True):
+        content = RecordContent(each.key(), each.value(), each.headers() or None, each.timestamp()[1])
         if body is not None:
             assert body == record.encode(content, LIMIT)
             assert record.restore(body, None) == content
 
 
 def test_the_usual_record_takes_the_fast_path():
-    assert all(record.plain_bodies([message({"a": 1}, b"k", [("h", b"v")]), message([1])], LIMIT))
+    assert all(record.encode_plain([message({"a": 1}, b"k", [("h", b"v")]), message([1])], LIMIT))

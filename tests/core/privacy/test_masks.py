@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kreservoir.core.fields.notation import EVERY
+from kreservoir.core.fields.notation import EVERY_ELEMENT
 from kreservoir.core.fields.payload import document_of
-from kreservoir.core.formats.record import Content
+from kreservoir.core.formats.record import RecordContent
 from kreservoir.core.privacy.masks import Masks
 from kreservoir.core.privacy.selector import Selector
-from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.sampler import Definition
 from tests.support import documents, oracle
 from tests.support.masking import hashed, masking
 from tests.support.messages import message, shown
@@ -18,7 +18,7 @@ from tests.support.messages import message, shown
 
 def apply(texts, key=None, value=None, headers=None):
     masks = Masks(Definition(seed="s", redact=tuple(texts.split())), None)
-    content, withheld, _ = masks.apply(Content(key, value, headers, 7))
+    content, withheld, _ = masks.apply(RecordContent(key, value, headers, 7))
     return (*content[:3], withheld)
 
 
@@ -80,11 +80,11 @@ def redacted(value, paths):
         return oracle.Object((name, redacted(child, below(name))) for name, child in value)
     if type(value) is list:
         named = [path for path in paths if isinstance(path[0], str)]
-        return [redacted(child, below(index, EVERY) + named) for index, child in enumerate(value)]
+        return [redacted(child, below(index, EVERY_ELEMENT) + named) for index, child in enumerate(value)]
     return value
 
 
-_paths = st.lists(st.sampled_from(["a", "a", "b", "é", 0, EVERY]), min_size=1, max_size=2).map(tuple)
+_paths = st.lists(st.sampled_from(["a", "a", "b", "é", 0, EVERY_ELEMENT]), min_size=1, max_size=2).map(tuple)
 
 
 @given(documents.documents, st.lists(_paths, min_size=1, max_size=4))

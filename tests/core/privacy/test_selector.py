@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.fields.notation import EVERY, Wild
+from kreservoir.core.fields.notation import EVERY_ELEMENT, Wildcard
 from kreservoir.core.fields.source import Source
 from kreservoir.core.privacy.selector import Selector
 
@@ -12,10 +12,10 @@ from kreservoir.core.privacy.selector import Selector
     ("text", "path", "optional"),
     [
         ("value", (), False),
-        ("value:..email", (Wild.DEPTH, "email"), False),
-        ("value:a..b.*[*]?", ("a", Wild.DEPTH, "b", Wild.NAME, EVERY), True),
+        ("value:..email", (Wildcard.DEPTH, "email"), False),
+        ("value:a..b.*[*]?", ("a", Wildcard.DEPTH, "b", Wildcard.NAME, EVERY_ELEMENT), True),
         ('value:"*"."why?"', ("*", "why?"), False),
-        ("header:*", (Wild.NAME,), False),
+        ("header:*", (Wildcard.NAME,), False),
         ("header:x.y?", ("x.y",), True),
     ],
 )
@@ -27,7 +27,9 @@ def test_a_selector_is_spelled_as_it_was_written(text, path, optional):
 _names = st.text(st.sampled_from('aB?*.$" \\é\n[,'), max_size=3)
 _sources = st.one_of(
     st.builds(Source, st.just("header"), header=_names),
-    st.builds(Source, st.just("value"), st.lists(_names | st.integers(EVERY, 2), min_size=1).map(tuple)),
+    st.builds(
+        Source, st.just("value"), st.lists(_names | st.integers(EVERY_ELEMENT, 2), min_size=1).map(tuple)
+    ),
     st.just(Source("key")),
 )
 

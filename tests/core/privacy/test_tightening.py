@@ -1,8 +1,8 @@
 import pytest
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.privacy.tightening import tightens
-from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.privacy.validation import is_stricter
+from kreservoir.core.sampler import Definition
 
 
 def defined(flags):
@@ -18,7 +18,11 @@ def defined(flags):
     [("", ""), ("redact=value:a", "redact=value:A?"), ("redact=value:a", "redact=value:a redact=value:a.b")],
 )
 def test_spellings_that_mask_alike_are_no_change(one, other):
-    assert tightens(defined(one), defined(other), "n") is tightens(defined(other), defined(one), "n") is False
+    assert (
+        is_stricter(defined(one), defined(other), "n")
+        is is_stricter(defined(other), defined(one), "n")
+        is False
+    )
 
 
 @pytest.mark.parametrize(
@@ -35,9 +39,9 @@ def test_spellings_that_mask_alike_are_no_change(one, other):
     ],
 )
 def test_a_change_is_taken_in_one_direction_only(looser, tighter, reason):
-    assert tightens(defined(tighter), defined(looser), "n") is True
+    assert is_stricter(defined(tighter), defined(looser), "n") is True
     with pytest.raises(BadSettings, match=reason):
-        tightens(defined(looser), defined(tighter), "n")
+        is_stricter(defined(looser), defined(tighter), "n")
 
 
 @pytest.mark.parametrize(
@@ -51,4 +55,4 @@ def test_a_change_is_taken_in_one_direction_only(looser, tighter, reason):
 )
 def test_other_changes_are_refused_with_the_reason(stored, new, reason):
     with pytest.raises(BadSettings, match=reason):
-        tightens(defined(new), defined(stored), "n")
+        is_stricter(defined(new), defined(stored), "n")

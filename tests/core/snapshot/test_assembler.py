@@ -7,4 +7,4 @@ def test_a_snapshot_is_given_once_its_last_part_arrives():
     *before, last = [assembler.add(*pair) for pair in messages(range(20), message_bytes=1000)]
     assert before == [None] * len(before) != []
     assert last == snapshot(range(20))
-    assert assembler.waiting == []
+    assert assembler.incomplete == []

@@ -6,8 +6,8 @@ from msgspec.structs import replace
 from kreservoir import Snapshot, merge
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.formats.message import Window
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.snapshot.merging import ranked, tiling
+from kreservoir.core.sampler import Definition
+from kreservoir.core.snapshot.merging import adjacent_windows, with_ranks
 from tests.support.snapshots import HOUR, ranked_window, snapshot
 
 MODES = {
@@ -67,7 +67,7 @@ def test_windows_of_release_1_merge_given_the_definition(mode):
     records = log(3, (40, 3, 90))
     *old, new = hours(records, mode, [5] * 3)
     definition = Definition(seed="seed", **mode)
-    merged = merge(ranked(each, definition) for each in [*map(as_in_release_1, old), new])
+    merged = merge(with_ranks(each, definition) for each in [*map(as_in_release_1, old), new])
     expected = whole(records, mode, 5, 3).records
     assert [each.offset for each in merged.records] == [each.offset for each in expected]
     assert [each.probability for each in merged.records] == pytest.approx(
@@ -84,7 +84,7 @@ def test_windows_of_release_1_are_refused_rather_than_merged_by_a_guess():
         with pytest.raises(BadSettings, match="how their records were ranked"):
             merge(windows, seed=seed)
     with pytest.raises(BadSettings, match="do not show their weights"):
-        ranked(weighted[0], Definition(seed="seed", weight_by="value:masked"))
+        with_ranks(weighted[0], Definition(seed="seed", weight_by="value:masked"))
 
 
 def test_what_cannot_be_merged_is_explained():
@@ -107,4 +107,4 @@ def test_what_cannot_be_merged_is_explained():
 )
 def test_sliding_windows_are_chosen_end_to_end(since, until, starts):
     windows = [Window(start, start + 60) for start in range(-20, 100, 20)]
-    assert [each.start for each in tiling(windows, since, until)] == starts
+    assert [each.start for each in adjacent_windows(windows, since, until)] == starts

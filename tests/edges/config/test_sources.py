@@ -4,8 +4,7 @@ import pytest
 
 from deploy.generate import settings_page
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.sampler.names import Names
+from kreservoir.core.sampler import Definition, Names
 from kreservoir.edges.config.commands import COMMANDS
 from kreservoir.edges.config.flags import FLAGS
 from tests.support.settings import RUN, load

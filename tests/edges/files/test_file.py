@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.edges.files.compression import zstd
-from kreservoir.edges.files.file import File
+from kreservoir.edges.files.file import InputFile
 
 CSV = 'city,amount,note\nZürich,1234.5,"a, b; c"\nKöln,-7,\n'
 LINES = '{"city":"Zürich","amount":1234.5,"note":"a, b; c"}\n{"city":"Köln","amount":-7,"note":null}\n'
@@ -28,7 +28,7 @@ SEMICOLONS = 'city;amount;note\nZürich;1234,5;"a, b; c"\nKöln;-7;\n'
 def read(tmp_path):
     def read(content, name="rows.csv", **options):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return [value.decode() for value in File(tmp_path / name, **options).values()]
+        return [value.decode() for value in InputFile(tmp_path / name, **options).values()]
 
     return read
 
@@ -228,7 +228,7 @@ def test_a_compressed_file_is_read_in_all_its_members(read, pack, text):
 def test_an_array_is_read_as_a_stream(tmp_path, indent):
     rows = [{"n": n, "text": '], {"é ' * 20} for n in range(20_000)]
     (tmp_path / "rows").write_text(json.dumps(rows, indent=indent))
-    file = File(tmp_path / "rows")
+    file = InputFile(tmp_path / "rows")
     values = file.values()
     first = next(values)
     assert file.fraction_read() < 0.5
@@ -273,7 +273,7 @@ def test_progress_is_the_share_of_the_bytes_and_no_record_is_from_the_future(tmp
     path = tmp_path / "rows.jsonl"
     path.write_text(LINES * 5000)
     os.utime(path, (2**32, 2**32))
-    file = File(path)
+    file = InputFile(path)
     assert 0 < file.fraction_read() < 0.5
     assert (len(list(file.values())), file.fraction_read()) == (10_000, 1)
     assert file.timestamp <= time.time() * 1000

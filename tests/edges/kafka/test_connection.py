@@ -8,9 +8,8 @@ from confluent_kafka import KafkaError
 
 from kreservoir.core.errors import BadSettings, Failure, TryAgain
 from kreservoir.edges.kafka import connection as connecting
-from kreservoir.edges.kafka.connection import Connection, connect
-from kreservoir.edges.kafka.diagnosis import diagnose
-from kreservoir.edges.kafka.errors import translate
+from kreservoir.edges.kafka.connection import Connection, connect, diagnose
+from kreservoir.edges.kafka.errors import Operation, translate
 from tests.support.broker import Cluster
 from tests.support.secure import closed_port
 
@@ -121,27 +120,28 @@ def test_msk_iam_says_why_it_has_no_token(monkeypatch, given, cause):
 
 
 @pytest.mark.parametrize(
-    ("code", "doing", "remedy"),
+    ("code", "operation", "remedy"),
     [
-        ("TOPIC_AUTHORIZATION_FAILED", "reading r[3]", "Read on the topic 'r'"),
-        ("TOPIC_AUTHORIZATION_FAILED", "creating r", "Create on the topic 'r'"),
-        ("GROUP_AUTHORIZATION_FAILED", "joining r", "Read on the group 'r'"),
-        (
-            "TRANSACTIONAL_ID_AUTHORIZATION_FAILED",
-            "starting transactions",
-            "Write on the transactional id 'r'",
-        ),
-        ("TOPIC_AUTHORIZATION_FAILED", "reading configs[0]", "Read on the topic 'r'"),
-        ("SASL_AUTHENTICATION_FAILED", "reading r", "login was refused"),
-        ("MSG_SIZE_TOO_LARGE", "writing r", "max.message.bytes"),
-        ("POLICY_VIOLATION", "creating r", "policy"),
-        ("_UNSUPPORTED_FEATURE", "starting transactions", "Apache Kafka 2.5"),
+        ("TOPIC_AUTHORIZATION_FAILED", Operation.READ, "Read on the topic 'r'"),
+        ("TOPIC_AUTHORIZATION_FAILED", Operation.CREATE, "Create on the topic 'r'"),
+        ("TOPIC_AUTHORIZATION_FAILED", Operation.DELETE_RECORDS, "Delete on the topic 'r'"),
+        ("TOPIC_AUTHORIZATION_FAILED", Operation.LIST_OFFSETS, "Describe on the topic 'r'"),
+        ("TOPIC_AUTHORIZATION_FAILED", Operation.DESCRIBE_CONFIG, "DescribeConfigs on the topic 'r'"),
+        ("GROUP_AUTHORIZATION_FAILED", Operation.JOIN_GROUP, "Read on the group 'r'"),
+        ("GROUP_AUTHORIZATION_FAILED", Operation.WRITE, "Read on the group 'r'"),
+        ("GROUP_AUTHORIZATION_FAILED", Operation.DELETE, "Delete on the group 'r'"),
+        ("TRANSACTIONAL_ID_AUTHORIZATION_FAILED", Operation.WRITE, "Write on the transactional id 'r'"),
+        ("CLUSTER_AUTHORIZATION_FAILED", Operation.WRITE, "IdempotentWrite on the cluster"),
+        ("SASL_AUTHENTICATION_FAILED", Operation.READ, "login was refused"),
+        ("MSG_SIZE_TOO_LARGE", Operation.WRITE, "max.message.bytes"),
+        ("POLICY_VIOLATION", Operation.CREATE, "policy"),
+        ("_UNSUPPORTED_FEATURE", Operation.INIT_TRANSACTIONS, "Apache Kafka 2.5"),
     ],
 )
-def test_an_error_that_needs_a_person_says_what_to_do(code, doing, remedy):
-    error = translate(KafkaError(getattr(KafkaError, code)), doing, "r")
+def test_an_error_that_needs_a_person_says_what_to_do(code, operation, remedy):
+    error = translate(KafkaError(getattr(KafkaError, code)), operation, "r[3]", "r")
     assert isinstance(error, Failure)
-    assert doing in str(error)
+    assert f"{operation.words} r[3]" in str(error)
     assert remedy in str(error)
 
 
@@ -149,7 +149,7 @@ def test_offsets_that_a_transaction_may_not_commit_call_for_read_on_their_topic(
     said = (
         "Failed to commit offsets to transaction on broker ssl://k:1/0: in.put((null))[0](Broker: Topic...)"
     )
-    error = translate(KafkaError(KafkaError.TOPIC_AUTHORIZATION_FAILED, said), "writing to out", "out")
+    error = translate(KafkaError(KafkaError.TOPIC_AUTHORIZATION_FAILED, said), Operation.WRITE, "out")
     assert "Read on the topic 'in.put'" in str(error)
 
 
@@ -169,4 +169,4 @@ def test_offsets_that_a_transaction_may_not_commit_call_for_read_on_their_topic(
     ],
 )
 def test_an_error_that_passes_is_tried_again(error):
-    assert isinstance(translate(error, "reading r"), TryAgain)
+    assert isinstance(translate(error, Operation.READ, "r"), TryAgain)

@@ -4,8 +4,8 @@ import logging
 from kreservoir.edges.monitoring.logs import (
     CLIENT_LOGGER,
     QUIET_SECONDS,
-    FloodGate,
     JsonFormatter,
+    RepeatFilter,
     TextFormatter,
 )
 
@@ -39,7 +39,7 @@ def test_the_client_gets_one_line_of_a_kind_at_a_time_and_the_rest_are_counted()
         return record("%s [%s] %s", kind, "client", "text", name=CLIENT_LOGGER, at=at)
 
     flood = [client("FAIL", 1000 + n) for n in range(QUIET_SECONDS + 1)] + [client("SSL", 1031)]
-    assert [passed.getMessage() for passed in filter(FloodGate().filter, flood)] == [
+    assert [passed.getMessage() for passed in filter(RepeatFilter().filter, flood)] == [
         "FAIL [client] text",
         f"FAIL [client] text (and {QUIET_SECONDS - 1} more like it)",
         "SSL [client] text",
@@ -48,4 +48,4 @@ def test_the_client_gets_one_line_of_a_kind_at_a_time_and_the_rest_are_counted()
 
 def test_our_own_lines_and_the_clients_debug_lines_all_pass():
     lines = [record("same"), record("same", name=CLIENT_LOGGER, level=logging.DEBUG)] * 3
-    assert all(map(FloodGate().filter, lines))
+    assert all(map(RepeatFilter().filter, lines))

@@ -7,7 +7,7 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from deploy.generate import metrics_page
-from kreservoir.core.log import Partition
+from kreservoir.core.records import Partition
 from kreservoir.edges.monitoring.metrics import ReplicaMetrics, registry_of
 from kreservoir.stages.stats import StageStats, Stats
 

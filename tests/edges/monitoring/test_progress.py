@@ -4,15 +4,15 @@ import sys
 
 import pytest
 
-from kreservoir.core.log import Partition
-from kreservoir.edges.monitoring.progress import CatchUp
+from kreservoir.core.records import Partition
+from kreservoir.edges.monitoring.progress import CatchUpReporter
 from kreservoir.stages.stats import StageStats, Stats
 
 
 def watch(lags, read_a_second=1000, merge_ready=True):
     """One look a second."""
     stats = Stats(scan=StageStats(ready=True), merge=StageStats(ready=merge_ready))
-    progress = CatchUp(stats, "See s.samples.", iter(range(len(lags))).__next__)
+    progress = CatchUpReporter(stats, "See s.samples.", iter(range(len(lags))).__next__)
     for lag in lags:
         stats.lag = {Partition("t", 0): lag}
         progress.tick()

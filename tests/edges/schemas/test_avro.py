@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 from kreservoir.edges.schemas.avro import reader_for
-from kreservoir.edges.schemas.schema import Body, Schema
+from kreservoir.edges.schemas.frames import Schema, SchemaPayload
 from tests.support.registry import FakeRegistry
 from tests.support.schemas import Writer, record_schema
 from tests.support.wire import varint
@@ -23,7 +23,7 @@ def writer():
 
 
 def read(schema, data):
-    return reader_for(Schema(json.dumps(schema), {}))(Body(data)).json
+    return reader_for(Schema(json.dumps(schema), {}))(SchemaPayload(data)).json
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,7 @@ def test_a_schema_need_not_be_a_record(writer):
 
 def test_the_json_encoding_is_shown_like_the_binary_one():
     reader = reader_for(Schema(json.dumps(record_schema("R", name=["null", "string"], at=MILLIS)), {}))
-    read = reader(Body(b'{"name":{"string":"a"},"at":0}', is_json=True))
+    read = reader(SchemaPayload(b'{"name":{"string":"a"},"at":0}', is_json=True))
     assert read.json == b'{"name":"a","at":"1970-01-01T00:00:00Z"}'
 
 
@@ -72,7 +72,7 @@ def test_two_references_may_share_a_third():
         it: Schema(json.dumps(record_schema(it, sum="Money")), {"Money": money}) for it in ("Net", "Tax")
     }
     reader = reader_for(Schema(json.dumps(record_schema("Bill", net="Net", tax="Tax")), sides))
-    assert json.loads(reader(Body(varint(1) + varint(2))).json) == {
+    assert json.loads(reader(SchemaPayload(varint(1) + varint(2))).json) == {
         "net": {"sum": {"cents": 1}},
         "tax": {"sum": {"cents": 2}},
     }

@@ -9,8 +9,8 @@ import pytest
 from confluent_kafka import Message
 
 from kreservoir.core.errors import Failure, TryAgain
-from kreservoir.core.fields.consumed import Origin
-from kreservoir.edges.schemas.registry import decoder_for
+from kreservoir.core.fields.payload_reader import PayloadContext
+from kreservoir.edges.schemas.decoder import decoder_for
 from tests.support.messages import batch, message, reading, shown
 from tests.support.registry import FakeRegistry
 from tests.support.schemas import MAPPED, Writer, proto_class, record_schema
@@ -20,7 +20,7 @@ ONE_MESSAGE = 'syntax = "proto3"; message P { string tenant = 1; }'
 NESTED = """syntax = "proto3"; message A { string a = 1; }
     message B { message C { string c = 1; } message D { string d = 1; } message E { string e = 1; } }"""
 ACME = b"\x0a\x04acme"
-KEY = Origin("t", "key")
+KEY = PayloadContext("t", "key")
 
 
 def frame(number):
@@ -88,14 +88,13 @@ def test_a_schema_registered_as_text_leaves_doubt_that_no_mask_is_risked_on(regi
     assert not caplog.text
     assert decoder.decode(either) == b'{"text":"acme"}'
     assert "fit more than one of its messages" in caplog.text
-    assert decoder.decode(either, Origin(masked=True)) is None
+    assert decoder.decode(either, PayloadContext(masked=True)) is None
 
 
 def test_a_payload_may_have_no_index(registry, decoder):
     registry.add("t-value", ONE_MESSAGE, "PROTOBUF")
     assert decoder.decode(frame(1) + ACME) == b'{"tenant":"acme"}'
     assert decoder.decode(frame(1)) == b'{"tenant":""}'
-    assert decoder.readings
 
 
 def test_an_index_may_be_reversed_unsigned_or_a_name(registry, decoder):
@@ -130,12 +129,9 @@ def test_an_id_and_its_references_are_those_of_the_subjects_context(registry, de
     registry.add(":.shop:pay-value", json.dumps(record_schema("Pay", by="User")), references=references)[
         "id"
     ] = 3
-    decoder.comparing = True
-    assert decoder.decode(frame(3) + b"\2a", Origin("other")) == b'"a"'
-    assert not decoder.readings
+    assert decoder.decode(frame(3) + b"\2a", PayloadContext("other")) == b'"a"'
     record = Message(topic="pay", value=frame(3) + b"\2a", timestamp=(1, 1))
     assert shown(reading(decoder=decoder), record)["value"] == {"by": {"name": "a"}}
-    assert decoder.readings == {"the contexts of schemas"}
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,9 @@ import json
 import pytest
 from confluent_kafka.schema_registry.confluent.types.decimal_pb2 import Decimal
 
+from kreservoir.edges.schemas.decoder import decoder_for
+from kreservoir.edges.schemas.frames import Schema, SchemaPayload
 from kreservoir.edges.schemas.protobuf import reader_for
-from kreservoir.edges.schemas.registry import decoder_for
-from kreservoir.edges.schemas.schema import Body, Schema
 from tests.support.registry import FakeRegistry
 from tests.support.schemas import Writer, proto_class
 
@@ -64,7 +64,7 @@ def read_price():
         import "confluent/type/decimal.proto";
         message Price { confluent.type.Decimal amount = 1; }"""
     read = reader_for(Schema(text, {}))
-    return lambda data: read(Body(data)).json
+    return lambda data: read(SchemaPayload(data)).json
 
 
 def test_a_schema_may_be_text_and_a_decimal_keeps_its_digits(read_price):

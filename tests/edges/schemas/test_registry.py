@@ -9,7 +9,7 @@ from confluent_kafka.schema_registry import header_schema_id_serializer
 
 from kreservoir.core.errors import BadSettings, Failure, TryAgain
 from kreservoir.core.formats import record
-from kreservoir.edges.schemas.registry import decoder_for
+from kreservoir.edges.schemas.decoder import decoder_for
 from tests.support.messages import batch, message, reading, shown
 from tests.support.registry import FakeRegistry, certified
 from tests.support.schemas import Writer, record_schema

@@ -3,11 +3,11 @@ from contextlib import closing
 
 import pytest
 
-from kreservoir.core.log import Partition
+from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.service import key_count
+from kreservoir.edges.service import forecast
 from tests.support.record import Record
 from tests.support.settings import RUN, load
 
@@ -15,8 +15,8 @@ from tests.support.settings import RUN, load
 def count_of(kafka, topic, records):
     with closing(KafkaReader(Connection(kafka.bootstrap), "census")) as reader:
         partitions = [Partition(topic, number) for number in kafka.partitions(topic)]
-        reading = load(RUN).payloads.reader(load(RUN).definition)
-        return key_count.take(partitions, KafkaCluster(kafka.admin), reader, reading, records)
+        reading = load(RUN).read_options.batch_reader(load(RUN).definition)
+        return forecast.count_keys(partitions, KafkaCluster(kafka.admin), reader, reading, records)
 
 
 @pytest.mark.parametrize(("values", "copying"), [(50, False), (5000, False), (10**12, True)])
@@ -26,7 +26,7 @@ def test_the_keys_of_a_whole_topic_are_estimated_from_a_tenth_of_it(kafka, value
     kafka.produce(topic := kafka.create_topic(), [Record(key, b"") for key in keys])
     count = count_of(kafka, topic, 3000)
 
-    assert (count.read, count.share, count.copying) == (3000, 0.1, copying)
+    assert (count.read, count.share, count.is_copying) == (3000, 0.1, copying)
     assert count.keys == pytest.approx(len(set(keys)), rel=0.15)
 
 
@@ -36,4 +36,4 @@ def test_aborted_records_are_not_counted_and_a_few_keys_are_not_judged(kafka):
     kafka.produce_in_transaction(topic, [Record(b"aborted", b"")], commit=False)
     count = count_of(kafka, topic, 3000)
 
-    assert (count.read, count.keys, count.share, count.copying) == (5, 5, 1, False)
+    assert (count.read, count.keys, count.share, count.is_copying) == (5, 5, 1, False)

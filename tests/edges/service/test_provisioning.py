@@ -7,8 +7,8 @@ from confluent_kafka import KafkaError, KafkaException
 from kreservoir.core.errors import Failure
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import connect
-from kreservoir.edges.service.nudging import nudge_the_quiet
 from kreservoir.edges.service.provisioning import provision
+from kreservoir.edges.service.segment_rolling import roll_quiet_partitions
 from tests.support.kafka import unique
 from tests.support.record import Record
 from tests.support.settings import load
@@ -50,11 +50,13 @@ def name():
 def provided(kafka, name):
     """Gives the warnings."""
 
-    def run(flags="", refused=(), trial=False):
+    def run(flags="", refused=(), validate_only=False):
         settings = load(f"run -b {kafka.bootstrap} -t input --name {name} --shards 2 {flags}")
         cluster = KafkaCluster(Managed(connect(settings.connection), refused))
         found = cluster.describe(settings.names.own_topics)
-        return provision(cluster, settings.plan, settings.topic_options, found, trial=trial).warnings
+        return provision(
+            cluster, settings.plan, settings.topic_options, found, validate_only=validate_only
+        ).warnings
 
     return run
 
@@ -67,7 +69,7 @@ def wait_for_config(kafka, topic, expected):
 
 
 def test_only_the_refused_setting_is_dropped_and_a_trial_says_the_same(provided, kafka, name):
-    foreseen = provided("--window 30d", ["segment.bytes", "max.compaction.lag.ms"], trial=True)
+    foreseen = provided("--window 30d", ["segment.bytes", "max.compaction.lag.ms"], validate_only=True)
     assert not [topic for topic in kafka.topics() if topic.startswith(name)]
     size, lag = warnings = provided("--window 30d", ["segment.bytes", "max.compaction.lag.ms"])
 
@@ -88,7 +90,7 @@ def test_a_refused_retention_is_said_to_cost_snapshots(provided, name):
 
 def test_a_refused_cleanup_policy_is_an_error(provided):
     with pytest.raises(Failure, match="not on this plan"):
-        provided(refused=["cleanup.policy"], trial=True)
+        provided(refused=["cleanup.policy"], validate_only=True)
 
 
 def test_new_topics_need_nothing_more(provided):
@@ -99,7 +101,7 @@ def test_existing_topics_are_tightened_but_never_loosened(provided, kafka, name)
     state = f"{name}.state"
     config = {"cleanup.policy": "compact", "delete.retention.ms": 5000, "min.compaction.lag.ms": 9 * HOUR_MS}
     kafka.create_topic(state, 2, config)
-    assert provided("--erase-within 10h", trial=True) == []
+    assert provided("--erase-within 10h", validate_only=True) == []
     assert kafka.topic_config(state)["min.compaction.lag.ms"] == str(9 * HOUR_MS)
 
     assert provided("--erase-within 10h") == []
@@ -129,5 +131,5 @@ def test_only_a_partition_that_has_gone_quiet_is_nudged_and_only_once(kafka, nam
     kafka.produce(output, [Record(b"k", b"v", timestamp=long_ago), Record(b"k", b"v")])
     settings = load(f"run -b {kafka.bootstrap} -t input --name {name}")
     for _ in range(2):
-        nudge_the_quiet(settings.connection, settings.plan, KafkaCluster(kafka.admin), 3600)
+        roll_quiet_partitions(settings.connection, settings.plan, KafkaCluster(kafka.admin), 3600)
     assert kafka.ends(output) == {0: 2, 1: 1, 2: 0}

@@ -16,25 +16,25 @@ def test_it_hands_over_what_a_list_would_whatever_its_files(tmp_path_factory, st
     with closing(Inbox(tmp_path_factory.getbasetemp(), segment_bytes)) as inbox:
         for offset, step in enumerate(steps):
             if isinstance(step, dict):
-                inbox.post(offset, -offset, list(step.items()))
+                inbox.append(offset, -offset, list(step.items()))
                 for bucket, tallies in step.items():
                     waiting[bucket].append((offset, -offset, tallies))
                 continue
             bucket, behind = step
             through[bucket] = max(through[bucket], offset - behind)
             due = [entry for entry in waiting[bucket] if entry[0] <= through[bucket]]
-            assert inbox.collect(bucket, through[bucket]) == due
+            assert inbox.take(bucket, through[bucket]) == due
             del waiting[bucket][: len(due)]
 
-        assert {bucket: inbox.collect(bucket, len(steps)) for bucket in BUCKETS} == waiting
+        assert {bucket: inbox.take(bucket, len(steps)) for bucket in BUCKETS} == waiting
         assert inbox.size_bytes == 0
 
 
 def test_an_inbox_that_is_never_empty_still_gives_its_disk_back(tmp_path):
     with closing(Inbox(tmp_path, segment_bytes=5000)) as inbox:
         for offset in range(1000):
-            inbox.post(offset, 0, [(0, bytes(1000))])
-            inbox.collect(0, offset - 1)
+            inbox.append(offset, 0, [(0, bytes(1000))])
+            inbox.take(0, offset - 1)
             assert 1000 < inbox.size_bytes < 7000
         assert list(tmp_path.iterdir()) == []
 
@@ -42,6 +42,6 @@ def test_an_inbox_that_is_never_empty_still_gives_its_disk_back(tmp_path):
 def test_what_was_collected_leaves_the_disk_by_the_next_round(tmp_path):
     with closing(Inbox(tmp_path)) as inbox:
         for offset in range(20):
-            inbox.post(offset, 0, [(0, bytes(1000))])
-            inbox.collect(0, offset - 1)
+            inbox.append(offset, 0, [(0, bytes(1000))])
+            inbox.take(0, offset - 1)
             assert inbox.size_bytes < 3000

@@ -2,7 +2,7 @@ import pytest
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.formats.message import Window
-from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.sampler import Definition
 from kreservoir.edges.store.selection import Selection, select
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from tests.support.snapshots import HOUR, ranked_window

@@ -81,7 +81,7 @@ def test_foreign_messages_are_counted_and_change_nothing():
     foreign = [(None, b"x"), (b"\xff", value), (b"{}", None), (key, b"junk"), (key, b'{"version":1}')]
     foreign += [(key, value.replace(b'"part":0', b'"part":7'))]
     latest = fed([(key, value), *foreign])
-    assert (list(latest), latest.assembler.foreign) == ([snapshot()], len(foreign))
+    assert (list(latest), latest.assembler.foreign_messages) == ([snapshot()], len(foreign))
 
 
 def test_snapshots_are_sorted_by_key_and_window_and_lookalike_keys_stay_apart():
@@ -118,7 +118,7 @@ def test_across_partitions_the_order_of_reading_does_not_matter():
 def test_the_busiest_come_first_through_many_ties():
     counts = {b"%04d" % n: 1 + n % 2 * n % 3 for n in range(900)}
     index = fed(pair for key, seen in counts.items() for pair in messages(key=key, seen=seen))
-    assert [each.key for each in index.headings(sort="seen")] == sorted(
+    assert [each.key for each in index.summaries(sort="seen")] == sorted(
         counts, key=lambda it: (-counts[it], it)
     )
 

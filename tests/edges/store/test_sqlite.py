@@ -6,15 +6,15 @@ from contextlib import closing
 
 import pytest
 
-from kreservoir.edges.store.sqlite import SqliteStores
-from kreservoir.stages.ports import Mark
+from kreservoir.edges.store.sqlite import SqliteStoreDirectory
+from kreservoir.stages.ports import StorePosition
 
 DAY_S = 86_400
 
 
 @pytest.fixture
 def stores(tmp_path):
-    return SqliteStores(tmp_path, "owner", 1 << 20)
+    return SqliteStoreDirectory(tmp_path, "owner", 1 << 20)
 
 
 def on_disk(directory):
@@ -24,10 +24,10 @@ def on_disk(directory):
 def test_a_deleted_row_leaves_the_file_and_the_journal_at_its_commit(stores, tmp_path):
     with closing(stores.open(0, fresh=False)) as store:
         store.put({b"small": b"secret", b"large": b"secret" * 50_000, b"other": b"kept"})
-        store.commit(Mark(1, 0))
+        store.commit(StorePosition(1, 0))
         assert b"secret" in on_disk(tmp_path)
         store.put({b"small": b"new", b"large": None})
-        store.commit(Mark(2, 0))
+        store.commit(StorePosition(2, 0))
         assert b"secret" not in on_disk(tmp_path)
 
 
@@ -37,21 +37,21 @@ def test_no_trace_of_a_replaced_row_outlasts_a_quarter_of_the_bound(stores, tmp_
         for n in range(30_000):
             live[key := b"%d" % rng.randrange(2000)] = b"<%d>" % n + b"x" * rng.randrange(1, 3000)
             store.put({key: live[key]})
-        store.commit(Mark(1, 2))
-        stores.tend(DAY_S, time.time() + DAY_S / 4)
+        store.commit(StorePosition(1, 2))
+        stores.vacuum_if_due(DAY_S, time.time() + DAY_S / 4)
 
         assert set(re.findall(rb"<\d+>x", on_disk(tmp_path))) == {
             it[: it.index(b"x") + 1] for it in live.values()
         }
         assert {key: store.get(key) for key in live} == live
     with closing(stores.open(0, fresh=False)) as store:
-        assert store.mark == Mark(1, 2)
+        assert store.position == StorePosition(1, 2)
 
 
 def test_changes_that_are_not_committed_are_neither_lost_nor_committed_by_tending(stores):
     with closing(stores.open(0, fresh=False)) as store:
         store.put({b"key": b"value"})
-        stores.tend(DAY_S, time.time() + DAY_S)
+        stores.vacuum_if_due(DAY_S, time.time() + DAY_S)
         assert store.get(b"key") == b"value"
     with closing(stores.open(0, fresh=False)) as store:
         assert store.get(b"key") is None
@@ -66,14 +66,14 @@ def test_the_free_pages_of_release_1_go_at_once(stores, tmp_path):
         old.commit()
     with closing(stores.open(0, fresh=False)) as store:
         assert b"secret" in on_disk(tmp_path)
-        stores.tend(DAY_S, time.time())
+        stores.vacuum_if_due(DAY_S, time.time())
         assert b"secret" not in on_disk(tmp_path)
         assert store.get(b"kept") == b"row"
 
 
 def test_the_file_of_a_shard_that_moved_is_kept_for_a_while_and_then_removed(stores, tmp_path):
     def shards_after(seconds):
-        stores.tend(DAY_S, time.time() + seconds)
+        stores.vacuum_if_due(DAY_S, time.time() + seconds)
         return sorted({file.stem for file in tmp_path.iterdir()})
 
     stores.open(1, fresh=False).close()
@@ -84,9 +84,9 @@ def test_the_file_of_a_shard_that_moved_is_kept_for_a_while_and_then_removed(sto
 
 def test_a_replica_that_was_long_stopped_keeps_its_files_until_it_has_its_shards(stores, tmp_path):
     stores.open(1, fresh=False).close()
-    stores.tend(DAY_S, time.time() + 9 * DAY_S)
+    stores.vacuum_if_due(DAY_S, time.time() + 9 * DAY_S)
     assert (tmp_path / "shard-1.state").exists()
-    stores.tend(DAY_S, time.time() + 9 * DAY_S + 301)
+    stores.vacuum_if_due(DAY_S, time.time() + 9 * DAY_S + 301)
     assert not list(tmp_path.iterdir())
 
 

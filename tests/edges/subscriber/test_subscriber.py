@@ -114,7 +114,7 @@ def test_one_key_is_not_taken_for_a_collection_of_letters():
     ],
 )
 def test_a_key_can_be_named_as_a_table_shows_it(text, keys):
-    assert subscriber.keys_spelled(text) == keys
+    assert subscriber.parse_key_argument(text) == keys
 
 
 def test_show_prints_whole_snapshots_sorted_by_key_and_window(windows):
@@ -187,7 +187,7 @@ def test_estimate_answers_for_one_key_in_every_format(windows):
 
 def test_a_mistyped_field_is_pointed_out(windows):
     done = kreservoir("estimate", *windows.flags, "count", "--where", "value:X>1")
-    assert "no sampled record has value:X. Their values have value:x" in done.stderr
+    assert "no sampled record has value:X. They have value:x" in done.stderr
 
 
 def test_a_malformed_question_is_refused_before_connecting():

@@ -3,13 +3,13 @@ from fastapi.testclient import TestClient
 
 from kreservoir.edges.config.values import moment
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
-from kreservoir.edges.web.app import Site, application
-from kreservoir.edges.web.samples import Samples
+from kreservoir.edges.web.app import SiteOptions, application
+from kreservoir.edges.web.samples import ServedSamples
 
 
 @pytest.fixture
 def samples():
-    return Samples(SnapshotIndex())
+    return ServedSamples(SnapshotIndex())
 
 
 @pytest.fixture
@@ -19,7 +19,9 @@ def serve(samples):
     def make(*snapshots, **site):
         for key, value in (message for messages in snapshots for message in messages):
             samples.index.add(key, value)
-        site = Site(**{"listen": ("127.0.0.1", 0), "memory_bytes": 512 << 20, "parse_time": moment} | site)
+        site = SiteOptions(
+            **{"listen": ("127.0.0.1", 0), "memory_bytes": 512 << 20, "parse_time": moment} | site
+        )
         return TestClient(application(site, samples), base_url="http://localhost:8080")
 
     return make

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kreservoir.edges.web import limits
-from kreservoir.edges.web.labels import key_labelled, label_of
+from kreservoir.edges.web.parameters import label_of, parse_label
 from tests.support.snapshots import HOUR, messages
 
 KEYS = [None, b"", b"null", b'""', b"base64:/w==", b"\xff", b"a\nb"]
@@ -33,7 +33,7 @@ def test_a_label_is_printable_and_names_its_key(key):
     label = label_of(key)
     assert label
     assert label.isprintable()
-    assert key_labelled(label) == key
+    assert parse_label(label) == key
 
 
 def test_a_label_finds_one_key_where_the_commands_spelling_finds_two(serve):

@@ -3,10 +3,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kreservoir.core.errors import CorruptState
-from kreservoir.core.formats.flush import Clock, Flush, fragments
-from kreservoir.core.formats.state import AFTER_TIME, Progress
-from kreservoir.core.log import Partition
-from kreservoir.core.sampler.window import Windows
+from kreservoir.core.formats.flush import Flush, PartitionTime, fragments
+from kreservoir.core.formats.state import MAX_TIME_MS, ShuffleProgress
+from kreservoir.core.records import Partition
+from kreservoir.core.sampler import Windows
 from kreservoir.stages.merge.flush_ledger import FlushLedger
 
 SHUFFLE = Partition("s.shuffle", 0)
@@ -19,7 +19,7 @@ def flush(spans, clocks=None, gaps=(), end_of_time=False):
 
 
 def applied(*flushes, windows=None):
-    ledger = FlushLedger(SHUFFLE, Progress(), windows)
+    ledger = FlushLedger(SHUFFLE, ShuffleProgress(), windows)
     for offset, each in enumerate(flushes):
         ledger.apply(offset, each)
     return ledger
@@ -28,7 +28,7 @@ def applied(*flushes, windows=None):
 def read(ledger, log, stop):
     """Returns the offsets at which flushes were applied."""
     offsets = []
-    for offset in range(ledger.reached, stop):
+    for offset in range(ledger.next_offset, stop):
         if whole := ledger.assemble(offset, *log[offset]):
             ledger.apply(offset, whole)
             offsets.append(offset)
@@ -44,7 +44,7 @@ def shuffle_logs(draw):
         for n in range(draw(st.integers(1, 4))):
             name = f"{partition}/{n}".encode()
             message = flush(
-                {partition: (10 * n, 10 * n + 10)}, {partition: Clock(draw(st.integers(0, 5000)))}
+                {partition: (10 * n, 10 * n + 10)}, {partition: PartitionTime(draw(st.integers(0, 5000)))}
             )
             queue += [
                 (name, piece) for piece in fragments(name, message, draw(st.sampled_from([22, 35, 999])))
@@ -57,12 +57,12 @@ def shuffle_logs(draw):
 @settings(deadline=None)
 @given(shuffle_logs(), st.data())
 def test_owners_that_hand_over_anywhere_apply_each_flush_once_and_close_windows_alike(log, data):
-    alone = FlushLedger(SHUFFLE, Progress(), SECONDS)
+    alone = FlushLedger(SHUFFLE, ShuffleProgress(), SECONDS)
     expected_offsets, expected = read(alone, log, len(log)), alone.seal(len(log))
 
-    progress, offsets, closings = Progress(), [], ()
+    progress, offsets, closings = ShuffleProgress(), [], ()
     for _ in range(3):
-        stop = data.draw(st.integers(progress.resume, len(log)))
+        stop = data.draw(st.integers(progress.resume_offset, len(log)))
         ledger = FlushLedger(SHUFFLE, progress, SECONDS)
         offsets += read(ledger, log, stop)
         progress = ledger.seal(stop)
@@ -74,17 +74,17 @@ def test_owners_that_hand_over_anywhere_apply_each_flush_once_and_close_windows_
     assert offsets == expected_offsets
     assert len(offsets) == len({name for name, _ in log})
     assert closings + progress.closings == expected.closings
-    assert (progress.coverage, progress.resume) == (expected.coverage, len(log))
+    assert (progress.coverage, progress.resume_offset) == (expected.coverage, len(log))
 
 
 def test_it_resumes_from_the_oldest_flush_that_is_not_whole():
     first, *_ = fragments(b"long", flush({A: (0, 5)}), 20)
     [short] = fragments(b"short", flush({B: (0, 5)}), 999)
-    ledger = FlushLedger(SHUFFLE, Progress(resume=1), None)
+    ledger = FlushLedger(SHUFFLE, ShuffleProgress(resume_offset=1), None)
     read(ledger, [None, (b"long", first), (b"short", short)], 3)
     sealed = ledger.seal(3)
 
-    assert (sealed.resume, sealed.through, sealed.coverage.spans) == (1, 2, {B: (0, 5)})
+    assert (sealed.resume_offset, sealed.last_flush_offset, sealed.coverage.ranges) == (1, 2, {B: (0, 5)})
 
 
 def test_a_flush_that_lacks_a_fragment_is_corruption():
@@ -92,7 +92,7 @@ def test_a_flush_that_lacks_a_fragment_is_corruption():
     del log[1]
 
     with pytest.raises(CorruptState, match=r"part of the flush .* is missing"):
-        read(FlushLedger(SHUFFLE, Progress(), None), log, len(log))
+        read(FlushLedger(SHUFFLE, ShuffleProgress(), None), log, len(log))
 
 
 @pytest.mark.parametrize("start", [9, 11], ids=["overlap", "hole"])
@@ -109,40 +109,44 @@ def test_gaps_that_touch_are_joined_and_others_kept_apart():
     )
 
     assert ledger.progress.coverage.gaps == [("in", 0, 2, 8), ("in", 0, 9, 12), ("in", 1, 5, 7)]
-    assert ledger.progress.coverage.spans == {A: (0, 21), B: (5, 7)}
+    assert ledger.progress.coverage.ranges == {A: (0, 21), B: (5, 7)}
 
 
 def test_a_closing_keeps_the_coverage_of_its_moment_and_is_handed_over_once():
     ledger = applied(
-        flush({A: (0, 1)}, {A: Clock(2500)}),
-        flush({B: (0, 1)}, {B: Clock(1000)}),
-        flush({B: (1, 2)}, {B: Clock(1999)}),
+        flush({A: (0, 1)}, {A: PartitionTime(2500)}),
+        flush({B: (0, 1)}, {B: PartitionTime(1000)}),
+        flush({B: (1, 2)}, {B: PartitionTime(1999)}),
         windows=SECONDS,
     )
     [closing] = ledger.seal(3).closings
 
-    assert (closing.first_open, closing.coverage.spans) == (1000, {A: (0, 1), B: (0, 1)})
+    assert (closing.first_open_window, closing.coverage.ranges) == (1000, {A: (0, 1), B: (0, 1)})
     assert ledger.seal(3).closings == ()
 
 
-@pytest.mark.parametrize("clock", [Clock(), Clock(100)])
+@pytest.mark.parametrize("clock", [PartitionTime(), PartitionTime(100)])
 def test_a_new_scanner_that_has_read_less_takes_no_time_back(clock):
     ledger = applied(
-        flush({}, {A: Clock(5000), B: Clock(1000)}), flush({}, {A: clock, B: Clock(4000)}), windows=SECONDS
+        flush({}, {A: PartitionTime(5000), B: PartitionTime(1000)}),
+        flush({}, {A: clock, B: PartitionTime(4000)}),
+        windows=SECONDS,
     )
 
-    assert (ledger.progress.watermark, ledger.progress.first_open) == (4000, 4000)
+    assert (ledger.progress.watermark, ledger.progress.first_open_window) == (4000, 4000)
 
 
 def test_a_partition_that_wakes_up_in_the_past_reopens_no_window():
     ledger = applied(
-        flush({}, {A: Clock(5000), B: Clock(idle_at=6000)}), flush({}, {B: Clock(10)}), windows=SECONDS
+        flush({}, {A: PartitionTime(5000), B: PartitionTime(idle_at_ms=6000)}),
+        flush({}, {B: PartitionTime(10)}),
+        windows=SECONDS,
     )
 
-    assert (ledger.progress.watermark, ledger.progress.first_open) == (5000, 5000)
+    assert (ledger.progress.watermark, ledger.progress.first_open_window) == (5000, 5000)
 
 
 def test_the_end_of_time_closes_every_window_whatever_the_clocks_say():
     [closing] = applied(flush({A: (0, 1)}, end_of_time=True), windows=SECONDS).seal(1).closings
 
-    assert closing.first_open == AFTER_TIME
+    assert closing.first_open_window == MAX_TIME_MS

@@ -9,7 +9,7 @@ WINDOWED = {"window_ms": 1000, "slide_ms": 1000, "grace_ms": 0}
 def test_by_default_only_the_keys_are_read():
     columns = reading().columns(batch(message(key=b"a"), message()))
     assert (columns.keys, columns.skipped) == ([b"a", None], {})
-    assert columns.times is columns.weights is columns.kept is None
+    assert columns.times is columns.weights is columns.included is None
 
 
 def test_a_record_is_skipped_for_the_first_reason_that_applies():
@@ -17,13 +17,13 @@ def test_a_record_is_skipped_for_the_first_reason_that_applies():
     values = [{"t": 9}, {"ok": True}, {"ok": True, "t": 8}, {"ok": True, "t": 7, "w": 2}, {}]
     columns = reader.columns(batch(*values))
     assert columns.skipped == {"filtered": 2, "no_time": 1, "bad_weight": 1}
-    assert columns.kept.tolist() == [False, False, False, True, False]
+    assert columns.included.tolist() == [False, False, False, True, False]
     assert columns.times.tolist() == [9000, NO_TIME, 8000, 7000, NO_TIME]
 
 
 def test_filters_are_joined_by_and():
     columns = reading(where=("value:n>1", "value:n<4")).columns(batch(*({"n": n} for n in range(5))))
-    assert columns.kept.tolist() == [False, False, True, True, False]
+    assert columns.included.tolist() == [False, False, True, True, False]
 
 
 @pytest.mark.parametrize(
@@ -33,7 +33,7 @@ def test_a_weight_is_a_finite_number_above_zero(bad):
     values = [b'{"w":%b}' % weight for weight in (b"1e-300", b"1e300", bad)]
     columns = reading(weight_by="value:w").columns(batch(*values))
     assert columns.weights.tolist() == [1e-300, 1e300, 1.0]
-    assert (columns.kept.tolist(), columns.skipped) == ([True, True, False], {"bad_weight": 1})
+    assert (columns.included.tolist(), columns.skipped) == ([True, True, False], {"bad_weight": 1})
 
 
 def test_weights_and_times_may_come_from_headers():
@@ -128,33 +128,7 @@ def test_filters_that_have_dropped_everything_say_so_once(caplog, where, culprit
 
 def test_unreadable_payloads_are_counted_and_still_sampled():
     columns = reading(key_by=("value:t",)).columns(batch(b"{", b"prose", b"prose", None, {"t": 1}))
-    assert (columns.unreadable, columns.kept) == ({"malformed_json": 1, "text": 2}, None)
-
-
-@pytest.mark.parametrize(
-    ("settings", "old", "new", "named"),
-    [
-        ({"key_by": ("value:t",)}, {"t": 1}, b'{"t":1}\0', "nearly JSON"),
-        ({"time_by": "value:t", **WINDOWED}, {"t": "2024-02-29"}, {"t": 20240229}, "its times"),
-        (
-            {"where": ("value:t<2024-02-29T12:00Z",)},
-            {"t": "2023-01-01"},
-            {"t": "2024-02-29T13:00+02"},
-            "filter",
-        ),
-    ],
-)
-def test_a_sampler_of_release_1_is_told_once_of_a_corrected_reading(caplog, settings, old, new, named):
-    reading(**settings).columns(batch(new))
-    reader = reading(**settings)
-    corrections = reader.column_reader.corrections
-    corrections.watch()
-    reader.columns(batch(old))
-    assert (caplog.messages, corrections.explanation) == ([], None)
-    for offset in range(3):
-        reader.columns(batch(new, offset=offset))
-    assert caplog.messages == [corrections.explanation]
-    assert named in corrections.explanation
+    assert (columns.unreadable, columns.included) == ({"malformed_json": 1, "text": 2}, None)
 
 
 @pytest.mark.parametrize(
@@ -165,4 +139,4 @@ def test_a_key_takes_nothing_from_what_a_pattern_masks_though_a_filter_sees_it(p
         key_by=(f"match:{pattern}",), redact_pattern=("email",), where=(r"match:@(\w+)=example",)
     )
     columns = reader.columns(batch(b"INFO sent to private@example.com"))
-    assert (columns.keys, columns.kept) == ([key], None)
+    assert (columns.keys, columns.included) == ([key], None)

@@ -53,7 +53,7 @@ def test_records_that_are_filtered_out_need_no_key_and_a_filter_may_expect_absen
 def test_a_slow_topic_is_judged_when_it_pauses(caplog, count, warnings):
     reader = reading(where=("value:nope=1",))
     feed(reader, [ORDER] * count)
-    reader.column_reader.pause()
+    reader.column_reader.on_caught_up()
     assert len(caplog.messages) == warnings
 
 

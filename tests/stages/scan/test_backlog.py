@@ -1,6 +1,6 @@
 import math
 
-from kreservoir.stages.scan.backlog import Backlog
+from kreservoir.stages.scan.lag import Backlog
 
 
 def ages(*surveys):

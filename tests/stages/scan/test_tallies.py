@@ -19,7 +19,7 @@ def offer(tallies, rows, first_offset=0):
     keys, panes, ranks = zip(*rows, strict=True)
     ranks = np.array(ranks, np.uint64)
     slots = tallies.slots(keys, np.array(panes))
-    chosen = tallies.contenders(slots, ranks)
+    chosen = tallies.candidate_rows(slots, ranks)
     candidates = [packed(rows[row][2], "t", 0, first_offset + row, b"body") for row in chosen.tolist()]
     tallies.add(slots[chosen], ranks[chosen], candidates)
     tallies.count(slots)

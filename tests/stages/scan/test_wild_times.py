@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from kreservoir.core.log import Partition
-from kreservoir.stages.scan.clocks import Clocks
+from kreservoir.core.records import Partition
+from kreservoir.stages.scan.event_times import EventTimeTracker
 
 ORDERS = Partition("orders", 0)
 DAY = 86_400_000
@@ -12,11 +12,11 @@ NOW = 1000 * DAY / 1000
 
 
 def highest(*batches, caught_up=False, silent_s=0):
-    clocks = Clocks([ORDERS], 60, NOW)
+    clocks = EventTimeTracker([ORDERS], 60, NOW)
     for times in batches:
-        clocks.hear(ORDERS, np.array(times), NOW)
-        clocks.compare({ORDERS: 1}, {ORDERS: 1 if caught_up else 2}, NOW + silent_s)
-    return clocks.report(ORDERS, holding=False).highest
+        clocks.observe(ORDERS, np.array(times), NOW)
+        clocks.note_end_offsets({ORDERS: 1}, {ORDERS: 1 if caught_up else 2}, NOW + silent_s)
+    return clocks.report(ORDERS, holds_windows=False).max_event_time_ms
 
 
 @pytest.mark.parametrize(

@@ -19,12 +19,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from kreservoir.core.columns import Floats
 from kreservoir.core.estimate import profile
 from kreservoir.core.estimate.distributions import at_least
-from kreservoir.core.estimate.profile import Column, Rows, Sample, Share, Subset
-from kreservoir.core.estimate.stratum import Floats
+from kreservoir.core.estimate.profile import FieldColumn, Rows, SampleColumns, Share, Subset
 from kreservoir.core.fields.source import Source
-from kreservoir.core.formats.message import Message
+from kreservoir.core.formats.message import SnapshotMessage
 
 _FEWEST = 4
 """Records on each side of a question, in both samples together, for it to be worth the correction."""
@@ -43,7 +43,7 @@ class Contrast:
 
 
 @dataclass(frozen=True, slots=True)
-class Difference:
+class FieldDifference:
     source: str
     differs: bool
     p_value: float
@@ -58,28 +58,28 @@ class Difference:
 
 @dataclass(frozen=True, slots=True)
 class Comparison:
-    fields: list[Difference]
+    fields: list[FieldDifference]
     """The surest difference first."""
     sampled: tuple[int, int]
 
 
 class _Side(NamedTuple):
-    sample: Sample
-    column: Column
+    sample: SampleColumns
+    column: FieldColumn
 
 
 _Question = tuple[Subset, Subset]
 
 
-def compare(first: Message, second: Message, confidence: float = 0.95) -> Comparison:
-    samples = Sample(first, confidence), Sample(second, confidence)
+def compare(first: SnapshotMessage, second: SnapshotMessage, confidence: float = 0.95) -> Comparison:
+    samples = SampleColumns(first, confidence), SampleColumns(second, confidence)
     sizes = len(samples[0]), len(samples[1])
     if not all(sizes):
         return Comparison([], sizes)
 
     tested = []
     for source in profile.commonest_fields(samples):
-        a, b = (_Side(sample, sample.columns.get(source, Column())) for sample in samples)
+        a, b = (_Side(sample, sample.columns.get(source, FieldColumn())) for sample in samples)
         tested.append((*_test(source, a, b), source, a, b))
     tested.sort(key=lambda each: each[0])
 
@@ -90,7 +90,7 @@ def compare(first: Message, second: Message, confidence: float = 0.95) -> Compar
         contrasts = [_contrast(each, a, b) for each in _outline(source, a, b)] if differs else []
         expected = _expected(a, b) if differs else None
         fields.append(
-            Difference(str(source), differs, p_value, expected, _contrast(question, a, b), contrasts)
+            FieldDifference(str(source), differs, p_value, expected, _contrast(question, a, b), contrasts)
         )
     fields.sort(key=lambda each: (not each.differs, each.expected is not None))
     return Comparison(fields, sizes)
@@ -124,7 +124,7 @@ def _questions(source: Source, a: _Side, b: _Side) -> Iterator[_Question]:
     pooled = np.concatenate([values for _, values in numbers])
     if len(np.unique(pooled)) > 2:
         for cut in np.unique(np.quantile(pooled, _CUTS, method="higher")):
-            bound = profile.spell_number(cut)
+            bound = profile.format_number(cut)
             x, y = (Subset(f"{bound} or more", (f"{source}>={bound}",), at[v >= cut]) for at, v in numbers)
             yield x, y
 
@@ -151,7 +151,7 @@ def _contrast(question: _Question, a: _Side, b: _Side) -> Contrast:
     return Contrast(x.label, x.where, a.sample.share(x.rows), b.sample.share(y.rows))
 
 
-def _fisher(a: Sample, rows_a: Rows, b: Sample, rows_b: Rows) -> float:
+def _fisher(a: SampleColumns, rows_a: Rows, b: SampleColumns, rows_b: Rows) -> float:
     (share_a, size_a), (share_b, size_b) = sorted(
         _effective(sample.probabilities, sample.stratum(rows).values)
         for sample, rows in ((a, rows_a), (b, rows_b))

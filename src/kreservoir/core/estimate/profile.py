@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kreservoir.core.columns import Floats
 from kreservoir.core.estimate import statistics
-from kreservoir.core.estimate.raw import headers_of
 from kreservoir.core.estimate.statistics import Interval
-from kreservoir.core.estimate.stratum import Floats, Stratum
+from kreservoir.core.estimate.strata import Stratum
 from kreservoir.core.fields import document, number
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source
-from kreservoir.core.formats.message import Message, SampledRecord
+from kreservoir.core.formats.message import SampledRecord, SnapshotMessage, raw_headers
 
 MAX_FIELDS = 200
 """Values that use ids as names have a field per record. The most often present ones are kept."""
@@ -38,7 +38,7 @@ _Place = document.Path | str
 
 
 @dataclass
-class Column:
+class FieldColumn:
     """One field's cells. `rows` are the places in the sample of the records that have it."""
 
     rows: list[int] = field(default_factory=list)
@@ -61,14 +61,14 @@ class Column:
     @cached_property
     def numbers(self) -> tuple[NDArray[np.intp], Floats]:
         """The rows that hold or spell a number, and those numbers."""
-        values = np.array([number.finite(text) for text in self.texts], float)
+        values = np.array([number.as_float(text) for text in self.texts], float)
         return np.array(self.rows, np.intp)[~np.isnan(values)], values[~np.isnan(values)]
 
 
-class Sample:
+class SampleColumns:
     """A snapshot's records as columns. It may have been filtered, and then stands for what matches."""
 
-    def __init__(self, snapshot: Message, confidence: float = 0.95) -> None:
+    def __init__(self, snapshot: SnapshotMessage, confidence: float = 0.95) -> None:
         # A cut or withheld record shows no fields, which is not the same as having none.
         self.records = [each for each in snapshot.records if not (each.truncated or each.withheld)]
         self.unreadable = len(snapshot.records) - len(self.records)
@@ -79,13 +79,13 @@ class Sample:
         self._is_whole = len(self.records) == sampled
         self._seen = snapshot.seen if self._is_whole else -(-snapshot.seen * len(self.records) // sampled)
 
-        columns: dict[_Place, Column] = {}
+        columns: dict[_Place, FieldColumn] = {}
         for row, record in enumerate(self.records):
             for place, kind, text in _cells(record):
                 if (column := columns.get(place)) is None:
                     if len(columns) == _FIELDS_READ:
                         continue
-                    column = columns[place] = Column()
+                    column = columns[place] = FieldColumn()
                 column.rows.append(row)
                 column.types.append(kind)
                 column.texts.append(text)
@@ -125,7 +125,7 @@ class Share:
 
 
 @dataclass(frozen=True, slots=True)
-class Part:
+class SubsetShare:
     """Some of the records: those of a type, with a value, or in a range."""
 
     label: str
@@ -138,11 +138,11 @@ class Part:
 class FieldProfile:
     source: str
     present: Share
-    types: list[Part]
+    types: list[SubsetShare]
     distinct: int
     """Different values in the sample. The input may have more."""
-    commonest: list[Part]
-    histogram: list[Part]
+    commonest: list[SubsetShare]
+    histogram: list[SubsetShare]
     """In place of `commonest`, for numbers of many kinds."""
     median: float | None
 
@@ -164,15 +164,15 @@ class Subset(NamedTuple):
     rows: Rows
 
 
-def profile(snapshot: Message, confidence: float = 0.95) -> Profile:
+def profile(snapshot: SnapshotMessage, confidence: float = 0.95) -> Profile:
     """The fields of the values, in the order they first appear, and then the headers."""
-    sample = Sample(snapshot, confidence)
+    sample = SampleColumns(snapshot, confidence)
     sources = commonest_fields([sample])
     fields = [_profile(sample, source) for source in sources]
     return Profile(fields, len(sample), sample.unreadable, len(sample.columns) - len(sources))
 
 
-def commonest_fields(samples: Sequence[Sample]) -> list[Source]:
+def commonest_fields(samples: Sequence[SampleColumns]) -> list[Source]:
     counts: Counter[Source] = Counter()
     for sample in samples:
         counts.update({source: len(column.rows) for source, column in sample.columns.items()})
@@ -192,15 +192,15 @@ def bin_subsets(
 ) -> list[Subset]:
     return [
         Subset(
-            f"{spell_number(low)} to {spell_number(high)}",
-            (f"{source}>={spell_number(low)}", f"{source}<{spell_number(high)}"),
+            f"{format_number(low)} to {format_number(high)}",
+            (f"{source}>={format_number(low)}", f"{source}<{format_number(high)}"),
             rows[(values >= low) & (values < high)],
         )
         for low, high in pairwise(edges)
     ]
 
 
-def spell_number(value: float) -> str:
+def format_number(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
@@ -228,9 +228,9 @@ def bin_edges(values: Floats, cells: int) -> list[float]:
     return edges[: sum(edge <= high for edge in edges) + 1]
 
 
-def _profile(sample: Sample, source: Source) -> FieldProfile:
-    def parts(subsets: Sequence[Subset]) -> list[Part]:
-        return [Part(label, where, sample.share(rows)) for label, where, rows in subsets]
+def _profile(sample: SampleColumns, source: Source) -> FieldProfile:
+    def parts(subsets: Sequence[Subset]) -> list[SubsetShare]:
+        return [SubsetShare(label, where, sample.share(rows)) for label, where, rows in subsets]
 
     def weight(rows: Sequence[int]) -> float:
         return float(np.sum(1 / sample.probabilities[rows]))
@@ -252,18 +252,8 @@ def _profile(sample: Sample, source: Source) -> FieldProfile:
 
 
 def _cells(record: SampledRecord) -> Iterator[tuple[_Place, str, bytes | None]]:
-    value = bytes(record.raw_value)
-    if record.value_encoding == "json" and value.startswith(b"{"):
-        yield from _leaves((), value)
-    for name, text in dict(headers_of(record)).items():
+    for path, leaf in document.leaves(bytes(record.raw_value)):
+        yield path, _TYPES.get(leaf[0], "number"), document.text_of(leaf)
+    for name, text in dict(raw_headers(record)).items():
         kind = "null" if text is None else "string" if document.is_text(text) else "binary"
         yield name, kind, text
-
-
-def _leaves(path: document.Path, parent: bytes) -> Iterator[tuple[_Place, str, bytes | None]]:
-    for name, raw in document.members(parent).items():
-        member = bytes(raw)
-        if member.startswith(b"{") and member[1:-1].strip():
-            yield from _leaves((*path, name), member)
-        else:
-            yield (*path, name), _TYPES.get(member[0], "number"), document.text_of(member)

@@ -12,11 +12,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from kreservoir.core.estimate import doubts
+from kreservoir.core.columns import Floats
+from kreservoir.core.estimate import caveats
+from kreservoir.core.estimate.caveats import Caveat
 from kreservoir.core.estimate.distributions import beta_cdf, count_low, normal_quantile, share_low, t_quantile
-from kreservoir.core.estimate.doubts import Doubt
-from kreservoir.core.estimate.ordered import OrderedValues, Spill, in_memory
-from kreservoir.core.estimate.stratum import Floats, Stratum
+from kreservoir.core.estimate.strata import Stratum
+from kreservoir.core.estimate.weighted_values import Spill, WeightedValues, in_memory
 
 
 class Interval(NamedTuple):
@@ -25,11 +26,11 @@ class Interval(NamedTuple):
     estimate: float | None
     low: float | None = None
     high: float | None = None
-    doubt: Doubt | None = None
+    caveat: Caveat | None = None
     """Why the interval is not to be relied on."""
 
 
-_UNKNOWN = Interval(None, doubt=Doubt.FEW)
+_UNKNOWN = Interval(None, caveat=Caveat.FEW)
 
 
 def count(strata: Iterable[Stratum], tail: float) -> Interval:
@@ -52,7 +53,7 @@ def count(strata: Iterable[Stratum], tail: float) -> Interval:
             above = max(above, max(0, high - own) ** 2 - normal)
     down, up = (math.sqrt(max(0, variance + side)) for side in (below, above))
     low, high = max(fewest, round(estimate - down)), min(most, round(estimate + up))
-    return Interval(estimate, min(low, estimate), max(high, estimate), doubts.of_weights(strata))
+    return Interval(estimate, min(low, estimate), max(high, estimate), caveats.check_weights(strata))
 
 
 def _count(stratum: Stratum) -> float:
@@ -82,9 +83,9 @@ def share_of_all(strata: Iterable[Stratum], tail: float) -> Interval:
     """The fraction of all records that match. Their number is known, so it is as good as the count."""
     if not (seen := sum(stratum.seen for stratum in strata)):
         return _UNKNOWN
-    *figures, doubt = count(strata, tail)
+    *figures, caveat = count(strata, tail)
     estimate, low, high = (figure / seen for figure in cast(list[float], figures))
-    return Interval(estimate, low, high, doubt)
+    return Interval(estimate, low, high, caveat)
 
 
 def share(strata: Iterable[Stratum], tail: float) -> Interval:
@@ -106,15 +107,15 @@ def share(strata: Iterable[Stratum], tail: float) -> Interval:
         squares = varied * (1 - estimate) / estimate + (spread - varied) * estimate / (1 - estimate)
     n = float(size**2 / max(spread, squares, coarsest))
     low, high = share_low(estimate * n, n, tail), 1 - share_low((1 - estimate) * n, n, tail)
-    return Interval(estimate, low, high, doubts.of_weights(strata))
+    return Interval(estimate, low, high, caveats.check_weights(strata))
 
 
 def total(strata: Iterable[Stratum], tail: float) -> Interval:
     scale = _scale(strata)
     estimate = math.fsum(math.fsum(s.values / scale / s.probabilities) for s in strata)
-    doubt, allowance = doubts.of_values(strata, summed=True)
+    caveat, allowance = caveats.check_values(strata, summed=True)
     margins = _margins(strata, lambda s: s.values / scale, tail, allowance)
-    return _around(estimate, margins, scale, doubt, strata)
+    return _around(estimate, margins, scale, caveat, strata)
 
 
 def mean(strata: Iterable[Stratum], tail: float, *, of_all: bool = False) -> Interval:
@@ -128,16 +129,16 @@ def mean(strata: Iterable[Stratum], tail: float, *, of_all: bool = False) -> Int
     if not size:
         return _UNKNOWN
     estimate = whole / size if least < most else least
-    doubt, allowance = doubts.of_values(strata, summed=False)
+    caveat, allowance = caveats.check_values(strata, summed=False)
     margins = _margins(strata, lambda s: (s.values / scale - estimate) * s.matches, tail, allowance) / size
     if of_all and not all(s.uniform for s in strata):
         # Weighted by the value itself, the sum is far better known than the sample's idea of the count.
         seen = sum(s.seen for s in strata)
-        plain_doubt, allowance = doubts.of_values(strata, summed=True)
+        plain_caveat, allowance = caveats.check_values(strata, summed=True)
         plain = _margins(strata, lambda s: s.values / scale, tail, allowance) / seen
         if plain.sum() < margins.sum() / 2:
-            return _around(whole / seen, plain, scale, plain_doubt, strata)
-    return _around(estimate, margins, scale, doubt, strata)
+            return _around(whole / seen, plain, scale, plain_caveat, strata)
+    return _around(estimate, margins, scale, caveat, strata)
 
 
 def _margins(
@@ -171,21 +172,21 @@ def _margins(
 
 def percentile(strata: Iterable[Stratum], share: float, tail: float, spill: Spill = in_memory) -> Interval:
     """The smallest value with at least `share` of the population at or below it."""
-    values = OrderedValues(((s.values[s.matches], 1 / s.probabilities[s.matches]) for s in strata), spill)
+    values = WeightedValues(((s.values[s.matches], 1 / s.probabilities[s.matches]) for s in strata), spill)
     if not (size := values.weight):
         return _UNKNOWN
     slack = size * 1e-10  # For rounding in the sums.
-    at = values.first(lambda through: through >= share * size - slack)
+    at = values.smallest_where(lambda through: through >= share * size - slack)
     if all(s.exact for s in strata):
         return Interval(at, at, at)
     # Where the share falls between two sampled values, always taking the lower would bias the estimate.
-    beyond = values.first(lambda through: through >= share * size + slack)
+    beyond = values.smallest_where(lambda through: through >= share * size + slack)
     estimate = at / 2 + beyond / 2
 
     # Woodruff: bound the share below each value, as a binomial at the size of an equally good uniform sample.
     design = (1 - share) * values.coarseness(-math.inf, at) + share * values.coarseness(at, math.inf)
     if design <= 0:  # Only certain records match: nothing is known of the rest.
-        return Interval(estimate, doubt=Doubt.FEW)
+        return Interval(estimate, caveat=Caveat.FEW)
     n = size / design
     position = max(1, math.ceil(share * size - slack))
 
@@ -197,10 +198,10 @@ def percentile(strata: Iterable[Stratum], share: float, tail: float, spill: Spil
         upto = n * through / size
         return beta_cdf(position / size, upto, n - upto + 1) <= tail
 
-    low = None if is_past_low(0) else min(at, values.first(is_past_low))
-    high = max(beyond, values.first(is_high)) if is_high(size) else None
-    doubt = doubts.of_weights(strata) or (Doubt.FEW if low is None or high is None else None)
-    return Interval(estimate, low, high, doubt)
+    low = None if is_past_low(0) else min(at, values.smallest_where(is_past_low))
+    high = max(beyond, values.smallest_where(is_high)) if is_high(size) else None
+    caveat = caveats.check_weights(strata) or (Caveat.FEW if low is None or high is None else None)
+    return Interval(estimate, low, high, caveat)
 
 
 def _scale(strata: Iterable[Stratum]) -> float:
@@ -210,11 +211,11 @@ def _scale(strata: Iterable[Stratum]) -> float:
 
 
 def _around(
-    estimate: float, margins: Floats, scale: float, doubt: Doubt | None, strata: Iterable[Stratum]
+    estimate: float, margins: Floats, scale: float, caveat: Caveat | None, strata: Iterable[Stratum]
 ) -> Interval:
     figures = (float(x) * scale for x in (estimate, estimate - margins[0], estimate + margins[1]))
     middle, low, high = (figure if math.isfinite(figure) else None for figure in figures)
     # One large value widens both sides, but is no evidence of negative ones.
     if low is not None and low < 0 and all(s.values.min(initial=0) >= 0 for s in strata):
         low = 0.0
-    return Interval(middle, low, high, doubt or (Doubt.FEW if low is None or high is None else None))
+    return Interval(middle, low, high, caveat or (Caveat.FEW if low is None or high is None else None))

@@ -1,4 +1,1 @@
-"""Reading a payload: its format, sources, JSON, numbers, times and filters, for one record or for a batch.
-
-It may import `sampler`.
-"""
+"""Reading a payload: its format, sources, JSON, numbers, times and filters, for one record or for a batch."""

@@ -2,6 +2,7 @@
 
 import hashlib
 from base64 import b64encode
+from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -11,12 +12,10 @@ from numpy.typing import NDArray
 
 from kreservoir.core.columns import as_array
 from kreservoir.core.fields import document, number, times
-from kreservoir.core.fields.consumed import headers_of, headers_of_each
 from kreservoir.core.fields.filter import Filter
-from kreservoir.core.fields.parts import Parts
-from kreservoir.core.fields.payload import Notes
+from kreservoir.core.fields.payload_reader import PayloadReader, headers_of, headers_of_each
 from kreservoir.core.fields.source import Source
-from kreservoir.core.log import Batch, Key
+from kreservoir.core.records import Batch, Key
 
 MAX_KEY_BYTES = 4096
 """A longer key is replaced by its digest, since every flush, state record and snapshot repeats it."""
@@ -28,33 +27,34 @@ _floats = msgspec.json.Decoder(list[float]).decode
 _integers = msgspec.json.Decoder(list[int]).decode
 
 
-class Fields:
+class BatchFields:
     """Reads the sources from every record of a batch, with one pass over each payload that is needed."""
 
     def __init__(
         self,
         batch: Batch,
         sources: Collection[Source],
-        parts: Parts,
+        payload_reader: PayloadReader,
         masks: Mapping[Source, Callable[[bytes], bytes]] | None = None,
     ) -> None:
         """A `match:` source that is in `masks` searches what its mask leaves of a value."""
         self._masks = masks or {}
         self._batch = batch
-        self._parts = parts
+        self._payload_reader = payload_reader
         self._columns: dict[Source, Any] = {}
-        self.notes = Notes()
+        self.unreadable: Counter[str] = Counter()
+        """How many keys and values could not be read, by cause."""
         self.payloads: dict[str, list[bytes]] = {}
         """The keys and the values, decoded, if a source looks into them."""
         for part in ("key", "value"):
             if inside := [it for it in sources if it.part == part and (it.path or it.pattern)]:
-                payloads = self.payloads[part] = parts.payloads(batch.records, part, self.notes)
+                payloads = self.payloads[part] = payload_reader.payloads(batch.records, part, self.unreadable)
                 if paths := [source.path for source in inside if source.path]:
-                    found = parts.pick(payloads, part, paths, self.notes)
+                    found = payload_reader.extract(payloads, part, paths, self.unreadable)
                     self._columns.update({source: found[source.path] for source in inside if source.path})
         self._columns.update({source: self._whole(source) for source in sources if not source.path})
 
-    def lacking(self, source: Source, rows: Sequence[int]) -> list[int]:
+    def rows_without(self, source: Source, rows: Sequence[int]) -> list[int]:
         """Those of the rows that have nothing at the source. A field that is null is something."""
         column, absent = self._columns[source], document.NULL if source.path else None
         lacking = [row for row in rows if column[row] is absent]
@@ -67,11 +67,6 @@ class Fields:
     def texts(self, source: Source) -> list[bytes | None]:
         column: list[Any] = self._columns[source]
         return document.texts_of(column) if source.path else column
-
-    def some_texts(self, source: Source, count: int) -> list[bytes]:
-        """About so many, evenly spaced, less those that are absent."""
-        column = self._columns[source]
-        return list(filter(None, map(source.text_of, column[:: 1 + len(column) // count])))
 
     def keys(self, sources: Sequence[Source]) -> list[Key]:
         """The reservoir of each record, once it is `shortened`."""
@@ -89,7 +84,9 @@ class Fields:
             return times.from_timestamps(as_array(stamps))
         if format is None and (epochs := self._numbers(source, _integers, np.int64)) is not None:
             return times.from_epochs(epochs)
-        return np.array(_each_distinct(lambda text: times.parse(text, format), self.texts(source)), np.int64)
+        return np.array(
+            _each_distinct(lambda text: times.parse_ms(text, format), self.texts(source)), np.int64
+        )
 
     def weights(self, source: Source | None) -> NDArray[np.float64]:
         """The source's numbers, NaN where it holds none; without a source, the values' sizes in bytes."""
@@ -97,9 +94,9 @@ class Fields:
             return np.array([len(record.value() or b"") for record in self._batch.records], np.float64)
         if (weights := self._numbers(source, _floats, np.float64)) is not None:
             return weights
-        return np.array(_each_distinct(number.finite, self.texts(source)), np.float64)
+        return np.array(_each_distinct(number.as_float, self.texts(source)), np.float64)
 
-    def passes(self, where: Filter) -> NDArray[np.bool_]:
+    def matches(self, where: Filter) -> NDArray[np.bool_]:
         column = self._columns[where.source]
         fields = list(map(bytes, column)) if where.source.path else column
         return np.fromiter(_each_distinct(where.accepts, fields), np.bool_, len(fields))
@@ -128,11 +125,11 @@ class Fields:
         if source.pattern:
             mask = self._masks.get(source, bytes)
             return [source.search(mask(value)) for value in self.payloads["value"]]
-        return self._parts.keys(records, self.notes)
+        return self._payload_reader.keys(records, self.unreadable)
 
 
-def shortened(keys: list[Key]) -> list[Key]:
-    """Apart from `Fields.keys`, so that scan can do it once a key and not once a record."""
+def shorten_keys(keys: list[Key]) -> list[Key]:
+    """Apart from `BatchFields.keys`, so that scan can do it once a key and not once a record."""
     if max(map(len, filter(None, keys)), default=0) <= MAX_KEY_BYTES:
         return keys
     return [_digest(key) if key and len(key) > MAX_KEY_BYTES else key for key in keys]
@@ -143,8 +140,8 @@ def _each_distinct(function: Callable[[_H], _T], items: Sequence[_H]) -> list[_T
     return list(map(results.__getitem__, items))
 
 
-def _join_key(parts: tuple[bytes | None, ...]) -> Key:
-    return msgspec.json.encode([None if part is None else _key_part(part) for part in parts])
+def _join_key(payload_reader: tuple[bytes | None, ...]) -> Key:
+    return msgspec.json.encode([None if part is None else _key_part(part) for part in payload_reader])
 
 
 def _key_part(part: bytes) -> str:

@@ -16,13 +16,13 @@ _MAX_BYTES = 1000
 """Of a decimal, and of its scale. Python refuses to spell a much longer number."""
 
 
-class _Schema(msgspec.Struct):
+class _ConnectSchema(msgspec.Struct):
     name: str | None = None
     field: str | None = None
     parameters: dict[str, str | int] | None = None
-    fields: list["_Schema"] = []
-    items: "_Schema | None" = None
-    values: "_Schema | None" = None
+    fields: list["_ConnectSchema"] = []
+    items: "_ConnectSchema | None" = None
+    values: "_ConnectSchema | None" = None
 
 
 class _VariableScale(msgspec.Struct):
@@ -30,27 +30,25 @@ class _VariableScale(msgspec.Struct):
     value: bytes
 
 
-def spell_decimals(payloads: Sequence[bytes], path: Path, column: list[Field]) -> bool:
-    """Replace each decimal in the column of this path with its number. Whether there was one."""
+def decode_decimals(payloads: Sequence[bytes], path: Path, column: list[Field]) -> None:
+    """Replace each decimal in the column of this path with its number."""
     if path[:1] != ("payload",):
-        return False
+        return
     # Base64 comes in fours, and most fields are turned away here without a look at their schema.
     suspects = {it for it in set(map(bytes, column)) if it[0] == 123 or (it[0] == 34 and len(it) % 4 == 2)}
     if not suspects:
-        return False
+        return
     rows = [row for row, it in enumerate(column) if bytes(it) in suspects and b"Decimal" in payloads[row]]
-    schemas = document.pick([payloads[row] for row in rows], [("schema",)])["schema",]
-    found = False
+    schemas = document.extract([payloads[row] for row in rows], [("schema",)])["schema",]
     for row, schema in zip(rows, schemas, strict=True):
         if (kind := _decimal_at(bytes(schema), path[1:])) and (number := _number(bytes(column[row]), kind)):
-            column[row], found = number, True
-    return found
+            column[row] = number
 
 
 @lru_cache(maxsize=64)
-def _decimal_at(text: bytes, path: Path) -> _Schema | None:
+def _decimal_at(text: bytes, path: Path) -> _ConnectSchema | None:
     try:
-        schema = msgspec.json.decode(text, type=_Schema | None)
+        schema = msgspec.json.decode(text, type=_ConnectSchema | None)
     except msgspec.DecodeError:
         return None
     for step in path:
@@ -60,7 +58,7 @@ def _decimal_at(text: bytes, path: Path) -> _Schema | None:
     return schema if schema and schema.name in (_DECIMAL, _VARIABLE_SCALE) else None
 
 
-def _number(field: bytes, schema: _Schema) -> bytes | None:
+def _number(field: bytes, schema: _ConnectSchema) -> bytes | None:
     try:
         if schema.name == _VARIABLE_SCALE:
             scale, unscaled = msgspec.structs.astuple(msgspec.json.decode(field, type=_VariableScale))

@@ -6,7 +6,7 @@ record decides the sampler's speed.
 """
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import lru_cache
 from operator import attrgetter
 from typing import Any, TypeVar
@@ -21,6 +21,8 @@ MAX_DEPTH = 100
 Path = tuple[str | int, ...]
 Field = bytes | Raw
 """The text of one JSON value. An absent field is `NULL` itself, and not merely equal to it."""
+
+Children = Iterable[tuple[str | int, Field]]
 
 NULL = Raw(b"null")
 
@@ -65,14 +67,27 @@ def is_text(data: bytes) -> bool:
     return True
 
 
-def pick(
-    payloads: Sequence[bytes], paths: Collection[Path], misfits: set[int] | None = None
+def extract(
+    payloads: Sequence[bytes], paths: Collection[Path], mismatched_rows: set[int] | None = None
 ) -> dict[Path, list[Field]]:
     """For each path, its field in every payload. A payload that is not JSON has no fields.
 
     `misfits` gains the rows of those, and of any that are not the object or array that a path expects.
     """
-    return _descend(_screen(payloads), paths, misfits)
+    return _descend(_screen(payloads), paths, mismatched_rows)
+
+
+def object_members(_: Path, field: bytes) -> Children:
+    return members(field).items() if field.startswith(b"{") else ()
+
+
+def leaves(
+    field: bytes, children: Callable[[Path, bytes], Children] = object_members, path: Path = ()
+) -> Iterator[tuple[Path, bytes]]:
+    """Yield every field below this one that has no `children`. By default, an array is such a leaf."""
+    for step, child in children(path, field):
+        below, text = (*path, step), bytes(child)
+        yield from list(leaves(text, children, below)) or [(below, text)]
 
 
 def text_of(field: Field) -> bytes | None:
@@ -115,7 +130,7 @@ def _compact(field: bytes) -> bytes:
 
 
 def _descend(
-    parents: Sequence[Field], paths: Collection[Path], misfits: set[int] | None = None
+    parents: Sequence[Field], paths: Collection[Path], mismatched_rows: set[int] | None = None
 ) -> dict[Path, list[Field]]:
     """Take the first step of all the paths in one pass, then the rest within the fields it found."""
     found: dict[Path, list[Field]] = {}
@@ -124,9 +139,9 @@ def _descend(
     steps = dict.fromkeys(path[0] for path in paths if path)
     children: dict[str | int, list[Field]] = {}
     if names := tuple(step for step in steps if isinstance(step, str)):
-        children.update(zip(names, _named(parents, names, misfits), strict=True))
+        children.update(zip(names, _named(parents, names, mismatched_rows), strict=True))
     if indexes := [step for step in steps if isinstance(step, int)]:
-        arrays: list[list[Raw]] = _decode_each(elements, parents, [], misfits)
+        arrays: list[list[Raw]] = _decode_each(elements, parents, [], mismatched_rows)
         children.update({i: [array[i] if i < len(array) else NULL for array in arrays] for i in indexes})
     for step, fields in children.items():
         below = _descend(fields, [path[1:] for path in paths if path[:1] == (step,)])
@@ -134,12 +149,14 @@ def _descend(
     return found
 
 
-def _named(parents: Sequence[Field], names: tuple[str, ...], misfits: set[int] | None) -> list[list[Field]]:
+def _named(
+    parents: Sequence[Field], names: tuple[str, ...], mismatched_rows: set[int] | None
+) -> list[list[Field]]:
     decoder = _struct_decoder(names)
     if decoder is None:
-        objects: list[dict[str, Raw]] = _decode_each(members, parents, {}, misfits)
+        objects: list[dict[str, Raw]] = _decode_each(members, parents, {}, mismatched_rows)
         return [[found.get(name, NULL) for found in objects] for name in names]
-    structs = _decode_each(decoder.decode, parents, decoder.decode(b"{}"), misfits)
+    structs = _decode_each(decoder.decode, parents, decoder.decode(b"{}"), mismatched_rows)
     return [list(map(attrgetter(f"f{i}"), structs)) for i in range(len(names))]
 
 
@@ -154,7 +171,10 @@ def _struct_decoder(names: tuple[str, ...]) -> "msgspec.json.Decoder[Any] | None
 
 
 def _decode_each(
-    decode: Callable[[Field], _T], fields: Sequence[Field], otherwise: _T, misfits: set[int] | None = None
+    decode: Callable[[Field], _T],
+    fields: Sequence[Field],
+    otherwise: _T,
+    mismatched_rows: set[int] | None = None,
 ) -> list[_T]:
     decoded: list[_T] = []
     remaining = map(decode, fields)
@@ -163,8 +183,8 @@ def _decode_each(
             # `extend` keeps what it has appended when the iterator raises, and the iterator can go on.
             decoded.extend(remaining)
         except (msgspec.DecodeError, RecursionError):
-            if misfits is not None:
-                misfits.add(len(decoded))
+            if mismatched_rows is not None:
+                mismatched_rows.add(len(decoded))
             decoded.append(otherwise)
         else:
             return decoded
@@ -183,10 +203,10 @@ def _screen(payloads: Sequence[bytes]) -> Sequence[bytes]:
         openings = np.flatnonzero(np.frombuffer(joined, np.uint8) | 0x20 == ord("{"))
         if np.diff(np.searchsorted(openings, np.cumsum(sizes + 1)), prepend=0).max() <= MAX_DEPTH:
             return payloads
-    return [payload if is_text(payload) and not too_deep(payload) else b"" for payload in payloads]
+    return [payload if is_text(payload) and not is_too_deep(payload) else b"" for payload in payloads]
 
 
-def too_deep(payload: bytes) -> bool:
+def is_too_deep(payload: bytes) -> bool:
     if payload.count(b"{") + payload.count(b"[") <= MAX_DEPTH:
         return False
     brackets = np.frombuffer(_STRING.sub(b"", payload).translate(None, _NOT_BRACKETS), np.uint8)

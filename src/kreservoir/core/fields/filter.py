@@ -10,7 +10,7 @@ from kreservoir.core.fields import document, number, times
 from kreservoir.core.fields.document import Field
 from kreservoir.core.fields.notation import QUOTED, parsing, quote, unquote
 from kreservoir.core.fields.source import Source, regex
-from kreservoir.core.log import Headers
+from kreservoir.core.records import Headers
 
 _OPERATOR = r"(==|!=|!~|<=|>=|[=<>~])(.*)"
 _MEMBERSHIP = r"\s((?:not\s+)?in)(?:\s|$)(.*)"
@@ -50,8 +50,10 @@ class Filter:
 
     def __str__(self) -> str:
         if isinstance(self.literal, tuple):
-            return f"{self.source} {self.op} {','.join(_spell(it, _BARE_ITEM) for it in self.literal)}"
-        return f"{self.source}{self.op}{_spell(self.literal, _BARE)}"
+            return (
+                f"{self.source} {self.op} {','.join(_format_literal(it, _BARE_ITEM) for it in self.literal)}"
+            )
+        return f"{self.source}{self.op}{_format_literal(self.literal, _BARE)}"
 
     @property
     def expects_absence(self) -> bool:
@@ -64,10 +66,10 @@ class Filter:
         if not isinstance(self.literal, str) or "~" in self.op:
             return None
         literal = self.literal.encode()
-        if number.exact(literal) is not None:
+        if number.as_decimal(literal) is not None:
             return None
-        formatted = times.instant(literal, self.time_format)
-        return times.instant(literal) if formatted is None else formatted
+        formatted = times.parse_ns(literal, self.time_format)
+        return times.parse_ns(literal) if formatted is None else formatted
 
     def matches(self, topic: str, key: bytes | None, headers: Headers | None, value: bytes | None) -> bool:
         """Whether one record passes."""
@@ -88,8 +90,8 @@ class Filter:
         return self._test(text)
 
     def _time_of(self, text: bytes) -> int | None:
-        time = times.instant(text, self.time_format)
-        if time is None or self.time_format or number.exact(text) is None:
+        time = times.parse_ns(text, self.time_format)
+        if time is None or self.time_format or number.as_decimal(text) is None:
             return time
         return time if time // 10**6 in times.PLAUSIBLE_MS else None  # Not every number is a time.
 
@@ -106,16 +108,18 @@ class Filter:
         if "~" in self.op:
             pattern, wanted = regex(self.literal, groups=False), self.op == "~"
             return lambda text: (pattern.search(text) is not None) == wanted
-        bound = number.exact(literal)
+        bound = number.as_decimal(literal)
         if self.op in ("=", "!="):
             same = operator.eq if self.op == "=" else operator.ne
             if bound is None:
                 return lambda text: same(text, literal)
-            return lambda text: same(number.exact(text), bound)
+            return lambda text: same(number.as_decimal(text), bound)
         order = _ORDERS[self.op]
         if bound is None:
-            return lambda text: order(text, literal) and number.exact(text) is None and document.is_text(text)
-        return lambda text: (found := number.exact(text)) is not None and order(found, bound)
+            return lambda text: (
+                order(text, literal) and number.as_decimal(text) is None and document.is_text(text)
+            )
+        return lambda text: (found := number.as_decimal(text)) is not None and order(found, bound)
 
 
 def _split(text: str) -> tuple[str, str, str]:
@@ -155,7 +159,7 @@ def _parse_list(text: str) -> tuple[str | None, ...]:
     raise ValueError('a list looks like in eu,us,"a, b", with "" for empty text')
 
 
-def _spell(literal: str | None, bare: re.Pattern[str]) -> str:
+def _format_literal(literal: str | None, bare: re.Pattern[str]) -> str:
     if literal is None:
         return "null"
     plain = literal != "null" and literal.isprintable() and not _CONJUNCTION.search(literal)

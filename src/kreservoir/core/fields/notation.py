@@ -11,15 +11,15 @@ from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.document import MAX_DEPTH
 
 
-class Wild(Enum):
+class Wildcard(Enum):
     NAME = "*"
     DEPTH = ".."
     """Always followed by a name or by `NAME`."""
 
 
-Step = str | int | Wild
+Step = str | int | Wildcard
 
-EVERY = -1
+EVERY_ELEMENT = -1
 """The step `[*]`."""
 
 QUOTED = r'"(?:[^"\\]|\\.)*+"'
@@ -49,10 +49,10 @@ def parse_path(text: str) -> tuple[Step, ...]:
         if step is None or step["name"] == "$":
             raise ValueError(f"{PATH_FORM}, and {rest if steps else text!r} does not")
         if step["index"]:
-            steps.append(EVERY if step["index"] == "*" else int(step["index"]))
+            steps.append(EVERY_ELEMENT if step["index"] == "*" else int(step["index"]))
         else:
-            steps += [Wild.DEPTH] * (step["dots"] == "..")
-            steps.append(Wild.NAME if step["name"] == "*" else parse_name(step["name"]))
+            steps += [Wildcard.DEPTH] * (step["dots"] == "..")
+            steps.append(Wildcard.NAME if step["name"] == "*" else parse_name(step["name"]))
         rest = rest[step.end() :]
     if len(steps) > MAX_DEPTH:
         raise ValueError(f"a path has at most {MAX_DEPTH} steps")
@@ -69,13 +69,13 @@ def parse_name(text: str) -> str:
     return text
 
 
-def spell_place(part: str, path: Iterable[Step]) -> str:
+def format_path(part: str, path: Iterable[Step]) -> str:
     """Such as `key`, or `value:a[0]`."""
-    steps = "".join(map(_spell_step, path))
+    steps = "".join(map(_format_step, path))
     return f"{part}:{steps if steps.startswith('..') else steps.removeprefix('.')}" if steps else part
 
 
-def spell_header(name: str) -> str:
+def format_header(name: str) -> str:
     return f"header:{name if _PLAIN_HEADER.fullmatch(name) else quote(name)}"
 
 
@@ -92,9 +92,9 @@ def unquote(text: str) -> str:
         raise ValueError("text in double quotes must be a JSON string, with \\\\ for a backslash") from None
 
 
-def _spell_step(step: Step) -> str:
-    if isinstance(step, Wild):
-        return "." if step is Wild.DEPTH else ".*"
+def _format_step(step: Step) -> str:
+    if isinstance(step, Wildcard):
+        return "." if step is Wildcard.DEPTH else ".*"
     if isinstance(step, int):
-        return "[*]" if step == EVERY else f"[{step}]"
+        return "[*]" if step == EVERY_ELEMENT else f"[{step}]"
     return f".{step if _PLAIN_NAME.fullmatch(step) else quote(step)}"

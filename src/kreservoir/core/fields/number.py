@@ -7,7 +7,7 @@ from decimal import Decimal, InvalidOperation
 _NUMBER = re.compile(rb"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
 
 
-def exact(text: bytes | None) -> Decimal | None:
+def as_decimal(text: bytes | None) -> Decimal | None:
     """Every digit counts, so that two 19-digit ids never compare equal."""
     if text is None or not _NUMBER.fullmatch(text):
         return None
@@ -17,7 +17,7 @@ def exact(text: bytes | None) -> Decimal | None:
         return None
 
 
-def finite(text: bytes | None) -> float | None:
+def as_float(text: bytes | None) -> float | None:
     if text is None or not _NUMBER.fullmatch(text):
         return None
     number = float(text)

@@ -7,14 +7,22 @@ import json
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
 
 import msgspec
 
 from kreservoir.core.fields import connect, document
 from kreservoir.core.fields.document import Field, Path
 
-CAUSES = ("malformed_json", "too_deep", "text", "binary", "no_registry", "schema", "glue", "key_format")
+UNREADABLE_CAUSES = (
+    "malformed_json",
+    "too_deep",
+    "text",
+    "binary",
+    "no_registry",
+    "schema",
+    "glue",
+    "key_format",
+)
 """Why a key or a value is unreadable."""
 
 _STRING = r'"(?:[^"\\]++|\\.)*+"'
@@ -32,16 +40,7 @@ _GO_ESCAPE = re.compile(r"\\(?:x([0-9a-fA-F]{2})|.)")
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x1a]")
 
 
-@dataclass(slots=True)
-class Notes:
-    """What `pick` has met beside strict JSON."""
-
-    unreadable: Counter[str] = field(default_factory=Counter)
-    """By cause."""
-    readings: set[str] = field(default_factory=set)
-
-
-def document_of(payload: bytes, *, logfmt: bool = True, certain: bool = False) -> bytes | None:
+def document_of(payload: bytes, *, logfmt: bool = True, unambiguous: bool = False) -> bytes | None:
     """The strict JSON whose fields a payload has: itself, if it is that. None if it has no fields.
 
     With `certain`, logfmt counts only if nothing in it could be prose or a further field, which a mask
@@ -49,10 +48,10 @@ def document_of(payload: bytes, *, logfmt: bool = True, certain: bool = False) -
     """
     if document.is_json(payload):
         return payload
-    return mended(payload) or (_logfmt(payload, certain) if logfmt else None)
+    return repair_json(payload) or (_logfmt(payload, unambiguous) if logfmt else None)
 
 
-def mended(payload: bytes) -> bytes | None:
+def repair_json(payload: bytes) -> bytes | None:
     """An object or an array that is nearly JSON, as strict JSON. NaN and the infinities become strings."""
     text = _as_text(payload)
     if not text.lstrip(" \t\r\n").startswith(("{", "[")):
@@ -60,49 +59,43 @@ def mended(payload: bytes) -> bytes | None:
     if document.is_json(plain := text.encode()):
         return plain
     try:
-        strict = _SUSPECT.sub(_mend, text).encode()
+        strict = _SUSPECT.sub(_repair_token, text).encode()
     except ValueError:
         return None
     return strict if strict != plain and document.is_json(strict) else None
 
 
-def pick(
-    payloads: Sequence[bytes], paths: Collection[Path], notes: Notes | None = None, *, logfmt: bool = True
+def extract(
+    payloads: Sequence[bytes], paths: Collection[Path], unreadable: Counter[str], *, logfmt: bool = True
 ) -> dict[Path, Sequence[Field]]:
-    """For each path, its field in the document of every payload."""
-    notes = notes or Notes()
-    misfits: set[int] = set()
-    columns = document.pick(payloads, paths, misfits)
+    """Return each path's field in every payload. `unreadable` counts, by cause, payloads without fields."""
+    mismatched_rows: set[int] = set()
+    columns = document.extract(payloads, paths, mismatched_rows)
     documents = {}
-    for row in misfits:
-        if (payload := payloads[row]) and not document.is_json(payload):
-            if found := mended(payload):
-                notes.readings.add("nearly JSON")
-            elif logfmt and (found := _logfmt(payload, certain=False)):
-                notes.readings.add("logfmt")
+    for row in mismatched_rows:
+        if (payload := payloads[row]) and (found := document_of(payload, logfmt=logfmt)) is not payload:
+            if found:
+                documents[row] = found
             else:
-                notes.unreadable[cause_of(payload)] += 1
-                continue
-            documents[row] = found
+                unreadable[unreadable_cause(payload)] += 1
     if documents:
         payloads = [documents.get(row, payload) for row, payload in enumerate(payloads)]
-        for path, fields in document.pick(list(documents.values()), paths).items():
+        for path, fields in document.extract(list(documents.values()), paths).items():
             for row, found_field in zip(documents, fields, strict=True):
                 columns[path][row] = found_field
     for path in paths:
-        if connect.spell_decimals(payloads, path, columns[path]):
-            notes.readings.add("Connect's decimals")
+        connect.decode_decimals(payloads, path, columns[path])
     return dict(columns)
 
 
-def cause_of(payload: bytes) -> str:
+def unreadable_cause(payload: bytes) -> str:
     """Why a payload that has no document has none."""
     if is_glue(payload):
         return "glue"
     if len(payload) >= 5 and payload[0] == 0:
         return "no_registry"
     if _as_text(payload[:256]).lstrip().startswith(("{", '["', "[{", "[[")):
-        return "too_deep" if document.too_deep(payload) else "malformed_json"
+        return "too_deep" if document.is_too_deep(payload) else "malformed_json"
     return "binary" if _CONTROL.search(payload) or not document.is_text(payload) else "text"
 
 
@@ -123,7 +116,7 @@ def _as_text(payload: bytes) -> str:
         return ""
 
 
-def _mend(found: re.Match[str]) -> str:
+def _repair_token(found: re.Match[str]) -> str:
     token = found[0]
     if not token.startswith('"'):
         return '"NaN"' if token.lower().endswith("nan") else f'"{"-" * token.startswith("-")}Infinity"'
@@ -135,7 +128,7 @@ def _unquote(string: str) -> str:
     return _SURROGATE.sub("\ufffd", _read_string(string))
 
 
-def _logfmt(payload: bytes, certain: bool) -> bytes | None:
+def _logfmt(payload: bytes, unambiguous: bool) -> bytes | None:
     """One line of `name=value`. Every value is a string, and a name alone is true."""
     if b"=" not in payload:
         return None
@@ -155,7 +148,7 @@ def _logfmt(payload: bytes, certain: bool) -> bytes | None:
     # Base64, a query string and a sentence can each begin like logfmt.
     if not any(values) or words > len(values) or (nested and len(values) == 1):
         return None
-    if certain and (words or nested):
+    if unambiguous and (words or nested):
         return None
     return msgspec.json.encode({name: True if value is None else _value(value) for name, value in pairs})
 

@@ -2,13 +2,14 @@
 
 import difflib
 import re
+from collections import Counter
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Literal
 
 from kreservoir.core.fields import document, notation, number, payload
 from kreservoir.core.fields.document import Field, Path
-from kreservoir.core.log import Headers
+from kreservoir.core.records import Headers
 
 _FORMS = "key, topic, header:NAME, value:PATH, key:PATH or match:REGEX"
 
@@ -52,8 +53,8 @@ class Source:
 
     def __str__(self) -> str:
         if self.part == "header":
-            return notation.spell_header(self.header)
-        return f"match:{self.pattern}" if self.pattern else notation.spell_place(self.part, self.path)
+            return notation.format_header(self.header)
+        return f"match:{self.pattern}" if self.pattern else notation.format_path(self.part, self.path)
 
     def field(
         self, topic: str, key: bytes | None, headers: Headers | None, value: bytes | None
@@ -66,7 +67,7 @@ class Source:
         whole = key if self.part == "key" else value
         if self.pattern:
             return self.search(whole or b"")
-        return payload.pick([whole or b""], [self.path])[self.path][0] if self.path else whole
+        return payload.extract([whole or b""], [self.path], Counter())[self.path][0] if self.path else whole
 
     def search(self, value: bytes) -> bytes | None:
         """The first group of the pattern's first match, or all of the match if it has no group."""
@@ -90,7 +91,7 @@ class Source:
         self, topic: str, key: bytes | None, headers: Headers | None, value: bytes | None
     ) -> float | None:
         """The finite number that one record holds or spells here, else None."""
-        return number.finite(self.text(topic, key, headers, value))
+        return number.as_float(self.text(topic, key, headers, value))
 
 
 @lru_cache(maxsize=256)
@@ -110,7 +111,7 @@ def regex(pattern: str, *, groups: bool = True) -> Any:
 
 def _parse_path(text: str) -> Path:
     steps = notation.parse_path(text)
-    path = tuple(step for step in steps if isinstance(step, str | int) and step != notation.EVERY)
+    path = tuple(step for step in steps if isinstance(step, str | int) and step != notation.EVERY_ELEMENT)
     if path != steps:
         raise ValueError(
             f"{notation.PATH_FORM}, and {text!r} does not. "

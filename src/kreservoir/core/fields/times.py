@@ -1,15 +1,16 @@
 """Event times, read into epoch milliseconds and rounded down."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from decimal import ROUND_FLOOR, Context, Decimal
+from functools import lru_cache
 from typing import cast
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from kreservoir.core.fields import dates, number
+from kreservoir.core.fields import number
 
 NO_TIME = -(2**63)
 EARLIEST_MS = -62_135_596_800_000
@@ -38,32 +39,67 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MAX_BYTES = 200
 _DOT_NET = re.compile(rb"\\?/Date\((-?\d{1,15})(?:[+-]\d{4})?\)\\?/")
 
+_EPOCH_DAY = date(1970, 1, 1).toordinal()
+_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:size].encode(): n for n, name in enumerate(_NAMES.split(), 1) for size in (3, 9)} | {
+    b"sept": 9
+}
 
-def parse(text: bytes | None, format: str | None = None) -> int:
+_ISO_8601 = re.compile(
+    rb"""(?P<date>\d{4}-\d\d-\d\d|\d{8}(?=T)|\d{4}-?W\d\d-?\d)
+    (?:[T\ ](?P<hour>\d\d|\d(?=:))(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,](?P<fraction>\d++))?)?)?)?
+    \ ?(?:Z|UTC|GMT)?
+    (?:(?P<sign>[+-])(?P<hours>\d\d|\d(?!\d))(?::?(?P<minutes>[0-5]\d))?(?:\ [A-Z]{3,5})?)?
+    (?:(?<=[Z\d])\[[\w/+-]++\])?(?P<half>)""",
+    re.VERBOSE | re.IGNORECASE,
+)
+# The years are those in which digits are more likely a date than an epoch time.
+_DIGITS = re.compile(
+    rb"""(?P<year>19[7-9]\d|20\d\d)(?P<month>\d\d)(?P<day>\d\d)
+    (?:(?P<hour>\d\d)(?P<minute>\d\d)(?:(?P<second>\d\d)(?:\.?(?P<fraction>(?<=\.)\d++|(?:\d{3}){1,3}))?)?)?
+    (?P<half>)(?P<sign>)(?P<hours>)(?P<minutes>)""",
+    re.VERBOSE,
+)
+
+_WEEKDAY = rb"(?:(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]{0,6},?\ ++)?"
+_YEAR, _MONTH, _DAY = rb"(?P<year>\d{4})", rb"(?P<month>[A-Z]{3,9})\.?", rb"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+# Since Java 20, a narrow no-break space stands before AM and PM.
+_CLOCK = rb"""(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,:](?P<fraction>\d++))?)?
+    (?:(?:\ |\xe2\x80\xaf|\xc2\xa0)?(?P<half>[AP])M)?"""
+# After an offset, Go names the zone and shows its monotonic clock, and JavaScript names the zone in brackets.
+_ZONE = rb"""(?:\ ?(?:Z|UTC?|GMT))?
+    (?:\ ?(?P<sign>[+-])(?P<hours>\d\d|\d(?!\d))(?::?(?P<minutes>[0-5]\d))?
+    (?:\ (?:[A-Z]{3,5}|[+-]\d{2,4}|\([^()]*+\)))?(?:\ m=[+-][\d.]++)?)?"""
+_TIME = rb"(?:(?:,?\ ++(?:at\ |-\ )?|[T:_-])" + _CLOCK + _ZONE + rb")?"
+_WRITTEN = [
+    re.compile(pattern, re.VERBOSE | re.IGNORECASE)
+    for pattern in (
+        _YEAR + rb"(?P<mark>[-/.])(?P<month>\d\d?|[A-Z]{3})(?P=mark)" + _DAY + _TIME,
+        _WEEKDAY + _DAY + rb"[-/\ ]" + _MONTH + rb",?[-/\ ]" + _YEAR + _TIME,
+        _WEEKDAY + _MONTH + rb"\ ++" + _DAY + rb",?\ " + _YEAR + _TIME,
+        _WEEKDAY + _MONTH + rb"\ ++" + _DAY + rb"\ " + _CLOCK + _ZONE + rb"\ " + _YEAR,
+    )
+]
+
+
+def parse_ms(text: bytes | None, format: str | None = None) -> int:
     """`instant` in milliseconds, or `NO_TIME`."""
-    time = None if text is None else instant(text, format)
+    time = None if text is None else parse_ns(text, format)
     return NO_TIME if time is None else time // _MS
 
 
-def instant(text: bytes, format: str | None = None) -> int | None:
+def parse_ns(text: bytes, format: str | None = None) -> int | None:
     """Epoch nanoseconds. Without a format, of any spelling that has one meaning. Without a zone, in UTC."""
     if format is None:
         time = _guess(text)
     elif format in _UNITS:
-        time = _count(number.exact(text.strip()), format)
+        time = _count(number.as_decimal(text.strip()), format)
     else:
         time = _strptime(text, format)
     return time if time is not None and EARLIEST_MS <= time // _MS <= LATEST_MS else None
 
 
-def is_epoch_or_iso(text: bytes) -> bool:
-    """Whether it is one of the two spellings that release 1 read."""
-    if number.exact(text) is None:
-        return dates.iso_8601(text.strip()) is not None
-    return dates.digits(text) is None
-
-
-def checked_format(format: str) -> str:
+def validate_format(format: str) -> str:
     """Raise `ValueError` unless it is a unit, or a strptime pattern that gives a date."""
     if format.lower() in _UNITS:
         return format.lower()
@@ -91,7 +127,7 @@ def from_epochs(epochs: NDArray[np.int64]) -> NDArray[np.int64]:
     times = np.select(below, [epochs * 1000, epochs, epochs // 1000], epochs // 1_000_000)
     for scale in (10**4, 10**8, 10**10, 10**13):
         for row in np.flatnonzero((epochs >= 1970 * scale) & (epochs < 2100 * scale)):
-            times[row] = parse(b"%d" % epochs[row])
+            times[row] = parse_ms(b"%d" % epochs[row])
     return np.where(times >= EARLIEST_MS, times, NO_TIME)
 
 
@@ -101,16 +137,16 @@ def from_timestamps(timestamps: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def _guess(text: bytes) -> int | None:
-    if (epoch := number.exact(text)) is not None:
-        if (time := dates.digits(text)) is not None:
+    if (epoch := number.as_decimal(text)) is not None:
+        if (time := _parse_compact(text)) is not None:
             return time
         return _count(epoch, ("s", "ms", "us", "ns")[sum(epoch.copy_abs() >= limit for limit in _LIMITS)])
     text = text.strip()
-    if (time := dates.iso_8601(text)) is not None or len(text) > _MAX_BYTES:
+    if (time := _parse_iso_8601(text)) is not None or len(text) > _MAX_BYTES:
         return time
     if found := _DOT_NET.fullmatch(text):  # Its offset only says where the writer was.
         return int(found[1]) * _MS
-    if (time := dates.written(text)) is not None or not text.startswith((b"{", b"[")):
+    if (time := _parse_textual(text)) is not None or not text.startswith((b"{", b"[")):
         return time
     try:
         return _structured(msgspec.json.decode(text))
@@ -137,7 +173,7 @@ def _structured(value: object) -> int | None:
         case {"$date": {"$numberLong": str(millis)} | int(millis)}:
             return int(millis) * _MS
         case {"$date": str(text)}:
-            return dates.iso_8601(text.encode())
+            return _parse_iso_8601(text.encode())
         case dict():
             for whole, part in (("seconds", "nanos"), ("_seconds", "_nanoseconds"), ("epochSecond", "nano")):
                 if whole in value and value.keys() <= {whole, part}:
@@ -155,3 +191,61 @@ def _strptime(text: bytes, pattern: str) -> int | None:
 
 def _since_epoch(moment: datetime) -> int:
     return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def _parse_iso_8601(text: bytes) -> int | None:
+    found = _ISO_8601.fullmatch(text)
+    # A zone's name says nothing without its offset, and must not pass for UTC.
+    if found is None or (b"[" in text and not found["sign"] and b"Z[" not in text.upper()):
+        return None
+    try:
+        return _at(_iso_day(found["date"]), found)
+    except ValueError:
+        return None
+
+
+def _parse_compact(text: bytes) -> int | None:
+    """Such as `20240229` and `20240229120000`."""
+    return (found := _DIGITS.fullmatch(text)) and _of(found)
+
+
+def _parse_textual(text: bytes) -> int | None:
+    """With the year first, or with the month by name. Logs put either in brackets."""
+    if text[:1] + text[-1:] == b"[]":
+        text = text[1:-1]
+        if (time := _parse_iso_8601(text)) is not None:
+            return time
+    for pattern in _WRITTEN:
+        if found := pattern.fullmatch(text):
+            return _of(found)
+    return None
+
+
+@lru_cache(maxsize=1024)
+def _iso_day(text: bytes) -> int:
+    return date.fromisoformat(text.decode().upper()).toordinal()
+
+
+def _of(found: re.Match[bytes]) -> int | None:
+    year, month, day = found.group("year", "month", "day")
+    try:
+        return _at(date(int(year), _MONTHS.get(month.lower()) or int(month), int(day)).toordinal(), found)
+    except ValueError:
+        return None
+
+
+def _at(day: int, found: re.Match[bytes]) -> int | None:
+    """Every pattern has these groups, if only empty."""
+    numbers = found.group("hour", "minute", "second", "hours", "minutes")
+    hour, minute, second, hours, minutes = [int(number) if number else 0 for number in numbers]
+    if half := found["half"]:
+        if not 1 <= hour <= 12:
+            return None
+        hour = hour % 12 + 12 * (half.upper() == b"P")
+    nanos = int((found["fraction"] or b"")[:9].ljust(9, b"0"))
+    clock = (hour * 60 + minute) * 60 + second
+    # 24:00:00 is the end of the day, and second 60 is a leap second.
+    if minute > 59 or second > 60 or hours > 23 or (hour > 23 and (clock != 86_400 or nanos >= 10**6)):
+        return None
+    offset = (hours * 60 + minutes) * (-60 if found["sign"] == b"-" else 60)
+    return ((day - _EPOCH_DAY) * 86_400 + clock - offset) * 10**9 + nanos

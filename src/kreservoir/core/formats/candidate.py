@@ -16,11 +16,11 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from kreservoir.core.columns import concatenate, numerals
-from kreservoir.core.log import Partition, Run
+from kreservoir.core.columns import format_integers, join_rows
 from kreservoir.core.rank import Ranks
+from kreservoir.core.records import Partition, PartitionRun
 
-Packed = bytes
+PackedCandidate = bytes
 
 _RANK_BYTES = 8
 _NUMBERS = struct.Struct(">IQd")
@@ -40,20 +40,22 @@ class Candidate(NamedTuple):
     """What `--records-topic` needs to rebuild the record byte for byte, where `body` is not enough."""
 
 
-def pack(candidate: Candidate) -> Packed:
+def pack(candidate: Candidate) -> PackedCandidate:
     rank, topic, partition, offset, body, log_weight, original = candidate
     columns = np.array([rank], np.uint64), np.array([offset], np.int64), [body]
-    return pack_all([Run(Partition(topic, partition), 0, 1)], *columns, np.array([log_weight]), [original])[0]
+    return pack_all(
+        [PartitionRun(Partition(topic, partition), 0, 1)], *columns, np.array([log_weight]), [original]
+    )[0]
 
 
 def pack_all(
-    runs: Sequence[Run],
+    runs: Sequence[PartitionRun],
     ranks: Ranks,
     offsets: NDArray[np.int64],
     bodies: Sequence[bytes],
     log_weights: NDArray[np.float64] | None = None,
     originals: Sequence[bytes | None] | None = None,
-) -> list[Packed]:
+) -> list[PackedCandidate]:
     """Candidates from columns, which the runs cover. No topic's name needs an escape in JSON."""
     heads: list[bytes] = []
     openings: list[bytes] = []
@@ -68,7 +70,7 @@ def pack_all(
         openings += [b'\n{"topic":"%b","partition":%d,"offset":' % (topic, number)] * (stop - start)
     if originals:
         heads = [head + (original or b"") for head, original in zip(heads, originals, strict=True)]
-    return concatenate(heads, openings, numerals(offsets.tolist()), b",", bodies)
+    return join_rows(heads, openings, format_integers(offsets.tolist()), b",", bodies)
 
 
 @lru_cache(maxsize=256)
@@ -77,7 +79,7 @@ def _head(topic_bytes: int) -> np.dtype[np.void]:
     return np.dtype(list(zip(("rank", "topic", "partition", "offset", "log_weight"), formats, strict=True)))
 
 
-def unpack(packed: Packed) -> Candidate:
+def unpack(packed: PackedCandidate) -> Candidate:
     head, _, text = packed.rpartition(b"\n")
     topic, _, rest = head[_RANK_BYTES:].partition(b"\0")
     partition, offset, log_weight = _NUMBERS.unpack_from(rest)
@@ -85,15 +87,15 @@ def unpack(packed: Packed) -> Candidate:
     return Candidate(rank_of(packed), topic.decode(), partition, offset, body, log_weight, original or None)
 
 
-def rank_of(packed: Packed) -> int:
+def rank_of(packed: PackedCandidate) -> int:
     return int.from_bytes(packed[:_RANK_BYTES])
 
 
-def texts(candidates: Iterable[Packed]) -> list[bytes]:
+def json_texts(candidates: Iterable[PackedCandidate]) -> list[bytes]:
     """Each is a record of a snapshot once it has an `ending`."""
     return [each.rpartition(b"\n")[2] for each in candidates]
 
 
-def ending(probability: float, log_weight: float | None = None) -> bytes:
+def json_ending(probability: float, log_weight: float | None = None) -> bytes:
     weight = b"" if log_weight is None else b',"log_weight":%b' % _json(log_weight)
     return b',"probability":%b%b}' % (_json(probability), weight)

@@ -14,7 +14,7 @@ from zlib import crc32
 import msgspec
 
 from kreservoir.core.errors import CorruptState, Failure
-from kreservoir.core.log import Bytes
+from kreservoir.core.records import Bytes
 
 VERSION = 2
 MAGIC = b"KR"
@@ -22,6 +22,12 @@ _HEAD = struct.Struct(">2sBIHH")
 _PLACE = struct.Struct(">HH")
 
 T = TypeVar("T")
+
+
+class Versioned(msgspec.Struct):
+    """Reads only the version of a JSON object, whose other members a newer format may have changed."""
+
+    version: int
 
 
 def require_known_version(version: int, what: str) -> None:
@@ -32,7 +38,7 @@ def require_known_version(version: int, what: str) -> None:
         )
 
 
-def pieces(payload: bytes, limit: int) -> list[Bytes]:
+def split_payload(payload: bytes, limit: int) -> list[Bytes]:
     """Cut a payload so that no frame is longer than `limit`."""
     step = limit - _HEAD.size
     if len(payload) <= step:

@@ -3,11 +3,11 @@
 import base64
 import json
 from decimal import Decimal
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
 
-from kreservoir.core.log import Key
+from kreservoir.core.records import Headers, Key
 
 
 class Window(msgspec.Struct, frozen=True, order=True, gc=False):
@@ -42,7 +42,7 @@ class SampledRecord(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=Tru
 
     @property
     def key_bytes(self) -> Key:
-        return unspell(self.key, self.key_encoding)
+        return parse_bytes(self.key, self.key_encoding)
 
     @property
     def value(self) -> Any:
@@ -67,7 +67,7 @@ class SampledRecord(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=Tru
         )
 
 
-class Message(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+class SnapshotMessage(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """What `Snapshot` holds, without what it can do. Tables and estimates need no more."""
 
     version: int
@@ -97,7 +97,7 @@ class Message(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     @property
     def key_bytes(self) -> Key:
-        return unspell(self.key, self.key_encoding)
+        return parse_bytes(self.key, self.key_encoding)
 
     @property
     def whole(self) -> bool:
@@ -105,7 +105,7 @@ class Message(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
         return len(self.records) == min(self.size, self.seen)
 
 
-def spell(key: Key) -> tuple[str | None, Literal["base64"] | None]:
+def format_bytes(key: Key) -> tuple[str | None, Literal["base64"] | None]:
     """A key as a snapshot writes it, and its encoding."""
     try:
         return None if key is None else key.decode(), None
@@ -113,7 +113,7 @@ def spell(key: Key) -> tuple[str | None, Literal["base64"] | None]:
         return base64.b64encode(key or b"").decode(), "base64"
 
 
-def unspell(text: str | None, encoding: str | None) -> bytes | None:
+def parse_bytes(text: str | None, encoding: str | None) -> bytes | None:
     """The bytes behind a key or a header's value."""
     if text is None:
         return None
@@ -125,3 +125,21 @@ def _integer(digits: str) -> int | Decimal:
         return int(digits)
     except ValueError:
         return Decimal(digits)
+
+
+class RawRecord(NamedTuple):
+    topic: str
+    key: bytes | None
+    headers: Headers
+    value: bytes | None
+
+
+def raw_record(record: SampledRecord) -> RawRecord:
+    value = parse_bytes(record.value_text, record.value_encoding)
+    return RawRecord(record.topic, record.key_bytes, raw_headers(record), value)
+
+
+def raw_headers(record: SampledRecord) -> Headers:
+    return [
+        (name or "", parse_bytes(text, "base64" if mark else None)) for name, text, *mark in record.headers
+    ]

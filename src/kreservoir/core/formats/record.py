@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from kreservoir.core.columns import concatenate, numerals
+from kreservoir.core.columns import format_integers, join_rows
 from kreservoir.core.fields import document
-from kreservoir.core.fields.consumed import headers_of_each
-from kreservoir.core.log import Headers, Record
+from kreservoir.core.fields.payload_reader import headers_of_each
+from kreservoir.core.records import Headers, Record
 
 WHOLE_JSON = b',"value_encoding":"json"'
 """How a body ends if its value is JSON, and nothing was cut or withheld."""
@@ -25,7 +25,7 @@ _quote = msgspec.json.encode
 _UNESCAPED = bytes(range(32, 127)).translate(None, b'"\\')
 
 
-class Content(NamedTuple):
+class RecordContent(NamedTuple):
     key: bytes | None
     value: bytes | None
     headers: Headers | None
@@ -37,21 +37,21 @@ class Content(NamedTuple):
         return len(self.key or b"") + len(self.value or b"") + _headers_size(self.headers)
 
 
-def body_limit(max_record_bytes: int) -> int:
+def max_body_bytes(max_record_bytes: int) -> int:
     """No body is longer than this, and no original is longer than `max_record_bytes` plus 16."""
     return 2 * max_record_bytes + 256
 
 
-def plain_bodies(records: Sequence[Record], max_record_bytes: int) -> list[bytes | None]:
+def encode_plain(records: Sequence[Record], max_record_bytes: int) -> list[bytes | None]:
     """`encode` for the usual record, which is small and holds one line of JSON. None for any other."""
     values = [record.value() or b"" for record in records]
     if max(map(len, values), default=0) > max_record_bytes:
         values = [value if len(value) <= max_record_bytes else b"" for value in values]
     quote, keys = _keys([record.key() for record in records])
     headers = headers_of_each(records)
-    bodies: list[Any] = concatenate(
+    bodies: list[Any] = join_rows(
         b'"timestamp":',
-        numerals([record.timestamp()[1] for record in records]),
+        format_integers([record.timestamp()[1] for record in records]),
         b',"key":' + quote,
         keys,
         [b'%b,"headers":%b,"value":' % (quote, _headers(each or [], escapes=True)) for each in headers]
@@ -70,7 +70,7 @@ def plain_bodies(records: Sequence[Record], max_record_bytes: int) -> list[bytes
 
 
 def encode(
-    content: Content, max_record_bytes: int, *, withheld: bool = False, encoding: str | None = None
+    content: RecordContent, max_record_bytes: int, *, withheld: bool = False, encoding: str | None = None
 ) -> bytes | None:
     """The body of a whole record, or None if it is too large for one.
 
@@ -82,13 +82,13 @@ def encode(
         encoding = "json"
     for escapes in (True, False):
         body = _body(content, encoding, escapes=escapes) + b',"withheld":true' * withheld
-        if len(body) <= body_limit(max_record_bytes):
+        if len(body) <= max_body_bytes(max_record_bytes):
             return body
     return None
 
 
-def encode_cut(
-    content: Content,
+def encode_truncated(
+    content: RecordContent,
     max_record_bytes: int,
     value_bytes: int,
     *,
@@ -110,22 +110,22 @@ def encode_cut(
             kept.append(header)
             header_room, room = header_room - cost, room - cost
 
-    cut = Content(key, _prefix(value, room), kept, timestamp)
+    cut = RecordContent(key, _prefix(value, room), kept, timestamp)
     marks = b',"truncated":true,"value_bytes":%d' % value_bytes + b',"withheld":true' * withheld
     body = _body(cut, encoding, escapes=True) + marks
-    if len(body) > body_limit(max_record_bytes):
+    if len(body) > max_body_bytes(max_record_bytes):
         body = _body(cut, encoding, escapes=False) + marks
     return body
 
 
-def original(content: Content, body: bytes) -> bytes | None:
+def encode_original(content: RecordContent, body: bytes) -> bytes | None:
     """What `restore` needs beside the body of a whole record to give back `content`."""
     if restore(body, None) == content._replace(headers=content.headers or None):
         return None
     return msgspec.msgpack.encode((content.key, content.value))
 
 
-class _Body(msgspec.Struct):
+class _BodyMembers(msgspec.Struct):
     timestamp: int
     key: str | None
     headers: list[list[str | None]]
@@ -136,28 +136,28 @@ class _Body(msgspec.Struct):
     withheld: bool = False
 
 
-class Shown(NamedTuple):
+class DecodedBody(NamedTuple):
     """What a body holds."""
 
-    content: Content
+    content: RecordContent
     value_bytes: int | None
     """The value's full length, if the record was cut."""
     withheld: bool
 
 
-def shown(body: bytes) -> Shown:
-    found = msgspec.json.decode(b"{%b}" % body, type=_Body)
+def decode(body: bytes) -> DecodedBody:
+    found = msgspec.json.decode(b"{%b}" % body, type=_BodyMembers)
     headers = [(name or "", _bytes(*data)) for name, *data in found.headers] or None
     value: bytes | None = bytes(found.value)
     if found.value_encoding != "json":
         value = _bytes(msgspec.json.decode(found.value), found.value_encoding)
-    content = Content(_bytes(found.key, found.key_encoding), value, headers, found.timestamp)
-    return Shown(content, found.value_bytes, found.withheld)
+    content = RecordContent(_bytes(found.key, found.key_encoding), value, headers, found.timestamp)
+    return DecodedBody(content, found.value_bytes, found.withheld)
 
 
-def restore(body: bytes, original: bytes | None) -> Content | None:
+def restore(body: bytes, original: bytes | None) -> RecordContent | None:
     """A record's key, value, headers and timestamp, byte for byte. None if it was cut or withheld."""
-    content, value_bytes, withheld = shown(body)
+    content, value_bytes, withheld = decode(body)
     if value_bytes is not None or withheld:
         return None
     if original is None:
@@ -166,9 +166,9 @@ def restore(body: bytes, original: bytes | None) -> Content | None:
     return content._replace(key=key, value=value)
 
 
-def erased(timestamp: int) -> bytes:
+def erased_body(timestamp: int) -> bytes:
     """The body of a record that only holds its place."""
-    return _body(Content(None, None, None, timestamp), None, escapes=True) + b',"withheld":true'
+    return _body(RecordContent(None, None, None, timestamp), None, escapes=True) + b',"withheld":true'
 
 
 def _bytes(text: str | None, encoding: str | None = None) -> bytes | None:
@@ -177,7 +177,7 @@ def _bytes(text: str | None, encoding: str | None = None) -> bytes | None:
     return b64decode(text) if encoding == "base64" else text.encode()
 
 
-def _body(content: Content, wanted: str | None, *, escapes: bool) -> bytes:
+def _body(content: RecordContent, wanted: str | None, *, escapes: bool) -> bytes:
     body = b'"timestamp":%d,"key":%b' % (content.timestamp, _key(content.key, escapes=escapes))
     body += b',"headers":' + _headers(content.headers or [], escapes=escapes)
     if content.value is None:

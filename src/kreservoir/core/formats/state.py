@@ -24,140 +24,140 @@ from msgspec.structs import replace
 
 from kreservoir.core.errors import CorruptState
 from kreservoir.core.formats import framing
-from kreservoir.core.formats.candidate import Packed
-from kreservoir.core.formats.flush import Clock, Gap, Report, Span
-from kreservoir.core.log import Bytes, Key, Partition
+from kreservoir.core.formats.candidate import PackedCandidate
+from kreservoir.core.formats.flush import Gap, OffsetRange, PartitionTime, ScannerReport
+from kreservoir.core.records import Bytes, Key, Partition
 
-BEFORE_TIME = -(2**62)
-AFTER_TIME = 2**62
+MIN_TIME_MS = -(2**62)
+MAX_TIME_MS = 2**62
 
-CHECKPOINT = b"c"
-RESERVOIRS = b"r"
-HEADS = b"h"
-ADDITIONS = b"a"
+CHECKPOINT_PREFIX = b"c"
+BASE_PREFIX = b"r"
+HEAD_PREFIX = b"h"
+ADDITION_PREFIX = b"a"
 FIRST_PART = b"\0\0"
 _NAME = struct.Struct(">cQB?")
 _WINDOW_BIAS = 2**63
 _WHAT = "a record of the state topic"
 
 
-class Kept(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
+class StoredReservoir(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     """One key's reservoir in one window."""
 
     seen: int = 0
-    candidates: list[Packed] = []
+    candidates: list[PackedCandidate] = []
     """The k + 1 smallest, in order. The last is not in the sample, but sets its probabilities."""
-    through: int = -1
+    last_flush_offset: int = -1
     """It holds every flush up to this shuffle offset, so applying one of them again changes nothing."""
     sequence: int = 0
     parts: int = 0
     """Of its latest snapshot."""
     size: int = 0
     """The k that it was kept to, or 0 for the one that the sampler was founded with."""
-    heard_at: int = 0
+    last_record_at_ms: int = 0
     """No flush with a record of it was later, by the scanners' clocks. 0 if it is from version 1."""
     additions: int = 0
-    owed: bool = False
+    snapshot_pending: bool = False
     """It has changed since its latest snapshot. Such a reservoir always has a head."""
-    unpublished: int = 0
+    unpublished_candidates: int = 0
     """The newcomers among those changes."""
-    since: dict[Partition, int] | None = None
+    start_offsets: dict[Partition, int] | None = None
     """Where its counting began, if its key may have been dropped before. Only a base holds this."""
 
 
 class Coverage(msgspec.Struct, array_like=True, frozen=True):
     """The input that a shard has counted."""
 
-    spans: dict[Partition, Span] = {}
+    ranges: dict[Partition, OffsetRange] = {}
     gaps: list[Gap] = []
 
     @property
-    def ends(self) -> dict[Partition, int]:
-        return {partition: stop for partition, (_, stop) in self.spans.items()}
+    def end_offsets(self) -> dict[Partition, int]:
+        return {partition: stop for partition, (_, stop) in self.ranges.items()}
 
-    def since(self, starts: Mapping[Partition, int]) -> "Coverage":
+    def starting_at(self, starts: Mapping[Partition, int]) -> "Coverage":
         return Coverage(
-            {each: (starts.get(each, start), stop) for each, (start, stop) in self.spans.items()},
+            {each: (starts.get(each, start), stop) for each, (start, stop) in self.ranges.items()},
             [gap for gap in self.gaps if gap[3] > starts.get(Partition(*gap[:2]), 0)],
         )
 
 
-class Closing(msgspec.Struct, array_like=True, frozen=True):
+class WindowClosing(msgspec.Struct, array_like=True, frozen=True):
     """The windows that start before `first_open` became final when the shard had this coverage."""
 
-    first_open: int
+    first_open_window: int
     coverage: Coverage
 
 
-class Progress(msgspec.Struct, array_like=True, frozen=True):
+class ShuffleProgress(msgspec.Struct, array_like=True, frozen=True):
     """Where a shard stands in the shuffle topic, and what follows from the flushes up to there."""
 
-    through: int = -1
+    last_flush_offset: int = -1
     """The offset of the last fragment of the last whole flush."""
-    resume: int = 0
+    resume_offset: int = 0
     """The offset to read from. It is behind `through` while an earlier flush is incomplete."""
     coverage: Coverage = Coverage()
-    clocks: dict[Partition, Clock] = {}
-    watermark: int = BEFORE_TIME
-    first_open: int = BEFORE_TIME
-    closings: tuple[Closing, ...] = ()
+    partition_times: dict[Partition, PartitionTime] = {}
+    watermark: int = MIN_TIME_MS
+    first_open_window: int = MIN_TIME_MS
+    closings: tuple[WindowClosing, ...] = ()
     """Those whose final snapshots are still owed."""
-    reports: dict[Partition, Report] = {}
+    reports: dict[Partition, ScannerReport] = {}
     """From the last flush that covered each input partition."""
-    first_at: int = 0
-    last_at: int = 0
+    first_flush_at_ms: int = 0
+    last_flush_at_ms: int = 0
     """The first and the highest time in any report."""
-    horizon: int | None = None
+    expiry_cutoff_ms: int | None = None
     """A key last heard by this time has expired, and no scanner relies on its threshold."""
-    newest: int = 0
+    max_revision: int = 0
     """The highest revision of the policy in any report."""
-    floor: int = 0
+    min_scanner_revision: int = 0
     """The revision that the scanners of all input partitions have reached."""
-    oldest: int | None = None
+    min_flush_revision: int | None = None
     """The lowest revision among the flushes since the last round."""
 
 
-class Upkeep(msgspec.Struct, array_like=True):
+class MaintenanceState(msgspec.Struct, array_like=True):
     """What is owed to reservoirs that no flush touches. Times are epoch milliseconds, or 0 for never."""
 
     revision: int = 0
     """The newest revision of the policy that any reservoir has met."""
-    oldest: int = 0
+    min_flush_revision: int = 0
     """The oldest that a flush in this round, or in one to come, may have been read under."""
-    swept: int = 0
+    swept_revision: int = 0
     """The revision that every reservoir complies with."""
-    amended: int = 0
+    amended_revision: int = 0
     """And every final snapshot."""
-    owed_since: int = 0
-    settled: dict[Partition, int] = {}
+    pending_since_ms: int = 0
+    published_offsets: dict[Partition, int] = {}
     """While snapshots are owed, how far all of them had been published."""
-    displaced_since: int = 0
+    displaced_since_ms: int = 0
     """When a record first left a sample, and stayed behind in a base or an addition."""
-    expire_at: int = 0
+    next_expiry_cutoff_ms: int = 0
     """The horizon at which to look for expired keys again."""
     has_expired: bool = False
 
     @property
-    def carried_out(self) -> int:
+    def applied_revision(self) -> int:
         """The revision that all the shard holds, or will ever be sent, complies with."""
-        return min(self.oldest, self.swept, self.amended)
+        return min(self.min_flush_revision, self.swept_revision, self.amended_revision)
 
 
 class Checkpoint(msgspec.Struct, array_like=True):
     """The last state record of every transaction."""
 
-    progress: Progress = Progress()
+    progress: ShuffleProgress = ShuffleProgress()
     """Every reservoir is at least this far. After a crash in mid-round, some are further."""
     digest: int = 0
     """The sum of the checksums of all other records. A restore must arrive at the same."""
     reservoirs: int = 0
     seen: int = 0
-    upkeep: Upkeep = msgspec.field(default_factory=Upkeep)
+    maintenance: MaintenanceState = msgspec.field(default_factory=MaintenanceState)
 
 
 _encode = msgspec.msgpack.Encoder().encode
-_kept = msgspec.msgpack.Decoder(Kept)
-_additions = msgspec.msgpack.Decoder(list[Packed])
+_reservoirs = msgspec.msgpack.Decoder(StoredReservoir)
+_additions = msgspec.msgpack.Decoder(list[PackedCandidate])
 _checkpoints = msgspec.msgpack.Decoder(Checkpoint)
 
 Rows = list[tuple[bytes, bytes]]
@@ -167,7 +167,7 @@ Rows = list[tuple[bytes, bytes]]
 def reservoir_name(window: int | None, bucket: int, key: Key) -> bytes:
     """A reservoir's state key, less the part."""
     biased = 0 if window is None else window + _WINDOW_BIAS
-    return _NAME.pack(RESERVOIRS, biased, bucket, key is not None) + (key or b"")
+    return _NAME.pack(BASE_PREFIX, biased, bucket, key is not None) + (key or b"")
 
 
 def parse_name(name: bytes) -> tuple[int | None, Key]:
@@ -177,25 +177,25 @@ def parse_name(name: bytes) -> tuple[int | None, Key]:
 
 
 def head_key(name: bytes) -> bytes:
-    return HEADS + name[1:] + FIRST_PART
+    return HEAD_PREFIX + name[1:] + FIRST_PART
 
 
 def addition_key(name: bytes, number: int) -> bytes:
-    return ADDITIONS + name[1:] + number.to_bytes(2)
+    return ADDITION_PREFIX + name[1:] + number.to_bytes(2)
 
 
-def head_row(name: bytes, kept: Kept) -> tuple[bytes, bytes]:
+def head_row(name: bytes, reservoir: StoredReservoir) -> tuple[bytes, bytes]:
     key = head_key(name)
-    return key, framing.frame(key, _encode(replace(kept, candidates=[], since=None)))
+    return key, framing.frame(key, _encode(replace(reservoir, candidates=[], start_offsets=None)))
 
 
-def addition_row(name: bytes, number: int, newcomers: list[Packed]) -> tuple[bytes, bytes]:
+def addition_row(name: bytes, number: int, new_candidates: list[PackedCandidate]) -> tuple[bytes, bytes]:
     key = addition_key(name, number)
-    return key, framing.frame(key, _encode(newcomers))
+    return key, framing.frame(key, _encode(new_candidates))
 
 
-def to_rows(name: bytes, value: Kept | Checkpoint, limit: int) -> Rows:
-    pieces = framing.pieces(_encode(value), limit)
+def to_rows(name: bytes, value: StoredReservoir | Checkpoint, limit: int) -> Rows:
+    pieces = framing.split_payload(_encode(value), limit)
     rows = []
     for index, piece in enumerate(pieces):
         key = name + index.to_bytes(2)
@@ -220,28 +220,28 @@ def read_rows(name: bytes, get: Callable[[bytes], bytes | None]) -> tuple[Rows, 
     return rows, b"".join(pieces)
 
 
-def read_reservoir(name: bytes, get: Callable[[bytes], bytes | None]) -> tuple[Kept, Rows]:
+def read_reservoir(name: bytes, get: Callable[[bytes], bytes | None]) -> tuple[StoredReservoir, Rows]:
     """A reservoir, empty if it is new, and all its rows. Displaced candidates may follow the k + 1 kept."""
     rows, payload = read_rows(name, get)
     if not rows:
-        return Kept(), rows
-    base = decode_kept(payload)
+        return StoredReservoir(), rows
+    base = decode_reservoir(payload)
     if (value := get(key := head_key(name))) is None:
         return base, rows
     rows.append((key, value))
-    kept = decode_kept(framing.unframe(key, value, _WHAT)[0])
-    kept.candidates, kept.since = base.candidates, base.since
-    for number in range(kept.additions):
+    reservoir = decode_reservoir(framing.unframe(key, value, _WHAT)[0])
+    reservoir.candidates, reservoir.start_offsets = base.candidates, base.start_offsets
+    for number in range(reservoir.additions):
         if (value := get(key := addition_key(name, number))) is None:
             raise CorruptState(f"{_WHAT} is missing")
         rows.append((key, value))
-        kept.candidates += framing.decode(_additions, framing.unframe(key, value, _WHAT)[0], _WHAT)
-    kept.candidates.sort()
-    return kept, rows
+        reservoir.candidates += framing.decode(_additions, framing.unframe(key, value, _WHAT)[0], _WHAT)
+    reservoir.candidates.sort()
+    return reservoir, rows
 
 
-def decode_kept(payload: Bytes) -> Kept:
-    return framing.decode(_kept, payload, _WHAT)
+def decode_reservoir(payload: Bytes) -> StoredReservoir:
+    return framing.decode(_reservoirs, payload, _WHAT)
 
 
 def decode_checkpoint(payload: bytes) -> Checkpoint:

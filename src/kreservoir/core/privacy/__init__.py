@@ -1,4 +1,1 @@
-"""Keeping personal data out of a sample.
-
-It may import `formats`, `fields` and `sampler`.
-"""
+"""Keeping personal data out of a sample."""

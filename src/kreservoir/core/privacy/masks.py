@@ -7,15 +7,15 @@ import json
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from kreservoir.core.fields.parts import Parts
 from kreservoir.core.fields.payload import document_of
-from kreservoir.core.formats.record import Content
-from kreservoir.core.log import Headers
+from kreservoir.core.fields.payload_reader import PayloadReader
+from kreservoir.core.formats.record import RecordContent
 from kreservoir.core.privacy import walk
 from kreservoir.core.privacy.hashing import Hasher
 from kreservoir.core.privacy.patterns import REDACTED, Patterns
-from kreservoir.core.privacy.selector import Paths, Selector, advance, fold, paths_into
-from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.privacy.selector import Paths, Selector, advance, fold_case, paths_into
+from kreservoir.core.records import Headers
+from kreservoir.core.sampler import Definition
 
 _REDACTED = f'"{REDACTED.decode()}"'
 _WHOLE: Paths = frozenset([()])
@@ -23,19 +23,19 @@ _WHOLE: Paths = frozenset([()])
 _MIN_COPY_BYTES = 4
 _MIN_COPY_WITHIN_BYTES = 8
 
-Hidden = dict[bytes, bytes]
+RemovedValues = dict[bytes, bytes]
 """The strings and numbers that were taken out of a record, each with what now stands for it."""
 
 
-class Masked(NamedTuple):
-    content: Content
+class MaskedRecord(NamedTuple):
+    content: RecordContent
     withheld: bool
     """A mask names a part of a payload that cannot be parsed."""
-    hidden: Hidden
+    hidden: RemovedValues
 
 
 @dataclass(frozen=True, slots=True)
-class _Part:
+class _MaskPaths:
     """What the masks name in the key, in the value or among the headers."""
 
     name: str
@@ -57,22 +57,22 @@ class Masks:
         if keep and "key" in definition.key_by:  # Every snapshot shows it anyway.
             keep.append(Selector("key"))
         self._key, self._value, self._header = (
-            _Part(
+            _MaskPaths(
                 it, paths_into(it, redact), paths_into(it, hashed), paths_into(it, keep) if keep else _WHOLE
             )
             for it in ("key", "value", "header")
         )
-        self._parts = Parts(definition)
+        self._payload_reader = PayloadReader(definition)
         self._hasher = hasher
         self._patterns = Patterns(definition.redact_pattern, hasher)
-        self.active = bool(redact or hashed or keep or self._patterns)
+        self.active = definition.has_masks
         self.change_payloads = bool(keep or self._patterns) or any(
             selector.part != "header" for selector in redact + hashed
         )
 
-    def apply(self, content: Content) -> Masked:
+    def apply(self, content: RecordContent) -> MaskedRecord:
         key, value, headers, timestamp = content
-        hidden: Hidden = {}
+        hidden: RemovedValues = {}
         withheld = False
         try:
             value = self._payload(value, self._value, hidden)
@@ -84,30 +84,32 @@ class Masks:
         except _UnreadableError:
             key, value, withheld = None, None, True
         if hidden:
-            key = self.without_copies(key, hidden)
-            headers = headers and [(name, self.without_copies(data, hidden)) for name, data in headers]
-        return Masked(Content(key, value, headers, timestamp), withheld, hidden)
+            key = self.mask_copies(key, hidden)
+            headers = headers and [(name, self.mask_copies(data, hidden)) for name, data in headers]
+        return MaskedRecord(RecordContent(key, value, headers, timestamp), withheld, hidden)
 
     def document(self, part: str, payload: bytes | None) -> str | None:
         """The JSON in which a path finds the fields of a key or a value. None if some might be missed."""
-        found = payload and self._parts.document(part, payload)
+        found = payload and self._payload_reader.document(part, payload)
         return found.decode().strip() if found else None
 
-    def text(self, data: bytes) -> bytes:
+    def mask_text(self, data: bytes) -> bytes:
         """Without the matches of the patterns."""
         return self._patterns.mask(data)
 
-    def _headers(self, headers: Headers, hidden: Hidden) -> Headers:
+    def _headers(self, headers: Headers, hidden: RemovedValues) -> Headers:
         masked: Headers = []
         for name, data in headers:
-            folded, named = fold(name), self._header
+            folded, named = fold_case(name), self._header
             if advance(named.keep, folded):
-                part = _Part("header", advance(named.redact, folded), advance(named.hash, folded), _WHOLE)
+                part = _MaskPaths(
+                    "header", advance(named.redact, folded), advance(named.hash, folded), _WHOLE
+                )
                 shown = REDACTED if data is None and part.redact else self._payload(data, part, hidden)
-                masked.append((self.text(name.encode()).decode(errors="replace"), shown))
+                masked.append((self.mask_text(name.encode()).decode(errors="replace"), shown))
         return masked
 
-    def _payload(self, payload: bytes | None, part: _Part, hidden: Hidden) -> bytes | None:
+    def _payload(self, payload: bytes | None, part: _MaskPaths, hidden: RemovedValues) -> bytes | None:
         if payload is None:
             return None
         if () in part.redact or (() in part.hash and () in part.keep):
@@ -124,7 +126,7 @@ class Masks:
         else:
             text = (document_of(payload, logfmt=False) or b"").decode().strip()
             if not text.startswith(("{", "[", '"')):  # A key of digits is text as much as it is a number.
-                return self.text(payload)
+                return self.mask_text(payload)
         masked = self._field(text, part.redact, part.hash, hidden, 0)
         if not keeps_all:
             masked = _kept(masked, part.keep, 0) or {"{": "{}", "[": "[]"}.get(text[0], _REDACTED)
@@ -133,7 +135,7 @@ class Masks:
             return masked.encode()
         return payload if masked == text else payload.replace(plain, masked.encode(), 1)
 
-    def _field(self, text: str, redact: Paths, hashed: Paths, hidden: Hidden, depth: int) -> str:
+    def _field(self, text: str, redact: Paths, hashed: Paths, hidden: RemovedValues, depth: int) -> str:
         if not (redact or hashed or self._patterns.may_match_in(text)):
             return text
         if () in redact or depth > walk.MAX_DEPTH:
@@ -147,7 +149,7 @@ class Masks:
         if text[0] not in "{[":
             return _REDACTED if self._patterns.is_card(text.encode()) else text
 
-        container, edits = walk.opened(text), []
+        container, edits = walk.parse_container(text), []
         for child in container.children:
             if isinstance(child.name, str) and (name := self._searched(child.name)) != child.name:
                 edits.append((child.opening, child.start, f"{_quote(name)}:"))
@@ -155,15 +157,15 @@ class Masks:
             below = container.below(redact, child), container.below(hashed, child)
             if (masked := self._field(field, *below, hidden, depth + 1)) != field:
                 edits.append((child.start, child.stop, masked))
-        return walk.spliced(text, edits)
+        return walk.splice(text, edits)
 
-    def _string(self, text: str, redact: Paths, hashed: Paths, hidden: Hidden, depth: int) -> str:
-        held = masked = walk.string(text)
-        if (nested := walk.inner(held)) is not None:
+    def _string(self, text: str, redact: Paths, hashed: Paths, hidden: RemovedValues, depth: int) -> str:
+        held = masked = walk.unquote(text)
+        if (nested := walk.nested_document(held)) is not None:
             masked = held.replace(
                 nested, self._field(nested, redact, hashed, hidden, depth + walk.STRING_DEPTH), 1
             )
-        elif walk.looks_like_json(held) and walk.mentions(held, redact | hashed):
+        elif walk.looks_like_json(held) and walk.may_contain(held, redact | hashed):
             return _REDACTED
         else:
             masked = self._searched(held)
@@ -173,24 +175,24 @@ class Masks:
         if not self._patterns:
             return text
         data = walk.as_bytes(text)
-        return text if (masked := self.text(data)) == data else masked.decode(errors="replace")
+        return text if (masked := self.mask_text(data)) == data else masked.decode(errors="replace")
 
-    def _hide(self, value: bytes, hidden: Hidden, *, hashed: bool) -> bytes:
+    def _hide(self, value: bytes, hidden: RemovedValues, *, hashed: bool) -> bytes:
         mask = self._hasher(value) if hashed and self._hasher and value != REDACTED else REDACTED
         hidden.setdefault(value, mask)
         return mask
 
-    def without_copies(self, data: bytes | None, hidden: Hidden) -> bytes | None:
+    def mask_copies(self, data: bytes | None, hidden: RemovedValues) -> bytes | None:
         """A key or a header often repeats a field."""
-        if data is None or len(data) < _MIN_COPY_BYTES or (self._hasher and self._hasher.made(data)):
+        if data is None or len(data) < _MIN_COPY_BYTES or (self._hasher and self._hasher.is_own_hash(data)):
             return data
         if data in hidden:
             return hidden[data]
         for value, mask in hidden.items():
             if len(value) >= _MIN_COPY_WITHIN_BYTES and value in data:
-                is_json = walk.text_of(data) is not None
+                is_json = walk.json_text(data) is not None
                 data = data.replace(value, mask)
-                if is_json and walk.text_of(data) is None:  # It was a number.
+                if is_json and walk.json_text(data) is None:  # It was a number.
                     return REDACTED
         return data
 
@@ -202,12 +204,12 @@ def _kept(text: str, paths: Paths, depth: int) -> str | None:
     if not paths or depth > walk.MAX_DEPTH:
         return None
     if text[0] == '"':
-        nested = walk.inner(walk.string(text))
+        nested = walk.nested_document(walk.unquote(text))
         kept = nested and _kept(nested, paths, depth + walk.STRING_DEPTH)
         return kept and _quote(kept)
     if text[0] not in "{[":
         return None
-    container, pieces, found = walk.opened(text), [], False
+    container, pieces, found = walk.parse_container(text), [], False
     for child in container.children:
         below = container.below(paths, child, both_images=False)
         kept = _kept(text[child.start : child.stop], below, depth + 1)

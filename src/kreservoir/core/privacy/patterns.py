@@ -12,7 +12,7 @@ from kreservoir.core.privacy.hashing import HASH, Hasher
 
 REDACTED = b"[redacted]"
 
-NAMED = {
+NAMED_PATTERNS = {
     "email": r"[\pL\pN_][\pL\pM\pN._%+'-]*(?:@|%40)[\pL\pM\pN-]+(?:\.[\pL\pM\pN-]+)+",
     # A run of digits in groups. `_cards` picks the card numbers out of it.
     "card": r"[0-9](?:[ -]?[0-9]){12,}",
@@ -27,17 +27,19 @@ _DOUBLED = bytes.maketrans(b"0123456789", b"0246813579")
 _Span = tuple[int, int]
 
 
-def compiled(pattern: str) -> Any:
-    """Raise `BadSettings` unless it is one of `NAMED`, or a regular expression that matches something."""
-    meant = [get_close_matches(word, NAMED, 1, 0.75) for word in re.split(r"[,| ]+", pattern.lower())]
-    if pattern not in NAMED and all(meant) and re.fullmatch(r"[\w,| -]+", pattern):
+def compile_pattern(pattern: str) -> Any:
+    """Raise `BadSettings` unless it is one of `NAMED_PATTERNS`, or a regular expression that matches something."""
+    meant = [
+        get_close_matches(word, NAMED_PATTERNS, 1, 0.75) for word in re.split(r"[,| ]+", pattern.lower())
+    ]
+    if pattern not in NAMED_PATTERNS and all(meant) and re.fullmatch(r"[\w,| -]+", pattern):
         flags = " ".join(f"--redact-pattern {name}" for (name,) in meant)
         raise BadSettings(
             f"--redact-pattern {pattern!r} would mask only that very text. "
             f"Use {flags}, or write '(?:{pattern})' if you mean the text."
         )
     try:
-        expression = regex(NAMED.get(pattern, pattern))
+        expression = regex(NAMED_PATTERNS.get(pattern, pattern))
     except ValueError as error:
         raise BadSettings(
             f"--redact-pattern {pattern!r} is not a regular expression: {error}. "
@@ -52,11 +54,13 @@ def compiled(pattern: str) -> Any:
 
 class Patterns:
     def __init__(self, patterns: Iterable[str], hasher: Hasher | None = None) -> None:
-        self._expressions = {pattern: compiled(pattern) for pattern in patterns}
+        self._expressions = {pattern: compile_pattern(pattern) for pattern in patterns}
         self._hasher = hasher
         # The named ones have no anchors, so a match in a string is a match in the JSON around it.
-        all_named = self._expressions and self._expressions.keys() <= NAMED.keys()
-        self._any = compiled("|".join(NAMED[it] for it in self._expressions)) if all_named else None
+        all_named = self._expressions and self._expressions.keys() <= NAMED_PATTERNS.keys()
+        self._any = (
+            compile_pattern("|".join(NAMED_PATTERNS[it] for it in self._expressions)) if all_named else None
+        )
 
     def __bool__(self) -> bool:
         return bool(self._expressions)
@@ -78,7 +82,7 @@ class Patterns:
             return text
         masked = bytearray(len(text))
         for found in _MASKS.finditer(text):
-            if found[0] == REDACTED or (self._hasher and self._hasher.made(found[0])):
+            if found[0] == REDACTED or (self._hasher and self._hasher.is_own_hash(found[0])):
                 masked[found.start() : found.end()] = b"\1" * len(found[0])
         pieces, position = [], 0
         for start, stop in sorted(span for span in spans if masked.find(0, *span) >= 0):

@@ -11,7 +11,7 @@ from typing import Literal
 from unicodedata import normalize
 
 from kreservoir.core.fields import notation
-from kreservoir.core.fields.notation import EVERY, Step, Wild
+from kreservoir.core.fields.notation import EVERY_ELEMENT, Step, Wildcard
 from kreservoir.core.fields.source import Source
 
 Path = tuple[Step, ...]
@@ -44,7 +44,7 @@ class Selector:
             case "key" | "value" if rest:
                 return cls(part, notation.parse_path(rest))
             case "header" if rest:
-                return cls(part, (Wild.NAME if rest == "*" else notation.parse_name(rest),))
+                return cls(part, (Wildcard.NAME if rest == "*" else notation.parse_name(rest),))
         if Source.parse(text).part == "topic":  # Any other mistake gets the advice that sources give.
             raise ValueError("a sampled record is identified by its topic, so that cannot be masked")
         raise ValueError("use key, value, header:NAME, value:PATH or key:PATH, or else --redact-pattern")
@@ -61,12 +61,12 @@ class Selector:
 
     def __str__(self) -> str:
         if self.part == "header" and isinstance(name := self.path[0], str):
-            return notation.spell_header(name) + "?" * self.optional
-        return notation.spell_place(self.part, self.path) + "?" * self.optional
+            return notation.format_header(name) + "?" * self.optional
+        return notation.format_path(self.part, self.path) + "?" * self.optional
 
     @property
-    def folded(self) -> Path:
-        return tuple(fold(step) if isinstance(step, str) else step for step in self.path)
+    def folded_path(self) -> Path:
+        return tuple(fold_case(step) if isinstance(step, str) else step for step in self.path)
 
     def covers(self, other: "Selector") -> bool:
         """Whether all that `other` selects is selected by this too, or lies within what is."""
@@ -75,26 +75,26 @@ class Selector:
     def lies_within(self, other: "Selector") -> bool:
         """Whether this spells out a place below `other`. A `..` does not count, as it may be anywhere."""
         below = self._after(other) if self.part == other.part else ()
-        return any(path and (path[0] is not Wild.DEPTH or not other.path) for path in below)
+        return any(path and (path[0] is not Wildcard.DEPTH or not other.path) for path in below)
 
     def _after(self, other: "Selector") -> Paths:
-        paths = frozenset([self.folded])
-        for step in other.folded:
+        paths = frozenset([self.folded_path])
+        for step in other.folded_path:
             if () in paths:
                 break
-            if step is Wild.DEPTH:
-                paths = frozenset(path for path in paths if path[0] is Wild.DEPTH)
+            if step is Wildcard.DEPTH:
+                paths = frozenset(path for path in paths if path[0] is Wildcard.DEPTH)
             else:
                 paths = advance(paths, step)
         return paths
 
 
-def fold(name: str) -> str:
+def fold_case(name: str) -> str:
     return name.lower() if name.isascii() else normalize("NFC", name).casefold()
 
 
 def paths_into(part: str, selectors: Iterable[Selector]) -> Paths:
-    return frozenset(selector.folded for selector in selectors if selector.part == part)
+    return frozenset(selector.folded_path for selector in selectors if selector.part == part)
 
 
 def advance(paths: Paths, step: Step) -> Paths:
@@ -108,15 +108,15 @@ def _advance(paths: Paths, step: Step) -> Paths:
     below = set()
     for path in paths:
         rest = path
-        if not path or path[0] is Wild.DEPTH:
+        if not path or path[0] is Wildcard.DEPTH:
             below.add(path)
             if not (rest := path[1:]):
                 continue
         if isinstance(rest[0], int):
-            if isinstance(step, int) and rest[0] in (step, EVERY):
+            if isinstance(step, int) and rest[0] in (step, EVERY_ELEMENT):
                 below.add(rest[1:])
         elif isinstance(step, int):
             below.add(path)
-        elif rest[0] in (step, Wild.NAME):
+        elif rest[0] in (step, Wildcard.NAME):
             below.add(rest[1:])
     return frozenset(below)

@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from kreservoir.core.fields import document
-from kreservoir.core.privacy.selector import Paths, advance, fold
+from kreservoir.core.privacy.selector import Paths, advance, fold_case
 
 MAX_DEPTH = 2 * document.MAX_DEPTH
 """Of a document and those in its strings together. What lies deeper is treated as a match."""
@@ -23,7 +23,7 @@ _OPENING = re.compile(r'[\s\ufeff]*[{\["]')
 _TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+(?P<closed>")?|[{}\[\],:]|[^\s{}\[\],:"]+', re.DOTALL)
 _CUT_ESCAPE = re.compile(rb"(?:\\u[dD][89abAB]\w\w)?(?:\\u\w{0,3})?\Z")
 _read = json.JSONDecoder(parse_int=str, parse_float=str).raw_decode
-OTHER_IMAGE = {"before": "after", "after": "before"}
+DEBEZIUM_OTHER_IMAGE = {"before": "after", "after": "before"}
 
 
 class Child(NamedTuple):
@@ -57,24 +57,24 @@ class Container:
         if not paths:
             return paths
         name = child.name
-        below = advance(paths, fold(name) if isinstance(name, str) else name)
+        below = advance(paths, fold_case(name) if isinstance(name, str) else name)
         if self.is_envelope and name == "payload":
             return below | paths
-        if self._is_change and both_images and name in OTHER_IMAGE:
-            return below | advance(paths, OTHER_IMAGE[name])
+        if self._is_change and both_images and name in DEBEZIUM_OTHER_IMAGE:
+            return below | advance(paths, DEBEZIUM_OTHER_IMAGE[name])
         return below
 
 
-opened = lru_cache(maxsize=8)(Container)
+parse_container = lru_cache(maxsize=8)(Container)
 """The masks, the orders and the trial walk one record after each other."""
 
 
-def text_of(payload: bytes) -> str | None:
+def json_text(payload: bytes) -> str | None:
     """A payload to walk. None unless it is strict JSON."""
     return payload.decode().strip() if document.is_json(payload) else None
 
 
-def string(text: str) -> str:
+def unquote(text: str) -> str:
     """What a JSON string spells."""
     spelled: str = _read(text)[0] if "\\" in text else text[1:-1]
     return spelled
@@ -88,20 +88,29 @@ def looks_like_json(held: str) -> bool:
     return _OPENING.match(held) is not None
 
 
-def inner(held: str) -> str | None:
+def nested_document(held: str) -> str | None:
     """The document that a string holds, if it holds one."""
-    return text_of(as_bytes(held)) if looks_like_json(held) else None
+    return json_text(as_bytes(held)) if looks_like_json(held) else None
 
 
-def mentions(text: str, paths: Paths, *, as_member: bool = True) -> bool:
+def unwrap(text: str) -> str:
+    """Return the document inside a JSON string or a Kafka Connect envelope, or else the text itself."""
+    if text[0] == '"' and (nested := nested_document(unquote(text))):
+        return unwrap(nested)
+    if text[0] == "{" and (container := parse_container(text)).is_envelope:
+        return next(unwrap(text[it.start : it.stop]) for it in container.children if it.name == "payload")
+    return text
+
+
+def may_contain(text: str, paths: Paths, *, as_member: bool = True) -> bool:
     """Whether text that cannot be parsed may have a field at one of the paths."""
-    folded, after = fold(text), r"""[\\"']{0,16}\s{0,16}[:=]""" * as_member
+    folded, after = fold_case(text), r"""[\\"']{0,16}\s{0,16}[:=]""" * as_member
     return any(re.search(re.escape(name) + after, folded) for name in _last_names(paths))
 
 
-def loses_names(payload: bytes, its_document: bytes, paths: Paths) -> bool:
+def drops_repeated_name(payload: bytes, its_document: bytes, paths: Paths) -> bool:
     """Logfmt may repeat a name, and its document has only the last."""
-    before, after = (fold(each.decode(errors="replace")) for each in (payload, its_document))
+    before, after = (fold_case(each.decode(errors="replace")) for each in (payload, its_document))
     return any(before.count(name) > after.count(name) for name in _last_names(paths))
 
 
@@ -111,7 +120,7 @@ def _last_names(paths: Paths) -> list[str]:
 
 def scalar(text: str) -> bytes | None:
     """A field as it would be a reservoir's key, so that 42, "42" and the Kafka key 42 are one value."""
-    return as_bytes(string(text)) if text[0] == '"' else document.text_of(text.encode())
+    return as_bytes(unquote(text)) if text[0] == '"' else document.text_of(text.encode())
 
 
 def find(text: str, paths: Paths, depth: int = 0) -> Iterator[str | None]:
@@ -124,26 +133,26 @@ def find(text: str, paths: Paths, depth: int = 0) -> Iterator[str | None]:
     if depth > MAX_DEPTH:
         yield None
     elif text[0] in "{[":
-        container = opened(text)
+        container = parse_container(text)
         for child in container.children:
             yield from find(text[child.start : child.stop], container.below(paths, child), depth + 1)
-    elif text[0] == '"' and looks_like_json(held := string(text)):
-        if (nested := inner(held)) is not None:
+    elif text[0] == '"' and looks_like_json(held := unquote(text)):
+        if (nested := nested_document(held)) is not None:
             yield from find(nested, paths, depth + STRING_DEPTH)
-        elif mentions(held, paths):
+        elif may_contain(held, paths):
             yield None
 
 
 def scalars(text: str) -> Iterator[bytes]:
     """Every string and number in a field."""
     if text[0] in "{[":
-        for child in opened(text).children:
+        for child in parse_container(text).children:
             yield from scalars(text[child.start : child.stop])
     elif text not in ("true", "false") and (found := scalar(text)):
         yield found
 
 
-def spliced(text: str, edits: Sequence[tuple[int, int, str]]) -> str:
+def splice(text: str, edits: Sequence[tuple[int, int, str]]) -> str:
     """With each span replaced. They are in order."""
     pieces, position = [], 0
     for start, stop, replacement in edits:
@@ -152,7 +161,7 @@ def spliced(text: str, edits: Sequence[tuple[int, int, str]]) -> str:
     return "".join(pieces) + text[position:]
 
 
-def completed(beginning: bytes, *, with_cut_string: bool) -> bytes:
+def close_truncated(beginning: bytes, *, with_cut_string: bool) -> bytes:
     """JSON that was cut, closed again after its last whole value. Anything else comes back as it is."""
     closers = b""
     result, previous = (len(beginning), b""), b""

@@ -1,7 +1,4 @@
-"""Snapshots as a subscriber holds them: joined from their parts, merged, as tables, and ready for questions.
-
-It is the top of `core`, and may import all of it.
-"""
+"""Snapshots as a subscriber holds them: joined from their parts, merged, as tables, and ready for questions."""
 
 from kreservoir.core.formats.message import SampledRecord, Window
 from kreservoir.core.snapshot.snapshot import NotASnapshot, Snapshot

@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
-from kreservoir.core.formats.message import unspell
-from kreservoir.core.log import Key
+from kreservoir.core.formats.message import parse_bytes
+from kreservoir.core.records import Key
 from kreservoir.core.snapshot.snapshot import NotASnapshot, Snapshot
 
 
@@ -37,13 +37,13 @@ class Assembler:
         self._sampler = sampler
         self._keys = keys
         self._waiting: dict[ReservoirName, dict[tuple[int, int, int], dict[int, Snapshot]]] = {}
-        self.foreign = 0
+        self.foreign_messages = 0
         """How many messages were not snapshots."""
         self.samplers: set[str] = set()
         """Every sampler that was met, admitted or not."""
 
     @property
-    def waiting(self) -> list[ReservoirName]:
+    def incomplete(self) -> list[ReservoirName]:
         """The reservoirs that have some parts of a snapshot here."""
         return list(self._waiting)
 
@@ -52,16 +52,16 @@ class Assembler:
 
         Raises `Failure` if a newer kreservoir wrote it.
         """
-        change = self.take(key, value)
+        change = self.apply(key, value)
         return change if isinstance(change, Snapshot) else None
 
-    def take(self, key: bytes | None, value: bytes | None) -> Snapshot | ReservoirName | None:
+    def apply(self, key: bytes | None, value: bytes | None) -> Snapshot | ReservoirName | None:
         """As `add`, but a tombstone returns the name of the reservoir that it removes."""
         try:
             name = msgspec.json.decode(key or b"", type=_MessageKey)
-            reservoir = ReservoirName(name.sampler, unspell(name.key, name.key_encoding), name.window)
+            reservoir = ReservoirName(name.sampler, parse_bytes(name.key, name.key_encoding), name.window)
         except (ValueError, RecursionError):
-            self.foreign += 1
+            self.foreign_messages += 1
             return None
         self.samplers.add(name.sampler)
         if self._sampler not in (None, name.sampler):
@@ -77,7 +77,7 @@ class Assembler:
         try:
             return self._join(reservoir, Snapshot.parse(value))
         except (NotASnapshot, ValueError):
-            self.foreign += 1
+            self.foreign_messages += 1
             return None
 
     def _join(self, reservoir: ReservoirName, part: Snapshot) -> Snapshot | None:

@@ -15,11 +15,10 @@ from msgspec.structs import replace
 
 from kreservoir.core import rank
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.estimate.raw import raw_record
 from kreservoir.core.fields import times
 from kreservoir.core.fields.source import Source
-from kreservoir.core.formats.message import SampledRecord, Window
-from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.formats.message import SampledRecord, Window, raw_record
+from kreservoir.core.sampler import Definition
 from kreservoir.core.snapshot.snapshot import Snapshot
 
 _Entry = tuple[int | float, str, int, int, SampledRecord]
@@ -57,7 +56,7 @@ def merge(snapshots: Iterable[Snapshot], *, seed: str | None = None) -> Snapshot
     return _with_records(replace(merged, window=Window(windows[0].start, windows[-1].end)), entries)
 
 
-def ranked(snapshot: Snapshot, definition: Definition) -> Snapshot:
+def with_ranks(snapshot: Snapshot, definition: Definition) -> Snapshot:
     """A snapshot of release 1, with what later ones say of their ranks worked out from the definition."""
     if snapshot.seed is not None:
         return snapshot
@@ -86,14 +85,14 @@ def _log_weight(record: SampledRecord, definition: Definition) -> float:
         time = record.timestamp
         if definition.time_by:
             source = Source.parse(definition.time_by)
-            time = times.parse(source.text(*raw), definition.time_format)
+            time = times.parse_ms(source.text(*raw), definition.time_format)
         if time == times.NO_TIME:
             raise BadSettings(_NO_WEIGHTS)
         log_weight += float(rank.decay(np.array([time]), definition.half_life_ms)[0])
     return log_weight
 
 
-def tiling(windows: Collection[Window], since: int | None, until: int | None) -> list[Window]:
+def adjacent_windows(windows: Collection[Window], since: int | None, until: int | None) -> list[Window]:
     """Of sliding windows, those that lie end to end: from `since`, up to `until`, or from the epoch."""
     for origin in (since, until, 0, min((each.start for each in windows), default=0)):
         if origin is not None and (

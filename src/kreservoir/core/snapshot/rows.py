@@ -2,12 +2,14 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import msgspec
 
-from kreservoir.core.formats.message import Message, SampledRecord
+from kreservoir.core.fields import document
+from kreservoir.core.formats.message import SampledRecord, SnapshotMessage
 
 COLUMNS: Mapping[str, type] = {
     "key": str,
@@ -33,7 +35,6 @@ MAX_FIELDS = 1000
 """Values that use ids as names would need a column per record. Fields past this stay in `value` only."""
 
 _TYPES = (bool, int, float, str)
-_members = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
 Cell = str | int | float | bool | None
 
@@ -44,7 +45,10 @@ class Digits(str):
     __slots__ = ()
 
 
-def cells(snapshot: Message, record: SampledRecord) -> list[Cell]:
+_parse = json.JSONDecoder(parse_int=Digits, parse_float=Digits).raw_decode
+
+
+def cells(snapshot: SnapshotMessage, record: SampledRecord) -> list[Cell]:
     """A record's cells under `COLUMNS`."""
     window = snapshot.window
     return [
@@ -70,22 +74,19 @@ def cells(snapshot: Message, record: SampledRecord) -> list[Cell]:
 
 def fields(record: SampledRecord) -> dict[str, str | bool | None]:
     """The leaves of a value that is a JSON object, by column. A number is `Digits`; an array is its JSON."""
-    if record.value_encoding != "json":
-        return {}
-    value = json.loads(bytes(record.raw_value), parse_int=Digits, parse_float=Digits)
-    return dict(_leaves("value", value)) if isinstance(value, dict) else {}
+    return {_column(path): _cell(leaf) for path, leaf in document.leaves(bytes(record.raw_value))}
 
 
-def record_json(snapshot: Message, record: SampledRecord) -> bytes:
+def record_json(snapshot: SnapshotMessage, record: SampledRecord) -> bytes:
     """A record on a line of its own, under the names of `COLUMNS`. Its value is embedded as in a snapshot."""
     marks = {"key_encoding": snapshot.key_encoding} if snapshot.key_encoding else {}
     line: dict[str, object] = {"key": snapshot.key, **marks, "window": snapshot.window, "seen": snapshot.seen}
-    for name, member in _members(msgspec.json.encode(record)).items():
+    for name, member in document.members(msgspec.json.encode(record)).items():
         line[f"record_{name}" if name.startswith("key") else name] = member
     return msgspec.json.format(msgspec.json.encode(line), indent=-1)
 
 
-def field_types(snapshots: Iterable[Message]) -> dict[str, type]:
+def field_types(snapshots: Iterable[SnapshotMessage]) -> dict[str, type]:
     """The narrowest of bool, int, float and str that holds all of each field's values without loss.
 
     Fields come in the order they first appear. Polars refuses a column of mixed types, and no library
@@ -102,26 +103,27 @@ def field_types(snapshots: Iterable[Message]) -> dict[str, type]:
     return {name: str if types == _TYPES else types[0] for name, types in possible.items()}
 
 
-def typed_cells(snapshot: Message, record: SampledRecord, types: Mapping[str, type]) -> list[Cell]:
+def typed_cells(snapshot: SnapshotMessage, record: SampledRecord, types: Mapping[str, type]) -> list[Cell]:
     """Under `COLUMNS` and then the fields of `types`."""
     found = fields(record)
     return [*cells(snapshot, record), *(_as(kind, found.get(name)) for name, kind in types.items())]
 
 
-def typed_columns(snapshots: Sequence[Message]) -> dict[str, list[Any]]:
+def typed_columns(snapshots: Sequence[SnapshotMessage]) -> dict[str, list[Any]]:
     types = field_types(snapshots)
     table = [typed_cells(snapshot, record, types) for snapshot in snapshots for record in snapshot.records]
     return {name: [row[i] for row in table] for i, name in enumerate([*COLUMNS, *types])}
 
 
-def _leaves(path: str, value: dict[str, Any]) -> Iterator[tuple[str, str | bool | None]]:
-    for name, member in value.items():
-        # Quoted, so that {"a.b": 1} and {"a": {"b": 1}} get a column each.
-        column = path + "." + (_json(name) if "." in name or '"' in name else name)
-        if isinstance(member, dict) and member:
-            yield from _leaves(column, member)
-        else:
-            yield column, _json(member) if isinstance(member, dict | list) else member
+@lru_cache(maxsize=MAX_FIELDS)
+def _column(path: document.Path) -> str:
+    # A name with a dot is quoted, so that {"a.b": 1} and {"a": {"b": 1}} get a column each.
+    return ".".join(["value", *(_json(it) if "." in it or '"' in it else it for it in map(str, path))])
+
+
+def _cell(leaf: bytes) -> str | bool | None:
+    value: str | bool | list[object] | dict[str, object] | None = _parse(leaf.decode())[0]
+    return _json(value) if isinstance(value, dict | list) else value
 
 
 def _json(value: object) -> str:

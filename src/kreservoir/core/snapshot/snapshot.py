@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, Self
 import msgspec
 
 from kreservoir.core.errors import Failure
-from kreservoir.core.formats.message import Message
+from kreservoir.core.formats.framing import Versioned
+from kreservoir.core.formats.message import SnapshotMessage
 
 if TYPE_CHECKING:
     from kreservoir.core.estimate.question import Estimate
@@ -18,7 +19,7 @@ class NotASnapshot(Failure):
     """The message is someone else's, or damaged."""
 
 
-class Snapshot(Message, frozen=True, kw_only=True, omit_defaults=True):
+class Snapshot(SnapshotMessage, frozen=True, kw_only=True, omit_defaults=True):
     """The sample of one key and window at one moment. The fields are those of the message."""
 
     @classmethod
@@ -88,13 +89,9 @@ class Snapshot(Message, frozen=True, kw_only=True, omit_defaults=True):
         return Question.parse(stat, source, where, confidence).answer([self])
 
 
-class _Versioned(msgspec.Struct):
-    version: int
-
-
 def _version_of(message: bytes | str) -> int:
     try:
-        return msgspec.json.decode(message, type=_Versioned).version
+        return msgspec.json.decode(message, type=Versioned).version
     except (ValueError, RecursionError):
         return VERSION
 

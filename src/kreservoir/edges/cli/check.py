@@ -10,24 +10,25 @@ from typing import Literal, NamedTuple
 
 from kreservoir.core.errors import BadSettings, Failure, KreservoirError
 from kreservoir.core.formats.framing import VERSION
-from kreservoir.core.log import Partition
-from kreservoir.core.privacy.censor import Censor
-from kreservoir.core.privacy.tightening import tightens
+from kreservoir.core.privacy.redactor import Redactor
+from kreservoir.core.privacy.validation import is_stricter
+from kreservoir.core.records import Partition
 from kreservoir.edges.config.flags import flags_of
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import permissions
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.client_config.properties import is_secret
 from kreservoir.edges.kafka.connection import connect
+from kreservoir.edges.kafka.errors import with_retries
+from kreservoir.edges.kafka.read_to_end import read_positions
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.kafka.retry import patiently
-from kreservoir.edges.service import key_count, mask_trial, provisioning, registration, samplers
-from kreservoir.edges.service.forecast import forecast
+from kreservoir.edges.service import mask_check, provisioning, registration, samplers
+from kreservoir.edges.service.forecast import KeyCount, count_keys, forecast
 from kreservoir.edges.text import output
 from kreservoir.edges.text.destination import text_format
-from kreservoir.edges.text.escapes import printable
+from kreservoir.edges.text.terminal import printable
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.scan import inputs
+from kreservoir.stages.scan import input_topics
 
 MASK = "********"
 _GIVES_WAY = "it holds nothing yet, so it will start again with these settings"
@@ -73,7 +74,7 @@ def _in_force(settings: Settings) -> Iterator[Finding]:
                 yield _setting(label, MASK if is_secret(key) else text, settings.origins[label])
         # Where a flag has a default, nothing is a choice, such as `--key-by none`.
         elif value not in (None, []) or (flag.default and name not in derived):
-            text = MASK if flag.secret else flag.kind.spell(value)
+            text = MASK if flag.secret else flag.kind.format(value)
             yield _setting(flag.label, text, settings.origins.get(name))
 
 
@@ -85,7 +86,7 @@ def _setting(label: str, text: str, origin: str | None) -> Finding:
 
 def _registry(settings: Settings, _: KafkaCluster) -> Iterator[Finding]:
     if config := settings.registry_config:
-        from kreservoir.edges.schemas.registry import decoder_for
+        from kreservoir.edges.schemas.decoder import decoder_for
 
         decoder_for(config).ping()
         yield Finding("ok", "schema registry", "it answers")
@@ -95,18 +96,18 @@ def _permissions(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]
     """All that are missing at once, since each may take a ticket to another team."""
     names, admin = settings.names, cluster.admin
     groups = [names.scan_group, names.merge_group]
-    existing = patiently(cluster.topic_names)
-    absent = provisioning.missing_layouts(settings.plan, settings.topic_options, existing)
-    topics = patiently(lambda: inputs.resolve(settings.topic, names, cluster))
-    needs = permissions.topic_needs(names, settings.definition, topics)
-    lacking = patiently(
+    existing = with_retries(cluster.topic_names)
+    absent = provisioning.missing_topic_specs(settings.plan, settings.topic_options, existing)
+    topics = with_retries(lambda: input_topics.resolve_topics(settings.topic, names, cluster))
+    needs = permissions.run_acls(names, settings.definition, topics)
+    lacking = with_retries(
         lambda: [
-            *permissions.lacking_on_topics(admin, needs),
-            *permissions.lacking_to_create(cluster, absent),
-            *permissions.lacking_on_groups(admin, groups, "Read"),
+            *permissions.missing_topic_acls(admin, needs),
+            *permissions.missing_create_acls(cluster, absent),
+            *permissions.missing_group_acls(admin, groups, "Read"),
         ]
     )
-    lacking += permissions.lacking_for_transactions(settings.connection, groups)
+    lacking += permissions.missing_transaction_acls(settings.connection, groups)
     if lacking:
         raise Failure(f"not authorized: the login lacks these ACLs: {'; '.join(lacking)}")
     unknown = "; those on topics still to be created cannot be tried" if absent else ""
@@ -117,15 +118,15 @@ def _permissions(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]
 def _further_rights(settings: Settings, cluster: KafkaCluster, groups: list[str]) -> Iterator[Finding]:
     """Those of the commands that erase. `run` does without them, and they may be another login's."""
     names, admin = settings.names, cluster.admin
-    reset = permissions.reset_needs(names)
+    reset = permissions.reset_acls(names)
     reset[names.output] += ("Delete",)
     for command, needs in (
-        ("forget", permissions.forget_needs(names, settings.definition)),
+        ("forget", permissions.forget_acls(names, settings.definition)),
         ("reset", reset),
     ):
         listed = [f"{', '.join(operations)} on {topic}" for topic, operations in needs.items()]
-        lacking = patiently(
-            partial(permissions.lacking_to_remove, admin, needs, groups if command == "reset" else [])
+        lacking = with_retries(
+            partial(permissions.missing_acls, admin, needs, groups if command == "reset" else [])
         )
         listed.append(f"{'Delete' if command == 'reset' else 'Describe'} on the groups {names.sampler}.*")
         verdict = f". This login lacks {'; '.join(lacking)}" if lacking else ""
@@ -134,15 +135,17 @@ def _further_rights(settings: Settings, cluster: KafkaCluster, groups: list[str]
 
 def _sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     names = settings.names
-    found = patiently(lambda: cluster.describe(names.own_topics))
+    found = with_retries(lambda: cluster.describe(names.own_topics))
     with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
-        positions = registration.recognise(settings.plan, cluster, reader, found)
+        positions = registration.validate_existing(settings.plan, cluster, reader, found)
     fate = list(_fate(settings, positions))
     if fate[0].detail == _GIVES_WAY:
         # `run` deletes these first, and the trial cannot.
         found = {name: topic for name, topic in found.items() if name not in names.internal_topics}
     registration.require_shards(settings.plan, found)
-    provided = provisioning.provision(cluster, settings.plan, settings.topic_options, found, trial=True)
+    provided = provisioning.provision(
+        cluster, settings.plan, settings.topic_options, found, validate_only=True
+    )
     yield from fate
     for name in names.own_topics:
         yield Finding(
@@ -153,19 +156,19 @@ def _sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
 
 def _fate(settings: Settings, positions: Positions | None) -> Iterator[Finding]:
     """What `run` will make of a sampler that `recognise` has accepted."""
-    if positions is None or positions.manifest is None:
+    if positions is None:
         yield Finding("ok", "sampler", "it is new")
         return
     policy = positions.policy
     try:
-        stricter = tightens(settings.definition, policy.definition, settings.name)
+        stricter = is_stricter(settings.definition, policy.definition, settings.name)
     except BadSettings:
         yield Finding("ok", "sampler", _GIVES_WAY)
         return
-    Censor(settings.definition, settings.hash_secret, policy.orders(oldest=0))  # It checks the secret.
+    Redactor(settings.definition, settings.hash_secret, policy.active_rules(0))  # It checks the secret.
     swept = "it exists, and these settings are stricter: its stored records will be swept, for good"
     yield Finding("ok", "sampler", swept if stricter else "it exists, with these settings")
-    if positions.version < VERSION:
+    if positions.sampler.format_version < VERSION:
         upgrade = (
             f"it will be upgraded to format version {VERSION}, and replicas of an earlier release will stop"
         )
@@ -173,18 +176,20 @@ def _fate(settings: Settings, positions: Positions | None) -> Iterator[Finding]:
 
 
 def _masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
-    reading = settings.payloads.reader(settings.definition)
-    if not reading.censor.masks.active:
+    batch_reader = settings.read_options.batch_reader(settings.definition)
+    if not batch_reader.redactor.masks.active:
         return
     names = settings.names
-    topics = patiently(lambda: cluster.describe(inputs.resolve(settings.topic, names, cluster)))
+    topics = with_retries(
+        lambda: cluster.describe(input_topics.resolve_topics(settings.topic, names, cluster))
+    )
     with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
-        positions = samplers.find_sampler(names, cluster, reader)
+        positions = read_positions(names.positions, cluster, reader)
         reader.stop([Partition(names.positions, 0)])
-        new = positions is None or positions.manifest is None or positions.holds_nothing
+        new = positions is None or not positions.has_counted_records
         latest = settings.start == "latest" or not new
-        tried, warnings, example = mask_trial.report(
-            inputs.partitions_of(topics), cluster, reader, reading, latest=latest, new=new
+        tried, warnings, example = mask_check.check_masks_on_input(
+            input_topics.partitions_of(topics), cluster, reader, batch_reader, latest=latest, new=new
         )
     yield from (Finding("warning", "masks", text) for text in warnings)
     if example:
@@ -195,7 +200,7 @@ def _masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
 
 
 def _input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
-    found = patiently(lambda: samplers.find_inputs(settings.plan, cluster))
+    found = with_retries(lambda: samplers.find_inputs(settings.plan, cluster))
     for name, topic in sorted(found.items()):
         yield Finding("ok", f"input {name}", f"{topic.partitions} partition{'s' * (topic.partitions != 1)}")
     if not found:
@@ -203,18 +208,20 @@ def _input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
             "warning", "input", "no topic matches yet" if settings.topic else "no --topic was given"
         )
         return
-    reading = settings.payloads.reader(settings.definition)
-    reading.trial.open = False  # The masks have had their own.
-    reading.column_reader.logs = False
+    batch_reader = settings.read_options.batch_reader(settings.definition)
+    batch_reader.mask_check.wants_records = False  # The masks have had their own.
+    batch_reader.column_reader.logs = False
     with closing(KafkaReader(settings.connection, settings.names.scan_group)) as reader:
-        count = patiently(lambda: key_count.take(inputs.partitions_of(found), cluster, reader, reading))
+        count = with_retries(
+            lambda: count_keys(input_topics.partitions_of(found), cluster, reader, batch_reader)
+        )
     yield from _keys(count)
-    yield from (Finding("warning", "reading", warning) for warning in reading.column_reader.warnings)
+    yield from (Finding("warning", "reading", warning) for warning in batch_reader.column_reader.warnings)
     if count.kept:
         yield from _forecast(count, settings)
 
 
-def _forecast(count: key_count.KeyCount, settings: Settings) -> Iterator[Finding]:
+def _forecast(count: KeyCount, settings: Settings) -> Iterator[Finding]:
     memory, disk, internal, published = forecast(count, settings.plan, settings.memory)
     yield Finding("ok", "memory", f"up to about {memory / 2**20:,.0f} MiB a replica")
     yield Finding("ok", "disk", f"about {_rough(disk)} a replica after a day")
@@ -236,7 +243,7 @@ def _rough(size: float) -> str:
     return next((f"{size / one:,g} {unit}" for unit, one in units.items() if size >= one), f"{size:.0f} B")
 
 
-def _keys(count: key_count.KeyCount) -> Iterator[Finding]:
+def _keys(count: KeyCount) -> Iterator[Finding]:
     if not count.read and count.share < 1:
         yield Finding("warning", "keys", "no record could be read in time to count them")
     elif not count.read:
@@ -249,7 +256,7 @@ def _keys(count: key_count.KeyCount) -> Iterator[Finding]:
     for reason, skipped in count.skipped.items():
         expected = reason == "filtered" and count.kept
         yield Finding("ok" if expected else "warning", "skipped", f"{skipped:,} of those records: {reason}")
-    if count.copying:
+    if count.is_copying:
         yield Finding(
             "warning",
             "keys",

@@ -8,20 +8,25 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from rich.console import Console, RenderableType
+from rich.console import Console, Group, RenderableType
+from rich.table import Table
+from rich.text import Text
 
-from kreservoir.core.privacy import rules
-from kreservoir.edges.cli import screen
-from kreservoir.edges.cli.sample import account, file_opener
-from kreservoir.edges.cli.serve import Page
+from kreservoir.core.privacy import validation
+from kreservoir.core.snapshot.snapshot import Snapshot
+from kreservoir.edges.cli.sample import describe_counts, file_opener
+from kreservoir.edges.cli.serve import WebPage
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.demo import display, traffic
-from kreservoir.edges.demo.sampler import Sampler
-from kreservoir.edges.files.columns import matched_to
-from kreservoir.edges.monitoring import logs
-from kreservoir.edges.service.lifecycle import Host
+from kreservoir.edges.demo import traffic
+from kreservoir.edges.demo.sampler import DemoSampler
+from kreservoir.edges.files.csv_table import match_column_names
+from kreservoir.edges.monitoring import logs, screen
+from kreservoir.edges.service.lifecycle import HostOptions
 from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
+from kreservoir.edges.text.table import key_label
+from kreservoir.edges.text.terminal import printable
+from kreservoir.edges.text.units import format_time
 from kreservoir.stages.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -31,15 +36,18 @@ _LIVE_INTERVAL_S = 0.4
 _FILE_INTERVAL_S = 86_400.0
 """Only a file's last snapshots are shown, so earlier ones would be wasted."""
 
+_EXAMPLE_FROM_CELLS = 56
+"""A narrower terminal gets the counts alone."""
+
 
 def main(settings: Settings) -> int:
     export_format(settings.format, settings.output)
     if "log_level" not in settings.origins:
         logs.configure("warning")
-    page = Page(settings)
+    page = WebPage(settings)
     sampler, frame = _on_file(settings, settings.file) if settings.file else _on_traffic(settings, page)
     with closing(sampler.latest), page.showing(sampler.latest, loading=settings.file is not None):
-        with screen.drawing(frame) as draw:
+        with screen.live_display(frame) as draw:
             sampler.run(draw)
         _print(sampler, settings)
         if not sampler.interrupted.is_set():
@@ -50,19 +58,22 @@ def main(settings: Settings) -> int:
     return 0
 
 
-def _host(settings: Settings) -> Host:
+def _host(settings: Settings) -> HostOptions:
     """With --web, the page has --listen, and the metrics take any free port."""
-    return replace(settings.host, listen=("127.0.0.1", 0)) if settings.web else settings.host
+    return replace(settings.host_options, listen=("127.0.0.1", 0)) if settings.web else settings.host_options
 
 
 def _plan(settings: Settings, interval_s: float) -> Plan:
     return settings.plan if "interval" in settings.origins else replace(settings.plan, interval_s=interval_s)
 
 
-def _on_traffic(settings: Settings, page: Page) -> tuple[Sampler, screen.Frame]:
+def _on_traffic(settings: Settings, page: WebPage) -> tuple[DemoSampler, screen.Render]:
     duration_s = settings.duration / 1000
-    sampler = Sampler(
-        _plan(settings, _LIVE_INTERVAL_S), settings.payloads, _host(settings), traffic.generate(duration_s)
+    sampler = DemoSampler(
+        _plan(settings, _LIVE_INTERVAL_S),
+        settings.read_options,
+        _host(settings),
+        traffic.generate(duration_s),
     )
     title = f"{len(traffic.TENANTS)} tenants share a topic. Each key gets its true count and a fair sample."
     started = time.monotonic()
@@ -71,36 +82,34 @@ def _on_traffic(settings: Settings, page: Page) -> tuple[Sampler, screen.Frame]:
         doing = "Ctrl-C ends it early" if sampler.end is None else "finishing"
         doing += f"; see {page.address}" if page.address else ""
         done = (time.monotonic() - started) / duration_s
-        footer = screen.progress(done, f"{sampler.feed.sent:,} records sent; {doing}", console.width)
-        return display.live_table(
-            title, sampler.latest.busiest(max(1, console.height - 8)), footer, console.width
-        )
+        footer = screen.progress_line(done, f"{sampler.feed.sent:,} records sent; {doing}", console.width)
+        return live_table(title, sampler.latest.busiest(max(1, console.height - 8)), footer, console.width)
 
     return sampler, frame
 
 
-def _on_file(settings: Settings, path: Path) -> tuple[Sampler, screen.Frame]:
+def _on_file(settings: Settings, path: Path) -> tuple[DemoSampler, screen.Render]:
     file = file_opener(settings)(path)
-    definition = matched_to(file.columns, settings.definition)
+    definition = match_column_names(file.columns, settings.definition)
     # Two spellings may have become one column.
-    rules.check(definition, records_topic=settings.records_topic is not None)
+    validation.check_masks(definition, records_topic=settings.records_topic is not None)
     plan = replace(_plan(settings, _FILE_INTERVAL_S), definition=definition, bounded=True)
     records = ((None, value) for value in file.values())
-    sampler = Sampler(plan, settings.payloads, _host(settings), records, file.timestamp)
+    sampler = DemoSampler(plan, settings.read_options, _host(settings), records, file.timestamp)
 
     def frame(console: Console) -> RenderableType:
         words = f"{sampler.feed.read:,} rows of {file.name}"
         if sampler.end is not None:
             words += f"; {sampler.stats.snapshots:,} snapshots published"
-        return screen.progress(file.fraction_read(), words, console.width)
+        return screen.progress_line(file.fraction_read(), words, console.width)
 
     return sampler, frame
 
 
-def _print(sampler: Sampler, settings: Settings) -> None:
+def _print(sampler: DemoSampler, settings: Settings) -> None:
     latest = sampler.latest
     print_snapshots(latest, settings.format, file=settings.output)
-    summary = account(sampler.end or 0, sampler.stats.skipped)
+    summary = describe_counts(sampler.end or 0, sampler.stats.skipped)
     if not latest:
         log.warning("%s, so there is no sample", summary)
     elif sys.stderr.isatty():
@@ -109,3 +118,30 @@ def _print(sampler: Sampler, settings: Settings) -> None:
             hint = "--key-by value:NAME, or match:REGEX for text, keeps a sample for each key"
         print(f"\n{summary}. {hint}.", file=sys.stderr)
         print(f"Next, on a topic of yours (it only reads): {_NEXT_STEP}", file=sys.stderr)
+
+
+def live_table(title: str, snapshots: list[Snapshot], footer: RenderableType, width: int) -> RenderableType:
+    windowed = any(snapshot.window for snapshot in snapshots)
+    table = Table(box=None, pad_edge=False, expand=width >= _EXAMPLE_FROM_CELLS)
+    table.add_column("KEY", style="cyan", no_wrap=True, min_width=9, max_width=max(9, width // 4))
+    if windowed:
+        table.add_column("WINDOW", no_wrap=True)
+    table.add_column("SEEN", style="bold", justify="right", no_wrap=True, min_width=9)
+    table.add_column("SAMPLED", justify="right", no_wrap=True)
+    if table.expand:
+        table.add_column("ONE OF THEM", style="dim", no_wrap=True, ratio=1)
+    for snapshot in snapshots:
+        cells = [
+            key_label(snapshot.key, snapshot.key_encoding),
+            *([format_time(snapshot.window.start).partition("T")[2]] if snapshot.window else []),
+            f"{snapshot.seen:,}",
+            f"{len(snapshot.records):,}",
+            *([_example(snapshot)[:width]] if table.expand else []),
+        ]
+        table.add_row(*(Text(printable(cell)) for cell in cells))
+    return Group(Text(title), "", table, "", footer)
+
+
+def _example(snapshot: Snapshot) -> str:
+    """The newest in the sample, which shows it changing."""
+    return max(snapshot.records, key=lambda record: record.offset).value_text or ""

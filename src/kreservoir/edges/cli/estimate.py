@@ -4,20 +4,19 @@ import logging
 from collections import Counter
 from contextlib import closing
 
-from kreservoir.core.estimate.answers import Answer, answers
-from kreservoir.core.estimate.question import Question
-from kreservoir.core.snapshot.rows import field_types
+from kreservoir.core.estimate.question import Answer, Question, answers
+from kreservoir.core.privacy.field_names import FieldNames
+from kreservoir.core.sampler import Definition
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.cli.show import chosen_snapshots, selection_of
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.store.spill import Spill
+from kreservoir.edges.store.spill import SpillFile
 from kreservoir.edges.text.destination import destination, export_format
 from kreservoir.edges.text.estimates import write_estimates
 
 log = logging.getLogger(__name__)
 
 _SNAPSHOTS_FOR_FIELDS = 100
-_MOST_FIELDS = 40
 
 
 def main(settings: Settings) -> int:
@@ -28,7 +27,7 @@ def main(settings: Settings) -> int:
     caveats = _Caveats(question)
     with (
         chosen_snapshots(settings, selection_of(settings), watch=format == "table") as snapshots,
-        closing(Spill()) as spill,
+        closing(SpillFile()) as spill,
         destination(settings.output, format) as out,
     ):
         lines = map(
@@ -47,7 +46,7 @@ class _Caveats:
     def __init__(self, question: Question) -> None:
         self._question = question
         self._absent = question.sources
-        self._fields: dict[str, None] = {}
+        self._fields = FieldNames(Definition(seed=""))  # Snapshots are masked already.
         self._advice = Counter[str]()
         self._snapshots = self._answers = self._missing = self._withheld = 0
         self._gaps = False
@@ -59,22 +58,22 @@ class _Caveats:
         if self._absent:
             self._absent = self._question.absent([snapshot], self._absent)
         if self._absent and self._snapshots <= _SNAPSHOTS_FOR_FIELDS:
-            self._fields |= dict.fromkeys(field_types([snapshot]))
+            for record in snapshot.records:
+                self._fields.add_document("value", bytes(record.raw_value))
         return snapshot
 
     def of_answer(self, answer: Answer) -> Answer:
         self._answers += 1
-        self._missing += answer.figures.missing
-        if answer.figures.advice:
-            self._advice[answer.figures.advice] += 1
+        self._missing += answer.result.missing
+        if answer.result.advice:
+            self._advice[answer.result.advice] += 1
         return answer
 
     def warn(self) -> None:
         if not self._snapshots:
             return
-        fields = ", ".join(name.replace(".", ":", 1)[:100] for name in list(self._fields)[:_MOST_FIELDS])
         for source in self._absent:
-            log.warning("no sampled record has %s. Their values have %s", source, fields or "no JSON fields")
+            log.warning("no sampled record has %s. %s", source, self._fields.describe("value"))
         if not self._answers:
             log.warning("there is no group: no sampled record both matches and shows %s", self._question.by)
         if self._missing:

@@ -18,7 +18,7 @@ from kreservoir.core.errors import BadSettings, KreservoirError
 from kreservoir.edges.config.commands import COMMANDS
 from kreservoir.edges.config.flag import Flag
 from kreservoir.edges.config.flags import FLAGS, GROUPS, flags_of
-from kreservoir.edges.text.hints import did_you_mean
+from kreservoir.edges.text.terminal import did_you_mean
 
 OVERVIEW = """\
 usage: kreservoir COMMAND [flags]
@@ -134,7 +134,7 @@ def _run(argv: Sequence[str]) -> int:
     except KreservoirError as error:
         from kreservoir.edges.monitoring import logs
 
-        logs.last_words(str(error))
+        logs.log_fatal(str(error))
         return 2 if isinstance(error, BadSettings) else 1
 
 

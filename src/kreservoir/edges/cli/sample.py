@@ -10,19 +10,20 @@ from pathlib import Path
 from threading import Event
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.formats.state import AFTER_TIME, BEFORE_TIME
-from kreservoir.edges.cli.serve import Page
+from kreservoir.core.formats.state import MAX_TIME_MS, MIN_TIME_MS
+from kreservoir.edges.cli.serve import WebPage
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.files.file import File
+from kreservoir.edges.files.file import InputFile
+from kreservoir.edges.monitoring.screen import progress_bar
 from kreservoir.edges.service.one_pass.file_input import FileInput
-from kreservoir.edges.service.one_pass.one_pass import Input, Pass
+from kreservoir.edges.service.one_pass.one_pass import OnePass, OnePassInput
 from kreservoir.edges.service.one_pass.topic_input import TopicInput
 from kreservoir.edges.store.selection import Selection, select
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
-from kreservoir.edges.text.units import spell_time
-from kreservoir.stages.offline.one_pass import TimeRange
+from kreservoir.edges.text.units import format_time
+from kreservoir.stages.offline.local_merge import TimeRange
 
 log = logging.getLogger(__name__)
 
@@ -30,17 +31,17 @@ log = logging.getLogger(__name__)
 def main(settings: Settings) -> int:
     format = export_format(settings.format, settings.output)
     selection = Selection(sort=settings.sort, limit=settings.limit, records=settings.records)
-    within, page = _time_range(settings), Page(settings)
+    within, page = _time_range(settings), WebPage(settings)
     source = _files(settings, within) if settings.files else _topics(settings, within)
     with closing(SnapshotIndex()) as index, page.showing(index):
         with _winding_down(source) as interrupted:
-            one_pass = Pass(settings.plan, settings.payloads, source, interrupted)
-            with _progress(one_pass, source) as each_step:
+            one_pass = OnePass(settings.plan, settings.read_options, source, interrupted)
+            with progress_bar(partial(_status, one_pass, source)) as each_step:
                 one_pass.run(index, each_step)
         if not one_pass.reservoirs:
             log.warning("%s, so there is no sample", _why_nothing(one_pass, source, within))
         print_snapshots(select(index, selection), format, records=settings.records, file=settings.output)
-        summary = account(one_pass.read, one_pass.skipped)
+        summary = describe_counts(one_pass.read, one_pass.skipped)
         if one_pass.cut_short:
             log.warning(
                 "interrupted, so this is the sample of only a part: %s",
@@ -56,10 +57,10 @@ def _time_range(settings: Settings) -> TimeRange:
     since, until = settings.since, settings.until
     if since is not None and until is not None and since >= until:
         raise BadSettings(
-            f"--since ({spell_time(since)}) must be before --until ({spell_time(until)}). "
+            f"--since ({format_time(since)}) must be before --until ({format_time(until)}). "
             "A duration counts back from now, as in --since 2h --until 1h."
         )
-    return TimeRange(BEFORE_TIME if since is None else since, AFTER_TIME if until is None else until)
+    return TimeRange(MIN_TIME_MS if since is None else since, MAX_TIME_MS if until is None else until)
 
 
 def _topics(settings: Settings, within: TimeRange) -> TopicInput:
@@ -83,20 +84,22 @@ def _files(settings: Settings, within: TimeRange) -> FileInput:
         )
     open_file = file_opener(settings)
     return FileInput(
-        settings.files, open_file, settings.definition, settings.payloads, within, settings.time_by
+        settings.files, open_file, settings.definition, settings.read_options, within, settings.time_by
     )
 
 
-def file_opener(settings: Settings) -> Callable[[Path], File]:
+def file_opener(settings: Settings) -> Callable[[Path], InputFile]:
     if settings.time_by is None and settings.definition.needs_time:
         log.warning(
             "every row has the time of the file itself; name one with --time-by value:NAME or match:REGEX"
         )
-    return partial(File, encoding=settings.encoding, decimal=settings.decimal, format=settings.file_format)
+    return partial(
+        InputFile, encoding=settings.encoding, decimal=settings.decimal, format=settings.file_format
+    )
 
 
 @contextmanager
-def _winding_down(source: Input) -> Iterator[Event]:
+def _winding_down(source: OnePassInput) -> Iterator[Event]:
     """The first Ctrl-C ends the input, and the second the command."""
     interrupted = Event()
 
@@ -113,36 +116,21 @@ def _winding_down(source: Input) -> Iterator[Event]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-@contextmanager
-def _progress(one_pass: Pass, source: Input) -> Iterator[Callable[[], None]]:
-    if not sys.stderr.isatty():
-        yield lambda: None
-        return
-    from rich.console import Console, RenderableType
-
-    from kreservoir.edges.cli import screen
-
-    def frame(console: Console) -> RenderableType:
-        doing = (
-            f"{one_pass.reservoirs:,} samples ready" if one_pass.reservoirs else "Ctrl-C prints their sample"
-        )
-        words = f"{one_pass.read:,} records; {doing}"
-        return screen.progress(source.fraction_read(), words, console.width)
-
-    with screen.drawing(frame) as draw:
-        yield draw
+def _status(one_pass: OnePass, source: OnePassInput) -> tuple[float | None, str]:
+    doing = f"{one_pass.reservoirs:,} samples ready" if one_pass.reservoirs else "Ctrl-C prints their sample"
+    return source.fraction_read(), f"{one_pass.read:,} records; {doing}"
 
 
-def account(read: int, skipped: Mapping[str, int]) -> str:
+def describe_counts(read: int, skipped: Mapping[str, int]) -> str:
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items() if count)
     return f"{read:,} record{'s' * (read != 1)} read" + f" (skipped: {reasons})" * bool(reasons)
 
 
-def _why_nothing(one_pass: Pass, source: Input, within: TimeRange) -> str:
+def _why_nothing(one_pass: OnePass, source: OnePassInput, within: TimeRange) -> str:
     if one_pass.read or one_pass.cut_short:
-        return account(one_pass.read, one_pass.skipped)
+        return describe_counts(one_pass.read, one_pass.skipped)
     if source.is_empty or within.is_all_time:
         return f"there are no records in {source.name}"
-    since = f" from {spell_time(within.since)}" if within.since != BEFORE_TIME else ""
-    until = f" before {spell_time(within.until)}" if within.until != AFTER_TIME else ""
+    since = f" from {format_time(within.since)}" if within.since != MIN_TIME_MS else ""
+    until = f" before {format_time(within.until)}" if within.until != MAX_TIME_MS else ""
     return f"there are no records in {source.name}{since}{' and' * bool(since and until)}{until}"

@@ -15,11 +15,11 @@ from kreservoir.edges.config import values
 from kreservoir.edges.config.commands import COMMANDS
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
-from kreservoir.edges.subscriber.locator import find
-from kreservoir.edges.web.samples import Samples, follow
+from kreservoir.edges.subscriber.locator import locate_with_manifest
+from kreservoir.edges.web.samples import ServedSamples, follow
 
 if TYPE_CHECKING:
-    from kreservoir.edges.web.app import Site
+    from kreservoir.edges.web.app import SiteOptions
 
 log = logging.getLogger(__name__)
 
@@ -30,24 +30,24 @@ def main(settings: Settings) -> int:
     with suppress(KeyboardInterrupt):
         site = _site(settings)
 
-        from kreservoir.edges.web.server import serving
+        from kreservoir.edges.web.app import serving
 
-        samples = Samples(SnapshotIndex(settings.name or None), loading=True)
+        samples = ServedSamples(SnapshotIndex(settings.name or None), loading=True)
         with serving(site, samples) as address:
             log.info("serving the samples on %s", address)
-            names, manifest = find(settings.connection, settings.name, settings.output_topic)
+            names, manifest = locate_with_manifest(settings.connection, settings.name, settings.output_topic)
             samples.definition = manifest.definition if manifest else None
             follow(settings.connection, names, samples)
     return 0
 
 
-class Page:
+class WebPage:
     """What `--web` adds to a command that fills an index of its own. Without the flag it does nothing."""
 
     def __init__(self, settings: Settings) -> None:
         """Raises `BadSettings` if the page cannot be served, so make it before any work."""
         self._site = _site(settings) if settings.web else None
-        self._samples: Samples | None = None
+        self._samples: ServedSamples | None = None
         self.address: str | None = None
 
     @contextmanager
@@ -55,9 +55,9 @@ class Page:
         if self._site is None:
             yield
             return
-        from kreservoir.edges.web.server import serving
+        from kreservoir.edges.web.app import serving
 
-        self._samples = Samples(index, loading=loading)
+        self._samples = ServedSamples(index, loading=loading)
         with serving(self._site, self._samples) as self.address:
             print(f"The samples are at {self.address}", file=sys.stderr, flush=True)
             # Without a desktop, the browser would be one that takes over the terminal.
@@ -81,11 +81,11 @@ class Page:
                 time.sleep(3600)
 
 
-def _site(settings: Settings) -> "Site":
+def _site(settings: Settings) -> "SiteOptions":
     if not (find_spec("fastapi") and find_spec("uvicorn")):
         raise BadSettings("the web page needs FastAPI and uvicorn: pip install 'kreservoir[web]'")
 
-    from kreservoir.edges.web.app import Site
+    from kreservoir.edges.web.app import SiteOptions
     from kreservoir.edges.web.gauges import parse_gauges
     from kreservoir.edges.web.guard import Access
 
@@ -93,7 +93,7 @@ def _site(settings: Settings) -> "Site":
     listen = settings.listen if "listen" in settings.origins else usual
     access = Access(settings.web_token, settings.proxy_login, tuple(settings.allow_host))
     access.check(listen[0])
-    return Site(
+    return SiteOptions(
         listen=listen,
         memory_bytes=settings.memory,
         parse_time=values.moment,

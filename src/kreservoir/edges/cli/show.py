@@ -17,14 +17,14 @@ from kreservoir.edges.kafka.output_topic import NoOutputTopic
 from kreservoir.edges.service import samplers
 from kreservoir.edges.store.selection import Selection, select
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
-from kreservoir.edges.subscriber.locator import Found, find
+from kreservoir.edges.subscriber.locator import LocatedSampler, locate_with_manifest
 from kreservoir.edges.subscriber.saved import read_saved
-from kreservoir.edges.subscriber.subscriber import keys_spelled, read_index, read_key
+from kreservoir.edges.subscriber.subscriber import parse_key_argument, read_index, read_key
 from kreservoir.edges.text.destination import export_format
-from kreservoir.edges.text.hints import nearest
 from kreservoir.edges.text.output import print_snapshots
 from kreservoir.edges.text.table import age_label
-from kreservoir.edges.text.units import spell_time
+from kreservoir.edges.text.terminal import closest_name
+from kreservoir.edges.text.units import format_time
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ def main(settings: Settings) -> int:
 
 
 def selection_of(settings: Settings) -> Selection:
-    keys = keys_spelled(settings.key, settings.hash_secret)
+    keys = parse_key_argument(settings.key, settings.hash_secret)
     return Selection(keys=keys, since=settings.since, until=settings.until, merge=settings.merge)
 
 
@@ -63,11 +63,11 @@ def chosen_snapshots(
         found, origin = None, "standard input" if str(settings.from_file) == "-" else str(settings.from_file)
         index = read_saved(settings.from_file, settings.name if "name" in settings.origins else None)
     else:
-        found = find(settings.connection, settings.name, settings.output_topic)
+        found = locate_with_manifest(settings.connection, settings.name, settings.output_topic)
         origin, index = found.names.output, _read(settings, found, selection)
     with closing(index):
         if (selection.since, selection.until, selection.merge) != (None, None, False):
-            first = next(index.headings(), None)
+            first = next(index.summaries(), None)
             if first and first.window is None:
                 log.warning("--since, --until and --merge are for windows, and this sample is of all time")
         snapshots = select(index, selection, found.manifest.definition if found and found.manifest else None)
@@ -80,7 +80,7 @@ def chosen_snapshots(
             _warn_if_stopped(settings, found, index.sampler, index.published_at)
 
 
-def _read(settings: Settings, found: Found, selection: Selection) -> SnapshotIndex:
+def _read(settings: Settings, found: LocatedSampler, selection: Selection) -> SnapshotIndex:
     try:
         if selection.keys is not None and settings.name:
             return read_key(settings.connection, found, selection.keys)
@@ -90,31 +90,31 @@ def _read(settings: Settings, found: Found, selection: Selection) -> SnapshotInd
             cluster = KafkaCluster(connect(settings.connection))
             known = []
             with suppress(KreservoirError):
-                known = samplers.discover(cluster)
-            if settings.name not in known and nearest(settings.name, known):
+                known = samplers.list_samplers(cluster)
+            if settings.name not in known and closest_name(settings.name, known):
                 raise samplers.unknown_sampler(settings.name, cluster) from None
         raise
 
 
 def _lacking(settings: Settings, selection: Selection, index: SnapshotIndex) -> str:
     """The end of a sentence that says why nothing was chosen."""
-    if not next(index.headings(selection.keys), None):
+    if not next(index.summaries(selection.keys), None):
         if settings.key is None:
             return "yet"
         hint = "" if settings.hash_secret else "; if its keys are hashed, set KRESERVOIR_HASH_SECRET"
         return f"of the key {settings.key!r}{hint}"
-    if not next(index.headings(selection.keys, selection.since, selection.until), None):
+    if not next(index.summaries(selection.keys, selection.since, selection.until), None):
         windows = index.windows(selection.keys)
-        first, last = spell_time(windows[0].start), spell_time(windows[-1].end)
+        first, last = format_time(windows[0].start), format_time(windows[-1].end)
         return f"in that time; its windows run from {first} to {last}"
     return "with a sampled record that matches --where"
 
 
-def _warn_if_stopped(settings: Settings, found: Found, sampler: str, published_at: int) -> None:
+def _warn_if_stopped(settings: Settings, found: LocatedSampler, sampler: str, published_at: int) -> None:
     """A quiet key's snapshot is old though the sampler is well, so its group is the better witness."""
     age = int(time.time() * 1000) - published_at
     try:
-        if not groups.replicas(
+        if not groups.count_replicas(
             replace(found.names, sampler=sampler), KafkaCluster(connect(settings.connection))
         ):
             log.warning(

@@ -5,7 +5,7 @@ from contextlib import closing, suppress
 
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.subscriber.locator import locate
-from kreservoir.edges.subscriber.subscriber import follow, keys_spelled
+from kreservoir.edges.subscriber.subscriber import follow, parse_key_argument
 from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.output import follow_snapshots
 
@@ -16,7 +16,7 @@ def main(settings: Settings) -> int:
     format = text_format(settings.format)
     names = locate(settings.connection, settings.name, settings.output_topic)
     snapshots = follow(
-        settings.connection, names, keys_spelled(settings.key, settings.hash_secret), on_disk=True
+        settings.connection, names, parse_key_argument(settings.key, settings.hash_secret), on_disk=True
     )
     with suppress(KeyboardInterrupt), closing(snapshots):
         follow_snapshots(snapshots, format)

@@ -9,7 +9,7 @@ from kreservoir.core.errors import BadSettings
 from kreservoir.edges.config.flag import ENV_PREFIX
 from kreservoir.edges.config.flags import SETTINGS
 from kreservoir.edges.text import textfile
-from kreservoir.edges.text.hints import nearest
+from kreservoir.edges.text.terminal import closest_name
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ def refuse_near_misses() -> None:
             continue
         name = variable.removeprefix(ENV_PREFIX)
         is_property = name.startswith(("SECURITY_", "SSL_", "SASL_"))
-        if meant := KAFKA_PREFIX + name if is_property else nearest(variable, known, 0.75):
+        if meant := KAFKA_PREFIX + name if is_property else closest_name(variable, known, 0.75):
             raise BadSettings(f"the variable {variable} is not a setting; did you mean {meant}?")
         log.warning("ignoring the variable %s, which is not a setting", variable)
 

@@ -25,7 +25,7 @@ positional. A variable has no flag, which would show it in the list of processes
 
 
 @dataclass(frozen=True, slots=True)
-class Kind(Generic[Given, Unset]):
+class FlagType(Generic[Given, Unset]):
     """What a flag holds when it is given, and when it is not."""
 
     metavar: str | None
@@ -35,11 +35,11 @@ class Kind(Generic[Given, Unset]):
     unset: Unset
     schema: Schema
     """Of one value, as the chart takes it."""
-    spell: Callable[[Any], str] = str
+    format: Callable[[Any], str] = str
     repeatable: bool = False
 
 
-class Group:
+class FlagGroup:
     """Flags that `--help` lists together. On an instance, each is its value."""
 
     title: ClassVar[str]
@@ -59,7 +59,7 @@ class Flag(Generic[Value]):
     @overload
     def __init__(
         self: "Flag[Given | Unset]",
-        kind: Kind[Given, Unset],
+        kind: FlagType[Given, Unset],
         help: str,
         commands: tuple[str, ...],
         /,
@@ -69,7 +69,7 @@ class Flag(Generic[Value]):
     @overload
     def __init__(
         self: "Flag[Given]",
-        kind: Kind[Given, Any],
+        kind: FlagType[Given, Any],
         help: str,
         commands: tuple[str, ...],
         default: str,
@@ -79,7 +79,7 @@ class Flag(Generic[Value]):
 
     def __init__(
         self,
-        kind: Kind[Any, Any],
+        kind: FlagType[Any, Any],
         help: str,
         commands: tuple[str, ...],
         default: str | None = None,
@@ -100,6 +100,6 @@ class Flag(Generic[Value]):
         spellings = () if self.place in usual else (self.label, *self._options.get("aliases", ()))
         self.spellings = sorted(spellings, key=lambda spelling: spelling.startswith("--"))
 
-    def __get__(self, settings: Group, _: type) -> Value:
+    def __get__(self, settings: FlagGroup, _: type) -> Value:
         value: Value = settings._values[self.name]
         return value

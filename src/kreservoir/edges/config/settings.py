@@ -5,22 +5,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.fields import parts
-from kreservoir.core.privacy import rules
+from kreservoir.core.fields import payload_reader
+from kreservoir.core.privacy import validation
 from kreservoir.core.privacy.hashing import fingerprint
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.sampler.names import Names
-from kreservoir.core.sampler.window import MAX_PANES
+from kreservoir.core.sampler import MAX_PANES, Definition, Names
 from kreservoir.edges.config.flags import Flags
 from kreservoir.edges.kafka.admin.topics import wanted_message_bytes
 from kreservoir.edges.kafka.client_config.properties import registry_properties
 from kreservoir.edges.kafka.connection import Connection
-from kreservoir.edges.service.lifecycle import Host
-from kreservoir.edges.service.payloads import Payloads
+from kreservoir.edges.service.lifecycle import HostOptions
 from kreservoir.edges.service.provisioning import TopicOptions
-from kreservoir.edges.service.registration import Application
-from kreservoir.edges.text.units import spell_duration
-from kreservoir.stages.plan import Budget, Plan
+from kreservoir.edges.service.read_options import ReadOptions
+from kreservoir.edges.service.registration import RegistrationOptions
+from kreservoir.edges.text.units import format_duration
+from kreservoir.stages.plan import MemoryBudget, Plan
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +79,7 @@ class Settings(Flags):
             names=self.names,
             definition=self.definition,
             topics=tuple(self.topic),
-            budget=Budget.of(self.memory, wanted_message_bytes(self.max_record_bytes)),
+            budget=MemoryBudget.of(self.memory, wanted_message_bytes(self.max_record_bytes)),
             interval_s=self.interval / 1000,
             idle_timeout_s=None if self.idle_timeout is None else self.idle_timeout / 1000,
             bounded=self.exit_at_end,
@@ -95,28 +93,28 @@ class Settings(Flags):
         )
 
     @property
-    def payloads(self) -> Payloads:
-        return Payloads(self.max_record_bytes, self.registry_config, self.hash_secret)
+    def read_options(self) -> ReadOptions:
+        return ReadOptions(self.max_record_bytes, self.registry_config, self.hash_secret)
 
     @property
     def topic_options(self) -> TopicOptions:
         return TopicOptions(self.max_record_bytes, self.replication_factor)
 
     @property
-    def application(self) -> Application:
-        return Application(self.start, self.topic_options, self.hash_secret)
+    def registration_options(self) -> RegistrationOptions:
+        return RegistrationOptions(self.start, self.topic_options, self.hash_secret)
 
     @property
-    def host(self) -> Host:
-        return Host(self.memory, self.state_dir, self.listen, must_listen="listen" in self.origins)
+    def host_options(self) -> HostOptions:
+        return HostOptions(self.memory, self.state_dir, self.listen, must_listen="listen" in self.origins)
 
     def check(self) -> None:
         """Raise `BadSettings` if flags contradict each other, and warn of those that have no effect."""
         self._windows_fit()
         self._cadence_fits()
         self._topics_differ()
-        parts.check(self.definition)
-        rules.check(self.definition, records_topic=self.records_topic is not None)
+        payload_reader.check_formats(self.definition)
+        validation.check_masks(self.definition, records_topic=self.records_topic is not None)
         if self.window is None and "grace" in self.origins and self.until is None:
             log.warning("--grace has no effect without --window")
         ranged_file = self.files and (self.since, self.until) != (None, None)
@@ -133,7 +131,10 @@ class Settings(Flags):
             if self.records_topic is not None:
                 raise BadSettings("--records-topic needs a --window: records are written as a window ends")
         elif self.slide is not None:
-            slide, window = f"--slide {spell_duration(self.slide)}", f"--window {spell_duration(self.window)}"
+            slide, window = (
+                f"--slide {format_duration(self.slide)}",
+                f"--window {format_duration(self.window)}",
+            )
             if self.window % self.slide:
                 raise BadSettings(f"{slide} must divide {window} evenly")
             if (panes := self.window // self.slide) > MAX_PANES:
@@ -146,8 +147,8 @@ class Settings(Flags):
             raise BadSettings("--final-only needs a --window, or nothing would ever be published")
         if self.refresh is not None and self.refresh < self.interval:
             raise BadSettings(
-                f"--refresh {spell_duration(self.refresh)} is below --interval, and nothing is published "
-                f"more often than every {spell_duration(self.interval)}. Raise --refresh."
+                f"--refresh {format_duration(self.refresh)} is below --interval, and nothing is published "
+                f"more often than every {format_duration(self.interval)}. Raise --refresh."
             )
         if self.expire is not None and self.window is not None:
             raise BadSettings(

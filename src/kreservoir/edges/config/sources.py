@@ -7,7 +7,7 @@ several commands.
 
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,13 +15,15 @@ from pydantic import Field, PlainValidator, ValidationError, create_model
 from pydantic_settings import BaseSettings, EnvSettingsSource, InitSettingsSource, SettingsConfigDict
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.edges.config import client_properties, environment
+from kreservoir.edges.config import environment
 from kreservoir.edges.config.commands import COMMANDS
+from kreservoir.edges.config.environment import KAFKA_PREFIX
 from kreservoir.edges.config.flag import ENV_PREFIX, Flag
 from kreservoir.edges.config.flags import FLAGS, SETTINGS, flags_of
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.kafka.client_config.properties_file import Entry
-from kreservoir.edges.text.hints import did_you_mean
+from kreservoir.edges.kafka.client_config import java, properties, properties_file
+from kreservoir.edges.kafka.client_config.properties_file import PropertyEntry
+from kreservoir.edges.text.terminal import did_you_mean
 
 _TOML_KEY = re.compile(r'^[ \xa0]*[\w."-]+[ \xa0]*=[ \xa0]*', re.MULTILINE)
 
@@ -64,7 +66,7 @@ class _Sources:
         self._shared = {name for name, flag in flags.items() if SETTINGS.get(name) is flag} - {"kafka"}
         self._arguments = arguments
         self._given: dict[str, Any] = {}
-        self._table: Sequence[Entry] = ()
+        self._table: Sequence[PropertyEntry] = ()
 
     def stack(self, model: type[BaseSettings]) -> tuple[InitSettingsSource, ...]:
         """The strongest first. A source may name the file of a later one."""
@@ -98,13 +100,13 @@ class _Sources:
                 if name in self._shared:
                     yield name, value, str(path)
                 elif name == "kafka" and name in self._flags:
-                    self._table = list(client_properties.table_entries(value, "", str(path)))
+                    self._table = list(table_entries(value, "", str(path)))
 
     def _properties(self) -> Iterator[tuple[str, Any, str]]:
         if "kafka" not in self._flags:
             return
         file = str(self._given.get("command_config", ""))
-        entries = client_properties.gather(self._table, file, self._arguments.get("kafka", ()))
+        entries = gather(self._table, file, self._arguments.get("kafka", ()))
         if brokers := entries.pop("bootstrap.servers", None):
             yield "bootstrap_server", brokers.value, brokers.origin
         self.origins |= {f"-X {name}": entry.origin for name, entry in entries.items()}
@@ -151,3 +153,53 @@ def _require(command: str, flags: Mapping[str, Flag[Any]], values: Mapping[str, 
     needs = [need.split("|") for need in COMMANDS[command].needs]
     if missing := [" or ".join(map(spelled, need)) for need in needs if not any(map(values.get, need))]:
         raise BadSettings(f"`{command}` needs {', '.join(missing)}; see `kreservoir {command} --help`")
+
+
+def gather(
+    table: Iterable[PropertyEntry], file: str | None, arguments: Iterable[str]
+) -> dict[str, PropertyEntry]:
+    """Each beats those before it: the TOML table, the `-F` file, variables, `-X`."""
+    entries = list(table)
+    if file:
+        entries += java.translate(properties_file.parse(environment.read(Path(file), "-F"), file), file)
+    entries += _variable_entries()
+    for argument in arguments:
+        name, equals, value = argument.partition("=")
+        if not equals:
+            raise BadSettings("-X takes PROP=VALUE, such as -X security.protocol=SSL")
+        entries.append(PropertyEntry(name, value, "-X"))
+
+    found = {}
+    for name, value, origin in entries:
+        name = properties.canonical(name)
+        value = value.encode(errors="surrogateescape").decode(errors="surrogateescape")  # For ASCII locales.
+        properties.validate(name, value, origin)
+        found[name] = PropertyEntry(name, value.upper() if name == "sasl.mechanism" else value, origin)
+    properties.validate_together({name: entry.value for name, entry in found.items()})
+    return found
+
+
+def table_entries(table: object, prefix: str, origin: str) -> Iterator[PropertyEntry]:
+    """TOML reads `sasl.mechanism = ...` as nested tables, unless the name is quoted."""
+    if not isinstance(table, dict):
+        raise BadSettings(f"{origin}: kafka must be a table of client properties, under [kafka]")
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from table_entries(value, f"{prefix}{key}.", origin)
+        elif not prefix and key.replace("-", "_") in SETTINGS:
+            raise BadSettings(f"{origin}: {key} is not a client property; move it above [kafka]")
+        elif isinstance(value, list):
+            yield PropertyEntry(prefix + key, ",".join(map(str, value)), origin)
+        else:
+            yield PropertyEntry(
+                prefix + key, str(value).lower() if isinstance(value, bool) else str(value), origin
+            )
+
+
+def _variable_entries() -> Iterator[PropertyEntry]:
+    for variable, value in environment.variables().items():
+        if variable.startswith(KAFKA_PREFIX):
+            name = variable.removeprefix(KAFKA_PREFIX).lower().replace("_", ".")
+            if name.endswith(".file") and name not in properties.NAMED_FILE:
+                name, value = name.removesuffix(".file"), environment.secret(variable)
+            yield PropertyEntry("log_level" if name == "log.level" else name, value, variable)

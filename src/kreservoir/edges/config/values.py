@@ -100,7 +100,7 @@ def moment(value: object) -> int:
     with suppress(ValueError):
         ago = 0 if given.lower() == "now" else parse_duration(given.removeprefix("-").removesuffix(" ago"))
         return int(time.time() * 1000) - ago
-    if (at := times.parse(given.encode(errors="replace"))) == times.NO_TIME:
+    if (at := times.parse_ms(given.encode(errors="replace"))) == times.NO_TIME:
         raise ValueError(f"{given!r} is not a time; write it like 2026-03-01T09:30Z, or 1h for an hour ago")
     return at
 

@@ -15,9 +15,9 @@ from confluent_kafka import cimpl
 from confluent_kafka.admin import AdminClient
 
 from kreservoir.core.errors import Failure
-from kreservoir.core.log import Partition
+from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.stages.ports import Topic
+from kreservoir.stages.ports import TopicInfo
 
 CLIENT_PROPERTIES = {
     # An empty fetch waits this long even if a record arrives meanwhile.
@@ -44,14 +44,14 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
 class EmbeddedCluster(KafkaCluster):
     def __init__(self, admin: AdminClient, partitions: Mapping[str, int]) -> None:
         super().__init__(admin)
-        self._topics = {name: Topic(name, count) for name, count in partitions.items()}
+        self._topics = {name: TopicInfo(name, count) for name, count in partitions.items()}
 
-    def describe(self, names: Collection[str]) -> dict[str, Topic]:
+    def describe(self, names: Collection[str]) -> dict[str, TopicInfo]:
         """There is no controller to ask, and the topics never change."""
         self.admin.poll(0)
         return {name: self._topics[name] for name in names if name in self._topics}
 
-    def purge(self, before: Mapping[Partition, int]) -> None:
+    def delete_records(self, before: Mapping[Partition, int]) -> None:
         """The broker drops old records unasked."""
 
 

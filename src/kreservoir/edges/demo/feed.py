@@ -8,7 +8,7 @@ from typing import cast
 from confluent_kafka import KafkaError, Message, Producer
 
 from kreservoir.core.errors import Failure
-from kreservoir.core.log import Batch, Key, Partition
+from kreservoir.core.records import Batch, Key, Partition
 from kreservoir.edges.kafka.connection import Connection
 
 _LOT_BYTES = 256 << 10
@@ -64,16 +64,16 @@ class Feed:
             raise self._error
         return alive
 
-    def hand_over(self, batch: Batch) -> None:
+    def on_batch(self, batch: Batch) -> None:
         """Scan is about to get this batch: put back what was withheld from it, and make room for more."""
         if not batch.runs:
             return
         if self._withheld:
-            for offset, record in batch.of(self.partition):
+            for offset, record in batch.records_of(self.partition):
                 if value := self._withheld.pop(offset, None):
                     cast(Message, record).set_value(value)
         with self._progress:
-            self.read = batch.reached()[self.partition]
+            self.read = batch.next_offsets()[self.partition]
             self._progress.notify()
 
     def _run(self) -> None:

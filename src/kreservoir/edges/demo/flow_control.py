@@ -8,11 +8,11 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from kreservoir.core.errors import Failure
-from kreservoir.core.log import Batch, Partition, Write
-from kreservoir.core.sampler.names import Names
+from kreservoir.core.records import Batch, Partition, Write
+from kreservoir.core.sampler import Names
 from kreservoir.edges.demo.feed import Feed
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
-from kreservoir.stages.ports import Assignment, Member, Reader, Writer
+from kreservoir.stages.ports import Assignment, GroupMember, Reader, Writer
 from kreservoir.stages.stage import Clients
 
 _WAIT_S = 0.01
@@ -32,7 +32,7 @@ class FlowControl:
             replace(
                 scan,
                 member=_SoleMember(scan.member),
-                reader=_TappedReader(scan.reader, self._feed.hand_over, lambda: self._unmerged > 0),
+                reader=_TappedReader(scan.reader, self._feed.on_batch, lambda: self._unmerged > 0),
                 writer=_TappedWriter(scan.writer, self._written),
             ),
             replace(
@@ -59,7 +59,7 @@ class FlowControl:
 class _SoleMember:
     """A second rebalance would take a whole session timeout, and merge could not restore its state."""
 
-    member: Member
+    member: GroupMember
     first: Assignment | None = None
 
     def subscribe(self, topics: Collection[str]) -> None:
@@ -103,8 +103,8 @@ class _TappedWriter:
     writer: Writer
     tell: Callable[[Sequence[Write]], None]
 
-    def allowance(self) -> int:
-        return self.writer.allowance()
+    def max_transaction_bytes(self) -> int:
+        return self.writer.max_transaction_bytes()
 
     def send(self, writes: Sequence[Write]) -> None:
         self.writer.send(writes)

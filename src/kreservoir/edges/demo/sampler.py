@@ -7,18 +7,18 @@ from threading import Event
 from uuid import uuid4
 
 from kreservoir.core.errors import Failure
-from kreservoir.core.log import Key, Partition
+from kreservoir.core.records import Key, Partition
 from kreservoir.edges.demo import broker
 from kreservoir.edges.demo.feed import Feed
 from kreservoir.edges.demo.flow_control import FlowControl
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.service import lifecycle
-from kreservoir.edges.service.lifecycle import Host
-from kreservoir.edges.service.payloads import Payloads
+from kreservoir.edges.service.lifecycle import HostOptions
+from kreservoir.edges.service.read_options import ReadOptions
 from kreservoir.edges.service.registration import propose_manifest
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
-from kreservoir.stages.plan import Goal, Plan
+from kreservoir.stages.plan import EndOffsets, Plan
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.stats import Stats
 
@@ -28,22 +28,22 @@ _FLUSH_BYTES = 2 << 20
 _CACHE_BYTES = 4 << 20
 
 
-class Sampler:
+class DemoSampler:
     def __init__(
         self,
         plan: Plan,
-        payloads: Payloads,
-        host: Host,
+        read_options: ReadOptions,
+        host: HostOptions,
         records: Iterable[tuple[Key, bytes]],
         timestamp: int = 0,
     ) -> None:
         """Start the broker. If the plan is `bounded`, no window closes before the last record."""
         names, (topic,) = plan.names, plan.topics
-        flush_bytes = _FLUSH_BYTES - payloads.max_record_bytes * 3 // 8
+        flush_bytes = _FLUSH_BYTES - read_options.max_record_bytes * 3 // 8
         self._plan = replace(
             plan, budget=replace(plan.budget, flush_bytes=flush_bytes, cache_bytes=_CACHE_BYTES)
         )
-        self._payloads = payloads
+        self._read_options = read_options
         self._host = host
         self._partitions = dict.fromkeys(names.own_topics, plan.definition.shards) | {
             topic: 1,
@@ -60,10 +60,10 @@ class Sampler:
     def run(self, each_step: Callable[[], None]) -> None:
         """Return when every record is in a snapshot in `latest`, and every window is final."""
         connection, plan, feed, instance = self._connection, self._plan, self.feed, uuid4().hex[:16]
-        names, reading = plan.names, self._payloads.reader(plan.definition)
-        reading.trial.holds_nothing = lambda: True  # A demo keeps nothing, so it can always stop.
+        names, batch_reader = plan.names, self._read_options.batch_reader(plan.definition)
+        batch_reader.mask_check.may_refuse = lambda: True  # A demo keeps nothing, so it can always stop.
         with ExitStack() as stack:
-            monitor = stack.enter_context(lifecycle.monitored(self._host, plan, self.stats))
+            monitor = stack.enter_context(lifecycle.serve_monitoring(self._host, plan, self.stats))
             cluster = broker.EmbeddedCluster(connect(connection), self._partitions)
             reader = KafkaReader(connection, names.scan_group, buffer_bytes=1 << 20)
             positions = Positions(names.positions, stack.enter_context(closing(reader)))
@@ -72,17 +72,17 @@ class Sampler:
             wrap = FlowControl(names, feed, self.latest).wrap
             replica = stack.enter_context(
                 lifecycle.open_replica(
-                    connection, self._host, plan, cluster, positions, reading, self.stats, instance, wrap
+                    connection, self._host, plan, cluster, positions, batch_reader, self.stats, instance, wrap
                 )
             )
 
             def step() -> None:
                 if (not feed.flowing() or self.interrupted.is_set()) and self.end is None:
                     self.end = max(feed.sent, feed.read)
-                    replica.aim(Goal({feed.partition: self.end}, end_of_time=True))
+                    replica.stop_at(EndOffsets({feed.partition: self.end}, end_of_time=True))
                 each_step()
 
-            lifecycle.drive(replica, [monitor.tick, step], self.interrupted)
-        reading.finish()
+            lifecycle.run_replica(replica, [monitor.tick, step], self.interrupted)
+        batch_reader.finish()
         if (counted := self.stats.consumed.total()) != self.end:
             raise Failure(f"{self.end} records were sent, but {counted} were counted, which is a bug")

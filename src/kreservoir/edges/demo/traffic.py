@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from kreservoir.core.log import Key
+from kreservoir.core.records import Key
 
 _TICKS_PER_S = 20
 _BACKLOG_PER_TICK = 20_000

@@ -6,7 +6,7 @@ from typing import Literal
 
 import msgspec
 
-Mark = Literal["point", "comma"]
+DecimalMark = Literal["point", "comma"]
 
 BLANK = " \t\r\n\xa0\ufeff\x1a"
 """With the byte-order mark that `cat` leaves between files, and the end-of-file mark of DOS."""
@@ -29,23 +29,26 @@ def _written_with(mark: str, group: str) -> re.Pattern[str]:
     )
 
 
-_NUMBERS: dict[Mark, re.Pattern[str]] = {"point": _written_with(".", ","), "comma": _written_with(",", ".")}
+_NUMBERS: dict[DecimalMark, re.Pattern[str]] = {
+    "point": _written_with(".", ","),
+    "comma": _written_with(",", "."),
+}
 
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
 
 
-class Cells(dict[str, bytes]):
+class CellConverter(dict[str, bytes]):
     """Look a cell up to get its JSON. Most cells recur, so short ones are remembered."""
 
     def __init__(
-        self, delimiter: str, decimal: Mark | None, sample: Iterable[str], warn: Callable[[str], None]
+        self, delimiter: str, decimal: DecimalMark | None, sample: Iterable[str], warn: Callable[[str], None]
     ) -> None:
         """Without `decimal`, the mark is the one that `sample` shows, or the usual one for `delimiter`."""
         # Between commas, "1,2" is as likely to be a list as a number.
         shown = None if delimiter == "," else _mark_shown(sample)
-        self._mark: Mark = decimal or shown or ("comma" if delimiter == ";" else "point")
+        self._mark: DecimalMark = decimal or shown or ("comma" if delimiter == ";" else "point")
         self._certain = decimal is not None or shown == "comma"
         self._warn = warn
 
@@ -83,7 +86,7 @@ class Cells(dict[str, bytes]):
         return listlike or bool(_AMBIGUOUS.fullmatch(text))
 
 
-def _mark_shown(cells: Iterable[str]) -> Mark | None:
+def _mark_shown(cells: Iterable[str]) -> DecimalMark | None:
     """By the majority of the cells that are a number with only one of the two."""
     votes = sum(
         bool(_NUMBERS["comma"].fullmatch(cell)) - bool(_NUMBERS["point"].fullmatch(cell))

@@ -17,10 +17,10 @@ import msgspec
 from kreservoir.core.errors import BadSettings, Failure
 from kreservoir.core.fields import payload
 from kreservoir.edges.files import compression
-from kreservoir.edges.files.cells import BLANK, Mark
+from kreservoir.edges.files.cells import BLANK, DecimalMark
+from kreservoir.edges.files.csv_table import MAX_VALUE_BYTES, CsvTable
 from kreservoir.edges.files.json_array import JsonValues
-from kreservoir.edges.files.layout import Layout
-from kreservoir.edges.files.sheet import MAX_VALUE_BYTES, Sheet
+from kreservoir.edges.files.layout import TableLayout
 from kreservoir.edges.text import textfile
 
 log = logging.getLogger(__name__)
@@ -34,11 +34,15 @@ _ARRAY_OF_OBJECTS = re.compile(r'\[\s*(\{\s*["}]|\]\Z)')
 _skip_json = msgspec.json.Decoder(msgspec.Raw).decode
 
 
-class File:
+class InputFile:
     """`-` is standard input. Raises `BadSettings` for what cannot be read, at once or from `values`."""
 
     def __init__(
-        self, path: Path, encoding: str | None = None, decimal: Mark | None = None, format: str = "auto"
+        self,
+        path: Path,
+        encoding: str | None = None,
+        decimal: DecimalMark | None = None,
+        format: str = "auto",
     ) -> None:
         piped = str(path) == "-"
         self.name = "standard input" if piped else path.name
@@ -71,7 +75,9 @@ class File:
         except (ValueError, OSError):
             return 1.0
 
-    def _open(self, pieces: Iterator[str], suffix: str, format: str, decimal: Mark | None) -> Iterator[bytes]:
+    def _open(
+        self, pieces: Iterator[str], suffix: str, format: str, decimal: DecimalMark | None
+    ) -> Iterator[bytes]:
         head = _head(pieces)
         if head and "\0" in head[0] and format != "text" and not _OBJECT.match(head[0]):
             raise BadSettings(f"{self.name} is not text. If it is a log after all, give --file-format text")
@@ -84,9 +90,9 @@ class File:
             return self._json_lines(lines)
         head = _head(lines)
         if format != "text":
-            layout = Layout(head)
+            layout = TableLayout(head)
             if format == "csv" or suffix in _TABLES or self._is_table(layout, suffix):
-                sheet = Sheet(self.name, layout, lines, decimal)
+                sheet = CsvTable(self.name, layout, lines, decimal)
                 self.columns = sheet.columns
                 return sheet.objects()
         return (line.rstrip("\r\n").encode() for line in chain(head, lines) if line.strip(BLANK))
@@ -142,7 +148,7 @@ class File:
         mostly = suffix not in _TABLES and objects > len(lines) / 2
         return "jsonl" if suffix in _JSON_LINES or _OBJECT.match(first) or mostly else "auto"
 
-    def _is_table(self, layout: Layout, suffix: str) -> bool:
+    def _is_table(self, layout: TableLayout, suffix: str) -> bool:
         if layout.declared or (layout.is_regular and layout.has_header):
             return True
         if layout.is_one_column and suffix != ".log":

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.edges.files.cells import BLANK
-from kreservoir.edges.files.sheet import MAX_VALUE_BYTES
+from kreservoir.edges.files.csv_table import MAX_VALUE_BYTES
 
 _AT_ONCE_CHARS = 1 << 16
 _SPACE = re.compile(f"[{BLANK}]*+")

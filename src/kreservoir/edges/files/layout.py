@@ -24,7 +24,7 @@ _MISSING = re.compile(
 )
 
 
-class Layout:
+class TableLayout:
     def __init__(self, head: Sequence[str]) -> None:
         self.declared = _DECLARATION.fullmatch(head[0]) if head else None
         self.lines = ["\n", *head[1:]] if self.declared else head

@@ -14,8 +14,7 @@ from confluent_kafka.admin import AdminClient
 from kreservoir.core.errors import BadSettings, Failure
 from kreservoir.edges.kafka.client_config import msk
 from kreservoir.edges.kafka.client_config.properties import MSK_IAM, Role, applies
-from kreservoir.edges.kafka.diagnosis import diagnose
-from kreservoir.edges.kafka.errors import login_may_pass, login_throttled, refused_login
+from kreservoir.edges.kafka.errors import is_login_throttled, is_transient_login_error, refused_login
 from kreservoir.edges.monitoring.logs import CLIENT_LOGGER
 
 log = logging.getLogger(__name__)
@@ -28,6 +27,28 @@ OUTAGE_SECONDS = 20
 """How long to keep trying when only some brokers fail: a dead one stays listed until its session ends."""
 THROTTLED_SECONDS = 90
 """How long to keep trying brokers that have more logins than they will take."""
+
+_CAUSES = {
+    "Failed to acquire SASL OAUTHBEARER token": "no token could be had to log in with",
+    "certificate verify failed": "the broker's certificate is not trusted, has expired, or is for another "
+    "host. Set ssl.ca.location to the CA that signed it",
+    "certificate required|bad certificate|unknown ca|certificate unknown|certificate expired": "the broker "
+    "wants a client certificate that it trusts. Set ssl.certificate.location and ssl.key.location",
+    "Failed to resolve": "the host name does not resolve. Check its spelling, and DNS",
+    "Connection refused": "the connection was refused. Is a broker running, and is this its port?",
+    "unreachable|No route to host": "there is no route to it from here",
+    "Invalid response size": "what answers there does not speak Kafka's plain protocol. "
+    "Check the port, and whether security.protocol should be SSL or SASL_SSL",
+}
+"""By a pattern in the client's message, the most telling first."""
+
+_HUNG_UP = {
+    "plaintext": "the listener may expect TLS or a login",
+    "ssl": "the listener may be plaintext, or expect a login or a client certificate",
+    "sasl_plaintext": "the listener may expect TLS",
+    "sasl_ssl": "the listener may not use TLS, or may expect a client certificate",
+}
+"""A broker hangs up on a client that speaks another protocol, and does not say which it wanted."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,10 +132,10 @@ def connect(connection: Connection) -> AdminClient:
         except KafkaException:
             admin.poll(0.05)
         for error in errors:
-            if error.code() == KafkaError._AUTHENTICATION and not login_may_pass(error):
+            if error.code() == KafkaError._AUTHENTICATION and not is_transient_login_error(error):
                 raise refused_login(error, f"connecting to {connection.bootstrap}")
         causes = [it.str() for it in errors if it.code() != KafkaError._ALL_BROKERS_DOWN] + [*heard.failures]
-        if not throttled and any(map(login_throttled, causes)):
+        if not throttled and any(map(is_login_throttled, causes)):
             throttled = True
             log.warning("the brokers are limiting the rate of logins, so this waits and tries again")
         brokers = advertised or re.findall(r"(?:\w+://)?([^\s,]+)", connection.bootstrap)
@@ -141,3 +162,34 @@ def _admin(config: dict[str, Any]) -> AdminClient:
             raise refused_login(error, "getting a token") from None
         cause = error.str().removeprefix("Failed to create admin client: ")
         raise BadSettings(f"the Kafka client properties (-X, -F) cannot be used: {cause}") from None
+
+
+def diagnose(messages: Sequence[str], protocol: str, advertised: Sequence[str]) -> str:
+    """`advertised` holds the brokers' own addresses, if the bootstrap address got as far as giving them."""
+    if throttled := next(filter(is_login_throttled, messages), None):
+        return (
+            "the brokers are limiting the rate of logins. Start fewer clients at once, "
+            f"or use larger brokers ({throttled})"
+        )
+    cause = _cause(messages, protocol.lower())
+    # The client may move on before it passes the addresses to us. It calls a broker HOST:PORT/ID only then.
+    advertised = advertised or sorted(set(re.findall(r"([^\s/]+:[0-9]+)/[0-9]+: ", "\n".join(messages))))
+    if not advertised:
+        return cause
+    return (
+        f"it answers, but sends clients on to {', '.join(advertised[:3])}, which cannot be reached "
+        f"from here. Check the brokers' advertised.listeners. There, {cause}"
+    )
+
+
+def _cause(messages: Sequence[str], protocol: str) -> str:
+    for pattern, cause in _CAUSES.items():
+        for message in messages:
+            if re.search(pattern, message):
+                return f"{cause} ({message})"
+    for message in messages:
+        if re.search("Disconnected|handshake failed|reset by peer", message):
+            guess = f"security.protocol is {protocol.upper()}, and {_HUNG_UP[protocol]}"
+            return f"the broker hung up. {guess} ({message})"
+    detail = f" ({messages[-1]})" if messages else ""
+    return f"nothing answered. A firewall may be in the way, or this may not be Kafka's port{detail}"

@@ -1,6 +1,10 @@
 """The client's errors, as ours: those that need a person, and those that pass."""
 
 import re
+import time
+from collections.abc import Callable
+from enum import Enum
+from typing import TypeVar
 
 from confluent_kafka import KafkaError
 
@@ -12,14 +16,6 @@ _DENIED = {
     KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED: "transactional id",
     KafkaError.CLUSTER_AUTHORIZATION_FAILED: "cluster",
 }
-
-_TOPIC_OPERATIONS = {
-    "Create": ("creating",),
-    "Delete": ("deleting", "purging"),
-    "Write": ("writing", "producing", "committing", "publishing", "tombstoning", "sending"),
-    "Read": ("reading", "fetching", "consuming", "restoring", "joining", "subscribing"),
-}
-"""The ACL operation, by the word that `doing` begins with. Any other word only looks, which is Describe."""
 
 _LOGIN = {
     KafkaError._AUTHENTICATION,
@@ -63,19 +59,45 @@ _REMEDIES = {
     KafkaError._INVALID_ARG: "Check the Kafka client properties (-X, -F)",
 }
 
+T = TypeVar("T")
 
-def translate(error: KafkaError, doing: str, resource: str | None = None) -> KreservoirError:
-    """`Failure` if the same call would fail again until someone acts, and otherwise `TryAgain`.
+RETRY_TIMEOUT_S = 25.0
+"""Longer than a dead replica's transaction stays open."""
 
-    `doing` is a phrase such as "reading orders[3]", whose first word tells which ACL operation was needed.
-    `resource` is the bare name of the topic, group or transactional id, where the caller knows it.
+
+class Operation(Enum):
+    """What we asked of the brokers: the words for it in a message, and the ACL operation that it needs."""
+
+    DESCRIBE = "describing", "Describe"
+    LIST_OFFSETS = "finding offsets of", "Describe"
+    DESCRIBE_CONFIG = "describing the config of", "DescribeConfigs"
+    ALTER_CONFIG = "configuring", "AlterConfigs"
+    CREATE = "creating", "Create"
+    DELETE = "deleting", "Delete"
+    DELETE_RECORDS = "deleting old records from", "Delete"
+    READ = "reading", "Read"
+    JOIN_GROUP = "joining", "Read"
+    WRITE = "writing to", "Write"
+    INIT_TRANSACTIONS = "starting transactions as", "Write"
+
+    def __init__(self, words: str, acl: str) -> None:
+        self.words, self.acl = words, acl
+
+
+def translate(
+    error: KafkaError, operation: Operation, target: str, resource: str | None = None
+) -> KreservoirError:
+    """Return `Failure` if the same call would fail again until someone acts, and otherwise `TryAgain`.
+
+    `resource` is the name that a missing ACL must have, if that is not `target`. It is empty if unknown.
     """
+    doing = f"{operation.words} {target}"
     code = error.code()
     if code in _DENIED:
-        return _missing_acl(_DENIED[code], error, doing, resource)
-    if code in _LOGIN and not login_may_pass(error):
+        return _missing_acl(error, operation, doing, target if resource is None else resource)
+    if code in _LOGIN and not is_transient_login_error(error):
         return refused_login(error, doing)
-    if code in _LOGIN and login_throttled(error.str()):
+    if code in _LOGIN and is_login_throttled(error.str()):
         return TryAgain(
             f"{doing} failed: the brokers are limiting the rate of logins ({error.str().strip()})"
         )
@@ -91,13 +113,13 @@ def refused_login(error: KafkaError, doing: str) -> Failure:
     )
 
 
-def login_throttled(message: str) -> bool:
+def is_login_throttled(message: str) -> bool:
     return bool(_THROTTLED.search(message))
 
 
-def login_may_pass(error: KafkaError) -> bool:
+def is_transient_login_error(error: KafkaError) -> bool:
     """A broker that stops during a login has not refused it, nor has a token endpoint that is down."""
-    if login_throttled(error.str()):
+    if is_login_throttled(error.str()):
         return True
     if "Local: Authentication failure" in error.str():
         # A request that waited on the login says only this. The broker's reason comes as an error of its own.
@@ -109,21 +131,29 @@ def login_may_pass(error: KafkaError) -> bool:
     )
 
 
-def _missing_acl(kind: str, error: KafkaError, doing: str, resource: str | None) -> Failure:
-    verb = doing.partition(" ")[0]
+def _missing_acl(error: KafkaError, operation: Operation, doing: str, resource: str) -> Failure:
+    kind, acl = _DENIED[error.code()], operation.acl
+    # A transaction also commits the consumed offsets, which needs Read on their topic and on the group.
     if kind == "topic" and (consumed := _OFFSETS_REFUSED.search(error.str())):
-        # A transaction also commits the offsets of what was read, and that takes Read on that topic.
-        operation, resource = "Read", consumed[1]
-    elif kind == "topic" and doing.startswith("describing the config of"):
-        operation = "DescribeConfigs"
-    elif kind == "topic":
-        operation = next((name for name, verbs in _TOPIC_OPERATIONS.items() if verb in verbs), "Describe")
-    elif kind == "group":
-        operation = {"deleting": "Delete", "describing": "Describe"}.get(verb, "Read")
-    else:
-        operation = "Write" if kind == "transactional id" else "IdempotentWrite"
+        acl, resource = "Read", consumed[1]
+    elif kind == "group" and operation is Operation.WRITE:
+        acl = "Read"
+    elif kind in ("transactional id", "cluster"):
+        acl = "IdempotentWrite" if kind == "cluster" else "Write"
     target = f"the {kind} {resource!r}" if resource and kind != "cluster" else f"the {kind}"
     return Failure(
-        f"not authorized while {doing}: the login needs the ACL {operation} on {target} "
+        f"not authorized while {doing}: the login needs the ACL {acl} on {target} "
         f"({error.str().strip().rstrip('.')}). `kreservoir check` lists what is missing."
     )
+
+
+def with_retries(attempt: Callable[[], T], timeout_s: float | None = None) -> T:
+    """Try again for a while: brokers take a moment to learn of a new topic, or to elect a leader."""
+    deadline = time.monotonic() + (timeout_s or RETRY_TIMEOUT_S)
+    while True:
+        try:
+            return attempt()
+        except TryAgain:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)

@@ -11,9 +11,9 @@ from typing import Any
 from confluent_kafka import Consumer, KafkaError, TopicPartition
 
 from kreservoir.core.errors import Aborted, Failure
-from kreservoir.core.log import Partition
+from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.connection import Connection
-from kreservoir.edges.kafka.errors import translate
+from kreservoir.edges.kafka.errors import Operation, translate
 from kreservoir.stages.ports import Assignment
 
 log = logging.getLogger(__name__)
@@ -59,8 +59,8 @@ class KafkaMember:
             error = self._errors.pop()
             if error.code() == KafkaError._FATAL:
                 raise Failure(f"the Kafka client gave up: {error.str()}")
-            resource = self.group if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED else None
-            if isinstance(problem := translate(error, f"joining {self.group}", resource), Failure):
+            resource = self.group if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED else ""
+            if isinstance(problem := translate(error, Operation.JOIN_GROUP, self.group, resource), Failure):
                 raise problem
             log.debug("%s", problem)
         return self._assignment

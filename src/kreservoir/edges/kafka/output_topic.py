@@ -9,20 +9,18 @@ import msgspec
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, murmur2
 
 from kreservoir.core.errors import Failure, TryAgain
-from kreservoir.core.formats.message import spell
-from kreservoir.core.log import Key, Partition, Record
-from kreservoir.core.sampler.names import Names
+from kreservoir.core.formats.message import format_bytes
+from kreservoir.core.records import Batch, Key, Partition, Record
+from kreservoir.core.sampler import Names
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection, connect
-from kreservoir.edges.kafka.errors import translate
+from kreservoir.edges.kafka.errors import Operation, translate, with_retries
+from kreservoir.edges.kafka.read_to_end import poll_until_done
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.kafka.retry import patiently
-from kreservoir.edges.text.hints import did_you_mean
+from kreservoir.edges.text.terminal import did_you_mean
 
 log = logging.getLogger(__name__)
 
-STALL_SECONDS = 30
-"""How long brokers may be silent while we catch up. After that, outages are waited out."""
 REFRESH_SECONDS = 10
 """How often to look for added partitions."""
 
@@ -33,16 +31,16 @@ class NoOutputTopic(Failure):
 
 def partition_of(sampler: str, key: Key, partitions: int) -> int:
     """Where a key's snapshots go while the topic has so many partitions."""
-    text, encoding = spell(key)
+    text, encoding = format_bytes(key)
     route = {"sampler": sampler, "key": text} | ({"key_encoding": encoding} if encoding else {})
     return int(murmur2(msgspec.json.encode(route), partitions))
 
 
-class Published(Record, Protocol):
+class OutputMessage(Record, Protocol):
     def partition(self) -> int: ...
 
 
-class OutputTopic:
+class OutputTopicReader:
     """Every partition of it, or those that `choose` picks given their number, from the beginning."""
 
     def __init__(
@@ -69,29 +67,23 @@ class OutputTopic:
     def progress(self) -> tuple[int, int]:
         """The offsets passed, and the offsets in all. It asks the brokers, and may raise `TryAgain`."""
         cluster = KafkaCluster(self._admin)
-        starts, ends = cluster.starts(self._started), cluster.ends(self._started)
+        starts, ends = cluster.beginning_offsets(self._started), cluster.end_offsets(self._started)
         passed = sum(max(0, self._reached.get(each, 0) - start) for each, start in starts.items())
         return passed, sum(ends.values()) - sum(starts.values())
 
-    def backlog(self) -> Iterator[Published]:
+    def read_backlog(self) -> Iterator[OutputMessage]:
         """Read until each partition has been at its end.
 
         Stopping at the ends as of the start would lose a snapshot that is replaced and compacted meanwhile.
         """
-        progress_at = time.monotonic()
-        while not self.caught_up:
-            behind = len(self._behind)
-            records = self.poll()
-            yield from records
-            if records or len(self._behind) != behind:
-                progress_at = time.monotonic()
-            elif time.monotonic() - progress_at > STALL_SECONDS:
-                raise Failure(
-                    f"reading {self._name} made no progress in {STALL_SECONDS} s. "
-                    "Check that the leaders of its partitions are up."
-                )
+        self._start(with_retries(self._partitions) - self._started)
+        for batch in poll_until_done(self._poll, lambda: self._behind):
+            yield from cast(Sequence[OutputMessage], batch.records)
 
-    def poll(self) -> Sequence[Published]:
+    def poll(self) -> Sequence[OutputMessage]:
+        return cast(Sequence[OutputMessage], self._poll().records)
+
+    def _poll(self) -> Batch:
         if time.monotonic() >= self._refresh_at:
             try:
                 self._start(self._partitions() - self._started)
@@ -102,18 +94,17 @@ class OutputTopic:
                 log.warning("%s", problem)
                 self._refresh_at = time.monotonic() + 1
         batch = self._reader.read(500, 0.05)
-        self._behind -= batch.ends.keys()
+        self._behind -= batch.eof_offsets.keys()
         for partition in batch.out_of_range:
             log.warning("snapshots were deleted from %s; reading it again from its start", partition)
             self._start({partition})
             self.missed_some = True
-        self._reached.update(batch.reached())
-        return cast(Sequence[Published], batch.records)
+        self._reached.update(batch.next_offsets())
+        return batch
 
-    def widen(self, choose: Callable[[int], Iterable[int]]) -> None:
+    def add_partitions(self, choose: Callable[[int], Iterable[int]]) -> None:
         """Read these partitions too. The next `backlog` ends when they have been read."""
-        self._choose, self._refresh_at = choose, 0.0
-        self._start(patiently(self._partitions) - self._started)
+        self._choose = choose
 
     def close(self) -> None:
         self._reader.close()
@@ -124,17 +115,16 @@ class OutputTopic:
         self._behind |= partitions
 
     def _partitions(self) -> set[Partition]:
-        doing = f"looking up {self._name}"
         try:
             self._admin.poll(0)
             topic = self._admin.list_topics(self._name, timeout=5).topics[self._name]
             if topic.error is None:
                 return {Partition(self._name, number) for number in self._choose(len(topic.partitions))}
             if topic.error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
-                raise translate(topic.error, doing, self._name)
+                raise translate(topic.error, Operation.DESCRIBE, self._name)
             hint = did_you_mean(self._name, list(self._admin.list_topics(timeout=5).topics))
         except KafkaException as exception:
-            raise translate(exception.args[0], doing, self._name) from None
+            raise translate(exception.args[0], Operation.DESCRIBE, self._name) from None
         raise NoOutputTopic(
             f"the output topic {self._name!r} does not exist{hint or '.'} `kreservoir run` creates it; "
             "give the same --name as there, and the same --output-topic if it has one."

@@ -2,11 +2,14 @@
 
 The consumer joins no group, so no rebalance runs inside `read`, and it can be left unread for any length of
 time. Nothing is ever paused or sought.
+
+Kafka 3.6 and 3.7 give up a read from tiered storage when the fetch's wait is over, and answer with nothing
+and no error (KAFKA-15776). A long wait throughout would delay every partition that is newly started.
 """
 
 import logging
 import time
-from collections.abc import Collection, Generator, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from itertools import groupby
 from typing import Any, cast
@@ -15,19 +18,24 @@ import numpy as np
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from kreservoir.core.errors import Failure, TryAgain
-from kreservoir.core.log import Batch, Partition, Record, Run
+from kreservoir.core.records import Batch, Partition, PartitionRun, Record
 from kreservoir.edges.kafka.connection import Connection
-from kreservoir.edges.kafka.errors import translate
-from kreservoir.edges.kafka.fetch_wait import USUAL_MS, FetchWait
+from kreservoir.edges.kafka.errors import Operation, translate
 
 log = logging.getLogger(__name__)
 
 _NOTHING = Batch()
-_STALL_S = 60.0
 _LOOKUP_S = 0.01
 _WAIT = "fetch.wait.max.ms"
 _FORMER_TOPICS = 10
 """A client never forgets a topic that it has read, so it is replaced once this many are no longer read."""
+
+USUAL_MS = 100
+_LONGEST_MS = 12_500
+_FACTOR = 5
+_SILENCE_S = 4.0
+_PAUSE_S = 0.2
+"""A longer gap between two reads is the caller's doing."""
 
 
 class KafkaReader:
@@ -63,13 +71,13 @@ class KafkaReader:
         if offsets:
             self._consumer.incremental_assign([TopicPartition(*at, offset) for at, offset in offsets.items()])
             self._next.update(offsets)
-            self._wait.expect(offsets)
+            self._wait.watch(offsets)
             self._look_up_topics()
 
     def stop(self, partitions: Collection[Partition]) -> None:
         if started := [each for each in partitions if self._next.pop(each, None) is not None]:
             self._consumer.incremental_unassign([TopicPartition(*each) for each in started])
-            self._wait.excuse(started)
+            self._wait.unwatch(started)
 
     def read(self, limit: int, wait_s: float) -> Batch:
         messages = self._consumer.consume(limit, wait_s)
@@ -77,30 +85,6 @@ class KafkaReader:
         if len(messages) < limit:
             self._renew_if_due()
         return batch
-
-    def read_spans(self, spans: Mapping[Partition, tuple[int, int]]) -> Generator[Batch, None, None]:
-        """The offsets [from, to) of each partition, and no others. For a reader that reads nothing else."""
-        stops = {partition: stop for partition, (_, stop) in spans.items()}
-        self.start({partition: start for partition, (start, stop) in spans.items() if start < stop})
-        moved_at = time.monotonic()
-        try:
-            while self._next:
-                batch = self.read(4000, 0.05).before(stops)
-                if batch.out_of_range:
-                    raise Failure(
-                        f"records of {batch.out_of_range[0]} were deleted while being read. Try again."
-                    )
-                if reached := batch.reached():
-                    self.stop([partition for partition in reached if reached[partition] >= stops[partition]])
-                    yield batch
-                    moved_at = time.monotonic()
-                elif time.monotonic() - moved_at > _STALL_S:
-                    raise Failure(
-                        f"reading {min(self._next)} has stalled. Check that its leader is up, and that no "
-                        "transaction hangs in it."
-                    )
-        finally:
-            self.stop(spans)
 
     def close(self) -> None:
         self._consumer.close()
@@ -137,10 +121,10 @@ class KafkaReader:
         stale = {each: self._next[each] for each, offset in refused.items() if offset < self._next[each]}
         self.start(stale)
         out_of_range = [each for each in refused if each not in stale]
-        self._wait.expect({run.partition for run in runs})
+        self._wait.watch({run.partition for run in runs})
         ended = {each: end for each, end in ends.items() if end >= self._next[each] and each not in stale}
         self._next.update(ended)
-        self._wait.excuse([*ended, *out_of_range])
+        self._wait.unwatch([*ended, *out_of_range])
         return Batch(cast(list[Record], messages), offsets, runs, ends, out_of_range)
 
     def _renew_if_due(self) -> None:
@@ -189,22 +173,63 @@ class KafkaReader:
         elif error.code() == KafkaError._FATAL:  # Such an event does not have its `fatal` flag set.
             raise Failure(f"the Kafka client gave up: {error.str()}")
         elif error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
-            problem = translate(error, f"reading {partition}", message.topic())
+            problem = translate(error, Operation.READ, str(partition), partition.topic)
             if not isinstance(problem, TryAgain):
                 raise problem
             log.debug("%s", problem)
         return True
 
 
-def _runs(messages: list[Any], *, one_topic: bool) -> list[Run]:
+def _runs(messages: list[Any], *, one_topic: bool) -> list[PartitionRun]:
     """A fetch delivers each partition's records together, so a batch is a few long runs."""
     runs, start = [], 0
     for _, alike in groupby(messages, Message.partition if one_topic else _place):
         stop = start + len(list(alike))
-        runs.append(Run(Partition(*_place(messages[start])), start, stop))
+        runs.append(PartitionRun(Partition(*_place(messages[start])), start, stop))
         start = stop
     return runs
 
 
 def _place(message: Any) -> tuple[str, int]:
     return message.topic(), message.partition()
+
+
+class FetchWait:
+    """Silence is measured only while reads come back short: a busy reader has not got round to everyone."""
+
+    def __init__(self, usual_ms: int) -> None:
+        self.ms = self._usual_ms = usual_ms
+        self._idle_s = self._read_at = 0.0
+        self._heard_at: dict[Partition, float] = {}
+        """Of the partitions that are not known to be at their end, on the clock `_idle_s`."""
+
+    def watch(self, partitions: Collection[Partition]) -> None:
+        """They were started or have delivered, so either records or their end must follow."""
+        self._heard_at.update(dict.fromkeys(partitions, self._idle_s))
+
+    def unwatch(self, partitions: Collection[Partition]) -> None:
+        for partition in partitions:
+            self._heard_at.pop(partition, None)
+
+    def overdue(self, now: float) -> Partition | None:
+        """Call it after a short read. It names the longest silent partition, once in each long silence."""
+        self._idle_s += min(now - self._read_at, _PAUSE_S)
+        self._read_at = now
+        if not self._heard_at or self.ms >= _LONGEST_MS:
+            return None
+        partition = min(self._heard_at, key=self._heard_at.__getitem__)
+        # A fetch reads only one partition from tiered storage, so the others wait their turn.
+        if self._idle_s - self._heard_at[partition] < _SILENCE_S + self.ms / 1000 * 2:
+            return None
+        self.watch(list(self._heard_at))
+        return partition
+
+    def lengthen(self) -> None:
+        self.ms = min(max(self.ms, USUAL_MS) * _FACTOR, _LONGEST_MS)
+
+    def shorten(self) -> bool:
+        """Go back to the usual wait if nothing more is expected, and say whether that is a change."""
+        if self._heard_at or self.ms == self._usual_ms:
+            return False
+        self.ms = self._usual_ms
+        return True

@@ -1,4 +1,1 @@
-"""What an operator sees of a process: logs, metrics and health checks.
-
-Of the edges, it imports only `text`.
-"""
+"""What an operator sees of a process: logs, metrics and health checks."""

@@ -15,7 +15,7 @@ from prometheus_client import CollectorRegistry, MetricsHandler
 
 from kreservoir.core.errors import Failure
 from kreservoir.edges.monitoring.metrics import ReplicaMetrics, registry_of
-from kreservoir.edges.text.units import spell_address
+from kreservoir.edges.text.units import format_address
 from kreservoir.stages.stats import Stats
 
 log = logging.getLogger(__name__)
@@ -72,7 +72,7 @@ def serve(
         return
     server.metrics = registry_of(ReplicaMetrics(stats, interval_s, memory_bytes))
     server.monitor = Monitor(stats, server.socket.getsockname()[:2], clock)
-    log.info("Serving /metrics, /healthz and /readyz on http://%s", spell_address(server.monitor.address))
+    log.info("Serving /metrics, /healthz and /readyz on http://%s", format_address(server.monitor.address))
 
     stop, stopped = socket.socketpair()
     thread = threading.Thread(target=server.serve_until, args=(stopped,), name="http", daemon=True)
@@ -89,7 +89,7 @@ def _bind(listen: tuple[str, int], required: bool) -> "_Server | None":
     try:
         return _Server(listen)
     except OSError as error:
-        problem = f"Cannot serve metrics on {spell_address(listen)}: {error.strerror}."
+        problem = f"Cannot serve metrics on {format_address(listen)}: {error.strerror}."
         remedy = "Give --listen a free port on one of this machine's addresses; port 0 picks one."
         if required:
             raise Failure(f"{problem} {remedy}") from error

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
-from kreservoir.edges.text.escapes import printable
+from kreservoir.edges.text.terminal import printable
 
 CLIENT_LOGGER = "kreservoir.librdkafka"
 
@@ -19,7 +19,7 @@ QUIET_SECONDS = 30
 def configure(level: str = "info") -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(TextFormatter() if sys.stderr.isatty() else JsonFormatter())
-    handler.addFilter(FloodGate())
+    handler.addFilter(RepeatFilter())
     # Other libraries stay at warnings: their debug lines hold URLs, headers and credentials.
     logging.basicConfig(handlers=[handler], level=max(logging.WARNING, _number(level)), force=True)
     logging.getLogger("kreservoir").setLevel(_number(level))
@@ -41,7 +41,7 @@ def above_live_display() -> Iterator[None]:
             handler.setStream(stream or handler.stream)
 
 
-def last_words(message: str) -> None:
+def log_fatal(message: str) -> None:
     """Say why the command is ending, whether or not logging was ever configured."""
     if sys.stderr.isatty():
         print(f"kreservoir: {printable(message)}", file=sys.stderr)
@@ -72,7 +72,7 @@ class JsonFormatter(logging.Formatter):
         return json.dumps(line)
 
 
-class FloodGate(logging.Filter):
+class RepeatFilter(logging.Filter):
     """In an outage, each client reports each attempt on each broker. One line of a kind says as much."""
 
     def __init__(self) -> None:

@@ -18,7 +18,7 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from kreservoir.core.log import Key
+from kreservoir.core.records import Key
 from kreservoir.stages.stats import StageStats, Stats
 
 NAMESPACE = "kreservoir"
@@ -30,7 +30,7 @@ Series = Mapping[tuple[str, ...], float]
 
 
 @dataclass(frozen=True, slots=True)
-class Declared:
+class MetricSpec:
     """`read` runs on the HTTP thread, so it copies whatever the main loop changes in place."""
 
     name: str
@@ -83,22 +83,22 @@ def key_labels(key: Key) -> tuple[str, str]:
     return label, encoding
 
 
-def _one(name: str, read: Callable[[Stats], float], meaning: str) -> Declared:
-    return Declared(name, (), lambda replica: {(): read(replica.stats)}, meaning)
+def _one(name: str, read: Callable[[Stats], float], meaning: str) -> MetricSpec:
+    return MetricSpec(name, (), lambda replica: {(): read(replica.stats)}, meaning)
 
 
-def _by(label: str, name: str, read: Callable[[Stats], Counter[str]], meaning: str) -> Declared:
+def _by(label: str, name: str, read: Callable[[Stats], Counter[str]], meaning: str) -> MetricSpec:
     def series(replica: ReplicaMetrics) -> Series:
         return {(value,): count for value, count in dict(read(replica.stats)).items()}
 
-    return Declared(name, (label,), series, meaning)
+    return MetricSpec(name, (label,), series, meaning)
 
 
-def _by_stage(name: str, read: Callable[[StageStats], float], meaning: str) -> Declared:
+def _by_stage(name: str, read: Callable[[StageStats], float], meaning: str) -> MetricSpec:
     def series(replica: ReplicaMetrics) -> Series:
         return {("scan",): read(replica.stats.scan), ("merge",): read(replica.stats.merge)}
 
-    return Declared(name, ("stage",), series, meaning)
+    return MetricSpec(name, ("stage",), series, meaning)
 
 
 def _lag(replica: ReplicaMetrics) -> Series:
@@ -132,15 +132,15 @@ METRICS = (
         "Records that entered a sample without the field that a mask names. Optional paths are not counted."),
     _by("topic", "offsets_lost_total", lambda s: s.lost,
         "Input offsets that were deleted before they could be read."),
-    Declared("consumer_lag_records", ("topic", "partition"), _lag,
+    MetricSpec("consumer_lag_records", ("topic", "partition"), _lag,
         "Offsets not yet read, for each input partition assigned to this replica."),
-    Declared("partition_stalled", ("topic", "partition"), _stalled,
+    MetricSpec("partition_stalled", ("topic", "partition"), _stalled,
         "1 while an input partition assigned to this replica has lag and yet delivers nothing."),
     _one("backlog_records", lambda s: sum(s.lag.values()),
         "Offsets not yet read, summed over this replica's input partitions; 0 when it has none."),
     _one("shuffled_bytes_total", lambda s: s.shuffled_bytes,
         "Bytes that scan sent to merge through the shuffle topic."),
-    _one("scan_held_back", lambda s: s.held_back,
+    _one("scan_held_back", lambda s: s.waiting_for_merge,
         "1 while scan waits for merge to catch up."),
 
     # Output
@@ -166,7 +166,7 @@ METRICS = (
         "Records counted in those reservoirs."),
     _one("reservoirs_expired_total", lambda s: s.expired,
         "Reservoirs that --expire has dropped."),
-    Declared("top_key_seen_records", ("key", "encoding"), _top_keys,
+    MetricSpec("top_key_seen_records", ("key", "encoding"), _top_keys,
         "Records counted for this replica's --top-keys busiest keys, each in its fullest open window."),
     _one("store_bytes", lambda s: s.store_bytes,
         "Size of the local store on disk."),
@@ -202,11 +202,11 @@ METRICS = (
         "When the stage last committed; 0 before its first."),
 
     # The process
-    Declared("interval_seconds", (), lambda replica: {(): replica.interval_s},
+    MetricSpec("interval_seconds", (), lambda replica: {(): replica.interval_s},
         "The --interval in force."),
-    Declared("memory_budget_bytes", (), lambda replica: {(): replica.memory_bytes},
+    MetricSpec("memory_budget_bytes", (), lambda replica: {(): replica.memory_bytes},
         "The --memory in force."),
-    Declared("build_info", ("version", "python", "confluent_kafka"), _build,
+    MetricSpec("build_info", ("version", "python", "confluent_kafka"), _build,
         "Always 1; its labels give the versions in use."),
 )
 # fmt: on

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import NamedTuple
 
-from kreservoir.edges.monitoring.logs import above_live_display
-from kreservoir.stages.pace import Pace
+from kreservoir.edges.monitoring.screen import is_interactive, progress_bar
 from kreservoir.stages.stats import Stats
+from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
 
@@ -25,30 +25,30 @@ class _Look(NamedTuple):
     consumed: int
 
 
-class CatchUp:
+class CatchUpReporter:
     def __init__(
         self,
         stats: Stats,
-        farewell: str,
+        done_message: str,
         clock: Callable[[], float] = time.monotonic,
         on_done: Callable[[], None] = lambda: None,
     ) -> None:
         """`farewell` follows "caught up"."""
         self._on_done = on_done
         self._stats = stats
-        self._farewell = farewell
+        self._done_message = done_message
         self._clock = clock
-        self._looking = Pace(_LOOK_S)
-        self._telling = Pace(_LINE_S)
+        self._looking = IntervalTimer(_LOOK_S)
+        self._telling = IntervalTimer(_LINE_S)
         self._looks: deque[_Look] = deque()
         self._most_lag = 0
         self._display = ExitStack()
-        self._draw: Callable[[float, str], None] | None = None
+        self._draw: Callable[[], None] | None = None
         self._done = False
 
     def tick(self) -> None:
         now, stats = self._clock(), self._stats
-        if self._done or not self._looking.take(now):
+        if self._done or not self._looking.restart_if_due(now):
             return
         if not stats.scan.ready:
             self._looks.clear()  # The lag will be that of other partitions.
@@ -73,33 +73,19 @@ class CatchUp:
         if not self._done:
             self._done = True
             self._on_done()
-            log.info("caught up. %s", self._farewell)
+            log.info("caught up. %s", self._done_message)
 
     def close(self) -> None:
         self._display.close()
 
     def _show(self, share: float, text: str, now: float) -> None:
-        if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
-            self._draw = self._draw or self._open_bar()
+        self._status = share, f"catching up: {share:.0%}, {text}"
+        if not self._draw and is_interactive() and log.isEnabledFor(logging.INFO):
+            self._draw = self._display.enter_context(progress_bar(lambda: self._status, redraw_s=0))
         if self._draw:
-            self._draw(share, text)
-        elif self._telling.take(now):
+            self._draw()
+        elif self._telling.restart_if_due(now):
             log.info("catching up: %d%%, %s", 100 * share, text)
-
-    def _open_bar(self) -> Callable[[float, str], None] | None:
-        from rich.console import Console
-        from rich.progress import BarColumn, Progress, TaskProgressColumn
-
-        console = Console(stderr=True, soft_wrap=True)
-        if not console.is_interactive:
-            return None
-        columns = ("catching up", BarColumn(24), TaskProgressColumn(), "{task.description}")
-        bar = Progress(*columns, console=console, auto_refresh=False, transient=True)
-        self._display.enter_context(bar)
-        self._display.enter_context(above_live_display())
-        console.show_cursor()  # A second Ctrl-C ends the process with no chance to bring it back.
-        task = bar.add_task("", total=1)
-        return lambda share, text: bar.update(task, completed=share, description=text, refresh=True)
 
 
 def _roughly(seconds: float) -> str:

@@ -1,4 +1,1 @@
-"""Payloads that were written with a schema registry, decoded to JSON.
-
-It imports no other edge.
-"""
+"""Payloads that were written with a schema registry, decoded to JSON."""

@@ -11,12 +11,12 @@ import numpy as np
 from fastavro import _read_py, json_reader, parse_schema, schemaless_reader
 from fastavro.read import LOGICAL_READERS
 
-from kreservoir.edges.schemas.schema import Body, Read, Reader, Schema
+from kreservoir.edges.schemas.frames import DecodedPayload, Schema, SchemaPayload, SchemaReader
 
 _encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
-def reader_for(schema: Schema) -> Reader:
+def reader_for(schema: Schema) -> SchemaReader:
     """A payload is read with the schema that wrote it, so it shows exactly the fields that it has."""
     named: dict[str, Any] = {}
     parsed = _parse(schema, named, set())
@@ -28,17 +28,17 @@ def reader_for(schema: Schema) -> Reader:
     read_json: Callable[..., Any] = json_reader
     is_bytes = json.loads(schema.text) in ("bytes", {"type": "bytes"})
 
-    def to_json(body: Body) -> Read:
+    def to_json(body: SchemaPayload) -> DecodedPayload:
         if body.is_json:
             lines = io.StringIO(json.dumps({"it": json.loads(body.data)}))
-            return Read(_encode(next(read_json(lines, parsed))["it"]))
+            return DecodedPayload(_encode(next(read_json(lines, parsed))["it"]))
         if is_bytes:  # Confluent's serializers send them as they are, with no length.
-            return Read(_encode(body.data), corrected=True)
+            return DecodedPayload(_encode(body.data))
         stream = io.BytesIO(body.data)
         value = read(stream, parsed)["it"]
         if stream.read(1):
             raise ValueError("bytes are left over")
-        return Read(_encode(value))
+        return DecodedPayload(_encode(value))
 
     return to_json
 

@@ -11,12 +11,12 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from kreservoir.edges.schemas.schema import Body
+from kreservoir.edges.schemas.frames import SchemaPayload
 
 _MAX_INDEXES = 32
 
 
-class Choice(NamedTuple):
+class MessageCandidates(NamedTuple):
     """Messages that are equally in keeping with one convention, the likeliest first."""
 
     names: tuple[str, ...]
@@ -32,28 +32,25 @@ class MessageIndex:
         self._named = lru_cache(256)(self._names_at)
         self._top = tuple(self._full([message.name]) for message in file.message_type)
 
-    def choices(self, body: Body) -> Iterator[Choice]:
+    def choices(self, body: SchemaPayload) -> Iterator[MessageCandidates]:
         """From the specified reading to the rarest."""
         data = body.data
         if body.message and (named := self._called(body.message)):
-            yield Choice(named, data)
+            yield MessageCandidates(named, data)
             return
         if found := _indexes(data, zigzag=True):
             indexes, rest = found
-            yield Choice(self._named(indexes), rest, usual=True)
+            yield MessageCandidates(self._named(indexes), rest, usual=True)
             if len(indexes) > 1:
-                yield Choice(self._named(indexes[::-1]), rest)
+                yield MessageCandidates(self._named(indexes[::-1]), rest)
         # Apicurio's is a message of one string, with its length in front.
         if len(data) > 3 and data[1] == 0x0A and data[0] == data[2] + 2:
-            yield Choice(self._called(data[3 : data[0] + 1].decode(errors="replace")), data[data[0] + 1 :])
+            yield MessageCandidates(
+                self._called(data[3 : data[0] + 1].decode(errors="replace")), data[data[0] + 1 :]
+            )
         if found := _indexes(data, zigzag=False):
-            yield Choice(self._named(found[0]), found[1])
-        yield Choice(self._top, data)
-
-    def uncounted(self, data: bytes) -> str | None:
-        """The message that the indexes name if map entries do not count."""
-        found = _indexes(data, zigzag=True)
-        return found and self._name_at(found[0], counting=False)
+            yield MessageCandidates(self._named(found[0]), found[1])
+        yield MessageCandidates(self._top, data)
 
     def _called(self, name: str) -> tuple[str, ...]:
         """Apicurio's headers may hold a Java class's name."""

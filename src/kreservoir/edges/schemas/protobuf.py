@@ -24,8 +24,8 @@ from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSe
 from google.protobuf.message import DecodeError
 
 from kreservoir.core.errors import TryAgain
+from kreservoir.edges.schemas.frames import DecodedPayload, Schema, SchemaPayload, SchemaReader
 from kreservoir.edges.schemas.message_index import MessageIndex, depends_on_map_entries
-from kreservoir.edges.schemas.schema import Body, Read, Reader, Schema
 
 _encode = msgspec.json.Encoder(decimal_format="number").encode
 _ROOT = "kreservoir-root.proto"
@@ -35,11 +35,11 @@ _SPECIAL = {
 }
 
 
-def reader_for(schema: Schema) -> Reader:
+def reader_for(schema: Schema) -> SchemaReader:
     files: dict[str, Any] = {}
     _collect(_ROOT, schema, files)
     counts_map_entries = True
-    if may_differ := depends_on_map_entries(files[_ROOT].message_type):
+    if depends_on_map_entries(files[_ROOT].message_type):
         registered = schema.as_registered() if schema.as_registered else schema.text
         if _parsed(registered) is None and "map_entry" not in registered:
             counts_map_entries = False
@@ -55,24 +55,18 @@ def reader_for(schema: Schema) -> Reader:
     def class_of(name: str) -> Any:
         return message_factory.GetMessageClass(pool.FindMessageTypeByName(name))
 
-    def to_json(body: Body) -> Read:
+    def to_json(body: SchemaPayload) -> DecodedPayload:
         """The first reading under which every field is known. Failing that, the usual one if it parses."""
         loose: list[Any] = []
         for names, data, usual in index.choices(body):
             parsed = [message for name in names if (message := _parse(class_of(name), data)) is not None]
             if exact := [message for message in parsed if _knows_all(message)]:
-                return read(exact, body, usual=usual, doubted=bool(loose))
+                return DecodedPayload(_encode(_message(exact[0])), guessed=bool(loose) or len(exact) > 1)
             if usual or (not loose and len(names) == 1 and data is body.data):
                 loose = parsed
         if not loose or body.exactly:
             raise ValueError("it fits none of the schema's messages")
-        return read(loose, body, usual=True, doubted=False)
-
-    def read(messages: list[Any], body: Body, *, usual: bool, doubted: bool) -> Read:
-        corrected = not usual or (
-            may_differ and messages[0].DESCRIPTOR.full_name != index.uncounted(body.data)
-        )
-        return Read(_encode(_message(messages[0])), doubted or len(messages) > 1, corrected)
+        return DecodedPayload(_encode(_message(loose[0])), guessed=len(loose) > 1)
 
     return to_json
 

@@ -1,16 +1,29 @@
-"""What a sampler will cost in its first day, from a count of its input's keys.
+"""A rough count of an input's keys, from its latest records.
 
 The constants are fitted to the benchmark (docs/performance.md). It assumes that the traffic stays as it is.
 """
 
 import math
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from kreservoir.edges.service.key_count import KeyCount
+from kreservoir.core.columns import Floats
+from kreservoir.core.records import Batch, Partition
+from kreservoir.edges.kafka.read_to_end import log_ranges, preview
 from kreservoir.stages.plan import Plan
+from kreservoir.stages.ports import Cluster, Reader
+from kreservoir.stages.reading.batch_reader import BatchReader
+
+RECORDS = 100_000
+_ENOUGH_TO_JUDGE = 100
+_MEASURED = 100
+"""Records of each batch that are measured. About as many are compressed together in a snapshot."""
+_LZ4_OVER_ZLIB = 1.7
 
 DAY_S = 86_400
 
@@ -29,7 +42,107 @@ _CHANGE_BYTES = 60
 _NEWCOMER_COPIES = 4
 """In the shuffle, in an addition, and in bases that are written anew."""
 
-Floats = NDArray[np.float64]
+
+class KeyCount(NamedTuple):
+    read: int
+    skipped: Counter[str]
+    """Of those read, by reason."""
+    kept: int
+    keys_seen: int
+    share: float
+    """The part of the input's offsets that was read."""
+    keys: int
+    """Estimated, for the whole input."""
+    frequencies: Counter[int]
+    """How many of the keys seen were seen each number of times."""
+    record_bytes: float
+    compressed_bytes: float
+    """The mean of a record's key and value, as they are and compressed."""
+    per_second: float | None
+    """Records kept, going by their timestamps. None if those are all the same."""
+
+    @property
+    def is_copying(self) -> bool:
+        """Nearly every record has a key of its own."""
+        return self.kept >= _ENOUGH_TO_JUDGE and self.keys > 0.9 * self.kept / self.share
+
+
+class _Measures:
+    """The records' sizes and times."""
+
+    def __init__(self) -> None:
+        self.records = self.plain_bytes = self.packed_bytes = 0
+        self.stamps: list[int] = []
+
+    def add(self, batch: Batch) -> None:
+        measured = [(it.key() or b"") + (it.value() or b"") for it in batch.records[:_MEASURED]]
+        self.records += len(measured)
+        self.plain_bytes += len(plain := b"".join(measured))
+        self.packed_bytes += min(len(plain), round(len(zlib.compress(plain, 1)) * _LZ4_OVER_ZLIB))
+        edges = (
+            batch.records[row] for _, start, stop in batch.runs if start < stop for row in (start, stop - 1)
+        )
+        stamps = [*self.stamps, *(stamp for it in edges if (stamp := it.timestamp()[1]) > 0)]
+        self.stamps = [min(stamps), max(stamps)] if stamps else []
+
+    @property
+    def span_s(self) -> float:
+        return (self.stamps[1] - self.stamps[0]) / 1000 if self.stamps else 0.0
+
+
+def count_keys(
+    partitions: Sequence[Partition],
+    cluster: Cluster,
+    reader: Reader,
+    batch_reader: BatchReader,
+    records: int = RECORDS,
+) -> KeyCount:
+    """Reads about `records` records, the same share of every partition."""
+    whole = log_ranges(cluster, partitions, stable=True)
+    total = sum(end - start for start, end in whole.values())
+    wanted = min(1.0, records / max(total, 1))
+    ranges = {each: (end - round((end - start) * wanted), end) for each, (start, end) in whole.items()}
+    reached: dict[Partition, int] = {}
+
+    # Keys can be large, and a count needs only their hashes.
+    counts: Counter[int] = Counter()
+    skipped: Counter[str] = Counter()
+    measures = _Measures()
+    for batch in preview(reader, ranges):
+        if batch.records:
+            columns = batch_reader.columns(batch)
+            counts.update(
+                map(
+                    hash,
+                    columns.keys if columns.included is None else compress(columns.keys, columns.included),
+                )
+            )
+            skipped.update(columns.skipped)
+            measures.add(batch)
+        reached |= batch.next_offsets()
+    batch_reader.finish()
+    share = sum(offset - ranges[each][0] for each, offset in reached.items()) / total if total else 1.0
+    kept = counts.total()
+    frequencies = Counter(counts.values())
+    return KeyCount(
+        read=kept + skipped.total(),
+        skipped=skipped,
+        kept=kept,
+        keys_seen=len(counts),
+        share=share,
+        keys=_all_keys(frequencies, share),
+        frequencies=frequencies,
+        record_bytes=measures.plain_bytes / max(measures.records, 1),
+        compressed_bytes=measures.packed_bytes / max(measures.records, 1),
+        per_second=kept / measures.span_s if measures.span_s > 0 else None,
+    )
+
+
+def _all_keys(times: Counter[int], share: float) -> int:
+    """Chao's estimator, for a sample without replacement: keys seen once or twice tell of those unseen."""
+    if share == 1 or not times[1]:
+        return times.total()
+    return times.total() + round(times[1] ** 2 / (2 * times[2] + times[1] * share / (1 - share)))
 
 
 class Forecast(NamedTuple):
@@ -51,12 +164,12 @@ def forecast(count: KeyCount, plan: Plan, memory_bytes: int, period_s: float = D
         seen = rates * window_s if count.per_second else seen
         begun, filling = period_s / slide_s, window_s / slide_s
         present = math.ceil((window_s + windows.grace_ms / 1000) / slide_s)
-        held, newcomers = np.minimum(seen, size), begun * _entered(seen, size)
+        held, new_candidates = np.minimum(seen, size), begun * _entered(seen, size)
         finals = begun * -np.expm1(-seen)
     else:
         filling = present = 1
         later = seen + rates * period_s
-        held, newcomers = np.minimum(later, size), _entered(later, size) - _entered(seen, size)
+        held, new_candidates = np.minimum(later, size), _entered(later, size) - _entered(seen, size)
         finals = np.zeros_like(seen)
 
     record_bytes = count.record_bytes + _PLACE_BYTES
@@ -68,10 +181,10 @@ def forecast(count: KeyCount, plan: Plan, memory_bytes: int, period_s: float = D
     changes = filling * period_s / plan.interval_s * -np.expm1(-rates * plan.interval_s)
     published = changes * (not plan.final_only)
     if plan.refresh_s:
-        by_tenths = newcomers / np.maximum(held / 10, 1)
+        by_tenths = new_candidates / np.maximum(held / 10, 1)
         published = np.minimum(published, filling * period_s / plan.refresh_s + by_tenths)
-    packed = count.packed_bytes + _PACKED_PLACE_BYTES
-    internal = changes * _CHANGE_BYTES + newcomers * packed * _NEWCOMER_COPIES
+    packed = count.compressed_bytes + _PACKED_PLACE_BYTES
+    internal = changes * _CHANGE_BYTES + new_candidates * packed * _NEWCOMER_COPIES
     output = (published + finals) * (_SNAPSHOT_BYTES + np.maximum(held, 1) * packed)
     return Forecast(*room, float(keys @ internal), float(keys @ output))
 

@@ -1,5 +1,7 @@
 """Putting a replica together from real clients, and running it."""
 
+import ctypes
+import gc
 import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -11,11 +13,10 @@ from threading import Event
 
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.member import KafkaMember
-from kreservoir.edges.kafka.producing.writer import KafkaWriter
 from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.writer import KafkaWriter
 from kreservoir.edges.monitoring.http import Monitor, serve
-from kreservoir.edges.service.heap import Heap
-from kreservoir.edges.store.sqlite import SqliteStores, state_directory
+from kreservoir.edges.store.sqlite import SqliteStoreDirectory, state_directory
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster
 from kreservoir.stages.positions import Positions
@@ -23,12 +24,15 @@ from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.replica import Replica
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import StageStats, Stats
+from kreservoir.stages.timer import IntervalTimer
 
 _REST_S = 0.02
 
+_TIDY_S = 30.0
+
 
 @dataclass(frozen=True, slots=True)
-class Host:
+class HostOptions:
     """What a replica may use of its machine."""
 
     memory_bytes: int
@@ -38,7 +42,7 @@ class Host:
     """The address was asked for, and is not just the usual one."""
 
 
-def monitored(host: Host, plan: Plan, stats: Stats) -> AbstractContextManager[Monitor]:
+def serve_monitoring(host: HostOptions, plan: Plan, stats: Stats) -> AbstractContextManager[Monitor]:
     """Serve metrics and health checks. The usual port may be another replica's: that only warns."""
     return serve(
         host.listen,
@@ -52,11 +56,11 @@ def monitored(host: Host, plan: Plan, stats: Stats) -> AbstractContextManager[Mo
 @contextmanager
 def open_replica(
     connection: Connection,
-    host: Host,
+    host: HostOptions,
     plan: Plan,
     cluster: Cluster,
     positions: Positions,
-    reading: BatchReader,
+    batch_reader: BatchReader,
     stats: Stats,
     instance: str,
     wrap: Callable[[Clients, Clients], tuple[Clients, Clients]] = lambda scan, merge: (scan, merge),
@@ -74,7 +78,7 @@ def open_replica(
             member,
             instance,
             plan.budget.message_bytes,
-            beside=writers[0] if writers else None,
+            share_producer_with=writers[0] if writers else None,
             stats=own_stats,
             written_bytes=stats.written_bytes,
         )
@@ -82,18 +86,20 @@ def open_replica(
         closers.extend([member.leave, reader.close, writer.close])
         return Clients(cluster, member, reader, writer, time.time)
 
-    stats.mask_misses = reading.trial.misses
+    stats.mask_misses = batch_reader.mask_check.misses
     stats.written_bytes.update(dict.fromkeys(names.own_topics, 0))
     with ExitStack() as stack:
         directory = stack.enter_context(state_directory(host.state_dir))
         stack.callback(_close_together, closers)
-        owner = f"{positions.founding.topic_ids[names.state]}/{positions.founding.generation}"
-        stores = SqliteStores(directory, owner, host.memory_bytes // 32 // plan.definition.shards)
+        owner = f"{positions.sampler.manifest.topic_ids[names.state]}/{positions.sampler.manifest.generation}"
+        stores = SqliteStoreDirectory(directory, owner, host.memory_bytes // 32 // plan.definition.shards)
         scan, merge = wrap(clients(names.scan_group, stats.scan), clients(names.merge_group, stats.merge))
-        yield Replica(plan, scan, merge, positions, stores, reading, stats, instance)
+        yield Replica(plan, scan, merge, positions, stores, batch_reader, stats, instance)
 
 
-def drive(replica: Replica, each_step: Sequence[Callable[[], None]], wind_down: Event | None = None) -> None:
+def run_replica(
+    replica: Replica, each_step: Sequence[Callable[[], None]], wind_down: Event | None = None
+) -> None:
     """Step until the replica is done or a signal asks it to stop. A second signal ends the process.
 
     With `wind_down`, the first signal only sets that, and the caller gives the replica a goal to stop at.
@@ -122,3 +128,20 @@ def _close_together(closers: list[Callable[[], None]]) -> None:
     with ThreadPoolExecutor(len(closers) or 1) as pool:
         for close in closers:
             pool.submit(close)
+
+
+class Heap:
+    def __init__(self) -> None:
+        # Every batch is thousands of short-lived objects, and none of them is in a cycle.
+        gc.freeze()
+        gc.set_threshold(200_000)
+        self._tidying = IntervalTimer(_TIDY_S, time.monotonic())
+        self._trim = getattr(ctypes.pythonapi, "malloc_trim", None)
+
+    def tidy_if_due(self) -> None:
+        if self._tidying.restart_if_due(time.monotonic()):
+            # A failed call can leave a cycle behind, which may hold a replaced client and its threads.
+            gc.collect()
+            # glibc would keep the peak of each thread's arena, and the client's threads come and go.
+            if self._trim:
+                self._trim(ctypes.c_size_t(0))

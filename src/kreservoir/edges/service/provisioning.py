@@ -7,14 +7,14 @@ from functools import partial
 from typing import NamedTuple
 
 from kreservoir.core.errors import Failure, TryAgain
-from kreservoir.core.sampler.names import Names
+from kreservoir.core.sampler import Names
 from kreservoir.edges.kafka.admin import compaction, topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.admin.topics import Layout, Refusal
-from kreservoir.edges.kafka.retry import patiently
-from kreservoir.edges.text.units import spell_duration
+from kreservoir.edges.kafka.admin.topics import RejectedSetting, TopicSpec
+from kreservoir.edges.kafka.errors import with_retries
+from kreservoir.edges.text.units import format_duration
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.ports import Cluster, Topic
+from kreservoir.stages.ports import Cluster, TopicInfo
 
 Configs = Mapping[str, Mapping[str, str]]
 
@@ -37,62 +37,82 @@ class TopicOptions:
 
 
 class Provisioned(NamedTuple):
-    found: dict[str, Topic]
+    found: dict[str, TopicInfo]
     message_bytes: int
     """The size of the largest message to write."""
     warnings: list[str]
 
 
-def missing_layouts(plan: Plan, options: TopicOptions, existing: Collection[str]) -> dict[str, Layout]:
+def missing_topic_specs(plan: Plan, options: TopicOptions, existing: Collection[str]) -> dict[str, TopicSpec]:
     message_bytes = topics.wanted_message_bytes(options.max_record_bytes)
-    wanted = topics.layouts(
+    wanted = topics.topic_specs(
         plan.names, plan.definition, plan.erase_within_s, message_bytes, options.replication_factor
     )
-    return {name: layout for name, layout in wanted.items() if name not in existing}
+    return {name: spec for name, spec in wanted.items() if name not in existing}
 
 
 def provision(
-    cluster: KafkaCluster, plan: Plan, options: TopicOptions, found: dict[str, Topic], *, trial: bool = False
+    cluster: KafkaCluster,
+    plan: Plan,
+    options: TopicOptions,
+    found: dict[str, TopicInfo],
+    *,
+    validate_only: bool = False,
 ) -> Provisioned:
     """Create those that were not `found`, and tighten all. A `trial` changes nothing."""
-    names, missing = plan.names, missing_layouts(plan, options, found)
+    names, missing = plan.names, missing_topic_specs(plan, options, found)
     foreseen = list(_foresee_replicas(cluster, missing, options))
-    refusals = patiently(lambda: topics.create(cluster, missing, trial=trial))
-    if not trial:
-        found = patiently(lambda: _all_of(cluster, names.own_topics))
-    configs = patiently(lambda: topics.configs(cluster, found))
-    message_bytes = topics.judge(configs, names, options.max_record_bytes)
+    rejected = with_retries(lambda: topics.create(cluster, missing, validate_only=validate_only))
+    if not validate_only:
+        found = with_retries(lambda: _all_of(cluster, names.own_topics))
+    configs = with_retries(lambda: topics.configs(cluster, found))
+    message_bytes = topics.validate_configs(configs, names, options.max_record_bytes)
 
-    limits = compaction.limits(names, plan.erase_within_s)
+    limits = compaction.erasure_limits(names, plan.erase_within_s)
     # Of a topic that exists, its config says what is still to be set, whatever became of its creation.
-    refusals = [it for it in refusals if it.topic not in configs or it.setting not in limits[it.topic]]
-    refusals += tighten(cluster, names, plan.erase_within_s, configs, trial=trial)
-    warnings = [*costs(refusals, names), *(foreseen if trial else []), *_count_replicas(cluster, configs)]
+    rejected = [it for it in rejected if it.topic not in configs or it.setting not in limits[it.topic]]
+    rejected += apply_erasure_limits(
+        cluster, names, plan.erase_within_s, configs, validate_only=validate_only
+    )
+    warnings = [
+        *describe_rejections(rejected, names),
+        *(foreseen if validate_only else []),
+        *_count_replicas(cluster, configs),
+    ]
     if names.output in configs:
-        warnings += output_troubles(names.output, configs[names.output], plan.erase_within_s)
+        warnings += output_warnings(names.output, configs[names.output], plan.erase_within_s)
         warnings += _short_retention(plan, configs[names.output])
     return Provisioned(found, message_bytes, warnings)
 
 
-def tighten(
-    cluster: KafkaCluster, names: Names, erase_within_s: float, configs: Configs, *, trial: bool = False
-) -> list[Refusal]:
+def apply_erasure_limits(
+    cluster: KafkaCluster,
+    names: Names,
+    erase_within_s: float,
+    configs: Configs,
+    *,
+    validate_only: bool = False,
+) -> list[RejectedSetting]:
     """Give these existing topics the settings that `--erase-within` takes."""
-    refusals = []
-    for name, most in compaction.limits(names, erase_within_s).items():
+    rejected = []
+    for name, most in compaction.erasure_limits(names, erase_within_s).items():
         if name not in configs or (name == names.output and not _is_compacted(configs[name])):
             continue
         due = compaction.exceeded(most, configs[name])
         if name == names.output and name != f"{names.sampler}.samples":
-            refusals += [Refusal(name, it, due.pop(it), _SHARED) for it in compaction.PROMISES if it in due]
-        refusals += patiently(partial(topics.alter, cluster, name, due, trial=trial))
-    return refusals
+            rejected += [
+                RejectedSetting(name, it, due.pop(it), _SHARED)
+                for it in compaction.CONSUMER_SETTINGS
+                if it in due
+            ]
+        rejected += with_retries(partial(topics.alter, cluster, name, due, validate_only=validate_only))
+    return rejected
 
 
-def costs(refusals: Iterable[Refusal], names: Names) -> Iterator[str]:
+def describe_rejections(rejected: Iterable[RejectedSetting], names: Names) -> Iterator[str]:
     """One sentence for all that were refused for one reason, and cost the same."""
     alike: dict[tuple[str, str], dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for topic, setting, value, reason in refusals:
+    for topic, setting, value, reason in rejected:
         cost = _COSTS.get(setting) or (
             "the brokers' own retention deletes snapshots, perhaps before their window has ended"
             if topic == names.output
@@ -104,7 +124,7 @@ def costs(refusals: Iterable[Refusal], names: Names) -> Iterator[str]:
         yield f"cannot set {unset} ({reason}). The cost: {cost}."
 
 
-def output_troubles(name: str, config: Mapping[str, str], erase_within_s: float) -> Iterator[str]:
+def output_warnings(name: str, config: Mapping[str, str], erase_within_s: float) -> Iterator[str]:
     if not _is_compacted(config) and not 0 <= int(config.get("retention.ms") or -1) <= erase_within_s * 1000:
         yield (
             f"{name} is not compacted, so its old snapshots stay for its retention, which is longer than "
@@ -124,7 +144,7 @@ def _foresee_replicas(
 
 def _count_replicas(cluster: KafkaCluster, configs: Configs) -> Iterator[str]:
     counted = {
-        name: (patiently(partial(topics.replication, cluster, name)), config)
+        name: (with_retries(partial(topics.replication, cluster, name)), config)
         for name, config in configs.items()
         if _in_sync(config) > 1
     }
@@ -151,7 +171,7 @@ def _short_retention(plan: Plan, config: Mapping[str, str]) -> Iterator[str]:
     window_ms, retention_ms = plan.definition.window_ms, int(config.get("retention.ms") or -1)
     if window_ms and "delete" in config.get("cleanup.policy", "") and 0 <= retention_ms < window_ms:
         yield (
-            f"{plan.names.output} keeps snapshots for {spell_duration(retention_ms)}, which is less "
+            f"{plan.names.output} keeps snapshots for {format_duration(retention_ms)}, which is less "
             f"than a window, so those of quiet keys will be lost. Set its retention.ms to {2 * window_ms}."
         )
 
@@ -160,7 +180,7 @@ def _is_compacted(config: Mapping[str, str]) -> bool:
     return "compact" in config.get("cleanup.policy", "compact")
 
 
-def _all_of(cluster: Cluster, names: Collection[str]) -> dict[str, Topic]:
+def _all_of(cluster: Cluster, names: Collection[str]) -> dict[str, TopicInfo]:
     found = cluster.describe(names)
     if missing := set(names) - set(found):
         raise TryAgain(f"the topic {min(missing)} was created, but the brokers do not list it")

@@ -1,4 +1,1 @@
-"""What is kept on the local disk, and selections from the snapshots there. Only here is SQLite imported.
-
-It imports no other edge.
-"""
+"""What is kept on the local disk, and selections from the snapshots there. Only here is SQLite imported."""

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from kreservoir.core.log import Bytes
+from kreservoir.core.records import Bytes
 
 _ENTRY = struct.Struct("4q")
 """The flush's offset, `first_open`, the length of the tallies that follow, and the previous entry's place."""
@@ -28,24 +28,24 @@ class _Segment:
         self._file = tempfile.TemporaryFile(dir=directory)  # noqa: SIM115
         self._newest: dict[int, int] = {}
 
-    def append(self, offset: int, first_open: int, buckets: Sequence[tuple[int, Bytes]]) -> None:
+    def append(self, offset: int, first_open_window: int, buckets: Sequence[tuple[int, Bytes]]) -> None:
         for bucket, tallies in buckets:
-            head = _ENTRY.pack(offset, first_open, len(tallies), self._newest.get(bucket, _NOWHERE))
+            head = _ENTRY.pack(offset, first_open_window, len(tallies), self._newest.get(bucket, _NOWHERE))
             self._newest[bucket] = self.size_bytes
             self.size_bytes += self._file.write(head) + self._file.write(tallies)
         self._file.flush()
         self.waiting += len(buckets)
 
-    def take(self, bucket: int, after: int, through: int) -> Iterator[tuple[int, int, bytes]]:
+    def take(self, bucket: int, after: int, last_flush_offset: int) -> Iterator[tuple[int, int, bytes]]:
         """The newest first."""
         file, place = self._file.fileno(), self._newest.get(bucket, _NOWHERE)
         while place != _NOWHERE:
-            offset, first_open, length, previous = _ENTRY.unpack(os.pread(file, _ENTRY.size, place))
+            offset, first_open_window, length, previous = _ENTRY.unpack(os.pread(file, _ENTRY.size, place))
             if offset <= after:
                 return
-            if offset <= through:
+            if offset <= last_flush_offset:
                 self.waiting, self.spent = self.waiting - 1, True
-                yield offset, first_open, os.pread(file, length, place + _ENTRY.size)
+                yield offset, first_open_window, os.pread(file, length, place + _ENTRY.size)
             place = previous
 
     def close(self) -> None:
@@ -66,18 +66,20 @@ class Inbox:
     def size_bytes(self) -> int:
         return sum(segment.size_bytes for segment in self._segments)
 
-    def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, Bytes]]) -> None:
+    def append(self, offset: int, first_open_window: int, buckets: Sequence[tuple[int, Bytes]]) -> None:
         if not buckets:
             return
         last = self._segments[-1] if self._segments else None
         if last is None or last.spent or last.size_bytes >= self._segment_bytes:
             self._segments.append(_Segment(self._directory, offset))
-        self._segments[-1].append(offset, first_open, buckets)
+        self._segments[-1].append(offset, first_open_window, buckets)
 
-    def collect(self, bucket: int, through: int) -> list[tuple[int, int, bytes]]:
-        after, self._collected[bucket] = self._collected.get(bucket, -1), through
-        begun = [segment for segment in self._segments if segment.first_offset <= through]
-        posted = [entry for segment in reversed(begun) for entry in segment.take(bucket, after, through)]
+    def take(self, bucket: int, last_flush_offset: int) -> list[tuple[int, int, bytes]]:
+        after, self._collected[bucket] = self._collected.get(bucket, -1), last_flush_offset
+        begun = [segment for segment in self._segments if segment.first_offset <= last_flush_offset]
+        posted = [
+            entry for segment in reversed(begun) for entry in segment.take(bucket, after, last_flush_offset)
+        ]
         while self._segments and not self._segments[0].waiting:
             self._segments.pop(0).close()
         return posted[::-1]

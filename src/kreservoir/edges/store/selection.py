@@ -8,14 +8,13 @@ from itertools import chain, groupby, islice
 from msgspec.structs import replace
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.estimate.raw import raw_record
 from kreservoir.core.fields.filter import Filter
-from kreservoir.core.formats.message import Window
-from kreservoir.core.log import Key
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.snapshot.merging import merge, ranked, tiling
+from kreservoir.core.formats.message import Window, raw_record
+from kreservoir.core.records import Key
+from kreservoir.core.sampler import Definition
+from kreservoir.core.snapshot.merging import adjacent_windows, merge, with_ranks
 from kreservoir.core.snapshot.snapshot import Snapshot
-from kreservoir.edges.store.snapshot_index import Heading, Order, SnapshotIndex
+from kreservoir.edges.store.snapshot_index import SnapshotIndex, SnapshotSummary, SortOrder
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -27,7 +26,7 @@ class Selection:
     until: int | None = None
     """Windows that overlap [since, until) are taken whole."""
     merge: bool = False
-    sort: Order = "key"
+    sort: SortOrder = "key"
     where: tuple[str, ...] = ()
     """Keeps the records that match, and the snapshots that have any. `seen` and probabilities stay."""
     limit: int | None = None
@@ -47,23 +46,23 @@ def select(
     definition: Definition | None = None,
     *,
     after: tuple[Key, int] | None = None,
-    admit: Callable[[Heading], bool] = lambda _: True,
+    admit: Callable[[SnapshotSummary], bool] = lambda _: True,
 ) -> Iterator[Snapshot]:
     """One snapshot at a time. The `definition` serves to merge snapshots that do not carry their seed.
 
     `after` resumes a listing by key, as in `headings`. `admit` is asked before each snapshot is read.
     """
 
-    def headings(sort: Order) -> Iterator[Heading]:
-        return filter(admit, index.headings(selection.keys, selection.since, selection.until, sort, after))
+    def summaries(sort: SortOrder) -> Iterator[SnapshotSummary]:
+        return filter(admit, index.summaries(selection.keys, selection.since, selection.until, sort, after))
 
     if selection.merge and (windows := index.windows(selection.keys, selection.since, selection.until)):
-        tiles = tiling(windows, selection.since, selection.until)
-        chosen = _merged(index, headings("key"), tiles, definition)
+        tiles = adjacent_windows(windows, selection.since, selection.until)
+        chosen = _merged(index, summaries("key"), tiles, definition)
         if selection.sort == "seen":
             chosen = _busiest_first(chosen)
     else:
-        chosen = index.read(headings(selection.sort))
+        chosen = index.read(summaries(selection.sort))
     if selection.where:
         chosen = _matching(chosen, list(map(Filter.parse, selection.where)))
     if selection.records and selection.limit is not None:
@@ -72,14 +71,17 @@ def select(
 
 
 def _merged(
-    index: SnapshotIndex, headings: Iterator[Heading], tiles: list[Window], definition: Definition | None
+    index: SnapshotIndex,
+    summaries: Iterator[SnapshotSummary],
+    tiles: list[Window],
+    definition: Definition | None,
 ) -> Iterator[Snapshot]:
     """Every key gets the same span, so that they can be added: where it has no window, it had no record."""
     span, wanted = Window(tiles[0].start, tiles[-1].end), set(tiles)
-    for _, own in groupby((each for each in headings if each.window in wanted), lambda each: each.key):
+    for _, own in groupby((each for each in summaries if each.window in wanted), lambda each: each.key):
         windows = index.read(own)
         if first := next(windows, None):
-            every = (ranked(each, definition) if definition else each for each in chain([first], windows))
+            every = (with_ranks(each, definition) if definition else each for each in chain([first], windows))
             yield replace(merge(every), window=span)
 
 
@@ -87,7 +89,7 @@ def _busiest_first(snapshots: Iterable[Snapshot]) -> Iterator[Snapshot]:
     with closing(SnapshotIndex()) as index:
         for snapshot in snapshots:
             index.put(snapshot)
-        yield from index.read(index.headings(sort="seen"))
+        yield from index.read(index.summaries(sort="seen"))
 
 
 def _matching(snapshots: Iterable[Snapshot], filters: list[Filter]) -> Iterator[Snapshot]:

@@ -14,7 +14,7 @@ import msgspec
 
 from kreservoir.core.errors import Failure
 from kreservoir.core.formats.message import Window
-from kreservoir.core.log import Key
+from kreservoir.core.records import Key
 from kreservoir.core.snapshot.assembler import Assembler, ReservoirName
 from kreservoir.core.snapshot.snapshot import Snapshot
 
@@ -23,7 +23,7 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
-Order = Literal["key", "seen"]
+SortOrder = Literal["key", "seen"]
 
 _ROWS_AT_ONCE = 256
 _EARLIEST, _LATEST = -(2**63), 2**63 - 1
@@ -74,7 +74,7 @@ class Totals(NamedTuple):
     seen: int
 
 
-class Heading(NamedTuple):
+class SnapshotSummary(NamedTuple):
     """What is known of a snapshot without reading it."""
 
     key: Key
@@ -116,7 +116,7 @@ class SnapshotIndex:
         several, which are read in no order, and then the times decide.
         """
         with self._lock:
-            change = self.assembler.take(key, value)
+            change = self.assembler.apply(key, value)
             if isinstance(change, Snapshot):
                 self.put(change, partition)
             elif change and self.sampler in (None, change.sampler):
@@ -159,7 +159,7 @@ class SnapshotIndex:
     def incomplete(self) -> int:
         """How many reservoirs have parts of a snapshot, but no whole one."""
         with self._lock:
-            return sum(self.get(name.key, name.window) is None for name in self.assembler.waiting)
+            return sum(self.get(name.key, name.window) is None for name in self.assembler.incomplete)
 
     def get(self, key: Key, window_start: int | None = None) -> Snapshot | None:
         found = self._run(
@@ -168,20 +168,20 @@ class SnapshotIndex:
         )
         return Snapshot.parse(zstd.decompress(found[0][0])) if found else None
 
-    def read(self, headings: Iterable[Heading]) -> Iterator[Snapshot]:
+    def read(self, summaries: Iterable[SnapshotSummary]) -> Iterator[Snapshot]:
         """Their snapshots, one at a time, less any that has been removed meanwhile."""
-        for key, window, *_ in headings:
+        for key, window, *_ in summaries:
             if snapshot := self.get(key, window.start if window else None):
                 yield snapshot
 
-    def headings(
+    def summaries(
         self,
         keys: Collection[Key] | None = None,
         since: int | None = None,
         until: int | None = None,
-        sort: Order = "key",
+        sort: SortOrder = "key",
         after: tuple[Key, int] | None = None,
-    ) -> Iterator[Heading]:
+    ) -> Iterator[SnapshotSummary]:
         """Of the windows that overlap [since, until), by key and window (null first), or busiest first.
 
         `after` is the key and window start (0 for none) at which an earlier listing by key ended.
@@ -202,7 +202,7 @@ class SnapshotIndex:
         ):
             for key, start, stop, seen, final, *rest in rows:
                 window = Window(start, stop) if start < stop else None
-                yield Heading(_key(key), window, seen, bool(final), *rest[:3])
+                yield SnapshotSummary(_key(key), window, seen, bool(final), *rest[:3])
             place = list(rows[-1][8:])
 
     def windows(
@@ -213,7 +213,7 @@ class SnapshotIndex:
         query = f"SELECT DISTINCT start, stop FROM latest WHERE {among} AND start < stop ORDER BY start"
         return [Window(*row) for row in self._run(query, *values)]
 
-    def keep_keys(self) -> None:
+    def build_key_table(self) -> None:
         """Start the table of keys. It costs a little with every snapshot, and is slow to make all at once."""
         with self._lock:
             if not self._has_keys:
@@ -221,10 +221,10 @@ class SnapshotIndex:
                 self._has_keys = True
 
     def keys(
-        self, search: str = "", sort: Order = "seen", limit: int = 100, offset: int = 0
+        self, search: str = "", sort: SortOrder = "seen", limit: int = 100, offset: int = 0
     ) -> list[KeySummary]:
         """A page of the keys that contain `search`, in either case of ASCII letters."""
-        self.keep_keys()
+        self.build_key_table()
         rows = self._run(
             "SELECT * FROM keys WHERE ?1 = '' OR instr(lower(iif(key = 0, 'null', key)), lower(?1)) "
             f"ORDER BY {'seen DESC, key' if sort == 'seen' else 'key'} LIMIT ?2 OFFSET ?3",
@@ -233,7 +233,7 @@ class SnapshotIndex:
         return [KeySummary(_key(key), *figures) for key, *figures in rows]
 
     def totals(self) -> Totals:
-        self.keep_keys()
+        self.build_key_table()
         return Totals(*self._run("SELECT count(*), coalesce(sum(seen), 0) FROM keys")[0])
 
     def busiest(self, limit: int) -> list[Snapshot]:
@@ -254,7 +254,7 @@ class SnapshotIndex:
         return bool(self._run("SELECT 1 FROM latest LIMIT 1"))
 
     def __iter__(self) -> Iterator[Snapshot]:
-        return self.read(self.headings())
+        return self.read(self.summaries())
 
     def _is_current(self, snapshot: Snapshot) -> bool:
         self.sampler = self.sampler or snapshot.sampler

@@ -13,7 +13,7 @@ T = TypeVar("T")
 _IN_MEMORY_BYTES = 8 << 20
 
 
-class Spill:
+class SpillFile:
     """It reads back only what it wrote itself, to a file that has no name. For one thread."""
 
     def __init__(self) -> None:

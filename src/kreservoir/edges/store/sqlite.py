@@ -20,10 +20,10 @@ from pathlib import Path
 from typing import IO
 
 from kreservoir.core.errors import BadSettings, CorruptStore, Failure, KreservoirError
-from kreservoir.core.log import Bytes
+from kreservoir.core.records import Bytes
 from kreservoir.edges.store.inbox import Inbox
-from kreservoir.stages.pace import Pace
-from kreservoir.stages.ports import Mark
+from kreservoir.stages.ports import StorePosition
+from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
 
@@ -60,16 +60,16 @@ class SqliteStore:
             is_new = not self._file.exists()
             self._connect()
             if is_new:
-                self._note_rewritten(time.time())
+                self._note_vacuumed(time.time())
             (at,) = self._state.execute("SELECT max(at) FROM rewritten").fetchone()
             marks = self._state.execute("SELECT owner, state_offset, digest FROM mark").fetchall()
         except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
             self.close()
             raise self._translate(error) from None
-        self.rewritten_at = at if type(at) is float else -math.inf
+        self.vacuumed_at = at if type(at) is float else -math.inf
         """Release 1 did not, and left whole rows in its free pages."""
-        self.mark = Mark(*marks[0][1:]) if marks else Mark()
-        if [mark[0] for mark in marks] not in ([], [owner]) or not all(type(n) is int for n in self.mark):
+        self.position = StorePosition(*marks[0][1:]) if marks else StorePosition()
+        if [mark[0] for mark in marks] not in ([], [owner]) or not all(type(n) is int for n in self.position):
             self.close()
             raise CorruptStore(shard, "belongs to another sampler")
 
@@ -80,7 +80,7 @@ class SqliteStore:
             raise self._translate(error) from None
         return row and self._blob(row[0])
 
-    def among(self, keys: Sequence[bytes]) -> set[bytes]:
+    def existing(self, keys: Sequence[bytes]) -> set[bytes]:
         found: set[bytes] = set()
         with self._translating():
             for start in range(0, len(keys), _ASKED):
@@ -107,24 +107,26 @@ class SqliteStore:
                 "DELETE FROM state WHERE key = ?", [(key,) for key, value in rows.items() if value is None]
             )
 
-    def commit(self, mark: Mark) -> None:
+    def commit(self, mark: StorePosition) -> None:
         with self._translating():
             self._state.execute("REPLACE INTO mark VALUES (?, ?, ?)", (self._owner, *mark))
             self._state.commit()
-        self.mark = mark
+        self.position = mark
 
-    def post(self, offset: int, first_open: int, buckets: Sequence[tuple[int, Bytes]]) -> None:
+    def append_to_inbox(
+        self, offset: int, first_open_window: int, buckets: Sequence[tuple[int, Bytes]]
+    ) -> None:
         with self._translating():
-            self._inbox.post(offset, first_open, buckets)
+            self._inbox.append(offset, first_open_window, buckets)
 
-    def collect(self, bucket: int, through: int) -> list[tuple[int, int, bytes]]:
+    def take_from_inbox(self, bucket: int, last_flush_offset: int) -> list[tuple[int, int, bytes]]:
         with self._translating():
-            return self._inbox.collect(bucket, through)
+            return self._inbox.take(bucket, last_flush_offset)
 
     def size_bytes(self) -> int:
         return self._inbox.size_bytes + (self._file.stat().st_size if self._file.exists() else 0)
 
-    def rewrite(self, now: float) -> None:
+    def vacuum(self, now: float) -> None:
         """Replace the file by one that holds only the live rows, unless there are changes to commit."""
         if self._state.in_transaction:
             return
@@ -139,14 +141,14 @@ class SqliteStore:
                     copy.replace(self._file)
                 finally:
                     self._connect()
-                self._note_rewritten(now)
+                self._note_vacuumed(now)
         except KreservoirError as error:  # If the store cannot be used either, merge will find that out.
             log.warning(
                 "traces of erased records may stay in %s, as copying it failed: %s", self._file, error
             )
             with suppress(OSError):
                 copy.unlink()
-        self.rewritten_at = now
+        self.vacuumed_at = now
 
     def close(self) -> None:
         self.closed = True
@@ -158,7 +160,7 @@ class SqliteStore:
         # Last, because SQLite turns it into a number of pages, of whatever size they are at the time.
         self._state.executescript(f"{_SCHEMA} PRAGMA cache_size = {-(self._cache_bytes >> 10)};")
 
-    def _note_rewritten(self, now: float) -> None:
+    def _note_vacuumed(self, now: float) -> None:
         self._state.execute("REPLACE INTO rewritten (rowid, at) VALUES (1, ?)", (now,))
         self._state.commit()
 
@@ -184,15 +186,15 @@ class SqliteStore:
         return CorruptStore(self._shard, f"is damaged ({getattr(error, 'sqlite_errorname', 'unreadable')})")
 
 
-class SqliteStores:
+class SqliteStoreDirectory:
     def __init__(self, directory: Path, owner: str, cache_bytes: int) -> None:
         """`owner` tells this sampler's state topic from any other. `cache_bytes` is for each shard."""
         self._directory = directory
         self._owner = owner
         self._cache_bytes = cache_bytes
         self._stores: dict[int, SqliteStore] = {}
-        self._tending = Pace(0.0)
-        self._first_tended_at: float | None = None
+        self._vacuum_timer = IntervalTimer(0.0)
+        self._first_checked_at: float | None = None
 
     def open(self, shard: int, *, fresh: bool) -> SqliteStore:
         if fresh:
@@ -207,21 +209,23 @@ class SqliteStores:
             return self.open(shard, fresh=True)
         return self._stores[shard]
 
-    def tend(self, erase_within_s: float, now: float) -> None:
+    def vacuum_if_due(self, erase_within_s: float, now: float) -> None:
         """Rid the directory of what was erased, a little at a time. Call it between the steps of merge."""
-        if not self._tending.due(now):
+        if not self._vacuum_timer.is_due(now):
             return
-        if self._first_tended_at is None:
-            self._first_tended_at = now
+        if self._first_checked_at is None:
+            self._first_checked_at = now
         self._stores = {shard: store for shard, store in self._stores.items() if not store.closed}
-        if now - self._first_tended_at >= min(erase_within_s / 8, _ASSIGNMENT_S):
+        if now - self._first_checked_at >= min(erase_within_s / 8, _ASSIGNMENT_S):
             self._remove_unowned(now - erase_within_s / 8)
         started = time.monotonic()
-        oldest = max(self._stores.values(), key=lambda store: abs(now - store.rewritten_at), default=None)
-        if oldest and abs(now - oldest.rewritten_at) >= erase_within_s / 4:
-            oldest.rewrite(now)
+        oldest = max(self._stores.values(), key=lambda store: abs(now - store.vacuumed_at), default=None)
+        if oldest and abs(now - oldest.vacuumed_at) >= erase_within_s / 4:
+            oldest.vacuum(now)
         # The stages wait during a rewrite, so they keep nine tenths of the time.
-        self._tending = Pace(max(min(1.0, erase_within_s / 256), 10 * (time.monotonic() - started)), now)
+        self._vacuum_timer = IntervalTimer(
+            max(min(1.0, erase_within_s / 256), 10 * (time.monotonic() - started)), now
+        )
 
     def _remove_unowned(self, unused_since: float) -> None:
         """Nothing erases from the file of a shard that has moved. It is kept a while, for its return."""

@@ -9,16 +9,16 @@ from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.log import Key
-from kreservoir.core.privacy.keys import spellings
-from kreservoir.core.sampler.names import Names
+from kreservoir.core.privacy.hashing import possible_stored_keys
+from kreservoir.core.records import Key
+from kreservoir.core.sampler import Names
 from kreservoir.core.snapshot.assembler import Assembler
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.kafka.connection import Connection
-from kreservoir.edges.kafka.output_topic import OutputTopic, Published, partition_of
+from kreservoir.edges.kafka.output_topic import OutputMessage, OutputTopicReader, partition_of
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
-from kreservoir.edges.subscriber.locator import Found, locate
-from kreservoir.edges.text.hints import did_you_mean
+from kreservoir.edges.subscriber.locator import LocatedSampler, locate
+from kreservoir.edges.text.terminal import did_you_mean
 
 log = logging.getLogger(__name__)
 
@@ -69,11 +69,11 @@ def read_index(
     connection: Connection, names: Names, keys: Collection[Key] | None = None, *, on_disk: bool = True
 ) -> SnapshotIndex:
     """The latest snapshots, in an index that the caller closes."""
-    with closing(OutputTopic(connection, names)) as topic:
+    with closing(OutputTopicReader(connection, names)) as topic:
         return _catch_up(topic, names, keys, on_disk=on_disk)
 
 
-def read_key(connection: Connection, found: Found, keys: Collection[Key]) -> SnapshotIndex:
+def read_key(connection: Connection, found: LocatedSampler, keys: Collection[Key]) -> SnapshotIndex:
     """As `read_index` for one key, however it is spelled, but from only the partitions that can hold it.
 
     That is its own, and those that it had when the topic had fewer, which matter only for windows or if its
@@ -88,13 +88,13 @@ def read_key(connection: Connection, found: Found, keys: Collection[Key]) -> Sna
     def ever(count: int) -> set[int]:
         return own(count).union(*map(own, range(fewest or count, count)))
 
-    with closing(OutputTopic(connection, names, own)) as topic, ExitStack() as on_failure:
+    with closing(OutputTopicReader(connection, names, own)) as topic, ExitStack() as on_failure:
         index = on_failure.enter_context(closing(SnapshotIndex(names.sampler, keys)))
-        feed(index, topic.backlog())
+        add_to_index(index, topic.read_backlog())
         if not index or index.windows():
-            topic.widen(ever if fewest else range)
-            feed(index, topic.backlog())
-        report(index, names)
+            topic.add_partitions(ever if fewest else range)
+            add_to_index(index, topic.read_backlog())
+        warn_of_skipped(index, names)
         on_failure.pop_all()
     return index
 
@@ -108,10 +108,12 @@ def follow(
     timeout: float | None = None,
     on_disk: bool = False,
 ) -> Generator[Snapshot, None, None]:
-    with closing(OutputTopic(connection, names)) as topic:
+    with closing(OutputTopicReader(connection, names)) as topic:
         if history:
             assembler = Assembler(names.sampler or None, keys)
-            yield from filter(None, (assembler.add(each.key(), each.value()) for each in topic.backlog()))
+            yield from filter(
+                None, (assembler.add(each.key(), each.value()) for each in topic.read_backlog())
+            )
         else:
             with closing(_catch_up(topic, names, keys, on_disk=on_disk)) as current:
                 yield from current
@@ -126,7 +128,7 @@ def follow(
                     waiting_since = time.monotonic()
 
 
-def keys_spelled(text: str | None, hash_secret: str | None = None) -> frozenset[Key] | None:
+def parse_key_argument(text: str | None, hash_secret: str | None = None) -> frozenset[Key] | None:
     """The keys that a command's KEY can mean: the text itself, what a table shows so, or their hashes."""
     if text is None:
         return None
@@ -136,7 +138,7 @@ def keys_spelled(text: str | None, hash_secret: str | None = None) -> frozenset[
     if text.startswith("base64:"):
         with suppress(ValueError):
             keys.add(b64decode(text.removeprefix("base64:"), validate=True))
-    return spellings(keys, hash_secret)
+    return possible_stored_keys(keys, hash_secret)
 
 
 def _as_bytes(keys: Keys | None) -> set[Key] | None:
@@ -145,25 +147,25 @@ def _as_bytes(keys: Keys | None) -> set[Key] | None:
     return None if keys is None else {key.encode() if isinstance(key, str) else key for key in keys}
 
 
-def feed(index: SnapshotIndex, records: Iterable[Published]) -> None:
+def add_to_index(index: SnapshotIndex, records: Iterable[OutputMessage]) -> None:
     for record in records:
         index.add(record.key(), record.value(), record.partition(), record.timestamp()[1])
 
 
 def _catch_up(
-    topic: OutputTopic, names: Names, keys: Collection[Key] | None, *, on_disk: bool
+    topic: OutputTopicReader, names: Names, keys: Collection[Key] | None, *, on_disk: bool
 ) -> SnapshotIndex:
     with ExitStack() as on_failure:
         index = on_failure.enter_context(closing(SnapshotIndex(names.sampler or None, keys, on_disk=on_disk)))
-        feed(index, topic.backlog())
-        report(index, names)
+        add_to_index(index, topic.read_backlog())
+        warn_of_skipped(index, names)
         on_failure.pop_all()
     return index
 
 
-def report(index: SnapshotIndex, names: Names) -> None:
+def warn_of_skipped(index: SnapshotIndex, names: Names) -> None:
     """Warn of what was passed over. Raises `BadSettings` if the topic is shared and no sampler was named."""
-    met, foreign = index.assembler.samplers, index.assembler.foreign
+    met, foreign = index.assembler.samplers, index.assembler.foreign_messages
     samplers = ", ".join(map(repr, sorted(met)[:10]))
     if not names.sampler and len(met) > 1:
         raise BadSettings(f"several samplers write to {names.output}: choose one of {samplers} with --name")

@@ -1,4 +1,1 @@
-"""Text for people and from them: tables, JSON Lines and CSV, units, hints, and files in any encoding.
-
-It imports no other edge.
-"""
+"""Text for people and from them: tables, JSON Lines and CSV, units, hints, and files in any encoding."""

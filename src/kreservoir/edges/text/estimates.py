@@ -6,11 +6,11 @@ from typing import TextIO, cast
 
 import msgspec
 
-from kreservoir.core.estimate.answers import Answer
-from kreservoir.core.formats.message import spell
+from kreservoir.core.estimate.question import Answer
+from kreservoir.core.formats.message import format_bytes
 from kreservoir.core.snapshot.rows import Cell
 from kreservoir.edges.text.output import write_csv, write_json
-from kreservoir.edges.text.table import Column, Table, key_label, window_label
+from kreservoir.edges.text.table import Table, TableColumn, key_label, window_label
 
 _COLUMNS = {
     **dict.fromkeys(("key", "key_encoding"), str),
@@ -30,7 +30,7 @@ def write_estimates(
     match format:
         case "json":
             for answer in answers:
-                write_json(msgspec.json.encode(answer.line()), out)
+                write_json(msgspec.json.encode(answer.as_dict()), out)
         case "csv":
             write_csv(chain([columns], (_cells(answer, columns) for answer in answers)), out)
         case "parquet":
@@ -42,7 +42,7 @@ def write_estimates(
 
 
 def _cells(answer: Answer, columns: Iterable[str]) -> list[Cell]:
-    line = answer.line()
+    line = answer.as_dict()
     if answer.window:
         line |= {"window_start": answer.window.start, "window_end": answer.window.end}
     return cast(list[Cell], list(map(line.get, columns)))
@@ -53,21 +53,21 @@ def _write_table(answers: Iterator[Answer], out: TextIO, stat: str, level: str) 
         return
     numbers = (stat, f"{level} low", f"{level} high", "matches", "missing", "seen")
     columns = [
-        Column("key", elastic=True),
-        *([Column("window")] if first.window else []),
-        *([Column("group", elastic=True)] if first.grouped else []),
-        *(Column(title, numeric=True) for title in numbers),
-        Column(""),
+        TableColumn("key", elastic=True),
+        *([TableColumn("window")] if first.window else []),
+        *([TableColumn("group", elastic=True)] if first.grouped else []),
+        *(TableColumn(title, numeric=True) for title in numbers),
+        TableColumn(""),
     ]
     Table(columns, out).print(map(_row, chain([first], answers)))
 
 
 def _row(answer: Answer) -> list[str]:
-    it = answer.figures
+    it = answer.result
     return [
-        "all keys" if answer.total else key_label(*spell(answer.key)),
+        "all keys" if answer.total else key_label(*format_bytes(answer.key)),
         *([window_label(answer.window)] if answer.window else []),
-        *([key_label(*spell(answer.group))] if answer.grouped else []),
+        *([key_label(*format_bytes(answer.group))] if answer.grouped else []),
         *map(_figure, (it.estimate, it.low, it.high, it.matches, it.missing, answer.seen)),
         "" if it.reliable else "unreliable",
     ]

@@ -16,14 +16,17 @@ from pathlib import Path
 from tempfile import SpooledTemporaryFile
 from typing import TextIO
 
+import msgspec
+
 from kreservoir.core.errors import Failure
 from kreservoir.core.formats.message import SampledRecord
 from kreservoir.core.snapshot import rows
+from kreservoir.core.snapshot.rows import Cell
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.text.destination import destination, export_format, text_format
-from kreservoir.edges.text.escapes import printable
-from kreservoir.edges.text.table import Column, Table, age_label, key_label, window_label, write_line
-from kreservoir.edges.text.units import spell_time
+from kreservoir.edges.text.table import Table, TableColumn, age_label, key_label, window_label, write_line
+from kreservoir.edges.text.terminal import printable
+from kreservoir.edges.text.units import format_time
 
 _BEYOND_C0 = r"\x7f-\x9f\u2028-\u202e\u2066-\u2069"
 """Controls, line separators and direction overrides that JSON allows bare."""
@@ -34,7 +37,7 @@ _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 
 _PREVIEW_CHARS = 200
 _SPOOL_BYTES = 8 << 20
-_RECORD_COLUMNS = Column("origin"), Column("time"), Column("probability", numeric=True)
+_RECORD_COLUMNS = TableColumn("origin"), TableColumn("time"), TableColumn("probability", numeric=True)
 
 
 def print_snapshots(
@@ -161,14 +164,14 @@ def _write_table(rest: Iterator[Snapshot], out: TextIO, records: bool, expand: b
         return
     snapshots = chain(first, rest)
     if records:
-        window = [Column("window")] if first[0].window else []
-        Table([Column("key"), *window, *_RECORD_COLUMNS, Column("value")], out).print(
+        window = [TableColumn("window")] if first[0].window else []
+        Table([TableColumn("key"), *window, *_RECORD_COLUMNS, TableColumn("value")], out).print(
             [*_place(snapshot), *_record_row(record)] for snapshot, record in _pairs(snapshots)
         )
     elif expand or len(first) == 1:
         for i, snapshot in enumerate(snapshots):
             write_line("\n" * bool(i) + _title(snapshot, now), out)
-            Table([*_RECORD_COLUMNS, Column("value", elastic=True)], out).print(
+            Table([*_RECORD_COLUMNS, TableColumn("value", elastic=True)], out).print(
                 map(_record_row, snapshot.records)
             )
     else:
@@ -179,14 +182,14 @@ def _place(snapshot: Snapshot) -> list[str]:
     return [key_label(snapshot.key, snapshot.key_encoding), *filter(None, [window_label(snapshot.window)])]
 
 
-def _summary_columns(first: Snapshot, now: int | None) -> list[Column]:
+def _summary_columns(first: Snapshot, now: int | None) -> list[TableColumn]:
     return [
-        Column("key", elastic=True),
-        *([Column("window"), Column("final")] if first.window else []),
-        Column("seen", numeric=True),
-        Column("sampled", numeric=True),
-        *([] if now is None else [Column("age", numeric=True)]),
-        Column("one of them", elastic=True),
+        TableColumn("key", elastic=True),
+        *([TableColumn("window"), TableColumn("final")] if first.window else []),
+        TableColumn("seen", numeric=True),
+        TableColumn("sampled", numeric=True),
+        *([] if now is None else [TableColumn("age", numeric=True)]),
+        TableColumn("one of them", elastic=True),
     ]
 
 
@@ -215,7 +218,7 @@ def _title(snapshot: Snapshot, now: int | None) -> str:
 def _record_row(record: SampledRecord) -> list[str]:
     return [
         f"{record.topic}[{record.partition}]@{record.offset}",
-        "" if record.timestamp == -1 else spell_time(record.timestamp),
+        "" if record.timestamp == -1 else format_time(record.timestamp),
         f"{record.probability:.3g}",
         _value_label(record),
     ]
@@ -227,3 +230,20 @@ def _value_label(record: SampledRecord) -> str:
         return "(withheld)" if record.withheld else "(tombstone)"
     cut = f"(cut from {record.value_bytes or 0:,} bytes) " if record.truncated else ""
     return f"{cut}{'base64:' if record.value_encoding == 'base64' else ''}{text}"
+
+
+def print_rows(names: Sequence[str], rows: Sequence[Sequence[Cell]], format: str) -> None:
+    match format:
+        case "json":
+            for row in rows:
+                write_json(msgspec.json.encode(dict(zip(names, row, strict=True))))
+        case "csv":
+            write_csv([names, *rows])
+        case _:
+            Table([TableColumn(name.replace("_", " ")) for name in names]).print(
+                list(map(_label, row)) for row in rows
+            )
+
+
+def _label(cell: Cell) -> str:
+    return ("yes" if cell else "no") if isinstance(cell, bool) else "" if cell is None else str(cell)

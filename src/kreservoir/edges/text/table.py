@@ -9,15 +9,15 @@ from typing import NamedTuple, TextIO
 from rich.cells import cell_len, set_cell_size
 
 from kreservoir.core.formats.message import Window
-from kreservoir.edges.text.escapes import printable
-from kreservoir.edges.text.units import spell_duration, spell_time
+from kreservoir.edges.text.terminal import printable
+from kreservoir.edges.text.units import format_duration, format_time
 
 _GAP = "  "
 _NARROWEST = 12
 _ROWS_AT_ONCE = 2000
 
 
-class Column(NamedTuple):
+class TableColumn(NamedTuple):
     title: str
     numeric: bool = False
     elastic: bool = False
@@ -27,7 +27,7 @@ class Column(NamedTuple):
 class Table:
     """Columns as wide as the rows seen so far need, so that rows can be printed as they arrive."""
 
-    def __init__(self, columns: Sequence[Column], out: TextIO | None = None) -> None:
+    def __init__(self, columns: Sequence[TableColumn], out: TextIO | None = None) -> None:
         self._out = out or sys.stdout
         self._columns = columns
         self._widths = [len(column.title) for column in columns]
@@ -84,7 +84,7 @@ def window_label(window: Window | None) -> str:
     """Its start and length."""
     if window is None:
         return ""
-    return f"{spell_time(window.start)} +{spell_duration(window.end - window.start)}"
+    return f"{format_time(window.start)} +{format_duration(window.end - window.start)}"
 
 
 def age_label(ms: int) -> str:
@@ -93,7 +93,7 @@ def age_label(ms: int) -> str:
     return next((f"{ms // one}{unit}" for unit, one in units if ms >= one), f"{max(0, ms) // 1000}s")
 
 
-def _cell(text: str, column: Column, width: int) -> str:
+def _cell(text: str, column: TableColumn, width: int) -> str:
     if cell_len(text) > width:
         return set_cell_size(text, width - 3) + "..."
     return text.rjust(width) if column.numeric else set_cell_size(text, width)

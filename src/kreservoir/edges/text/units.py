@@ -25,7 +25,7 @@ def parse_duration(text: str) -> int:
     if total.denominator != 1:
         raise ValueError(f"{text!r} is not a whole number of milliseconds")
     if total > MAX_DURATION_MS:
-        raise ValueError(f"{text!r} is longer than {spell_duration(MAX_DURATION_MS)}")
+        raise ValueError(f"{text!r} is longer than {format_duration(MAX_DURATION_MS)}")
     return int(total)
 
 
@@ -38,11 +38,11 @@ def parse_size(text: str) -> int:
     return int(Fraction(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " "))
 
 
-def spell_duration(ms: int) -> str:
+def format_duration(ms: int) -> str:
     return next(f"{ms // one}{unit}" for unit, one in _MILLISECONDS.items() if ms % one == 0) if ms else "0s"
 
 
-def spell_time(ms: int) -> str:
+def format_time(ms: int) -> str:
     """ISO 8601 in UTC, to the second unless there is more to say."""
     try:
         at = datetime(1970, 1, 1) + timedelta(milliseconds=ms)
@@ -51,11 +51,11 @@ def spell_time(ms: int) -> str:
     return at.isoformat(timespec="milliseconds" if ms % 1000 else "seconds") + "Z"
 
 
-def spell_size(size: int) -> str:
+def format_size(size: int) -> str:
     units = {"GiB": 2**30, "MiB": 2**20, "GB": 10**9, "MB": 10**6, "KiB": 2**10, "kB": 1000, "B": 1}
     return next(f"{size // one}{unit}" for unit, one in units.items() if size % one == 0) if size else "0B"
 
 
-def spell_address(address: tuple[str, int]) -> str:
+def format_address(address: tuple[str, int]) -> str:
     host, port = address
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

@@ -14,23 +14,20 @@ from fastapi import APIRouter, Depends, Query, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
-from kreservoir.core.estimate.answers import answers
 from kreservoir.core.estimate.comparison import compare
 from kreservoir.core.estimate.profile import profile
-from kreservoir.core.estimate.question import Question
+from kreservoir.core.estimate.question import Question, answers
 from kreservoir.core.fields.source import Source
-from kreservoir.core.formats.message import spell
-from kreservoir.core.log import Key
-from kreservoir.edges.store.spill import Spill
+from kreservoir.core.formats.message import format_bytes
+from kreservoir.core.records import Key
+from kreservoir.edges.store.spill import SpillFile
 from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import write_snapshots
 from kreservoir.edges.web import parameters
-from kreservoir.edges.web.labels import label_of
-from kreservoir.edges.web.limits import Allowance, Refusal, Turns
-from kreservoir.edges.web.paging import Cursor, numbered, write_page
-from kreservoir.edges.web.parameters import blaming
-from kreservoir.edges.web.reading import Reading
-from kreservoir.edges.web.samples import Samples
+from kreservoir.edges.web.limits import RequestBudget, RequestRefused, WorkerSlots
+from kreservoir.edges.web.parameters import blame_parameter, label_of
+from kreservoir.edges.web.query import Cursor, SnapshotQuery, numbered, write_page
+from kreservoir.edges.web.samples import ServedSamples
 
 _JSON = "application/json"
 _DOWNLOADS = {"jsonl": "application/x-ndjson", "csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
@@ -51,13 +48,13 @@ class Error(BaseModel):
 
 
 def routes(
-    samples: Samples, memory_bytes: int, request_s: float, parse_time: Callable[[str], int]
+    samples: ServedSamples, memory_bytes: int, request_s: float, parse_time: Callable[[str], int]
 ) -> APIRouter:
     api = APIRouter(prefix="/api", responses={status: {"model": Error} for status in (400, 401, 422, 503)})
-    in_turn = [Depends(Turns(), scope="function")]
+    in_turn = [Depends(WorkerSlots(), scope="function")]
 
-    def reading(choice: parameters.Choice, growth: int = _AS_RECORDS) -> Reading:
-        return Reading(samples, choice, Allowance(memory_bytes, growth, request_s), parse_time)
+    def reading(choice: parameters.SelectionParameters, growth: int = _AS_RECORDS) -> SnapshotQuery:
+        return SnapshotQuery(samples, choice, RequestBudget(memory_bytes, growth, request_s), parse_time)
 
     @api.get("/status")
     def status() -> dict[str, Any]:
@@ -78,7 +75,7 @@ def routes(
         }
 
     @api.get("/keys", response_model=Page)
-    def keys(query: Annotated[parameters.Keys, Query()]) -> Response:
+    def keys(query: Annotated[parameters.KeysParameters, Query()]) -> Response:
         """The keys, the busiest first. With windows, `seen` is over all that the topic still holds."""
         skip = Cursor.parse(query.cursor).skip
         found = samples.index.keys(query.search, query.sort, query.limit + 1, skip)
@@ -91,45 +88,45 @@ def routes(
         return _spooled(lambda out: write_page(places, query.limit, out))
 
     @api.get("/windows", response_model=Page)
-    def windows(query: Annotated[parameters.Windows, Query()]) -> Response:
+    def windows(query: Annotated[parameters.WindowsParameters, Query()]) -> Response:
         """What is known of each of a key's snapshots without its records, the newest window first."""
         start = Cursor.parse(query.cursor)
-        newest = deque(samples.index.headings(query.keys(query.key)), start.skip + query.limit + 1)
+        newest = deque(samples.index.summaries(query.keys(query.key)), start.skip + query.limit + 1)
         items = ({**each._asdict(), **_named(each.key)} for each in reversed(newest))
         return _spooled(lambda out: write_page(numbered(items, start), query.limit, out))
 
     @api.get("/snapshots", response_model=Page, dependencies=in_turn)
-    def snapshots(query: Annotated[parameters.Snapshots, Query()]) -> Response:
+    def snapshots(query: Annotated[parameters.SnapshotsParameters, Query()]) -> Response:
         """The latest snapshots by key and window, each as `kreservoir show` prints it."""
         items = reading(query).paged(Cursor.parse(query.cursor), lambda each: [msgspec.Raw(each.to_json())])
         return _spooled(lambda out: write_page(items, query.limit, out))
 
     @api.get("/estimate", response_model=Page, dependencies=in_turn)
-    def estimate(query: Annotated[parameters.Estimates, Query()]) -> Response:
+    def estimate(query: Annotated[parameters.EstimateParameters, Query()]) -> Response:
         """Figures with their intervals, each as `kreservoir estimate` prints it."""
         chosen, start = reading(query), Cursor.parse(query.cursor)
-        question = _question(query, chosen.allowance)
+        question = _question(query, chosen.budget)
         if query.total:
-            with closing(Spill()) as spill:
+            with closing(SpillFile()) as spill:
                 totals = answers(question, chosen.snapshots(filtered=False), total=True, spill=spill)
-                lines = chosen.allowance.timed(each.line() for each in totals)
+                lines = chosen.budget.timed(each.as_dict() for each in totals)
                 return _spooled(lambda out: write_page(numbered(lines, start), query.limit, out))
         items = chosen.paged(
-            start, lambda one: (each.line() for each in answers(question, [one])), filtered=False
+            start, lambda one: (each.as_dict() for each in answers(question, [one])), filtered=False
         )
         return _spooled(lambda out: write_page(items, query.limit, out))
 
     @api.get("/profile", dependencies=in_turn)
-    def fields(query: Annotated[parameters.OneSample, Query()]) -> Response:
+    def fields(query: Annotated[parameters.ProfileParameters, Query()]) -> Response:
         """For each field of one sample: how often it is present, its types, and its values or a histogram."""
         snapshot = reading(query, _AS_FIELDS).one(query.key, query.window, query.merge, "key")
         return _spooled(lambda out: out.write(msgspec.json.encode(profile(snapshot, query.confidence))))
 
     @api.get("/compare", dependencies=in_turn)
-    def differences(query: Annotated[parameters.TwoSamples, Query()]) -> Response:
+    def differences(query: Annotated[parameters.CompareParameters, Query()]) -> Response:
         """The fields of two samples, those that differ most surely first."""
         if query.with_key is None and query.with_window is None:
-            raise Refusal(
+            raise RequestRefused(
                 "name the other sample: a key in `with`, or a window's start in `with_window`", "with"
             )
         chosen = reading(query, 2 * _AS_FIELDS)
@@ -141,9 +138,9 @@ def routes(
         return _spooled(lambda out: out.write(msgspec.json.encode(compare(first, second, query.confidence))))
 
     @api.get("/download", response_class=Response, dependencies=in_turn)
-    def download(query: Annotated[parameters.Download, Query()]) -> Response:
+    def download(query: Annotated[parameters.DownloadParameters, Query()]) -> Response:
         """A row for each sampled record, as `kreservoir show --records` writes it in that format."""
-        with blaming("format"):
+        with blame_parameter("format"):
             format = export_format(query.format.removesuffix("l"))
         chosen = reading(query, _AS_FIELDS).snapshots()
 
@@ -163,16 +160,16 @@ def routes(
 
 
 def _named(key: Key) -> dict[str, str | None]:
-    text, encoding = spell(key)
+    text, encoding = format_bytes(key)
     return {"key": text, **({"key_encoding": encoding} if encoding else {}), "label": label_of(key)}
 
 
-def _question(query: parameters.Estimates, allowance: Allowance) -> Question:
+def _question(query: parameters.EstimateParameters, budget: RequestBudget) -> Question:
     for name, text in (("source", query.source), ("by", query.by)):
-        with blaming(name):
+        with blame_parameter(name):
             if text is not None:
-                allowance.allow_for(Source.parse(text), name)
-    with blaming("stat"):
+                budget.allow_for(Source.parse(text), name)
+    with blame_parameter("stat"):
         return Question.parse(query.stat, query.source, query.where, query.confidence, by=query.by)
 
 

@@ -1,10 +1,14 @@
 """The application: the API, the page's files, the metrics and the probes, all behind the guard."""
 
-from collections.abc import Callable
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 
+import uvicorn
 from fastapi import Depends, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, JSONResponse, PlainTextResponse
@@ -14,18 +18,22 @@ from prometheus_client import generate_latest
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
-from kreservoir.core.errors import BadSettings, KreservoirError
+from kreservoir.core.errors import BadSettings, Failure, KreservoirError
+from kreservoir.edges.text.units import format_address
 from kreservoir.edges.web import api
-from kreservoir.edges.web.gauges import Figures, Gauge
-from kreservoir.edges.web.guard import Access, Guard, unauthorized
-from kreservoir.edges.web.limits import REQUEST_S, Refusal
-from kreservoir.edges.web.samples import Samples
+from kreservoir.edges.web.gauges import Gauge, GaugeCollector
+from kreservoir.edges.web.guard import Access, AccessGuard, unauthorized
+from kreservoir.edges.web.limits import REQUEST_S, RequestRefused
+from kreservoir.edges.web.samples import ServedSamples
 
 _PAGE = Path(__file__).with_name("page")
 
+_MAX_CONNECTIONS = 256
+_STOP_S = 2
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Site:
+class SiteOptions:
     listen: tuple[str, int]
     memory_bytes: int
     parse_time: Callable[[str], int]
@@ -36,16 +44,16 @@ class Site:
     request_s: float = REQUEST_S
 
 
-def application(site: Site, samples: Samples) -> ASGIApp:
+def application(site: SiteOptions, samples: ServedSamples) -> ASGIApp:
     # FastAPI's own documentation pages load their scripts from elsewhere.
     app = FastAPI(title="kreservoir", version=version("kreservoir"), docs_url=None, redoc_url=None)
-    access, figures = site.access, Figures(samples, site.gauges, site.top_keys)
+    access, figures = site.access, GaugeCollector(samples, site.gauges, site.top_keys)
     documented = [Depends(HTTPBearer(auto_error=False))]  # It is the guard that checks the token.
     app.include_router(
         api.routes(samples, site.memory_bytes, site.request_s, site.parse_time), dependencies=documented
     )
     app.mount("/page", StaticFiles(directory=_PAGE))
-    for kind in (Refusal, RequestValidationError, HTTPException, KreservoirError, OSError, Exception):
+    for kind in (RequestRefused, RequestValidationError, HTTPException, KreservoirError, OSError, Exception):
         app.add_exception_handler(kind, _as_json)
 
     @app.get("/", include_in_schema=False)
@@ -76,13 +84,13 @@ def application(site: Site, samples: Samples) -> ASGIApp:
         """It answers while it loads and while the brokers are away, so it is ready whenever it is alive."""
         return PlainTextResponse("ok\n")
 
-    return Guard(app, access)
+    return AccessGuard(app, access)
 
 
 async def _as_json(_: Request, error: Exception) -> Response:
     parameter, headers = None, None
     match error:
-        case Refusal():
+        case RequestRefused():
             status, message, parameter = error.status, str(error), error.parameter
         case RequestValidationError():
             first = error.errors()[0]
@@ -101,3 +109,42 @@ async def _as_json(_: Request, error: Exception) -> Response:
             status = 500
             message = "an unexpected error, which is a bug in kreservoir; the server's log has more"
     return JSONResponse({"error": message, "parameter": parameter}, status, headers)
+
+
+@contextmanager
+def serving(site: SiteOptions, samples: ServedSamples) -> Iterator[str]:
+    """Serve until the block ends, and give the page's address. Raises `Failure` if it cannot listen."""
+    host = site.listen[0]
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server(site.listen, family=family, dualstack_ipv6=host == "::")
+    except OSError as error:
+        reason = str(error.strerror).partition(" (while")[0]
+        raise Failure(
+            f"cannot serve the page on {format_address(site.listen)}: {reason}. "
+            "Give --listen a free port on one of this machine's addresses; port 0 picks one."
+        ) from None
+    # Connections inherit it. Without it, each answer's body waits 40 ms for its head to be acknowledged.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    config = uvicorn.Config(
+        application(site, samples),
+        http="h11",  # It bounds a request's head.
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        access_log=False,  # Addresses hold keys and the values of filters.
+        server_header=False,
+        proxy_headers=False,
+        limit_concurrency=_MAX_CONNECTIONS,
+        timeout_graceful_shutdown=_STOP_S,
+    )
+    server = uvicorn.Server(config)
+    thread = threading.Thread(target=server.run, args=([listener],), name="web", daemon=True)
+    with listener:
+        shown = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), listener.getsockname()[1]
+        thread.start()
+        try:
+            yield f"http://{format_address(shown)}/"
+        finally:
+            server.should_exit = True
+            thread.join(_STOP_S + 1)

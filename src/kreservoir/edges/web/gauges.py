@@ -12,13 +12,12 @@ from typing import NamedTuple
 from prometheus_client.core import GaugeMetricFamily
 
 from kreservoir.core.errors import BadSettings, KreservoirError
-from kreservoir.core.estimate.answers import answers
-from kreservoir.core.estimate.question import Estimate, Question
+from kreservoir.core.estimate.question import Estimate, Question, answers
 from kreservoir.core.fields.notation import QUOTED
-from kreservoir.edges.store.snapshot_index import Heading, SnapshotIndex
-from kreservoir.edges.store.spill import Spill
-from kreservoir.edges.web.labels import label_of
-from kreservoir.edges.web.samples import Samples
+from kreservoir.edges.store.snapshot_index import SnapshotIndex, SnapshotSummary
+from kreservoir.edges.store.spill import SpillFile
+from kreservoir.edges.web.parameters import label_of
+from kreservoir.edges.web.samples import ServedSamples
 
 log = logging.getLogger(__name__)
 
@@ -50,10 +49,10 @@ def parse_gauges(texts: Sequence[str]) -> tuple[Gauge, ...]:
     return tuple(gauges.values())
 
 
-class Figures:
+class GaugeCollector:
     """A collector. A total over many keys can outlast a scrape, so the figures are made on a thread."""
 
-    def __init__(self, samples: Samples, gauges: Sequence[Gauge], top_keys: int) -> None:
+    def __init__(self, samples: ServedSamples, gauges: Sequence[Gauge], top_keys: int) -> None:
         self._samples, self._gauges, self._top_keys = samples, gauges, top_keys
         self._figures: list[tuple[str, str, Estimate]] = []
         self._version: str | None = None
@@ -99,17 +98,17 @@ class Figures:
 
     def _estimate(self, index: SnapshotIndex) -> Iterator[tuple[str, str, Estimate]]:
         # An open window's counts and sums start again from nothing, which would draw a saw.
-        latest = max(((each.final, each.window) for each in index.headings() if each.window), default=None)
+        latest = max(((each.final, each.window) for each in index.summaries() if each.window), default=None)
         window = latest[1] if latest else None
         start = window.start if window else None
 
-        def headings() -> Iterator[Heading]:
-            return (each for each in index.headings(since=start) if each.window == window)
+        def summaries() -> Iterator[SnapshotSummary]:
+            return (each for each in index.summaries(since=start) if each.window == window)
 
-        busiest = heapq.nlargest(self._top_keys, headings(), key=lambda each: each.seen)
+        busiest = heapq.nlargest(self._top_keys, summaries(), key=lambda each: each.seen)
         for name, question in self._gauges:
-            with closing(Spill()) as spill:
-                for answer in answers(question, index.read(headings()), total=True, spill=spill):
-                    yield name, "", answer.figures
+            with closing(SpillFile()) as spill:
+                for answer in answers(question, index.read(summaries()), total=True, spill=spill):
+                    yield name, "", answer.result
             for snapshot in index.read(busiest):
                 yield name, label_of(snapshot.key_bytes), question.answer([snapshot])

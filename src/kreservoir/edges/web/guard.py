@@ -97,7 +97,7 @@ class Access:
         return hmac.new((self.token or "").encode(), text.encode(), "sha256").hexdigest()
 
 
-class Guard:
+class AccessGuard:
     """Stands before every route, so that a new one is closed unless it is listed as public."""
 
     def __init__(self, app: ASGIApp, access: Access) -> None:

@@ -9,7 +9,7 @@ import re2
 
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source, regex
-from kreservoir.edges.store.snapshot_index import Heading
+from kreservoir.edges.store.snapshot_index import SnapshotSummary
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ _RESIDENT_BYTES = 150 << 20
 """The interpreter, the libraries, the client's buffers and the index's cache."""
 
 
-class Refusal(Exception):
+class RequestRefused(Exception):
     """A request that will not be answered. The message says why, and what to ask instead."""
 
     def __init__(self, message: str, parameter: str | None = None, status: int = 400) -> None:
@@ -39,11 +39,11 @@ class Refusal(Exception):
         self.status = status
 
 
-class OutOfTime(Refusal):
+class OutOfTime(RequestRefused):
     pass
 
 
-class Turns:
+class WorkerSlots:
     """A dependency that holds a request until a worker is free."""
 
     def __init__(self) -> None:
@@ -53,7 +53,7 @@ class Turns:
         try:
             await asyncio.wait_for(self._free.acquire(), REQUEST_S)
         except TimeoutError:
-            raise Refusal("the server is busy with other requests; try again", status=503) from None
+            raise RequestRefused("the server is busy with other requests; try again", status=503) from None
         try:
             yield
         finally:
@@ -63,7 +63,7 @@ class Turns:
             self._free.release()
 
 
-class Allowance:
+class RequestBudget:
     """One request's. `growth` is how many times its own size a snapshot takes while it is worked on."""
 
     def __init__(self, memory_bytes: int, growth: int, seconds: float) -> None:
@@ -72,7 +72,7 @@ class Allowance:
         self._patterns = self._steps = 0
 
     def allow_for(self, read: Filter | Source, parameter: str) -> None:
-        """Raise `Refusal` if the request's patterns are by now too many or too complex."""
+        """Raise `RequestRefused` if the request's patterns are by now too many or too complex."""
         patterns = [read.source.pattern if isinstance(read, Filter) else read.pattern]
         if isinstance(read, Filter) and read.op in ("~", "!~"):
             patterns.append(str(read.literal))
@@ -80,26 +80,30 @@ class Allowance:
             self._patterns += 1
             self._steps += regex(pattern, groups=False).programsize
         if self._patterns > _MAX_PATTERNS:
-            raise Refusal(f"a request may have at most {_MAX_PATTERNS} regular expressions", parameter)
+            raise RequestRefused(f"a request may have at most {_MAX_PATTERNS} regular expressions", parameter)
         if self._steps > _MAX_PATTERN_STEPS:
-            raise Refusal("the pattern is too complex; use smaller counts in {}, or fewer classes", parameter)
+            raise RequestRefused(
+                "the pattern is too complex; use smaller counts in {}, or fewer classes", parameter
+            )
 
     def timed(self, items: Iterable[T]) -> Iterator[T]:
         for item in items:
             yield item
             self._check_time()
 
-    def spend(self, heading: Heading) -> None:
-        """Raise `Refusal` unless this snapshot may be read."""
+    def spend(self, summary: SnapshotSummary) -> None:
+        """Raise `RequestRefused` unless this snapshot may be read."""
         self._check_time()
-        if heading.bytes > self._most_bytes:
-            raise Refusal(
-                f"a snapshot of {heading.bytes / 2**20:,.1f} MiB is too large for this server's memory. "
+        if summary.bytes > self._most_bytes:
+            raise RequestRefused(
+                f"a snapshot of {summary.bytes / 2**20:,.1f} MiB is too large for this server's memory. "
                 "Give it a larger --memory, or use `kreservoir show`",
                 status=422,
             )
-        if heading.bytes * self._steps > _MAX_MATCHING_STEPS:
-            raise Refusal("the pattern is too complex for so large a sample; simplify it", "where", 422)
+        if summary.bytes * self._steps > _MAX_MATCHING_STEPS:
+            raise RequestRefused(
+                "the pattern is too complex for so large a sample; simplify it", "where", 422
+            )
 
     def _check_time(self) -> None:
         if time.monotonic() > self._deadline:

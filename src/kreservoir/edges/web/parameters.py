@@ -1,29 +1,49 @@
-"""The parameters of each route. They mean what the commands' flags of the same names mean."""
+"""One spelling for each key, for the page's address and for metrics. It is that of the commands' tables."""
 
+import base64
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.log import Key
-from kreservoir.edges.subscriber.subscriber import keys_spelled
-from kreservoir.edges.web.labels import key_labelled
-from kreservoir.edges.web.limits import MAX_FILTERS, MAX_KEY_CHARS, MAX_TEXT_CHARS, Refusal
+from kreservoir.core.formats.message import format_bytes
+from kreservoir.core.records import Key
+from kreservoir.edges.subscriber.subscriber import parse_key_argument
+from kreservoir.edges.text.table import key_label
+from kreservoir.edges.web.limits import MAX_FILTERS, MAX_KEY_CHARS, MAX_TEXT_CHARS, RequestRefused
 
 Text = Annotated[str, Field(max_length=MAX_TEXT_CHARS)]
 KeyText = Annotated[str, Field(max_length=MAX_KEY_CHARS)]
 Start = Annotated[int, Field(gt=-(2**62), lt=2**62)]
 
 
+def label_of(key: Key) -> str:
+    """Printable and never empty. No two keys share one."""
+    text, encoding = format_bytes(key)
+    if key and text and not text.isprintable():
+        text, encoding = base64.b64encode(key).decode(), "base64"
+    return key_label(text, encoding)
+
+
+def parse_label(label: str) -> Key:
+    if label == "null":
+        return None
+    if label.startswith("base64:"):
+        with suppress(ValueError):
+            return base64.b64decode(label.removeprefix("base64:"), validate=True)
+    is_quoted = len(label) > 1 and label[0] == label[-1] == '"'
+    return (label[1:-1] if is_quoted else label).encode()
+
+
 @contextmanager
-def blaming(parameter: str) -> Iterator[None]:
+def blame_parameter(parameter: str) -> Iterator[None]:
     """Name the parameter at fault, so that the page can show the error beside its box."""
     try:
         yield
     except (BadSettings, ValueError) as error:
-        raise Refusal(str(error), parameter) from None
+        raise RequestRefused(str(error), parameter) from None
 
 
 class _Query(BaseModel):
@@ -43,24 +63,24 @@ class _Paged(_Query):
     cursor: str | None = Field(None, max_length=2 * MAX_KEY_CHARS, description="`next` of the page before")
 
 
-class Keys(_Paged):
+class KeysParameters(_Paged):
     search: KeyText = Field("", description="only keys that hold this text, in either case")
     sort: Literal["seen", "key"] = "seen"
 
 
-class Keyed(_Query):
+class KeyParameters(_Query):
     key: KeyText | None = Field(None, description="only this key; also `null`, or `base64:` and a binary key")
     exact: bool = Field(False, description="read `key` as a `label` of /api/keys, which names just one key")
 
     def keys(self, text: str | None) -> frozenset[Key] | None:
-        return frozenset([key_labelled(text)]) if self.exact and text is not None else keys_spelled(text)
+        return frozenset([parse_label(text)]) if self.exact and text is not None else parse_key_argument(text)
 
 
-class Windows(Keyed, _Paged):
+class WindowsParameters(KeyParameters, _Paged):
     key: KeyText
 
 
-class Choice(Keyed):
+class SelectionParameters(KeyParameters):
     since: Text | None = Field(
         None, description="only windows that end after this time, or 1h for an hour ago"
     )
@@ -70,29 +90,29 @@ class Choice(Keyed):
     where: list[Text] = Field([], max_length=MAX_FILTERS, description="a filter, such as value:status>=500")
 
 
-class Snapshots(Choice, _Paged):
+class SnapshotsParameters(SelectionParameters, _Paged):
     pass
 
 
-class Download(Choice):
+class DownloadParameters(SelectionParameters):
     format: Literal["jsonl", "csv", "parquet"] = "jsonl"
 
 
-class Confident(Choice):
+class ConfidenceParameters(SelectionParameters):
     confidence: float = Field(0.95, ge=0.5, le=0.999999)
 
 
-class Estimates(Confident, _Paged):
+class EstimateParameters(ConfidenceParameters, _Paged):
     stat: Text = Field(description="count, share, sum, mean, or a percentile such as p99")
     source: Text | None = Field(None, description="the number to sum, average or rank, such as value:total")
     by: Text | None = Field(None, description="a figure for each value of this source")
     total: bool = Field(False, description="one figure over all keys")
 
 
-class OneSample(Confident):
+class ProfileParameters(ConfidenceParameters):
     key: KeyText
 
 
-class TwoSamples(OneSample):
+class CompareParameters(ProfileParameters):
     with_key: KeyText | None = Field(None, alias="with", description="the other key, in the same window")
     with_window: Start | None = Field(None, description="the start of the other window")

@@ -8,12 +8,11 @@ from dataclasses import dataclass, field
 from typing import NoReturn
 
 from kreservoir.core.errors import Failure, TryAgain
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.sampler.names import Names
+from kreservoir.core.sampler import Definition, Names
 from kreservoir.edges.kafka.connection import Connection
-from kreservoir.edges.kafka.output_topic import OutputTopic
+from kreservoir.edges.kafka.output_topic import OutputTopicReader
 from kreservoir.edges.store.snapshot_index import SnapshotIndex, Totals
-from kreservoir.edges.subscriber.subscriber import feed, report
+from kreservoir.edges.subscriber.subscriber import add_to_index, warn_of_skipped
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +25,7 @@ _NO_TOTALS = "", 0.0, Totals(0, 0)
 
 
 @dataclass(slots=True)
-class Samples:
+class ServedSamples:
     """One thread writes the fields, and those that answer requests read them."""
 
     index: SnapshotIndex
@@ -40,7 +39,7 @@ class Samples:
     _adding: threading.Lock = field(init=False, default_factory=threading.Lock)
 
     def __post_init__(self) -> None:
-        self.index.keep_keys()
+        self.index.build_key_table()
 
     @property
     def version(self) -> str:
@@ -62,19 +61,19 @@ class Samples:
             self.index, self.loading, self._totals = index, False, _NO_TOTALS
 
 
-def follow(connection: Connection, names: Names, samples: Samples) -> NoReturn:
+def follow(connection: Connection, names: Names, samples: ServedSamples) -> NoReturn:
     """Keep the samples current. Raises `Failure` only if the topic cannot be read at the start."""
     index = samples.index
     while True:
         try:
-            with closing(OutputTopic(connection, names)) as topic:
+            with closing(OutputTopicReader(connection, names)) as topic:
                 _load(topic, index, samples)
-                report(index, names)
+                warn_of_skipped(index, names)
                 samples.loaded(index)
                 log.info("loaded the snapshots of %d keys", samples.totals().keys)
                 reload_at = time.monotonic() + RELOAD_S
                 while not (topic.connected and (topic.missed_some or time.monotonic() > reload_at)):
-                    feed(index, topic.poll())
+                    add_to_index(index, topic.poll())
                     samples.problem = None if topic.connected else _AWAY
         except Failure as failure:
             if samples.loading and not samples.messages:
@@ -85,14 +84,14 @@ def follow(connection: Connection, names: Names, samples: Samples) -> NoReturn:
             time.sleep(_RETRY_S)
         # The topic may be a new one, so it is read afresh, and the old samples stay until that is done.
         index = SnapshotIndex(names.sampler or None)
-        index.keep_keys()
+        index.build_key_table()
 
 
-def _load(topic: OutputTopic, index: SnapshotIndex, samples: Samples) -> None:
+def _load(topic: OutputTopicReader, index: SnapshotIndex, samples: ServedSamples) -> None:
     ask_at = 0.0
     while not topic.caught_up:
         records = topic.poll()
-        feed(index, records)
+        add_to_index(index, records)
         samples.messages += len(records)
         if index is samples.index or not topic.connected:
             samples.problem = None if topic.connected else _AWAY

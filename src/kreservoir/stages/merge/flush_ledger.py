@@ -3,6 +3,7 @@
 All of it follows from the shuffle partition alone, so a replay arrives at the same account.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import groupby
 
@@ -10,11 +11,10 @@ from msgspec.structs import replace
 
 from kreservoir.core.errors import CorruptState
 from kreservoir.core.formats import framing
-from kreservoir.core.formats.flush import Flush, Gap, Report, Span, decode_flush
-from kreservoir.core.formats.state import AFTER_TIME, Closing, Coverage, Progress
-from kreservoir.core.log import Bytes, Partition
-from kreservoir.core.sampler.window import Windows
-from kreservoir.stages.merge.watermark import watermark
+from kreservoir.core.formats.flush import Flush, Gap, OffsetRange, PartitionTime, ScannerReport, decode_flush
+from kreservoir.core.formats.state import MAX_TIME_MS, Coverage, ShuffleProgress, WindowClosing
+from kreservoir.core.records import Bytes, Partition
+from kreservoir.core.sampler import Windows
 
 MAX_GAPS = 16
 """For each input partition. Every snapshot lists them, for as long as the sampler lives."""
@@ -27,12 +27,12 @@ class _Incomplete:
 
 
 class FlushLedger:
-    def __init__(self, partition: Partition, progress: Progress, windows: Windows | None) -> None:
+    def __init__(self, partition: Partition, progress: ShuffleProgress, windows: Windows | None) -> None:
         self._partition = partition
         self._windows = windows
         self._incomplete: dict[bytes, _Incomplete] = {}
-        self.progress = replace(progress, closings=(), oldest=None)
-        self.reached = progress.resume
+        self.progress = replace(progress, closings=(), min_flush_revision=None)
+        self.next_offset = progress.resume_offset
 
     def assemble(self, offset: int, flush_id: bytes, fragment: bytes) -> Flush | None:
         """The flush that this fragment completes, unless that was applied before the shard came here.
@@ -46,73 +46,84 @@ class FlushLedger:
         if index < count - 1:
             return None
         del self._incomplete[flush_id]
-        if offset <= self.progress.through:
+        if offset <= self.progress.last_flush_offset:
             return None
         if len(pieces) != count:
             raise CorruptState(f"part of the flush that ends at {what} is missing")
         return decode_flush(b"".join(pieces))
 
     def apply(self, offset: int, flush: Flush) -> None:
-        progress = replace(self.progress, through=offset, coverage=_extend(self.progress.coverage, flush))
+        progress = replace(
+            self.progress, last_flush_offset=offset, coverage=_extend(self.progress.coverage, flush)
+        )
         progress = _note_report(progress, flush)
-        first_open = AFTER_TIME if flush.end_of_time else progress.first_open
+        first_open_window = MAX_TIME_MS if flush.end_of_time else progress.first_open_window
         if self._windows:
-            clocks = dict(progress.clocks)
-            for partition, clock in flush.clocks.items():
+            clocks = dict(progress.partition_times)
+            for partition, clock in flush.partition_times.items():
                 # A scanner knows only the times that it has read itself.
-                known = (clock.highest, clocks.get(partition, clock).highest)
+                known = (clock.max_event_time_ms, clocks.get(partition, clock).max_event_time_ms)
                 clocks[partition] = replace(
-                    clock, highest=max((t for t in known if t is not None), default=None)
+                    clock, max_event_time_ms=max((t for t in known if t is not None), default=None)
                 )
-            progress = replace(progress, clocks=clocks)
+            progress = replace(progress, partition_times=clocks)
             if (mark := watermark(clocks, flush.inputs)) is not None and mark > progress.watermark:
                 progress = replace(progress, watermark=mark)
-                first_open = max(first_open, self._windows.first_open(mark))
-            if first_open > progress.first_open:
+                first_open_window = max(first_open_window, self._windows.first_open_window(mark))
+            if first_open_window > progress.first_open_window:
                 progress = replace(
-                    progress, closings=(*progress.closings, Closing(first_open, progress.coverage))
+                    progress,
+                    closings=(*progress.closings, WindowClosing(first_open_window, progress.coverage)),
                 )
-        self.progress = replace(progress, first_open=first_open)
+        self.progress = replace(progress, first_open_window=first_open_window)
 
-    def seal(self, reached: int) -> Progress:
+    def seal(self, reached: int) -> ShuffleProgress:
         """The account of everything before the offset `reached`. Closings are handed over only once."""
         resume = min((each.first_offset for each in self._incomplete.values()), default=reached)
-        sealed = replace(self.progress, resume=resume)
-        self.progress = replace(sealed, closings=(), oldest=None)
+        sealed = replace(self.progress, resume_offset=resume)
+        self.progress = replace(sealed, closings=(), min_flush_revision=None)
         return sealed
 
 
-def _note_report(progress: Progress, flush: Flush) -> Progress:
+def _note_report(progress: ShuffleProgress, flush: Flush) -> ShuffleProgress:
     report, inputs = flush.report, flush.inputs
-    reports = progress.reports | dict.fromkeys(flush.spans, report)
+    reports = progress.reports | dict.fromkeys(flush.ranges, report)
     current = [
-        reports.get(Partition(topic, n), Report()) for topic, count in inputs.items() for n in range(count)
+        reports.get(Partition(topic, n), ScannerReport())
+        for topic, count in inputs.items()
+        for n in range(count)
     ]
-    horizon = _lowest_horizon(current)
+    expiry_cutoff_ms = _lowest_horizon(current)
     # While --topic is being changed, one scanner's inputs may lack a topic that another still reads.
     reports = {
-        at: it for at, it in reports.items() if at.topic in inputs or horizon is None or it.at > horizon
+        at: it
+        for at, it in reports.items()
+        if at.topic in inputs or expiry_cutoff_ms is None or it.flushed_at_ms > expiry_cutoff_ms
     }
     return replace(
         progress,
         reports=reports,
-        first_at=progress.first_at or report.at,
-        last_at=max(progress.last_at, report.at),
-        horizon=_lowest_horizon([*current, *reports.values()]),
-        newest=max(progress.newest, report.revision),
-        floor=max(progress.floor, min((each.revision for each in current), default=0)),
-        oldest=report.revision if progress.oldest is None else min(progress.oldest, report.revision),
+        first_flush_at_ms=progress.first_flush_at_ms or report.flushed_at_ms,
+        last_flush_at_ms=max(progress.last_flush_at_ms, report.flushed_at_ms),
+        expiry_cutoff_ms=_lowest_horizon([*current, *reports.values()]),
+        max_revision=max(progress.max_revision, report.revision),
+        min_scanner_revision=max(
+            progress.min_scanner_revision, min((each.revision for each in current), default=0)
+        ),
+        min_flush_revision=report.revision
+        if progress.min_flush_revision is None
+        else min(progress.min_flush_revision, report.revision),
     )
 
 
-def _lowest_horizon(reports: list[Report]) -> int | None:
-    horizons = [each.horizon for each in reports if each.horizon is not None]
+def _lowest_horizon(reports: list[ScannerReport]) -> int | None:
+    horizons = [each.expiry_cutoff_ms for each in reports if each.expiry_cutoff_ms is not None]
     return min(horizons) if reports and len(horizons) == len(reports) else None
 
 
 def _extend(coverage: Coverage, flush: Flush) -> Coverage:
-    spans = dict(coverage.spans)
-    for partition, (start, stop) in flush.spans.items():
+    spans = dict(coverage.ranges)
+    for partition, (start, stop) in flush.ranges.items():
         first, reached = spans.get(partition, (start, start))
         if start != reached:
             raise CorruptState(
@@ -126,10 +137,33 @@ def _join(gaps: list[Gap]) -> list[Gap]:
     """Those that touch become one. So do the oldest of too many, with the deleted records between them."""
     joined: list[Gap] = []
     for (topic, number), same in groupby(sorted(gaps), key=lambda gap: gap[:2]):
-        spans: list[Span] = []
+        spans: list[OffsetRange] = []
         for *_, start, stop in same:
             spans.append((spans.pop()[0] if spans and spans[-1][1] == start else start, stop))
         if len(spans) > MAX_GAPS:
             spans[: 1 - MAX_GAPS] = [(spans[0][0], spans[-MAX_GAPS][1])]
         joined += [(topic, number, *span) for span in spans]
     return joined
+
+
+def watermark(clocks: Mapping[Partition, PartitionTime], inputs: Mapping[str, int]) -> int | None:
+    """The time that every input partition has passed, or None while one of them holds it.
+
+    No clock is read here, so downtime closes no window and a replay closes each at the same flush.
+    """
+    reports = [
+        clocks.get(Partition(topic, n), PartitionTime())
+        for topic, count in inputs.items()
+        for n in range(count)
+    ]
+    bounds = []
+    for report in reports:
+        bound = report.max_event_time_ms if report.idle_at_ms is None else report.idle_at_ms
+        if bound is None or report.holds_windows:
+            return None
+        bounds.append(bound)
+    seen = [report.max_event_time_ms for report in reports if report.max_event_time_ms is not None]
+    if seen and all(report.idle_at_ms is not None for report in reports):
+        # A quiet stream's time goes on from its last record, which may be far in the past.
+        bounds.append(max(seen) + min(report.idle_for_ms for report in reports))
+    return min(bounds, default=None)

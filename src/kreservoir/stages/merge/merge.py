@@ -5,20 +5,19 @@ holds what the log does not.
 """
 
 from kreservoir.core.errors import CorruptStore
-from kreservoir.core.log import Partition
-from kreservoir.stages.merge.amendment import Amendment
-from kreservoir.stages.merge.holdings import Holdings
-from kreservoir.stages.merge.report import Reporter
-from kreservoir.stages.merge.round.chunk import Chunk
-from kreservoir.stages.merge.round.terms import TermsCache
+from kreservoir.core.records import Partition
+from kreservoir.stages.merge.amender import FinalSnapshotAmender
+from kreservoir.stages.merge.assigned_shards import AssignedShards, MergeReporter
+from kreservoir.stages.merge.compiled_policy import CompiledPolicyCache
+from kreservoir.stages.merge.reservoirs import WriteChunk
 from kreservoir.stages.merge.shard import Shard
-from kreservoir.stages.pace import Pace
-from kreservoir.stages.plan import Goal, Plan
-from kreservoir.stages.ports import Stores
+from kreservoir.stages.plan import EndOffsets, Plan
+from kreservoir.stages.ports import StoreDirectory
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.stage import Clients, Stage
 from kreservoir.stages.stats import Stats
+from kreservoir.stages.timer import IntervalTimer
 
 _BATCH = 2000
 _FETCH_S = 0.025
@@ -33,68 +32,72 @@ class Merge(Stage):
         plan: Plan,
         clients: Clients,
         positions: Positions,
-        stores: Stores,
-        reading: BatchReader,
+        stores: StoreDirectory,
+        batch_reader: BatchReader,
         stats: Stats,
     ) -> None:
         super().__init__("merge", clients, stats.merge)
         self._plan = plan
-        self._generation = positions.founding.generation
-        self._holdings = Holdings(plan, clients, positions, stores, TermsCache(plan, positions, reading))
-        self._reporter = Reporter(stats, self._holdings, plan.top_keys, self._now)
-        self._reporting = Pace(1.0)
-        self._amendment: Amendment | None = None
-        self._goal: Goal | None = None
+        self._generation = positions.sampler.manifest.generation
+        self._assigned = AssignedShards(
+            plan, clients, positions, stores, CompiledPolicyCache(plan, positions, batch_reader)
+        )
+        self._reporter = MergeReporter(stats, self._assigned, plan.top_keys, self._now)
+        self._reporting = IntervalTimer(1.0)
+        self._amender: FinalSnapshotAmender | None = None
+        self._end_offsets: EndOffsets | None = None
         clients.member.subscribe([plan.names.shuffle])
 
-    def aim(self, goal: Goal) -> None:
+    def stop_at(self, end_offsets: EndOffsets) -> None:
         """Publish as soon as the flushes reach the goal, without waiting for the interval."""
-        self._goal = goal
+        self._end_offsets = end_offsets
 
-    def has_merged(self, goal: Goal) -> bool:
+    def has_merged(self, end_offsets: EndOffsets) -> bool:
         """Whether the shards that are restored here have."""
-        return all(shard.has_merged(goal) for shard in self._holdings.shards)
+        return all(shard.has_merged(end_offsets) for shard in self._assigned.shards)
 
-    def _forget(self) -> None:
-        if self._amendment:
-            self._amendment.stop()
-        self._amendment = None
-        self._holdings.close()
+    def _discard_uncommitted(self) -> None:
+        if self._amender:
+            self._amender.stop()
+        self._amender = None
+        self._assigned.close()
         self._reporter.refresh()
 
     def _work(self, slice_s: float) -> bool:
         if self._assignment is None:
             return False
-        holdings = self._holdings
+        assigned = self._assigned
         try:
-            if not holdings.opened:
-                holdings.open([each.number for each in self._assignment.partitions])
+            if not assigned.opened:
+                assigned.open([each.number for each in self._assignment.partitions])
                 self._reporter.refresh()
             # A round that starts with flushes unread has to be followed by another, so reading comes first.
-            more = self._read(slice_s if holdings.restores else _TRANSACTION_S)
-            if most_bytes := min(self._clients.writer.allowance(), self._plan.budget.transaction_bytes):
+            more = self._read(slice_s if assigned.restores else _TRANSACTION_S)
+            if most_bytes := min(
+                self._clients.writer.max_transaction_bytes(), self._plan.budget.transaction_bytes
+            ):
                 more |= self._publish(slice_s, most_bytes)
                 more |= self._amend(most_bytes)
-            more |= any(shard.count_top_keys() for shard in holdings.shards)
+            more |= any(shard.count_top_keys() for shard in assigned.shards)
         except CorruptStore as error:
-            holdings.condemn(error)
+            assigned.mark_for_rebuild(error)
             self._abort()
             return True
-        if self._reporting.take(self._now()):
+        if self._reporting.restart_if_due(self._now()):
             self._reporter.refresh()
         return more
 
     def _read(self, longest_s: float) -> bool:
         """Take state records, flushes and snapshots to amend, and say whether there may be more."""
-        holdings, amendment = self._holdings, self._amendment
-        deadline, wait_s = self._now() + longest_s, 0.005 if holdings.restores else 0.0
-        while not (amendment and amendment.pending):
+        assigned, amender = self._assigned, self._amender
+        deadline, wait_s = self._now() + longest_s, 0.005 if assigned.restores else 0.0
+        while not (amender and amender.pending):
             batch = self._clients.reader.read(_BATCH, wait_s)
-            for restore in holdings.take(batch):
+            for restore in assigned.process(batch):
                 self._reporter.note_restored(restore)
-            if amendment:
-                amendment.take(batch)
-            if not (batch.runs or holdings.restores):
+            if amender:
+                amender.process(batch)
+            if not (batch.runs or assigned.restores):
                 return False
             if self._now() >= deadline:
                 return True
@@ -103,10 +106,10 @@ class Merge(Stage):
 
     def _publish(self, slice_s: float, most_bytes: int) -> bool:
         """Write one transaction, if any shard is due. Past the slice, it starts on no further shard."""
-        shards, started = self._holdings.shards, self._now()
+        shards, started = self._assigned.shards, self._now()
         touched: list[Shard] = []
-        total = Chunk()
-        for shard in [each for each in shards if each.due(self._goal)]:
+        total = WriteChunk()
+        for shard in [each for each in shards if each.has_round_due(self._end_offsets)]:
             touched.append(shard)
             while True:
                 chunk = shard.next_chunk(most_bytes - total.size_bytes)
@@ -125,29 +128,29 @@ class Merge(Stage):
             self._checkpoint(touched, total)
         return bool(touched)
 
-    def _checkpoint(self, shards: list[Shard], total: Chunk) -> None:
+    def _checkpoint(self, shards: list[Shard], total: WriteChunk) -> None:
         checkpoints = [shard.checkpoint_writes() for shard in shards]
         self._clients.writer.send([write for writes in checkpoints for write in writes[:-1]])
         offsets = self._commit([writes[-1] for writes in checkpoints], _resumes(shards))
         self._reporter.note_published(total)
         for shard, offset in zip(shards, offsets, strict=True):
             shard.shard_state.commit(offset + 1)
-        self._clients.cluster.purge(_resumes([shard for shard in shards if not shard.in_round]))
+        self._clients.cluster.delete_records(_resumes([shard for shard in shards if not shard.in_round]))
         self._reporter.refresh()
 
     def _amend(self, most_bytes: int) -> bool:
         """Write one transaction of amended final snapshots, if any are ready."""
-        amendment = self._amendment = self._amendment or self._start_amendment()
-        if amendment is None:
+        amender = self._amender = self._amender or self._start_amender()
+        if amender is None:
             return False
-        shards = [each for each in self._holdings.shards if each.partition.number in amendment.terms]
-        if amendment.done:
+        shards = [each for each in self._assigned.shards if each.partition.number in amender.policy]
+        if amender.done:
             for shard in shards:
-                shard.note_amended(amendment.terms[shard.partition.number].revision)
-            self._amendment = None
-        chunk = Chunk()
-        while amendment.pending and chunk.size_bytes < min(most_bytes, self._plan.budget.chunk_bytes):
-            chunk.extend(writes := amendment.pending.popleft())
+                shard.note_amended(amender.policy[shard.partition.number].revision)
+            self._amender = None
+        chunk = WriteChunk()
+        while amender.pending and chunk.size_bytes < min(most_bytes, self._plan.budget.chunk_bytes):
+            chunk.extend(writes := amender.pending.popleft())
             chunk.snapshots += writes[0].value is not None
         if chunk.writes:
             self._clients.writer.send(chunk.writes)
@@ -155,14 +158,14 @@ class Merge(Stage):
             self._reporter.note_published(chunk)
         return bool(chunk.writes)
 
-    def _start_amendment(self) -> Amendment | None:
+    def _start_amender(self) -> FinalSnapshotAmender | None:
         """For all the shards here at once, since it reads the whole output topic."""
-        shards = self._holdings.shards
-        terms = {each.partition.number: found for each in shards if (found := each.terms_to_amend())}
-        if not terms or self._holdings.restores or any(each.unswept for each in shards):
+        shards = self._assigned.shards
+        policy = {each.partition.number: found for each in shards if (found := each.policy_to_amend())}
+        if not policy or self._assigned.restores or any(each.needs_sweep for each in shards):
             return None
-        return Amendment(self._plan, self._clients, self._generation, terms)
+        return FinalSnapshotAmender(self._plan, self._clients, self._generation, policy)
 
 
 def _resumes(shards: list[Shard]) -> dict[Partition, int]:
-    return {shard.partition: shard.checkpoint.progress.resume for shard in shards}
+    return {shard.partition: shard.checkpoint.progress.resume_offset for shard in shards}

@@ -5,17 +5,17 @@ from collections.abc import Iterator
 
 from kreservoir.core.errors import CorruptState, CorruptStore, TryAgain
 from kreservoir.core.formats.state import Checkpoint
-from kreservoir.core.log import Batch
+from kreservoir.core.records import Batch
 from kreservoir.stages.merge.shard_state import ShardState
-from kreservoir.stages.pace import Pace
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.ports import Stores
+from kreservoir.stages.ports import StoreDirectory
 from kreservoir.stages.stage import Clients
+from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
 
 
-class Restore:
+class ShardRestore:
     """A kept store is believed only if catching up leads it to the checkpoint's digest.
 
     That one test finds a store that is stale, or that missed a tombstone which has since been compacted away.
@@ -28,7 +28,7 @@ class Restore:
         shard_state: ShardState,
         log_range: range,
         clients: Clients,
-        stores: Stores,
+        stores: StoreDirectory,
         *,
         trusted: bool,
     ) -> None:
@@ -43,18 +43,18 @@ class Restore:
         self._clients = clients
         self._plan = plan
         self._stores = stores
-        self._committing = Pace(1.0)
+        self._committing = IntervalTimer(1.0)
         self._doubt: CorruptStore | None = None
         self._begin(shard_state, trusted=trusted)
 
-    def take(self, batch: Batch) -> None:
+    def process(self, batch: Batch) -> None:
         if self.partition in batch.out_of_range:
             if self._from_nothing:
                 raise CorruptState(f"records of {self.partition} were deleted")
             self._rebuild(CorruptStore(self.partition.number, "is at an offset that the state topic lacks"))
-        elif (reached := batch.reached().get(self.partition)) is not None:
-            self.restored_bytes += self.shard_state.replay(batch.of(self.partition))
-            if self._committing.take(self._clients.now()):
+        elif (reached := batch.next_offsets().get(self.partition)) is not None:
+            self.restored_bytes += self.shard_state.replay(batch.records_of(self.partition))
+            if self._committing.restart_if_due(self._clients.now()):
                 self.shard_state.commit(reached)
             self._reached = reached
 
@@ -76,8 +76,8 @@ class Restore:
     def _begin(self, shard_state: ShardState, *, trusted: bool) -> None:
         self.shard_state = shard_state
         self._begun_at = self._clients.now()
-        self._from_nothing = shard_state.store.mark.offset == 0
-        self._reached = self._start if self._from_nothing else shard_state.store.mark.offset
+        self._from_nothing = shard_state.store.position.offset == 0
+        self._reached = self._start if self._from_nothing else shard_state.store.position.offset
         self._steps = self._run(trusted=trusted)
 
     def _run(self, *, trusted: bool) -> Iterator[bool]:
@@ -85,7 +85,7 @@ class Restore:
         if self._reached > self._end:
             raise CorruptStore(shard, "is ahead of the state topic")
         if not trusted:
-            for _ in self.shard_state.audit():
+            for _ in self.shard_state.verify_checksums():
                 yield False
         self._clients.reader.start({self.partition: self._reached})
         while self._reached < self._end or not self._adds_up():
@@ -104,7 +104,7 @@ class Restore:
             return True
         # If the log has grown, someone is writing, and this may just be the middle of their transaction.
         try:
-            self._end = self._clients.cluster.ends([self.partition])[self.partition]
+            self._end = self._clients.cluster.end_offsets([self.partition])[self.partition]
         except TryAgain:
             return False
         if self._reached < self._end:

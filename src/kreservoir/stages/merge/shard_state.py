@@ -6,20 +6,20 @@ from msgspec.structs import replace
 
 from kreservoir.core.errors import CorruptStore, Failure
 from kreservoir.core.formats import framing, state
-from kreservoir.core.formats.candidate import Packed
+from kreservoir.core.formats.candidate import PackedCandidate
 from kreservoir.core.formats.state import (
-    ADDITIONS,
-    CHECKPOINT,
+    ADDITION_PREFIX,
+    BASE_PREFIX,
+    CHECKPOINT_PREFIX,
     FIRST_PART,
-    HEADS,
-    RESERVOIRS,
+    HEAD_PREFIX,
     Checkpoint,
-    Kept,
     Rows,
+    StoredReservoir,
 )
-from kreservoir.core.log import Partition, Record, Write
-from kreservoir.stages.plan import Budget
-from kreservoir.stages.ports import Mark, Store
+from kreservoir.core.records import Partition, Record, Write
+from kreservoir.stages.plan import MemoryBudget
+from kreservoir.stages.ports import Store, StorePosition
 
 _PAGE = 1000
 _SMALL_BYTES = 768
@@ -29,48 +29,50 @@ _MAX_ADDITIONS = 32
 
 
 class ShardState:
-    def __init__(self, partition: Partition, store: Store, budget: Budget) -> None:
+    def __init__(self, partition: Partition, store: Store, budget: MemoryBudget) -> None:
         self.partition = partition
         self.store = store
-        self.digest = store.mark.digest
+        self.digest = store.position.digest
         self.changed_bytes = 0
         self.budget = budget
         self._changes: dict[bytes, bytes | None] = {}
 
-    def load(self, name: bytes) -> tuple[Kept, Rows]:
+    def load(self, name: bytes) -> tuple[StoredReservoir, Rows]:
         """A reservoir, empty if it is new, and the rows to hand to `update`, `rewrite` or `delete`."""
         try:
             return state.read_reservoir(name, self.store.get)
         except Failure as error:
             raise self._damage() from error
 
-    def stored(self, names: Sequence[bytes]) -> list[bool]:
+    def exist(self, names: Sequence[bytes]) -> list[bool]:
         """Whether each reservoir exists. One that does not need not be loaded."""
         keys = [name + FIRST_PART for name in names]
-        return list(map(self.store.among(keys).__contains__, keys))
+        return list(map(self.store.existing(keys).__contains__, keys))
 
-    def update(self, name: bytes, old: Rows, kept: Kept, newcomers: list[Packed]) -> None:
+    def update(
+        self, name: bytes, old: Rows, reservoir: StoredReservoir, new_candidates: list[PackedCandidate]
+    ) -> None:
         """Write what has changed. A reservoir's rows stay within twice its size, which bounds a restore."""
         rows = []
-        if newcomers:
-            rows = [state.addition_row(name, kept.additions, newcomers)]
-            live_bytes = sum(map(len, kept.candidates))
+        if new_candidates:
+            rows = [state.addition_row(name, reservoir.additions, new_candidates)]
+            live_bytes = sum(map(len, reservoir.candidates))
             if (
                 not _SMALL_BYTES <= live_bytes <= self.budget.reservoir_bytes
-                or kept.additions >= _MAX_ADDITIONS
+                or reservoir.additions >= _MAX_ADDITIONS
                 or sum(len(value) for _, value in old + rows) > 2 * live_bytes
                 or sum(map(len, rows[0])) > self.budget.message_bytes
             ):
-                return self.rewrite(name, old, kept)
-            kept.additions += 1
-        self.delete([row for row in old if row[0].startswith(HEADS)])
-        return self._put([*rows, state.head_row(name, kept)])
+                return self.rewrite(name, old, reservoir)
+            reservoir.additions += 1
+        self.delete([row for row in old if row[0].startswith(HEAD_PREFIX)])
+        return self._put([*rows, state.head_row(name, reservoir)])
 
-    def rewrite(self, name: bytes, old: Rows, kept: Kept) -> None:
-        kept.additions = 0
-        rows = state.to_rows(name, kept, self.budget.message_bytes - len(name) - len(FIRST_PART))
-        if kept.owed:
-            rows.append(state.head_row(name, kept))
+    def rewrite(self, name: bytes, old: Rows, reservoir: StoredReservoir) -> None:
+        reservoir.additions = 0
+        rows = state.to_rows(name, reservoir, self.budget.message_bytes - len(name) - len(FIRST_PART))
+        if reservoir.snapshot_pending:
+            rows.append(state.head_row(name, reservoir))
         before = self.changed_bytes
         self.delete(old)
         self._put(rows)
@@ -87,16 +89,18 @@ class ShardState:
             self.changed_bytes += len(key)
 
     def load_checkpoint(self) -> Checkpoint | None:
-        rows, payload = self._read(CHECKPOINT)
+        rows, payload = self._read(CHECKPOINT_PREFIX)
         return state.decode_checkpoint(payload) if rows else None
 
     def save_checkpoint(self, checkpoint: Checkpoint) -> None:
         """It is saved last, so that a restore can check all that came before."""
-        limit = self.budget.message_bytes - len(CHECKPOINT + FIRST_PART)
-        self._changes |= {key: None for key, _ in self._read(CHECKPOINT)[0]}
-        self._changes |= dict(state.to_rows(CHECKPOINT, replace(checkpoint, digest=self.digest), limit))
+        limit = self.budget.message_bytes - len(CHECKPOINT_PREFIX + FIRST_PART)
+        self._changes |= {key: None for key, _ in self._read(CHECKPOINT_PREFIX)[0]}
+        self._changes |= dict(
+            state.to_rows(CHECKPOINT_PREFIX, replace(checkpoint, digest=self.digest), limit)
+        )
 
-    def stage(self) -> list[Write]:
+    def write_changes(self) -> list[Write]:
         """Put the changes in the store, uncommitted, and return them for the topic."""
         changes, self._changes, self.changed_bytes = self._changes, {}, 0
         self.store.put(changes)
@@ -105,7 +109,7 @@ class ShardState:
 
     def commit(self, offset: int) -> None:
         """Call once the topic has committed everything before `offset`, and never earlier."""
-        self.store.commit(Mark(offset, self.digest))
+        self.store.commit(StorePosition(offset, self.digest))
 
     def replay(self, records: Iterable[tuple[int, Record]]) -> int:
         """Copy records of the topic into the store, uncommitted. Returns their size."""
@@ -116,21 +120,23 @@ class ShardState:
                 framing.unframe(key, value, f"offset {offset} of {self.partition}")
                 size += len(value)
             rows[key] = value
-        summed = [key for key in rows if not key.startswith(CHECKPOINT)]
+        summed = [key for key in rows if not key.startswith(CHECKPOINT_PREFIX)]
         self.digest += sum(framing.checksum(rows[key] or b"") for key in summed)
-        self.digest -= sum(framing.checksum(self.store.get(key) or b"") for key in self.store.among(summed))
+        self.digest -= sum(
+            framing.checksum(self.store.get(key) or b"") for key in self.store.existing(summed)
+        )
         self.store.put(rows)
         return size
 
-    def names(self, kind: bytes = RESERVOIRS, *, before: bytes | None = None) -> Iterator[list[bytes]]:
+    def names(self, kind: bytes = BASE_PREFIX, *, before: bytes | None = None) -> Iterator[list[bytes]]:
         """The names of the reservoirs that have a row of that kind, in order, a page at a time."""
         for keys in self._keys(kind, before):
-            yield [RESERVOIRS + key[1:].removesuffix(FIRST_PART) for key in keys if key.endswith(FIRST_PART)]
+            yield [BASE_PREFIX + key[1:].removesuffix(FIRST_PART) for key in keys if key.endswith(FIRST_PART)]
 
-    def audit(self) -> Iterator[None]:
+    def verify_checksums(self) -> Iterator[None]:
         """Read every row, a page a step, and raise `CorruptStore` unless they add up to the digest."""
         digest = 0
-        for kind in (ADDITIONS, HEADS, RESERVOIRS):
+        for kind in (ADDITION_PREFIX, HEAD_PREFIX, BASE_PREFIX):
             for keys in self._keys(kind):
                 for key in keys:
                     value = self.store.get(key) or b""

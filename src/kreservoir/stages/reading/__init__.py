@@ -1,4 +1,1 @@
-"""From a batch of records to ranked columns and encoded candidates, for all who read the input.
-
-It imports only `core`.
-"""
+"""From a batch of records to ranked columns and encoded candidates, for all who read the input."""

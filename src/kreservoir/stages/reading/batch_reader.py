@@ -7,16 +7,15 @@ from typing import TypeVar
 import numpy as np
 
 from kreservoir.core.columns import gather
-from kreservoir.core.fields.consumed import Decoder, headers_of
-from kreservoir.core.fields.parts import Parts
+from kreservoir.core.fields.payload_reader import PayloadReader, SchemaDecoder, headers_of
 from kreservoir.core.formats import record
-from kreservoir.core.formats.record import Content
-from kreservoir.core.log import Batch, Key, Record
-from kreservoir.core.privacy.censor import Censor, Encoded
-from kreservoir.core.privacy.orders import Order
-from kreservoir.core.privacy.trial import Trial
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.stages.reading.column_reader import ColumnReader, Columns
+from kreservoir.core.formats.record import RecordContent
+from kreservoir.core.privacy.erasure import ErasureRule
+from kreservoir.core.privacy.mask_check import MaskCheck
+from kreservoir.core.privacy.redactor import Encoded, Redactor
+from kreservoir.core.records import Batch, Key, Record
+from kreservoir.core.sampler import Definition
+from kreservoir.stages.reading.column_reader import BatchColumns, ColumnReader
 
 _REMEMBERED_BYTES = 8 << 20
 _ENTRY_BYTES = 200
@@ -30,60 +29,62 @@ class BatchReader:
         self,
         definition: Definition,
         max_record_bytes: int,
-        decoder: Decoder | None = None,
+        decoder: SchemaDecoder | None = None,
         secret: str | None = None,
-        orders: Sequence[Order] = (),
+        rules: Sequence[ErasureRule] = (),
         salt: str = "",
     ) -> None:
         self._definition = definition
         self._max_record_bytes = max_record_bytes
-        self._parts = Parts(definition, decoder)
+        self._payload_reader = PayloadReader(definition, decoder)
         self._secret = secret
-        self.censor = censor = Censor(definition, secret, orders, salt, max_record_bytes)
-        self.trial = Trial(definition, self.censor.masks)
-        self.column_reader = ColumnReader(definition, self._parts)
-        self._stored_keys = _Remembered(censor.key)
-        self._forgotten = _Remembered(lambda key: censor.forgets(censor.key(key)))
+        self.redactor = redactor = Redactor(definition, secret, rules, salt, max_record_bytes)
+        self.mask_check = MaskCheck(definition, self.redactor.masks)
+        self.column_reader = ColumnReader(definition, self._payload_reader)
+        self._stored_keys = _Remembered(redactor.stored_key)
+        self._forgotten = _Remembered(lambda key: redactor.erases_key(redactor.stored_key(key)))
 
-    def under(self, definition: Definition, orders: Sequence[Order], salt: str) -> "BatchReader":
+    def with_policy(self, definition: Definition, rules: Sequence[ErasureRule], salt: str) -> "BatchReader":
         """A reader like this one, for other masks and orders."""
         other = BatchReader(
-            definition, self._max_record_bytes, self._parts.decoder, self._secret, orders, salt
+            definition, self._max_record_bytes, self._payload_reader.decoder, self._secret, rules, salt
         )
         if definition == self._definition:  # What has been warned of is not warned of again.
-            other.trial, other.column_reader = self.trial, self.column_reader
+            other.mask_check, other.column_reader = self.mask_check, self.column_reader
         else:
-            self.trial.misses.update(other.trial.misses)
-            other.trial.holds_nothing, other.trial.misses = self.trial.holds_nothing, self.trial.misses
-            other.column_reader.corrections = self.column_reader.corrections
+            self.mask_check.misses.update(other.mask_check.misses)
+            other.mask_check.may_refuse, other.mask_check.misses = (
+                self.mask_check.may_refuse,
+                self.mask_check.misses,
+            )
         return other
 
-    def try_masks(self, batch: Batch) -> None:
-        """Raises `BadSettings` as `Trial.holds_nothing` says."""
-        if self.trial.open and batch.records:
-            self.trial.observe(self._contents(consumed)[1] for consumed in batch.records)
+    def check_masks(self, batch: Batch) -> None:
+        """Raises `BadSettings` as `MaskCheck.holds_nothing` says."""
+        if self.mask_check.wants_records and batch.records:
+            self.mask_check.observe(self._contents(consumed)[1] for consumed in batch.records)
 
-    def columns(self, batch: Batch) -> Columns:
+    def columns(self, batch: Batch) -> BatchColumns:
         """Its keys are hashed if `--hash` says so, and records of forgotten keys are skipped."""
-        self.try_masks(batch)
+        self.check_masks(batch)
         columns = self.column_reader.read(batch)
-        if self.censor.forgets_keys:
+        if self.redactor.has_key_rules:
             columns = self._without_forgotten(columns)
-        if self.censor.hashes_keys:
+        if self.redactor.hashes_keys:
             columns = replace(columns, keys=list(self._stored_keys.of(columns.keys)))
         return columns
 
     def finish(self) -> None:
         """The input has ended: give the warnings that were waiting for more records."""
         self.column_reader.finish()
-        self.trial.conclude()
+        self.mask_check.finish()
 
     def encode(self, records: Sequence[Record]) -> tuple[list[bytes], list[bytes | None] | None]:
         """Each record's `Candidate.body`, and its `Candidate.original` unless none of them needs one."""
         bodies: list[bytes | None] = [None] * len(records)
-        if self._parts.plain and not self.censor.masks.active:
-            bodies = record.plain_bodies(records, self._max_record_bytes)
-            for row in self.censor.suspects(records):
+        if self._payload_reader.is_passthrough and not self.redactor.masks.active:
+            bodies = record.encode_plain(records, self._max_record_bytes)
+            for row in self.redactor.prefilter(records):
                 bodies[row] = None
             if all(bodies):
                 return bodies, None  # type: ignore[return-value]
@@ -93,22 +94,24 @@ class BatchReader:
 
     def _encode(self, consumed: Record) -> Encoded:
         raw, decoded = self._contents(consumed)
-        self.trial.watch(decoded)
-        return self.censor.encode(raw, decoded)
+        self.mask_check.count_misses(decoded)
+        return self.redactor.encode(raw, decoded)
 
-    def _contents(self, consumed: Record) -> tuple[Content, Content]:
+    def _contents(self, consumed: Record) -> tuple[RecordContent, RecordContent]:
         """A record as it came, and decoded. Masks and orders see the second, and nothing else is shown."""
-        raw = Content(consumed.key(), consumed.value(), headers_of(consumed), consumed.timestamp()[1])
-        return raw, raw._replace(key=self._parts.key(consumed), value=self._parts.value(consumed))
+        raw = RecordContent(consumed.key(), consumed.value(), headers_of(consumed), consumed.timestamp()[1])
+        return raw, raw._replace(
+            key=self._payload_reader.key(consumed), value=self._payload_reader.value(consumed)
+        )
 
-    def _without_forgotten(self, columns: Columns) -> Columns:
+    def _without_forgotten(self, columns: BatchColumns) -> BatchColumns:
         verdicts = bytes(self._forgotten.of(columns.keys))
         if 1 not in verdicts:
             return columns
         gone = np.frombuffer(verdicts, np.bool_)
-        kept = np.ones_like(gone) if columns.kept is None else columns.kept
+        kept = np.ones_like(gone) if columns.included is None else columns.included
         if count := int(np.count_nonzero(kept & gone)):
-            return replace(columns, kept=kept & ~gone, skipped=columns.skipped | {"forgotten": count})
+            return replace(columns, included=kept & ~gone, skipped=columns.skipped | {"forgotten": count})
         return columns
 
 

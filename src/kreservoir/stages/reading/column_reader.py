@@ -3,19 +3,20 @@
 import logging
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kreservoir.core.fields.batch import Fields
+from kreservoir.core import rank
+from kreservoir.core.fields.batch import BatchFields
 from kreservoir.core.fields.filter import Filter
-from kreservoir.core.fields.parts import Parts
+from kreservoir.core.fields.payload_reader import PayloadReader
 from kreservoir.core.fields.source import Source
 from kreservoir.core.fields.times import NO_TIME
-from kreservoir.core.log import Batch, Key
 from kreservoir.core.privacy.patterns import Patterns
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.stages.reading.corrections import Corrections
+from kreservoir.core.records import Batch, Key
+from kreservoir.core.sampler import Definition
 from kreservoir.stages.reading.format_check import FormatCheck
 from kreservoir.stages.reading.path_check import RECORDS, PathCheck
 
@@ -26,7 +27,7 @@ _ENOUGH_AT_A_PAUSE = 20
 
 
 @dataclass(frozen=True, slots=True)
-class Columns:
+class BatchColumns:
     """Each column is as long as the batch."""
 
     keys: list[Key]
@@ -34,7 +35,7 @@ class Columns:
     """Epoch milliseconds or `NO_TIME`, if time is needed. Skipped records too, as they move the watermark."""
     weights: NDArray[np.float64] | None
     """Finite and above 0, with `--weight-by`. An unusable one is 1, and its record is not kept."""
-    kept: NDArray[np.bool_] | None
+    included: NDArray[np.bool_] | None
     """None when every record is."""
     skipped: dict[str, int]
     """By reason. A record counts for the first that applies of `filtered`, `no_time` and `bad_weight`."""
@@ -43,9 +44,9 @@ class Columns:
 
 
 class ColumnReader:
-    def __init__(self, definition: Definition, parts: Parts) -> None:
+    def __init__(self, definition: Definition, payload_reader: PayloadReader) -> None:
         self._definition = definition
-        self._parts = parts
+        self._payload_reader = payload_reader
         self._key_by = [Source.parse(text) for text in definition.key_by]
         self._time_by = Source.parse(definition.time_by) if definition.time_by else None
         self._where = [
@@ -68,7 +69,6 @@ class ColumnReader:
         """About the input as a whole."""
         self.logs = True
         """Whether they are logged too. A command that prints them itself turns it off."""
-        self.corrections = Corrections(self._time_by, self._where, parts.decoder)
         self._format_check = FormatCheck(definition, self._warn)
         self._path_check = PathCheck(definition, flags, self._warn)
         for where in self._where:
@@ -81,8 +81,8 @@ class ColumnReader:
         self._unreadable: Counter[str] = Counter()
         self._last_place: object = None
 
-    def read(self, batch: Batch) -> Columns:
-        fields = Fields(batch, self._sources, self._parts, self._masks)
+    def read(self, batch: Batch) -> BatchColumns:
+        fields = BatchFields(batch, self._sources, self._payload_reader, self._masks)
         # While the registry is down the same batch is offered every second, and must be reported only once.
         place = (batch.runs[:1], batch.offsets[:1].tolist())
         is_new = place != self._last_place
@@ -91,7 +91,7 @@ class ColumnReader:
         times = weights = None
         usable: dict[str, NDArray[np.bool_]] = {}
         if self._where:
-            verdicts = {where: fields.passes(where) for where in self._where}
+            verdicts = {where: fields.matches(where) for where in self._where}
             self._unpassed = [where for where in self._unpassed if not verdicts[where].any()]
             usable["filtered"] = np.logical_and.reduce(list(verdicts.values()))
             self._any_passed = self._any_passed or bool(usable["filtered"].any())
@@ -114,28 +114,30 @@ class ColumnReader:
                 skipped[reason] = len(failed)
                 if is_new and reason != "filtered":
                     self._report(reason, batch, failed)
-        return Columns(fields.keys(self._key_by), times, weights, kept, skipped, fields.notes.unreadable)
+        return BatchColumns(fields.keys(self._key_by), times, weights, kept, skipped, fields.unreadable)
 
     def finish(self) -> None:
         self._path_check.conclude()
         self._judge_filters()
-        self.corrections.note()
 
-    def pause(self) -> None:
+    def on_caught_up(self) -> None:
         """The input is read to its end for now. A slow topic's warnings need not wait for more of it."""
         if _ENOUGH_AT_A_PAUSE <= self._read < RECORDS:
             self.finish()
 
     def _observe(
-        self, batch: Batch, fields: Fields, wanted: NDArray[np.bool_] | None, times: NDArray[np.int64] | None
+        self,
+        batch: Batch,
+        fields: BatchFields,
+        wanted: NDArray[np.bool_] | None,
+        times: NDArray[np.int64] | None,
     ) -> None:
         self._path_check.observe(batch, fields, wanted)
         self._format_check.payloads(batch, fields.texts(_KEY) if _KEY in self._sources else None)
-        if "key_format" in fields.notes.unreadable:
+        if "key_format" in fields.unreadable:
             self._format_check.misfit_keys()
         if times is not None:
             self._format_check.times(times)
-        self.corrections.observe(fields)
         self._read += len(batch.records)
         if self._read >= RECORDS:
             self._judge_filters()
@@ -175,3 +177,35 @@ class ColumnReader:
             "Skipped the record at topic %s, partition %d, offset %d: %s. Skipped as %s so far: %d.",
             *(partition.topic, partition.number, batch.offsets[failed[0]], problem, reason, total),
         )
+
+
+@dataclass(frozen=True, slots=True)
+class RankedBatch:
+    rows: NDArray[np.intp]
+    """Where each is in the batch."""
+    keys: list[Key]
+    """Not yet `shortened`."""
+    panes: NDArray[np.int64] | None
+    ranks: rank.Ranks
+    log_weights: NDArray[np.float64] | None
+
+
+def rank_batch(definition: Definition, batch: Batch, columns: BatchColumns) -> RankedBatch:
+    salts = np.array([rank.salt(definition.seed, *run.partition) for run in batch.runs], np.uint64)
+    hashes = rank.hashes(salts.repeat(batch.run_lengths), batch.offsets)
+    keys, times, weights = columns.keys, columns.times, columns.weights
+    if columns.included is None:
+        rows = np.arange(len(keys))
+    else:
+        rows = np.flatnonzero(columns.included)
+        keys, hashes = list(compress(keys, columns.included.tobytes())), hashes[rows]
+        times = None if times is None else times[rows]
+        weights = None if weights is None else weights[rows]
+
+    log_weights = None if weights is None else np.log(weights)
+    if times is not None and definition.half_life_ms:
+        decay = rank.decay(times, definition.half_life_ms)
+        log_weights = decay if log_weights is None else log_weights + decay
+    panes = times // definition.slide_ms if times is not None and definition.slide_ms else None
+    ranks = hashes if log_weights is None else rank.as_integers(rank.weighted_ranks(hashes, log_weights))
+    return RankedBatch(rows, keys, panes, ranks, log_weights)

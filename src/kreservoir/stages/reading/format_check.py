@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kreservoir.core.fields import document, payload
-from kreservoir.core.fields.parts import KEY_BYTES
+from kreservoir.core.fields.payload_reader import KEY_BYTES
 from kreservoir.core.fields.times import NO_TIME, PLAUSIBLE_MS
-from kreservoir.core.log import Batch
-from kreservoir.core.sampler.definition import Definition
+from kreservoir.core.records import Batch
+from kreservoir.core.sampler import Definition
 from kreservoir.stages.reading.path_check import RECORDS
 
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x1f]")

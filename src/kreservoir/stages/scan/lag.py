@@ -1,12 +1,18 @@
-"""How far behind scan is in its partitions, and whether any of them is stuck."""
+"""Telling a backlog from a busy topic, which has records waiting at all times too, but none for long."""
 
 import logging
+import math
+from collections import deque
 from collections.abc import Collection, Mapping
 
 from kreservoir.core.errors import CorruptState
-from kreservoir.core.log import Partition
-from kreservoir.stages.scan.backlog import Backlog
+from kreservoir.core.records import Partition
+from kreservoir.stages.plan import EndOffsets
+from kreservoir.stages.positions import Offsets
 from kreservoir.stages.stats import Stats
+
+_HOPELESS = 2_000_000
+"""So many records take seconds to read, and there is no need to wait and see."""
 
 log = logging.getLogger(__name__)
 
@@ -14,8 +20,25 @@ STALL_S = 60.0
 _LONGEST_STEP_S = 5.0
 """Scan looks more often than this while it reads. The rest of a longer pause is not the partition's fault."""
 
+_PATIENCE_S = 60.0
+"""Scan waits when a flush is still unmerged this long after its interval."""
 
-class Lag:
+
+class Backlog:
+    def __init__(self) -> None:
+        self.age_s = 0.0
+        """How long ago it was first seen, as of the last `note`. It lasts until all of it has been read."""
+        self._end = 0
+        self._since = 0.0
+
+    def note(self, reached: int, lag: int, now: float) -> None:
+        """Both are sums over the partitions."""
+        if reached >= self._end:
+            self._end, self._since = reached + lag, -math.inf if lag > _HOPELESS else now
+        self.age_s = now - self._since
+
+
+class LagTracker:
     def __init__(self, stats: Stats) -> None:
         self.backlog = Backlog()
         self._stats = stats
@@ -50,10 +73,32 @@ class Lag:
         self._stats.stalled = stalled
 
 
-def require_intact(reached: Mapping[Partition, int], ends: Mapping[Partition, int]) -> None:
+def require_not_truncated(reached: Mapping[Partition, int], ends: Mapping[Partition, int]) -> None:
     for partition, offset in reached.items():
         if ends[partition] < offset:
             raise CorruptState(
                 f"{partition} ends at offset {ends[partition]}, but was already read up to {offset}: "
                 "the brokers lost records"
             )
+
+
+class BackPressure:
+    def __init__(self, offsets: Offsets, interval_s: float, stats: Stats) -> None:
+        self._offsets = offsets
+        self._interval_s = interval_s
+        self._stats = stats
+        self._unmerged: deque[tuple[float, EndOffsets]] = deque()
+
+    def note_flush(self, reached: dict[Partition, int], now: float) -> None:
+        if not self._unmerged or now - self._unmerged[-1][0] > self._interval_s / 4:
+            self._unmerged.append((now, EndOffsets(dict(reached))))
+
+    def must_wait(self, now: float) -> bool:
+        unmerged, overdue = self._unmerged, now - self._interval_s - _PATIENCE_S
+        while unmerged and unmerged[0][0] < overdue and self._offsets.has_merged(unmerged[0][1]):
+            unmerged.popleft()
+        held = bool(unmerged) and unmerged[0][0] < overdue
+        if held and not self._stats.waiting_for_merge:
+            log.warning("scan waits for merge to catch up")
+        self._stats.waiting_for_merge = held
+        return held

@@ -16,12 +16,12 @@ from itertools import compress, count, islice, pairwise, repeat
 import numpy as np
 from numpy.typing import NDArray
 
-from kreservoir.core.columns import as_array, gather, grouping, inverse
-from kreservoir.core.fields.batch import shortened
-from kreservoir.core.formats.candidate import Packed
-from kreservoir.core.formats.flush import Tallied
-from kreservoir.core.log import Key
+from kreservoir.core.columns import as_array, gather, invert_permutation, stable_argsort
+from kreservoir.core.fields.batch import shorten_keys
+from kreservoir.core.formats.candidate import PackedCandidate
+from kreservoir.core.formats.flush import DrainedTallies
 from kreservoir.core.rank import Ranks
+from kreservoir.core.records import Key
 
 Slots = NDArray[np.intp]
 
@@ -59,7 +59,7 @@ class Tallies:
         # The ranks not above their thresholds. The first `_sent` were flushed; the rest have candidates.
         self._slots: list[Slots] = [np.zeros(0, np.intp)]
         self._ranks: list[Ranks] = [np.zeros(0, np.uint64)]
-        self._candidates: list[Packed] = []
+        self._candidates: list[PackedCandidate] = []
         self._sent = self._unsorted = self._candidate_bytes = 0
 
     @property
@@ -67,7 +67,7 @@ class Tallies:
         """The memory that `drain` would free."""
         return self._candidate_bytes + max(0, self._slot_bytes - self._cache_bytes)
 
-    def adopt(self, thresholds: Mapping[int, Mapping[Key, int]]) -> None:
+    def adopt_thresholds(self, thresholds: Mapping[int, Mapping[Key, int]]) -> None:
         """Take merge's thresholds, by pane and key."""
         self._handed = thresholds
         for pane, handed in thresholds.items():
@@ -86,16 +86,16 @@ class Tallies:
             turns = np.flatnonzero(panes[1:] != panes[:-1])
         stretches = pairwise([0, *(turns + 1).tolist(), len(keys)])
         slots = np.concatenate([self._pane_slots(keys[a:b], int(panes[a])) for a, b in stretches])
-        return slots if order is None else slots[inverse(order)]
+        return slots if order is None else slots[invert_permutation(order)]
 
-    def contenders(self, slots: Slots, ranks: Ranks) -> NDArray[np.intp]:
+    def candidate_rows(self, slots: Slots, ranks: Ranks) -> NDArray[np.intp]:
         """The rows that need a candidate."""
         return np.flatnonzero(ranks <= self._thresholds[slots])
 
     def count(self, slots: Slots) -> None:
         np.add.at(self._counts, slots, 1)
 
-    def add(self, slots: Slots, ranks: Ranks, candidates: list[Packed]) -> None:
+    def add(self, slots: Slots, ranks: Ranks, candidates: list[PackedCandidate]) -> None:
         self._slots.append(slots)
         self._ranks.append(ranks)
         self._candidates += candidates
@@ -105,8 +105,11 @@ class Tallies:
             self._tighten()
 
     def drain(
-        self, at: int = 0, horizon: int | None = None, restarts: Callable[[Key], bool] | None = None
-    ) -> Tallied:
+        self,
+        at: int = 0,
+        expiry_cutoff_ms: int | None = None,
+        key_restarts: Callable[[Key], bool] | None = None,
+    ) -> DrainedTallies:
         """Everything since the last drain, which is `at` this time.
 
         Afterwards there is no threshold for a key that was last drained by the `horizon`, or that `restarts`.
@@ -115,7 +118,7 @@ class Tallies:
         if self._unsorted > len(self._slots[0]) // _WORTH_SORTING:
             self._tighten()
         counted = np.flatnonzero(self._counts)
-        tallied = Tallied(
+        drained = DrainedTallies(
             gather(self._keys, counted.tolist()),
             self._panes[counted],
             self._counts[counted],
@@ -125,15 +128,15 @@ class Tallies:
         self._counts.fill(0)
         self._sent, self._candidates, self._candidate_bytes = len(self._slots[0]), [], 0
         self._flushed_at[counted] = at
-        if horizon is not None:
-            self._reset(self._flushed_at <= horizon)
-        if restarts:
-            self._reset(np.isin(np.arange(len(self._counts)), counted[list(map(restarts, tallied.keys))]))
-        if self._slot_bytes > self._cache_bytes or self._mostly_before(tallied.panes):
+        if expiry_cutoff_ms is not None:
+            self._reset(self._flushed_at <= expiry_cutoff_ms)
+        if key_restarts:
+            self._reset(np.isin(np.arange(len(self._counts)), counted[list(map(key_restarts, drained.keys))]))
+        if self._slot_bytes > self._cache_bytes or self._mostly_before(drained.panes):
             self._forget_slots()
         elif self._sent * _RANK_BYTES > self._cache_bytes:
             self._forget_ranks()
-        return tallied
+        return drained
 
     def _mostly_before(self, panes: NDArray[np.int64]) -> bool:
         """Whether time has moved on from the panes of most slots, which would else creep up to the limit."""
@@ -163,7 +166,7 @@ class Tallies:
     def _admit(self, keys: list[Key], pane: int) -> None:
         """The keys that have just taken slots, in order."""
         first = len(self._keys)
-        self._keys += shortened(keys)
+        self._keys += shorten_keys(keys)
         self._slot_bytes += _SLOT_BYTES * len(keys) + sum(map(len, filter(None, keys)))
         if len(self._keys) > len(self._counts):
             more = (0, len(self._keys))
@@ -186,7 +189,7 @@ class Tallies:
         if len(crowded):
             rows = np.flatnonzero(held[slots] > self._keep)
             rows = rows[np.argsort(ranks[rows])]
-            places = grouping(slots[rows])
+            places = stable_argsort(slots[rows])
             firsts = held[crowded].cumsum() - held[crowded]
             self._lower(crowded, ranks[rows[places[firsts + self._keep - 1]]])
 
@@ -201,5 +204,5 @@ class Tallies:
         self._slots, self._ranks, self._unsorted = [slots], [ranks], 0
 
 
-def _weigh(candidates: list[Packed]) -> int:
+def _weigh(candidates: list[PackedCandidate]) -> int:
     return sum(map(len, candidates)) + _CANDIDATE_BYTES * len(candidates)

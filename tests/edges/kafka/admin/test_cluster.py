@@ -10,9 +10,10 @@ from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
 
 from kreservoir.core.errors import TryAgain
-from kreservoir.core.log import Partition
+from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.admin import cluster
-from kreservoir.stages.scan.inputs import NO_ID, recreated
+from kreservoir.edges.kafka.errors import Operation
+from kreservoir.stages.scan.input_topics import NO_TOPIC_ID, was_recreated
 from tests.support.broker import Cluster
 from tests.support.kafka import Kafka
 from tests.support.waiting import wait_for
@@ -23,18 +24,18 @@ def test_a_leader_that_does_not_answer_gives_no_offsets(monkeypatch):
     admin.list_topics("slow", timeout=60)  # The built-in broker creates it.
     slow, partition = cluster.KafkaCluster(admin), Partition("slow", 0)
     monkeypatch.setattr(cluster, "TIMEOUT_S", 60)
-    assert slow.ends([partition]) == {partition: 0}
+    assert slow.end_offsets([partition]) == {partition: 0}
 
     monkeypatch.setattr(cluster, "TIMEOUT_S", 0.1)
-    for question in (slow.starts, slow.ends):
+    for question in (slow.beginning_offsets, slow.end_offsets):
         with pytest.raises(TryAgain):
             question([partition])
 
 
 def test_a_request_that_the_client_forgets_is_given_up(monkeypatch):
     monkeypatch.setattr(cluster, "_ABANDON_S", 0.01)
-    with pytest.raises(TryAgain, match="finding offsets failed: the brokers did not answer"):
-        cluster.answer(Future(), "finding offsets", "orders")
+    with pytest.raises(TryAgain, match="finding offsets of orders failed: the brokers did not answer"):
+        cluster.result_of(Future(), Operation.LIST_OFFSETS, "orders")
 
 
 @pytest.mark.usefixtures("kafka_jars")
@@ -50,7 +51,7 @@ def test_questions_are_answered_after_the_broker_that_last_answered_them_dies(tm
 
         def answers():
             try:
-                return asking.describe([topic]), asking.ends(partitions)
+                return asking.describe([topic]), asking.end_offsets(partitions)
             except TryAgain:
                 return None
 
@@ -81,7 +82,10 @@ def test_a_refused_request_is_freed_without_the_collector(code):
         future = Future()
         future.set_exception(KafkaException(KafkaError(code)))
         with suppress(TryAgain):
-            assert cluster.answer(future, "describing", "gone", KafkaError.UNKNOWN_TOPIC_OR_PART) is None
+            assert (
+                cluster.result_of(future, Operation.DESCRIBE, "gone", KafkaError.UNKNOWN_TOPIC_OR_PART)
+                is None
+            )
         return weakref.ref(future)
 
     gc.disable()
@@ -98,5 +102,5 @@ def test_a_topic_created_again_has_another_id(kafka):
 
     kafka.delete_topic(topic)
     kafka.create_topic(topic, partitions=1)
-    assert recreated(first.id, asking.describe([topic])[topic])
-    assert str(confluent_kafka.Uuid(0, 0)) == NO_ID
+    assert was_recreated(first.id, asking.describe([topic])[topic])
+    assert str(confluent_kafka.Uuid(0, 0)) == NO_TOPIC_ID

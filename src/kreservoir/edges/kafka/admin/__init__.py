@@ -1,4 +1,1 @@
-"""Admin requests: offsets, topics and their settings, groups and permissions.
-
-It may import the modules at the top of `kafka`.
-"""
+"""Admin requests: offsets, topics and their settings, groups and permissions."""

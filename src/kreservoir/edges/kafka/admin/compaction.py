@@ -9,26 +9,23 @@ marked by one cleaning, kept for E/3, and removed by the next: 0.8 E with the wa
 import time
 from collections.abc import Mapping
 
-from confluent_kafka import KafkaError, KafkaException, Message, Producer
-
-from kreservoir.core.formats.envelope import key_prefix
-from kreservoir.core.log import Partition
-from kreservoir.core.sampler.names import Names
+from kreservoir.core.formats.snapshot_encoder import key_prefix
+from kreservoir.core.records import Partition, Write
+from kreservoir.core.sampler import Names
 from kreservoir.edges.kafka.connection import Connection
-from kreservoir.edges.kafka.errors import translate
-from kreservoir.edges.kafka.producing.producer import producer_config
+from kreservoir.edges.kafka.writer import write_without_transaction
 
-APPENDS = 8
+APPENDS_PER_BOUND = 8
 """How many a partition needs within the bound."""
 
 _HOUR_MS = 3_600_000
 """Also how far ahead Kafka 4 lets a record be stamped, which `reset` relies on to close a segment."""
 _DEFAULTS = {"delete.retention.ms": 24 * _HOUR_MS, "file.delete.delay.ms": 60_000, "min.compaction.lag.ms": 0}
-PROMISES = ("delete.retention.ms", "min.compaction.lag.ms")
+CONSUMER_SETTINGS = ("delete.retention.ms", "min.compaction.lag.ms")
 """A topic's readers may rely on these. The others only hasten what its broker may do at any time."""
 
 
-def limits(names: Names, erase_within_s: float) -> dict[str, dict[str, int]]:
+def erasure_limits(names: Names, erase_within_s: float) -> dict[str, dict[str, int]]:
     """For each topic, the most that these settings may be."""
     bound_ms = int(erase_within_s * 1000)
     lag_ms = max(1, bound_ms // 10)
@@ -58,30 +55,17 @@ def exceeded(most: Mapping[str, int], config: Mapping[str, str]) -> dict[str, in
     }
 
 
-def nudge_key(sampler: str) -> bytes:
+def segment_roll_key(sampler: str) -> bytes:
     """That of a part which no snapshot has. To a subscriber, the tombstone of a part means nothing."""
     return key_prefix(sampler) + b'null,"part":2147483647}'
 
 
-def nudge(connection: Connection, sampler: str, partitions: list[Partition], ahead_ms: int = 0) -> None:
+def force_segment_roll(
+    connection: Connection, sampler: str, partitions: list[Partition], ahead_ms: int = 0
+) -> None:
     """Append a tombstone to partitions of an output topic, so that each closes its segment if that is old.
 
     Age is measured from the new record's stamp, so one stamped `segment.ms` ahead closes any segment.
     """
-    errors: list[KafkaError] = []
-
-    def note(error: KafkaError | None, _: Message) -> None:
-        errors.extend([error] if error else [])
-
-    if not partitions:
-        return
-    config = producer_config(connection, 1_000_000) | {"message.timeout.ms": 10_000, "on_delivery": note}
-    producer, stamp = Producer(config), int(time.time() * 1000) + ahead_ms
-    try:
-        for topic, number in partitions:
-            producer.produce(topic, None, nudge_key(sampler), number, timestamp=stamp)
-    except KafkaException as exception:
-        errors.append(exception.args[0])
-    producer.flush()
-    if errors:
-        raise translate(errors[0], f"writing to {partitions[0].topic}", partitions[0].topic)
+    tombstones = [Write(topic, segment_roll_key(sampler), None, number) for topic, number in partitions]
+    write_without_transaction(connection, tombstones, int(time.time() * 1000) + ahead_ms)

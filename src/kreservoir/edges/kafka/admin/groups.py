@@ -4,8 +4,9 @@ from confluent_kafka import KafkaError
 from confluent_kafka.admin import MemberDescription
 
 from kreservoir.core.errors import Failure
-from kreservoir.core.sampler.names import Names
-from kreservoir.edges.kafka.admin.cluster import TIMEOUT_S, KafkaCluster, answer
+from kreservoir.core.sampler import Names
+from kreservoir.edges.kafka.admin.cluster import TIMEOUT_S, KafkaCluster, result_of
+from kreservoir.edges.kafka.errors import Operation
 
 
 def require_stopped(names: Names, cluster: KafkaCluster) -> None:
@@ -17,7 +18,7 @@ def require_stopped(names: Names, cluster: KafkaCluster) -> None:
             )
 
 
-def replicas(names: Names, cluster: KafkaCluster) -> int:
+def count_replicas(names: Names, cluster: KafkaCluster) -> int:
     """How many are running. One that was killed counts for ten seconds more."""
     return len(_members(names.merge_group, cluster))
 
@@ -27,10 +28,10 @@ def delete(names: Names, cluster: KafkaCluster) -> None:
         [names.scan_group, names.merge_group], request_timeout=TIMEOUT_S
     )
     for name, future in groups.items():
-        answer(future, f"deleting the group {name}", name, KafkaError.GROUP_ID_NOT_FOUND)
+        result_of(future, Operation.DELETE, name, KafkaError.GROUP_ID_NOT_FOUND)
 
 
 def _members(name: str, cluster: KafkaCluster) -> list[MemberDescription]:
     future = cluster.admin.describe_consumer_groups([name], request_timeout=TIMEOUT_S)[name]
-    group = answer(future, f"describing the group {name}", name, KafkaError.GROUP_ID_NOT_FOUND)
+    group = result_of(future, Operation.DESCRIBE, name, KafkaError.GROUP_ID_NOT_FOUND)
     return group.members if group else []

@@ -8,42 +8,40 @@ from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollectio
 from confluent_kafka.admin import AdminClient
 
 from kreservoir.core.errors import TryAgain
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.sampler.names import Names
-from kreservoir.edges.kafka.admin.cluster import TIMEOUT_S, KafkaCluster, answer
-from kreservoir.edges.kafka.admin.topics import Layout, request_creation
+from kreservoir.core.sampler import Definition, Names
+from kreservoir.edges.kafka.admin.cluster import TIMEOUT_S, KafkaCluster, result_of
+from kreservoir.edges.kafka.admin.topics import TopicSpec, request_creation
 from kreservoir.edges.kafka.connection import Connection
-from kreservoir.edges.kafka.errors import translate
+from kreservoir.edges.kafka.errors import Operation, translate
 
 _DENIED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
 
-Needs = dict[str, tuple[str, ...]]
+RequiredAcls = dict[str, tuple[str, ...]]
 """ACL operations, by topic."""
 
 
-def topic_needs(names: Names, definition: Definition, inputs: Collection[str]) -> Needs:
+def run_acls(names: Names, definition: Definition, inputs: Collection[str]) -> RequiredAcls:
     """The ACL operations that `run` needs on each topic, once it exists. Read and Write imply Describe."""
-    needs: Needs = dict.fromkeys(sorted(inputs), ("Read",))
+    needs: RequiredAcls = dict.fromkeys(sorted(inputs), ("Read",))
     needs |= dict.fromkeys(names.own_topics, ("Write", "DescribeConfigs"))
     for topic in names.internal_topics:
         needs[topic] += ("Read", "Delete") if topic == names.shuffle else ("Read",)
-    masked = definition.redact or definition.redact_pattern or definition.keep or definition.hash
-    if definition.window_ms and masked:  # Final windows are amended from what was published.
+    if definition.window_ms and definition.has_masks:  # Final windows are amended from what was published.
         needs[names.output] += ("Read",)
     return needs
 
 
-def forget_needs(names: Names, definition: Definition) -> Needs:
+def forget_acls(names: Names, definition: Definition) -> RequiredAcls:
     """With what `run` then needs to amend final windows."""
     return {names.positions: ("Read", "Write"), **({names.output: ("Read",)} if definition.window_ms else {})}
 
 
-def reset_needs(names: Names) -> Needs:
+def reset_acls(names: Names) -> RequiredAcls:
     """`reset` also deletes an output topic that is the sampler's own, and the groups."""
     return dict.fromkeys(names.internal_topics, ("Read", "Delete")) | {names.output: ("Read", "Write")}
 
 
-def lacking_on_topics(admin: AdminClient, needs: Needs) -> Iterator[str]:
+def missing_topic_acls(admin: AdminClient, needs: RequiredAcls) -> Iterator[str]:
     """The missing ACLs. Of a topic that does not exist yet, brokers say only whether it may be seen."""
     if not needs:
         return
@@ -55,14 +53,15 @@ def lacking_on_topics(admin: AdminClient, needs: Needs) -> Iterator[str]:
             yield f"{', '.join(lacking)} on the topic {topic!r}"
 
 
-def lacking_to_create(cluster: KafkaCluster, wanted: Mapping[str, Layout]) -> Iterator[str]:
+def missing_create_acls(cluster: KafkaCluster, wanted: Mapping[str, TopicSpec]) -> Iterator[str]:
     futures = {
-        name: request_creation(cluster, name, it, it.tuning, trial=True) for name, it in wanted.items()
+        name: request_creation(cluster, name, it, it.optional_config, validate_only=True)
+        for name, it in wanted.items()
     }
     return (f"Create on the topic {name!r}" for name, future in futures.items() if _denied(future))
 
 
-def lacking_on_groups(admin: AdminClient, groups: list[str], operation: str) -> Iterator[str]:
+def missing_group_acls(admin: AdminClient, groups: list[str], operation: str) -> Iterator[str]:
     futures = admin.describe_consumer_groups(
         groups, include_authorized_operations=True, request_timeout=TIMEOUT_S
     )
@@ -71,12 +70,15 @@ def lacking_on_groups(admin: AdminClient, groups: list[str], operation: str) -> 
             yield f"{operation} on the group {group!r}"
 
 
-def lacking_to_remove(admin: AdminClient, needs: Needs, groups: list[str]) -> list[str]:
+def missing_acls(admin: AdminClient, needs: RequiredAcls, groups: list[str]) -> list[str]:
     """For a command with these `needs` that also deletes these groups."""
-    return [*lacking_on_topics(admin, needs), *(lacking_on_groups(admin, groups, "Delete") if groups else [])]
+    return [
+        *missing_topic_acls(admin, needs),
+        *(missing_group_acls(admin, groups, "Delete") if groups else []),
+    ]
 
 
-def lacking_for_transactions(connection: Connection, groups: list[str]) -> Iterator[str]:
+def missing_transaction_acls(connection: Connection, groups: list[str]) -> Iterator[str]:
     """Each stage's transactional ids start with the name of its group."""
     for group in groups:
         if not _may_transact(connection, f"{group}-check"):
@@ -85,9 +87,13 @@ def lacking_for_transactions(connection: Connection, groups: list[str]) -> Itera
 
 def _may_transact(connection: Connection, transactional_id: str) -> bool:
     """Asks for an impossible timeout: a broker checks the ACL first, then refuses, and so stores nothing."""
-    trial = {"transactional.id": transactional_id, "transaction.timeout.ms": 2**31 - 1, "log_level": 0}
+    validate_only = {
+        "transactional.id": transactional_id,
+        "transaction.timeout.ms": 2**31 - 1,
+        "log_level": 0,
+    }
     try:
-        Producer(connection.config("producer") | trial).init_transactions(3 * TIMEOUT_S)
+        Producer(connection.config("producer") | validate_only).init_transactions(3 * TIMEOUT_S)
     except KafkaException as exception:
         error = exception.args[0]
         if error.code() == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED:
@@ -98,7 +104,7 @@ def _may_transact(connection: Connection, transactional_id: str) -> bool:
                 "transaction.state.log.replication.factor and transaction.state.log.min.isr"
             ) from None
         if error.code() != KafkaError.INVALID_TRANSACTION_TIMEOUT:
-            raise translate(error, "starting transactions") from None
+            raise translate(error, Operation.INIT_TRANSACTIONS, transactional_id) from None
     return True
 
 
@@ -111,7 +117,7 @@ def _lacking(future: Future[Any], name: str, operations: tuple[str, ...]) -> lis
     if _denied(future):
         return list(operations)
     absent = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.GROUP_ID_NOT_FOUND)
-    found = answer(future, f"describing {name}", name, *absent)
+    found = result_of(future, Operation.DESCRIBE, name, *absent)
     # Some clusters that speak Kafka's protocol do not list operations.
     if found is None or not found.authorized_operations:
         return []

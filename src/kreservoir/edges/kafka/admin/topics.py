@@ -18,11 +18,11 @@ from confluent_kafka.admin import (
 )
 
 from kreservoir.core.errors import BadSettings, Failure, TryAgain
-from kreservoir.core.formats.record import body_limit
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.core.sampler.names import Names
+from kreservoir.core.formats.record import max_body_bytes
+from kreservoir.core.sampler import Definition, Names
 from kreservoir.edges.kafka.admin import compaction
-from kreservoir.edges.kafka.admin.cluster import TIMEOUT_S, KafkaCluster, answer
+from kreservoir.edges.kafka.admin.cluster import TIMEOUT_S, KafkaCluster, result_of
+from kreservoir.edges.kafka.errors import Operation
 
 log = logging.getLogger(__name__)
 
@@ -41,16 +41,16 @@ Config = Mapping[str, object]
 
 
 @dataclass(frozen=True, slots=True)
-class Layout:
+class TopicSpec:
     partitions: int
-    needed: Config
-    tuning: Mapping[str, int] = field(default_factory=dict)
+    required_config: Config
+    optional_config: Mapping[str, int] = field(default_factory=dict)
     """Managed services refuse some of these, and the topic is then created without those."""
     replicas: int | None = None
     """By default, as the brokers choose."""
 
 
-class Refusal(NamedTuple):
+class RejectedSetting(NamedTuple):
     topic: str
     setting: str
     value: int
@@ -58,20 +58,20 @@ class Refusal(NamedTuple):
 
 
 def wanted_message_bytes(max_record_bytes: int) -> int:
-    return max(_USUAL_MESSAGE_BYTES, body_limit(max_record_bytes) + (256 << 10))
+    return max(_USUAL_MESSAGE_BYTES, max_body_bytes(max_record_bytes) + (256 << 10))
 
 
-def layouts(
+def topic_specs(
     names: Names, definition: Definition, erase_within_s: float, message_bytes: int, replicas: int | None
-) -> dict[str, Layout]:
+) -> dict[str, TopicSpec]:
     size = {"max.message.bytes": int(message_bytes * 1.06)} if message_bytes > _USUAL_MESSAGE_BYTES else {}
-    limits = compaction.limits(names, erase_within_s)
+    limits = compaction.erasure_limits(names, erase_within_s)
 
-    def layout(topic: str, partitions: int, policy: str, tuning: dict[str, int]) -> Layout:
+    def spec(topic: str, partitions: int, policy: str, tuning: dict[str, int]) -> TopicSpec:
         if topic in limits:
             # Only closed segments are compacted or deleted, and by default one stays open for 1 GiB.
             tuning = {"segment.bytes": 64 << 20} | tuning | compaction.below_defaults(limits[topic])
-        return Layout(partitions, {"cleanup.policy": policy, **size}, tuning, replicas)
+        return TopicSpec(partitions, {"cleanup.policy": policy, **size}, tuning, replicas)
 
     shards, window_ms = definition.shards, definition.window_ms
     windows = {"retention.ms": max(_WEEK_MS, 2 * window_ms)} if window_ms else {}
@@ -82,79 +82,87 @@ def layouts(
         names.output: (shards, "compact,delete" if windows else "compact", windows),
         **({names.records: (shards, "delete", {})} if names.records else {}),
     }
-    return {topic: layout(topic, *row) for topic, row in table.items()}
+    return {topic: spec(topic, *row) for topic, row in table.items()}
 
 
 def request_creation(
-    cluster: KafkaCluster, name: str, layout: Layout, tuning: Config, *, trial: bool
+    cluster: KafkaCluster, name: str, spec: TopicSpec, tuning: Config, *, validate_only: bool
 ) -> Future[Any]:
-    config = {setting: str(value) for setting, value in {**layout.needed, **tuning}.items()}
-    topic = NewTopic(name, layout.partitions, layout.replicas or -1, config=config)
-    return cluster.admin.create_topics([topic], validate_only=trial, request_timeout=3 * TIMEOUT_S)[name]
+    config = {setting: str(value) for setting, value in {**spec.required_config, **tuning}.items()}
+    topic = NewTopic(name, spec.partitions, spec.replicas or -1, config=config)
+    return cluster.admin.create_topics([topic], validate_only=validate_only, request_timeout=3 * TIMEOUT_S)[
+        name
+    ]
 
 
-def create(cluster: KafkaCluster, wanted: Mapping[str, Layout], *, trial: bool = False) -> list[Refusal]:
+def create(
+    cluster: KafkaCluster, wanted: Mapping[str, TopicSpec], *, validate_only: bool = False
+) -> list[RejectedSetting]:
     """Another replica may be doing the same. A `trial` gets the same answers, and creates nothing."""
     futures = {
-        name: request_creation(cluster, name, it, it.tuning, trial=trial) for name, it in wanted.items()
+        name: request_creation(cluster, name, it, it.optional_config, validate_only=validate_only)
+        for name, it in wanted.items()
     }
-    refusals: list[Refusal] = []
+    rejected: list[RejectedSetting] = []
     for name, future in futures.items():
-        layout = wanted[name]
+        spec = wanted[name]
         if _reason(future):
-            ask = partial(request_creation, cluster, name, layout, trial=True)
-            taken = _sift(name, layout.tuning, ask, refusals) if not _reason(ask({})) else {}
-            future = request_creation(cluster, name, layout, taken, trial=trial)
+            ask = partial(request_creation, cluster, name, spec, validate_only=True)
+            taken = _sift(name, spec.optional_config, ask, rejected) if not _reason(ask({})) else {}
+            future = request_creation(cluster, name, spec, taken, validate_only=validate_only)
         if (error := _error(future)) and error.code() == KafkaError.INVALID_REPLICATION_FACTOR:
             raise Failure(
                 f"creating {name} failed: {error.str().rstrip('.')}. Choose another --replication-factor."
             )
-        answer(future, f"creating {name}", name, KafkaError.TOPIC_ALREADY_EXISTS)
-        if not (trial or error):
+        result_of(future, Operation.CREATE, name, KafkaError.TOPIC_ALREADY_EXISTS)
+        if not (validate_only or error):
             log.info("created the topic %s", name)
-    return refusals
+    return rejected
 
 
 def alter(
-    cluster: KafkaCluster, name: str, settings: Mapping[str, int], *, trial: bool = False
-) -> list[Refusal]:
+    cluster: KafkaCluster, name: str, settings: Mapping[str, int], *, validate_only: bool = False
+) -> list[RejectedSetting]:
     """Set those that the brokers allow, and leave the topic's other settings as they are."""
 
-    def ask(config: Config, trial: bool = True) -> Future[Any]:
+    def ask(config: Config, validate_only: bool = True) -> Future[Any]:
         entries = [
             ConfigEntry(k, str(v), incremental_operation=AlterConfigOpType.SET) for k, v in config.items()
         ]
         topic = ConfigResource(ResourceType.TOPIC, name, incremental_configs=entries)
         return cluster.admin.incremental_alter_configs(
-            [topic], validate_only=trial, request_timeout=TIMEOUT_S
+            [topic], validate_only=validate_only, request_timeout=TIMEOUT_S
         )[topic]
 
     if not settings:
         return []
-    future = ask(settings, trial)
+    future = ask(settings, validate_only)
     if (error := _error(future)) and error.code() in _CANNOT_ALTER:
         denied = error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED
         reason = "the login lacks the ACL AlterConfigs" if denied else error.str()
-        return [Refusal(name, *setting, reason) for setting in settings.items()]
-    refusals: list[Refusal] = []
+        return [RejectedSetting(name, *setting, reason) for setting in settings.items()]
+    rejected: list[RejectedSetting] = []
     if _reason(future):
-        if not (settings := _sift(name, settings, ask, refusals)):
-            return refusals
-        future = ask(settings, trial)
-    answer(future, f"configuring {name}", name)
-    if not trial:
+        if not (settings := _sift(name, settings, ask, rejected)):
+            return rejected
+        future = ask(settings, validate_only)
+    result_of(future, Operation.ALTER_CONFIG, name)
+    if not validate_only:
         log.info("set %s on %s", ", ".join(f"{k}={v}" for k, v in settings.items()), name)
-    return refusals
+    return rejected
 
 
 def _sift(
-    name: str, settings: Mapping[str, int], ask: Callable[[Config], Future[Any]], refusals: list[Refusal]
+    name: str,
+    settings: Mapping[str, int],
+    ask: Callable[[Config], Future[Any]],
+    rejected: list[RejectedSetting],
 ) -> dict[str, int]:
     """A refusal need not say which setting it means, so each is tried in turn. Returns those that pass."""
     taken: dict[str, int] = {}
     for setting, value in settings.items():
         if reason := _reason(ask(taken | {setting: value})):
-            refusals.append(Refusal(name, setting, value, reason))
+            rejected.append(RejectedSetting(name, setting, value, reason))
         else:
             taken[setting] = value
     return taken
@@ -197,18 +205,18 @@ def broker_defaults(cluster: KafkaCluster) -> dict[str, str]:
     return {name: entry.value for name, entry in entries.items() if entry.value is not None}
 
 
-def layout_of(cluster: KafkaCluster, name: str, partitions: int) -> Layout:
+def describe_spec(cluster: KafkaCluster, name: str, partitions: int) -> TopicSpec:
     """With which an existing topic would be created again as it is."""
     entries = _entries(cluster, [name])[name]
     own = {
         it.name: it.value for it in entries if ConfigSource(it.source) == ConfigSource.DYNAMIC_TOPIC_CONFIG
     }
-    return Layout(partitions, own, replicas=replication(cluster, name))
+    return TopicSpec(partitions, own, replicas=replication(cluster, name))
 
 
 def delete(name: str, cluster: KafkaCluster) -> None:
     future = cluster.admin.delete_topics([name], request_timeout=3 * TIMEOUT_S)[name]
-    answer(future, f"deleting {name}", name, KafkaError.UNKNOWN_TOPIC_OR_PART)
+    result_of(future, Operation.DELETE, name, KafkaError.UNKNOWN_TOPIC_OR_PART)
     if cluster.describe([name]):
         raise TryAgain(f"the topic {name} was deleted, but the brokers still list it")
 
@@ -221,12 +229,12 @@ def _entries(cluster: KafkaCluster, topics: Collection[str]) -> dict[str, Collec
     resources = [ConfigResource(ResourceType.TOPIC, name) for name in topics]
     futures = cluster.admin.describe_configs(resources, request_timeout=TIMEOUT_S) if resources else {}
     return {
-        topic.name: answer(future, f"describing the config of {topic.name}", topic.name).values()
+        topic.name: result_of(future, Operation.DESCRIBE_CONFIG, topic.name).values()
         for topic, future in futures.items()
     }
 
 
-def judge(found: dict[str, dict[str, str]], names: Names, max_record_bytes: int) -> int:
+def validate_configs(found: dict[str, dict[str, str]], names: Names, max_record_bytes: int) -> int:
     """Refuse topic configurations that would lose data. Returns the size of the largest message to write."""
     message_bytes = wanted_message_bytes(max_record_bytes)
     for topic, config in found.items():
@@ -247,7 +255,7 @@ def judge(found: dict[str, dict[str, str]], names: Names, max_record_bytes: int)
 
         # The broker's limit is on a whole batch, after compression, which can add a little.
         room = int(int(config.get("max.message.bytes", 2 * message_bytes)) * 0.96) - 200
-        least = _HEAD_BYTES + (0 if topic in names.internal_topics else body_limit(max_record_bytes))
+        least = _HEAD_BYTES + (0 if topic in names.internal_topics else max_body_bytes(max_record_bytes))
         if room < least:
             raise BadSettings(
                 f"the topic {topic} takes messages of {config['max.message.bytes']} bytes, which is too few. "

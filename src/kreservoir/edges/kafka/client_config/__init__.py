@@ -1,4 +1,1 @@
-"""Client properties: which a user may set, and how Java's files and MSK's login become librdkafka's.
-
-Of the edges, it imports only `text`.
-"""
+"""Client properties: which a user may set, and how Java's files and MSK's login become librdkafka's."""

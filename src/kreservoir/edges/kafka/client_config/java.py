@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable, Iterator
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.edges.kafka.client_config.properties import MSK_IAM, canonical, objection
-from kreservoir.edges.kafka.client_config.properties_file import Entry, parse_jaas
+from kreservoir.edges.kafka.client_config.properties import MSK_IAM, canonical, reason_reserved
+from kreservoir.edges.kafka.client_config.properties_file import PropertyEntry, parse_jaas
 
 log = logging.getLogger(__name__)
 
@@ -59,14 +59,14 @@ _JVM_ONLY = re.compile(
 _PEM_BLOCK = re.compile(r"(-----BEGIN [A-Z ]+-----)([^-]*)(-----END [A-Z ]+-----)")
 
 
-def translate(entries: Iterable[Entry], file: str) -> list[Entry]:
+def translate(entries: Iterable[PropertyEntry], file: str) -> list[PropertyEntry]:
     """Raises `BadSettings` for what only a JVM can do, and logs once what it leaves out."""
     found = {canonical(entry.name): entry._replace(name=canonical(entry.name)) for entry in entries}
     translated = [*_login(found), *_stores(found, ""), *_stores(found, "schema.registry.")]
     left_out = []
     for name, entry in found.items():
         # A file shared with other applications holds their choices, such as a group.id.
-        if _JVM_ONLY.fullmatch(name) or objection(name, entry.value):
+        if _JVM_ONLY.fullmatch(name) or reason_reserved(name, entry.value):
             left_out.append(name)
         elif name in _INLINE_PEM:
             translated.append(entry._replace(name=_INLINE_PEM[name], value=_rewrap(entry.value)))
@@ -83,7 +83,7 @@ def translate(entries: Iterable[Entry], file: str) -> list[Entry]:
     return translated
 
 
-def _login(found: dict[str, Entry]) -> Iterator[Entry]:
+def _login(found: dict[str, PropertyEntry]) -> Iterator[PropertyEntry]:
     """Takes the JAAS line and the callback classes out of `found`."""
     if jaas := found.pop("sasl.jaas.config", None):
         module, options = parse_jaas(jaas.value, jaas.origin)
@@ -106,25 +106,25 @@ def _login(found: dict[str, Entry]) -> Iterator[Entry]:
                     "for OAuth, use librdkafka's sasl.oauthbearer.* properties"
                 )
             if needed := _HANDLERS[handler]:
-                found["sasl.mechanism"] = Entry("sasl.mechanism", needed, entry.origin)
+                found["sasl.mechanism"] = PropertyEntry("sasl.mechanism", needed, entry.origin)
 
 
-def _jaas_entries(options: dict[str, str], origin: str) -> Iterator[Entry]:
+def _jaas_entries(options: dict[str, str], origin: str) -> Iterator[PropertyEntry]:
     extensions = []
     for option, value in options.items():
         if option.startswith("extension_"):
             extensions.append(f"{option.removeprefix('extension_')}={value}")
         elif option in _JAAS_OPTIONS:
-            yield Entry(_JAAS_OPTIONS[option], value, origin)
+            yield PropertyEntry(_JAAS_OPTIONS[option], value, origin)
         elif option not in ("serviceName", "awsDebugCreds", "awsStsRegion", "awsMaxRetries"):
             raise BadSettings(f"{origin}: the JAAS option {option} is not supported")
     if any(_JAAS_OPTIONS.get(option) == "sasl.oauthbearer.client.id" for option in options):
-        yield Entry("sasl.oauthbearer.method", "oidc", origin)
+        yield PropertyEntry("sasl.oauthbearer.method", "oidc", origin)
     if extensions:
-        yield Entry("sasl.oauthbearer.extensions", ",".join(extensions), origin)
+        yield PropertyEntry("sasl.oauthbearer.extensions", ",".join(extensions), origin)
 
 
-def _stores(found: dict[str, Entry], prefix: str) -> Iterator[Entry]:
+def _stores(found: dict[str, PropertyEntry], prefix: str) -> Iterator[PropertyEntry]:
     """Takes the truststore and the keystore out of `found`."""
     ssl = f"{prefix}ssl"
     kind = _store_kind(found, f"{ssl}.truststore")
@@ -152,7 +152,7 @@ def _stores(found: dict[str, Entry], prefix: str) -> Iterator[Entry]:
         yield keystore._replace(name=f"{ssl}.key.location")
 
 
-def _store_kind(found: dict[str, Entry], store: str) -> str:
+def _store_kind(found: dict[str, PropertyEntry], store: str) -> str:
     if (declared := found.pop(f"{store}.type", None)) and declared.value:
         if declared.value.upper() not in ("PEM", "PKCS12", "JKS"):
             raise BadSettings(

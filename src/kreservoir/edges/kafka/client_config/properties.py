@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from confluent_kafka import KafkaException, Producer
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.edges.text.hints import did_you_mean
+from kreservoir.edges.text.terminal import did_you_mean
 
 Role = Literal["admin", "consumer", "producer"]
 
@@ -31,7 +31,7 @@ NAMED_FILE = (
 """Their variables end in `_FILE`, and yet hold the property itself."""
 
 
-class Guard(NamedTuple):
+class ReservedProperty(NamedTuple):
     reason: str
     harmless: tuple[str, ...] = ()
     """Values that only say what we do anyway."""
@@ -41,31 +41,37 @@ _POSITIONS = "positions are committed inside transactions, and only there"
 _GROUPS = "fencing relies on eager rebalances in the classic protocol"
 _ORDER = "transactions need an idempotent producer, which sets it"
 
-GUARDED = {
-    "acks": Guard("a write that one broker alone holds can be lost", ("all", "-1")),
-    "allow.auto.create.topics": Guard("a topic made that way would lose state to retention", ("false",)),
-    "auto.offset.reset": Guard("a silent reset would skip or repeat records; see --start"),
-    "delivery.timeout.ms": Guard("it follows transaction.timeout.ms, so set that"),
-    "enable.auto.commit": Guard(_POSITIONS, ("false",)),
-    "enable.auto.offset.store": Guard(_POSITIONS, ("false",)),
-    "enable.idempotence": Guard("a retried write could be counted twice", ("true",)),
-    "enable.partition.eof": Guard("it is how a partition is known to be caught up"),
-    "group.id": Guard("the groups are named after the sampler; see --name"),
-    "group.instance.id": Guard("a static member's partitions sit idle after it stops"),
-    "group.protocol": Guard(_GROUPS, ("classic",)),
-    "group.protocol.type": Guard(_GROUPS, ("consumer",)),
-    "group.remote.assignor": Guard(_GROUPS),
-    "isolation.level": Guard("aborted records would be counted", ("read_committed",)),
-    "max.in.flight": Guard(_ORDER, ("5",)),
-    "message.max.bytes": Guard("snapshots and state are split to fit it; see --max-record-bytes"),
-    "offset.store.method": Guard(_POSITIONS, ("broker",)),
-    "partition.assignment.strategy": Guard(_GROUPS),
-    "partitioner": Guard("a key's snapshots must stay in one partition", ("murmur2", "murmur2_random")),
-    "queuing.strategy": Guard(_ORDER, ("fifo",)),
-    "retries": Guard(_ORDER, ("2147483647",)),
-    "test.mock.num.brokers": Guard("each client would get a cluster of its own; try `kreservoir demo`"),
-    "topic.blacklist": Guard("a hidden topic would look deleted; see --topic"),
-    "transactional.id": Guard("each replica needs its own, which starts with --name"),
+RESERVED = {
+    "acks": ReservedProperty("a write that one broker alone holds can be lost", ("all", "-1")),
+    "allow.auto.create.topics": ReservedProperty(
+        "a topic made that way would lose state to retention", ("false",)
+    ),
+    "auto.offset.reset": ReservedProperty("a silent reset would skip or repeat records; see --start"),
+    "delivery.timeout.ms": ReservedProperty("it follows transaction.timeout.ms, so set that"),
+    "enable.auto.commit": ReservedProperty(_POSITIONS, ("false",)),
+    "enable.auto.offset.store": ReservedProperty(_POSITIONS, ("false",)),
+    "enable.idempotence": ReservedProperty("a retried write could be counted twice", ("true",)),
+    "enable.partition.eof": ReservedProperty("it is how a partition is known to be caught up"),
+    "group.id": ReservedProperty("the groups are named after the sampler; see --name"),
+    "group.instance.id": ReservedProperty("a static member's partitions sit idle after it stops"),
+    "group.protocol": ReservedProperty(_GROUPS, ("classic",)),
+    "group.protocol.type": ReservedProperty(_GROUPS, ("consumer",)),
+    "group.remote.assignor": ReservedProperty(_GROUPS),
+    "isolation.level": ReservedProperty("aborted records would be counted", ("read_committed",)),
+    "max.in.flight": ReservedProperty(_ORDER, ("5",)),
+    "message.max.bytes": ReservedProperty("snapshots and state are split to fit it; see --max-record-bytes"),
+    "offset.store.method": ReservedProperty(_POSITIONS, ("broker",)),
+    "partition.assignment.strategy": ReservedProperty(_GROUPS),
+    "partitioner": ReservedProperty(
+        "a key's snapshots must stay in one partition", ("murmur2", "murmur2_random")
+    ),
+    "queuing.strategy": ReservedProperty(_ORDER, ("fifo",)),
+    "retries": ReservedProperty(_ORDER, ("2147483647",)),
+    "test.mock.num.brokers": ReservedProperty(
+        "each client would get a cluster of its own; try `kreservoir demo`"
+    ),
+    "topic.blacklist": ReservedProperty("a hidden topic would look deleted; see --topic"),
+    "transactional.id": ReservedProperty("each replica needs its own, which starts with --name"),
 }
 
 _ALIASES = {
@@ -119,14 +125,14 @@ def canonical(name: str) -> str:
     """One name for each property, so that a later source overrides an earlier one that used an alias."""
     name = name.strip().lower()
     # librdkafka also takes every topic-level property with this prefix.
-    if (short := name.removeprefix("topic.")) in GUARDED or short in _ALIASES:
+    if (short := name.removeprefix("topic.")) in RESERVED or short in _ALIASES:
         name = short
     return _ALIASES.get(name, name)
 
 
 def applies(name: str, role: Role) -> bool:
     name = canonical(name)
-    if name in GUARDED or name in AWS or name.startswith(REGISTRY_PREFIXES):
+    if name in RESERVED or name in AWS or name.startswith(REGISTRY_PREFIXES):
         return False
     if name in CONSUMER_ONLY:
         return role == "consumer"
@@ -153,17 +159,17 @@ def is_secret(name: str) -> bool:
     return bool(_SECRET.search(name))
 
 
-def objection(name: str, value: str) -> str | None:
+def reason_reserved(name: str, value: str) -> str | None:
     """Why a user may not set this property to this value, if it would break a guarantee."""
-    guard = GUARDED.get(name)
+    guard = RESERVED.get(name)
     return guard.reason if guard and value.lower() not in guard.harmless else None
 
 
 def validate(name: str, value: str, origin: str) -> None:
     """Raise `BadSettings`, beginning with `origin`, unless a user may set this property to this value."""
-    if reason := objection(name, value):
+    if reason := reason_reserved(name, value):
         raise BadSettings(f"{origin}: {name} cannot be set, because {reason}")
-    if name in GUARDED or name in AWS or name.startswith(REGISTRY_PREFIXES):
+    if name in RESERVED or name in AWS or name.startswith(REGISTRY_PREFIXES):
         return
     if name == "sasl.jaas.config":
         raise BadSettings(

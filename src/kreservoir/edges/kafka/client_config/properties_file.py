@@ -25,14 +25,14 @@ _JAAS_MODULE = re.compile(r"\s*([\w.$]+)\s+(?i:required|requisite|sufficient|opt
 _JAAS_OPTION = re.compile(r"""\s*([\w.-]+)\s*=\s*(?:"((?:\\.|[^"\\])*)"|'((?:\\.|[^'\\])*)'|([^\s;"']+))""")
 
 
-class Entry(NamedTuple):
+class PropertyEntry(NamedTuple):
     name: str
     value: str
     origin: str
     """The file and line, for messages."""
 
 
-def parse(text: str, file: str) -> list[Entry]:
+def parse(text: str, file: str) -> list[PropertyEntry]:
     """The entries of a file, in order.
 
     A backslash is an escape to Java and a plain character to librdkafka, which matters in a password.
@@ -48,7 +48,7 @@ def parse(text: str, file: str) -> list[Entry]:
         if not re.fullmatch(r"[A-Za-z][\w-]*(\.[\w-]+)*", name, re.ASCII) or line.strip() == name:
             # The line is not shown: it may be the second half of a password.
             raise BadSettings(f"{origin}: expected NAME=VALUE. To continue a line, end it with a backslash")
-        entries.append(Entry(name, _unquote(name, value.strip(), origin), origin))
+        entries.append(PropertyEntry(name, _unquote(name, value.strip(), origin), origin))
     return entries
 
 

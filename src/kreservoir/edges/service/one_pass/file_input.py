@@ -11,15 +11,15 @@ import numpy as np
 from kreservoir.core.errors import KreservoirError
 from kreservoir.core.fields import document
 from kreservoir.core.formats.flush import Gap
-from kreservoir.core.log import Batch, Partition, Run
-from kreservoir.core.privacy import rules
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.edges.files.columns import matched_to
-from kreservoir.edges.files.file import File
-from kreservoir.edges.service.one_pass.one_pass import Stretch
-from kreservoir.edges.service.payloads import Payloads
+from kreservoir.core.privacy import validation
+from kreservoir.core.records import Batch, Partition, PartitionRun
+from kreservoir.core.sampler import Definition
+from kreservoir.edges.files.csv_table import match_column_names
+from kreservoir.edges.files.file import InputFile
+from kreservoir.edges.service.one_pass.one_pass import InputSection
+from kreservoir.edges.service.read_options import ReadOptions
 from kreservoir.edges.text import textfile
-from kreservoir.stages.offline.one_pass import TimeRange
+from kreservoir.stages.offline.local_merge import TimeRange
 
 TOPIC = "demo"
 """A topic's name goes into its ranks, so this makes the sample of a file the one that `demo` gives."""
@@ -29,7 +29,7 @@ _BATCH_BYTES = 4 << 20
 _CREATE_TIME = 1
 
 
-class _Row(msgspec.Struct, gc=False):
+class _FileRecord(msgspec.Struct, gc=False):
     """A `Record`."""
 
     line: bytes
@@ -52,20 +52,20 @@ class FileInput:
     def __init__(
         self,
         paths: Sequence[Path],
-        open_file: Callable[[Path], File],
+        open_file: Callable[[Path], InputFile],
         definition: Definition,
-        payloads: Payloads,
+        read_options: ReadOptions,
         within: TimeRange,
         time_by: str | None,
     ) -> None:
         """Rows have no timestamps of their own, so `within` goes by the field `time_by`."""
         self._paths, self._open_file = paths, open_file
-        self._definition, self._payloads, self._within = definition, payloads, within
+        self._definition, self._read_options, self._within = definition, read_options, within
         # Any definition that needs a time has it read.
         self._timing = Definition(
             seed="", key_by=(), half_life_ms=1, time_by=time_by, time_format=definition.time_format
         )
-        self._file: File | None = None
+        self._file: InputFile | None = None
         self._number = 0
         self.name = ", ".join("standard input" if str(path) == "-" else path.name for path in paths)
         if len(paths) > 3:
@@ -76,17 +76,19 @@ class FileInput:
             if str(path) != "-" and not path.is_fifo():
                 textfile.open_binary(path).close()
 
-    def stretches(self, interrupted: Event) -> Iterator[Stretch]:
+    def sections(self, interrupted: Event) -> Iterator[InputSection]:
         for number, path in enumerate(self._paths):
             self._number = number
             self._file = file = self._open_file(path)
-            definition = matched_to(file.columns, self._definition)
-            rules.check(definition, records_topic=False)  # Two spellings may have become one column.
+            definition = match_column_names(file.columns, self._definition)
+            validation.check_masks(
+                definition, records_topic=False
+            )  # Two spellings may have become one column.
             partition = Partition(TOPIC, number)
             batches = self._batches(file, partition, interrupted)
             if not self._within.is_all_time:
-                batches = self._in_range(batches, matched_to(file.columns, self._timing))
-            yield Stretch(definition, {partition: 0}, batches)
+                batches = self._in_range(batches, match_column_names(file.columns, self._timing))
+            yield InputSection(definition, {partition: 0}, batches)
             if interrupted.is_set():
                 return
 
@@ -102,28 +104,28 @@ class FileInput:
         if str(self._paths[self._number]) == "-":
             os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 
-    def _batches(self, file: File, partition: Partition, interrupted: Event) -> Iterator[Batch]:
+    def _batches(self, file: InputFile, partition: Partition, interrupted: Event) -> Iterator[Batch]:
         values, offset = file.values(), 0
         while rows := _next_rows(file, values, interrupted):
             self.is_empty = False
-            yield Batch(rows, np.arange(offset, offset + len(rows)), [Run(partition, 0, len(rows))])
+            yield Batch(rows, np.arange(offset, offset + len(rows)), [PartitionRun(partition, 0, len(rows))])
             offset += len(rows)
             if interrupted.is_set():
                 return
 
     def _in_range(self, batches: Iterator[Batch], timing: Definition) -> Iterator[Batch]:
-        reading = self._payloads.reader(timing)
+        batch_reader = self._read_options.batch_reader(timing)
         for batch in batches:
-            if (times := reading.columns(batch).times) is not None:
-                yield self._within.of(batch, times)
-        reading.finish()
+            if (times := batch_reader.columns(batch).times) is not None:
+                yield self._within.select(batch, times)
+        batch_reader.finish()
 
 
-def _next_rows(file: File, values: Iterator[bytes], interrupted: Event) -> list[_Row]:
+def _next_rows(file: InputFile, values: Iterator[bytes], interrupted: Event) -> list[_FileRecord]:
     rows, size, timestamp = [], 0, file.timestamp
     try:
         for value in values:
-            rows.append(_Row(value, timestamp))
+            rows.append(_FileRecord(value, timestamp))
             size += len(value)
             if size >= _BATCH_BYTES or len(rows) >= _BATCH:
                 return rows

@@ -11,21 +11,21 @@ from functools import partial
 from threading import Event
 from typing import NamedTuple, Protocol
 
-from kreservoir.core.formats.envelope import Envelope
-from kreservoir.core.formats.flush import Gap, Span
+from kreservoir.core.formats.flush import Gap, OffsetRange
+from kreservoir.core.formats.snapshot_encoder import SnapshotEncoder
 from kreservoir.core.formats.state import Coverage
-from kreservoir.core.log import Batch, Partition
-from kreservoir.core.sampler.definition import Definition
-from kreservoir.edges.kafka.retry import patiently
-from kreservoir.edges.service.payloads import Payloads
+from kreservoir.core.records import Batch, Partition
+from kreservoir.core.sampler import Definition
+from kreservoir.edges.kafka.errors import with_retries
+from kreservoir.edges.service.read_options import ReadOptions
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
-from kreservoir.edges.store.sqlite import SqliteStores, state_directory
-from kreservoir.stages.offline.one_pass import OnePass
+from kreservoir.edges.store.sqlite import SqliteStoreDirectory, state_directory
+from kreservoir.stages.offline.local_merge import LocalMerge
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.scan.scanner import Scanner
 
 
-class Stretch(NamedTuple):
+class InputSection(NamedTuple):
     """Input that one scanner reads: all the topics, or one file."""
 
     definition: Definition
@@ -34,13 +34,13 @@ class Stretch(NamedTuple):
     batches: Iterator[Batch]
 
 
-class Input(Protocol):
+class OnePassInput(Protocol):
     name: str
     gaps: list[Gap]
     is_empty: bool
     """It has no record at all, in the range of time or out of it. Known once it has been read."""
 
-    def stretches(self, interrupted: Event) -> Iterator[Stretch]:
+    def sections(self, interrupted: Event) -> Iterator[InputSection]:
         """The batches end soon after `interrupted` is set."""
 
     def fraction_read(self) -> float | None: ...
@@ -49,13 +49,15 @@ class Input(Protocol):
         """Whether a window can get no more records than the whole of this input gives it."""
 
 
-class Pass:
-    def __init__(self, plan: Plan, payloads: Payloads, source: Input, interrupted: Event) -> None:
+class OnePass:
+    def __init__(
+        self, plan: Plan, read_options: ReadOptions, source: OnePassInput, interrupted: Event
+    ) -> None:
         self._plan = plan
-        self._payloads = payloads
+        self._read_options = read_options
         self._source = source
         self._interrupted = interrupted
-        self._spans: dict[Partition, Span] = {}
+        self._spans: dict[Partition, OffsetRange] = {}
         self.read = 0
         self.skipped: Counter[str] = Counter()
         self.reservoirs = 0
@@ -67,44 +69,48 @@ class Pass:
         gc.freeze()
         gc.set_threshold(200_000)
         with state_directory(None) as directory:
-            stores = SqliteStores(directory, "", self._plan.budget.cache_bytes // 4)
+            stores = SqliteStoreDirectory(directory, "", self._plan.budget.cache_bytes // 4)
             with closing(stores.open(0, fresh=True)) as store:
-                sample = OnePass(self._plan, store)
-                for stretch in self._source.stretches(self._interrupted):
-                    self._scan(stretch, sample, each_step)
+                sample = LocalMerge(self._plan, store)
+                for section in self._source.sections(self._interrupted):
+                    self._scan(section, sample, each_step)
                 self.cut_short = self._interrupted.is_set()
                 self._publish(sample, index, each_step)
 
-    def _scan(self, stretch: Stretch, sample: OnePass, each_step: Callable[[], None]) -> None:
-        definition, starts, batches = stretch
-        reading = self._payloads.reader(definition)
+    def _scan(self, section: InputSection, sample: LocalMerge, each_step: Callable[[], None]) -> None:
+        definition, starts, batches = section
+        batch_reader = self._read_options.batch_reader(definition)
         first = not self._spans
-        reading.trial.holds_nothing = lambda: first  # Nothing is printed until the end, so it can still stop.
-        scanner = Scanner(replace(self._plan, definition=definition), reading, dict(starts), time.time())
+        batch_reader.mask_check.may_refuse = lambda: (
+            first
+        )  # Nothing is printed until the end, so it can still stop.
+        scanner = Scanner(replace(self._plan, definition=definition), batch_reader, dict(starts), time.time())
         for batch in batches:
-            patiently(partial(scanner.take, batch, time.time()))
+            with_retries(partial(scanner.process, batch, time.time()))
             self.read += len(batch.records)
             if scanner.full:
-                sample.take(scanner)
+                sample.drain_scanner(scanner)
             each_step()
-        reading.finish()
+        batch_reader.finish()
         self.skipped += scanner.pending.skipped
-        self._spans |= {partition: (start, scanner.reached[partition]) for partition, start in starts.items()}
-        sample.take(scanner)
+        self._spans |= {
+            partition: (start, scanner.next_offsets[partition]) for partition, start in starts.items()
+        }
+        sample.drain_scanner(scanner)
 
-    def _publish(self, sample: OnePass, index: SnapshotIndex, each_step: Callable[[], None]) -> None:
+    def _publish(self, sample: LocalMerge, index: SnapshotIndex, each_step: Callable[[], None]) -> None:
         plan, now, length_ms = self._plan, time.time(), self._plan.definition.window_ms or 0
-        envelope = Envelope(
+        encoder = SnapshotEncoder(
             plan.names, plan.definition, int(now * 1000), omit_offsets=False, message_bytes=sys.maxsize
         )
         for topic, number, _, stop in self._source.gaps:
             start, reached = self._spans[Partition(topic, number)]
             self._spans[Partition(topic, number)] = start, max(reached, stop)
         coverage = Coverage(self._spans, self._source.gaps)
-        stamps = {final: envelope.stamp(coverage, now, final=final) for final in (False, True)}
-        for key, window, kept in sample.reservoirs():
+        shared = {final: encoder.shared_members(coverage, now, final=final) for final in (False, True)}
+        for key, window, reservoir in sample.reservoirs():
             whole = window is not None and self._source.is_final(window, window + length_ms)
-            for write in envelope.publish(key, window, kept, stamps[whole and not self.cut_short]):
+            for write in encoder.encode(key, window, reservoir, shared[whole and not self.cut_short]):
                 index.add(write.key, write.value)
             self.reservoirs += 1
             each_step()

@@ -1,0 +1,106 @@
+"""The names of the fields that records have, for telling a user that a path is mistyped.
+
+The names go into logs, so they must not reveal what a mask hides. Nothing below a masked field is listed. If
+the sampler has masks, a name that may itself be data, as in a map by phone number, is listed as `*`.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from difflib import SequenceMatcher
+from itertools import islice
+from typing import Literal
+
+from kreservoir.core.fields import document
+from kreservoir.core.fields.notation import EVERY_ELEMENT, Step, Wildcard
+from kreservoir.core.privacy import walk
+from kreservoir.core.privacy.patterns import Patterns
+from kreservoir.core.privacy.selector import Selector, fold_case
+from kreservoir.core.records import Headers
+from kreservoir.core.sampler import Definition
+
+_MAX_FIELDS = 2000
+_MAX_LISTED = 40
+_MAX_DEPTH = 12
+_MAX_NAME_CHARS = 100
+_ORDINARY_NAME = re.compile(r"(?!.*\d{4})[\w$@ ][\w$ .:/-]{0,60}")
+
+
+class FieldNames:
+    def __init__(self, definition: Definition, *, for_masks: bool = False) -> None:
+        """With `for_masks`, paths are written as a mask needs them: `[*]` for an index, and no wrappers."""
+        self._for_masks = for_masks
+        self._has_masks = definition.has_masks
+        self._masked = [Selector.parse(text) for text in (*definition.redact, *definition.hash)]
+        self._patterns = Patterns(definition.redact_pattern)
+        self._max_depth = 1 if definition.keep and not for_masks else _MAX_DEPTH
+        self._leaves: dict[Selector, None] = {}
+
+    def add_headers(self, headers: Headers | None) -> None:
+        self._add(Selector("header", (self._loggable(name),)) for name, _ in headers or ())
+
+    def add_document(self, part: Literal["key", "value"], json: bytes) -> None:
+        leaves = document.leaves(json.strip(), lambda path, field: self._children(part, path, field))
+        self._add(Selector(part, tuple(map(self._loggable, path))) for path, _ in leaves)
+
+    def __iter__(self) -> Iterator[Selector]:
+        """Yield every field that has a name, including the objects and arrays that hold others."""
+        fields = (Selector(it.part, it.path[: n + 1]) for it in self._leaves for n in range(len(it.path)))
+        return (field for field in dict.fromkeys(fields) if isinstance(field.path[-1], str))
+
+    def is_masked(self, field: Selector) -> bool:
+        return any(mask.covers(field) for mask in self._masked)
+
+    def describe(self, part: str) -> str:
+        """Return a sentence that lists what the records have in their keys, values or headers."""
+        if names := [str(field) for field in self._leaves if field.part == part]:
+            return f"They have {', '.join(names[:_MAX_LISTED])}{' and more' * (len(names) > _MAX_LISTED)}."
+        return "They have no headers." if part == "header" else f"Their {part}s have no JSON fields."
+
+    def _add(self, leaves: Iterable[Selector]) -> None:
+        self._leaves |= dict.fromkeys(islice(leaves, _MAX_FIELDS - len(self._leaves)))
+
+    def _loggable(self, step: str | int) -> Step:
+        if isinstance(step, int) or not self._has_masks:
+            return step if isinstance(step, int) else step[:_MAX_NAME_CHARS]
+        is_safe = _ORDINARY_NAME.fullmatch(step) and self._patterns.mask(step.encode()) == step.encode()
+        return step if is_safe else Wildcard.NAME
+
+    def _children(
+        self, part: Literal["key", "value"], path: document.Path, field: bytes
+    ) -> document.Children:
+        is_below_data = bool(path) and self._loggable(path[-1]) is Wildcard.NAME
+        if len(path) >= self._max_depth or is_below_data or self.is_masked(Selector(part, path)):
+            return ()
+        if self._for_masks:
+            field = walk.unwrap(field.decode()).encode()
+        if field.startswith(b"["):
+            indexes = [EVERY_ELEMENT] * 10 if self._for_masks else [0]
+            return zip(indexes, document.elements(field), strict=False)
+        return islice(document.object_members(path, field), _MAX_FIELDS)
+
+
+def most_similar(wanted: Selector, fields: Iterable[Selector]) -> Selector | None:
+    """Return the field whose name was most likely meant, or None if no name is close."""
+    scores = {
+        field: score + 0.1 * _similarity(str(wanted), str(field))
+        for field in fields
+        if (score := _name_similarity(last_name(wanted), last_name(field))) >= 0.75
+    }
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def last_name(selector: Selector) -> str:
+    return fold_case(next((step for step in reversed(selector.path) if isinstance(step, str)), ""))
+
+
+def _name_similarity(wanted: str, found: str) -> float:
+    wanted, found = re.sub(r"[\W_]", "", wanted), re.sub(r"[\W_]", "", found)
+    if wanted == found:
+        return float(bool(wanted))
+    if min(len(wanted), len(found)) >= 4 and (wanted in found or found in wanted):
+        return max(0.75, _similarity(wanted, found))
+    return 0.75 if len(wanted) > 2 and sorted(wanted) == sorted(found) else _similarity(wanted, found)
+
+
+def _similarity(one: str, other: str) -> float:
+    return SequenceMatcher(None, one, other).ratio()

@@ -1,0 +1,134 @@
+"""Tumbling and sliding windows, aligned to the epoch. All times are epoch milliseconds."""
+
+from dataclasses import dataclass
+
+import msgspec
+
+MAX_PANES = 1000
+"""Per window. A record changes one snapshot for each, so this bounds the output that one record can cause."""
+
+
+@dataclass(frozen=True, slots=True)
+class Windows:
+    """Windows that start every `slide_ms`. Pane `n` is the time [n * slide, (n + 1) * slide)."""
+
+    length_ms: int
+    slide_ms: int
+    grace_ms: int
+
+    def starts(self, pane: int, first_open_window: int) -> range:
+        """The starts of the windows that hold a pane, leaving out those before `first_open`."""
+        last = pane * self.slide_ms
+        return range(max(last - self.length_ms + self.slide_ms, first_open_window), last + 1, self.slide_ms)
+
+    def first_open_window(self, watermark: int) -> int:
+        """The start of the earliest window that is not final at a watermark."""
+        return ((watermark - self.grace_ms - self.length_ms) // self.slide_ms + 1) * self.slide_ms
+
+
+class Definition(msgspec.Struct, frozen=True, kw_only=True):
+    """Fields are named after their flags. Sources and filters are held in their canonical spelling."""
+
+    seed: str
+    size: int = 100
+    key_by: tuple[str, ...] = ("key",)
+    """Empty for `--key-by none`."""
+    shards: int = 8
+    window_ms: int | None = None
+    slide_ms: int | None = None
+    """Set whenever `window_ms` is, and so is `grace_ms`."""
+    grace_ms: int | None = None
+    time_by: str | None = None
+    weight_by: str | None = None
+    half_life_ms: int | None = None
+    where: tuple[str, ...] = ()
+    redact: tuple[str, ...] = ()
+    redact_pattern: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()
+    hash: tuple[str, ...] = ()
+    hash_fingerprint: str | None = None
+    """Of the secret, whenever `hash` is set."""
+    schema_registry: bool = False
+    key_format: str = "auto"
+    value_format: str = "auto"
+    time_format: str | None = None
+
+    @property
+    def windows(self) -> Windows | None:
+        if self.window_ms is None:
+            return None
+        return Windows(self.window_ms, self.slide_ms or self.window_ms, self.grace_ms or 0)
+
+    @property
+    def uniform(self) -> bool:
+        return self.weight_by is None and self.half_life_ms is None
+
+    @property
+    def has_masks(self) -> bool:
+        return bool(self.redact or self.redact_pattern or self.keep or self.hash)
+
+    @property
+    def needs_time(self) -> bool:
+        return self.window_ms is not None or self.half_life_ms is not None
+
+    def changes(self, stored: "Definition") -> list[str]:
+        """Each difference, in words that name its flag."""
+        return [
+            _change(field, was, now)
+            for field in self.__struct_fields__
+            if (was := getattr(stored, field)) != (now := getattr(self, field))
+        ]
+
+
+def _change(field: str, was: object, now: object) -> str:
+    if field == "hash_fingerprint":
+        return f"KRESERVOIR_HASH_SECRET {'has changed' if was and now else 'is used only with --hash'}"
+    flag = field.removesuffix("_ms").replace("_", "-")
+    return f"--{flag} was {_spell(field, was)} and is now {_spell(field, now)}"
+
+
+def _spell(field: str, value: object) -> str:
+    if isinstance(value, bool):
+        return "set" if value else "not set"
+    if isinstance(value, tuple):
+        return " ".join(map(repr, value)) or "none"
+    if isinstance(value, int) and field.endswith("_ms"):
+        units = (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1))
+        return next(f"{value // ms}{unit}" for unit, ms in units if value % ms == 0)
+    return "not set" if value is None else repr(value)
+
+
+@dataclass(frozen=True, slots=True)
+class Names:
+    sampler: str
+    output: str
+    records: str | None = None
+
+    @property
+    def shuffle(self) -> str:
+        return f"{self.sampler}.shuffle"
+
+    @property
+    def state(self) -> str:
+        return f"{self.sampler}.state"
+
+    @property
+    def positions(self) -> str:
+        return f"{self.sampler}.positions"
+
+    @property
+    def scan_group(self) -> str:
+        return f"{self.sampler}.scan"
+
+    @property
+    def merge_group(self) -> str:
+        return f"{self.sampler}.merge"
+
+    @property
+    def internal_topics(self) -> tuple[str, ...]:
+        return (self.shuffle, self.state, self.positions)
+
+    @property
+    def own_topics(self) -> tuple[str, ...]:
+        """Every topic that the sampler writes, and so must never read as input."""
+        return (*self.internal_topics, self.output, *([self.records] if self.records else []))

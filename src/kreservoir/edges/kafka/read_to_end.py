@@ -1,0 +1,107 @@
+"""Reading partitions up to an end offset, for every command that does so. All of them use `poll_until_done`."""
+
+import time
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping
+from contextlib import closing
+from itertools import takewhile
+
+from kreservoir.core.errors import Failure
+from kreservoir.core.formats.flush import OffsetRange
+from kreservoir.core.records import Batch, Partition
+from kreservoir.edges.kafka.errors import with_retries
+from kreservoir.stages.ports import Cluster, Reader
+from kreservoir.stages.positions import Positions
+
+STALL_TIMEOUT_S = 60.0
+PREVIEW_S = 10.0
+
+Ranges = Mapping[Partition, OffsetRange]
+
+
+class Stalled(Failure):
+    """A partition has records left to read, but the brokers have stopped delivering them."""
+
+
+def poll_until_done(
+    poll: Callable[[], Batch], unread: Callable[[], Collection[Partition]], timeout_s: float | None = None
+) -> Iterator[Batch]:
+    """Yield batches, empty ones too, while any partition is `unread`. Raises `Stalled` if nothing moves."""
+    timeout_s, moved_at = timeout_s or STALL_TIMEOUT_S, time.monotonic()
+    while unread():
+        yield (batch := poll())
+        if batch.next_offsets():
+            moved_at = time.monotonic()
+        elif unread() and time.monotonic() - moved_at > timeout_s:
+            raise Stalled(
+                f"reading {min(unread())} has made no progress for {timeout_s:.0f} s. Check that its leader "
+                "is up, and look for a hanging transaction with kafka-transactions.sh."
+            )
+
+
+def log_ranges(cluster: Cluster, partitions: Collection[Partition], *, stable: bool = False) -> Ranges:
+    """Return each partition's log start offset, and its high watermark or else its last `stable` offset."""
+    starts = with_retries(lambda: cluster.beginning_offsets(partitions))
+    ends = with_retries(lambda: cluster.end_offsets(partitions, stable=stable))
+    return {partition: (starts[partition], ends[partition]) for partition in partitions}
+
+
+def read_ranges(
+    reader: Reader,
+    ranges: Ranges,
+    resume_after_deletion: Callable[[Partition], int] | None = None,
+    has_enough: Callable[[Partition], bool] = lambda _: False,
+) -> Generator[Batch, None, None]:
+    """Yield exactly the records in the ranges. The reader must not be reading anything else.
+
+    If retention deletes unread records, `resume_after_deletion` gives the offset to go on from. Without it,
+    that raises `Failure`. A partition ends early when the caller `has_enough` of it.
+    """
+    stops = {partition: stop for partition, (_, stop) in ranges.items()}
+    unread = {partition for partition, (start, stop) in ranges.items() if start < stop}
+    reader.start({partition: ranges[partition][0] for partition in unread})
+    try:
+        for batch in poll_until_done(lambda: reader.read(4000, 0.05).up_to(stops), lambda: unread):
+            yield batch
+            offsets = batch.next_offsets()
+            for partition in batch.out_of_range:
+                if resume_after_deletion is None:
+                    raise Failure(f"records of {partition} were deleted while being read. Try again.")
+                offsets[partition] = resume_after_deletion(partition)
+                reader.start({partition: offsets[partition]})
+            done = [each for each, offset in offsets.items() if offset >= stops[each] or has_enough(each)]
+            reader.stop(done)
+            unread.difference_update(done)
+    finally:
+        reader.stop(ranges)
+
+
+def preview(
+    reader: Reader, ranges: Ranges, has_enough: Callable[[Partition], bool] = lambda _: False
+) -> Iterator[Batch]:
+    """Like `read_ranges`, but give up quietly after `PREVIEW_S`, and on a partition that loses records."""
+    deadline = time.monotonic() + PREVIEW_S
+    with closing(read_ranges(reader, ranges, lambda partition: ranges[partition][1], has_enough)) as batches:
+        yield from takewhile(lambda _: time.monotonic() < deadline, batches)
+
+
+def catch_up(
+    positions: Positions, cluster: Cluster, *, stable: bool = False, timeout_s: float | None = None
+) -> None:
+    """Read the positions topic to its end. With `stable`, do not wait for an open transaction."""
+    partition = positions.partition
+    end = with_retries(lambda: cluster.end_offsets([partition], stable=stable), timeout_s)[partition]
+    for _ in poll_until_done(
+        lambda: positions.follow(0.01), lambda: [partition] if positions.next_offset < end else [], timeout_s
+    ):
+        pass
+
+
+def read_positions(
+    topic: str, cluster: Cluster, reader: Reader, *, stable: bool = False, timeout_s: float | None = None
+) -> Positions | None:
+    """Return the contents of a positions topic, or None if it does not exist or holds no manifest."""
+    if not with_retries(lambda: cluster.describe([topic]), timeout_s):
+        return None
+    positions = Positions(topic, reader)
+    catch_up(positions, cluster, stable=stable, timeout_s=timeout_s)
+    return positions if positions.sampler.stored_manifest else None

@@ -1,0 +1,27 @@
+"""How records are read, for every command that reads the input."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from kreservoir.core.errors import TryAgain
+from kreservoir.core.sampler import Definition
+from kreservoir.stages.reading.batch_reader import BatchReader
+
+
+@dataclass(frozen=True, slots=True)
+class ReadOptions:
+    max_record_bytes: int
+    registry: Mapping[str, str] | None = field(default=None, repr=False)
+    """For confluent-kafka's `SchemaRegistryClient`."""
+    hash_secret: str | None = field(default=None, repr=False)
+
+    def batch_reader(self, definition: Definition) -> BatchReader:
+        decoder = None
+        if self.registry:
+            from kreservoir.edges.schemas.decoder import decoder_for
+
+            decoder = decoder_for(self.registry)
+            with suppress(TryAgain):  # An outage is waited out, but a refused login is reported at once.
+                decoder.ping()
+        return BatchReader(definition, self.max_record_bytes, decoder, self.hash_secret)

@@ -1,0 +1,154 @@
+"""The shards that this replica is assigned: those still being restored, and those at work."""
+
+import logging
+from collections import Counter
+
+from kreservoir.core.errors import Aborted, CorruptStore, Failure, TryAgain
+from kreservoir.core.formats.state import MIN_TIME_MS
+from kreservoir.core.records import Batch, Key, Partition
+from kreservoir.stages.merge.compiled_policy import CompiledPolicyCache
+from kreservoir.stages.merge.reservoirs import WriteChunk
+from kreservoir.stages.merge.restore import ShardRestore
+from kreservoir.stages.merge.shard import Shard
+from kreservoir.stages.merge.shard_state import ShardState
+from kreservoir.stages.plan import Plan
+from kreservoir.stages.ports import Now, StoreDirectory
+from kreservoir.stages.positions import Positions
+from kreservoir.stages.stage import Clients
+from kreservoir.stages.stats import Stats
+from kreservoir.stages.timer import IntervalTimer
+
+log = logging.getLogger(__name__)
+
+_ENOUGH_TO_JUDGE = 10_000
+
+
+class AssignedShards:
+    def __init__(
+        self,
+        plan: Plan,
+        clients: Clients,
+        positions: Positions,
+        stores: StoreDirectory,
+        policies: CompiledPolicyCache,
+    ) -> None:
+        self.opened = False
+        self.restores: list[ShardRestore] = []
+        self.shards: list[Shard] = []
+        self._plan = plan
+        self._clients = clients
+        self._positions = positions
+        self._stores = stores
+        self._policies = policies
+        self._damaged: set[int] = set()
+        self._trusted: set[int] = set()
+        self._rebuilding = IntervalTimer(600.0)
+
+    @property
+    def all(self) -> list[ShardRestore | Shard]:
+        return [*self.restores, *self.shards]
+
+    def open(self, numbers: list[int]) -> None:
+        plan, clients = self._plan, self._clients
+        # Partitions that someone added to the shuffle topic get no flushes.
+        partitions = [Partition(plan.names.state, n) for n in numbers if n < plan.definition.shards]
+        starts, ends = clients.cluster.beginning_offsets(partitions), clients.cluster.end_offsets(partitions)
+        for each in partitions:
+            state = ShardState(
+                each, self._stores.open(each.number, fresh=each.number in self._damaged), plan.budget
+            )
+            log_range, trusted = range(starts[each], ends[each]), each.number in self._trusted
+            self.restores.append(ShardRestore(plan, state, log_range, clients, self._stores, trusted=trusted))
+            self._damaged.discard(each.number)
+        self.opened = True
+
+    def close(self) -> None:
+        for each in self.all:
+            self._clients.reader.stop([each.partition])
+            each.shard_state.store.close()
+        self.restores, self.shards, self.opened = [], [], False
+
+    def mark_for_rebuild(self, error: CorruptStore) -> None:
+        """The store is rebuilt when it is next opened."""
+        if not self._rebuilding.restart_if_due(self._clients.now()):
+            raise Failure(f"{error}, again. Check the disk under --state-dir.") from error
+        log.warning("%s, so it is rebuilt", error)
+        self._damaged.add(error.shard)
+
+    def process(self, batch: Batch) -> list[ShardRestore]:
+        """Hand out state records and flushes. Returns the restores that have thereby ended."""
+        for shard in self.shards:
+            if shard.partition in batch.out_of_range:
+                self._require_current(shard.shard_state)
+            shard.process(batch)
+        for restore in self.restores:
+            restore.process(batch)
+        ended = [each for each in self.restores if each.step()]
+        for restore in ended:
+            shard = Shard(self._plan, self._policies, self._positions, restore.shard_state, self._clients.now)
+            self.restores.remove(restore)
+            self._trusted.add(shard.partition.number)
+            self.shards.append(shard)
+            self._clients.reader.start({shard.partition: shard.checkpoint.progress.resume_offset})
+        return ended
+
+    def _require_current(self, shard_state: ShardState) -> None:
+        """To a zombie, flushes that the next owner has merged and purged look just like lost ones."""
+        try:
+            end = self._clients.cluster.end_offsets([shard_state.partition])[shard_state.partition]
+        except TryAgain as error:
+            raise Aborted(str(error)) from None
+        if end > shard_state.store.position.offset:
+            raise Aborted(f"{shard_state.partition} has moved on since it was restored")
+
+
+class MergeReporter:
+    def __init__(self, stats: Stats, assigned: AssignedShards, top_keys: int, now: Now) -> None:
+        self._stats = stats
+        self._assigned = assigned
+        self._top_keys = top_keys
+        self._now = now
+        self._warned_of_copying = False
+
+    def note_restored(self, restore: ShardRestore) -> None:
+        stats, seconds = self._stats, max(0.0, self._now() - restore.started_at)
+        stats.restores += 1
+        stats.restore_seconds += seconds
+        stats.restored_bytes += restore.restored_bytes
+        if restore.restored_bytes:
+            log.info("restored %s: %d bytes in %.1f s", restore.partition, restore.restored_bytes, seconds)
+        self.refresh()
+
+    def note_published(self, total: WriteChunk) -> None:
+        stats = self._stats
+        stats.snapshots += total.snapshots
+        stats.skipped["late"] += total.counts["late"]
+        stats.skipped["forgotten"] += total.counts["forgotten"]
+        stats.expired += total.counts["expired"]
+        stats.records_written += total.counts["written"]
+        stats.records_left_out += total.counts["left out"]
+        if total.snapshots:
+            stats.last_snapshot_at = self._now()
+
+    def refresh(self) -> None:
+        stats, shards = self._stats, self._assigned.shards
+        stats.merge.ready = self._assigned.opened and not self._assigned.restores
+        stats.restoring = len(self._assigned.restores)
+        stats.reservoirs = sum(shard.checkpoint.reservoirs for shard in shards)
+        stats.merged = sum(shard.checkpoint.seen for shard in shards)
+        stats.store_bytes = sum(each.shard_state.store.size_bytes() for each in self._assigned.all)
+        stats.unpublished_since_at = min((s.waiting_since for s in shards if s.waiting_since), default=0.0)
+        watermark = min((shard.checkpoint.progress.watermark for shard in shards), default=MIN_TIME_MS)
+        stats.watermark_at = 0.0 if watermark == MIN_TIME_MS else watermark / 1000
+        stats.top_keys = sum((shard.top_keys.counts() for shard in shards), Counter[Key]()).most_common(
+            self._top_keys
+        )
+
+        if stats.reservoirs > max(_ENOUGH_TO_JUDGE, 0.9 * stats.merged) and not self._warned_of_copying:
+            self._warned_of_copying = True
+            log.warning(
+                "%d records have %d keys between them, so the sampler is copying the topic rather than "
+                "sampling it. Choose a --key-by with fewer values.",
+                stats.merged,
+                stats.reservoirs,
+            )

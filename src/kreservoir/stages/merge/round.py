@@ -1,0 +1,235 @@
+"""One round of a shard, in three steps.
+
+1. Fold: add the flushes in the inbox to the reservoirs, and publish the snapshots that are due.
+2. Close: publish the final snapshots of the windows that have ended, and remove their reservoirs.
+3. Sweep: when maintenance is due, visit the reservoirs that no flush has touched.
+
+A round over a million keys takes many transactions, and a crash between any two of them does no harm. A
+reservoir is written together with its snapshot and with the offset of its last flush, so a replay of the fold
+skips what it already holds. A closed window that is still in the store still needs its final snapshot. A sweep
+is idempotent, so it simply starts again.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+
+from msgspec.structs import replace
+
+from kreservoir.core.formats import state
+from kreservoir.core.formats.candidate import PackedCandidate
+from kreservoir.core.formats.flush import BUCKETS, bucket_of
+from kreservoir.core.formats.state import Rows, ShuffleProgress, StoredReservoir, WindowClosing
+from kreservoir.core.records import Key
+from kreservoir.stages.merge.bucket import BucketTallies, RowRange
+from kreservoir.stages.merge.maintenance import SweepTasks
+from kreservoir.stages.merge.reservoirs import ShardReservoirs, WriteChunk
+
+_PAGE = 128
+_NOTABLE_SHARE = 0.1
+"""With `--refresh`, a sample of which so much is new does not wait."""
+
+
+def run_round(reservoirs: ShardReservoirs, progress: ShuffleProgress) -> Iterator[WriteChunk]:
+    checkpoint, maintenance = reservoirs.checkpoint, reservoirs.maintenance
+    reservoirs.policy = policy = maintenance.begin_round(progress)
+
+    yield from Fold(reservoirs, progress).run()
+    checkpoint.progress = progress
+    for closing in progress.closings:
+        yield reservoirs.take_chunk()
+        yield from close_windows(reservoirs, closing)
+    checkpoint.progress = replace(progress, closings=(), min_flush_revision=None)
+
+    tasks = maintenance.due_tasks(progress, policy.revision, reservoirs.now_ms)
+    if any(tasks):
+        yield reservoirs.take_chunk()
+        yield from sweep(reservoirs, tasks)
+    maintenance.end_round(progress, policy)
+
+    reservoirs.chunk.extend(reservoirs.thresholds.writes(policy.redactor, swept=tasks.apply_policy))
+    reservoirs.chunk.last = True
+    yield reservoirs.take_chunk()
+
+
+class Fold:
+    def __init__(self, reservoirs: ShardReservoirs, progress: ShuffleProgress) -> None:
+        """The checkpoint must still be where the round begins, and `progress` is where it ends."""
+        self._reservoirs = reservoirs
+        self._progress = progress
+        self._plan, self._policy = reservoirs.plan, reservoirs.policy
+        self._checkpoint = checkpoint = reservoirs.checkpoint
+        self._maintenance = reservoirs.maintenance
+        self._starts = checkpoint.progress.coverage.end_offsets
+        self._worth_bytes = self._plan.budget.bucket_bytes // BUCKETS
+        """Buckets smaller than this are folded together, to share the cost of each array call."""
+        oldest_revision = min(
+            checkpoint.maintenance.swept_revision, checkpoint.maintenance.min_flush_revision
+        )
+        self._outdated = self._policy.may_need_rewrite and oldest_revision < self._policy.revision
+        """What is stored, or what arrives, may be from an earlier revision of the policy."""
+
+    def run(self) -> Iterator[WriteChunk]:
+        posted: list[tuple[int, int, bytes]] = []
+        posted_bytes = 0
+        for bucket in range(BUCKETS):
+            first = len(posted)
+            posted += self._reservoirs.state.store.take_from_inbox(bucket, self._progress.last_flush_offset)
+            posted_bytes += sum(len(tallies) for _, _, tallies in posted[first:])
+            if posted and (posted_bytes >= self._worth_bytes or bucket == BUCKETS - 1):
+                tallies = BucketTallies(posted, self._plan.definition.windows)
+                posted, posted_bytes = [], 0  # Or they would be in memory twice during the fold.
+                yield from self._fold(tallies)
+
+    def _fold(self, tallies: BucketTallies) -> Iterator[WriteChunk]:
+        reservoirs, checkpoint = self._reservoirs, self._checkpoint
+        for key, window, row_ranges, name, is_stored in self._named(tallies):
+            reservoir, rows = reservoirs.load(name) if is_stored else (StoredReservoir(), [])
+            held = len(reservoir.candidates)
+            if not (gained := tallies.add_to(reservoir, row_ranges)):
+                continue
+            if self._outdated and self._policy.redactor.erases_key(key):
+                reservoirs.chunk.counts["forgotten"] += gained  # The sweep erases what is already stored.
+                continue
+            if not rows:
+                self._begin(key, reservoir)
+            reservoir.last_flush_offset = self._progress.last_flush_offset
+            reservoir.last_record_at_ms = self._progress.last_flush_at_ms
+            checkpoint.seen += gained
+            reservoirs.top_keys.note(key, window, reservoir.seen)
+            self._save(name, key, window, reservoir, rows, self._admit(key, window, reservoir, held))
+            if reservoirs.chunk_is_full:
+                yield reservoirs.take_chunk()
+        reservoirs.chunk.counts["late"] += tallies.late
+
+    def _named(self, tallies: BucketTallies) -> Iterator[tuple[Key, int | None, list[RowRange], bytes, bool]]:
+        """With each one's name, and whether the store has it, which is asked a page at a time."""
+        remaining, shards = tallies.reservoirs(), self._plan.definition.shards
+        while page := list(islice(remaining, _PAGE)):
+            names = [state.reservoir_name(window, bucket_of(key, shards), key) for key, window, _ in page]
+            yield from zip(*zip(*page, strict=True), names, self._reservoirs.state.exist(names), strict=True)
+
+    def _begin(self, key: Key, reservoir: StoredReservoir) -> None:
+        self._checkpoint.reservoirs += 1
+        reservoir.size = self._policy.size
+        if self._checkpoint.maintenance.has_expired or self._policy.cancelled_rules.erases_key(key):
+            reservoir.start_offsets = self._starts
+
+    def _admit(
+        self, key: Key, window: int | None, reservoir: StoredReservoir, held: int
+    ) -> list[PackedCandidate]:
+        """Keep the k + 1 smallest candidates, and return those of them that have just arrived."""
+        candidates, size = reservoir.candidates, self._policy.size
+        arrived = candidates[held:]
+        candidates.sort()
+        if len(candidates) <= size:
+            return arrived
+        del candidates[size + 1 :]
+        self._reservoirs.thresholds.note(key, window, reservoir, len(arrived))
+        return [each for each in arrived if each <= candidates[-1]] if held else candidates
+
+    def _save(
+        self,
+        name: bytes,
+        key: Key,
+        window: int | None,
+        reservoir: StoredReservoir,
+        rows: Rows,
+        new_candidates: list[PackedCandidate],
+    ) -> None:
+        reservoirs, progress, maintenance = self._reservoirs, self._progress, self._maintenance
+        if self._outdated:
+            reservoirs.apply_policy(reservoir)
+        reservoir.unpublished_candidates += len(new_candidates)
+        if window is not None and window < progress.first_open_window:
+            pass  # Its final snapshot is about to follow.
+        elif self._is_due(reservoir):
+            reservoirs.publish(key, window, reservoir, progress.coverage, final=False)
+        else:
+            reservoir.snapshot_pending = True
+            maintenance.note_pending_snapshot(reservoirs.now_ms, self._starts)
+
+        if self._outdated or not rows:
+            reservoirs.state.rewrite(name, rows, reservoir)
+        else:
+            reservoirs.state.update(name, rows, reservoir, new_candidates)
+            if reservoir.additions:
+                maintenance.note_displaced_record(reservoirs.now_ms)
+
+    def _is_due(self, reservoir: StoredReservoir) -> bool:
+        if self._outdated and reservoir.sequence:
+            return True
+        if self._plan.final_only:
+            return False
+        return (
+            self._plan.refresh_s is None
+            or not reservoir.sequence
+            or reservoir.unpublished_candidates >= _NOTABLE_SHARE * min(reservoir.seen, self._policy.size)
+        )
+
+
+def close_windows(reservoirs: ShardReservoirs, closing: WindowClosing) -> Iterator[WriteChunk]:
+    policy, records_topic = reservoirs.policy, reservoirs.plan.names.records
+    needs_sweep = (
+        policy.may_need_rewrite and reservoirs.checkpoint.maintenance.swept_revision < policy.revision
+    )
+    for names in reservoirs.state.names(before=state.reservoir_name(closing.first_open_window, 0, None)):
+        for name in names:
+            window, key = state.parse_name(name)
+            reservoir, rows = reservoirs.load(name)
+            if needs_sweep and policy.redactor.erases_key(key):
+                reservoirs.erase(key, window, reservoir, rows)
+            else:
+                if needs_sweep:
+                    reservoirs.apply_policy(reservoir)
+                reservoirs.publish(key, window, reservoir, closing.coverage, final=True)
+                if records_topic:
+                    reservoirs.copy_records(records_topic, window, reservoir)
+                reservoirs.remove(key, window, reservoir, rows)
+            if reservoirs.chunk_is_full:
+                yield reservoirs.take_chunk()
+
+
+def sweep(reservoirs: ShardReservoirs, tasks: SweepTasks) -> Iterator[WriteChunk]:
+    progress, policy = reservoirs.checkpoint.progress, reservoirs.policy
+    applies_policy = tasks.apply_policy and policy.may_need_rewrite
+    cutoff_ms = progress.expiry_cutoff_ms if tasks.expire_keys else None
+    least_recent_ms, is_complete = progress.last_flush_at_ms, True
+
+    # Only a reservoir with a head can have a pending snapshot or a displaced record.
+    prefix = state.BASE_PREFIX if applies_policy or tasks.expire_keys else state.HEAD_PREFIX
+    for names in reservoirs.state.names(prefix):
+        for name in names:
+            window, key = state.parse_name(name)
+            reservoir, rows = reservoirs.load(name)
+            last_record_at_ms = reservoir.last_record_at_ms or progress.first_flush_at_ms
+            if reservoir.last_flush_offset > progress.last_flush_offset:
+                is_complete = False  # A crash left it ahead of this round, so a later sweep must visit it.
+            elif applies_policy and policy.redactor.erases_key(key):
+                reservoirs.erase(key, window, reservoir, rows)
+            elif cutoff_ms is not None and last_record_at_ms <= cutoff_ms:
+                reservoirs.erase(key, window, reservoir, rows)
+                reservoirs.chunk.counts["expired"] += 1
+                reservoirs.maintenance.note_expired_key()
+            else:
+                least_recent_ms = min(least_recent_ms, last_record_at_ms)
+                _maintain(reservoirs, tasks._replace(apply_policy=applies_policy), name, reservoir, rows)
+            if reservoirs.chunk_is_full:
+                yield reservoirs.take_chunk()
+        yield reservoirs.take_chunk()  # Reading a page takes time even if it changes nothing.
+    if is_complete:
+        reservoirs.maintenance.note_swept(tasks, progress, least_recent_ms)
+
+
+def _maintain(
+    reservoirs: ShardReservoirs, tasks: SweepTasks, name: bytes, reservoir: StoredReservoir, rows: Rows
+) -> None:
+    changed = tasks.apply_policy and reservoirs.apply_policy(reservoir)
+    # If a snapshot is pending, the published one may show a record that has since left the sample.
+    may_break_policy = reservoir.sequence and (changed or (tasks.apply_policy and reservoir.snapshot_pending))
+    if publishes := may_break_policy or (tasks.publish_pending and reservoir.snapshot_pending):
+        window, key = state.parse_name(name)
+        reservoirs.publish(key, window, reservoir, reservoirs.checkpoint.progress.coverage, final=False)
+    if changed or (reservoir.additions and (tasks.apply_policy or tasks.drop_displaced)):
+        reservoirs.state.rewrite(name, rows, reservoir)
+    elif publishes:
+        reservoirs.state.update(name, rows, reservoir, [])

@@ -1,0 +1,113 @@
+"""Which topics are input, and whether they and the sampler's own are still the topics they were."""
+
+import logging
+import re
+from collections.abc import Collection, Iterable, Mapping
+
+from kreservoir.core.errors import CorruptState, Failure, TryAgain
+from kreservoir.core.records import Partition
+from kreservoir.core.sampler import Names
+from kreservoir.stages.ports import Cluster, TopicInfo
+from kreservoir.stages.timer import IntervalTimer
+
+log = logging.getLogger(__name__)
+
+NO_TOPIC_ID = "A" * 22
+"""The all-zero id in base64: that of every topic in Kafka before 2.8, and in Redpanda before 25.2."""
+
+_LISTING_S = 5.0
+"""Listing every topic is costly in a large cluster, so regular expressions are matched only this often."""
+_MISSING_S = 10.0
+"""A broker may be this slow to learn of a topic."""
+
+
+def resolve_topics(topics: Iterable[str], names: Names, cluster: Cluster) -> set[str]:
+    """Topic names, with regular expressions replaced by their matches.
+
+    These never match the sampler's own topics, Kafka's, or another sampler's internal ones.
+    """
+    named = {topic for topic in topics if not topic.startswith("^")}
+    patterns = [re.compile(topic) for topic in topics if topic.startswith("^")]
+    if not patterns:
+        return named
+    existing = set(cluster.topic_names())
+    excluded = set(names.own_topics)
+    for topic in existing:
+        internal = Names(topic.rpartition(".")[0], "").internal_topics
+        if topic.startswith("__") or (topic in internal and existing.issuperset(internal)):
+            excluded.add(topic)
+    return named | {topic for topic in existing - excluded if any(each.match(topic) for each in patterns)}
+
+
+def partitions_of(topics: Mapping[str, TopicInfo]) -> list[Partition]:
+    return [Partition(name, number) for name, topic in topics.items() for number in range(topic.partitions)]
+
+
+def was_recreated(known_id: str, topic: TopicInfo) -> bool:
+    """Whether the ids prove it. Brokers that gain ids in an upgrade give them to the topics they have."""
+    return NO_TOPIC_ID not in (known_id, topic.id) and known_id != topic.id
+
+
+def missing_input(topics: Collection[str]) -> Failure:
+    return Failure(
+        f"the input topic {', '.join(sorted(topics))} does not exist. Create it, or correct --topic."
+    )
+
+
+class InputTopics:
+    def __init__(self, topics: Collection[str], names: Names, cluster: Cluster) -> None:
+        self._topics = topics
+        self._names = names
+        self._cluster = cluster
+        self._listing = IntervalTimer(_LISTING_S)
+        self._resolved: set[str] = set()
+        self._first_ids: dict[str, str] = {}
+        """Of the topics whose id the log does not hold yet."""
+        self._warned_of_no_ids = False
+        self._missing_since: float | None = None
+
+    def describe(self, known_ids: Mapping[str, str], now: float) -> dict[str, TopicInfo]:
+        """The input topics as they are now.
+
+        The client follows a re-created topic without a word, so scan calls this after reading and before
+        committing what it read.
+        """
+        if self._listing.is_due(now):
+            self._resolved = resolve_topics(self._topics, self._names, self._cluster)
+            self._listing.started_at = now
+        own, internal = self._names.own_topics, self._names.internal_topics
+        found = self._cluster.describe([*self._resolved, *own])
+        for name, topic in found.items():
+            if name in internal or name not in own:  # Nothing is ever read back from an output.
+                self._require_same(name, topic, known_ids.get(name, NO_TOPIC_ID))
+
+        missing = {name for name in (*self._topics, *own) if name not in found and name[0] != "^"}
+        if not missing:
+            self._missing_since = None
+            return {name: topic for name, topic in found.items() if name not in own}
+        if self._missing_since is None:
+            self._missing_since = now
+        if now - self._missing_since < _MISSING_S:
+            raise TryAgain(f"the topic {min(missing)} cannot be found")
+        if lost := missing.intersection(internal):
+            raise CorruptState(f"the topic {min(lost)} was deleted")
+        if lost := missing.intersection(own):
+            raise Failure(
+                f"the topic {min(lost)} was deleted. The counts are safe: start again, and it is created "
+                "anew. A reservoir appears in it when it next changes."
+            )
+        raise missing_input(missing)
+
+    def _require_same(self, name: str, topic: TopicInfo, known_id: str) -> None:
+        if known_id != NO_TOPIC_ID:
+            self._first_ids.pop(name, None)
+        elif topic.id != NO_TOPIC_ID:
+            known_id = self._first_ids.setdefault(name, topic.id)
+        elif not self._warned_of_no_ids:
+            self._warned_of_no_ids = True
+            log.warning(
+                "these brokers give topics no ids, so a topic that is deleted and created again is noticed "
+                "only while it is shorter than what was read. Run `kreservoir reset` if you re-create one."
+            )
+        if was_recreated(known_id, topic):
+            raise CorruptState(f"the topic {name} was deleted and created again")

@@ -1,0 +1,117 @@
+import pytest
+
+from kreservoir.core.errors import BadSettings
+from kreservoir.core.privacy import validation
+from kreservoir.core.privacy.mask_check import RECORDS
+from tests.support.masking import defined, masking
+from tests.support.messages import batch, message
+
+EMAIL = "a@example.com"
+ROW = {"id": 1, "email": EMAIL}
+
+
+def tried(*records, new=True, **settings):
+    """The warnings."""
+    reader, warnings = masking(**settings), []
+    reader.mask_check.may_refuse, reader.mask_check.warn = lambda: new, warnings.append
+    reader.columns(batch(*records))
+    reader.finish()
+    assert EMAIL not in str(warnings)
+    return warnings
+
+
+@pytest.mark.parametrize("flag", ["redact", "keep", "hash"])
+@pytest.mark.parametrize(
+    ("source", "record", "meant"),
+    [
+        ("value:emial", ROW, "value:email"),
+        ("value:e_mail", {"schema": {"emails": 1}, "payload": ROW}, "value:email"),
+        ("value:email", {"emailAddress": EMAIL}, "value:emailAddress"),
+        ("value:email", {"users": [ROW]}, "value:users[*].email"),
+        ("value:usr.email", {"billing": ROW, "user": ROW}, "value:user.email"),
+        ("value:..emial", {"user": ROW}, "value:user.email"),
+        ("value:token", message({}, headers=[("token", b"1")]), "header:token"),
+        ("header:authorisation", message({}, headers=[("Authorization", b"1")]), "header:Authorization"),
+    ],
+)
+def test_a_mistyped_path_stops_a_new_sampler_and_warns_a_running_one(flag, source, record, meant):
+    with pytest.raises(BadSettings) as refusal:
+        tried(record, **{flag: (source,)})
+    assert str(refusal.value).startswith(f"--{flag} {source} matches nothing")
+    assert f"Use --{flag} {meant}" in str(refusal.value)
+    assert tried(record, new=False, **{flag: (source,)}) == [str(refusal.value)]
+
+
+def test_an_optional_path_is_never_a_mistake():
+    assert tried(ROW, redact=("value:emial?",)) == []
+
+
+def test_one_record_with_the_field_is_enough_even_if_it_is_null():
+    assert tried({"emails": 1}, {"email": None}, redact=("value:email",)) == []
+
+
+def test_a_path_that_resembles_no_bare_field_is_only_warned_of():
+    (warning,) = tried(ROW, redact=("value:email", "header:email"))
+    assert warning == "--redact header:email matches nothing in the first record. They have no headers."
+
+
+def test_names_that_may_be_data_are_not_listed():
+    value = {"by": {EMAIL: 1, "5551234567": 1}, "notes": {"ann": 1}}
+    (warning,) = tried(value, value, redact=("value:phone", "value:notes"))
+    assert warning.endswith("none of the first 2 records. They have value:by.*, value:notes.")
+
+
+def test_payloads_that_cannot_be_parsed_get_advice():
+    (warning,) = tried(b"some text", redact=("value:email",))
+    assert "for text, use --redact-pattern" in warning
+
+
+def test_the_same_name_in_another_place_is_pointed_out():
+    (warning,) = tried({"before": ROW, "after": ROW, "op": "u"}, redact=("value:after.email",))
+    assert "value:before.email too. --redact value:..email masks" in warning
+    assert tried({"before": ROW, "after": ROW}, redact=("value:..email",)) == []
+
+
+@pytest.mark.parametrize("masks", [{"redact": ("value:email",)}, {"redact_pattern": ("email",)}])
+def test_a_masked_value_in_the_reservoirs_key_is_pointed_out(masks):
+    record = message(ROW, EMAIL.encode())
+    (warning,) = tried(record, record, **masks)
+    assert "--hash key" in warning
+    assert tried(record, hash=("key",), **masks) == tried(record, key_by=("value:id",), **masks) == []
+
+
+def test_a_field_that_is_renamed_later_is_counted_and_warned_of_once(caplog):
+    reader = masking(redact=("value:email", "value:phone?"))
+    reader.mask_check.may_refuse = lambda: True
+    reader.columns(batch(*[ROW] * RECORDS))
+    renamed = batch(ROW, None, *[{"e_mail": EMAIL}] * 5)
+    reader.columns(renamed)
+    reader.encode(renamed.records)
+    assert reader.mask_check.misses == {"--redact value:email": 5}
+    assert caplog.messages == [
+        "--redact value:email matches nothing in a record that has value:e_mail instead."
+    ]
+
+
+def test_only_the_first_records_are_tried():
+    reader = masking(redact=("value:email",))
+    for _ in range(3):
+        reader.columns(batch(*[ROW] * 600))
+    assert reader.mask_check.seen == RECORDS
+
+
+def test_a_key_that_is_matched_in_masked_text_reveals_nothing():
+    line, settings = (
+        b"ERROR for a@example.com",
+        {"redact_pattern": ("email",), "key_by": (r"match:for (\S+)",)},
+    )
+    assert tried(line, **settings) == []
+    assert masking(**settings).columns(batch(line)).keys == [b"[redacted]"]
+
+
+def test_an_overlap_that_release_1_accepted_stops_only_a_new_sampler():
+    settings = {"redact": ("value:Email",), "key_by": ("value:email",)}
+    validation.check_masks(defined(**settings))
+    with pytest.raises(BadSettings, match="overlaps --key-by value:email"):
+        tried(ROW, **settings)
+    assert "overlaps --key-by value:email" in " ".join(tried(ROW, new=False, **settings))
