@@ -8,10 +8,13 @@ FAULTS ?= 200
 SEEDS ?= 10000
 FUZZ_SECONDS ?= 30
 
-.PHONY: demo test lint simulate fuzz chaos soak test-kubernetes bench estimates screenshot generate pins
+.PHONY: demo quick test lint simulate fuzz chaos soak test-kubernetes bench estimates screenshot generate pins
 
 demo: .venv/installed
 	@$(BIN)/kreservoir demo $(ARGS)
+
+quick: .venv/installed-dev
+	$(BIN)/pytest --quick --numprocesses auto --dist worksteal -q $(ARGS)
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal -ra $(ARGS)

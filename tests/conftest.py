@@ -1,4 +1,4 @@
-"""Real Kafka for the tests that ask for it, and the rule that nothing is skipped in CI."""
+"""Real Kafka for the tests that ask for it, `--quick` for the others, and the rule that CI skips nothing."""
 
 import os
 import tempfile
@@ -17,6 +17,22 @@ settings.register_profile("untimed", deadline=None, suppress_health_check=[Healt
 settings.load_profile("untimed")
 
 SHARED = pytest.StashKey[dict[str, str]]()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="run only the tests that need no broker or browser")
+
+
+def pytest_collection_modifyitems(config, items):
+    """A test gets its broker through a fixture, and the browser's tests all need a broker too."""
+    if config.option.quick:
+        left_out = {
+            item
+            for item in items
+            if {"kafka", "kafka_jars"} & set(item.fixturenames) or item.get_closest_marker("slow")
+        }
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(scope="session")
@@ -40,7 +56,8 @@ def kafka_jars():
 @pytest.hookimpl(optionalhook=True)
 def pytest_configure_node(node):
     """Under xdist the main process owns the broker, since it outlives every worker."""
-    node.workerinput["kafka"] = _shared_broker(node.config)
+    if not node.config.option.quick:
+        node.workerinput["kafka"] = _shared_broker(node.config)
 
 
 def _shared_broker(config):
