@@ -21,7 +21,7 @@ from tests.support.record import Record
 
 PLAIN = PayloadReader(Definition(seed="s"))
 
-# A column of one kind takes the fast paths, and a single stranger sends it down the slow ones.
+# A column of one kind takes the fast paths, and a single value of another kind sends it down the slow ones.
 columns = st.one_of(
     st.lists(documents.payloads, min_size=1, max_size=12),
     *(
@@ -58,16 +58,19 @@ def test_a_field_is_a_key_by_its_text(field, key):
     assert keys(["value:a"], b'{"a": %b}' % field.encode()) == [key]
 
 
-@pytest.mark.parametrize("company", [0, 20])
-def test_what_is_not_json_has_no_fields(company):
+@pytest.mark.parametrize("other_records", [0, 20])
+def test_what_is_not_json_has_no_fields(other_records):
     for payload in [None, *documents.UNREADABLE]:
-        assert keys(["value:a"], *[{"a": 1}] * company, payload, {"a": 2}) == [b"1"] * company + [None, b"2"]
+        assert keys(["value:a"], *[{"a": 1}] * other_records, payload, {"a": 2}) == [b"1"] * other_records + [
+            None,
+            b"2",
+        ]
 
 
-@pytest.mark.parametrize("company", [0, 20])
-def test_depth_counts_open_brackets_outside_strings(company):
+@pytest.mark.parametrize("other_records", [0, 20])
+def test_depth_counts_open_brackets_outside_strings(other_records):
     wide = {"a": "wide", "b": [[]] * 500, "c": '\\"' + "[" * 500}
-    found = keys(["value:a"], documents.nested(100), documents.nested(101), wide, *[{}] * company)
+    found = keys(["value:a"], documents.nested(100), documents.nested(101), wide, *[{}] * other_records)
     assert found[:3] == [b"deep", None, b"wide"]
 
 
@@ -124,7 +127,7 @@ def test_a_column_equals_its_records_read_one_at_a_time(values, texts):
     st.sampled_from(["5", '"5"', "-1e3", "abc", "null", '"null"', json.dumps("")]),
 )
 @documents.unhurried
-def test_verdicts_equal_the_oracles(values, op, literal):
+def test_filter_results_equal_the_oracles(values, op, literal):
     text = f"value:a{op}{literal}"
     where, rules = Filter.parse(text), oracle.Rules("s", where=(text,))
     expected = [oracle.skip_reason(rules, Record(None, value)) is None for value in values]

@@ -79,7 +79,7 @@ def test_a_name_may_hold_the_word_in():
     assert Filter.parse("value:logged in user=ada").source.path == ("logged in user",)
 
 
-def test_a_list_has_one_spelling():
+def test_a_list_has_one_canonical_form():
     assert str(Filter.parse('key in b, null,"a=1",b')) == 'key in "a=1",b,null'
 
 
@@ -117,7 +117,7 @@ _texts = st.text(max_size=4) | st.lists(st.sampled_from([*" \"'=<~,\\", "null", 
 
 @given(_texts, st.sampled_from(["=", "!=", "<", "<=", ">", ">="]), st.none() | _texts)
 @unhurried
-def test_any_filter_can_be_spelled_and_read_back(name, op, literal):
+def test_any_filter_can_be_formatted_and_parsed_back(name, op, literal):
     where = Filter(Source("value", (name,)), op, literal)
     assert Filter.parse(str(where)) == where
 

@@ -29,12 +29,12 @@ NEARLY = [
 ]
 
 
-@pytest.mark.parametrize("company", [0, 20])
+@pytest.mark.parametrize("other_records", [0, 20])
 @pytest.mark.parametrize(("data", "rest"), NEARLY)
-def test_it_has_its_fields_and_its_document_is_strict(data, rest, company):
+def test_a_repaired_payload_has_its_fields_and_a_strict_document(data, rest, other_records):
     unreadable = Counter()
-    column = payload.extract([b'{"t":"b"}'] * company + [data], [("t",)], unreadable)["t",]
-    assert document.texts_of(column) == [b"b"] * company + [b"a"]
+    column = payload.extract([b'{"t":"b"}'] * other_records + [data], [("t",)], unreadable)["t",]
+    assert document.texts_of(column) == [b"b"] * other_records + [b"a"]
     assert not unreadable
     assert document.is_json(payload.document_of(data))
     assert json.loads(payload.document_of(data)) == {"t": "a"} | rest
@@ -65,7 +65,7 @@ def test_what_stays_unreadable_is_counted_by_cause(data, cause):
 
 
 @pytest.mark.parametrize("line", [b"name=Ada Lovelace level=info", b"a=1,email=x b=2"])
-def test_logfmt_in_which_a_mask_could_miss_is_not_certain(line):
+def test_logfmt_in_which_a_mask_could_miss_is_ambiguous(line):
     assert payload.document_of(line)
     assert payload.document_of(line, unambiguous=True) is None
 

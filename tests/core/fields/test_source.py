@@ -66,7 +66,7 @@ def test_a_mistake_is_refused_with_a_hint(text, hint):
         Source.parse(text)
 
 
-def test_spellings_of_one_source_have_one_canonical_form():
+def test_ways_to_write_one_source_have_one_canonical_form():
     assert {str(Source.parse(text)) for text in ("value:a[1]", ' value: "a"[01]', 'value:"\\u0061"[1]')} == {
         "value:a[1]"
     }
@@ -74,7 +74,7 @@ def test_spellings_of_one_source_have_one_canonical_form():
 
 @given(sources)
 @unhurried
-def test_any_source_can_be_spelled_and_read_back(source):
+def test_any_source_can_be_formatted_and_parsed_back(source):
     assert Source.parse(str(source)) == source
 
 
@@ -86,5 +86,5 @@ def test_any_source_can_be_spelled_and_read_back(source):
         ('"٣"'.encode(), None),
     ],
 )
-def test_text_that_spells_a_number_is_one(field, number):
+def test_a_number_written_as_text_is_a_number(field, number):
     assert Source.parse("value:n").number("orders", None, None, b'{"n":%b}' % field) == number

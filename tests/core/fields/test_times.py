@@ -119,7 +119,7 @@ def test_what_is_ambiguous_or_impossible_is_no_time(text):
         ("/Date(1709208000000+0100)/", 0),
     ],
 )
-def test_a_spelling_with_one_meaning_is_read(text, after_noon):
+def test_an_unambiguous_notation_is_read(text, after_noon):
     assert times.parse_ms(text.encode()) == NOON + after_noon
 
 
@@ -165,7 +165,7 @@ _zones = st.none() | st.integers(-1439, 1439).map(lambda minutes: timezone(timed
 
 @given(st.datetimes(datetime(2, 1, 1), datetime(9998, 1, 1), timezones=_zones), st.sampled_from("T "))
 @unhurried
-def test_it_agrees_with_datetime(moment, separator):
+def test_parsing_agrees_with_datetime(moment, separator):
     since = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime(1970, 1, 1, tzinfo=UTC)
     assert times.parse_ms(moment.isoformat(separator).encode()) == since // timedelta(milliseconds=1)
 

@@ -1,1 +1,1 @@
-"""Reading a payload: its format, sources, JSON, numbers, times and filters, for one record or for a batch."""
+"""Reads fields, numbers and times from records, and applies filters, for one record or a whole batch."""

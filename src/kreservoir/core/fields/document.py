@@ -1,4 +1,4 @@
-"""JSON payloads: which bytes count as JSON, and the fields in them.
+"""Decides which payloads count as JSON documents, and extracts fields from them.
 
 A document is strict RFC 8259 in valid UTF-8, nested at most `MAX_DEPTH` deep. A field stays the JSON text it
 was written as, so no number loses a digit. The functions take a batch at a time, because what they cost per
@@ -20,31 +20,27 @@ MAX_DEPTH = 100
 
 Path = tuple[str | int, ...]
 Field = bytes | Raw
-"""The text of one JSON value. An absent field is `NULL` itself, and not merely equal to it."""
+"""The text of one JSON value. A missing field is the object `NULL`, whereas a JSON null only equals it."""
 
 Children = Iterable[tuple[str | int, Field]]
 
 NULL = Raw(b"null")
 
 _T = TypeVar("_T")
-_JOIN_BYTES = 4 << 20
+_MAX_JOIN_BYTES = 4 << 20
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
-_any = msgspec.json.Decoder(Raw).decode
+_decode_any = msgspec.json.Decoder(Raw).decode
 members: Callable[[Field], dict[str, Raw]] = msgspec.json.Decoder(dict[str, Raw]).decode
 elements: Callable[[Field], list[Raw]] = msgspec.json.Decoder(list[Raw]).decode
-_string = msgspec.json.Decoder(str).decode
-
-
-def are_json(payloads: Sequence[bytes]) -> list[bool]:
-    return [parsed is not None for parsed in _decode_each(_any, _screen(payloads), None)]
+_decode_string = msgspec.json.Decoder(str).decode
 
 
 def are_json_lines(payloads: Sequence[bytes]) -> list[bool]:
-    """Whether each is JSON with no line end in it and no white space around it."""
-    # A parsed value spans its payload, less the white space around it.
-    parsed = _decode_each(_any, _screen(payloads), Raw())
+    """Return whether each payload is JSON with no line break in it and no white space around it."""
+    # A parsed value is its payload without the white space around it.
+    parsed = _decode_each(_decode_any, _blank_invalid(payloads), Raw())
     joined = b"".join(payloads)
     if all(payloads) and sum(map(len, parsed)) == len(joined) and not _has_line_end(joined):
         return [True] * len(payloads)
@@ -55,7 +51,7 @@ def are_json_lines(payloads: Sequence[bytes]) -> list[bool]:
 
 
 def is_json(payload: bytes) -> bool:
-    return are_json([payload])[0]
+    return _decode_each(_decode_any, _blank_invalid([payload]), None)[0] is not None
 
 
 def is_text(data: bytes) -> bool:
@@ -70,11 +66,12 @@ def is_text(data: bytes) -> bool:
 def extract(
     payloads: Sequence[bytes], paths: Collection[Path], mismatched_rows: set[int] | None = None
 ) -> dict[Path, list[Field]]:
-    """For each path, its field in every payload. A payload that is not JSON has no fields.
+    """Return a column for each path, with its field in every payload. A payload that is not JSON has none.
 
-    `misfits` gains the rows of those, and of any that are not the object or array that a path expects.
+    Such a payload's row is added to `mismatched_rows`, as is one whose top level is not the object or array
+    that a path expects.
     """
-    return _descend(_screen(payloads), paths, mismatched_rows)
+    return _descend(_blank_invalid(payloads), paths, mismatched_rows)
 
 
 def object_members(_: Path, field: bytes) -> Children:
@@ -91,29 +88,28 @@ def leaves(
 
 
 def text_of(field: Field) -> bytes | None:
-    """A field as a key: a string as it stands, null as None, anything else as compact JSON, names sorted."""
+    """Return a field as a key: a string unquoted, null as None, and the rest as compact, sorted JSON."""
     field = bytes(field)
     if field[0] == ord('"'):
-        return _string(field).encode() if b"\\" in field else field[1:-1]
+        return _decode_string(field).encode() if b"\\" in field else field[1:-1]
     return None if field == b"null" else _compact(field)
 
 
 def texts_of(fields: Sequence[Field]) -> list[bytes | None]:
-    """`text_of` each field."""
+    """Apply `text_of` to a whole column, which is faster."""
     lines = b"\n".join(fields)
     if not fields or b"\\" in lines or b"{" in lines or b"[" in lines:
         return list(map(text_of, fields))
     # Only scalars without escapes are left: they hold no line feed, and quotes only at their ends.
     texts: list[Any] = lines.translate(None, b'"').split(b"\n")
     if b"null" in lines:
-        return [
-            None if line == b"null" else text for line, text in zip(lines.split(b"\n"), texts, strict=True)
-        ]
+        quoted = lines.split(b"\n")
+        return [None if line == b"null" else text for line, text in zip(quoted, texts, strict=True)]
     return texts
 
 
 def _has_line_end(data: bytes) -> bool:
-    return 10 in data or 13 in data
+    return 10 in data or 13 in data  # These are "\n" and "\r".
 
 
 def _compact(field: bytes) -> bytes:
@@ -125,7 +121,7 @@ def _compact(field: bytes) -> bytes:
         case b"[":
             return b"[%b]" % b",".join(_compact(bytes(item)) for item in elements(field))
         case b'"':
-            return quote(_string(field))
+            return quote(_decode_string(field))
     return field
 
 
@@ -139,7 +135,7 @@ def _descend(
     steps = dict.fromkeys(path[0] for path in paths if path)
     children: dict[str | int, list[Field]] = {}
     if names := tuple(step for step in steps if isinstance(step, str)):
-        children.update(zip(names, _named(parents, names, mismatched_rows), strict=True))
+        children.update(zip(names, _member_columns(parents, names, mismatched_rows), strict=True))
     if indexes := [step for step in steps if isinstance(step, int)]:
         arrays: list[list[Raw]] = _decode_each(elements, parents, [], mismatched_rows)
         children.update({i: [array[i] if i < len(array) else NULL for array in arrays] for i in indexes})
@@ -149,7 +145,7 @@ def _descend(
     return found
 
 
-def _named(
+def _member_columns(
     parents: Sequence[Field], names: tuple[str, ...], mismatched_rows: set[int] | None
 ) -> list[list[Field]]:
     decoder = _struct_decoder(names)
@@ -162,7 +158,7 @@ def _named(
 
 @lru_cache(maxsize=256)
 def _struct_decoder(names: tuple[str, ...]) -> "msgspec.json.Decoder[Any] | None":
-    """A decoder that skips every member but these. None if msgspec cannot name a struct's fields so."""
+    """Return a decoder that skips all other members, or None if msgspec does not allow one of the names."""
     if any(re.search(r'["\\\x00-\x1f]', name) for name in names):
         return None
     rename = {f"f{i}": name for i, name in enumerate(names)}
@@ -173,7 +169,7 @@ def _struct_decoder(names: tuple[str, ...]) -> "msgspec.json.Decoder[Any] | None
 def _decode_each(
     decode: Callable[[Field], _T],
     fields: Sequence[Field],
-    otherwise: _T,
+    default: _T,
     mismatched_rows: set[int] | None = None,
 ) -> list[_T]:
     decoded: list[_T] = []
@@ -185,24 +181,22 @@ def _decode_each(
         except (msgspec.DecodeError, RecursionError):
             if mismatched_rows is not None:
                 mismatched_rows.add(len(decoded))
-            decoded.append(otherwise)
+            decoded.append(default)
         else:
             return decoded
 
 
-def _screen(payloads: Sequence[bytes]) -> Sequence[bytes]:
-    """Empty the payloads that break the two rules msgspec does not check as it skips: UTF-8, and depth."""
-    if (
-        len(payloads) > 8
-        and (sizes := np.fromiter(map(len, payloads), np.int64, len(payloads))).sum() <= _JOIN_BYTES
-        and is_text(joined := b"\n".join(payloads))
-    ):
-        if sizes.max() <= 2 * MAX_DEPTH:
-            return payloads
-        # "[" and "{" differ in one bit. Only a payload with many of them can be too deep.
-        openings = np.flatnonzero(np.frombuffer(joined, np.uint8) | 0x20 == ord("{"))
-        if np.diff(np.searchsorted(openings, np.cumsum(sizes + 1)), prepend=0).max() <= MAX_DEPTH:
-            return payloads
+def _blank_invalid(payloads: Sequence[bytes]) -> Sequence[bytes]:
+    """Empty the payloads that are not UTF-8 or are too deep. msgspec checks neither in what it skips."""
+    if len(payloads) > 8:  # It is faster to check a whole batch at once.
+        sizes = np.fromiter(map(len, payloads), np.int64, len(payloads))
+        if sizes.sum() <= _MAX_JOIN_BYTES and is_text(joined := b"\n".join(payloads)):
+            if sizes.max() <= 2 * MAX_DEPTH:
+                return payloads
+            # "[" and "{" differ in one bit. Only a payload with many of them can be too deep.
+            openings = np.flatnonzero(np.frombuffer(joined, np.uint8) | 0x20 == ord("{"))
+            if np.diff(np.searchsorted(openings, np.cumsum(sizes + 1)), prepend=0).max() <= MAX_DEPTH:
+                return payloads
     return [payload if is_text(payload) and not is_too_deep(payload) else b"" for payload in payloads]
 
 

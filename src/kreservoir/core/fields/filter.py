@@ -1,4 +1,4 @@
-"""Filters: `SOURCE OP LITERAL`, such as `value:status>=500`."""
+"""Parses and applies filters. A filter is `SOURCE OP LITERAL`, such as `value:status>=500`."""
 
 import operator
 import re
@@ -6,9 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from kreservoir.core.fields import document, number, times
-from kreservoir.core.fields.document import Field
+from kreservoir.core.fields import times
+from kreservoir.core.fields.document import Field, is_text
 from kreservoir.core.fields.notation import QUOTED, parsing, quote, unquote
+from kreservoir.core.fields.number import as_decimal
 from kreservoir.core.fields.source import Source, regex
 from kreservoir.core.records import Headers
 
@@ -21,77 +22,75 @@ _PATTERN_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]])*+\]|.", re.DOT
 _ITEM = re.compile(rf"""\s*+({QUOTED}|'[^']*+'|[^,"]*+)\s*+(,|\Z)""")
 _OPERATORS = "= != < <= > >= ~ !~"
 _CONJUNCTION = re.compile(r"(?i)(\s(and|or)\s|&&|\|\||,)\s*(key|topic|header:|value:).*[=<>~]")
-_ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-_COMPARISONS = _ORDERS | {"=": operator.eq, "!=": operator.ne}
+_INEQUALITIES = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_COMPARISONS: dict[str, Callable[..., bool]] = _INEQUALITIES | {"=": operator.eq, "!=": operator.ne}
 _BARE, _BARE_ITEM = re.compile(r"""[^\s"'=!<>~]\S*"""), re.compile(r"[\w.:/@+-]+")
 
 
 @dataclass(frozen=True)
 class Filter:
-    """`str(filter)` is its one canonical spelling."""
+    """A condition on one source of a record. `str(filter)` gives its canonical form."""
 
     source: Source
     op: str
     literal: str | tuple[str | None, ...] | None
-    """None is `null`. `in` and `not in` have several."""
+    """The value to compare with, or None for `null`. The operators `in` and `not in` have a tuple."""
     time_format: str | None = None
-    """Of the source, if it holds the record's time."""
+    """The `--time-format`, if the source is the one that holds the record's time."""
 
     @classmethod
     def parse(cls, text: str) -> "Filter":
         """Raise `BadSettings` unless `text` is a filter."""
         with parsing(text, "filter"):
-            named, op, rest = _split(text)
-            source, op = Source.parse(named), " ".join(op.lower().split()).replace("==", "=")
+            source_text, op, rest = _split(text)
+            source, op = Source.parse(source_text), " ".join(op.lower().split()).replace("==", "=")
             literal = _parse_list(rest.strip()) if op.endswith("in") else _parse_literal(rest.strip(), op)
             parsed = cls(source, op, literal)
-            parsed._test  # noqa: B018 - a bad regular expression is refused now, not at the first record
+            parsed._test_text  # noqa: B018 - This refuses a bad regular expression before any record.
         return parsed
 
     def __str__(self) -> str:
         if isinstance(self.literal, tuple):
-            return (
-                f"{self.source} {self.op} {','.join(_format_literal(it, _BARE_ITEM) for it in self.literal)}"
-            )
+            items = ",".join(_format_literal(item, _BARE_ITEM) for item in self.literal)
+            return f"{self.source} {self.op} {items}"
         return f"{self.source}{self.op}{_format_literal(self.literal, _BARE)}"
 
     @property
     def expects_absence(self) -> bool:
-        """It names `null`, so records that lack its source are no surprise."""
+        """Whether the filter compares with `null`, so that records without its source are no surprise."""
         return None in (self.literal if isinstance(self.literal, tuple) else [self.literal])
 
     @cached_property
-    def time(self) -> int | None:
-        """The literal's, if it is one that is not a number."""
+    def _literal_ns(self) -> int | None:
+        """The literal in epoch nanoseconds, if it is a time and is not written as a plain number."""
         if not isinstance(self.literal, str) or "~" in self.op:
             return None
         literal = self.literal.encode()
-        if number.as_decimal(literal) is not None:
+        if as_decimal(literal) is not None:
             return None
         formatted = times.parse_ns(literal, self.time_format)
         return times.parse_ns(literal) if formatted is None else formatted
 
     def matches(self, topic: str, key: bytes | None, headers: Headers | None, value: bytes | None) -> bool:
-        """Whether one record passes."""
         return self.accepts(self.source.field(topic, key, headers, value))
 
     def accepts(self, field: Field | None) -> bool:
-        """Whether a record with this field at the filter's source passes."""
+        """Return whether a record passes, given the field that it has at the filter's source."""
         if isinstance(self.literal, tuple):
-            return any(each.accepts(field) for each in self._alternatives) == (self.op == "in")
+            return any(option.accepts(field) for option in self._alternatives) == (self.op == "in")
         text = self.source.text_of(field)
         if field is None or text is None or self.literal is None:
             equal = text is None and self.literal is None
             return equal if self.op == "=" else self.op in ("!=", "!~") and not equal
-        if self.time is not None and (time := self._time_of(text)) is not None:
-            return bool(_COMPARISONS[self.op](time, self.time))
-        if self.op in _ORDERS and self.source.path and bytes(field)[0] in b"{[tf":
+        if self._literal_ns is not None and (time := self._parse_time_ns(text)) is not None:
+            return _COMPARISONS[self.op](time, self._literal_ns)
+        if self.op in _INEQUALITIES and self.source.path and bytes(field)[0] in b"{[tf":
             return False  # Objects, arrays and booleans have no order.
-        return self._test(text)
+        return self._test_text(text)
 
-    def _time_of(self, text: bytes) -> int | None:
+    def _parse_time_ns(self, text: bytes) -> int | None:
         time = times.parse_ns(text, self.time_format)
-        if time is None or self.time_format or number.as_decimal(text) is None:
+        if time is None or self.time_format or as_decimal(text) is None:
             return time
         return time if time // 10**6 in times.PLAUSIBLE_MS else None  # Not every number is a time.
 
@@ -101,39 +100,36 @@ class Filter:
         return [Filter(self.source, "=", literal, self.time_format) for literal in literals]
 
     @cached_property
-    def _test(self) -> Callable[[bytes], bool]:
+    def _test_text(self) -> Callable[[bytes], bool]:
         if not isinstance(self.literal, str):
             return bool
         literal = self.literal.encode()
         if "~" in self.op:
             pattern, wanted = regex(self.literal, groups=False), self.op == "~"
             return lambda text: (pattern.search(text) is not None) == wanted
-        bound = number.as_decimal(literal)
+        compare = _COMPARISONS[self.op]
+        bound = as_decimal(literal)
         if self.op in ("=", "!="):
-            same = operator.eq if self.op == "=" else operator.ne
             if bound is None:
-                return lambda text: same(text, literal)
-            return lambda text: same(number.as_decimal(text), bound)
-        order = _ORDERS[self.op]
+                return lambda text: compare(text, literal)
+            return lambda text: compare(as_decimal(text), bound)
         if bound is None:
-            return lambda text: (
-                order(text, literal) and number.as_decimal(text) is None and document.is_text(text)
-            )
-        return lambda text: (found := number.as_decimal(text)) is not None and order(found, bound)
+            return lambda text: compare(text, literal) and as_decimal(text) is None and is_text(text)
+        return lambda text: (number := as_decimal(text)) is not None and compare(number, bound)
 
 
 def _split(text: str) -> tuple[str, str, str]:
-    """The source, the operator and the rest."""
+    """Split a filter into its source, its operator and its literal."""
     if text.lstrip().startswith("match:"):
         return _split_after_pattern(text)
-    # A name may hold the word "in", so a list counts only where no other operator does.
+    # A name may hold the word "in", so `in` is the operator only if there is no other.
     if parts := _FILTER.fullmatch(text) or _LIST_FILTER.fullmatch(text):
         return parts[1], parts[2], parts[3]
     raise ValueError(f"write SOURCE OP LITERAL with {_OPERATORS} or in, as in value:status>=500")
 
 
 def _split_after_pattern(text: str) -> tuple[str, str, str]:
-    """A pattern may hold operators. It ends at the first that follows a group, and is outside any."""
+    """A `match:` pattern may contain operators, so it ends at the first one after and outside its groups."""
     depth, grouped = 0, False
     for token in _PATTERN_TOKEN.finditer(text):
         if grouped and not depth:
@@ -154,7 +150,7 @@ def _parse_list(text: str) -> tuple[str | None, ...]:
     while (item := _ITEM.match(text, position)) and item[1].strip():
         items.add(_parse_literal(item[1].strip(), "in"))
         if not item[2]:
-            return tuple(sorted(items, key=lambda each: (each is None, each or "")))
+            return tuple(sorted(items, key=lambda literal: (literal is None, literal or "")))
         position = item.end()
     raise ValueError('a list looks like in eu,us,"a, b", with "" for empty text')
 

@@ -1,4 +1,4 @@
-"""How paths, names and quoted text are written, in sources, filters and masks alike."""
+"""Parses and formats the paths, names and quoted text that sources, filters and masks share."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -14,7 +14,7 @@ from kreservoir.core.fields.document import MAX_DEPTH
 class Wildcard(Enum):
     NAME = "*"
     DEPTH = ".."
-    """Always followed by a name or by `NAME`."""
+    """This step matches at any depth. It is always followed by a name or by `NAME`."""
 
 
 Step = str | int | Wildcard
@@ -60,7 +60,7 @@ def parse_path(text: str) -> tuple[Step, ...]:
 
 
 def parse_name(text: str) -> str:
-    """Of a member or a header."""
+    """Parse the name of a JSON member or of a header."""
     if text.startswith('"'):
         return unquote(text)
     # Read as one name, a list such as `value:a,value:b` would match nothing, and so mask nothing.
@@ -70,7 +70,7 @@ def parse_name(text: str) -> str:
 
 
 def format_path(part: str, path: Iterable[Step]) -> str:
-    """Such as `key`, or `value:a[0]`."""
+    """Return text such as `key` or `value:a[0]`."""
     steps = "".join(map(_format_step, path))
     return f"{part}:{steps if steps.startswith('..') else steps.removeprefix('.')}" if steps else part
 
@@ -80,7 +80,7 @@ def format_header(name: str) -> str:
 
 
 def quote(text: str) -> str:
-    """A JSON string that is safe to print."""
+    """Return the text as a JSON string that is safe to print."""
     quoted = msgspec.json.encode(text).decode()
     return "".join(c if c.isprintable() or ord(c) > 0xFFFF else f"\\u{ord(c):04x}" for c in quoted)
 

@@ -1,4 +1,4 @@
-"""Text that spells a number. Decimal, with an optional sign and exponent: not `1,5`, `0x1F` or `NaN`."""
+"""Parses decimal numbers, with an optional sign and exponent. `1,5`, `0x1F` and `NaN` are not numbers."""
 
 import math
 import re
@@ -8,12 +8,12 @@ _NUMBER = re.compile(rb"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)
 
 
 def as_decimal(text: bytes | None) -> Decimal | None:
-    """Every digit counts, so that two 19-digit ids never compare equal."""
+    """Parse a number exactly, so that two different 19-digit ids never compare equal."""
     if text is None or not _NUMBER.fullmatch(text):
         return None
     try:
         return Decimal(text.decode())
-    except InvalidOperation:  # An exponent of more than 18 digits.
+    except InvalidOperation:  # The exponent has more than 18 digits.
         return None
 
 

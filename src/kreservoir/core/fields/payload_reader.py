@@ -1,12 +1,12 @@
-"""Parts of a consumed record that take more than a method call: headers, and payloads with a schema.
+"""Reads a consumed record's headers safely, and decodes its key and value by their formats or schemas.
 
-Sources, masks and snapshots all go through here, so none of them sees a field that the others do not.
+Sources, masks and snapshots all read records through here, so they all see the same fields.
 """
 
 import gc
 import uuid
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from operator import methodcaller
 from typing import Any, NamedTuple, Protocol
@@ -19,53 +19,46 @@ from kreservoir.core.fields.source import Source
 from kreservoir.core.records import Headers, Record
 from kreservoir.core.sampler import Definition
 
-# Not `record.headers()`: once that call is hot, Python no longer checks it for the fault described below.
-_call_headers = methodcaller("headers")
+# Once a plain `record.headers()` is hot, Python stops checking it for the fault that `_repair_headers` fixes.
+_call_headers: Callable[[Record], Headers | None] = methodcaller("headers")
 
 KEY_BYTES = {"long": 8, "int": 4, "uuid": 16}
 
 _WITHOUT_FIELDS = {"key": ("bytes", *KEY_BYTES), "value": ("bytes", "text")}
-_UUID_CHARS = 36
 
 
 class PayloadContext(NamedTuple):
-    """What a decoder may know of a payload beside its bytes."""
+    """What a schema decoder is told about a payload, besides its bytes."""
 
     topic: str | None = None
     part: str = "value"
     headers: Mapping[str, bytes | None] = {}
     framed: bool = False
-    """The user says that it has a schema. Otherwise a key may only look so."""
+    """The format is set to `schema`. Without that, a key may look like a schema frame by chance."""
     masked: bool = False
-    """Fields are masked by name, so a guess at its type could reveal them."""
+    """Masks find fields by name, so a wrong guess at the payload's message type could reveal them."""
 
 
 class SchemaDecoder(Protocol):
     """Turns payloads that were written with a schema registry into JSON."""
 
-    def decode(self, payload: bytes, origin: PayloadContext = ...) -> bytes | None:
-        """The payload's JSON text; `payload` itself if it names no schema; None if it is unreadable.
+    def decode(self, payload: bytes, context: PayloadContext = ...) -> bytes | None:
+        """Return the payload as JSON, or `payload` itself if it names no schema, or None if unreadable.
 
         Blocks while a schema is fetched. Raises `TryAgain` if the registry does not answer.
         """
 
 
-def topic_of(record: Any) -> str | None:
-    """The client's messages know their topic. A file's rows have none."""
-    return record.topic() if hasattr(record, "topic") else None
-
-
 def headers_of(record: Record) -> Headers | None:
-    """The safe way to a record's headers. One whose name is not UTF-8 is left out."""
+    """Return a record's headers, without any whose name is not UTF-8, which would crash the client."""
     try:
-        headers: Headers | None = _call_headers(record)
+        return _call_headers(record)
     except (SystemError, UnicodeDecodeError):
         return _repair_headers(record)
-    return headers
 
 
 def headers_of_each(records: Sequence[Record]) -> list[Headers | None]:
-    """`headers_of`, at a sixth of the cost. The records are of one type."""
+    """Apply `headers_of` to records that are all of one type, at a sixth of the cost."""
     found: list[Headers | None] = []
     remaining = map(type(records[0]).headers, records) if records else ()
     while len(found) < len(records):
@@ -77,15 +70,15 @@ def headers_of_each(records: Sequence[Record]) -> list[Headers | None]:
 
 
 def _repair_headers(message: Any) -> Headers:
-    """confluent-kafka has cached a list with a null pointer for the bad name, and to touch that is to crash.
+    """Drop the headers with bad names. confluent-kafka gives each a null pointer, which crashes if touched.
 
-    The collector's view of a tuple skips null pointers, so it can tell the sound headers from the rest.
+    The garbage collector's view of a tuple skips null pointers, so it can tell which headers are valid.
     """
-    sound = []
+    valid = []
     with suppress(SystemError, UnicodeDecodeError):
-        sound = [header for header in _call_headers(message) if len(gc.get_referents(header)) == 2]
-    message.set_headers(sound)
-    return sound
+        valid = [header for header in _call_headers(message) or () if len(gc.get_referents(header)) == 2]
+    message.set_headers(valid)
+    return valid
 
 
 def check_formats(definition: Definition) -> None:
@@ -112,37 +105,37 @@ class PayloadReader:
     def __init__(self, definition: Definition, decoder: SchemaDecoder | None = None) -> None:
         self.decoder = decoder
         self.formats = {"key": definition.key_format, "value": definition.value_format}
-        self._decoders = {part: decoder for part, it in self.formats.items() if it in ("auto", "schema")}
+        self._decoders = {part: decoder for part, name in self.formats.items() if name in ("auto", "schema")}
         self._masked = bool(definition.redact or definition.keep or definition.hash)
         self.value_encoding = {"text": "text", "bytes": "base64"}.get(definition.value_format)
-        """How a snapshot must show a value, where that is not up to its content."""
+        """The encoding in which snapshots must show every value, or None if it depends on the value."""
         self.is_passthrough = not (decoder or self.value_encoding or definition.key_format in KEY_BYTES)
-        """A key and a value of strict JSON are shown as they came."""
+        """Snapshots show keys and strict JSON values unchanged, since nothing needs decoding."""
 
     def key(self, record: Record) -> bytes | None:
-        """As snapshots show it. One that does not fit its format stays its own bytes."""
+        """Return the key as snapshots show it. A key that does not fit its format is left unchanged."""
         return self.keys([record], Counter())[0]
 
     def value(self, record: Record) -> bytes | None:
-        """As snapshots show it: decoded, or mended if it is nearly JSON. Anything else stays as it came."""
+        """Return the value as snapshots show it: decoded, repaired if nearly JSON, or else unchanged."""
         value = self._decode(record, "value") or record.value()
         if not value or self.value_encoding or document.is_json(value):
             return value
         return payload.repair_json(value) or value
 
-    def document(self, part: str, shown: bytes) -> bytes | None:
-        """The strict JSON in which a mask finds every field of a `key` or a `value`, or None."""
+    def document(self, part: str, decoded: bytes) -> bytes | None:
+        """Return a "key" or a "value" as strict JSON in which a mask can find every field, or else None."""
         if self.formats[part] in _WITHOUT_FIELDS[part]:
             return None
-        return payload.document_of(shown, logfmt=self.formats[part] != "json", unambiguous=True)
+        return payload.document_of(decoded, logfmt=self.formats[part] != "json", unambiguous=True)
 
     def keys(self, records: Sequence[Record], unreadable: Counter[str]) -> list[bytes | None]:
-        """`key` of each."""
+        """Apply `key` to every record, and count the keys that cannot be decoded in `unreadable`."""
         keys = [record.key() for record in records]
         if (format := self.formats["key"]) in KEY_BYTES:
             texts = {key: _format_key(key, format) for key in set(keys) if key is not None}
-            if misfits := {key for key, text in texts.items() if text is None}:
-                unreadable["key_format"] += sum(key in misfits for key in keys)
+            if invalid := {key for key, text in texts.items() if text is None}:
+                unreadable["key_format"] += sum(key in invalid for key in keys)
             return [key and (texts[key] or key) for key in keys]
         if self._decoders.get("key"):
             for row, (key, record) in enumerate(zip(keys, records, strict=True)):
@@ -153,7 +146,7 @@ class PayloadReader:
         return keys
 
     def payloads(self, records: Sequence[Record], part: str, unreadable: Counter[str]) -> list[bytes]:
-        """Every key or every value, decoded. One that is null or does not fit its schema is empty."""
+        """Return every key or every value, decoded. A payload is empty if it is null or cannot be decoded."""
         if part == "key":
             raw = [record.key() or b"" for record in records]
         else:
@@ -162,8 +155,8 @@ class PayloadReader:
             return raw
         decoded = [self._decode(record, part) for record in records]
         if None in decoded:
-            failed = (it for it, json in zip(raw, decoded, strict=True) if it and json is None)
-            unreadable.update("glue" if payload.is_glue(it) else "schema" for it in failed)
+            failed = (data for data, json in zip(raw, decoded, strict=True) if data and json is None)
+            unreadable.update("glue" if payload.is_glue(data) else "schema" for data in failed)
         return [json or b"" for json in decoded]
 
     def extract(
@@ -178,18 +171,17 @@ class PayloadReader:
         if raw is None or not (decoder := self._decoders.get(part)):
             return raw
         framed = self.formats[part] == "schema"
-        context = PayloadContext(topic_of(record), part, dict(headers_of(record) or ()), framed, self._masked)
+        topic = record.topic() if hasattr(record, "topic") else None  # A file's rows have no topic.
+        context = PayloadContext(topic, part, dict(headers_of(record) or ()), framed, self._masked)
         json = decoder.decode(raw, context)
         return None if framed and json is raw else json
 
 
 def _format_key(key: bytes, format: str) -> bytes | None:
-    """Java's serializers write numbers big-endian and signed, and a UUID as its text."""
+    """Java's serializers write numbers big-endian and signed, and a UUID as its 36 characters of text."""
     if len(key) == KEY_BYTES[format]:
         return str(uuid.UUID(bytes=key) if format == "uuid" else int.from_bytes(key, signed=True)).encode()
-    if format == "uuid" and len(key) == _UUID_CHARS:
-        try:
+    if format == "uuid" and len(key) == 36:
+        with suppress(ValueError):
             return str(uuid.UUID(key.decode())).encode()
-        except ValueError:
-            return None
     return None

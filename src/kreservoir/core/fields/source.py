@@ -1,4 +1,4 @@
-"""Sources: the places in a record that keys, times, weights and filters name."""
+"""A source names the place in a record that a key, time, weight or filter reads, such as `value:user.id`."""
 
 import difflib
 import re
@@ -9,57 +9,50 @@ from typing import Any, Literal
 
 from kreservoir.core.fields import document, notation, number, payload
 from kreservoir.core.fields.document import Field, Path
-from kreservoir.core.records import Headers
-
-_FORMS = "key, topic, header:NAME, value:PATH, key:PATH or match:REGEX"
+from kreservoir.core.records import Headers, Key
 
 
 @dataclass(frozen=True, slots=True)
 class Source:
-    """`str(source)` is its one canonical spelling."""
+    """A parsed source. `str(source)` gives its canonical form."""
 
     part: Literal["key", "value", "topic", "header"]
     path: Path = ()
-    """Into the JSON of the key or the value. Empty for the key as a whole."""
+    """The path into the JSON of the key or the value. It is empty for the whole key."""
     header: str = ""
     pattern: str = ""
-    """Of `match:`, which reads the value as a whole, and so overlaps each of its fields."""
+    """The regular expression of `match:`. It searches the whole value, so it overlaps every field."""
 
     @classmethod
     def parse(cls, text: str) -> "Source":
         """Raise `BadSettings` unless `text` is a source."""
         with notation.parsing(text, "source"):
-            return cls._parse(text.lstrip())
-
-    @classmethod
-    def _parse(cls, text: str) -> "Source":
-        part, colon, rest = text.partition(":")
-        if part == "match" and rest:  # Its spaces count.
-            regex(rest)
-            return cls("value", pattern=rest)
-        part, rest = part if colon else part.strip(), rest.strip()
-        match part:
-            case "key" | "topic" if not colon:
-                return cls(part)
-            case "key" | "value" if rest:
-                return cls(part, _parse_path(rest))
-            case "header" if rest:
-                return cls(part, header=notation.parse_name(rest))
-            case "match":
-                raise ValueError("it needs a regular expression, such as 'match:user=(\\w+)'")
-            case "key" | "value" | "header":
-                raise ValueError(f"it needs a name, such as {part}:tenant")
-        raise ValueError(f"use {_FORMS}{_suggestion(text.strip())}")
+            part, colon, rest = text.lstrip().partition(":")
+            if part == "match" and rest:  # Spaces around a pattern are part of it.
+                regex(rest)
+                return cls("value", pattern=rest)
+            part, rest = part if colon else part.strip(), rest.strip()
+            match part:
+                case "key" | "topic" if not colon:
+                    return cls(part)
+                case "key" | "value" if rest:
+                    return cls(part, _parse_path(rest))
+                case "header" if rest:
+                    return cls(part, header=notation.parse_name(rest))
+                case "match":
+                    raise ValueError("it needs a regular expression, such as 'match:user=(\\w+)'")
+                case "key" | "value" | "header":
+                    raise ValueError(f"it needs a name, such as {part}:tenant")
+            suggestion = _suggestion(text.strip())
+            raise ValueError(f"use key, topic, header:NAME, value:PATH, key:PATH or match:REGEX{suggestion}")
 
     def __str__(self) -> str:
         if self.part == "header":
             return notation.format_header(self.header)
         return f"match:{self.pattern}" if self.pattern else notation.format_path(self.part, self.path)
 
-    def field(
-        self, topic: str, key: bytes | None, headers: Headers | None, value: bytes | None
-    ) -> Field | None:
-        """What one record holds here: JSON text if the source has a path, else the bytes themselves."""
+    def field(self, topic: str, key: Key, headers: Headers | None, value: bytes | None) -> Field | None:
+        """Return the record's field: JSON text if the source has a path, or else the plain bytes."""
         if self.part == "topic":
             return topic.encode()
         if self.part == "header":
@@ -70,33 +63,28 @@ class Source:
         return payload.extract([whole or b""], [self.path], Counter())[self.path][0] if self.path else whole
 
     def search(self, value: bytes) -> bytes | None:
-        """The first group of the pattern's first match, or all of the match if it has no group."""
+        """Return the first group of the pattern's first match, or the whole match if it has no group."""
         pattern = regex(self.pattern)
         found = pattern.search(value) if value else None
         return None if found is None else found.group(min(1, pattern.groups))
 
     def text_of(self, field: Field | None) -> bytes | None:
-        """One of this source's fields as a key. None if it is absent, null or unreadable."""
+        """Return a field of this source as a key, or None if it is missing, null or unreadable."""
         if field is None:
             return None
         return document.text_of(field) if self.path else bytes(field)
 
-    def text(
-        self, topic: str, key: bytes | None, headers: Headers | None, value: bytes | None
-    ) -> bytes | None:
-        """`text_of` what one record holds here."""
+    def text(self, topic: str, key: Key, headers: Headers | None, value: bytes | None) -> bytes | None:
         return self.text_of(self.field(topic, key, headers, value))
 
-    def number(
-        self, topic: str, key: bytes | None, headers: Headers | None, value: bytes | None
-    ) -> float | None:
-        """The finite number that one record holds or spells here, else None."""
+    def number(self, topic: str, key: Key, headers: Headers | None, value: bytes | None) -> float | None:
+        """Return the record's field as a finite number, even if it is quoted, or else None."""
         return number.as_float(self.text(topic, key, headers, value))
 
 
 @lru_cache(maxsize=256)
 def regex(pattern: str, *, groups: bool = True) -> Any:
-    """For bytes. RE2 matches in linear time, so no record can stall the sampler. Raises `ValueError`."""
+    """Compile for bytes, or raise `ValueError`. RE2 runs in linear time, so no record can stall a scan."""
     import re2
 
     options = re2.Options()

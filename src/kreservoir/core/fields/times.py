@@ -1,4 +1,4 @@
-"""Event times, read into epoch milliseconds and rounded down."""
+"""Parses event times in many notations. Times are rounded down to epoch milliseconds or nanoseconds."""
 
 import re
 from datetime import UTC, date, datetime, timedelta
@@ -15,11 +15,11 @@ from kreservoir.core.fields import number
 NO_TIME = -(2**63)
 EARLIEST_MS = -62_135_596_800_000
 LATEST_MS = 253_402_300_799_999
-"""The years 1 to 9999, which every subscriber's date type can hold."""
+"""Valid times lie in the years 1 to 9999, which every subscriber's date type can hold."""
 PLAUSIBLE_MS = range(788_918_400_000, 4_133_980_800_000)
 """The years 1995 to 2100."""
 
-_MS, _S = 10**6, 10**9
+_MS, _S = 10**6, 10**9  # These are a millisecond and a second, in nanoseconds.
 _UNITS = {
     "s": (_S, 0),
     "ms": (_MS, 0),
@@ -28,22 +28,20 @@ _UNITS = {
     "excel": (86_400 * _S, -25_569 * 86_400 * _S),
     "ticks": (100, EARLIEST_MS * _MS),
 }
-"""The nanoseconds in one, and the time of zero."""
+"""For each unit, its length in nanoseconds, and the epoch nanoseconds of the time that it counts from."""
 
 # An epoch time's size gives its unit: below 1e11 seconds, then milli-, micro- and nanoseconds. Each unit
 # is right from March 1973 to the year 5138.
-_LIMITS = 10**11, 10**14, 10**17
+_UNIT_LIMITS = 10**11, 10**14, 10**17
 _TOO_LARGE = 10**20
 _FLOOR = Context(prec=40, rounding=ROUND_FLOOR)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MAX_BYTES = 200
+_MAX_TEXT_BYTES = 200
 _DOT_NET = re.compile(rb"\\?/Date\((-?\d{1,15})(?:[+-]\d{4})?\)\\?/")
 
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
-_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {name[:size].encode(): n for n, name in enumerate(_NAMES.split(), 1) for size in (3, 9)} | {
-    b"sept": 9
-}
+_MONTH_NAMES = b"january february march april may june july august september october november december"
+_MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 9)} | {b"sept": 9}
 
 _ISO_8601 = re.compile(
     rb"""(?P<date>\d{4}-\d\d-\d\d|\d{8}(?=T)|\d{4}-?W\d\d-?\d)
@@ -53,8 +51,8 @@ _ISO_8601 = re.compile(
     (?:(?<=[Z\d])\[[\w/+-]++\])?(?P<half>)""",
     re.VERBOSE | re.IGNORECASE,
 )
-# The years are those in which digits are more likely a date than an epoch time.
-_DIGITS = re.compile(
+# This matches `20240229` and `20240229120000`, in the years where that is likelier a date than an epoch time.
+_COMPACT = re.compile(
     rb"""(?P<year>19[7-9]\d|20\d\d)(?P<month>\d\d)(?P<day>\d\d)
     (?:(?P<hour>\d\d)(?P<minute>\d\d)(?:(?P<second>\d\d)(?:\.?(?P<fraction>(?<=\.)\d++|(?:\d{3}){1,3}))?)?)?
     (?P<half>)(?P<sign>)(?P<hours>)(?P<minutes>)""",
@@ -71,7 +69,7 @@ _ZONE = rb"""(?:\ ?(?:Z|UTC?|GMT))?
     (?:\ ?(?P<sign>[+-])(?P<hours>\d\d|\d(?!\d))(?::?(?P<minutes>[0-5]\d))?
     (?:\ (?:[A-Z]{3,5}|[+-]\d{2,4}|\([^()]*+\)))?(?:\ m=[+-][\d.]++)?)?"""
 _TIME = rb"(?:(?:,?\ ++(?:at\ |-\ )?|[T:_-])" + _CLOCK + _ZONE + rb")?"
-_WRITTEN = [
+_TEXTUAL = [
     re.compile(pattern, re.VERBOSE | re.IGNORECASE)
     for pattern in (
         _YEAR + rb"(?P<mark>[-/.])(?P<month>\d\d?|[A-Z]{3})(?P=mark)" + _DAY + _TIME,
@@ -83,24 +81,24 @@ _WRITTEN = [
 
 
 def parse_ms(text: bytes | None, format: str | None = None) -> int:
-    """`instant` in milliseconds, or `NO_TIME`."""
+    """Return the time in epoch milliseconds, or `NO_TIME` if there is none."""
     time = None if text is None else parse_ns(text, format)
     return NO_TIME if time is None else time // _MS
 
 
 def parse_ns(text: bytes, format: str | None = None) -> int | None:
-    """Epoch nanoseconds. Without a format, of any spelling that has one meaning. Without a zone, in UTC."""
+    """Return epoch nanoseconds. Without a format, any unambiguous notation is read. No zone means UTC."""
     if format is None:
-        time = _guess(text)
+        time = _parse_any(text)
     elif format in _UNITS:
-        time = _count(number.as_decimal(text.strip()), format)
+        time = _from_units(number.as_decimal(text.strip()), format)
     else:
         time = _strptime(text, format)
     return time if time is not None and EARLIEST_MS <= time // _MS <= LATEST_MS else None
 
 
 def validate_format(format: str) -> str:
-    """Raise `ValueError` unless it is a unit, or a strptime pattern that gives a date."""
+    """Raise `ValueError` unless the format is a unit, or a strptime pattern that gives a date."""
     if format.lower() in _UNITS:
         return format.lower()
     if "%" not in format:
@@ -120,12 +118,12 @@ def validate_format(format: str) -> str:
 
 
 def from_epochs(epochs: NDArray[np.int64]) -> NDArray[np.int64]:
-    """`parse` for whole numbers, an array at a time."""
+    """Apply `parse_ms` to a whole array of integers."""
     if len(epochs) and epochs.min() >= 10**12 and epochs.max() < 10**13:
         return epochs
-    below = [(-limit < epochs) & (epochs < limit) for limit in _LIMITS]
+    below = [(-limit < epochs) & (epochs < limit) for limit in _UNIT_LIMITS]
     times = np.select(below, [epochs * 1000, epochs, epochs // 1000], epochs // 1_000_000)
-    for scale in (10**4, 10**8, 10**10, 10**13):
+    for scale in (10**4, 10**8, 10**10, 10**13):  # Numbers of these lengths may be compact dates.
         for row in np.flatnonzero((epochs >= 1970 * scale) & (epochs < 2100 * scale)):
             times[row] = parse_ms(b"%d" % epochs[row])
     return np.where(times >= EARLIEST_MS, times, NO_TIME)
@@ -136,25 +134,27 @@ def from_timestamps(timestamps: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.where((timestamps >= 0) & (timestamps <= LATEST_MS), timestamps, NO_TIME)
 
 
-def _guess(text: bytes) -> int | None:
+def _parse_any(text: bytes) -> int | None:
     if (epoch := number.as_decimal(text)) is not None:
-        if (time := _parse_compact(text)) is not None:
+        compact = _COMPACT.fullmatch(text)
+        if compact and (time := _from_date_match(compact)) is not None:
             return time
-        return _count(epoch, ("s", "ms", "us", "ns")[sum(epoch.copy_abs() >= limit for limit in _LIMITS)])
+        unit = ("s", "ms", "us", "ns")[sum(epoch.copy_abs() >= limit for limit in _UNIT_LIMITS)]
+        return _from_units(epoch, unit)
     text = text.strip()
-    if (time := _parse_iso_8601(text)) is not None or len(text) > _MAX_BYTES:
+    if (time := _parse_iso_8601(text)) is not None or len(text) > _MAX_TEXT_BYTES:
         return time
-    if found := _DOT_NET.fullmatch(text):  # Its offset only says where the writer was.
+    if found := _DOT_NET.fullmatch(text):  # The number is UTC. The offset only names the writer's zone.
         return int(found[1]) * _MS
     if (time := _parse_textual(text)) is not None or not text.startswith((b"{", b"[")):
         return time
     try:
-        return _structured(msgspec.json.decode(text))
+        return _parse_structured(msgspec.json.decode(text))
     except (ValueError, OverflowError, msgspec.DecodeError):
         return None
 
 
-def _count(amount: Decimal | None, unit: str) -> int | None:
+def _from_units(amount: Decimal | None, unit: str) -> int | None:
     if amount is None or amount.copy_abs() >= _TOO_LARGE:
         return None
     nanos, zero = _UNITS[unit]
@@ -163,10 +163,10 @@ def _count(amount: Decimal | None, unit: str) -> int | None:
     return (time + _MS // 2) // _MS * _MS if unit == "excel" else time
 
 
-def _structured(value: object) -> int | None:
-    """Jackson's arrays, MongoDB's dates, and seconds with nanoseconds as Protobuf and Java hold them."""
+def _parse_structured(value: object) -> int | None:
+    """Parse Jackson's arrays, MongoDB's dates, and the seconds and nanoseconds of Protobuf and Java."""
     match value:
-        case [_, _, _, *rest] if len(rest) in (0, 2, 3, 4) and all(type(each) is int for each in value):
+        case [_, _, _, *rest] if len(rest) in (0, 2, 3, 4) and all(type(item) is int for item in value):
             year, month, day, hour, minute, second, nanos = cast(list[int], [*value, 0, 0, 0, 0][:7])
             moment = datetime(year, month, day, hour, minute, second, tzinfo=UTC)
             return _since_epoch(moment) + nanos if year >= 1000 and 0 <= nanos < _S else None
@@ -199,25 +199,20 @@ def _parse_iso_8601(text: bytes) -> int | None:
     if found is None or (b"[" in text and not found["sign"] and b"Z[" not in text.upper()):
         return None
     try:
-        return _at(_iso_day(found["date"]), found)
+        return _add_time_of_day(_iso_day(found["date"]), found)
     except ValueError:
         return None
 
 
-def _parse_compact(text: bytes) -> int | None:
-    """Such as `20240229` and `20240229120000`."""
-    return (found := _DIGITS.fullmatch(text)) and _of(found)
-
-
 def _parse_textual(text: bytes) -> int | None:
-    """With the year first, or with the month by name. Logs put either in brackets."""
+    """Parse a date that has the year first or the month by name. Logs may put it in square brackets."""
     if text[:1] + text[-1:] == b"[]":
         text = text[1:-1]
         if (time := _parse_iso_8601(text)) is not None:
             return time
-    for pattern in _WRITTEN:
+    for pattern in _TEXTUAL:
         if found := pattern.fullmatch(text):
-            return _of(found)
+            return _from_date_match(found)
     return None
 
 
@@ -226,18 +221,19 @@ def _iso_day(text: bytes) -> int:
     return date.fromisoformat(text.decode().upper()).toordinal()
 
 
-def _of(found: re.Match[bytes]) -> int | None:
+def _from_date_match(found: re.Match[bytes]) -> int | None:
     year, month, day = found.group("year", "month", "day")
     try:
-        return _at(date(int(year), _MONTHS.get(month.lower()) or int(month), int(day)).toordinal(), found)
+        ordinal = date(int(year), _MONTHS.get(month.lower()) or int(month), int(day)).toordinal()
+        return _add_time_of_day(ordinal, found)
     except ValueError:
         return None
 
 
-def _at(day: int, found: re.Match[bytes]) -> int | None:
-    """Every pattern has these groups, if only empty."""
-    numbers = found.group("hour", "minute", "second", "hours", "minutes")
-    hour, minute, second, hours, minutes = [int(number) if number else 0 for number in numbers]
+def _add_time_of_day(day: int, found: re.Match[bytes]) -> int | None:
+    """Return epoch nanoseconds for an ordinal day. Every pattern has the groups used here, if only empty."""
+    groups = found.group("hour", "minute", "second", "hours", "minutes")
+    hour, minute, second, zone_hours, zone_minutes = [int(digits) if digits else 0 for digits in groups]
     if half := found["half"]:
         if not 1 <= hour <= 12:
             return None
@@ -245,7 +241,7 @@ def _at(day: int, found: re.Match[bytes]) -> int | None:
     nanos = int((found["fraction"] or b"")[:9].ljust(9, b"0"))
     clock = (hour * 60 + minute) * 60 + second
     # 24:00:00 is the end of the day, and second 60 is a leap second.
-    if minute > 59 or second > 60 or hours > 23 or (hour > 23 and (clock != 86_400 or nanos >= 10**6)):
+    if minute > 59 or second > 60 or zone_hours > 23 or (hour > 23 and (clock != 86_400 or nanos >= 10**6)):
         return None
-    offset = (hours * 60 + minutes) * (-60 if found["sign"] == b"-" else 60)
+    offset = (zone_hours * 60 + zone_minutes) * (-60 if found["sign"] == b"-" else 60)
     return ((day - _EPOCH_DAY) * 86_400 + clock - offset) * 10**9 + nanos
