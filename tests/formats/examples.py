@@ -48,13 +48,13 @@ UNIFORM = [_candidate(2**64 - 5 + n, n) for n in range(5)]
 WEIGHTED = [_candidate(weighted_rank(-1.5), 0, 1000.0), _candidate(weighted_rank(0.25), 2, -3.0)]
 
 COVERAGE = Coverage({ORDERS: (7, 2**34), REFUNDS: (0, 90)}, [("refunds", 3, 10, 20)])
-CLOCKS = {
+TIMES = {
     ORDERS: PartitionTime(T0 + 3, holds_windows=True),
     REFUNDS: PartitionTime(None, T0 + MINUTE, 61_000),
 }
 
 TALLIES = [(None, -1, 2, WEIGHTED), (b"tenant-7", T0 // MINUTE, 2**33, UNIFORM)]
-FLUSH = Flush(COVERAGE.ranges, COVERAGE.gaps, {"orders": 1, "refunds": 4}, CLOCKS, True, deal(TALLIES, 1)[0])
+FLUSH = Flush(COVERAGE.ranges, COVERAGE.gaps, {"orders": 1, "refunds": 4}, TIMES, True, deal(TALLIES, 1)[0])
 
 RESERVOIRS = {
     (None, 0, None): StoredReservoir(2, WEIGHTED, last_flush_offset=41, sequence=1, parts=1),
@@ -62,7 +62,7 @@ RESERVOIRS = {
 }
 """By window, bucket and key."""
 CHECKPOINT = Checkpoint(
-    ShuffleProgress(41, 39, COVERAGE, CLOCKS, T0 - 1, T0 - MINUTE, (WindowClosing(T0 - MINUTE, COVERAGE),)),
+    ShuffleProgress(41, 39, COVERAGE, TIMES, T0 - 1, T0 - MINUTE, (WindowClosing(T0 - MINUTE, COVERAGE),)),
     digest=2**33 + 1,
     reservoirs=2,
     seen=2**33 + 2,
@@ -73,7 +73,7 @@ REPORT = ScannerReport(revision=7, flushed_at_ms=T0 + 5, expiry_cutoff_ms=T0 - M
 FLUSH_2 = replace(FLUSH, report=REPORT)
 NAME_2 = state.reservoir_name(None, 5, b"returned")
 BASE_2 = StoredReservoir(3, UNIFORM[2:], 41, 1, 1, size=5, last_record_at_ms=T0, start_offsets={ORDERS: 100})
-KEPT_2 = replace(
+RESERVOIR_2 = replace(
     BASE_2,
     seen=9,
     candidates=UNIFORM,
@@ -108,19 +108,19 @@ def state_messages():
         *state.to_rows(NAME_2, BASE_2, 600),
         state.addition_row(NAME_2, 0, UNIFORM[1:2]),
         state.addition_row(NAME_2, 1, UNIFORM[:1]),
-        state.head_row(NAME_2, KEPT_2),
+        state.head_row(NAME_2, RESERVOIR_2),
         *state.to_rows(state.CHECKPOINT_PREFIX, CHECKPOINT_2, 600),
     ]
 
 
 def snapshot_messages():
-    def publish(key, window, kept, omit_offsets, **definition):
+    def publish(key, window, reservoir, omit_offsets, **definition):
         names, definition = Names("orders", "out"), Definition(seed="orders", **definition)
-        envelope = SnapshotEncoder(
+        encoder = SnapshotEncoder(
             names, definition, T0 - MINUTE, omit_offsets=omit_offsets, message_bytes=1100
         )
-        stamp = envelope.shared_members(COVERAGE, T0 / 1000 + 90, final=window is not None)
-        return [(write.key, write.value) for write in envelope.encode(key, window, replace(kept), stamp)]
+        shared = encoder.shared_members(COVERAGE, T0 / 1000 + 90, final=window is not None)
+        return [(write.key, write.value) for write in encoder.encode(key, window, replace(reservoir), shared)]
 
     weighted, uniform = RESERVOIRS.values()
     return [
@@ -132,6 +132,6 @@ def snapshot_messages():
 def golden(name):
     """A file's messages. A tombstone has nothing after its tab."""
     file = Path(__file__).with_name(name)
-    unspell = (lambda field: bytes.fromhex(field.decode())) if file.suffix == ".hex" else bytes
+    parse = (lambda field: bytes.fromhex(field.decode())) if file.suffix == ".hex" else bytes
     pairs = [line.split(b"\t") for line in file.read_bytes().splitlines()]
-    return [(unspell(key), unspell(value) or None) for key, value in pairs]
+    return [(parse(key), parse(value) or None) for key, value in pairs]

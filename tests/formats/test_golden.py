@@ -38,7 +38,7 @@ def test_version_2_is_read():
     get = dict(golden("state-v2.hex")).get
 
     assert flush.decode_flush(b"".join(pieces)) == examples.FLUSH_2
-    assert state.read_reservoir(examples.NAME_2, get)[0] == examples.KEPT_2
+    assert state.read_reservoir(examples.NAME_2, get)[0] == examples.RESERVOIR_2
     assert state.decode_checkpoint(state.read_rows(state.CHECKPOINT_PREFIX, get)[1]) == examples.CHECKPOINT_2
 
 
@@ -64,11 +64,11 @@ def test_state_of_version_1_is_read():
     get = dict(golden("state-v1.hex")).get
 
     assert state.decode_checkpoint(state.read_rows(state.CHECKPOINT_PREFIX, get)[1]) == examples.CHECKPOINT
-    for (window, bucket, key), kept in examples.RESERVOIRS.items():
+    for (window, bucket, key), reservoir in examples.RESERVOIRS.items():
         name = state.reservoir_name(window, bucket, key)
         assert state.parse_name(name) == (window, key)
         found = state.read_reservoir(name, get)[0]
-        assert found == kept
+        assert found == reservoir
     held = map(unpack, found.candidates)
     assert [restore(each.body, each.original) for each in held] == [*examples.CONTENTS[:4], None]
 
@@ -88,9 +88,9 @@ def test_snapshots_of_version_1_are_read():
 
 def test_a_key_keeps_its_shard_and_bucket():
     """The CRC-32 of "123456789" is the well-known 0xCBF43926."""
-    hands = deal([(b"123456789", 0, 1, [])], 5)
+    shards = deal([(b"123456789", 0, 1, [])], 5)
 
-    assert [(shard, bucket.number) for shard, hand in enumerate(hands) for bucket in hand] == [
+    assert [(shard, bucket.number) for shard, buckets in enumerate(shards) for bucket in buckets] == [
         (0xCBF43926 % 5, 0xCBF43926 // 5 % 64)
     ]
 

@@ -26,8 +26,8 @@ def fuzz(name: str, seconds: int) -> None:
         (corpus / f"seed-{number}").write_bytes(seed)
     options = [f"-max_total_time={seconds}", "-max_len=2048", "-timeout=30", f"-artifact_prefix={corpus}-"]
     if target.words:
-        spelled = ("".join(f"\\x{byte:02x}" for byte in word.encode()) for word in target.words.split(" "))
-        words.write_text("".join(f'"{word}"\n' for word in spelled))
+        escaped = ("".join(f"\\x{byte:02x}" for byte in word.encode()) for word in target.words.split(" "))
+        words.write_text("".join(f'"{word}"\n' for word in escaped))
         options.append(f"-dict={words}")
     logging.disable()
     atheris.Setup([name, *options, str(corpus)], target.check)

@@ -121,7 +121,7 @@ def event_times(data):
 
 @target(b"1h30m", b"1.5 s", b"500ms", b"256MiB", b"1.5G", words="ms s m h d KiB Gi tb . 99999999999")
 def durations_and_sizes(data):
-    for parse, spell in (
+    for parse, format_amount in (
         (units.parse_duration, units.format_duration),
         (units.parse_size, units.format_size),
     ):
@@ -130,7 +130,7 @@ def durations_and_sizes(data):
         except ValueError as error:
             assert str(error).startswith(repr(_argument(data)))  # noqa: PT017
         else:
-            assert amount > 10**19 or parse(spell(amount)) == amount
+            assert amount > 10**19 or parse(format_amount(amount)) == amount
 
 
 @target(
@@ -258,10 +258,10 @@ def files(data):
 
 
 _CANDIDATES = [packed(2**63, "t", 0, 5, b'"key":null'), packed(7, "t", 1, 6, b"", 0.5, b"\x92")]
-_SPANS, _GAPS = {Partition("t", 0): (0, 9)}, [("t", 0, 1, 2)]
-_CLOCKS = {Partition("t", 0): flush.PartitionTime(5, 6, 7)}
-_COVERAGE = state.Coverage(_SPANS, _GAPS)
-_PROGRESS = state.ShuffleProgress(3, 2, _COVERAGE, _CLOCKS, 1, 0, (state.WindowClosing(0, _COVERAGE),))
+_RANGES, _GAPS = {Partition("t", 0): (0, 9)}, [("t", 0, 1, 2)]
+_TIMES = {Partition("t", 0): flush.PartitionTime(5, 6, 7)}
+_COVERAGE = state.Coverage(_RANGES, _GAPS)
+_PROGRESS = state.ShuffleProgress(3, 2, _COVERAGE, _TIMES, 1, 0, (state.WindowClosing(0, _COVERAGE),))
 [_BUCKETS] = deal([(b"k", 0, 9, _CANDIDATES), (None, -1, 1, [])], 1)
 _pack = msgspec.msgpack.encode
 
@@ -285,7 +285,7 @@ def state_records(data):
 
 @target(
     *(bytes(bucket.tallies) for bucket in _BUCKETS),
-    _pack(flush.Flush(_SPANS, _GAPS, {"t": 1}, _CLOCKS, False, _BUCKETS)),
+    _pack(flush.Flush(_RANGES, _GAPS, {"t": 1}, _TIMES, False, _BUCKETS)),
 )
 def flushes(data):
     _decode_or_refuse(data, flush.decode_flush)

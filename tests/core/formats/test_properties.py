@@ -94,11 +94,11 @@ def test_a_flush_reads_back_from_fragments_of_any_size(value, limit):
 
 @given(few(st.tuples(keys, ints, ints, candidates)), st.integers(1, 256))
 @unhurried
-def test_each_tally_is_dealt_once_to_its_keys_shard(tallies, shards):
-    for shard, hand in enumerate(deal(tallies, shards)):
-        dealt = [tally for bucket in hand for tally in tallies_in(bucket.tallies)]
+def test_each_tally_is_sent_once_to_its_keys_shard(tallies, shards):
+    for shard, buckets in enumerate(deal(tallies, shards)):
+        sent = [tally for bucket in buckets for tally in tallies_in(bucket.tallies)]
         owed = [tally for tally in tallies if flush.shard_of(tally[0], shards) == shard]
-        assert sorted(dealt, key=repr) == sorted(owed, key=repr)
+        assert sorted(sent, key=repr) == sorted(owed, key=repr)
 
 
 @pytest.mark.parametrize("columns", [[[b"k"], [0], [], [0], []], [[b"k"], [0], [1], [2], [b"one"]]])
@@ -108,8 +108,8 @@ def test_tallies_whose_columns_disagree_are_refused(columns):
 
 
 def test_no_flipped_bit_or_lost_row_passes_for_other_state():
-    kept = state.StoredReservoir(9, [pack(Candidate(1, "orders", 0, 5, b"body" * 5))], 3, 2, 1)
-    rows = dict(state.to_rows(b"name", kept, 32))
+    reservoir = state.StoredReservoir(9, [pack(Candidate(1, "orders", 0, 5, b"body" * 5))], 3, 2, 1)
+    rows = dict(state.to_rows(b"name", reservoir, 32))
     damaged = [rows | {key: None} for key in list(rows)[1:]]
     for key, row in rows.items():
         flips = (int.from_bytes(row) ^ 1 << bit for bit in range(8 * len(row)))
@@ -120,7 +120,7 @@ def test_no_flipped_bit_or_lost_row_passes_for_other_state():
         except Failure:
             continue
         # The checksum leaves out the index and count. Only the first row's count is needed.
-        assert found == kept
+        assert found == reservoir
 
 
 def test_a_frame_is_bound_to_its_key():

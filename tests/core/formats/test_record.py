@@ -1,4 +1,4 @@
-"""A sampled record's body: its spelling, its limits, and the way back to the bytes."""
+"""A sampled record's body: its JSON, its limits, and the way back to the bytes."""
 
 import base64
 import json
@@ -30,7 +30,7 @@ def members(body):
     return json.loads(b"{%b}" % body)
 
 
-def spelled(text, encoding=None):
+def parse_bytes(text, encoding=None):
     if text is None:
         return None
     return base64.b64decode(text) if encoding == "base64" else text.encode()
@@ -100,13 +100,13 @@ def test_a_whole_record_comes_back_byte_for_byte(content):
 
 @given(contents, st.booleans())
 @documents.unhurried
-def test_a_cut_record_is_a_bounded_beginning_of_the_whole(content, withheld):
+def test_a_truncated_record_is_a_bounded_beginning_of_the_whole(content, withheld):
     body = record.encode_truncated(content, LIMIT, 2**31, withheld=withheld)
     assert len(body) <= record.max_body_bytes(LIMIT)
     shown = members(body)
-    key = spelled(shown["key"], shown.get("key_encoding"))
-    value = spelled(shown["value"], shown.get("value_encoding"))
-    headers = [(name, spelled(*data)) for name, *data in shown["headers"]]
+    key = parse_bytes(shown["key"], shown.get("key_encoding"))
+    value = parse_bytes(shown["value"], shown.get("value_encoding"))
+    headers = [(name, parse_bytes(*data)) for name, *data in shown["headers"]]
     assert RecordContent(key, value, headers, 0).size <= LIMIT
     assert key is content.key is None or content.key.startswith(key)
     assert value is content.value is None or content.value.startswith(value)

@@ -21,22 +21,22 @@ def candidates(*lengths):
 
 
 def publish(
-    kept, key=b"k", window=None, *, name="s", message_bytes=1 << 20, omit_offsets=False, **definition
+    reservoir, key=b"k", window=None, *, name="s", message_bytes=1 << 20, omit_offsets=False, **definition
 ):
     definition = Definition(seed="", window_ms=None if window is None else 1000, **definition)
-    envelope = SnapshotEncoder(
+    encoder = SnapshotEncoder(
         Names(name, "out"), definition, 17, omit_offsets=omit_offsets, message_bytes=message_bytes
     )
-    return envelope.encode(
-        key, window, kept, envelope.shared_members(COVERAGE, 12.5, final=window is not None)
+    return encoder.encode(
+        key, window, reservoir, encoder.shared_members(COVERAGE, 12.5, final=window is not None)
     )
 
 
 def test_a_snapshot_says_what_it_covers_and_leaves_out_the_spare_candidate():
-    kept = StoredReservoir(seen=8, candidates=candidates(1, 2, 3), sequence=4)
-    [write] = publish(kept, window=-1000, size=2)
+    reservoir = StoredReservoir(seen=8, candidates=candidates(1, 2, 3), sequence=4)
+    [write] = publish(reservoir, window=-1000, size=2)
 
-    assert (write.topic, kept.sequence, kept.parts) == ("out", 5, 1)
+    assert (write.topic, reservoir.sequence, reservoir.parts) == ("out", 5, 1)
     assert json.loads(write.value) == {
         "version": 1,
         "sampler": "s",
@@ -81,7 +81,7 @@ def test_weighted_probabilities_follow_from_the_first_rank_that_is_left_out(seen
 @given(
     st.none() | st.binary(max_size=8) | st.text(max_size=8).map(str.encode), st.none() | st.integers(-9, 9)
 )
-def test_any_key_is_spelled_as_documented_and_all_its_messages_share_a_route(key, window):
+def test_any_key_is_written_as_documented_and_all_its_messages_share_a_route(key, window):
     writes = publish(StoredReservoir(2, candidates(300, 300)), key, window, message_bytes=900)
 
     assert [write.key for write in writes] == [oracle.message_key("s", key, window, part) for part in (0, 1)]
@@ -93,19 +93,21 @@ def test_any_key_is_spelled_as_documented_and_all_its_messages_share_a_route(key
 @given(st.lists(st.integers(0, 200), min_size=1, max_size=15), st.integers(650, 1500), st.integers(0, 12))
 def test_parts_fit_the_limit_join_to_the_whole_and_tombstone_those_left_over(lengths, limit, parts_before):
     [whole] = publish(StoredReservoir(len(lengths), candidates(*lengths)))
-    kept = StoredReservoir(len(lengths), candidates(*lengths), parts=parts_before)
-    writes = publish(kept, message_bytes=limit)
-    parts = [json.loads(write.value) for write in writes[: kept.parts]]
+    reservoir = StoredReservoir(len(lengths), candidates(*lengths), parts=parts_before)
+    writes = publish(reservoir, message_bytes=limit)
+    parts = [json.loads(write.value) for write in writes[: reservoir.parts]]
 
     assert all(len(write.key) + len(write.value or b"") <= limit for write in writes)
-    assert [(part["part"], part["parts"]) for part in parts] == [(n, kept.parts) for n in range(kept.parts)]
+    assert [(part["part"], part["parts"]) for part in parts] == [
+        (n, reservoir.parts) for n in range(reservoir.parts)
+    ]
     assert all(part["records"] for part in parts)
     records = [record for part in parts for record in part["records"]]
     assert all(
         part | {"part": 0, "parts": 1, "records": records} == json.loads(whole.value) for part in parts
     )
-    assert [(write.key, write.value) for write in writes[kept.parts :]] == [
-        (oracle.message_key("s", b"k", None, part), None) for part in range(kept.parts, parts_before)
+    assert [(write.key, write.value) for write in writes[reservoir.parts :]] == [
+        (oracle.message_key("s", b"k", None, part), None) for part in range(reservoir.parts, parts_before)
     ]
 
 

@@ -1,4 +1,4 @@
-"""What is written to Kafka: frames, flushes, state, and the snapshot's message.
+"""The formats that a sampler writes to Kafka: frames, flushes, state records and snapshots.
 
-Scan and merge meet here and nowhere else. It may import `fields` and `sampler`.
+Scan and merge share nothing but these formats. This package may import `fields` and `sampler`.
 """

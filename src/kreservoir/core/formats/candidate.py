@@ -1,9 +1,9 @@
-"""A record that may be in a sample, encoded once, as it travels from scan to snapshot.
+"""A candidate is a record that may be in a sample. Scan encodes it once, in this layout:
 
     rank: u64   topic   0: u8   partition: u32   offset: u64   log weight: f64   original   '\\n'   text
 
 Integers are big-endian, so these bytes sort as the sample does: by rank, then topic, partition and offset.
-`text` is one line: the record's JSON object in a snapshot, lacking only `probability` and the closing brace.
+`text` is the record's JSON object in a snapshot, on one line, without `probability` and the closing brace.
 So merge, which handles millions of candidates, sorts, stores and publishes them without decoding one.
 """
 
@@ -33,19 +33,18 @@ class Candidate(NamedTuple):
     partition: int
     offset: int
     body: bytes
-    """The members of the record's JSON object in a snapshot from `timestamp` on, less `probability`."""
+    """The members of the record's JSON object in a snapshot, from `timestamp` on (see `record`)."""
     log_weight: float = 0.0
-    """The natural logarithm of its weight, decay included."""
+    """The natural logarithm of the record's weight, including decay."""
     original: bytes | None = None
     """What `--records-topic` needs to rebuild the record byte for byte, where `body` is not enough."""
 
 
 def pack(candidate: Candidate) -> PackedCandidate:
     rank, topic, partition, offset, body, log_weight, original = candidate
-    columns = np.array([rank], np.uint64), np.array([offset], np.int64), [body]
-    return pack_all(
-        [PartitionRun(Partition(topic, partition), 0, 1)], *columns, np.array([log_weight]), [original]
-    )[0]
+    runs = [PartitionRun(Partition(topic, partition), 0, 1)]
+    ranks, offsets = np.array([rank], np.uint64), np.array([offset], np.int64)
+    return pack_all(runs, ranks, offsets, [body], np.array([log_weight]), [original])[0]
 
 
 def pack_all(
@@ -56,12 +55,12 @@ def pack_all(
     log_weights: NDArray[np.float64] | None = None,
     originals: Sequence[bytes | None] | None = None,
 ) -> list[PackedCandidate]:
-    """Candidates from columns, which the runs cover. No topic's name needs an escape in JSON."""
+    """Pack columns of candidates. `runs` gives each row's partition. Topic names need no JSON escapes."""
     heads: list[bytes] = []
     openings: list[bytes] = []
     for (name, number), start, stop in runs:
         topic = name.encode()
-        head = np.zeros(stop - start, _head(len(topic)))
+        head = np.zeros(stop - start, _head_dtype(len(topic)))
         head["rank"], head["offset"] = ranks[start:stop], offsets[start:stop]
         head["topic"], head["partition"] = topic, number
         if log_weights is not None:
@@ -74,7 +73,7 @@ def pack_all(
 
 
 @lru_cache(maxsize=256)
-def _head(topic_bytes: int) -> np.dtype[np.void]:
+def _head_dtype(topic_bytes: int) -> np.dtype[np.void]:
     formats = ">u8", f"S{topic_bytes + 1}", ">u4", ">u8", ">f8"
     return np.dtype(list(zip(("rank", "topic", "partition", "offset", "log_weight"), formats, strict=True)))
 
@@ -92,8 +91,8 @@ def rank_of(packed: PackedCandidate) -> int:
 
 
 def json_texts(candidates: Iterable[PackedCandidate]) -> list[bytes]:
-    """Each is a record of a snapshot once it has an `ending`."""
-    return [each.rpartition(b"\n")[2] for each in candidates]
+    """Return each candidate's JSON object, which still needs its `json_ending`."""
+    return [packed.rpartition(b"\n")[2] for packed in candidates]
 
 
 def json_ending(probability: float, log_weight: float | None = None) -> bytes:

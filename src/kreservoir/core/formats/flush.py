@@ -1,7 +1,10 @@
-"""The shuffle format: what one flush of a scanner tells one shard.
+"""The shuffle format: what a scanner sends to one shard each time that it flushes.
 
-A `Flush` is encoded as MessagePack and cut into frames (see `framing`), here called fragments. The fragments
-of a flush share their message key, which no other flush has.
+A flush holds *tallies*. A tally is a key and a pane (a slice of a window), the count of their records since
+the last flush, and the *candidates*: those of the records that rank low enough to perhaps be sampled.
+
+A `Flush` is encoded as MessagePack and split into frames (see `framing`), which are called its fragments. The
+fragments of a flush share a message key that no other flush has.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,20 +22,17 @@ from kreservoir.core.formats.candidate import PackedCandidate
 from kreservoir.core.records import Bytes, Key, Partition
 
 BUCKETS = 64
-"""Per shard. Merge holds one bucket's tallies in memory at a time, and leaves the others on disk."""
+"""A shard's keys hash to this many buckets. Merge holds one bucket in memory, and the others on disk."""
 
 OffsetRange = tuple[int, int]
-"""Offsets [from, to)."""
+"""The offsets [from, to)."""
 
 Gap = tuple[str, int, int, int]
-"""Topic, partition and offsets [from, to) that were deleted before they could be read."""
+"""A topic, a partition and the offsets [from, to) that were deleted before they could be read."""
 
 
 class DrainedTallies(NamedTuple):
-    """A *tally* is a key and pane, the count of their records, and those records that may be in the sample.
-
-    These are columns of them. With many keys, an object for each would cost more than the rest of scan.
-    """
+    """One flush's tallies, as columns. An object for each would cost more than all the rest of scan."""
 
     keys: Sequence[Key]
     panes: NDArray[np.int64]
@@ -43,7 +43,7 @@ class DrainedTallies(NamedTuple):
 
 
 class BucketColumns(msgspec.Struct, array_like=True):
-    """A bucket's tallies. Each owns the next `sizes` of the candidates."""
+    """A bucket's tallies. Tally i owns the next `sizes[i]` of the candidates."""
 
     keys: Sequence[Key]
     panes: list[int]
@@ -53,7 +53,7 @@ class BucketColumns(msgspec.Struct, array_like=True):
 
 
 class Bucket(msgspec.Struct, array_like=True):
-    """Tallies, encoded apart so that merge can set them aside without decoding them."""
+    """`count` tallies as encoded `BucketColumns`, which merge can put in its inbox without decoding them."""
 
     number: int
     count: int
@@ -61,35 +61,35 @@ class Bucket(msgspec.Struct, array_like=True):
 
 
 class PartitionTime(msgspec.Struct, array_like=True, frozen=True):
-    """How far time has come in one input partition."""
+    """How far event time has advanced in one input partition. Merge computes the watermark from these."""
 
     max_event_time_ms: int | None = None
-    """The highest event time, of those that were not in the future when they were read."""
+    """The highest event time so far, ignoring times that were in the future when they were read."""
     idle_at_ms: int | None = None
-    """The scanner's time when it found the partition caught up and silent, if it did."""
+    """If the partition is idle, the scanner's time when it was caught up after `idle_for_ms` of silence."""
     idle_for_ms: int = 0
     holds_windows: bool = False
-    """The partition is being read up to a fixed end, and no window may close before it gets there."""
+    """The partition is being read up to a fixed end offset, and no window may close until it gets there."""
 
 
 class ScannerReport(msgspec.Struct, array_like=True, frozen=True):
-    """What a scanner says of itself. Times are on its own clock. Version 1 said nothing."""
+    """A scanner's own state at a flush. Times are by the scanner's clock. Format 1 had no report."""
 
     revision: int = 0
-    """Of the policy under which all of the flush was read."""
+    """The policy revision under which every record of the flush was read."""
     flushed_at_ms: int = 0
     expiry_cutoff_ms: int | None = None
-    """With `--expire`: no later flush relies on a threshold of a key that was last flushed by this time."""
+    """With `--expire`, the scanner has dropped the threshold of every key last flushed by this time."""
 
 
 class Flush(msgspec.Struct, array_like=True):
     ranges: dict[Partition, OffsetRange]
-    """The offsets that the tallies cover, transaction markers and gaps included."""
+    """The input offsets that the tallies cover, including transaction markers and gaps."""
     gaps: list[Gap]
     inputs: dict[str, int]
-    """Every input topic with its partition count, whoever scans it."""
+    """The partition count of every input topic, including the partitions that other scanners read."""
     partition_times: dict[Partition, PartitionTime]
-    """Empty without windows."""
+    """The event time of each partition in `ranges`. It is empty if the sampler has no windows."""
     end_of_time: bool
     """No record will follow, so every window is final."""
     buckets: list[Bucket]
@@ -97,8 +97,8 @@ class Flush(msgspec.Struct, array_like=True):
 
 
 _encode = msgspec.msgpack.Encoder().encode
-_flushes = msgspec.msgpack.Decoder(Flush)
-_columns = msgspec.msgpack.Decoder(BucketColumns)
+_flush_decoder = msgspec.msgpack.Decoder(Flush)
+_columns_decoder = msgspec.msgpack.Decoder(BucketColumns)
 _WHAT = "a flush in the shuffle topic"
 
 
@@ -111,45 +111,48 @@ def bucket_of(key: Key, shards: int) -> int:
 
 
 def partition_by_shard(drained: DrainedTallies, shards: int) -> Iterator[list[Bucket]]:
-    """Each shard's buckets in turn, by `shard_of` and `bucket_of` for whole columns."""
-    keys, panes, counts, candidates, owners = drained
-    rest, homes = np.divmod(as_array([crc32(key or b"") for key in keys]), shards)
-    places = (homes * BUCKETS + rest % BUCKETS).astype(np.uint16)
-    order = np.argsort(places, kind="stable")
-    candidate_order = stable_argsort(invert_permutation(order)[owners])
-    sizes = np.bincount(owners, minlength=len(keys))[order]
+    """Yield each shard's buckets in turn. This computes `shard_of` and `bucket_of` for whole columns."""
+    keys, panes, counts, candidates, tally_rows = drained
+    quotients, key_shards = np.divmod(as_array([crc32(key or b"") for key in keys]), shards)
+    # A slot numbers a bucket across all shards. Sort the tallies by slot, and the candidates by tally.
+    slots = (key_shards * BUCKETS + quotients % BUCKETS).astype(np.uint16)
+    order = np.argsort(slots, kind="stable")
+    candidate_order = stable_argsort(invert_permutation(order)[tally_rows])
+    sizes = np.bincount(tally_rows, minlength=len(keys))[order]
 
-    bounds = np.searchsorted(places[order], np.arange(shards * BUCKETS + 1))
-    held = np.append(0, sizes.cumsum())[bounds].tolist()
+    bounds = np.searchsorted(slots[order], np.arange(shards * BUCKETS + 1))
+    candidate_starts = np.append(0, sizes.cumsum())[bounds].tolist()
     starts, panes, counts = bounds.tolist(), panes[order], counts[order]
-    for first in range(0, shards * BUCKETS, BUCKETS):
-        hand = []
-        for place in range(first, first + BUCKETS):
-            if (rows := slice(starts[place], starts[place + 1])).start < rows.stop:
+    for first_slot in range(0, shards * BUCKETS, BUCKETS):
+        buckets = []
+        for slot in range(first_slot, first_slot + BUCKETS):
+            if starts[slot] < starts[slot + 1]:
+                rows = slice(starts[slot], starts[slot + 1])
+                candidate_rows = candidate_order[candidate_starts[slot] : candidate_starts[slot + 1]]
                 columns = BucketColumns(
                     gather(keys, order[rows].tolist()),
                     panes[rows].tolist(),
                     counts[rows].tolist(),
                     sizes[rows].tolist(),
-                    gather(candidates, candidate_order[held[place] : held[place + 1]].tolist()),
+                    gather(candidates, candidate_rows.tolist()),
                 )
-                hand.append(Bucket(place - first, len(columns.keys), memoryview(_encode(columns))))
-        yield hand
+                buckets.append(Bucket(slot - first_slot, len(columns.keys), memoryview(_encode(columns))))
+        yield buckets
 
 
-def fragments(flush_id: bytes, flush: Flush, limit: int) -> Iterator[bytes]:
-    """One at a time, or the flush would be in memory once more."""
-    pieces = framing.split_payload(_encode(flush), limit)
+def fragments(flush_id: bytes, flush: Flush, max_bytes: int) -> Iterator[bytes]:
+    """Build the fragments lazily, because a list of them would be another copy of the flush in memory."""
+    pieces = framing.split_payload(_encode(flush), max_bytes)
     return (framing.frame(flush_id, piece, index, len(pieces)) for index, piece in enumerate(pieces))
 
 
 def decode_flush(payload: bytes) -> Flush:
-    return framing.decode(_flushes, payload, _WHAT)
+    return framing.decode(_flush_decoder, payload, _WHAT)
 
 
 def decode_tallies(payload: Bytes) -> BucketColumns:
-    found = framing.decode(_columns, payload, _WHAT)
-    lengths = {len(found.keys), len(found.panes), len(found.counts), len(found.sizes)}
-    if len(lengths) != 1 or sum(found.sizes) != len(found.candidates):
+    columns = framing.decode(_columns_decoder, payload, _WHAT)
+    lengths = {len(columns.keys), len(columns.panes), len(columns.counts), len(columns.sizes)}
+    if len(lengths) != 1 or sum(columns.sizes) != len(columns.candidates):
         raise CorruptState(f"{_WHAT} is damaged")
-    return found
+    return columns

@@ -2,9 +2,9 @@
 
     'K' 'R'   version: u8   checksum: u32   index: u16   count: u16   a piece of the payload
 
-A payload of any size is cut into `count` frames, each small enough for one Kafka message. The checksum is
-the CRC-32 of the message's key, index, count and piece; version 1 left out the index and the count. Integers
-are big-endian.
+A payload of any size is split into `count` frames, each small enough for one Kafka message. The checksum is
+the CRC-32 of the message's key, index, count and piece. Format 1 left the index and the count out of it.
+Integers are big-endian.
 """
 
 import struct
@@ -18,8 +18,8 @@ from kreservoir.core.records import Bytes
 
 VERSION = 2
 MAGIC = b"KR"
-_HEAD = struct.Struct(">2sBIHH")
-_PLACE = struct.Struct(">HH")
+_HEADER = struct.Struct(">2sBIHH")
+_INDEX_AND_COUNT = struct.Struct(">HH")
 
 T = TypeVar("T")
 
@@ -38,29 +38,29 @@ def require_known_version(version: int, what: str) -> None:
         )
 
 
-def split_payload(payload: bytes, limit: int) -> list[Bytes]:
-    """Cut a payload so that no frame is longer than `limit`."""
-    step = limit - _HEAD.size
+def split_payload(payload: bytes, max_bytes: int) -> list[Bytes]:
+    """Split a payload into pieces whose frames are at most `max_bytes` long."""
+    step = max_bytes - _HEADER.size
     if len(payload) <= step:
         return [payload]
     return [memoryview(payload)[start : start + step] for start in range(0, len(payload), step)]
 
 
 def frame(key: bytes, piece: Bytes, index: int = 0, count: int = 1) -> bytes:
-    checked = crc32(piece, crc32(key + _PLACE.pack(index, count)))
-    return _HEAD.pack(MAGIC, VERSION, checked, index, count) + piece
+    crc = crc32(piece, crc32(key + _INDEX_AND_COUNT.pack(index, count)))
+    return _HEADER.pack(MAGIC, VERSION, crc, index, count) + piece
 
 
 def unframe(key: bytes, message: bytes, what: str) -> tuple[Bytes, int, int]:
-    """The piece, its index and the count. `what` names the message in errors."""
-    if len(message) < _HEAD.size or not message.startswith(MAGIC):
+    """Verify a frame, and return its piece, index and count. `what` names the message in errors."""
+    if len(message) < _HEADER.size or not message.startswith(MAGIC):
         raise CorruptState(f"{what} was not written by kreservoir")
-    _, version, expected, index, count = _HEAD.unpack_from(message)
+    _, version, crc, index, count = _HEADER.unpack_from(message)
     if version != VERSION:
         require_known_version(version, what)
-    piece = memoryview(message)[_HEAD.size :]
-    checked = key if version == 1 else key + _PLACE.pack(index, count)
-    if not version or index >= count or crc32(piece, crc32(checked)) != expected:
+    piece = memoryview(message)[_HEADER.size :]
+    prefix = key if version == 1 else key + _INDEX_AND_COUNT.pack(index, count)
+    if not version or index >= count or crc32(piece, crc32(prefix)) != crc:
         raise CorruptState(f"{what} is damaged")
     return piece, index, count
 

@@ -1,4 +1,4 @@
-"""A snapshot's message, field for field. `envelope` writes it."""
+"""The members of a snapshot's JSON message, as subscribers parse it. `snapshot_encoder` writes it."""
 
 import base64
 import json
@@ -24,15 +24,15 @@ class SampledRecord(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=Tru
     partition: int
     offset: int
     timestamp: int
-    """-1 if the record has none."""
+    """The record's Kafka timestamp, or -1 if it has none."""
     probability: Annotated[float, msgspec.Meta(gt=0, le=1)]
     log_weight: float | None = None
-    """In a weighted window, the logarithm of its weight with decay."""
+    """In a weighted window, the logarithm of the record's weight, including decay."""
     key: str | None
     key_encoding: Literal["base64"] | None = None
     headers: tuple[Annotated[tuple[str | None, ...], msgspec.Meta(min_length=2, max_length=3)], ...]
-    """Each is a name and a value, then "base64" if the value is not UTF-8."""
-    # Left unparsed, because JSON allows numbers that Python's do not hold.
+    """Each header is a name and a value, followed by "base64" if the value is not UTF-8."""
+    # The value stays unparsed, because JSON allows numbers that Python's types cannot hold.
     raw_value: msgspec.Raw = msgspec.field(name="value")
     value_encoding: Literal["json", "text", "base64"] | None = None
     truncated: bool = False
@@ -46,16 +46,16 @@ class SampledRecord(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=Tru
 
     @property
     def value(self) -> Any:
-        """Parsed JSON, a `str` for text, `bytes` for anything else, or None for a tombstone.
+        """The value: parsed JSON, a `str` for text, `bytes` for anything else, or None for a tombstone.
 
         Numbers are read as `json.loads` reads them, except that an integer too long for it is a `Decimal`.
         """
-        value = json.loads(bytes(self.raw_value), parse_int=_integer)
+        value = json.loads(bytes(self.raw_value), parse_int=_parse_integer)
         return base64.b64decode(value) if self.value_encoding == "base64" else value
 
     @property
     def value_text(self) -> str | None:
-        """The value as the snapshot spells it: JSON digit for digit, text or base64."""
+        """The value as the snapshot writes it: JSON digit for digit, text or base64."""
         if self.value_encoding == "json":
             return bytes(self.raw_value).decode()
         return msgspec.json.decode(self.raw_value, type=str | None)
@@ -68,7 +68,7 @@ class SampledRecord(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=Tru
 
 
 class SnapshotMessage(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """What `Snapshot` holds, without what it can do. Tables and estimates need no more."""
+    """The data of a `Snapshot` without its methods, which is all that tables and estimates need."""
 
     version: int
     sampler: str
@@ -78,22 +78,22 @@ class SnapshotMessage(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=T
     window: Window | None
     final: bool
     amended: bool = False
-    """A final window that was written again after an erasure."""
+    """This final snapshot was published again after an erasure."""
     sequence: int
     published_at: int
     size: int
     seen: int
     seed: str | None = None
-    """With `threshold` and each record's `log_weight`, it gives the ranks that merging windows needs."""
+    """Merging windows recomputes the ranks from this seed, `threshold` and each record's `log_weight`."""
     threshold: float | None = None
     """In a weighted window, the smallest rank that was left out."""
     part: Annotated[int, msgspec.Meta(ge=0)]
     parts: Annotated[int, msgspec.Meta(ge=1)]
     offsets: dict[str, dict[int, tuple[int, int]]] | None = None
-    """The range [from, to) covered, by topic and partition. None with `--omit-offsets`."""
+    """The input offsets [from, to) that are covered, by topic and partition. None with `--omit-offsets`."""
     gaps: tuple[tuple[str, int, int, int], ...]
     records: tuple[SampledRecord, ...]
-    """In rank order, so any prefix is a fair smaller sample."""
+    """The sampled records in rank order, so any prefix of them is a fair smaller sample."""
 
     @property
     def key_bytes(self) -> Key:
@@ -101,26 +101,26 @@ class SnapshotMessage(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=T
 
     @property
     def whole(self) -> bool:
-        """Whether it holds all its sampled records, as a part or a filtered copy does not."""
+        """Whether the whole sample is here. One part of a split snapshot, or a filtered copy, has less."""
         return len(self.records) == min(self.size, self.seen)
 
 
 def format_bytes(key: Key) -> tuple[str | None, Literal["base64"] | None]:
-    """A key as a snapshot writes it, and its encoding."""
+    """Return a key as a snapshot writes it, and its encoding."""
     try:
         return None if key is None else key.decode(), None
     except UnicodeDecodeError:
         return base64.b64encode(key or b"").decode(), "base64"
 
 
-def parse_bytes(text: str | None, encoding: str | None) -> bytes | None:
-    """The bytes behind a key or a header's value."""
+def parse_bytes(text: str | None, encoding: str | None = None) -> bytes | None:
+    """Return the bytes of a key, a value or a header's value that a snapshot has written as text."""
     if text is None:
         return None
     return base64.b64decode(text) if encoding == "base64" else text.encode()
 
 
-def _integer(digits: str) -> int | Decimal:
+def _parse_integer(digits: str) -> int | Decimal:
     try:
         return int(digits)
     except ValueError:
@@ -140,6 +140,4 @@ def raw_record(record: SampledRecord) -> RawRecord:
 
 
 def raw_headers(record: SampledRecord) -> Headers:
-    return [
-        (name or "", parse_bytes(text, "base64" if mark else None)) for name, text, *mark in record.headers
-    ]
+    return [(name or "", parse_bytes(text, "base64" if tag else None)) for name, text, *tag in record.headers]

@@ -1,13 +1,13 @@
-"""A sampled record as a snapshot shows it, and the way back to its bytes.
+"""Encodes a sampled record as a snapshot shows it, and recovers the record's bytes from that.
 
 A *body* is the members of the record's JSON object, on one line and without the braces:
 
     "timestamp":1700000000000,"key":"tenant-7","headers":[],"value":{"total":12.5},"value_encoding":"json"
 
-An *original* is the MessagePack array `[key, value]`, where the body does not hold their exact bytes.
+If the body does not preserve the exact bytes, an *original* does. It is the MessagePack array `[key, value]`.
 """
 
-from base64 import b64decode, b64encode
+from base64 import b64encode
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,10 +16,11 @@ import msgspec
 from kreservoir.core.columns import format_integers, join_rows
 from kreservoir.core.fields import document
 from kreservoir.core.fields.payload_reader import headers_of_each
+from kreservoir.core.formats.message import parse_bytes
 from kreservoir.core.records import Headers, Record
 
 WHOLE_JSON = b',"value_encoding":"json"'
-"""How a body ends if its value is JSON, and nothing was cut or withheld."""
+"""How a body ends if its value is JSON, and nothing was truncated or withheld."""
 
 _quote = msgspec.json.encode
 _UNESCAPED = bytes(range(32, 127)).translate(None, b'"\\')
@@ -43,23 +44,19 @@ def max_body_bytes(max_record_bytes: int) -> int:
 
 
 def encode_plain(records: Sequence[Record], max_record_bytes: int) -> list[bytes | None]:
-    """`encode` for the usual record, which is small and holds one line of JSON. None for any other."""
+    """Encode small records whose value is one line of JSON, faster than `encode`. Others give None."""
     values = [record.value() or b"" for record in records]
     if max(map(len, values), default=0) > max_record_bytes:
         values = [value if len(value) <= max_record_bytes else b"" for value in values]
-    quote, keys = _keys([record.key() for record in records])
+    quote, keys = _keys_json([record.key() for record in records])
     headers = headers_of_each(records)
-    bodies: list[Any] = join_rows(
-        b'"timestamp":',
-        format_integers([record.timestamp()[1] for record in records]),
-        b',"key":' + quote,
-        keys,
-        [b'%b,"headers":%b,"value":' % (quote, _headers(each or [], escapes=True)) for each in headers]
-        if any(headers)
-        else quote + b',"headers":[],"value":',
-        values,
-        WHOLE_JSON,
-    )
+    timestamps = format_integers([record.timestamp()[1] for record in records])
+    after_key: bytes | list[bytes] = quote + b',"headers":[],"value":'
+    if any(headers):
+        template = quote + b',"headers":%b,"value":'
+        after_key = [template % _headers_json(pairs or [], escapes=True) for pairs in headers]
+    key_start = b',"key":' + quote
+    bodies: list[Any] = join_rows(b'"timestamp":', timestamps, key_start, keys, after_key, values, WHOLE_JSON)
     are_lines = document.are_json_lines(values)
     if all(are_lines) and max(map(len, bodies), default=0) <= max_record_bytes:
         return bodies
@@ -72,16 +69,16 @@ def encode_plain(records: Sequence[Record], max_record_bytes: int) -> list[bytes
 def encode(
     content: RecordContent, max_record_bytes: int, *, withheld: bool = False, encoding: str | None = None
 ) -> bytes | None:
-    """The body of a whole record, or None if it is too large for one.
+    """Return the body of a whole record, or None if the record is too large.
 
-    With the `encoding` "text", the value is never shown as JSON; with "base64", not as text either.
+    The `encoding` "text" shows even JSON as text, and "base64" shows every value as base64.
     """
     if content.size > max_record_bytes:
         return None
     if encoding is None and content.value is not None and document.is_json(content.value):
         encoding = "json"
-    for escapes in (True, False):
-        body = _body(content, encoding, escapes=escapes) + b',"withheld":true' * withheld
+    for escapes in (True, False):  # If JSON escapes make the body too long, base64 may still fit.
+        body = _encode_body(content, encoding, escapes=escapes) + b',"withheld":true' * withheld
         if len(body) <= max_body_bytes(max_record_bytes):
             return body
     return None
@@ -95,31 +92,31 @@ def encode_truncated(
     withheld: bool = False,
     encoding: str | None = None,
 ) -> bytes:
-    """The body of a record's beginning. The key and the headers may each claim a quarter of the room."""
+    """Return a truncated record's body. The key and the headers may each claim a quarter of the limit."""
     key, value, headers, timestamp = content
     quarter, value_size = max_record_bytes // 4, len(value or b"")
-    key = _prefix(key, max(quarter, max_record_bytes - value_size - min(quarter, _headers_size(headers))))
+    key = _truncate(key, max(quarter, max_record_bytes - value_size - min(quarter, _headers_size(headers))))
     room = max_record_bytes - len(key or b"")
 
-    # A header is kept whole or not at all. It is charged at least half its JSON, which bounds the body.
+    # A header is kept whole or not at all. It counts as at least half its JSON, which bounds the body.
     kept: Headers = []
     header_room = max(quarter, room - value_size)
     for header in headers or ():
-        cost = max(_headers_size([header]), (len(_headers([header], escapes=False)) + 1) // 2)
+        cost = max(_headers_size([header]), (len(_headers_json([header], escapes=False)) + 1) // 2)
         if cost <= min(header_room, room):
             kept.append(header)
             header_room, room = header_room - cost, room - cost
 
-    cut = RecordContent(key, _prefix(value, room), kept, timestamp)
+    truncated = RecordContent(key, _truncate(value, room), kept, timestamp)
     marks = b',"truncated":true,"value_bytes":%d' % value_bytes + b',"withheld":true' * withheld
-    body = _body(cut, encoding, escapes=True) + marks
+    body = _encode_body(truncated, encoding, escapes=True) + marks
     if len(body) > max_body_bytes(max_record_bytes):
-        body = _body(cut, encoding, escapes=False) + marks
+        body = _encode_body(truncated, encoding, escapes=False) + marks
     return body
 
 
 def encode_original(content: RecordContent, body: bytes) -> bytes | None:
-    """What `restore` needs beside the body of a whole record to give back `content`."""
+    """Return the original that `restore` needs to recover `content`, or None if the body is enough."""
     if restore(body, None) == content._replace(headers=content.headers or None):
         return None
     return msgspec.msgpack.encode((content.key, content.value))
@@ -137,26 +134,24 @@ class _BodyMembers(msgspec.Struct):
 
 
 class DecodedBody(NamedTuple):
-    """What a body holds."""
-
     content: RecordContent
     value_bytes: int | None
-    """The value's full length, if the record was cut."""
+    """The value's full length, if the record was truncated."""
     withheld: bool
 
 
 def decode(body: bytes) -> DecodedBody:
-    found = msgspec.json.decode(b"{%b}" % body, type=_BodyMembers)
-    headers = [(name or "", _bytes(*data)) for name, *data in found.headers] or None
-    value: bytes | None = bytes(found.value)
-    if found.value_encoding != "json":
-        value = _bytes(msgspec.json.decode(found.value), found.value_encoding)
-    content = RecordContent(_bytes(found.key, found.key_encoding), value, headers, found.timestamp)
-    return DecodedBody(content, found.value_bytes, found.withheld)
+    members = msgspec.json.decode(b"{%b}" % body, type=_BodyMembers)
+    headers = [(name or "", parse_bytes(*data)) for name, *data in members.headers] or None
+    value: bytes | None = bytes(members.value)
+    if members.value_encoding != "json":
+        value = parse_bytes(msgspec.json.decode(members.value), members.value_encoding)
+    content = RecordContent(parse_bytes(members.key, members.key_encoding), value, headers, members.timestamp)
+    return DecodedBody(content, members.value_bytes, members.withheld)
 
 
 def restore(body: bytes, original: bytes | None) -> RecordContent | None:
-    """A record's key, value, headers and timestamp, byte for byte. None if it was cut or withheld."""
+    """Recover a record byte for byte. Return None if it was truncated or withheld."""
     content, value_bytes, withheld = decode(body)
     if value_bytes is not None or withheld:
         return None
@@ -167,53 +162,47 @@ def restore(body: bytes, original: bytes | None) -> RecordContent | None:
 
 
 def erased_body(timestamp: int) -> bytes:
-    """The body of a record that only holds its place."""
-    return _body(RecordContent(None, None, None, timestamp), None, escapes=True) + b',"withheld":true'
+    """Return the body of an erased record, which keeps its place in the sample and shows nothing."""
+    return _encode_body(RecordContent(None, None, None, timestamp), None, escapes=True) + b',"withheld":true'
 
 
-def _bytes(text: str | None, encoding: str | None = None) -> bytes | None:
-    if text is None:
-        return None
-    return b64decode(text) if encoding == "base64" else text.encode()
-
-
-def _body(content: RecordContent, wanted: str | None, *, escapes: bool) -> bytes:
-    body = b'"timestamp":%d,"key":%b' % (content.timestamp, _key(content.key, escapes=escapes))
-    body += b',"headers":' + _headers(content.headers or [], escapes=escapes)
+def _encode_body(content: RecordContent, value_encoding: str | None, *, escapes: bool) -> bytes:
+    body = b'"timestamp":%d,"key":%b' % (content.timestamp, _key_json(content.key, escapes=escapes))
+    body += b',"headers":' + _headers_json(content.headers or [], escapes=escapes)
     if content.value is None:
         return body + b',"value":null'
-    if wanted == "json":
-        # In JSON a raw line end can only be whitespace.
+    if value_encoding == "json":
+        # In JSON, an unescaped line break can only be whitespace, so removing it changes nothing.
         value, encoding = content.value.translate(None, b"\r\n").strip(), b"json"
-    elif wanted == "base64":
+    elif value_encoding == "base64":
         value, encoding = b'"%b"' % b64encode(content.value), b"base64"
     else:
-        value, encoding = _string(content.value, escapes=escapes)
+        value, encoding = _string_json(content.value, escapes=escapes)
     return b'%b,"value":%b,"value_encoding":"%b"' % (body, value, encoding)
 
 
-def _key(key: bytes | None, *, escapes: bool) -> bytes:
-    text, encoding = _string(key, escapes=escapes)
+def _key_json(key: bytes | None, *, escapes: bool) -> bytes:
+    text, encoding = _string_json(key, escapes=escapes)
     return text + b',"key_encoding":"base64"' * (encoding == b"base64")
 
 
-def _keys(keys: list[Any]) -> tuple[bytes, list[bytes]]:
-    """Each key's JSON, less the quotes if all need only those, and what is then to go around them."""
+def _keys_json(keys: list[Any]) -> tuple[bytes, list[bytes]]:
+    """Return the quote to put around each key, and the keys. If any needs escaping, all come as JSON."""
     if all(keys) and not b"".join(keys).translate(None, _UNESCAPED):
         return b'"', keys
-    return b"", [b"null" if key is None else _key(key, escapes=True) for key in keys]
+    return b"", [b"null" if key is None else _key_json(key, escapes=True) for key in keys]
 
 
-def _headers(headers: Headers, *, escapes: bool) -> bytes:
+def _headers_json(headers: Headers, *, escapes: bool) -> bytes:
     items = []
     for name, data in headers:
-        text, encoding = _string(data, escapes=escapes)
+        text, encoding = _string_json(data, escapes=escapes)
         items.append(b"[%b,%b%b]" % (_quote(name), text, b',"base64"' * (encoding == b"base64")))
     return b"[%b]" % b",".join(items)
 
 
-def _string(data: bytes | None, *, escapes: bool) -> tuple[bytes, bytes]:
-    """Bytes as JSON, and their encoding. Without `escapes`, text that they would double is base64 too."""
+def _string_json(data: bytes | None, *, escapes: bool) -> tuple[bytes, bytes]:
+    """Return a JSON string and its encoding. Without `escapes`, text that more than doubles is base64."""
     if data is None:
         return b"null", b""
     if document.is_text(data):
@@ -227,8 +216,8 @@ def _headers_size(headers: Headers | None) -> int:
     return sum(len(name.encode()) + len(data or b"") for name, data in headers or ())
 
 
-def _prefix(data: bytes | None, size: int) -> bytes | None:
-    """At most `size` bytes. Text is not cut within a character, so it stays text."""
+def _truncate(data: bytes | None, size: int) -> bytes | None:
+    """Return the first `size` bytes at most. Text is not split within a character, so it stays text."""
     if data is None or len(data) <= size:
         return data
     return data[:size].decode(errors="ignore").encode() if document.is_text(data) else data[:size]

@@ -1,4 +1,4 @@
-"""Writing snapshots. Records arrive already encoded, so a snapshot is joined from bytes, not serialised."""
+"""Writes snapshots. Candidates are already JSON, so a snapshot is joined from bytes and not serialised."""
 
 from base64 import b64encode
 from itertools import repeat
@@ -16,13 +16,13 @@ from kreservoir.core.records import Key, Write, by_topic
 from kreservoir.core.sampler import Definition, Names
 
 _json = msgspec.json.Encoder().encode
-_CERTAIN = json_ending(1.0)
+_PROBABILITY_ONE = json_ending(1.0)
 _CLOSING_BYTES = 64
-"""Room for `part`, `parts` and the brackets around `records`."""
+"""The room that a message needs for `part`, `parts` and the brackets around `records`."""
 
 
 def probabilities(reservoir: StoredReservoir, definition: Definition) -> list[float]:
-    """Of each sampled record."""
+    """Return the probability with which each record of the sample was included."""
     size = definition.size
     if reservoir.seen <= size:
         return [1.0] * reservoir.seen
@@ -34,7 +34,7 @@ def probabilities(reservoir: StoredReservoir, definition: Definition) -> list[fl
 
 
 def key_prefix(sampler: str) -> bytes:
-    """What the keys of all a sampler's messages begin with."""
+    """Return the bytes that all of a sampler's message keys begin with."""
     return b'{"sampler":%b,"key":' % _json(sampler)
 
 
@@ -54,31 +54,29 @@ class SnapshotEncoder:
         self._start = b'{"version":1,"sampler":%b,"generation":%d,"key":' % (_json(names.sampler), generation)
 
     def shared_members(self, coverage: Coverage, now: float, *, final: bool) -> bytes:
-        """The members that are the same for all snapshots written together."""
-        members: dict[str, object] = {
-            "final": final,
-            "published_at": int(now * 1000),
-            "size": self._definition.size,
-        }
+        """Return the JSON members that are the same for all snapshots that are written together."""
+        size = self._definition.size
+        members: dict[str, object] = {"final": final, "published_at": int(now * 1000), "size": size}
         if not self._omit_offsets:
             members["offsets"] = by_topic(dict(sorted(coverage.ranges.items())))
         members["gaps"] = coverage.gaps
         return _json(members)[1:-1]
 
     def encode(self, key: Key, window: int | None, reservoir: StoredReservoir, shared: bytes) -> list[Write]:
-        """A reservoir's next snapshot, and tombstones for parts it no longer has. Notes both in `kept`."""
+        """Return a snapshot and tombstones for leftover parts. Set the reservoir's `sequence` and `parts`."""
         reservoir.sequence += 1
         key_json = _key_members(key)
-        route = b"%b%b}" % (self._key_start, key_json)
+        route = b"%b%b}" % (self._key_start, key_json)  # This puts all of a key's messages in one partition.
         window_json = b"null" if window is None else self._window_members(window, reservoir)
-        message_key = _windowed(route, window)
+        message_key = _with_window(route, window)
         head = b'%b%b,"window":%b,"sequence":%d,"seen":%d,%b' % (
             (self._start, key_json, window_json, reservoir.sequence, reservoir.seen, shared)
         )
-        parts = self._parts(reservoir, self._message_bytes - len(message_key) - len(head) - _CLOSING_BYTES)
+        room = self._message_bytes - len(message_key) - len(head) - _CLOSING_BYTES
+        parts = self._records_by_part(reservoir, room)
         writes = []
         for part, records in enumerate(parts):
-            part_key = _of_part(message_key, part)
+            part_key = _with_part(message_key, part)
             opening = b',"part":%d,"parts":%d,"records":[' % (part, len(parts))
             value = b"".join((head, opening, records, b"]}"))
             writes.append(Write(self._topic, part_key, value, None if part_key is route else route))
@@ -88,14 +86,13 @@ class SnapshotEncoder:
         return writes
 
     def tombstones(self, key: Key, window: int | None, parts: int) -> list[Write]:
-        """Tombstones for a reservoir's latest snapshot."""
+        """Return a tombstone for each part of a reservoir's latest snapshot."""
         route = b"%b%b}" % (self._key_start, _key_members(key))
-        return [
-            Write(self._topic, _of_part(_windowed(route, window), part), None, route) for part in range(parts)
-        ]
+        message_key = _with_window(route, window)
+        return [Write(self._topic, _with_part(message_key, part), None, route) for part in range(parts)]
 
     def encode_amended(self, final: SnapshotMessage, records: list[bytes], now: float) -> list[Write]:
-        """A final snapshot once more, with other records. `final` is any of its parts."""
+        """Return a final snapshot again, with its records replaced. `final` may be any of its parts."""
         key, window = final.key_bytes, final.window.start if final.window else None
         amended = replace(final, sequence=final.sequence + 1, published_at=int(now * 1000), amended=True)
         key_bytes = len(self.tombstones(key, window, 1)[0].key or b"")
@@ -108,36 +105,34 @@ class SnapshotEncoder:
         return writes
 
     def _window_members(self, window: int, reservoir: StoredReservoir) -> bytes:
-        """With what it takes to rank its records again, so that windows can be merged."""
+        """Return the window, and the seed and threshold with which a subscriber can merge windows."""
         definition = self._definition
-        members = b'{"start":%d,"end":%d},"seed":%b' % (
-            window,
-            window + (definition.window_ms or 0),
-            self._seed,
-        )
+        end = window + (definition.window_ms or 0)
+        members = b'{"start":%d,"end":%d},"seed":%b' % (window, end, self._seed)
         if definition.uniform or reservoir.seen <= definition.size:
             return members
         return b'%b,"threshold":%b' % (members, _json(as_logarithm(rank_of(reservoir.candidates[-1]))))
 
-    def _parts(self, reservoir: StoredReservoir, room: int) -> list[bytes]:
-        """The records of each message."""
+    def _records_by_part(self, reservoir: StoredReservoir, room: int) -> list[bytes]:
+        """Return the joined records of each message of the snapshot, in at most `room` bytes each."""
         size = self._definition.size
-        sample = json_texts(reservoir.candidates[:size])
-        weighed = not self._uniform and bool(self._definition.window_ms)
-        if self._uniform or (reservoir.seen <= size and not weighed):  # The usual case: all end alike.
-            end = _CERTAIN if reservoir.seen <= size else json_ending(size / reservoir.seen)
+        candidates = reservoir.candidates[:size]
+        sample = json_texts(candidates)
+        shows_weights = not self._uniform and bool(self._definition.window_ms)
+        if self._uniform or (reservoir.seen <= size and not shows_weights):  # All records end alike.
+            end = _PROBABILITY_ONE if reservoir.seen <= size else json_ending(size / reservoir.seen)
             if len(whole := (end + b",").join(sample) + end) <= room:
                 return [whole]
-        log_weights = [unpack(each).log_weight for each in reservoir.candidates] if weighed else repeat(None)
+        log_weights = [unpack(packed).log_weight for packed in candidates] if shows_weights else repeat(None)
         endings = map(json_ending, probabilities(reservoir, self._definition), log_weights)
         return _split(list(map(add, sample, endings)), room)
 
 
-def _windowed(route: bytes, window: int | None) -> bytes:
+def _with_window(route: bytes, window: int | None) -> bytes:
     return route if window is None else b'%b,"window":%d}' % (route[:-1], window)
 
 
-def _of_part(message_key: bytes, part: int) -> bytes:
+def _with_part(message_key: bytes, part: int) -> bytes:
     return b'%b,"part":%d}' % (message_key[:-1], part) if part else message_key
 
 

@@ -1,19 +1,19 @@
-"""The state format: what a shard keeps in its partition of the state topic, and in its local copy.
+"""The state format: what a shard stores in its partition of the state topic, and in its local copy.
 
-Values are MessagePack in frames (see `framing`). Keys are
+Values are MessagePack in frames (see `framing`). These are the keys:
 
     'c'   part: u16                                                     the checkpoint
     'r'   window: u64   bucket: u8   has key: u8   key   part: u16      a reservoir's base
     'h'   window: u64   bucket: u8   has key: u8   key   0: u16         its head, if it has changed since
     'a'   window: u64   bucket: u8   has key: u8   key   number: u16    an addition to its base
 
-Most records change only a count, and the rest bring one newcomer to a sample of a hundred. So a change is
-written as a small *head*, which is all of the reservoir but its candidates, and each round's newcomers once,
-as an *addition*. Now and then the base is written anew, without what they have displaced. Version 1 had only
-bases.
+A *base* is a whole reservoir. Most input records change only its count, and the others add one candidate to a
+sample of about a hundred. So merge writes a change as a small *head*, which is the reservoir without its
+candidates, and a round's new candidates as an *addition*. Now and then it rewrites the base, which drops the
+candidates that the additions have displaced. Format 1 had only bases.
 
-`window` is the window's start plus 2^63, or 0 for all time. So reservoirs sort by window, which puts those
-that close first in front, and then by bucket, the order in which merge visits them.
+`window` is the window's start plus 2^63, or 0 without windows. So reservoirs sort by window, with the next to
+close in front, and then by bucket, which is the order in which merge visits them.
 """
 
 import struct
@@ -46,27 +46,27 @@ class StoredReservoir(msgspec.Struct, array_like=True, omit_defaults=True, gc=Fa
 
     seen: int = 0
     candidates: list[PackedCandidate] = []
-    """The k + 1 smallest, in order. The last is not in the sample, but sets its probabilities."""
+    """The k + 1 candidates of smallest rank, in order. The last only sets the sample's probabilities."""
     last_flush_offset: int = -1
-    """It holds every flush up to this shuffle offset, so applying one of them again changes nothing."""
+    """The reservoir includes every flush up to this shuffle offset, so a replay skips those flushes."""
     sequence: int = 0
     parts: int = 0
-    """Of its latest snapshot."""
+    """The latest snapshot had this `sequence` number, and was split into `parts` messages."""
     size: int = 0
-    """The k that it was kept to, or 0 for the one that the sampler was founded with."""
+    """The sample size k that was last applied to the reservoir, or 0 for the sampler's original size."""
     last_record_at_ms: int = 0
-    """No flush with a record of it was later, by the scanners' clocks. 0 if it is from version 1."""
+    """The key has had no record flushed after this time, by the scanners' clocks. Format 1 gives 0."""
     additions: int = 0
     snapshot_pending: bool = False
-    """It has changed since its latest snapshot. Such a reservoir always has a head."""
+    """The reservoir has changed since its latest snapshot. Such a reservoir always has a head."""
     unpublished_candidates: int = 0
-    """The newcomers among those changes."""
+    """How many candidates have entered the reservoir since its latest snapshot."""
     start_offsets: dict[Partition, int] | None = None
-    """Where its counting began, if its key may have been dropped before. Only a base holds this."""
+    """The input offsets where counting began, if the key may have been dropped before. Heads omit them."""
 
 
 class Coverage(msgspec.Struct, array_like=True, frozen=True):
-    """The input that a shard has counted."""
+    """The input offsets that a shard has counted, and the gaps of deleted records within them."""
 
     ranges: dict[Partition, OffsetRange] = {}
     gaps: list[Gap] = []
@@ -77,69 +77,72 @@ class Coverage(msgspec.Struct, array_like=True, frozen=True):
 
     def starting_at(self, starts: Mapping[Partition, int]) -> "Coverage":
         return Coverage(
-            {each: (starts.get(each, start), stop) for each, (start, stop) in self.ranges.items()},
+            {partition: (starts.get(partition, low), high) for partition, (low, high) in self.ranges.items()},
             [gap for gap in self.gaps if gap[3] > starts.get(Partition(*gap[:2]), 0)],
         )
 
 
 class WindowClosing(msgspec.Struct, array_like=True, frozen=True):
-    """The windows that start before `first_open` became final when the shard had this coverage."""
+    """The windows that start before `first_open_window` became final when the shard had this coverage."""
 
     first_open_window: int
     coverage: Coverage
 
 
 class ShuffleProgress(msgspec.Struct, array_like=True, frozen=True):
-    """Where a shard stands in the shuffle topic, and what follows from the flushes up to there."""
+    """How far a shard has read its shuffle partition, and what it knows from the flushes up to there."""
 
     last_flush_offset: int = -1
-    """The offset of the last fragment of the last whole flush."""
+    """The offset of the last fragment of the last complete flush."""
     resume_offset: int = 0
-    """The offset to read from. It is behind `through` while an earlier flush is incomplete."""
+    """Where to resume reading. It is before `last_flush_offset` while an earlier flush is incomplete."""
     coverage: Coverage = Coverage()
     partition_times: dict[Partition, PartitionTime] = {}
     watermark: int = MIN_TIME_MS
     first_open_window: int = MIN_TIME_MS
+    """Every window that starts before this time is closed."""
     closings: tuple[WindowClosing, ...] = ()
-    """Those whose final snapshots are still owed."""
+    """The closings whose final snapshots have not all been published yet."""
     reports: dict[Partition, ScannerReport] = {}
-    """From the last flush that covered each input partition."""
+    """The report of the last flush that covered each input partition."""
     first_flush_at_ms: int = 0
     last_flush_at_ms: int = 0
-    """The first and the highest time in any report."""
+    """The first and the highest `flushed_at_ms` that any scanner has reported."""
     expiry_cutoff_ms: int | None = None
-    """A key last heard by this time has expired, and no scanner relies on its threshold."""
+    """A key with no record after this time has expired, and every scanner has dropped its threshold."""
     max_revision: int = 0
-    """The highest revision of the policy in any report."""
+    """The newest policy revision that any scanner has reported. A round waits until it can apply it."""
     min_scanner_revision: int = 0
-    """The revision that the scanners of all input partitions have reached."""
+    """The policy revision that the scanners of all input partitions have reached."""
     min_flush_revision: int | None = None
-    """The lowest revision among the flushes since the last round."""
+    """The oldest policy revision among the flushes since the last round, or None if there were none."""
 
 
 class MaintenanceState(msgspec.Struct, array_like=True):
-    """What is owed to reservoirs that no flush touches. Times are epoch milliseconds, or 0 for never."""
+    """Tracks the work that reservoirs need even without new records. Times are epoch ms, or 0 for unset."""
 
     revision: int = 0
-    """The newest revision of the policy that any reservoir has met."""
+    """The newest policy revision that has been applied to any reservoir."""
     min_flush_revision: int = 0
-    """The oldest that a flush in this round, or in one to come, may have been read under."""
+    """The oldest policy revision under which a flush of this round or a later one may have been read."""
     swept_revision: int = 0
-    """The revision that every reservoir complies with."""
+    """The policy revision that a sweep has applied to every reservoir."""
     amended_revision: int = 0
-    """And every final snapshot."""
+    """The policy revision that has been applied to every final snapshot in the output topic."""
     pending_since_ms: int = 0
+    """When the oldest pending snapshot became pending."""
     published_offsets: dict[Partition, int] = {}
-    """While snapshots are owed, how far all of them had been published."""
+    """While snapshots are pending, every change before these input offsets has been published."""
     displaced_since_ms: int = 0
-    """When a record first left a sample, and stayed behind in a base or an addition."""
+    """Since when a base or an addition may hold a record that has been displaced from its sample."""
     next_expiry_cutoff_ms: int = 0
-    """The horizon at which to look for expired keys again."""
+    """The next sweep for expired keys is due when the expiry cutoff reaches this time."""
     has_expired: bool = False
+    """A key has expired, so any new reservoir may be that key's, and must note its `start_offsets`."""
 
     @property
     def applied_revision(self) -> int:
-        """The revision that all the shard holds, or will ever be sent, complies with."""
+        """The policy revision that is applied to everything that the shard holds or will be sent."""
         return min(self.min_flush_revision, self.swept_revision, self.amended_revision)
 
 
@@ -147,55 +150,55 @@ class Checkpoint(msgspec.Struct, array_like=True):
     """The last state record of every transaction."""
 
     progress: ShuffleProgress = ShuffleProgress()
-    """Every reservoir is at least this far. After a crash in mid-round, some are further."""
+    """Every reservoir includes the flushes up to here. After a crash during a round, some include more."""
     digest: int = 0
-    """The sum of the checksums of all other records. A restore must arrive at the same."""
+    """The sum of the checksums of all other state records. A restore must arrive at the same sum."""
     reservoirs: int = 0
     seen: int = 0
     maintenance: MaintenanceState = msgspec.field(default_factory=MaintenanceState)
 
 
 _encode = msgspec.msgpack.Encoder().encode
-_reservoirs = msgspec.msgpack.Decoder(StoredReservoir)
-_additions = msgspec.msgpack.Decoder(list[PackedCandidate])
-_checkpoints = msgspec.msgpack.Decoder(Checkpoint)
+_reservoir_decoder = msgspec.msgpack.Decoder(StoredReservoir)
+_addition_decoder = msgspec.msgpack.Decoder(list[PackedCandidate])
+_checkpoint_decoder = msgspec.msgpack.Decoder(Checkpoint)
 
 Rows = list[tuple[bytes, bytes]]
 """The keys and values of the state records that hold one value, in order."""
 
 
 def reservoir_name(window: int | None, bucket: int, key: Key) -> bytes:
-    """A reservoir's state key, less the part."""
+    """Return the state key of a reservoir's base, without the part number at its end."""
     biased = 0 if window is None else window + _WINDOW_BIAS
     return _NAME.pack(BASE_PREFIX, biased, bucket, key is not None) + (key or b"")
 
 
 def parse_name(name: bytes) -> tuple[int | None, Key]:
-    """The window and key."""
+    """Return the window and the key in a `reservoir_name`."""
     _, biased, _, has_key = _NAME.unpack_from(name)
     return biased - _WINDOW_BIAS if biased else None, name[_NAME.size :] if has_key else None
 
 
-def head_key(name: bytes) -> bytes:
+def _head_key(name: bytes) -> bytes:
     return HEAD_PREFIX + name[1:] + FIRST_PART
 
 
-def addition_key(name: bytes, number: int) -> bytes:
+def _addition_key(name: bytes, number: int) -> bytes:
     return ADDITION_PREFIX + name[1:] + number.to_bytes(2)
 
 
 def head_row(name: bytes, reservoir: StoredReservoir) -> tuple[bytes, bytes]:
-    key = head_key(name)
+    key = _head_key(name)
     return key, framing.frame(key, _encode(replace(reservoir, candidates=[], start_offsets=None)))
 
 
 def addition_row(name: bytes, number: int, new_candidates: list[PackedCandidate]) -> tuple[bytes, bytes]:
-    key = addition_key(name, number)
+    key = _addition_key(name, number)
     return key, framing.frame(key, _encode(new_candidates))
 
 
-def to_rows(name: bytes, value: StoredReservoir | Checkpoint, limit: int) -> Rows:
-    pieces = framing.split_payload(_encode(value), limit)
+def to_rows(name: bytes, value: StoredReservoir | Checkpoint, max_bytes: int) -> Rows:
+    pieces = framing.split_payload(_encode(value), max_bytes)
     rows = []
     for index, piece in enumerate(pieces):
         key = name + index.to_bytes(2)
@@ -204,7 +207,7 @@ def to_rows(name: bytes, value: StoredReservoir | Checkpoint, limit: int) -> Row
 
 
 def read_rows(name: bytes, get: Callable[[bytes], bytes | None]) -> tuple[Rows, bytes]:
-    """The rows stored under a name, and their payload. Both are empty if there are none."""
+    """Return the rows stored under a name, and their joined payload. Both are empty if there are none."""
     key = name + FIRST_PART
     value = get(key)
     if value is None:
@@ -221,28 +224,29 @@ def read_rows(name: bytes, get: Callable[[bytes], bytes | None]) -> tuple[Rows, 
 
 
 def read_reservoir(name: bytes, get: Callable[[bytes], bytes | None]) -> tuple[StoredReservoir, Rows]:
-    """A reservoir, empty if it is new, and all its rows. Displaced candidates may follow the k + 1 kept."""
+    """Return a reservoir (empty if new) and its rows. Displaced candidates may follow the first k + 1."""
     rows, payload = read_rows(name, get)
     if not rows:
         return StoredReservoir(), rows
     base = decode_reservoir(payload)
-    if (value := get(key := head_key(name))) is None:
+    if (value := get(key := _head_key(name))) is None:
         return base, rows
     rows.append((key, value))
     reservoir = decode_reservoir(framing.unframe(key, value, _WHAT)[0])
     reservoir.candidates, reservoir.start_offsets = base.candidates, base.start_offsets
     for number in range(reservoir.additions):
-        if (value := get(key := addition_key(name, number))) is None:
+        if (value := get(key := _addition_key(name, number))) is None:
             raise CorruptState(f"{_WHAT} is missing")
         rows.append((key, value))
-        reservoir.candidates += framing.decode(_additions, framing.unframe(key, value, _WHAT)[0], _WHAT)
+        piece = framing.unframe(key, value, _WHAT)[0]
+        reservoir.candidates += framing.decode(_addition_decoder, piece, _WHAT)
     reservoir.candidates.sort()
     return reservoir, rows
 
 
 def decode_reservoir(payload: Bytes) -> StoredReservoir:
-    return framing.decode(_reservoirs, payload, _WHAT)
+    return framing.decode(_reservoir_decoder, payload, _WHAT)
 
 
 def decode_checkpoint(payload: bytes) -> Checkpoint:
-    return framing.decode(_checkpoints, payload, _WHAT)
+    return framing.decode(_checkpoint_decoder, payload, _WHAT)
