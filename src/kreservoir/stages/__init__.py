@@ -1,1 +1,1 @@
-"""The work of a replica, as steps over `ports`, so that it also runs in simulation."""
+"""The work of a replica. All of its I/O goes through `ports`, so it also runs in a simulation."""

@@ -1,4 +1,8 @@
-"""What the stages are told: the sampler's settings, the bounds on their memory, and where to stop."""
+"""The settings that the stages run with: what to sample, how much memory to use, and where to stop.
+
+Scan is the stage that reads the input and reduces it to tallies: each key's count, and its candidates for the
+sample. Merge is the stage that adds the tallies to each key's reservoir and publishes snapshots of it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,20 +14,20 @@ from kreservoir.core.sampler import Definition, Names
 
 @dataclass(frozen=True, slots=True)
 class MemoryBudget:
-    """Nothing in the stages grows with the number of keys. These bound what does grow."""
+    """The limits on each buffer of the stages. No buffer grows with the number of keys."""
 
     message_bytes: int
     flush_bytes: int
-    """Scan's pending tallies."""
+    """The limit on the tallies that scan has not flushed yet."""
     cache_bytes: int
-    """Scan's thresholds."""
+    """The limit on scan's cache of thresholds."""
     bucket_bytes: int
-    """The tallies that merge has in memory at once."""
+    """The limit on the tallies that merge has in memory at once."""
     chunk_bytes: int
-    """What merge prepares before handing it to the writer."""
+    """The limit on the writes that merge prepares before it hands them to the producer."""
     transaction_bytes: int
     reservoir_bytes: int
-    """A reservoir is never split between transactions, and exists in several copies on its way out."""
+    """The limit on one reservoir, which must fit in one transaction and is copied on its way there."""
 
     @classmethod
     def of(cls, memory_bytes: int, message_bytes: int) -> "MemoryBudget":
@@ -43,37 +47,37 @@ class Plan:
     names: Names
     definition: Definition
     topics: tuple[str, ...]
-    """Names, and regular expressions that start with `^`."""
+    """The input topics: names, and regular expressions that start with `^`."""
     budget: MemoryBudget
     interval_s: float
     idle_timeout_s: float | None = None
     bounded: bool = False
-    """The input has an end, and no window closes before it is reached."""
+    """Whether the input has a fixed end. If it has, no window closes before that end is reached."""
     omit_offsets: bool = False
     top_keys: int = 0
     refresh_s: float | None = None
-    """How long a small change may wait to be published. None publishes all changes every interval."""
+    """How long a small change may wait to be published. None publishes every change each interval."""
     final_only: bool = False
     expire_s: float | None = None
     erase_within_s: float = 86_400.0
     unamended_revision: int = 0
-    """Of the policy. Final snapshots are not amended for it."""
+    """A revision of the masks, size and erasure rules for which final snapshots are not rewritten."""
 
     @property
     def heartbeat_s(self) -> float:
-        """The longest that an internal partition goes without an append. Only one gets it cleaned."""
+        """The longest time between appends to an internal partition, which needs an append to be cleaned."""
         return self.erase_within_s / 8
 
 
 @dataclass(frozen=True, slots=True)
 class EndOffsets:
-    """Where a bounded run stops."""
+    """The input offsets at which a bounded run stops."""
 
     offsets: Mapping[Partition, int]
     end_of_time: bool = False
-    """Also make every window final."""
+    """Whether the run must also close every window."""
 
-    def reached_by(self, reached: Mapping[Partition, int], first_open_window: int) -> bool:
+    def reached_by(self, next_offsets: Mapping[Partition, int], first_open_window: int) -> bool:
         return (not self.end_of_time or first_open_window == MAX_TIME_MS) and all(
-            reached.get(partition, -1) >= end for partition, end in self.offsets.items()
+            next_offsets.get(partition, -1) >= end for partition, end in self.offsets.items()
         )

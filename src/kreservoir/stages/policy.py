@@ -1,6 +1,8 @@
-"""The policy: the settings that can change while a sampler runs. They are its masks, size and erasure rules.
+"""The policy: a sampler's masks, size and erasure rules, which are the settings that can change as it runs.
 
-Every replica follows the policy in the positions topic, whatever flags it was started with.
+A mask hides part of every record. An erasure rule, which `kreservoir forget` creates, removes certain keys or
+records. Each change to the policy is a new revision. Every replica follows the policy in the positions topic,
+whatever flags it was started with.
 """
 
 from collections.abc import Mapping
@@ -34,4 +36,5 @@ class Policy:
         return [each.rule for each in self.entries.values() if not each.cancelled or each.revision > known]
 
     def cancelled_key_rules(self) -> list[ErasureRule]:
+        """Return the cancelled rules that erased whole keys. Such a key starts again from a count of 0."""
         return [each.rule for each in self.entries.values() if each.cancelled and each.rule.source is None]

@@ -1,6 +1,8 @@
-"""All that the stages need from the world. Kafka and SQLite stand behind these, and so does the simulation.
+"""The interfaces through which the stages reach Kafka, the local disk and the clock.
 
-Any call may raise `Failure`, which ends the process. None blocks for more than about half a minute.
+`kreservoir.edges` implements them with the Kafka client and SQLite, and the simulation in the tests
+implements them with fakes. Any call may raise `Failure`, which ends the process. No call blocks for more than
+about half a minute.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -10,7 +12,7 @@ from typing import NamedTuple, Protocol
 from kreservoir.core.records import Batch, Bytes, Partition, Write
 
 Now = Callable[[], float]
-"""Epoch seconds."""
+"""A clock that returns epoch seconds."""
 
 
 class TopicInfo(NamedTuple):
@@ -19,27 +21,27 @@ class TopicInfo(NamedTuple):
 
 
 class Cluster(Protocol):
-    """Each call asks a broker, and raises `TryAgain` if it gets no answer."""
+    """Admin requests. Each call asks a broker, and raises `TryAgain` if it gets no answer."""
 
     def topic_names(self) -> list[str]: ...
 
     def describe(self, names: Collection[str]) -> dict[str, TopicInfo]:
-        """Those of the topics that exist."""
+        """Describe the named topics, leaving out any that do not exist."""
 
     def beginning_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]: ...
 
     def end_offsets(self, partitions: Collection[Partition], *, stable: bool = False) -> dict[Partition, int]:
-        """High watermarks, which lie beyond open transactions, or last stable offsets, which do not."""
+        """Return the high watermarks, which lie beyond open transactions, or else the last stable offsets."""
 
     def delete_records(self, before: Mapping[Partition, int]) -> None:
-        """Ask for records to be deleted. Neither waits nor raises."""
+        """Send a DeleteRecords request. This call neither waits for the answer nor raises."""
 
 
 class Reader(Protocol):
-    """Reads committed records from the offsets it is given. It belongs to no group."""
+    """A consumer that belongs to no group. It reads committed records from the offsets that it is given."""
 
     def start(self, offsets: Mapping[Partition, int]) -> None:
-        """Nothing fetched for an earlier start of these partitions is delivered afterwards."""
+        """Read from these offsets. Records fetched for an earlier start of these partitions are dropped."""
 
     def stop(self, partitions: Collection[Partition]) -> None: ...
 
@@ -48,76 +50,85 @@ class Reader(Protocol):
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Assignment:
-    """Compared by identity: the same partitions, assigned again, may have had another owner in between."""
+    """Assignments compare by identity, as partitions that come back may have had another owner meanwhile."""
 
     partitions: tuple[Partition, ...]
 
 
 class GroupMember(Protocol):
-    """A place in a consumer group. It divides the work and fences zombies, and reads nothing."""
+    """A consumer group member that reads nothing. The group only divides the work and fences zombies."""
 
     def subscribe(self, topics: Collection[str]) -> None: ...
 
     def poll(self) -> Assignment | None:
-        """The assignment in force, or None during a rebalance. It changes only inside this call."""
+        """Return the current assignment, or None during a rebalance. It changes only inside this call."""
 
     def leave(self) -> None: ...
 
 
 class Writer(Protocol):
-    """Writes transactions for one member. After `Aborted`, the next `send` starts a new one."""
+    """A transactional producer for one group member. After `Aborted`, the next `send` opens a transaction."""
 
     def max_transaction_bytes(self) -> int:
-        """The most bytes that the next transaction should hold, going by what the brokers have been taking.
+        """Return how large the next transaction should be at most, judging by the brokers' recent speed.
 
-        It is 0 while they are making this writer wait. A transaction that must be larger is still tried.
+        The result is 0 while the brokers throttle this writer. A transaction that has to be larger is still
+        tried.
         """
 
     def send(self, writes: Sequence[Write]) -> None:
-        """Add to the open transaction, opening one if there is none."""
+        """Add the records to the open transaction, opening one if there is none."""
 
     def commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int]:
-        """Send `last`, commit, and return the offsets that `last` was given.
+        """Send the records in `last`, commit, and return the offsets at which those records were written.
 
-        With `offsets`, the commit succeeds only if the member still held its assignment once all the records
-        were in the log. So the next owner, by reading up to the high watermark, misses nothing.
+        If there are consumer `offsets`, the commit succeeds only if the member still held its assignment once
+        all the records were in the log. So a next owner that reads up to the high watermark misses nothing.
         """
 
     def abort(self) -> None: ...
 
 
 class StorePosition(NamedTuple):
-    """What a store reflects."""
+    """How much of its partition of the state topic a store has copied."""
 
     offset: int = 0
-    """All of its state partition before this offset."""
+    """The store holds everything before this offset."""
     digest: int = 0
+    """The sum of the checksums of the store's rows, not counting the checkpoint."""
 
 
 class Store(Protocol):
-    """One shard's disk: a sorted copy of its state partition, and an inbox. May raise `CorruptStore`."""
+    """One shard's local disk. Any call may raise `CorruptStore`.
+
+    A shard is a share of the sampler's keys. Its store holds a sorted copy of its partition of the state
+    topic, and an inbox, where the tallies (counts and candidates) from scan wait until they are merged.
+    """
 
     position: StorePosition
 
     def get(self, key: bytes) -> bytes | None: ...
 
     def existing(self, keys: Sequence[bytes]) -> set[bytes]:
-        """Those that it holds. One call costs far less than a `get` for each."""
+        """Return the keys that the store holds. One call costs far less than a `get` for each key."""
 
     def keys(self, after: bytes, before: bytes, limit: int) -> list[bytes]: ...
 
     def put(self, rows: Mapping[bytes, bytes | None]) -> None:
-        """None deletes. Visible at once, but lost unless committed."""
+        """Write rows, where None deletes one. Changes show at once, but last only if they are committed."""
 
-    def commit(self, mark: StorePosition) -> None: ...
+    def commit(self, position: StorePosition, /) -> None: ...
 
     def append_to_inbox(
         self, offset: int, first_open_window: int, buckets: Sequence[tuple[int, Bytes]]
     ) -> None:
-        """Put a flush's buckets in the inbox, which lasts until the store is closed."""
+        """Add the buckets of the flush at a shuffle offset to the inbox, which lasts until `close`."""
 
     def take_from_inbox(self, bucket: int, last_flush_offset: int) -> list[tuple[int, int, bytes]]:
-        """Take out, in order, what a bucket was posted up to an offset: offsets, `first_open` and tallies."""
+        """Remove a bucket's entries up to an offset, and return them in order.
+
+        Each entry is the `offset`, the `first_open_window` and the encoded tallies of one flush.
+        """
 
     def size_bytes(self) -> int: ...
 
@@ -126,7 +137,7 @@ class Store(Protocol):
 
 class StoreDirectory(Protocol):
     def open(self, shard: int, *, fresh: bool) -> Store:
-        """The store that was kept, unless `fresh` is set or it is unreadable or another sampler's."""
+        """Open a shard's store. It starts empty if `fresh`, or if it is unreadable or another sampler's."""
 
     def vacuum_if_due(self, erase_within_s: float, now: float) -> None:
-        """Rid the disk of what was erased, a little at a time. It paces itself."""
+        """Remove erased data from the disk's free pages, a little at a time. The caller may call it often."""

@@ -14,6 +14,9 @@ It has one partition, is compacted, and holds JSON. One class below looks after 
                       published/SHARD        The input offsets that a shard has merged and published.
     SharedThresholds  thresholds/SHARD       The thresholds of a shard's busiest reservoirs.
 
+Scan is the stage that reads the input. Merge is the stage that publishes samples, and each of its shards owns
+a share of the keys. A reservoir is one key's sample, and its threshold is the rank that a record must beat.
+
 Consumer group offsets expire and get reset by hand, so they are used only for fencing and by lag monitors.
 """
 
@@ -36,7 +39,7 @@ from kreservoir.stages.ports import Reader
 KEY_PATTERN = rb"(manifest|output|fact|secret|definition|order|topic|next|published|thresholds)/"
 
 Threshold = tuple[Key, int | None, int, int]
-"""A reservoir's key, window and count of records, and the (k+1)-th smallest of their ranks."""
+"""A reservoir's key, window, record count and threshold, which is the (k+1)-th smallest rank in it."""
 
 
 class Manifest(msgspec.Struct, frozen=True, kw_only=True):
@@ -63,6 +66,7 @@ class ShardStatus(NamedTuple):
     """Every record before these input offsets is counted. With `--refresh`, they are ahead of `published`."""
     final_only: bool = False
     applied_revision: int = 0
+    """The newest revision of the policy that the shard has applied to all that it holds."""
 
 
 class _StoredShardStatus(msgspec.Struct, omit_defaults=True):
@@ -79,7 +83,7 @@ class _StoredRule(msgspec.Struct):
 
 
 class SamplerInfo:
-    """What the sampler is. Like the other classes here, its `write_` methods only build a record to send."""
+    """What the sampler is. As in the other classes here, a `write_` method only builds a record to send."""
 
     def __init__(self, topic: str) -> None:
         self.topic = topic
@@ -109,6 +113,8 @@ class SamplerInfo:
 
 
 class PolicyLog:
+    """The history of the policy: the masks, size and erasure rules. Each change starts a new revision."""
+
     def __init__(self, sampler: SamplerInfo) -> None:
         self._sampler = sampler
         self._policy: Policy | None = None
@@ -129,7 +135,7 @@ class PolicyLog:
         self.start_revision(offset)
 
     def apply_definition(self, offset: int, proposed: Definition) -> None:
-        """Ignore it unless it is stricter. Its replica has then lost a race, and reports that itself."""
+        """Adopt a definition only if it is stricter. Otherwise its replica lost a race, and reports that."""
         with suppress(BadSettings):
             if is_stricter(proposed, self.current().definition, ""):
                 self._definition = proposed
@@ -187,12 +193,14 @@ class Offsets:
 
 
 class SharedThresholds:
+    """The thresholds that merge publishes for the scanners, which then skip more records."""
+
     def __init__(self, topic: str) -> None:
         self._topic = topic
         self.encoded: dict[int, bytes] = {}
         """Each shard's table. Most commands never need them, so they are decoded only on request."""
 
-    def of(self, shard: int) -> list[Threshold]:
+    def for_shard(self, shard: int) -> list[Threshold]:
         try:
             return decode(self.encoded.get(shard, b"[]"), type=list[Threshold])
         except msgspec.DecodeError:
@@ -222,10 +230,9 @@ class Positions:
 
     @property
     def has_counted_records(self) -> bool:
-        if (
-            self.sampler.manifest.version == 1
-        ):  # Format 1 stored no facts, so any record that was read counts.
-            return self.offsets.next != by_partition(self.sampler.manifest.starts)
+        manifest = self.sampler.manifest
+        if manifest.version == 1:  # Format 1 stored no facts, so any record that was read counts.
+            return self.offsets.next != by_partition(manifest.starts)
         return "counted" in self.sampler.facts
 
     def follow(self, wait_s: float = 0.0) -> Batch:

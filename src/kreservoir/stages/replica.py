@@ -1,7 +1,9 @@
-"""One replica: both stages, taking turns on one thread.
+"""One replica of a sampler: the scan stage and the merge stage, which take turns on one thread.
 
-Taking turns costs nothing, as Python would run only one of two threads at a time. It also means that neither
-stage ever waits for the other's open transaction, and that a simulation can replay any interleaving.
+Scan reads the input and writes counts and candidates to the shuffle topic. Merge reads that topic and
+publishes the samples. Taking turns costs nothing, as Python would run only one of two threads at a time. It
+also means that neither stage ever waits for the other's open transaction, and that a simulation can replay
+any interleaving.
 """
 
 import logging
@@ -22,11 +24,12 @@ log = logging.getLogger(__name__)
 
 _SLICE_S = 0.1
 _SCAN_SHARE = 4
-"""With a backlog, scan gets this many times merge's time. Fewer and larger rounds cost less a record."""
+"""With a backlog, scan gets this many times merge's time. Merging less often costs less per record."""
 _LONGEST_TURN_S = 4.0
 _OUTAGE_S = 2.0
-_PARTING_S = 3.0
-"""How long a replica that was told to stop goes on publishing. What is left falls to the next owner."""
+"""Requests must fail for this long before a warning. A new topic or a leader election fails them briefly."""
+_SHUTDOWN_S = 3.0
+"""How long a stopping replica goes on publishing. The next owner of its shards publishes the rest."""
 
 
 class Replica:
@@ -41,7 +44,7 @@ class Replica:
         stats: Stats,
         instance: str,
     ) -> None:
-        """`instance` is a name that no other process has, or ever had."""
+        """`instance` must be a name that no other process has ever had, since it goes into flush ids."""
         self.stats = stats
         self._scan = Scan(plan, scan, positions, batch_reader, stats, instance)
         self._merge = Merge(plan, merge, positions, stores, batch_reader, stats)
@@ -50,59 +53,58 @@ class Replica:
         self._erase_within_s = plan.erase_within_s
         self._now = scan.now
         self._end_offsets: EndOffsets | None = None
-        self._complaining = IntervalTimer(30.0)
-        self._merge_at = self._refused_at = self._outage_at = 0.0
+        self._warning_timer = IntervalTimer(30.0)
+        self._next_merge_at = self._failed_at = self._warn_at = 0.0
 
     def stop_at(self, end_offsets: EndOffsets) -> None:
-        """Read no further than the goal."""
+        """Make this a bounded run, which reads no further than `end_offsets`."""
         self._end_offsets = end_offsets
         self._scan.stop_at(end_offsets)
         self._merge.stop_at(end_offsets)
 
     @property
     def done(self) -> bool:
-        """Whether every shard, here or elsewhere, has published through the goal and obeyed the policy."""
+        """Whether every shard, on any replica, has published up to the end offsets and applied the policy."""
         end_offsets, positions = self._end_offsets, self._positions
         if end_offsets is None or not positions.offsets.has_published(end_offsets):
             return False
         return not end_offsets.offsets or positions.offsets.applied_revision() >= positions.policy.revision
 
     def step(self) -> bool:
-        """Work for a moment. Returns False if the caller should rest before the next step."""
+        """Give each stage a short turn. Return False if the caller should sleep before the next step."""
         self._positions.follow()
         self._stores.vacuum_if_due(self._erase_within_s, self._now())
-        merging = True
-        if not (self._scan.behind and 0 < self._merge_at - self._now() < _LONGEST_TURN_S):
+        merge_is_busy = True
+        if not (self._scan.has_backlog and 0 < self._next_merge_at - self._now() < _LONGEST_TURN_S):
             started = self._now()
-            merging = self._try(self._merge, _SLICE_S)
-            self._merge_at = self._now() + min(_SCAN_SHARE * (self._now() - started), _LONGEST_TURN_S)
-        self._scan.waits = self._scan.behind or not merging
-        scanning = self._try(self._scan, _SLICE_S)
-        return merging or scanning
+            merge_is_busy = self._step_stage(self._merge)
+            self._next_merge_at = self._now() + min(_SCAN_SHARE * (self._now() - started), _LONGEST_TURN_S)
+        self._scan.may_block = self._scan.has_backlog or not merge_is_busy
+        scan_is_busy = self._step_stage(self._scan)
+        return merge_is_busy or scan_is_busy
 
     def stop(self) -> None:
-        """Commit what has been read, publish it if that is quick, and leave both groups."""
+        """Commit what has been read, publish it if that is quick, and leave both consumer groups."""
         end_offsets = None
         with suppress(Aborted, TryAgain):
             end_offsets = self._scan.finish() if self.stats.connected else None
         self._scan.leave()
         if end_offsets:
             self._merge.stop_at(end_offsets)
-            deadline = self._now() + _PARTING_S
+            deadline = self._now() + _SHUTDOWN_S
             while not self._merge.has_merged(end_offsets) and self._now() < deadline:
                 self._positions.follow(0.01)
-                self._try(self._merge, _SLICE_S)
+                self._step_stage(self._merge)
         self._merge.leave()
 
-    def _try(self, stage: Scan | Merge, slice_s: float) -> bool:
+    def _step_stage(self, stage: Scan | Merge) -> bool:
         try:
-            return stage.step(slice_s)
+            return stage.step(_SLICE_S)
         except TryAgain as error:
-            # A new topic or a leader's election makes for a moment's refusal, which is not worth a word.
-            if self.stats.connected and self._now() - self._refused_at > 2 * _OUTAGE_S:
-                self._outage_at = self._now() + _OUTAGE_S
-            self._refused_at = self._now()
+            if self.stats.connected and self._now() - self._failed_at > 2 * _OUTAGE_S:
+                self._warn_at = self._now() + _OUTAGE_S
+            self._failed_at = self._now()
             self.stats.connected = False
-            if self._now() >= self._outage_at and self._complaining.restart_if_due(self._now()):
+            if self._now() >= self._warn_at and self._warning_timer.restart_if_due(self._now()):
                 log.warning("waiting for the brokers: %s", error)
             return False

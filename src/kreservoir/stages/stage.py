@@ -1,4 +1,9 @@
-"""What scan and merge have in common: a group that gives them work, and transactions that it fences."""
+"""The base class of the two stages, scan and merge.
+
+Each stage belongs to a consumer group, which assigns it partitions, and writes in transactions, which that
+group fences. A stage recovers from a rebalance and from an aborted transaction in the same way: it discards
+everything that is not committed, and reads from Kafka where to resume.
+"""
 
 import logging
 from abc import ABC, abstractmethod
@@ -23,23 +28,21 @@ class Clients:
 
 
 class Stage(ABC):
-    """After a rebalance or an abort alike, it forgets everything and asks the log where things stand."""
-
     def __init__(self, name: str, clients: Clients, stats: StageStats) -> None:
         self._name = name
         self._clients = clients
         self._now = clients.now
-        self._own_stats = stats
+        self._stage_stats = stats
         self._assignment: Assignment | None = None
 
     def step(self, slice_s: float) -> bool:
-        """Work for about that long, and say whether there is more to do at once. May raise `TryAgain`."""
+        """Work for about `slice_s`, and return whether more work is waiting. This may raise `TryAgain`."""
         assignment = self._clients.member.poll()
         if assignment is not self._assignment:
             self._assignment = assignment
-            self._own_stats.assigned = len(assignment.partitions) if assignment else 0
+            self._stage_stats.assigned = len(assignment.partitions) if assignment else 0
             if assignment:
-                self._own_stats.rebalances += 1
+                self._stage_stats.rebalances += 1
                 log.info("%s was assigned %d partitions", self._name, len(assignment.partitions))
             self._discard_uncommitted()
         try:
@@ -56,14 +59,14 @@ class Stage(ABC):
     def _commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int]:
         started = self._now()
         written_at = self._clients.writer.commit(last, offsets)
-        stats = self._own_stats
+        stats = self._stage_stats
         stats.commits += 1
         stats.last_commit_at = self._now()
         stats.commit_seconds += max(0.0, stats.last_commit_at - started)
         return written_at
 
     def _abort(self) -> None:
-        self._own_stats.aborts += 1
+        self._stage_stats.aborts += 1
         self._discard_uncommitted()
         self._clients.writer.abort()
 
@@ -72,4 +75,4 @@ class Stage(ABC):
 
     @abstractmethod
     def _discard_uncommitted(self) -> None:
-        """Drop all that is not committed."""
+        """Drop everything that is not committed, so that the next `_work` resumes from the last commit."""

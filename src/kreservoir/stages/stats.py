@@ -1,6 +1,7 @@
-"""What a replica has done and where it stands. The stages write it; metrics and health read it.
+"""The counters and gauges of one replica. The stages write them, and metrics and health checks read them.
 
-Records and snapshots are counted when their transaction commits, so an abort counts nothing twice.
+Scan is the stage that reads the input, and merge is the stage that publishes the samples. Records and
+snapshots are counted when their transaction commits, so an abort counts nothing twice.
 """
 
 from collections import Counter
@@ -16,78 +17,78 @@ SKIP_REASONS = ("filtered", "late", "no_time", "bad_weight", "forgotten")
 @dataclass(slots=True)
 class StageStats:
     ready: bool = False
-    """It is in its group, and has restored all it was assigned."""
+    """Whether the stage has joined its consumer group and has restored all that it was assigned."""
     assigned: int = 0
     rebalances: int = 0
     commits: int = 0
     aborts: int = 0
     commit_seconds: float = 0.0
-    """Summed over commits."""
+    """The total time that all commits took."""
     last_commit_at: float = 0.0
     throttled_seconds: float = 0.0
-    """For which a quota made the stage's producer wait."""
+    """The total time for which a quota made the stage's producer wait."""
 
 
 @dataclass(slots=True)
 class Stats:
-    """Times ending in `_at` are epoch seconds, and 0 until the thing has happened."""
+    """Fields that end in `_at` are epoch seconds, and are 0 until the event has happened."""
 
     scan: StageStats = field(default_factory=StageStats)
     merge: StageStats = field(default_factory=StageStats)
     connected: bool = False
-    """The brokers answered when last asked."""
+    """Whether the brokers answered the last request."""
 
     consumed: Counter[str] = field(default_factory=Counter)
-    """By topic. Every input topic is present from the start."""
+    """The records read, by topic. Every input topic is present from the start."""
     consumed_from_former_topics: int = 0
     lost: Counter[str] = field(default_factory=Counter)
-    """Offsets that were deleted before they were read, by topic. Every input topic is present."""
+    """The offsets that were deleted before they were read, by topic. Every input topic is present."""
     skipped: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(SKIP_REASONS, 0)))
     unreadable: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(UNREADABLE_CAUSES, 0)))
-    """Keys and values that a source could not read, by cause."""
+    """The record keys and values that could not be parsed, by cause."""
     mask_misses: Counter[str] = field(default_factory=Counter)
-    """By mask, the records that entered a sample without its field."""
+    """For each mask, the number of records that entered a sample without the field that it hides."""
     lag: dict[Partition, int] = field(default_factory=dict)
-    """Of the input partitions assigned here. Replaced whole, never changed in place."""
+    """The lag of each input partition assigned here. The dict is replaced whole, never changed in place."""
     stalled: tuple[Partition, ...] = ()
-    """Those of them that have lag, and yet deliver nothing."""
+    """The assigned partitions that have lag but deliver no records."""
     shuffled_bytes: int = 0
     waiting_for_merge: bool = False
-    """Scan is waiting for merge to catch up."""
+    """Whether scan has paused until merge catches up."""
     registry_down: bool = False
 
     reservoirs: int = 0
     merged: int = 0
-    """Records counted in those reservoirs."""
+    """The records counted in this replica's reservoirs."""
     snapshots: int = 0
     written_bytes: Counter[str] = field(default_factory=Counter)
-    """Keys, values and headers before compression, by topic."""
+    """The size of the keys, values and headers written, before compression, by topic."""
     last_snapshot_at: float = 0.0
     unpublished_since_at: float = 0.0
-    """When the oldest flush that is not yet published reached this replica. 0 when there is none."""
+    """When the oldest flush that is not yet published reached this replica, or 0 if there is none."""
     restoring: int = 0
-    """Shards."""
+    """The number of shards that are being restored."""
     restores: int = 0
     restore_seconds: float = 0.0
     restored_bytes: int = 0
     store_bytes: int = 0
     watermark_at: float = 0.0
-    """The lowest among the shards here."""
+    """The lowest watermark among this replica's shards."""
     expired: int = 0
-    """Reservoirs that `--expire` has dropped."""
+    """The reservoirs that `--expire` has dropped."""
     records_written: int = 0
-    """To `--records-topic`."""
+    """The records written to `--records-topic`."""
     records_left_out: int = 0
-    """Of `--records-topic`, because they were cut or withheld."""
+    """The records left out of `--records-topic` because they were truncated or withheld."""
     top_keys: list[tuple[Key, int]] = field(default_factory=list)
-    """At most `--top-keys` keys with their `seen`, busiest first. Replaced whole."""
+    """The `--top-keys` busiest keys with their record counts, busiest first. The list is replaced whole."""
 
     @property
     def consumed_in_all(self) -> int:
         return self.consumed.total() + self.consumed_from_former_topics
 
     def track_inputs(self, topics: Collection[str]) -> None:
-        """Count for these topics and no others. Under a regular expression, they come and go for ever."""
+        """Keep counters for these topics only, as a regular expression may match ever new topics."""
         before = self.consumed.total()
         self.consumed = Counter({topic: self.consumed[topic] for topic in topics})
         self.lost = Counter({topic: self.lost[topic] for topic in topics})

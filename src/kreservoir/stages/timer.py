@@ -1,19 +1,21 @@
-"""Doing something no more often than every so many seconds."""
+"""A timer for work that should run at most once in each period. The caller passes the time in."""
 
 import math
+from dataclasses import dataclass
 
 
+@dataclass(slots=True)
 class IntervalTimer:
-    def __init__(self, period_s: float, last: float = -math.inf) -> None:
-        self._period_s = period_s
-        self.started_at = last
+    period_s: float
+    started_at: float = -math.inf
+    """When the current period began. By default, the timer is due at once."""
 
     def is_due(self, now: float) -> bool:
         # A clock that was set back must not stall the work until it has caught up.
-        return abs(now - self.started_at) >= self._period_s
+        return abs(now - self.started_at) >= self.period_s
 
     def restart_if_due(self, now: float) -> bool:
-        """Whether it is due. If so, the next period starts now."""
+        """Return whether the timer is due. If it is, the next period starts now."""
         if due := self.is_due(now):
             self.started_at = now
         return due

@@ -1,1 +1,1 @@
-"""The merge stage: fold flushes into reservoirs, keep them in the state topic, and publish them."""
+"""The merge stage: add scan's flushes to each key's reservoir, store the reservoirs, and publish them."""

@@ -1,7 +1,11 @@
-"""Carrying a new revision of the policy out on final snapshots, which live only in the output topic.
+"""Applies a new mask or erasure rule to the final snapshots that are already in the output topic.
 
-Each partition is read twice. The first reading finds the snapshots that were tombstoned or amended before, so
-that the second cannot bring an older copy back.
+When a window closes, merge publishes a final snapshot of each key's sample and deletes its state, so the
+output topic holds the only copy. To amend such a snapshot is to publish it again, redacted. If its whole key
+is erased, tombstones are written instead.
+
+Each output partition is read twice. The first pass finds the snapshots that were tombstoned or amended
+before, so that the second pass, which amends, cannot bring an older copy back.
 """
 
 from collections import deque
@@ -22,15 +26,20 @@ from kreservoir.stages.merge.compiled_policy import CompiledPolicy
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.stage import Clients
 
+_Handler = Callable[[int, Record], None]
+
 
 class FinalSnapshotAmender:
     def __init__(
-        self, plan: Plan, clients: Clients, generation: int, policy: Mapping[int, CompiledPolicy]
+        self, plan: Plan, clients: Clients, generation: int, policies: Mapping[int, CompiledPolicy]
     ) -> None:
-        """`terms` are by shard. Each has been swept, so its finals to come comply. May raise `TryAgain`."""
-        self.policy = policy
+        """Start to amend the snapshots of the shards in `policies`. This may raise `TryAgain`.
+
+        These shards have applied the policy to their reservoirs, so their future final snapshots follow it.
+        """
+        self.policies = policies
         self.pending: deque[list[Write]] = deque()
-        """The writes of one snapshot each."""
+        """The records that are ready to be sent, in one list for each snapshot."""
         self._plan = plan
         self._clients = clients
         self._generation = generation
@@ -39,80 +48,81 @@ class FinalSnapshotAmender:
         count = sum(each.partitions for each in clients.cluster.describe([topic]).values())
         partitions = [Partition(topic, number) for number in range(count)]
         starts, ends = clients.cluster.beginning_offsets(partitions), clients.cluster.end_offsets(partitions)
-        self._readings = self._read_all({each: range(starts[each], ends[each]) for each in partitions})
-        self._reading = next(self._readings, None)
+        self._passes = self._start_passes({each: range(starts[each], ends[each]) for each in partitions})
+        self._current_pass = next(self._passes, None)
 
     @property
     def done(self) -> bool:
-        return self._reading is None and not self.pending
+        return self._current_pass is None and not self.pending
 
     def process(self, batch: Batch) -> None:
-        if self._reading is None:
+        if self._current_pass is None:
             return
-        partition, span, handle = self._reading
+        partition, offsets, handle = self._current_pass
         if partition in batch.out_of_range:
             raise Aborted(f"retention has deleted part of {partition} while it was being amended")
         for offset, record in batch.records_of(partition):
-            if offset < span.stop and (record.key() or b"").startswith(self._prefix):
+            if offset < offsets.stop and (record.key() or b"").startswith(self._prefix):
                 handle(offset, record)
-        if batch.next_offsets().get(partition, 0) >= span.stop:
+        if batch.next_offsets().get(partition, 0) >= offsets.stop:
             self.stop()
-            self._reading = next(self._readings, None)
+            self._current_pass = next(self._passes, None)
 
     def stop(self) -> None:
-        if self._reading:
-            self._clients.reader.stop([self._reading[0]])
+        if self._current_pass:
+            self._clients.reader.stop([self._current_pass[0]])
 
-    def _read_all(self, spans: Mapping[Partition, range]) -> Iterator[tuple[Partition, range, "_Handler"]]:
-        for partition, span in spans.items():
-            self._last_word: dict[bytes, int] = {}
-            """By the digest of a message's key, the offset at which it was last tombstoned or amended."""
+    def _start_passes(self, ranges: Mapping[Partition, range]) -> Iterator[tuple[Partition, range, _Handler]]:
+        for partition, offsets in ranges.items():
+            self._superseded_at: dict[bytes, int] = {}
+            """The offset at which each message key was last tombstoned or amended, by the key's hash."""
             self._texts: dict[tuple[Key, Window], list[bytes]] = {}
-            """The records of the snapshots whose last part is still to come."""
-            for handle in (self._note, partial(self._amend, partition)) if span else ():
-                self._clients.reader.start({partition: span.start})
-                yield partition, span, handle
+            """The sampled records, as JSON, of the split snapshots whose last part is still to come."""
+            for handle in (self._note_superseded, partial(self._amend, partition)) if offsets else ():
+                self._clients.reader.start({partition: offsets.start})
+                yield partition, offsets, handle
 
-    def _note(self, offset: int, record: Record) -> None:
+    def _note_superseded(self, offset: int, record: Record) -> None:
         value = record.value()
         if value is None or b'"amended":true' in value:
-            self._last_word[_digest(record)] = offset
+            self._superseded_at[_key_hash(record)] = offset
 
     def _amend(self, partition: Partition, offset: int, record: Record) -> None:
         value = record.value()
-        if value is None or offset < self._last_word.get(_digest(record), 0) or b'"final":true' not in value:
+        if value is None or b'"final":true' not in value:
+            return
+        if offset < self._superseded_at.get(_key_hash(record), 0):
             return
         try:
             final = Snapshot.parse(value)
         except NotASnapshot:
             return
-        policy = self.policy.get(shard_of(final.key_bytes, self._plan.definition.shards))
+        policy = self.policies.get(shard_of(final.key_bytes, self._plan.definition.shards))
         if policy and final.final and final.window and final.generation == self._generation:
-            place = final.key_bytes, final.window
-            texts = self._texts.pop(place, []) if final.part else []
-            texts += map(bytes, msgspec.json.decode(value, type=_Records).records)
+            snapshot_id = final.key_bytes, final.window
+            texts = self._texts.pop(snapshot_id, []) if final.part else []
+            texts += map(bytes, msgspec.json.decode(value, type=_SnapshotRecords).records)
             if final.part + 1 < final.parts:
-                self._texts[place] = texts
-            elif writes := self._rewritten(final, final.window, texts, policy):
-                # Where it lies, even if the topic has gained partitions since.
+                self._texts[snapshot_id] = texts
+            elif writes := self._amended_writes(final, final.window, texts, policy):
+                # Write to the original's partition, even if the topic has gained partitions since.
                 self.pending.append([replace(write, route=partition.number) for write in writes])
 
-    def _rewritten(
+    def _amended_writes(
         self, final: Snapshot, window: Window, texts: list[bytes], policy: CompiledPolicy
     ) -> list[Write]:
-        # Retention may have taken its first parts, and then nobody can read it whole again.
+        # If retention has deleted a snapshot's first parts, nobody can read it, so the rest is deleted too.
         if policy.redactor.erases_key(final.key_bytes) or len(texts) < min(final.size, final.seen):
             return policy.encoder.tombstones(final.key_bytes, window.start, final.parts)
-        revised = list(map(policy.redactor.redact_published, texts))
-        return policy.encoder.encode_amended(final, revised, self._clients.now()) if revised != texts else []
+        redacted = list(map(policy.redactor.redact_published, texts))
+        if redacted == texts:
+            return []
+        return policy.encoder.encode_amended(final, redacted, self._clients.now())
 
 
-class _Records(msgspec.Struct):
+class _SnapshotRecords(msgspec.Struct):
     records: list[msgspec.Raw]
 
 
-_Handler = Callable[[int, Record], None]
-
-
-def _digest(record: Record) -> bytes:
+def _key_hash(record: Record) -> bytes:
     return blake2b(record.key() or b"", digest_size=12).digest()

@@ -1,4 +1,9 @@
-"""The shards that this replica is assigned: those still being restored, and those at work."""
+"""The shards that are assigned to this replica, and the metrics that describe them.
+
+A shard is a share of the keys, with one partition of the shuffle topic and one of the state topic. A newly
+assigned shard begins as a `ShardRestore`, which brings its local store up to date with the state topic. It
+then becomes a `Shard`, which merges the flushes that scan writes to the shuffle topic.
+"""
 
 import logging
 from collections import Counter
@@ -20,7 +25,8 @@ from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
 
-_ENOUGH_TO_JUDGE = 10_000
+_MANY_RESERVOIRS = 10_000
+"""With fewer reservoirs than this, it is too early to warn that nearly every record has its own key."""
 
 
 class AssignedShards:
@@ -42,7 +48,8 @@ class AssignedShards:
         self._policies = policies
         self._damaged: set[int] = set()
         self._trusted: set[int] = set()
-        self._rebuilding = IntervalTimer(600.0)
+        """The shards that this process has restored before, whose stored rows need no second check."""
+        self._rebuild_timer = IntervalTimer(600.0)
 
     @property
     def all(self) -> list[ShardRestore | Shard]:
@@ -53,13 +60,12 @@ class AssignedShards:
         # Partitions that someone added to the shuffle topic get no flushes.
         partitions = [Partition(plan.names.state, n) for n in numbers if n < plan.definition.shards]
         starts, ends = clients.cluster.beginning_offsets(partitions), clients.cluster.end_offsets(partitions)
-        for each in partitions:
-            state = ShardState(
-                each, self._stores.open(each.number, fresh=each.number in self._damaged), plan.budget
-            )
-            log_range, trusted = range(starts[each], ends[each]), each.number in self._trusted
+        for partition in partitions:
+            store = self._stores.open(partition.number, fresh=partition.number in self._damaged)
+            state = ShardState(partition, store, plan.budget)
+            log_range, trusted = range(starts[partition], ends[partition]), partition.number in self._trusted
             self.restores.append(ShardRestore(plan, state, log_range, clients, self._stores, trusted=trusted))
-            self._damaged.discard(each.number)
+            self._damaged.discard(partition.number)
         self.opened = True
 
     def close(self) -> None:
@@ -69,31 +75,35 @@ class AssignedShards:
         self.restores, self.shards, self.opened = [], [], False
 
     def mark_for_rebuild(self, error: CorruptStore) -> None:
-        """The store is rebuilt when it is next opened."""
-        if not self._rebuilding.restart_if_due(self._clients.now()):
+        """Have a damaged store rebuilt when it is next opened. Fail if that was needed recently too."""
+        if not self._rebuild_timer.restart_if_due(self._clients.now()):
             raise Failure(f"{error}, again. Check the disk under --state-dir.") from error
         log.warning("%s, so it is rebuilt", error)
         self._damaged.add(error.shard)
 
     def process(self, batch: Batch) -> list[ShardRestore]:
-        """Hand out state records and flushes. Returns the restores that have thereby ended."""
+        """Pass a batch to the shards and the restores, and return the restores that have now finished."""
         for shard in self.shards:
             if shard.partition in batch.out_of_range:
                 self._require_current(shard.shard_state)
             shard.process(batch)
         for restore in self.restores:
             restore.process(batch)
-        ended = [each for each in self.restores if each.step()]
-        for restore in ended:
+        finished = [each for each in self.restores if each.step()]
+        for restore in finished:
             shard = Shard(self._plan, self._policies, self._positions, restore.shard_state, self._clients.now)
             self.restores.remove(restore)
             self._trusted.add(shard.partition.number)
             self.shards.append(shard)
             self._clients.reader.start({shard.partition: shard.checkpoint.progress.resume_offset})
-        return ended
+        return finished
 
     def _require_current(self, shard_state: ShardState) -> None:
-        """To a zombie, flushes that the next owner has merged and purged look just like lost ones."""
+        """Raise `Aborted` if another replica has written to this shard since, which makes this one a zombie.
+
+        The new owner deletes the flushes that it has merged, and a zombie must not mistake that for data
+        loss.
+        """
         try:
             end = self._clients.cluster.end_offsets([shard_state.partition])[shard_state.partition]
         except TryAgain as error:
@@ -103,6 +113,8 @@ class AssignedShards:
 
 
 class MergeReporter:
+    """Keeps the merge stage's part of `Stats` up to date."""
+
     def __init__(self, stats: Stats, assigned: AssignedShards, top_keys: int, now: Now) -> None:
         self._stats = stats
         self._assigned = assigned
@@ -140,11 +152,10 @@ class MergeReporter:
         stats.unpublished_since_at = min((s.waiting_since for s in shards if s.waiting_since), default=0.0)
         watermark = min((shard.checkpoint.progress.watermark for shard in shards), default=MIN_TIME_MS)
         stats.watermark_at = 0.0 if watermark == MIN_TIME_MS else watermark / 1000
-        stats.top_keys = sum((shard.top_keys.counts() for shard in shards), Counter[Key]()).most_common(
-            self._top_keys
-        )
+        key_counts = sum((shard.top_keys.counts() for shard in shards), Counter[Key]())
+        stats.top_keys = key_counts.most_common(self._top_keys)
 
-        if stats.reservoirs > max(_ENOUGH_TO_JUDGE, 0.9 * stats.merged) and not self._warned_of_copying:
+        if stats.reservoirs > max(_MANY_RESERVOIRS, 0.9 * stats.merged) and not self._warned_of_copying:
             self._warned_of_copying = True
             log.warning(
                 "%d records have %d keys between them, so the sampler is copying the topic rather than "

@@ -1,7 +1,11 @@
-"""A bucket's tallies from many flushes, regrouped by reservoir.
+"""Regroups the tallies of many flushes by the reservoir that they belong to.
 
-They stay in columns, ordered by key and then by flush. What a reservoir gains is then a few stretches of
-rows, and running totals give the count and the candidates of a stretch without visiting its rows.
+A tally is one key's record count and candidate records, for one pane (a slice of time) in one flush from
+scan. A reservoir is the count and the sample of one key in one window. A bucket is a share of a shard's keys
+that is small enough to merge in memory.
+
+The tallies stay in columns, one row each, ordered by key and then by flush. What a reservoir gains is then a
+few ranges of rows, and running totals give a range's count and candidates without visiting its rows.
 """
 
 from bisect import bisect_right
@@ -23,35 +27,35 @@ from kreservoir.core.records import Key
 from kreservoir.core.sampler import Windows
 
 RowRange = tuple[int, int]
-"""Rows [from, to), all of one key."""
+"""The rows [from, to), which all have the same key."""
 
 
 class BucketTallies:
-    def __init__(self, posted: Sequence[tuple[int, int, bytes]], windows: Windows | None) -> None:
-        """`posted` is what `Store.collect` gives, for one bucket or several, and is not empty."""
+    def __init__(self, entries: Sequence[tuple[int, int, bytes]], windows: Windows | None) -> None:
+        """`entries` come from `Store.take_from_inbox`, for one or more buckets, and must not be empty."""
         self.late = 0
-        """Records whose windows had all closed. Complete once `reservoirs` has ended."""
+        """The number of records whose windows had all closed. It is complete once `reservoirs` has ended."""
         self._windows = windows
-        offsets, first_open_windows, payloads = zip(*posted, strict=True)
+        offsets, first_open_windows, payloads = zip(*entries, strict=True)
         flushes = [decode_tallies(payload) for payload in payloads]
-        keys, panes, counts, sizes, candidates = map(_joined, zip(*map(astuple, flushes), strict=True))
+        keys, panes, counts, sizes, candidates = map(_concatenate, zip(*map(astuple, flushes), strict=True))
 
         self._keys = sorted(dict.fromkeys(keys), key=lambda key: key or b"")
-        owners = as_array(gather(dict(zip(self._keys, count())), keys))
-        order, held = stable_argsort(owners), as_array(sizes)
+        key_numbers = as_array(gather(dict(zip(self._keys, count())), keys))
+        order, candidate_counts = stable_argsort(key_numbers), as_array(sizes)
         flush_of = np.arange(len(flushes)).repeat([len(flush.keys) for flush in flushes])[order]
         self._offsets = as_array(offsets)[flush_of]
-        self._earliest = min(offsets)
-        self._key_starts = _running_totals(np.bincount(owners))
-        self._counted = _running_totals(as_array(counts)[order])
-        self._held = _running_totals(held[order])
-        self._candidates = gather(candidates, stable_argsort(owners.repeat(held)).tolist())
+        self._min_offset = min(offsets)
+        self._key_starts = _running_totals(np.bincount(key_numbers))
+        self._record_totals = _running_totals(as_array(counts)[order])
+        self._candidate_totals = _running_totals(candidate_counts[order])
+        self._candidates = gather(candidates, stable_argsort(key_numbers.repeat(candidate_counts)).tolist())
         if windows:
             self._first_open_windows = as_array(first_open_windows)[flush_of].tolist()
             self._panes = as_array(panes)[order].tolist()
 
     def reservoirs(self) -> Iterator[tuple[Key, int | None, list[RowRange]]]:
-        """Each key and window with its rows, the keys in order."""
+        """Yield each key and window with its rows, in the order of the keys."""
         for key, (start, stop) in zip(self._keys, pairwise(self._key_starts), strict=True):
             if self._windows is None:
                 yield key, None, [(start, stop)]
@@ -60,7 +64,7 @@ class BucketTallies:
             for row in range(start, stop):
                 windows = self._windows.starts(self._panes[row], self._first_open_windows[row])
                 if not windows:
-                    self.late += self._counted[row + 1] - self._counted[row]
+                    self.late += self._record_totals[row + 1] - self._record_totals[row]
                 row_range = row, row + 1
                 for window in windows:
                     by_window[window].append(row_range)
@@ -68,18 +72,22 @@ class BucketTallies:
                 yield key, window, by_window[window]
 
     def add_to(self, reservoir: StoredReservoir, row_ranges: list[RowRange]) -> int:
-        """Add the rows of those flushes that it does not hold yet, and return their count of records."""
+        """Add the rows of the flushes that the reservoir lacks, and return how many records they count."""
         gained = 0
         for start, stop in row_ranges:
-            if reservoir.last_flush_offset >= self._earliest:  # Only in a replay.
+            if (
+                reservoir.last_flush_offset >= self._min_offset
+            ):  # This happens only in a replay after a crash.
                 start = bisect_right(self._offsets, reservoir.last_flush_offset, start, stop)
-            gained += self._counted[stop] - self._counted[start]
-            reservoir.candidates += self._candidates[self._held[start] : self._held[stop]]
+            gained += self._record_totals[stop] - self._record_totals[start]
+            reservoir.candidates += self._candidates[
+                self._candidate_totals[start] : self._candidate_totals[stop]
+            ]
         reservoir.seen += gained
         return gained
 
 
-def _joined(lists: Sequence[list[Any]]) -> list[Any]:
+def _concatenate(lists: Sequence[list[Any]]) -> list[Any]:
     return reduce(iadd, lists, [])
 
 

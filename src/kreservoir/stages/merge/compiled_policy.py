@@ -1,4 +1,8 @@
-"""The policy, as one round applies it."""
+"""Turns the policy into the objects that merge applies it with: a redactor and a snapshot encoder.
+
+The policy is a sampler's masks, size and erasure rules, and each change to it is a new revision. A scanner
+may be some revisions behind, so each of its flushes says which revision it was read under.
+"""
 
 from dataclasses import dataclass
 
@@ -15,10 +19,11 @@ class CompiledPolicy:
     revision: int
     size: int
     original_size: int
+    """The sample size that the sampler was created with."""
     encoder: SnapshotEncoder
     redactor: Redactor
     cancelled_rules: Redactor
-    """It `forgets` the keys whose orders were lifted."""
+    """A redactor whose `erases_key` is true of the keys whose erasure rules were cancelled."""
 
     @property
     def may_need_rewrite(self) -> bool:
@@ -27,25 +32,28 @@ class CompiledPolicy:
 
 
 class CompiledPolicyCache:
-    """Shared by a replica's shards, since a thousand orders take a moment to prepare."""
+    """A replica's shards share one cache, since a thousand erasure rules take a moment to compile."""
 
     def __init__(self, plan: Plan, positions: Positions, batch_reader: BatchReader) -> None:
         self._plan = plan
         self._positions = positions
         self._batch_reader = batch_reader
         self._policy: Policy | None = None
-        self._terms: dict[int, CompiledPolicy] = {}
+        self._compiled: dict[int, CompiledPolicy] = {}
 
     def get(self, min_flush_revision: int) -> CompiledPolicy:
-        """For flushes as old as that revision. An order holds until every scanner knows that it is lifted."""
+        """Return the current policy, compiled for flushes that may be as old as `min_flush_revision`.
+
+        A cancelled erasure rule stays in force until every scanner knows that it was cancelled.
+        """
         policy = self._positions.policy
         if policy is not self._policy:
-            self._policy, self._terms = policy, {}
-        if min_flush_revision not in self._terms:
-            self._terms[min_flush_revision] = self._prepare(policy, min_flush_revision)
-        return self._terms[min_flush_revision]
+            self._policy, self._compiled = policy, {}
+        if min_flush_revision not in self._compiled:
+            self._compiled[min_flush_revision] = self._compile(policy, min_flush_revision)
+        return self._compiled[min_flush_revision]
 
-    def _prepare(self, policy: Policy, min_flush_revision: int) -> CompiledPolicy:
+    def _compile(self, policy: Policy, min_flush_revision: int) -> CompiledPolicy:
         plan, manifest, definition = self._plan, self._positions.sampler.manifest, policy.definition
         encoder = SnapshotEncoder(
             plan.names,

@@ -1,6 +1,14 @@
-"""A shard's account of the shuffle topic: which flushes are whole, what they cover, and what they close.
+"""Keeps track of the flushes in one shard's partition of the shuffle topic.
 
-All of it follows from the shuffle partition alone, so a replay arrives at the same account.
+A flush is a scanner's counts and candidates for a range of input offsets, split into fragments that each fit
+in a Kafka message. The ledger reassembles the fragments, and works out a `ShuffleProgress` from the flushes:
+
+    coverage     The input offsets that have been counted, and the gaps that retention deleted unread.
+    watermark    The event time that every input partition has passed.
+    closings     The moments at which the watermark closed windows, each with the coverage at that moment.
+    reports      Each scanner's revision of the policy, and the cutoff before which it lets keys expire.
+
+All of this follows from the shuffle partition alone, so a replay arrives at the same result.
 """
 
 from collections.abc import Mapping
@@ -17,11 +25,11 @@ from kreservoir.core.records import Bytes, Partition
 from kreservoir.core.sampler import Windows
 
 MAX_GAPS = 16
-"""For each input partition. Every snapshot lists them, for as long as the sampler lives."""
+"""The most gaps kept for one input partition. Every snapshot lists them, for as long as the sampler lives."""
 
 
 @dataclass(slots=True)
-class _Incomplete:
+class _IncompleteFlush:
     first_offset: int
     pieces: list[Bytes] = field(default_factory=list)
 
@@ -30,18 +38,18 @@ class FlushLedger:
     def __init__(self, partition: Partition, progress: ShuffleProgress, windows: Windows | None) -> None:
         self._partition = partition
         self._windows = windows
-        self._incomplete: dict[bytes, _Incomplete] = {}
+        self._incomplete: dict[bytes, _IncompleteFlush] = {}
         self.progress = replace(progress, closings=(), min_flush_revision=None)
         self.next_offset = progress.resume_offset
 
     def assemble(self, offset: int, flush_id: bytes, fragment: bytes) -> Flush | None:
-        """The flush that this fragment completes, unless that was applied before the shard came here.
+        """Return the flush that this fragment completes, unless an earlier owner of the shard applied it.
 
-        Fragments from several scanners interleave, but those of one flush are in order.
+        Fragments from several scanners interleave, but the fragments of one flush are in order.
         """
-        what = f"offset {offset} of {self._partition}"
-        piece, index, count = framing.unframe(flush_id, fragment, what)
-        pieces = self._incomplete.setdefault(flush_id, _Incomplete(offset)).pieces
+        where = f"offset {offset} of {self._partition}"
+        piece, index, count = framing.unframe(flush_id, fragment, where)
+        pieces = self._incomplete.setdefault(flush_id, _IncompleteFlush(offset)).pieces
         pieces.append(piece)
         if index < count - 1:
             return None
@@ -49,113 +57,113 @@ class FlushLedger:
         if offset <= self.progress.last_flush_offset:
             return None
         if len(pieces) != count:
-            raise CorruptState(f"part of the flush that ends at {what} is missing")
+            raise CorruptState(f"part of the flush that ends at {where} is missing")
         return decode_flush(b"".join(pieces))
 
     def apply(self, offset: int, flush: Flush) -> None:
-        progress = replace(
-            self.progress, last_flush_offset=offset, coverage=_extend(self.progress.coverage, flush)
-        )
-        progress = _note_report(progress, flush)
+        coverage = _extend_coverage(self.progress.coverage, flush)
+        progress = _note_report(replace(self.progress, last_flush_offset=offset, coverage=coverage), flush)
         first_open_window = MAX_TIME_MS if flush.end_of_time else progress.first_open_window
         if self._windows:
-            clocks = dict(progress.partition_times)
-            for partition, clock in flush.partition_times.items():
-                # A scanner knows only the times that it has read itself.
-                known = (clock.max_event_time_ms, clocks.get(partition, clock).max_event_time_ms)
-                clocks[partition] = replace(
-                    clock, max_event_time_ms=max((t for t in known if t is not None), default=None)
-                )
-            progress = replace(progress, partition_times=clocks)
-            if (mark := watermark(clocks, flush.inputs)) is not None and mark > progress.watermark:
-                progress = replace(progress, watermark=mark)
-                first_open_window = max(first_open_window, self._windows.first_open_window(mark))
+            times = _latest_times(progress.partition_times, flush)
+            progress = replace(progress, partition_times=times)
+            watermark_ms = watermark(times, flush.inputs)
+            if watermark_ms is not None and watermark_ms > progress.watermark:
+                progress = replace(progress, watermark=watermark_ms)
+                first_open_window = max(first_open_window, self._windows.first_open_window(watermark_ms))
             if first_open_window > progress.first_open_window:
-                progress = replace(
-                    progress,
-                    closings=(*progress.closings, WindowClosing(first_open_window, progress.coverage)),
-                )
+                closing = WindowClosing(first_open_window, coverage)
+                progress = replace(progress, closings=(*progress.closings, closing))
         self.progress = replace(progress, first_open_window=first_open_window)
 
-    def seal(self, reached: int) -> ShuffleProgress:
-        """The account of everything before the offset `reached`. Closings are handed over only once."""
-        resume = min((each.first_offset for each in self._incomplete.values()), default=reached)
+    def seal(self, next_offset: int) -> ShuffleProgress:
+        """Return the progress up to `next_offset`, for a round to publish. No closing is returned twice."""
+        resume = min((each.first_offset for each in self._incomplete.values()), default=next_offset)
         sealed = replace(self.progress, resume_offset=resume)
         self.progress = replace(sealed, closings=(), min_flush_revision=None)
         return sealed
 
 
+def _partitions(inputs: Mapping[str, int]) -> list[Partition]:
+    return [Partition(topic, number) for topic, count in inputs.items() for number in range(count)]
+
+
+def _latest_times(known: Mapping[Partition, PartitionTime], flush: Flush) -> dict[Partition, PartitionTime]:
+    """Take the flush's times, but let no event time go back: a new scanner knows only what it has read."""
+    times = dict(known)
+    for partition, new in flush.partition_times.items():
+        both = (new.max_event_time_ms, known.get(partition, new).max_event_time_ms)
+        highest = max((time for time in both if time is not None), default=None)
+        times[partition] = replace(new, max_event_time_ms=highest)
+    return times
+
+
 def _note_report(progress: ShuffleProgress, flush: Flush) -> ShuffleProgress:
     report, inputs = flush.report, flush.inputs
     reports = progress.reports | dict.fromkeys(flush.ranges, report)
-    current = [
-        reports.get(Partition(topic, n), ScannerReport())
-        for topic, count in inputs.items()
-        for n in range(count)
-    ]
-    expiry_cutoff_ms = _lowest_horizon(current)
+    current = [reports.get(partition, ScannerReport()) for partition in _partitions(inputs)]
+    cutoff_ms = _lowest_cutoff_ms(current)
     # While --topic is being changed, one scanner's inputs may lack a topic that another still reads.
     reports = {
-        at: it
-        for at, it in reports.items()
-        if at.topic in inputs or expiry_cutoff_ms is None or it.flushed_at_ms > expiry_cutoff_ms
+        partition: last
+        for partition, last in reports.items()
+        if partition.topic in inputs or cutoff_ms is None or last.flushed_at_ms > cutoff_ms
     }
+    scanner_revision = min((each.revision for each in current), default=0)
+    oldest = progress.min_flush_revision
     return replace(
         progress,
         reports=reports,
         first_flush_at_ms=progress.first_flush_at_ms or report.flushed_at_ms,
         last_flush_at_ms=max(progress.last_flush_at_ms, report.flushed_at_ms),
-        expiry_cutoff_ms=_lowest_horizon([*current, *reports.values()]),
+        expiry_cutoff_ms=_lowest_cutoff_ms([*current, *reports.values()]),
         max_revision=max(progress.max_revision, report.revision),
-        min_scanner_revision=max(
-            progress.min_scanner_revision, min((each.revision for each in current), default=0)
-        ),
-        min_flush_revision=report.revision
-        if progress.min_flush_revision is None
-        else min(progress.min_flush_revision, report.revision),
+        min_scanner_revision=max(progress.min_scanner_revision, scanner_revision),
+        min_flush_revision=report.revision if oldest is None else min(oldest, report.revision),
     )
 
 
-def _lowest_horizon(reports: list[ScannerReport]) -> int | None:
-    horizons = [each.expiry_cutoff_ms for each in reports if each.expiry_cutoff_ms is not None]
-    return min(horizons) if reports and len(horizons) == len(reports) else None
+def _lowest_cutoff_ms(reports: list[ScannerReport]) -> int | None:
+    """Return the lowest expiry cutoff, or None unless every report has one."""
+    cutoffs = [each.expiry_cutoff_ms for each in reports if each.expiry_cutoff_ms is not None]
+    return min(cutoffs) if reports and len(cutoffs) == len(reports) else None
 
 
-def _extend(coverage: Coverage, flush: Flush) -> Coverage:
-    spans = dict(coverage.ranges)
+def _extend_coverage(coverage: Coverage, flush: Flush) -> Coverage:
+    """Add the flush's offsets to the coverage. They must begin exactly where the coverage ends."""
+    ranges = dict(coverage.ranges)
     for partition, (start, stop) in flush.ranges.items():
-        first, reached = spans.get(partition, (start, start))
-        if start != reached:
+        first, end = ranges.get(partition, (start, start))
+        if start != end:
             raise CorruptState(
-                f"{partition} was counted up to offset {reached}, but the next flush starts at {start}"
+                f"{partition} was counted up to offset {end}, but the next flush starts at {start}"
             )
-        spans[partition] = first, stop
-    return Coverage(spans, _join([*coverage.gaps, *flush.gaps]) if flush.gaps else coverage.gaps)
+        ranges[partition] = first, stop
+    return Coverage(ranges, _join_gaps([*coverage.gaps, *flush.gaps]) if flush.gaps else coverage.gaps)
 
 
-def _join(gaps: list[Gap]) -> list[Gap]:
-    """Those that touch become one. So do the oldest of too many, with the deleted records between them."""
+def _join_gaps(gaps: list[Gap]) -> list[Gap]:
+    """Join the gaps that touch. If more than `MAX_GAPS` remain, join the oldest into one as well.
+
+    That gap then spans some records that were counted, but retention has deleted those too.
+    """
     joined: list[Gap] = []
-    for (topic, number), same in groupby(sorted(gaps), key=lambda gap: gap[:2]):
-        spans: list[OffsetRange] = []
-        for *_, start, stop in same:
-            spans.append((spans.pop()[0] if spans and spans[-1][1] == start else start, stop))
-        if len(spans) > MAX_GAPS:
-            spans[: 1 - MAX_GAPS] = [(spans[0][0], spans[-MAX_GAPS][1])]
-        joined += [(topic, number, *span) for span in spans]
+    for (topic, number), partition_gaps in groupby(sorted(gaps), key=lambda gap: gap[:2]):
+        ranges: list[OffsetRange] = []
+        for *_, start, stop in partition_gaps:
+            ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == start else start, stop))
+        if len(ranges) > MAX_GAPS:
+            ranges[: 1 - MAX_GAPS] = [(ranges[0][0], ranges[-MAX_GAPS][1])]
+        joined += [(topic, number, start, stop) for start, stop in ranges]
     return joined
 
 
-def watermark(clocks: Mapping[Partition, PartitionTime], inputs: Mapping[str, int]) -> int | None:
-    """The time that every input partition has passed, or None while one of them holds it.
+def watermark(times: Mapping[Partition, PartitionTime], inputs: Mapping[str, int]) -> int | None:
+    """Return the event time that every input partition has passed, or None if a partition holds it back.
 
-    No clock is read here, so downtime closes no window and a replay closes each at the same flush.
+    No clock is read here, so downtime closes no window, and a replay closes each window at the same flush.
     """
-    reports = [
-        clocks.get(Partition(topic, n), PartitionTime())
-        for topic, count in inputs.items()
-        for n in range(count)
-    ]
+    reports = [times.get(partition, PartitionTime()) for partition in _partitions(inputs)]
     bounds = []
     for report in reports:
         bound = report.max_event_time_ms if report.idle_at_ms is None else report.idle_at_ms
@@ -164,6 +172,6 @@ def watermark(clocks: Mapping[Partition, PartitionTime], inputs: Mapping[str, in
         bounds.append(bound)
     seen = [report.max_event_time_ms for report in reports if report.max_event_time_ms is not None]
     if seen and all(report.idle_at_ms is not None for report in reports):
-        # A quiet stream's time goes on from its last record, which may be far in the past.
+        # When all partitions are idle, time runs on from the last record, which may be far in the past.
         bounds.append(max(seen) + min(report.idle_for_ms for report in reports))
     return min(bounds, default=None)

@@ -1,6 +1,13 @@
-"""A shard's maintenance: the work that its reservoirs need even when no new record arrives for them.
+"""Decides when a shard's reservoirs need work although no new record has arrived for them.
 
-`Maintenance` decides when that work is due, and is the only code that changes a `MaintenanceState`.
+A shard is a share of the keys, and merge updates it in rounds. A round may end with a sweep, which visits the
+stored reservoirs for the tasks in `SweepTasks`.
+
+The policy is the masks, size and erasure rules, and each change to it is a new revision. A shard applies a
+revision in three steps: it sweeps its reservoirs, it amends the final snapshots in the output topic, and it
+waits until no scanner can send a flush that was read under an older revision.
+
+`Maintenance` is the only code that changes a `MaintenanceState`, which the checkpoint stores.
 """
 
 from typing import NamedTuple
@@ -9,6 +16,7 @@ from kreservoir.core.formats.state import MIN_TIME_MS, MaintenanceState, Shuffle
 from kreservoir.core.records import Partition
 from kreservoir.stages.merge.compiled_policy import CompiledPolicy, CompiledPolicyCache
 from kreservoir.stages.plan import Plan
+from kreservoir.stages.ports import Now
 
 _DISPLACED_SHARE = 0.25
 """The share of `--erase-within` that a displaced record may stay in the state. Compaction needs the rest."""
@@ -18,16 +26,21 @@ _EXPIRY_SLACK = 0.1
 
 class SweepTasks(NamedTuple):
     apply_policy: bool
+    """Apply a new revision of the policy to every reservoir."""
     expire_keys: bool
+    """Delete the reservoirs that have had no record for `--expire`."""
     publish_pending: bool
+    """Publish the snapshots that `--refresh` has delayed."""
     drop_displaced: bool
+    """Rewrite the reservoirs whose stored rows may still hold a record that has left the sample."""
 
 
 class Maintenance:
-    def __init__(self, plan: Plan, state: MaintenanceState, policies: CompiledPolicyCache) -> None:
+    def __init__(self, plan: Plan, state: MaintenanceState, policies: CompiledPolicyCache, now: Now) -> None:
         self.state = state
         self._plan = plan
         self._policies = policies
+        self._now = now
 
     def begin_round(self, progress: ShuffleProgress) -> CompiledPolicy:
         """Return the policy that the round must apply."""
@@ -48,18 +61,18 @@ class Maintenance:
             if state.amended_revision == state.swept_revision:
                 state.min_flush_revision = progress.min_scanner_revision
 
-    def needs_round(self, progress: ShuffleProgress, revision: int, now_ms: int) -> bool:
+    def needs_round(self, progress: ShuffleProgress, revision: int) -> bool:
         state = self.state
         scanners_advanced = state.min_flush_revision < progress.min_scanner_revision
         can_advance = scanners_advanced and state.amended_revision == state.swept_revision
-        return can_advance or any(self.due_tasks(progress, revision, now_ms))
+        return can_advance or any(self.due_tasks(progress, revision))
 
-    def due_tasks(self, progress: ShuffleProgress, revision: int, now_ms: int) -> SweepTasks:
+    def due_tasks(self, progress: ShuffleProgress, revision: int) -> SweepTasks:
         def has_waited(since_ms: int, seconds: float) -> bool:
-            return bool(since_ms) and abs(now_ms - since_ms) >= seconds * 1000
+            return bool(since_ms) and abs(self._now_ms() - since_ms) >= seconds * 1000
 
         plan, state, cutoff_ms = self._plan, self.state, progress.expiry_cutoff_ms
-        # A pending change has already waited up to one interval for the round that held it back.
+        # A pending change has already waited up to one interval for the round that delayed it.
         refresh_s = (plan.refresh_s or 0) - plan.interval_s
         return SweepTasks(
             apply_policy=state.swept_revision < revision,
@@ -69,16 +82,16 @@ class Maintenance:
         )
 
     def policy_to_amend(self, revision: int) -> CompiledPolicy | None:
-        """Return the policy if the final snapshots in the output topic are all that does not follow it yet."""
+        """Return the policy if the reservoirs follow it but the published final snapshots may not yet."""
         is_due = self.state.amended_revision < self.state.swept_revision == revision
         return self._policies.get(self.state.min_flush_revision) if is_due else None
 
-    def note_pending_snapshot(self, now_ms: int, published_offsets: dict[Partition, int]) -> None:
+    def note_pending_snapshot(self, published_offsets: dict[Partition, int]) -> None:
         if not self.state.pending_since_ms:
-            self.state.pending_since_ms, self.state.published_offsets = now_ms, published_offsets
+            self.state.pending_since_ms, self.state.published_offsets = self._now_ms(), published_offsets
 
-    def note_displaced_record(self, now_ms: int) -> None:
-        self.state.displaced_since_ms = self.state.displaced_since_ms or now_ms
+    def note_displaced_record(self) -> None:
+        self.state.displaced_since_ms = self.state.displaced_since_ms or self._now_ms()
 
     def note_expired_key(self) -> None:
         self.state.has_expired = True
@@ -87,7 +100,7 @@ class Maintenance:
         self.state.amended_revision = revision
 
     def note_swept(self, tasks: SweepTasks, progress: ShuffleProgress, least_recent_ms: int) -> None:
-        """`least_recent_ms` is when the key that has been quiet for longest had its last record."""
+        """Note a complete sweep. `least_recent_ms` is when the longest-quiet key had its last record."""
         state, cutoff_ms = self.state, progress.expiry_cutoff_ms
         if tasks.apply_policy:
             state.swept_revision = state.revision
@@ -98,3 +111,6 @@ class Maintenance:
         if tasks.expire_keys and cutoff_ms is not None:
             slack_ms = max(1, int((progress.last_flush_at_ms - cutoff_ms) * _EXPIRY_SLACK))
             state.next_expiry_cutoff_ms = max(least_recent_ms, cutoff_ms + slack_ms)
+
+    def _now_ms(self) -> int:
+        return int(self._now() * 1000)

@@ -1,7 +1,12 @@
-"""The merge stage: own some shards, and publish their reservoirs.
+"""The merge stage: read scan's flushes from the shuffle topic, and publish the samples.
 
-Snapshots, state and checkpoints are written in one transaction. The stores commit after it, so none ever
-holds what the log does not.
+A flush holds counts and candidate records. The keys are divided into shards, one for each shuffle partition,
+and a consumer group assigns the shards to the replicas. In a round, a shard adds its flushes to each key's
+reservoir (its count and sample) and publishes snapshots of the reservoirs. This module does the I/O for the
+shards that are assigned here.
+
+Snapshots, changes to the state topic and each shard's checkpoint are written in one transaction. The local
+stores commit after that transaction, so a store never holds anything that the state topic lacks.
 """
 
 from kreservoir.core.errors import CorruptStore
@@ -19,11 +24,11 @@ from kreservoir.stages.stage import Clients, Stage
 from kreservoir.stages.stats import Stats
 from kreservoir.stages.timer import IntervalTimer
 
-_BATCH = 2000
+_BATCH_RECORDS = 2000
 _FETCH_S = 0.025
-"""Long enough for the next fetch to arrive, if the brokers have more."""
+"""This wait is long enough for the next fetch to arrive, if the brokers have more records."""
 _TRANSACTION_S = 1.0
-"""Readers of committed data wait for an open transaction, and the brokers end one after ten seconds."""
+"""Transactions stay this short because they block consumers, and the brokers abort one after ten seconds."""
 
 
 class Merge(Stage):
@@ -39,21 +44,20 @@ class Merge(Stage):
         super().__init__("merge", clients, stats.merge)
         self._plan = plan
         self._generation = positions.sampler.manifest.generation
-        self._assigned = AssignedShards(
-            plan, clients, positions, stores, CompiledPolicyCache(plan, positions, batch_reader)
-        )
+        policies = CompiledPolicyCache(plan, positions, batch_reader)
+        self._assigned = AssignedShards(plan, clients, positions, stores, policies)
         self._reporter = MergeReporter(stats, self._assigned, plan.top_keys, self._now)
-        self._reporting = IntervalTimer(1.0)
+        self._report_timer = IntervalTimer(1.0)
         self._amender: FinalSnapshotAmender | None = None
         self._end_offsets: EndOffsets | None = None
         clients.member.subscribe([plan.names.shuffle])
 
     def stop_at(self, end_offsets: EndOffsets) -> None:
-        """Publish as soon as the flushes reach the goal, without waiting for the interval."""
+        """Publish as soon as the flushes reach `end_offsets`, without waiting for the interval."""
         self._end_offsets = end_offsets
 
     def has_merged(self, end_offsets: EndOffsets) -> bool:
-        """Whether the shards that are restored here have."""
+        """Return whether every shard that is restored here has merged the input up to `end_offsets`."""
         return all(shard.has_merged(end_offsets) for shard in self._assigned.shards)
 
     def _discard_uncommitted(self) -> None:
@@ -73,26 +77,25 @@ class Merge(Stage):
                 self._reporter.refresh()
             # A round that starts with flushes unread has to be followed by another, so reading comes first.
             more = self._read(slice_s if assigned.restores else _TRANSACTION_S)
-            if most_bytes := min(
-                self._clients.writer.max_transaction_bytes(), self._plan.budget.transaction_bytes
-            ):
-                more |= self._publish(slice_s, most_bytes)
-                more |= self._amend(most_bytes)
+            max_bytes = min(self._clients.writer.max_transaction_bytes(), self._plan.budget.transaction_bytes)
+            if max_bytes:
+                more |= self._publish(slice_s, max_bytes)
+                more |= self._amend(max_bytes)
             more |= any(shard.count_top_keys() for shard in assigned.shards)
         except CorruptStore as error:
             assigned.mark_for_rebuild(error)
             self._abort()
             return True
-        if self._reporting.restart_if_due(self._now()):
+        if self._report_timer.restart_if_due(self._now()):
             self._reporter.refresh()
         return more
 
     def _read(self, longest_s: float) -> bool:
-        """Take state records, flushes and snapshots to amend, and say whether there may be more."""
+        """Read state records, flushes and snapshots to amend. Return whether there may be more."""
         assigned, amender = self._assigned, self._amender
         deadline, wait_s = self._now() + longest_s, 0.005 if assigned.restores else 0.0
         while not (amender and amender.pending):
-            batch = self._clients.reader.read(_BATCH, wait_s)
+            batch = self._clients.reader.read(_BATCH_RECORDS, wait_s)
             for restore in assigned.process(batch):
                 self._reporter.note_restored(restore)
             if amender:
@@ -104,68 +107,71 @@ class Merge(Stage):
             wait_s = _FETCH_S
         return False
 
-    def _publish(self, slice_s: float, most_bytes: int) -> bool:
-        """Write one transaction, if any shard is due. Past the slice, it starts on no further shard."""
+    def _publish(self, slice_s: float, max_bytes: int) -> bool:
+        """Write one transaction if any shard has a round due. After `slice_s`, no further shard is begun."""
         shards, started = self._assigned.shards, self._now()
         touched: list[Shard] = []
         total = WriteChunk()
         for shard in [each for each in shards if each.has_round_due(self._end_offsets)]:
             touched.append(shard)
             while True:
-                chunk = shard.next_chunk(most_bytes - total.size_bytes)
+                chunk = shard.next_chunk(max_bytes - total.size_bytes)
                 self._clients.writer.send(chunk.writes)
                 total.add(chunk)
-                taken_s = self._now() - started
-                spent = total.size_bytes >= most_bytes or taken_s >= _TRANSACTION_S
-                if spent or not shard.in_round:
+                elapsed_s = self._now() - started
+                is_full = total.size_bytes >= max_bytes or elapsed_s >= _TRANSACTION_S
+                if is_full or not shard.in_round:
                     break
-            if not shard.in_round:  # To the back of the queue.
+            if not shard.in_round:  # Let the other shards go first next time.
                 shards.remove(shard)
                 shards.append(shard)
-            if spent or taken_s >= slice_s:
+            if is_full or elapsed_s >= slice_s:
                 break
         if touched:
-            self._checkpoint(touched, total)
+            self._commit_checkpoints(touched, total)
         return bool(touched)
 
-    def _checkpoint(self, shards: list[Shard], total: WriteChunk) -> None:
+    def _commit_checkpoints(self, shards: list[Shard], total: WriteChunk) -> None:
+        """Commit the transaction with the checkpoints, then commit the stores, then delete merged flushes."""
         checkpoints = [shard.checkpoint_writes() for shard in shards]
+        # Each checkpoint's last record goes with the commit, which returns the offset that its store is at.
         self._clients.writer.send([write for writes in checkpoints for write in writes[:-1]])
-        offsets = self._commit([writes[-1] for writes in checkpoints], _resumes(shards))
+        offsets = self._commit([writes[-1] for writes in checkpoints], _resume_offsets(shards))
         self._reporter.note_published(total)
         for shard, offset in zip(shards, offsets, strict=True):
             shard.shard_state.commit(offset + 1)
-        self._clients.cluster.delete_records(_resumes([shard for shard in shards if not shard.in_round]))
+        finished = [shard for shard in shards if not shard.in_round]
+        self._clients.cluster.delete_records(_resume_offsets(finished))
         self._reporter.refresh()
 
-    def _amend(self, most_bytes: int) -> bool:
-        """Write one transaction of amended final snapshots, if any are ready."""
+    def _amend(self, max_bytes: int) -> bool:
+        """Write one transaction of the final snapshots that a new policy has changed, if any are ready."""
         amender = self._amender = self._amender or self._start_amender()
         if amender is None:
             return False
-        shards = [each for each in self._assigned.shards if each.partition.number in amender.policy]
+        shards = [each for each in self._assigned.shards if each.partition.number in amender.policies]
         if amender.done:
             for shard in shards:
-                shard.note_amended(amender.policy[shard.partition.number].revision)
+                shard.note_amended(amender.policies[shard.partition.number].revision)
             self._amender = None
         chunk = WriteChunk()
-        while amender.pending and chunk.size_bytes < min(most_bytes, self._plan.budget.chunk_bytes):
+        while amender.pending and chunk.size_bytes < min(max_bytes, self._plan.budget.chunk_bytes):
             chunk.extend(writes := amender.pending.popleft())
             chunk.snapshots += writes[0].value is not None
         if chunk.writes:
             self._clients.writer.send(chunk.writes)
-            self._commit([], _resumes(shards))
+            self._commit([], _resume_offsets(shards))
             self._reporter.note_published(chunk)
         return bool(chunk.writes)
 
     def _start_amender(self) -> FinalSnapshotAmender | None:
-        """For all the shards here at once, since it reads the whole output topic."""
+        """Start one amender once all the shards here are ready, since it reads the whole output topic."""
         shards = self._assigned.shards
-        policy = {each.partition.number: found for each in shards if (found := each.policy_to_amend())}
-        if not policy or self._assigned.restores or any(each.needs_sweep for each in shards):
+        policies = {each.partition.number: found for each in shards if (found := each.policy_to_amend())}
+        if not policies or self._assigned.restores or any(each.needs_sweep for each in shards):
             return None
-        return FinalSnapshotAmender(self._plan, self._clients, self._generation, policy)
+        return FinalSnapshotAmender(self._plan, self._clients, self._generation, policies)
 
 
-def _resumes(shards: list[Shard]) -> dict[Partition, int]:
+def _resume_offsets(shards: list[Shard]) -> dict[Partition, int]:
     return {shard.partition: shard.checkpoint.progress.resume_offset for shard in shards}

@@ -1,4 +1,9 @@
-"""The unit in which merge hands its writes to a transaction."""
+"""The operations that a round of merge performs on a shard's reservoirs: load, publish, redact and remove.
+
+A reservoir is the count and the sample of one key in one window, and a snapshot is its published form. A
+shard is a share of the keys. Each operation adds its records, for the output topic and the state topic, to
+the current `WriteChunk`. The round hands a chunk to the producer when it is full.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -27,10 +32,11 @@ class WriteChunk:
 
     writes: list[Write] = field(default_factory=list)
     last: bool = False
+    """Whether this chunk ends its round."""
     size_bytes: int = 0
     snapshots: int = 0
     counts: Counter[str] = field(default_factory=Counter)
-    """Of records that were `late`, `forgotten`, `written` or `left out`, and of keys that `expired`."""
+    """How many records were `late`, `forgotten`, `written` or `left out`, and how many keys `expired`."""
 
     def extend(self, writes: list[Write]) -> None:
         self.writes += writes
@@ -38,14 +44,17 @@ class WriteChunk:
             self.size_bytes += len(write.value or write.key or b"")
 
     def add(self, other: "WriteChunk") -> None:
-        """Add its figures, but not its writes."""
+        """Add the other chunk's size and counts to this one, but not its writes."""
         self.size_bytes += other.size_bytes
         self.snapshots += other.snapshots
         self.counts += other.counts
 
 
 class TopKeys:
-    """Counts only rise, and each is noted whenever it does, so one that was dropped is not among them now."""
+    """Tracks a shard's busiest keys for `--top-keys`, in bounded memory.
+
+    A quiet key can safely be dropped: its count changes only by rising, and then it is noted again.
+    """
 
     def __init__(self, count: int) -> None:
         self._count = count
@@ -62,42 +71,30 @@ class TopKeys:
         self._seen.pop((key, window), None)
 
     def counts(self) -> Counter[Key]:
-        """Each key's count in its fullest open window."""
+        """Return each key's count in its fullest open window."""
         counts: Counter[Key] = Counter()
         for (key, _), seen in self._seen.items():
             counts[key] = max(counts[key], seen)
         return counts
 
 
+@dataclass(slots=True)
 class ShardReservoirs:
-    """It keeps the checkpoint's totals in step. A change can be loaded again only after the next `cut`."""
+    """A shard's reservoirs. After a change, a reservoir can be loaded again only after `take_chunk`."""
 
-    policy: CompiledPolicy
-    """Of the round that is running."""
-
-    def __init__(
-        self,
-        plan: Plan,
-        state: ShardState,
-        checkpoint: Checkpoint,
-        maintenance: Maintenance,
-        thresholds: ThresholdTable,
-        now: Now,
-    ) -> None:
-        self.plan = plan
-        self.state = state
-        self.checkpoint = checkpoint
-        self.maintenance = maintenance
-        self.thresholds = thresholds
-        self.top_keys = TopKeys(plan.top_keys)
-        self.chunk = WriteChunk()
-        self.chunk_bytes = plan.budget.chunk_bytes
-        self._now = now
-        self._shared: tuple[Coverage | None, bool, bytes] = None, False, b""
-
-    @property
-    def now_ms(self) -> int:
-        return int(self._now() * 1000)
+    plan: Plan
+    state: ShardState
+    checkpoint: Checkpoint
+    maintenance: Maintenance
+    thresholds: ThresholdTable
+    top_keys: TopKeys
+    now: Now
+    policy: CompiledPolicy = field(init=False)
+    """The masks, size and erasure rules that the running round applies."""
+    chunk_bytes: int = 0
+    chunk: WriteChunk = field(default_factory=WriteChunk)
+    _shared: tuple[Coverage | None, bool, bytes] = None, False, b""
+    """The last coverage and `final` flag published, and the JSON members that all such snapshots share."""
 
     @property
     def chunk_is_full(self) -> bool:
@@ -115,29 +112,31 @@ class ShardReservoirs:
         return reservoir, rows
 
     def apply_policy(self, reservoir: StoredReservoir) -> bool:
-        """Bring candidates from an earlier revision up to this one. Returns whether anything changed."""
+        """Apply the current masks, size and erasure rules to a reservoir, and return whether it changed."""
         policy, before = self.policy, reservoir.candidates
         reservoir.candidates = policy.redactor.redact_candidates(before)
-        resized, reservoir.size = (reservoir.size or policy.original_size) != policy.size, policy.size
+        resized = (reservoir.size or policy.original_size) != policy.size
+        reservoir.size = policy.size
         return resized or reservoir.candidates != before
 
     def publish(
         self, key: Key, window: int | None, reservoir: StoredReservoir, coverage: Coverage, *, final: bool
     ) -> None:
+        """Add a snapshot to the chunk. `coverage` is the input offsets that the shard has counted."""
         encoder = self.policy.encoder
-        stamped, was_final, shared = self._shared
+        last_coverage, was_final, shared = self._shared
         if reservoir.start_offsets:
-            shared = encoder.shared_members(
-                coverage.starting_at(reservoir.start_offsets), self._now(), final=final
-            )
-        elif stamped is not coverage or was_final != final:
-            shared = encoder.shared_members(coverage, self._now(), final=final)
+            own_coverage = coverage.starting_at(reservoir.start_offsets)
+            shared = encoder.shared_members(own_coverage, self.now(), final=final)
+        elif last_coverage is not coverage or was_final != final:
+            shared = encoder.shared_members(coverage, self.now(), final=final)
             self._shared = coverage, final, shared
         reservoir.snapshot_pending, reservoir.unpublished_candidates = False, 0
         self.chunk.snapshots += 1
         self.chunk.extend(encoder.encode(key, window, reservoir, shared))
 
     def remove(self, key: Key, window: int | None, reservoir: StoredReservoir, rows: Rows) -> None:
+        """Delete a reservoir from the state and from the checkpoint's totals. Its snapshot stays."""
         self.state.delete(rows)
         self.checkpoint.reservoirs -= 1
         self.checkpoint.seen -= reservoir.seen
@@ -145,15 +144,15 @@ class ShardReservoirs:
         self.thresholds.drop(key, window)
 
     def erase(self, key: Key, window: int | None, reservoir: StoredReservoir, rows: Rows) -> None:
-        """Remove it, and its snapshot too."""
+        """Remove a reservoir, and write tombstones for its snapshot."""
         self.chunk.extend(self.policy.encoder.tombstones(key, window, reservoir.parts))
         self.remove(key, window, reservoir, rows)
 
     def copy_records(self, topic: str, window: int | None, reservoir: StoredReservoir) -> None:
+        """Write each sampled record to `--records-topic`, with headers that say where it came from."""
         chunk, definition = self.chunk, replace(self.plan.definition, size=self.policy.size)
-        for candidate, probability in zip(
-            map(unpack, reservoir.candidates), probabilities(reservoir, definition), strict=False
-        ):
+        candidates = map(unpack, reservoir.candidates)
+        for candidate, probability in zip(candidates, probabilities(reservoir, definition), strict=False):
             if (record := restore(candidate.body, candidate.original)) is None:
                 chunk.counts["left out"] += 1
                 continue

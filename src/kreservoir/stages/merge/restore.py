@@ -1,4 +1,12 @@
-"""Bringing a shard's store up to date with its state partition, a little at a time."""
+"""Brings a shard's local store up to date with its partition of the state topic, a little at a time.
+
+A shard is a share of the keys, and its store is a copy of that partition on disk. The shard's last checkpoint
+holds a digest: the sum of the checksums of all its other rows. A restore reads from where the store left off,
+and accepts the store only if it then has that digest.
+
+This one test finds a store that is stale, or that missed a tombstone which has since been compacted away.
+Such a store is rebuilt from nothing. If the rebuilt store fails the test too, the fault is in the topic.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -16,12 +24,6 @@ log = logging.getLogger(__name__)
 
 
 class ShardRestore:
-    """A kept store is believed only if catching up leads it to the checkpoint's digest.
-
-    That one test finds a store that is stale, or that missed a tombstone which has since been compacted away.
-    If an empty store fails it too, the fault is in the topic.
-    """
-
     def __init__(
         self,
         plan: Plan,
@@ -32,9 +34,9 @@ class ShardRestore:
         *,
         trusted: bool,
     ) -> None:
-        """`log_range` ends at the high watermark, since the previous owner's last transaction may yet commit.
+        """`log_range` must end at the high watermark, as the last owner's transaction may yet commit.
 
-        A store is `trusted` if this process wrote it. Any other is audited first.
+        A store is `trusted` if this process wrote it. Any other store has its checksums verified first.
         """
         self.partition = shard_state.partition
         self.started_at = clients.now()
@@ -43,63 +45,63 @@ class ShardRestore:
         self._clients = clients
         self._plan = plan
         self._stores = stores
-        self._committing = IntervalTimer(1.0)
-        self._doubt: CorruptStore | None = None
+        self._commit_timer = IntervalTimer(1.0)
+        self._rebuild_cause: CorruptStore | None = None
         self._begin(shard_state, trusted=trusted)
 
     def process(self, batch: Batch) -> None:
         if self.partition in batch.out_of_range:
-            if self._from_nothing:
+            if self._started_empty:
                 raise CorruptState(f"records of {self.partition} were deleted")
             self._rebuild(CorruptStore(self.partition.number, "is at an offset that the state topic lacks"))
-        elif (reached := batch.next_offsets().get(self.partition)) is not None:
+        elif (next_offset := batch.next_offsets().get(self.partition)) is not None:
             self.restored_bytes += self.shard_state.replay(batch.records_of(self.partition))
-            if self._committing.restart_if_due(self._clients.now()):
-                self.shard_state.commit(reached)
-            self._reached = reached
+            if self._commit_timer.restart_if_due(self._clients.now()):
+                self.shard_state.commit(next_offset)
+            self._next_offset = next_offset
 
     def step(self) -> bool:
-        """Whether the store is now whole."""
+        """Do a little work, and return whether the restore is complete."""
         try:
             return next(self._steps)
         except CorruptStore as error:
-            if self._from_nothing and not self._is_slow:
+            if self._started_empty and not self._is_slow:
                 raise
             self._rebuild(error)
             return False
 
     @property
     def _is_slow(self) -> bool:
-        """A reading that outlasts the topic's tombstones may have seen a row, and then not its deletion."""
-        return self._clients.now() - self._begun_at > 2 * self._plan.heartbeat_s
+        """Whether the restore may have outlasted a tombstone, and so read a row but missed its deletion."""
+        return self._clients.now() - self._attempt_started_at > 2 * self._plan.heartbeat_s
 
     def _begin(self, shard_state: ShardState, *, trusted: bool) -> None:
         self.shard_state = shard_state
-        self._begun_at = self._clients.now()
-        self._from_nothing = shard_state.store.position.offset == 0
-        self._reached = self._start if self._from_nothing else shard_state.store.position.offset
+        self._attempt_started_at = self._clients.now()
+        self._started_empty = shard_state.store.position.offset == 0
+        self._next_offset = self._start if self._started_empty else shard_state.store.position.offset
         self._steps = self._run(trusted=trusted)
 
     def _run(self, *, trusted: bool) -> Iterator[bool]:
         shard = self.partition.number
-        if self._reached > self._end:
+        if self._next_offset > self._end:
             raise CorruptStore(shard, "is ahead of the state topic")
         if not trusted:
             for _ in self.shard_state.verify_checksums():
                 yield False
-        self._clients.reader.start({self.partition: self._reached})
-        while self._reached < self._end or not self._adds_up():
+        self._clients.reader.start({self.partition: self._next_offset})
+        while self._next_offset < self._end or not self._matches_checkpoint():
             yield False
         self._clients.reader.stop([self.partition])
-        self.shard_state.commit(self._reached)
-        # Where the topic holds only aborted records, a store without a checkpoint was right after all.
-        if self._doubt and self.shard_state.load_checkpoint():
-            log.warning("%s, so it is rebuilt", self._doubt)
+        self.shard_state.commit(self._next_offset)
+        # If the topic holds only aborted records, the old store was right to have no checkpoint.
+        if self._rebuild_cause and self.shard_state.load_checkpoint():
+            log.warning("%s, so it is rebuilt", self._rebuild_cause)
         yield True
 
-    def _adds_up(self) -> bool:
-        # A kept store without a checkpoint may have lost it, and would then pass for a new shard.
-        checkpoint = self.shard_state.load_checkpoint() or (Checkpoint() if self._from_nothing else None)
+    def _matches_checkpoint(self) -> bool:
+        # An existing store that lost its checkpoint must not be mistaken for that of a new shard.
+        checkpoint = self.shard_state.load_checkpoint() or (Checkpoint() if self._started_empty else None)
         if checkpoint and checkpoint.digest == self.shard_state.digest:
             return True
         # If the log has grown, someone is writing, and this may just be the middle of their transaction.
@@ -107,14 +109,14 @@ class ShardRestore:
             self._end = self._clients.cluster.end_offsets([self.partition])[self.partition]
         except TryAgain:
             return False
-        if self._reached < self._end:
+        if self._next_offset < self._end:
             return False
-        if self._from_nothing and not self._is_slow:
+        if self._started_empty and not self._is_slow:
             raise CorruptState(f"records of {self.partition} are missing, or were changed")
         raise CorruptStore(self.partition.number, "does not match the state topic")
 
     def _rebuild(self, error: CorruptStore) -> None:
-        self._doubt = error
+        self._rebuild_cause = error
         self._clients.reader.stop([self.partition])
         self.shard_state.store.close()
         store = self._stores.open(self.partition.number, fresh=True)

@@ -1,13 +1,18 @@
-"""One round of a shard, in three steps.
+"""One round of merge, which brings a shard's reservoirs up to date and publishes them.
 
-1. Fold: add the flushes in the inbox to the reservoirs, and publish the snapshots that are due.
+A shard is a share of the keys. A reservoir is the count and the sample of one key in one window, and a
+snapshot is its published form. A flush brings counts and candidate records from scan. A round has three
+steps:
+
+1. Fold: add the flushes in the shard's inbox to the reservoirs, and publish the snapshots that are due.
 2. Close: publish the final snapshots of the windows that have ended, and remove their reservoirs.
-3. Sweep: when maintenance is due, visit the reservoirs that no flush has touched.
+3. Sweep: when maintenance is due, visit the stored reservoirs, whether or not a flush has touched them.
 
-A round over a million keys takes many transactions, and a crash between any two of them does no harm. A
-reservoir is written together with its snapshot and with the offset of its last flush, so a replay of the fold
-skips what it already holds. A closed window that is still in the store still needs its final snapshot. A sweep
-is idempotent, so it simply starts again.
+A round yields its writes in chunks, and a transaction may end after any chunk. A round over a million keys
+takes many transactions, and a crash between any two of them does no harm. A reservoir is written together
+with its snapshot and with the offset of its last flush, so a replay of the fold skips what it already holds.
+A closed window that is still in the store still needs its final snapshot. A sweep is idempotent, so it simply
+starts again.
 """
 
 from collections.abc import Iterator
@@ -24,9 +29,9 @@ from kreservoir.stages.merge.bucket import BucketTallies, RowRange
 from kreservoir.stages.merge.maintenance import SweepTasks
 from kreservoir.stages.merge.reservoirs import ShardReservoirs, WriteChunk
 
-_PAGE = 128
-_NOTABLE_SHARE = 0.1
-"""With `--refresh`, a sample of which so much is new does not wait."""
+_PAGE_RESERVOIRS = 128
+_REFRESH_SHARE = 0.1
+"""With `--refresh`, a snapshot is published without delay once this share of its sample is new."""
 
 
 def run_round(reservoirs: ShardReservoirs, progress: ShuffleProgress) -> Iterator[WriteChunk]:
@@ -40,7 +45,7 @@ def run_round(reservoirs: ShardReservoirs, progress: ShuffleProgress) -> Iterato
         yield from close_windows(reservoirs, closing)
     checkpoint.progress = replace(progress, closings=(), min_flush_revision=None)
 
-    tasks = maintenance.due_tasks(progress, policy.revision, reservoirs.now_ms)
+    tasks = maintenance.due_tasks(progress, policy.revision)
     if any(tasks):
         yield reservoirs.take_chunk()
         yield from sweep(reservoirs, tasks)
@@ -53,36 +58,34 @@ def run_round(reservoirs: ShardReservoirs, progress: ShuffleProgress) -> Iterato
 
 class Fold:
     def __init__(self, reservoirs: ShardReservoirs, progress: ShuffleProgress) -> None:
-        """The checkpoint must still be where the round begins, and `progress` is where it ends."""
+        """The checkpoint must still say where the round begins, and `progress` says where it ends."""
         self._reservoirs = reservoirs
         self._progress = progress
         self._plan, self._policy = reservoirs.plan, reservoirs.policy
-        self._checkpoint = checkpoint = reservoirs.checkpoint
+        self._checkpoint = reservoirs.checkpoint
         self._maintenance = reservoirs.maintenance
-        self._starts = checkpoint.progress.coverage.end_offsets
-        self._worth_bytes = self._plan.budget.bucket_bytes // BUCKETS
-        """Buckets smaller than this are folded together, to share the cost of each array call."""
-        oldest_revision = min(
-            checkpoint.maintenance.swept_revision, checkpoint.maintenance.min_flush_revision
-        )
-        self._outdated = self._policy.may_need_rewrite and oldest_revision < self._policy.revision
-        """What is stored, or what arrives, may be from an earlier revision of the policy."""
+        self._start_offsets = self._checkpoint.progress.coverage.end_offsets
+        oldest = min(self._maintenance.state.swept_revision, self._maintenance.state.min_flush_revision)
+        self._outdated = self._policy.may_need_rewrite and oldest < self._policy.revision
+        """Whether stored or arriving candidates may predate the current masks, size or erasure rules."""
 
     def run(self) -> Iterator[WriteChunk]:
-        posted: list[tuple[int, int, bytes]] = []
-        posted_bytes = 0
+        """Fold the inbox a bucket of keys at a time. Small buckets are joined, to save on numpy calls."""
+        min_bytes = self._plan.budget.bucket_bytes // BUCKETS
+        entries: list[tuple[int, int, bytes]] = []
+        entries_bytes = 0
         for bucket in range(BUCKETS):
-            first = len(posted)
-            posted += self._reservoirs.state.store.take_from_inbox(bucket, self._progress.last_flush_offset)
-            posted_bytes += sum(len(tallies) for _, _, tallies in posted[first:])
-            if posted and (posted_bytes >= self._worth_bytes or bucket == BUCKETS - 1):
-                tallies = BucketTallies(posted, self._plan.definition.windows)
-                posted, posted_bytes = [], 0  # Or they would be in memory twice during the fold.
+            first = len(entries)
+            entries += self._reservoirs.state.store.take_from_inbox(bucket, self._progress.last_flush_offset)
+            entries_bytes += sum(len(tallies) for _, _, tallies in entries[first:])
+            if entries and (entries_bytes >= min_bytes or bucket == BUCKETS - 1):
+                tallies = BucketTallies(entries, self._plan.definition.windows)
+                entries, entries_bytes = [], 0  # Free the encoded copy before the fold.
                 yield from self._fold(tallies)
 
     def _fold(self, tallies: BucketTallies) -> Iterator[WriteChunk]:
         reservoirs, checkpoint = self._reservoirs, self._checkpoint
-        for key, window, row_ranges, name, is_stored in self._named(tallies):
+        for key, window, row_ranges, name, is_stored in self._find(tallies):
             reservoir, rows = reservoirs.load(name) if is_stored else (StoredReservoir(), [])
             held = len(reservoir.candidates)
             if not (gained := tallies.add_to(reservoir, row_ranges)):
@@ -91,33 +94,38 @@ class Fold:
                 reservoirs.chunk.counts["forgotten"] += gained  # The sweep erases what is already stored.
                 continue
             if not rows:
-                self._begin(key, reservoir)
+                self._create(key, reservoir)
             reservoir.last_flush_offset = self._progress.last_flush_offset
             reservoir.last_record_at_ms = self._progress.last_flush_at_ms
             checkpoint.seen += gained
             reservoirs.top_keys.note(key, window, reservoir.seen)
-            self._save(name, key, window, reservoir, rows, self._admit(key, window, reservoir, held))
+            self._save(name, key, window, reservoir, rows, self._keep_smallest(key, window, reservoir, held))
             if reservoirs.chunk_is_full:
                 yield reservoirs.take_chunk()
         reservoirs.chunk.counts["late"] += tallies.late
 
-    def _named(self, tallies: BucketTallies) -> Iterator[tuple[Key, int | None, list[RowRange], bytes, bool]]:
-        """With each one's name, and whether the store has it, which is asked a page at a time."""
+    def _find(self, tallies: BucketTallies) -> Iterator[tuple[Key, int | None, list[RowRange], bytes, bool]]:
+        """Yield each reservoir to update, with its name in the store and whether the store has it."""
         remaining, shards = tallies.reservoirs(), self._plan.definition.shards
-        while page := list(islice(remaining, _PAGE)):
+        while page := list(islice(remaining, _PAGE_RESERVOIRS)):
             names = [state.reservoir_name(window, bucket_of(key, shards), key) for key, window, _ in page]
             yield from zip(*zip(*page, strict=True), names, self._reservoirs.state.exist(names), strict=True)
 
-    def _begin(self, key: Key, reservoir: StoredReservoir) -> None:
+    def _create(self, key: Key, reservoir: StoredReservoir) -> None:
+        """Set up a new reservoir. If its key may have been dropped before, note where its count begins."""
         self._checkpoint.reservoirs += 1
         reservoir.size = self._policy.size
         if self._checkpoint.maintenance.has_expired or self._policy.cancelled_rules.erases_key(key):
-            reservoir.start_offsets = self._starts
+            reservoir.start_offsets = self._start_offsets
 
-    def _admit(
+    def _keep_smallest(
         self, key: Key, window: int | None, reservoir: StoredReservoir, held: int
     ) -> list[PackedCandidate]:
-        """Keep the k + 1 smallest candidates, and return those of them that have just arrived."""
+        """Keep the k + 1 candidates of smallest rank, and return those of them that have just arrived.
+
+        The first `held` candidates were there before. The (k+1)-th is not in the sample, but is its
+        threshold.
+        """
         candidates, size = reservoir.candidates, self._policy.size
         arrived = candidates[held:]
         candidates.sort()
@@ -146,16 +154,17 @@ class Fold:
             reservoirs.publish(key, window, reservoir, progress.coverage, final=False)
         else:
             reservoir.snapshot_pending = True
-            maintenance.note_pending_snapshot(reservoirs.now_ms, self._starts)
+            maintenance.note_pending_snapshot(self._start_offsets)
 
         if self._outdated or not rows:
             reservoirs.state.rewrite(name, rows, reservoir)
         else:
             reservoirs.state.update(name, rows, reservoir, new_candidates)
             if reservoir.additions:
-                maintenance.note_displaced_record(reservoirs.now_ms)
+                maintenance.note_displaced_record()
 
     def _is_due(self, reservoir: StoredReservoir) -> bool:
+        """Return whether to publish a changed reservoir now. Its `sequence` is 0 until its first snapshot."""
         if self._outdated and reservoir.sequence:
             return True
         if self._plan.final_only:
@@ -163,15 +172,14 @@ class Fold:
         return (
             self._plan.refresh_s is None
             or not reservoir.sequence
-            or reservoir.unpublished_candidates >= _NOTABLE_SHARE * min(reservoir.seen, self._policy.size)
+            or reservoir.unpublished_candidates >= _REFRESH_SHARE * min(reservoir.seen, self._policy.size)
         )
 
 
 def close_windows(reservoirs: ShardReservoirs, closing: WindowClosing) -> Iterator[WriteChunk]:
     policy, records_topic = reservoirs.policy, reservoirs.plan.names.records
-    needs_sweep = (
-        policy.may_need_rewrite and reservoirs.checkpoint.maintenance.swept_revision < policy.revision
-    )
+    swept_revision = reservoirs.maintenance.state.swept_revision
+    needs_sweep = policy.may_need_rewrite and swept_revision < policy.revision
     for names in reservoirs.state.names(before=state.reservoir_name(closing.first_open_window, 0, None)):
         for name in names:
             window, key = state.parse_name(name)
@@ -192,10 +200,11 @@ def close_windows(reservoirs: ShardReservoirs, closing: WindowClosing) -> Iterat
 def sweep(reservoirs: ShardReservoirs, tasks: SweepTasks) -> Iterator[WriteChunk]:
     progress, policy = reservoirs.checkpoint.progress, reservoirs.policy
     applies_policy = tasks.apply_policy and policy.may_need_rewrite
+    needed_tasks = tasks._replace(apply_policy=applies_policy)
     cutoff_ms = progress.expiry_cutoff_ms if tasks.expire_keys else None
     least_recent_ms, is_complete = progress.last_flush_at_ms, True
 
-    # Only a reservoir with a head can have a pending snapshot or a displaced record.
+    # Only a reservoir with a head row can have a pending snapshot, or store a record that left its sample.
     prefix = state.BASE_PREFIX if applies_policy or tasks.expire_keys else state.HEAD_PREFIX
     for names in reservoirs.state.names(prefix):
         for name in names:
@@ -212,7 +221,7 @@ def sweep(reservoirs: ShardReservoirs, tasks: SweepTasks) -> Iterator[WriteChunk
                 reservoirs.maintenance.note_expired_key()
             else:
                 least_recent_ms = min(least_recent_ms, last_record_at_ms)
-                _maintain(reservoirs, tasks._replace(apply_policy=applies_policy), name, reservoir, rows)
+                _maintain(reservoirs, needed_tasks, name, reservoir, rows)
             if reservoirs.chunk_is_full:
                 yield reservoirs.take_chunk()
         yield reservoirs.take_chunk()  # Reading a page takes time even if it changes nothing.
@@ -223,6 +232,7 @@ def sweep(reservoirs: ShardReservoirs, tasks: SweepTasks) -> Iterator[WriteChunk
 def _maintain(
     reservoirs: ShardReservoirs, tasks: SweepTasks, name: bytes, reservoir: StoredReservoir, rows: Rows
 ) -> None:
+    """Redact, publish and rewrite one reservoir, as far as the sweep's tasks call for it."""
     changed = tasks.apply_policy and reservoirs.apply_policy(reservoir)
     # If a snapshot is pending, the published one may show a record that has since left the sample.
     may_break_policy = reservoir.sequence and (changed or (tasks.apply_policy and reservoir.snapshot_pending))

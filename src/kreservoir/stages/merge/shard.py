@@ -1,4 +1,13 @@
-"""The logic of merge for one restored shard: take in flushes, and decide when they are published."""
+"""One shard of the merge stage: it takes in flushes, and decides when to run a round.
+
+A shard owns a share of the keys, with one partition of the shuffle topic and one of the state topic. A flush
+is a scanner's counts and candidates for those keys. Flushes wait in an inbox on disk until the shard seals
+them, which fixes the set of flushes that the next round covers. That happens every `--interval`, or sooner if
+the inbox is full.
+
+A round adds the flushes to the reservoirs and publishes snapshots. It produces its writes in chunks, which
+the caller sends and commits together with the shard's checkpoint.
+"""
 
 from collections import Counter, deque
 from collections.abc import Iterator
@@ -10,7 +19,7 @@ from kreservoir.core.records import Batch, Partition, Write
 from kreservoir.stages.merge.compiled_policy import CompiledPolicy, CompiledPolicyCache
 from kreservoir.stages.merge.flush_ledger import FlushLedger
 from kreservoir.stages.merge.maintenance import Maintenance
-from kreservoir.stages.merge.reservoirs import ShardReservoirs, WriteChunk
+from kreservoir.stages.merge.reservoirs import ShardReservoirs, TopKeys, WriteChunk
 from kreservoir.stages.merge.round import run_round
 from kreservoir.stages.merge.shard_state import ShardState
 from kreservoir.stages.merge.thresholds import ThresholdTable
@@ -20,11 +29,11 @@ from kreservoir.stages.positions import Positions, ShardStatus
 from kreservoir.stages.timer import IntervalTimer
 
 _TALLY_BYTES = 300
-"""What a decoded tally takes beside its bytes."""
+"""The rough memory overhead of one key's decoded count and candidates."""
 _MAX_CLOSINGS = 16
-"""Per round. Each holds a copy of the coverage."""
+"""The most times that windows may close in one round. Each closing holds a copy of all input offsets."""
 _SWEEP_S = 1.0
-"""The least time between rounds that no flush calls for."""
+"""The least time between a round and a next one that only does maintenance."""
 
 
 class Shard:
@@ -40,8 +49,8 @@ class Shard:
         self.shard_state = shard_state
         self.waiting_since: float | None = None
         """When the oldest unpublished flush arrived."""
-        self._unannounced = False
-        """Its checkpoint was changed outside a round, and only a round commits that."""
+        self._checkpoint_changed = False
+        """Whether the checkpoint has changed outside a round. Only a round commits it."""
         self._plan = plan
         self._positions = positions
         self._now = now
@@ -51,29 +60,30 @@ class Shard:
         progress = self.checkpoint.progress
         self._ledger = FlushLedger(self.partition, progress, plan.definition.windows)
         thresholds = ThresholdTable(plan, positions, self.partition.number)
-        self._maintenance = Maintenance(plan, self.checkpoint.maintenance, policies)
+        self._maintenance = Maintenance(plan, self.checkpoint.maintenance, policies, now)
+        self.top_keys = TopKeys(plan.top_keys)
         self._reservoirs = ShardReservoirs(
-            plan, shard_state, self.checkpoint, self._maintenance, thresholds, now
+            plan, shard_state, self.checkpoint, self._maintenance, thresholds, self.top_keys, now
         )
-        self.top_keys = self._reservoirs.top_keys
         self._sealed: deque[ShuffleProgress] = deque([progress] if progress.closings else [])
-        self._sealed_at = progress.resume_offset
-        self._running: Iterator[WriteChunk] | None = None
+        self._sealed_offset = progress.resume_offset
+        self._round: Iterator[WriteChunk] | None = None
         self._inbox_bytes: Counter[int] = Counter()
         self._caught_up = False
-        self._uncounted = shard_state.names() if plan.top_keys else iter(())
+        self._top_key_pages = shard_state.names() if plan.top_keys else iter(())
         period_s = min(plan.interval_s, plan.heartbeat_s)
-        # A shard that changed hands has waited already.
-        self._publishing = IntervalTimer(period_s) if stored else IntervalTimer(period_s, now())
-        self._checkpointing = IntervalTimer(period_s, now())
-        self._sweeping = IntervalTimer(min(_SWEEP_S, plan.interval_s))
+        # A shard that had an earlier owner has already waited, so it publishes at once.
+        self._publish_timer = IntervalTimer(period_s) if stored else IntervalTimer(period_s, now())
+        self._checkpoint_timer = IntervalTimer(period_s, now())
+        self._sweep_timer = IntervalTimer(min(_SWEEP_S, plan.interval_s))
 
     @property
     def in_round(self) -> bool:
-        return self._running is not None
+        return self._round is not None
 
     @property
     def needs_sweep(self) -> bool:
+        """Whether the reservoirs have yet to follow the current masks, size and erasure rules."""
         return self.checkpoint.maintenance.swept_revision != self._positions.policy.revision
 
     def policy_to_amend(self) -> CompiledPolicy | None:
@@ -81,13 +91,14 @@ class Shard:
 
     def note_amended(self, revision: int) -> None:
         self._maintenance.note_amended(revision)
-        self._unannounced = True
+        self._checkpoint_changed = True
 
     def process(self, batch: Batch) -> None:
+        """Put the batch's flushes in the inbox, and seal them if a round could not hold more."""
         if self.partition in batch.out_of_range:
             raise CorruptState(
                 f"offset {self._ledger.next_offset} of {self.partition} was deleted before it was merged, "
-                "or the state topic lost the record that it was"
+                "or the state topic lost the checkpoint that covered it"
             )
         ledger = self._ledger
         for offset, record in batch.records_of(self.partition):
@@ -108,39 +119,42 @@ class Shard:
         self._caught_up |= self.partition in batch.eof_offsets
 
     def has_round_due(self, end_offsets: EndOffsets | None) -> bool:
-        """Whether it has a round to run."""
-        if self._running:
+        if self._round:
             return True
         progress, revision = self._ledger.progress, self._positions.policy.revision
         if revision < max(progress.max_revision, self.checkpoint.maintenance.revision):
-            return False  # Others have acted on a policy that this replica has yet to read.
+            return False  # Another replica has used a policy that this replica has yet to read.
         if self._sealed or (self._caught_up and self._needs_maintenance(revision)):
             return True
-        if self._ledger.next_offset <= self._sealed_at:
+        if self._ledger.next_offset <= self._sealed_offset:
             return False
-        if end_offsets and _meets(progress, end_offsets) and not self.has_merged(end_offsets):
+        if end_offsets and _has_reached(progress, end_offsets) and not self.has_merged(end_offsets):
             return True
-        # A round without news only moves the checkpoint, and does not put off the next one with news.
-        pace = self._publishing if self._has_changes() else self._checkpointing
-        return self._caught_up and pace.is_due(self._now())
+        # A round without changes only moves the checkpoint. Its own timer keeps it from delaying snapshots.
+        timer = self._publish_timer if self._has_changes() else self._checkpoint_timer
+        return self._caught_up and timer.is_due(self._now())
 
     def has_merged(self, end_offsets: EndOffsets) -> bool:
-        return not self.checkpoint.progress.closings and _meets(self.checkpoint.progress, end_offsets)
+        return not self.checkpoint.progress.closings and _has_reached(self.checkpoint.progress, end_offsets)
 
-    def next_chunk(self, most_bytes: int) -> WriteChunk:
-        """Call while it is `due`. A chunk is whole reservoirs, so it may be larger."""
-        if self._running is None:
+    def next_chunk(self, max_bytes: int) -> WriteChunk:
+        """Return the round's next writes. Call this only while `has_round_due`.
+
+        A chunk holds whole reservoirs, so it may be larger than `max_bytes`.
+        """
+        if self._round is None:
             if not self._sealed:
                 self._seal(self._ledger.next_offset)
-            self._running = run_round(self._reservoirs, self._sealed.popleft())
-        self._reservoirs.chunk_bytes = min(most_bytes, self._plan.budget.chunk_bytes)
-        chunk = next(self._running)
+            self._round = run_round(self._reservoirs, self._sealed.popleft())
+        self._reservoirs.chunk_bytes = min(max_bytes, self._plan.budget.chunk_bytes)
+        chunk = next(self._round)
         if chunk.last:
-            self._running, self._sweeping.started_at = None, self._now()
+            self._round, self._sweep_timer.started_at = None, self._now()
             if not self._sealed:
-                self.waiting_since = self._publishing.started_at if self._has_changes() else None
-            # In the checkpoint's own transaction: after that one, a next owner would have no round to run.
-            chunk.writes.append(self._announcement())
+                self.waiting_since = self._publish_timer.started_at if self._has_changes() else None
+            # The status must commit with the round's last checkpoint. After that checkpoint, a next owner
+            # would have no round to run, and so would never write the status.
+            chunk.writes.append(self._status_write())
         return chunk
 
     def checkpoint_writes(self) -> list[Write]:
@@ -148,40 +162,40 @@ class Shard:
         return self.shard_state.write_changes()
 
     def count_top_keys(self) -> bool:
-        """Look through a page of the reservoirs that were here before, and say whether there was one."""
-        names = next(self._uncounted, None)
+        """Count one page of the restored reservoirs for `--top-keys`. Return False if none was left."""
+        names = next(self._top_key_pages, None)
         for name in names or ():
             window, key = state.parse_name(name)
             self.top_keys.note(key, window, self.shard_state.load(name)[0].seen)
         return names is not None
 
     def _needs_maintenance(self, revision: int) -> bool:
-        return self._sweeping.is_due(now := self._now()) and (
-            self._unannounced
-            or self._maintenance.needs_round(self._ledger.progress, revision, int(now * 1000))
+        return self._sweep_timer.is_due(self._now()) and (
+            self._checkpoint_changed or self._maintenance.needs_round(self._ledger.progress, revision)
         )
 
-    def _announcement(self) -> Write:
+    def _status_write(self) -> Write:
+        """Return the record that tells all replicas, through the positions topic, how far this shard is."""
         progress, maintenance = self.checkpoint.progress, self.checkpoint.maintenance
         merged, final_only = progress.coverage.end_offsets, self._plan.final_only
-        ends = maintenance.published_offsets if maintenance.pending_since_ms and not final_only else merged
-        self._unannounced = False
-        status = ShardStatus(
-            ends, progress.first_open_window, merged, final_only, maintenance.applied_revision
-        )
+        has_pending = maintenance.pending_since_ms and not final_only
+        published = maintenance.published_offsets if has_pending else merged
+        self._checkpoint_changed = False
+        revision = maintenance.applied_revision
+        status = ShardStatus(published, progress.first_open_window, merged, final_only, revision)
         return self._positions.offsets.write_status(self.partition.number, status)
 
     def _has_changes(self) -> bool:
         return bool(self._inbox_bytes or self._ledger.progress.closings)
 
-    def _seal(self, reached: int) -> None:
+    def _seal(self, next_offset: int) -> None:
         if self._has_changes():
-            self._publishing.started_at = self._now()
-        self._checkpointing.started_at = self._now()
-        self._sealed.append(self._ledger.seal(reached))
-        self._sealed_at = reached
+            self._publish_timer.started_at = self._now()
+        self._checkpoint_timer.started_at = self._now()
+        self._sealed.append(self._ledger.seal(next_offset))
+        self._sealed_offset = next_offset
         self._inbox_bytes.clear()
 
 
-def _meets(progress: ShuffleProgress, end_offsets: EndOffsets) -> bool:
+def _has_reached(progress: ShuffleProgress, end_offsets: EndOffsets) -> bool:
     return end_offsets.reached_by(progress.coverage.end_offsets, progress.first_open_window)

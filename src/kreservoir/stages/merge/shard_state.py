@@ -1,4 +1,16 @@
-"""A shard's state. Every change goes to both the state topic and the local store, byte for byte."""
+"""Reads and writes the stored state of one shard, which is one share of the sampler's keys.
+
+The state is a reservoir (a count and a sample) for each key and window, and a checkpoint, which says how far
+the shard has come. Every change goes to both the compacted state topic and the local store, byte for byte. A
+row is one key and value in either. A reservoir's rows share a name, and are of three kinds:
+
+    base        The whole reservoir, as it was when it was last rewritten.
+    head        Everything but the candidates (the sampled records), if the reservoir has changed since.
+    addition    The candidates that one later update brought.
+
+The digest is the sum of the checksums of all these rows. The checkpoint holds it, so that a restore can prove
+that it is complete.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -21,11 +33,11 @@ from kreservoir.core.records import Partition, Record, Write
 from kreservoir.stages.plan import MemoryBudget
 from kreservoir.stages.ports import Store, StorePosition
 
-_PAGE = 1000
+_PAGE_ROWS = 1000
 _SMALL_BYTES = 768
-"""Writing such a reservoir again costs little more than a head and an addition would."""
+"""Rewriting a reservoir smaller than this costs little more than writing a head and an addition."""
 _MAX_ADDITIONS = 32
-"""Each is read whenever its reservoir changes."""
+"""All of a reservoir's additions are read whenever it changes, so their number is limited."""
 
 
 class ShardState:
@@ -38,21 +50,24 @@ class ShardState:
         self._changes: dict[bytes, bytes | None] = {}
 
     def load(self, name: bytes) -> tuple[StoredReservoir, Rows]:
-        """A reservoir, empty if it is new, and the rows to hand to `update`, `rewrite` or `delete`."""
+        """Return a reservoir, empty if it is new, and the rows to pass to `update`, `rewrite` or `delete`."""
         try:
             return state.read_reservoir(name, self.store.get)
         except Failure as error:
-            raise self._damage() from error
+            raise self._damaged_row_error() from error
 
     def exist(self, names: Sequence[bytes]) -> list[bool]:
-        """Whether each reservoir exists. One that does not need not be loaded."""
+        """Return whether each reservoir exists, which is much cheaper than trying to load each one."""
         keys = [name + FIRST_PART for name in names]
         return list(map(self.store.existing(keys).__contains__, keys))
 
     def update(
-        self, name: bytes, old: Rows, reservoir: StoredReservoir, new_candidates: list[PackedCandidate]
+        self, name: bytes, old_rows: Rows, reservoir: StoredReservoir, new_candidates: list[PackedCandidate]
     ) -> None:
-        """Write what has changed. A reservoir's rows stay within twice its size, which bounds a restore."""
+        """Write only what has changed, unless it is better to rewrite the base.
+
+        A reservoir's rows stay within twice its size, which bounds the time that a restore takes.
+        """
         rows = []
         if new_candidates:
             rows = [state.addition_row(name, reservoir.additions, new_candidates)]
@@ -60,21 +75,22 @@ class ShardState:
             if (
                 not _SMALL_BYTES <= live_bytes <= self.budget.reservoir_bytes
                 or reservoir.additions >= _MAX_ADDITIONS
-                or sum(len(value) for _, value in old + rows) > 2 * live_bytes
+                or sum(len(value) for _, value in old_rows + rows) > 2 * live_bytes
                 or sum(map(len, rows[0])) > self.budget.message_bytes
             ):
-                return self.rewrite(name, old, reservoir)
+                return self.rewrite(name, old_rows, reservoir)
             reservoir.additions += 1
-        self.delete([row for row in old if row[0].startswith(HEAD_PREFIX)])
+        self.delete([row for row in old_rows if row[0].startswith(HEAD_PREFIX)])
         return self._put([*rows, state.head_row(name, reservoir)])
 
-    def rewrite(self, name: bytes, old: Rows, reservoir: StoredReservoir) -> None:
+    def rewrite(self, name: bytes, old_rows: Rows, reservoir: StoredReservoir) -> None:
+        """Replace all of a reservoir's rows with a new base."""
         reservoir.additions = 0
         rows = state.to_rows(name, reservoir, self.budget.message_bytes - len(name) - len(FIRST_PART))
         if reservoir.snapshot_pending:
             rows.append(state.head_row(name, reservoir))
         before = self.changed_bytes
-        self.delete(old)
+        self.delete(old_rows)
         self._put(rows)
         if (size := self.changed_bytes - before) > self.budget.reservoir_bytes:
             raise Failure(
@@ -82,8 +98,8 @@ class ShardState:
                 "Nothing is lost: raise --memory. A smaller --size or --max-record-bytes avoids this."
             )
 
-    def delete(self, old: Rows) -> None:
-        for key, value in old:
+    def delete(self, old_rows: Rows) -> None:
+        for key, value in old_rows:
             self.digest -= framing.checksum(value)
             self._changes[key] = None
             self.changed_bytes += len(key)
@@ -93,26 +109,25 @@ class ShardState:
         return state.decode_checkpoint(payload) if rows else None
 
     def save_checkpoint(self, checkpoint: Checkpoint) -> None:
-        """It is saved last, so that a restore can check all that came before."""
+        """Save the checkpoint. It must come last in a transaction, as its digest covers all other changes."""
         limit = self.budget.message_bytes - len(CHECKPOINT_PREFIX + FIRST_PART)
         self._changes |= {key: None for key, _ in self._read(CHECKPOINT_PREFIX)[0]}
-        self._changes |= dict(
-            state.to_rows(CHECKPOINT_PREFIX, replace(checkpoint, digest=self.digest), limit)
-        )
+        rows = state.to_rows(CHECKPOINT_PREFIX, replace(checkpoint, digest=self.digest), limit)
+        self._changes.update(rows)
 
     def write_changes(self) -> list[Write]:
-        """Put the changes in the store, uncommitted, and return them for the topic."""
+        """Put the changes in the store, uncommitted, and return them as records for the state topic."""
         changes, self._changes, self.changed_bytes = self._changes, {}, 0
         self.store.put(changes)
         topic, number = self.partition
         return [Write(topic, key, value, number) for key, value in changes.items()]
 
     def commit(self, offset: int) -> None:
-        """Call once the topic has committed everything before `offset`, and never earlier."""
+        """Commit the store. Call this only once the state topic has committed everything before `offset`."""
         self.store.commit(StorePosition(offset, self.digest))
 
     def replay(self, records: Iterable[tuple[int, Record]]) -> int:
-        """Copy records of the topic into the store, uncommitted. Returns their size."""
+        """Copy records of the state topic into the store, uncommitted, and return their size in bytes."""
         rows, size = {}, 0
         for offset, record in records:
             key, value = record.key() or b"", record.value()
@@ -122,36 +137,35 @@ class ShardState:
             rows[key] = value
         summed = [key for key in rows if not key.startswith(CHECKPOINT_PREFIX)]
         self.digest += sum(framing.checksum(rows[key] or b"") for key in summed)
-        self.digest -= sum(
-            framing.checksum(self.store.get(key) or b"") for key in self.store.existing(summed)
-        )
+        replaced = self.store.existing(summed)
+        self.digest -= sum(framing.checksum(self.store.get(key) or b"") for key in replaced)
         self.store.put(rows)
         return size
 
-    def names(self, kind: bytes = BASE_PREFIX, *, before: bytes | None = None) -> Iterator[list[bytes]]:
-        """The names of the reservoirs that have a row of that kind, in order, a page at a time."""
-        for keys in self._keys(kind, before):
+    def names(self, prefix: bytes = BASE_PREFIX, *, before: bytes | None = None) -> Iterator[list[bytes]]:
+        """Yield the names of the reservoirs that have a row with this prefix, in order, a page at a time."""
+        for keys in self._keys(prefix, before):
             yield [BASE_PREFIX + key[1:].removesuffix(FIRST_PART) for key in keys if key.endswith(FIRST_PART)]
 
     def verify_checksums(self) -> Iterator[None]:
-        """Read every row, a page a step, and raise `CorruptStore` unless they add up to the digest."""
+        """Read every row, yielding after each page. Raise `CorruptStore` unless they add up to the digest."""
         digest = 0
-        for kind in (ADDITION_PREFIX, HEAD_PREFIX, BASE_PREFIX):
-            for keys in self._keys(kind):
+        for prefix in (ADDITION_PREFIX, HEAD_PREFIX, BASE_PREFIX):
+            for keys in self._keys(prefix):
                 for key in keys:
                     value = self.store.get(key) or b""
                     try:
                         framing.unframe(key, value, "a row")
                     except Failure as error:
-                        raise self._damage() from error
+                        raise self._damaged_row_error() from error
                     digest += framing.checksum(value)
                 yield
         if digest != self.digest:
             raise CorruptStore(self.partition.number, "does not match its checksum")
 
-    def _keys(self, kind: bytes, before: bytes | None = None) -> Iterator[list[bytes]]:
-        after = kind
-        while keys := self.store.keys(after, before or bytes([kind[0] + 1]), _PAGE):
+    def _keys(self, prefix: bytes, before: bytes | None = None) -> Iterator[list[bytes]]:
+        after = prefix
+        while keys := self.store.keys(after, before or bytes([prefix[0] + 1]), _PAGE_ROWS):
             after = keys[-1]
             yield keys
 
@@ -165,8 +179,8 @@ class ShardState:
         try:
             return state.read_rows(name, self.store.get)
         except Failure as error:
-            raise self._damage() from error
+            raise self._damaged_row_error() from error
 
-    def _damage(self) -> CorruptStore:
-        """Each row was checked on its way in, so the fault is the disk's."""
+    def _damaged_row_error(self) -> CorruptStore:
+        """Each row was checked when it was stored, so a bad row is the fault of the disk."""
         return CorruptStore(self.partition.number, "holds a damaged row")

@@ -1,7 +1,11 @@
-"""The thresholds that a shard hands to the scanners, so that a new one filters well from its first flush.
+"""The thresholds that a shard shares with the scanners, through the positions topic.
 
-A reservoir's threshold only falls, so one that is stale is too high, which is safe. That fails only for a key
-that starts afresh, and scanners take none for those.
+A key's sample is its k records of smallest rank. Its threshold is the (k+1)-th smallest rank so far, and a
+scanner only counts a record that ranks above it. With the shared thresholds, even a scanner that has just
+started sends few records to merge.
+
+A threshold only falls, so a stale one is too high, which is safe. The exception is a key that starts again
+from nothing, after expiry or erasure, and scanners use no shared threshold for such a key.
 """
 
 from heapq import nlargest
@@ -14,43 +18,46 @@ from kreservoir.core.records import Key, Write
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.positions import Positions, Threshold
 
-_MOST = 16_384
-"""In all shards. Every replica holds them, and the busiest keys bring nearly all of the gain."""
+_MAX_THRESHOLDS = 16_384
+"""The limit for all shards together. Every replica holds them all, and only the busiest keys matter much."""
 _CANDIDATES_PER_ENTRY = 2
-"""A table is written again once so many have arrived, which keeps it to about a tenth of their bytes."""
+"""A table is rewritten after this many new candidates per entry, so it costs about a tenth of their bytes."""
 
 
 class ThresholdTable:
     def __init__(self, plan: Plan, positions: Positions, shard: int) -> None:
         self._positions = positions
         self._shard = shard
-        self._most = _MOST // plan.definition.shards
+        self._max_entries = _MAX_THRESHOLDS // plan.definition.shards
         self._message_bytes = plan.budget.message_bytes
-        self._table = {each[:2]: each for each in positions.thresholds.of(shard)}
-        self._arrived = 0
-        # A scanner counts by pane, and a pane of sliding windows belongs to some that have not begun.
-        self._useful = plan.definition.window_ms == plan.definition.slide_ms
+        self._table = {each[:2]: each for each in positions.thresholds.for_shard(shard)}
+        self._new_candidates = 0
+        # Sliding windows share no thresholds. A scanner filters once for all the windows of a record, and
+        # some of those windows have no threshold yet.
+        self._enabled = plan.definition.window_ms == plan.definition.slide_ms
 
     def note(self, key: Key, window: int | None, reservoir: StoredReservoir, arrived: int) -> None:
-        """For a reservoir that holds k + 1 candidates."""
-        if self._useful:
+        """Note the threshold of a reservoir that holds k + 1 candidates, after `arrived` new ones came."""
+        if self._enabled:
             self._table[key, window] = key, window, reservoir.seen, rank_of(reservoir.candidates[-1])
-            self._arrived += arrived
-            if len(self._table) > 2 * self._most:
-                self._keep_busiest(self._most)
+            self._new_candidates += arrived
+            if len(self._table) > 2 * self._max_entries:
+                self._keep_busiest(self._max_entries)
 
     def drop(self, key: Key, window: int | None) -> None:
         self._table.pop((key, window), None)
 
     def writes(self, redactor: Redactor, *, swept: bool) -> list[Write]:
-        """The table, if it is due. After a sweep it is, since it spells keys that may have been erased."""
+        """Return the table as a record if it is due. It is due after a sweep, as it may name erased keys."""
         if "expire" in self._positions.sampler.facts:
-            self._table, self._arrived = {}, 0
-            swept = swept or bool(self._positions.thresholds.of(self._shard))
-        if not swept and self._arrived <= _CANDIDATES_PER_ENTRY * min(len(self._table), self._most):
+            self._table, self._new_candidates = {}, 0
+            swept = swept or bool(self._positions.thresholds.for_shard(self._shard))
+        if not swept and self._new_candidates <= _CANDIDATES_PER_ENTRY * min(
+            len(self._table), self._max_entries
+        ):
             return []
-        self._table = {place: each for place, each in self._table.items() if not redactor.erases_key(each[0])}
-        self._arrived, count = 0, self._most
+        self._table = {each[:2]: each for each in self._table.values() if not redactor.erases_key(each[0])}
+        self._new_candidates, count = 0, self._max_entries
         while True:
             self._keep_busiest(count)
             write = self._positions.thresholds.write(self._shard, list(self._table.values()))

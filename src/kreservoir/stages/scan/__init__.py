@@ -1,1 +1,1 @@
-"""The scan stage: count the input, and flush the counts and candidates into the shuffle topic."""
+"""The scan stage: count the input by key, and write the counts and candidates to the shuffle topic."""

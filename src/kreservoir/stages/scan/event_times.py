@@ -1,4 +1,18 @@
-"""What a scanner can say about time in its partitions."""
+"""Tracks how far event time has come in each of a scanner's input partitions, and which of them are idle.
+
+Merge closes a window once every partition has passed its end, so a single wild timestamp must not be trusted.
+A leap is a timestamp more than 6 hours past the highest in its partition. It is accepted only in these cases:
+
+    what follows the leap                                        the leap is accepted
+    the next record is also more than 6 hours ahead              at once, up to the lower of the two times
+    the next record is not                                       never
+    no record, and the leap is at most 30 days                   when the partition is caught up
+    no record, and another partition is within 6 hours of it     when the partition is caught up
+    no record, in any other case                                 when the partition is idle
+
+A partition is caught up when it has been read to its high watermark. It is idle when it is caught up and has
+had no record for `--idle-timeout`.
+"""
 
 from collections.abc import Collection, Mapping
 
@@ -10,9 +24,7 @@ from kreservoir.core.formats.flush import PartitionTime
 from kreservoir.core.records import Partition
 
 _LEAP_MS = 6 * 3_600_000
-"""A time this far past a partition's highest may be wild, and waits for the next record to bear it out."""
-_PAUSE_MS = 30 * 86_400_000
-"""If no record follows, a leap of up to this much was a pause. A longer one waits for the idle timeout."""
+_LONGEST_PAUSE_MS = 30 * 86_400_000
 
 
 class EventTimeTracker:
@@ -20,21 +32,23 @@ class EventTimeTracker:
         self._idle_timeout_s = idle_timeout_s
         self._highest: dict[Partition, int] = {}
         self._leaps: dict[Partition, int] = {}
-        self._heard_at = dict.fromkeys(partitions, now)
+        """The leaps that are neither accepted nor rejected yet."""
+        self._last_record_at = dict.fromkeys(partitions, now)
         self._caught_up_at: dict[Partition, float] = {}
-        self._chasing: dict[Partition, tuple[int, float]] = {}
+        self._targets: dict[Partition, tuple[int, float]] = {}
+        """For each partition that lags, a high watermark still to be reached, and when it was fetched."""
 
     def observe(self, partition: Partition, times: NDArray[np.int64], now: float) -> None:
-        """Future and unreadable times say nothing of the present, so they do not even break a silence."""
+        """Note the event times of new records. Future and unreadable times do not even count as activity."""
         times = times[(times != NO_TIME) & (times <= int(now * 1000))]
         if not len(times):
             return
-        self._heard_at[partition] = now
+        self._last_record_at[partition] = now
         if (leap := self._leaps.pop(partition, None)) is not None:
             times = np.insert(times, 0, leap)
         highest = self._highest.get(partition, NO_TIME)
         if (latest := int(times.max())) > highest + _LEAP_MS:
-            # Two records in a row have come this far, so one wild time cannot close every window.
+            # Advance only to a time that two records in a row have reached.
             highest = int(np.minimum(times[:-1], times[1:]).max(initial=highest))
             latest = int(times.max(initial=highest, where=times <= highest + _LEAP_MS))
             if times[-1] > latest:
@@ -43,28 +57,30 @@ class EventTimeTracker:
             self._highest[partition] = max(highest, latest)
 
     def note_end_offsets(
-        self, reached: Mapping[Partition, int], ends: Mapping[Partition, int], now: float
+        self, next_offsets: Mapping[Partition, int], ends: Mapping[Partition, int], now: float
     ) -> None:
-        """A partition was caught up at some time if it has since reached the high watermark of that time."""
-        for partition, offset in reached.items():
-            end, at = self._chasing.pop(partition, (ends[partition], now))
+        """Note which partitions are caught up. One that reaches an old high watermark was caught up then."""
+        for partition, offset in next_offsets.items():
+            end, fetched_at = self._targets.pop(partition, (ends[partition], now))
             if offset >= ends[partition]:
                 self._caught_up_at[partition] = now
-                self._accept_leap(partition, None if self._is_shared(partition) else _PAUSE_MS)
+                self._accept_leap(
+                    partition, None if self._is_leap_confirmed(partition) else _LONGEST_PAUSE_MS
+                )
             elif offset >= end:
-                self._caught_up_at[partition] = at
+                self._caught_up_at[partition] = fetched_at
             else:
-                self._chasing[partition] = end, at
+                self._targets[partition] = end, fetched_at
 
     @property
     def caught_up_at(self) -> float | None:
-        """All that had been written to any of the partitions by this time has been read."""
+        """A time by which everything written to any of the partitions has been read, if one is known."""
         times = self._caught_up_at.values()
-        return min(times) if times and len(times) == len(self._heard_at) else None
+        return min(times) if times and len(times) == len(self._last_record_at) else None
 
     def report(self, partition: Partition, *, holds_windows: bool) -> PartitionTime:
         highest, caught_up_at = self._highest.get(partition), self._caught_up_at.get(partition, 0.0)
-        silent_s = caught_up_at - self._heard_at[partition]
+        silent_s = caught_up_at - self._last_record_at[partition]
         if self._idle_timeout_s is None or silent_s < self._idle_timeout_s or silent_s <= 0:
             return PartitionTime(highest, holds_windows=holds_windows)
         self._accept_leap(partition, None)
@@ -72,8 +88,8 @@ class EventTimeTracker:
             self._highest.get(partition), int(caught_up_at * 1000), int(silent_s * 1000), holds_windows
         )
 
-    def _is_shared(self, partition: Partition) -> bool:
-        """Whether a record of another partition bears this one's leap out."""
+    def _is_leap_confirmed(self, partition: Partition) -> bool:
+        """Return whether another partition has reached a time close to this partition's leap."""
         if (leap := self._leaps.get(partition)) is None:
             return False
         others = (time for each, time in (self._highest | self._leaps).items() if each != partition)

@@ -1,4 +1,8 @@
-"""Which topics are input, and whether they and the sampler's own are still the topics they were."""
+"""Finds the input topics, and notices when one of them or of the sampler's own is deleted or re-created.
+
+A re-created topic has the same name and new offsets, so stored offsets would be wrong for it. It is
+recognized by its topic id.
+"""
 
 import logging
 import re
@@ -13,18 +17,18 @@ from kreservoir.stages.timer import IntervalTimer
 log = logging.getLogger(__name__)
 
 NO_TOPIC_ID = "A" * 22
-"""The all-zero id in base64: that of every topic in Kafka before 2.8, and in Redpanda before 25.2."""
+"""The all-zero id in base64. Every topic has this id in Kafka before 2.8, and in Redpanda before 25.2."""
 
 _LISTING_S = 5.0
 """Listing every topic is costly in a large cluster, so regular expressions are matched only this often."""
 _MISSING_S = 10.0
-"""A broker may be this slow to learn of a topic."""
+"""A topic counts as missing only after this long, because a broker may be slow to learn of it."""
 
 
 def resolve_topics(topics: Iterable[str], names: Names, cluster: Cluster) -> set[str]:
-    """Topic names, with regular expressions replaced by their matches.
+    """Return the topic names, with each regular expression replaced by the topics that it matches.
 
-    These never match the sampler's own topics, Kafka's, or another sampler's internal ones.
+    A regular expression never matches this sampler's topics, Kafka's, or another sampler's internal ones.
     """
     named = {topic for topic in topics if not topic.startswith("^")}
     patterns = [re.compile(topic) for topic in topics if topic.startswith("^")]
@@ -44,11 +48,11 @@ def partitions_of(topics: Mapping[str, TopicInfo]) -> list[Partition]:
 
 
 def was_recreated(known_id: str, topic: TopicInfo) -> bool:
-    """Whether the ids prove it. Brokers that gain ids in an upgrade give them to the topics they have."""
+    """Return whether the ids prove a re-creation. Gaining an id in a broker upgrade proves nothing."""
     return NO_TOPIC_ID not in (known_id, topic.id) and known_id != topic.id
 
 
-def missing_input(topics: Collection[str]) -> Failure:
+def missing_input_error(topics: Collection[str]) -> Failure:
     return Failure(
         f"the input topic {', '.join(sorted(topics))} does not exist. Create it, or correct --topic."
     )
@@ -59,27 +63,27 @@ class InputTopics:
         self._topics = topics
         self._names = names
         self._cluster = cluster
-        self._listing = IntervalTimer(_LISTING_S)
+        self._listing_timer = IntervalTimer(_LISTING_S)
         self._resolved: set[str] = set()
         self._first_ids: dict[str, str] = {}
-        """Of the topics whose id the log does not hold yet."""
+        """The first id seen for each topic whose id is not in the positions topic yet."""
         self._warned_of_no_ids = False
         self._missing_since: float | None = None
 
     def describe(self, known_ids: Mapping[str, str], now: float) -> dict[str, TopicInfo]:
-        """The input topics as they are now.
+        """Describe the input topics, and raise if a topic is missing or was re-created.
 
-        The client follows a re-created topic without a word, so scan calls this after reading and before
-        committing what it read.
+        The Kafka client silently follows a re-created topic, so scan calls this after it reads and before it
+        commits what it read.
         """
-        if self._listing.is_due(now):
+        if self._listing_timer.is_due(now):
             self._resolved = resolve_topics(self._topics, self._names, self._cluster)
-            self._listing.started_at = now
+            self._listing_timer.started_at = now
         own, internal = self._names.own_topics, self._names.internal_topics
         found = self._cluster.describe([*self._resolved, *own])
         for name, topic in found.items():
-            if name in internal or name not in own:  # Nothing is ever read back from an output.
-                self._require_same(name, topic, known_ids.get(name, NO_TOPIC_ID))
+            if name in internal or name not in own:  # An output topic may be re-created without harm.
+                self._require_not_recreated(name, topic, known_ids.get(name, NO_TOPIC_ID))
 
         missing = {name for name in (*self._topics, *own) if name not in found and name[0] != "^"}
         if not missing:
@@ -96,9 +100,9 @@ class InputTopics:
                 f"the topic {min(lost)} was deleted. The counts are safe: start again, and it is created "
                 "anew. A reservoir appears in it when it next changes."
             )
-        raise missing_input(missing)
+        raise missing_input_error(missing)
 
-    def _require_same(self, name: str, topic: TopicInfo, known_id: str) -> None:
+    def _require_not_recreated(self, name: str, topic: TopicInfo, known_id: str) -> None:
         if known_id != NO_TOPIC_ID:
             self._first_ids.pop(name, None)
         elif topic.id != NO_TOPIC_ID:

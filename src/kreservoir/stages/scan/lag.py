@@ -1,4 +1,9 @@
-"""Telling a backlog from a busy topic, which has records waiting at all times too, but none for long."""
+"""Watches whether scan keeps up with its input, and whether merge keeps up with scan.
+
+`LagTracker` measures the lag of the input partitions, and warns of any that have stopped delivering records.
+`Backlog` tells a real backlog from a busy topic. `BackPressure` pauses scan when merge falls behind, so that
+the shuffle topic, which carries scan's flushes to merge, cannot grow without bound.
+"""
 
 import logging
 import math
@@ -11,30 +16,32 @@ from kreservoir.stages.plan import EndOffsets
 from kreservoir.stages.positions import Offsets
 from kreservoir.stages.stats import Stats
 
-_HOPELESS = 2_000_000
-"""So many records take seconds to read, and there is no need to wait and see."""
-
 log = logging.getLogger(__name__)
 
+_LARGE_LAG = 2_000_000
+"""This many records take seconds to read, so they count as an old backlog at once."""
 STALL_S = 60.0
+"""A partition is stalled once it has had lag, but delivered nothing, for this long."""
 _LONGEST_STEP_S = 5.0
-"""Scan looks more often than this while it reads. The rest of a longer pause is not the partition's fault."""
-
-_PATIENCE_S = 60.0
-"""Scan waits when a flush is still unmerged this long after its interval."""
+"""Scan checks the lag more often than this. A longer pause is scan's own, and is no sign of a stall."""
+_MERGE_DELAY_S = 60.0
+"""Scan pauses when one of its flushes is still not merged after `--interval` and this much more."""
 
 
 class Backlog:
+    """Measures how long records wait. A busy topic always has some waiting too, but none waits for long."""
+
     def __init__(self) -> None:
         self.age_s = 0.0
-        """How long ago it was first seen, as of the last `note`. It lasts until all of it has been read."""
+        """The age at the last `note`. A backlog lasts until all the records that it began with are read."""
         self._end = 0
         self._since = 0.0
 
-    def note(self, reached: int, lag: int, now: float) -> None:
-        """Both are sums over the partitions."""
-        if reached >= self._end:
-            self._end, self._since = reached + lag, -math.inf if lag > _HOPELESS else now
+    def note(self, offset: int, lag: int, now: float) -> None:
+        """`offset` is the sum of the partitions' next offsets, and `lag` is the sum of their lags."""
+        if offset >= self._end:
+            self._end = offset + lag
+            self._since = -math.inf if lag > _LARGE_LAG else now
         self.age_s = now - self._since
 
 
@@ -43,38 +50,38 @@ class LagTracker:
         self.backlog = Backlog()
         self._stats = stats
         self._waiting: dict[Partition, tuple[int, float]] = {}
-        """The offset that each partition with lag is at, and since when, by `_reading_s`."""
+        """For each partition with lag, its next offset and the value of `_reading_s` when it got there."""
         self._reading_s = self._noted_at = 0.0
         stats.lag, stats.stalled = {}, ()
 
     def note(
         self,
-        reached: Mapping[Partition, int],
+        offsets: Mapping[Partition, int],
         ends: Mapping[Partition, int],
         reading: Collection[Partition],
         now: float,
     ) -> None:
-        """`reading` are the partitions that scan is trying to read."""
-        lags = self._stats.lag = {each: max(0, ends[each] - offset) for each, offset in reached.items()}
-        self.backlog.note(sum(reached.values()), sum(lags.values()), now)
+        """Update the lag. Only the partitions in `reading`, which scan is trying to read, can be stalled."""
+        lags = self._stats.lag = {each: max(0, ends[each] - offset) for each, offset in offsets.items()}
+        self.backlog.note(sum(offsets.values()), sum(lags.values()), now)
         self._reading_s += min(abs(now - self._noted_at), _LONGEST_STEP_S)
         self._noted_at, elapsed_s = now, self._reading_s
-        unmoved = {each: was for each, was in self._waiting.items() if was[0] == reached.get(each)}
+        unmoved = {each: old for each, old in self._waiting.items() if old[0] == offsets.get(each)}
         self._waiting = {
-            each: unmoved.get(each, (reached[each], elapsed_s)) for each in reading if lags[each]
+            each: unmoved.get(each, (offsets[each], elapsed_s)) for each in reading if lags[each]
         }
         stalled = tuple(each for each, (_, since) in self._waiting.items() if elapsed_s - since >= STALL_S)
         for partition in set(stalled).difference(self._stats.stalled):
             log.warning(
                 "%s has %d offsets to read after %d, but has delivered none for %.0f s. Check its leader, "
                 "its tiered storage, and that no transaction hangs in it.",
-                *(partition, lags[partition], reached[partition], STALL_S),
+                *(partition, lags[partition], offsets[partition], STALL_S),
             )
         self._stats.stalled = stalled
 
 
-def require_not_truncated(reached: Mapping[Partition, int], ends: Mapping[Partition, int]) -> None:
-    for partition, offset in reached.items():
+def require_not_truncated(offsets: Mapping[Partition, int], ends: Mapping[Partition, int]) -> None:
+    for partition, offset in offsets.items():
         if ends[partition] < offset:
             raise CorruptState(
                 f"{partition} ends at offset {ends[partition]}, but was already read up to {offset}: "
@@ -89,16 +96,16 @@ class BackPressure:
         self._stats = stats
         self._unmerged: deque[tuple[float, EndOffsets]] = deque()
 
-    def note_flush(self, reached: dict[Partition, int], now: float) -> None:
+    def note_flush(self, offsets: dict[Partition, int], now: float) -> None:
         if not self._unmerged or now - self._unmerged[-1][0] > self._interval_s / 4:
-            self._unmerged.append((now, EndOffsets(dict(reached))))
+            self._unmerged.append((now, EndOffsets(dict(offsets))))
 
     def must_wait(self, now: float) -> bool:
-        unmerged, overdue = self._unmerged, now - self._interval_s - _PATIENCE_S
+        unmerged, overdue = self._unmerged, now - self._interval_s - _MERGE_DELAY_S
         while unmerged and unmerged[0][0] < overdue and self._offsets.has_merged(unmerged[0][1]):
             unmerged.popleft()
-        held = bool(unmerged) and unmerged[0][0] < overdue
-        if held and not self._stats.waiting_for_merge:
+        must_wait = bool(unmerged) and unmerged[0][0] < overdue
+        if must_wait and not self._stats.waiting_for_merge:
             log.warning("scan waits for merge to catch up")
-        self._stats.waiting_for_merge = held
-        return held
+        self._stats.waiting_for_merge = must_wait
+        return must_wait

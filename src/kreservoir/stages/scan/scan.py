@@ -1,6 +1,11 @@
-"""The scan stage: read the input, and flush what it comes to into the shuffle topic.
+"""The scan stage: read this replica's share of the input, and flush the result to the shuffle topic.
 
-A flush and the offsets after it are written in one transaction, so each record is in exactly one flush.
+A `Scanner` counts the records of each key, and picks the candidates for its sample. A flush is what the
+scanner has gathered since the last flush. The merge stage reads it from the shuffle topic. This module
+decides when to read and when to flush, and does the I/O.
+
+A flush is written in one transaction with the next input offsets, which go to the positions topic. After a
+crash or a rebalance, scan resumes from those offsets, so each record is in exactly one flush.
 """
 
 import logging
@@ -21,15 +26,15 @@ from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
 
-_BEHIND_S = 1.0
-"""A younger backlog may be only a burst, and no reason to keep merge waiting."""
-
+_BURST_S = 1.0
+"""A backlog younger than this may be only a burst, and is no reason to give scan more time than merge."""
 _FLUSH_S = 0.4
-"""Keeps the delay from record to snapshot close to the interval."""
+"""Flushing this often keeps the delay from record to snapshot close to `--interval`."""
 _BACKLOG_S = 3.0
 _BACKLOG_FLUSH_S = 5.0
-"""With a backlog as old as `_BACKLOG_S`, the delay is long anyway, and fewer flushes catch up sooner."""
+"""With a backlog older than `_BACKLOG_S`, the delay is long anyway, and rarer flushes catch up sooner."""
 _QUIET_S = 2.0
+"""The topics and their end offsets are checked this often when no records arrive."""
 
 
 class Scan(Stage):
@@ -52,22 +57,22 @@ class Scan(Stage):
         self._topics: dict[str, TopicInfo] | None = None
         self._schedule = FlushSchedule(plan, self._now())
         self._back_pressure = BackPressure(positions.offsets, plan.interval_s, stats)
-        self._waiting = IntervalTimer(STALL_S)
+        self._warning_timer = IntervalTimer(STALL_S)
         self._end_offsets: EndOffsets | None = None
         self._scanner_input: ScannerInput | None = None
-        self.behind = False
-        """It is working through a backlog."""
-        self.waits = True
-        """It may wait for records. Not while merge has a use for the time."""
+        self.has_backlog = False
+        """Whether scan is working through a backlog."""
+        self.may_block = True
+        """Whether scan may wait for records to arrive. It may not while merge has a use for the time."""
         self._discard_uncommitted()
 
     def stop_at(self, end_offsets: EndOffsets) -> None:
-        self._end_offsets, self._arrived = end_offsets, False
+        self._end_offsets, self._flushed_to_end = end_offsets, False
         if self._scanner_input:
             self._scanner_input.end_offsets = end_offsets
 
     def finish(self) -> EndOffsets:
-        """Commit what has been read, and return how far that is."""
+        """Flush what has been read, and return the input offsets that scan has reached."""
         if self._scanner_input is None:
             return EndOffsets({})
         if self._scanner_input.scanner.has_advanced:
@@ -79,62 +84,56 @@ class Scan(Stage):
             self._scanner_input.stop()
         self._scanner_input = None
         self._lag = LagTracker(self._stats)
-        self._resume_at: int | None = None
+        self._positions_end: int | None = None
         self._adopted: dict[int, bytes] = {}
-        self._announced = self._arrived = False
+        self._has_flushed = False
+        self._flushed_to_end = False
+        """Whether a flush has reached the end offsets of a bounded run."""
         self._stats.scan.ready = self._stats.waiting_for_merge = False
 
     def _work(self, slice_s: float) -> bool:
-        self.behind = False
+        self.has_backlog = False
         if self._scanner_input and self._scanner_input.scanner.policy is not self._positions.policy:
             self._discard_uncommitted()  # All of a flush is read under one policy.
-        if self._topics is None or (
-            self._scanner_input is None and self._schedule.check_due(self._now(), has_changes=False)
-        ):
+        is_check_due = not self._scanner_input and self._schedule.check_due(self._now(), has_changes=False)
+        if self._topics is None or is_check_due:
             self._check_topics()
         scanner_input = self._scanner_input or self._resume()
         if scanner_input is None:
             self._stats.scan.ready = not self._topics
             return False
-        if not (
-            most_bytes := min(self._clients.writer.max_transaction_bytes(), self._plan.budget.flush_bytes)
-        ):
+        max_bytes = min(self._clients.writer.max_transaction_bytes(), self._plan.budget.flush_bytes)
+        if not max_bytes:
             return False
 
         self._adopt_thresholds(scanner_input.scanner)
-        waiting_for_merge = self._back_pressure.must_wait(self._now())
-        more = not (self._arrived or waiting_for_merge) and scanner_input.read(
-            slice_s, most_bytes, waits=self.waits
-        )
-        self.behind = more and self._lag.backlog.age_s > _BEHIND_S
-        self._flush_if_due(scanner_input, full=scanner_input.scanner.pending_bytes >= most_bytes)
+        is_paused = self._back_pressure.must_wait(self._now()) or self._flushed_to_end
+        more = not is_paused and scanner_input.read(slice_s, max_bytes, may_block=self.may_block)
+        self.has_backlog = more and self._lag.backlog.age_s > _BURST_S
+        self._flush_if_due(scanner_input, full=scanner_input.scanner.pending_bytes >= max_bytes)
         return more
 
     def _resume(self) -> ScannerInput | None:
-        """Start where the last committed flush ended, once that is known for certain."""
+        """Start reading where the last committed flush ended. Return None until that is known for certain."""
         if self._assignment is None:
             return None
         cluster, positions = self._clients.cluster, self._positions
-        if self._resume_at is None:
-            # Not the last stable offset: the previous owner's last transaction may yet commit.
-            self._resume_at = cluster.end_offsets([positions.partition])[positions.partition]
-            self._waiting.started_at = self._now()
-        if positions.next_offset < self._resume_at:
-            if self._waiting.restart_if_due(self._now()):
+        if self._positions_end is None:
+            # Read up to the high watermark, because the previous owner's last transaction may yet commit.
+            self._positions_end = cluster.end_offsets([positions.partition])[positions.partition]
+            self._warning_timer.started_at = self._now()
+        if positions.next_offset < self._positions_end:
+            if self._warning_timer.restart_if_due(self._now()):
                 log.warning(
-                    "scan is waiting for an open transaction at offset %d of %s. "
+                    "scan waits: %s cannot be read past offset %d, where a transaction is still open. "
                     "If it stays open, find it with kafka-transactions.sh.",
-                    *(positions.next_offset, positions.partition),
+                    *(positions.partition, positions.next_offset),
                 )
             return None
-        partitions = self._assignment.partitions
-        starts = cluster.beginning_offsets(
-            [each for each in partitions if each not in positions.offsets.next]
-        )
-        starts |= {
-            each: positions.offsets.next[each] for each in partitions if each in positions.offsets.next
-        }
-        # A replica that says it is ready must have its lag to show.
+        partitions, stored = self._assignment.partitions, positions.offsets.next
+        starts = cluster.beginning_offsets([each for each in partitions if each not in stored])
+        starts |= {each: stored[each] for each in partitions if each in stored}
+        # The lag metrics must be there by the time that the replica reports ready.
         self._lag.note(starts, cluster.end_offsets(starts), (), self._now())
         scanner = Scanner(self._plan, self._batch_reader, starts, self._now(), positions.policy)
         self._scanner_input = ScannerInput(scanner, self._clients, self._stats, self._end_offsets)
@@ -143,39 +142,37 @@ class Scan(Stage):
         return self._scanner_input
 
     def _adopt_thresholds(self, scanner: Scanner) -> None:
-        """None is safe once keys may expire: merge would not know that this scanner relies on it."""
-        positions = self._positions
-        if self._adopted != positions.thresholds.encoded and not (
-            self._plan.expire_s or "expire" in positions.sampler.facts
-        ):
-            self._adopted = dict(positions.thresholds.encoded)
-            scanner.adopt_thresholds(
-                each for shard in self._adopted for each in positions.thresholds.of(shard)
-            )
+        """Pass the scanner the ranks that merge says a record must beat to enter each busy key's sample.
+
+        This is unsafe once keys can expire: merge could drop a key whose threshold the scanner still uses.
+        """
+        shared = self._positions.thresholds
+        may_expire = self._plan.expire_s or "expire" in self._positions.sampler.facts
+        if self._adopted != shared.encoded and not may_expire:
+            self._adopted = dict(shared.encoded)
+            scanner.adopt_thresholds(each for shard in self._adopted for each in shared.for_shard(shard))
 
     def _flush_if_due(self, scanner_input: ScannerInput, *, full: bool) -> None:
         scanner, stats, now = scanner_input.scanner, self._stats, self._now()
-        urgent = full or (scanner_input.at_end and not self._arrived)
-        has_changes = scanner.has_advanced or not self._announced
+        urgent = full or (scanner_input.at_end and not self._flushed_to_end)
+        has_changes = scanner.has_advanced or not self._has_flushed
         if not (urgent or self._schedule.check_due(now, has_changes=has_changes)):
             return
         topics = self._check_topics()
-        reached = {each: offset for each, offset in scanner.next_offsets.items() if each.topic in topics}
-        ends = self._clients.cluster.end_offsets(reached)
+        offsets = {each: offset for each, offset in scanner.next_offsets.items() if each.topic in topics}
+        ends = self._clients.cluster.end_offsets(offsets)
         waiting = stats.waiting_for_merge or stats.registry_down
-        self._lag.note(
-            reached, ends, [] if waiting else list(filter(scanner_input.is_before_end, reached)), self._now()
-        )
-        require_not_truncated(reached, ends)
-        scanner.event_times.note_end_offsets(reached, ends, now)
-        backlog_s = self._lag.backlog.age_s if self.behind else 0.0
-        if urgent or (
-            not stats.waiting_for_merge
-            and self._schedule.flush_due(now, has_changes=has_changes, backlog_s=backlog_s)
-        ):
+        reading = [] if waiting else list(filter(scanner_input.is_before_end, offsets))
+        self._lag.note(offsets, ends, reading, self._now())
+        require_not_truncated(offsets, ends)
+        scanner.event_times.note_end_offsets(offsets, ends, now)
+        backlog_s = self._lag.backlog.age_s if self.has_backlog else 0.0
+        is_due = self._schedule.flush_due(now, has_changes=has_changes, backlog_s=backlog_s)
+        if urgent or (is_due and not stats.waiting_for_merge):
             self._flush(scanner_input, topics)
 
     def _check_topics(self) -> dict[str, TopicInfo]:
+        """Describe the input topics, and subscribe again if the set of them has changed."""
         known_ids = self._positions.offsets.topic_ids | self._positions.sampler.manifest.topic_ids
         topics = self._inputs.describe(known_ids, self._now())
         self._schedule.note_check(self._now())
@@ -189,40 +186,35 @@ class Scan(Stage):
 
     def _flush(self, scanner_input: ScannerInput, topics: dict[str, TopicInfo]) -> None:
         scanner, writer, now = scanner_input.scanner, self._clients.writer, self._now()
-        self._arrived = scanner_input.at_end
+        self._flushed_to_end = scanner_input.at_end
         self._schedule.note_flush(now)
-        if scanner.next_offsets:
+        if offsets := scanner.next_offsets:
             pending, shuffled_bytes = scanner.pending, 0
-            for fragment in scanner.flush(
-                next(self._flush_ids),
-                {name: topic.partitions for name, topic in topics.items()},
-                {
-                    each: self._plan.bounded and scanner_input.is_before_end(each)
-                    for each in scanner.next_offsets
-                },
-                now,
-                end_of_time=self._arrived and self._end_offsets is not None and self._end_offsets.end_of_time,
-            ):
+            inputs = {name: topic.partitions for name, topic in topics.items()}
+            holds = {each: self._plan.bounded and scanner_input.is_before_end(each) for each in offsets}
+            end = self._end_offsets
+            end_of_time = self._flushed_to_end and end is not None and end.end_of_time
+            for fragment in scanner.flush(next(self._flush_ids), inputs, holds, now, end_of_time=end_of_time):
                 writer.send([fragment])
                 shuffled_bytes += len(fragment.value or b"")
-            writer.send(self._position_writes(pending, scanner.next_offsets, topics))
-            # The client retries a deleted topic's offsets until we give up. Without any, there is no fence.
-            alive = {each: offset for each, offset in scanner.next_offsets.items() if each.topic in topics}
-            self._commit([], alive or scanner.next_offsets)
-            self._back_pressure.note_flush(scanner.next_offsets, now)
-            self._count(pending, shuffled_bytes)
-        self._announced = True
+            writer.send(self._position_writes(pending, offsets, topics))
+            # The client would retry the offsets of a deleted topic until it timed out, so they are left out.
+            # If no others remain they are sent after all, because a commit without offsets is not fenced.
+            existing = {each: offset for each, offset in offsets.items() if each.topic in topics}
+            self._commit([], existing or offsets)
+            self._back_pressure.note_flush(offsets, now)
+            self._update_stats(pending, shuffled_bytes)
+        self._has_flushed = True
 
     def _position_writes(
-        self, pending: PendingFlush, reached: dict[Partition, int], topics: dict[str, TopicInfo]
+        self, pending: PendingFlush, offsets: dict[Partition, int], topics: dict[str, TopicInfo]
     ) -> list[Write]:
         positions = self._positions
-        moved = {
-            at: offset
-            for at, offset in reached.items()
-            if offset != pending.starts[at] or not self._announced
-        }
-        writes = [positions.offsets.write_next(partition, offset) for partition, offset in moved.items()]
+        writes = [
+            positions.offsets.write_next(partition, offset)
+            for partition, offset in offsets.items()
+            if offset != pending.starts[partition] or not self._has_flushed
+        ]
         for name, topic in topics.items():
             # Brokers without topic ids gain them in an upgrade.
             if (known := positions.offsets.topic_ids.get(name)) in (None, NO_TOPIC_ID) and known != topic.id:
@@ -233,7 +225,7 @@ class Scan(Stage):
             writes.append(positions.sampler.write_fact("expire"))
         return writes
 
-    def _count(self, pending: PendingFlush, shuffled_bytes: int) -> None:
+    def _update_stats(self, pending: PendingFlush, shuffled_bytes: int) -> None:
         stats = self._stats
         stats.shuffled_bytes += shuffled_bytes
         stats.consumed.update(pending.consumed)
@@ -244,11 +236,13 @@ class Scan(Stage):
 
 
 class FlushSchedule:
+    """Decides when scan checks the cluster's topics and end offsets, and whether it then flushes."""
+
     def __init__(self, plan: Plan, now: float) -> None:
         self._quiet = IntervalTimer(min(_QUIET_S, plan.interval_s))
         self._prompt = IntervalTimer(min(_FLUSH_S, plan.interval_s / 8))
         self._backlog = IntervalTimer(min(_BACKLOG_FLUSH_S, plan.interval_s / 2), now)
-        # Only the passing of time closes the windows of a quiet stream, and expires its keys.
+        # Merge learns the time only from flushes, so even a quiet stream needs them for windows and expiry.
         timed = plan.definition.windows or plan.expire_s
         self._heartbeat = IntervalTimer(min(plan.interval_s, plan.heartbeat_s) if timed else plan.heartbeat_s)
 
@@ -256,10 +250,9 @@ class FlushSchedule:
         return self._quiet.is_due(now) or (has_changes and self._prompt.is_due(now))
 
     def flush_due(self, now: float, *, has_changes: bool, backlog_s: float) -> bool:
-        """Ask just after a survey."""
-        return (
-            has_changes and (backlog_s <= _BACKLOG_S or self._backlog.is_due(now))
-        ) or self._heartbeat.is_due(now)
+        """Call this just after a check, which is what limits how often a flush can happen."""
+        is_deferred = backlog_s > _BACKLOG_S and not self._backlog.is_due(now)
+        return (has_changes and not is_deferred) or self._heartbeat.is_due(now)
 
     def note_check(self, now: float) -> None:
         self._quiet.started_at = self._prompt.started_at = now

@@ -1,4 +1,12 @@
-"""The logic of scan: batches in, flushes out. A scanner lives for one assignment and one policy."""
+"""The logic of the scan stage, without any I/O: batches of records go in, and flushes come out.
+
+A scanner counts the records of each key, and keeps as candidates the few whose rank is low enough to enter
+the key's sample. A flush hands these tallies to the merge stage, with the input offsets that they cover. It
+is divided among the shards, each of which owns a share of the keys, and split into fragments that fit in a
+Kafka message.
+
+A scanner lives for one partition assignment and one revision of the policy (masks, size and erasure rules).
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -23,7 +31,7 @@ from kreservoir.stages.scan.tallies import Tallies
 
 @dataclass(slots=True)
 class PendingFlush:
-    """What has happened since the last flush, beside the tallies."""
+    """What has happened since the last flush, apart from the tallies."""
 
     starts: dict[Partition, int]
     gaps: list[Gap] = field(default_factory=list)
@@ -31,7 +39,7 @@ class PendingFlush:
     skipped: Counter[str] = field(default_factory=Counter)
     unreadable: Counter[str] = field(default_factory=Counter)
     counted: bool = False
-    """Whether the flush held any tally. Known once it is written."""
+    """Whether the flush held any tally. This is set when the flush is written."""
 
 
 class Scanner:
@@ -47,11 +55,11 @@ class Scanner:
         self._key_restarts: Callable[[Key], bool] | None = None
         if policy:
             plan = replace(plan, definition=policy.definition)
-            # Merge goes on dropping such a key until every scanner knows, so earlier flushes prove nothing.
+            # When an erasure rule is cancelled, merge goes on dropping its key until every scanner knows.
+            # The candidates of any flush may thus be lost, so no threshold may be kept for that key.
             if cancelled := policy.cancelled_key_rules():
-                self._key_restarts = batch_reader.with_policy(
-                    policy.definition, cancelled, policy.salt
-                ).redactor.erases_key
+                redactor = batch_reader.with_policy(policy.definition, cancelled, policy.salt).redactor
+                self._key_restarts = redactor.erases_key
             batch_reader = batch_reader.with_policy(policy.definition, policy.active_rules(), policy.salt)
         self._plan = plan
         self._definition = definition = plan.definition
@@ -74,7 +82,7 @@ class Scanner:
         return self.next_offsets != self.pending.starts
 
     def process(self, batch: Batch, now: float) -> None:
-        """If this raises `TryAgain`, nothing has been counted, and the same batch can be offered again."""
+        """Count a batch. If this raises `TryAgain`, nothing was counted, and the caller may retry it."""
         if batch.runs:
             columns = self._batch_reader.columns(batch)
             self._tally(batch, rank_batch(self._definition, batch, columns))
@@ -87,6 +95,7 @@ class Scanner:
         self.next_offsets.update(batch.next_offsets())
 
     def adopt_thresholds(self, thresholds: Iterable[Threshold]) -> None:
+        """Use merge's thresholds: for each busy key, the rank that a record must beat to be a candidate."""
         by_pane: defaultdict[int, dict[Key, int]] = defaultdict(dict)
         for key, window, _, rank in thresholds:
             if not (self._key_restarts and self._key_restarts(key)):
@@ -94,11 +103,11 @@ class Scanner:
         self._tallies.adopt_thresholds(by_pane)
 
     def drain(self) -> DrainedTallies:
-        """What has been counted since the last time, for one who folds it without a shuffle."""
+        """Remove and return the tallies, for a caller that merges them itself and needs no flush."""
         return self._tallies.drain()
 
     def record_gap(self, partition: Partition, until: int) -> None:
-        """The records before `until` were deleted unread."""
+        """Note that the partition's records before `until` were deleted before they were read."""
         self.pending.gaps.append((*partition, self.next_offsets[partition], until))
         self.next_offsets[partition] = until
 
@@ -111,30 +120,25 @@ class Scanner:
         *,
         end_of_time: bool,
     ) -> Iterator[Write]:
-        """Each shard's fragments. Every shard gets some, since all must know which offsets were covered."""
+        """Yield the fragments of a flush. Every shard gets some, as all must know the offsets covered."""
         pending, self.pending = self.pending, PendingFlush(dict(self.next_offsets))
-        spans = {
-            partition: (start, self.next_offsets[partition]) for partition, start in pending.starts.items()
-        }
-        clocks = {}
+        ranges = {each: (start, self.next_offsets[each]) for each, start in pending.starts.items()}
+        times = {}
         if self._definition.windows:
-            clocks = {
-                partition: self.event_times.report(partition, holds_windows=holds_windows[partition])
-                for partition in spans
-            }
-        report = ScannerReport(
-            self.policy.revision if self.policy else 0, int(now * 1000), self._expiry_cutoff_ms()
-        )
+            for partition in ranges:
+                times[partition] = self.event_times.report(partition, holds_windows=holds_windows[partition])
+        revision = self.policy.revision if self.policy else 0
+        report = ScannerReport(revision, int(now * 1000), self._expiry_cutoff_ms())
         drained = self._tallies.drain(report.flushed_at_ms, report.expiry_cutoff_ms, self._key_restarts)
         pending.counted = bool(drained.keys)
         limit = self._plan.budget.message_bytes - len(flush_id)
         for shard, buckets in enumerate(flush.partition_by_shard(drained, self._definition.shards)):
-            message = Flush(spans, pending.gaps, inputs, clocks, end_of_time, buckets, report)
+            message = Flush(ranges, pending.gaps, inputs, times, end_of_time, buckets, report)
             for fragment in flush.fragments(flush_id, message, limit):
                 yield Write(self._plan.names.shuffle, flush_id, fragment, shard)
 
     def _expiry_cutoff_ms(self) -> int | None:
-        """A key is not idle while its records may be waiting in a backlog."""
+        """Count back from when the input was last caught up, as a key may have records in a backlog."""
         expire_s, caught_up_at = self._plan.expire_s, self.event_times.caught_up_at
         return None if expire_s is None or caught_up_at is None else int((caught_up_at - expire_s) * 1000)
 

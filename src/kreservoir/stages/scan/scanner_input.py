@@ -1,4 +1,8 @@
-"""Feeding a scanner: batches from the brokers, up to a goal, and no more than a transaction can carry."""
+"""Reads batches of input records from Kafka and feeds them to a `Scanner`, which counts them.
+
+Reading pauses when the scanner holds as much as one transaction can carry, and stops at the end offsets of a
+bounded run. If retention deleted records before they were read, the scanner is told of the gap.
+"""
 
 import logging
 
@@ -12,8 +16,8 @@ from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
 
-_BATCH = 4000
-"""Large enough to share the cost of each array call, and small enough to stay near the core."""
+_BATCH_RECORDS = 4000
+"""A batch is large enough to spread the cost of each numpy call, and small enough for the CPU cache."""
 _BATCH_WAIT_S = 0.05
 
 
@@ -25,10 +29,11 @@ class ScannerInput:
         self.end_offsets = end_offsets
         self._clients = clients
         self._stats = stats
-        self._refused: Batch | None = None
-        self._retry = IntervalTimer(1.0)
+        self._uncounted: Batch | None = None
+        """A batch that is not counted yet, because a broker or the schema registry did not answer."""
+        self._retry_timer = IntervalTimer(1.0)
         self._bytes_per_record = 1024.0
-        """That the last batch added to the flush."""
+        """How much each record of the last batch added to the scanner's pending bytes, on average."""
         clients.reader.start(scanner.next_offsets)
 
     @property
@@ -36,21 +41,20 @@ class ScannerInput:
         return self.end_offsets is not None and not any(map(self.is_before_end, self.scanner.next_offsets))
 
     def is_before_end(self, partition: Partition) -> bool:
-        """Whether the partition has yet to reach the end of a bounded run."""
-        return self.end_offsets is None or self.scanner.next_offsets[
-            partition
-        ] < self.end_offsets.offsets.get(partition, 0)
+        """Return False only if the run is bounded and the partition has reached its end offset."""
+        end = self.end_offsets
+        return end is None or self.scanner.next_offsets[partition] < end.offsets.get(partition, 0)
 
-    def read(self, slice_s: float, most_bytes: int, *, waits: bool) -> bool:
-        """Read for about so long, or until so much is pending. Returns whether more may be waiting.
+    def read(self, slice_s: float, max_bytes: int, *, may_block: bool) -> bool:
+        """Read for about `slice_s`, or until `max_bytes` are pending. Return whether more may be waiting.
 
-        Unless it `waits`, it takes only what the client has already fetched.
+        Unless `may_block` is set, this takes only the records that the client has already fetched.
         """
         scanner, now = self.scanner, self._clients.now
         deadline = now() + slice_s
-        while (before := scanner.pending_bytes) < most_bytes:
-            limit = min(_BATCH, 1 + int(most_bytes / self._bytes_per_record))
-            if taken := self._take(limit, _BATCH_WAIT_S if waits else 0.0):
+        while (before := scanner.pending_bytes) < max_bytes:
+            limit = min(_BATCH_RECORDS, 1 + int(max_bytes / self._bytes_per_record))
+            if taken := self._read_batch(limit, _BATCH_WAIT_S if may_block else 0.0):
                 self._bytes_per_record = max(1.0, (scanner.pending_bytes - before) / taken)
             # A batch that is half full is a sign that there is more.
             if taken <= limit // 2 or now() >= deadline:
@@ -60,23 +64,19 @@ class ScannerInput:
     def stop(self) -> None:
         self._clients.reader.stop(self.scanner.next_offsets)
 
-    def _take(self, limit: int, wait_s: float) -> int:
-        """Take one batch. Returns its number of records, or 0 if there is no use in reading on."""
+    def _read_batch(self, limit: int, wait_s: float) -> int:
+        """Count one batch. Return its number of records, or 0 if there is no use in reading on."""
         scanner, clients = self.scanner, self._clients
-        if self._refused is None:
-            self._refused = clients.reader.read(limit, wait_s)
-        elif not self._retry.restart_if_due(clients.now()):
+        if self._uncounted is None:
+            self._uncounted = clients.reader.read(limit, wait_s)
+        elif not self._retry_timer.restart_if_due(clients.now()):
             return 0
-        batch = self._refused
-        # Deleted input lies after the batch, but asking how much there is may fail. So ask first.
+        batch = self._uncounted
+        # Any deleted offsets come after this batch, but this request may fail, so it goes before counting.
         starts = clients.cluster.beginning_offsets(batch.out_of_range)
         if end_offsets := self.end_offsets:
-            batch = batch.up_to(
-                {
-                    at: max(scanner.next_offsets[at], end_offsets.offsets.get(at, 0))
-                    for at in batch.next_offsets()
-                }
-            )
+            ends, read = end_offsets.offsets, scanner.next_offsets
+            batch = batch.up_to({each: max(read[each], ends.get(each, 0)) for each in batch.next_offsets()})
         try:
             scanner.process(batch, clients.now())
         except TryAgain as error:
@@ -84,7 +84,7 @@ class ScannerInput:
                 log.warning("scan waits for the schema registry: %s", error)
             self._stats.registry_down = True
             return 0
-        self._refused, self._stats.registry_down = None, False
+        self._uncounted, self._stats.registry_down = None, False
         for partition, start in starts.items():
             self._skip_deleted(partition, start)
         if end_offsets:

@@ -1,12 +1,17 @@
-"""Counting records, and picking out the few that may be in a sample, with array operations.
+"""Counts records by key, and picks the few that may enter a sample, with array operations.
 
-Each (key, pane) has a *slot* in two arrays: its count since the last flush, and its *threshold*, the
-(k+1)-th smallest rank that this scanner has met for it. A record that ranks above the threshold cannot be in
-the sample, whatever other scanners find, so it is only counted. Of n records about k ln(n / k) rank below.
+Every record has a pseudo-random rank, and a key's sample is its k records of smallest rank. A tally is the
+count and the candidate records of one key in one pane (a slice of time, one `--slide` long) since the last
+flush. Each key and pane has a slot: an index into the arrays of counts and thresholds.
 
-Any threshold that is too high is still correct. So the cache can be dropped at any flush, and it only needs
-to be tightened now and then. Merge knows lower ones, from all scanners and all their lives, and hands
-those over. Only a key that starts afresh makes a threshold too low, so its own is forgotten first.
+A slot's threshold is the (k+1)-th smallest rank that this scanner has seen for it. A record that ranks above
+the threshold cannot be in the sample, whatever other scanners find, so it is only counted. The others, about
+k ln(n / k) of n records, become candidates.
+
+A threshold that is too high only costs extra candidates. So the cached thresholds can be dropped at any
+flush, and need to be tightened only now and then. The merge stage sees the records of all scanners, so it
+knows lower thresholds, and shares them. A threshold can be too low only if its key starts again from nothing,
+after expiry or erasure, so `drain` drops the thresholds of such keys beforehand.
 """
 
 from collections import defaultdict
@@ -25,22 +30,22 @@ from kreservoir.core.records import Key
 
 Slots = NDArray[np.intp]
 
-# What each takes in memory beside its bytes, roughly.
+# These are the rough memory overheads of a slot, a candidate and a rank.
 _SLOT_BYTES = 150
 _CANDIDATE_BYTES = 100
 _RANK_BYTES = 48
 _NO_THRESHOLD = 2**64 - 1
 _FEW_SLOTS = 500
-_FEW_STRETCHES = 16
+_FEW_RUNS = 16
 _WORTH_SORTING = 16
-"""A drain tightens the thresholds once one in so many of the ranks is new. A warm scanner meets few."""
+"""A drain tightens the thresholds only if more than one rank in this many is new, which soon becomes rare."""
 
 
 class Tallies:
     def __init__(self, size: int, cache_bytes: int) -> None:
         self._keep = size + 1
         self._cache_bytes = cache_bytes
-        self._handed: Mapping[int, Mapping[Key, int]] = {}
+        self._from_merge: Mapping[int, Mapping[Key, int]] = {}
         self._forget_slots()
 
     def _forget_slots(self) -> None:
@@ -52,11 +57,12 @@ class Tallies:
         self._panes = np.zeros(0, np.int64)
         self._counts = np.zeros(0, np.int64)
         self._thresholds = np.zeros(0, np.uint64)
-        self._flushed_at = np.zeros(0, np.int64)
+        self._drained_at_ms = np.zeros(0, np.int64)
         self._forget_ranks()
 
     def _forget_ranks(self) -> None:
-        # The ranks not above their thresholds. The first `_sent` were flushed; the rest have candidates.
+        # These hold each rank that is not above its threshold, and its slot. The first `_sent` of them were
+        # drained earlier, and each of the rest has an entry in `_candidates`.
         self._slots: list[Slots] = [np.zeros(0, np.intp)]
         self._ranks: list[Ranks] = [np.zeros(0, np.uint64)]
         self._candidates: list[PackedCandidate] = []
@@ -68,28 +74,29 @@ class Tallies:
         return self._candidate_bytes + max(0, self._slot_bytes - self._cache_bytes)
 
     def adopt_thresholds(self, thresholds: Mapping[int, Mapping[Key, int]]) -> None:
-        """Take merge's thresholds, by pane and key."""
-        self._handed = thresholds
-        for pane, handed in thresholds.items():
+        """Use the thresholds that merge has shared, by pane and key, wherever they are lower."""
+        self._from_merge = thresholds
+        for pane, shared in thresholds.items():
             table = self._by_pane.get(pane, {})
-            keys = list(handed.keys() & table.keys())
-            self._lower(as_array(gather(table, keys)), np.array(gather(handed, keys), np.uint64))
+            keys = list(shared.keys() & table.keys())
+            self._lower(as_array(gather(table, keys)), np.array(gather(shared, keys), np.uint64))
 
     def slots(self, keys: Sequence[Key], panes: NDArray[np.int64] | None) -> Slots:
+        """Return the slot of each record, creating slots for new keys."""
         if panes is None:
             return self._pane_slots(keys, 0)
-        # Time mostly runs on within a partition, so a batch is a few stretches of one pane each.
+        # Timestamps mostly rise within a partition, so a batch is usually a few runs of one pane each.
         order = None
-        if len(turns := np.flatnonzero(panes[1:] != panes[:-1])) > _FEW_STRETCHES:
+        if len(boundaries := np.flatnonzero(panes[1:] != panes[:-1])) > _FEW_RUNS:
             order = np.argsort(panes)
             keys, panes = gather(keys, order.tolist()), panes[order]
-            turns = np.flatnonzero(panes[1:] != panes[:-1])
-        stretches = pairwise([0, *(turns + 1).tolist(), len(keys)])
-        slots = np.concatenate([self._pane_slots(keys[a:b], int(panes[a])) for a, b in stretches])
+            boundaries = np.flatnonzero(panes[1:] != panes[:-1])
+        runs = pairwise([0, *(boundaries + 1).tolist(), len(keys)])
+        slots = np.concatenate([self._pane_slots(keys[a:b], int(panes[a])) for a, b in runs])
         return slots if order is None else slots[invert_permutation(order)]
 
     def candidate_rows(self, slots: Slots, ranks: Ranks) -> NDArray[np.intp]:
-        """The rows that need a candidate."""
+        """Return the indexes of the records that do not rank above their thresholds."""
         return np.flatnonzero(ranks <= self._thresholds[slots])
 
     def count(self, slots: Slots) -> None:
@@ -99,22 +106,23 @@ class Tallies:
         self._slots.append(slots)
         self._ranks.append(ranks)
         self._candidates += candidates
-        self._candidate_bytes += _weigh(candidates)
+        self._candidate_bytes += _memory_bytes(candidates)
         self._unsorted += len(candidates)
         if self._unsorted > max(4 * self._keep, len(self._slots[0]) // 4):
             self._tighten()
 
     def drain(
         self,
-        at: int = 0,
+        now_ms: int = 0,
         expiry_cutoff_ms: int | None = None,
         key_restarts: Callable[[Key], bool] | None = None,
     ) -> DrainedTallies:
-        """Everything since the last drain, which is `at` this time.
+        """Remove and return the tallies since the last drain.
 
-        Afterwards there is no threshold for a key that was last drained by the `horizon`, or that `restarts`.
+        Afterwards a key has no threshold if it was last drained at or before `expiry_cutoff_ms`, or if
+        `key_restarts` is true of it.
         """
-        self._join()
+        self._concatenate_ranks()
         if self._unsorted > len(self._slots[0]) // _WORTH_SORTING:
             self._tighten()
         counted = np.flatnonzero(self._counts)
@@ -127,11 +135,12 @@ class Tallies:
         )
         self._counts.fill(0)
         self._sent, self._candidates, self._candidate_bytes = len(self._slots[0]), [], 0
-        self._flushed_at[counted] = at
+        self._drained_at_ms[counted] = now_ms
         if expiry_cutoff_ms is not None:
-            self._reset(self._flushed_at <= expiry_cutoff_ms)
+            self._reset_thresholds(self._drained_at_ms <= expiry_cutoff_ms)
         if key_restarts:
-            self._reset(np.isin(np.arange(len(self._counts)), counted[list(map(key_restarts, drained.keys))]))
+            restarting = counted[list(map(key_restarts, drained.keys))]
+            self._reset_thresholds(np.isin(np.arange(len(self._counts)), restarting))
         if self._slot_bytes > self._cache_bytes or self._mostly_before(drained.panes):
             self._forget_slots()
         elif self._sent * _RANK_BYTES > self._cache_bytes:
@@ -139,14 +148,14 @@ class Tallies:
         return drained
 
     def _mostly_before(self, panes: NDArray[np.int64]) -> bool:
-        """Whether time has moved on from the panes of most slots, which would else creep up to the limit."""
+        """Return whether most slots belong to panes older than `panes`, and so only fill the cache."""
         if not len(panes) or len(self._keys) < _FEW_SLOTS:
             return False
         passed = np.count_nonzero(self._panes[: len(self._keys)] < panes.min())
         return bool(4 * passed > 3 * len(self._keys))
 
-    def _reset(self, chosen: NDArray[np.bool_]) -> None:
-        """Just after a drain, when all the ranks that are held have been sent."""
+    def _reset_thresholds(self, chosen: NDArray[np.bool_]) -> None:
+        """Forget the chosen slots' thresholds and ranks. Call this only just after a drain."""
         self._thresholds[chosen] = _NO_THRESHOLD
         staying = ~chosen[self._slots[0]]
         self._slots, self._ranks = [self._slots[0][staying]], [self._ranks[0][staying]]
@@ -160,49 +169,48 @@ class Tallies:
         known = len(table)
         found = gather(table, keys)
         if len(table) > known:
-            self._admit(list(islice(reversed(table), len(table) - known))[::-1], pane)
+            self._add_slots(list(islice(reversed(table), len(table) - known))[::-1], pane)
         return as_array(found)
 
-    def _admit(self, keys: list[Key], pane: int) -> None:
-        """The keys that have just taken slots, in order."""
+    def _add_slots(self, keys: list[Key], pane: int) -> None:
+        """Extend the arrays for keys that have just been given slots. The keys must be in slot order."""
         first = len(self._keys)
         self._keys += shorten_keys(keys)
         self._slot_bytes += _SLOT_BYTES * len(keys) + sum(map(len, filter(None, keys)))
         if len(self._keys) > len(self._counts):
-            more = (0, len(self._keys))
-            self._panes, self._counts = np.pad(self._panes, more), np.pad(self._counts, more)
-            self._flushed_at = np.pad(self._flushed_at, more)
-            self._thresholds = np.append(self._thresholds, np.full(more[1], _NO_THRESHOLD, np.uint64))
+            padding = (0, len(self._keys))
+            self._panes, self._counts = np.pad(self._panes, padding), np.pad(self._counts, padding)
+            self._drained_at_ms = np.pad(self._drained_at_ms, padding)
+            self._thresholds = np.append(self._thresholds, np.full(padding[1], _NO_THRESHOLD, np.uint64))
         self._panes[first : len(self._keys)] = pane
-        if handed := self._handed.get(pane):
-            self._thresholds[first : len(self._keys)] = list(map(handed.get, keys, repeat(_NO_THRESHOLD)))
+        if shared := self._from_merge.get(pane):
+            self._thresholds[first : len(self._keys)] = list(map(shared.get, keys, repeat(_NO_THRESHOLD)))
 
-    def _join(self) -> tuple[Slots, Ranks]:
+    def _concatenate_ranks(self) -> tuple[Slots, Ranks]:
         self._slots, self._ranks = [np.concatenate(self._slots)], [np.concatenate(self._ranks)]
         return self._slots[0], self._ranks[0]
 
     def _tighten(self) -> None:
         """Lower each threshold to its slot's (k+1)-th smallest rank, and drop what is now above it."""
-        slots, ranks = self._join()
-        held = np.bincount(slots, minlength=len(self._counts))
-        crowded = np.flatnonzero(held > self._keep)
-        if len(crowded):
-            rows = np.flatnonzero(held[slots] > self._keep)
+        slots, ranks = self._concatenate_ranks()
+        rank_counts = np.bincount(slots, minlength=len(self._counts))
+        overfull = np.flatnonzero(rank_counts > self._keep)
+        if len(overfull):
+            rows = np.flatnonzero(rank_counts[slots] > self._keep)
             rows = rows[np.argsort(ranks[rows])]
-            places = stable_argsort(slots[rows])
-            firsts = held[crowded].cumsum() - held[crowded]
-            self._lower(crowded, ranks[rows[places[firsts + self._keep - 1]]])
+            by_slot = stable_argsort(slots[rows])
+            firsts = rank_counts[overfull].cumsum() - rank_counts[overfull]
+            self._lower(overfull, ranks[rows[by_slot[firsts + self._keep - 1]]])
 
             alive = ranks <= self._thresholds[slots]
             pending = alive[self._sent :]
-            self._candidate_bytes -= _weigh(
-                [self._candidates[row] for row in np.flatnonzero(~pending).tolist()]
-            )
+            dropped = [self._candidates[row] for row in np.flatnonzero(~pending).tolist()]
+            self._candidate_bytes -= _memory_bytes(dropped)
             self._candidates = list(compress(self._candidates, pending.tolist()))
             slots, ranks = slots[alive], ranks[alive]
             self._sent = len(slots) - len(self._candidates)
         self._slots, self._ranks, self._unsorted = [slots], [ranks], 0
 
 
-def _weigh(candidates: list[PackedCandidate]) -> int:
+def _memory_bytes(candidates: list[PackedCandidate]) -> int:
     return sum(map(len, candidates)) + _CANDIDATE_BYTES * len(candidates)
