@@ -165,11 +165,11 @@ class Group:
     def __init__(self, broker):
         self._broker = broker
         self.members = {}
-        """Each with its topics."""
+        """The topics that each member subscribes to."""
         self.generation = 0
         self.assignments = {}
         self.joined = None
-        """During a rebalance, those who have joined it."""
+        """The members that have joined the rebalance, during one."""
 
     def rebalance(self):
         if self.joined is None:

@@ -86,11 +86,11 @@ class FakeCluster:
 
 
 class FakeReader:
-    def __init__(self, link, most=1000):
-        """A read takes up to `most` records of each partition."""
+    def __init__(self, link, max_records=1000):
+        """A read takes up to `max_records` records of each partition."""
         self._link = link
         self._logs = link.broker.logs
-        self._most = most
+        self._max_records = max_records
         self._next = {}
         self._reported = {}
 
@@ -119,7 +119,7 @@ class FakeReader:
                 world.note(f"a reader was out of range in {partition.topic}", offset)
                 out_of_range.append(partition)
                 continue
-            room = min(world.random.randint(1, self._most), limit - len(messages))
+            room = min(world.random.randint(1, self._max_records), limit - len(messages))
             found, offset = log.fetch(offset, room)
             self._next[partition] = offset
             if found:
@@ -204,11 +204,11 @@ class FakeWriter:
         self._epoch = self._transaction = None
         self._queue = []
         self._failed = self._committing = False
-        self._sent_bytes, self._most_bytes = 0, 64 << 20
+        self._sent_bytes, self._max_bytes = 0, 64 << 20
 
     def max_transaction_bytes(self):
         """Like the real one, it halves after an abort, so a flush that timed out is not tried for ever."""
-        return min(self._link.world.random.choice([0, 700, *[64 << 20] * 18]), self._most_bytes)
+        return min(self._link.world.random.choice([0, 700, *[64 << 20] * 18]), self._max_bytes)
 
     def send(self, writes):
         self._sent_bytes += sum(len(write.value or b"") for write in writes)
@@ -236,12 +236,12 @@ class FakeWriter:
         if not self._link.call("writer.ended"):
             self._fail("a commit succeeded and its answer was lost")
         self._transaction, self._committing = None, False
-        self._sent_bytes, self._most_bytes = 0, min(2 * self._most_bytes, 64 << 20)
+        self._sent_bytes, self._max_bytes = 0, min(2 * self._max_bytes, 64 << 20)
         return written_at[len(written_at) - len(last) :]
 
     def abort(self):
         if self._sent_bytes:
-            self._sent_bytes, self._most_bytes = 0, max(700, min(self._most_bytes, self._sent_bytes) // 2)
+            self._sent_bytes, self._max_bytes = 0, max(700, min(self._max_bytes, self._sent_bytes) // 2)
         reachable = self._link.call("writer.abort")
         if reachable and not self._committing and self._epoch == self._broker.epochs.get(self._id):
             if self._transaction:

@@ -1,4 +1,4 @@
-"""Masks, orders and expiry in the middle of a run, and the verdict that nothing erased has come back."""
+"""Adds masks and erasure rules during a run, and checks that nothing erased or expired comes back."""
 
 import json
 import math
@@ -17,14 +17,14 @@ from tests.support.erasure_audit import audit_lives
 class Change:
     kind: str
     revision: int
-    placed_at: float
+    created_at: float
     done_at: float = math.inf
-    """When the sampler said that it was carried out."""
-    lifted_at: float = math.inf
+    """When the sampler reported that it had applied the change."""
+    cancelled_at: float = math.inf
 
 
 class Eraser:
-    """It does as a replica with stricter settings does, and as `forget` does."""
+    """Changes the policy as `forget` does, and as a replica with stricter settings does."""
 
     def __init__(self, sampler, scenario):
         self._sampler, self._world, self._rules = sampler, sampler.world, scenario.rules
@@ -47,14 +47,14 @@ class Eraser:
         sampler, world = self._sampler, self._world
         sampler.wait_until(lambda: sampler.positions.sampler.stored_manifest, "the manifest")
         positions = sampler.positions
-        redactor, order = Redactor(self._definition, salt=positions.policy.salt), None
-        if kind.startswith("an order"):
-            order = (
+        redactor, rule = Redactor(self._definition, salt=positions.policy.salt), None
+        if kind.startswith("a rule"):
+            rule = (
                 redactor.rule_for_keys([self._key])
                 if "key" in kind
                 else redactor.rule_for_value("value:user=eve")
             )
-            write = positions.policy_log.write_rule(order)
+            write = positions.policy_log.write_rule(rule)
         else:
             size = max(1, self._definition.size // 2)
             if kind == "a smaller size" and size == self._definition.size:
@@ -64,34 +64,34 @@ class Eraser:
             self._definition = replace(self._definition, **change)
             write = positions.policy_log.write_definition(kind, self._definition)
         change = self._changes[kind] = Change(kind, sampler.record(write), world.now)
-        if not order or world.chance(0.9):  # Or it is lifted before anyone has acted on it.
+        if not rule or world.chance(0.9):  # Otherwise the rule is cancelled before it is applied.
             sampler.wait_until(
                 lambda: sampler.positions.offsets.applied_revision() >= change.revision, kind, 300
             )
             change.done_at = world.now
             self._require_gone(change)
-        if order and (change.done_at == math.inf or world.chance(0.5)):
+        if rule and (change.done_at == math.inf or world.chance(0.5)):
             world.sleep(world.random.uniform(0, 2))
-            revision, change.lifted_at = (
-                sampler.record(positions.policy_log.write_rule(order, cancelled=True)),
+            revision, change.cancelled_at = (
+                sampler.record(positions.policy_log.write_rule(rule, cancelled=True)),
                 world.now,
             )
-            world.note("an order was lifted")
+            world.note("an erasure rule was cancelled")
             sampler.wait_until(
-                lambda: sampler.positions.offsets.applied_revision() >= revision, "the lifting", 300
+                lambda: sampler.positions.offsets.applied_revision() >= revision, "the cancellation", 300
             )
         self._underway -= 1
 
     def _offends(self, change, message):
         """Whether a message of the state or output topic holds what the change has erased."""
-        if change.kind == "an order for a key":
+        if change.kind == "a rule for a key":
             if message.topic.endswith(".samples"):
                 return json.loads(message.key).get("key") == (self._key and self._key.decode())
             return (
                 message.key[:1] != state.CHECKPOINT_PREFIX
                 and state.parse_name(message.key[:-2])[1] == self._key
             )
-        return {"a mask": b"555-0100", "an order for a value": b'"eve"'}.get(
+        return {"a mask": b"555-0100", "a rule for a value": b'"eve"'}.get(
             change.kind, b"\0" * 99
         ) in message.value
 
@@ -100,11 +100,11 @@ class Eraser:
         return self._sampler.broker.logs_of(names.state, names.output)
 
     def _require_gone(self, change):
-        """From what compaction would leave."""
+        """Require that compaction would leave nothing of what the change erased."""
         for log in self._logs():
             for message in {each.key(): each.record for each in log.history if each.committed}.values():
                 if message.value and self._offends(change, message):
-                    raise Mismatch(f"{change.kind} is said to be carried out, but {message} is left")
+                    raise Mismatch(f"{change.kind} is said to be applied, but {message} is left")
 
     def judge(self):
         sampler = self._sampler
@@ -114,7 +114,7 @@ class Eraser:
             for each in (
                 each for log in self._logs() for each in log.history if each.committed and each.value()
             ):
-                if change.done_at < each.appended_at < change.lifted_at and self._offends(
+                if change.done_at < each.appended_at < change.cancelled_at and self._offends(
                     change, each.record
                 ):
                     raise Mismatch(f"after {change.kind}, {each.record} came back")
@@ -139,7 +139,7 @@ class Eraser:
         expected = json.loads(record.value)
         if sampled.get("withheld"):
             self._world.note("a record was withheld")
-            allowed = "an order for a value" in self._changes and expected.get("user") == "eve"
+            allowed = "a rule for a value" in self._changes and expected.get("user") == "eve"
             if not allowed or (sampled["key"], sampled["value"], sampled["headers"]) != (None, None, []):
                 raise Mismatch(f"{sampled} is wrongly withheld")
         elif sampled["value"] != expected and (
@@ -148,11 +148,11 @@ class Eraser:
             raise Mismatch(f"{sampled} is not {record}")
 
     def _judge_ends(self, reservoir, lives, records):
-        """A reservoir ends only by an order, or after its key was idle for long enough."""
+        """A reservoir ends only by an erasure rule, or after its key was idle for long enough."""
         sampler = self._sampler
         if len(lives) > 1:
             self._world.note("a key started afresh")
-        if "an order for a key" in self._changes and reservoir[0] == self._key:
+        if "a rule for a key" in self._changes and reservoir[0] == self._key:
             return
         for life in (life for life in lives if life.tombstone):
             own = [
@@ -167,10 +167,10 @@ class Eraser:
             self._world.note("a key expired")
 
     def _judge_completeness(self, lives, records):
-        """Each record was in a snapshot, unless it was ordered out, or expired while that was owed."""
+        """Each record was in a snapshot, unless it was erased, or expired while its snapshot was pending."""
         sampler, plan = self._sampler, self._sampler.plan
         for reservoir, entries in oracle.reservoirs(self._rules, records).items():
-            if ("an order for a key" in self._changes and reservoir[0] == self._key) or (
+            if ("a rule for a key" in self._changes and reservoir[0] == self._key) or (
                 plan.expire_s and plan.refresh_s
             ):
                 continue

@@ -1,4 +1,4 @@
-"""All that goes wrong. None of it excuses a wrong snapshot, or an exit."""
+"""The faults that a simulation injects. No fault excuses a wrong snapshot, or an exit."""
 
 from tests.simulation.process import LOOSE_ENDS, NETWORK_POINTS, POINTS, Killed
 

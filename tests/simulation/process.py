@@ -13,7 +13,7 @@ from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.replica import Replica
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import Stats
-from tests.simulation import release_1
+from tests.simulation import format_1
 from tests.simulation.clients import FakeCluster, FakeMember, FakeReader, FakeWriter, Link
 from tests.support.record import Record
 
@@ -44,12 +44,12 @@ POINTS = NETWORK_POINTS + STORE_POINTS
 """Where a fault can strike: before every call of every port, and between the requests of a commit."""
 
 LOOSE_ENDS = {
-    "with finals owed": lambda progress, _: progress.closings,
+    "with final snapshots pending": lambda progress, _: progress.closings,
     "between the fragments of a flush": lambda progress, _: (
         progress.resume_offset <= progress.last_flush_offset
     ),
     "in mid-round": lambda progress, rows: any(
-        kept.last_flush_offset > progress.last_flush_offset for kept in _reservoirs(rows)
+        reservoir.last_flush_offset > progress.last_flush_offset for reservoir in _reservoirs(rows)
     ),
 }
 """How a commit may leave a shard's work half done. Each is a point too, just after such a commit."""
@@ -60,30 +60,30 @@ class Killed(BaseException):
 
 
 class Process(Link):
-    def __init__(self, broker, plan, name, disk, ambushes, *, released=False):
+    def __init__(self, broker, plan, name, disk, ambushes, *, runs_format_1=False):
         """`ambushes` maps a point to the fault that awaits the next process to come by."""
         super().__init__(broker)
         self.name = name
-        self.released = released
-        """It runs release 1."""
+        self.runs_format_1 = runs_format_1
+        """Whether it runs the release that wrote format 1."""
         self.stats = Stats()
         self.stopping = False
         self.ambushes = ambushes
         self._plan = plan
-        self._most = self.world.random.choice([2, 8, 1000])
+        self._max_records = self.world.random.choice([2, 8, 1000])
         self._readers = []
         self._stores = _Stores(self, disk)
 
-    def run(self, goal=None):
-        """Until it is killed, stopped or done. Returns whether it was done."""
+    def run(self, end_offsets=None):
+        """Run until the process is killed, stopped or done. Return whether it was done."""
         try:
-            return self._serve(goal)
+            return self._serve(end_offsets)
         except Killed:
             return False
         except Failure as error:
-            if not (self.released and re.search(r"version 2.* up to 1\. Upgrade", str(error))):
+            if not (self.runs_format_1 and re.search(r"version 2.* up to 1\. Upgrade", str(error))):
                 raise
-            self.world.note("release 1 asked for the upgrade", self.name)
+            self.world.note("a replica of format 1 asked for the upgrade", self.name)
             return False
         finally:
             self.fall_silent(math.inf)
@@ -103,9 +103,9 @@ class Process(Link):
         self.fall_silent(seconds)
         self.world.sleep(seconds)
 
-    def _serve(self, goal):
+    def _serve(self, end_offsets):
         plan, world, cluster = self._plan, self.world, FakeCluster(self)
-        kind = release_1.positions if self.released else Positions
+        kind = format_1.positions if self.runs_format_1 else Positions
         positions = kind(plan.names.positions, self._reader(FakeReader))
         end = None
         while end is None or positions.next_offset < end:
@@ -115,7 +115,9 @@ class Process(Link):
                 continue
             positions.follow(0.01)
 
-        if not self.released and positions.sampler.format_version < framing.VERSION:  # As registration does.
+        if (
+            not self.runs_format_1 and positions.sampler.format_version < framing.VERSION
+        ):  # As registration does.
             upgrade = positions.sampler.write_manifest(
                 self.name, replace(positions.sampler.manifest, version=framing.VERSION)
             )
@@ -131,13 +133,13 @@ class Process(Link):
             return Clients(cluster, member, self._reader(_Reader), writer, lambda: world.now)
 
         scan, merge = clients(plan.names.scan_group), clients(plan.names.merge_group)
-        if self.released:
-            replica = release_1.replica(plan, scan, merge, positions, self._stores, self.name)
+        if self.runs_format_1:
+            replica = format_1.replica(plan, scan, merge, positions, self._stores, self.name)
         else:
-            reading = BatchReader(plan.definition, 256 << 10)
-            replica = Replica(plan, scan, merge, positions, self._stores, reading, self.stats, self.name)
-        if goal:
-            replica.stop_at(goal)
+            batch_reader = BatchReader(plan.definition, 256 << 10)
+            replica = Replica(plan, scan, merge, positions, self._stores, batch_reader, self.stats, self.name)
+        if end_offsets:
+            replica.stop_at(end_offsets)
         while not (self.stopping or replica.done):
             if not replica.step():
                 self._rest()
@@ -153,7 +155,7 @@ class Process(Link):
         return _Writer(self, member, self.name, self._plan.budget.message_bytes)
 
     def _reader(self, kind):
-        self._readers.append(kind(self, self._most))
+        self._readers.append(kind(self, self._max_records))
         return self._readers[-1]
 
 
@@ -163,7 +165,7 @@ class CalmProcess(Process):
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)
         self.calls = Counter()
-        self._most = 10_000
+        self._max_records = 10_000
 
     def call(self, point):
         self.calls[point] += 1
@@ -226,7 +228,7 @@ def _erases(write):
 
 
 def _loose_ends(log, cases):
-    """Those of the cases that a partition of the state topic shows."""
+    """Return the cases that a partition of the state topic shows."""
     rows = {each.record.key: each.record.value for each in log.messages if each.committed}
     payload = state.read_rows(state.CHECKPOINT_PREFIX, rows.get)[1]
     progress = state.decode_checkpoint(payload).progress if payload else state.ShuffleProgress()

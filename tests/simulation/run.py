@@ -23,7 +23,7 @@ def simulate(seed, trace=None):
     world.note("the scenario", scenario)
     try:
         with running(
-            world, scenario.plan, scenario.partitions, sqlite=scenario.sqlite, released=scenario.upgrade
+            world, scenario.plan, scenario.partitions, sqlite=scenario.sqlite, runs_format_1=scenario.upgrade
         ) as sampler:
             play(sampler, scenario)
     except Exception as error:
@@ -34,7 +34,7 @@ def simulate(seed, trace=None):
 
 
 @contextmanager
-def running(world, plan, partitions, *, sqlite, released=False):
+def running(world, plan, partitions, *, sqlite, runs_format_1=False):
     """A sampler of the topic `in`, as yet without replicas. Its log lines count as events."""
     broker = Broker(world, session_s=world.random.uniform(1.5, 3), transaction_s=world.random.uniform(1.5, 6))
     broker.grow("in", partitions)
@@ -47,7 +47,10 @@ def running(world, plan, partitions, *, sqlite, released=False):
         with tempfile.TemporaryDirectory(prefix="kreservoir-simulation-") as directory:
             try:
                 yield Sampler(
-                    broker, plan, partial(SqliteDisk, directory) if sqlite else MemoryDisk, released=released
+                    broker,
+                    plan,
+                    partial(SqliteDisk, directory) if sqlite else MemoryDisk,
+                    runs_format_1=runs_format_1,
                 )
             finally:
                 world.end()
@@ -64,7 +67,7 @@ def play(sampler, scenario):
     if scenario.plan.bounded:
         _produce(sampler, scenario)
         sampler.wait_until(lambda: not any(log.open for log in sampler.inputs), "the input's markers")
-        sampler.goal, duration_s = sampler.end_of_input(), 2.0
+        sampler.end_offsets, duration_s = sampler.end_of_input(), 2.0
     else:
         world.spawn(lambda: _produce(sampler, scenario))
     for _ in range(scenario.replicas):
@@ -90,7 +93,7 @@ def play(sampler, scenario):
 
 
 def _upgrade(sampler):
-    sampler.released = False
+    sampler.runs_format_1 = False
     sampler.add_replica()
 
 
@@ -122,9 +125,11 @@ def _finish(sampler, scenario, faults):
     if rules.window:
         due = (last_ms - plan.definition.grace_ms - rules.window) // rules.slide + by_silence
         first_open_window = due * rules.slide + 1
-    goal = sampler.end_of_input()
+    end_offsets = sampler.end_of_input()
     world.after(3, faults.cease)
-    sampler.wait_until(lambda: sampler.has_published(goal, first_open_window), "everything to be published")
+    sampler.wait_until(
+        lambda: sampler.has_published(end_offsets, first_open_window), "everything to be published"
+    )
     faults.cease()
     # A round may be under way, and the judge wants to find it whole.
     sampler.wait_until(sampler.at_rest, "the last round to end")

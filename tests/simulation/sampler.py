@@ -16,15 +16,15 @@ class Stuck(AssertionError):
 
 
 class Sampler:
-    def __init__(self, broker, plan, new_disk, *, released=False, new_process=Process):
+    def __init__(self, broker, plan, new_disk, *, runs_format_1=False, new_process=Process):
         self.broker = broker
         self.world = broker.world
         self.plan = plan
-        self.released = released
-        """Whether the replicas that start now are of release 1."""
+        self.runs_format_1 = runs_format_1
+        """Whether the replicas that start now run the release that wrote format 1."""
         self.running = []
         self.ambushes = {}
-        self.goal = None
+        self.end_offsets = None
         self.done = False
         self.tamper = lambda disk: None
         """Called with a replica's disk between two of its lives."""
@@ -36,7 +36,7 @@ class Sampler:
         for topic in names.own_topics:
             broker.grow(topic, 1 if topic == names.positions else plan.definition.shards)
         manifest = Manifest(
-            version=1 if released else VERSION,
+            version=1 if runs_format_1 else VERSION,
             generation=1,
             definition=plan.definition,
             output_topic=names.output,
@@ -52,7 +52,7 @@ class Sampler:
         return self._positions
 
     def record(self, write):
-        """In the positions topic. Returns the revision that it is, if it changes the policy."""
+        """Append a record to the positions topic. Return the revision that it starts, if it is a change."""
         return 1 + self.broker.append(
             self.broker.logs[self._positions.partition], Record(write.key, write.value)
         )
@@ -67,10 +67,10 @@ class Sampler:
     def end_of_input(self):
         return EndOffsets({log.partition: log.stable for log in self.inputs})
 
-    def has_published(self, goal, first_open_window=None):
-        """By its own account, which is only a reason to stop waiting."""
+    def has_published(self, end_offsets, first_open_window=None):
+        """Return what the sampler itself reports, which is only a reason to stop waiting."""
         self._positions.follow()
-        return self._positions.offsets.has_published(goal) and (
+        return self._positions.offsets.has_published(end_offsets) and (
             first_open_window is None
             or all(
                 each.first_open_window >= first_open_window
@@ -81,7 +81,7 @@ class Sampler:
     def at_rest(self):
         """Whether no shard is in the middle of a round. A round's last transaction says that it was."""
         names = self.plan.names
-        if any(each.released for each in self.running):
+        if any(each.runs_format_1 for each in self.running):
             return False
         endings = {(each.transaction, each.key()) for each in self.broker.logs[names.positions, 0].history}
         for log in self.broker.logs_of(names.state):
@@ -90,11 +90,11 @@ class Sampler:
                 return False
         return True
 
-    def wait_until(self, condition, what, patience_s=120):
-        deadline = self.world.now + patience_s
+    def wait_until(self, condition, what, timeout_s=120):
+        deadline = self.world.now + timeout_s
         while not condition():
             if self.world.now > deadline:
-                raise Stuck(f"waited {patience_s} simulated seconds for {what}")
+                raise Stuck(f"waited {timeout_s} simulated seconds for {what}")
             self.world.sleep(0.25)
 
     def _supervise(self):
@@ -106,11 +106,11 @@ class Sampler:
                 f"replica-{number}.{life}",
                 disk,
                 self.ambushes,
-                released=self.released,
+                runs_format_1=self.runs_format_1,
             )
             self.running.append(process)
             self.world.note("a replica started", process.name)
-            self.done |= process.run(self.goal)
+            self.done |= process.run(self.end_offsets)
             self.running.remove(process)
             if self.done or (process.stopping and self.running):
                 return

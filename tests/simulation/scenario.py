@@ -12,16 +12,16 @@ from tests.support.record import Record
 
 NAME = "s"
 ROOMY = MemoryBudget.of(512 << 20, 1_000_000)
-ERASURES = ("expiry", "a mask", "a smaller size", "an order for a key", "an order for a value")
+ERASURES = ("expiry", "a mask", "a smaller size", "a rule for a key", "a rule for a value")
 _KEYS = [b"a", b"b", None, b"", b"\xff\x00", "ключ".encode(), b"c", b"d"]
 
 
 @dataclass(frozen=True)
 class Scenario:
     rules: Rules
-    """For the oracle."""
+    """The sampler's settings, for the oracle."""
     plan: Plan
-    """The same, for the stages."""
+    """The same settings, for the stages."""
     partitions: int
     keys: int
     records: int
@@ -31,7 +31,7 @@ class Scenario:
     duration_s: float
     faults: int
     upgrade: bool = False
-    """Release 1 begins the work."""
+    """Whether replicas of format 1 begin the work."""
     erasures: tuple[str, ...] = ()
 
     @classmethod

@@ -109,7 +109,7 @@ def test_a_displaced_record_leaves_the_state_within_a_quarter_of_erase_within():
         assert len(snapshots(sampler)) == len({each["seen"] for each in snapshots(sampler)})
 
 
-def test_refresh_holds_a_small_change_back_for_no_longer_than_it_says_across_a_restart():
+def test_refresh_delays_a_small_change_for_no_longer_than_it_says_across_a_restart():
     with living(refresh_s=60) as sampler:
         feed(sampler, 5000)
         settle(sampler)
@@ -128,7 +128,7 @@ def test_refresh_holds_a_small_change_back_for_no_longer_than_it_says_across_a_r
         judge(sampler, RULES, None)
 
 
-def test_refresh_does_not_hold_back_a_new_key_or_a_sample_that_is_a_tenth_new():
+def test_refresh_does_not_delay_a_new_key_or_a_sample_that_is_a_tenth_new():
     with living(refresh_s=3600) as sampler:
         feed(sampler, 1, b"new")
         feed(sampler, 100)

@@ -23,13 +23,13 @@ SEEDS = 500
 MUST_HAPPEN = {
     *("all time", "tumbling", "sliding", "weights", "decay", "filter", "records topic"),
     *("idle timeout", "exit at end", "SQLite", "refresh", "final only", "an upgrade", *ERASURES),
-    "release 1 asked for the upgrade",
-    "newcomers were written beside a base",
+    "a replica of format 1 asked for the upgrade",
+    "new candidates were written beside a base",
     "thresholds were handed over",
     "a fault struck as something was erased",
     "a final snapshot was amended",
     "a record was withheld",
-    "an order was lifted",
+    "an erasure rule was cancelled",
     "a key expired",
     "a key started afresh",
     *(f"a crash at {point}" for point in POINTS),
@@ -41,7 +41,7 @@ MUST_HAPPEN = {
     "a producer was fenced by its epoch",
     "a zombie was fenced by its generation",
     "a zombie committed, having passed the fence",
-    "a reader was out of range in s.shuffle",  # A zombie, which must not take the purge for lost data.
+    "a reader was out of range in s.shuffle",  # A zombie, which must not take deleted flushes for lost data.
     "a replica was told to stop",
     "a kept store was opened",
     "a disk was put back as it once was",
@@ -149,7 +149,7 @@ def test_a_kept_store_that_lost_its_checkpoint_does_not_pass_for_a_new_shard():
 
 
 def test_progress_is_announced_in_the_transaction_that_makes_it():
-    """Were a shard to change hands between the two, a scan that waits for the news would wait for ever."""
+    """Were a shard to change hands between the two, a scan that waits for the status would wait for ever."""
     world, budget = World(0), replace(ROOMY, transaction_bytes=1)
     plan = plan_of(Rules(NAME), budget=budget)
     with running(world, plan, partitions=1, sqlite=False) as sampler:

@@ -85,7 +85,7 @@ def _state_rows(sampler):
 
 
 def open_reservoirs(sampler):
-    """Those that the state topic, once compacted, has any row of."""
+    """Return the reservoirs that still have a row in the state topic, once it is compacted."""
     keys = [
         key
         for key, value in _state_rows(sampler).items()
@@ -96,13 +96,13 @@ def open_reservoirs(sampler):
 
 def _judge_state(sampler, history):
     """The state topic holds the open reservoirs and no others."""
-    kept, note = open_reservoirs(sampler), sampler.world.note
+    stored, note = open_reservoirs(sampler), sampler.world.note
     unfinished = {reservoir for reservoir, snapshots in history.items() if not snapshots[-1]["final"]}
-    if differing := kept & history.keys() if sampler.plan.final_only else kept ^ unfinished:
+    if differing := stored & history.keys() if sampler.plan.final_only else stored ^ unfinished:
         raise Mismatch(f"the state topic and the snapshots disagree on whether {differing} are open")
     for key in _state_rows(sampler):
         if key.startswith(state.ADDITION_PREFIX):
-            note("newcomers were written beside a base")
+            note("new candidates were written beside a base")
         elif not key.endswith(state.FIRST_PART):
             note("a state record was split")
     if any(json.loads(table) for table in sampler.positions.thresholds.encoded.values()):

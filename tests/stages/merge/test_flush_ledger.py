@@ -14,8 +14,8 @@ A, B = Partition("in", 0), Partition("in", 1)
 SECONDS = Windows(length_ms=1000, slide_ms=1000, grace_ms=0)
 
 
-def flush(spans, clocks=None, gaps=(), end_of_time=False):
-    return Flush(spans, list(gaps), {"in": 2}, clocks or {}, end_of_time, [])
+def flush(ranges, times=None, gaps=(), end_of_time=False):
+    return Flush(ranges, list(gaps), {"in": 2}, times or {}, end_of_time, [])
 
 
 def applied(*flushes, windows=None):
@@ -77,7 +77,7 @@ def test_owners_that_hand_over_anywhere_apply_each_flush_once_and_close_windows_
     assert (progress.coverage, progress.resume_offset) == (expected.coverage, len(log))
 
 
-def test_it_resumes_from_the_oldest_flush_that_is_not_whole():
+def test_a_shard_resumes_from_the_oldest_incomplete_flush():
     first, *_ = fragments(b"long", flush({A: (0, 5)}), 20)
     [short] = fragments(b"short", flush({B: (0, 5)}), 999)
     ledger = FlushLedger(SHUFFLE, ShuffleProgress(resume_offset=1), None)

@@ -57,7 +57,7 @@ TIMES = st.integers(-100, 100)
 @given(
     st.lists(st.builds(PartitionTime, TIMES, st.none() | TIMES, st.integers(0, 100)), min_size=1, max_size=4)
 )
-def test_it_passes_no_active_partition_and_no_idle_ones_report_in_whichever_order(clocks):
+def test_the_watermark_passes_no_active_partition_and_no_idle_report_in_any_order(clocks):
     found = mark(*clocks)
 
     assert all(

@@ -12,18 +12,18 @@ NOW = 1000 * DAY / 1000
 
 
 def highest(*batches, caught_up=False, silent_s=0):
-    clocks = EventTimeTracker([ORDERS], 60, NOW)
+    tracker = EventTimeTracker([ORDERS], 60, NOW)
     for times in batches:
-        clocks.observe(ORDERS, np.array(times), NOW)
-        clocks.note_end_offsets({ORDERS: 1}, {ORDERS: 1 if caught_up else 2}, NOW + silent_s)
-    return clocks.report(ORDERS, holds_windows=False).max_event_time_ms
+        tracker.observe(ORDERS, np.array(times), NOW)
+        tracker.note_end_offsets({ORDERS: 1}, {ORDERS: 1 if caught_up else 2}, NOW + silent_s)
+    return tracker.report(ORDERS, holds_windows=False).max_event_time_ms
 
 
 @pytest.mark.parametrize(
     "batches",
     [[[1, 3 * DAY, 2, 5]], [[1, 2, 3 * DAY], [5]], [[3 * DAY], [1, 5]], [[1, 900 * DAY, 5, 3 * DAY, 2]]],
 )
-def test_a_leap_that_the_next_record_does_not_bear_out_is_passed_over(batches):
+def test_a_leap_that_the_next_record_does_not_confirm_is_ignored(batches):
     assert highest(*batches) == 5
 
 

@@ -1,4 +1,4 @@
-"""The stages of release 1, loaded beside the current ones, so that both can work on one simulated sampler."""
+"""Loads the stages of the release that wrote format 1, so that old and new can share a simulated sampler."""
 
 import sys
 from dataclasses import fields, replace
@@ -12,7 +12,7 @@ from kreservoir.core.records import Batch
 from tests.support.release import release_1
 
 _SHARED = "kreservoir.core.errors"
-"""The fake clients raise these."""
+"""Both versions share this module, because the fake clients raise its errors."""
 
 _BATCH_NAMES = {"reached": "next_offsets", "of": "records_of", "ends": "eof_offsets"}
 _PORT_NAMES = {
