@@ -1,4 +1,5 @@
-// A subscriber that keeps the latest whole snapshot of each reservoir, and prints each change.
+// This program subscribes to a kreservoir sampler. It keeps the latest complete snapshot (a count and a
+// sample) of each reservoir (a key, or a key in one time window), and prints each change.
 //
 //	go run . localhost:9092 orders [OUTPUT_TOPIC]
 package main
@@ -14,11 +15,11 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 )
 
-// Reservoir is what a message's key names, less the part. It is comparable, so it can key a map.
+// Reservoir identifies the key and window that a snapshot belongs to. It is comparable, so it can be a map key.
 type Reservoir struct {
-	Key      string // as JSON, which tells null from ""
+	Key      string // raw JSON, so that the null key and the empty key stay distinct
 	Encoding string
-	Window   string // its start, or "null" for all time
+	Window   string // the start of the window, or "null" if the sampler has no windows
 }
 
 // Snapshot has the members that this example needs. docs/snapshots.md lists them all.
@@ -28,7 +29,7 @@ type Snapshot struct {
 	Records                    []struct {
 		Offset      int64
 		Probability float64
-		Value       json.RawMessage // left raw, since a float64 would round long numbers
+		Value       json.RawMessage // not parsed, because a float64 would round long numbers
 	}
 }
 
@@ -36,7 +37,7 @@ type Samples struct {
 	sampler    string
 	generation int64
 	latest     map[Reservoir]*Snapshot
-	partial    map[Reservoir]*Snapshot // the parts so far, joined
+	partial    map[Reservoir]*Snapshot // snapshots that are still waiting for more parts
 }
 
 func (s *Samples) Take(record *kgo.Record) {
@@ -47,11 +48,11 @@ func (s *Samples) Take(record *kgo.Record) {
 		Part        int
 	}{Window: json.RawMessage("null")}
 	if json.Unmarshal(record.Key, &name) != nil || name.Sampler != s.sampler {
-		return // The topic may be shared.
+		return // Other samplers or programs may write to the same topic.
 	}
 	at := Reservoir{string(name.Key), name.Encoding, string(name.Window)}
 	if record.Value == nil {
-		if name.Part == 0 { // The tombstone of a later part only says that the snapshot has shrunk.
+		if name.Part == 0 { // A tombstone for a later part means only that the new snapshot has fewer parts.
 			s.drop(at)
 		}
 		return
@@ -66,7 +67,7 @@ func (s *Samples) Take(record *kgo.Record) {
 	if part.Generation < s.generation {
 		return
 	}
-	if part.Generation > s.generation { // The sampler was reset, and counts the same input again.
+	if part.Generation > s.generation { // The sampler was reset, so all earlier snapshots are obsolete.
 		s.generation = part.Generation
 		clear(s.partial)
 		for old := range s.latest {
@@ -79,7 +80,8 @@ func (s *Samples) Take(record *kgo.Record) {
 	}
 }
 
-// Parts come in order, but compaction may have taken some of a snapshot that has since been replaced.
+// join adds one part of a snapshot. It returns the snapshot once it is complete, and nil until then.
+// Parts arrive in order, but log compaction may have removed some parts of a replaced snapshot.
 func (s *Samples) join(at Reservoir, part *Snapshot) *Snapshot {
 	before := s.partial[at]
 	delete(s.partial, at)
@@ -112,11 +114,11 @@ func main() {
 	if len(os.Args) > 3 {
 		topic = os.Args[3]
 	}
-	// It joins no group, starts from the beginning, and leaves out transaction markers.
+	// The client joins no consumer group, reads from the beginning, and hides transaction markers.
 	client, err := kgo.NewClient(
 		kgo.SeedBrokers(strings.Split(os.Args[1], ",")...),
 		kgo.ConsumeTopics(topic),
-		kgo.FetchIsolationLevel(kgo.ReadCommitted()), // By default, it would see aborted snapshots.
+		kgo.FetchIsolationLevel(kgo.ReadCommitted()), // The default level would deliver aborted snapshots.
 	)
 	if err != nil {
 		log.Fatal(err)

@@ -13,7 +13,8 @@ import org.apache.kafka.common.TopicPartition;
 import org.apache.kafka.common.serialization.ByteArrayDeserializer;
 
 /**
- * Keeps the latest whole snapshot of each reservoir, and prints each change.
+ * Subscribes to a kreservoir sampler. It keeps the latest complete snapshot (a count and a sample) of each
+ * reservoir (a key, or a key in one time window), and prints each change.
  *
  * <pre>
  * mvn -q dependency:copy-dependencies -DoutputDirectory=lib
@@ -21,16 +22,16 @@ import org.apache.kafka.common.serialization.ByteArrayDeserializer;
  * </pre>
  */
 public class Subscriber {
-    /** A double would round the long numbers that a payload may hold. */
+    /** Parses decimals as BigDecimal, because a double would round long numbers in a record's value. */
     private static final ObjectMapper JSON =
             new ObjectMapper().enable(DeserializationFeature.USE_BIG_DECIMAL_FOR_FLOATS);
 
-    /** What a message's key names, less the part. Those that it leaves out are null. */
+    /** The key and window that a snapshot belongs to. A member that the message key omits is null. */
     record Reservoir(JsonNode key, JsonNode encoding, JsonNode window) {}
 
     private final String sampler;
     private final Map<Reservoir, JsonNode> latest = new HashMap<>();
-    /** The parts so far, joined. */
+    /** Snapshots that are still waiting for more parts. */
     private final Map<Reservoir, JsonNode> partial = new HashMap<>();
     private long generation;
 
@@ -41,11 +42,12 @@ public class Subscriber {
     void take(byte[] key, byte[] value) {
         JsonNode name = parse(key);
         if (!sampler.equals(name.path("sampler").textValue())) {
-            return; // The topic may be shared.
+            return; // Other samplers or programs may write to the same topic.
         }
         var at = new Reservoir(name.get("key"), name.get("key_encoding"), name.get("window"));
         if (value == null) {
-            if (!name.has("part")) { // The tombstone of a later part only says that the snapshot has shrunk.
+            // A tombstone for a later part means only that the new snapshot has fewer parts.
+            if (!name.has("part")) {
                 drop(at);
             }
             return;
@@ -58,7 +60,7 @@ public class Subscriber {
         if (!part.path("records").isArray() || born < generation) {
             return;
         }
-        if (born > generation) { // The sampler was reset, and counts the same input again.
+        if (born > generation) { // The sampler was reset, so all earlier snapshots are obsolete.
             generation = born;
             partial.clear();
             List.copyOf(latest.keySet()).forEach(this::drop);
@@ -71,7 +73,10 @@ public class Subscriber {
         }
     }
 
-    /** Parts come in order, but compaction may have taken some of a snapshot that has since been replaced. */
+    /**
+     * Adds one part of a snapshot. Returns the snapshot once it is complete, and null until then.
+     * Parts arrive in order, but log compaction may have removed some parts of a replaced snapshot.
+     */
     private JsonNode join(Reservoir at, JsonNode part) {
         JsonNode before = partial.remove(at);
         int number = part.path("part").asInt();
@@ -114,12 +119,12 @@ public class Subscriber {
         String topic = args.length > 2 ? args[2] : args[1] + ".samples";
         Map<String, Object> config = Map.of(
                 "bootstrap.servers", args[0],
-                "isolation.level", "read_committed", // By default, it would see aborted snapshots.
+                "isolation.level", "read_committed", // The default level would deliver aborted snapshots.
                 "auto.offset.reset", "earliest",
                 "allow.auto.create.topics", false);
         var bytes = new ByteArrayDeserializer();
         try (var consumer = new KafkaConsumer<>(config, bytes, bytes)) {
-            // It joins no group, since it needs every partition from the beginning.
+            // The consumer joins no group, because it needs every partition from the beginning.
             var partitions = consumer.partitionsFor(topic);
             if (partitions.isEmpty()) {
                 System.err.println("there is no topic " + topic);

@@ -1,4 +1,4 @@
-<!-- What Subscriber.java needs, beside Java 17 or later. -->
+<!-- The dependencies of Subscriber.java, which also needs Java 17 or later. -->
 <project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>kreservoir</groupId>
