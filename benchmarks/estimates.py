@@ -1,7 +1,7 @@
 """How biased are the estimates, and how often does a 95% interval hold the truth?
 
 Each case fixes a population, samples it again and again with the service's own ranks under different seeds,
-and compares every estimate with the true figure. `make estimates` prints every result, draws the plot of
+and compares every estimate with the true value. `make estimates` prints every result, draws the plot of
 docs/estimates.md, and fails if a case falls short of the promise made there.
 """
 
@@ -21,10 +21,10 @@ from kreservoir.core.estimate.strata import Stratum
 
 RECORDS = 10_000
 TAIL = 0.025
-LEAST_COVERAGE = 0.92
-MOST_MARKED = 0.1
+MIN_COVERAGE = 0.92
+MAX_MARKED = 0.1
 ENOUGH_UNMARKED = 400
-"""Where nearly all intervals are marked, up to 50 times as many samples are drawn, to judge the rest by."""
+"""If nearly all intervals are marked unreliable, up to 50 times the runs are made to get this many others."""
 
 
 class Case(NamedTuple):
@@ -34,7 +34,7 @@ class Case(NamedTuple):
     values: str = "gamma"
     weights: str | None = None
     share: float = 1.0
-    """Of the records that pass the filter."""
+    """The share of the records that pass the filter."""
     k: int = 100
     keys: int = 1
     group: float = 1.0
@@ -44,9 +44,9 @@ class Case(NamedTuple):
 class Outcome(NamedTuple):
     bias: float
     coverage: float
-    """Of the intervals that were not marked unreliable; NaN if all were."""
+    """The share of the unmarked intervals that covered the true value, or NaN if all were marked."""
     marked: float
-    """The share that were."""
+    """The share of the intervals that were marked unreliable."""
     unmarked: int
 
 
@@ -83,7 +83,7 @@ def simulate(case: Case, runs: int, enough: int = 0) -> Outcome:
     # Key i gets a share of the records in proportion to 1 / i.
     sizes = 1 / np.arange(1, case.keys + 1)
     keys = np.split(np.arange(RECORDS), (np.cumsum(sizes)[:-1] / sizes.sum() * RECORDS).astype(int))
-    estimates, held, unmarked = [], 0, 0
+    estimates, covered, unmarked = [], 0, 0
     for run in range(50 * runs):
         if run >= runs and not 0 < unmarked < enough:
             break
@@ -99,8 +99,8 @@ def simulate(case: Case, runs: int, enough: int = 0) -> Outcome:
         estimates += [] if estimate is None else [estimate]
         if caveat is None:
             unmarked += 1
-            held += low <= truth <= high
-    coverage = held / unmarked if unmarked else math.nan
+            covered += low <= truth <= high
+    coverage = covered / unmarked if unmarked else math.nan
     return Outcome(float(np.mean(estimates) / truth - 1), coverage, 1 - unmarked / drawn, unmarked)
 
 
@@ -120,7 +120,7 @@ def _sample(
 def _statistic(
     stat: str, values: np.ndarray, among: int
 ) -> tuple[float, Callable[[list[Stratum]], Interval]]:
-    """The true figure, and how to estimate it."""
+    """Return the true value, and the function that estimates it."""
     match stat:
         case "count":
             return len(values), lambda strata: statistics.count(strata, TAIL)
@@ -210,7 +210,7 @@ def table(outcomes: dict[Case, Outcome]) -> str:
 
 
 def plot(groups: dict[str, dict[Case, Outcome]]) -> str:
-    """As SVG: each case's coverage as a dot, over the band of what is promised, and how much was marked."""
+    """Draw an SVG with each case's coverage as a dot over the promised band, and its share marked."""
 
     def x(coverage: float) -> float:
         return round(440 + 1200 * (max(coverage, 0.8) - 0.8), 1)
@@ -224,7 +224,7 @@ def plot(groups: dict[str, dict[Case, Outcome]]) -> str:
             label = f"{case.stat} of {case.values}, {_sampling(case)}"
             label += f", {case.share * 100:g}% pass" * (case.share < 1)
             label += f", k = {case.k:,}" * (case.k != 100)
-            colour = "#0072b2" if outcome.coverage >= LEAST_COVERAGE else "#d55e00"
+            colour = "#0072b2" if outcome.coverage >= MIN_COVERAGE else "#d55e00"
             marks += [
                 f'<text x="20" y="{y}">{label}</text>',
                 f'<path d="M440 {y - 4}H680" stroke="#0001"/>',
@@ -234,9 +234,9 @@ def plot(groups: dict[str, dict[Case, Outcome]]) -> str:
                 marks.append(f'<circle cx="{x(outcome.coverage)}" cy="{y - 4}" r="4" fill="{colour}"/>')
     frame = [
         f'<rect width="780" height="{y + 15}" fill="white"/>',
-        '<text x="10" y="25" font-size="14">How often an unmarked 95% interval held the truth</text>',
+        '<text x="10" y="25" font-size="14">How often an unmarked 95% interval covered the truth</text>',
         '<text x="765" y="25" text-anchor="end">marked</text>',
-        f'<path d="M{x(LEAST_COVERAGE)} 32H{x(1)}V{y + 5}H{x(LEAST_COVERAGE)}z" fill="#d9f0e3"/>',
+        f'<path d="M{x(MIN_COVERAGE)} 32H{x(1)}V{y + 5}H{x(MIN_COVERAGE)}z" fill="#d9f0e3"/>',
         f'<path d="M{x(0.95)} 32V{y + 5}" stroke="#777"/>',
         *(f'<text x="{x(n / 100)}" y="25" text-anchor="middle">{n}%</text>' for n in (80, 85, 90, 95, 100)),
     ]
@@ -250,9 +250,9 @@ def plot(groups: dict[str, dict[Case, Outcome]]) -> str:
 def shortfalls(groups: dict[str, dict[Case, Outcome]]) -> Iterator[str]:
     for title, outcomes in groups.items():
         for case, outcome in outcomes.items():
-            if outcome.coverage < LEAST_COVERAGE:
+            if outcome.coverage < MIN_COVERAGE:
                 yield f"{case} covers only {outcome.coverage:.1%} of {outcome.unmarked:,}"
-            if title in ORDINARY and outcome.marked >= MOST_MARKED:
+            if title in ORDINARY and outcome.marked >= MAX_MARKED:
                 yield f"{case} is ordinary, but {outcome.marked:.1%} were marked"
 
 

@@ -7,8 +7,7 @@ from msgspec.structs import replace
 from scipy import stats
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.estimate import question as module
-from kreservoir.core.estimate import weighted_values
+from kreservoir.core.estimate import strata
 from kreservoir.core.estimate.question import Question, answers
 from kreservoir.edges.store.spill import SpillFile
 from tests.support.snapshots import snapshot
@@ -21,7 +20,7 @@ def lines(snapshots, *question, total=False, **options):
 
 
 @pytest.mark.parametrize(
-    ("question", "figures"),
+    ("question", "estimates"),
     [
         (("count",), {None: 1, "eu": 2, "us": 1}),
         (("sum", "value:x"), {None: 4, "eu": 6, "us": 2}),
@@ -31,9 +30,9 @@ def lines(snapshots, *question, total=False, **options):
         (("share", None, "value:x>3"), {None: 1, "eu": 0.5, "us": 0}),
     ],
 )
-def test_each_group_gets_its_figure(question, figures):
+def test_each_group_gets_its_estimate(question, estimates):
     found = lines([snapshot(ORDERS)], *question, by="value:at")
-    assert [(each["group"], each["estimate"]) for each in found] == list(figures.items())
+    assert [(each["group"], each["estimate"]) for each in found] == list(estimates.items())
     assert all(each["reliable"] and each["low"] == each["high"] for each in found)
 
 
@@ -65,7 +64,7 @@ def test_a_withheld_record_is_counted_and_may_be_in_any_group():
     assert [(each["estimate"], each["withheld"]) for each in lines([sample], "count")] == [(5, 1)]
 
 
-def test_an_unreliable_figure_names_the_setting_that_would_help():
+def test_an_unreliable_estimate_names_the_setting_that_would_help():
     rng = random.Random(1)
     sample = snapshot([{"x": rng.paretovariate(1.2)} for _ in range(100)], seen=10_000)
     for stat, setting in (("sum", "--weight-by value:x"), ("p99.9", "--size")):
@@ -88,20 +87,17 @@ def test_a_total_is_the_same_when_it_spills_to_disk(stat, monkeypatch):
     ]
     question = Question.parse(stat, "value:x", "value:x>20")
     expected = question.answer(keys)
-    monkeypatch.setattr(module, "BLOCK_RECORDS", 25)
-    monkeypatch.setattr(weighted_values, "BLOCK_RECORDS", 25)
+    monkeypatch.setattr(strata, "BLOCK_RECORDS", 25)
     [total] = answers(question, iter(keys), True, SpillFile())
     assert astuple(total.result) == pytest.approx(astuple(expected))
 
 
 def test_a_percentile_over_many_blocks_is_exact(monkeypatch):
-    monkeypatch.setattr(weighted_values, "BLOCK_RECORDS", 20)
+    monkeypatch.setattr(strata, "BLOCK_RECORDS", 20)
     numbers = np.random.default_rng(3).integers(0, 90, 400).astype(float)
-    values = weighted_values.WeightedValues(
-        ((part, np.ones(10)) for part in numbers.reshape(-1, 10)), SpillFile()
-    )
+    values = strata.WeightedValues(((part, np.ones(10)) for part in numbers.reshape(-1, 10)), SpillFile())
     places = range(1, 402, 8)
-    found = [values.smallest_where(lambda through, place=place: through >= place) for place in places]
+    found = [values.smallest_where(lambda cumulative, place=place: cumulative >= place) for place in places]
     assert found == [sorted(numbers)[min(place, 400) - 1] for place in places]
 
 

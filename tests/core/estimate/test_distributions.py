@@ -1,7 +1,7 @@
 import pytest
 from scipy import stats
 
-from kreservoir.core.estimate.distributions import beta_cdf, count_low, share_low, t_quantile
+from kreservoir.core.estimate.distributions import beta_cdf, count_lower_bound, share_lower_bound, t_quantile
 
 
 @pytest.mark.parametrize("a", [0.01, 0.5, 3.7, 100, 1e7])
@@ -20,12 +20,12 @@ def test_students_t_is_scipys(tail, freedom):
 @pytest.mark.parametrize("matches", [0, 1, 30, 100])
 def test_the_bound_on_a_share_is_clopper_and_pearsons(matches):
     expected = stats.binomtest(matches, 100).proportion_ci(0.95, "exact").low
-    assert share_low(matches, 100, 0.025) == pytest.approx(expected, abs=1e-9)
-    assert count_low(matches, 100, 10**15, 0.025) / 10**15 == pytest.approx(expected, abs=1e-9)
+    assert share_lower_bound(matches, 100, 0.025) == pytest.approx(expected, abs=1e-9)
+    assert count_lower_bound(matches, 100, 10**15, 0.025) / 10**15 == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize(("sampled", "seen"), [(1, 2), (9, 10), (10, 20), (10, 500)])
 def test_the_bound_on_a_count_is_the_hypergeometric_one(sampled, seen):
     for matches in range(sampled + 1):
         plausible = stats.hypergeom.sf(matches - 1, seen, range(seen + 1), sampled) > 0.025
-        assert count_low(matches, sampled, seen, 0.025) == plausible.argmax()
+        assert count_lower_bound(matches, sampled, seen, 0.025) == plausible.argmax()

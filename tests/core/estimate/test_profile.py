@@ -1,13 +1,12 @@
 import random
 
 import msgspec
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from kreservoir import Reservoir
-from kreservoir.core.estimate.profile import MAX_FIELDS, bin_edges, profile
+from kreservoir.core.estimate.profile import MAX_FIELDS, FieldColumn, bin_edges, profile
 from tests.support.snapshots import snapshot
 
 
@@ -30,7 +29,7 @@ def test_a_field_has_its_presence_its_types_and_its_commonest_values():
     assert shares(found["header:trace"].types) == {"binary": 1}
 
 
-def test_each_part_has_the_figures_that_estimate_gives_for_its_filters():
+def test_each_subset_has_the_interval_that_estimate_gives_for_its_filters():
     rng = random.Random(0)
     values = [
         {"ms": round(rng.lognormvariate(3, 1.5), 2), "code": rng.choice([200, "a b", ""])} for _ in range(100)
@@ -61,7 +60,7 @@ def test_shares_are_of_the_input_and_not_of_a_weighted_sample():
     assert 0.05 < heavy.share.low < 0.1 < heavy.share.high < 0.2
 
 
-def test_a_cut_record_does_not_count_as_lacking_a_field():
+def test_a_truncated_record_does_not_count_as_lacking_a_field():
     found = profile(snapshot([{"a": 1}] * 3 + [{"a": "x" * 5000}], max_record_bytes=1024))
     assert (found.sampled, found.unreadable, found.fields[0].present.estimate) == (3, 1, 1)
 
@@ -79,7 +78,11 @@ def test_values_with_a_name_for_each_record_keep_their_common_fields():
 
 @given(st.lists(st.floats(-1e17, 1e17) | st.floats(0, 100), min_size=9, unique=True))
 def test_a_histogram_has_few_bins_and_covers_every_number(numbers):
-    if edges := bin_edges(np.array(numbers), len(numbers)):
+    column = FieldColumn()
+    for row, number in enumerate(numbers):
+        column.add(row, "number", repr(number).encode())
+    assert column.numbers[1].tolist() == numbers
+    if edges := bin_edges([column]):
         assert edges == sorted(set(edges))
         assert edges[0] <= min(numbers) <= max(numbers) < edges[-1]
         assert len(edges) <= 20

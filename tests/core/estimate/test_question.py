@@ -24,7 +24,7 @@ def weighted(numbers, weights, k):
     return msgspec.structs.replace(plain, records=records)
 
 
-def figures(estimate):
+def interval_of(estimate):
     return estimate.estimate, estimate.low, estimate.high
 
 
@@ -33,12 +33,12 @@ def figures(estimate):
     [("count", 100), ("sum", 5050), ("mean", 50.5), ("median", 50), ("p7", 7), ("p99.9", 100), ("p0", 1)],
 )
 def test_a_sample_of_everything_is_exact(stat, truth):
-    assert figures(of(range(1, 101)).estimate(stat, "value:x")) == (truth, truth, truth)
+    assert interval_of(of(range(1, 101)).estimate(stat, "value:x")) == (truth, truth, truth)
 
 
 def test_a_uniform_sum_is_n_times_the_mean_with_the_finite_population_variance():
     numbers = [i % 2 * 10 for i in range(100)]
-    estimate, low, high = figures(of(numbers, seen=400).estimate("sum", "value:x"))
+    estimate, low, high = interval_of(of(numbers, seen=400).estimate("sum", "value:x"))
     error = 400 * math.sqrt((1 - 100 / 400) * statistics.variance(numbers) / 100)
     assert estimate == 2000
     assert (high - estimate, estimate - low) == pytest.approx([stats.t.isf(0.025, 99) * error] * 2)
@@ -46,45 +46,45 @@ def test_a_uniform_sum_is_n_times_the_mean_with_the_finite_population_variance()
 
 def test_a_weighted_sum_divides_each_value_by_its_probability():
     sample = weighted(range(1, 1001), float, 50)
-    estimate, low, high = figures(sample.estimate("sum", "value:x"))
+    estimate, low, high = interval_of(sample.estimate("sum", "value:x"))
     assert estimate == pytest.approx(sum(each.value["x"] / each.probability for each in sample.records))
     assert low < 500_500 < high
 
 
 @pytest.mark.parametrize("sample", [of(range(100), seen=2**40 + 1), weighted(range(1, 1001), float, 50)])
 def test_the_count_of_everything_is_seen_exactly(sample):
-    assert figures(sample.estimate("count")) == (sample.seen,) * 3
+    assert interval_of(sample.estimate("count")) == (sample.seen,) * 3
 
 
 def test_counts_above_2_to_the_32_keep_their_interval():
     estimate = of(range(100), seen=10**13).estimate("count", where="value:x<30")
     low, high = stats.binomtest(30, 100).proportion_ci(0.95, "exact")
-    assert figures(estimate) == pytest.approx((3e12, low * 1e13, high * 1e13))
+    assert interval_of(estimate) == pytest.approx((3e12, low * 1e13, high * 1e13))
     assert estimate.matches == 30
 
 
 def test_no_match_still_has_an_upper_bound_on_the_count_and_claims_nothing_else():
     sample = of(range(100), seen=10**6)
-    assert figures(sample.estimate("count", where="value:x<0")) == (0, 0, pytest.approx(36_217, abs=5))
-    assert figures(sample.estimate("sum", "value:x", where="value:x<0")) == (0, None, None)
+    assert interval_of(sample.estimate("count", where="value:x<0")) == (0, 0, pytest.approx(36_217, abs=5))
+    assert interval_of(sample.estimate("sum", "value:x", where="value:x<0")) == (0, None, None)
     for stat in ("mean", "p50"):
-        assert figures(sample.estimate(stat, "value:x", where="value:x<0")) == (None, None, None)
+        assert interval_of(sample.estimate(stat, "value:x", where="value:x<0")) == (None, None, None)
 
 
 @pytest.mark.parametrize("numbers", [[0.1], [0.1] * 7, [0] * 7])
 @pytest.mark.parametrize("stat", ["sum", "mean"])
 def test_a_sample_with_no_spread_gives_no_interval(stat, numbers):
-    assert figures(of(numbers, seen=1000).estimate(stat, "value:x"))[1:] == (None, None)
+    assert interval_of(of(numbers, seen=1000).estimate(stat, "value:x"))[1:] == (None, None)
 
 
 def test_a_percentile_has_the_interval_of_the_order_statistics():
-    assert figures(of(range(1, 101), seen=10**9).estimate("p50", "value:x")) == (50.5, 40, 61)
+    assert interval_of(of(range(1, 101), seen=10**9).estimate("p50", "value:x")) == (50.5, 40, 61)
 
 
 def test_a_percentile_beyond_the_sample_has_an_open_end():
     sample = of(range(1, 101), seen=10**6)
-    assert figures(sample.estimate("p99.9", "value:x")) == (100, 99, None)
-    assert figures(sample.estimate("p0.1", "value:x")) == (1, None, 2)
+    assert interval_of(sample.estimate("p99.9", "value:x")) == (100, 99, None)
+    assert interval_of(sample.estimate("p0.1", "value:x")) == (1, None, 2)
 
 
 def test_a_higher_confidence_widens_the_interval():
@@ -95,7 +95,7 @@ def test_a_higher_confidence_widens_the_interval():
 @pytest.mark.parametrize("scale", [1e-300, 1e300])
 def test_huge_and_tiny_values_neither_overflow_nor_vanish(scale):
     plain, scaled = (of([n * s for n in range(50)], seen=100).estimate("sum", "value:x") for s in (1, scale))
-    assert [figure / scale for figure in figures(scaled)] == pytest.approx(figures(plain))
+    assert [number / scale for number in interval_of(scaled)] == pytest.approx(interval_of(plain))
 
 
 def test_a_sum_too_large_for_a_float_is_unknown():
@@ -103,8 +103,18 @@ def test_a_sum_too_large_for_a_float_is_unknown():
 
 
 def test_unreadable_values_are_missing_and_not_zero():
-    cut = {"x": 1, "padding": "." * 2000}
-    values = [{"x": 4}, {"x": "8"}, {"x": "NA"}, {"x": "[redacted]"}, {}, b'{"x":1e999}', b"\xff", None, cut]
+    truncated = {"x": 1, "padding": "." * 2000}
+    values = [
+        {"x": 4},
+        {"x": "8"},
+        {"x": "NA"},
+        {"x": "[redacted]"},
+        {},
+        b'{"x":1e999}',
+        b"\xff",
+        None,
+        truncated,
+    ]
     estimate = snapshot(values, max_record_bytes=1024).estimate("mean", "value:x")
     assert (estimate.estimate, estimate.matches, estimate.missing) == (6, 2, 7)
     assert snapshot(values[2:5]).estimate("sum", "value:x").estimate is None
@@ -112,10 +122,16 @@ def test_unreadable_values_are_missing_and_not_zero():
 
 @pytest.mark.parametrize("where", ["value:user.name=null", "value:user.name!=ann"])
 def test_a_filter_on_a_hidden_field_is_undecided(where):
-    cut = {"user": {"name": "ann"}, "padding": "." * 2000}
-    values = [{}, {"user": {"name": "ann"}}, {"user": {"name": "[redacted]"}}, {"user": "[redacted]"}, cut]
+    truncated = {"user": {"name": "ann"}, "padding": "." * 2000}
+    values = [
+        {},
+        {"user": {"name": "ann"}},
+        {"user": {"name": "[redacted]"}},
+        {"user": "[redacted]"},
+        truncated,
+    ]
     estimate = snapshot(values, max_record_bytes=1024).estimate("count", where=where)
-    assert (figures(estimate), estimate.matches, estimate.missing) == ((1, 1, 4), 1, 3)
+    assert (interval_of(estimate), estimate.matches, estimate.missing) == ((1, 1, 4), 1, 3)
 
 
 def test_every_kind_of_source_can_be_asked_about():

@@ -1,9 +1,9 @@
-"""What a sample says of its input: questions, and the statistics that answer them.
+"""Estimates of the input from its samples: questions, and the statistics that answer them.
 
-It reads the messages of `formats`, and may import `privacy` and `fields`, but not `snapshot`.
+This package reads the messages of `formats`, and may import `privacy` and `fields`, but not `snapshot`.
 """
 
 from kreservoir.core.estimate.question import Estimate, Question
 
 __all__ = ["Estimate", "Question"]
-"""Released under this path, which pickles name too."""
+"""Earlier releases exported these names from here, and their pickles refer to this path."""

@@ -1,13 +1,13 @@
-"""Which fields differ between two samples by more than chance.
+"""Finds the fields that differ between two samples by more than chance.
 
-A field is asked several yes-or-no questions: is it there, is it of this type, is it this value, is it below
-this number. Each is answered by Fisher's exact test, and a number's whole distribution by Mann and Whitney's.
-The questions are chosen from both samples pooled, so choosing them favours no difference. Bonferroni's
-correction allows for a field's questions and Holm's for the number of fields, so two samples of one stream
-raise any alarm at all with probability at most `1 - confidence`.
+Each field is split in several ways: is it present, is it of this type, is it this value, is it at least this
+number. Fisher's exact test compares each split, and the Mann-Whitney test compares a number's distribution.
+The splits are chosen from both samples together, so the choice favours no difference. Bonferroni's correction
+allows for a field's tests and Holm's for the number of fields, so two samples of one stream report any
+difference at all with probability at most `1 - confidence`.
 
-The streams are compared, not the records that they have produced so far: two keys of five records each are
-both known exactly, and still differ only by chance.
+The tests compare the streams, not the records that the streams have produced so far: two keys of five records
+each are both known exactly, and may still differ only by chance.
 """
 
 import math
@@ -21,20 +21,20 @@ import numpy as np
 
 from kreservoir.core.columns import Floats
 from kreservoir.core.estimate import profile
-from kreservoir.core.estimate.distributions import at_least
-from kreservoir.core.estimate.profile import FieldColumn, Rows, SampleColumns, Share, Subset
+from kreservoir.core.estimate.distributions import chance_of_at_least
+from kreservoir.core.estimate.profile import FieldColumn, SampleColumns, Share, Subset
 from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.message import SnapshotMessage
 
-_FEWEST = 4
-"""Records on each side of a question, in both samples together, for it to be worth the correction."""
-_MOST_VALUES = 20
-_CUTS = (0.05, 0.25, 0.5, 0.75, 0.9, 0.97)
+_MIN_RECORDS = 4
+"""A split needs this many records on each side, over both samples, to be worth the correction for it."""
+_MAX_TESTED_VALUES = 20
+_SPLIT_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.9, 0.97)
 
 
 @dataclass(frozen=True, slots=True)
 class Contrast:
-    """The share of some records in each of the two samples."""
+    """The share that one subset of the records has in each of the two samples."""
 
     label: str
     where: tuple[str, ...]
@@ -47,19 +47,19 @@ class FieldDifference:
     source: str
     differs: bool
     p_value: float
-    """The chance of so great a difference in any field of equal streams."""
+    """The chance that two equal streams would show as large a difference in any field."""
     expected: Literal["key", "time"] | None
-    """The field holds the key itself, or only runs with time, so its difference is no news."""
+    """Why the difference is no surprise: the field holds the key itself, or only grows with time."""
     largest: Contrast
-    """The question whose answers differ most surely."""
+    """The split with the smallest p-value."""
     contrasts: list[Contrast]
-    """The commonest values or a histogram. Only for a field that differs."""
+    """The commonest values or a histogram, if the field differs."""
 
 
 @dataclass(frozen=True, slots=True)
 class Comparison:
     fields: list[FieldDifference]
-    """The surest difference first."""
+    """The fields, with the most significant difference first."""
     sampled: tuple[int, int]
 
 
@@ -68,7 +68,8 @@ class _Side(NamedTuple):
     column: FieldColumn
 
 
-_Question = tuple[Subset, Subset]
+_Split = tuple[Subset, Subset]
+"""The records that meet one condition, in the first sample and in the second."""
 
 
 def compare(first: SnapshotMessage, second: SnapshotMessage, confidence: float = 0.95) -> Comparison:
@@ -80,128 +81,124 @@ def compare(first: SnapshotMessage, second: SnapshotMessage, confidence: float =
     tested = []
     for source in profile.commonest_fields(samples):
         a, b = (_Side(sample, sample.columns.get(source, FieldColumn())) for sample in samples)
-        tested.append((*_test(source, a, b), source, a, b))
-    tested.sort(key=lambda each: each[0])
+        tested.append((*_test_field(source, a, b), source, a, b))
+    tested.sort(key=lambda result: result[0])
 
     fields, p_value = [], 0.0
-    for place, (own, question, source, a, b) in enumerate(tested):
-        p_value = max(p_value, min(1.0, own * (len(tested) - place)))
+    for position, (uncorrected, split, source, a, b) in enumerate(tested):
+        p_value = max(p_value, min(1.0, uncorrected * (len(tested) - position)))
         differs = p_value <= 1 - confidence
-        contrasts = [_contrast(each, a, b) for each in _outline(source, a, b)] if differs else []
-        expected = _expected(a, b) if differs else None
-        fields.append(
-            FieldDifference(str(source), differs, p_value, expected, _contrast(question, a, b), contrasts)
-        )
-    fields.sort(key=lambda each: (not each.differs, each.expected is not None))
+        largest = _contrast(split, a, b)
+        contrasts = [_contrast(shown, a, b) for shown in _splits_to_show(source, a, b)] if differs else []
+        expected = _why_expected(a, b) if differs else None
+        fields.append(FieldDifference(str(source), differs, p_value, expected, largest, contrasts))
+    fields.sort(key=lambda field: (not field.differs, field.expected is not None))
     return Comparison(fields, sizes)
 
 
-def _test(source: Source, a: _Side, b: _Side) -> tuple[float, _Question]:
-    """The field's p-value, allowing for its own questions, and the most telling of them."""
+def _test_field(source: Source, a: _Side, b: _Side) -> tuple[float, _Split]:
+    """Return the field's p-value, corrected for its number of tests, and its most significant split."""
     total = len(a.sample) + len(b.sample)
     present = Subset("present", (), a.column.rows), Subset("present", (), b.column.rows)
-    questions: dict[tuple[bytes, ...], _Question] = {}
-    for question in (present, *_questions(source, a, b)):
-        if _FEWEST <= len(question[0].rows) + len(question[1].rows) <= total - _FEWEST:
-            # Many ask the same, as do a field's presence and its only type.
-            questions.setdefault(tuple(np.asarray(x.rows, np.intp).tobytes() for x in question), question)
-    if not questions:
+    distinct: dict[tuple[bytes, ...], _Split] = {}
+    for split in (present, *_splits_to_test(source, a, b)):
+        if _MIN_RECORDS <= len(split[0].rows) + len(split[1].rows) <= total - _MIN_RECORDS:
+            # Many splits select the same records, such as a field's presence and its only type.
+            distinct.setdefault(tuple(np.asarray(x.rows, np.intp).tobytes() for x in split), split)
+    if not distinct:
         return 1.0, present
-    asked = list(questions.values())
-    p_values = [_fisher(a.sample, x.rows, b.sample, y.rows) for x, y in asked]
-    telling = asked[p_values.index(min(p_values))]
+    splits = list(distinct.values())
+    p_values = [_fisher(split, a, b) for split in splits]
+    most_significant = splits[p_values.index(min(p_values))]
     p_values += _mann_whitney(a, b)
-    return min(p_values) * len(p_values), telling
+    return min(p_values) * len(p_values), most_significant
 
 
-def _questions(source: Source, a: _Side, b: _Side) -> Iterator[_Question]:
-    yield from _common_values(source, a, b, _MOST_VALUES)
-    types = a.column.by_type(), b.column.by_type()
-    for kind in types[0] | types[1]:
-        x, y = (Subset(f"of type {kind}", (), each.get(kind, [])) for each in types)
+def _splits_to_test(source: Source, a: _Side, b: _Side) -> Iterator[_Split]:
+    yield from _splits_by_value(source, a, b, _MAX_TESTED_VALUES)
+    for kind in a.column.rows_by_type | b.column.rows_by_type:
+        x, y = (Subset(f"of type {kind}", (), side.column.rows_by_type.get(kind, [])) for side in (a, b))
         yield x, y
     numbers = a.column.numbers, b.column.numbers
     pooled = np.concatenate([values for _, values in numbers])
     if len(np.unique(pooled)) > 2:
-        for cut in np.unique(np.quantile(pooled, _CUTS, method="higher")):
-            bound = profile.format_number(cut)
-            x, y = (Subset(f"{bound} or more", (f"{source}>={bound}",), at[v >= cut]) for at, v in numbers)
+        for low in np.unique(np.quantile(pooled, _SPLIT_QUANTILES, method="higher")):
+            text = profile.format_number(low)
+            x, y = (Subset(f"{text} or more", (f"{source}>={text}",), rows[v >= low]) for rows, v in numbers)
             yield x, y
 
 
-def _common_values(source: Source, a: _Side, b: _Side, most: int) -> Iterator[_Question]:
-    texts = a.column.by_text(), b.column.by_text()
+def _splits_by_value(source: Source, a: _Side, b: _Side, max_values: int) -> Iterator[_Split]:
     pooled = Counter(text for side in (a, b) for text in side.column.texts if text is not None)
-    for text, _ in pooled.most_common(most):
-        x, y = (profile.value_subset(source, text, each.get(text, [])) for each in texts)
+    for text, _ in pooled.most_common(max_values):
+        x, y = (profile.value_subset(source, text, side.column.rows_by_text.get(text, [])) for side in (a, b))
         yield x, y
 
 
-def _outline(source: Source, a: _Side, b: _Side) -> list[_Question]:
-    numbers = a.column.numbers, b.column.numbers
-    cells = sum(text is not None for side in (a, b) for text in side.column.texts)
-    if edges := profile.bin_edges(np.concatenate([values for _, values in numbers]), cells):
-        x, y = (profile.bin_subsets(source, edges, *each) for each in numbers)
-        return list(zip(x, y, strict=True))
-    return list(_common_values(source, a, b, profile.MAX_VALUES))
+def _splits_to_show(source: Source, a: _Side, b: _Side) -> Iterator[_Split]:
+    if edges := profile.bin_edges([a.column, b.column]):
+        return zip(*(profile.bin_subsets(source, edges, side.column) for side in (a, b)), strict=True)
+    return _splits_by_value(source, a, b, profile.MAX_VALUES)
 
 
-def _contrast(question: _Question, a: _Side, b: _Side) -> Contrast:
-    x, y = question
+def _contrast(split: _Split, a: _Side, b: _Side) -> Contrast:
+    x, y = split
     return Contrast(x.label, x.where, a.sample.share(x.rows), b.sample.share(y.rows))
 
 
-def _fisher(a: SampleColumns, rows_a: Rows, b: SampleColumns, rows_b: Rows) -> float:
+def _fisher(split: _Split, a: _Side, b: _Side) -> float:
     (share_a, size_a), (share_b, size_b) = sorted(
-        _effective(sample.probabilities, sample.stratum(rows).values)
-        for sample, rows in ((a, rows_a), (b, rows_b))
+        _mean_and_size(side.sample.probabilities, side.sample.stratum(subset.rows).values)
+        for side, subset in zip((a, b), split, strict=True)
     )
-    # Rounded towards each other, so that rounding never makes a difference.
+    # The two counts are rounded towards each other, so that rounding never creates a difference.
     n_a, n_b = math.floor(size_a + 1e-6), math.floor(size_b + 1e-6)
     fewer, more = math.ceil(share_a * n_a - 1e-6), math.floor(share_b * n_b + 1e-6)
-    return min(1.0, 2 * at_least(more, n_b, fewer + more, n_a + n_b))
+    return min(1.0, 2 * chance_of_at_least(more, n_b, fewer + more, n_a + n_b))
 
 
 def _mann_whitney(a: _Side, b: _Side) -> list[float]:
-    """No p-value unless the ranks are spread enough for their mean to be normal."""
+    """Return one p-value, or none if the ranks are too few or too tied for their mean to be normal."""
     (rows_a, values_a), (rows_b, values_b) = a.column.numbers, b.column.numbers
-    _, places, ties = np.unique(np.concatenate([values_a, values_b]), return_inverse=True, return_counts=True)
-    if min(len(rows_a), len(rows_b)) < _FEWEST or ties.max() > len(places) / 3:
+    _, indexes, ties = np.unique(
+        np.concatenate([values_a, values_b]), return_inverse=True, return_counts=True
+    )
+    if min(len(rows_a), len(rows_b)) < _MIN_RECORDS or ties.max() > len(indexes) / 3:
         return []
     weights = 1 / np.concatenate([a.sample.probabilities[rows_a], b.sample.probabilities[rows_b]])
     for side in (weights[: len(rows_a)], weights[len(rows_a) :]):
         side *= len(side) / side.sum()
-    mass = np.bincount(places, weights) / len(places)
-    ranks = (np.cumsum(mass) - mass / 2)[places]
-    mean_a, size_a = _effective(a.sample.probabilities[rows_a], ranks[: len(rows_a)])
-    mean_b, size_b = _effective(b.sample.probabilities[rows_b], ranks[len(rows_a) :])
+    mass = np.bincount(indexes, weights) / len(indexes)
+    ranks = (np.cumsum(mass) - mass / 2)[indexes]
+    mean_a, size_a = _mean_and_size(a.sample.probabilities[rows_a], ranks[: len(rows_a)])
+    mean_b, size_b = _mean_and_size(b.sample.probabilities[rows_b], ranks[len(rows_a) :])
     # Ranks without ties are uniform, whose variance is 1/12. Ties only lower it.
     return [2 * NormalDist().cdf(-abs(mean_a - mean_b) / math.sqrt((1 / size_a + 1 / size_b) / 12))]
 
 
-def _effective(probabilities: Floats, x: Floats) -> tuple[float, float]:
-    """The weighted mean of x, and the size of a uniform sample that would know it as well."""
+def _mean_and_size(probabilities: Floats, x: Floats) -> tuple[float, float]:
+    """Return the weighted mean of x, and the size of a uniform sample that would be equally precise."""
     weights = 1 / probabilities
     weights /= weights.sum()
     mean = float(weights @ x)
     size = 1 / float(weights @ weights)
-    # Kish's size is too large where the weights go with x.
+    # Kish's effective sample size is too large if the weights are correlated with x.
     if (variance := float(weights**2 @ (x - mean) ** 2)) > 1e-20:
         size = min(size, float(weights @ (x - mean) ** 2) / variance)
     return min(1.0, mean), max(1.0, size)
 
 
-def _expected(a: _Side, b: _Side) -> Literal["key", "time"] | None:
+def _why_expected(a: _Side, b: _Side) -> Literal["key", "time"] | None:
     if all(set(side.column.texts) == {side.sample.key} for side in (a, b)):
         return "key"
-    return "time" if _runs_with_time(a) and _runs_with_time(b) else None
+    return "time" if _grows_with_time(a) and _grows_with_time(b) else None
 
 
-def _runs_with_time(side: _Side) -> bool:
+def _grows_with_time(side: _Side) -> bool:
     rows, values = side.column.numbers
-    if len(rows) < 2 * _FEWEST or len(np.unique(values)) < len(values) / 2:
+    if len(rows) < 2 * _MIN_RECORDS or len(np.unique(values)) < len(values) / 2:
         return False
     records = [side.sample.records[row] for row in rows]
-    by_time = np.lexsort(([each.offset for each in records], [each.timestamp for each in records]))
+    by_time = np.lexsort(([record.offset for record in records], [record.timestamp for record in records]))
     by_value = np.argsort(values, kind="stable")
     return bool(np.corrcoef(np.argsort(by_time), np.argsort(by_value))[0, 1] > 0.95)

@@ -8,12 +8,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-_NEARLY_NORMAL = 1e6
-"""Degrees of freedom past which Student's t is the normal distribution to five digits."""
-
 
 def beta_cdf(x: float, a: float, b: float) -> float:
-    """The regularised incomplete beta function, by its continued fraction (Lentz's method)."""
+    """Return the regularised incomplete beta function, by its continued fraction (Lentz's method)."""
     if not 0 < x < 1:
         return float(x >= 1)
     if x > (a + 1) / (a + b + 2):
@@ -37,36 +34,37 @@ def _beta_tail(x: float, a: float, b: float) -> float:
 
 
 def normal_quantile(tail: float) -> float:
-    """The value that is exceeded with probability `tail`."""
+    """Return the value that a standard normal variable exceeds with probability `tail`."""
     return -NormalDist().inv_cdf(tail)
 
 
 @lru_cache(maxsize=16384)
 def t_quantile(tail: float, freedom: float) -> float:
-    """The value that Student's t exceeds with probability `tail`, which is below a half."""
-    if freedom > _NEARLY_NORMAL:
+    """Return the value that Student's t exceeds with probability `tail`, which must be below a half."""
+    if freedom > 1e6:  # With more degrees of freedom, t is the normal distribution to five digits.
         return normal_quantile(tail)
-    # Solved for the angle atan(t / sqrt(freedom)), which is bounded where t is not.
-    turn = _solve(lambda u: beta_cdf(math.cos(u * math.pi / 2) ** 2, freedom / 2, 0.5) <= 2 * tail)
-    return math.sqrt(freedom) * math.tan(turn * math.pi / 2)
+    # Bisection needs a bounded range, so it solves for the angle atan(t / sqrt(freedom)) and not for t.
+    angle = _bisect(lambda u: beta_cdf(math.cos(u * math.pi / 2) ** 2, freedom / 2, 0.5) <= 2 * tail)
+    return math.sqrt(freedom) * math.tan(angle * math.pi / 2)
 
 
-def share_low(matches: float, size: float, tail: float) -> float:
-    """Clopper and Pearson's lower bound on a share. The counts need not be whole."""
+def share_lower_bound(matches: float, size: float, tail: float) -> float:
+    """Return the Clopper-Pearson lower bound on a share. The counts need not be whole."""
     if matches <= 0:
         return 0.0
-    return _solve(lambda share: beta_cdf(share, matches, size - matches + 1) >= tail)
+    return _bisect(lambda share: beta_cdf(share, matches, size - matches + 1) >= tail)
 
 
 @lru_cache(maxsize=16384)
-def count_low(matches: int, sampled: int, seen: int, tail: float) -> int:
-    """The fewest matches among `seen` that give so many in a uniform sample with probability above `tail`."""
+def count_lower_bound(matches: int, sampled: int, seen: int, tail: float) -> int:
+    """Return the exact (hypergeometric) lower bound on the matches among `seen`, from a uniform sample."""
     possible = range(matches, seen - (sampled - matches) + 1)
-    return possible[bisect_left(possible, True, key=lambda n: at_least(matches, sampled, n, seen) > tail)]
+    index = bisect_left(possible, True, key=lambda n: chance_of_at_least(matches, sampled, n, seen) > tail)
+    return possible[index]
 
 
-def at_least(matches: int, sampled: int, marked: int, seen: int) -> float:
-    """The hypergeometric upper tail, from ratios of its terms, which stay accurate for huge counts."""
+def chance_of_at_least(matches: int, sampled: int, marked: int, seen: int) -> float:
+    """Return the hypergeometric upper tail. Using the ratios of its terms keeps huge counts accurate."""
     fewest = max(0, sampled - (seen - marked))
     i = np.arange(fewest, min(sampled, marked), dtype=np.float64)
     ratios = (marked - i) * (sampled - i) / ((i + 1) * (seen - marked - sampled + i + 1))
@@ -75,8 +73,8 @@ def at_least(matches: int, sampled: int, marked: int, seen: int) -> float:
     return float(terms[max(0, matches - fewest) :].sum() / terms.sum())
 
 
-def _solve(reached: Callable[[float], bool]) -> float:
-    """The point in (0, 1) from which a condition holds."""
+def _bisect(reached: Callable[[float], bool]) -> float:
+    """Return the point in (0, 1) from which `reached` is true."""
     low, high = 0.0, 1.0
     for _ in range(44):
         middle = (low + high) / 2

@@ -1,22 +1,21 @@
-"""What each field of a key's records looks like: how often it is there, its types, and its values.
+"""Describes each field of a key's records: how often it is present, its types, and its values.
 
-Every figure is of the input, not of the sample: `statistics` weighs each record by its probability.
+Every share is an estimate for the input, not a count of the sample: records are weighted by 1 / probability.
 """
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kreservoir.core.columns import Floats
 from kreservoir.core.estimate import statistics
-from kreservoir.core.estimate.statistics import Interval
 from kreservoir.core.estimate.strata import Stratum
 from kreservoir.core.fields import document, number
 from kreservoir.core.fields.filter import Filter
@@ -24,74 +23,64 @@ from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.message import SampledRecord, SnapshotMessage, raw_headers
 
 MAX_FIELDS = 200
-"""Values that use ids as names have a field per record. The most often present ones are kept."""
+"""Values that use ids as field names have a new field per record, so only the commonest fields are kept."""
 MAX_VALUES = 8
-"""The commonest values of a field that are shown. Numbers of more kinds than this get a histogram."""
+"""How many of a field's commonest values are shown. A field with more distinct numbers gets a histogram."""
 MAX_TEXT_BYTES = 200
 
-_FIELDS_READ = 20 * MAX_FIELDS
-_TYPES = dict(zip(b'"tfn[{', ("string", "boolean", "boolean", "null", "array", "object"), strict=True))
+_MAX_FIELDS_READ = 20 * MAX_FIELDS
+_TYPES = {b'"': "string", b"t": "boolean", b"f": "boolean", b"n": "null", b"[": "array", b"{": "object"}
 
+T = TypeVar("T")
 Rows = Sequence[int] | NDArray[np.intp]
-_Place = document.Path | str
-"""A path into the value, or a header's name. It is cheaper to make than a `Source`."""
+"""The positions of some records in a sample."""
 
 
 @dataclass
 class FieldColumn:
-    """One field's cells. `rows` are the places in the sample of the records that have it."""
+    """One field of a sample. `rows` are the records that have the field, and `texts` are their values."""
 
     rows: list[int] = field(default_factory=list)
-    types: list[str] = field(default_factory=list)
     texts: list[bytes | None] = field(default_factory=list)
+    rows_by_type: dict[str, list[int]] = field(default_factory=dict)
+    rows_by_text: dict[bytes, list[int]] = field(default_factory=dict)
 
-    def by_type(self) -> dict[str, list[int]]:
-        found = defaultdict(list)
-        for row, kind in zip(self.rows, self.types, strict=True):
-            found[kind].append(row)
-        return dict(found)
-
-    def by_text(self) -> dict[bytes, list[int]]:
-        found = defaultdict(list)
-        for row, text in zip(self.rows, self.texts, strict=True):
-            if text is not None:
-                found[text].append(row)
-        return dict(found)
+    def add(self, row: int, kind: str, text: bytes | None) -> None:
+        self.rows.append(row)
+        self.texts.append(text)
+        self.rows_by_type.setdefault(kind, []).append(row)
+        if text is not None:
+            self.rows_by_text.setdefault(text, []).append(row)
 
     @cached_property
     def numbers(self) -> tuple[NDArray[np.intp], Floats]:
-        """The rows that hold or spell a number, and those numbers."""
+        """The rows whose value is a number or a string that holds one, and those numbers."""
         values = np.array([number.as_float(text) for text in self.texts], float)
         return np.array(self.rows, np.intp)[~np.isnan(values)], values[~np.isnan(values)]
 
 
 class SampleColumns:
-    """A snapshot's records as columns. It may have been filtered, and then stands for what matches."""
+    """A snapshot's records as columns. If the snapshot was filtered, they stand for the matching input."""
 
     def __init__(self, snapshot: SnapshotMessage, confidence: float = 0.95) -> None:
-        # A cut or withheld record shows no fields, which is not the same as having none.
-        self.records = [each for each in snapshot.records if not (each.truncated or each.withheld)]
-        self.unreadable = len(snapshot.records) - len(self.records)
+        # A truncated or withheld record shows no fields, which is not the same as having none.
+        self.records = [record for record in snapshot.records if not (record.truncated or record.withheld)]
         self.key = snapshot.key_bytes
         self.probabilities = np.array([record.probability for record in self.records], float)
-        self._tail = (1 - confidence) / 2
+        self.tail = (1 - confidence) / 2
         sampled = min(snapshot.size, snapshot.seen)
         self._is_whole = len(self.records) == sampled
         self._seen = snapshot.seen if self._is_whole else -(-snapshot.seen * len(self.records) // sampled)
 
-        columns: dict[_Place, FieldColumn] = {}
+        # Fields are first keyed by their path or header name, which is cheaper to make than a `Source`.
+        columns: dict[document.Path | str, FieldColumn] = defaultdict(FieldColumn)
         for row, record in enumerate(self.records):
-            for place, kind, text in _cells(record):
-                if (column := columns.get(place)) is None:
-                    if len(columns) == _FIELDS_READ:
-                        continue
-                    column = columns[place] = FieldColumn()
-                column.rows.append(row)
-                column.types.append(kind)
-                column.texts.append(text)
+            for name, kind, text in _cells(record):
+                if len(columns) < _MAX_FIELDS_READ or name in columns:
+                    columns[name].add(row, kind, text)
         self.columns = {
-            Source("header", header=place) if isinstance(place, str) else Source("value", place): column
-            for place, column in columns.items()
+            Source("header", header=name) if isinstance(name, str) else Source("value", name): column
+            for name, column in columns.items()
         }
 
     def __len__(self) -> int:
@@ -99,24 +88,21 @@ class SampleColumns:
 
     def stratum(self, rows: Rows, values: Floats | float = 1.0) -> Stratum:
         matches, filled = np.zeros(len(self), bool), np.zeros(len(self))
-        at = np.asarray(rows, np.intp)
-        matches[at], filled[at] = True, values
+        indexes = np.asarray(rows, np.intp)
+        matches[indexes], filled[indexes] = True, values
         return Stratum(self._seen, self.probabilities, matches, filled)
 
     def share(self, rows: Rows) -> "Share":
         stratum = self.stratum(rows)
-        # Otherwise the whole is estimated too, so that the parts of a field add up to it.
+        # A filtered or weighted sample estimates the denominator too, so that a field's shares add up.
         share = statistics.share_of_all if self._is_whole and stratum.uniform else statistics.share
-        figures = share([stratum], self._tail)
-        return Share(figures.estimate, figures.low, figures.high, len(rows))
-
-    def median(self, rows: Rows, values: Floats) -> Interval:
-        return statistics.percentile([self.stratum(rows, values)], 0.5, self._tail)
+        estimate, low, high, _ = share([stratum], self.tail)
+        return Share(estimate, low, high, len(rows))
 
 
 @dataclass(frozen=True, slots=True)
 class Share:
-    """A fraction of the records, and its interval."""
+    """A fraction of the records, its confidence interval, and the number of sampled records that match."""
 
     estimate: float | None
     low: float | None
@@ -126,11 +112,11 @@ class Share:
 
 @dataclass(frozen=True, slots=True)
 class SubsetShare:
-    """Some of the records: those of a type, with a value, or in a range."""
+    """The share of the records whose field has one type, has one value, or lies in one range."""
 
     label: str
     where: tuple[str, ...]
-    """The filters that choose them. Empty if there are none."""
+    """The `--where` filters that select these records. It is empty if no filter can select them."""
     share: Share
 
 
@@ -140,10 +126,10 @@ class FieldProfile:
     present: Share
     types: list[SubsetShare]
     distinct: int
-    """Different values in the sample. The input may have more."""
+    """The number of different values in the sample. The input may have more."""
     commonest: list[SubsetShare]
     histogram: list[SubsetShare]
-    """In place of `commonest`, for numbers of many kinds."""
+    """A field with many different numbers has a histogram in place of `commonest`."""
     median: float | None
 
 
@@ -152,12 +138,12 @@ class Profile:
     fields: list[FieldProfile]
     sampled: int
     unreadable: int
-    """Sampled records that are cut or withheld. The shares are of the others."""
+    """The number of sampled records that are truncated or withheld. The shares leave them out."""
     fields_left_out: int
 
 
 class Subset(NamedTuple):
-    """A part, before its share is known."""
+    """The records that a `SubsetShare` is computed from."""
 
     label: str
     where: tuple[str, ...]
@@ -165,11 +151,13 @@ class Subset(NamedTuple):
 
 
 def profile(snapshot: SnapshotMessage, confidence: float = 0.95) -> Profile:
-    """The fields of the values, in the order they first appear, and then the headers."""
+    """Describe the fields of the values, in the order they first appear, and then the headers."""
     sample = SampleColumns(snapshot, confidence)
     sources = commonest_fields([sample])
-    fields = [_profile(sample, source) for source in sources]
-    return Profile(fields, len(sample), sample.unreadable, len(sample.columns) - len(sources))
+    fields = [_profile_field(sample, source) for source in sources]
+    return Profile(
+        fields, len(sample), len(snapshot.records) - len(sample), len(sample.columns) - len(sources)
+    )
 
 
 def commonest_fields(samples: Sequence[SampleColumns]) -> list[Source]:
@@ -187,29 +175,26 @@ def value_subset(source: Source, text: bytes, rows: Rows) -> Subset:
     return Subset(label, (str(Filter(source, "=", label)),) if document.is_text(text) else (), rows)
 
 
-def bin_subsets(
-    source: Source, edges: Sequence[float], rows: NDArray[np.intp], values: Floats
-) -> list[Subset]:
-    return [
-        Subset(
-            f"{format_number(low)} to {format_number(high)}",
-            (f"{source}>={format_number(low)}", f"{source}<{format_number(high)}"),
-            rows[(values >= low) & (values < high)],
-        )
-        for low, high in pairwise(edges)
-    ]
+def bin_subsets(source: Source, edges: Sequence[float], column: FieldColumn) -> Iterator[Subset]:
+    rows, values = column.numbers
+    for low, high in pairwise(edges):
+        start, end = format_number(low), format_number(high)
+        where = (f"{source}>={start}", f"{source}<{end}")
+        yield Subset(f"{start} to {end}", where, rows[(values >= low) & (values < high)])
 
 
 def format_number(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
-def bin_edges(values: Floats, cells: int) -> list[float]:
-    """Round edges that cover the numbers among so many cells. Empty unless a histogram suits them."""
-    if 2 * len(values) <= cells or len(np.unique(values)) <= MAX_VALUES:
+def bin_edges(columns: Sequence[FieldColumn]) -> list[float]:
+    """Return round bin edges that cover the columns' numbers, or no edges if a histogram would not suit."""
+    values = np.concatenate([column.numbers[1] for column in columns])
+    present = sum(text is not None for column in columns for text in column.texts)
+    if 2 * len(values) <= present or len(np.unique(values)) <= MAX_VALUES:
         return []
     low, middle, high = (float(x) for x in np.quantile(values, [0, 0.5, 1], method="lower"))
-    # Such numbers are ids, whose last digits a float does not hold.
+    # Numbers this large or this close together are ids, whose last digits a float does not hold.
     if max(-low, high) >= 2**53 or high - low <= max(1e-12 * max(-low, high), 1e-200):
         return []
     if low >= 0 and high > 12 * middle > 0:
@@ -228,32 +213,31 @@ def bin_edges(values: Floats, cells: int) -> list[float]:
     return edges[: sum(edge <= high for edge in edges) + 1]
 
 
-def _profile(sample: SampleColumns, source: Source) -> FieldProfile:
-    def parts(subsets: Sequence[Subset]) -> list[SubsetShare]:
+def _profile_field(sample: SampleColumns, source: Source) -> FieldProfile:
+    def shares(subsets: Iterable[Subset]) -> list[SubsetShare]:
         return [SubsetShare(label, where, sample.share(rows)) for label, where, rows in subsets]
 
-    def weight(rows: Sequence[int]) -> float:
-        return float(np.sum(1 / sample.probabilities[rows]))
+    def commonest_first(rows_by: dict[T, list[int]]) -> list[tuple[T, list[int]]]:
+        return sorted(rows_by.items(), key=lambda item: -float(np.sum(1 / sample.probabilities[item[1]])))
 
     column = sample.columns[source]
-    texts, (rows, numbers) = column.by_text(), column.numbers
-    edges = bin_edges(numbers, sum(map(len, texts.values())))
-    commonest = [] if edges else sorted(texts, key=lambda text: -weight(texts[text]))[:MAX_VALUES]
-    types = sorted(column.by_type().items(), key=lambda pair: -weight(pair[1]))
+    edges = bin_edges([column])
+    commonest = [] if edges else commonest_first(column.rows_by_text)[:MAX_VALUES]
+    median = statistics.percentile([sample.stratum(*column.numbers)], 0.5, sample.tail) if edges else None
     return FieldProfile(
         source=str(source),
         present=sample.share(column.rows),
-        types=parts([Subset(kind, (), held) for kind, held in types]),
-        distinct=len(texts),
-        commonest=parts([value_subset(source, text, texts[text]) for text in commonest]),
-        histogram=parts(bin_subsets(source, edges, rows, numbers)),
-        median=sample.median(rows, numbers).estimate if edges else None,
+        types=shares(Subset(kind, (), rows) for kind, rows in commonest_first(column.rows_by_type)),
+        distinct=len(column.rows_by_text),
+        commonest=shares(value_subset(source, text, rows) for text, rows in commonest),
+        histogram=shares(bin_subsets(source, edges, column)),
+        median=median.estimate if median else None,
     )
 
 
-def _cells(record: SampledRecord) -> Iterator[tuple[_Place, str, bytes | None]]:
+def _cells(record: SampledRecord) -> Iterator[tuple[document.Path | str, str, bytes | None]]:
     for path, leaf in document.leaves(bytes(record.raw_value)):
-        yield path, _TYPES.get(leaf[0], "number"), document.text_of(leaf)
+        yield path, _TYPES.get(leaf[:1], "number"), document.text_of(leaf)
     for name, text in dict(raw_headers(record)).items():
         kind = "null" if text is None else "string" if document.is_text(text) else "binary"
         yield name, kind, text

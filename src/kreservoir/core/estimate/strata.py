@@ -1,43 +1,56 @@
-"""One reservoir's sample as arrays, which is all that the statistics see of it."""
+"""Samples as arrays for `statistics`. Each reservoir's sample is one stratum.
+
+A total over all keys may not fit in memory, so arrays are kept in blocks that can be spilled to disk.
+"""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from enum import IntEnum
 from functools import cached_property
-from typing import Final, Literal, NamedTuple
+from typing import Any, Final, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kreservoir.core.columns import Floats
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.estimate.weighted_values import Spill
 from kreservoir.core.formats.message import SnapshotMessage
 
-Mask = NDArray[np.bool_]
-
+BLOCK_RECORDS = 50_000
+"""About how many records are held in memory at once."""
 MAX_GROUPS = 10_000
-"""Each costs a pass over the pool, and so many have too few records each to be worth it."""
+"""Each `--by` group costs a pass over all records, and more groups would each be too small to use."""
+
+EXCLUDED, MISSING, MATCHES = range(3)
+"""A record's verdict. MISSING means that it has no number, or that the snapshot hides whether it matches.
+They are not an enum because numpy compares with a plain integer several times faster."""
+
+HIDDEN: Final = "hidden"
+"""The group of a record whose `--by` field the snapshot hides. Such a record may belong to any group."""
+_HIDDEN_GROUP_ID = -1
 
 Group = bytes | None
-HIDDEN: Final = "hidden"
-"""The group of a record that may be in any."""
+Flags = NDArray[np.bool_]
+Spill = Callable[[Any], Callable[[], Any]]
+"""A function that stores a block, and returns a function that loads it again."""
 
-_ANY = -1
+
+def in_memory(block: object) -> Callable[[], Any]:
+    return lambda: block
 
 
 @dataclass(frozen=True)
 class Stratum:
-    """The arrays have an element per sampled record."""
+    """A sample of `seen` records. Each array has an element per sampled record."""
 
     seen: int
     probabilities: Floats
-    matches: Mask
+    matches: Flags
     values: Floats
-    """0 where the record does not match."""
-    among: Mask | None = None
-    """The records that a share is of, if not all."""
+    """The number that each record holds, or 0 if the record does not match."""
+    among: Flags | None = None
+    """The records in the denominator of a share. None means all of them."""
 
     @property
     def exact(self) -> bool:
@@ -59,126 +72,171 @@ class Stratum:
         return round(self.seen - reached) if reached + 5 * error < 0.9 * self.seen else 0
 
     def deviations(self, x: Floats) -> Floats:
-        """Their squares add up to the variance of the estimated sum of x."""
+        """Return a term per record. The squares of the terms add up to the variance of the estimated sum."""
         p, k = self.probabilities, len(x)
         if k > 1 and self.uniform:
             x = (x - x.mean()) * math.sqrt(k / (k - 1))
         return x * np.sqrt(1 - p) / p
 
 
-class Verdict(IntEnum):
-    EXCLUDED = 0
-    MISSING = 1
-    """The snapshot does not show whether it matches, or it has no number."""
-    MATCHES = 2
-
-
 class Observation(NamedTuple):
-    verdict: Verdict
+    """What a question finds in one sampled record."""
+
+    verdict: int
     value: float
     group: Group | Literal["hidden"]
 
 
-class _UngroupedStratum(NamedTuple):
-    """A stratum before a group is chosen."""
+class _UngroupedStratum:
+    """One reservoir's observations, from which a `Stratum` is made for each group."""
 
-    seen: int
-    probabilities: Floats
-    verdicts: Floats
-    values: Floats
-    groups: Floats
+    def __init__(self, seen: int, rows: list[tuple[float, ...]]) -> None:
+        self.seen = seen
+        self.probabilities, self.verdicts, self.values, self.groups = np.array(rows, float).reshape(-1, 4).T
 
-    def stratum(self, group: int, *, widest: bool) -> Stratum:
-        inside = self.groups == group
-        matches = inside & (self.verdicts == _MATCHES)
-        if widest:
-            matches |= self.missing(group)
-        return Stratum(self.seen, self.probabilities, matches, self.values * matches, inside | matches)
+    def stratum(self, group_id: int, *, missing_match: bool = False) -> Stratum:
+        in_group = self.groups == group_id
+        matches = in_group & (self.verdicts == MATCHES)
+        if missing_match:
+            matches |= self.missing(group_id)
+        return Stratum(self.seen, self.probabilities, matches, self.values * matches, in_group | matches)
 
-    def missing(self, group: int) -> Mask:
-        undecided = (self.groups == group) & (self.verdicts == _MISSING)
-        either: Mask = undecided | (self.groups == _ANY) & (self.verdicts != _EXCLUDED)
-        return either
-
-
-_EXCLUDED, _MISSING, _MATCHES = map(int, Verdict)
-"""numpy compares with a plain integer several times faster."""
+    def missing(self, group_id: int) -> Flags:
+        may_be_in_group = (self.groups == _HIDDEN_GROUP_ID) & (self.verdicts != EXCLUDED)
+        missing: Flags = may_be_in_group | (self.groups == group_id) & (self.verdicts == MISSING)
+        return missing
 
 
 class SamplePool:
+    """The observations from one or more snapshots, over which a question is answered."""
+
     def __init__(self) -> None:
         self.seen = self.sampled = self.withheld = 0
-        self._numbers: dict[Group, int] = {}
-        self._matching: set[Group] = set()
-        self._kept: list[Callable[[], list[_UngroupedStratum]]] = []
-        self._ungrouped_strata: list[_UngroupedStratum] = []
-        self._certain: list[tuple[float, ...]] = []
+        self._group_ids: dict[Group, int] = {}
+        self._matching_groups: set[Group] = set()
+        self._spilled: list[Callable[[], list[_UngroupedStratum]]] = []
+        self._block: list[_UngroupedStratum] = []
+        self._exact_rows: list[tuple[float, ...]] = []
         """The rows of the reservoirs that hold all their records. Together they are one exact stratum."""
 
     def add(self, snapshot: SnapshotMessage, observations: Iterable[Observation]) -> None:
         rows: list[tuple[float, ...]] = []
         for record, (verdict, value, group) in zip(snapshot.records, observations, strict=True):
-            number = _ANY
+            group_id = _HIDDEN_GROUP_ID
             if not isinstance(group, str):
-                number = self._numbers.setdefault(group, len(self._numbers))
-                if verdict:
-                    self._matching.add(group)
-            rows.append((record.probability, int(verdict), value, number))
+                group_id = self._group_ids.setdefault(group, len(self._group_ids))
+                if verdict != EXCLUDED:
+                    self._matching_groups.add(group)
+            rows.append((record.probability, verdict, value, group_id))
             self.withheld += record.withheld
-        if len(self._numbers) > MAX_GROUPS:
+        if len(self._group_ids) > MAX_GROUPS:
             raise BadSettings(f"--by makes more than {MAX_GROUPS:,} groups; name a source with fewer values")
         self.seen += snapshot.seen
         self.sampled += len(rows)
         if len(rows) >= snapshot.seen:
-            self._certain += rows
+            self._exact_rows += rows
         else:
-            self._ungrouped_strata.append(_ungrouped_stratum(snapshot.seen, rows))
+            self._block.append(_UngroupedStratum(snapshot.seen, rows))
 
     def spill_to(self, spill: Spill) -> None:
-        """Free the memory of what has been added so far."""
-        if held := self._held():
-            self._kept.append(spill(held))
-            self._ungrouped_strata = []
+        if block := self._finish_block():
+            self._spilled.append(spill(block))
+            self._block = []
 
     def groups(self, *, matching: bool) -> list[Group]:
-        """In order, null first. With `matching`, only those with a record that the filters let pass."""
-        return sorted(self._matching if matching else self._numbers, key=lambda it: (it is not None, it))
+        """Return the groups in order, None first. `matching` skips those whose records are all excluded."""
+        groups = self._matching_groups if matching else self._group_ids
+        return sorted(groups, key=lambda group: (group is not None, group))
 
-    def strata(self, group: Group, *, widest: bool = False) -> Iterable[Stratum]:
-        """They can be read again and again. With `widest`, missing records match."""
-        number = self._numbers.get(group, len(self._numbers))
-        strata = _Reiterable(lambda: (ungrouped.stratum(number, widest=widest) for ungrouped in self._all()))
-        return strata if self._kept else list(strata)
+    def strata(self, group: Group, *, missing_match: bool = False) -> Iterable[Stratum]:
+        """Return strata that can be read many times. With `missing_match`, MISSING counts as a match."""
+        group_id = self._group_ids.get(group, len(self._group_ids))
+        strata = _Reiterable(lambda: (s.stratum(group_id, missing_match=missing_match) for s in self._all()))
+        return strata if self._spilled else list(strata)
 
     def count_matches(self, group: Group) -> tuple[int, int, int]:
-        """`matches`, `missing` and `unreached`, as an estimate reports them."""
-        number, matches, missing, unreached = self._numbers.get(group, len(self._numbers)), 0, 0, 0
+        """Return the `matches`, `missing` and `unreached` of an `Estimate`."""
+        group_id = self._group_ids.get(group, len(self._group_ids))
+        matches = missing = unreached = 0
         for ungrouped in self._all():
-            stratum = ungrouped.stratum(number, widest=False)
+            stratum = ungrouped.stratum(group_id)
             matches += int(np.count_nonzero(stratum.matches))
-            missing += int(np.count_nonzero(ungrouped.missing(number)))
+            missing += int(np.count_nonzero(ungrouped.missing(group_id)))
             unreached += stratum.unreached
         return matches, missing, unreached
 
-    def _held(self) -> list[_UngroupedStratum]:
-        if self._certain:
-            self._ungrouped_strata.append(_ungrouped_stratum(len(self._certain), self._certain))
-            self._certain = []
-        return self._ungrouped_strata
+    def _finish_block(self) -> list[_UngroupedStratum]:
+        if self._exact_rows:
+            self._block.append(_UngroupedStratum(len(self._exact_rows), self._exact_rows))
+            self._exact_rows = []
+        return self._block
 
     def _all(self) -> Iterator[_UngroupedStratum]:
-        for fetch in self._kept:
-            yield from fetch()
-        yield from self._held()
+        for load in self._spilled:
+            yield from load()
+        yield from self._finish_block()
 
 
+@dataclass
 class _Reiterable:
-    def __init__(self, start: Callable[[], Iterator[Stratum]]) -> None:
-        self._start = start
+    start: Callable[[], Iterator[Stratum]]
 
     def __iter__(self) -> Iterator[Stratum]:
-        return self._start()
+        return self.start()
 
 
-def _ungrouped_stratum(seen: int, rows: list[tuple[float, ...]]) -> _UngroupedStratum:
-    return _UngroupedStratum(seen, *np.array(rows, float).reshape(-1, 4).T)
+class WeightedValues:
+    """Finds percentiles among any number of values. Each piece is an array of values and one of weights."""
+
+    def __init__(self, pieces: Iterable[tuple[Floats, Floats]], spill: Spill) -> None:
+        self.total_weight = 0.0
+        self._blocks: list[Callable[[], Floats]] = []
+        block, length = [np.empty((2, 0))], 0
+        for values, weights in pieces:
+            if length >= BLOCK_RECORDS:
+                self._blocks.append(spill(np.concatenate(block, axis=1)))
+                block, length = [], 0
+            block.append(np.array([values, weights]))
+            length += len(values)
+            self.total_weight += math.fsum(weights)
+        self._blocks.append(in_memory(np.concatenate(block, axis=1)))
+
+    def smallest_where(self, reached: Callable[[float], bool]) -> float:
+        """Return the smallest value whose cumulative weight satisfies `reached`, or else the largest."""
+        low, high, before = -math.inf, math.inf, 0.0
+        # Quickselect narrows the range until few enough values are left to sort in memory.
+        while len(self._blocks) > 1:
+            medians = [(np.sort(v)[len(v) // 2], len(v)) for v, _ in self._between(low, high) if len(v)]
+            if sum(length for _, length in medians) <= BLOCK_RECORDS:
+                break
+            pivot = float(sorted(medians)[len(medians) // 2][0])
+            below = equal = 0.0
+            for values, weights in self._between(low, high):
+                below += float(weights[values < pivot].sum())
+                equal += float(weights[values == pivot].sum())
+            if below and reached(before + below):
+                high = pivot
+            elif reached(before + below + equal):
+                return pivot
+            else:
+                low, before = pivot, before + below + equal
+        values, weights = np.concatenate(list(self._between(low, high)), axis=1)
+        if not len(values):
+            return low
+        order = np.argsort(values)
+        cumulative = before + np.cumsum(weights[order])
+        index = bisect_left(range(len(order) - 1), True, key=lambda i: reached(float(cumulative[i])))
+        return float(values[order[index]])
+
+    def coarseness(self, low: float, high: float) -> float:
+        """Return how many unsampled records a value in [low, high] stands for, averaged by weight."""
+        spread = weight = 0.0
+        for _, weights in self._between(math.nextafter(low, -math.inf), math.nextafter(high, math.inf)):
+            spread += float(weights @ (weights - 1))
+            weight += float(weights.sum())
+        return spread / weight
+
+    def _between(self, low: float, high: float) -> Iterator[Floats]:
+        for load in self._blocks:
+            block = load()
+            yield block[:, (low < block[0]) & (block[0] < high)]
