@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from kreservoir.core.snapshot.snapshot import Snapshot
     from kreservoir.edges.subscriber.subscriber import latest, subscribe
 else:
-    # Imported on first use, so that `kreservoir --help` loads neither numpy nor the Kafka client.
-    _HOMES = {
+    # Each name is imported on first use, so that `kreservoir --help` loads neither numpy nor Kafka's client.
+    _MODULES = {
         "Reservoir": "core.reservoir",
         "Snapshot": "core.snapshot.snapshot",
         "latest": "edges.subscriber.subscriber",
@@ -23,9 +23,9 @@ else:
     }
 
     def __getattr__(name):
-        if name not in _HOMES:
+        if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
     def __dir__():
         return sorted([*globals(), *__all__])

@@ -53,7 +53,7 @@ def consecutive(n, k, seed):
 
 
 def p_values(choose, n, k):
-    """Of the positions chosen, and of the whole subsets."""
+    """Return the p-value of the positions chosen, and the p-value of the whole subsets."""
     samples = [tuple(sorted(choose(n, k, seed))) for seed in range(TRIALS)]
     positions = Counter(position for chosen in samples for position in chosen)
     subsets = Counter(samples)

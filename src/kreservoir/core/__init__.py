@@ -1,1 +1,1 @@
-"""Values in, values out: ranks, formats, payloads and statistics."""
+"""The layer that does no I/O: ranks, stored formats, payload fields, masks and statistics."""

@@ -1,4 +1,4 @@
-"""The textbook reservoir, for an iterable in one process."""
+"""`kreservoir.sample`: the textbook reservoir (Algorithm R), for an iterable in one process."""
 
 import operator
 import random
@@ -17,13 +17,19 @@ def sample(
 ) -> list[T]:
     """Choose k items without replacement, in one pass and O(k) memory. If there are fewer, all are returned.
 
-    Every set of k is equally likely; the order of the result is not random. With `weights`, one per item or a
-    function of the item, each choice is in proportion to weight among the items not yet chosen.
+    Every set of k items is equally likely, but the order of the result is not random. With `weights` (one per
+    item, or a function of the item), each choice is in proportion to weight among the items not yet chosen.
     """
     if operator.index(k) < 0:
         raise ValueError(f"k must be 0 or more, not {k}")
     if weights is not None:
-        return _weighted(items, k, seed, weights)
+        from kreservoir.core.reservoir import Reservoir  # It loads numpy, which only weights need.
+
+        if k == 0:
+            return []
+        weighted = Reservoir[T](k, seed=seed)
+        weighted.extend(items, weights)
+        return weighted.items
 
     rng = random.Random(seed)
     reservoir: list[T] = []
@@ -33,15 +39,3 @@ def sample(
         elif (slot := rng.randrange(seen)) < k:
             reservoir[slot] = item
     return reservoir
-
-
-def _weighted(
-    items: Iterable[T], k: int, seed: int | str | None, weights: Iterable[float] | Callable[[T], float]
-) -> list[T]:
-    from kreservoir.core.reservoir import Reservoir
-
-    if k == 0:
-        return []
-    reservoir = Reservoir[T](k, seed=seed)
-    reservoir.extend(items, weights)
-    return reservoir.items

@@ -1,4 +1,4 @@
-"""Working on a column at a time. Each of these loops in C, with no bytecode run for an item."""
+"""Operations on a whole column of values. Each one loops in C, and runs no Python bytecode per item."""
 
 import struct
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,20 +21,19 @@ def gather(items: Sequence[T] | Mapping[Any, T], indexes: Sequence[Any]) -> Sequ
 
 
 def as_array(integers: Sequence[int]) -> NDArray[np.int64]:
-    """Read-only. Faster than `np.array` or `np.fromiter`."""
+    """Return a read-only array. This is faster than `np.array` or `np.fromiter`."""
     return np.frombuffer(struct.Struct(f"{len(integers)}q").pack(*integers), np.int64)
 
 
 def stable_argsort(groups: NDArray[np.intp]) -> NDArray[np.intp]:
-    """A stable `argsort` of numbers below 2^31, several times as fast: each is sorted with its row in it."""
+    """Argsort numbers below 2^31, several times as fast as numpy: each is sorted with its row appended."""
     return np.sort(groups << 32 | np.arange(len(groups))) & 0xFFFFFFFF
 
 
 def invert_permutation(order: NDArray[np.intp]) -> NDArray[np.intp]:
-    """Where an order puts each row."""
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order))
-    return places
+    positions = np.empty_like(order)
+    positions[order] = np.arange(len(order))
+    return positions
 
 
 def format_integers(integers: Sequence[int]) -> list[bytes]:
@@ -42,6 +41,6 @@ def format_integers(integers: Sequence[int]) -> list[bytes]:
 
 
 def join_rows(*columns: bytes | Iterable[bytes]) -> list[bytes]:
-    """Each row's cells, joined. A column given as `bytes` is the same in every row; not all may be."""
+    """Join each row's cells. A `bytes` column repeats in every row, so at least one must be an iterable."""
     cells = (repeat(column) if isinstance(column, bytes) else column for column in columns)
     return list(map(b"".join, zip(*cells, strict=False)))

@@ -1,4 +1,4 @@
-"""Our errors, divided by the response they call for.
+"""The errors that kreservoir raises, divided by how the caller should respond.
 
 A message is shown to the user as it stands, so it names the cause and the remedy, and never holds a
 payload or a secret.
@@ -10,11 +10,11 @@ class KreservoirError(Exception):
 
 
 class BadSettings(KreservoirError):
-    """The command cannot work as it was given. Exit 2."""
+    """The command cannot work with the settings that it was given. The exit status is 2."""
 
 
 class Failure(KreservoirError):
-    """Something outside the process needs a person's attention. Exit 1."""
+    """Something outside the process needs a person's attention. The exit status is 1."""
 
 
 class CorruptState(Failure):
@@ -28,7 +28,7 @@ class CorruptState(Failure):
 
 
 class CorruptStore(KreservoirError):
-    """The local store cannot be read. It is only a copy: rebuild it."""
+    """The local store cannot be read. It is only a copy of the state topic, so the caller rebuilds it."""
 
     def __init__(self, shard: int, cause: str) -> None:
         super().__init__(f"the local store of shard {shard} {cause}")
@@ -40,4 +40,4 @@ class TryAgain(KreservoirError):
 
 
 class Aborted(KreservoirError):
-    """A transaction did not commit, or may not have. Forget what is in memory and ask the log."""
+    """A transaction did not commit, or may not have. The caller must reload its state from Kafka."""

@@ -1,4 +1,4 @@
-"""What the log holds and takes, free of any client."""
+"""The types of consumed and produced Kafka records. They depend on no Kafka client."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 T = TypeVar("T")
 
 Key = bytes | None
-"""What a reservoir is kept for. Text is held as UTF-8."""
+"""The key that a reservoir is kept for, as `--key-by` selects it. Text is held as UTF-8."""
 
 Bytes = bytes | memoryview
-"""Where a view spares the copying of a large payload."""
+"""A payload that may be a view, so that a large one need not be copied."""
 
 Headers = list[tuple[str, bytes | None]]
 
@@ -41,7 +41,7 @@ def by_partition(nested: Mapping[str, Mapping[int, T]]) -> dict[Partition, T]:
 
 
 class Record(Protocol):
-    """A consumed record. The client's own message fits, so that none is copied or wrapped."""
+    """A consumed record. The Kafka client's `Message` fits this protocol, so it needs no copy or wrapper."""
 
     def key(self) -> bytes | None: ...
 
@@ -50,11 +50,11 @@ class Record(Protocol):
     def headers(self) -> Headers | None: ...
 
     def timestamp(self) -> tuple[int, int]:
-        """The kind of timestamp, and epoch milliseconds or -1."""
+        """Return the timestamp's type, and its epoch milliseconds or -1 if the record has none."""
 
 
 class PartitionRun(NamedTuple):
-    """`records[start:stop]` of a batch: consecutive records of one partition."""
+    """A slice of a batch, `records[start:stop]`, whose records all come from one partition."""
 
     partition: Partition
     start: int
@@ -63,7 +63,7 @@ class PartitionRun(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Batch:
-    """Committed records, in offset order within each partition. The runs cover them all, in order."""
+    """Committed records, in offset order within each partition. `runs` covers all of them, in order."""
 
     records: Sequence[Record] = ()
     offsets: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
@@ -78,37 +78,37 @@ class Batch:
         return np.array([stop - start for _, start, stop in self.runs], np.intp)
 
     def next_offsets(self) -> dict[Partition, int]:
-        """The next offset of each partition that moved, past any markers and aborted records at its end."""
+        """Return the next offset of each partition that moved, past transaction markers and aborted data."""
         reached = {run.partition: int(self.offsets[run.stop - 1]) + 1 for run in self.runs}
         for partition, end in self.eof_offsets.items():
             reached[partition] = max(end, reached.get(partition, 0))
         return reached
 
     def records_of(self, partition: Partition) -> Iterator[tuple[int, Record]]:
-        """One partition's records, with their offsets."""
+        """Yield the offset and the record of each of one partition's records."""
         for run in self.runs:
             if run.partition == partition:
                 rows = slice(run.start, run.stop)
                 yield from zip(self.offsets[rows].tolist(), self.records[rows], strict=True)
 
     def runs_of(self, rows: NDArray[np.intp]) -> list[PartitionRun]:
-        """The runs that those of its rows would make by themselves. They are in order."""
+        """Return the runs of a batch that holds only these rows, which must be in ascending order."""
         bounds = pairwise([0, *rows.searchsorted([run.stop for run in self.runs]).tolist()])
         runs = (PartitionRun(run.partition, *span) for run, span in zip(self.runs, bounds, strict=True))
         return [run for run in runs if run.start < run.stop]
 
-    def select(self, rows: NDArray[np.intp], ends: dict[Partition, int]) -> "Batch":
+    def select(self, rows: NDArray[np.intp], eof_offsets: dict[Partition, int]) -> "Batch":
         records = [self.records[row] for row in rows.tolist()]
-        return Batch(records, self.offsets[rows], self.runs_of(rows), ends, self.out_of_range)
+        return Batch(records, self.offsets[rows], self.runs_of(rows), eof_offsets, self.out_of_range)
 
     def up_to(self, stops: Mapping[Partition, int]) -> "Batch":
-        """Without the records at or past their partition's stop. One that gets there ends there."""
+        """Drop the records at or past their partition's stop offset, and cap the next offsets there."""
         reached = self.next_offsets()
         if all(offset <= stops[partition] for partition, offset in reached.items()):
             return self
         limits = np.array([stops[run.partition] for run in self.runs], np.int64).repeat(self.run_lengths)
-        ends = {partition: min(offset, stops[partition]) for partition, offset in reached.items()}
-        return self.select(np.flatnonzero(self.offsets < limits), ends)
+        eof_offsets = {partition: min(offset, stops[partition]) for partition, offset in reached.items()}
+        return self.select(np.flatnonzero(self.offsets < limits), eof_offsets)
 
 
 class Write(msgspec.Struct, gc=False):
@@ -118,5 +118,5 @@ class Write(msgspec.Struct, gc=False):
     key: bytes | None
     value: bytes | None
     route: int | bytes | None = None
-    """A partition, or bytes whose murmur2 picks one. By default, the key's murmur2 does."""
+    """A partition number, or bytes whose murmur2 hash picks the partition. By default the key is hashed."""
     headers: Headers | None = None

@@ -13,8 +13,11 @@ from kreservoir.core import rank
 
 T = TypeVar("T")
 
-_LARGEST_BLOCK = 512
-"""Ranks are drawn ahead in blocks, because an array call costs as much for one as for hundreds."""
+_Entry = tuple[float, int, int, float, T]
+"""An item's negated rank, its salt and position (which break ties), its log weight, and the item itself."""
+
+_MAX_BLOCK_RANKS = 512
+"""Ranks are drawn ahead in blocks, because a numpy call costs as much for one rank as for hundreds."""
 
 
 class Reservoir(Generic[T]):
@@ -32,11 +35,11 @@ class Reservoir(Generic[T]):
         self._uniform = True
         self._salt = secrets.randbits(64) if seed is None else rank.salt(str(seed), str(stream), 0)
         self._salts = {self._salt}
-        """Of every stream that has gone into this sample."""
+        """The salt of every stream that has gone into this sample."""
         self._drawn = 0
         self._block: list[float] = []
-        self._heap: list[tuple[float, int, int, float, T]] = []
-        """The k + 1 smallest ranks, negated. Salt and position break ties, so items are never compared."""
+        self._heap: list[_Entry[T]] = []
+        """The k + 1 entries of smallest rank. Their items are never compared."""
 
     @property
     def k(self) -> int:
@@ -48,12 +51,12 @@ class Reservoir(Generic[T]):
 
     @property
     def items(self) -> list[T]:
-        """In rank order, so any prefix is a fair smaller sample."""
+        """The sampled items in rank order, so that any prefix is a fair smaller sample."""
         return [item for *_, item in self._sampled()]
 
     @property
     def probabilities(self) -> list[float]:
-        """Each item's chance of being here, in the order of `items`. Sum `x / p` to estimate a total."""
+        """The chance `p` that each of `items` had of being sampled. Sum `x / p` to estimate a total."""
         if self._seen <= self._k:
             return [1.0] * self._seen
         if self._uniform:
@@ -62,7 +65,7 @@ class Reservoir(Generic[T]):
         return [rank.inclusion_probability(log_weight, threshold) for *_, log_weight, _ in self._sampled()]
 
     def add(self, item: T, weight: float = 1) -> None:
-        """Raises `ValueError`, and changes nothing, unless the weight is a finite number above 0."""
+        """Add an item. Unless its weight is finite and above 0, raise `ValueError` and change nothing."""
         if not 0 < weight < math.inf:
             raise ValueError(f"a weight must be a finite number above 0, not {weight!r}")
         log_weight = math.log(weight)
@@ -73,7 +76,7 @@ class Reservoir(Generic[T]):
     def extend(
         self, items: Iterable[T], weights: Iterable[float] | Callable[[T], float] | None = None
     ) -> None:
-        """`weights` has exactly one weight per item, or is a function of the item."""
+        """Add many items. `weights` has exactly one weight per item, or is a function of the item."""
         if weights is None:
             for item in items:
                 self.add(item)
@@ -112,19 +115,19 @@ class Reservoir(Generic[T]):
     def __repr__(self) -> str:
         return f"<Reservoir of {len(self)} items, k={self._k}, seen={self._seen}>"
 
-    def _sampled(self) -> list[tuple[float, int, int, float, T]]:
+    def _sampled(self) -> list[_Entry[T]]:
         return sorted(self._heap, reverse=True)[: self._k]
 
-    def _offer(self, entry: tuple[float, int, int, float, T]) -> None:
+    def _offer(self, entry: _Entry[T]) -> None:
         if len(self._heap) <= self._k:
             heapq.heappush(self._heap, entry)
         else:
             heapq.heappushpop(self._heap, entry)
 
     def _draw(self) -> float:
-        """The rank of this stream's next item at weight 1."""
+        """Return the rank that this stream's next item would have at weight 1."""
         if not self._block:
-            count = min(self._drawn + 16, _LARGEST_BLOCK)
+            count = min(self._drawn + 16, _MAX_BLOCK_RANKS)
             positions = np.arange(self._drawn, self._drawn + count, dtype=np.int64)
             hashes = rank.hashes(self._salt, positions)
             self._block = rank.weighted_ranks(hashes, np.zeros(count))[::-1].tolist()

@@ -1,42 +1,42 @@
-"""Tumbling and sliding windows, aligned to the epoch. All times are epoch milliseconds."""
+"""What a sampler is: its definition, its time windows, and the names of its topics and consumer groups."""
 
 from dataclasses import dataclass
 
 import msgspec
 
 MAX_PANES = 1000
-"""Per window. A record changes one snapshot for each, so this bounds the output that one record can cause."""
+"""The most panes in a window. A record changes one snapshot per pane, so this bounds the output it causes."""
 
 
 @dataclass(frozen=True, slots=True)
 class Windows:
-    """Windows that start every `slide_ms`. Pane `n` is the time [n * slide, (n + 1) * slide)."""
+    """Windows that start every `slide_ms` from the epoch. Pane `n` spans [n * slide, (n + 1) * slide)."""
 
     length_ms: int
     slide_ms: int
     grace_ms: int
 
     def starts(self, pane: int, first_open_window: int) -> range:
-        """The starts of the windows that hold a pane, leaving out those before `first_open`."""
+        """Return the start times of the windows that hold a pane and are still open."""
         last = pane * self.slide_ms
         return range(max(last - self.length_ms + self.slide_ms, first_open_window), last + 1, self.slide_ms)
 
     def first_open_window(self, watermark: int) -> int:
-        """The start of the earliest window that is not final at a watermark."""
+        """Return the start time of the earliest window that is not yet final at this watermark."""
         return ((watermark - self.grace_ms - self.length_ms) // self.slide_ms + 1) * self.slide_ms
 
 
 class Definition(msgspec.Struct, frozen=True, kw_only=True):
-    """Fields are named after their flags. Sources and filters are held in their canonical spelling."""
+    """The flags that all replicas of a sampler must share. Sources and filters are in canonical form."""
 
     seed: str
     size: int = 100
     key_by: tuple[str, ...] = ("key",)
-    """Empty for `--key-by none`."""
+    """The sources that make up the key. `--key-by none` leaves this empty."""
     shards: int = 8
     window_ms: int | None = None
     slide_ms: int | None = None
-    """Set whenever `window_ms` is, and so is `grace_ms`."""
+    """`slide_ms` and `grace_ms` are set whenever `window_ms` is."""
     grace_ms: int | None = None
     time_by: str | None = None
     weight_by: str | None = None
@@ -47,7 +47,7 @@ class Definition(msgspec.Struct, frozen=True, kw_only=True):
     keep: tuple[str, ...] = ()
     hash: tuple[str, ...] = ()
     hash_fingerprint: str | None = None
-    """Of the secret, whenever `hash` is set."""
+    """The fingerprint of the hash secret. It is set whenever `hash` is."""
     schema_registry: bool = False
     key_format: str = "auto"
     value_format: str = "auto"
@@ -72,22 +72,22 @@ class Definition(msgspec.Struct, frozen=True, kw_only=True):
         return self.window_ms is not None or self.half_life_ms is not None
 
     def changes(self, stored: "Definition") -> list[str]:
-        """Each difference, in words that name its flag."""
+        """Describe each difference from the stored definition, in words that name its flag."""
         return [
-            _change(field, was, now)
+            _describe_change(field, was, now)
             for field in self.__struct_fields__
             if (was := getattr(stored, field)) != (now := getattr(self, field))
         ]
 
 
-def _change(field: str, was: object, now: object) -> str:
+def _describe_change(field: str, was: object, now: object) -> str:
     if field == "hash_fingerprint":
         return f"KRESERVOIR_HASH_SECRET {'has changed' if was and now else 'is used only with --hash'}"
     flag = field.removesuffix("_ms").replace("_", "-")
-    return f"--{flag} was {_spell(field, was)} and is now {_spell(field, now)}"
+    return f"--{flag} was {_format_setting(field, was)} and is now {_format_setting(field, now)}"
 
 
-def _spell(field: str, value: object) -> str:
+def _format_setting(field: str, value: object) -> str:
     if isinstance(value, bool):
         return "set" if value else "not set"
     if isinstance(value, tuple):
@@ -100,6 +100,8 @@ def _spell(field: str, value: object) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Names:
+    """The names of a sampler, its output topic, its `--records-topic`, and its internal topics and groups."""
+
     sampler: str
     output: str
     records: str | None = None
@@ -130,5 +132,5 @@ class Names:
 
     @property
     def own_topics(self) -> tuple[str, ...]:
-        """Every topic that the sampler writes, and so must never read as input."""
+        """Every topic that the sampler writes. It must never read one of them as input."""
         return (*self.internal_topics, self.output, *([self.records] if self.records else []))

@@ -20,7 +20,7 @@ modes = pytest.mark.parametrize("mode", MODES.values(), ids=MODES)
 
 
 def log(seed, counts):
-    """(offset, time, x) for each record, `counts` of them in each hour."""
+    """Return (offset, time, x) for each record. `counts` gives the number of records in each hour."""
     rng = random.Random(seed)
     times = [hour * HOUR + rng.randrange(HOUR) for hour, count in enumerate(counts) for _ in range(count)]
     return [(offset, time, round(rng.paretovariate(1), 3)) for offset, time in enumerate(times)]
@@ -35,7 +35,7 @@ def whole(records, mode, size, length):
     return ranked_window(records, Definition(seed="seed", size=size, window_ms=length * HOUR, **mode), 0)
 
 
-def as_in_release_1(window):
+def as_in_format_1(window):
     records = tuple(replace(each, log_weight=None) for each in window.records)
     return replace(window, seed=None, threshold=None, records=records)
 
@@ -63,11 +63,11 @@ def test_merged_windows_merge_again(mode):
 
 
 @modes
-def test_windows_of_release_1_merge_given_the_definition(mode):
+def test_windows_of_format_1_merge_given_the_definition(mode):
     records = log(3, (40, 3, 90))
     *old, new = hours(records, mode, [5] * 3)
     definition = Definition(seed="seed", **mode)
-    merged = merge(with_ranks(each, definition) for each in [*map(as_in_release_1, old), new])
+    merged = merge(with_ranks(each, definition) for each in [*map(as_in_format_1, old), new])
     expected = whole(records, mode, 5, 3).records
     assert [each.offset for each in merged.records] == [each.offset for each in expected]
     assert [each.probability for each in merged.records] == pytest.approx(
@@ -75,9 +75,9 @@ def test_windows_of_release_1_merge_given_the_definition(mode):
     )
 
 
-def test_windows_of_release_1_are_refused_rather_than_merged_by_a_guess():
+def test_windows_of_format_1_are_refused_rather_than_merged_by_a_guess():
     uniform, weighted = (
-        [*map(as_in_release_1, hours(log(4, (50, 50)), mode, [20] * 2))] for mode in ({}, MODES["weighted"])
+        [*map(as_in_format_1, hours(log(4, (50, 50)), mode, [20] * 2))] for mode in ({}, MODES["weighted"])
     )
     assert merge(uniform, seed="seed").seen == 100
     for windows, seed in ((uniform, None), (weighted, "seed")):

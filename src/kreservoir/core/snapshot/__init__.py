@@ -1,7 +1,7 @@
-"""Snapshots as a subscriber holds them: joined from their parts, merged, as tables, and ready for questions."""
+"""What a subscriber does with snapshots: join their parts, merge windows, and turn them into tables."""
 
 from kreservoir.core.formats.message import SampledRecord, Window
 from kreservoir.core.snapshot.snapshot import NotASnapshot, Snapshot
 
 __all__ = ["NotASnapshot", "SampledRecord", "Snapshot", "Window"]
-"""Released under this path, which pickles name too."""
+"""Earlier releases exported these names from here, and their pickles refer to this path."""

@@ -1,8 +1,8 @@
-"""From the messages of an output topic to whole snapshots.
+"""Joins the messages of an output topic into whole snapshots. A large snapshot is sent in several parts.
 
-A reader meets more than tidy runs of parts. Compaction and retention remove some parts of a superseded
+Parts do not always arrive in complete runs. Compaction and retention remove some parts of a superseded
 snapshot and leave others, a topic may be shared with other samplers and other programs, and a topic that
-gained partitions holds a key's older snapshots in one and its newer ones in another.
+gained partitions holds a key's older snapshots in one partition and its newer ones in another.
 """
 
 from collections.abc import Container
@@ -30,33 +30,33 @@ class ReservoirName(NamedTuple):
 
 
 class Assembler:
-    """Joins parts. It holds only snapshots that still lack some, so it can follow a topic for ever."""
+    """An assembler holds only the snapshots that still lack parts, so it can follow a topic for ever."""
 
     def __init__(self, sampler: str | None = None, keys: Container[Key] | None = None) -> None:
-        """Messages of other samplers and other keys are passed over unparsed. None admits all."""
+        """If `sampler` or `keys` is given, messages of other samplers or keys are skipped without parsing."""
         self._sampler = sampler
         self._keys = keys
-        self._waiting: dict[ReservoirName, dict[tuple[int, int, int], dict[int, Snapshot]]] = {}
+        self._incomplete: dict[ReservoirName, dict[tuple[int, int, int], dict[int, Snapshot]]] = {}
         self.foreign_messages = 0
         """How many messages were not snapshots."""
         self.samplers: set[str] = set()
-        """Every sampler that was met, admitted or not."""
+        """The name of every sampler whose messages were seen, including the skipped ones."""
 
     @property
     def incomplete(self) -> list[ReservoirName]:
-        """The reservoirs that have some parts of a snapshot here."""
-        return list(self._waiting)
+        """The reservoirs for which only some parts of a snapshot have arrived."""
+        return list(self._incomplete)
 
     def add(self, key: bytes | None, value: bytes | None) -> Snapshot | None:
         """Take the next message of any partition, and return the snapshot that it completes, if any.
 
-        Raises `Failure` if a newer kreservoir wrote it.
+        Raises `Failure` if a newer kreservoir wrote the message.
         """
         change = self.apply(key, value)
         return change if isinstance(change, Snapshot) else None
 
     def apply(self, key: bytes | None, value: bytes | None) -> Snapshot | ReservoirName | None:
-        """As `add`, but a tombstone returns the name of the reservoir that it removes."""
+        """Do what `add` does, but for a tombstone return the name of the reservoir that it removes."""
         try:
             name = msgspec.json.decode(key or b"", type=_MessageKey)
             reservoir = ReservoirName(name.sampler, parse_bytes(name.key, name.key_encoding), name.window)
@@ -69,10 +69,10 @@ class Assembler:
         if self._keys is not None and reservoir.key not in self._keys:
             return None
         if value is None:
-            # Every snapshot has a part 0. The tombstone of any other part only says that it has shrunk.
+            # Every snapshot has a part 0. The tombstone of any other part only says that the snapshot shrank.
             if name.part:
                 return None
-            self._waiting.pop(reservoir, None)
+            self._incomplete.pop(reservoir, None)
             return reservoir
         try:
             return self._join(reservoir, Snapshot.parse(value))
@@ -81,20 +81,17 @@ class Assembler:
             return None
 
     def _join(self, reservoir: ReservoirName, part: Snapshot) -> Snapshot | None:
-        if (part.part, part.parts) == (0, 1) and reservoir not in self._waiting:
+        if (part.part, part.parts) == (0, 1) and reservoir not in self._incomplete:
             return part
-        waiting = self._waiting.setdefault(reservoir, {})
-        parts = waiting.setdefault(_age(part), {})
+        incomplete = self._incomplete.setdefault(reservoir, {})
+        # The time sorts before the sequence, which starts again when a key returns after a tombstone.
+        order = (part.generation, part.published_at, part.sequence)
+        parts = incomplete.setdefault(order, {})
         parts[part.part] = part
         if len(parts) < part.parts:
             return None
-        for age in [age for age in waiting if age <= _age(part)]:
-            del waiting[age]
-        if not waiting:
-            del self._waiting[reservoir]
+        for superseded in [other for other in incomplete if other <= order]:
+            del incomplete[superseded]
+        if not incomplete:
+            del self._incomplete[reservoir]
         return Snapshot.join(parts.values())
-
-
-def _age(snapshot: Snapshot) -> tuple[int, int, int]:
-    """The time comes before the sequence, which starts again when a key returns after a tombstone."""
-    return snapshot.generation, snapshot.published_at, snapshot.sequence

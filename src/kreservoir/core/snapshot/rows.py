@@ -1,4 +1,4 @@
-"""Snapshots as one flat table, a sampled record a row."""
+"""Turns snapshots into one flat table, with a row for each sampled record."""
 
 import json
 import math
@@ -32,7 +32,7 @@ COLUMNS: Mapping[str, type] = {
 }
 
 MAX_FIELDS = 1000
-"""Values that use ids as names would need a column per record. Fields past this stay in `value` only."""
+"""Values that use ids as field names would need a column per record. Further fields stay in `value` only."""
 
 _TYPES = (bool, int, float, str)
 
@@ -49,7 +49,7 @@ _parse = json.JSONDecoder(parse_int=Digits, parse_float=Digits).raw_decode
 
 
 def cells(snapshot: SnapshotMessage, record: SampledRecord) -> list[Cell]:
-    """A record's cells under `COLUMNS`."""
+    """Return a record's cells, in the order of `COLUMNS`."""
     window = snapshot.window
     return [
         snapshot.key,
@@ -73,21 +73,21 @@ def cells(snapshot: SnapshotMessage, record: SampledRecord) -> list[Cell]:
 
 
 def fields(record: SampledRecord) -> dict[str, str | bool | None]:
-    """The leaves of a value that is a JSON object, by column. A number is `Digits`; an array is its JSON."""
-    return {_column(path): _cell(leaf) for path, leaf in document.leaves(bytes(record.raw_value))}
+    """Return the leaves of a JSON object value by column name. Numbers are `Digits`, and arrays are JSON."""
+    return {_column_name(path): _parse_leaf(leaf) for path, leaf in document.leaves(bytes(record.raw_value))}
 
 
 def record_json(snapshot: SnapshotMessage, record: SampledRecord) -> bytes:
-    """A record on a line of its own, under the names of `COLUMNS`. Its value is embedded as in a snapshot."""
-    marks = {"key_encoding": snapshot.key_encoding} if snapshot.key_encoding else {}
-    line: dict[str, object] = {"key": snapshot.key, **marks, "window": snapshot.window, "seen": snapshot.seen}
+    """Return a record as one line of JSON, with the names of `COLUMNS`. The value is as in a snapshot."""
+    key = {"key": snapshot.key} | ({"key_encoding": snapshot.key_encoding} if snapshot.key_encoding else {})
+    line: dict[str, object] = {**key, "window": snapshot.window, "seen": snapshot.seen}
     for name, member in document.members(msgspec.json.encode(record)).items():
         line[f"record_{name}" if name.startswith("key") else name] = member
     return msgspec.json.format(msgspec.json.encode(line), indent=-1)
 
 
 def field_types(snapshots: Iterable[SnapshotMessage]) -> dict[str, type]:
-    """The narrowest of bool, int, float and str that holds all of each field's values without loss.
+    """Return, for each field, the narrowest of bool, int, float and str that holds all its values exactly.
 
     Fields come in the order they first appear. Polars refuses a column of mixed types, and no library
     should be left to round an id.
@@ -97,16 +97,16 @@ def field_types(snapshots: Iterable[SnapshotMessage]) -> dict[str, type]:
         for name, cell in fields(record).items():
             if name in possible or len(possible) < MAX_FIELDS:
                 so_far = possible.get(name, _TYPES)
-                if (own := _types_of(cell)) != so_far:
-                    so_far = tuple(each for each in so_far if each in own)
+                if (fitting := _types_that_hold(cell)) != so_far:
+                    so_far = tuple(kind for kind in so_far if kind in fitting)
                 possible[name] = so_far
     return {name: str if types == _TYPES else types[0] for name, types in possible.items()}
 
 
 def typed_cells(snapshot: SnapshotMessage, record: SampledRecord, types: Mapping[str, type]) -> list[Cell]:
-    """Under `COLUMNS` and then the fields of `types`."""
+    """Return a record's cells under `COLUMNS`, and then the fields in `types`, converted to their types."""
     found = fields(record)
-    return [*cells(snapshot, record), *(_as(kind, found.get(name)) for name, kind in types.items())]
+    return [*cells(snapshot, record), *(_convert(kind, found.get(name)) for name, kind in types.items())]
 
 
 def typed_columns(snapshots: Sequence[SnapshotMessage]) -> dict[str, list[Any]]:
@@ -116,12 +116,13 @@ def typed_columns(snapshots: Sequence[SnapshotMessage]) -> dict[str, list[Any]]:
 
 
 @lru_cache(maxsize=MAX_FIELDS)
-def _column(path: document.Path) -> str:
+def _column_name(path: document.Path) -> str:
     # A name with a dot is quoted, so that {"a.b": 1} and {"a": {"b": 1}} get a column each.
-    return ".".join(["value", *(_json(it) if "." in it or '"' in it else it for it in map(str, path))])
+    steps = (_json(step) if "." in step or '"' in step else step for step in map(str, path))
+    return ".".join(["value", *steps])
 
 
-def _cell(leaf: bytes) -> str | bool | None:
+def _parse_leaf(leaf: bytes) -> str | bool | None:
     value: str | bool | list[object] | dict[str, object] | None = _parse(leaf.decode())[0]
     return _json(value) if isinstance(value, dict | list) else value
 
@@ -130,7 +131,7 @@ def _json(value: object) -> str:
     return msgspec.json.encode(value, enc_hook=lambda digits: msgspec.Raw(str(digits))).decode()
 
 
-def _types_of(cell: str | bool | None) -> tuple[type, ...]:
+def _types_that_hold(cell: str | bool | None) -> tuple[type, ...]:
     if cell is None:
         return _TYPES
     if isinstance(cell, bool):
@@ -144,8 +145,7 @@ def _types_of(cell: str | bool | None) -> tuple[type, ...]:
     return (int, float, str) if -(2**53) <= number < 2**53 else (int, str)
 
 
-def _as(kind: type, cell: str | bool | None) -> Cell:
-    if cell is None:
-        return None
-    converted: Cell = _json(cell) if kind is str and isinstance(cell, bool) else kind(cell)
-    return converted
+def _convert(kind: type, cell: str | bool | None) -> Cell:
+    if kind is str and isinstance(cell, bool):
+        return _json(cell)
+    return None if cell is None else kind(cell)

@@ -1,6 +1,7 @@
-"""A snapshot as a subscriber sees it."""
+"""`Snapshot`, the class that subscribers receive, with its methods for parsing, tables and estimates."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self
 
 import msgspec
@@ -16,7 +17,7 @@ VERSION = 1
 
 
 class NotASnapshot(Failure):
-    """The message is someone else's, or damaged."""
+    """The message was written by another program, or is damaged."""
 
 
 class Snapshot(SnapshotMessage, frozen=True, kw_only=True, omit_defaults=True):
@@ -24,48 +25,46 @@ class Snapshot(SnapshotMessage, frozen=True, kw_only=True, omit_defaults=True):
 
     @classmethod
     def parse(cls, message: bytes | str) -> Self:
-        """Read one message or one line of `show`. A message may be only a part: see `join`.
+        """Read one message, or one line of `kreservoir show`. A message may be only a part: see `join`.
 
         Raises `NotASnapshot`, or `Failure` if a newer kreservoir wrote it.
         """
         try:
             snapshot = msgspec.json.decode(message, type=cls)
         except (ValueError, RecursionError) as error:
-            _refuse_newer(_version_of(message))
+            with suppress(ValueError, RecursionError):  # A newer format may have another shape.
+                _refuse_newer(msgspec.json.decode(message, type=Versioned).version)
             raise NotASnapshot(f"the message is not a snapshot: {error}") from None
         _refuse_newer(snapshot.version)
         return snapshot
 
     @classmethod
     def join(cls, parts: Iterable[Self]) -> Self:
-        """The whole snapshot, as part 0 of 1, from all its parts in any order."""
+        """Join all the parts of a snapshot, given in any order. The result is part 0 of 1."""
         ordered = sorted(parts, key=lambda snapshot: snapshot.part)
-        wholes = {(s.sampler, s.generation, s.key_bytes, s.window, s.sequence, s.parts) for s in ordered}
-        if (
-            len(wholes) != 1
-            or len(ordered) != ordered[0].parts
-            or any(s.part != i for i, s in enumerate(ordered))
-        ):
+        identities = {(s.sampler, s.generation, s.key_bytes, s.window, s.sequence) for s in ordered}
+        is_complete = all((s.part, s.parts) == (i, len(ordered)) for i, s in enumerate(ordered))
+        if len(identities) != 1 or not is_complete:
             raise ValueError("these are not all the parts of one snapshot")
         records = tuple(record for part in ordered for record in part.records)
         return msgspec.structs.replace(ordered[0], parts=1, records=records)
 
     def to_json(self) -> bytes:
-        """One line of UTF-8, without its line end. Numbers in values keep every digit."""
+        """Return one line of UTF-8 JSON, without a line end. Numbers in values keep every digit."""
         return msgspec.json.format(msgspec.json.encode(self), indent=-1)
 
     def columns(self) -> dict[str, list[Any]]:
-        """The records as a table, for `pandas.DataFrame` or `polars.DataFrame`.
+        """Return the records as a table, for `pandas.DataFrame` or `polars.DataFrame`.
 
-        Each field of a JSON value is a column such as `value.user.id`. A column holds one type and None;
-        where the records disagree, it holds text.
+        Each field of a JSON value is a column such as `value.user.id`. A column holds one type and None.
+        If the records have different types for a field, its column holds text.
         """
         from kreservoir.core.snapshot.rows import typed_columns
 
         return typed_columns([self])
 
     def rows(self) -> list[dict[str, Any]]:
-        """The same table as `columns`, a record at a time.
+        """Return the same table as `columns`, with one dictionary per record.
 
         Polars guesses types from the first 100 rows, so give it `columns` or `infer_schema_length=None`.
         """
@@ -80,20 +79,13 @@ class Snapshot(SnapshotMessage, frozen=True, kw_only=True, omit_defaults=True):
         where: str | Sequence[str] = (),
         confidence: float = 0.95,
     ) -> "Estimate":
-        """A figure for all `seen` records, such as `estimate("p99", "value:ms", where="value:status=200")`.
+        """Estimate a statistic of all `seen` records: `estimate("p99", "value:ms", where="value:code=200")`.
 
         `stat` is `count`, `share`, `sum`, `mean` or a percentile. A malformed question raises `BadSettings`.
         """
         from kreservoir.core.estimate.question import Question
 
         return Question.parse(stat, source, where, confidence).answer([self])
-
-
-def _version_of(message: bytes | str) -> int:
-    try:
-        return msgspec.json.decode(message, type=Versioned).version
-    except (ValueError, RecursionError):
-        return VERSION
 
 
 def _refuse_newer(version: int) -> None:
