@@ -14,8 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.edges.files.compression import zstd
-from kreservoir.edges.files.file import InputFile
+from kreservoir.edges.files.file import InputFile, zstd
 
 CSV = 'city,amount,note\nZürich,1234.5,"a, b; c"\nKöln,-7,\n'
 LINES = '{"city":"Zürich","amount":1234.5,"note":"a, b; c"}\n{"city":"Köln","amount":-7,"note":null}\n'

@@ -10,7 +10,7 @@ from kreservoir.stages.stats import StageStats, Stats
 
 
 def watch(lags, read_a_second=1000, merge_ready=True):
-    """One look a second."""
+    """Tick once a second, with each lag in turn."""
     stats = Stats(scan=StageStats(ready=True), merge=StageStats(ready=merge_ready))
     progress = CatchUpReporter(stats, "See s.samples.", iter(range(len(lags))).__next__)
     for lag in lags:

@@ -11,7 +11,9 @@ collections = st.tuples(st.sampled_from(BUCKETS), st.integers(0, 5))
 
 
 @given(st.lists(flushes | collections, max_size=40), st.sampled_from([1, 150, 10**6]))
-def test_it_hands_over_what_a_list_would_whatever_its_files(tmp_path_factory, steps, segment_bytes):
+def test_the_inbox_returns_what_a_list_would_whatever_its_segment_size(
+    tmp_path_factory, steps, segment_bytes
+):
     waiting, through = {bucket: [] for bucket in BUCKETS}, dict.fromkeys(BUCKETS, -1)
     with closing(Inbox(tmp_path_factory.getbasetemp(), segment_bytes)) as inbox:
         for offset, step in enumerate(steps):
@@ -39,7 +41,7 @@ def test_an_inbox_that_is_never_empty_still_gives_its_disk_back(tmp_path):
         assert list(tmp_path.iterdir()) == []
 
 
-def test_what_was_collected_leaves_the_disk_by_the_next_round(tmp_path):
+def test_what_was_taken_leaves_the_disk_by_the_next_round(tmp_path):
     with closing(Inbox(tmp_path)) as inbox:
         for offset in range(20):
             inbox.append(offset, 0, [(0, bytes(1000))])

@@ -66,7 +66,7 @@ def test_only_a_samplers_newest_generation_is_current():
     assert [(each.sampler, each.key, each.sequence) for each in fed(pairs)] == [("s", "k", 1)]
 
 
-def test_other_samplers_and_keys_are_passed_over_even_in_a_newer_format():
+def test_other_samplers_and_keys_are_ignored_even_in_a_newer_format():
     [(key, value)] = messages(sampler="newer")
     newer = [(key, value.replace(b'"version":1', b'"version":2'))]
     latest = fed(newer + messages(key=None) + messages(key=b"null"), "s", {None})

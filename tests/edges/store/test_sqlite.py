@@ -48,7 +48,7 @@ def test_no_trace_of_a_replaced_row_outlasts_a_quarter_of_the_bound(stores, tmp_
         assert store.position == StorePosition(1, 2)
 
 
-def test_changes_that_are_not_committed_are_neither_lost_nor_committed_by_tending(stores):
+def test_changes_that_are_not_committed_are_neither_lost_nor_committed_by_a_vacuum(stores):
     with closing(stores.open(0, fresh=False)) as store:
         store.put({b"key": b"value"})
         stores.vacuum_if_due(DAY_S, time.time() + DAY_S)
@@ -57,7 +57,7 @@ def test_changes_that_are_not_committed_are_neither_lost_nor_committed_by_tendin
         assert store.get(b"key") is None
 
 
-def test_the_free_pages_of_release_1_go_at_once(stores, tmp_path):
+def test_the_free_pages_of_format_1_go_at_once(stores, tmp_path):
     with closing(sqlite3.connect(tmp_path / "shard-0.state")) as old:
         old.executescript("PRAGMA secure_delete = OFF; CREATE TABLE state (key BLOB UNIQUE, value BLOB)")
         old.executemany("INSERT INTO state VALUES (?, ?)", [(b"gone", b"secret" * 9000), (b"kept", b"row")])

@@ -61,17 +61,17 @@ def test_what_is_not_a_size_is_refused(text):
 
 
 @given(st.integers(0, MAX_DURATION_MS // 1000), st.sampled_from([1, 1000]))
-def test_a_spelled_duration_reads_back(number, unit):
+def test_a_formatted_duration_reads_back(number, unit):
     assert parse_duration(format_duration(number * unit)) == number * unit
 
 
 @given(st.integers(0, 2**30), st.sampled_from([1, 1000, 2**10, 2**20, 10**9]))
-def test_a_spelled_size_reads_back(number, unit):
+def test_a_formatted_size_reads_back(number, unit):
     assert parse_size(format_size(number * unit)) == number * unit
 
 
 @given(st.text() | st.text("0123456789. dhmskMGiB-"))
-def test_any_text_is_either_refused_or_means_the_same_when_spelled_again(text):
+def test_any_text_is_either_refused_or_means_the_same_when_formatted_again(text):
     for parse, spell in ((parse_duration, format_duration), (parse_size, format_size)):
         try:
             amount = parse(text)

@@ -36,7 +36,7 @@ def test_a_label_is_printable_and_names_its_key(key):
     assert parse_label(label) == key
 
 
-def test_a_label_finds_one_key_where_the_commands_spelling_finds_two(serve):
+def test_a_label_finds_one_key_where_the_key_argument_finds_two(serve):
     client = serve(*(messages(key=key, seen=n) for n, key in enumerate(KEYS, 1)))
     for item in client.get("/api/keys").json()["items"]:
         [found] = client.get("/api/snapshots", params={"key": item["label"], "exact": True}).json()["items"]

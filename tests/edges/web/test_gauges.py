@@ -28,7 +28,7 @@ def scraped(client):
     ],
 )
 def test_a_gauge_is_a_question(text, question):
-    assert parse_gauges([text])[0].question == Question.parse(*question)
+    assert list(parse_gauges([text]).values()) == [Question.parse(*question)]
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_a_bad_gauge_is_refused(texts, cause):
         parse_gauges(texts)
 
 
-def test_the_total_and_the_busiest_keys_have_the_figures_of_estimate(serve):
+def test_the_total_and_the_busiest_keys_have_the_values_of_estimate(serve):
     values = [{"x": n} for n in range(50)]
     keys = {None: 5000, b"": 500, b"quiet": 50}
     gauges = parse_gauges(["all=count", "big=count where value:x>=40"])
@@ -65,7 +65,7 @@ def test_the_total_and_the_busiest_keys_have_the_figures_of_estimate(serve):
     ]
 
 
-def test_with_windows_the_figure_is_of_the_newest_final_one_and_follows_new_snapshots(serve, samples):
+def test_with_windows_the_estimate_is_of_the_newest_final_one_and_follows_new_snapshots(serve, samples):
     def final(pairs):
         return [(key, value.replace(b'"final":false', b'"final":true')) for key, value in pairs]
 

@@ -1,1 +1,1 @@
-"""Users' files as plain records. It knows nothing of who samples them."""
+"""Reads the records of a CSV, JSON or log file. This package knows nothing about sampling."""

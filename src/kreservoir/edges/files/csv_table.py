@@ -1,6 +1,6 @@
-"""The layout of a CSV file: its delimiter, its header and its rows, as a spreadsheet or a person saved them.
+"""Turns the rows of a CSV file into JSON objects, tolerating what spreadsheets and people write.
 
-Whatever is guessed, or made to fit, gets one warning that names the line.
+Each kind of guess or repair gets one warning, which names the line.
 """
 
 import csv
@@ -18,51 +18,49 @@ from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source
 from kreservoir.core.sampler import Definition
 from kreservoir.edges.files.cells import BLANK, CellConverter, DecimalMark, is_number
-from kreservoir.edges.files.layout import Row, TableLayout, extent, is_filled, is_logged, is_units
+from kreservoir.edges.files.layout import Row, TableLayout, filled_width, is_filled, is_log_text, is_units
 
 log = logging.getLogger(__name__)
 
 MAX_VALUE_BYTES = 64 << 20
-"""A record is in memory several times over."""
+"""The size limit of one record, which is held in memory several times over."""
 
 _TOTAL = re.compile("(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 class CsvTable:
-    def __init__(
-        self, name: str, layout: TableLayout, rest: Iterable[str], decimal: DecimalMark | None
-    ) -> None:
-        """`rest` is the lines after those that gave the layout."""
+    def __init__(self, name: str, layout: TableLayout, rest: Iterable[str], mark: DecimalMark | None) -> None:
+        """`rest` holds the lines that follow those from which `layout` was detected."""
         csv.field_size_limit(MAX_VALUE_BYTES)
         self._name = name
         self._warned: set[str] = set()
         self._line = 0
-        """Where the current row begins."""
-        titles, body = layout.titles, layout.rows[layout.titles + 1 :]
-        self._cells = CellConverter(layout.delimiter, decimal, chain.from_iterable(body), self._warn)
+        """The line on which the current row begins."""
+        body = layout.rows[layout.title_rows + 1 :]
+        self._cells = CellConverter(layout.delimiter, mark, chain.from_iterable(body), self._warn)
 
         self._rows: Iterator[Row] = self._read(chain(layout.lines, rest), layout.delimiter)
         filled = filter(is_filled, self._rows)
-        for _ in range(titles):
+        for _ in range(layout.title_rows):
             next(filled)
         self._header = next(filled, [])
-        if titles:
+        if layout.title_rows:
             self._warn("is taken for the header, and what is above it for a title")
         self.columns = self._name_columns(body)
-        if any(map(is_logged, self._header)):
+        if any(map(is_log_text, self._header)):
             self._warn("is taken for the header, but looks like data. For a log, give --file-format text")
         if body and is_units(body[0], body[1:]) and body[0] != self._header:
             self._rows = chain([next(filled)], self._rows)
             self._warn("looks like a row of units, but is sampled like any other. If it is one, remove it")
 
     def objects(self) -> Iterator[bytes]:
-        """Each row as a JSON object. An empty row is no row."""
-        width, header, spell = len(self.columns), self._header, self._cells.__getitem__
-        template = _template(self.columns)
+        """Yield each row as a JSON object, skipping empty rows."""
+        width, header, to_json = len(self.columns), self._header, self._cells.__getitem__
+        template = _object_template(self.columns)
         last: Row = []
         for row in self._rows:
             if len(row) == width:
-                values = tuple(map(spell, row))
+                values = tuple(map(to_json, row))
                 if width > 1 and row[-1] == header[-1] and self._is_header(row):
                     continue
                 # With one column, a pair of quotes is the only way to write an empty cell.
@@ -71,7 +69,7 @@ class CsvTable:
                     yield template % values
             elif is_filled(row) and not self._is_header(row):
                 last, last_line = row, self._line
-                yield self._ragged(row)
+                yield self._ragged_object(row)
         if last and _TOTAL.fullmatch(last[0].strip(BLANK)):
             self._line = last_line
             self._warn("looks like a row of totals, but is sampled like any other. If it is one, remove it")
@@ -84,7 +82,7 @@ class CsvTable:
                 yield row
                 self._line = reader.line_num + 1
         except csv.Error as error:
-            # Going on would take the rows up to the next quote for one cell.
+            # To continue would read all rows up to the next quote as one cell.
             raise BadSettings(
                 f"{self._name}, line {self._line}, has a quote that does not end its cell ({error}). "
                 'A cell with quotes in it is written "like ""this"" one". If the file is no table, '
@@ -93,8 +91,7 @@ class CsvTable:
 
     def _name_columns(self, rows: Sequence[Row]) -> list[str]:
         titles = [cell.strip(BLANK) for cell in self._header]
-        used = max((extent(row) for row in [titles, *rows]), default=0)
-        titles = titles[:used]
+        titles = titles[: max(map(filled_width, [titles, *rows]))]
         if titles and all(map(is_number, titles)):
             raise BadSettings(
                 f"{self._name}, line {self._line}, has only numbers, so the file seems to have no header. "
@@ -104,7 +101,7 @@ class CsvTable:
             self._warn("is taken for the header, though it has numbers. If it is data, add a header above it")
         names: list[str] = []
         for title in titles:
-            names.append(_unique(title or f"column_{len(names) + 1}", names, titles))
+            names.append(_unique_name(title or f"column_{len(names) + 1}", names, titles))
             if title and names[-1] != title:
                 self._warn("names a column twice, so the second gets a number, as in name_2")
         return names
@@ -114,15 +111,15 @@ class CsvTable:
             self._warn("repeats the header. Such lines are left out")
         return same
 
-    def _ragged(self, row: Row) -> bytes:
+    def _ragged_object(self, row: Row) -> bytes:
         names = list(self.columns)
         if len(row) < len(names):
             self._warn("has fewer cells than the header. Those that are missing are null")
-        while len(names) < extent(row):
+        while len(names) < filled_width(row):
             self._warn("has more cells than the header; is a delimiter not quoted? They are named column_N")
-            names.append(_unique(f"column_{len(names) + 1}", names))
+            names.append(_unique_name(f"column_{len(names) + 1}", names))
         cells = (row + [""] * len(names))[: len(names)]
-        return _template(names) % tuple(map(self._cells.__getitem__, cells))
+        return _object_template(names) % tuple(map(self._cells.__getitem__, cells))
 
     def _warn(self, problem: str) -> None:
         if problem not in self._warned:
@@ -130,7 +127,7 @@ class CsvTable:
             log.warning("%s, line %d, %s", self._name, self._line, problem)
 
 
-def _unique(name: str, taken: Sequence[str], reserved: Sequence[str] = ()) -> str:
+def _unique_name(name: str, taken: Sequence[str], reserved: Sequence[str] = ()) -> str:
     candidate, number = name, 1
     while candidate in taken or (number > 1 and candidate in reserved):
         number += 1
@@ -138,17 +135,19 @@ def _unique(name: str, taken: Sequence[str], reserved: Sequence[str] = ()) -> st
     return candidate
 
 
-def _template(names: Sequence[str]) -> bytes:
+def _object_template(names: Sequence[str]) -> bytes:
     return b"{%b}" % b",".join(msgspec.json.encode(name).replace(b"%", b"%%") + b":%b" for name in names)
 
 
 def match_column_names(columns: Sequence[str], definition: Definition) -> Definition:
-    """With each column spelled as the header spells it, where only one can be meant."""
+    """Return the definition with its column names in the header's case, where only one column matches."""
 
     def matched(source: Source) -> Source:
         name = source.path[0] if source.part == "value" and source.path else None
-        meant = [each for each in columns if isinstance(name, str) and _fold_case(each) == _fold_case(name)]
-        return replace(source, path=(meant[0], *source.path[1:])) if len(meant) == 1 else source
+        if not isinstance(name, str):
+            return source
+        found = [title for title in columns if _fold_case(title) == _fold_case(name)]
+        return replace(source, path=(found[0], *source.path[1:])) if len(found) == 1 else source
 
     def source(text: str) -> str:
         return text if text == "bytes" else str(matched(Source.parse(text)))

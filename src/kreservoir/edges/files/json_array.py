@@ -1,4 +1,4 @@
-"""JSON that is not a record a line: an array of any size, or documents that go on over several lines."""
+"""Streams JSON that is not one record a line: an array of any size, or documents that span lines."""
 
 import json
 import re
@@ -8,10 +8,10 @@ from kreservoir.core.errors import BadSettings
 from kreservoir.edges.files.cells import BLANK
 from kreservoir.edges.files.csv_table import MAX_VALUE_BYTES
 
-_AT_ONCE_CHARS = 1 << 16
+_MIN_READ_CHARS = 1 << 16
 _SPACE = re.compile(f"[{BLANK}]*+")
 _STRING_OR_SPACE = re.compile(r'("(?:[^"\\]++|\\.)*+")|\s++', re.DOTALL)
-_NUMBER_GOES_ON = re.compile(r"[\d.eE+-]*\Z")
+_NUMBER_MAY_CONTINUE = re.compile(r"[\d.eE+-]*\Z")
 _read_value = json.JSONDecoder(parse_int=str, parse_float=str, strict=False).raw_decode
 
 
@@ -22,7 +22,7 @@ class JsonValues:
         self._name = name
         self._pieces = pieces
         self._text = ""
-        self._at = 0
+        self._position = 0
         self._lines_before = 0
 
     def __iter__(self) -> Iterator[bytes]:
@@ -33,52 +33,51 @@ class JsonValues:
                 yield self._value()
 
     def _elements(self) -> Iterator[bytes]:
-        self._at += 1
+        self._position += 1
         while self._peek() != "]":
             yield self._value()
-            if (mark := self._peek()) == ",":
-                self._at += 1
-            elif mark != "]":
-                raise self._refusal("a comma is missing" if mark else "the array is cut short", self._at)
-        self._at += 1
+            if (separator := self._peek()) == ",":
+                self._position += 1
+            elif separator != "]":
+                problem = "a comma is missing" if separator else "the array is cut short"
+                raise self._syntax_error(problem, self._position)
+        self._position += 1
 
     def _value(self) -> bytes:
-        """As it is written, less the white space."""
+        """Return the next value as it is written, without white space between its tokens."""
         while True:
             try:
-                end = _read_value(self._text, self._at)[1]
+                end = _read_value(self._text, self._position)[1]
             except json.JSONDecodeError as error:
-                if len(self._text) - self._at > MAX_VALUE_BYTES or not self._read_more():
-                    raise self._refusal(error.msg.lower().removesuffix(" at"), error.pos) from None
+                if len(self._text) - self._position > MAX_VALUE_BYTES or not self._read_more():
+                    raise self._syntax_error(error.msg.lower().removesuffix(" at"), error.pos) from None
             except RecursionError:
-                raise self._refusal("it is nested too deeply", self._at) from None
+                raise self._syntax_error("it is nested too deeply", self._position) from None
             else:
-                if not (_NUMBER_GOES_ON.match(self._text, end) and self._read_more()):
-                    start, self._at = self._at, end
+                if not (_NUMBER_MAY_CONTINUE.match(self._text, end) and self._read_more()):
+                    start, self._position = self._position, end
                     return _STRING_OR_SPACE.sub(r"\1", self._text[start:end]).encode()
 
     def _peek(self) -> str:
-        """The next character that is not white space, or nothing at the end."""
+        """Skip white space and return the next character, or "" at the end of the file."""
         while True:
-            self._at = _SPACE.match(self._text, self._at).end()  # type: ignore[union-attr]
-            if self._at < len(self._text) or not self._read_more():
-                return self._text[self._at : self._at + 1]
+            self._position = _SPACE.match(self._text, self._position).end()  # type: ignore[union-attr]
+            if self._position < len(self._text) or not self._read_more():
+                return self._text[self._position : self._position + 1]
 
     def _read_more(self) -> bool:
-        """At least as much again as is pending, so that a long value is not parsed over and over."""
-        more, wanted = [], max(_AT_ONCE_CHARS, len(self._text) - self._at)
+        """At least double the unparsed text, so that a long value is not parsed over and over."""
+        more, wanted_chars = [], max(_MIN_READ_CHARS, len(self._text) - self._position)
         for piece in self._pieces:
             more.append(piece)
-            if (wanted := wanted - len(piece)) <= 0:
+            if (wanted_chars := wanted_chars - len(piece)) <= 0:
                 break
         if more:
-            self._lines_before += self._text.count("\n", 0, self._at)
-            self._text, self._at = "".join([self._text[self._at :], *more]), 0
+            self._lines_before += self._text.count("\n", 0, self._position)
+            self._text, self._position = "".join([self._text[self._position :], *more]), 0
         return bool(more)
 
-    def _refusal(self, problem: str, at: int) -> BadSettings:
-        line = 1 + self._lines_before + self._text.count("\n", 0, at)
-        return BadSettings(
-            f"{self._name}, line {line}, is not JSON: {problem}. "
-            "If each line is a record, give --file-format jsonl"
-        )
+    def _syntax_error(self, problem: str, position: int) -> BadSettings:
+        line = 1 + self._lines_before + self._text.count("\n", 0, position)
+        remedy = "If each line is a record, give --file-format jsonl"
+        return BadSettings(f"{self._name}, line {line}, is not JSON: {problem}. {remedy}")

@@ -1,1 +1,1 @@
-"""What an operator sees of a process: logs, metrics and health checks."""
+"""The logs, metrics, health checks and progress bars through which an operator watches a process."""

@@ -1,4 +1,4 @@
-"""`/metrics`, `/healthz` and `/readyz`, served from a thread that only ever reads."""
+"""Serves `/metrics`, `/healthz` and `/readyz` from a thread that never changes the replica's state."""
 
 import logging
 import selectors
@@ -21,15 +21,15 @@ from kreservoir.stages.stats import Stats
 log = logging.getLogger(__name__)
 
 STUCK_AFTER_S = 120
-"""Longer than any call that the main loop may block in, so a broker outage restarts nothing."""
+"""This is longer than any blocking call of the main loop, so a broker outage causes no restart."""
 
 
 class Monitor:
-    """Judges whether the replica is alive and ready. Each check returns its complaints."""
+    """Decides whether the replica is alive and ready. Each check returns the reasons why it is not."""
 
     def __init__(self, stats: Stats, address: tuple[str, int], clock: Callable[[], float]) -> None:
         self.address = address
-        """Where it is served, with the real port if 0 was asked for."""
+        """The address that is served, with the real port if port 0 was asked for."""
         self._stats = stats
         self._clock = clock
         self._ticked_at = clock()
@@ -50,9 +50,8 @@ class Monitor:
             reasons.append("scan is joining its group")
         if not stats.merge.ready:
             shards = stats.restoring
-            reasons.append(
-                f"merge is restoring {shards} of its shards" if shards else "merge is joining its group"
-            )
+            activity = f"restoring {shards} of its shards" if shards else "joining its group"
+            reasons.append(f"merge is {activity}")
         return reasons
 
 
@@ -67,7 +66,16 @@ def serve(
     clock: Callable[[], float] = time.monotonic,
 ) -> Iterator[Monitor]:
     """Serve until the block ends. An address that cannot be bound is a `Failure` if it is `required`."""
-    if (server := _bind(listen, required)) is None:
+    try:
+        server = _Server(listen)
+    except OSError as error:
+        problem = f"Cannot serve metrics on {format_address(listen)}: {error.strerror}."
+        remedy = "Give --listen a free port on one of this machine's addresses; port 0 picks one."
+        if required:
+            raise Failure(f"{problem} {remedy}") from error
+        log.warning("%s Going on without them and the health checks. %s", problem, remedy)
+        server = None
+    if server is None:
         yield Monitor(stats, listen, clock)
         return
     server.metrics = registry_of(ReplicaMetrics(stats, interval_s, memory_bytes))
@@ -85,20 +93,8 @@ def serve(
             thread.join()
 
 
-def _bind(listen: tuple[str, int], required: bool) -> "_Server | None":
-    try:
-        return _Server(listen)
-    except OSError as error:
-        problem = f"Cannot serve metrics on {format_address(listen)}: {error.strerror}."
-        remedy = "Give --listen a free port on one of this machine's addresses; port 0 picks one."
-        if required:
-            raise Failure(f"{problem} {remedy}") from error
-        log.warning("%s Going on without them and the health checks. %s", problem, remedy)
-        return None
-
-
 class _Server(socketserver.ThreadingTCPServer):
-    """Not `HTTPServer`, which waits for a reverse DNS look-up when it binds."""
+    """This is not an `HTTPServer`, because that class waits for a reverse DNS look-up when it binds."""
 
     allow_reuse_address = True
     daemon_threads = True
@@ -111,7 +107,7 @@ class _Server(socketserver.ThreadingTCPServer):
         super().__init__(listen, _Handler)
 
     def serve_until(self, stopped: socket.socket) -> None:
-        """`serve_forever` would have to choose between waking often and stopping slowly."""
+        """Serve until `stopped` is readable. `serve_forever` polls, so it wakes often or stops slowly."""
         with selectors.DefaultSelector() as selector:
             selector.register(self, selectors.EVENT_READ)
             selector.register(stopped, selectors.EVENT_READ)
@@ -119,7 +115,7 @@ class _Server(socketserver.ThreadingTCPServer):
                 self.handle_request()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        # Nearly always a client that hung up, which the default reports with a traceback.
+        # The cause is nearly always a client that hung up, for which the base class prints a traceback.
         log.debug("An HTTP request failed", exc_info=True)
 
 
@@ -133,19 +129,15 @@ class _Handler(MetricsHandler):
                 self.registry = self.server.metrics
                 super().do_GET()
             case "/healthz":
-                self._judge(self.server.monitor.why_not_alive())
+                self._answer(self.server.monitor.why_not_alive())
             case "/readyz":
-                self._judge(self.server.monitor.why_not_ready())
+                self._answer(self.server.monitor.why_not_ready())
             case _:
-                self._answer(HTTPStatus.NOT_FOUND, "try /metrics, /healthz or /readyz")
+                self._answer(["try /metrics, /healthz or /readyz"], HTTPStatus.NOT_FOUND)
 
-    def _judge(self, complaints: list[str]) -> None:
-        status = HTTPStatus.SERVICE_UNAVAILABLE if complaints else HTTPStatus.OK
-        self._answer(status, "\n".join(complaints) or "ok")
-
-    def _answer(self, status: HTTPStatus, text: str) -> None:
-        body = f"{text}\n".encode()
-        self.send_response(status)
+    def _answer(self, problems: list[str], error_status: int = HTTPStatus.SERVICE_UNAVAILABLE) -> None:
+        body = "\n".join(problems or ["ok"]).encode() + b"\n"
+        self.send_response(error_status if problems else HTTPStatus.OK)
         self.send_header("Content-Type", "text/plain; charset=utf-8")
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()

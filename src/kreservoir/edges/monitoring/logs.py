@@ -13,7 +13,7 @@ from kreservoir.edges.text.terminal import printable
 CLIENT_LOGGER = "kreservoir.librdkafka"
 
 QUIET_SECONDS = 30
-"""After a line from librdkafka, how long others of its kind are only counted."""
+"""After a line from librdkafka is logged, lines of the same kind are only counted for this long."""
 
 
 def configure(level: str = "info") -> None:
@@ -21,17 +21,18 @@ def configure(level: str = "info") -> None:
     handler.setFormatter(TextFormatter() if sys.stderr.isatty() else JsonFormatter())
     handler.addFilter(RepeatFilter())
     # Other libraries stay at warnings: their debug lines hold URLs, headers and credentials.
-    logging.basicConfig(handlers=[handler], level=max(logging.WARNING, _number(level)), force=True)
-    logging.getLogger("kreservoir").setLevel(_number(level))
+    number = logging.getLevelNamesMapping()[level.upper()]
+    logging.basicConfig(handlers=[handler], level=max(logging.WARNING, number), force=True)
+    logger = logging.getLogger("kreservoir")
+    logger.setLevel(number)
     logging.captureWarnings(True)
-    sys.excepthook = lambda *error: logging.getLogger("kreservoir").critical(
-        "stopped by an unexpected error, which is a bug in kreservoir", exc_info=error
-    )
+    message = "stopped by an unexpected error, which is a bug in kreservoir"
+    sys.excepthook = lambda *error: logger.critical(message, exc_info=error)
 
 
 @contextmanager
 def above_live_display() -> Iterator[None]:
-    """Log to what `sys.stderr` is now. A live display puts a stream there that writes above it."""
+    """Log to the current `sys.stderr`, which a live display replaces with a stream that prints above it."""
     handlers = [each for each in logging.getLogger().handlers if type(each) is logging.StreamHandler]
     streams = [handler.setStream(sys.stderr) for handler in handlers]
     try:
@@ -73,27 +74,23 @@ class JsonFormatter(logging.Formatter):
 
 
 class RepeatFilter(logging.Filter):
-    """In an outage, each client reports each attempt on each broker. One line of a kind says as much."""
+    """Rate-limits librdkafka's lines. In an outage, every client logs every attempt on every broker."""
 
     def __init__(self) -> None:
         super().__init__()
         self._kinds: dict[object, tuple[float, int]] = {}
-        """When a kind was last let through, and how many have been held back since."""
+        """For each kind of line, when one was last logged and how many have been suppressed since."""
 
     def filter(self, record: logging.LogRecord) -> bool:
         if record.name != CLIENT_LOGGER or record.levelno <= logging.DEBUG:
             return True
         # The client's first argument is its facility, such as FAIL or REQTMOUT.
         kind = record.args[0] if isinstance(record.args, tuple) and record.args else record.msg
-        passed_at, held = self._kinds.get(kind, (0.0, 0))
-        if record.created - passed_at < QUIET_SECONDS:
-            self._kinds[kind] = (passed_at, held + 1)
+        logged_at, suppressed = self._kinds.get(kind, (0.0, 0))
+        if record.created - logged_at < QUIET_SECONDS:
+            self._kinds[kind] = (logged_at, suppressed + 1)
             return False
         self._kinds[kind] = (record.created, 0)
-        if held:
-            record.msg = f"{record.msg} (and {held} more like it)"
+        if suppressed:
+            record.msg = f"{record.msg} (and {suppressed} more like it)"
         return True
-
-
-def _number(level: str) -> int:
-    return logging.getLevelNamesMapping()[level.upper()]

@@ -1,4 +1,4 @@
-"""What a command draws on standard error while it works: the progress bar, or the demo's live table."""
+"""Draws a progress bar, or the demo's live table, on standard error while a command works."""
 
 import sys
 import time
@@ -24,16 +24,15 @@ def is_interactive() -> bool:
 
 
 def progress_bar(
-    status: Callable[[], tuple[float | None, str]],
-    redraw_s: float = _REDRAW_S,
+    status: Callable[[], tuple[float | None, str]], redraw_s: float = _REDRAW_S
 ) -> AbstractContextManager[Callable[[], None]]:
-    """A `live_display` of one bar. `status` gives the fraction that is done, or None, and a few words."""
+    """Display one bar. `status` returns the fraction that is done, or None if unknown, and a caption."""
     return live_display(lambda console: progress_line(*status(), console.width), redraw_s)
 
 
 @contextmanager
 def live_display(render: Render, redraw_s: float = _REDRAW_S) -> Iterator[Callable[[], None]]:
-    """Give a function to call at each step. It redraws now and then on a terminal, and is wiped at the end."""
+    """Yield a function to call at each step, which redraws on a terminal. The display is erased at exit."""
     if not is_interactive():
         yield lambda: None
         return
@@ -52,14 +51,14 @@ def live_display(render: Render, redraw_s: float = _REDRAW_S) -> Iterator[Callab
         yield draw
 
 
-def progress_line(done: float | None, words: str, width: int) -> "RenderableType":
+def progress_line(done: float | None, caption: str, width: int) -> "RenderableType":
     from rich.progress_bar import ProgressBar
     from rich.table import Table
 
     line, cells = Table.grid(padding=(0, 1)), min(_BAR_CELLS, width // 4)
     line.add_column(width=cells)
     line.add_column(no_wrap=True, max_width=max(1, width - cells - 1))
-    line.add_row(ProgressBar(None if done is None else 1.0, done or 0.0, cells), printable(words))
+    line.add_row(ProgressBar(None if done is None else 1.0, done or 0.0, cells), printable(caption))
     return line
 
 

@@ -1,1 +1,1 @@
-"""Payloads that were written with a schema registry, decoded to JSON."""
+"""Decodes Avro, Protobuf and JSON Schema payloads to JSON, with schemas from a schema registry."""

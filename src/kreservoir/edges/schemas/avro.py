@@ -1,4 +1,4 @@
-"""Avro as readable JSON: unions bare, decimals as numbers, bytes as base64, times as ISO 8601."""
+"""Decodes Avro to readable JSON: unions unwrapped, decimals as numbers, base64 bytes, ISO 8601 times."""
 
 import io
 import json
@@ -32,7 +32,7 @@ def reader_for(schema: Schema) -> SchemaReader:
         if body.is_json:
             lines = io.StringIO(json.dumps({"it": json.loads(body.data)}))
             return DecodedPayload(_encode(next(read_json(lines, parsed))["it"]))
-        if is_bytes:  # Confluent's serializers send them as they are, with no length.
+        if is_bytes:  # Confluent's serializers send top-level bytes without a length.
             return DecodedPayload(_encode(body.data))
         stream = io.BytesIO(body.data)
         value = read(stream, parsed)["it"]
@@ -78,8 +78,8 @@ def _adapt(schema: Any) -> Any:
     return schema
 
 
-def _parts(schema: Any) -> list[Any]:
-    """The types directly within one."""
+def _nested_types(schema: Any) -> list[Any]:
+    """Return the types that are directly nested in this one."""
     if not isinstance(schema, dict):
         return schema if isinstance(schema, list) else []
     if schema["type"] in ("record", "error"):
@@ -88,7 +88,7 @@ def _parts(schema: Any) -> list[Any]:
 
 
 def _names_within(schema: Any, named: dict[str, Any], found: set[str]) -> set[str]:
-    for part in _parts(schema):
+    for part in _nested_types(schema):
         name = part.get("name") if isinstance(part, dict) else part
         if not isinstance(name, str) or name not in named:
             _names_within(part, named, found)
@@ -99,35 +99,35 @@ def _names_within(schema: Any, named: dict[str, Any], found: set[str]) -> set[st
 
 
 def _forbid_endless_arrays(parsed: Any, named: dict[str, Any]) -> None:
-    """Ten bytes can announce 2^62 items that take no bytes each. Such an array is readable only if empty."""
+    """Make arrays of zero-byte items readable only if empty, because ten bytes can announce 2^62 items."""
 
     def takes_no_bytes(schema: Any) -> bool:
         schema = named.get(schema, schema) if isinstance(schema, str) else schema
         if not isinstance(schema, dict):
             return False
         if schema["type"] in ("record", "error"):
-            return all(map(takes_no_bytes, _parts(schema)))
+            return all(map(takes_no_bytes, _nested_types(schema)))
         return bool(schema["type"] == "null" or (schema["type"] == "fixed" and schema["size"] == 0))
 
     pending = [parsed, *named.values()]
     while pending:
         schema = pending.pop()
-        pending += _parts(schema)
+        pending += _nested_types(schema)
         if isinstance(schema, dict) and schema["type"] == "array" and takes_no_bytes(schema["items"]):
             schema["items"] = {"type": "null", "logicalType": "forbidden"}
 
 
-def _shortest(value: float, *_: Any) -> float:
-    """0.1, rather than the 0.10000000149011612 that a 32-bit float widens to."""
+def _read_float32(value: float, *_: Any) -> float:
+    """Return 0.1 rather than the 0.10000000149011612 that a 32-bit float widens to."""
     return float(str(np.float32(value)))
 
 
-def _exact(value: bytes, schema: Any, *_: Any) -> Decimal:
-    """fastavro's would round, and take minutes over a megabyte. Python refuses to spell so long a number."""
+def _read_decimal(value: bytes, schema: Any, *_: Any) -> Decimal:
+    """fastavro rounds a decimal, and takes minutes over one of a megabyte, which Python refuses here."""
     return Decimal(f"{int.from_bytes(value, signed=True)}E{-schema.get('scale', 0)}")
 
 
-def _lenient(value: Any, schema: Any, *rest: Any) -> Any:
+def _read_or_keep_raw(value: Any, schema: Any, *rest: Any) -> Any:
     """A time past the year 9999, as used for "never", stays a number and leaves its record readable."""
     try:
         return LOGICAL_READERS[f"{schema['type']}-{schema['strictly']}"](value, schema, *rest)
@@ -135,10 +135,10 @@ def _lenient(value: Any, schema: Any, *rest: Any) -> Any:
         return value
 
 
-def _forbidden(*_: Any) -> None:
+def _refuse_item(*_: Any) -> None:
     raise ValueError("an array of items that take no bytes")
 
 
-LOGICAL_READERS.update({f"{kind}-lenient": _lenient for kind in ("int", "long", "string")})
-LOGICAL_READERS.update({"bytes-exact": _exact, "fixed-exact": _exact})
-LOGICAL_READERS.update({"float-shortest": _shortest, "null-forbidden": _forbidden})
+LOGICAL_READERS.update({f"{kind}-lenient": _read_or_keep_raw for kind in ("int", "long", "string")})
+LOGICAL_READERS.update({"bytes-exact": _read_decimal, "fixed-exact": _read_decimal})
+LOGICAL_READERS.update({"float-shortest": _read_float32, "null-forbidden": _refuse_item})

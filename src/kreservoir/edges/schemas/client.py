@@ -1,4 +1,7 @@
-"""A registry's HTTP API, with each failure sorted into: no such schema, try again, and a wrong setting."""
+"""A client of the schema registry's HTTP API.
+
+It raises `NoSchemaError` for a missing schema, `TryAgain` for an outage, and `Failure` for a wrong setting.
+"""
 
 import re
 import ssl
@@ -11,18 +14,18 @@ from urllib.parse import quote
 from kreservoir.core.errors import BadSettings, Failure, KreservoirError, TryAgain
 from kreservoir.edges.schemas.frames import GlobalId, Schema, SchemaId
 
-# The stages retry, and stay responsive meanwhile. The client would retry in silence, and wait without end.
+# The stages retry and stay responsive. By default, Confluent's client retries silently and never times out.
 _DEFAULTS: dict[str, object] = {"timeout": 5, "max.retries": 0}
 _NUMERIC = re.compile(r"timeout|max\.retries|retries\..*\.ms|cache\..*")
 _NO_SUCH_ID = 2**31 - 1
 _APICURIO = re.compile(r"/apis/ccompat/v\d+")
 _CONTEXT = re.compile(r"(:\.[^:]*:)?(.*)", re.DOTALL)
-_REFUSALS = ("invalid_client", "unauthorized_client", "invalid_grant", "invalid_scope", "access_denied")
-"""RFC 6749's words for credentials that will not work, however often they are tried."""
+_OAUTH_REFUSALS = ("invalid_client", "unauthorized_client", "invalid_grant", "invalid_scope", "access_denied")
+"""The OAuth error codes (RFC 6749) that no retry can fix."""
 
 
 class NoSchemaError(Exception):
-    """The registry has answered, and there is no schema to be had."""
+    """The registry answered, but has no usable schema. The message continues "names schema ID, ..."."""
 
 
 class RegistryClient:
@@ -30,33 +33,34 @@ class RegistryClient:
         """`config` is for confluent-kafka's `SchemaRegistryClient`. Nothing is fetched yet."""
         self._config = config
         self._client = _client(config)
-        self._name = f"the schema registry at {_without_logins(config['url'])}"
+        self._name = f"the schema registry at {_without_credentials(config['url'])}"
         self._token_status: int | None = None
         self._watch_token_endpoint()
 
     def ping(self) -> None:
         try:
-            self._schema(lambda: self._client.get_schema(_NO_SUCH_ID))
+            self._fetch(lambda: self._client.get_schema(_NO_SUCH_ID))
         except NoSchemaError:
-            # No such schema: the expected answer, and one that needs no more permission than decoding does.
+            # This is the expected answer, and asking for it needs no more permission than decoding does.
             return
         except TryAgain as error:
-            if _is_lasting(error):
+            if _is_permanent(error):
                 raise Failure(f"{error}. Check that --schema-registry is the URL of its API.") from None
             if any(isinstance(cause, ssl.SSLCertVerificationError) for cause in _causes(error)):
                 raise Failure(f"{error}. Set schema.registry.ssl.ca.location in the -F file.") from None
             raise
         except Failure as error:
-            # With access control, an id that does not exist is also one that nobody may read.
+            # A registry with access control answers 403 for an id that does not exist.
             if status_of(error) != 403:
                 raise
 
     def schema(self, schema_id: SchemaId, subject: str | None) -> tuple[str, Schema]:
-        """Its type in lower case, and it with all that it refers to. The subject picks the id's context."""
+        """Return the schema's type in lower case, and the schema. `subject` selects the id's context."""
         if isinstance(schema_id, GlobalId):
             schema_id = self._content_id(schema_id.number)
         found = self._by_id(schema_id, subject, "serialized")
-        context = self._context(schema_id, subject) if found.references else ""
+        subjects = self.subjects(schema_id, subject) if found.references else []
+        context = min((context for context, name in subjects if name == subject), default="")
 
         def as_registered() -> str:
             return str(self._by_id(schema_id, subject, None).schema_str)
@@ -65,39 +69,40 @@ class RegistryClient:
         return (found.schema_type or "AVRO").lower(), schema
 
     def subjects(self, schema_id: SchemaId, subject: str | None) -> list[tuple[str, str]]:
-        """The context and the name of each that holds the schema. Empty if the registry will not say."""
+        """Return the context and name of each subject that holds the schema, if the registry tells."""
         if not isinstance(schema_id, int):
             return []
         try:
-            versions = self._ask(lambda: self._client.get_schema_versions(schema_id, subject, deleted=True))
+            versions = self._call(lambda: self._client.get_schema_versions(schema_id, subject, deleted=True))
         except (NoSchemaError, Failure):
             return []
         except TryAgain as error:
-            # An answer of another shape is as lasting as a missing endpoint.
-            if _is_lasting(error) or isinstance(error.__context__, AttributeError | TypeError):
+            # An answer of an unexpected shape is as permanent as a missing endpoint.
+            if _is_permanent(error) or isinstance(error.__context__, AttributeError | TypeError):
                 return []
             raise
-        return [_split(version.subject or "") for version in versions]
+        return [_split_subject(version.subject or "") for version in versions]
 
     def _by_id(self, schema_id: int | uuid.UUID, subject: str | None, form: str | None) -> Any:
-        self._client.clear_caches()  # Its caches know nothing of forms, and ours have the schemas in use.
+        self._client.clear_caches()  # Its caches ignore the form, and the decoder has its own cache.
         try:
             if isinstance(schema_id, int):
-                return self._schema(lambda: self._client.get_schema(schema_id, subject, form))
-            return self._schema(lambda: self._client.get_schema_by_guid(str(schema_id), form))
+                return self._fetch(lambda: self._client.get_schema(schema_id, subject, form))
+            return self._fetch(lambda: self._client.get_schema_by_guid(str(schema_id), form))
         except (NoSchemaError, Failure) as error:
-            # With another naming strategy the topic has no subject, and nobody has rights to it.
-            if subject and (status_of(error) == 403 or _code_of(error) == 40401):
+            # With another subject name strategy, this subject does not exist and nobody may read it.
+            code = getattr(error.__context__, "error_code", None)
+            if subject and (status_of(error) == 403 or code == 40401):
                 return self._by_id(schema_id, None, form)
             raise
         except TryAgain as error:
-            # A registry from before GUIDs has no such endpoint. If it is up, it has no such schema either.
+            # An old registry has no endpoint for GUIDs. This raises `NoSchemaError` if the registry is up.
             if status_of(error) == 404 and not isinstance(schema_id, int):
                 self._by_id(_NO_SUCH_ID, None, form)
             raise
 
     def _content_id(self, global_id: int) -> int:
-        """Only Apicurio's own API knows global ids. Any other registry has one kind of id."""
+        """Translate a global id through Apicurio's own API. Other registries have only one kind of id."""
         url = self._config["url"]
         if not _APICURIO.search(url):
             return global_id
@@ -105,46 +110,40 @@ class RegistryClient:
 
         def look_up() -> int | None:
             for artifact in get("search/artifacts", {"globalId": global_id})["artifacts"]:
-                group, name = (
-                    quote(it, safe="") for it in (artifact.get("groupId", "default"), artifact["id"])
-                )
+                group = quote(artifact.get("groupId", "default"), safe="")
+                name = quote(artifact["id"], safe="")
                 versions = get(f"groups/{group}/artifacts/{name}/versions", {"limit": 10_000})["versions"]
                 for version in versions:
                     if version["globalId"] == global_id:
                         return int(version["contentId"])
             return None
 
-        if (content_id := self._ask(look_up)) is None:
+        if (content_id := self._call(look_up)) is None:
             raise NoSchemaError(f"which {self._name} does not have")
         return int(content_id)
-
-    def _context(self, schema_id: SchemaId, subject: str | None) -> str:
-        """In which a schema's references are to be found."""
-        contexts = [context for context, name in self.subjects(schema_id, subject) if name == subject]
-        return min(contexts, default="")
 
     def _resolve(self, found: Any, context: str, resolved: dict[tuple[str, int], Schema]) -> Schema:
         references = {}
         for reference in found.references or ():
-            own, name = _split(reference.subject)
-            version = ((own or context) + name, reference.version)
+            prefix, name = _split_subject(reference.subject)
+            version = ((prefix or context) + name, reference.version)
             if version not in resolved:
-                resolved[version] = self._resolve(self._version(*version), own or context, resolved)
+                resolved[version] = self._resolve(self._by_version(*version), prefix or context, resolved)
             references[reference.name] = resolved[version]
         return Schema(found.schema_str, references)
 
-    def _version(self, subject: str, version: int) -> Any:
-        return self._schema(lambda: self._client.get_version(subject, version, True, "serialized").schema)
+    def _by_version(self, subject: str, version: int) -> Any:
+        return self._fetch(lambda: self._client.get_version(subject, version, True, "serialized").schema)
 
-    def _schema(self, request: Callable[[], Any]) -> Any:
-        """The client's schema that `request` fetches."""
-        found = self._ask(request)
+    def _fetch(self, request: Callable[[], Any]) -> Any:
+        """Run a request for a schema, and check that the answer holds one."""
+        found = self._call(request)
         if not isinstance(found.schema_str, str):
             self._client.clear_caches()
             raise TryAgain(f"{self._name} is not answering as it should: its answer holds no schema")
         return found
 
-    def _ask(self, request: Callable[[], Any]) -> Any:
+    def _call(self, request: Callable[[], Any]) -> Any:
         self._token_status = None
         try:
             return request()
@@ -154,12 +153,9 @@ class RegistryClient:
             if code in (40401, 40402, 40403, 42201):
                 raise NoSchemaError(f"which {self._name} does not have, or not in full") from None
             if status in (401, 403):
-                oauth = "bearer.auth.credentials.source" in self._config
-                remedy = (
-                    "bearer.auth.* to those"
-                    if oauth
-                    else "KRESERVOIR_SCHEMA_REGISTRY_AUTH to the USER:PASSWORD"
-                )
+                remedy = "KRESERVOIR_SCHEMA_REGISTRY_AUTH to the USER:PASSWORD"
+                if "bearer.auth.credentials.source" in self._config:
+                    remedy = "bearer.auth.* to those"
                 raise Failure(
                     f"{self._name} refused us (HTTP {status}). Set {remedy} of an account that may read "
                     "the topics' schemas."
@@ -169,42 +165,38 @@ class RegistryClient:
                     f"the OAuth server refused the login for {self._name} ({refusal}). Check "
                     "bearer.auth.client.id, bearer.auth.client.secret and bearer.auth.scope."
                 ) from None
-            cause = f"HTTP {status}" if status else _without_logins(f"{type(error).__name__}: {error}")[:200]
-            raise TryAgain(f"{self._name} is not answering as it should: {cause!r}") from None
+            cause = f"HTTP {status}" if status else _without_credentials(f"{type(error).__name__}: {error}")
+            raise TryAgain(f"{self._name} is not answering as it should: {cause[:200]!r}") from None
 
     def _oauth_refusal(self, error: Exception) -> str | None:
         named = (getattr(cause, "error", None) for cause in _causes(error))
         by_status = f"HTTP {self._token_status}" if self._token_status in (400, 401, 403) else None
-        return next((name for name in named if name in _REFUSALS), by_status)
+        return next((name for name in named if name in _OAUTH_REFUSALS), by_status)
 
     def _watch_token_endpoint(self) -> None:
-        """The client's error drops the status of its answer, which tells a refusal from an outage."""
+        """Record the OAuth server's HTTP status, which tells a refusal from an outage. Errors omit it."""
 
-        def note(response: Any) -> Any:
+        def record_status(response: Any) -> Any:
             self._token_status = response.status_code
             return response
 
         with suppress(AttributeError):
             oauth = self._client._rest_client.bearer_field_provider.client
-            oauth.register_compliance_hook("access_token_response", note)
+            oauth.register_compliance_hook("access_token_response", record_status)
 
 
 def status_of(error: Exception) -> int | None:
-    """Of the HTTP response that this error was made of."""
+    """Return the status of the HTTP response that caused the error."""
     return getattr(error.__context__, "http_status_code", None)
 
 
-def _code_of(error: Exception) -> int | None:
-    return getattr(error.__context__, "error_code", None)
-
-
-def _is_lasting(error: KreservoirError) -> bool:
+def _is_permanent(error: KreservoirError) -> bool:
     status = status_of(error) or 503
     return status < 500 and status not in (408, 429)
 
 
-def _split(subject: str) -> tuple[str, str]:
-    """`:.context:name`, of which the first part is optional."""
+def _split_subject(subject: str) -> tuple[str, str]:
+    """Split `:.context:name` into its optional context and its name."""
     context, name = _CONTEXT.fullmatch(subject).groups("")  # type: ignore[union-attr]
     return context, name
 
@@ -218,14 +210,14 @@ def _client(config: Mapping[str, str]) -> Any:
             "or [protobuf], [json-schema] or [all]"
         ) from None
     try:
-        return SchemaRegistryClient(_DEFAULTS | {name: _typed(name, it) for name, it in config.items()})
+        return SchemaRegistryClient(_DEFAULTS | {name: _typed(name, config[name]) for name in config})
     except (ValueError, TypeError, OSError) as error:
         about = "its TLS files cannot be loaded: " if isinstance(error, OSError) else ""
-        raise BadSettings(f"--schema-registry: {about}{_without_logins(str(error))}") from None
+        raise BadSettings(f"--schema-registry: {about}{_without_credentials(str(error))}") from None
 
 
 def _typed(name: str, value: str) -> object:
-    """Properties arrive as text, and the client insists on numbers."""
+    """Convert the numeric properties, which arrive as text, because the client insists on numbers."""
     if not _NUMERIC.fullmatch(name):
         return value
     if not re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", value):
@@ -233,7 +225,7 @@ def _typed(name: str, value: str) -> object:
     return float(value)
 
 
-def _without_logins(text: str) -> str:
+def _without_credentials(text: str) -> str:
     return re.sub(r"[^\s,/]*@", "", text)
 
 

@@ -1,7 +1,8 @@
-"""What the registry hands to a format's module, and what it gets back.
+"""Finds a payload's schema id, and defines the values that the decoder exchanges with each format's reader.
 
-Confluent   0, the id in 4 bytes, the body. Or that frame, or 1 and a GUID, in `__value_schema_id`
-Apicurio    0, the id in 8 bytes, the body. Or the id in `apicurio.value.globalId` or `.contentId`
+           in front of the body           or in a header (with `key` in place of `value` for a key)
+Confluent  byte 0, then a 4-byte id       `__value_schema_id`: the same 5 bytes, or byte 1 and a GUID
+Apicurio   byte 0, then an 8-byte id      `apicurio.value.globalId` or `apicurio.value.contentId`
 """
 
 import uuid
@@ -15,33 +16,33 @@ class Schema(NamedTuple):
     text: str
     references: Mapping[str, "Schema"]
     as_registered: Callable[[], str] | None = None
-    """Fetches its text in the form in which it was registered, where `text` may be in another."""
+    """Fetches the schema in the form in which it was registered. `text` may be a serialized descriptor."""
 
 
 class SchemaPayload(NamedTuple):
-    """What follows a schema's id, and what else the record says of it."""
+    """The bytes that follow the schema id, and how to read them."""
 
     data: bytes
     message: str | None = None
     """The Protobuf message's name, from a header."""
     is_json: bool = False
-    """Avro in its JSON encoding."""
-    exactly: bool = False
-    """A field that the schema lacks makes it unreadable."""
+    """Whether the data is in Avro's JSON encoding."""
+    strict: bool = False
+    """Whether a field that the schema lacks makes the payload unreadable."""
 
 
 class DecodedPayload(NamedTuple):
     json: bytes
     guessed: bool = False
-    """It fits several of the schema's types, and this is the likeliest."""
+    """Whether the payload fits several of the schema's messages, so that the likeliest was chosen."""
 
 
 SchemaReader = Callable[[SchemaPayload], DecodedPayload]
-"""It raises anything at all if the body does not fit the schema."""
+"""A reader may raise any exception if the payload does not fit the schema."""
 
 
 class GlobalId(NamedTuple):
-    """Apicurio's number for a version. Its Confluent-compatible API numbers contents instead."""
+    """Apicurio's id for a schema version. Its Confluent-compatible API uses content ids instead."""
 
     number: int
 
@@ -55,17 +56,17 @@ SchemaId = int | uuid.UUID | GlobalId
 class Frame(NamedTuple):
     schema_id: SchemaId
     body: SchemaPayload
-    declared: bool = False
-    """By a header, and so not by chance."""
+    from_header: bool = False
+    """Whether a header gave the id, so that the payload cannot merely look like a frame."""
 
 
 def frame_of(payload: bytes, context: PayloadContext) -> Frame | None:
-    if context.headers and (frame := _in_headers(payload, context)):
+    if context.headers and (frame := _from_headers(payload, context)):
         return frame
-    return _in_front(payload)
+    return _from_prefix(payload)
 
 
-def _in_front(payload: bytes) -> Frame | None:
+def _from_prefix(payload: bytes) -> Frame | None:
     if len(payload) >= 5 and 0 < (number := int.from_bytes(payload[:5])) < 2**31:
         return Frame(number, SchemaPayload(payload[5:]))
     if len(payload) >= 9 and 0 < (number := int.from_bytes(payload[:9])) < 2**31:
@@ -73,11 +74,12 @@ def _in_front(payload: bytes) -> Frame | None:
     return None
 
 
-def _in_headers(payload: bytes, context: PayloadContext) -> Frame | None:
+def _from_headers(payload: bytes, context: PayloadContext) -> Frame | None:
     if header := context.headers.get(f"__{context.part}_schema_id"):
         if header[0] == 1 and len(header) >= 17:
-            return Frame(uuid.UUID(bytes=header[1:17]), SchemaPayload(header[17:] + payload), declared=True)
-        return (frame := _in_front(header + payload)) and frame._replace(declared=True)
+            guid = uuid.UUID(bytes=header[1:17])
+            return Frame(guid, SchemaPayload(header[17:] + payload), from_header=True)
+        return (frame := _from_prefix(header + payload)) and frame._replace(from_header=True)
 
     def apicurio(name: str) -> bytes:
         return context.headers.get(f"apicurio.{context.part}.{name}") or b""
@@ -86,5 +88,5 @@ def _in_headers(payload: bytes, context: PayloadContext) -> Frame | None:
         if len(header := apicurio(name)) in (4, 8) and 0 < (number := int.from_bytes(header)) < 2**31:
             message = apicurio("msgType").decode(errors="replace") or None
             body = SchemaPayload(payload, message, is_json=apicurio("encoding") == b"JSON")
-            return Frame(GlobalId(number) if name == "globalId" else number, body, declared=True)
+            return Frame(GlobalId(number) if name == "globalId" else number, body, from_header=True)
     return None

@@ -1,7 +1,16 @@
-"""Protobuf as readable JSON.
+"""Decodes Protobuf to readable JSON.
 
-It differs from the standard mapping where that would get in a user's way: fields have the names in the
+The result differs from the standard JSON mapping, to be easier to query: fields have the names in the
 `.proto` file, 64-bit integers and Confluent's decimals are numbers, and a zero is shown like any other value.
+
+A payload should begin with a count and that many indexes, as zigzag varints, which say which of the file's
+messages it holds. Each index selects a message that is nested in the one before. Producers differ:
+
+    Python, Go, .NET    They count the entry types that protoc generates for maps.
+    Java                It counts those only if the registered schema lists them, as a descriptor does.
+    .NET                Some releases reverse the indexes, and older ones leave out the zigzag.
+    JavaScript          Some producers write no index at all.
+    Apicurio            It writes the message's name instead.
 """
 
 import base64
@@ -11,10 +20,12 @@ import re
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
 from decimal import Decimal
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import confluent_kafka.schema_registry.protobuf  # noqa: F401 - it loads the files a registry takes as known
 import msgspec
@@ -25,28 +36,109 @@ from google.protobuf.message import DecodeError
 
 from kreservoir.core.errors import TryAgain
 from kreservoir.edges.schemas.frames import DecodedPayload, Schema, SchemaPayload, SchemaReader
-from kreservoir.edges.schemas.message_index import MessageIndex, depends_on_map_entries
 
 _encode = msgspec.json.Encoder(decimal_format="number").encode
+_MAX_INDEXES = 32
 _ROOT = "kreservoir-root.proto"
-_KNOWN = ("confluent/", "google/protobuf/", "google/type/")
-_SPECIAL = {
-    f"google.protobuf.{n}" for n in ("Timestamp", "Duration", "FieldMask", "Struct", "Value", "ListValue")
-}
+_WELL_KNOWN_PREFIXES = ("confluent/", "google/protobuf/", "google/type/")
+_STANDARD_JSON_NAMES = ("Timestamp", "Duration", "FieldMask", "Struct", "Value", "ListValue")
+_STANDARD_JSON_TYPES = {f"google.protobuf.{name}" for name in _STANDARD_JSON_NAMES}
+
+
+class _MessageCandidates(NamedTuple):
+    """The messages that fit one producer convention, the likeliest first, and the bytes to parse."""
+
+    names: tuple[str, ...]
+    data: bytes
+    is_standard: bool = False
+
+
+class _MessageIndex:
+    def __init__(self, file: Any, *, counts_map_entries: bool) -> None:
+        """Set `counts_map_entries` if every producer of this schema is known to count map entry types."""
+        self._file = file
+        self._counts_map_entries = counts_map_entries
+        self._by_indexes = lru_cache(256)(self._names_at)
+        self._top_level = tuple(self._full_name([message.name]) for message in file.message_type)
+
+    def candidates(self, body: SchemaPayload) -> Iterator[_MessageCandidates]:
+        """Yield the candidates under each convention, from the standard one to the rarest."""
+        data = body.data
+        if body.message and (named := self._by_simple_name(body.message)):
+            yield _MessageCandidates(named, data)
+            return
+        if found := _read_indexes(data, zigzag=True):
+            indexes, rest = found
+            yield _MessageCandidates(self._by_indexes(indexes), rest, is_standard=True)
+            if len(indexes) > 1:
+                yield _MessageCandidates(self._by_indexes(indexes[::-1]), rest)
+        # Apicurio writes the name as a message of one string, with the message's length in front.
+        if len(data) > 3 and data[1] == 0x0A and data[0] == data[2] + 2:
+            end = data[0] + 1
+            yield _MessageCandidates(self._by_simple_name(data[3:end].decode(errors="replace")), data[end:])
+        if found := _read_indexes(data, zigzag=False):
+            yield _MessageCandidates(self._by_indexes(found[0]), found[1])
+        yield _MessageCandidates(self._top_level, data)
+
+    def _by_simple_name(self, name: str) -> tuple[str, ...]:
+        """Find top-level messages by their simple name. Apicurio's headers may hold a Java class name."""
+        simple = name.replace("$", ".").rpartition(".")[2]
+        return tuple(full for full in self._top_level if full.rpartition(".")[2] == simple)
+
+    def _names_at(self, indexes: tuple[int, ...]) -> tuple[str, ...]:
+        counted, uncounted = self._name_at(indexes, counting=True), self._name_at(indexes, counting=False)
+        if self._counts_map_entries and counted:
+            return (counted,)
+        return tuple(dict.fromkeys(filter(None, (uncounted, counted))))
+
+    def _name_at(self, indexes: tuple[int, ...], *, counting: bool) -> str | None:
+        names, messages = [], self._file.message_type
+        for index in indexes:
+            messages = [message for message in messages if counting or not message.options.map_entry]
+            if index >= len(messages) or messages[index].options.map_entry:
+                return None
+            names.append(messages[index].name)
+            messages = messages[index].nested_type
+        return self._full_name(names)
+
+    def _full_name(self, names: list[str]) -> str:
+        return ".".join([self._file.package, *names]).lstrip(".")
+
+
+def _depends_on_map_entries(messages: Any) -> bool:
+    """Whether any message has a map entry type as a sibling, so that producers may number it differently."""
+    kinds = {message.options.map_entry for message in messages}
+    return len(kinds) > 1 or any(_depends_on_map_entries(message.nested_type) for message in messages)
+
+
+def _read_indexes(data: bytes, *, zigzag: bool) -> tuple[tuple[int, ...], bytes] | None:
+    numbers: list[int] = []
+    number = shift = 0
+    for size, byte in enumerate(data[: 3 * _MAX_INDEXES], 1):
+        number, shift = number | (byte & 0x7F) << shift, shift + 7
+        if byte >= 0x80:
+            continue
+        if zigzag and number % 2:
+            return None
+        numbers.append(number >> zigzag)
+        number = shift = 0
+        if len(numbers) > numbers[0]:
+            return tuple(numbers[1:]) or (0,), data[size:]
+    return None
 
 
 def reader_for(schema: Schema) -> SchemaReader:
     files: dict[str, Any] = {}
     _collect(_ROOT, schema, files)
     counts_map_entries = True
-    if depends_on_map_entries(files[_ROOT].message_type):
+    if _depends_on_map_entries(files[_ROOT].message_type):
         registered = schema.as_registered() if schema.as_registered else schema.text
-        if _parsed(registered) is None and "map_entry" not in registered:
+        if _parse_descriptor(registered) is None and "map_entry" not in registered:
             counts_map_entries = False
             if registered != schema.text:  # Only protoc puts the entry types where producers have them.
                 del files[_ROOT]
                 _collect(_ROOT, schema._replace(text=registered), files)
-    index = MessageIndex(files[_ROOT], counts_map_entries=counts_map_entries)
+    index = _MessageIndex(files[_ROOT], counts_map_entries=counts_map_entries)
     pool = descriptor_pool.DescriptorPool()
     for file in files.values():
         pool.Add(file)
@@ -56,17 +148,17 @@ def reader_for(schema: Schema) -> SchemaReader:
         return message_factory.GetMessageClass(pool.FindMessageTypeByName(name))
 
     def to_json(body: SchemaPayload) -> DecodedPayload:
-        """The first reading under which every field is known. Failing that, the usual one if it parses."""
-        loose: list[Any] = []
-        for names, data, usual in index.choices(body):
+        """Use the first message type that knows every field, or else the standard one if it parses."""
+        inexact: list[Any] = []
+        for names, data, is_standard in index.candidates(body):
             parsed = [message for name in names if (message := _parse(class_of(name), data)) is not None]
-            if exact := [message for message in parsed if _knows_all(message)]:
-                return DecodedPayload(_encode(_message(exact[0])), guessed=bool(loose) or len(exact) > 1)
-            if usual or (not loose and len(names) == 1 and data is body.data):
-                loose = parsed
-        if not loose or body.exactly:
+            if exact := [message for message in parsed if _knows_all_fields(message)]:
+                return DecodedPayload(_encode(_message(exact[0])), guessed=bool(inexact) or len(exact) > 1)
+            if is_standard or (not inexact and len(names) == 1 and data is body.data):
+                inexact = parsed
+        if not inexact or body.strict:
             raise ValueError("it fits none of the schema's messages")
-        return DecodedPayload(_encode(_message(loose[0])), guessed=len(loose) > 1)
+        return DecodedPayload(_encode(_message(inexact[0])), guessed=len(inexact) > 1)
 
     return to_json
 
@@ -78,15 +170,15 @@ def _parse(kind: Any, data: bytes) -> Any:
         return None
 
 
-def _knows_all(message: Any) -> bool:
-    """Protobuf passes over unknown fields, so nearly any bytes parse as nearly any message."""
+def _knows_all_fields(message: Any) -> bool:
+    """Whether no field is unknown. Protobuf skips unknown fields, so most bytes parse as most messages."""
     size = message.ByteSize()
     message.DiscardUnknownFields()
     return bool(message.ByteSize() == size)
 
 
-def _parsed(text: str) -> Any:
-    """The descriptor that the text is in base64, or None."""
+def _parse_descriptor(text: str) -> Any:
+    """Parse the text as a base64 file descriptor, or return None if it is not one."""
     try:
         return FileDescriptorProto.FromString(base64.b64decode(text, validate=True))
     except (ValueError, DecodeError):
@@ -97,14 +189,14 @@ def _collect(name: str, schema: Schema | None, files: dict[str, Any]) -> None:
     """Add a file's descriptor to `files`, after those of its imports."""
     if name in files:
         return
-    file = _known(name)
-    if file is None and schema is None:
-        raise ValueError(f"it imports {name}, which is not among its references")
+    file = _well_known_file(name)
     references = schema.references if schema else {}
-    if file is None and schema:
+    if file is None:
+        if schema is None:
+            raise ValueError(f"it imports {name}, which is not among its references")
         for imported, reference in references.items():
             _collect(imported, reference, files)
-        file = _parsed(schema.text) or _compile(schema.text, files)
+        file = _parse_descriptor(schema.text) or _compile(schema.text, files)
     for imported in file.dependency:
         _collect(imported, references.get(imported), files)
     file.name = name
@@ -112,38 +204,36 @@ def _collect(name: str, schema: Schema | None, files: dict[str, Any]) -> None:
 
 
 @cache
-def _load_known() -> None:
-    """A file is in the default pool once its module is imported, and the client imports only some."""
+def _load_well_known() -> None:
+    """Import every well-known file into the default pool. Confluent's client imports only some."""
     for package in map(importlib.import_module, ("google.protobuf", "google.type")):
         for module in pkgutil.iter_modules(package.__path__):
             if module.name.endswith("_pb2"):
                 importlib.import_module(f"{package.__name__}.{module.name}")
 
 
-def _known(name: str) -> Any:
-    _load_known()
+def _well_known_file(name: str) -> Any:
+    _load_well_known()
     # Clients disagree on where Confluent's decimal is.
-    for spelling in (name, name.replace("confluent/type/", "confluent/types/")):
-        try:
-            if spelling.startswith(_KNOWN):
-                found = descriptor_pool.Default().FindFileByName(spelling)
+    for path in (name, name.replace("confluent/type/", "confluent/types/")):
+        if path.startswith(_WELL_KNOWN_PREFIXES):
+            with suppress(KeyError):
+                found = descriptor_pool.Default().FindFileByName(path)
                 return FileDescriptorProto.FromString(found.serialized_pb)
-        except KeyError:
-            continue
     return None
 
 
 def _compile(text: str, files: dict[str, Any]) -> Any:
-    """For the registries that answer with a file's text when asked for its descriptor."""
+    """Compile a .proto file, for registries that return its text when asked for its descriptor."""
     importlib.import_module("grpc_tools")
     for imported in re.findall(r"""\bimport\s+(?:public\s+|weak\s+)?["']([^"']+)""", text):
-        if _known(imported):
+        if _well_known_file(imported):
             _collect(imported, None, files)
     try:
         with tempfile.TemporaryDirectory(prefix="kreservoir-") as directory:
             Path(directory, _ROOT).write_text(text, encoding="utf-8")
             Path(directory, "in").write_bytes(FileDescriptorSet(file=files.values()).SerializeToString())
-            # In a process of its own, since protoc writes to standard error and may abort.
+            # protoc runs in its own process, because it writes to standard error and may abort.
             protoc = "import sys, grpc_tools.protoc as p; sys.exit(p.main(sys.argv))"
             command = [sys.executable, "-c", protoc, "-I.", "--descriptor_set_in=in", "-oout", _ROOT]
             done = subprocess.run(command, cwd=directory, capture_output=True, timeout=60)
@@ -163,18 +253,18 @@ def _message(message: Any) -> Any:
     if kind.full_name == "confluent.type.Decimal":
         return Decimal(f"{int.from_bytes(message.value, signed=True)}E{-message.scale}")
     if kind.full_name == "google.protobuf.Any":
-        return _unpack(message)
-    if kind.full_name in _SPECIAL:
+        return _unpack_any(message)
+    if kind.full_name in _STANDARD_JSON_TYPES:
         try:
             return msgspec.to_builtins(json_format.MessageToDict(message), order="deterministic")
         except (ValueError, json_format.Error):
-            pass  # Such as a time past the year 9999: its plain fields still say what it is.
+            pass  # For example, a time is past the year 9999. Its plain fields are shown instead.
     present = (field for field in kind.fields if not field.has_presence or message.HasField(field.name))
     return {field.name: _field(field, getattr(message, field.name)) for field in present}
 
 
-def _unpack(packed: Any) -> dict[str, Any]:
-    """A type that is not in the schema loses its bytes, as no --redact path could reach into them."""
+def _unpack_any(packed: Any) -> dict[str, Any]:
+    """Unpack an Any. If its type is not in the schema, drop its bytes, which --redact could not mask."""
     try:
         kind = packed.DESCRIPTOR.file.pool.FindMessageTypeByName(packed.type_url.rpartition("/")[2])
     except KeyError:
@@ -200,5 +290,5 @@ def _value(field: Any, value: Any) -> Any:
     if field.enum_type:
         symbol = field.enum_type.values_by_number.get(value)
         return symbol.name if symbol else value
-    # 0.1, rather than the 0.10000000149011612 that a 32-bit float widens to.
+    # Return 0.1 rather than the 0.10000000149011612 that a 32-bit float widens to.
     return float(str(np.float32(value))) if field.type == field.TYPE_FLOAT else value

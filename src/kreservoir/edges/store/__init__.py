@@ -1,1 +1,1 @@
-"""What is kept on the local disk, and selections from the snapshots there. Only here is SQLite imported."""
+"""Everything that is stored on the local disk. Only this package imports SQLite."""

@@ -1,4 +1,4 @@
-"""Which snapshots to show, and in what shape: the one meaning of KEY, `--where`, `--since` and their kin."""
+"""Selects snapshots from an index, so KEY, `--where`, `--since` and the like mean the same everywhere."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
@@ -19,7 +19,7 @@ from kreservoir.edges.store.snapshot_index import SnapshotIndex, SnapshotSummary
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Selection:
-    """The steps apply in this order. Making one raises `BadSettings` if it could never hold anything."""
+    """The fields apply in this order. A selection that could never match raises `BadSettings`."""
 
     keys: frozenset[Key] | None = None
     since: int | None = None
@@ -28,7 +28,7 @@ class Selection:
     merge: bool = False
     sort: SortOrder = "key"
     where: tuple[str, ...] = ()
-    """Keeps the records that match, and the snapshots that have any. `seen` and probabilities stay."""
+    """Only matching records, and snapshots with any, are kept. `seen` and the probabilities do not change."""
     limit: int | None = None
     records: bool = False
     """Whether `limit` counts records instead of snapshots."""
@@ -48,17 +48,17 @@ def select(
     after: tuple[Key, int] | None = None,
     admit: Callable[[SnapshotSummary], bool] = lambda _: True,
 ) -> Iterator[Snapshot]:
-    """One snapshot at a time. The `definition` serves to merge snapshots that do not carry their seed.
+    """Yield the selected snapshots. `definition` is needed to merge snapshots that carry no seed.
 
-    `after` resumes a listing by key, as in `headings`. `admit` is asked before each snapshot is read.
+    `after` resumes a listing by key (see `SnapshotIndex.summaries`). `admit` can veto reading each snapshot.
     """
 
     def summaries(sort: SortOrder) -> Iterator[SnapshotSummary]:
         return filter(admit, index.summaries(selection.keys, selection.since, selection.until, sort, after))
 
     if selection.merge and (windows := index.windows(selection.keys, selection.since, selection.until)):
-        tiles = adjacent_windows(windows, selection.since, selection.until)
-        chosen = _merged(index, summaries("key"), tiles, definition)
+        adjacent = adjacent_windows(windows, selection.since, selection.until)
+        chosen = _merged(index, summaries("key"), adjacent, definition)
         if selection.sort == "seen":
             chosen = _busiest_first(chosen)
     else:
@@ -73,16 +73,18 @@ def select(
 def _merged(
     index: SnapshotIndex,
     summaries: Iterator[SnapshotSummary],
-    tiles: list[Window],
+    adjacent: list[Window],
     definition: Definition | None,
 ) -> Iterator[Snapshot]:
-    """Every key gets the same span, so that they can be added: where it has no window, it had no record."""
-    span, wanted = Window(tiles[0].start, tiles[-1].end), set(tiles)
-    for _, own in groupby((each for each in summaries if each.window in wanted), lambda each: each.key):
-        windows = index.read(own)
+    """Merge each key's windows. All keys get the same span, since a missing window had no records."""
+    span, wanted = Window(adjacent[0].start, adjacent[-1].end), set(adjacent)
+    in_span = (summary for summary in summaries if summary.window in wanted)
+    for _, of_key in groupby(in_span, lambda summary: summary.key):
+        windows = index.read(of_key)
+        if definition:
+            windows = (with_ranks(snapshot, definition) for snapshot in windows)
         if first := next(windows, None):
-            every = (with_ranks(each, definition) if definition else each for each in chain([first], windows))
-            yield replace(merge(every), window=span)
+            yield replace(merge(chain([first], windows)), window=span)
 
 
 def _busiest_first(snapshots: Iterable[Snapshot]) -> Iterator[Snapshot]:
@@ -95,7 +97,7 @@ def _busiest_first(snapshots: Iterable[Snapshot]) -> Iterator[Snapshot]:
 def _matching(snapshots: Iterable[Snapshot], filters: list[Filter]) -> Iterator[Snapshot]:
     for snapshot in snapshots:
         read = ((record, raw_record(record)) for record in snapshot.records)
-        if records := tuple(it for it, parts in read if all(each.matches(*parts) for each in filters)):
+        if records := tuple(record for record, raw in read if all(test.matches(*raw) for test in filters)):
             yield replace(snapshot, records=records)
 
 

@@ -4,7 +4,7 @@ import os
 import pickle
 from collections.abc import Callable
 from tempfile import SpooledTemporaryFile
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from kreservoir.core.errors import Failure
 
@@ -14,7 +14,10 @@ _IN_MEMORY_BYTES = 8 << 20
 
 
 class SpillFile:
-    """It reads back only what it wrote itself, to a file that has no name. For one thread."""
+    """Call it with a block to get a function that loads the block again. It is not thread-safe.
+
+    Pickle is safe here, because the file has no name and only this object writes to it.
+    """
 
     def __init__(self) -> None:
         self._file = SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
@@ -29,8 +32,7 @@ class SpillFile:
 
         def fetch() -> T:
             self._file.seek(start)
-            again: T = pickle.load(self._file)
-            return again
+            return cast(T, pickle.load(self._file))
 
         return fetch
 

@@ -1,1 +1,1 @@
-"""Text for people and from them: tables, JSON Lines and CSV, units, hints, and files in any encoding."""
+"""Text output and input: tables, JSON Lines, CSV, units, hints for typos, and files in any encoding."""

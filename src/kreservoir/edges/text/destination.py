@@ -1,4 +1,4 @@
-"""Where a command's data goes, and in which format."""
+"""Chooses the format of a command's output, and opens its destination."""
 
 import os
 import secrets
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Literal, TextIO
+from typing import TextIO
 
 from kreservoir.core.errors import BadSettings, Failure
 
@@ -16,9 +16,9 @@ _BY_SUFFIX = {".csv": "csv", ".parquet": "parquet"}
 
 
 def export_format(format: str | None, file: Path | None = None) -> str:
-    """The one given, or the one that suits the file's name or the terminal.
+    """Return `format`, or else the format that suits the file's name or the terminal.
 
-    Raises `BadSettings` if it cannot be written there, so ask before the work and not after.
+    Raise `BadSettings` if the output cannot be written there. Call this before doing the work.
     """
     if file is None:
         format = format or ("table" if sys.stdout.isatty() else "json")
@@ -37,7 +37,7 @@ def export_format(format: str | None, file: Path | None = None) -> str:
 
 
 def text_format(format: str | None) -> str:
-    """`export_format` for the commands that write only text."""
+    """Like `export_format`, for the commands that cannot write Parquet."""
     if format == "parquet":
         raise BadSettings("--format parquet is for sample, demo, show and estimate; use table, json or csv")
     return export_format(format)
@@ -45,16 +45,15 @@ def text_format(format: str | None) -> str:
 
 @contextmanager
 def destination(file: Path | None, format: str) -> Iterator[TextIO]:
-    """Standard output, or a file that takes its name only when it is complete."""
+    """Yield standard output, or a temporary file that is renamed to `file` when it is complete."""
     if file is None:
         yield sys.stdout
         sys.stdout.flush()
         return
     try:
-        # A pipe or a device cannot be replaced, and holds no half file either.
-        with (
-            _opened(file, "w") if file.exists() and not file.is_file() else _replacing(file.resolve()) as out
-        ):
+        # A pipe or a device cannot be replaced, so it is written directly.
+        is_pipe = file.exists() and not file.is_file()
+        with file.open("w", encoding="utf-8", newline="") if is_pipe else _replacing(file.resolve()) as out:
             if format == "parquet":
                 _refuse_terminal(out)
             yield out
@@ -68,7 +67,7 @@ def destination(file: Path | None, format: str) -> Iterator[TextIO]:
 def _replacing(file: Path) -> Iterator[TextIO]:
     draft = file.with_name(f".{file.name[:50]}.{secrets.token_hex(4)}.tmp")
     try:
-        with _opened(draft, "x") as out:
+        with draft.open("x", encoding="utf-8", newline="") as out:
             with suppress(FileNotFoundError):
                 shutil.copymode(file, draft)
             yield out
@@ -77,10 +76,6 @@ def _replacing(file: Path) -> Iterator[TextIO]:
         draft.replace(file)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def _opened(file: Path, mode: Literal["w", "x"]) -> TextIO:
-    return file.open(mode, encoding="utf-8", newline="")
 
 
 def _refuse_terminal(out: TextIO) -> None:

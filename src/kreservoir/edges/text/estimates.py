@@ -1,4 +1,4 @@
-"""Estimates as a table, JSON Lines, CSV or Parquet."""
+"""Writes estimates as a table, JSON Lines, CSV or Parquet."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -63,17 +63,18 @@ def _write_table(answers: Iterator[Answer], out: TextIO, stat: str, level: str) 
 
 
 def _row(answer: Answer) -> list[str]:
-    it = answer.result
+    result = answer.result
     return [
         "all keys" if answer.total else key_label(*format_bytes(answer.key)),
         *([window_label(answer.window)] if answer.window else []),
         *([key_label(*format_bytes(answer.group))] if answer.grouped else []),
-        *map(_figure, (it.estimate, it.low, it.high, it.matches, it.missing, answer.seen)),
-        "" if it.reliable else "unreliable",
+        *map(_format_value, (result.estimate, result.low, result.high)),
+        *map(_format_value, (result.matches, result.missing, answer.seen)),
+        "" if result.reliable else "unreliable",
     ]
 
 
-def _figure(number: float | None) -> str:
+def _format_value(number: float | None) -> str:
     if number is None:
         return "?"
     return f"{number:,.0f}" if 1e5 <= abs(number) < 1e15 else f"{number:,.6g}"

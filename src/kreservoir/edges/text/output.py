@@ -1,7 +1,7 @@
-"""Snapshots as a table for people, and as JSON Lines, CSV or Parquet for programs.
+"""Writes snapshots as a table for people, and as JSON Lines, CSV or Parquet for programs.
 
-Keys and values are other people's text, and may end up on a terminal, so no text passes a control
-character on. JSON Lines escapes them without loss.
+Keys and values are untrusted and may end up on a terminal, so every text format escapes control characters.
+JSON Lines escapes them without loss.
 """
 
 import codecs
@@ -29,8 +29,8 @@ from kreservoir.edges.text.terminal import printable
 from kreservoir.edges.text.units import format_time
 
 _BEYOND_C0 = r"\x7f-\x9f\u2028-\u202e\u2066-\u2069"
-"""Controls, line separators and direction overrides that JSON allows bare."""
-_BARE_IN_JSON = re.compile(f"[{_BEYOND_C0}]")
+"""The control characters, line separators and direction overrides that JSON allows unescaped."""
+_CONTROL_IN_JSON = re.compile(f"[{_BEYOND_C0}]")
 _CONTROL_IN_CSV = re.compile(rf"[\x00-\x08\x0b\x0c\x0e-\x1f{_BEYOND_C0}]|\r(?!\n)")
 _FORMULA = re.compile(r"[\t\r\n]|[\s\ufeff]*[-+=@\uff0d\uff0b\uff1d\uff20]")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
@@ -49,42 +49,33 @@ def print_snapshots(
     ages: bool = False,
     file: Path | None = None,
 ) -> None:
-    """To standard output or `file`. The options are those of `write_snapshots`."""
+    """Write the snapshots to `file` or to standard output, in one pass and in bounded memory.
+
+    CSV and Parquet have a row for each record. With `records`, so do JSON Lines and the table. Otherwise a
+    table has a row for each snapshot, unless there is only one or `expand` asks to list each one's records.
+    """
     format = export_format(format, file)
     with destination(file, format) as out:
-        write_snapshots(snapshots, format, out, records=records, expand=expand, ages=ages)
-
-
-def write_snapshots(
-    snapshots: Iterable[Snapshot],
-    format: str,
-    out: TextIO,
-    *,
-    records: bool = False,
-    expand: bool = False,
-    ages: bool = False,
-) -> None:
-    """One pass, in bounded memory. All but a table go to `out.buffer`.
-
-    CSV and Parquet have a row for each record, and with `records` so have JSON Lines and the table. Otherwise
-    a table has a row for each snapshot, unless there is only one or `expand` asks to list each one's records.
-    """
-    match format:
-        case "json" if records:
-            for snapshot, record in _pairs(snapshots):
-                write_json(rows.record_json(snapshot, record), out)
-        case "json":
+        if format == "json" and not records:
             for snapshot in snapshots:
                 write_json(snapshot.to_json(), out)
-        case "csv" | "parquet":
-            _write_rows(snapshots, format, out)
-        case _:
+        elif format in ("json", "csv", "parquet"):
+            write_records(snapshots, format, out)
+        else:
             _write_table(iter(snapshots), out, records, expand, int(time.time() * 1000) if ages else None)
-    out.flush()
+
+
+def write_records(snapshots: Iterable[Snapshot], format: str, out: TextIO) -> None:
+    """Write a row of JSON Lines, CSV or Parquet to `out.buffer` for each sampled record."""
+    if format == "json":
+        for snapshot, record in _each_record(snapshots):
+            write_json(rows.record_json(snapshot, record), out)
+    else:
+        _write_rows(snapshots, format, out)
 
 
 def follow_snapshots(snapshots: Iterable[Snapshot], format: str | None = None) -> None:
-    """Print each as it arrives. CSV has no column per field here, since its header comes before any value."""
+    """Print each snapshot as it arrives. CSV gets no field columns, as its header precedes all values."""
     match text_format(format):
         case "json":
             for snapshot in snapshots:
@@ -102,7 +93,7 @@ def follow_snapshots(snapshots: Iterable[Snapshot], format: str | None = None) -
 def write_json(line: bytes, out: TextIO | None = None) -> None:
     """Write a line of JSON in UTF-8, whatever the locale."""
     if not line.isascii() or b"\x7f" in line:
-        line = _BARE_IN_JSON.sub(lambda match: f"\\u{ord(match[0]):04x}", line.decode()).encode()
+        line = _CONTROL_IN_JSON.sub(lambda match: f"\\u{ord(match[0]):04x}", line.decode()).encode()
     (out or sys.stdout).buffer.write(line + b"\n")
 
 
@@ -120,12 +111,12 @@ def _csv_cell(cell: rows.Cell) -> str:
     return f"'{text}" if _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text) else text
 
 
-def _pairs(snapshots: Iterable[Snapshot]) -> Iterator[tuple[Snapshot, SampledRecord]]:
+def _each_record(snapshots: Iterable[Snapshot]) -> Iterator[tuple[Snapshot, SampledRecord]]:
     return ((snapshot, record) for snapshot in snapshots for record in snapshot.records)
 
 
 def _write_rows(snapshots: Iterable[Snapshot], format: str, out: TextIO) -> None:
-    """The columns are known only after the last record, so the snapshots wait in a temporary file."""
+    """Write CSV or Parquet. The columns are known only at the end, so the snapshots are spooled first."""
 
     def spooled() -> Iterator[Snapshot]:
         try:
@@ -140,23 +131,21 @@ def _write_rows(snapshots: Iterable[Snapshot], format: str, out: TextIO) -> None
         types = rows.field_types(spooled())
         spool.seek(0)
         with gzip.open(spool, "rb") as packed:
-            again = map(Snapshot.parse, packed)
+            reread = map(Snapshot.parse, packed)
             if format == "csv":
-                _write_csv_rows(again, list(types), out)
+                _write_csv_rows(reread, list(types), out)
             else:
                 from kreservoir.edges.text.parquet import write_parquet
 
-                table = (rows.typed_cells(*pair, types) for pair in _pairs(again))
+                table = (rows.typed_cells(*pair, types) for pair in _each_record(reread))
                 write_parquet({**rows.COLUMNS, **types}, table, out.buffer)
 
 
 def _write_csv_rows(snapshots: Iterable[Snapshot], names: Sequence[str], out: TextIO) -> None:
     write_csv([[*rows.COLUMNS, *names]], out)
     for snapshot in snapshots:
-        write_csv(
-            ([*rows.cells(snapshot, each), *map(rows.fields(each).get, names)] for each in snapshot.records),
-            out,
-        )
+        records = snapshot.records
+        write_csv(([*rows.cells(snapshot, one), *map(rows.fields(one).get, names)] for one in records), out)
 
 
 def _write_table(rest: Iterator[Snapshot], out: TextIO, records: bool, expand: bool, now: int | None) -> None:
@@ -165,20 +154,19 @@ def _write_table(rest: Iterator[Snapshot], out: TextIO, records: bool, expand: b
     snapshots = chain(first, rest)
     if records:
         window = [TableColumn("window")] if first[0].window else []
-        Table([TableColumn("key"), *window, *_RECORD_COLUMNS, TableColumn("value")], out).print(
-            [*_place(snapshot), *_record_row(record)] for snapshot, record in _pairs(snapshots)
-        )
+        table = Table([TableColumn("key"), *window, *_RECORD_COLUMNS, TableColumn("value")], out)
+        pairs = _each_record(snapshots)
+        table.print([*_key_and_window(snapshot), *_record_row(record)] for snapshot, record in pairs)
     elif expand or len(first) == 1:
         for i, snapshot in enumerate(snapshots):
             write_line("\n" * bool(i) + _title(snapshot, now), out)
-            Table([*_RECORD_COLUMNS, TableColumn("value", elastic=True)], out).print(
-                map(_record_row, snapshot.records)
-            )
+            table = Table([*_RECORD_COLUMNS, TableColumn("value", elastic=True)], out)
+            table.print(map(_record_row, snapshot.records))
     else:
         Table(_summary_columns(first[0], now), out).print(_summary(each, now) for each in snapshots)
 
 
-def _place(snapshot: Snapshot) -> list[str]:
+def _key_and_window(snapshot: Snapshot) -> list[str]:
     return [key_label(snapshot.key, snapshot.key_encoding), *filter(None, [window_label(snapshot.window)])]
 
 
@@ -195,7 +183,7 @@ def _summary_columns(first: Snapshot, now: int | None) -> list[TableColumn]:
 
 def _summary(snapshot: Snapshot, now: int | None) -> list[str]:
     return [
-        *_place(snapshot),
+        *_key_and_window(snapshot),
         *(["amended" if snapshot.amended else "yes" if snapshot.final else "no"] if snapshot.window else []),
         f"{snapshot.seen:,}",
         f"{len(snapshot.records):,}",
@@ -212,7 +200,7 @@ def _title(snapshot: Snapshot, now: int | None) -> str:
         *["amended"] * snapshot.amended,
         *([] if now is None else [f"{age_label(now - snapshot.published_at)} old"]),
     ]
-    return f"{printable(' '.join(_place(snapshot)))}: {', '.join(notes)}"
+    return f"{printable(' '.join(_key_and_window(snapshot)))}: {', '.join(notes)}"
 
 
 def _record_row(record: SampledRecord) -> list[str]:
@@ -228,8 +216,8 @@ def _value_label(record: SampledRecord) -> str:
     text = record.value_text
     if text is None:
         return "(withheld)" if record.withheld else "(tombstone)"
-    cut = f"(cut from {record.value_bytes or 0:,} bytes) " if record.truncated else ""
-    return f"{cut}{'base64:' if record.value_encoding == 'base64' else ''}{text}"
+    truncated_note = f"(cut from {record.value_bytes or 0:,} bytes) " if record.truncated else ""
+    return f"{truncated_note}{'base64:' if record.value_encoding == 'base64' else ''}{text}"
 
 
 def print_rows(names: Sequence[str], rows: Sequence[Sequence[Cell]], format: str) -> None:
@@ -240,10 +228,9 @@ def print_rows(names: Sequence[str], rows: Sequence[Sequence[Cell]], format: str
         case "csv":
             write_csv([names, *rows])
         case _:
-            Table([TableColumn(name.replace("_", " ")) for name in names]).print(
-                list(map(_label, row)) for row in rows
-            )
+            table = Table([TableColumn(name.replace("_", " ")) for name in names])
+            table.print(list(map(_cell_label, row)) for row in rows)
 
 
-def _label(cell: Cell) -> str:
+def _cell_label(cell: Cell) -> str:
     return ("yes" if cell else "no") if isinstance(cell, bool) else "" if cell is None else str(cell)

@@ -1,4 +1,4 @@
-"""Rows as a Parquet file, a row group at a time. Importing this needs the extra `parquet`."""
+"""Writes rows as a Parquet file, a row group at a time. Importing this module needs the extra `parquet`."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import BinaryIO
@@ -16,13 +16,13 @@ _CELL_BYTES = 24
 def write_parquet(columns: Mapping[str, type], rows: Iterable[Sequence[Cell]], out: BinaryIO) -> None:
     schema = pa.schema([(name, _ARROW[kind]) for name, kind in columns.items()])
     with pq.ParquetWriter(out, schema, compression="zstd") as writer:
-        group, held = [], 0
+        group, group_bytes = [], 0
         for row in rows:
             group.append(row)
-            held += _CELL_BYTES * len(row) + sum(len(cell) for cell in row if isinstance(cell, str))
-            if held >= _GROUP_BYTES:
+            group_bytes += _CELL_BYTES * len(row) + sum(len(cell) for cell in row if isinstance(cell, str))
+            if group_bytes >= _GROUP_BYTES:
                 writer.write_batch(_batch(schema, group))
-                group, held = [], 0
+                group, group_bytes = [], 0
         if group:
             writer.write_batch(_batch(schema, group))
 

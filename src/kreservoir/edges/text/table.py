@@ -1,4 +1,4 @@
-"""Aligned text for a terminal. Cells are only ever text: nothing in one is read as markup or a control."""
+"""Prints aligned tables. Nothing in a cell is ever interpreted as markup or as a control character."""
 
 import shutil
 import sys
@@ -13,65 +13,65 @@ from kreservoir.edges.text.terminal import printable
 from kreservoir.edges.text.units import format_duration, format_time
 
 _GAP = "  "
-_NARROWEST = 12
-_ROWS_AT_ONCE = 2000
+_MIN_ELASTIC_WIDTH = 12
+_BATCH_ROWS = 2000
 
 
 class TableColumn(NamedTuple):
     title: str
     numeric: bool = False
     elastic: bool = False
-    """It is cut short when the terminal is too narrow."""
+    """Whether the column is truncated when the terminal is too narrow."""
 
 
 class Table:
-    """Columns as wide as the rows seen so far need, so that rows can be printed as they arrive."""
+    """Prints rows as they arrive. Each column is as wide as the rows so far need."""
 
     def __init__(self, columns: Sequence[TableColumn], out: TextIO | None = None) -> None:
         self._out = out or sys.stdout
         self._columns = columns
         self._widths = [len(column.title) for column in columns]
-        self._titled = False
+        self._printed_titles = False
 
     def print(self, rows: Iterable[Sequence[str]]) -> None:
-        """Print rows, under the titles if they are the first."""
+        """Print the rows. The first call also prints the column titles."""
         rest = (list(map(printable, row)) for row in rows)
-        self._print(list(islice(rest, _ROWS_AT_ONCE)))
-        while shown := list(islice(rest, _ROWS_AT_ONCE)):
-            self._print(shown)
+        self._print_batch(list(islice(rest, _BATCH_ROWS)))
+        while batch := list(islice(rest, _BATCH_ROWS)):
+            self._print_batch(batch)
 
-    def _print(self, shown: list[list[str]]) -> None:
-        for row in shown:
+    def _print_batch(self, batch: list[list[str]]) -> None:
+        for row in batch:
             self._widths = list(map(max, self._widths, map(cell_len, row)))
-        widths = self._fitted() if self._out.isatty() else self._widths
-        if not self._titled:
-            shown.insert(0, [column.title.upper() for column in self._columns])
-            self._titled = True
-        for row in shown:
+        widths = self._fitted_widths() if self._out.isatty() else self._widths
+        if not self._printed_titles:
+            batch.insert(0, [column.title.upper() for column in self._columns])
+            self._printed_titles = True
+        for row in batch:
             write_line(_GAP.join(map(_cell, row, self._columns, widths)).rstrip(), self._out)
         self._out.flush()
 
-    def _fitted(self) -> list[int]:
-        """Take the excess from the rightmost elastic columns."""
+    def _fitted_widths(self) -> list[int]:
+        """Return widths that fit the terminal, narrowing the rightmost elastic columns first."""
         widths = list(self._widths)
         excess = sum(widths) + len(_GAP) * (len(widths) - 1) - shutil.get_terminal_size().columns
         for i in reversed(range(len(widths))):
             if self._columns[i].elastic:
-                cut = max(0, min(excess, widths[i] - max(_NARROWEST, len(self._columns[i].title))))
+                cut = max(0, min(excess, widths[i] - max(_MIN_ELASTIC_WIDTH, len(self._columns[i].title))))
                 widths[i] -= cut
                 excess -= cut
         return widths
 
 
 def write_line(line: str, out: TextIO | None = None) -> None:
-    """Print in the terminal's encoding, escaping what that lacks."""
+    """Print a line, escaping the characters that the stream's encoding lacks."""
     out = out or sys.stdout
     encoding = out.encoding or "utf-8"
     out.write(line.encode(encoding, "backslashreplace").decode(encoding) + "\n")
 
 
 def key_label(key: str | None, encoding: str | None = None) -> str:
-    """Text that could pass for the null key, a binary key or another text is put in quotes."""
+    """Format a key. Text that could be mistaken for the null key, a binary key or other text is quoted."""
     if key is None:
         return "null"
     if encoding:
@@ -81,16 +81,17 @@ def key_label(key: str | None, encoding: str | None = None) -> str:
 
 
 def window_label(window: Window | None) -> str:
-    """Its start and length."""
     if window is None:
         return ""
     return f"{format_time(window.start)} +{format_duration(window.end - window.start)}"
 
 
 def age_label(ms: int) -> str:
-    """In its largest whole unit."""
-    units = (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000))
-    return next((f"{ms // one}{unit}" for unit, one in units if ms >= one), f"{max(0, ms) // 1000}s")
+    """Format an age in its largest whole unit."""
+    for unit, unit_ms in (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000)):
+        if ms >= unit_ms:
+            return f"{ms // unit_ms}{unit}"
+    return f"{max(0, ms) // 1000}s"
 
 
 def _cell(text: str, column: TableColumn, width: int) -> str:

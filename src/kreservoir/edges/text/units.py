@@ -1,4 +1,4 @@
-"""Durations, times, sizes and addresses, as people write them."""
+"""Parses and formats durations, times, sizes and addresses as people write them."""
 
 import re
 from datetime import datetime, timedelta
@@ -10,11 +10,11 @@ _DURATION_PART = re.compile(rf"({_NUMBER}) ?(ms|[dhms]) ?")
 _SIZE = re.compile(rf"({_NUMBER}) ?(?:([kmgt])(i?))?b?")
 
 MAX_DURATION_MS = 36_500 * _MILLISECONDS["d"]
-"""A century: added to any time, it stays far inside 64 bits."""
+"""The limit is a century, so that any time plus a duration stays far inside 64 bits."""
 
 
 def parse_duration(text: str) -> int:
-    """Milliseconds, from `500ms`, `1.5h` or `1h30m`. Raises `ValueError`."""
+    """Parse `500ms`, `1.5h` or `1h30m` into milliseconds, or raise `ValueError`."""
     plain = text.strip().lower()
     if plain == "0":
         return 0
@@ -30,7 +30,7 @@ def parse_duration(text: str) -> int:
 
 
 def parse_size(text: str) -> int:
-    """Bytes. As in Kubernetes, `1G` is 10^9, and `1Gi` or `1GiB` is 2^30. Raises `ValueError`."""
+    """Return bytes, or raise `ValueError`. As in Kubernetes, `1G` is 10^9, and `1Gi` or `1GiB` is 2^30."""
     match = _SIZE.fullmatch(text.strip().lower())
     if not match:
         raise ValueError(f"{text!r} is not a size; write it like 256KiB, 512MiB or 1G")
@@ -43,7 +43,7 @@ def format_duration(ms: int) -> str:
 
 
 def format_time(ms: int) -> str:
-    """ISO 8601 in UTC, to the second unless there is more to say."""
+    """Format a time as ISO 8601 in UTC, with milliseconds only if they are not zero."""
     try:
         at = datetime(1970, 1, 1) + timedelta(milliseconds=ms)
     except OverflowError:  # A record's timestamp may be any number.

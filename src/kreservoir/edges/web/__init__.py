@@ -1,4 +1,4 @@
-"""The samples over HTTP: a JSON API, estimates as metrics, and in `page/` a web page that uses the API.
+"""Serves the samples over HTTP: a JSON API, estimates as metrics, and a web page (`page/`) on that API.
 
-It needs the extra `web`, and may import `subscriber`, `kafka`, `store` and `text`.
+This package needs the extra `web`, and may import `subscriber`, `kafka`, `store` and `text`.
 """

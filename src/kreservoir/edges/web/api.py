@@ -1,4 +1,4 @@
-"""The routes under /api. Each hands its parameters to the code behind a command."""
+"""The routes under /api. Each one calls the same code as the corresponding command."""
 
 import io
 import re
@@ -19,10 +19,10 @@ from kreservoir.core.estimate.profile import profile
 from kreservoir.core.estimate.question import Question, answers
 from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.message import format_bytes
-from kreservoir.core.records import Key
+from kreservoir.edges.store.snapshot_index import KeySummary, SnapshotSummary
 from kreservoir.edges.store.spill import SpillFile
 from kreservoir.edges.text.destination import export_format
-from kreservoir.edges.text.output import write_snapshots
+from kreservoir.edges.text.output import write_records
 from kreservoir.edges.web import parameters
 from kreservoir.edges.web.limits import RequestBudget, RequestRefused, WorkerSlots
 from kreservoir.edges.web.parameters import blame_parameter, label_of
@@ -33,8 +33,8 @@ _JSON = "application/json"
 _DOWNLOADS = {"jsonl": "application/x-ndjson", "csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
 _CHUNK_BYTES = 128 << 10
 
-# How many times its own size a snapshot takes: when parsed and written again, and when split into fields.
-_AS_RECORDS, _AS_FIELDS = 6, 16
+# A snapshot takes this many times its JSON size in memory, when parsed as records and when split into fields.
+_RECORDS_GROWTH, _FIELDS_GROWTH = 6, 16
 
 
 class Page(BaseModel):
@@ -44,22 +44,22 @@ class Page(BaseModel):
 
 class Error(BaseModel):
     error: str
-    parameter: str | None = Field(None, description="the one at fault, if one is")
+    parameter: str | None = Field(None, description="the parameter at fault, if any")
 
 
 def routes(
     samples: ServedSamples, memory_bytes: int, request_s: float, parse_time: Callable[[str], int]
 ) -> APIRouter:
     api = APIRouter(prefix="/api", responses={status: {"model": Error} for status in (400, 401, 422, 503)})
-    in_turn = [Depends(WorkerSlots(), scope="function")]
+    needs_worker = [Depends(WorkerSlots(), scope="function")]
 
-    def reading(choice: parameters.SelectionParameters, growth: int = _AS_RECORDS) -> SnapshotQuery:
-        return SnapshotQuery(samples, choice, RequestBudget(memory_bytes, growth, request_s), parse_time)
+    def query_for(request: parameters.SelectionParameters, growth: int = _RECORDS_GROWTH) -> SnapshotQuery:
+        return SnapshotQuery(samples, request, RequestBudget(memory_bytes, growth, request_s), parse_time)
 
     @api.get("/status")
     def status() -> dict[str, Any]:
-        """How far the loading is, whether the brokers answer, and when the newest snapshot was published."""
-        # In this order, so that figures from before the end of loading are never called final.
+        """The progress of loading, whether the brokers answer, and when the newest snapshot was published."""
+        # `loading` is read first, so that totals from before the end of loading are never reported as final.
         loading, version, totals, index = samples.loading, samples.version, samples.totals(), samples.index
         return {
             "sampler": index.sampler,
@@ -76,35 +76,32 @@ def routes(
 
     @api.get("/keys", response_model=Page)
     def keys(query: Annotated[parameters.KeysParameters, Query()]) -> Response:
-        """The keys, the busiest first. With windows, `seen` is over all that the topic still holds."""
+        """The keys, the busiest first. With windows, `seen` covers all those that the topic still holds."""
         skip = Cursor.parse(query.cursor).skip
         found = samples.index.keys(query.search, query.sort, query.limit + 1, skip)
         seen = samples.totals().seen
-        items = (
-            {**each._asdict(), **_named(each.key), "share": each.seen / max(seen, each.seen, 1)}
-            for each in found
-        )
+        items = ({**_as_item(row), "share": row.seen / max(seen, row.seen, 1)} for row in found)
         places = ((Cursor(skip=place), msgspec.json.encode(item)) for place, item in enumerate(items, skip))
         return _spooled(lambda out: write_page(places, query.limit, out))
 
     @api.get("/windows", response_model=Page)
     def windows(query: Annotated[parameters.WindowsParameters, Query()]) -> Response:
-        """What is known of each of a key's snapshots without its records, the newest window first."""
+        """A summary of each of a key's snapshots, without its records, the newest window first."""
         start = Cursor.parse(query.cursor)
         newest = deque(samples.index.summaries(query.keys(query.key)), start.skip + query.limit + 1)
-        items = ({**each._asdict(), **_named(each.key)} for each in reversed(newest))
+        items = map(_as_item, reversed(newest))
         return _spooled(lambda out: write_page(numbered(items, start), query.limit, out))
 
-    @api.get("/snapshots", response_model=Page, dependencies=in_turn)
+    @api.get("/snapshots", response_model=Page, dependencies=needs_worker)
     def snapshots(query: Annotated[parameters.SnapshotsParameters, Query()]) -> Response:
         """The latest snapshots by key and window, each as `kreservoir show` prints it."""
-        items = reading(query).paged(Cursor.parse(query.cursor), lambda each: [msgspec.Raw(each.to_json())])
+        items = query_for(query).paged(Cursor.parse(query.cursor), lambda each: [msgspec.Raw(each.to_json())])
         return _spooled(lambda out: write_page(items, query.limit, out))
 
-    @api.get("/estimate", response_model=Page, dependencies=in_turn)
+    @api.get("/estimate", response_model=Page, dependencies=needs_worker)
     def estimate(query: Annotated[parameters.EstimateParameters, Query()]) -> Response:
-        """Figures with their intervals, each as `kreservoir estimate` prints it."""
-        chosen, start = reading(query), Cursor.parse(query.cursor)
+        """Estimates with their confidence intervals, each as `kreservoir estimate` prints it."""
+        chosen, start = query_for(query), Cursor.parse(query.cursor)
         question = _question(query, chosen.budget)
         if query.total:
             with closing(SpillFile()) as spill:
@@ -116,20 +113,19 @@ def routes(
         )
         return _spooled(lambda out: write_page(items, query.limit, out))
 
-    @api.get("/profile", dependencies=in_turn)
+    @api.get("/profile", dependencies=needs_worker)
     def fields(query: Annotated[parameters.ProfileParameters, Query()]) -> Response:
         """For each field of one sample: how often it is present, its types, and its values or a histogram."""
-        snapshot = reading(query, _AS_FIELDS).one(query.key, query.window, query.merge, "key")
+        snapshot = query_for(query, _FIELDS_GROWTH).one(query.key, query.window, query.merge, "key")
         return _spooled(lambda out: out.write(msgspec.json.encode(profile(snapshot, query.confidence))))
 
-    @api.get("/compare", dependencies=in_turn)
+    @api.get("/compare", dependencies=needs_worker)
     def differences(query: Annotated[parameters.CompareParameters, Query()]) -> Response:
-        """The fields of two samples, those that differ most surely first."""
+        """The fields of two samples, ordered by how certain it is that they differ."""
         if query.with_key is None and query.with_window is None:
-            raise RequestRefused(
-                "name the other sample: a key in `with`, or a window's start in `with_window`", "with"
-            )
-        chosen = reading(query, 2 * _AS_FIELDS)
+            problem = "name the other sample: a key in `with`, or a window's start in `with_window`"
+            raise RequestRefused(problem, "with")
+        chosen = query_for(query, 2 * _FIELDS_GROWTH)
         first = chosen.one(query.key, query.window, query.merge, "key")
         window = query.with_window
         if window is None and first.window and not query.merge:
@@ -137,44 +133,44 @@ def routes(
         second = chosen.one(query.with_key or query.key, window, query.merge and window is None, "with")
         return _spooled(lambda out: out.write(msgspec.json.encode(compare(first, second, query.confidence))))
 
-    @api.get("/download", response_class=Response, dependencies=in_turn)
+    @api.get("/download", response_class=Response, dependencies=needs_worker)
     def download(query: Annotated[parameters.DownloadParameters, Query()]) -> Response:
         """A row for each sampled record, as `kreservoir show --records` writes it in that format."""
         with blame_parameter("format"):
             format = export_format(query.format.removesuffix("l"))
-        chosen = reading(query, _AS_FIELDS).snapshots()
+        chosen = query_for(query, _FIELDS_GROWTH).snapshots()
 
         def write(out: IO[bytes]) -> None:
             text = io.TextIOWrapper(out, "utf-8", newline="")
-            write_snapshots(chosen, format, text, records=True)
+            write_records(chosen, format, text)
             text.detach()
 
         response = _spooled(write, _DOWNLOADS[query.format])
         name = re.sub(r"[^A-Za-z0-9._-]+", "_", "-".join(filter(None, [samples.index.sampler, query.key])))
-        response.headers["Content-Disposition"] = (
-            f'attachment; filename="{name[:100] or "samples"}.{query.format}"'
-        )
+        filename = f"{name[:100] or 'samples'}.{query.format}"
+        response.headers["Content-Disposition"] = f'attachment; filename="{filename}"'
         return response
 
     return api
 
 
-def _named(key: Key) -> dict[str, str | None]:
-    text, encoding = format_bytes(key)
-    return {"key": text, **({"key_encoding": encoding} if encoding else {}), "label": label_of(key)}
+def _as_item(summary: KeySummary | SnapshotSummary) -> dict[str, Any]:
+    text, encoding = format_bytes(summary.key)
+    key_members = {"key": text, **({"key_encoding": encoding} if encoding else {})}
+    return {**summary._asdict(), **key_members, "label": label_of(summary.key)}
 
 
 def _question(query: parameters.EstimateParameters, budget: RequestBudget) -> Question:
     for name, text in (("source", query.source), ("by", query.by)):
         with blame_parameter(name):
             if text is not None:
-                budget.allow_for(Source.parse(text), name)
+                budget.add_patterns(Source.parse(text), name)
     with blame_parameter("stat"):
         return Question.parse(query.stat, query.source, query.where, query.confidence, by=query.by)
 
 
 def _spooled(write: Callable[[IO[bytes]], object], media_type: str = _JSON) -> Response:
-    """The whole body is written first. So an error gets its status, and a slow reader holds only a file."""
+    """Spool the body first, so that an error gets its HTTP status and a slow client holds only a file."""
     spool = SpooledTemporaryFile(_CHUNK_BYTES)  # noqa: SIM115 - the response closes it
     try:
         write(spool)

@@ -1,4 +1,4 @@
-"""The application: the API, the page's files, the metrics and the probes, all behind the guard."""
+"""The web server: the API, the page's files, the metrics and the probes, all behind `AccessGuard`."""
 
 import socket
 import threading
@@ -19,15 +19,15 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from kreservoir.core.errors import BadSettings, Failure, KreservoirError
+from kreservoir.core.estimate.question import Question
 from kreservoir.edges.text.units import format_address
 from kreservoir.edges.web import api
-from kreservoir.edges.web.gauges import Gauge, GaugeCollector
+from kreservoir.edges.web.gauges import GaugeCollector
 from kreservoir.edges.web.guard import Access, AccessGuard, unauthorized
 from kreservoir.edges.web.limits import REQUEST_S, RequestRefused
 from kreservoir.edges.web.samples import ServedSamples
 
 _PAGE = Path(__file__).with_name("page")
-
 _MAX_CONNECTIONS = 256
 _STOP_S = 2
 
@@ -37,9 +37,9 @@ class SiteOptions:
     listen: tuple[str, int]
     memory_bytes: int
     parse_time: Callable[[str], int]
-    """As `--since` reads one."""
+    """Parses a time as `--since` does."""
     access: Access = field(default_factory=Access)
-    gauges: tuple[Gauge, ...] = ()
+    gauges: dict[str, Question] = field(default_factory=dict)
     top_keys: int = 0
     request_s: float = REQUEST_S
 
@@ -47,14 +47,13 @@ class SiteOptions:
 def application(site: SiteOptions, samples: ServedSamples) -> ASGIApp:
     # FastAPI's own documentation pages load their scripts from elsewhere.
     app = FastAPI(title="kreservoir", version=version("kreservoir"), docs_url=None, redoc_url=None)
-    access, figures = site.access, GaugeCollector(samples, site.gauges, site.top_keys)
-    documented = [Depends(HTTPBearer(auto_error=False))]  # It is the guard that checks the token.
-    app.include_router(
-        api.routes(samples, site.memory_bytes, site.request_s, site.parse_time), dependencies=documented
-    )
+    access, collector = site.access, GaugeCollector(samples, site.gauges, site.top_keys)
+    documented = [Depends(HTTPBearer(auto_error=False))]  # This only documents what `AccessGuard` checks.
+    routes = api.routes(samples, site.memory_bytes, site.request_s, site.parse_time)
+    app.include_router(routes, dependencies=documented)
     app.mount("/page", StaticFiles(directory=_PAGE))
     for kind in (RequestRefused, RequestValidationError, HTTPException, KreservoirError, OSError, Exception):
-        app.add_exception_handler(kind, _as_json)
+        app.add_exception_handler(kind, _error_response)
 
     @app.get("/", include_in_schema=False)
     async def page() -> Response:
@@ -67,7 +66,7 @@ def application(site: SiteOptions, samples: ServedSamples) -> ASGIApp:
 
     @app.post("/api/session", dependencies=documented)
     async def sign_in(request: Request) -> Response:
-        """Trade the token for a cookie."""
+        """Exchange the token for a session cookie."""
         if not access.has_token(request):
             return unauthorized()
         response = JSONResponse({"signed_in": True})
@@ -76,18 +75,18 @@ def application(site: SiteOptions, samples: ServedSamples) -> ASGIApp:
 
     @app.get("/metrics", include_in_schema=False)
     def metrics() -> Response:
-        return PlainTextResponse(generate_latest(figures), media_type="text/plain; version=0.0.4")
+        return PlainTextResponse(generate_latest(collector), media_type="text/plain; version=0.0.4")
 
     @app.get("/healthz", include_in_schema=False)
     @app.get("/readyz", include_in_schema=False)
     async def probe() -> Response:
-        """It answers while it loads and while the brokers are away, so it is ready whenever it is alive."""
+        """The server answers while it loads and while the brokers are down, so alive means ready."""
         return PlainTextResponse("ok\n")
 
     return AccessGuard(app, access)
 
 
-async def _as_json(_: Request, error: Exception) -> Response:
+async def _error_response(_: Request, error: Exception) -> Response:
     parameter, headers = None, None
     match error:
         case RequestRefused():
@@ -113,7 +112,7 @@ async def _as_json(_: Request, error: Exception) -> Response:
 
 @contextmanager
 def serving(site: SiteOptions, samples: ServedSamples) -> Iterator[str]:
-    """Serve until the block ends, and give the page's address. Raises `Failure` if it cannot listen."""
+    """Serve until the block ends, and yield the page's URL. Raise `Failure` if the port cannot be bound."""
     host = site.listen[0]
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
@@ -124,15 +123,15 @@ def serving(site: SiteOptions, samples: ServedSamples) -> Iterator[str]:
             f"cannot serve the page on {format_address(site.listen)}: {reason}. "
             "Give --listen a free port on one of this machine's addresses; port 0 picks one."
         ) from None
-    # Connections inherit it. Without it, each answer's body waits 40 ms for its head to be acknowledged.
+    # Connections inherit TCP_NODELAY. Without it, each body waits 40 ms for its headers to be acknowledged.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     config = uvicorn.Config(
         application(site, samples),
-        http="h11",  # It bounds a request's head.
+        http="h11",  # h11 limits the size of a request's headers.
         ws="none",
         lifespan="off",
         log_config=None,
-        access_log=False,  # Addresses hold keys and the values of filters.
+        access_log=False,  # URLs hold keys and the values of filters.
         server_header=False,
         proxy_headers=False,
         limit_concurrency=_MAX_CONNECTIONS,

@@ -1,4 +1,4 @@
-"""Who may see the payloads, and what a browser may do with them."""
+"""Access control for the web server: the token, session cookies, the Host check and security headers."""
 
 import hmac
 import ipaddress
@@ -21,7 +21,7 @@ SESSION_S = 30 * 86_400
 
 _PROBES = ("/healthz", "/readyz")
 _PUBLIC = re.compile(r"/|/page/.*|/openapi\.json|/api/session")
-"""They hold nothing of the samples."""
+"""These paths need no token, because they reveal nothing about the samples."""
 _HOST = re.compile(r"(?:\[(?P<address>[0-9a-f:.]+)\]|(?P<name>[a-z0-9_.-]+?)\.?)(?::[0-9]{1,5})?")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
@@ -41,7 +41,7 @@ class Access:
 
     def check(self, listen_host: str) -> None:
         """Raise `BadSettings` rather than show payloads to a whole network."""
-        address = _address(listen_host)
+        address = _ip_address(listen_host)
         if listen_host == "localhost" or (address and address.is_loopback):
             return
         if self.token is None and not self.proxy_login:
@@ -55,23 +55,26 @@ class Access:
                 "KRESERVOIR_WEB_TOKEN is short enough to guess; `openssl rand -hex 24` makes a long one"
             )
 
-    def knows(self, host: str) -> bool:
-        """Another site can point its own name at us, and become our origin. An address is safe."""
+    def allows_host(self, host: str) -> bool:
+        """Check a Host header against DNS rebinding, in which another site points its own name at us.
+
+        An IP address cannot be rebound, so it is always allowed.
+        """
         if not (parts := _HOST.fullmatch(host.lower())):
             return False
         name = parts["address"] or parts["name"]
-        return bool(_address(name)) or any(fnmatchcase(name, each) for each in ("localhost", *self.hosts))
+        return bool(_ip_address(name)) or any(fnmatchcase(name, glob) for glob in ("localhost", *self.hosts))
 
     def admits(self, request: HTTPConnection) -> bool:
         if self.token is None or self.has_token(request):
             return True
         cookie = request.cookies.get(self._cookie_name, "")
-        ends = cookie.partition(".")[0]
-        return _same(cookie, self._session(ends)) and int(ends) > time.time()
+        expires_at = cookie.partition(".")[0]
+        return _matches(cookie, self._session(expires_at)) and int(expires_at) > time.time()
 
     def has_token(self, request: HTTPConnection) -> bool:
         scheme, _, given = request.headers.get("authorization", "").partition(" ")
-        return self.token is not None and scheme.lower() == "bearer" and _same(given.strip(), self.token)
+        return self.token is not None and scheme.lower() == "bearer" and _matches(given.strip(), self.token)
 
     def sign_in(self, request: HTTPConnection, response: Response) -> None:
         """The cookie is signed with the token but does not hold it. Every replica accepts it."""
@@ -79,7 +82,7 @@ class Access:
             self._cookie_name,
             self._session(str(int(time.time()) + SESSION_S)),
             max_age=SESSION_S,
-            path=None,  # The browser then takes the API's own path, with any proxy's prefix.
+            path=None,  # The browser then uses the API's own path, including any proxy's prefix.
             secure=request.headers.get("x-forwarded-proto", "").startswith("https"),
             httponly=True,
             samesite="strict",
@@ -87,18 +90,18 @@ class Access:
 
     @property
     def _cookie_name(self) -> str:
-        """Browsers share cookies among a host's ports, so each token has a name of its own."""
+        """Browsers share cookies among a host's ports, so each token gets its own cookie name."""
         return f"kreservoir_{self._signature('name')[:8]}"
 
-    def _session(self, ends: str) -> str:
-        return f"{ends}.{self._signature(f'session until {ends}')}"
+    def _session(self, expires_at: str) -> str:
+        return f"{expires_at}.{self._signature(f'session until {expires_at}')}"
 
     def _signature(self, text: str) -> str:
         return hmac.new((self.token or "").encode(), text.encode(), "sha256").hexdigest()
 
 
 class AccessGuard:
-    """Stands before every route, so that a new one is closed unless it is listed as public."""
+    """Middleware in front of every route, so that a new route needs the token unless it is in `_PUBLIC`."""
 
     def __init__(self, app: ASGIApp, access: Access) -> None:
         self._app = app
@@ -118,7 +121,7 @@ class AccessGuard:
         path = request.scope["path"]
         if path in _PROBES:
             return None
-        if not self._access.knows(request.headers.get("host", "")):
+        if not self._access.allows_host(request.headers.get("host", "")):
             error = "this server does not answer to the name in the Host header; give it with --allow-host"
             return JSONResponse({"error": error}, 400)
         if _PUBLIC.fullmatch(path) or self._access.admits(request):
@@ -131,11 +134,11 @@ def unauthorized() -> Response:
     return JSONResponse({"error": error}, 401, {"WWW-Authenticate": "Bearer"})
 
 
-def _same(given: str, secret: str) -> bool:
+def _matches(given: str, secret: str) -> bool:
     return hmac.compare_digest(given.encode(), secret.encode())
 
 
-def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+def _ip_address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
     try:
         return ipaddress.ip_address(host)
     except ValueError:

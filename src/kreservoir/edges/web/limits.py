@@ -1,4 +1,4 @@
-"""What one request may cost, so that none can hang the server or take it past its memory."""
+"""Limits what one request may cost, so that no request can hang the server or exhaust its memory."""
 
 import asyncio
 import time
@@ -15,19 +15,19 @@ T = TypeVar("T")
 
 REQUEST_S = 30
 WORKERS = 2
-"""Requests that read snapshots at one time. The others wait their turn."""
+"""How many requests may read snapshots at the same time. The others wait."""
 MAX_FILTERS = 16
 MAX_TEXT_CHARS = 1000
 MAX_KEY_CHARS = 8192
 PAGE_BYTES = 8 << 20
 
 _MAX_PATTERNS = 3
-"""RE2 may take 8 MiB for each."""
+"""RE2 may use 8 MiB for each pattern."""
 _MAX_PATTERN_STEPS = 5000
 _MAX_MATCHING_STEPS = 2 * 10**9
-"""RE2's time is at worst a text's length times its program's. This is some seconds of it."""
+"""RE2 takes at worst the text's length times the pattern's program size. This many steps take seconds."""
 _RESIDENT_BYTES = 150 << 20
-"""The interpreter, the libraries, the client's buffers and the index's cache."""
+"""The memory used by the interpreter, the libraries, the Kafka client's buffers and the index's cache."""
 
 
 class RequestRefused(Exception):
@@ -40,11 +40,11 @@ class RequestRefused(Exception):
 
 
 class OutOfTime(RequestRefused):
-    pass
+    """The request has used up its time."""
 
 
 class WorkerSlots:
-    """A dependency that holds a request until a worker is free."""
+    """A FastAPI dependency that holds a request until a worker is free."""
 
     def __init__(self) -> None:
         self._free = asyncio.Semaphore(WORKERS)
@@ -64,49 +64,46 @@ class WorkerSlots:
 
 
 class RequestBudget:
-    """One request's. `growth` is how many times its own size a snapshot takes while it is worked on."""
+    """One request's limits. A snapshot takes `growth` times its JSON size in memory while it is processed."""
 
     def __init__(self, memory_bytes: int, growth: int, seconds: float) -> None:
         self._deadline = time.monotonic() + seconds
-        self._most_bytes = (memory_bytes - _RESIDENT_BYTES) // WORKERS // growth
+        self._max_bytes = (memory_bytes - _RESIDENT_BYTES) // WORKERS // growth
         self._patterns = self._steps = 0
 
-    def allow_for(self, read: Filter | Source, parameter: str) -> None:
+    def add_patterns(self, expression: Filter | Source, parameter: str) -> None:
         """Raise `RequestRefused` if the request's patterns are by now too many or too complex."""
-        patterns = [read.source.pattern if isinstance(read, Filter) else read.pattern]
-        if isinstance(read, Filter) and read.op in ("~", "!~"):
-            patterns.append(str(read.literal))
+        patterns = [expression.source.pattern if isinstance(expression, Filter) else expression.pattern]
+        if isinstance(expression, Filter) and expression.op in ("~", "!~"):
+            patterns.append(str(expression.literal))
         for pattern in filter(None, patterns):
             self._patterns += 1
             self._steps += regex(pattern, groups=False).programsize
         if self._patterns > _MAX_PATTERNS:
             raise RequestRefused(f"a request may have at most {_MAX_PATTERNS} regular expressions", parameter)
         if self._steps > _MAX_PATTERN_STEPS:
-            raise RequestRefused(
-                "the pattern is too complex; use smaller counts in {}, or fewer classes", parameter
-            )
+            problem = "the pattern is too complex; use smaller counts in {}, or fewer classes"
+            raise RequestRefused(problem, parameter)
 
     def timed(self, items: Iterable[T]) -> Iterator[T]:
         for item in items:
             yield item
             self._check_time()
 
-    def spend(self, summary: SnapshotSummary) -> None:
+    def check_snapshot(self, summary: SnapshotSummary) -> None:
         """Raise `RequestRefused` unless this snapshot may be read."""
         self._check_time()
-        if summary.bytes > self._most_bytes:
+        if summary.bytes > self._max_bytes:
             raise RequestRefused(
                 f"a snapshot of {summary.bytes / 2**20:,.1f} MiB is too large for this server's memory. "
                 "Give it a larger --memory, or use `kreservoir show`",
                 status=422,
             )
         if summary.bytes * self._steps > _MAX_MATCHING_STEPS:
-            raise RequestRefused(
-                "the pattern is too complex for so large a sample; simplify it", "where", 422
-            )
+            problem = "the pattern is too complex for so large a sample; simplify it"
+            raise RequestRefused(problem, "where", status=422)
 
     def _check_time(self) -> None:
         if time.monotonic() > self._deadline:
-            raise OutOfTime(
-                "this takes too long. Narrow it with key, since or until, or use the command", None, 422
-            )
+            problem = "this takes too long. Narrow it with key, since or until, or use the command"
+            raise OutOfTime(problem, status=422)

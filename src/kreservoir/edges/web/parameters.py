@@ -1,4 +1,4 @@
-"""One spelling for each key, for the page's address and for metrics. It is that of the commands' tables."""
+"""Declares the API's query parameters, and the labels that name keys in URLs and in metrics."""
 
 import base64
 from collections.abc import Iterator
@@ -16,11 +16,11 @@ from kreservoir.edges.web.limits import MAX_FILTERS, MAX_KEY_CHARS, MAX_TEXT_CHA
 
 Text = Annotated[str, Field(max_length=MAX_TEXT_CHARS)]
 KeyText = Annotated[str, Field(max_length=MAX_KEY_CHARS)]
-Start = Annotated[int, Field(gt=-(2**62), lt=2**62)]
+StartMs = Annotated[int, Field(gt=-(2**62), lt=2**62)]
 
 
 def label_of(key: Key) -> str:
-    """Printable and never empty. No two keys share one."""
+    """Return a printable label like those in the commands' tables. It is never empty, and is unique."""
     text, encoding = format_bytes(key)
     if key and text and not text.isprintable():
         text, encoding = base64.b64encode(key).decode(), "base64"
@@ -53,18 +53,18 @@ class _Query(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _without_blanks(cls, given: dict[str, Any]) -> dict[str, Any]:
-        """A form sends its empty boxes too. Only a key can really be empty."""
+        """Drop empty parameters, because a form sends its empty boxes too. Only a key can really be empty."""
         kept = {name: value for name, value in given.items() if value != "" or name == "key"}
         return kept | ({"where": list(filter(None, kept["where"]))} if "where" in kept else {})
 
 
 class _Paged(_Query):
-    limit: int = Field(100, ge=1, le=1000, description="the most items in a page")
+    limit: int = Field(100, ge=1, le=1000, description="the maximum number of items in a page")
     cursor: str | None = Field(None, max_length=2 * MAX_KEY_CHARS, description="`next` of the page before")
 
 
 class KeysParameters(_Paged):
-    search: KeyText = Field("", description="only keys that hold this text, in either case")
+    search: KeyText = Field("", description="only keys that contain this text, ignoring case")
     sort: Literal["seen", "key"] = "seen"
 
 
@@ -81,11 +81,9 @@ class WindowsParameters(KeyParameters, _Paged):
 
 
 class SelectionParameters(KeyParameters):
-    since: Text | None = Field(
-        None, description="only windows that end after this time, or 1h for an hour ago"
-    )
+    since: Text | None = Field(None, description="only windows that end after this time; 1h is an hour ago")
     until: Text | None = Field(None, description="only windows that start before this time")
-    window: Start | None = Field(None, description="only the window with this start, in epoch milliseconds")
+    window: StartMs | None = Field(None, description="only the window with this start, in epoch milliseconds")
     merge: bool = Field(False, description="join each key's windows into one exact sample")
     where: list[Text] = Field([], max_length=MAX_FILTERS, description="a filter, such as value:status>=500")
 
@@ -105,8 +103,8 @@ class ConfidenceParameters(SelectionParameters):
 class EstimateParameters(ConfidenceParameters, _Paged):
     stat: Text = Field(description="count, share, sum, mean, or a percentile such as p99")
     source: Text | None = Field(None, description="the number to sum, average or rank, such as value:total")
-    by: Text | None = Field(None, description="a figure for each value of this source")
-    total: bool = Field(False, description="one figure over all keys")
+    by: Text | None = Field(None, description="an estimate for each value of this source")
+    total: bool = Field(False, description="one estimate over all keys")
 
 
 class ProfileParameters(ConfidenceParameters):
@@ -115,4 +113,4 @@ class ProfileParameters(ConfidenceParameters):
 
 class CompareParameters(ProfileParameters):
     with_key: KeyText | None = Field(None, alias="with", description="the other key, in the same window")
-    with_window: Start | None = Field(None, description="the start of the other window")
+    with_window: StartMs | None = Field(None, description="the start of the other window")

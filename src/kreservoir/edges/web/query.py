@@ -1,4 +1,4 @@
-"""One request's reading of the index, through the commands' selection and within its allowance."""
+"""Reads snapshots for one request, within its budget, and divides the results into pages."""
 
 import base64
 from collections import deque
@@ -24,7 +24,7 @@ _Int64 = Annotated[int, msgspec.Meta(gt=-(2**63), lt=2**63 - 1)]
 
 
 class Cursor(msgspec.Struct, frozen=True, array_like=True):
-    """Go on after this key and window start, and pass over so many items."""
+    """Where a page starts: after the key and window start in `after`, and then `skip` items further."""
 
     after: tuple[Key, _Int64] | None = None
     skip: Annotated[int, msgspec.Meta(ge=0, lt=2**40)] = 0
@@ -36,95 +36,93 @@ class Cursor(msgspec.Struct, frozen=True, array_like=True):
         try:
             return msgspec.msgpack.decode(base64.urlsafe_b64decode(text + "=="), type=cls)
         except (ValueError, RecursionError):
-            raise RequestRefused(
-                "the cursor is not the `next` of a page; leave it out to start again", "cursor"
-            ) from None
+            problem = "the cursor is not the `next` of a page; leave it out to start again"
+            raise RequestRefused(problem, "cursor") from None
 
     def __str__(self) -> str:
         return base64.urlsafe_b64encode(msgspec.msgpack.encode(self)).decode().rstrip("=")
 
 
 def write_page(items: Iterable[tuple[Cursor, bytes | None]], limit: int, out: IO[bytes]) -> None:
-    """Each item comes with the cursor that leads to it. None in its place ends the page there."""
-    following = None
+    """Write one page. Each item comes with the cursor that points to it. An item of None ends the page."""
+    next_cursor = None
     out.write(b'{"items":[')
     for count, (cursor, item) in enumerate(items):
         if item is None or count == limit or (count and out.tell() + len(item) > PAGE_BYTES):
-            following = str(cursor)
+            next_cursor = str(cursor)
             break
         out.write(b"," * bool(count))
         out.write(item)
-    out.write(b'],"next":%b}' % msgspec.json.encode(following))
+    out.write(b'],"next":%b}' % msgspec.json.encode(next_cursor))
 
 
 def numbered(items: Iterable[object], start: Cursor) -> Iterable[tuple[Cursor, bytes]]:
-    """For `write_page`: all the items that follow `start.after`, less those that `start` skips."""
-    for place, item in islice(enumerate(items), start.skip, None):
-        yield Cursor(start.after, place), msgspec.json.encode(item)
+    """Prepare the items that follow `start.after` for `write_page`, without the first `start.skip`."""
+    for position, item in islice(enumerate(items), start.skip, None):
+        yield Cursor(start.after, position), msgspec.json.encode(item)
 
 
 class SnapshotQuery:
     def __init__(
         self,
         samples: ServedSamples,
-        choice: SelectionParameters,
+        request: SelectionParameters,
         budget: RequestBudget,
         parse_time: Callable[[str], int],
     ) -> None:
         self._index, self._definition = samples.index, samples.definition
-        self._choice, self.budget = choice, budget
+        self._request, self.budget = request, budget
         with blame_parameter("where"):
-            for text in choice.where:
-                budget.allow_for(Filter.parse(text), "where")
+            for text in request.where:
+                budget.add_patterns(Filter.parse(text), "where")
         with blame_parameter("since"):
-            self._since = None if choice.since is None else parse_time(choice.since)
+            self._since = None if request.since is None else parse_time(request.since)
         with blame_parameter("until"):
-            self._until = None if choice.until is None else parse_time(choice.until)
+            self._until = None if request.until is None else parse_time(request.until)
         if self._since is not None and self._until is not None and self._since >= self._until:
-            raise RequestRefused(
-                "`since` must be earlier than `until`, or no time lies between them", "since"
-            )
-        if choice.window is not None and (choice.merge or choice.since or choice.until):
+            problem = "`since` must be earlier than `until`, or no time lies between them"
+            raise RequestRefused(problem, "since")
+        if request.window is not None and (request.merge or request.since or request.until):
             raise RequestRefused("`window` names one window, so leave out since, until and merge", "window")
-        self._passed: tuple[Key, int] | None = None
-        """The place up to which every snapshot has been dealt with."""
-        self._reading: tuple[Key, int] | None = None
+        self._done_through: tuple[Key, int] | None = None
+        """The key and window start up to which every snapshot has been processed."""
+        self._current: tuple[Key, int] | None = None
 
     def snapshots(self, *, filtered: bool = True, after: tuple[Key, int] | None = None) -> Iterator[Snapshot]:
-        choice = self._choice
-        return self._select(choice.keys(choice.key), choice.window, choice.merge, filtered, after)
+        request = self._request
+        return self._select(request.keys(request.key), request.window, request.merge, filtered, after)
 
     def paged(
         self, start: Cursor, items_of: Callable[[Snapshot], Iterable[object]], *, filtered: bool = True
     ) -> Iterator[tuple[Cursor, bytes | None]]:
-        """For `write_page`. A search that runs out of time ends its page, and the next goes on from there."""
-        self._passed = self._reading = start.after
-        place, midway = start, None
+        """Yield items for `write_page`. If time runs out, the page ends and the next one resumes there."""
+        self._done_through = self._current = start.after
+        position, resume_at = start, None
         try:
             for snapshot in self.snapshots(filtered=filtered, after=start.after):
-                for cursor, item in numbered(self.budget.timed(items_of(snapshot)), place):
+                for cursor, item in numbered(self.budget.timed(items_of(snapshot)), position):
                     yield cursor, item
-                    midway = Cursor(cursor.after, cursor.skip + 1)
+                    resume_at = Cursor(cursor.after, cursor.skip + 1)
                 window_start = snapshot.window.start if snapshot.window else 0
-                place, midway = Cursor(self._place(snapshot.key_bytes, window_start)), None
+                position, resume_at = Cursor(self._position(snapshot.key_bytes, window_start)), None
         except OutOfTime:
-            if midway is None and self._passed == start.after:
+            if resume_at is None and self._done_through == start.after:
                 raise
-            yield midway or Cursor(self._passed), None
+            yield resume_at or Cursor(self._done_through), None
 
     def one(self, key: str, window: int | None, merge: bool, parameter: str) -> Snapshot:
-        """A key's sample in a window, in all that were chosen, or else in the newest. It is filtered."""
-        newest = deque(self._index.summaries(self._choice.keys(key), self._since, self._until), 1)
+        """Return a key's filtered sample: of `window`, of all windows if `merge`, or else of the newest."""
+        newest = deque(self._index.summaries(self._request.keys(key), self._since, self._until), 1)
         if newest and newest[0].window and window is None and not merge:
             window = newest[0].window.start
         keys = frozenset(each.key for each in newest)
-        whole = next(self._select(keys, window, merge, filtered=False), None)
-        if whole is None:
+        unfiltered = next(self._select(keys, window, merge, filtered=False), None)
+        if unfiltered is None:
             where = " in that window" if newest else "; it must be spelled as the list of keys has it"
             raise RequestRefused(f"the key {key[:100]!r} has no sample{where}", parameter, 404)
-        if not self._choice.where:
-            return whole
-        return next(self._select(keys, window, merge, filtered=True), None) or replace(whole, records=())
+        if not self._request.where:
+            return unfiltered
+        return next(self._select(keys, window, merge, filtered=True), None) or replace(unfiltered, records=())
 
     def _select(
         self,
@@ -139,16 +137,16 @@ class SnapshotQuery:
             if window is not None and (summary.window is None or start != window):
                 return False  # A sliding window overlaps its neighbours.
             if not merge:
-                self._passed = self._reading  # A merge gives its key only after it has seen the next.
-            self.budget.spend(summary)
-            if (place := self._place(summary.key, start)) != self._reading:
-                self._passed, self._reading = self._reading, place
+                self._done_through = self._current  # A merge yields a key only once it has seen the next.
+            self.budget.check_snapshot(summary)
+            if (position := self._position(summary.key, start)) != self._current:
+                self._done_through, self._current = self._current, position
             return True
 
         since, until = (self._since, self._until) if window is None else (window, window + 1)
-        where = tuple(self._choice.where) if filtered else ()
+        where = tuple(self._request.where) if filtered else ()
         selection = Selection(keys=keys, since=since, until=until, merge=merge, where=where)
         return select(self._index, selection, self._definition, after=after, admit=admit)
 
-    def _place(self, key: Key, start: int) -> tuple[Key, int]:
-        return key, _AFTER_EVERY_WINDOW if self._choice.merge else start
+    def _position(self, key: Key, start: int) -> tuple[Key, int]:
+        return key, _AFTER_EVERY_WINDOW if self._request.merge else start

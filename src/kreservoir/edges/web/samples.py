@@ -1,4 +1,4 @@
-"""What the server knows: the latest snapshots, and how the reading of them goes."""
+"""Keeps the server's index of snapshots current, and tracks the status of reading the output topic."""
 
 import logging
 import threading
@@ -16,9 +16,9 @@ from kreservoir.edges.subscriber.subscriber import add_to_index, warn_of_skipped
 
 log = logging.getLogger(__name__)
 
-_AWAY = "The brokers are not answering. Check them and the network; reading goes on when they are back."
+_OUTAGE = "The brokers are not answering. Check them and the network; reading goes on when they are back."
 RELOAD_S = 86_400
-"""Retention sends no tombstones, so what it has deleted goes from the index only when the topic is reread."""
+"""The topic is reread this often, because retention deletes snapshots without sending tombstones."""
 _RETRY_S = 5
 _PROGRESS_S = 1
 _NO_TOTALS = "", 0.0, Totals(0, 0)
@@ -26,7 +26,7 @@ _NO_TOTALS = "", 0.0, Totals(0, 0)
 
 @dataclass(slots=True)
 class ServedSamples:
-    """One thread writes the fields, and those that answer requests read them."""
+    """The thread that reads the topic writes these fields, and the request threads read them."""
 
     index: SnapshotIndex
     loading: bool = False
@@ -34,21 +34,21 @@ class ServedSamples:
     progress: float | None = None
     messages: int = 0
     problem: str | None = None
-    """Why no new snapshot can come, and what to do."""
+    """Why no new snapshot can arrive, and the remedy."""
     _totals: tuple[str, float, Totals] = field(init=False, default=_NO_TOTALS)
-    _adding: threading.Lock = field(init=False, default_factory=threading.Lock)
+    _totals_lock: threading.Lock = field(init=False, default_factory=threading.Lock)
 
     def __post_init__(self) -> None:
         self.index.build_key_table()
 
     @property
     def version(self) -> str:
-        """It differs whenever an answer might."""
+        """A string that changes whenever an answer might change."""
         return f"{id(self.index):x}-{self.index.changes}-{self.loading:d}"
 
     def totals(self) -> Totals:
-        """Adding up a million keys takes a while, so they may lag: a twentieth of the time goes to it."""
-        with self._adding:
+        """Return cached totals. Summing a million keys is slow, so it gets at most 5% of the time."""
+        with self._totals_lock:
             version, keep_until, totals = self._totals
             if version != self.version and time.monotonic() >= keep_until:
                 started = time.thread_time()
@@ -57,7 +57,7 @@ class ServedSamples:
             return totals
 
     def loaded(self, index: SnapshotIndex) -> None:
-        with self._adding:
+        with self._totals_lock:
             self.index, self.loading, self._totals = index, False, _NO_TOTALS
 
 
@@ -74,7 +74,7 @@ def follow(connection: Connection, names: Names, samples: ServedSamples) -> NoRe
                 reload_at = time.monotonic() + RELOAD_S
                 while not (topic.connected and (topic.missed_some or time.monotonic() > reload_at)):
                     add_to_index(index, topic.poll())
-                    samples.problem = None if topic.connected else _AWAY
+                    samples.problem = None if topic.connected else _OUTAGE
         except Failure as failure:
             if samples.loading and not samples.messages:
                 raise
@@ -82,22 +82,22 @@ def follow(connection: Connection, names: Names, samples: ServedSamples) -> NoRe
                 log.warning("keeping the last samples, and trying again: %s", failure)
             samples.problem = str(failure)
             time.sleep(_RETRY_S)
-        # The topic may be a new one, so it is read afresh, and the old samples stay until that is done.
+        # The topic may have been recreated, so it is reread. The old samples are served until that is done.
         index = SnapshotIndex(names.sampler or None)
         index.build_key_table()
 
 
 def _load(topic: OutputTopicReader, index: SnapshotIndex, samples: ServedSamples) -> None:
-    ask_at = 0.0
+    next_progress_at = 0.0
     while not topic.caught_up:
         records = topic.poll()
         add_to_index(index, records)
         samples.messages += len(records)
         if index is samples.index or not topic.connected:
-            samples.problem = None if topic.connected else _AWAY
-        if topic.connected and time.monotonic() >= ask_at:
+            samples.problem = None if topic.connected else _OUTAGE
+        if topic.connected and time.monotonic() >= next_progress_at:
             with suppress(TryAgain):
                 done, total = topic.progress()
                 samples.progress = min(1.0, done / total) if total else None
-            ask_at = time.monotonic() + _PROGRESS_S
+            next_progress_at = time.monotonic() + _PROGRESS_S
     index.caught_up()

@@ -2,7 +2,7 @@
 
 export const here = () => new URLSearchParams(location.search);
 
-/** A query from values, lists of values, and nulls, which leave a name out. */
+/** Builds a query string. A list repeats its parameter, and a null leaves it out. */
 export function query(values, base = "") {
   const result = new URLSearchParams(base);
   for (const [name, value] of Object.entries(values)) {

@@ -1,9 +1,9 @@
-// Asking the server. Paths are relative, so that a proxy can put the page under a prefix.
+// Calls the server's API. Paths are relative, so that a proxy can put the page under a prefix.
 
 import { query } from "./address.js";
 import { parse } from "./json.js";
 
-/** The server's answer was no. `parameter` names the box at fault, if one is. */
+/** The server refused the request. `parameter` names the box at fault, if any. */
 export class Refusal extends Error {
   constructor(status, { error, parameter }) {
     super(error);

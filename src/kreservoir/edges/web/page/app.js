@@ -77,7 +77,7 @@ async function follow() {
   try {
     if (!document.hidden || state.status === null) await poll();
   } finally {
-    // A view that is slow to make is made less often.
+    // A view that is slow to render is refreshed less often.
     setTimeout(follow, Math.max(POLL_MS, Math.min(30_000, 4 * (performance.now() - started))));
   }
 }
@@ -104,7 +104,7 @@ document.addEventListener("keydown", (event) => {
 
 addEventListener("addresschange", () => state.status && draw());
 addEventListener("popstate", async ({ state: left }) => {
-  main.querySelector(":is(input, select):focus")?.blur(); // Or the box would keep what it holds.
+  main.querySelector(":is(input, select):focus")?.blur(); // A focused box would keep its old text.
   if (state.status) await draw();
   if (left) scrollTo(0, left.scrollY);
 });

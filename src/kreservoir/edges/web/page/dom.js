@@ -1,4 +1,4 @@
-// Building elements, and bringing the page into line with them. Text only ever becomes a text node.
+// Builds elements, and updates the page to match them. Text is never parsed as HTML.
 
 const SVG = new Set(["svg", "g", "path", "line", "circle", "rect", "text", "title"]);
 const HANDLERS = ["onclick", "onsubmit", "onchange", "oninput", "onclose"];

@@ -1,4 +1,4 @@
-// Figures, times and keys as people read them, and the small pieces that several views share.
+// Formats numbers, times and keys, and builds the small elements that several views share.
 
 import { h } from "./dom.js";
 
@@ -30,7 +30,7 @@ export function percent(share) {
 export const range = ({ low, high }, spell) =>
   low !== null && Number(low) === Number(high) ? "exact" : `${spell(low)} – ${spell(high)}`;
 
-/** In UTC, as the commands print it, so that a pasted link reads the same everywhere. */
+/** Formats a time in UTC, as the commands do, so that a pasted link reads the same everywhere. */
 export function time(ms) {
   const date = new Date(Number(ms));
   return Number.isNaN(date.getTime()) ? String(ms) : date.toISOString().replace("T", " ").slice(0, -5);
@@ -58,7 +58,7 @@ export function tickAges() {
   }
 }
 
-/** Other people's text. What would be invisible, or would turn the text around, is drawn as its code. */
+/** Shows untrusted text. Invisible characters and direction overrides are drawn as their codes. */
 export const text = (string) =>
   h("bdi", null, string.split(/([\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069])/).map((part, i) =>
     i % 2 ? h("span.mark", null, `\\u${part.charCodeAt(0).toString(16).padStart(4, "0")}`) : part));

@@ -1,4 +1,4 @@
-// A figure over time, with its interval as a band. A point leads to its window's records.
+// A chart of an estimate over time, with its interval as a band. A point links to its window's records.
 
 import { changed, go } from "../address.js";
 import { h } from "../dom.js";
@@ -40,7 +40,7 @@ export function chart(lines, spell, title) {
 
 const open = ({ window }) => go(changed({ tab: "records", window: window.start }));
 
-/** The line breaks where a window is missing or has no figure. */
+/** The line breaks where a window is missing or has no estimate. */
 function runs(lines) {
   const found = [];
   for (const line of lines.filter(({ estimate }) => estimate !== null)) {

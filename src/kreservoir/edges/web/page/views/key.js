@@ -68,7 +68,7 @@ function windowBox(windows, start) {
     h("option", { value: "all", selected: start === "all" }, "All windows, merged"));
 }
 
-/** Each accepted filter becomes a chip. A refused one, which is the last, stays in the box to be mended. */
+/** Each accepted filter becomes a chip. A refused one, which is the last, stays in the box to be fixed. */
 function filterBox(where, refusal, extra) {
   const accepted = refusal ? where.slice(0, -1) : where;
   function onsubmit(event) {

@@ -1,4 +1,4 @@
-// Every key, the busiest first.
+// The list of all keys, the busiest first.
 
 import { changed, go, keyAddress } from "../address.js";
 import { pages, tryTo } from "../api.js";

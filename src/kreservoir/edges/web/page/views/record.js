@@ -1,4 +1,4 @@
-// One record, whole.
+// The view of one record, with all its fields.
 
 import { changed, go } from "../address.js";
 import { h } from "../dom.js";
