@@ -1,4 +1,4 @@
-"""Readers and censors with a hash secret."""
+"""Batch readers with masks, erasure rules and a hash secret."""
 
 import hmac
 
@@ -15,18 +15,18 @@ def defined(**settings) -> Definition:
     )
 
 
-def masking(*orders, keys=(), limit=1024, secret=SECRET, **settings) -> BatchReader:
-    """Under the orders to forget these records and these reservoirs' keys."""
+def masking(*rules, keys=(), limit=1024, secret=SECRET, **settings) -> BatchReader:
+    """Return a reader with an erasure rule for each `SOURCE=VALUE` in `rules`, and for each of `keys`."""
     definition = defined(**settings)
     reader = BatchReader(definition, limit, None, secret).with_policy(definition, (), "salt")
     given = [
-        *map(reader.redactor.rule_for_value, orders),
+        *map(reader.redactor.rule_for_value, rules),
         *(reader.redactor.rule_for_keys([key]) for key in keys),
     ]
     return reader.with_policy(definition, given, "salt")
 
 
 def hashed(text: str) -> str:
-    """As docs/privacy.md defines it."""
+    """Return the hash of a text, as docs/privacy.md defines it."""
     head = "hash:" + hmac.new(SECRET.encode(), text.encode(), "sha256").hexdigest()[:24]
     return head + hmac.new(SECRET.encode(), head.encode(), "sha256").hexdigest()[:8]

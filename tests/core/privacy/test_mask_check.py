@@ -11,7 +11,7 @@ ROW = {"id": 1, "email": EMAIL}
 
 
 def tried(*records, new=True, **settings):
-    """The warnings."""
+    """Return the warnings of the mask check."""
     reader, warnings = masking(**settings), []
     reader.mask_check.may_refuse, reader.mask_check.warn = lambda: new, warnings.append
     reader.columns(batch(*records))
@@ -109,7 +109,7 @@ def test_a_key_that_is_matched_in_masked_text_reveals_nothing():
     assert masking(**settings).columns(batch(line)).keys == [b"[redacted]"]
 
 
-def test_an_overlap_that_release_1_accepted_stops_only_a_new_sampler():
+def test_an_overlap_that_format_1_accepted_stops_only_a_new_sampler():
     settings = {"redact": ("value:Email",), "key_by": ("value:email",)}
     validation.check_masks(defined(**settings))
     with pytest.raises(BadSettings, match="overlaps --key-by value:email"):

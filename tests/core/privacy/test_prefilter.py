@@ -20,7 +20,7 @@ _values = st.recursive(
 _payloads = st.builds(json.dumps, st.dictionaries(_names, _values), ensure_ascii=st.booleans()).map(
     str.encode
 )
-_orders = [
+_rules = [
     "value:ss=1",
     "value:..ss=É",
     "value:b.ss=true",
@@ -31,11 +31,11 @@ _orders = [
 ]
 
 
-@given(st.lists(_payloads | st.binary(max_size=9), min_size=1, max_size=4), st.sampled_from(_orders))
+@given(st.lists(_payloads | st.binary(max_size=9), min_size=1, max_size=4), st.sampled_from(_rules))
 @example(['{"ß":1}'.encode(), b'{"ss":"', b'{"SS" : "1"}', b'{"ss":[1]}', b'{"\\u0073s":1}'], "value:ss=1")
 @documents.unhurried
-def test_the_glance_misses_nothing_that_the_walk_finds(payloads, order):
-    reader = masking(order, limit=1 << 16)
+def test_the_prefilter_misses_nothing_that_the_walk_finds(payloads, rule):
+    reader = masking(rule, limit=1 << 16)
     contents = [RecordContent(b"k", payload, None, 7) for payload in payloads]
     bodies, _ = reader.encode([message(payload, b"k", timestamp=7) for payload in payloads])
     assert bodies == [reader.redactor.encode(content, content)[0] for content in contents]
@@ -43,15 +43,15 @@ def test_the_glance_misses_nothing_that_the_walk_finds(payloads, order):
 
 @given(
     st.lists(_payloads | st.binary(max_size=9), min_size=1, max_size=4),
-    st.sampled_from([*_orders, "value:value=1", "value:key=k", "header:h=1"]),
+    st.sampled_from([*_rules, "value:value=1", "value:key=k", "header:h=1"]),
     st.sampled_from([20, 1 << 16]),
 )
 @example([b'{"ss":1}', b'{"ss":2}', b'{"b":"%b"}' % (b"x" * 30), b"ss=1"], "value:ss=1", 20)
 @documents.unhurried
-def test_nor_does_it_miss_anything_among_stored_records(payloads, order, limit):
+def test_the_prefilter_misses_nothing_among_stored_records(payloads, rule, limit):
     bodies, _ = masking(limit=limit).encode([message(payload, b"k", [("h", b"1")]) for payload in payloads])
     sample = [packed(1, "orders", 0, offset, body) for offset, body in enumerate(bodies)]
-    redactor = masking(order, limit=limit).redactor
+    redactor = masking(rule, limit=limit).redactor
     assert redactor.redact_candidates(sample) == list(map(redactor.redact_candidate, sample))
 
 

@@ -16,7 +16,7 @@ from tests.support.masking import SECRET, defined, hashed, masking
 from tests.support.messages import batch, message, shown
 
 EMAIL = "a@example.com"
-ORDER = f"value:email={EMAIL}"
+RULE = f"value:email={EMAIL}"
 ROW = message({"id": 1, "email": EMAIL}, b"key", [("h", b"1")], timestamp=7)
 ERASED = {"timestamp": 7, "key": None, "headers": [], "value": None, "withheld": True}
 WINDOWED = {"window_ms": 1000, "slide_ms": 1000, "grace_ms": 0}
@@ -32,9 +32,9 @@ def body_of(stored):
     return json.loads(b"{%b}" % candidate.unpack(stored).body)
 
 
-def swept(consumed, *orders, **settings):
+def swept(consumed, *rules, **settings):
     """Stored without masks, then swept."""
-    return body_of(masking(*orders, **settings).redactor.redact_candidate(packed(masking(), consumed)))
+    return body_of(masking(*rules, **settings).redactor.redact_candidate(packed(masking(), consumed)))
 
 
 _MASKS = [
@@ -79,16 +79,16 @@ def test_the_original_bytes_are_swept_too():
     new = masking(redact=("value:email",), **WINDOWED).redactor.redact_candidate(old)
     *_, body, _, original = candidate.unpack(new)
     assert json.loads(record.restore(body, original).value) == {"email": "[redacted]"}
-    assert EMAIL.encode() not in new + masking(ORDER, **WINDOWED).redactor.redact_candidate(old)
+    assert EMAIL.encode() not in new + masking(RULE, **WINDOWED).redactor.redact_candidate(old)
 
 
-def test_a_record_that_its_masks_make_too_large_is_cut():
+def test_a_record_that_its_masks_make_too_large_is_truncated():
     cut = swept({"ids": list(range(100))}, hash=("value:ids",))
     assert (cut["truncated"], len(cut["value"])) == (True, 1024)
 
 
 @pytest.mark.parametrize("at", range(1, 70))
-def test_wherever_a_record_was_cut_its_secret_goes(at):
+def test_wherever_a_record_was_truncated_its_secret_goes(at):
     value = json.dumps(
         {"p": "x" * (1024 - at), "n": [1.5, True, "é😀"], "email": "§" * 3, "q": PADDING}
     ).encode()
@@ -97,7 +97,7 @@ def test_wherever_a_record_was_cut_its_secret_goes(at):
     assert swept(value, "value:email=§§§")["withheld"]
 
 
-def test_a_cut_record_stays_if_a_sweep_has_nothing_to_do_in_it():
+def test_a_truncated_record_stays_if_a_sweep_has_nothing_to_do_in_it():
     reader = masking("value:id=2", redact=("value:email",))
     cut = packed(reader, {"id": 1, "email": EMAIL, "a": [{"padding": PADDING}]})
     assert (body_of(cut)["truncated"], body_of(cut).get("withheld")) == (True, None)
@@ -111,30 +111,28 @@ def test_what_is_left_of_a_withheld_record_is_still_masked():
 
 
 @pytest.mark.parametrize("secret", [None, SECRET])
-@pytest.mark.parametrize(
-    "order", [ORDER, f'value:..EMAIL = "{EMAIL}"', "value:id=1", "key=key", "header:H=1"]
-)
-def test_a_record_under_an_order_only_holds_its_place(order, secret):
-    assert shown(masking(order, secret=secret), ROW) == swept(ROW, order, secret=secret) == ERASED
+@pytest.mark.parametrize("rule", [RULE, f'value:..EMAIL = "{EMAIL}"', "value:id=1", "key=key", "header:H=1"])
+def test_a_record_under_a_rule_only_holds_its_place(rule, secret):
+    assert shown(masking(rule, secret=secret), ROW) == swept(ROW, rule, secret=secret) == ERASED
 
 
-def test_an_order_spares_other_records():
+def test_a_rule_spares_other_records():
     for value in ({"email": "b@example.com", "other": EMAIL}, {"email": None}, b"some text", None):
-        assert shown(masking(ORDER), value) == shown(masking(), value)
+        assert shown(masking(RULE), value) == shown(masking(), value)
 
 
-def test_an_order_finds_an_element_of_an_array():
-    assert shown(masking(ORDER), {"email": ["b@example.com", EMAIL]})["withheld"]
+def test_a_rule_finds_an_element_of_an_array():
+    assert shown(masking(RULE), {"email": ["b@example.com", EMAIL]})["withheld"]
 
 
 @pytest.mark.parametrize("value", [b'{"email": "a@example.com', b"\0\0\0\0\1\x1aa@example.com"])
 def test_a_record_that_may_hold_the_field_but_cannot_be_read_is_withheld(value):
-    assert shown(masking(ORDER), value)["withheld"]
+    assert shown(masking(RULE), value)["withheld"]
 
 
-def test_an_order_finds_a_stored_record_whose_field_is_hashed():
+def test_a_rule_finds_a_stored_record_whose_field_is_hashed():
     stored = packed(masking(hash=("value:email",)), ROW)
-    assert body_of(masking(ORDER, hash=("value:email",)).redactor.redact_candidate(stored)) == ERASED
+    assert body_of(masking(RULE, hash=("value:email",)).redactor.redact_candidate(stored)) == ERASED
     assert masking("value:email=b", hash=("value:email",)).redactor.redact_candidate(stored) is stored
 
 
@@ -148,26 +146,26 @@ def test_an_order_finds_a_stored_record_whose_field_is_hashed():
         ({"hash": ("value:email",)}, False),
     ],
 )
-def test_an_order_on_a_masked_field_finds_new_records_but_maybe_not_stored_ones(settings, blind):
-    reader = masking(ORDER, **settings)
+def test_a_rule_on_a_masked_field_finds_new_records_but_maybe_not_stored_ones(settings, blind):
+    reader = masking(RULE, **settings)
     assert shown(reader, ROW) == ERASED
     assert (body_of(reader.redactor.redact_candidate(packed(masking(**settings), ROW))) != ERASED) is blind
-    assert reader.redactor.is_masked_away(ORDER) is blind
+    assert reader.redactor.is_masked_away(RULE) is blind
 
 
-def test_an_order_holds_no_value_and_is_the_same_each_time():
+def test_a_rule_holds_no_value_and_is_the_same_each_time():
     redactor = Redactor(defined(), None, salt="salt")
-    order = redactor.rule_for_value(ORDER)
-    stored = msgspec.json.encode(order)
-    assert msgspec.json.decode(stored, type=ErasureRule) == order == redactor.rule_for_value(ORDER)
+    rule = redactor.rule_for_value(RULE)
+    stored = msgspec.json.encode(rule)
+    assert msgspec.json.decode(stored, type=ErasureRule) == rule == redactor.rule_for_value(RULE)
     assert b"example" not in stored + msgspec.json.encode(redactor.rule_for_keys([EMAIL.encode()]))
     others = [Redactor(defined(), None, salt="other"), Redactor(defined(), SECRET, salt="salt")]
-    assert len({order.digests, *(it.rule_for_value(ORDER).digests for it in others)}) == 3
-    assert order.id != redactor.rule_for_value(f"value:to={EMAIL}").id
+    assert len({rule.digests, *(it.rule_for_value(RULE).digests for it in others)}) == 3
+    assert rule.id != redactor.rule_for_value(f"value:to={EMAIL}").id
 
 
 @pytest.mark.parametrize("text", [EMAIL, f"value:a!={EMAIL}", f"value:a=={EMAIL}", "value:a=", f"to={EMAIL}"])
-def test_a_bad_order_is_refused_without_repeating_its_value(text):
+def test_a_bad_rule_is_refused_without_repeating_its_value(text):
     with pytest.raises(BadSettings) as refusal:
         Redactor(defined()).rule_for_value(text.replace(EMAIL, "private"))
     assert "private" not in str(refusal.value)
@@ -180,7 +178,7 @@ def test_a_missing_or_changed_secret_is_refused(secret, remedy):
     with pytest.raises(BadSettings, match=remedy):
         Redactor(defined(hash=("key",)), secret)
     with pytest.raises(BadSettings, match=remedy):
-        Redactor(defined(), secret, [Redactor(defined(), SECRET).rule_for_value(ORDER)])
+        Redactor(defined(), secret, [Redactor(defined(), SECRET).rule_for_value(RULE)])
 
 
 @pytest.mark.parametrize("settings", [{}, {"hash": ("key",)}])

@@ -19,7 +19,7 @@ from kreservoir.core.privacy.selector import Selector
         ("header:x.y?", ("x.y",), True),
     ],
 )
-def test_a_selector_is_spelled_as_it_was_written(text, path, optional):
+def test_a_selector_is_formatted_as_it_was_written(text, path, optional):
     selector = Selector.parse(text)
     assert (selector.path, selector.optional, str(selector)) == (path, optional, text)
 
@@ -35,7 +35,7 @@ _sources = st.one_of(
 
 
 @given(_sources)
-def test_every_source_is_a_selector_with_the_same_spelling(source):
+def test_every_source_is_a_selector_with_the_same_text(source):
     selector = Selector.parse(str(source))
     assert (selector, str(selector)) == (Selector.of(source), str(source))
 

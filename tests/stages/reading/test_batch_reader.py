@@ -8,7 +8,7 @@ from tests.support.messages import message, reading, shown
 WINDOWED = {"window_ms": 1000, "slide_ms": 1000, "grace_ms": 0}
 
 
-def test_a_record_is_redacted_before_it_is_cut():
+def test_a_record_is_redacted_before_it_is_truncated():
     value = {"email": "secret", "padding": "x" * 2000}
     cut = shown(reading(1024, redact=("value:email",)), value)
     assert cut["value"].startswith('{"email": "[redacted]", "padding": "xxx')

@@ -1,1 +1,1 @@
-"""Keeping personal data out of a sample."""
+"""Masks and erasure rules, which keep personal data out of a sample."""

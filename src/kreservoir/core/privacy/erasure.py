@@ -1,14 +1,16 @@
-"""Standing orders to forget a reservoir's key, or the records that have some value. None holds the value."""
+"""Erasure rules, which `kreservoir forget` creates.
+
+A key rule drops the reservoirs of one key. A record rule erases every record that has a given value in a
+given field. A rule is stored in Kafka, so it holds only salted hashes of what it looks for.
+"""
 
 import hashlib
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields import document
@@ -19,112 +21,105 @@ from kreservoir.core.formats.record import RecordContent
 from kreservoir.core.privacy import walk
 from kreservoir.core.privacy.hashing import fingerprint, require_secret
 from kreservoir.core.privacy.selector import Path, Paths, Selector, advance, fold_case, paths_into
-from kreservoir.core.privacy.walk import DEBEZIUM_OTHER_IMAGE
 from kreservoir.core.records import Key, Record
 
 _RULE = re.compile(rf'((?:{QUOTED}|[^="])*+)=(.*)', re.DOTALL)
-_Wanted = dict[bytes, set[str]]
-"""Digests, by the prefix that they were made with."""
+_Digests = dict[bytes, set[str]]
+"""The digests that some rules look for, by the prefix that they were hashed with."""
 
-# After a name: a string that holds no document, or a number or a literal. Both groups are empty for any other
-# value, and for what only looks like a member, within a string.
-_SCALAR = rb"""(?:"\s*:\s*(?:"(?!\s*[\[{])([^"\n]*)"|([^\s"\[{,}\]]+)|)|["']{0,16}\s{0,16}[:=])"""
+# This matches what follows a member's name. It captures a string that holds no JSON, or a number or literal.
+# It captures nothing for any other value, or for text inside a string that only looks like a member.
+_AFTER_NAME = rb"""(?:"\s*:\s*(?:"(?!\s*[\[{])([^"\n]*)"|([^\s"\[{,}\]]+)|)|["']{0,16}\s{0,16}[:=])"""
 
 
 class ErasureRule(msgspec.Struct, frozen=True, kw_only=True):
     id: str
-    """The same whenever the same order is given."""
+    """The id is derived from the rule, so creating the same rule twice gives the same id."""
     source: str | None
-    """Where it looks in a record. None for a reservoir's key."""
+    """The field that a record rule looks at, or None for a key rule."""
     digests: tuple[str, ...]
-    """Salted hashes of what it looks for."""
     keyed: bool = False
-    """Whether they are keyed by the hash secret, so that nobody without it can test a guess."""
+    """Whether the digests are keyed by the hash secret, so that nobody without it can test a guess."""
     fingerprint: str | None = None
-    """Of that secret."""
+    """The fingerprint of the hash secret."""
 
 
 def parse_rule(text: str) -> tuple[Selector, bytes]:
-    """`SOURCE=VALUE`. No error repeats the value."""
+    """Parse `SOURCE=VALUE`. No error message repeats the value."""
     form = "write it as SOURCE=VALUE, such as value:email=a@example.com"
     if (parts := _RULE.fullmatch(text)) is None:
-        raise BadSettings(f"an order names a field and its value: {form}; for a reservoir's key, use --key")
+        raise BadSettings(f"an erasure rule needs a field and a value: {form}; to forget a key, use --key")
     source, value = parts[1].strip(), parts[2].strip()
     if source.endswith(("!", "<", ">", "~")) or value.startswith("="):
-        raise BadSettings(f"an order matches one exact value: {form}")
+        raise BadSettings(f"an erasure rule matches one exact value: {form}")
     if not value:
-        raise BadSettings(f'the order has no value: {form}, with "" for the empty text')
+        raise BadSettings(f'the erasure rule has no value: {form}, with "" for the empty text')
     try:
         value = unquote(value) if value.startswith('"') else value
     except ValueError as error:
-        raise BadSettings(f"the order's value cannot be read: {error}") from None
+        raise BadSettings(f"the erasure rule's value cannot be read: {error}") from None
     selector = Selector.parse(source)
     return Selector(selector.part, selector.path), value.encode(errors="surrogateescape")
 
 
 class ErasureRules:
-    """A sampler's orders. They share a salt, so a value costs one hash however many there are."""
+    """A sampler's rules. They share a salt, so a value is hashed once however many rules there are."""
 
     def __init__(self, rules: Sequence[ErasureRule], salt: str, secret: str | None) -> None:
         self._secret = secret or None
         self._prefixes = {False: _prefix(salt, "")} | ({True: _prefix(salt, secret)} if secret else {})
-        self._keys: _Wanted = {}
-        self._fields: dict[Selector, _Wanted] = {}
+        self._keys: _Digests = {}
+        self._fields: dict[Selector, _Digests] = {}
         for rule in rules:
             if rule.keyed:
-                require_secret(secret, rule.fingerprint, f"the order {rule.id}")
-            wanted = self._keys
-            if rule.source is not None:
-                wanted = self._fields.setdefault(_place(rule.source), {})
+                require_secret(secret, rule.fingerprint, f"the erasure rule {rule.id}")
+            wanted = self._keys if rule.source is None else self._fields.setdefault(_folded(rule.source), {})
             wanted.setdefault(self._prefixes[rule.keyed], set()).update(rule.digests)
         self.has_key_rules, self.has_record_rules = bool(self._keys), bool(self._fields)
 
     def new_rule(self, selector: Selector | None, values: Collection[bytes]) -> ErasureRule:
         keyed = self._secret is not None
-        digests = sorted(set(_digests(self._prefixes[keyed], values)))
+        digests = tuple(sorted(set(_digests(self._prefixes[keyed], values))))
         source = str(selector) if selector else None
+        rule_id = hashlib.sha256(msgspec.json.encode([source and str(_folded(source)), digests])).hexdigest()
+        secret_id = self._secret and fingerprint(self._secret)
         return ErasureRule(
-            id=hashlib.sha256(msgspec.json.encode([source and str(_place(source)), digests])).hexdigest()[
-                :12
-            ],
-            source=source,
-            digests=tuple(digests),
-            keyed=keyed,
-            fingerprint=self._secret and fingerprint(self._secret),
+            id=rule_id[:12], source=source, digests=digests, keyed=keyed, fingerprint=secret_id
         )
 
     def new_key_rule(self, keys: Collection[Key]) -> ErasureRule:
-        return self.new_rule(None, list(map(_tagged, keys)))
+        return self.new_rule(None, list(map(_key_bytes, keys)))
 
     def matches_key(self, key: Key) -> bool:
-        return self.has_key_rules and bool(_found([_tagged(key)], self._keys))
+        return self.has_key_rules and bool(_matching_indexes([_key_bytes(key)], self._keys))
 
     def matches_record(self, content: RecordContent, *, partial: bool = False) -> bool:
-        """Also if that cannot be told: the field is unreadable, or a `partial` record may have lost it."""
-        return any(_names(content, *each, partial=partial) for each in self._fields.items())
+        """A record also matches if its field is unreadable, or if it is `partial` and may have lost it."""
+        return any(_matches(content, *rule, partial=partial) for rule in self._fields.items())
 
     def prefilter(self, values: Sequence[bytes], records: Sequence[Record] | None = None) -> set[int]:
-        """All that `name_record` may be true of, and few others.
+        """Return every row that `matches_record` might accept, and few others, without parsing any JSON.
 
-        Each of the values is a line of JSON that holds a record's value. Without the `records`, an order for
-        a key or a header makes all of them suspect.
+        Each of `values` is a line of JSON that contains a record's value. A rule on a key or a header needs
+        the `records` too; without them it selects every row.
         """
         rows: set[int] = set()
-        lines = JsonLinePrefilter(values)
+        lines = _JsonLines(values)
         for selector, wanted in self._fields.items():
             if selector.part == "value":
-                found, places, undecided_rows = lines.search(selector.path)
-                rows |= undecided_rows | lines.rows(places[index] for index in _found(found, wanted))
+                rows |= lines.rows_that_may_match(selector.path, wanted)
             elif records is None:
                 return set(range(len(values)))
             else:
                 contents = (RecordContent(record.key(), None, headers_of(record), 0) for record in records)
-                rows.update(row for row, content in enumerate(contents) if _names(content, selector, wanted))
+                rows.update(
+                    row for row, content in enumerate(contents) if _matches(content, selector, wanted)
+                )
         return rows
 
 
 @lru_cache(maxsize=256)
-def _place(source: str) -> Selector:
+def _folded(source: str) -> Selector:
     selector = Selector.parse(source)
     return Selector(selector.part, selector.folded_path)
 
@@ -134,16 +129,15 @@ def _prefix(salt: str, secret: str) -> bytes:
 
 
 def _digests(prefix: bytes, values: Iterable[bytes]) -> list[str]:
-    """BLAKE2 is safe to key by a prefix."""
+    # BLAKE2 is safe to key by a prefix.
     return [hashlib.blake2s(prefix + value, digest_size=16).hexdigest() for value in values]
 
 
-def _tagged(key: Key) -> bytes:
+def _key_bytes(key: Key) -> bytes:
     return b"" if key is None else b"=" + key
 
 
-def _found(values: Sequence[bytes], wanted: _Wanted) -> list[int]:
-    """The indexes of the values that an order is for."""
+def _matching_indexes(values: Sequence[bytes], wanted: _Digests) -> list[int]:
     return [
         index
         for prefix, digests in wanted.items()
@@ -153,32 +147,31 @@ def _found(values: Sequence[bytes], wanted: _Wanted) -> list[int]:
     ]
 
 
-def _names(content: RecordContent, selector: Selector, wanted: _Wanted, *, partial: bool = False) -> bool:
-    values = list(_values(content, selector))
+def _matches(content: RecordContent, selector: Selector, wanted: _Digests, *, partial: bool = False) -> bool:
+    values = list(_selected_values(content, selector))
     readable = [value for value in values if value is not None]
-    return len(readable) < len(values) or (partial and not values) or bool(_found(readable, wanted))
+    return None in values or (partial and not values) or bool(_matching_indexes(readable, wanted))
 
 
-def _values(content: RecordContent, selector: Selector) -> Iterator[bytes | None]:
-    """What a record has there. None stands for what cannot be read."""
+def _selected_values(content: RecordContent, selector: Selector) -> Iterator[bytes | None]:
+    """Yield the values that the selector finds in a record, and None for each that cannot be read."""
     paths = paths_into(selector.part, [selector])
     if selector.part == "header":
-        yield from (
-            it for name, it in content.headers or () if it is not None and advance(paths, fold_case(name))
-        )
+        headers = content.headers or ()
+        yield from (data for name, data in headers if data is not None and advance(paths, fold_case(name)))
     elif (payload := content.key if selector.part == "key" else content.value) is not None:
-        yield from _fields(payload, paths) if selector.path else [payload]
+        yield from _field_values(payload, paths) if selector.path else [payload]
 
 
-def _fields(payload: bytes, paths: Paths) -> Iterator[bytes | None]:
-    if (found := document_of(payload, unambiguous=True)) is None:
+def _field_values(payload: bytes, paths: Paths) -> Iterator[bytes | None]:
+    if (json := document_of(payload, unambiguous=True)) is None:
         is_binary = b"\0" in payload or not document.is_text(payload)
         if is_binary or walk.may_contain(payload.decode(), paths, as_member=False):
             yield None
         return
-    if found != payload and walk.drops_repeated_name(payload, found, paths):
+    if json != payload and walk.drops_repeated_name(payload, json, paths):
         yield None
-    for field in walk.find(found.decode().strip(), paths):
+    for field in walk.find(json.decode().strip(), paths):
         if field is None:
             yield None
         elif field[0] == "[":
@@ -187,57 +180,42 @@ def _fields(payload: bytes, paths: Paths) -> Iterator[bytes | None]:
             yield value
 
 
-class PrefilterResult(NamedTuple):
-    values: list[bytes]
-    """Of every member whose name ends as the path does, wherever it is."""
-    places: list[int]
-    """Where each of them is, for `JsonLinePrefilter.rows`."""
-    undecided_rows: set[int]
-    """The documents in which a walk might find more."""
+class _JsonLines:
+    """Searches many lines of JSON with one regular expression. The result holds only for valid JSON."""
 
+    def __init__(self, lines: Sequence[bytes]) -> None:
+        self._lines = lines
+        self._joined = b"\n".join(lines)
 
-class JsonLinePrefilter:
-    """What is said of a payload that is not JSON means nothing."""
-
-    def __init__(self, payloads: Sequence[bytes]) -> None:
-        self._payloads = payloads
-        self._joined = b"\n".join(payloads)
-
-    def search(self, path: Path) -> PrefilterResult:
-        """The path's names are folded."""
-        name = path[-1] if path else None
-        if not isinstance(name, str) or not name.isascii() or name in DEBEZIUM_OTHER_IMAGE:
-            return PrefilterResult([], [], set(range(len(self._payloads))))
-        joined, plain = self._joined, name.encode()
-        members = list(re.finditer(re.escape(plain) + _SCALAR, self._lowered))
+    def rows_that_may_match(self, folded_path: Path, wanted: _Digests) -> set[int]:
+        """Look at every member, at any depth, whose name ends with the last name of the path."""
+        last = folded_path[-1] if folded_path else None
+        if not isinstance(last, str) or not last.isascii() or last in walk.DEBEZIUM_OTHER_IMAGE:
+            return set(range(len(self._lines)))
+        joined, name = self._joined, last.encode()
+        members = list(re.finditer(re.escape(name) + _AFTER_NAME, self._lowered))
         spans = [member.span(member.lastindex) for member in members if member.lastindex]
-        undecided_rows = self.rows(member.start() for member in members if not member.lastindex)
+        values = [joined[start:stop] for start, stop in spans]
+        positions = [spans[index][0] for index in _matching_indexes(values, wanted)]
+        # Only a full parse can decide about a value that was not captured.
+        positions += [member.start() for member in members if not member.lastindex]
+        rows = set()
+        if positions:
+            line_ends = np.cumsum([len(line) + 1 for line in self._lines])
+            rows.update(line_ends.searchsorted(positions, side="right").tolist())
         if b"\\" in joined or not joined.isascii():
-            undecided_rows.update(
-                row for row, payload in enumerate(self._payloads) if _disguises(payload, plain)
-            )
-        return PrefilterResult(
-            [joined[start:stop] for start, stop in spans], [start for start, _ in spans], undecided_rows
-        )
-
-    def rows(self, places: Iterable[int]) -> set[int]:
-        found = list(places)
-        return set(self._ends.searchsorted(found, side="right").tolist()) if found else set()
+            rows.update(row for row, line in enumerate(self._lines) if _may_disguise(line, name))
+        return rows
 
     @cached_property
     def _lowered(self) -> bytes:
         return self._joined.lower()
 
-    @cached_property
-    def _ends(self) -> NDArray[np.int64]:
-        return np.cumsum([len(payload) + 1 for payload in self._payloads])
 
-
-def _disguises(payload: bytes, name: bytes) -> bool:
-    """Whether an escape, or a letter such as ß that folds to others, may hide a name or a value."""
-    if b"\\" in payload:
+def _may_disguise(line: bytes, name: bytes) -> bool:
+    """Return whether an escape, or a letter such as ß that folds to others, may hide a name or a value."""
+    if b"\\" in line:
         return True
-    if payload.isascii():
+    if line.isascii():
         return False
-    folded = fold_case(payload.decode(errors="replace")).encode()
-    return folded.count(name) != payload.lower().count(name)
+    return fold_case(line.decode(errors="replace")).encode().count(name) != line.lower().count(name)

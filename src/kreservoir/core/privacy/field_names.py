@@ -7,20 +7,18 @@ the sampler has masks, a name that may itself be data, as in a map by phone numb
 import re
 from collections.abc import Iterable, Iterator
 from difflib import SequenceMatcher
-from itertools import islice
-from typing import Literal
 
 from kreservoir.core.fields import document
 from kreservoir.core.fields.notation import EVERY_ELEMENT, Step, Wildcard
 from kreservoir.core.privacy import walk
 from kreservoir.core.privacy.patterns import Patterns
-from kreservoir.core.privacy.selector import Selector, fold_case
+from kreservoir.core.privacy.selector import Part, Selector, fold_case, parse_selectors
 from kreservoir.core.records import Headers
 from kreservoir.core.sampler import Definition
 
 _MAX_FIELDS = 2000
 _MAX_LISTED = 40
-_MAX_DEPTH = 12
+_MAX_DEPTH = 13
 _MAX_NAME_CHARS = 100
 _ORDINARY_NAME = re.compile(r"(?!.*\d{4})[\w$@ ][\w$ .:/-]{0,60}")
 
@@ -30,22 +28,24 @@ class FieldNames:
         """With `for_masks`, paths are written as a mask needs them: `[*]` for an index, and no wrappers."""
         self._for_masks = for_masks
         self._has_masks = definition.has_masks
-        self._masked = [Selector.parse(text) for text in (*definition.redact, *definition.hash)]
+        self._masked = parse_selectors((*definition.redact, *definition.hash))
         self._patterns = Patterns(definition.redact_pattern)
-        self._max_depth = 1 if definition.keep and not for_masks else _MAX_DEPTH
+        self._max_depth = _MAX_DEPTH
+        if definition.has_masks and not for_masks:  # Names deep in a record are more likely to be data.
+            self._max_depth = 1 if definition.keep else 4
         self._leaves: dict[Selector, None] = {}
 
     def add_headers(self, headers: Headers | None) -> None:
         self._add(Selector("header", (self._loggable(name),)) for name, _ in headers or ())
 
-    def add_document(self, part: Literal["key", "value"], json: bytes) -> None:
+    def add_document(self, part: Part, json: bytes) -> None:
         leaves = document.leaves(json.strip(), lambda path, field: self._children(part, path, field))
         self._add(Selector(part, tuple(map(self._loggable, path))) for path, _ in leaves)
 
     def __iter__(self) -> Iterator[Selector]:
         """Yield every field that has a name, including the objects and arrays that hold others."""
-        fields = (Selector(it.part, it.path[: n + 1]) for it in self._leaves for n in range(len(it.path)))
-        return (field for field in dict.fromkeys(fields) if isinstance(field.path[-1], str))
+        paths = ((leaf.part, leaf.path[: n + 1]) for leaf in self._leaves for n in range(len(leaf.path)))
+        return (Selector(part, path) for part, path in dict.fromkeys(paths) if isinstance(path[-1], str))
 
     def is_masked(self, field: Selector) -> bool:
         return any(mask.covers(field) for mask in self._masked)
@@ -57,7 +57,10 @@ class FieldNames:
         return "They have no headers." if part == "header" else f"Their {part}s have no JSON fields."
 
     def _add(self, leaves: Iterable[Selector]) -> None:
-        self._leaves |= dict.fromkeys(islice(leaves, _MAX_FIELDS - len(self._leaves)))
+        for leaf in leaves:
+            if len(self._leaves) >= _MAX_FIELDS:
+                break
+            self._leaves[leaf] = None
 
     def _loggable(self, step: str | int) -> Step:
         if isinstance(step, int) or not self._has_masks:
@@ -65,18 +68,30 @@ class FieldNames:
         is_safe = _ORDINARY_NAME.fullmatch(step) and self._patterns.mask(step.encode()) == step.encode()
         return step if is_safe else Wildcard.NAME
 
-    def _children(
-        self, part: Literal["key", "value"], path: document.Path, field: bytes
-    ) -> document.Children:
+    def _children(self, part: Part, path: document.Path, field: bytes) -> document.Children:
         is_below_data = bool(path) and self._loggable(path[-1]) is Wildcard.NAME
         if len(path) >= self._max_depth or is_below_data or self.is_masked(Selector(part, path)):
             return ()
         if self._for_masks:
-            field = walk.unwrap(field.decode()).encode()
+            return _children_for_masks(field.decode())
         if field.startswith(b"["):
-            indexes = [EVERY_ELEMENT] * 10 if self._for_masks else [0]
-            return zip(indexes, document.elements(field), strict=False)
-        return islice(document.object_members(path, field), _MAX_FIELDS)
+            return enumerate(document.elements(field)[:1])
+        return document.object_members(path, field)
+
+
+def _children_for_masks(text: str, wrappers: int = 0) -> Iterator[tuple[str | int, bytes]]:
+    """Yield the children that a mask sees: those inside wrappers, and every member of a repeated name."""
+    if wrappers >= _MAX_DEPTH:
+        return
+    if text[0] == '"' and (nested := walk.nested_document(walk.unquote(text))):
+        yield from _children_for_masks(nested, wrappers + 1)
+    elif text[0] in "{[":
+        container = walk.parse_container(text)
+        for name, _, start, stop in container.children[: _MAX_FIELDS if text[0] == "{" else 10]:
+            if not container.is_envelope:
+                yield EVERY_ELEMENT if isinstance(name, int) else name, text[start:stop].encode()
+            elif name == "payload":
+                yield from _children_for_masks(text[start:stop], wrappers + 1)
 
 
 def most_similar(wanted: Selector, fields: Iterable[Selector]) -> Selector | None:

@@ -2,8 +2,8 @@
 
     hash:   24 hex digits of HMAC-SHA256(secret, value)   8 hex digits of HMAC-SHA256(secret, all before)
 
-The last digits let the holder of the secret tell a hash from a value that only looks like one. So a hash is
-never hashed again, however often a stored record is swept.
+The last 8 digits let the holder of the secret tell a hash from a value that only looks like one. So a hash
+is never hashed again, however often a stored record is masked.
 """
 
 import hashlib
@@ -19,7 +19,7 @@ import msgspec
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.source import Source
-from kreservoir.core.privacy.selector import Selector
+from kreservoir.core.privacy.selector import Selector, is_covered
 from kreservoir.core.records import Key
 from kreservoir.core.sampler import Definition
 
@@ -27,37 +27,35 @@ SECRET_VARIABLE = "KRESERVOIR_HASH_SECRET"
 HASH = re.compile(rb"hash:[0-9a-f]{32}")
 
 _MAX_SOURCES = 10
-_parts = msgspec.json.Decoder(list[str | None]).decode
+_decode_key_parts = msgspec.json.Decoder(list[str | None]).decode
 
 
 @lru_cache(maxsize=4)
 def fingerprint(secret: str) -> str:
-    """Tells one secret from another. It is stored where others can read it, so it is slow to guess from."""
-    return hashlib.pbkdf2_hmac("sha256", _bytes(secret), b"kreservoir fingerprint", 50_000).hex()[:16]
+    """Return an id of the secret. Others can read it in Kafka, so a slow hash is used to hinder guessing."""
+    secret_bytes = secret.encode(errors="surrogateescape")
+    return hashlib.pbkdf2_hmac("sha256", secret_bytes, b"kreservoir fingerprint", 50_000).hex()[:16]
 
 
-def require_secret(secret: str | None, expected: str | None, user: str) -> None:
-    """Raise `BadSettings` unless there is a secret, with the fingerprint that `user` was made with."""
+def require_secret(secret: str | None, expected: str | None, needed_by: str) -> None:
+    """Raise `BadSettings` if the secret is missing, or does not have the `expected` fingerprint."""
     if not secret:
         which = "the secret that it was made with" if expected else "a long random text, and keep that"
-        raise BadSettings(
-            f"{user} needs a secret: set {SECRET_VARIABLE} or {SECRET_VARIABLE}_FILE to {which}"
-        )
+        variables = f"{SECRET_VARIABLE} or {SECRET_VARIABLE}_FILE"
+        raise BadSettings(f"{needed_by} needs a secret: set {variables} to {which}")
     if expected and fingerprint(secret) != expected:
         raise BadSettings(
-            f"{SECRET_VARIABLE} is not the secret that {user} was made with. Set the earlier secret again, "
-            "use a new --name, or start again with `kreservoir reset`."
+            f"{SECRET_VARIABLE} is not the secret that {needed_by} was made with. Set the earlier secret "
+            "again, use a new --name, or start again with `kreservoir reset`."
         )
 
 
 class Hasher:
     def __init__(self, secret: str) -> None:
-        self._secret = _bytes(secret)
+        self._secret = secret.encode(errors="surrogateescape")
 
     def __call__(self, value: bytes) -> bytes:
-        if self.is_own_hash(value):
-            return value
-        return self._signed(b"hash:" + self._hex(value)[:24])
+        return value if self.is_own_hash(value) else self._signed(b"hash:" + self._hex(value)[:24])
 
     def is_own_hash(self, value: bytes) -> bool:
         return HASH.fullmatch(value) is not None and self._signed(value[:-8]) == value
@@ -69,32 +67,25 @@ class Hasher:
         return hmac.digest(self._secret, data, "sha256").hex().encode()
 
 
-def _bytes(secret: str) -> bytes:
-    return secret.encode(errors="surrogateescape")
-
-
 def hashed_sources(definition: Definition) -> list[bool]:
-    """For each source of `--key-by`, whether it is hashed."""
-    hashes = [Selector.parse(text) for text in definition.hash]
-    places = [Selector.of(Source.parse(text)) for text in definition.key_by]
-    return [place is not None and any(it.covers(place) for it in hashes) for place in places]
+    """Return, for each source of `--key-by`, whether `--hash` covers it."""
+    return [is_covered(Selector.of(Source.parse(text)), definition.hash) for text in definition.key_by]
 
 
 def hashed_key(key: Key, hashed: list[bool], hasher: Hasher) -> Key:
-    """A key of several sources is a JSON array. One of another shape names no reservoir, and stays itself."""
+    """A key of several sources is a JSON array. Any other key names no reservoir, and is left unchanged."""
     if key is None or not any(hashed):
         return key
     if len(hashed) == 1:
         return hasher(key)
     with suppress(ValueError):
-        parts = zip(_parts(key), hashed, strict=True)
-        return msgspec.json.encode(
-            [hasher(_key_part_bytes(it)).decode() if hide and it is not None else it for it, hide in parts]
-        )
+        pairs = zip(_decode_key_parts(key), hashed, strict=True)
+        parts = [hasher(_part_bytes(p)).decode() if hide and p is not None else p for p, hide in pairs]
+        return msgspec.json.encode(parts)
     return key
 
 
-def _key_part_bytes(part: str) -> bytes:
+def _part_bytes(part: str) -> bytes:
     if part.startswith("base64:"):
         with suppress(ValueError):
             return b64decode(part.removeprefix("base64:"), validate=True)
@@ -102,14 +93,14 @@ def _key_part_bytes(part: str) -> bytes:
 
 
 def possible_stored_keys(plain: Collection[Key], secret: str | None) -> frozenset[Key]:
-    """Every way that these keys may be stored, for a reader who does not know which sources are hashed."""
+    """Return every form in which the keys may be stored, for a caller who cannot see `--hash`."""
     found = set(plain)
     if secret:
         hasher = Hasher(secret)
         for key in filter(None, plain):
             found.add(hasher(key))
             with suppress(ValueError):
-                if 1 < (sources := len(_parts(key))) <= _MAX_SOURCES:
+                if 1 < (sources := len(_decode_key_parts(key))) <= _MAX_SOURCES:
                     choices = product((False, True), repeat=sources)
                     found.update(hashed_key(key, list(hashed), hasher) for hashed in choices)
     return frozenset(found)

@@ -1,9 +1,13 @@
-"""Trying the masks on the first records, since a mask that matches nothing publishes what it was to hide."""
+"""The mask check, which tries the masks on the first records.
+
+A mask with a mistyped path matches nothing, and so publishes the field that it was meant to hide.
+"""
 
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.notation import Wildcard
@@ -20,28 +24,35 @@ log = logging.getLogger(__name__)
 
 RECORDS = 1000
 BYTES = 4 << 20
-"""Fewer records are tried if they are large."""
+"""The check ends at whichever of these two limits it reaches first."""
+
+
+class _Mask(NamedTuple):
+    flag: str
+    selector: Selector
+
+    def __str__(self) -> str:
+        return f"{self.flag} {self.selector}"
 
 
 class MaskCheck:
-    """Each finding is logged once, and names fields but no value."""
+    """Each finding is reported once. It names fields, but never a value."""
 
     def __init__(self, definition: Definition, masks: Masks) -> None:
         self.may_refuse: Callable[[], bool] = lambda: False
-        """While this says so, a mistyped path raises `BadSettings`. A running sampler never stops for one."""
+        """While this returns True, a mistyped path raises `BadSettings`. Otherwise it is only a warning."""
         self.warn: Callable[[str], None] = log.warning
         self.seen = 0
         self.wants_records = masks.active
-        """It wants more records."""
         self.example: RecordContent | None = None
-        """A record that the masks have changed, as they left it."""
+        """The first record that the masks changed, after masking."""
 
         self._masks = masks
         given = (("--keep", definition.keep), ("--hash", definition.hash), ("--redact", definition.redact))
-        self._named = [(flag, Selector.parse(text)) for flag, texts in given for text in texts]
-        self._required = [(flag, it) for flag, it in self._named if it.path and not it.optional]
-        self.misses: Counter[str] = Counter({f"{flag} {it}": 0 for flag, it in self._required})
-        """By mask, the sampled records that lacked its field. Optional ones are not counted."""
+        self._all = [_Mask(flag, Selector.parse(text)) for flag, texts in given for text in texts]
+        self._required = [mask for mask in self._all if mask.selector.path and not mask.selector.optional]
+        self.misses: Counter[str] = Counter({str(mask): 0 for mask in self._required})
+        """For each mask that is not optional, the number of sampled records that lacked its field."""
         self._unmatched = list(self._required)
         hashed = zip(definition.key_by, hashed_sources(definition), strict=True)
         self._plain_keys = [Source.parse(text) for text, is_hashed in hashed if not is_hashed]
@@ -49,107 +60,104 @@ class MaskCheck:
         self._definition = definition
         self._fields = FieldNames(definition, for_masks=True)
         self._bytes = self._withheld = 0
-        self._said: set[object] = set()
+        self._warned: set[object] = set()
 
     def observe(self, records: Iterator[RecordContent]) -> None:
-        """Takes from the input's next records, decoded, as many as it wants."""
+        """Check the next decoded records, but take no more from the iterator than the check needs."""
         for content in records:
-            self._unmatched = [(flag, it) for flag, it in self._unmatched if not self._has(content, it)]
+            self._unmatched = [mask for mask in self._unmatched if not self._has(content, mask.selector)]
             self._add_names(content, self._fields)
             masked = self._masks.apply(content)
             self._withheld += masked.withheld
             if self.example is None and masked.content != content and not masked.withheld:
                 self.example = masked.content
-            self._try_key(content, masked)
+            self._check_key(content, masked)
             self.seen, self._bytes = self.seen + 1, self._bytes + content.size
             if self.seen >= RECORDS or self._bytes >= BYTES:
                 self.wants_records = False
                 break
-        self._try_names()
+        self._check_mistakes()
+        self._check_other_places()
         if not self.wants_records:
             self.finish()
 
     def finish(self) -> None:
-        """Warn now of the masks that have matched nothing, for input that has ended early."""
-        for flag, selector in self._unmatched if self.seen else ():
-            there = self._fields.describe(selector.part)
+        """Warn of the masks that have matched nothing. Call this if the input ends before the check does."""
+        for mask in self._unmatched if self.seen else ():
+            message = f"{self._matches_none(mask)}. {self._fields.describe(mask.selector.part)}"
             if self._withheld:
-                there += (
+                message += (
                     f" {self._withheld} could not be parsed, and such records are withheld. "
                     "For Avro or Protobuf, add --schema-registry; for text, use --redact-pattern."
                 )
-            self._say((flag, selector), f"{self._matches_none(flag, selector)}. {there}")
+            self._warn_once(mask, message)
 
     def count_misses(self, content: RecordContent) -> None:
-        """For each record that enters a sample: a producer may rename a field at any time."""
-        for flag, selector in self._required:
-            if content.value is None or self._has(content, selector):
+        """Check a record that enters a sample, because a producer may rename a field at any time."""
+        for mask in self._required:
+            if content.value is None or self._has(content, mask.selector):
                 continue
-            self.misses[mask := f"{flag} {selector}"] += 1
-            # Looking for its new name is slow, so that is done each time the count has doubled.
-            if self.misses[mask].bit_count() == 1 and not self.wants_records:
+            self.misses[label := str(mask)] += 1
+            # Looking for the field's new name is slow, so that is done only when the count has doubled.
+            if self.misses[label].bit_count() == 1 and not self.wants_records:
                 self._add_names(content, fields := FieldNames(self._definition, for_masks=True))
-                similar = self._similar(flag, selector, fields)
+                similar = self._similar(mask, fields)
                 if similar and similar not in self._fields:
-                    self._say(
-                        (flag, selector), f"{mask} matches nothing in a record that has {similar} instead."
-                    )
+                    self._warn_once(mask, f"{mask} matches nothing in a record that has {similar} instead.")
 
-    def _try_names(self) -> None:
+    def _check_mistakes(self) -> None:
         mistakes: dict[object, str] = {
-            (flag, selector): f"{self._matches_none(flag, selector)}, but they have {similar}. "
-            f"Use {_remedy(flag, similar)}, or mark the path as optional: '{selector}?'."
-            for flag, selector in self._unmatched
-            if (similar := self._similar(flag, selector, self._fields))
+            mask: f"{self._matches_none(mask)}, but they have {similar}. "
+            f"Use {_remedy(mask.flag, similar)}, or mark the path as optional: '{mask.selector}?'."
+            for mask in self._unmatched
+            if (similar := self._similar(mask, self._fields))
         }
         mistakes |= {problem: problem for problem in self._overlaps}
         if mistakes and self.may_refuse():
             raise BadSettings(" ".join(mistakes.values()))
-        for subject, text in mistakes.items():
-            self._say(subject, text)
+        for subject, message in mistakes.items():
+            self._warn_once(subject, message)
 
-        for flag, selector in self._named:
-            if flag == "--keep" or selector.part == "header" or (flag, selector) in self._unmatched:
+    def _check_other_places(self) -> None:
+        """Warn if a masked name also occurs in a place that no mask covers."""
+        for mask in self._all:
+            part, name = mask.selector.part, last_name(mask.selector)
+            if not name or mask.flag == "--keep" or part == "header" or mask in self._unmatched:
                 continue
-            name = last_name(selector)
             for field in self._fields:
-                if (
-                    name
-                    and (field.part, last_name(field)) == (selector.part, name)
-                    and not self._fields.is_masked(field)
-                ):
-                    self._say(
+                if field.part == part and last_name(field) == name and not self._fields.is_masked(field):
+                    self._warn_once(
                         (name, "elsewhere"),
-                        f"{flag} {selector} names one place, but the records have {field} too. "
-                        f"{flag} {_anywhere(field)} masks that name wherever it is.",
+                        f"{mask} names one place, but the records have {field} too. "
+                        f"{mask.flag} {_anywhere(field)} masks that name wherever it is.",
                     )
 
-    def _try_key(self, content: RecordContent, masked: MaskedRecord) -> None:
+    def _check_key(self, content: RecordContent, masked: MaskedRecord) -> None:
         for source in self._plain_keys:
             key = source.text("", content.key, content.headers, content.value)
             # `match:` searches a value only after the patterns have masked it.
             if key and not source.pattern and self._reveals(key, masked):
-                self._say(
+                self._warn_once(
                     source,
                     f"The reservoir's key, {source}, holds what is masked in the records, and every snapshot "
                     f"shows it. Start a new sampler with --hash {source}, or with another --key-by.",
                 )
 
     def _reveals(self, key: bytes, masked: MaskedRecord) -> bool:
-        return self._masks.mask_copies(key, masked.hidden) != key or self._masks.mask_text(key) != key
+        return self._masks.mask_copies(key, masked.removed) != key or self._masks.patterns.mask(key) != key
 
     def _has(self, content: RecordContent, selector: Selector) -> bool:
-        """A field that is null counts: its path is spelled right."""
+        """A field that is null counts as present, since it shows that the path is right."""
         if selector.part == "header":
             return any(selector.covers(Selector("header", (name,))) for name, _ in content.headers or ())
         text = self._masks.document(selector.part, content.key if selector.part == "key" else content.value)
         return text is not None and any(walk.find(text, frozenset([selector.folded_path])))
 
-    def _similar(self, flag: str, selector: Selector, fields: FieldNames) -> Selector | None:
+    def _similar(self, mask: _Mask, fields: FieldNames) -> Selector | None:
         """Return the field that was most likely meant, among those that no other mask names."""
-        others = [it for other, it in self._named if (other == "--keep") == (flag == "--keep")]
-        unnamed = (it for it in fields if not any(mask.covers(it) or mask.lies_within(it) for mask in others))
-        return most_similar(selector, unnamed)
+        others = [other for flag, other in self._all if (flag == "--keep") == (mask.flag == "--keep")]
+        unnamed = (f for f in fields if not any(other.covers(f) or other.lies_within(f) for other in others))
+        return most_similar(mask.selector, unnamed)
 
     def _add_names(self, content: RecordContent, fields: FieldNames) -> None:
         fields.add_headers(content.headers)
@@ -157,13 +165,13 @@ class MaskCheck:
             if text := self._masks.document(part, getattr(content, part)):
                 fields.add_document(part, text.encode())
 
-    def _matches_none(self, flag: str, selector: Selector) -> str:
+    def _matches_none(self, mask: _Mask) -> str:
         which = "nothing in the first record" if self.seen == 1 else f"none of the first {self.seen} records"
-        return f"{flag} {selector} matches {which}"
+        return f"{mask} matches {which}"
 
-    def _say(self, subject: object, text: str) -> None:
-        if subject not in self._said:
-            self._said.add(subject)
+    def _warn_once(self, subject: object, text: str) -> None:
+        if subject not in self._warned:
+            self._warned.add(subject)
             self.warn(text)
 
 

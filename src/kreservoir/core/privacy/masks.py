@@ -1,6 +1,7 @@
-"""A definition's masks, applied to one record. Applying them again changes nothing.
+"""A sampler's masks, applied to one record. Applying them again changes nothing.
 
-A field is redacted rather than hashed, and hashed rather than searched for patterns. `--keep` goes last.
+If several masks name a field, `--redact` wins over `--hash`, and `--hash` over `--redact-pattern`. `--keep`
+is applied last. If a mask names a field of a payload that cannot be parsed, the payload is withheld.
 """
 
 import json
@@ -13,30 +14,29 @@ from kreservoir.core.formats.record import RecordContent
 from kreservoir.core.privacy import walk
 from kreservoir.core.privacy.hashing import Hasher
 from kreservoir.core.privacy.patterns import REDACTED, Patterns
-from kreservoir.core.privacy.selector import Paths, Selector, advance, fold_case, paths_into
+from kreservoir.core.privacy.selector import Paths, Selector, advance, fold_case, parse_selectors, paths_into
 from kreservoir.core.records import Headers
 from kreservoir.core.sampler import Definition
 
 _REDACTED = f'"{REDACTED.decode()}"'
 _WHOLE: Paths = frozenset([()])
-# A shorter value turns up in a key or a header by chance.
+# If the key or a header repeats a masked value, that copy is masked too. Short values would match by chance.
 _MIN_COPY_BYTES = 4
-_MIN_COPY_WITHIN_BYTES = 8
+_MIN_PARTIAL_COPY_BYTES = 8
 
 RemovedValues = dict[bytes, bytes]
-"""The strings and numbers that were taken out of a record, each with what now stands for it."""
+"""The strings and numbers that were masked in a record, each with its replacement."""
 
 
 class MaskedRecord(NamedTuple):
     content: RecordContent
     withheld: bool
-    """A mask names a part of a payload that cannot be parsed."""
-    hidden: RemovedValues
+    removed: RemovedValues
 
 
 @dataclass(frozen=True, slots=True)
 class _MaskPaths:
-    """What the masks name in the key, in the value or among the headers."""
+    """The paths that the masks name in one part of a record: its key, its value or its headers."""
 
     name: str
     redact: Paths
@@ -45,78 +45,68 @@ class _MaskPaths:
 
 
 class _UnreadableError(Exception):
-    pass
+    """A mask names a field of a payload that cannot be parsed."""
 
 
 class Masks:
     def __init__(self, definition: Definition, hasher: Hasher | None) -> None:
-        redact, hashed, keep = (
-            [Selector.parse(text) for text in texts]
-            for texts in (definition.redact, definition.hash, definition.keep)
-        )
-        if keep and "key" in definition.key_by:  # Every snapshot shows it anyway.
+        redact, hashed, keep = map(parse_selectors, (definition.redact, definition.hash, definition.keep))
+        if keep and "key" in definition.key_by:  # Every snapshot shows the Kafka key anyway.
             keep.append(Selector("key"))
-        self._key, self._value, self._header = (
-            _MaskPaths(
-                it, paths_into(it, redact), paths_into(it, hashed), paths_into(it, keep) if keep else _WHOLE
-            )
-            for it in ("key", "value", "header")
-        )
+
+        def paths(part: str) -> _MaskPaths:
+            kept = paths_into(part, keep) if keep else _WHOLE
+            return _MaskPaths(part, paths_into(part, redact), paths_into(part, hashed), kept)
+
+        self._key, self._value, self._header = map(paths, ("key", "value", "header"))
         self._payload_reader = PayloadReader(definition)
         self._hasher = hasher
-        self._patterns = Patterns(definition.redact_pattern, hasher)
+        self.patterns = Patterns(definition.redact_pattern, hasher)
         self.active = definition.has_masks
-        self.change_payloads = bool(keep or self._patterns) or any(
-            selector.part != "header" for selector in redact + hashed
-        )
+        self.change_payloads = bool(keep or self.patterns) or any(m.part != "header" for m in redact + hashed)
 
     def apply(self, content: RecordContent) -> MaskedRecord:
         key, value, headers, timestamp = content
-        hidden: RemovedValues = {}
+        removed: RemovedValues = {}
         withheld = False
         try:
-            value = self._payload(value, self._value, hidden)
+            value = self._mask_payload(value, self._value, removed)
         except _UnreadableError:
             value, withheld = None, True
-        headers = headers and self._headers(headers, hidden)
+        headers = headers and self._mask_headers(headers, removed)
         try:
-            key = self._payload(key, self._key, hidden) if self._key.keep else None
+            key = self._mask_payload(key, self._key, removed) if self._key.keep else None
         except _UnreadableError:
             key, value, withheld = None, None, True
-        if hidden:
-            key = self.mask_copies(key, hidden)
-            headers = headers and [(name, self.mask_copies(data, hidden)) for name, data in headers]
-        return MaskedRecord(RecordContent(key, value, headers, timestamp), withheld, hidden)
+        if removed:
+            key = self.mask_copies(key, removed)
+            headers = headers and [(name, self.mask_copies(data, removed)) for name, data in headers]
+        return MaskedRecord(RecordContent(key, value, headers, timestamp), withheld, removed)
 
     def document(self, part: str, payload: bytes | None) -> str | None:
-        """The JSON in which a path finds the fields of a key or a value. None if some might be missed."""
+        """Return a key or a value as JSON, or None if that JSON might miss some of its fields."""
         found = payload and self._payload_reader.document(part, payload)
         return found.decode().strip() if found else None
 
-    def mask_text(self, data: bytes) -> bytes:
-        """Without the matches of the patterns."""
-        return self._patterns.mask(data)
-
-    def _headers(self, headers: Headers, hidden: RemovedValues) -> Headers:
+    def _mask_headers(self, headers: Headers, removed: RemovedValues) -> Headers:
         masked: Headers = []
+        paths = self._header
         for name, data in headers:
-            folded, named = fold_case(name), self._header
-            if advance(named.keep, folded):
-                part = _MaskPaths(
-                    "header", advance(named.redact, folded), advance(named.hash, folded), _WHOLE
-                )
-                shown = REDACTED if data is None and part.redact else self._payload(data, part, hidden)
-                masked.append((self.mask_text(name.encode()).decode(errors="replace"), shown))
+            step = fold_case(name)
+            if advance(paths.keep, step):
+                part = _MaskPaths("header", advance(paths.redact, step), advance(paths.hash, step), _WHOLE)
+                shown = REDACTED if data is None and part.redact else self._mask_payload(data, part, removed)
+                masked.append((self.patterns.mask(name.encode()).decode(errors="replace"), shown))
         return masked
 
-    def _payload(self, payload: bytes | None, part: _MaskPaths, hidden: RemovedValues) -> bytes | None:
+    def _mask_payload(self, payload: bytes | None, part: _MaskPaths, removed: RemovedValues) -> bytes | None:
         if payload is None:
             return None
         if () in part.redact or (() in part.hash and () in part.keep):
-            return self._hide(payload, hidden, hashed=() not in part.redact)
+            return self._mask_whole(payload, removed, hashed=() not in part.redact)
         keeps_all = () in part.keep
         names_fields = part.redact or part.hash or not keeps_all
-        if not (names_fields or self._patterns):
+        if not (names_fields or self.patterns):
             return payload
         if not part.keep:
             return b"{}" if payload.lstrip().startswith(b"{") else REDACTED
@@ -125,94 +115,93 @@ class Masks:
                 raise _UnreadableError
         else:
             text = (document_of(payload, logfmt=False) or b"").decode().strip()
-            if not text.startswith(("{", "[", '"')):  # A key of digits is text as much as it is a number.
-                return self.mask_text(payload)
-        masked = self._field(text, part.redact, part.hash, hidden, 0)
+            if not text.startswith(("{", "[", '"')):  # A bare number, such as a key, is treated as text.
+                return self.patterns.mask(payload)
+        masked = self._mask_field(text, part.redact, part.hash, removed, 0)
         if not keeps_all:
-            masked = _kept(masked, part.keep, 0) or {"{": "{}", "[": "[]"}.get(text[0], _REDACTED)
+            masked = _keep_only(masked, part.keep, 0) or {"{": "{}", "[": "[]"}.get(text[0], _REDACTED)
         if payload.strip() != (plain := text.encode()):
-            # Logfmt may repeat a name, and its document has only the last. So only the document is shown.
+            # Show the converted JSON: the original may be logfmt with a repeated name that was not masked.
             return masked.encode()
         return payload if masked == text else payload.replace(plain, masked.encode(), 1)
 
-    def _field(self, text: str, redact: Paths, hashed: Paths, hidden: RemovedValues, depth: int) -> str:
-        if not (redact or hashed or self._patterns.may_match_in(text)):
+    def _mask_field(self, text: str, redact: Paths, hashed: Paths, removed: RemovedValues, depth: int) -> str:
+        if not (redact or hashed or self.patterns.may_match_in(text)):
             return text
         if () in redact or depth > walk.MAX_DEPTH:
-            hidden.update(dict.fromkeys(walk.scalars(text), REDACTED))
+            removed.update(dict.fromkeys(walk.scalars(text), REDACTED))
             return _REDACTED
         if () in hashed and text[0] != "[":  # An array's elements are hashed one by one.
             value = walk.scalar(text)
-            return text if value is None else f'"{self._hide(value, hidden, hashed=True).decode()}"'
+            return text if value is None else f'"{self._mask_whole(value, removed, hashed=True).decode()}"'
         if text[0] == '"':
-            return self._string(text, redact, hashed, hidden, depth)
+            return self._mask_str(text, redact, hashed, removed, depth)
         if text[0] not in "{[":
-            return _REDACTED if self._patterns.is_card(text.encode()) else text
+            return _REDACTED if self.patterns.is_card(text.encode()) else text
 
         container, edits = walk.parse_container(text), []
         for child in container.children:
-            if isinstance(child.name, str) and (name := self._searched(child.name)) != child.name:
+            if isinstance(child.name, str) and (name := self._mask_patterns(child.name)) != child.name:
                 edits.append((child.opening, child.start, f"{_quote(name)}:"))
             field = text[child.start : child.stop]
             below = container.below(redact, child), container.below(hashed, child)
-            if (masked := self._field(field, *below, hidden, depth + 1)) != field:
+            if (masked := self._mask_field(field, *below, removed, depth + 1)) != field:
                 edits.append((child.start, child.stop, masked))
         return walk.splice(text, edits)
 
-    def _string(self, text: str, redact: Paths, hashed: Paths, hidden: RemovedValues, depth: int) -> str:
-        held = masked = walk.unquote(text)
-        if (nested := walk.nested_document(held)) is not None:
-            masked = held.replace(
-                nested, self._field(nested, redact, hashed, hidden, depth + walk.STRING_DEPTH), 1
-            )
-        elif walk.looks_like_json(held) and walk.may_contain(held, redact | hashed):
+    def _mask_str(self, text: str, redact: Paths, hashed: Paths, removed: RemovedValues, depth: int) -> str:
+        string = walk.unquote(text)
+        if (nested := walk.nested_document(string)) is not None:
+            masked_json = self._mask_field(nested, redact, hashed, removed, depth + walk.STRING_DEPTH)
+            masked = string.replace(nested, masked_json, 1)
+        elif walk.looks_like_json(string) and walk.may_contain(string, redact | hashed):
             return _REDACTED
         else:
-            masked = self._searched(held)
-        return text if masked == held else _quote(masked)
+            masked = self._mask_patterns(string)
+        return text if masked == string else _quote(masked)
 
-    def _searched(self, text: str) -> str:
-        if not self._patterns:
+    def _mask_patterns(self, text: str) -> str:
+        if not self.patterns:
             return text
         data = walk.as_bytes(text)
-        return text if (masked := self.mask_text(data)) == data else masked.decode(errors="replace")
+        return text if (masked := self.patterns.mask(data)) == data else masked.decode(errors="replace")
 
-    def _hide(self, value: bytes, hidden: RemovedValues, *, hashed: bool) -> bytes:
+    def _mask_whole(self, value: bytes, removed: RemovedValues, *, hashed: bool) -> bytes:
         mask = self._hasher(value) if hashed and self._hasher and value != REDACTED else REDACTED
-        hidden.setdefault(value, mask)
+        removed.setdefault(value, mask)
         return mask
 
-    def mask_copies(self, data: bytes | None, hidden: RemovedValues) -> bytes | None:
-        """A key or a header often repeats a field."""
+    def mask_copies(self, data: bytes | None, removed: RemovedValues) -> bytes | None:
+        """Mask the copies of removed values in a key or a header."""
         if data is None or len(data) < _MIN_COPY_BYTES or (self._hasher and self._hasher.is_own_hash(data)):
             return data
-        if data in hidden:
-            return hidden[data]
-        for value, mask in hidden.items():
-            if len(value) >= _MIN_COPY_WITHIN_BYTES and value in data:
+        if data in removed:
+            return removed[data]
+        for value, mask in removed.items():
+            if len(value) >= _MIN_PARTIAL_COPY_BYTES and value in data:
                 is_json = walk.json_text(data) is not None
                 data = data.replace(value, mask)
-                if is_json and walk.json_text(data) is None:  # It was a number.
+                if is_json and walk.json_text(data) is None:  # The mask replaced a JSON number.
                     return REDACTED
         return data
 
 
-def _kept(text: str, paths: Paths, depth: int) -> str | None:
-    """Only what the paths lead to, or None if that is nothing. An element keeps its index."""
+def _keep_only(text: str, paths: Paths, depth: int) -> str | None:
+    """Return only the fields at the paths, or None if there are none. An array element keeps its index."""
     if () in paths:
         return text
     if not paths or depth > walk.MAX_DEPTH:
         return None
     if text[0] == '"':
         nested = walk.nested_document(walk.unquote(text))
-        kept = nested and _kept(nested, paths, depth + walk.STRING_DEPTH)
+        kept = nested and _keep_only(nested, paths, depth + walk.STRING_DEPTH)
         return kept and _quote(kept)
     if text[0] not in "{[":
         return None
     container, pieces, found = walk.parse_container(text), [], False
     for child in container.children:
         below = container.below(paths, child, both_images=False)
-        kept = _kept(text[child.start : child.stop], below, depth + 1)
+        kept = _keep_only(text[child.start : child.stop], below, depth + 1)
         found = found or kept is not None
         if kept or text[0] == "[" or container.is_envelope:
             pieces.append(text[child.opening : child.start] + (kept or "null"))

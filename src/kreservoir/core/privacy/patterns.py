@@ -1,4 +1,4 @@
-"""`--redact-pattern`: masking by what a text looks like, wherever it is. RE2 matches in linear time."""
+"""`--redact-pattern`, which masks any text that matches a regular expression. RE2 takes linear time."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -14,24 +14,23 @@ REDACTED = b"[redacted]"
 
 NAMED_PATTERNS = {
     "email": r"[\pL\pN_][\pL\pM\pN._%+'-]*(?:@|%40)[\pL\pM\pN-]+(?:\.[\pL\pM\pN-]+)+",
-    # A run of digits in groups. `_cards` picks the card numbers out of it.
+    # This matches any long run of digits. `_card_spans` then picks the card numbers out of the run.
     "card": r"[0-9](?:[ -]?[0-9]){12,}",
     "jwt": r"eyJ[\w-]+=*(?:\.[\w-]*=*){2,4}",
 }
 MAX_MATCHES = 1000
-"""Each search is linear, but may look far ahead. So after this many in a text, all the rest is masked."""
+"""Each search may read far ahead. To bound the time, the rest of a text is masked after this many matches."""
 
-_MASKS = re.compile(re.escape(REDACTED) + b"|" + HASH.pattern)
-_GROUP = re.compile(rb"[0-9]+")
+_EARLIER_MASK = re.compile(re.escape(REDACTED) + b"|" + HASH.pattern)
+_DIGIT_GROUP = re.compile(rb"[0-9]+")
 _DOUBLED = bytes.maketrans(b"0123456789", b"0246813579")
 _Span = tuple[int, int]
 
 
 def compile_pattern(pattern: str) -> Any:
-    """Raise `BadSettings` unless it is one of `NAMED_PATTERNS`, or a regular expression that matches something."""
-    meant = [
-        get_close_matches(word, NAMED_PATTERNS, 1, 0.75) for word in re.split(r"[,| ]+", pattern.lower())
-    ]
+    """Compile one of `NAMED_PATTERNS` or a regular expression. Raise `BadSettings` for a likely mistake."""
+    words = re.split(r"[,| ]+", pattern.lower())
+    meant = [get_close_matches(word, NAMED_PATTERNS, 1, 0.75) for word in words]
     if pattern not in NAMED_PATTERNS and all(meant) and re.fullmatch(r"[\w,| -]+", pattern):
         flags = " ".join(f"--redact-pattern {name}" for (name,) in meant)
         raise BadSettings(
@@ -56,32 +55,31 @@ class Patterns:
     def __init__(self, patterns: Iterable[str], hasher: Hasher | None = None) -> None:
         self._expressions = {pattern: compile_pattern(pattern) for pattern in patterns}
         self._hasher = hasher
-        # The named ones have no anchors, so a match in a string is a match in the JSON around it.
-        all_named = self._expressions and self._expressions.keys() <= NAMED_PATTERNS.keys()
-        self._any = (
-            compile_pattern("|".join(NAMED_PATTERNS[it] for it in self._expressions)) if all_named else None
-        )
+        self._any_named = None
+        # The named patterns have no anchors, so a match in a string is also a match in the JSON around it.
+        if self._expressions and self._expressions.keys() <= NAMED_PATTERNS.keys():
+            self._any_named = compile_pattern("|".join(NAMED_PATTERNS[name] for name in self._expressions))
 
     def __bool__(self) -> bool:
         return bool(self._expressions)
 
     def may_match_in(self, json: str) -> bool:
-        """False spares a search of each of its strings."""
-        if self._any is None:
+        """Return False only if no string in the JSON can match, which saves searching each of them."""
+        if self._any_named is None:
             return bool(self)
-        return "\\" in json or self._any.search(json.encode()) is not None
+        return "\\" in json or self._any_named.search(json.encode()) is not None
 
     def is_card(self, number: bytes) -> bool:
-        """Numbers are not text, but a card's is sometimes sent as one."""
+        """Patterns skip JSON numbers, except that a card number is sometimes sent as one."""
         return "card" in self._expressions and number.isdigit() and _is_card(number)
 
     def mask(self, text: bytes) -> bytes:
-        """A match within an earlier mask is left alone, so that masking twice is masking once."""
+        """A match within an earlier mask is left alone, so masking a text again changes nothing."""
         spans = [span for pattern in self._expressions for span in self._spans(pattern, text)]
         if not spans:
             return text
         masked = bytearray(len(text))
-        for found in _MASKS.finditer(text):
+        for found in _EARLIER_MASK.finditer(text):
             if found[0] == REDACTED or (self._hasher and self._hasher.is_own_hash(found[0])):
                 masked[found.start() : found.end()] = b"\1" * len(found[0])
         pieces, position = [], 0
@@ -96,14 +94,14 @@ class Patterns:
             if count == MAX_MATCHES:
                 yield found.start(), len(text)
             elif pattern == "card":
-                yield from _cards(text, *found.span())
+                yield from _card_spans(text, *found.span())
             else:
                 yield found.span()
 
 
-def _cards(text: bytes, start: int, stop: int) -> Iterator[_Span]:
-    """Any whole groups in a row may be one, since an expiry date or a second card may follow."""
-    groups = list(_GROUP.finditer(text, start, stop))
+def _card_spans(text: bytes, start: int, stop: int) -> Iterator[_Span]:
+    """Try every sequence of whole digit groups, since an expiry date or a second card may follow a card."""
+    groups = list(_DIGIT_GROUP.finditer(text, start, stop))
     for index, first in enumerate(groups):
         following = groups[index : index + 19]
         for last, digits in zip(following, accumulate(group[0] for group in following), strict=True):
@@ -114,7 +112,7 @@ def _cards(text: bytes, start: int, stop: int) -> Iterator[_Span]:
 
 
 def _is_card(digits: bytes) -> bool:
-    """Luhn's check. No issuer's numbers begin with 1, as epoch times do."""
+    """Apply Luhn's check. Epoch times begin with 1, and no issuer's card numbers do."""
     if not (13 <= len(digits) <= 19 and digits[0] in b"23456"):
         return False
     return (sum(digits[::-2] + digits[-2::-2].translate(_DOUBLED)) - ord("0") * len(digits)) % 10 == 0

@@ -1,7 +1,7 @@
-"""Selectors: the places in a record that a mask or an order names.
+"""Selectors: the places in a record that a mask or an erasure rule names.
 
-A source reads one field. A selector must miss none, so it matches generously: names in any letter case,
-through arrays, `*` for any one name and `..` for any depth. Otherwise the two are spelled alike.
+A selector is written like a source, such as `value:user.email`. A source reads one field, but a selector must
+miss none. So it ignores letter case, looks through arrays, and takes `*` for any name and `..` for any depth.
 """
 
 from collections.abc import Iterable
@@ -14,20 +14,21 @@ from kreservoir.core.fields import notation
 from kreservoir.core.fields.notation import EVERY_ELEMENT, Step, Wildcard
 from kreservoir.core.fields.source import Source
 
+Part = Literal["key", "value", "header"]
 Path = tuple[Step, ...]
 Paths = frozenset[Path]
-"""What is left of some paths on the way down a document. The empty path has arrived."""
+"""The steps that some paths have left while a document is walked. An empty path has reached its field."""
 
 
 @dataclass(frozen=True, slots=True)
 class Selector:
-    """`str(selector)` is its one canonical spelling."""
+    """`str(selector)` gives the selector's canonical form."""
 
-    part: Literal["key", "value", "header"]
+    part: Part
     path: Path = ()
-    """Empty for a key or a value as a whole. A header's name is a path of one step."""
+    """The path is empty for a whole key or value. A header's name is a path of one step."""
     optional: bool = False
-    """Written with a trailing `?`: it is no mistake if the first records lack it."""
+    """Whether the selector ends with `?`, which says that records may lack the field."""
 
     @classmethod
     def parse(cls, text: str) -> "Selector":
@@ -51,7 +52,6 @@ class Selector:
 
     @classmethod
     def of(cls, source: Source) -> "Selector | None":
-        """None for a source that no selector can name."""
         match source.part:
             case "header":
                 return cls("header", (source.header,))
@@ -69,15 +69,15 @@ class Selector:
         return tuple(fold_case(step) if isinstance(step, str) else step for step in self.path)
 
     def covers(self, other: "Selector") -> bool:
-        """Whether all that `other` selects is selected by this too, or lies within what is."""
-        return self.part == other.part and () in self._after(other)
+        """Return whether this selector selects everything that `other` does, or a field that contains it."""
+        return self.part == other.part and () in self._remaining_below(other)
 
     def lies_within(self, other: "Selector") -> bool:
-        """Whether this spells out a place below `other`. A `..` does not count, as it may be anywhere."""
-        below = self._after(other) if self.part == other.part else ()
+        """Return whether this names a place below `other`. A `..` does not count, as it may be anywhere."""
+        below = self._remaining_below(other) if self.part == other.part else ()
         return any(path and (path[0] is not Wildcard.DEPTH or not other.path) for path in below)
 
-    def _after(self, other: "Selector") -> Paths:
+    def _remaining_below(self, other: "Selector") -> Paths:
         paths = frozenset([self.folded_path])
         for step in other.folded_path:
             if () in paths:
@@ -89,6 +89,14 @@ class Selector:
         return paths
 
 
+def parse_selectors(texts: Iterable[str]) -> list[Selector]:
+    return [Selector.parse(text) for text in texts]
+
+
+def is_covered(place: Selector | None, masks: Iterable[str]) -> bool:
+    return place is not None and any(mask.covers(place) for mask in parse_selectors(masks))
+
+
 def fold_case(name: str) -> str:
     return name.lower() if name.isascii() else normalize("NFC", name).casefold()
 
@@ -98,7 +106,7 @@ def paths_into(part: str, selectors: Iterable[Selector]) -> Paths:
 
 
 def advance(paths: Paths, step: Step) -> Paths:
-    """The paths as they go on below a member, whose name is folded, or below an element."""
+    """Return what remains of the paths after one step: a member's case-folded name, or an array index."""
     is_long = isinstance(step, str) and len(step) > 100
     return _advance.__wrapped__(paths, step) if is_long else _advance(paths, step)
 

@@ -1,4 +1,4 @@
-"""The rules between masks and the other settings, checked before anything is read."""
+"""Checks that masks agree with the other settings, and that a change to a sampler only makes it stricter."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -12,7 +12,7 @@ from kreservoir.core.fields.payload_reader import PayloadReader
 from kreservoir.core.fields.source import Source
 from kreservoir.core.privacy import patterns
 from kreservoir.core.privacy.hashing import SECRET_VARIABLE, hashed_sources, require_secret
-from kreservoir.core.privacy.selector import Path, Selector
+from kreservoir.core.privacy.selector import Path, Selector, is_covered, parse_selectors
 from kreservoir.core.sampler import Definition
 
 log = logging.getLogger(__name__)
@@ -22,47 +22,39 @@ _CHANGEABLE = ("size", "redact", "redact_pattern", "keep", "hash", "hash_fingerp
 
 def check_masks(definition: Definition, *, records_topic: bool = False) -> None:
     """Raise `BadSettings` if the sampler would reveal what it masks, or could not do the masking."""
-    redact, hashed, keep = (
-        [Selector.parse(text) for text in texts]
-        for texts in (definition.redact, definition.hash, definition.keep)
-    )
+    redact, hashed, keep = map(parse_selectors, (definition.redact, definition.hash, definition.keep))
     for pattern in definition.redact_pattern:
         patterns.compile_pattern(pattern)
         if pattern.isalpha() and pattern not in patterns.NAMED_PATTERNS:
             log.warning(
-                "--redact-pattern %s masks only that word; email, card and jwt alone are names", pattern
+                "--redact-pattern %s masks only that word; the names are email, card and jwt", pattern
             )
     if hashed and definition.hash_fingerprint is None:
         require_secret(None, None, "--hash")
-    for problem, is_plain in masked_source_conflicts(definition):
-        if is_plain:
+    for problem, always_refused in masked_source_conflicts(definition):
+        if always_refused:
             raise BadSettings(problem)
     for selector in (*redact, *hashed, *keep):
-        format = definition.key_format if selector.part == "key" else definition.value_format
-        if (
-            selector.part != "header"
-            and selector.path
-            and PayloadReader(definition).document(selector.part, b"{}") is None
-        ):
+        part = selector.part
+        if part != "header" and selector.path and PayloadReader(definition).document(part, b"{}") is None:
+            format = definition.key_format if part == "key" else definition.value_format
             raise BadSettings(
-                f"{selector} names a field, and with --{selector.part}-format {format} a {selector.part} has "
-                f"none. Mask the {selector.part} as a whole, or use --redact-pattern."
+                f"{selector} names a field, and with --{part}-format {format} a {part} has none. "
+                f"Mask the {part} as a whole, or use --redact-pattern."
             )
     for kept in keep:
-        if hidden := next((it for it in redact if it.covers(kept)), None):
+        if hidden := next((mask for mask in redact if mask.covers(kept)), None):
             raise BadSettings(
                 f"--keep {kept} keeps what --redact {hidden} hides. Leave out the --keep to drop the field, "
                 "or the --redact to show it."
             )
-    shown = [*keep, *[Selector("key")] * ("key" in definition.key_by)]
-    for selector in hashed if keep else ():
-        if not any(
-            it.covers(selector) or selector.covers(it) or Wildcard.DEPTH in selector.path for it in shown
-        ):
-            log.warning("--keep drops what --hash %s names; add --keep %s to keep its hash", *[selector] * 2)
+    shown = [*keep, Selector("key")] if "key" in definition.key_by else keep
+    for mask in hashed if keep else ():
+        is_shown = any(kept.covers(mask) or mask.covers(kept) for kept in shown)
+        if not is_shown and Wildcard.DEPTH not in mask.path:
+            log.warning("--keep drops what --hash %s names; add --keep %s to keep its hash", mask, mask)
 
-    in_payloads = [f"--redact {it}" for it in redact if it.part != "header"]
-    in_payloads += [f"--hash {it}" for it in hashed if it.part != "header"]
+    in_payloads = [f"{flag} {mask}" for flag, mask in _masks(definition) if mask.part != "header"]
     in_payloads += ["--keep"] * bool(keep) + ["--redact-pattern"] * bool(definition.redact_pattern)
     if in_payloads and records_topic and definition.schema_registry:
         raise BadSettings(
@@ -72,11 +64,12 @@ def check_masks(definition: Definition, *, records_topic: bool = False) -> None:
 
 
 def masked_source_conflicts(definition: Definition) -> Iterator[tuple[str, bool]]:
-    """Each way that a stored source would reveal a masked field, and whether it is plain to see.
+    """Yield a message for each masked field that a source would reveal, and whether it is always refused.
 
-    One that is not, release 1 accepted. Its samplers must still start, so that is left to the trial.
+    The release that wrote format 1 accepted paths that overlap only through letter case or arrays. Its
+    samplers must still start, so the mask check refuses such an overlap only for a new sampler.
     """
-    for (flag, selector), (other, text, reason) in product(_hiding(definition), _revealed(definition)):
+    for (flag, selector), (other, text, reason) in product(_masks(definition), _stored_sources(definition)):
         place = Selector.of(Source.parse(text))
         if place is None or not (selector.covers(place) or selector.lies_within(place)):
             continue
@@ -85,16 +78,16 @@ def masked_source_conflicts(definition: Definition) -> Iterator[tuple[str, bool]
         remedy = f"Choose another source for {other}, or do not mask this one."
         if other == "--key-by" and not text.startswith("match:"):
             remedy = f"Use --hash {text} instead, or choose another source for --key-by."
-        is_plain = flag == "--hash" or not _differs_to_the_letter(selector.path, place.path)
-        yield f"{flag} {selector} overlaps {other} {text}, and {reason}. {remedy}", is_plain
+        always_refused = flag == "--hash" or not _differs_literally(selector.path, place.path)
+        yield f"{flag} {selector} overlaps {other} {text}, and {reason}. {remedy}", always_refused
 
 
-def _hiding(definition: Definition) -> Iterator[tuple[str, Selector]]:
+def _masks(definition: Definition) -> Iterator[tuple[str, Selector]]:
     for flag, texts in (("--redact", definition.redact), ("--hash", definition.hash)):
         yield from ((flag, Selector.parse(text)) for text in texts)
 
 
-def _revealed(definition: Definition) -> Iterator[tuple[str, str, str]]:
+def _stored_sources(definition: Definition) -> Iterator[tuple[str, str, str]]:
     for text in definition.key_by:
         yield "--key-by", text, "every snapshot shows its key"
     if definition.weight_by and definition.weight_by != "bytes":
@@ -103,17 +96,17 @@ def _revealed(definition: Definition) -> Iterator[tuple[str, str, str]]:
         yield "--time-by", definition.time_by, "records' times are stored"
 
 
-def _differs_to_the_letter(path: Path, other: Path) -> bool:
-    """Whether the paths meet only because letter case and arrays are passed over."""
+def _differs_literally(path: Path, other: Path) -> bool:
+    """Return whether the paths differ unless letter case and arrays are ignored."""
     return not any(isinstance(step, Wildcard) for step in path) and any(
         a != b and not (isinstance(a, int) and isinstance(b, int)) for a, b in zip(path, other, strict=False)
     )
 
 
 def is_stricter(definition: Definition, stored: Definition, name: str) -> bool:
-    """False if the two sample alike. True if `definition` differs only by more masking or a smaller size.
+    """Return True if `definition` only masks more or has a smaller size, and False if nothing differs.
 
-    Raises `BadSettings`, with the reason, for any other difference.
+    Raise `BadSettings`, with the reason, for any other difference.
     """
     unchanged = {field: getattr(stored, field) for field in _CHANGEABLE}
     changes = msgspec.structs.replace(definition, **unchanged).changes(stored)
@@ -127,7 +120,7 @@ def is_stricter(definition: Definition, stored: Definition, name: str) -> bool:
 
 def _loosenings(new: Definition, old: Definition) -> Iterator[str]:
     if new.size > old.size:
-        yield f"--size was {old.size} and is now {new.size}, but the records that were passed over are gone"
+        yield f"--size was {old.size} and is now {new.size}, but the records that were not sampled are gone"
     masked = "but stored records cannot be unmasked"
     for text in _uncovered(old.redact, new.redact):
         yield f"--redact {text} was set and is now not, {masked}"
@@ -147,5 +140,4 @@ def _loosenings(new: Definition, old: Definition) -> Iterator[str]:
 
 
 def _uncovered(texts: Sequence[str], by: Sequence[str]) -> list[str]:
-    selectors = [Selector.parse(text) for text in by]
-    return [text for text in texts if not any(it.covers(Selector.parse(text)) for it in selectors)]
+    return [text for text in texts if not is_covered(Selector.parse(text), by)]

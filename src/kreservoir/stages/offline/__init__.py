@@ -1,1 +1,1 @@
-"""Samples made in one process, with no shuffle and no state: for `sample`, and again for `verify`."""
+"""Sampling in one process, with no internal topics: `sample` makes a sample, and `verify` recomputes one."""

@@ -1,11 +1,12 @@
-"""Scan and merge in one process, for input that is read once: no shuffle topic, no state topic, no group.
+"""The merge stage of `kreservoir sample`, which reads its input once and needs no internal topic or group.
 
-A scanner's flushes go straight to an inbox on disk, and come back a bucket at a time at the end. A bucket
-that would outgrow its share of memory before then is folded into the store, as merge does in a round.
+The scanner's tallies (each key's count and candidate records) are split into buckets by key, and appended to
+an inbox on disk. At the end, one bucket at a time is read back and folded into reservoirs. A bucket that
+would grow too large for memory is folded early, and its reservoirs wait in the store.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import msgspec
@@ -22,16 +23,16 @@ from kreservoir.stages.ports import Store
 from kreservoir.stages.scan.scanner import Scanner
 
 KeyedReservoir = tuple[Key, int | None, StoredReservoir]
-"""A key, the start of a window, and what is kept for them."""
+"""A key, the start of a window or None, and their reservoir."""
 
 _SHARDS = 8
-"""Here they only multiply the buckets."""
-_PAGE = 1000
+"""One process owns every shard here, so shards only make the buckets more numerous and smaller."""
+_PAGE_KEYS = 1000
 
 
 @dataclass(frozen=True, slots=True)
 class TimeRange:
-    """[since, until), in epoch milliseconds."""
+    """The times from `since` up to but not including `until`, in epoch milliseconds."""
 
     since: int = MIN_TIME_MS
     until: int = MAX_TIME_MS
@@ -41,7 +42,7 @@ class TimeRange:
         return self == TimeRange()
 
     def select(self, batch: Batch, times: NDArray[np.int64]) -> Batch:
-        """The records whose times lie within it. The batch still reaches as far as it did."""
+        """Return the records whose times are in the range. The batch's next offsets stay the same."""
         within = (times != NO_TIME) & (self.since <= times) & (times < self.until)
         return batch if within.all() else batch.select(np.flatnonzero(within), batch.next_offsets())
 
@@ -52,51 +53,48 @@ class LocalMerge:
         self._plan = plan
         self._store = store
         self._flushes = 0
-        self._waiting_bytes: Counter[int] = Counter()
-        """In the inbox, by bucket."""
-        self._stored: set[int] = set()
-        """The buckets that have reservoirs in the store."""
+        self._inbox_bytes: Counter[int] = Counter()
+        self._buckets_in_store: set[int] = set()
 
     def drain_scanner(self, scanner: Scanner) -> None:
-        """Drain a scanner: whenever it is `full`, and after its last batch."""
-        for shard, hand in enumerate(flush.partition_by_shard(scanner.drain(), _SHARDS)):
-            buckets = [(shard * flush.BUCKETS + bucket.number, bucket.tallies) for bucket in hand]
+        """Move a scanner's tallies to the inbox. Call this whenever it is `full`, and at its end."""
+        for shard, shard_buckets in enumerate(flush.partition_by_shard(scanner.drain(), _SHARDS)):
+            buckets = [(shard * flush.BUCKETS + bucket.number, bucket.tallies) for bucket in shard_buckets]
             self._store.append_to_inbox(self._flushes, MIN_TIME_MS, buckets)
-            self._waiting_bytes.update({number: len(tallies) for number, tallies in buckets})
+            self._inbox_bytes.update({number: len(tallies) for number, tallies in buckets})
         self._flushes += 1
-        for bucket, size in list(self._waiting_bytes.items()):
+        for bucket, size in list(self._inbox_bytes.items()):
             if size >= self._plan.budget.bucket_bytes // 2:
-                self._set_aside(bucket)
+                self._fold_into_store(bucket)
 
     def reservoirs(self) -> Iterator[KeyedReservoir]:
-        """Each of them once, in no useful order. It empties the inbox."""
-        for bucket in list(self._waiting_bytes):
-            if bucket in self._stored:
-                self._set_aside(bucket)
+        """Yield every reservoir once, in no particular order. This empties the inbox."""
+        for bucket in list(self._inbox_bytes):
+            if bucket in self._buckets_in_store:
+                self._fold_into_store(bucket)
             else:
-                yield from self._fold(bucket, lambda key, window: StoredReservoir())
+                yield from self._fold(bucket, from_store=False)
         names = [b""]
-        while names := self._store.keys(names[-1], b"\xff", _PAGE):
+        while names := self._store.keys(names[-1], b"\xff", _PAGE_KEYS):
             for name in names:
                 window, key = state.parse_name(name)
                 yield key, window, self._load(key, window)
 
-    def _fold(
-        self, bucket: int, load: Callable[[Key, int | None], StoredReservoir]
-    ) -> Iterator[KeyedReservoir]:
-        del self._waiting_bytes[bucket]
+    def _fold(self, bucket: int, *, from_store: bool) -> Iterator[KeyedReservoir]:
+        del self._inbox_bytes[bucket]
         definition = self._plan.definition
         tallies = BucketTallies(self._store.take_from_inbox(bucket, self._flushes - 1), definition.windows)
         for key, window, row_ranges in tallies.reservoirs():
-            reservoir = load(key, window)
+            reservoir = self._load(key, window) if from_store else StoredReservoir()
             tallies.add_to(reservoir, row_ranges)
             reservoir.candidates.sort()
+            # The record after the sample is kept too, since its rank gives the sample's probabilities.
             del reservoir.candidates[definition.size + 1 :]
             yield key, window, reservoir
 
-    def _set_aside(self, bucket: int) -> None:
-        self._stored.add(bucket)
-        for key, window, reservoir in self._fold(bucket, self._load):
+    def _fold_into_store(self, bucket: int) -> None:
+        self._buckets_in_store.add(bucket)
+        for key, window, reservoir in self._fold(bucket, from_store=True):
             self._store.put({state.reservoir_name(window, 0, key): msgspec.msgpack.encode(reservoir)})
 
     def _load(self, key: Key, window: int | None) -> StoredReservoir:

@@ -1,1 +1,1 @@
-"""From a batch of records to ranked columns and encoded candidates, for all who read the input."""
+"""Turns a batch of input records into keys, ranks and masked JSON, for scan, `sample` and `verify`."""

@@ -1,4 +1,8 @@
-"""The columns of a batch: each record's key, time and weight, and whether it counts."""
+"""Reading a batch as columns: each record's key, time, weight and rank, and whether it is skipped.
+
+A record's rank is a hash of the seed and the record's place in the log, adjusted for its weight. The sample
+of a key consists of its records with the smallest ranks.
+"""
 
 import logging
 from collections import Counter
@@ -17,33 +21,33 @@ from kreservoir.core.fields.times import NO_TIME
 from kreservoir.core.privacy.patterns import Patterns
 from kreservoir.core.records import Batch, Key
 from kreservoir.core.sampler import Definition
-from kreservoir.stages.reading.format_check import FormatCheck
-from kreservoir.stages.reading.path_check import RECORDS, PathCheck
+from kreservoir.stages.reading.input_checks import FIRST_RECORDS, FormatCheck, PathCheck
 
 log = logging.getLogger(__name__)
 
-_KEY = Source("key")
-_ENOUGH_AT_A_PAUSE = 20
+_MIN_RECORDS_WHEN_CAUGHT_UP = 20
 
 
 @dataclass(frozen=True, slots=True)
 class BatchColumns:
-    """Each column is as long as the batch."""
+    """Each column has one entry for every record of the batch, including the skipped ones."""
 
     keys: list[Key]
     times: NDArray[np.int64] | None
-    """Epoch milliseconds or `NO_TIME`, if time is needed. Skipped records too, as they move the watermark."""
+    """Epoch milliseconds or `NO_TIME`, if the sampler uses time. Skipped records move the watermark too."""
     weights: NDArray[np.float64] | None
-    """Finite and above 0, with `--weight-by`. An unusable one is 1, and its record is not kept."""
+    """The finite, positive weights of `--weight-by`. A record without one has 1 here, and is skipped."""
     included: NDArray[np.bool_] | None
-    """None when every record is."""
+    """Which records are not skipped, or None if no record is skipped."""
     skipped: dict[str, int]
-    """By reason. A record counts for the first that applies of `filtered`, `no_time` and `bad_weight`."""
+    """The number of skipped records, each under its first reason: `filtered`, `no_time`, `bad_weight`."""
     unreadable: dict[str, int] = field(default_factory=dict)
-    """Keys and values that a source needed and could not read, by cause. They skip no record."""
+    """The number of keys and values that could not be parsed, by cause. That alone skips no record."""
 
 
 class ColumnReader:
+    """Reads the columns, and warns if the settings do not seem to fit the records."""
+
     def __init__(self, definition: Definition, payload_reader: PayloadReader) -> None:
         self._definition = definition
         self._payload_reader = payload_reader
@@ -61,40 +65,38 @@ class ColumnReader:
             if source:
                 flags.setdefault(source, flag)
         self._sources = list(flags)
-        # A group could hold a secret, or a part of one that no pattern would know again.
-        mask = Patterns(definition.redact_pattern, None).mask
-        stored = [it for it in (*self._key_by, self._time_by, self._weight_by) if it and it.pattern]
-        self._masks = dict.fromkeys(stored, mask) if definition.redact_pattern else {}
+        # A `match:` source could capture part of a secret, which no pattern would recognise afterwards.
+        # So the patterns mask the value before such a source reads it, unless the source is only a filter.
+        mask = Patterns(definition.redact_pattern).mask
+        stored = [source for source in (*self._key_by, self._time_by, self._weight_by) if source]
+        self._masks = {source: mask for source in stored if source.pattern and definition.redact_pattern}
         self.warnings: list[str] = []
-        """About the input as a whole."""
         self.logs = True
-        """Whether they are logged too. A command that prints them itself turns it off."""
-        self._format_check = FormatCheck(definition, self._warn)
-        self._path_check = PathCheck(definition, flags, self._warn)
-        for where in self._where:
-            if where.expects_absence:
-                self._path_check.expect_absence(where.source)
-        self._unpassed = list(self._where)
-        """The filters that no record has passed yet."""
-        self._any_passed = not self._where
-        self._read = 0
-        self._unreadable: Counter[str] = Counter()
-        self._last_place: object = None
+        """Whether `warnings` are also logged. A command that prints them itself turns this off."""
+        self._format_check = FormatCheck(definition, Source("key") in flags, self._warn)
+        optional = {where.source for where in self._where if where.expects_absence}
+        self._path_check = PathCheck(definition, flags, optional, self._warn)
+        self._never_passed = list(self._where)
+        self._filters_in_doubt = bool(self._where)
+        """This is true until a record passes all the filters, or a warning has said that none does."""
+        self._records_read = 0
+        self._skipped: Counter[str] = Counter()
+        self._last_batch_start: object = None
 
     def read(self, batch: Batch) -> BatchColumns:
         fields = BatchFields(batch, self._sources, self._payload_reader, self._masks)
-        # While the registry is down the same batch is offered every second, and must be reported only once.
-        place = (batch.runs[:1], batch.offsets[:1].tolist())
-        is_new = place != self._last_place
-        self._last_place = place
+        # While the schema registry is down the same batch is retried, and must be reported only once.
+        batch_start = (batch.runs[:1], batch.offsets[:1].tolist())
+        is_new = batch_start != self._last_batch_start
+        self._last_batch_start = batch_start
 
         times = weights = None
         usable: dict[str, NDArray[np.bool_]] = {}
         if self._where:
-            verdicts = {where: fields.matches(where) for where in self._where}
-            self._unpassed = [where for where in self._unpassed if not verdicts[where].any()]
-            usable["filtered"] = np.logical_and.reduce(list(verdicts.values()))
-            self._any_passed = self._any_passed or bool(usable["filtered"].any())
+            matches = {where: fields.matches(where) for where in self._where}
+            self._never_passed = [where for where in self._never_passed if not matches[where].any()]
+            usable["filtered"] = np.logical_and.reduce(list(matches.values()))
+            self._filters_in_doubt = self._filters_in_doubt and not usable["filtered"].any()
         if self._definition.needs_time:
             times = fields.times(self._time_by, self._definition.time_format)
             usable["no_time"] = times != NO_TIME
@@ -104,72 +106,56 @@ class ColumnReader:
             weights[~usable["bad_weight"]] = 1.0
 
         if is_new:
-            self._observe(batch, fields, usable.get("filtered"), times)
+            self._path_check.observe(batch, fields, usable.get("filtered"))
+            self._format_check.observe(batch, fields, times)
+            self._records_read += len(batch.records)
+            if self._records_read >= FIRST_RECORDS:
+                self._check_filters()
 
-        kept, skipped = None, {}
+        included, skipped = None, {}
         for reason, passes in usable.items():
-            failed = np.flatnonzero(~passes if kept is None else kept & ~passes)
+            failed = np.flatnonzero(~passes if included is None else included & ~passes)
             if len(failed):
-                kept = passes if kept is None else kept & passes
+                included = passes if included is None else included & passes
                 skipped[reason] = len(failed)
                 if is_new and reason != "filtered":
-                    self._report(reason, batch, failed)
-        return BatchColumns(fields.keys(self._key_by), times, weights, kept, skipped, fields.unreadable)
+                    self._log_skipped(reason, batch, failed)
+        return BatchColumns(fields.keys(self._key_by), times, weights, included, skipped, fields.unreadable)
 
     def finish(self) -> None:
-        self._path_check.conclude()
-        self._judge_filters()
+        """Give the warnings that were waiting for more records."""
+        self._path_check.finish()
+        self._check_filters()
 
     def on_caught_up(self) -> None:
-        """The input is read to its end for now. A slow topic's warnings need not wait for more of it."""
-        if _ENOUGH_AT_A_PAUSE <= self._read < RECORDS:
+        """Warn early once the input is read to its end, since a slow topic may take long to send more."""
+        if _MIN_RECORDS_WHEN_CAUGHT_UP <= self._records_read < FIRST_RECORDS:
             self.finish()
 
-    def _observe(
-        self,
-        batch: Batch,
-        fields: BatchFields,
-        wanted: NDArray[np.bool_] | None,
-        times: NDArray[np.int64] | None,
-    ) -> None:
-        self._path_check.observe(batch, fields, wanted)
-        self._format_check.payloads(batch, fields.texts(_KEY) if _KEY in self._sources else None)
-        if "key_format" in fields.unreadable:
-            self._format_check.misfit_keys()
-        if times is not None:
-            self._format_check.times(times)
-        self._read += len(batch.records)
-        if self._read >= RECORDS:
-            self._judge_filters()
-
-    def _judge_filters(self) -> None:
-        if self._any_passed or not self._read:
+    def _check_filters(self) -> None:
+        if not self._filters_in_doubt or not self._records_read:
             return
-        self._any_passed = True
-        culprits = " and ".join(f"--where {where}" for where in self._unpassed[:1] or self._where)
-        self._warn(f"No record passes {culprits}: all {self._read} so far were filtered out.")
+        self._filters_in_doubt = False
+        filters = " and ".join(f"--where {where}" for where in self._never_passed[:1] or self._where)
+        self._warn(f"No record passes {filters}: all {self._records_read} so far were filtered out.")
 
     def _warn(self, message: str) -> None:
         self.warnings.append(message)
         if self.logs:
             log.warning("%s", message)
 
-    @property
-    def _time_problem(self) -> str:
-        if format := self._definition.time_format:
-            return f"does not fit --time-format {format!r}"
-        return "is not spelled so that it has one meaning; --time-format can name its spelling"
-
-    def _report(self, reason: str, batch: Batch, failed: NDArray[np.intp]) -> None:
-        """Log the first such record, and then one each time their number has doubled."""
-        before = self._unreadable[reason]
-        total = self._unreadable[reason] = before + len(failed)
+    def _log_skipped(self, reason: str, batch: Batch, failed: NDArray[np.intp]) -> None:
+        """Log the first record that is skipped for a reason, and then one whenever the count has doubled."""
+        before = self._skipped[reason]
+        total = self._skipped[reason] = before + len(failed)
         if total.bit_length() == before.bit_length():
             return
         if reason == "bad_weight":
             problem = f"its weight ({self._definition.weight_by}) is not a finite number above 0"
+        elif self._time_by and (format := self._definition.time_format):
+            problem = f"its time ({self._time_by}) is missing, or does not fit --time-format {format!r}"
         elif self._time_by:
-            problem = f"its time ({self._time_by}) is missing, or {self._time_problem}"
+            problem = f"its time ({self._time_by}) is missing, or its format is unclear; set --time-format"
         else:
             problem = "it has no usable timestamp; --time-by can read one from a field"
         partition = next(run.partition for run in batch.runs if run.start <= failed[0] < run.stop)
@@ -181,11 +167,14 @@ class ColumnReader:
 
 @dataclass(frozen=True, slots=True)
 class RankedBatch:
+    """The columns of the records that are not skipped."""
+
     rows: NDArray[np.intp]
-    """Where each is in the batch."""
+    """Each record's index in the batch."""
     keys: list[Key]
-    """Not yet `shortened`."""
+    """The keys at their full length, before `shorten_keys`."""
     panes: NDArray[np.int64] | None
+    """With windows, each record's pane: its time divided by the slide."""
     ranks: rank.Ranks
     log_weights: NDArray[np.float64] | None
 

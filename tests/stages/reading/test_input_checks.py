@@ -50,14 +50,14 @@ def test_records_that_are_filtered_out_need_no_key_and_a_filter_may_expect_absen
 
 
 @pytest.mark.parametrize(("count", "warnings"), [(19, 0), (20, 2)])
-def test_a_slow_topic_is_judged_when_it_pauses(caplog, count, warnings):
+def test_a_slow_topic_is_checked_when_it_pauses(caplog, count, warnings):
     reader = reading(where=("value:nope=1",))
     feed(reader, [ORDER] * count)
     reader.column_reader.on_caught_up()
     assert len(caplog.messages) == warnings
 
 
-def test_a_short_input_is_judged_when_it_ends(caplog):
+def test_a_short_input_is_checked_when_it_ends(caplog):
     reader = reading(key_by=("value:nope",))
     reader.finish()
     feed(reader, [ORDER] * 3)
@@ -68,7 +68,7 @@ def test_a_short_input_is_judged_when_it_ends(caplog):
     assert warning.startswith("--key-by value:nope matches none of the first 3 records")
 
 
-def test_a_field_that_is_there_but_null_is_spelled_right(caplog):
+def test_a_field_that_is_there_but_null_is_not_a_mistake(caplog):
     feed(reading(key_by=("value:note", "header:h")), [message(ORDER, headers=[("h", None)])] * 1000)
     assert not caplog.messages
 
