@@ -1,4 +1,4 @@
-"""Habits of the real client that the simulation's log does not have."""
+"""Behaviour of the real client that the simulation does not model."""
 
 import time
 from contextlib import closing
@@ -36,7 +36,7 @@ def test_a_refusal_of_deleted_offsets_is_reported_but_not_after_a_new_start(kafk
         assert offsets == [6, 7, 8, 9]
 
 
-def test_a_reader_that_renews_its_client_neither_repeats_nor_skips(kafka):
+def test_a_reader_that_replaces_its_client_neither_repeats_nor_skips(kafka):
     kept, *passing = (Partition(kafka.create_topic(partitions=1), 0) for _ in range(12))
     kafka.produce_in_transaction(kept.topic, [Record(b"k", b"v")] * 3, commit=True)
     offsets = []
@@ -50,7 +50,7 @@ def test_a_reader_that_renews_its_client_neither_repeats_nor_skips(kafka):
     with closing(KafkaReader(Connection(kafka.bootstrap), "unused")) as reader:
         reader.start({kept: 0})
         wait_for(lambda: read_to(4), "the end", every_s=0)
-        kafka.delete_records(*kept, before=4)  # With the marker, as merge purges the shuffle topic.
+        kafka.delete_records(*kept, before=4)  # The marker too, as merge does in the shuffle topic.
         for partition in passing:
             reader.start({partition: 0})
             reader.stop([partition])

@@ -45,7 +45,7 @@ def test_a_closed_port_is_named():
 
 
 def test_brokers_that_all_refuse_are_not_waited_for(monkeypatch):
-    monkeypatch.setattr(connecting, "OUTAGE_SECONDS", 3600)
+    monkeypatch.setattr(connecting, "OUTAGE_TIMEOUT_S", 3600)
     with closed_port() as one, closed_port() as other, pytest.raises(Failure, match="was refused"):
         connect(Connection(f"127.0.0.1:{one}, PLAINTEXT://127.0.0.1:{other}"))
 
@@ -53,8 +53,8 @@ def test_brokers_that_all_refuse_are_not_waited_for(monkeypatch):
 @pytest.mark.usefixtures("kafka_jars")
 def test_it_connects_while_a_dead_broker_is_still_listed(tmp_path, monkeypatch):
     """The metadata names any of the three as the controller, so a third of first tries go to the dead one."""
-    monkeypatch.setattr(connecting, "REFUSAL_SECONDS", 0)
-    monkeypatch.setattr(connecting, "OUTAGE_SECONDS", 120)
+    monkeypatch.setattr(connecting, "REFUSAL_TIMEOUT_S", 0)
+    monkeypatch.setattr(connecting, "OUTAGE_TIMEOUT_S", 120)
     with Cluster(tmp_path, brokers=3) as cluster, ThreadPoolExecutor(24) as pool:
         cluster.brokers[2].kill()
         assert all(admin is not None for admin in pool.map(connect, [Connection(cluster.bootstrap)] * 24))
@@ -168,5 +168,5 @@ def test_offsets_that_a_transaction_may_not_commit_call_for_read_on_their_topic(
         ),
     ],
 )
-def test_an_error_that_passes_is_tried_again(error):
+def test_a_transient_error_is_tried_again(error):
     assert isinstance(translate(error, Operation.READ, "r"), TryAgain)

@@ -4,7 +4,7 @@ from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.edges.kafka.errors import Operation, translate
 
 
-def test_a_throttled_login_passes_but_a_refused_one_does_not():
+def test_a_throttled_login_is_transient_but_a_refused_one_is_not():
     def login(reason):
         return translate(
             KafkaError(KafkaError._AUTHENTICATION, f"SASL authentication error: {reason}"),

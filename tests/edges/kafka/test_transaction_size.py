@@ -18,37 +18,37 @@ def clock():
 
 
 def test_it_doubles_while_transactions_go_through_but_not_on_a_trickle(clock):
-    allowance, sizes = TransactionSizer(Throttle(clock)), []
+    sizer, sizes = TransactionSizer(Throttle(clock)), []
     for _ in range(100):
-        allowance.committed(1000, waited_s=0.01)
+        sizer.committed(1000, waited_s=0.01)
     for _ in range(8):
-        sizes.append(allowance.size_bytes // MIB)
-        allowance.committed(allowance.size_bytes, waited_s=0.01)
+        sizes.append(sizer.size_bytes // MIB)
+        sizer.committed(sizer.size_bytes, waited_s=0.01)
 
     assert sizes == [1, 2, 4, 8, 16, 32, 64, 64]
 
 
 def test_an_abort_or_a_slow_commit_shrinks_it_but_never_to_nothing(clock):
-    allowance = TransactionSizer(Throttle(clock))
+    sizer = TransactionSizer(Throttle(clock))
     for _ in range(6):
-        allowance.committed(64 * MIB, waited_s=0)
-    allowance.aborted(8 * MIB)
-    assert allowance.size_bytes == 4 * MIB
-    allowance.committed(4 * MIB, waited_s=9)
-    assert allowance.size_bytes == 2 * MIB
+        sizer.committed(64 * MIB, waited_s=0)
+    sizer.aborted(8 * MIB)
+    assert sizer.size_bytes == 4 * MIB
+    sizer.committed(4 * MIB, waited_s=9)
+    assert sizer.size_bytes == 2 * MIB
     for _ in range(50):
-        allowance.aborted(10)
-    assert allowance.size_bytes == 64 << 10
+        sizer.aborted(10)
+    assert sizer.size_bytes == 64 << 10
 
 
 @pytest.mark.parametrize(("asked_s", "waited_s"), [(4, 4), (86_400, 90)])
 def test_it_is_nothing_while_the_brokers_make_us_wait(clock, asked_s, waited_s):
-    allowance = TransactionSizer(throttle := Throttle(clock))
+    sizer = TransactionSizer(throttle := Throttle(clock))
     throttle.note(asked_s)
     clock.now = waited_s - 0.1
-    assert allowance.size_bytes == 0
+    assert sizer.size_bytes == 0
     clock.now = waited_s
-    assert allowance.size_bytes == MIB
+    assert sizer.size_bytes == MIB
 
 
 def test_waits_that_overlap_are_counted_once(clock):

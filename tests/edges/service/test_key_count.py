@@ -13,10 +13,10 @@ from tests.support.settings import RUN, load
 
 
 def count_of(kafka, topic, records):
-    with closing(KafkaReader(Connection(kafka.bootstrap), "census")) as reader:
+    with closing(KafkaReader(Connection(kafka.bootstrap), "unused")) as reader:
         partitions = [Partition(topic, number) for number in kafka.partitions(topic)]
-        reading = load(RUN).read_options.batch_reader(load(RUN).definition)
-        return forecast.count_keys(partitions, KafkaCluster(kafka.admin), reader, reading, records)
+        batch_reader = load(RUN).read_options.batch_reader(load(RUN).definition)
+        return forecast.count_keys(partitions, KafkaCluster(kafka.admin), reader, batch_reader, records)
 
 
 @pytest.mark.parametrize(("values", "copying"), [(50, False), (5000, False), (10**12, True)])

@@ -48,7 +48,7 @@ def name():
 
 @pytest.fixture
 def provided(kafka, name):
-    """Gives the warnings."""
+    """Return a function that provisions the topics and returns the warnings."""
 
     def run(flags="", refused=(), validate_only=False):
         settings = load(f"run -b {kafka.bootstrap} -t input --name {name} --shards 2 {flags}")
@@ -68,12 +68,12 @@ def wait_for_config(kafka, topic, expected):
     )
 
 
-def test_only_the_refused_setting_is_dropped_and_a_trial_says_the_same(provided, kafka, name):
-    foreseen = provided("--window 30d", ["segment.bytes", "max.compaction.lag.ms"], validate_only=True)
+def test_only_the_refused_setting_is_dropped_and_validate_only_says_the_same(provided, kafka, name):
+    predicted = provided("--window 30d", ["segment.bytes", "max.compaction.lag.ms"], validate_only=True)
     assert not [topic for topic in kafka.topics() if topic.startswith(name)]
     size, lag = warnings = provided("--window 30d", ["segment.bytes", "max.compaction.lag.ms"])
 
-    assert warnings == foreseen
+    assert warnings == predicted
     assert "segment.bytes" in size
     assert "not on this plan" in size
     assert "longer than --erase-within" in lag
@@ -125,7 +125,7 @@ def test_an_output_topic_that_is_not_compacted_is_left_alone_with_a_warning(prov
     assert kafka.topic_config(output) == config
 
 
-def test_only_a_partition_that_has_gone_quiet_is_nudged_and_only_once(kafka, name):
+def test_only_a_partition_that_has_gone_quiet_is_rolled_and_only_once(kafka, name):
     output = kafka.create_topic(f"{name}.samples", 3)
     long_ago = int(time.time() * 1000) - 2 * HOUR_MS
     kafka.produce(output, [Record(b"k", b"v", timestamp=long_ago), Record(b"k", b"v")])

@@ -1,4 +1,4 @@
-"""`latest`, `subscribe` and the commands built on them, against output topics written to order."""
+"""`latest`, `subscribe` and the commands built on them, against output topics that the tests write."""
 
 import csv
 import json
@@ -74,7 +74,7 @@ def test_latest_joins_parts_sees_only_what_is_committed_and_joins_no_group(kafka
 
 
 def test_subscribe_begins_with_the_current_snapshots_and_follows_added_partitions(kafka, output, monkeypatch):
-    monkeypatch.setattr(output_topic, "REFRESH_SECONDS", 0.2)
+    monkeypatch.setattr(output_topic, "REFRESH_S", 0.2)
     *begun, last = output.records(range(20), message_bytes=1000, sequence=3)
     kafka.produce(output.topic, output.records(sequence=1) + output.records(sequence=2) + begun)
     with closing(subscribe(kafka.bootstrap, output.name, timeout=PATIENCE_S)) as snapshots:

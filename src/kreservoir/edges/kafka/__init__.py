@@ -1,4 +1,4 @@
-"""The ports of the stages on confluent-kafka, and the admin requests of the commands.
+"""The Kafka clients: the stages' ports implemented on confluent-kafka, and the commands' admin requests.
 
-Only here and in the demo's broker are Kafka clients made. It may import `monitoring` and `text`.
+Only this package and the demo's broker create Kafka clients. It may import `monitoring` and `text`.
 """

@@ -1,4 +1,4 @@
-"""How to reach a cluster, and the client configuration that follows from it."""
+"""Builds each client's configuration, makes the first connection, and explains why a connection fails."""
 
 import logging
 import re
@@ -19,17 +19,14 @@ from kreservoir.edges.monitoring.logs import CLIENT_LOGGER
 
 log = logging.getLogger(__name__)
 
-SILENCE_SECONDS = 15
-"""How long to wait for brokers that neither answer nor refuse."""
-REFUSAL_SECONDS = 5
-"""How long to keep trying brokers that refuse: one that was started with us may only need a moment."""
-OUTAGE_SECONDS = 20
-"""How long to keep trying when only some brokers fail: a dead one stays listed until its session ends."""
-THROTTLED_SECONDS = 90
-"""How long to keep trying brokers that have more logins than they will take."""
+# How long `connect` keeps trying depends on how the brokers fail.
+SILENCE_TIMEOUT_S = 15  # They neither answer nor refuse.
+REFUSAL_TIMEOUT_S = 5  # All of them refuse. A broker that was started with us may only need a moment.
+OUTAGE_TIMEOUT_S = 20  # Only some fail. A dead broker stays listed until its session ends.
+THROTTLED_TIMEOUT_S = 90  # They are limiting the rate of logins.
 
 _CAUSES = {
-    "Failed to acquire SASL OAUTHBEARER token": "no token could be had to log in with",
+    "Failed to acquire SASL OAUTHBEARER token": "no OAuth token could be obtained to log in with",
     "certificate verify failed": "the broker's certificate is not trusted, has expired, or is for another "
     "host. Set ssl.ca.location to the CA that signed it",
     "certificate required|bad certificate|unknown ca|certificate unknown|certificate expired": "the broker "
@@ -40,37 +37,41 @@ _CAUSES = {
     "Invalid response size": "what answers there does not speak Kafka's plain protocol. "
     "Check the port, and whether security.protocol should be SSL or SASL_SSL",
 }
-"""By a pattern in the client's message, the most telling first."""
+"""The likely cause, by a pattern in the client's message. The first pattern that matches is used."""
 
-_HUNG_UP = {
+_DISCONNECT_CAUSES = {
     "plaintext": "the listener may expect TLS or a login",
     "ssl": "the listener may be plaintext, or expect a login or a client certificate",
     "sasl_plaintext": "the listener may expect TLS",
     "sasl_ssl": "the listener may not use TLS, or may expect a client certificate",
 }
-"""A broker hangs up on a client that speaks another protocol, and does not say which it wanted."""
+"""Why a broker may disconnect, by our security.protocol. It does not say which protocol it expected."""
 
 
 @dataclass(frozen=True, slots=True)
 class Connection:
     bootstrap: str
     properties: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    """The user's librdkafka properties. Those that our guarantees rest on are never passed on."""
+    """The user's librdkafka properties. Those in `properties.RESERVED` never reach a client."""
 
     def config(self, role: Role, defaults: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """A client's configuration: our `defaults`, under those of the user's properties that apply to it.
+        """Return a client's configuration. The user's properties override our `defaults`.
 
-        The client's logs go to `logging`, whenever it is polled.
+        The client passes its log lines to `logging` whenever it is polled.
         """
+        # Where brokers limit the rate of logins, quick retries lock everyone out. AWS asks for one second.
+        mechanism = self.properties.get("sasl.mechanism")
+        backoff_ms = 1000 if mechanism == MSK_IAM else 100
+        login_backoff = {"reconnect.backoff.ms": backoff_ms, "reconnect.backoff.max.ms": 5000}
         config = {
             "client.id": "kreservoir",
             "allow.auto.create.topics": False,
-            # Load balancers drop idle connections without a word.
+            # Load balancers drop idle connections silently.
             "socket.keepalive.enable": True,
             "logger": logging.getLogger(CLIENT_LOGGER),
             "log.thread.name": False,
             **(defaults or {}),
-            **self._login_backoff(),
+            **(login_backoff if mechanism else {}),
             **{name: value for name, value in self.properties.items() if applies(name, role)},
             "bootstrap.servers": self.bootstrap,
         }
@@ -79,17 +80,11 @@ class Connection:
             config["oauth_cb"] = msk.token_source(self.bootstrap, self.properties)
         return config
 
-    def _login_backoff(self) -> dict[str, int]:
-        """Where logins are rationed, clients that retry quickly keep each other out."""
-        mechanism = self.properties.get("sasl.mechanism")
-        first_ms = 1000 if mechanism == MSK_IAM else 100  # AWS asks for a second.
-        return {"reconnect.backoff.ms": first_ms, "reconnect.backoff.max.ms": 5000} if mechanism else {}
 
+class _FailureLogger:
+    """Collects the admin client's logged failures, so that `connect` reports them once, with their cause.
 
-class _Complaints:
-    """The admin client's logger. It keeps failures, so that they are told once and with their cause.
-
-    A broker that hangs up is reported only here, never as an error.
+    librdkafka reports a broker that disconnects only in its log, and never as an error.
     """
 
     def __init__(self) -> None:
@@ -103,24 +98,24 @@ class _Complaints:
 
 
 def connect(connection: Connection) -> AdminClient:
-    """An admin client, as soon as a broker has answered at the address that it advertises.
+    """Return an admin client as soon as a broker has answered at its advertised address.
 
-    Raises `Failure` within 30 s (unless logins are throttled), naming the likely cause, or `BadSettings` if
-    no client can be made.
+    Raises `Failure` with the likely cause within 30 s, or later if logins are throttled. Raises `BadSettings`
+    if the client properties are invalid.
     """
     errors: deque[KafkaError] = deque(maxlen=50)
-    heard = _Complaints()
+    failure_logger = _FailureLogger()
     # Most requests go to the broker that the last metadata called the controller, even once it is dead.
     refresh = {"topic.metadata.refresh.interval.ms": 10_000}
-    config = connection.config("admin", refresh | {"error_cb": errors.append, "logger": heard})
+    config = connection.config("admin", refresh | {"error_cb": errors.append, "logger": failure_logger})
     if connection.properties.get("sasl.mechanism") == MSK_IAM:
         config["oauth_cb"]("")  # The client would swallow the reason for a failure.
     started = time.monotonic()
-    admin = _admin(config)
+    admin = _create_admin(config)
     advertised: list[str] = []
     throttled = False
     while True:
-        # Short tries at first, to report a refused login at once; longer ones later, for a slow link.
+        # The first tries are short, to report a refused login at once. Later ones allow for a slow link.
         timeout = min(0.5 + (time.monotonic() - started) / 2, 4)
         try:
             cluster = admin.list_topics(timeout=timeout)
@@ -134,26 +129,26 @@ def connect(connection: Connection) -> AdminClient:
         for error in errors:
             if error.code() == KafkaError._AUTHENTICATION and not is_transient_login_error(error):
                 raise refused_login(error, f"connecting to {connection.bootstrap}")
-        causes = [it.str() for it in errors if it.code() != KafkaError._ALL_BROKERS_DOWN] + [*heard.failures]
+        causes = [error.str() for error in errors if error.code() != KafkaError._ALL_BROKERS_DOWN]
+        causes += failure_logger.failures
         if not throttled and any(map(is_login_throttled, causes)):
             throttled = True
             log.warning("the brokers are limiting the rate of logins, so this waits and tries again")
         brokers = advertised or re.findall(r"(?:\w+://)?([^\s,]+)", connection.bootstrap)
-        patience_s = THROTTLED_SECONDS if throttled else _patience_s(causes, brokers)
-        if time.monotonic() - started > patience_s:
+        if time.monotonic() - started > (THROTTLED_TIMEOUT_S if throttled else _timeout_s(causes, brokers)):
             protocol = str(config.get("security.protocol", "plaintext"))
             cause = diagnose(causes, protocol, advertised)
             raise Failure(f"cannot reach Kafka at {connection.bootstrap}: {cause}")
 
 
-def _patience_s(causes: Sequence[str], brokers: Sequence[str]) -> int:
+def _timeout_s(causes: Sequence[str], brokers: Sequence[str]) -> int:
     if not causes:
-        return SILENCE_SECONDS
+        return SILENCE_TIMEOUT_S
     failed = sum(any(broker in cause for cause in causes) for broker in brokers)
-    return OUTAGE_SECONDS if 0 < failed < len(brokers) else REFUSAL_SECONDS
+    return OUTAGE_TIMEOUT_S if 0 < failed < len(brokers) else REFUSAL_TIMEOUT_S
 
 
-def _admin(config: dict[str, Any]) -> AdminClient:
+def _create_admin(config: dict[str, Any]) -> AdminClient:
     try:
         return AdminClient(config)
     except KafkaException as exception:
@@ -165,14 +160,12 @@ def _admin(config: dict[str, Any]) -> AdminClient:
 
 
 def diagnose(messages: Sequence[str], protocol: str, advertised: Sequence[str]) -> str:
-    """`advertised` holds the brokers' own addresses, if the bootstrap address got as far as giving them."""
+    """Explain the client's messages. `advertised` lists the brokers, if the bootstrap server named them."""
     if throttled := next(filter(is_login_throttled, messages), None):
-        return (
-            "the brokers are limiting the rate of logins. Start fewer clients at once, "
-            f"or use larger brokers ({throttled})"
-        )
+        remedy = "Start fewer clients at once, or use larger brokers"
+        return f"the brokers are limiting the rate of logins. {remedy} ({throttled})"
     cause = _cause(messages, protocol.lower())
-    # The client may move on before it passes the addresses to us. It calls a broker HOST:PORT/ID only then.
+    # The client may have the addresses without returning them. Its messages then name HOST:PORT/ID.
     advertised = advertised or sorted(set(re.findall(r"([^\s/]+:[0-9]+)/[0-9]+: ", "\n".join(messages))))
     if not advertised:
         return cause
@@ -189,7 +182,7 @@ def _cause(messages: Sequence[str], protocol: str) -> str:
                 return f"{cause} ({message})"
     for message in messages:
         if re.search("Disconnected|handshake failed|reset by peer", message):
-            guess = f"security.protocol is {protocol.upper()}, and {_HUNG_UP[protocol]}"
+            guess = f"security.protocol is {protocol.upper()}, and {_DISCONNECT_CAUSES[protocol]}"
             return f"the broker hung up. {guess} ({message})"
     detail = f" ({messages[-1]})" if messages else ""
     return f"nothing answered. A firewall may be in the way, or this may not be Kafka's port{detail}"

@@ -1,4 +1,4 @@
-"""The client's errors, as ours: those that need a person, and those that pass."""
+"""Translates librdkafka's errors into `Failure`, which needs an operator, or the transient `TryAgain`."""
 
 import re
 import time
@@ -10,14 +10,14 @@ from confluent_kafka import KafkaError
 
 from kreservoir.core.errors import Failure, KreservoirError, TryAgain
 
-_DENIED = {
+_DENIED_RESOURCE_TYPES = {
     KafkaError.TOPIC_AUTHORIZATION_FAILED: "topic",
     KafkaError.GROUP_AUTHORIZATION_FAILED: "group",
     KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED: "transactional id",
     KafkaError.CLUSTER_AUTHORIZATION_FAILED: "cluster",
 }
 
-_LOGIN = {
+_LOGIN_ERRORS = {
     KafkaError._AUTHENTICATION,
     KafkaError.SASL_AUTHENTICATION_FAILED,
     KafkaError.UNSUPPORTED_SASL_MECHANISM,
@@ -25,7 +25,7 @@ _LOGIN = {
 }
 
 _OAUTH_REFUSAL = re.compile(r"invalid_(request|client|grant|scope)|unauthorized_client|access_denied")
-"""RFC 6749's error codes."""
+"""The error codes with which an OAuth server refuses a client (RFC 6749)."""
 
 _OFFSETS_REFUSED = re.compile(r"Failed to commit offsets to transaction .*?: ([\w.-]+)[(\[ ]")
 
@@ -35,15 +35,15 @@ _THROTTLED = re.compile(r"too many (connect|request)|throttl|rate exceeded|rate 
 _TOO_LARGE = "Raise the topic's max.message.bytes, or lower --max-record-bytes"
 _TOO_OLD = "kreservoir needs transactions and compacted topics, as in Apache Kafka 2.5 or later"
 _CODEC = "Try -X compression.type=gzip, the one codec of Azure Event Hubs, or -X compression.type=none"
-_BY_HAND = "Create the topic yourself, as the cluster's rules allow"
+_CREATE_IT = "Create the topic yourself, as the cluster's rules allow"
 
 _REMEDIES = {
     KafkaError.MSG_SIZE_TOO_LARGE: _TOO_LARGE,
     KafkaError.RECORD_LIST_TOO_LARGE: _TOO_LARGE,
-    KafkaError.POLICY_VIOLATION: f"The cluster's policy forbids it. {_BY_HAND}",
-    KafkaError.INVALID_CONFIG: _BY_HAND,
-    KafkaError.INVALID_PARTITIONS: _BY_HAND,
-    KafkaError.INVALID_REPLICATION_FACTOR: _BY_HAND,
+    KafkaError.POLICY_VIOLATION: f"The cluster's policy forbids it. {_CREATE_IT}",
+    KafkaError.INVALID_CONFIG: _CREATE_IT,
+    KafkaError.INVALID_PARTITIONS: _CREATE_IT,
+    KafkaError.INVALID_REPLICATION_FACTOR: _CREATE_IT,
     KafkaError.TOPIC_DELETION_DISABLED: "The brokers need delete.topic.enable=true",
     KafkaError.TOPIC_EXCEPTION: "Use another --name or topic name",
     KafkaError.UNSUPPORTED_VERSION: _TOO_OLD,
@@ -62,11 +62,11 @@ _REMEDIES = {
 T = TypeVar("T")
 
 RETRY_TIMEOUT_S = 25.0
-"""Longer than a dead replica's transaction stays open."""
+"""Retries must last longer than a dead replica's transaction stays open."""
 
 
 class Operation(Enum):
-    """What we asked of the brokers: the words for it in a message, and the ACL operation that it needs."""
+    """A kind of request, with the words for it in an error message and the ACL operation that it needs."""
 
     DESCRIBE = "describing", "Describe"
     LIST_OFFSETS = "finding offsets of", "Describe"
@@ -81,7 +81,8 @@ class Operation(Enum):
     INIT_TRANSACTIONS = "starting transactions as", "Write"
 
     def __init__(self, words: str, acl: str) -> None:
-        self.words, self.acl = words, acl
+        self.words = words
+        self.acl = acl
 
 
 def translate(
@@ -89,28 +90,28 @@ def translate(
 ) -> KreservoirError:
     """Return `Failure` if the same call would fail again until someone acts, and otherwise `TryAgain`.
 
-    `resource` is the name that a missing ACL must have, if that is not `target`. It is empty if unknown.
+    A missing ACL is reported on `resource`, which defaults to `target`. Pass "" if its name is unknown.
     """
-    doing = f"{operation.words} {target}"
     code = error.code()
-    if code in _DENIED:
-        return _missing_acl(error, operation, doing, target if resource is None else resource)
-    if code in _LOGIN and not is_transient_login_error(error):
-        return refused_login(error, doing)
-    if code in _LOGIN and is_login_throttled(error.str()):
-        return TryAgain(
-            f"{doing} failed: the brokers are limiting the rate of logins ({error.str().strip()})"
-        )
+    action = f"{operation.words} {target}"
+    if code in _DENIED_RESOURCE_TYPES:
+        return _missing_acl(error, operation, action, target if resource is None else resource)
+    if code in _LOGIN_ERRORS and not is_transient_login_error(error):
+        return refused_login(error, action)
+    if code in _LOGIN_ERRORS and is_login_throttled(error.str()):
+        return TryAgain(f"{action} failed: the brokers are limiting the rate of logins ({text_of(error)})")
     if code in _REMEDIES:
-        return Failure(f"{doing} failed: {error.str().strip().rstrip('.')}. {_REMEDIES[code]}.")
-    return TryAgain(f"{doing} failed: {error.str()}")
+        return Failure(f"{action} failed: {text_of(error)}. {_REMEDIES[code]}.")
+    return TryAgain(f"{action} failed: {error.str()}")
 
 
-def refused_login(error: KafkaError, doing: str) -> Failure:
-    return Failure(
-        f"the login was refused while {doing}: {error.str().strip().rstrip('.')}. "
-        "Check sasl.mechanism and the credentials."
-    )
+def text_of(error: KafkaError) -> str:
+    return error.str().strip().rstrip(".")
+
+
+def refused_login(error: KafkaError, action: str) -> Failure:
+    remedy = "Check sasl.mechanism and the credentials."
+    return Failure(f"the login was refused while {action}: {text_of(error)}. {remedy}")
 
 
 def is_login_throttled(message: str) -> bool:
@@ -118,21 +119,19 @@ def is_login_throttled(message: str) -> bool:
 
 
 def is_transient_login_error(error: KafkaError) -> bool:
-    """A broker that stops during a login has not refused it, nor has a token endpoint that is down."""
-    if is_login_throttled(error.str()):
+    """Return whether a login was only throttled, or met a broker or token endpoint that was unavailable."""
+    message = error.str()
+    # A request that was waiting for the login gets only this text. The reason comes as a separate error.
+    if is_login_throttled(message) or "Local: Authentication failure" in message:
         return True
-    if "Local: Authentication failure" in error.str():
-        # A request that waited on the login says only this. The broker's reason comes as an error of its own.
-        return True
-    if "Failed to acquire SASL OAUTHBEARER token" in error.str():
-        return not _OAUTH_REFUSAL.search(error.str())
-    return any(
-        sign in error.str() for sign in ("Broker transport failure", "Timed out", "Broker handle destroyed")
-    )
+    if "Failed to acquire SASL OAUTHBEARER token" in message:
+        return not _OAUTH_REFUSAL.search(message)
+    return bool(re.search("Broker transport failure|Timed out|Broker handle destroyed", message))
 
 
-def _missing_acl(error: KafkaError, operation: Operation, doing: str, resource: str) -> Failure:
-    kind, acl = _DENIED[error.code()], operation.acl
+def _missing_acl(error: KafkaError, operation: Operation, action: str, resource: str) -> Failure:
+    kind = _DENIED_RESOURCE_TYPES[error.code()]
+    acl = operation.acl
     # A transaction also commits the consumed offsets, which needs Read on their topic and on the group.
     if kind == "topic" and (consumed := _OFFSETS_REFUSED.search(error.str())):
         acl, resource = "Read", consumed[1]
@@ -142,18 +141,18 @@ def _missing_acl(error: KafkaError, operation: Operation, doing: str, resource: 
         acl = "IdempotentWrite" if kind == "cluster" else "Write"
     target = f"the {kind} {resource!r}" if resource and kind != "cluster" else f"the {kind}"
     return Failure(
-        f"not authorized while {doing}: the login needs the ACL {acl} on {target} "
-        f"({error.str().strip().rstrip('.')}). `kreservoir check` lists what is missing."
+        f"not authorized while {action}: the principal needs the ACL {acl} on {target} "
+        f"({text_of(error)}). `kreservoir check` lists what is missing."
     )
 
 
 def with_retries(attempt: Callable[[], T], timeout_s: float | None = None) -> T:
-    """Try again for a while: brokers take a moment to learn of a new topic, or to elect a leader."""
-    deadline = time.monotonic() + (timeout_s or RETRY_TIMEOUT_S)
+    """Repeat `attempt` while it raises `TryAgain`. Brokers need a moment for a new topic or a new leader."""
+    deadline = time.monotonic() + (RETRY_TIMEOUT_S if timeout_s is None else timeout_s)
     while True:
         try:
             return attempt()
         except TryAgain:
-            if time.monotonic() > deadline:
+            if time.monotonic() >= deadline:
                 raise
             time.sleep(0.05)

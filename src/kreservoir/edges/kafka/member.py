@@ -1,7 +1,8 @@
-"""A place in a consumer group, used to divide the work and to fence zombies. It fetches nothing.
+"""A consumer group member that fetches nothing. It only divides the work and fences zombies.
 
-The protocol is classic and eager. The client then waits for our revoke callback before it rejoins, so between
-two polls the generation cannot move on beneath us, and a healthy member's transaction is never refused.
+The group uses the classic protocol with eager rebalances. The client then waits for our revoke callback
+before it rejoins, so the generation cannot change between two polls, and the broker never refuses a healthy
+member's transaction.
 """
 
 import logging
@@ -29,19 +30,17 @@ class KafkaMember:
         tuning = {
             "session.timeout.ms": 10_000,
             "heartbeat.interval.ms": 1000,
-            "topic.metadata.refresh.interval.ms": 5000,  # How soon an added partition is noticed.
+            "topic.metadata.refresh.interval.ms": 5000,  # An added partition is noticed within this time.
             "reconnect.backoff.max.ms": 1000,
         }
-        self._consumer = Consumer(
-            connection.config("consumer", tuning)
-            | {
-                "group.id": group,
-                "group.protocol": "classic",
-                "partition.assignment.strategy": "roundrobin",
-                "enable.auto.commit": False,
-                "error_cb": self._errors.append,
-            }
-        )
+        required = {
+            "group.id": group,
+            "group.protocol": "classic",
+            "partition.assignment.strategy": "roundrobin",
+            "enable.auto.commit": False,
+            "error_cb": self._errors.append,
+        }
+        self._consumer = Consumer(connection.config("consumer", tuning) | required)
 
     def subscribe(self, topics: Collection[str]) -> None:
         if topics:
@@ -66,14 +65,11 @@ class KafkaMember:
         return self._assignment
 
     def fence(self) -> Any:
-        """What the broker needs to refuse a transaction from a member that has lost its place."""
+        """Return the group metadata with which the broker refuses a transaction from an expelled member."""
         metadata = self._consumer.consumer_group_metadata()
         # An expelled client forgets its member id and generation, and brokers accept that pair unchecked.
-        if (
-            self._assignment is None
-            or self._member_id is None
-            or self._consumer.memberid() != self._member_id
-        ):
+        expelled = self._member_id is None or self._consumer.memberid() != self._member_id
+        if self._assignment is None or expelled:
             raise Aborted(f"this replica lost its place in the group {self.group}")
         return metadata
 

@@ -1,4 +1,4 @@
-"""Following an output topic, through added partitions, retention and outages."""
+"""Follows an output topic, and copes with added partitions, retention and broker outages."""
 
 import logging
 import time
@@ -15,22 +15,26 @@ from kreservoir.core.sampler import Names
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.errors import Operation, translate, with_retries
-from kreservoir.edges.kafka.read_to_end import poll_until_done
+from kreservoir.edges.kafka.read_to_end import log_ranges, poll_until_done
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.text.terminal import did_you_mean
 
 log = logging.getLogger(__name__)
 
-REFRESH_SECONDS = 10
-"""How often to look for added partitions."""
+REFRESH_S = 10
+"""The reader looks for added partitions at this interval."""
+
+
+PartitionChooser = Callable[[int], Iterable[int]]
+"""A function from a topic's partition count to the numbers of the partitions to read."""
 
 
 class NoOutputTopic(Failure):
-    pass
+    """The output topic does not exist."""
 
 
 def partition_of(sampler: str, key: Key, partitions: int) -> int:
-    """Where a key's snapshots go while the topic has so many partitions."""
+    """Return the partition that gets a key's snapshots, given the topic's number of `partitions`."""
     text, encoding = format_bytes(key)
     route = {"sampler": sampler, "key": text} | ({"key_encoding": encoding} if encoding else {})
     return int(murmur2(msgspec.json.encode(route), partitions))
@@ -41,43 +45,40 @@ class OutputMessage(Record, Protocol):
 
 
 class OutputTopicReader:
-    """Every partition of it, or those that `choose` picks given their number, from the beginning."""
+    """Reads an output topic from its beginning: every partition, or only the ones that `choose` returns."""
 
-    def __init__(
-        self, connection: Connection, names: Names, choose: Callable[[int], Iterable[int]] = range
-    ) -> None:
+    def __init__(self, connection: Connection, names: Names, choose: PartitionChooser = range) -> None:
         self._choose = choose
         self._name = names.output
         self._admin = connect(connection)
         self._reader = KafkaReader(connection, f"{names.sampler or names.output}.subscriber")
         self._started: set[Partition] = set()
         self._behind: set[Partition] = set()
-        self._reached: dict[Partition, int] = {}
+        self._next_offsets: dict[Partition, int] = {}
         self._refresh_at = 0.0
         self.connected = False
         """Whether the brokers answered when they were last asked for the partitions."""
         self.missed_some = False
-        """Whether messages were deleted unread, tombstones perhaps among them."""
+        """Whether messages, which may include tombstones, were deleted before they were read."""
 
     @property
     def caught_up(self) -> bool:
-        """Whether each partition has been at its end."""
+        """Return whether every partition has been read to its end at least once."""
         return bool(self._started) and not self._behind
 
     def progress(self) -> tuple[int, int]:
-        """The offsets passed, and the offsets in all. It asks the brokers, and may raise `TryAgain`."""
-        cluster = KafkaCluster(self._admin)
-        starts, ends = cluster.beginning_offsets(self._started), cluster.end_offsets(self._started)
-        passed = sum(max(0, self._reached.get(each, 0) - start) for each, start in starts.items())
-        return passed, sum(ends.values()) - sum(starts.values())
+        """Return how many offsets are read, and how many there are. It may raise `TryAgain`."""
+        ranges = log_ranges(KafkaCluster(self._admin), self._started, retry_s=0)
+        read = sum(max(0, self._next_offsets.get(each, 0) - start) for each, (start, _) in ranges.items())
+        return read, sum(end - start for start, end in ranges.values())
 
     def read_backlog(self) -> Iterator[OutputMessage]:
-        """Read until each partition has been at its end.
+        """Read until every partition has reached its end. Raises `Stalled` if the brokers stop answering.
 
-        Stopping at the ends as of the start would lose a snapshot that is replaced and compacted meanwhile.
+        End offsets fetched beforehand would miss a snapshot that is replaced and compacted during the read.
         """
-        self._start(with_retries(self._partitions) - self._started)
-        for batch in poll_until_done(self._poll, lambda: self._behind):
+        first = [Partition(self._name, 0)]  # Wait for this one until the brokers have listed the partitions.
+        for batch in poll_until_done(self._poll, lambda: self._behind if self._started else first):
             yield from cast(Sequence[OutputMessage], batch.records)
 
     def poll(self) -> Sequence[OutputMessage]:
@@ -87,7 +88,7 @@ class OutputTopicReader:
         if time.monotonic() >= self._refresh_at:
             try:
                 self._start(self._partitions() - self._started)
-                self._refresh_at = time.monotonic() + REFRESH_SECONDS
+                self._refresh_at = time.monotonic() + REFRESH_S
                 self.connected = True
             except TryAgain as problem:
                 self.connected = False
@@ -99,12 +100,13 @@ class OutputTopicReader:
             log.warning("snapshots were deleted from %s; reading it again from its start", partition)
             self._start({partition})
             self.missed_some = True
-        self._reached.update(batch.next_offsets())
+        self._next_offsets.update(batch.next_offsets())
         return batch
 
-    def add_partitions(self, choose: Callable[[int], Iterable[int]]) -> None:
-        """Read these partitions too. The next `backlog` ends when they have been read."""
+    def add_partitions(self, choose: PartitionChooser) -> None:
+        """Read these partitions too. The next `read_backlog` ends when they have been read."""
         self._choose = choose
+        self._start(with_retries(self._partitions) - self._started)
 
     def close(self) -> None:
         self._reader.close()

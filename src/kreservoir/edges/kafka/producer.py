@@ -1,7 +1,7 @@
-"""How much a transaction may hold, and how long it may take, going by how the brokers took the last ones.
+"""A transactional producer that adapts the size and timeout of its transactions to the brokers' quota.
 
-A broker measures a quota over about ten seconds. Once a client is over it, the broker mutes the connection
-after every request, until the excess has aged out. So even a small transaction may then take that long.
+A broker measures a quota over about ten seconds. Once a client exceeds it, the broker mutes the connection
+after every request until the excess has aged out. Even a small transaction may then take that long.
 """
 
 import logging
@@ -18,41 +18,35 @@ from confluent_kafka import KafkaError, KafkaException, Producer, ThrottleEvent,
 
 from kreservoir.edges.kafka.connection import Connection
 
-_FIRST_BYTES = 1 << 20
-_LEAST_BYTES = 64 << 10
-_MOST_BYTES = 64 << 20
-_SLOW_S = 3.0
-"""A transaction that waited this long for the brokers was too large."""
-_TIMEOUTS_S = (10.0, 30.0, 90.0)
-"""Without a quota, under one, and under one that a transaction did not get through even so.
-
-A dead replica's open transaction holds up every reader of its partitions for this long.
-"""
-_WARY_S = 30.0
-_FORGIVEN_S = 600.0
-
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_START_S = 15.0
-_TIMEOUT = "transaction.timeout.ms"
+_INITIAL_BYTES = 1 << 20
+_MIN_BYTES = 64 << 10
+_MAX_BYTES = 64 << 20
+_TIMEOUTS_S = (10.0, 30.0, 90.0)
+"""The transaction timeout: when not throttled, when throttled, and after a timeout while throttled.
+
+It is kept short because a dead replica's open transaction blocks readers of its partitions for this long.
+"""
+_TIMEOUT_PROPERTY = "transaction.timeout.ms"
 
 
 class Throttle:
-    """What the brokers' quota has asked of one producer."""
+    """Tracks how the brokers have throttled one producer, and chooses its transaction timeout from that."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._until = -math.inf
-        self._level = 0
+        self._timeout_index = 0
 
     def note(self, wait_s: float) -> float:
-        """A broker asked for this wait. Returns by how much it prolongs the waits already asked for."""
+        """Record a throttle time from a broker. Return how many seconds it adds to the throttling so far."""
         if wait_s <= 0:
             return 0.0
         now = self._clock()
-        self._level = max(1, self._level if self.was_recent else 0)
+        self._timeout_index = max(1, self._timeout_index if self.was_recent else 0)
         # A wait of many minutes is for a burst that will have aged out long before.
         until = now + min(wait_s, _TIMEOUTS_S[-1])
         added_s = max(0.0, until - max(now, self._until))
@@ -60,48 +54,48 @@ class Throttle:
         return added_s
 
     def within(self, seconds: float) -> bool:
-        """Whether there was a wait in the last so many seconds."""
+        """Return whether the producer was throttled within the last `seconds`."""
         return self._clock() < self._until + seconds
 
     @property
     def was_recent(self) -> bool:
-        return self.within(_FORGIVEN_S)
+        return self.within(seconds=600)
 
     def note_timeout(self, timeout_s: float) -> None:
-        """A transaction was held up until this timeout had passed."""
-        if self.within(timeout_s) and timeout_s >= _TIMEOUTS_S[self._level]:
-            self._level = min(self._level + 1, len(_TIMEOUTS_S) - 1)
+        """Move to the next longer timeout if throttling held up a transaction for all of `timeout_s`."""
+        if self.within(timeout_s) and timeout_s >= _TIMEOUTS_S[self._timeout_index]:
+            self._timeout_index = min(self._timeout_index + 1, len(_TIMEOUTS_S) - 1)
 
     @property
     def timeout_s(self) -> float:
-        return _TIMEOUTS_S[self._level if self.was_recent else 0]
+        return _TIMEOUTS_S[self._timeout_index if self.was_recent else 0]
 
 
 class TransactionSizer:
-    """The size of one stage's transactions: doubled while they go through at once, and halved otherwise."""
+    """Sizes one stage's transactions. The size grows while they commit quickly, and is halved otherwise."""
 
     def __init__(self, throttle: Throttle) -> None:
         self._throttle = throttle
-        self._bytes = _FIRST_BYTES
+        self._bytes = _INITIAL_BYTES
 
     @property
     def size_bytes(self) -> int:
         return 0 if self._throttle.within(0) else self._bytes
 
     def committed(self, size_bytes: int, waited_s: float) -> None:
-        if waited_s > _SLOW_S:
+        if waited_s > 3:  # A transaction that waited this long for the brokers was too large.
             self._halve()
-        elif size_bytes >= self._bytes // 16:  # A trickle says nothing about what the brokers would take.
-            growth = 1.25 if self._throttle.within(_WARY_S) else 2
-            self._bytes = min(int(self._bytes * growth), _MOST_BYTES)
+        elif size_bytes >= self._bytes // 16:  # A tiny commit says nothing about the brokers' limit.
+            growth = 1.25 if self._throttle.within(seconds=30) else 2
+            self._bytes = min(int(self._bytes * growth), _MAX_BYTES)
 
     def aborted(self, size_bytes: int) -> None:
-        """It may have held far less than it was allowed, and the next must be smaller all the same."""
-        self._bytes = min(self._bytes, max(size_bytes, 2 * _FIRST_BYTES))
+        """Make the next transaction smaller than this one, which may have been far below the limit."""
+        self._bytes = min(self._bytes, max(size_bytes, 2 * _INITIAL_BYTES))
         self._halve()
 
     def _halve(self) -> None:
-        self._bytes = max(self._bytes // 2, _LEAST_BYTES)
+        self._bytes = max(self._bytes // 2, _MIN_BYTES)
 
 
 def producer_config(connection: Connection, message_bytes: int) -> dict[str, Any]:
@@ -113,12 +107,12 @@ def producer_config(connection: Connection, message_bytes: int) -> dict[str, Any
         "retry.backoff.ms": 10,
         "reconnect.backoff.max.ms": 1000,
     }
-    fixed = {"acks": "all", "partitioner": "murmur2_random", "message.max.bytes": message_bytes + 1000}
-    return connection.config("producer", tuning) | fixed
+    required = {"acks": "all", "partitioner": "murmur2_random", "message.max.bytes": message_bytes + 1000}
+    return connection.config("producer", tuning) | required
 
 
 def error_in(exception: BaseException) -> KafkaError:
-    """The client still calls delivery callbacks after a fatal error, and each wraps it in a SystemError."""
+    """Return the `KafkaError`. After a fatal error, each delivery callback wraps it in a `SystemError`."""
     cause: BaseException | None = exception
     while isinstance(cause, SystemError):
         cause = cause.__cause__
@@ -128,7 +122,7 @@ def error_in(exception: BaseException) -> KafkaError:
 
 
 def _in_background(call: Callable[[], T], name: str) -> Future[T]:
-    """On a thread that does not keep the process from exiting."""
+    """Run `call` on a daemon thread. An executor's thread would keep the process from exiting."""
     future: Future[T] = Future()
 
     def run() -> None:
@@ -142,18 +136,18 @@ def _in_background(call: Callable[[], T], name: str) -> Future[T]:
 
 
 class TransactionalProducer:
-    """One transactional id, and a client that is replaced whenever it breaks or needs another timeout."""
+    """Holds one transactional id, and replaces its client whenever that breaks or needs another timeout."""
 
     def __init__(self, connection: Connection, transactional_id: str, message_bytes: int) -> None:
         self.id = transactional_id
         self.throttle = Throttle()
         self.transaction_owner: object = None
-        """Whose transaction is open."""
+        """The writer whose transaction is open, or None."""
         self.throttled_s = 0.0
         self._config = producer_config(connection, message_bytes)
         self._config |= {"transactional.id": transactional_id, "throttle_cb": self._on_throttle}
         self._began_at = 0.0
-        self._start()
+        self._start_client()
 
     @property
     def client(self) -> Producer:
@@ -161,30 +155,31 @@ class TransactionalProducer:
 
     @property
     def call_timeout_s(self) -> float:
-        """For each call. A transaction has timed out on the broker by then."""
+        """The timeout of each client call. The broker has timed the transaction out by then."""
         return min(max(self._timeout_s, 10), 90) + 5
 
-    def begin(self, holder: object) -> None:
+    def begin(self, owner: object) -> None:
         if self.transaction_owner is not None:
             self.abort()
         if self._timeout_s != self._wanted_timeout_s:
-            self._start()
+            self._start_client()
         client = self.client
-        self.transaction_owner, self._began_at = holder, time.monotonic()
+        self.transaction_owner, self._began_at = owner, time.monotonic()
         client.begin_transaction()
 
     def send_offsets(self, positions: list[TopicPartition], fence: Any) -> None:
-        """Raises `TimeoutError`: if the coordinator goes away meanwhile, the client may never return.
+        """Add the offsets to the transaction. Raises `TimeoutError` if the group coordinator goes away.
 
-        librdkafka's search for a coordinator never expires, and resumes only when a connection changes state.
+        The call runs on a thread because it may never return. librdkafka's search for a coordinator does not
+        time out, and resumes only when a connection changes state.
         """
         send = partial(self.client.send_offsets_to_transaction, positions, fence, self.call_timeout_s)
         try:
             _in_background(send, f"offsets {self.id}").result(max(5.0, self._timeout_s / 2))
         except TimeoutError:
             # The stuck client is left to its thread. Its successor fences it and aborts its transaction.
-            self._give_up()
-            self._start()
+            self._abandon_transaction()
+            self._start_client()
             raise
 
     def commit(self) -> None:
@@ -192,9 +187,9 @@ class TransactionalProducer:
         self.transaction_owner = None
 
     def abort(self) -> None:
-        """Whatever state the client is in. A new one with the same id settles what the old one left."""
+        """Abort the transaction. If the client is broken, a new one with the same id aborts it instead."""
         if was_open := self.transaction_owner is not None:
-            self._give_up()
+            self._abandon_transaction()
         if not self._starting.done():
             return
         try:
@@ -203,31 +198,32 @@ class TransactionalProducer:
                 client.abort_transaction(5.0)
         except (KafkaException, SystemError) as exception:
             log.debug("replacing the producer %s: %s", self.id, error_in(exception))
-            self._start()
+            self._start_client()
 
     def poll(self) -> None:
-        """An idle client's logs and errors would pile up. A fatal error is met again by the next `begin`."""
+        """Drain an idle client's logs and errors. The next `begin` raises any fatal error again."""
         if self._starting.done() and self._starting.exception() is None:
             with suppress(KafkaException, SystemError):
                 self.client.poll(0)
 
     @property
     def _wanted_timeout_s(self) -> float:
-        return int(self._config[_TIMEOUT]) / 1000 if _TIMEOUT in self._config else self.throttle.timeout_s
+        configured_ms = self._config.get(_TIMEOUT_PROPERTY)
+        return self.throttle.timeout_s if configured_ms is None else int(configured_ms) / 1000
 
-    def _give_up(self) -> None:
+    def _abandon_transaction(self) -> None:
         self.transaction_owner = None
         if time.monotonic() - self._began_at > self._timeout_s / 2:
             self.throttle.note_timeout(self._timeout_s)
 
-    def _start(self) -> None:
-        """In the background, as it takes up to a second, which scan can spend reading."""
+    def _start_client(self) -> None:
+        """Start a new client in the background. That takes up to a second, which scan can spend reading."""
         self._timeout_s = self._wanted_timeout_s
-        config = self._config | {_TIMEOUT: round(self._timeout_s * 1000)}
+        config = self._config | {_TIMEOUT_PROPERTY: round(self._timeout_s * 1000)}
 
         def start() -> Producer:
             client = Producer(config)
-            client.init_transactions(_START_S)
+            client.init_transactions(15.0)
             return client
 
         self._starting = _in_background(start, f"start {self.id}")

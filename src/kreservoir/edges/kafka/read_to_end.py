@@ -1,9 +1,8 @@
-"""Reading partitions up to an end offset, for every command that does so. All of them use `poll_until_done`."""
+"""Reads partitions up to an end offset. Every command that does so shares the loop in `poll_until_done`."""
 
 import time
 from collections.abc import Callable, Collection, Generator, Iterator, Mapping
 from contextlib import closing
-from itertools import takewhile
 
 from kreservoir.core.errors import Failure
 from kreservoir.core.formats.flush import OffsetRange
@@ -26,9 +25,11 @@ def poll_until_done(
     poll: Callable[[], Batch], unread: Callable[[], Collection[Partition]], timeout_s: float | None = None
 ) -> Iterator[Batch]:
     """Yield batches, empty ones too, while any partition is `unread`. Raises `Stalled` if nothing moves."""
-    timeout_s, moved_at = timeout_s or STALL_TIMEOUT_S, time.monotonic()
+    timeout_s = timeout_s or STALL_TIMEOUT_S
+    moved_at = time.monotonic()
     while unread():
-        yield (batch := poll())
+        batch = poll()
+        yield batch
         if batch.next_offsets():
             moved_at = time.monotonic()
         elif unread() and time.monotonic() - moved_at > timeout_s:
@@ -38,10 +39,12 @@ def poll_until_done(
             )
 
 
-def log_ranges(cluster: Cluster, partitions: Collection[Partition], *, stable: bool = False) -> Ranges:
-    """Return each partition's log start offset, and its high watermark or else its last `stable` offset."""
-    starts = with_retries(lambda: cluster.beginning_offsets(partitions))
-    ends = with_retries(lambda: cluster.end_offsets(partitions, stable=stable))
+def log_ranges(
+    cluster: Cluster, partitions: Collection[Partition], *, stable: bool = False, retry_s: float | None = None
+) -> Ranges:
+    """Return each partition's log start offset and its high watermark (if `stable`, last stable offset)."""
+    starts = with_retries(lambda: cluster.beginning_offsets(partitions), retry_s)
+    ends = with_retries(lambda: cluster.end_offsets(partitions, stable=stable), retry_s)
     return {partition: (starts[partition], ends[partition]) for partition in partitions}
 
 
@@ -50,17 +53,19 @@ def read_ranges(
     ranges: Ranges,
     resume_after_deletion: Callable[[Partition], int] | None = None,
     has_enough: Callable[[Partition], bool] = lambda _: False,
+    batch_records: int = 4000,
 ) -> Generator[Batch, None, None]:
     """Yield exactly the records in the ranges. The reader must not be reading anything else.
 
-    If retention deletes unread records, `resume_after_deletion` gives the offset to go on from. Without it,
-    that raises `Failure`. A partition ends early when the caller `has_enough` of it.
+    If retention deletes unread records, `resume_after_deletion` gives the offset to continue from. Without
+    it, a deletion raises `Failure`. A partition ends early when the caller `has_enough` of it. Close the
+    generator before the reader.
     """
     stops = {partition: stop for partition, (_, stop) in ranges.items()}
     unread = {partition for partition, (start, stop) in ranges.items() if start < stop}
     reader.start({partition: ranges[partition][0] for partition in unread})
     try:
-        for batch in poll_until_done(lambda: reader.read(4000, 0.05).up_to(stops), lambda: unread):
+        for batch in poll_until_done(lambda: reader.read(batch_records, 0.05).up_to(stops), lambda: unread):
             yield batch
             offsets = batch.next_offsets()
             for partition in batch.out_of_range:
@@ -77,11 +82,15 @@ def read_ranges(
 
 def preview(
     reader: Reader, ranges: Ranges, has_enough: Callable[[Partition], bool] = lambda _: False
-) -> Iterator[Batch]:
-    """Like `read_ranges`, but give up quietly after `PREVIEW_S`, and on a partition that loses records."""
+) -> Generator[Batch, None, None]:
+    """Like `read_ranges`, but stop after `PREVIEW_S`, and skip a partition whose records are deleted."""
     deadline = time.monotonic() + PREVIEW_S
-    with closing(read_ranges(reader, ranges, lambda partition: ranges[partition][1], has_enough)) as batches:
-        yield from takewhile(lambda _: time.monotonic() < deadline, batches)
+    batches = read_ranges(reader, ranges, lambda partition: ranges[partition][1], has_enough, 1000)
+    with closing(batches):
+        for batch in batches:
+            yield batch
+            if time.monotonic() > deadline:
+                return
 
 
 def catch_up(
@@ -90,9 +99,11 @@ def catch_up(
     """Read the positions topic to its end. With `stable`, do not wait for an open transaction."""
     partition = positions.partition
     end = with_retries(lambda: cluster.end_offsets([partition], stable=stable), timeout_s)[partition]
-    for _ in poll_until_done(
-        lambda: positions.follow(0.01), lambda: [partition] if positions.next_offset < end else [], timeout_s
-    ):
+
+    def unread() -> list[Partition]:
+        return [partition] if positions.next_offset < end else []
+
+    for _ in poll_until_done(lambda: positions.follow(0.01), unread, timeout_s):
         pass
 
 

@@ -1,10 +1,7 @@
-"""Reading committed records in batches, from offsets that we choose.
+"""Reads committed records in batches, from offsets that the caller chooses.
 
-The consumer joins no group, so no rebalance runs inside `read`, and it can be left unread for any length of
-time. Nothing is ever paused or sought.
-
-Kafka 3.6 and 3.7 give up a read from tiered storage when the fetch's wait is over, and answer with nothing
-and no error (KAFKA-15776). A long wait throughout would delay every partition that is newly started.
+The consumer joins no group, so no rebalance runs inside `read`, and it may go unread for any length of time.
+No partition is ever paused, and the consumer never seeks.
 """
 
 import logging
@@ -24,27 +21,26 @@ from kreservoir.edges.kafka.errors import Operation, translate
 
 log = logging.getLogger(__name__)
 
-_NOTHING = Batch()
-_LOOKUP_S = 0.01
-_WAIT = "fetch.wait.max.ms"
-_FORMER_TOPICS = 10
+_Offsets = dict[Partition, int]
+
+_EMPTY_BATCH = Batch()
+_MAX_FORMER_TOPICS = 10
 """A client never forgets a topic that it has read, so it is replaced once this many are no longer read."""
 
-USUAL_MS = 100
-_LONGEST_MS = 12_500
-_FACTOR = 5
+_DEFAULT_WAIT_MS = 100
+_MAX_WAIT_MS = 12_500
 _SILENCE_S = 4.0
-_PAUSE_S = 0.2
-"""A longer gap between two reads is the caller's doing."""
+_MAX_READ_GAP_S = 0.2
+"""Any longer gap between two reads is caused by the caller, and does not count as the broker's silence."""
 
 
 class KafkaReader:
     def __init__(self, connection: Connection, group: str, *, buffer_bytes: int = 8 << 20) -> None:
-        """`group` is never joined and gets no offsets, but the client insists on one."""
+        """The reader never joins `group` or commits to it, but the client requires a group id."""
         tuning = {
-            # The default second of sleep whenever the queue fills would cost most of the throughput.
+            # By default the client sleeps a second whenever its queue fills, which ruins throughput.
             "fetch.queue.backoff.ms": 5,
-            _WAIT: USUAL_MS,
+            "fetch.wait.max.ms": _DEFAULT_WAIT_MS,
             "fetch.error.backoff.ms": 100,
             "max.partition.fetch.bytes": 128 << 10,
             "fetch.max.bytes": 1 << 20,
@@ -61,10 +57,10 @@ class KafkaReader:
             "auto.offset.reset": "error",
         }
         self._consumer = Consumer(self._config)
-        self._wait = FetchWait(int(self._config[_WAIT]))
+        self._wait = FetchWait(int(self._config["fetch.wait.max.ms"]))
         self._next: dict[Partition, int] = {}
         self._topics: set[str] = set()
-        self._topics_ever: set[str] = set()
+        self._all_topics_read: set[str] = set()
 
     def start(self, offsets: Mapping[Partition, int]) -> None:
         self.stop(offsets)
@@ -81,43 +77,43 @@ class KafkaReader:
 
     def read(self, limit: int, wait_s: float) -> Batch:
         messages = self._consumer.consume(limit, wait_s)
-        batch = self._batch_of(messages) if messages else _NOTHING
+        batch = self._batch_of(messages) if messages else _EMPTY_BATCH
         if len(messages) < limit:
-            self._renew_if_due()
+            self._replace_client_if_due()
         return batch
 
     def close(self) -> None:
         self._consumer.close()
 
     def _look_up_topics(self) -> None:
-        known, self._topics = self._topics, {partition.topic for partition in self._next}
-        self._topics_ever |= self._topics
+        known = self._topics
+        self._topics = {partition.topic for partition in self._next}
+        self._all_topics_read |= self._topics
         for topic in self._topics - known:
-            # Unasked, the client looks for a new topic's leaders only at its next tick, up to a second away.
-            # It is enough to have asked.
+            # The client would otherwise look for a new topic's leaders only at its next tick, up to a second
+            # from now. Sending the request is enough, so the timeout is short.
             with suppress(KafkaException):
-                self._consumer.list_topics(topic, _LOOKUP_S)
+                self._consumer.list_topics(topic, 0.01)
 
     def _batch_of(self, messages: list[Message]) -> Batch:
-        ends: dict[Partition, int] = {}
-        refused: dict[Partition, int] = {}
+        ends: _Offsets = {}
+        refused: _Offsets = {}
         if any(map(Message.error, messages)):
-            messages = [each for each in messages if not self._is_event(each, ends, refused)]
+            messages = [each for each in messages if not self._handle_event(each, ends, refused)]
 
-        runs, offsets = [], np.arange(len(messages), dtype=np.int64)
-        for run in _runs(messages, one_topic=len(self._topics) == 1):
-            partition, start, stop = run
+        runs = _runs(messages, one_topic=len(self._topics) == 1)
+        offsets = np.arange(len(messages), dtype=np.int64)
+        for partition, start, stop in runs:
             first, last = cast(int, messages[start].offset()), cast(int, messages[stop - 1].offset())
             if first < self._next.get(partition, first + 1):
                 # The client promises this never happens, and counting the records twice would be silent.
-                raise Failure(f"the Kafka client delivered offset {first} of {partition} out of turn")
+                raise Failure(f"the Kafka client delivered offset {first} of {partition} out of order")
             self._next[partition] = last + 1
             if last - first == stop - 1 - start:
                 offsets[start:stop] += first - start
             else:
                 offsets[start:stop] = [each.offset() or 0 for each in messages[start:stop]]
-            runs.append(run)
-        # Unlike records, a refusal outlives the start that caused it, and may have halted the next one.
+        # Unlike records, an out-of-range error survives a restart of its partition, and may halt the new one.
         stale = {each: self._next[each] for each, offset in refused.items() if offset < self._next[each]}
         self.start(stale)
         out_of_range = [each for each in refused if each not in stale]
@@ -127,36 +123,35 @@ class KafkaReader:
         self._wait.unwatch([*ended, *out_of_range])
         return Batch(cast(list[Record], messages), offsets, runs, ends, out_of_range)
 
-    def _renew_if_due(self) -> None:
-        if (silent := self._wait.overdue(time.monotonic())) and self._has_more(silent):
-            self._wait.lengthen()
-            log.info(
-                "%s has records but delivers none. Fetches now wait up to %d ms, as tiered storage may need",
-                silent,
-                self._wait.ms,
-            )
-            self._renew()
-        elif self._next and (
-            self._wait.shorten() or len(self._topics_ever) >= len(self._topics) + _FORMER_TOPICS
-        ):
-            self._renew()
+    def _replace_client_if_due(self) -> None:
+        wait = self._wait
+        has_former_topics = len(self._all_topics_read) >= len(self._topics) + _MAX_FORMER_TOPICS
+        if (silent := wait.overdue(time.monotonic())) and self._has_more(silent):
+            wait.lengthen()
+            remedy = f"Fetches now wait up to {wait.ms} ms, as tiered storage may need"
+            log.info("%s has records but delivers none. %s", silent, remedy)
+            self._replace_client()
+        elif self._next and (wait.shorten() or has_former_topics):
+            self._replace_client()
 
-    def _renew(self) -> None:
-        """Go on with a new client, since the settings of one are fixed."""
+    def _replace_client(self) -> None:
+        """Continue with a new consumer, because a consumer's configuration cannot be changed."""
         self._consumer.close()
-        self._consumer = Consumer(self._config | {_WAIT: self._wait.ms})
-        offsets, self._next, self._topics, self._topics_ever = self._next, {}, set(), set()
+        self._consumer = Consumer(self._config | {"fetch.wait.max.ms": self._wait.ms})
+        offsets = self._next
+        self._next, self._topics, self._all_topics_read = {}, set(), set()
         self.start(offsets)
 
     def _has_more(self, partition: Partition) -> bool:
-        """Not if its leader is away, or if an open transaction is in the way: a longer wait mends neither."""
+        """Return whether there are committed records to fetch, from a leader that is up."""
         try:
             span = self._consumer.get_watermark_offsets(TopicPartition(*partition), 1 + self._wait.ms / 1000)
         except KafkaException:
             return False
         return span is not None and self._next[partition] < span[1]
 
-    def _is_event(self, message: Message, ends: dict[Partition, int], refused: dict[Partition, int]) -> bool:
+    def _handle_event(self, message: Message, ends: _Offsets, refused: _Offsets) -> bool:
+        """Return False for a record. Add an EOF to `ends`, and an out-of-range offset to `refused`."""
         if (error := message.error()) is None:
             return False
         partition = Partition(message.topic() or "", message.partition() or 0)
@@ -181,55 +176,60 @@ class KafkaReader:
 
 
 def _runs(messages: list[Any], *, one_topic: bool) -> list[PartitionRun]:
-    """A fetch delivers each partition's records together, so a batch is a few long runs."""
+    """Split the messages into runs by partition. A fetch keeps a partition's together, so runs are long."""
     runs, start = [], 0
-    for _, alike in groupby(messages, Message.partition if one_topic else _place):
-        stop = start + len(list(alike))
-        runs.append(PartitionRun(Partition(*_place(messages[start])), start, stop))
+    for _, run_messages in groupby(messages, Message.partition if one_topic else _topic_and_partition):
+        stop = start + len(list(run_messages))
+        runs.append(PartitionRun(Partition(*_topic_and_partition(messages[start])), start, stop))
         start = stop
     return runs
 
 
-def _place(message: Any) -> tuple[str, int]:
+def _topic_and_partition(message: Any) -> tuple[str, int]:
     return message.topic(), message.partition()
 
 
 class FetchWait:
-    """Silence is measured only while reads come back short: a busy reader has not got round to everyone."""
+    """Chooses `fetch.wait.max.ms`, and lengthens it only while a partition has records but delivers none.
 
-    def __init__(self, usual_ms: int) -> None:
-        self.ms = self._usual_ms = usual_ms
+    Kafka 3.6 and 3.7 abandon a read from tiered storage when the fetch's wait is over, and answer with no
+    records and no error (KAFKA-15776). Always waiting longer would delay every newly started partition.
+    Silence is timed only while reads return less than their limit, since a busy reader may lag by itself.
+    """
+
+    def __init__(self, initial_ms: int) -> None:
+        self.ms = self._initial_ms = initial_ms
         self._idle_s = self._read_at = 0.0
-        self._heard_at: dict[Partition, float] = {}
-        """Of the partitions that are not known to be at their end, on the clock `_idle_s`."""
+        self._last_delivery_s: dict[Partition, float] = {}
+        """When each partition that is not known to be at its end last delivered, on the clock `_idle_s`."""
 
     def watch(self, partitions: Collection[Partition]) -> None:
-        """They were started or have delivered, so either records or their end must follow."""
-        self._heard_at.update(dict.fromkeys(partitions, self._idle_s))
+        """Expect records or an EOF from these partitions, which have just been started or have delivered."""
+        self._last_delivery_s.update(dict.fromkeys(partitions, self._idle_s))
 
     def unwatch(self, partitions: Collection[Partition]) -> None:
         for partition in partitions:
-            self._heard_at.pop(partition, None)
+            self._last_delivery_s.pop(partition, None)
 
     def overdue(self, now: float) -> Partition | None:
-        """Call it after a short read. It names the longest silent partition, once in each long silence."""
-        self._idle_s += min(now - self._read_at, _PAUSE_S)
+        """Return a partition that has been silent too long, only once per silence. Call after short reads."""
+        self._idle_s += min(now - self._read_at, _MAX_READ_GAP_S)
         self._read_at = now
-        if not self._heard_at or self.ms >= _LONGEST_MS:
+        if not self._last_delivery_s or self.ms >= _MAX_WAIT_MS:
             return None
-        partition = min(self._heard_at, key=self._heard_at.__getitem__)
+        partition = min(self._last_delivery_s, key=self._last_delivery_s.__getitem__)
         # A fetch reads only one partition from tiered storage, so the others wait their turn.
-        if self._idle_s - self._heard_at[partition] < _SILENCE_S + self.ms / 1000 * 2:
+        if self._idle_s - self._last_delivery_s[partition] < _SILENCE_S + self.ms / 1000 * 2:
             return None
-        self.watch(list(self._heard_at))
+        self.watch(list(self._last_delivery_s))
         return partition
 
     def lengthen(self) -> None:
-        self.ms = min(max(self.ms, USUAL_MS) * _FACTOR, _LONGEST_MS)
+        self.ms = min(max(self.ms, _DEFAULT_WAIT_MS) * 5, _MAX_WAIT_MS)
 
     def shorten(self) -> bool:
-        """Go back to the usual wait if nothing more is expected, and say whether that is a change."""
-        if self._heard_at or self.ms == self._usual_ms:
+        """Go back to the initial wait if no partition is watched. Return whether the wait changed."""
+        if self._last_delivery_s or self.ms == self._initial_ms:
             return False
-        self.ms = self._usual_ms
+        self.ms = self._initial_ms
         return True

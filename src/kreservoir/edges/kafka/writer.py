@@ -1,4 +1,4 @@
-"""Transactions, fenced by a group member."""
+"""Writes records, either in transactions that a group member fences or without a transaction."""
 
 import time
 from collections import Counter
@@ -21,7 +21,7 @@ from kreservoir.stages.stats import StageStats
 
 
 def write_without_transaction(connection: Connection, writes: Sequence[Write], timestamp: int = 0) -> None:
-    """Produce to the partitions that the writes name. It retries, so they must be harmless to repeat."""
+    """Produce each write to the partition that it names. A retry repeats writes, which must be harmless."""
     if writes:
         with_retries(lambda: _produce_all(connection, writes, timestamp))
 
@@ -29,12 +29,12 @@ def write_without_transaction(connection: Connection, writes: Sequence[Write], t
 def _produce_all(connection: Connection, writes: Sequence[Write], timestamp: int) -> None:
     failures: list[tuple[KafkaError, str]] = []
 
-    def note(error: KafkaError | None, message: Message) -> None:
+    def on_delivery(error: KafkaError | None, message: Message) -> None:
         if error:
             failures.append((error, message.topic() or ""))
 
     config = producer_config(connection, 1_000_000)
-    producer = Producer(config | {"message.timeout.ms": 10_000, "on_delivery": note})
+    producer = Producer(config | {"message.timeout.ms": 10_000, "on_delivery": on_delivery})
     for count, write in enumerate(writes, 1):
         try:
             producer.produce(write.topic, write.value, write.key, cast(int, write.route), timestamp=timestamp)
@@ -59,19 +59,18 @@ class KafkaWriter:
         stats: StageStats | None = None,
         written_bytes: Counter[str] | None = None,
     ) -> None:
-        """`beside` is a writer whose producer this one shares. Beginning a transaction aborts the other's."""
+        """If two writers share a producer, each aborts the other's open transaction when it begins one."""
         self._member = member
-        self._producer: TransactionalProducer = (
-            share_producer_with._producer
-            if share_producer_with
-            else TransactionalProducer(connection, f"{member.group}-{instance}", message_bytes)
-        )
+        if share_producer_with:
+            self._producer: TransactionalProducer = share_producer_with._producer
+        else:
+            self._producer = TransactionalProducer(connection, f"{member.group}-{instance}", message_bytes)
         self._sizer = TransactionSizer(self._producer.throttle)
         self._stats = stats or StageStats()
         self._written_bytes = Counter[str]() if written_bytes is None else written_bytes
-        self._open = False
+        self._in_transaction = False
         self._sent_bytes = Counter[str]()
-        """In the open transaction, by topic."""
+        """The bytes sent in the open transaction, by topic."""
         self._waited_s = 0.0
         self._partition_counts: dict[str, int] = {}
 
@@ -87,14 +86,14 @@ class KafkaWriter:
     def commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int]:
         written_at = [-1] * len(last)
 
-        def note(index: int, error: KafkaError | None, message: Message) -> None:
+        def on_delivery(index: int, error: KafkaError | None, message: Message) -> None:
             if error is None and (offset := message.offset()) is not None:
                 written_at[index] = offset
 
         with self._transaction(last) as producer:
             started = time.monotonic()
             for index, write in enumerate(last):
-                self._produce(producer, [write], on_delivery=partial(note, index))
+                self._produce(producer, [write], on_delivery=partial(on_delivery, index))
             # The fence comes after the records, so that whoever takes over finds them all in the log.
             if producer.flush(self._producer.call_timeout_s):
                 raise self._aborted("the brokers did not take the transaction's records in time")
@@ -106,13 +105,13 @@ class KafkaWriter:
             self._producer.commit()
         self._sizer.committed(self._sent_bytes.total(), self._waited_s + time.monotonic() - started)
         self._written_bytes.update(self._sent_bytes)
-        self._end()
+        self._reset()
         return written_at
 
     def abort(self) -> None:
-        if self._open:
+        if self._in_transaction:
             self._sizer.aborted(self._sent_bytes.total())
-        self._end()
+        self._reset()
         self._partition_counts.clear()
         if self._producer.transaction_owner in (self, None):
             self._producer.abort()
@@ -121,20 +120,21 @@ class KafkaWriter:
         if self._producer.transaction_owner is self:
             self.abort()
 
-    def _end(self) -> None:
-        self._open, self._waited_s = False, 0.0
+    def _reset(self) -> None:
+        self._in_transaction = False
+        self._waited_s = 0.0
         self._sent_bytes.clear()
 
     @contextmanager
     def _transaction(self, writes: Sequence[Write]) -> Iterator[Producer]:
-        """The client, in this writer's transaction. Its errors come out as ours."""
-        for topic, alike in groupby(writes, attrgetter("topic")):
-            self._sent_bytes[topic] += _size_bytes(list(alike))
+        """Yield the client with this writer's transaction open, and translate the client's errors."""
+        for topic, topic_writes in groupby(writes, attrgetter("topic")):
+            self._sent_bytes[topic] += _size_bytes(list(topic_writes))
         throttled_s = self._producer.throttled_s
         try:
-            if not self._open:
+            if not self._in_transaction:
                 self._producer.begin(self)
-                self._open = True
+                self._in_transaction = True
             elif self._producer.transaction_owner is not self:
                 raise Aborted("the transaction was left open, and the other stage began one")
             yield self._producer.client
@@ -178,10 +178,11 @@ class KafkaWriter:
 
     def _translate(self, error: KafkaError) -> Failure | Aborted:
         topics = " or ".join(sorted(self._sent_bytes))
-        resource = {
-            KafkaError.GROUP_AUTHORIZATION_FAILED: self._member.group,
-            KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED: self._producer.id,
-        }.get(error.code(), topics)
+        resource = topics
+        if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
+            resource = self._member.group
+        elif error.code() == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED:
+            resource = self._producer.id
         problem = translate(error, Operation.WRITE, topics, resource)
         return problem if isinstance(problem, Failure) else self._aborted(str(problem))
 
@@ -192,6 +193,5 @@ class KafkaWriter:
 
 def _size_bytes(writes: list[Write]) -> int:
     headers = [header for write in writes if write.headers for header in write.headers]
-    return sum(len(write.key or b"") + len(write.value or b"") for write in writes) + sum(
-        len(name) + len(value or b"") for name, value in headers
-    )
+    header_bytes = sum(len(name) + len(value or b"") for name, value in headers)
+    return header_bytes + sum(len(write.key or b"") + len(write.value or b"") for write in writes)

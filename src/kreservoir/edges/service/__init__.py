@@ -1,1 +1,1 @@
-"""Putting a replica together: finding or founding its sampler, opening its clients, and running it."""
+"""Assembles a replica: finds or creates its sampler, opens its clients, and runs it."""

@@ -1,4 +1,4 @@
-"""Putting a replica together from real clients, and running it."""
+"""Assembles a replica from real Kafka clients, and runs it."""
 
 import ctypes
 import gc
@@ -26,9 +26,8 @@ from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import StageStats, Stats
 from kreservoir.stages.timer import IntervalTimer
 
-_REST_S = 0.02
-
-_TIDY_S = 30.0
+_IDLE_SLEEP_S = 0.02
+_RELEASE_MEMORY_INTERVAL_S = 30.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,11 +38,11 @@ class HostOptions:
     state_dir: Path | None
     listen: tuple[str, int]
     must_listen: bool
-    """The address was asked for, and is not just the usual one."""
+    """Whether the user chose the address, so that failing to listen on it is an error."""
 
 
 def serve_monitoring(host: HostOptions, plan: Plan, stats: Stats) -> AbstractContextManager[Monitor]:
-    """Serve metrics and health checks. The usual port may be another replica's: that only warns."""
+    """Serve metrics and health checks. If another replica has the default port, that is only a warning."""
     return serve(
         host.listen,
         stats,
@@ -65,12 +64,12 @@ def open_replica(
     instance: str,
     wrap: Callable[[Clients, Clients], tuple[Clients, Clients]] = lambda scan, merge: (scan, merge),
 ) -> Iterator[Replica]:
-    """A replica of the sampler whose manifest `positions` has read. `wrap` may watch its clients."""
+    """Open a replica of the sampler whose manifest `positions` has read. `wrap` may replace its clients."""
     names = plan.names
-    closers: list[Callable[[], None]] = []
+    manifest = positions.sampler.manifest
     writers: list[KafkaWriter] = []
 
-    def clients(group: str, own_stats: StageStats) -> Clients:
+    def clients(group: str, stage_stats: StageStats) -> Clients:
         member = KafkaMember(connection, group)
         reader = KafkaReader(connection, group, buffer_bytes=host.memory_bytes // 64)
         writer = KafkaWriter(
@@ -79,19 +78,21 @@ def open_replica(
             instance,
             plan.budget.message_bytes,
             share_producer_with=writers[0] if writers else None,
-            stats=own_stats,
+            stats=stage_stats,
             written_bytes=stats.written_bytes,
         )
         writers.append(writer)
-        closers.extend([member.leave, reader.close, writer.close])
+        for close in (member.leave, reader.close, writer.close):
+            stack.callback(closing_pool.submit, close)
         return Clients(cluster, member, reader, writer, time.time)
 
     stats.mask_misses = batch_reader.mask_check.misses
     stats.written_bytes.update(dict.fromkeys(names.own_topics, 0))
     with ExitStack() as stack:
         directory = stack.enter_context(state_directory(host.state_dir))
-        stack.callback(_close_together, closers)
-        owner = f"{positions.sampler.manifest.topic_ids[names.state]}/{positions.sampler.manifest.generation}"
+        # The six clients close in parallel, because each one waits for its own last request.
+        closing_pool = stack.enter_context(ThreadPoolExecutor(6))
+        owner = f"{manifest.topic_ids[names.state]}/{manifest.generation}"
         stores = SqliteStoreDirectory(directory, owner, host.memory_bytes // 32 // plan.definition.shards)
         scan, merge = wrap(clients(names.scan_group, stats.scan), clients(names.merge_group, stats.merge))
         yield Replica(plan, scan, merge, positions, stores, batch_reader, stats, instance)
@@ -102,7 +103,7 @@ def run_replica(
 ) -> None:
     """Step until the replica is done or a signal asks it to stop. A second signal ends the process.
 
-    With `wind_down`, the first signal only sets that, and the caller gives the replica a goal to stop at.
+    With `wind_down`, the first signal only sets that event, and the caller gives the end offsets to stop at.
     """
     stopping = Event()
 
@@ -113,35 +114,23 @@ def run_replica(
 
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, on_signal)
-    heap = Heap()
+    # A batch is thousands of short-lived objects without cycles, so the collector need rarely run.
+    gc.freeze()
+    gc.set_threshold(200_000)
+    release_timer = IntervalTimer(_RELEASE_MEMORY_INTERVAL_S, time.monotonic())
     while not (stopping.is_set() or replica.done):
         for call in each_step:
             call()
-        heap.tidy_if_due()
+        if release_timer.restart_if_due(time.monotonic()):
+            _release_memory()
         if not replica.step():
-            time.sleep(_REST_S)
+            time.sleep(_IDLE_SLEEP_S)
     replica.stop()
 
 
-def _close_together(closers: list[Callable[[], None]]) -> None:
-    """Each client waits for its own last request."""
-    with ThreadPoolExecutor(len(closers) or 1) as pool:
-        for close in closers:
-            pool.submit(close)
-
-
-class Heap:
-    def __init__(self) -> None:
-        # Every batch is thousands of short-lived objects, and none of them is in a cycle.
-        gc.freeze()
-        gc.set_threshold(200_000)
-        self._tidying = IntervalTimer(_TIDY_S, time.monotonic())
-        self._trim = getattr(ctypes.pythonapi, "malloc_trim", None)
-
-    def tidy_if_due(self) -> None:
-        if self._tidying.restart_if_due(time.monotonic()):
-            # A failed call can leave a cycle behind, which may hold a replaced client and its threads.
-            gc.collect()
-            # glibc would keep the peak of each thread's arena, and the client's threads come and go.
-            if self._trim:
-                self._trim(ctypes.c_size_t(0))
+def _release_memory() -> None:
+    # A failed call can leave a reference cycle behind, which may hold a replaced client and its threads.
+    gc.collect()
+    # glibc would keep the peak of each thread's arena, and the client's threads come and go.
+    if malloc_trim := getattr(ctypes.pythonapi, "malloc_trim", None):
+        malloc_trim(ctypes.c_size_t(0))

@@ -1,6 +1,7 @@
-"""Trying a sampler's masks on its input, before anything is stored."""
+"""Checks a sampler's masks against records from its input, before anything is stored."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from typing import NamedTuple
 
 from kreservoir.core.formats import record
@@ -16,7 +17,7 @@ _EXAMPLE_BYTES = 2048
 
 class MaskCheckResult(NamedTuple):
     tried: int
-    """Records."""
+    """The number of records that the masks were tried on."""
     warnings: list[str]
     example: str | None
     """A record that the masks changed, as a snapshot would show it."""
@@ -31,36 +32,35 @@ def check_masks_on_input(
     latest: bool,
     new: bool,
 ) -> MaskCheckResult:
-    """A mistyped path raises `BadSettings` if the sampler is `new`, and is otherwise a warning.
+    """Try the masks. A mistyped path raises `BadSettings` if the sampler is `new`, and otherwise warns.
 
-    With `latest`, it tries the newest records, since those resemble what the sampler will read.
+    With `latest`, the newest records are used, because they resemble what the sampler will read.
     """
-    trial = batch_reader.mask_check
+    check = batch_reader.mask_check
     warnings: list[str] = []
-    if trial.wants_records and partitions:
+    if check.wants_records and partitions:
         first = Batch(_first_records(partitions, cluster, reader, latest=latest))
-        before = trial.may_refuse, trial.warn
-        trial.may_refuse, trial.warn = lambda: new, warnings.append
+        before = check.may_refuse, check.warn
+        check.may_refuse, check.warn = lambda: new, warnings.append
         try:
             with_retries(lambda: batch_reader.check_masks(first))
-            trial.finish()
+            check.finish()
         finally:
-            trial.may_refuse, trial.warn = before
-    if trial.example is None:
-        return MaskCheckResult(trial.seen, warnings, None)
-    value_bytes = len(trial.example.value or b"")
-    body = record.encode(trial.example, _EXAMPLE_BYTES)
-    body = body or record.encode_truncated(trial.example, _EXAMPLE_BYTES, value_bytes)
-    return MaskCheckResult(trial.seen, warnings, f"{{{body.decode()}}}")
+            check.may_refuse, check.warn = before
+    if check.example is None:
+        return MaskCheckResult(check.seen, warnings, None)
+    value_bytes = len(check.example.value or b"")
+    body = record.encode(check.example, _EXAMPLE_BYTES)
+    body = body or record.encode_truncated(check.example, _EXAMPLE_BYTES, value_bytes)
+    return MaskCheckResult(check.seen, warnings, f"{{{body.decode()}}}")
 
 
 def _first_records(
     partitions: Sequence[Partition], cluster: Cluster, reader: Reader, *, latest: bool
 ) -> list[Record]:
-    """From each partition in turn, so that every topic is heard even if the trial takes only a few."""
-    ranges = {
-        each: span for each, span in log_ranges(cluster, partitions, stable=True).items() if range(*span)
-    }
+    """Return records from each partition in turn, so that even the first few cover every topic."""
+    logs = log_ranges(cluster, partitions, stable=True)
+    ranges = {partition: (start, end) for partition, (start, end) in logs.items() if start < end}
     share = max(1, RECORDS // max(1, len(ranges)))
     if latest:
         ranges = {each: (max(start, end - share), end) for each, (start, end) in ranges.items()}
@@ -70,10 +70,11 @@ def _first_records(
     def has_enough(partition: Partition) -> bool:
         return len(found[partition]) >= share or bytes_left[partition] <= 0
 
-    for batch in preview(reader, ranges, has_enough):
-        for partition, start, stop in batch.runs:
-            for consumed in batch.records[start:stop]:
-                if not has_enough(partition):
-                    found[partition].append(consumed)
-                    bytes_left[partition] -= len(consumed.value() or b"")
+    with closing(preview(reader, ranges, has_enough)) as batches:
+        for batch in batches:
+            for partition, start, stop in batch.runs:
+                for consumed in batch.records[start:stop]:
+                    if not has_enough(partition):
+                        found[partition].append(consumed)
+                        bytes_left[partition] -= len(consumed.value() or b"")
     return [records[row] for row in range(share) for records in found.values() if row < len(records)]

@@ -1,4 +1,4 @@
-"""Making sure that a sampler's own topics exist, and suit it. `check` takes the same steps, as a trial."""
+"""Creates a sampler's own topics and checks their settings. `check` takes the same steps, validate-only."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -18,16 +18,16 @@ from kreservoir.stages.ports import Cluster, TopicInfo
 
 Configs = Mapping[str, Mapping[str, str]]
 
-_LATE = "superseded and erased records may stay readable for longer than --erase-within"
+_ERASED_LATE = "superseded and erased records may stay readable for longer than --erase-within"
 _COSTS = {
     "segment.bytes": "less is compacted, so restores and subscribers read more",
-    "segment.ms": _LATE,
-    "max.compaction.lag.ms": _LATE,
-    "min.compaction.lag.ms": _LATE,
+    "segment.ms": _ERASED_LATE,
+    "max.compaction.lag.ms": _ERASED_LATE,
+    "min.compaction.lag.ms": _ERASED_LATE,
     "delete.retention.ms": "the keys in tombstones may stay readable for longer than --erase-within",
     "file.delete.delay.ms": "erased records may stay on the brokers' disks for longer than --erase-within",
 }
-_SHARED = "others may share an --output-topic and rely on this, so set it yourself"
+_SHARED_REASON = "others may share an --output-topic and rely on this, so set it yourself"
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,10 +44,7 @@ class Provisioned(NamedTuple):
 
 
 def missing_topic_specs(plan: Plan, options: TopicOptions, existing: Collection[str]) -> dict[str, TopicSpec]:
-    message_bytes = topics.wanted_message_bytes(options.max_record_bytes)
-    wanted = topics.topic_specs(
-        plan.names, plan.definition, plan.erase_within_s, message_bytes, options.replication_factor
-    )
+    wanted = topics.topic_specs(plan, options.max_record_bytes, options.replication_factor)
     return {name: spec for name, spec in wanted.items() if name not in existing}
 
 
@@ -59,67 +56,58 @@ def provision(
     *,
     validate_only: bool = False,
 ) -> Provisioned:
-    """Create those that were not `found`, and tighten all. A `trial` changes nothing."""
-    names, missing = plan.names, missing_topic_specs(plan, options, found)
-    foreseen = list(_foresee_replicas(cluster, missing, options))
+    """Create the topics that were not `found`, and apply the erasure limits. Return any warnings too."""
+    names = plan.names
+    missing = missing_topic_specs(plan, options, found)
+    predicted = list(_check_new_replicas(cluster, missing, options.replication_factor))
     rejected = with_retries(lambda: topics.create(cluster, missing, validate_only=validate_only))
     if not validate_only:
-        found = with_retries(lambda: _all_of(cluster, names.own_topics))
+        found = with_retries(lambda: _describe_all(cluster, names.own_topics))
     configs = with_retries(lambda: topics.configs(cluster, found))
     message_bytes = topics.validate_configs(configs, names, options.max_record_bytes)
 
-    limits = compaction.erasure_limits(names, plan.erase_within_s)
-    # Of a topic that exists, its config says what is still to be set, whatever became of its creation.
+    erase_within_s = plan.erase_within_s
+    limits = compaction.erasure_limits(names, erase_within_s)
+    # The limits of an existing topic are tried again below, so drop their rejections from its creation.
     rejected = [it for it in rejected if it.topic not in configs or it.setting not in limits[it.topic]]
-    rejected += apply_erasure_limits(
-        cluster, names, plan.erase_within_s, configs, validate_only=validate_only
-    )
-    warnings = [
-        *describe_rejections(rejected, names),
-        *(foreseen if validate_only else []),
-        *_count_replicas(cluster, configs),
-    ]
+    rejected += apply_erasure_limits(cluster, names, erase_within_s, configs, validate_only=validate_only)
+    warnings = list(describe_rejections(rejected, names))
+    warnings += predicted if validate_only else []
+    warnings += _check_existing_replicas(cluster, configs)
     if names.output in configs:
-        warnings += output_warnings(names.output, configs[names.output], plan.erase_within_s)
+        warnings += output_warnings(names.output, configs[names.output], erase_within_s)
         warnings += _short_retention(plan, configs[names.output])
     return Provisioned(found, message_bytes, warnings)
 
 
 def apply_erasure_limits(
-    cluster: KafkaCluster,
-    names: Names,
-    erase_within_s: float,
-    configs: Configs,
-    *,
-    validate_only: bool = False,
+    cluster: KafkaCluster, names: Names, within_s: float, configs: Configs, *, validate_only: bool = False
 ) -> list[RejectedSetting]:
-    """Give these existing topics the settings that `--erase-within` takes."""
+    """Lower the settings of the topics in `configs` to meet `--erase-within`. Return the rejected ones."""
     rejected = []
-    for name, most in compaction.erasure_limits(names, erase_within_s).items():
+    for name, limits in compaction.erasure_limits(names, within_s).items():
         if name not in configs or (name == names.output and not _is_compacted(configs[name])):
             continue
-        due = compaction.exceeded(most, configs[name])
+        changes = compaction.settings_to_lower(limits, configs[name])
         if name == names.output and name != f"{names.sampler}.samples":
-            rejected += [
-                RejectedSetting(name, it, due.pop(it), _SHARED)
-                for it in compaction.CONSUMER_SETTINGS
-                if it in due
-            ]
-        rejected += with_retries(partial(topics.alter, cluster, name, due, validate_only=validate_only))
+            for setting in compaction.CONSUMER_SETTINGS:
+                if setting in changes:
+                    rejected.append(RejectedSetting(name, setting, changes.pop(setting), _SHARED_REASON))
+        rejected += with_retries(partial(topics.alter, cluster, name, changes, validate_only=validate_only))
     return rejected
 
 
 def describe_rejections(rejected: Iterable[RejectedSetting], names: Names) -> Iterator[str]:
-    """One sentence for all that were refused for one reason, and cost the same."""
-    alike: dict[tuple[str, str], dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    """Yield one warning for each group of settings that were rejected for one reason and at one cost."""
+    grouped: dict[tuple[str, str], dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for topic, setting, value, reason in rejected:
         cost = _COSTS.get(setting) or (
             "the brokers' own retention deletes snapshots, perhaps before their window has ended"
             if topic == names.output
             else "a sampler that is down for longer than the brokers' own retention will need a reset"
         )
-        alike[reason, cost][f"{setting}={value}"].append(topic)
-    for (reason, cost), settings in alike.items():
+        grouped[reason, cost][f"{setting}={value}"].append(topic)
+    for (reason, cost), settings in grouped.items():
         unset = "; ".join(f"{setting} on {', '.join(where)}" for setting, where in settings.items())
         yield f"cannot set {unset} ({reason}). The cost: {cost}."
 
@@ -132,30 +120,31 @@ def output_warnings(name: str, config: Mapping[str, str], erase_within_s: float)
         )
 
 
-def _foresee_replicas(
-    cluster: KafkaCluster, missing: Collection[str], options: TopicOptions
-) -> Iterator[str]:
-    """Before the topics are created, since their replication factor is hard to change afterwards."""
+def _check_new_replicas(cluster: KafkaCluster, missing: Collection[str], factor: int | None) -> Iterator[str]:
+    """Check the replication factor before the topics are created, since it is hard to change afterwards."""
     defaults = topics.broker_defaults(cluster) if missing else {}
-    if replicas := options.replication_factor or int(defaults.get("default.replication.factor", 0)):
+    if replicas := factor or int(defaults.get("default.replication.factor", 0)):
         config = {setting.removeprefix("log."): value for setting, value in defaults.items()}
         yield from _too_few_replicas(dict.fromkeys(missing, (replicas, config)), "Raise --replication-factor")
 
 
-def _count_replicas(cluster: KafkaCluster, configs: Configs) -> Iterator[str]:
+def _check_existing_replicas(cluster: KafkaCluster, configs: Configs) -> Iterator[str]:
     counted = {
         name: (with_retries(partial(topics.replication, cluster, name)), config)
         for name, config in configs.items()
-        if _in_sync(config) > 1
+        if _min_insync(config) > 1
     }
     return _too_few_replicas(counted, "Add replicas (--replication-factor is for topics still to be created)")
 
 
 def _too_few_replicas(counted: Mapping[str, tuple[int, Mapping[str, str]]], remedy: str) -> Iterator[str]:
-    """Kafka 3.7 takes writes to such a topic, so this is an error only if the brokers are surely older."""
-    if short := [name for name, (replicas, config) in counted.items() if replicas < _in_sync(config)]:
+    """Warn of fewer replicas than min.insync.replicas. Raise if the brokers surely refuse such writes.
+
+    Kafka 3.7 and later accept them. The settings that a topic has show whether its broker is older.
+    """
+    if short := [name for name, (replicas, config) in counted.items() if replicas < _min_insync(config)]:
         replicas, config = counted[short[0]]
-        below = f"is below min.insync.replicas={_in_sync(config)}"
+        below = f"is below min.insync.replicas={_min_insync(config)}"
         cause = f"the replication factor of {', '.join(short)}, {replicas}, {below}"
         remedy = f"{remedy}, or lower min.insync.replicas."
         if "message.format.version" in config and "message.timestamp.after.max.ms" not in config:
@@ -163,7 +152,7 @@ def _too_few_replicas(counted: Mapping[str, tuple[int, Mapping[str, str]]], reme
         yield f"{cause}. Writes will have too few copies, or time out before Kafka 3.7. {remedy}"
 
 
-def _in_sync(config: Mapping[str, str]) -> int:
+def _min_insync(config: Mapping[str, str]) -> int:
     return int(config.get("min.insync.replicas") or 1)
 
 
@@ -180,7 +169,7 @@ def _is_compacted(config: Mapping[str, str]) -> bool:
     return "compact" in config.get("cleanup.policy", "compact")
 
 
-def _all_of(cluster: Cluster, names: Collection[str]) -> dict[str, TopicInfo]:
+def _describe_all(cluster: Cluster, names: Collection[str]) -> dict[str, TopicInfo]:
     found = cluster.describe(names)
     if missing := set(names) - set(found):
         raise TryAgain(f"the topic {min(missing)} was created, but the brokers do not list it")

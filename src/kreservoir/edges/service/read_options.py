@@ -1,4 +1,4 @@
-"""How records are read, for every command that reads the input."""
+"""The options that say how input records are decoded, for every command that reads the input."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -13,7 +13,7 @@ from kreservoir.stages.reading.batch_reader import BatchReader
 class ReadOptions:
     max_record_bytes: int
     registry: Mapping[str, str] | None = field(default=None, repr=False)
-    """For confluent-kafka's `SchemaRegistryClient`."""
+    """The configuration of confluent-kafka's `SchemaRegistryClient`."""
     hash_secret: str | None = field(default=None, repr=False)
 
     def batch_reader(self, definition: Definition) -> BatchReader:

@@ -1,4 +1,4 @@
-"""Registering a replica: founding its sampler, or holding its settings against those on record."""
+"""Registers a starting replica: creates its sampler, or checks its settings against the stored ones."""
 
 import logging
 import time
@@ -13,7 +13,7 @@ from kreservoir.core.formats.framing import VERSION
 from kreservoir.core.privacy.hashing import fingerprint
 from kreservoir.core.privacy.redactor import Redactor
 from kreservoir.core.privacy.validation import is_stricter
-from kreservoir.core.records import Partition, by_topic
+from kreservoir.core.records import by_topic
 from kreservoir.edges.kafka.admin import groups, permissions, topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
@@ -21,24 +21,24 @@ from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import catch_up, read_positions
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.writer import write_without_transaction
-from kreservoir.edges.service import mask_check
+from kreservoir.edges.service.mask_check import check_masks_on_input
 from kreservoir.edges.service.provisioning import TopicOptions, provision
 from kreservoir.edges.service.samplers import FORMAT_1_READINGS, find_inputs
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster, Reader, TopicInfo
 from kreservoir.stages.positions import Manifest, Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
-from kreservoir.stages.scan import input_topics
+from kreservoir.stages.scan.input_topics import partitions_of, was_recreated
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
 class RegistrationOptions:
-    """What a replica brings to its sampler, beside the plan."""
+    """The settings that registration needs in addition to the plan."""
 
     start: str | int
-    """`earliest`, `latest`, or epoch milliseconds."""
+    """Where a new sampler starts reading: `earliest`, `latest`, or a time in epoch milliseconds."""
     topics: TopicOptions
     hash_secret: str | None = field(repr=False)
 
@@ -46,19 +46,22 @@ class RegistrationOptions:
 def validate_existing(
     plan: Plan, cluster: KafkaCluster, reader: Reader, found: dict[str, TopicInfo]
 ) -> Positions | None:
-    """Like `read_positions`, but it raises unless the own topics `found` are unused or fit these settings."""
+    """Return an existing sampler's positions. Raise unless the topics `found` are unused or fit `plan`."""
     names = plan.names
-    # Looked at before the manifest, since a replica that starts with us writes the manifest first.
-    used = with_retries(
-        lambda: _used(cluster, {n: t for n, t in found.items() if n in (names.shuffle, names.state)})
-    )
+    # This is checked before the manifest is read, because a replica that starts with us writes that first.
+    shards = partitions_of({name: found[name] for name in (names.shuffle, names.state) if name in found})
+    ends = with_retries(lambda: cluster.end_offsets(shards))
+    used = {partition.topic for partition, end in ends.items() if end > 0}
     positions = read_positions(names.positions, cluster, reader)
     if positions:
         if not _can_be_replaced(positions, plan, cluster):
-            is_stricter(plan.definition, positions.policy.definition, names.sampler)
-        _require_intact(
-            positions.sampler.manifest, with_retries(lambda: cluster.describe(names.internal_topics))
-        )
+            is_stricter(plan.definition, positions.policy.definition, names.sampler)  # Raises on a conflict.
+        internal = with_retries(lambda: cluster.describe(names.internal_topics))
+        for name, topic_id in positions.sampler.manifest.topic_ids.items():
+            if name not in internal:
+                raise CorruptState(f"the topic {name} was deleted")
+            if was_recreated(topic_id, internal[name]):
+                raise CorruptState(f"the topic {name} was deleted and created again")
     elif used:
         raise Failure(
             f"the topic {min(used)} has records, but {names.positions} does not mark them as ours. "
@@ -71,62 +74,54 @@ def validate_existing(
 def require_shards(plan: Plan, found: dict[str, TopicInfo]) -> None:
     shards = plan.definition.shards
     for name in (plan.names.shuffle, plan.names.state):
-        if name in found and found[name].partitions != shards:
-            raise BadSettings(
-                f"the topic {name} has {found[name].partitions} partitions, not --shards {shards}"
-            )
+        if (topic := found.get(name)) and topic.partitions != shards:
+            raise BadSettings(f"the topic {name} has {topic.partitions} partitions, not --shards {shards}")
 
 
 def register(
     connection: Connection,
     plan: Plan,
-    registration_options: RegistrationOptions,
+    options: RegistrationOptions,
     batch_reader: BatchReader,
     cluster: KafkaCluster,
     reader: Reader,
     instance: str,
 ) -> tuple[Positions, int]:
-    """The sampler's positions, whose policy agrees with the settings, and its largest message size."""
+    """Create or update the sampler. Return its positions, and the size of the largest message to write."""
     names = plan.names
     found_inputs = with_retries(lambda: find_inputs(plan, cluster))
     found = with_retries(lambda: cluster.describe(names.own_topics))
     positions = validate_existing(plan, cluster, reader, found)
     if batch_reader.mask_check.wants_records and (positions is None or not positions.has_counted_records):
-        partitions, latest = (
-            input_topics.partitions_of(found_inputs),
-            registration_options.start != "earliest",
-        )
-        with closing(KafkaReader(connection, names.scan_group)) as first_records:
-            trial = mask_check.check_masks_on_input(
-                partitions, cluster, first_records, batch_reader, latest=latest, new=True
-            )
-        for warning in trial.warnings:
+        partitions = partitions_of(found_inputs)
+        latest = options.start != "earliest"
+        with closing(KafkaReader(connection, names.scan_group)) as inputs:
+            result = check_masks_on_input(partitions, cluster, inputs, batch_reader, latest=latest, new=True)
+        for warning in result.warnings:
             log.warning("%s", warning)
     if positions and _can_be_replaced(positions, plan, cluster):
         log.info("the sampler holds nothing yet, so it starts again with these settings")
         reader.stop([positions.partition])
         for name in names.internal_topics:
             with_retries(partial(topics.delete, name, cluster))
-        positions, found = None, {n: topic for n, topic in found.items() if n not in names.internal_topics}
-    found, message_bytes, warnings = provision(cluster, plan, registration_options.topics, found)
+        positions = None
+        found = {name: topic for name, topic in found.items() if name not in names.internal_topics}
+    found, message_bytes, warnings = provision(cluster, plan, options.topics, found)
     for warning in warnings:
         log.warning("%s", warning)
 
     if positions is None:
         positions = Positions(names.positions, reader)
         require_shards(plan, found)
-        propose_manifest(
-            connection, plan, registration_options.start, cluster, positions, found | found_inputs, instance
-        )
-    _revise(connection, plan, registration_options.hash_secret, cluster, positions, instance)
+        propose_manifest(connection, plan, options.start, cluster, positions, found | found_inputs, instance)
+    _record_changes(connection, plan, options.hash_secret, cluster, positions, instance)
     if (previous := positions.sampler.manifest.output_topic) != names.output:
         write_without_transaction(connection, [positions.sampler.write_output_topic(names.output)])
         log.warning(
             "the output topic was %s: each reservoir moves to %s when it next changes", previous, names.output
         )
-    batch_reader.mask_check.may_refuse = lambda: (
-        not positions.has_counted_records
-    )  # For input that has yet to arrive.
+    # If the input is still empty, a mistyped mask shows only later. It is an error until records are counted.
+    batch_reader.mask_check.may_refuse = lambda: not positions.has_counted_records
     return positions, message_bytes
 
 
@@ -139,12 +134,15 @@ def propose_manifest(
     found: dict[str, TopicInfo],
     instance: str,
 ) -> None:
-    """`found` has the input topics and the sampler's own. Another replica's may win."""
+    """Write a manifest, although another replica's may win. `found` has the input topics and our own."""
     names = plan.names
-    partitions = input_topics.partitions_of(
-        {n: topic for n, topic in found.items() if n not in names.own_topics}
-    )
-    starts = with_retries(lambda: _first_offsets(cluster, partitions, start))
+    partitions = partitions_of({name: topic for name, topic in found.items() if name not in names.own_topics})
+    if isinstance(start, int):
+        starts = with_retries(partial(cluster.offsets_for_time, partitions, start))
+    elif start == "latest":
+        starts = with_retries(partial(cluster.end_offsets, partitions, stable=True))
+    else:
+        starts = with_retries(partial(cluster.beginning_offsets, partitions))
     proposal = Manifest(
         generation=int(time.time() * 1000),
         definition=plan.definition,
@@ -158,31 +156,22 @@ def propose_manifest(
 
 
 def unamended_revision(plan: Plan, positions: Positions, cluster: KafkaCluster) -> int:
-    """That of the upgrade from release 1, if the login may not read the output, which it had no need to."""
+    """Return the revision of the upgrade from format 1 if final windows cannot be amended for it, or else 0.
+
+    Amending needs the ACL Read on the output topic, which the release that wrote format 1 did not need.
+    """
     policy, output = positions.policy, plan.names.output
-    only_upgraded = (
-        policy.revision and policy.definition == positions.sampler.manifest.definition and not policy.entries
-    )
-    if not (only_upgraded and policy.definition.window_ms and policy.definition.redact):
+    unchanged = policy.definition == positions.sampler.manifest.definition and not policy.entries
+    if not (policy.revision and unchanged and policy.definition.window_ms and policy.definition.redact):
         return 0
     if not with_retries(lambda: list(permissions.missing_topic_acls(cluster.admin, {output: ("Read",)}))):
         return 0
-    log.warning(
-        "without the ACL Read on %s, the final windows of release 1 keep its looser redaction", output
-    )
+    log.warning("without the ACL Read on %s, final windows from format 1 keep their looser redaction", output)
     return policy.revision
 
 
-def _require_intact(manifest: Manifest, found: dict[str, TopicInfo]) -> None:
-    for name, topic_id in manifest.topic_ids.items():
-        if name not in found:
-            raise CorruptState(f"the topic {name} was deleted")
-        if input_topics.was_recreated(topic_id, found[name]):
-            raise CorruptState(f"the topic {name} was deleted and created again")
-
-
 def _can_be_replaced(positions: Positions, plan: Plan, cluster: KafkaCluster) -> bool:
-    """A sampler that is stopped and holds nothing, not even an order, is replaced by one that differs."""
+    """Return whether the settings conflict with a sampler that is stopped and has no records or rules."""
     try:
         is_stricter(plan.definition, positions.policy.definition, plan.names.sampler)
     except BadSettings:
@@ -191,7 +180,7 @@ def _can_be_replaced(positions: Positions, plan: Plan, cluster: KafkaCluster) ->
     return False
 
 
-def _revise(
+def _record_changes(
     connection: Connection,
     plan: Plan,
     secret: str | None,
@@ -199,42 +188,24 @@ def _revise(
     positions: Positions,
     instance: str,
 ) -> None:
-    """Record what is new in this replica's format and settings. Nothing is written if they are refused."""
-    policy, name, writes = positions.policy, plan.names.sampler, []
+    """Store this replica's newer format, stricter settings and secret fingerprint, unless one is refused."""
+    sampler, policy, name = positions.sampler, positions.policy, plan.names.sampler
     stricter = is_stricter(plan.definition, policy.definition, name)
-    Redactor(
-        plan.definition, secret, [each.rule for each in policy.entries.values()]
-    )  # It checks the secret.
-    if positions.sampler.format_version < VERSION:
+    rules = [entry.rule for entry in policy.entries.values()]
+    Redactor(plan.definition, secret, rules)  # This raises if the secret is missing or wrong.
+    writes = []
+    if sampler.format_version < VERSION:
         log.warning("upgrading to format version %d: replicas of an earlier release will stop", VERSION)
         log.warning("%s", FORMAT_1_READINGS)
-        writes.append(
-            positions.sampler.write_manifest(instance, replace(positions.sampler.manifest, version=VERSION))
-        )
+        writes.append(sampler.write_manifest(instance, replace(sampler.manifest, version=VERSION)))
     if stricter:
         log.info("the settings are stricter than before, so stored records will be swept")
         writes.append(positions.policy_log.write_definition(instance, plan.definition))
-    if (own := fingerprint(secret) if secret else None) != positions.sampler.secret_fingerprint:
-        writes.append(positions.sampler.write_fingerprint(own))
+    own_fingerprint = fingerprint(secret) if secret else None
+    if own_fingerprint != sampler.secret_fingerprint:
+        writes.append(sampler.write_fingerprint(own_fingerprint))
     if writes:
         write_without_transaction(connection, writes)
         catch_up(positions, cluster)
     if stricter and is_stricter(plan.definition, positions.policy.definition, name):
         raise Failure("another replica changed the sampler's settings at the same moment. Start again.")
-
-
-def _first_offsets(
-    cluster: KafkaCluster, partitions: list[Partition], start: str | int
-) -> dict[Partition, int]:
-    if isinstance(start, int):
-        return cluster.offsets_for_time(partitions, start)
-    return (
-        cluster.end_offsets(partitions, stable=True)
-        if start == "latest"
-        else cluster.beginning_offsets(partitions)
-    )
-
-
-def _used(cluster: Cluster, found: dict[str, TopicInfo]) -> set[str]:
-    partitions = input_topics.partitions_of(found)
-    return {partition.topic for partition, end in cluster.end_offsets(partitions).items() if end > 0}

@@ -1,6 +1,6 @@
-"""Finding samplers and their inputs on a cluster, and the nearest real name to a mistyped one.
+"""Finds samplers and their input topics on a cluster, and suggests a correction for a mistyped name.
 
-A sampler is known by its three internal topics, so this login finds those that it may describe.
+A sampler is recognised by its three internal topics, so the principal must be allowed to describe them.
 """
 
 from collections.abc import Collection
@@ -21,18 +21,18 @@ FORMAT_1_READINGS = (
     "stay misread, often under the key null, and `verify` finds a difference until `kreservoir reset`."
 )
 
-_MOST_LISTED = 10
+_MAX_LISTED = 10
 
 
-def _among(topics: Collection[str]) -> list[str]:
-    """The names of the samplers that these topics belong to, sorted."""
+def _samplers_among(topics: Collection[str]) -> list[str]:
+    """Return the sorted names of the samplers whose internal topics are all among `topics`."""
     existing = set(topics)
     stems = {topic.rpartition(".")[0] for topic in existing}
     return sorted(stem for stem in stems if existing.issuperset(Names(stem, "").internal_topics))
 
 
 def list_samplers(cluster: Cluster) -> list[str]:
-    return _among(cluster.topic_names())
+    return _samplers_among(cluster.topic_names())
 
 
 def find_inputs(plan: Plan, cluster: Cluster) -> dict[str, TopicInfo]:
@@ -49,34 +49,34 @@ def require_sampler(names: Names, cluster: Cluster, reader: Reader) -> Positions
 
 
 def inputs_of(positions: Positions) -> list[str]:
-    """Every topic that the sampler has had as input."""
+    """Return every topic that the sampler has ever had as input."""
     return sorted({*positions.offsets.topic_ids, *(partition.topic for partition in positions.offsets.next)})
 
 
 def unknown_sampler(name: str, cluster: Cluster) -> Failure:
-    """The error for a `--name` that is not here. It offers the nearest name, or else the known ones."""
-    known = [each for each in _among(_listed(cluster)) if each != name]
+    """Return the error for an unknown `--name`. It suggests the closest name, or lists the known ones."""
+    known = [each for each in _samplers_among(_topic_names_for_hint(cluster)) if each != name]
     problem = f"there is no sampler {name!r} here"
     if hint := did_you_mean(name, known):
         return Failure(problem + hint)
     if not known:
         return Failure(f"{problem}. Check --name and --bootstrap-server.")
-    more = ", and more: see `kreservoir list`" * (len(known) > _MOST_LISTED)
-    return Failure(f"{problem}. Check --name: this cluster has {', '.join(known[:_MOST_LISTED])}{more}.")
+    more = ", and more: see `kreservoir list`" * (len(known) > _MAX_LISTED)
+    return Failure(f"{problem}. Check --name: this cluster has {', '.join(known[:_MAX_LISTED])}{more}.")
 
 
 def _unknown_topics(missing: Collection[str], cluster: Cluster) -> Failure:
-    """The error for a `--topic` that is not here, with the nearest one that is."""
-    topics = _listed(cluster)
-    own = {topic for name in _among(topics) for topic in Names(name, "").internal_topics}
+    """Return the error for an unknown `--topic`. It suggests the closest existing topic."""
+    topics = _topic_names_for_hint(cluster)
+    own = {topic for name in _samplers_among(topics) for topic in Names(name, "").internal_topics}
     inputs = [topic for topic in topics if topic not in own and not topic.startswith("__")]
     near = [found for name in sorted(missing) if (found := closest_name(name, inputs))]
     remedy = f"; did you mean {', '.join(near)}?" if near else ". Create it, or correct --topic."
     return Failure(f"the input topic {', '.join(sorted(missing))} does not exist{remedy}")
 
 
-def _listed(cluster: Cluster) -> list[str]:
-    """A hint is not worth a second error."""
+def _topic_names_for_hint(cluster: Cluster) -> list[str]:
+    """Return no names if the request fails, because that error would hide the one being reported."""
     with suppress(KreservoirError):
         return cluster.topic_names()
     return []

@@ -1,4 +1,7 @@
-"""Keeping an output topic's quiet partitions within `--erase-within`. The stages append to the others."""
+"""Forces segment rolls in an output topic's quiet partitions, so that they meet `--erase-within`.
+
+The stages append to the other topics often enough. `kafka/admin/compaction.py` explains the timing.
+"""
 
 import logging
 import time
@@ -15,45 +18,41 @@ from kreservoir.stages.scan.input_topics import partitions_of
 
 log = logging.getLogger(__name__)
 
-_LOOKS = 4
-"""In each period between appends."""
-_RETRY_S = 60.0
-_PARTING_S = 2.0
+_CHECKS_PER_APPEND = 4
 
 
 @contextmanager
 def rolling_segments(connection: Connection, plan: Plan, cluster: KafkaCluster) -> Iterator[None]:
-    """On a thread of its own. The topic itself says what is due, across restarts and replicas."""
+    """Roll segments on a background thread. The topic's timestamps say what is due, so no state is kept."""
     stopping = Event()
     period_s = plan.erase_within_s / compaction.APPENDS_PER_BOUND
-    look_s = period_s / _LOOKS
+    check_s = period_s / _CHECKS_PER_APPEND
 
-    def keep_nudging() -> None:
+    def keep_rolling() -> None:
         wait_s, failing = 0.0, False
         while not stopping.wait(wait_s):
             try:
-                roll_quiet_partitions(connection, plan, cluster, period_s - look_s)
-                wait_s, failing = look_s, False
+                roll_quiet_partitions(connection, plan, cluster, period_s - check_s)
+                wait_s, failing = check_s, False
             except KreservoirError as error:
                 if not failing:
                     log.warning("old snapshots may outlast --erase-within, as %s", error)
-                wait_s, failing = min(look_s, _RETRY_S), True
+                wait_s, failing = min(check_s, 60.0), True
 
-    thread = Thread(target=keep_nudging, name="nudging", daemon=True)
+    thread = Thread(target=keep_rolling, name="segment rolling", daemon=True)
     thread.start()
     try:
         yield
     finally:
         stopping.set()
-        thread.join(_PARTING_S)
+        thread.join(timeout=2)
 
 
 def roll_quiet_partitions(connection: Connection, plan: Plan, cluster: KafkaCluster, quiet_s: float) -> None:
-    """Those that hold something, but nothing from the last `quiet_s`."""
+    """Roll each partition that has records, but none from the last `quiet_s` seconds."""
     partitions = partitions_of(cluster.describe([plan.names.output]))
     recent = cluster.offsets_for_time(partitions, int((time.time() - quiet_s) * 1000))
-    ends = cluster.end_offsets(
-        partitions
-    )  # Asked last, so that a partition that is written meanwhile is not quiet.
+    # The end offsets are fetched last, so that a partition that is written meanwhile does not look quiet.
+    ends = cluster.end_offsets(partitions)
     quiet = [each for each in partitions if 0 < ends[each] == recent[each]]
     compaction.force_segment_roll(connection, plan.names.sampler, quiet)

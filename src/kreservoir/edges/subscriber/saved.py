@@ -1,4 +1,4 @@
-"""Snapshots that `show`, `tail` or `sample` wrote as JSON Lines."""
+"""Reads snapshots that `show`, `tail` or `sample` wrote as JSON Lines."""
 
 import codecs
 import sys
@@ -14,7 +14,7 @@ _REMEDY = "Save them with `show` or `sample` and --format json, without --record
 
 
 def read_saved(file: Path, sampler: str | None = None) -> SnapshotIndex:
-    """The newest of each reservoir, in an index that the caller closes. `-` is standard input."""
+    """Return each reservoir's newest snapshot, in an index that the caller closes. `-` is standard input."""
     with ExitStack() as on_failure:
         index = on_failure.enter_context(closing(SnapshotIndex(sampler)))
         try:
@@ -32,8 +32,9 @@ def read_saved(file: Path, sampler: str | None = None) -> SnapshotIndex:
 
 
 def _load(index: SnapshotIndex, lines: Iterable[bytes], name: str) -> None:
-    """A figure from part of a file would be wrong without looking so, so one bad line stops it."""
-    named, met = index.sampler, set[str]()
+    """Fail at the first bad line, because an estimate from part of a file would be wrong but look right."""
+    wanted = index.sampler
+    found: set[str] = set()
     for number, line in enumerate(lines, 1):
         if not line.strip():
             continue
@@ -41,21 +42,18 @@ def _load(index: SnapshotIndex, lines: Iterable[bytes], name: str) -> None:
             snapshot = Snapshot.parse(line.removeprefix(codecs.BOM_UTF8))
             snapshot.key_bytes  # noqa: B018  It raises if the key is not the base64 that it claims to be.
         except (NotASnapshot, ValueError):
-            if not met:
-                raise Failure(
-                    f"{name} holds no snapshots: line {number} is something else. {_REMEDY}"
-                ) from None
-            raise Failure(
-                f"line {number:,} of {name} is not a snapshot; the file may have been cut short"
-            ) from None
-        met.add(snapshot.sampler)
+            problem = f"line {number:,} of {name} is not a snapshot; the file may have been cut short"
+            if not found:
+                problem = f"{name} holds no snapshots: line {number} is something else. {_REMEDY}"
+            raise Failure(problem) from None
+        found.add(snapshot.sampler)
         if snapshot.parts > 1:
             raise Failure(f"line {number:,} of {name} is only a part of a snapshot. {_REMEDY}")
         index.put(snapshot)
-    samplers = ", ".join(map(repr, sorted(met)[:10]))
-    if not met:
+    samplers = ", ".join(map(repr, sorted(found)[:10]))
+    if not found:
         raise Failure(f"{name} holds no snapshots. {_REMEDY}")
-    if named is None and len(met) > 1:
+    if wanted is None and len(found) > 1:
         raise BadSettings(f"{name} holds several samplers: choose one of {samplers} with --name")
     if not index:
-        raise Failure(f"{name} holds no snapshots of {named!r}, only of {samplers}")
+        raise Failure(f"{name} holds no snapshots of {wanted!r}, only of {samplers}")

@@ -1,4 +1,4 @@
-"""Reading a sampler's output topic: committed data only, with no group joined and no offset stored."""
+"""Reads committed snapshots from a sampler's output topic. It joins no group and commits no offset."""
 
 import logging
 import math
@@ -15,7 +15,12 @@ from kreservoir.core.sampler import Names
 from kreservoir.core.snapshot.assembler import Assembler
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.kafka.connection import Connection
-from kreservoir.edges.kafka.output_topic import OutputMessage, OutputTopicReader, partition_of
+from kreservoir.edges.kafka.output_topic import (
+    OutputMessage,
+    OutputTopicReader,
+    PartitionChooser,
+    partition_of,
+)
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.subscriber.locator import LocatedSampler, locate
 from kreservoir.edges.text.terminal import did_you_mean
@@ -33,12 +38,13 @@ def latest(
     output_topic: str | None = None,
     config: Mapping[str, Any] | None = None,
 ) -> list[Snapshot]:
-    """The current snapshot of each of a sampler's reservoirs, sorted by key and window.
+    """Return the current snapshot of each of a sampler's reservoirs, sorted by key and window.
 
-    `keys` narrows them to some keys, and `config` holds librdkafka properties such as credentials.
+    `keys` limits the result to those keys, and `config` holds librdkafka properties such as credentials.
     Raises `Failure` if the brokers or the topic cannot be read.
     """
-    connection, wanted = Connection(bootstrap_server, config or {}), _as_bytes(keys)
+    wanted = _as_bytes(keys)
+    connection = Connection(bootstrap_server, config or {})
     names = locate(connection, name, output_topic)
     with closing(read_index(connection, names, wanted, on_disk=False)) as index:
         return list(index)
@@ -59,44 +65,37 @@ def subscribe(
     With `history`, begin instead with every snapshot that the topic still holds, superseded or not.
     It blocks, through broker outages too, and ends only when it has waited `timeout` seconds for a snapshot.
     """
-    connection, wanted = Connection(bootstrap_server, config or {}), _as_bytes(keys)
-    return follow(
-        connection, locate(connection, name, output_topic), wanted, history=history, timeout=timeout
-    )
+    wanted = _as_bytes(keys)
+    connection = Connection(bootstrap_server, config or {})
+    names = locate(connection, name, output_topic)
+    return follow(connection, names, wanted, history=history, timeout=timeout)
 
 
 def read_index(
     connection: Connection, names: Names, keys: Collection[Key] | None = None, *, on_disk: bool = True
 ) -> SnapshotIndex:
-    """The latest snapshots, in an index that the caller closes."""
+    """Return the latest snapshots, in an index that the caller closes."""
     with closing(OutputTopicReader(connection, names)) as topic:
-        return _catch_up(topic, names, keys, on_disk=on_disk)
+        return _index_backlog(topic, names, keys, on_disk=on_disk)
 
 
 def read_key(connection: Connection, found: LocatedSampler, keys: Collection[Key]) -> SnapshotIndex:
-    """As `read_index` for one key, however it is spelled, but from only the partitions that can hold it.
+    """Like `read_index` for the stored forms of one key, but read only the partitions that can hold it.
 
-    That is its own, and those that it had when the topic had fewer, which matter only for windows or if its
-    own holds nothing. The manifest says how few there ever were. Without that, any may be one.
+    The key had other partitions while the topic had fewer. Those are read too if the sampler has windows or
+    the current one holds nothing. Without the manifest's original partition count, all partitions are.
     """
     names, manifest = found
-    fewest = manifest.output_partitions if manifest and manifest.output_topic == names.output else None
+    first_count = manifest.output_partitions if manifest and manifest.output_topic == names.output else None
 
-    def own(count: int) -> set[int]:
+    def current(count: int) -> set[int]:
         return {partition_of(names.sampler, key, count) for key in keys}
 
-    def ever(count: int) -> set[int]:
-        return own(count).union(*map(own, range(fewest or count, count)))
+    def former(count: int) -> set[int]:
+        return current(count).union(*map(current, range(first_count or count, count)))
 
-    with closing(OutputTopicReader(connection, names, own)) as topic, ExitStack() as on_failure:
-        index = on_failure.enter_context(closing(SnapshotIndex(names.sampler, keys)))
-        add_to_index(index, topic.read_backlog())
-        if not index or index.windows():
-            topic.add_partitions(ever if fewest else range)
-            add_to_index(index, topic.read_backlog())
-        warn_of_skipped(index, names)
-        on_failure.pop_all()
-    return index
+    with closing(OutputTopicReader(connection, names, current)) as topic:
+        return _index_backlog(topic, names, keys, on_disk=True, former=former if first_count else range)
 
 
 def follow(
@@ -111,17 +110,16 @@ def follow(
     with closing(OutputTopicReader(connection, names)) as topic:
         if history:
             assembler = Assembler(names.sampler or None, keys)
-            yield from filter(
-                None, (assembler.add(each.key(), each.value()) for each in topic.read_backlog())
-            )
+            snapshots = (assembler.add(record.key(), record.value()) for record in topic.read_backlog())
+            yield from filter(None, snapshots)
         else:
-            with closing(_catch_up(topic, names, keys, on_disk=on_disk)) as current:
+            with closing(_index_backlog(topic, names, keys, on_disk=on_disk)) as current:
                 yield from current
                 assembler = current.assembler
 
-        patience = math.inf if timeout is None else timeout
+        timeout_s = math.inf if timeout is None else timeout
         waiting_since = time.monotonic()
-        while time.monotonic() - waiting_since < patience:
+        while time.monotonic() - waiting_since < timeout_s:
             for record in topic.poll():
                 if snapshot := assembler.add(record.key(), record.value()):
                     yield snapshot
@@ -129,7 +127,7 @@ def follow(
 
 
 def parse_key_argument(text: str | None, hash_secret: str | None = None) -> frozenset[Key] | None:
-    """The keys that a command's KEY can mean: the text itself, what a table shows so, or their hashes."""
+    """Return the keys that a KEY argument can mean: its text, the key that tables show as it, or a hash."""
     if text is None:
         return None
     keys: set[Key] = {text.encode(errors="surrogateescape")}
@@ -152,27 +150,35 @@ def add_to_index(index: SnapshotIndex, records: Iterable[OutputMessage]) -> None
         index.add(record.key(), record.value(), record.partition(), record.timestamp()[1])
 
 
-def _catch_up(
-    topic: OutputTopicReader, names: Names, keys: Collection[Key] | None, *, on_disk: bool
+def _index_backlog(
+    topic: OutputTopicReader,
+    names: Names,
+    keys: Collection[Key] | None,
+    *,
+    on_disk: bool,
+    former: PartitionChooser | None = None,
 ) -> SnapshotIndex:
     with ExitStack() as on_failure:
         index = on_failure.enter_context(closing(SnapshotIndex(names.sampler or None, keys, on_disk=on_disk)))
         add_to_index(index, topic.read_backlog())
+        if former and (not index or index.windows()):
+            topic.add_partitions(former)
+            add_to_index(index, topic.read_backlog())
         warn_of_skipped(index, names)
         on_failure.pop_all()
     return index
 
 
 def warn_of_skipped(index: SnapshotIndex, names: Names) -> None:
-    """Warn of what was passed over. Raises `BadSettings` if the topic is shared and no sampler was named."""
-    met, foreign = index.assembler.samplers, index.assembler.foreign_messages
-    samplers = ", ".join(map(repr, sorted(met)[:10]))
-    if not names.sampler and len(met) > 1:
+    """Warn of skipped messages. Raises `BadSettings` if the topic is shared and no sampler was named."""
+    seen = index.assembler.samplers
+    samplers = ", ".join(map(repr, sorted(seen)[:10]))
+    if not names.sampler and len(seen) > 1:
         raise BadSettings(f"several samplers write to {names.output}: choose one of {samplers} with --name")
-    if names.sampler and met and names.sampler not in met:
-        hint = did_you_mean(names.sampler, met)
+    if names.sampler and seen and names.sampler not in seen:
+        hint = did_you_mean(names.sampler, seen)
         log.warning("%s has no snapshot of %r, only of %s%s", names.output, names.sampler, samplers, hint)
-    if foreign:
-        log.warning("passed over %d messages in %s that are not snapshots", foreign, names.output)
+    if foreign := index.assembler.foreign_messages:
+        log.warning("skipped %d messages in %s that are not snapshots", foreign, names.output)
     if index.incomplete:
         log.warning("left out %d snapshots that have only some parts in %s", index.incomplete, names.output)

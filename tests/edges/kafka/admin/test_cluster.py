@@ -33,7 +33,7 @@ def test_a_leader_that_does_not_answer_gives_no_offsets(monkeypatch):
 
 
 def test_a_request_that_the_client_forgets_is_given_up(monkeypatch):
-    monkeypatch.setattr(cluster, "_ABANDON_S", 0.01)
+    monkeypatch.setattr(cluster, "RESULT_TIMEOUT_S", 0.01)
     with pytest.raises(TryAgain, match="finding offsets of orders failed: the brokers did not answer"):
         cluster.result_of(Future(), Operation.LIST_OFFSETS, "orders")
 

@@ -1,8 +1,4 @@
-"""Questions about topics and offsets, through the admin client.
-
-No other call gives a topic's id, and scan needs them before every flush. The binding looks its `Uuid` class
-up by name each time, so it is given one that makes each id once. What leaks then is a reference count.
-"""
+"""Describes topics and lists their offsets, through the admin client."""
 
 import logging
 from collections.abc import Collection, Iterator, Mapping
@@ -23,30 +19,29 @@ from kreservoir.stages.ports import TopicInfo
 log = logging.getLogger(__name__)
 
 TIMEOUT_S = 5.0
-_ABANDON_S = 20.0
-_REFRESH_S = 2.0
+RESULT_TIMEOUT_S = 20.0
+"""While it looks for leaders, the client can lose a request along with that request's own timeout."""
 
 
-def result_of(future: Future[Any], operation: Operation, resource: str, *ordinary: int) -> Any:
-    """The result of an admin request, or None if it failed with one of the `ordinary` error codes."""
+def result_of(future: Future[Any], operation: Operation, resource: str, *ignored_codes: int) -> Any:
+    """Return the result of an admin request, or None if it failed with one of the `ignored_codes`."""
     try:
-        # While it looks for leaders, the client can lose a request along with its timeout.
-        exception = future.exception(_ABANDON_S)
+        exception = future.exception(RESULT_TIMEOUT_S)
     except TimeoutError:
         raise TryAgain(f"{operation.words} {resource} failed: the brokers did not answer") from None
-    # Raised, it would tie the future to our callers' frames in a cycle, which keeps all that they hold.
+    # Raising this exception would put the future and our callers' frames in a reference cycle.
     if not isinstance(exception, KafkaException):
         return future.result()
-    if exception.args[0].code() in ordinary:
+    if exception.args[0].code() in ignored_codes:
         return None
     raise translate(exception.args[0], operation, resource) from None
 
 
 class KafkaCluster:
     def __init__(self, admin: AdminClient) -> None:
-        intern_topic_ids()
+        confluent_kafka.Uuid = _InternedUuid  # type: ignore[misc]
         self.admin = admin
-        self._purge_refused = False
+        self._delete_refused = False
 
     def topic_names(self) -> list[str]:
         try:
@@ -59,7 +54,7 @@ class KafkaCluster:
         if not names:
             return {}
         futures = self.admin.describe_topics(TopicCollection(sorted(set(names))), request_timeout=TIMEOUT_S)
-        with self._refreshing(min(names)):
+        with self._refreshing_on_error(min(names)):
             return {
                 name: TopicInfo(str(found.topic_id), len(found.partitions))
                 for name, future in futures.items()
@@ -74,11 +69,11 @@ class KafkaCluster:
         return self._offsets(partitions, OffsetSpec.latest(), isolation)
 
     def offsets_for_time(self, partitions: Collection[Partition], time_ms: int) -> dict[Partition, int]:
-        """The first offset stamped `time_ms` or later, or else the stable end. All before it are older."""
+        """Return each partition's first offset at `time_ms` or later, or else its last stable offset."""
         ends = self.end_offsets(partitions, stable=True)
         spec = OffsetSpec.for_timestamp(max(0, time_ms))
-        found = self._offsets(partitions, spec, IsolationLevel.READ_COMMITTED, least=-1)
-        # "No such record" looks just like a leader that did not answer, and only this tells them apart.
+        found = self._offsets(partitions, spec, IsolationLevel.READ_COMMITTED, lowest=-1)
+        # Both "no such record" and a silent leader give -1. This call raises for a silent leader.
         self.end_offsets([partition for partition, offset in found.items() if offset < 0])
         return {partition: ends[partition] if offset < 0 else offset for partition, offset in found.items()}
 
@@ -86,43 +81,40 @@ class KafkaCluster:
         if before:
             offsets = [TopicPartition(*partition, offset) for partition, offset in before.items()]
             for future in self.admin.delete_records(offsets, request_timeout=TIMEOUT_S).values():
-                future.add_done_callback(lambda done: self._purged(done, offsets[0].topic))
+                future.add_done_callback(lambda done: self._warn_if_refused(done, offsets[0].topic))
 
-    def _purged(self, future: Future[Any], topic: str) -> None:
-        if isinstance(exception := future.exception(), KafkaException) and not self._purge_refused:
+    def _warn_if_refused(self, future: Future[Any], topic: str) -> None:
+        if isinstance(exception := future.exception(), KafkaException) and not self._delete_refused:
             problem = translate(exception.args[0], Operation.DELETE_RECORDS, topic)
             if isinstance(problem, Failure):
-                self._purge_refused = True
-                log.warning("%s The topic will grow until this is mended.", problem)
+                self._delete_refused = True
+                log.warning("%s The topic will grow until this is fixed.", problem)
 
     def _offsets(
-        self, partitions: Collection[Partition], spec: OffsetSpec, isolation: IsolationLevel, least: int = 0
+        self, partitions: Collection[Partition], spec: OffsetSpec, isolation: IsolationLevel, lowest: int = 0
     ) -> dict[Partition, int]:
         if not partitions:
             return {}
-        futures = self.admin.list_offsets(
-            {TopicPartition(*each): spec for each in partitions},
-            isolation_level=isolation,
-            request_timeout=TIMEOUT_S,
-        )
+        request = {TopicPartition(*partition): spec for partition in partitions}
+        futures = self.admin.list_offsets(request, isolation_level=isolation, request_timeout=TIMEOUT_S)
         offsets = {}
         for at, future in futures.items():
             partition = Partition(at.topic, at.partition)
-            with self._refreshing(at.topic):
+            with self._refreshing_on_error(at.topic):
                 offsets[partition] = result_of(future, Operation.LIST_OFFSETS, at.topic).offset
                 # When a leader does not answer, the client reports success, with a negative offset.
-                if offsets[partition] < least:
+                if offsets[partition] < lowest:
                     raise TryAgain(f"the leader of {partition} did not answer a request for its offsets")
         return offsets
 
     @contextmanager
-    def _refreshing(self, topic: str) -> Iterator[None]:
-        """Left to itself, the client would ask the same dead controller or leader again, for minutes."""
+    def _refreshing_on_error(self, topic: str) -> Iterator[None]:
+        """Refresh the metadata after a failure, or the client would ask the same dead broker for minutes."""
         try:
             yield
         except TryAgain:
             with suppress(KafkaException):
-                self.admin.list_topics(topic, timeout=_REFRESH_S)  # This goes to any broker that is up.
+                self.admin.list_topics(topic, timeout=2.0)  # This goes to any broker that is up.
             raise
 
 
@@ -133,8 +125,9 @@ class _Interning(type):
 
 
 class _InternedUuid(cimpl.Uuid, metaclass=_Interning):
-    """A subclass, so that other users of the client in this process notice nothing."""
+    """Creates each topic id only once, because the binding leaks every id that `describe_topics` returns.
 
-
-def intern_topic_ids() -> None:
-    confluent_kafka.Uuid = _InternedUuid  # type: ignore[misc]
+    Scan needs the ids before every flush, and no other call gives them. The binding looks up its `Uuid` class
+    by name each time, so this subclass can replace it without affecting other code in the process. All that
+    leaks then is a reference count.
+    """

@@ -1,4 +1,4 @@
-"""A sampler's consumer groups, seen from outside."""
+"""Describes and deletes a sampler's two consumer groups."""
 
 from confluent_kafka import KafkaError
 from confluent_kafka.admin import MemberDescription
@@ -19,15 +19,13 @@ def require_stopped(names: Names, cluster: KafkaCluster) -> None:
 
 
 def count_replicas(names: Names, cluster: KafkaCluster) -> int:
-    """How many are running. One that was killed counts for ten seconds more."""
+    """Return how many replicas are running. A killed replica still counts for ten seconds."""
     return len(_members(names.merge_group, cluster))
 
 
 def delete(names: Names, cluster: KafkaCluster) -> None:
-    groups = cluster.admin.delete_consumer_groups(
-        [names.scan_group, names.merge_group], request_timeout=TIMEOUT_S
-    )
-    for name, future in groups.items():
+    groups = [names.scan_group, names.merge_group]
+    for name, future in cluster.admin.delete_consumer_groups(groups, request_timeout=TIMEOUT_S).items():
         result_of(future, Operation.DELETE, name, KafkaError.GROUP_ID_NOT_FOUND)
 
 

@@ -1,4 +1,4 @@
-"""The sampler's own topics: creating them, tightening their settings, and judging those that exist."""
+"""Creates and deletes a sampler's own topics, and reads, changes and validates their settings."""
 
 import logging
 from collections.abc import Callable, Collection, Mapping
@@ -8,29 +8,23 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException
-from confluent_kafka.admin import (
-    AlterConfigOpType,
-    ConfigEntry,
-    ConfigResource,
-    ConfigSource,
-    NewTopic,
-    ResourceType,
-)
+from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, ConfigSource, NewTopic
 
 from kreservoir.core.errors import BadSettings, Failure, TryAgain
 from kreservoir.core.formats.record import max_body_bytes
-from kreservoir.core.sampler import Definition, Names
-from kreservoir.edges.kafka.admin import compaction
-from kreservoir.edges.kafka.admin.cluster import TIMEOUT_S, KafkaCluster, result_of
-from kreservoir.edges.kafka.errors import Operation
+from kreservoir.core.sampler import Names
+from kreservoir.edges.kafka.admin.cluster import RESULT_TIMEOUT_S, TIMEOUT_S, KafkaCluster, result_of
+from kreservoir.edges.kafka.admin.compaction import erasure_limits, settings_to_lower
+from kreservoir.edges.kafka.errors import Operation, text_of
+from kreservoir.stages.plan import Plan
 
 log = logging.getLogger(__name__)
 
 _WEEK_MS = 7 * 86_400_000
-_USUAL_MESSAGE_BYTES = 1_000_000
-_HEAD_BYTES = 16 << 10
-"""The least room that a snapshot needs beside its largest record."""
-_REFUSED = (KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG)
+_DEFAULT_MESSAGE_BYTES = 1_000_000
+_SNAPSHOT_OVERHEAD_BYTES = 16 << 10
+"""A snapshot needs at least this much room in addition to its largest record."""
+_CONFIG_REJECTED = (KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG)
 _CANNOT_ALTER = (
     KafkaError.TOPIC_AUTHORIZATION_FAILED,
     KafkaError.UNSUPPORTED_VERSION,
@@ -38,6 +32,7 @@ _CANNOT_ALTER = (
 )
 
 Config = Mapping[str, object]
+_ConfigRequest = Callable[[Config], Future[Any]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,9 +40,9 @@ class TopicSpec:
     partitions: int
     required_config: Config
     optional_config: Mapping[str, int] = field(default_factory=dict)
-    """Managed services refuse some of these, and the topic is then created without those."""
+    """Managed services reject some of these settings. The topic is then created without the rejected ones."""
     replicas: int | None = None
-    """By default, as the brokers choose."""
+    """The replication factor, or None for the brokers' default."""
 
 
 class RejectedSetting(NamedTuple):
@@ -58,22 +53,14 @@ class RejectedSetting(NamedTuple):
 
 
 def wanted_message_bytes(max_record_bytes: int) -> int:
-    return max(_USUAL_MESSAGE_BYTES, max_body_bytes(max_record_bytes) + (256 << 10))
+    return max(_DEFAULT_MESSAGE_BYTES, max_body_bytes(max_record_bytes) + (256 << 10))
 
 
-def topic_specs(
-    names: Names, definition: Definition, erase_within_s: float, message_bytes: int, replicas: int | None
-) -> dict[str, TopicSpec]:
-    size = {"max.message.bytes": int(message_bytes * 1.06)} if message_bytes > _USUAL_MESSAGE_BYTES else {}
-    limits = compaction.erasure_limits(names, erase_within_s)
-
-    def spec(topic: str, partitions: int, policy: str, tuning: dict[str, int]) -> TopicSpec:
-        if topic in limits:
-            # Only closed segments are compacted or deleted, and by default one stays open for 1 GiB.
-            tuning = {"segment.bytes": 64 << 20} | tuning | compaction.below_defaults(limits[topic])
-        return TopicSpec(partitions, {"cleanup.policy": policy, **size}, tuning, replicas)
-
-    shards, window_ms = definition.shards, definition.window_ms
+def topic_specs(plan: Plan, max_record_bytes: int, replicas: int | None) -> dict[str, TopicSpec]:
+    message_bytes = wanted_message_bytes(max_record_bytes)
+    size = {"max.message.bytes": int(message_bytes * 1.06)} if message_bytes > _DEFAULT_MESSAGE_BYTES else {}
+    names, shards, window_ms = plan.names, plan.definition.shards, plan.definition.window_ms
+    limits = erasure_limits(names, plan.erase_within_s)
     windows = {"retention.ms": max(_WEEK_MS, 2 * window_ms)} if window_ms else {}
     table = {
         names.shuffle: (shards, "delete", {"retention.ms": -1, "retention.bytes": -1}),
@@ -82,38 +69,47 @@ def topic_specs(
         names.output: (shards, "compact,delete" if windows else "compact", windows),
         **({names.records: (shards, "delete", {})} if names.records else {}),
     }
-    return {topic: spec(topic, *row) for topic, row in table.items()}
+    specs = {}
+    for topic, (partitions, policy, retention) in table.items():
+        optional = retention
+        if topic in limits:
+            # Only closed segments are compacted or deleted, and by default one stays open for 1 GiB.
+            # A limit that Kafka's default meets is left out, so that a managed service cannot reject it.
+            optional = {"segment.bytes": 64 << 20, **retention} | settings_to_lower(limits[topic], {})
+        specs[topic] = TopicSpec(partitions, {"cleanup.policy": policy, **size}, optional, replicas)
+    return specs
 
 
-def request_creation(
-    cluster: KafkaCluster, name: str, spec: TopicSpec, tuning: Config, *, validate_only: bool
+def request_creations(
+    cluster: KafkaCluster, wanted: Mapping[str, TopicSpec], *, validate_only: bool
+) -> dict[str, Future[Any]]:
+    """Send one request for each topic, with all of its optional settings."""
+    request = partial(_request_creation, cluster, validate_only=validate_only)
+    return {name: request(name, spec, spec.optional_config) for name, spec in wanted.items()}
+
+
+def _request_creation(
+    cluster: KafkaCluster, name: str, spec: TopicSpec, optional: Config, *, validate_only: bool
 ) -> Future[Any]:
-    config = {setting: str(value) for setting, value in {**spec.required_config, **tuning}.items()}
+    config = {setting: str(value) for setting, value in {**spec.required_config, **optional}.items()}
     topic = NewTopic(name, spec.partitions, spec.replicas or -1, config=config)
-    return cluster.admin.create_topics([topic], validate_only=validate_only, request_timeout=3 * TIMEOUT_S)[
-        name
-    ]
+    futures = cluster.admin.create_topics([topic], validate_only=validate_only, request_timeout=3 * TIMEOUT_S)
+    return futures[name]
 
 
 def create(
     cluster: KafkaCluster, wanted: Mapping[str, TopicSpec], *, validate_only: bool = False
 ) -> list[RejectedSetting]:
-    """Another replica may be doing the same. A `trial` gets the same answers, and creates nothing."""
-    futures = {
-        name: request_creation(cluster, name, it, it.optional_config, validate_only=validate_only)
-        for name, it in wanted.items()
-    }
+    """Create the topics, unless another replica just has. Return the optional settings that were rejected."""
     rejected: list[RejectedSetting] = []
-    for name, future in futures.items():
+    for name, future in request_creations(cluster, wanted, validate_only=validate_only).items():
         spec = wanted[name]
-        if _reason(future):
-            ask = partial(request_creation, cluster, name, spec, validate_only=True)
-            taken = _sift(name, spec.optional_config, ask, rejected) if not _reason(ask({})) else {}
-            future = request_creation(cluster, name, spec, taken, validate_only=validate_only)
-        if (error := _error(future)) and error.code() == KafkaError.INVALID_REPLICATION_FACTOR:
-            raise Failure(
-                f"creating {name} failed: {error.str().rstrip('.')}. Choose another --replication-factor."
-            )
+        if _rejection(future):
+            ask = partial(_request_creation, cluster, name, spec, validate_only=True)
+            accepted = {} if _rejection(ask({})) else _accepted(name, spec.optional_config, ask, rejected)
+            future = _request_creation(cluster, name, spec, accepted, validate_only=validate_only)
+        if (error := error_of(future)) and error.code() == KafkaError.INVALID_REPLICATION_FACTOR:
+            raise Failure(f"creating {name} failed: {text_of(error)}. Choose another --replication-factor.")
         result_of(future, Operation.CREATE, name, KafkaError.TOPIC_ALREADY_EXISTS)
         if not (validate_only or error):
             log.info("created the topic %s", name)
@@ -123,27 +119,25 @@ def create(
 def alter(
     cluster: KafkaCluster, name: str, settings: Mapping[str, int], *, validate_only: bool = False
 ) -> list[RejectedSetting]:
-    """Set those that the brokers allow, and leave the topic's other settings as they are."""
+    """Change the `settings` that the brokers allow, and return the rejected ones. Other settings stay."""
 
     def ask(config: Config, validate_only: bool = True) -> Future[Any]:
-        entries = [
-            ConfigEntry(k, str(v), incremental_operation=AlterConfigOpType.SET) for k, v in config.items()
-        ]
-        topic = ConfigResource(ResourceType.TOPIC, name, incremental_configs=entries)
-        return cluster.admin.incremental_alter_configs(
-            [topic], validate_only=validate_only, request_timeout=TIMEOUT_S
-        )[topic]
+        set_entry = partial(ConfigEntry, incremental_operation=AlterConfigOpType.SET)
+        entries = [set_entry(setting, str(value)) for setting, value in config.items()]
+        topic = ConfigResource(ConfigResource.Type.TOPIC, name, incremental_configs=entries)
+        request = cluster.admin.incremental_alter_configs
+        return request([topic], validate_only=validate_only, request_timeout=TIMEOUT_S)[topic]
 
     if not settings:
         return []
     future = ask(settings, validate_only)
-    if (error := _error(future)) and error.code() in _CANNOT_ALTER:
+    if (error := error_of(future)) and error.code() in _CANNOT_ALTER:
         denied = error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED
-        reason = "the login lacks the ACL AlterConfigs" if denied else error.str()
+        reason = "the principal lacks the ACL AlterConfigs" if denied else error.str()
         return [RejectedSetting(name, *setting, reason) for setting in settings.items()]
     rejected: list[RejectedSetting] = []
-    if _reason(future):
-        if not (settings := _sift(name, settings, ask, rejected)):
+    if _rejection(future):
+        if not (settings := _accepted(name, settings, ask, rejected)):
             return rejected
         future = ask(settings, validate_only)
     result_of(future, Operation.ALTER_CONFIG, name)
@@ -152,38 +146,35 @@ def alter(
     return rejected
 
 
-def _sift(
-    name: str,
-    settings: Mapping[str, int],
-    ask: Callable[[Config], Future[Any]],
-    rejected: list[RejectedSetting],
+def _accepted(
+    name: str, settings: Mapping[str, int], ask: _ConfigRequest, rejected: list[RejectedSetting]
 ) -> dict[str, int]:
-    """A refusal need not say which setting it means, so each is tried in turn. Returns those that pass."""
-    taken: dict[str, int] = {}
+    """Validate the settings one by one, since a rejection need not name one. Add failures to `rejected`."""
+    accepted: dict[str, int] = {}
     for setting, value in settings.items():
-        if reason := _reason(ask(taken | {setting: value})):
+        if reason := _rejection(ask(accepted | {setting: value})):
             rejected.append(RejectedSetting(name, setting, value, reason))
         else:
-            taken[setting] = value
-    return taken
+            accepted[setting] = value
+    return accepted
 
 
-def _error(future: Future[Any]) -> KafkaError | None:
+def error_of(future: Future[Any]) -> KafkaError | None:
     try:
-        exception = future.exception(4 * TIMEOUT_S)
+        exception = future.exception(RESULT_TIMEOUT_S)
     except TimeoutError:
-        raise TryAgain("the brokers did not answer a request about a topic") from None
+        raise TryAgain("the brokers did not answer an admin request") from None
     return exception.args[0] if isinstance(exception, KafkaException) else None
 
 
-def _reason(future: Future[Any]) -> str | None:
-    """Why the settings were refused, if they were."""
-    error = _error(future)
-    return error.str().strip().rstrip(".") or error.name() if error and error.code() in _REFUSED else None
+def _rejection(future: Future[Any]) -> str | None:
+    """Return the brokers' reason if they rejected the request's settings."""
+    error = error_of(future)
+    return (text_of(error) or error.name()) if error and error.code() in _CONFIG_REJECTED else None
 
 
 def replication(cluster: KafkaCluster, name: str) -> int:
-    """The replicas of the partition that has fewest."""
+    """Return the smallest number of replicas that any partition of the topic has."""
     try:
         partitions = cluster.admin.list_topics(name, timeout=TIMEOUT_S).topics[name].partitions
     except KafkaException as exception:
@@ -194,10 +185,10 @@ def replication(cluster: KafkaCluster, name: str) -> int:
 
 
 def broker_defaults(cluster: KafkaCluster) -> dict[str, str]:
-    """One broker's settings, or none, as this login need not be allowed to see them."""
+    """Return one broker's settings. The result is empty if the principal may not describe them."""
     try:
         first = min(cluster.admin.list_topics(timeout=TIMEOUT_S).brokers)
-        broker = ConfigResource(ResourceType.BROKER, str(first))
+        broker = ConfigResource(ConfigResource.Type.BROKER, str(first))
         future = cluster.admin.describe_configs([broker], request_timeout=TIMEOUT_S)[broker]
         entries = future.result(2 * TIMEOUT_S)
     except (KafkaException, TimeoutError):
@@ -206,11 +197,10 @@ def broker_defaults(cluster: KafkaCluster) -> dict[str, str]:
 
 
 def describe_spec(cluster: KafkaCluster, name: str, partitions: int) -> TopicSpec:
-    """With which an existing topic would be created again as it is."""
+    """Return the spec that would create an existing topic again as it is now."""
     entries = _entries(cluster, [name])[name]
-    own = {
-        it.name: it.value for it in entries if ConfigSource(it.source) == ConfigSource.DYNAMIC_TOPIC_CONFIG
-    }
+    source = ConfigSource.DYNAMIC_TOPIC_CONFIG
+    own = {entry.name: entry.value for entry in entries if ConfigSource(entry.source) == source}
     return TopicSpec(partitions, own, replicas=replication(cluster, name))
 
 
@@ -222,11 +212,12 @@ def delete(name: str, cluster: KafkaCluster) -> None:
 
 
 def configs(cluster: KafkaCluster, topics: Collection[str]) -> dict[str, dict[str, str]]:
-    return {name: {it.name: it.value for it in own} for name, own in _entries(cluster, topics).items()}
+    found = _entries(cluster, topics)
+    return {name: {entry.name: entry.value for entry in entries} for name, entries in found.items()}
 
 
 def _entries(cluster: KafkaCluster, topics: Collection[str]) -> dict[str, Collection[Any]]:
-    resources = [ConfigResource(ResourceType.TOPIC, name) for name in topics]
+    resources = [ConfigResource(ConfigResource.Type.TOPIC, name) for name in topics]
     futures = cluster.admin.describe_configs(resources, request_timeout=TIMEOUT_S) if resources else {}
     return {
         topic.name: result_of(future, Operation.DESCRIBE_CONFIG, topic.name).values()
@@ -235,7 +226,7 @@ def _entries(cluster: KafkaCluster, topics: Collection[str]) -> dict[str, Collec
 
 
 def validate_configs(found: dict[str, dict[str, str]], names: Names, max_record_bytes: int) -> int:
-    """Refuse topic configurations that would lose data. Returns the size of the largest message to write."""
+    """Refuse topic settings that would lose data. Return the size of the largest message to write."""
     message_bytes = wanted_message_bytes(max_record_bytes)
     for topic, config in found.items():
         policy = config.get("cleanup.policy", "")
@@ -255,11 +246,11 @@ def validate_configs(found: dict[str, dict[str, str]], names: Names, max_record_
 
         # The broker's limit is on a whole batch, after compression, which can add a little.
         room = int(int(config.get("max.message.bytes", 2 * message_bytes)) * 0.96) - 200
-        least = _HEAD_BYTES + (0 if topic in names.internal_topics else max_body_bytes(max_record_bytes))
-        if room < least:
+        record_bytes = 0 if topic in names.internal_topics else max_body_bytes(max_record_bytes)
+        if room < (min_bytes := _SNAPSHOT_OVERHEAD_BYTES + record_bytes):
             raise BadSettings(
                 f"the topic {topic} takes messages of {config['max.message.bytes']} bytes, which is too few. "
-                f"Raise its max.message.bytes to {int(least * 1.06):,}, or lower --max-record-bytes."
+                f"Raise its max.message.bytes to {int(min_bytes * 1.06):,}, or lower --max-record-bytes."
             )
         message_bytes = min(message_bytes, room)
     return message_bytes

@@ -1,1 +1,1 @@
-"""Client properties: which a user may set, and how Java's files and MSK's login become librdkafka's."""
+"""Validates Kafka client properties, and converts those of Java clients and Amazon MSK for librdkafka."""

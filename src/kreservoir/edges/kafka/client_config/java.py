@@ -1,4 +1,4 @@
-"""A Java client's properties, said in librdkafka's terms. What is librdkafka's already passes through."""
+"""Translates a Java client's properties into librdkafka's. A librdkafka property passes through unchanged."""
 
 import logging
 import re
@@ -46,7 +46,7 @@ _HANDLERS = {
     "IAMClientCallbackHandler": MSK_IAM,
     "IAMOAuthBearerLoginCallbackHandler": MSK_IAM,
 }
-"""The callback classes whose work we do, and the mechanism that each calls for."""
+"""The callback classes that kreservoir replaces, with the SASL mechanism that each one implies."""
 
 _JVM_ONLY = re.compile(
     r"(key|value)\.(de)?serializer|(key|value)\.subject\.name\.strategy|default\.(key|value)\.serde"
@@ -60,14 +60,14 @@ _PEM_BLOCK = re.compile(r"(-----BEGIN [A-Z ]+-----)([^-]*)(-----END [A-Z ]+-----
 
 
 def translate(entries: Iterable[PropertyEntry], file: str) -> list[PropertyEntry]:
-    """Raises `BadSettings` for what only a JVM can do, and logs once what it leaves out."""
+    """Return librdkafka's entries, and warn of ignored ones. Raises `BadSettings` for what needs a JVM."""
     found = {canonical(entry.name): entry._replace(name=canonical(entry.name)) for entry in entries}
-    translated = [*_login(found), *_stores(found, ""), *_stores(found, "schema.registry.")]
-    left_out = []
+    translated = [*_take_login(found), *_take_stores(found, ""), *_take_stores(found, "schema.registry.")]
+    ignored = []
     for name, entry in found.items():
         # A file shared with other applications holds their choices, such as a group.id.
         if _JVM_ONLY.fullmatch(name) or reason_reserved(name, entry.value):
-            left_out.append(name)
+            ignored.append(name)
         elif name in _INLINE_PEM:
             translated.append(entry._replace(name=_INLINE_PEM[name], value=_rewrap(entry.value)))
         elif name == "ssl.endpoint.identification.algorithm" and not entry.value:
@@ -76,26 +76,26 @@ def translate(entries: Iterable[PropertyEntry], file: str) -> list[PropertyEntry
         else:
             translated.append(entry._replace(name=_RENAMED.get(name, name)))
             if name == "sasl.oauthbearer.token.endpoint.url":
-                # Java needs no more than that to fetch its tokens. Listed first, so that the file may differ.
+                # Java infers the method from this URL. It goes first, so that the file can override it.
                 translated.insert(0, entry._replace(name="sasl.oauthbearer.method", value="oidc"))
-    if left_out:
-        log.warning("%s: ignoring what does not apply to kreservoir: %s", file, ", ".join(left_out))
+    if ignored:
+        log.warning("%s: ignoring what does not apply to kreservoir: %s", file, ", ".join(ignored))
     return translated
 
 
-def _login(found: dict[str, PropertyEntry]) -> Iterator[PropertyEntry]:
-    """Takes the JAAS line and the callback classes out of `found`."""
+def _take_login(found: dict[str, PropertyEntry]) -> Iterator[PropertyEntry]:
+    """Remove the JAAS line and the callback classes from `found`, and yield their translation."""
     if jaas := found.pop("sasl.jaas.config", None):
         module, options = parse_jaas(jaas.value, jaas.origin)
         if module not in _MECHANISMS:
             raise BadSettings(
                 f"{jaas.origin}: {module} is not supported; use PLAIN, SCRAM, OAuth or MSK IAM, or mutual TLS"
             )
-        fitting = _MECHANISMS[module]
-        if len(fitting) == 1:
-            found.setdefault("sasl.mechanism", jaas._replace(name="sasl.mechanism", value=fitting[0]))
-        if (mechanism := found.get("sasl.mechanism")) and mechanism.value.upper() not in fitting:
-            raise BadSettings(f"{mechanism.origin}: with {module}, sasl.mechanism is {' or '.join(fitting)}")
+        allowed = _MECHANISMS[module]
+        if len(allowed) == 1:
+            found.setdefault("sasl.mechanism", jaas._replace(name="sasl.mechanism", value=allowed[0]))
+        if (mechanism := found.get("sasl.mechanism")) and mechanism.value.upper() not in allowed:
+            raise BadSettings(f"{mechanism.origin}: with {module}, sasl.mechanism is {' or '.join(allowed)}")
         yield from _jaas_entries(options, jaas.origin)
     for name in ("sasl.login.callback.handler.class", "sasl.client.callback.handler.class"):
         if entry := found.pop(name, None):
@@ -124,10 +124,10 @@ def _jaas_entries(options: dict[str, str], origin: str) -> Iterator[PropertyEntr
         yield PropertyEntry("sasl.oauthbearer.extensions", ",".join(extensions), origin)
 
 
-def _stores(found: dict[str, PropertyEntry], prefix: str) -> Iterator[PropertyEntry]:
-    """Takes the truststore and the keystore out of `found`."""
+def _take_stores(found: dict[str, PropertyEntry], prefix: str) -> Iterator[PropertyEntry]:
+    """Remove the truststore and the keystore from `found`, and yield their translation."""
     ssl = f"{prefix}ssl"
-    kind = _store_kind(found, f"{ssl}.truststore")
+    kind = _take_store_type(found, f"{ssl}.truststore")
     found.pop(f"{ssl}.truststore.password", None)
     if truststore := found.pop(f"{ssl}.truststore.location", None):
         if kind != "PEM":
@@ -138,7 +138,7 @@ def _stores(found: dict[str, PropertyEntry], prefix: str) -> Iterator[PropertyEn
             )
         yield truststore._replace(name=f"{ssl}.ca.location")
 
-    kind = _store_kind(found, f"{ssl}.keystore")
+    kind = _take_store_type(found, f"{ssl}.keystore")
     keystore = found.get(f"{ssl}.keystore.location")
     if keystore and kind == "JKS":
         raise BadSettings(
@@ -152,7 +152,7 @@ def _stores(found: dict[str, PropertyEntry], prefix: str) -> Iterator[PropertyEn
         yield keystore._replace(name=f"{ssl}.key.location")
 
 
-def _store_kind(found: dict[str, PropertyEntry], store: str) -> str:
+def _take_store_type(found: dict[str, PropertyEntry], store: str) -> str:
     if (declared := found.pop(f"{store}.type", None)) and declared.value:
         if declared.value.upper() not in ("PEM", "PKCS12", "JKS"):
             raise BadSettings(
@@ -165,7 +165,7 @@ def _store_kind(found: dict[str, PropertyEntry], store: str) -> str:
 
 
 def _rewrap(pem: str) -> str:
-    """Continued lines lose their line ends, which Java does without and OpenSSL does not."""
+    """Restore the line breaks of a PEM value. A properties file drops them, and OpenSSL needs them."""
     return "".join(
         "\n".join([begin, *re.findall(".{1,64}", "".join(body.split())), end, ""])
         for begin, body, end in _PEM_BLOCK.findall(pem)

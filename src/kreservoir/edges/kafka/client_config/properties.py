@@ -1,4 +1,4 @@
-"""What we know of librdkafka's properties: which client takes each, which are ours, and which are secret."""
+"""Validates librdkafka properties, and says which client takes each and which are reserved or secret."""
 
 import re
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER", MSK_IAM,
 """GSSAPI works only with a librdkafka that was built with Kerberos, which the wheels are not."""
 
 AWS = ("aws.region", "aws.profile", "aws.role.arn", "aws.role.session.name")
-"""Read by the MSK signer. librdkafka never sees them."""
+"""Only the MSK signer reads these properties. librdkafka never sees them."""
 
 REGISTRY_PREFIXES = ("schema.registry.", "basic.auth.", "bearer.auth.")
 
@@ -28,50 +28,44 @@ NAMED_FILE = (
     "sasl.oauthbearer.assertion.jwt.template.file",
     "sasl.oauthbearer.assertion.private.key.file",
 )
-"""Their variables end in `_FILE`, and yet hold the property itself."""
+"""The environment variable of each ends in `_FILE`, but holds the value, not a file to read it from."""
 
 
-class ReservedProperty(NamedTuple):
+class Reserved(NamedTuple):
     reason: str
     harmless: tuple[str, ...] = ()
-    """Values that only say what we do anyway."""
+    """The values that a user may still set, because kreservoir uses them anyway."""
 
 
-_POSITIONS = "positions are committed inside transactions, and only there"
-_GROUPS = "fencing relies on eager rebalances in the classic protocol"
-_ORDER = "transactions need an idempotent producer, which sets it"
+_COMMIT_REASON = "positions are committed inside transactions, and only there"
+_GROUP_REASON = "fencing relies on eager rebalances in the classic protocol"
+_IDEMPOTENCE_REASON = "transactions need an idempotent producer, which sets it"
 
 RESERVED = {
-    "acks": ReservedProperty("a write that one broker alone holds can be lost", ("all", "-1")),
-    "allow.auto.create.topics": ReservedProperty(
-        "a topic made that way would lose state to retention", ("false",)
-    ),
-    "auto.offset.reset": ReservedProperty("a silent reset would skip or repeat records; see --start"),
-    "delivery.timeout.ms": ReservedProperty("it follows transaction.timeout.ms, so set that"),
-    "enable.auto.commit": ReservedProperty(_POSITIONS, ("false",)),
-    "enable.auto.offset.store": ReservedProperty(_POSITIONS, ("false",)),
-    "enable.idempotence": ReservedProperty("a retried write could be counted twice", ("true",)),
-    "enable.partition.eof": ReservedProperty("it is how a partition is known to be caught up"),
-    "group.id": ReservedProperty("the groups are named after the sampler; see --name"),
-    "group.instance.id": ReservedProperty("a static member's partitions sit idle after it stops"),
-    "group.protocol": ReservedProperty(_GROUPS, ("classic",)),
-    "group.protocol.type": ReservedProperty(_GROUPS, ("consumer",)),
-    "group.remote.assignor": ReservedProperty(_GROUPS),
-    "isolation.level": ReservedProperty("aborted records would be counted", ("read_committed",)),
-    "max.in.flight": ReservedProperty(_ORDER, ("5",)),
-    "message.max.bytes": ReservedProperty("snapshots and state are split to fit it; see --max-record-bytes"),
-    "offset.store.method": ReservedProperty(_POSITIONS, ("broker",)),
-    "partition.assignment.strategy": ReservedProperty(_GROUPS),
-    "partitioner": ReservedProperty(
-        "a key's snapshots must stay in one partition", ("murmur2", "murmur2_random")
-    ),
-    "queuing.strategy": ReservedProperty(_ORDER, ("fifo",)),
-    "retries": ReservedProperty(_ORDER, ("2147483647",)),
-    "test.mock.num.brokers": ReservedProperty(
-        "each client would get a cluster of its own; try `kreservoir demo`"
-    ),
-    "topic.blacklist": ReservedProperty("a hidden topic would look deleted; see --topic"),
-    "transactional.id": ReservedProperty("each replica needs its own, which starts with --name"),
+    "acks": Reserved("a write that one broker alone holds can be lost", ("all", "-1")),
+    "allow.auto.create.topics": Reserved("a topic made that way would lose state to retention", ("false",)),
+    "auto.offset.reset": Reserved("a silent reset would skip or repeat records; see --start"),
+    "delivery.timeout.ms": Reserved("it follows transaction.timeout.ms, so set that"),
+    "enable.auto.commit": Reserved(_COMMIT_REASON, ("false",)),
+    "enable.auto.offset.store": Reserved(_COMMIT_REASON, ("false",)),
+    "enable.idempotence": Reserved("a retried write could be counted twice", ("true",)),
+    "enable.partition.eof": Reserved("it is how a partition is known to be caught up"),
+    "group.id": Reserved("the groups are named after the sampler; see --name"),
+    "group.instance.id": Reserved("a static member's partitions sit idle after it stops"),
+    "group.protocol": Reserved(_GROUP_REASON, ("classic",)),
+    "group.protocol.type": Reserved(_GROUP_REASON, ("consumer",)),
+    "group.remote.assignor": Reserved(_GROUP_REASON),
+    "isolation.level": Reserved("aborted records would be counted", ("read_committed",)),
+    "max.in.flight": Reserved(_IDEMPOTENCE_REASON, ("5",)),
+    "message.max.bytes": Reserved("snapshots and state are split to fit it; see --max-record-bytes"),
+    "offset.store.method": Reserved(_COMMIT_REASON, ("broker",)),
+    "partition.assignment.strategy": Reserved(_GROUP_REASON),
+    "partitioner": Reserved("a key's snapshots must stay in one partition", ("murmur2", "murmur2_random")),
+    "queuing.strategy": Reserved(_IDEMPOTENCE_REASON, ("fifo",)),
+    "retries": Reserved(_IDEMPOTENCE_REASON, ("2147483647",)),
+    "test.mock.num.brokers": Reserved("each client would get a cluster of its own; try `kreservoir demo`"),
+    "topic.blacklist": Reserved("a hidden topic would look deleted; see --topic"),
+    "transactional.id": Reserved("each replica needs its own, which starts with --name"),
 }
 
 _ALIASES = {
@@ -115,14 +109,13 @@ _COMMON = _names("""
     ssl.certificate.pem ssl.endpoint.identification.algorithm ssl.key.location ssl.key.password ssl.key.pem
     ssl.keystore.location ssl.keystore.password topic.metadata.refresh.interval.ms
 """)
-"""Only to suggest from. librdkafka itself says what exists."""
+"""These names are only used to suggest a correction. librdkafka itself decides which properties exist."""
 
-_INERT = {"ssl.endpoint.identification.algorithm"}
 _SECRET = re.compile(r"password|secret|passphrase|key\.pem|user\.info|\.token$|\.config$")
 
 
 def canonical(name: str) -> str:
-    """One name for each property, so that a later source overrides an earlier one that used an alias."""
+    """Return a property's main name, so that a later source overrides an earlier one that used an alias."""
     name = name.strip().lower()
     # librdkafka also takes every topic-level property with this prefix.
     if (short := name.removeprefix("topic.")) in RESERVED or short in _ALIASES:
@@ -143,13 +136,13 @@ def applies(name: str, role: Role) -> bool:
 
 
 def registry_properties(properties: Mapping[str, str]) -> dict[str, str]:
-    """Those meant for the schema registry, as its client names them."""
+    """Return the properties for the schema registry, under the names that its client uses."""
     found = {
         name.removeprefix("schema.registry."): value
         for name, value in properties.items()
         if name.startswith(REGISTRY_PREFIXES)
     }
-    # Only Java asks where the login comes from. Its SASL_INHERIT means the brokers' own.
+    # Only Java has this property. Its value SASL_INHERIT means that the brokers' credentials are used.
     if found.pop("basic.auth.credentials.source", "").upper() == "SASL_INHERIT":
         found["basic.auth.user.info"] = f"{properties.get('sasl.username')}:{properties.get('sasl.password')}"
     return found
@@ -160,9 +153,9 @@ def is_secret(name: str) -> bool:
 
 
 def reason_reserved(name: str, value: str) -> str | None:
-    """Why a user may not set this property to this value, if it would break a guarantee."""
-    guard = RESERVED.get(name)
-    return guard.reason if guard and value.lower() not in guard.harmless else None
+    """Return why a user may not set this property to this value, or None if no guarantee depends on it."""
+    reserved = RESERVED.get(name)
+    return reserved.reason if reserved and value.lower() not in reserved.harmless else None
 
 
 def validate(name: str, value: str, origin: str) -> None:
@@ -172,22 +165,21 @@ def validate(name: str, value: str, origin: str) -> None:
     if name in RESERVED or name in AWS or name.startswith(REGISTRY_PREFIXES):
         return
     if name == "sasl.jaas.config":
-        raise BadSettings(
-            f"{origin}: {name} is read only from a -F file; set sasl.username and sasl.password"
-        )
+        remedy = "set sasl.username and sasl.password"
+        raise BadSettings(f"{origin}: {name} is read only from a -F file; {remedy}")
     if name == "security.protocol" and value.upper() not in PROTOCOLS:
         raise BadSettings(f"{origin}: {name} is one of {', '.join(PROTOCOLS)}, not {value!r}")
-    complaint = _complaint(name, value)
-    if complaint is None:
+    problem = _librdkafka_error(name, value)
+    if problem is None:
         return
-    if complaint.startswith("No such configuration property"):
+    if problem.startswith("No such configuration property"):
         hint = did_you_mean(name, [*_COMMON, *CONSUMER_ONLY, *PRODUCER_ONLY, *AWS])
         raise BadSettings(f"{origin}: {name} is not a librdkafka property{hint}")
-    raise BadSettings(f"{origin}: {name}: {'its value is not valid' if is_secret(name) else complaint}")
+    raise BadSettings(f"{origin}: {name}: {'its value is not valid' if is_secret(name) else problem}")
 
 
 def validate_together(properties: Mapping[str, str]) -> None:
-    """Catch logins that would fail obscurely, or that would silently not happen at all."""
+    """Refuse security settings that would fail with an obscure error, or would silently go unused."""
     protocol = properties.get("security.protocol", "plaintext").upper()
     mechanism = properties.get("sasl.mechanism", "")
     if not protocol.startswith("SASL"):
@@ -196,7 +188,8 @@ def validate_together(properties: Mapping[str, str]) -> None:
                 f"there are sasl properties, but security.protocol is {protocol}, so they would go unused; "
                 "add -X security.protocol=SASL_SSL, or SASL_PLAINTEXT"
             )
-        if protocol == "PLAINTEXT" and any(name.startswith("ssl.") for name in properties.keys() - _INERT):
+        tls_names = {name for name in properties if name.startswith("ssl.")}
+        if protocol == "PLAINTEXT" and tls_names - {"ssl.endpoint.identification.algorithm"}:
             raise BadSettings(
                 "there are ssl properties, but security.protocol is PLAINTEXT, so nothing would be "
                 "encrypted; add -X security.protocol=SSL"
@@ -215,14 +208,14 @@ def validate_together(properties: Mapping[str, str]) -> None:
                 )
 
 
-def _complaint(name: str, value: str) -> str | None:
-    """librdkafka's verdict. It takes properties in order, so a last, unknown one stops it making a client."""
-    stopper = "end.of.trial"
+def _librdkafka_error(name: str, value: str) -> str | None:
+    """Return librdkafka's error for a property. The unknown one after it keeps any client from starting."""
+    sentinel = "end.of.trial"
     try:
-        Producer({name: value, stopper: ""})
+        Producer({name: value, sentinel: ""})
     except KafkaException as error:
-        verdict: str = error.args[0].str()
-        return None if stopper in verdict else verdict.strip()
+        message: str = error.args[0].str()
+        return None if sentinel in message else message.strip()
     except (TypeError, ValueError):
         return "it cannot be given as text"
     return None

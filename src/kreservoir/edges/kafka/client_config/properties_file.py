@@ -1,4 +1,4 @@
-"""The syntax of a `-F` file: Java's properties format, or librdkafka's plainer one."""
+"""Parses a `-F` file, which has either Java's properties format or librdkafka's simpler one."""
 
 import logging
 import re
@@ -29,14 +29,14 @@ class PropertyEntry(NamedTuple):
     name: str
     value: str
     origin: str
-    """The file and line, for messages."""
+    """The file and line that the entry came from, for use in messages."""
 
 
 def parse(text: str, file: str) -> list[PropertyEntry]:
-    """The entries of a file, in order.
+    """Return the entries of a file, in order.
 
-    A backslash is an escape to Java and a plain character to librdkafka, which matters in a password.
-    So a file with keys that only librdkafka knows, and none that only Java knows, is read literally.
+    A backslash is an escape in Java and a plain character in librdkafka, which matters in a password. So a
+    file is read literally if it has keys that only librdkafka knows, and none that only Java knows.
     """
     java = bool(_JAVA_KEY.search(text)) or not _LIBRDKAFKA_KEY.search(text)
     entries = []
@@ -53,7 +53,7 @@ def parse(text: str, file: str) -> list[PropertyEntry]:
 
 
 def parse_jaas(value: str, origin: str) -> tuple[str, dict[str, str]]:
-    """The login module's class, without its package, and its options."""
+    """Return the login module's class name, without its package, and the module's options."""
     module = _JAAS_MODULE.match(value)
     options, at = {}, module.end() if module else 0
     while module and (option := _JAAS_OPTION.match(value, at)):
@@ -78,13 +78,13 @@ def _logical_lines(text: str, java: bool) -> Iterator[tuple[int, str]]:
 
 
 def _continues(line: str) -> bool:
-    """Spaces after the backslash are forgiven: they are invisible, and Kafka trims values anyway."""
+    """Return whether a line ends in a backslash. Trailing spaces are invisible, so they are ignored."""
     line = line.rstrip()
     return (len(line) - len(line.rstrip("\\"))) % 2 == 1
 
 
 def _unquote(name: str, value: str, origin: str) -> str:
-    """Neither format has quotes, but people write them. Only a secret could really begin and end with one."""
+    """Strip quotes, which people write although neither format has them. A secret may really contain them."""
     if len(value) < 2 or value[0] != value[-1] or value[0] not in "\"'":
         return value
     if is_secret(name) and name != "sasl.jaas.config":
@@ -94,9 +94,9 @@ def _unquote(name: str, value: str, origin: str) -> str:
 
 
 def _unescape(text: str) -> str:
-    def one(match: re.Match[str]) -> str:
+    def decode(match: re.Match[str]) -> str:
         escape = match[1]
         return chr(int(escape[1:], 16)) if len(escape) == 5 else _CONTROLS.get(escape, escape)
 
-    # Java spells a character beyond the basic plane as two escapes.
-    return _ESCAPE.sub(one, text).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    # Java writes a character beyond the Basic Multilingual Plane as two escapes.
+    return _ESCAPE.sub(decode, text).encode("utf-16", "surrogatepass").decode("utf-16", "replace")

@@ -1,1 +1,1 @@
-"""One pass over topics or files, which needs no sampler: its inputs, and putting it together."""
+"""Samples topics or files in one pass, for the `sample` command. It needs no running sampler."""

@@ -1,4 +1,4 @@
-"""Files as the input of one pass. File n is partition n of a topic, and a row's number is its offset."""
+"""Reads files for `sample`. File n acts as partition n of a topic, and a row's number as its offset."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -22,18 +22,18 @@ from kreservoir.edges.text import textfile
 from kreservoir.stages.offline.local_merge import TimeRange
 
 TOPIC = "demo"
-"""A topic's name goes into its ranks, so this makes the sample of a file the one that `demo` gives."""
+"""Ranks depend on the topic's name. With this name, a file gets the same sample as it does in `demo`."""
 
-_BATCH = 2000
+_BATCH_RECORDS = 2000
 _BATCH_BYTES = 4 << 20
 _CREATE_TIME = 1
 
 
 class _FileRecord(msgspec.Struct, gc=False):
-    """A `Record`."""
+    """A row of a file, with the methods of a Kafka record."""
 
     line: bytes
-    at: int
+    timestamp_ms: int
 
     def key(self) -> None:
         return None
@@ -45,7 +45,7 @@ class _FileRecord(msgspec.Struct, gc=False):
         return None
 
     def timestamp(self) -> tuple[int, int]:
-        return _CREATE_TIME, self.at
+        return _CREATE_TIME, self.timestamp_ms
 
 
 class FileInput:
@@ -58,50 +58,52 @@ class FileInput:
         within: TimeRange,
         time_by: str | None,
     ) -> None:
-        """Rows have no timestamps of their own, so `within` goes by the field `time_by`."""
-        self._paths, self._open_file = paths, open_file
-        self._definition, self._read_options, self._within = definition, read_options, within
-        # Any definition that needs a time has it read.
-        self._timing = Definition(
+        """Rows have no timestamps of their own, so the time range `within` applies to the field `time_by`."""
+        self._paths = paths
+        self._open_file = open_file
+        self._definition = definition
+        self._read_options = read_options
+        self._within = within
+        # A batch reader parses times only if its definition needs them, which any half-life does.
+        self._time_definition = Definition(
             seed="", key_by=(), half_life_ms=1, time_by=time_by, time_format=definition.time_format
         )
         self._file: InputFile | None = None
-        self._number = 0
+        self._file_number = 0
         self.name = ", ".join("standard input" if str(path) == "-" else path.name for path in paths)
         if len(paths) > 3:
             self.name = f"{len(paths):,} files"
         self.gaps: list[Gap] = []
         self.is_empty = True
-        for path in paths[1:]:  # A mistyped last name should not wait for all the other files.
+        for path in paths[1:]:  # Report a mistyped name now, not after reading all the files before it.
             if str(path) != "-" and not path.is_fifo():
                 textfile.open_binary(path).close()
 
     def sections(self, interrupted: Event) -> Iterator[InputSection]:
         for number, path in enumerate(self._paths):
-            self._number = number
+            self._file_number = number
             self._file = file = self._open_file(path)
             definition = match_column_names(file.columns, self._definition)
-            validation.check_masks(
-                definition, records_topic=False
-            )  # Two spellings may have become one column.
+            # Two names that differ in case may now mean the same column, so the masks are checked again.
+            validation.check_masks(definition, records_topic=False)
             partition = Partition(TOPIC, number)
             batches = self._batches(file, partition, interrupted)
             if not self._within.is_all_time:
-                batches = self._in_range(batches, match_column_names(file.columns, self._timing))
+                batches = self._in_range(batches, match_column_names(file.columns, self._time_definition))
             yield InputSection(definition, {partition: 0}, batches)
             if interrupted.is_set():
                 return
 
     def fraction_read(self) -> float | None:
         done = self._file.fraction_read() if self._file else None
-        return None if done is None else (self._number + done) / len(self._paths)
+        return None if done is None else (self._file_number + done) / len(self._paths)
 
     def is_final(self, start: int, end: int) -> bool:
         return self._within.since <= start and end <= self._within.until
 
     def wake(self) -> None:
-        """Make standard input end, in case a read is waiting on it. For a signal's handler."""
-        if str(self._paths[self._number]) == "-":
+        """End standard input, in case a read is blocked on it. A signal handler calls this."""
+        if str(self._paths[self._file_number]) == "-":
             os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 
     def _batches(self, file: InputFile, partition: Partition, interrupted: Event) -> Iterator[Batch]:
@@ -113,8 +115,8 @@ class FileInput:
             if interrupted.is_set():
                 return
 
-    def _in_range(self, batches: Iterator[Batch], timing: Definition) -> Iterator[Batch]:
-        batch_reader = self._read_options.batch_reader(timing)
+    def _in_range(self, batches: Iterator[Batch], time_definition: Definition) -> Iterator[Batch]:
+        batch_reader = self._read_options.batch_reader(time_definition)
         for batch in batches:
             if (times := batch_reader.columns(batch).times) is not None:
                 yield self._within.select(batch, times)
@@ -127,12 +129,12 @@ def _next_rows(file: InputFile, values: Iterator[bytes], interrupted: Event) -> 
         for value in values:
             rows.append(_FileRecord(value, timestamp))
             size += len(value)
-            if size >= _BATCH_BYTES or len(rows) >= _BATCH:
+            if size >= _BATCH_BYTES or len(rows) >= _BATCH_RECORDS:
                 return rows
     except KreservoirError:
         if not interrupted.is_set():
             raise
-    # Ctrl-C ends a pipe wherever it has got to, and only a line of JSON shows whether it is whole.
+    # Ctrl-C can end a pipe in the middle of a row, and only a line of JSON shows whether it is complete.
     if rows and interrupted.is_set() and (file.columns or not document.is_json(rows[-1].line)):
         rows.pop()
     return rows

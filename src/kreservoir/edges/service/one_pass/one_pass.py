@@ -1,4 +1,4 @@
-"""Putting one pass together: an input, a scanner for it, and the snapshots that a sampler would publish."""
+"""Scans an input once, and builds the snapshots that a sampler would publish for it."""
 
 import gc
 import sys
@@ -26,10 +26,10 @@ from kreservoir.stages.scan.scanner import Scanner
 
 
 class InputSection(NamedTuple):
-    """Input that one scanner reads: all the topics, or one file."""
+    """The part of the input that one scanner reads: all the topics, or one file."""
 
     definition: Definition
-    """With the names of columns spelled as this input spells them."""
+    """The sampler's definition, with column names written as they are in this input."""
     starts: dict[Partition, int]
     batches: Iterator[Batch]
 
@@ -38,15 +38,15 @@ class OnePassInput(Protocol):
     name: str
     gaps: list[Gap]
     is_empty: bool
-    """It has no record at all, in the range of time or out of it. Known once it has been read."""
+    """Whether the input has no records, even outside the time range. This is known only after reading it."""
 
     def sections(self, interrupted: Event) -> Iterator[InputSection]:
-        """The batches end soon after `interrupted` is set."""
+        """Yield the sections. Their batches end soon after `interrupted` is set."""
 
     def fraction_read(self) -> float | None: ...
 
     def is_final(self, start: int, end: int) -> bool:
-        """Whether a window can get no more records than the whole of this input gives it."""
+        """Return whether this input holds every record that the window [start, end) can ever get."""
 
 
 class OnePass:
@@ -57,15 +57,15 @@ class OnePass:
         self._read_options = read_options
         self._source = source
         self._interrupted = interrupted
-        self._spans: dict[Partition, OffsetRange] = {}
+        self._ranges: dict[Partition, OffsetRange] = {}
         self.read = 0
         self.skipped: Counter[str] = Counter()
         self.reservoirs = 0
         self.cut_short = False
 
     def run(self, index: SnapshotIndex, each_step: Callable[[], None]) -> None:
-        """Read until the input ends or is interrupted, and put the exact sample of that in `index`."""
-        # Every batch is thousands of short-lived objects, and none of them is in a cycle.
+        """Read until the input ends or is interrupted, and put the exact sample of that input in `index`."""
+        # A batch is thousands of short-lived objects without cycles, so the collector need rarely run.
         gc.freeze()
         gc.set_threshold(200_000)
         with state_directory(None) as directory:
@@ -80,10 +80,9 @@ class OnePass:
     def _scan(self, section: InputSection, sample: LocalMerge, each_step: Callable[[], None]) -> None:
         definition, starts, batches = section
         batch_reader = self._read_options.batch_reader(definition)
-        first = not self._spans
-        batch_reader.mask_check.may_refuse = lambda: (
-            first
-        )  # Nothing is printed until the end, so it can still stop.
+        # Nothing is printed before the end, so a mistyped mask in the first section can still be an error.
+        is_first = not self._ranges
+        batch_reader.mask_check.may_refuse = lambda: is_first
         scanner = Scanner(replace(self._plan, definition=definition), batch_reader, dict(starts), time.time())
         for batch in batches:
             with_retries(partial(scanner.process, batch, time.time()))
@@ -93,20 +92,20 @@ class OnePass:
             each_step()
         batch_reader.finish()
         self.skipped += scanner.pending.skipped
-        self._spans |= {
-            partition: (start, scanner.next_offsets[partition]) for partition, start in starts.items()
-        }
+        self._ranges |= {each: (start, scanner.next_offsets[each]) for each, start in starts.items()}
         sample.drain_scanner(scanner)
 
     def _publish(self, sample: LocalMerge, index: SnapshotIndex, each_step: Callable[[], None]) -> None:
-        plan, now, length_ms = self._plan, time.time(), self._plan.definition.window_ms or 0
+        plan = self._plan
+        now = time.time()
+        length_ms = plan.definition.window_ms or 0
         encoder = SnapshotEncoder(
             plan.names, plan.definition, int(now * 1000), omit_offsets=False, message_bytes=sys.maxsize
         )
         for topic, number, _, stop in self._source.gaps:
-            start, reached = self._spans[Partition(topic, number)]
-            self._spans[Partition(topic, number)] = start, max(reached, stop)
-        coverage = Coverage(self._spans, self._source.gaps)
+            start, reached = self._ranges[Partition(topic, number)]
+            self._ranges[Partition(topic, number)] = start, max(reached, stop)
+        coverage = Coverage(self._ranges, self._source.gaps)
         shared = {final: encoder.shared_members(coverage, now, final=final) for final in (False, True)}
         for key, window, reservoir in sample.reservoirs():
             whole = window is not None and self._source.is_final(window, window + length_ms)

@@ -1,6 +1,6 @@
-"""Topics as the input of one pass: from the first record in a range of time, to their ends as of now.
+"""Reads topics for `sample`, from the first record in a time range to the current end offsets.
 
-It asks only for metadata, offsets and records, which the ACLs Describe and Read on the topics allow.
+It requests only metadata, offsets and records, so it needs only the ACLs Describe and Read on the topics.
 """
 
 import logging
@@ -20,7 +20,7 @@ from kreservoir.core.records import Batch, Partition
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.errors import with_retries
-from kreservoir.edges.kafka.read_to_end import read_ranges
+from kreservoir.edges.kafka.read_to_end import log_ranges, read_ranges
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.service.one_pass.one_pass import InputSection
 from kreservoir.edges.service.samplers import find_inputs
@@ -30,16 +30,18 @@ from kreservoir.stages.scan.input_topics import partitions_of
 
 log = logging.getLogger(__name__)
 
-_WORTH_SKIPPING = 1_000_000
+_MIN_OFFSETS_FOR_GRACE_HINT = 1_000_000
 
 
 class TopicInput:
     def __init__(self, connection: Connection, plan: Plan, within: TimeRange, grace_ms: int | None) -> None:
-        """Timestamps need not rise, so a record of the range may lie anywhere after the first one.
+        """Timestamps can be out of order, so by default each partition is read to its end.
 
-        With `grace_ms`, a partition ends at its first record that is that much later than the range.
+        With `grace_ms`, a partition instead ends at its first record that is `grace_ms` later than the range.
         """
-        self._connection, self._plan, self._within = connection, plan, within
+        self._connection = connection
+        self._plan = plan
+        self._within = within
         self._cluster = cluster = KafkaCluster(connect(connection))
         self._began_ms = int(time.time() * 1000)
         topics = with_retries(lambda: find_inputs(plan, cluster))
@@ -48,25 +50,26 @@ class TopicInput:
         self.name = ", ".join(sorted(topics)) if len(topics) <= 3 else f"{len(topics):,} topics"
         self.gaps: list[Gap] = []
 
-        partitions = partitions_of(topics)
-        self._stops = with_retries(lambda: cluster.end_offsets(partitions, stable=True))
-        firsts = with_retries(lambda: cluster.beginning_offsets(partitions))
-        self.is_empty = all(firsts[each] >= self._stops[each] for each in partitions)
-        self._starts = firsts if within.since == MIN_TIME_MS else self._offsets_at(within.since)
+        logs = log_ranges(cluster, partitions_of(topics), stable=True)
+        self.is_empty = all(start >= end for start, end in logs.values())
+        self._starts = {partition: start for partition, (start, _) in logs.items()}
+        self._stops = {partition: end for partition, (_, end) in logs.items()}
+        if within.since != MIN_TIME_MS:
+            self._starts = self._offsets_at(within.since)
         if within.until != MAX_TIME_MS:
             self._stop_after(within.until, grace_ms)
         self._stops = {each: max(stop, self._starts[each]) for each, stop in self._stops.items()}
-        self._reached = dict(self._starts)
+        self._next_offsets = dict(self._starts)
 
     def sections(self, interrupted: Event) -> Iterator[InputSection]:
         yield InputSection(self._plan.definition, self._starts, self._batches(interrupted))
 
     def fraction_read(self) -> float | None:
         before = sum(self._starts.values())
-        return (sum(self._reached.values()) - before) / max(1, sum(self._stops.values()) - before)
+        return (sum(self._next_offsets.values()) - before) / max(1, sum(self._stops.values()) - before)
 
     def is_final(self, start: int, end: int) -> bool:
-        """A window is, if the range holds all of it and its grace had passed when we began."""
+        """A window is final if it lies inside the range, and its grace period was over when reading began."""
         closed = self._began_ms - (self._plan.definition.grace_ms or 0)
         return self._within.since <= start and end <= min(self._within.until, closed)
 
@@ -78,7 +81,7 @@ class TopicInput:
         early = self._offsets_at(until + (grace_ms or 0))
         if grace_ms is not None:
             self._stops = early
-        elif (beyond := sum(self._stops.values()) - sum(early.values())) > _WORTH_SKIPPING:
+        elif (beyond := sum(self._stops.values()) - sum(early.values())) > _MIN_OFFSETS_FOR_GRACE_HINT:
             log.info(
                 "the %s offsets after --until are read too, in case a record came late; "
                 "--grace 5m would stop five minutes after it",
@@ -87,30 +90,26 @@ class TopicInput:
 
     def _batches(self, interrupted: Event) -> Iterator[Batch]:
         ranges = {partition: (start, self._stops[partition]) for partition, start in self._starts.items()}
-        with (
-            closing(KafkaReader(self._connection, "kreservoir.sample")) as reader,
-            closing(read_ranges(reader, ranges, self._skip_deleted)) as batches,
-        ):
+        reader = KafkaReader(self._connection, "kreservoir.sample")
+        with closing(reader), closing(read_ranges(reader, ranges, self._skip_deleted)) as batches:
             for batch in batches:
-                self._reached |= batch.next_offsets()
+                self._next_offsets |= batch.next_offsets()
                 yield batch if self._within.is_all_time else self._within.select(batch, _timestamps(batch))
                 if interrupted.is_set():
                     return
 
     def _skip_deleted(self, partition: Partition) -> int:
-        """Retention trims the start of a busy topic all the time, which is just where we begin."""
-        reached = self._reached[partition]
-        first = min(
-            with_retries(lambda: self._cluster.beginning_offsets([partition]))[partition],
-            self._stops[partition],
-        )
-        if first > reached:
+        """Record a gap, and return where to resume. Retention keeps deleting the start of a busy topic."""
+        offset = self._next_offsets[partition]
+        log_start = with_retries(lambda: self._cluster.beginning_offsets([partition]))[partition]
+        resume = min(log_start, self._stops[partition])
+        if resume > offset:
             log.warning(
-                "offsets %d to %d of %s were deleted before they were read", reached, first, partition
+                "offsets %d to %d of %s were deleted before they were read", offset, resume, partition
             )
-            self.gaps.append((*partition, reached, first))
-            self._reached[partition] = first
-        return self._reached[partition]
+            self.gaps.append((*partition, offset, resume))
+            self._next_offsets[partition] = resume
+        return self._next_offsets[partition]
 
 
 def _timestamps(batch: Batch) -> NDArray[np.int64]:
