@@ -1,4 +1,4 @@
-"""`kreservoir demo`, which brings its own broker, against the oracle."""
+"""`kreservoir demo` brings its own broker. These tests compare its samples with the oracle's."""
 
 import csv
 import json
@@ -81,7 +81,7 @@ def test_a_file_far_larger_than_the_broker_keeps_loses_nothing(tmp_path):
     require_exact(demo(write_lines(tmp_path / "large.jsonl", pairs), *rules.flags()), rules, pairs)
 
 
-def test_a_record_larger_than_the_broker_keeps_is_cut_like_any_other(tmp_path):
+def test_a_record_larger_than_the_broker_keeps_is_truncated_like_any_other(tmp_path):
     pairs = keyless([{"n": 0}, {"pad": "x" * (6 << 20)}, {"pad": "y" * (6 << 20)}, {"n": 3}])
     (snapshot,) = demo(write_lines(tmp_path / "huge.jsonl", pairs))
     cut = {each["offset"]: each.get("value_bytes") for each in snapshot["records"]}
@@ -121,7 +121,7 @@ def test_a_port_that_was_asked_for_must_be_free():
 
 
 def on_a_terminal(*flags, interrupt_at, feed=b""):
-    """The exit status and all that was shown, with Ctrl-C once a pattern appears. The input stays open."""
+    """Press Ctrl-C when `interrupt_at` is shown, and return the status and the output. Stdin stays open."""
     screen, terminal = pty.openpty()
     env = environment({"TERM": "xterm", "COLUMNS": "100", "LINES": "24"})
     shown, interrupted = b"", False
@@ -133,7 +133,7 @@ def on_a_terminal(*flags, interrupt_at, feed=b""):
         watchdog.start()
         process.stdin.write(feed)
         process.stdin.flush()
-        with suppress(OSError):  # How Linux says that the other end is closed.
+        with suppress(OSError):  # Linux raises this when the other end is closed.
             while chunk := os.read(screen, 1 << 16):
                 shown += chunk
                 if not interrupted and re.search(interrupt_at, shown):

@@ -1,1 +1,1 @@
-"""All that differs when the service runs on librdkafka's built-in broker."""
+"""What the service needs to run on librdkafka's built-in mock broker, for `kreservoir demo`."""

@@ -1,10 +1,10 @@
-"""librdkafka's built-in broker, inside this process and on a loopback port.
+"""librdkafka's built-in mock broker, which runs inside this process and listens on a loopback port.
 
-It speaks enough of the protocol for groups and transactions, but has no requests for administration, hands
-out aborted records as if they were committed, and keeps only the last 5 MiB of a partition.
+The broker supports groups and transactions. It has no admin requests, returns aborted records as if they were
+committed, and keeps only the last 5 MiB of a partition.
 
-A client property can start one, but then every group waits 3 s for more members, and every topic has four
-partitions. The library's public C interface (rdkafka_mock.h) can set both, so that is used instead.
+A client property can start such a broker, but then every group waits 3 s for more members, and every topic
+has four partitions. The public C interface (rdkafka_mock.h) can change both, so this module uses that.
 """
 
 from collections.abc import Collection, Mapping
@@ -38,7 +38,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "mock_group_initial_rebalance_delay_ms": (None, c_void_p, c_int32),
     "mock_topic_create": (c_int, c_void_p, c_char_p, c_int, c_int),
 }
-"""Each function's result, then its arguments."""
+"""The result type of each C function, followed by its argument types."""
 
 
 class EmbeddedCluster(KafkaCluster):
@@ -52,11 +52,11 @@ class EmbeddedCluster(KafkaCluster):
         return {name: self._topics[name] for name in names if name in self._topics}
 
     def delete_records(self, before: Mapping[Partition, int]) -> None:
-        """The broker drops old records unasked."""
+        """The broker drops old records by itself."""
 
 
 def start(partitions: Mapping[str, int]) -> str:
-    """Start a broker with these topics, and return its address. It lasts as long as the process."""
+    """Start a broker with these topics, and return its address. The broker runs until the process ends."""
     error = create_string_buffer(512)
     config = _call("conf_new")
     _call("conf_set", config, b"log_level", b"2", error, len(error))
@@ -72,7 +72,7 @@ def start(partitions: Mapping[str, int]) -> str:
 
 
 def _call(name: str, *arguments: object) -> Any:
-    # Looking through the binding finds the very librdkafka that it was linked with.
+    # Looking the symbol up in the Python binding finds the librdkafka that the binding was linked with.
     function = getattr(CDLL(cimpl.__file__), f"rd_kafka_{name}", None)
     if function is None:
         raise Failure(f"this librdkafka has no rd_kafka_{name}. Install confluent-kafka from its wheel.")

@@ -1,4 +1,4 @@
-"""Producing the input, never so far ahead of scan that the broker would drop what is still unread."""
+"""The demo's producer. It stays close enough to scan that the broker never drops an unread record."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -11,14 +11,14 @@ from kreservoir.core.errors import Failure
 from kreservoir.core.records import Batch, Key, Partition
 from kreservoir.edges.kafka.connection import Connection
 
-_LOT_BYTES = 256 << 10
-_AHEAD_BYTES = 1 << 20
-_RECORD_BYTES = 40
-"""Counted beside each key and value, so that tiny records are bounded too."""
+_CHUNK_BYTES = 256 << 10
+_MAX_UNREAD_BYTES = 1 << 20
+_RECORD_OVERHEAD_BYTES = 40
+"""This is added to each record's size, so that the number of tiny records is bounded too."""
 
 
 class Feed:
-    """Record i goes to offset i. It has its own thread, so that a silent pipe does not stall the stages."""
+    """Produces record i to offset i. It has its own thread, so that a silent pipe cannot stall the stages."""
 
     def __init__(
         self,
@@ -27,17 +27,17 @@ class Feed:
         records: Iterable[tuple[Key, bytes]],
         timestamp: int = 0,
     ) -> None:
-        """Every record gets `timestamp`, where 0 is the time of sending."""
+        """Every record gets `timestamp`, and 0 means the time of sending."""
         self.partition = partition
         self.sent = 0
         self.read = 0
-        """How many scan has read."""
+        """The number of records that scan has read."""
         self._records = records
         self._timestamp = timestamp
-        self._lots: deque[tuple[int, int]] = deque()
-        """The end offset and the size of each stretch that scan has yet to finish."""
-        self._withheld: dict[int, bytes] = {}
-        """Values that the broker might drop as they arrive, by offset. Their records travel empty."""
+        self._unread_chunks: deque[tuple[int, int]] = deque()
+        """The end offset and the size of each chunk of records that scan has not finished."""
+        self._oversized: dict[int, bytes] = {}
+        """Values so large that the broker might drop them, by offset. Their records are sent empty."""
         self._progress = Condition()
         self._error: Exception | None = None
         self._thread = Thread(target=self._run, name="feed", daemon=True)
@@ -47,15 +47,15 @@ class Feed:
                 # A retry could repeat or reorder records, and a transaction's marker would take an offset.
                 "retries": 0,
                 "message.timeout.ms": 0,
-                "message.max.bytes": 2 * _AHEAD_BYTES,
+                "message.max.bytes": 2 * _MAX_UNREAD_BYTES,
                 "linger.ms": 2,
                 "delivery.report.only.error": True,
-                "on_delivery": self._undelivered,
+                "on_delivery": self._on_delivery_error,
             }
         )
 
-    def flowing(self) -> bool:
-        """Whether more may come. The first call starts the feed. Raises whatever stopped it early."""
+    def poll(self) -> bool:
+        """Start the feed if need be, and return whether it is still running. Raise if it has failed."""
         if self._thread.ident is None:
             self._thread.start()
         alive = self._thread.is_alive()
@@ -65,12 +65,12 @@ class Feed:
         return alive
 
     def on_batch(self, batch: Batch) -> None:
-        """Scan is about to get this batch: put back what was withheld from it, and make room for more."""
+        """Put the oversized values back into a batch that scan is about to get, and wake the producer."""
         if not batch.runs:
             return
-        if self._withheld:
+        if self._oversized:
             for offset, record in batch.records_of(self.partition):
-                if value := self._withheld.pop(offset, None):
+                if value := self._oversized.pop(offset, None):
                     cast(Message, record).set_value(value)
         with self._progress:
             self.read = batch.next_offsets()[self.partition]
@@ -78,30 +78,30 @@ class Feed:
 
     def _run(self) -> None:
         produce, (topic, number), timestamp = self._producer.produce, self.partition, self._timestamp
-        lot_bytes = 0
+        chunk_bytes = 0
         try:
             for key, value in self._records:
-                size = len(value) + len(key or b"") + _RECORD_BYTES
-                if lot_bytes + size > _LOT_BYTES:
-                    self._lots.append((self.sent, lot_bytes))
-                    self._wait_for_room(max(size, _LOT_BYTES))
-                    lot_bytes = 0
-                lot_bytes += size
-                if size > _AHEAD_BYTES:
-                    self._withheld[self.sent], value = value, b""
+                size = len(value) + len(key or b"") + _RECORD_OVERHEAD_BYTES
+                if chunk_bytes + size > _CHUNK_BYTES:
+                    self._unread_chunks.append((self.sent, chunk_bytes))
+                    self._wait_for_room(max(size, _CHUNK_BYTES))
+                    chunk_bytes = 0
+                chunk_bytes += size
+                if size > _MAX_UNREAD_BYTES:
+                    self._oversized[self.sent], value = value, b""
                 produce(topic, value, key, number, None, None, timestamp)
                 self.sent += 1
         except Exception as error:
             self._error = error
 
     def _wait_for_room(self, wanted_bytes: int) -> None:
-        """A record too large for the room waits until all before it are read."""
-        lots = self._lots
+        """Wait until `wanted_bytes` more may be unread. An oversized record waits for all earlier records."""
+        chunks = self._unread_chunks
         with self._progress:
-            while lots and sum(size for _, size in lots) + wanted_bytes > _AHEAD_BYTES:
-                end, _ = lots.popleft()
+            while chunks and sum(size for _, size in chunks) + wanted_bytes > _MAX_UNREAD_BYTES:
+                end, _ = chunks.popleft()
                 while self.read < end:
                     self._progress.wait()
 
-    def _undelivered(self, error: KafkaError, _: Message) -> None:
+    def _on_delivery_error(self, error: KafkaError, _: Message) -> None:
         self._error = Failure(f"the embedded broker did not take a record: {error.str()}")

@@ -1,7 +1,7 @@
-"""Watching the stages' own clients, to do in this process what the embedded broker cannot.
+"""Wrappers around the stages' Kafka clients, which make up for the limits of the embedded broker.
 
-It keeps 5 MiB of a partition and drops the rest without a word. So the feed waits for scan, scan waits for
-merge, and snapshots are kept as they are written. If a record is lost even so, the demo fails.
+The broker keeps 5 MiB of a partition and silently drops the rest. So the feed waits for scan, scan waits for
+merge, and snapshots are copied to an index as they are written. If a record is lost even so, the demo fails.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -15,61 +15,54 @@ from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.stages.ports import Assignment, GroupMember, Reader, Writer
 from kreservoir.stages.stage import Clients
 
-_WAIT_S = 0.01
-"""The feed is often too little ahead to fill a batch, so waiting for a full one would only slow it."""
+_MAX_READ_WAIT_S = 0.01
+"""The feed is often not far enough ahead to fill a batch, so a longer wait would only slow the demo."""
 
 
+@dataclass(slots=True)
 class FlowControl:
-    def __init__(self, names: Names, feed: Feed, latest: SnapshotIndex) -> None:
-        self._names = names
-        self._feed = feed
-        self._latest = latest
-        self._unmerged = 0
-        """Fragments in the shuffle topic that merge has not read."""
+    names: Names
+    feed: Feed
+    latest: SnapshotIndex
+    _unmerged: int = 0
+    """The number of messages in the shuffle topic that merge has not read."""
 
     def wrap(self, scan: Clients, merge: Clients) -> tuple[Clients, Clients]:
-        return (
-            replace(
-                scan,
-                member=_SoleMember(scan.member),
-                reader=_TappedReader(scan.reader, self._feed.on_batch, lambda: self._unmerged > 0),
-                writer=_TappedWriter(scan.writer, self._written),
-            ),
-            replace(
-                merge,
-                member=_SoleMember(merge.member),
-                reader=_TappedReader(merge.reader, self._merged),
-                writer=_TappedWriter(merge.writer, self._written),
-            ),
-        )
+        scan_reader = _ObservedReader(scan.reader, self.feed.on_batch, is_paused=lambda: self._unmerged > 0)
+        merge_reader = _ObservedReader(merge.reader, self._on_merge_read)
+        return self._wrap_stage(scan, scan_reader), self._wrap_stage(merge, merge_reader)
 
-    def _merged(self, batch: Batch) -> None:
-        runs = [run for run in batch.runs if run.partition.topic == self._names.shuffle]
+    def _wrap_stage(self, clients: Clients, reader: Reader) -> Clients:
+        writer = _ObservedWriter(clients.writer, self._on_write)
+        return replace(clients, member=_SoleMember(clients.member), reader=reader, writer=writer)
+
+    def _on_merge_read(self, batch: Batch) -> None:
+        runs = [run for run in batch.runs if run.partition.topic == self.names.shuffle]
         self._unmerged -= sum(run.stop - run.start for run in runs)
 
-    def _written(self, writes: Sequence[Write]) -> None:
+    def _on_write(self, writes: Sequence[Write]) -> None:
         for write in writes:
-            if write.topic == self._names.shuffle:
+            if write.topic == self.names.shuffle:
                 self._unmerged += 1
-            elif write.topic == self._names.output:
-                self._latest.add(write.key, write.value)
+            elif write.topic == self.names.output:
+                self.latest.add(write.key, write.value)
 
 
 @dataclass(slots=True)
 class _SoleMember:
-    """A second rebalance would take a whole session timeout, and merge could not restore its state."""
+    """Fails at a second rebalance, which would take a whole session timeout and leave merge without state."""
 
     member: GroupMember
-    first: Assignment | None = None
+    first_assignment: Assignment | None = None
 
     def subscribe(self, topics: Collection[str]) -> None:
         self.member.subscribe(topics)
 
     def poll(self) -> Assignment | None:
         assignment = self.member.poll()
-        self.first = self.first or assignment
-        if assignment is not self.first:
-            raise _untrusted("gave up on the sampler, which was suspended for too long")
+        self.first_assignment = self.first_assignment or assignment
+        if assignment is not self.first_assignment:
+            raise _wrong_counts("gave up on the sampler, which was suspended for too long")
         return assignment
 
     def leave(self) -> None:
@@ -77,10 +70,10 @@ class _SoleMember:
 
 
 @dataclass(frozen=True, slots=True)
-class _TappedReader:
+class _ObservedReader:
     reader: Reader
-    tell: Callable[[Batch], None]
-    held: Callable[[], bool] = lambda: False
+    on_batch: Callable[[Batch], None]
+    is_paused: Callable[[], bool] = lambda: False
 
     def start(self, offsets: Mapping[Partition, int]) -> None:
         self.reader.start(offsets)
@@ -89,37 +82,37 @@ class _TappedReader:
         self.reader.stop(partitions)
 
     def read(self, limit: int, wait_s: float) -> Batch:
-        batch = Batch() if self.held() else self.reader.read(limit, min(wait_s, _WAIT_S))
+        batch = Batch() if self.is_paused() else self.reader.read(limit, min(wait_s, _MAX_READ_WAIT_S))
         if batch.out_of_range:
-            raise _untrusted(f"dropped records of {batch.out_of_range[0]} before they were read")
-        self.tell(batch)
+            raise _wrong_counts(f"dropped records of {batch.out_of_range[0]} before they were read")
+        self.on_batch(batch)
         return batch
 
 
 @dataclass(frozen=True, slots=True)
-class _TappedWriter:
-    """An abort ends the demo, so whatever was told is committed by the end of the step."""
+class _ObservedWriter:
+    """Reports writes before their commit. That is safe, because an aborted transaction ends the demo."""
 
     writer: Writer
-    tell: Callable[[Sequence[Write]], None]
+    on_write: Callable[[Sequence[Write]], None]
 
     def max_transaction_bytes(self) -> int:
         return self.writer.max_transaction_bytes()
 
     def send(self, writes: Sequence[Write]) -> None:
         self.writer.send(writes)
-        self.tell(writes)
+        self.on_write(writes)
 
     def commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int]:
         written_at = self.writer.commit(last, offsets)
-        self.tell(last)
+        self.on_write(last)
         return written_at
 
     def abort(self) -> None:
-        raise _untrusted("cannot take back a transaction that failed")
+        raise _wrong_counts("cannot abort a transaction that failed")
 
 
-def _untrusted(cause: str) -> Failure:
+def _wrong_counts(cause: str) -> Failure:
     return Failure(
         f"the embedded broker {cause}, so the counts would be wrong. "
         "Try again, or use `kreservoir run` on a real cluster."

@@ -1,4 +1,4 @@
-"""The service's own replica, on the embedded broker, from the first record of a feed to the last."""
+"""Runs a real replica on the embedded broker, from the first record of a feed to the last."""
 
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
@@ -22,8 +22,8 @@ from kreservoir.stages.plan import EndOffsets, Plan
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.stats import Stats
 
-# One shard may get all of a flush: these candidates, the batch that crossed the limit, and a count for each
-# of its keys in the cache. Together they must stay under the 5 MiB that the broker keeps.
+# One shard may get a whole flush: `_FLUSH_BYTES` of candidates, the batch that crossed that limit, and a
+# count for each key in the cache. Together they must stay under the 5 MiB that the broker keeps.
 _FLUSH_BYTES = 2 << 20
 _CACHE_BYTES = 4 << 20
 
@@ -40,28 +40,25 @@ class DemoSampler:
         """Start the broker. If the plan is `bounded`, no window closes before the last record."""
         names, (topic,) = plan.names, plan.topics
         flush_bytes = _FLUSH_BYTES - read_options.max_record_bytes * 3 // 8
-        self._plan = replace(
-            plan, budget=replace(plan.budget, flush_bytes=flush_bytes, cache_bytes=_CACHE_BYTES)
-        )
+        budget = replace(plan.budget, flush_bytes=flush_bytes, cache_bytes=_CACHE_BYTES)
+        self._plan = replace(plan, budget=budget)
         self._read_options = read_options
         self._host = host
-        self._partitions = dict.fromkeys(names.own_topics, plan.definition.shards) | {
-            topic: 1,
-            names.positions: 1,
-        }
+        self._partitions = dict.fromkeys(names.own_topics, plan.definition.shards)
+        self._partitions |= {topic: 1, names.positions: 1}
         self._connection = Connection(broker.start(self._partitions), broker.CLIENT_PROPERTIES)
         self.feed = Feed(self._connection, Partition(topic, 0), records, timestamp)
         self.latest = SnapshotIndex()
         self.stats = Stats()
         self.interrupted = Event()
         self.end: int | None = None
-        """How many records there are in all, once the feed has ended or was interrupted."""
+        """The total number of records. It is None until the feed has ended or was interrupted."""
 
     def run(self, each_step: Callable[[], None]) -> None:
         """Return when every record is in a snapshot in `latest`, and every window is final."""
         connection, plan, feed, instance = self._connection, self._plan, self.feed, uuid4().hex[:16]
         names, batch_reader = plan.names, self._read_options.batch_reader(plan.definition)
-        batch_reader.mask_check.may_refuse = lambda: True  # A demo keeps nothing, so it can always stop.
+        batch_reader.mask_check.may_refuse = lambda: True  # A demo stores nothing, so it can always stop.
         with ExitStack() as stack:
             monitor = stack.enter_context(lifecycle.serve_monitoring(self._host, plan, self.stats))
             cluster = broker.EmbeddedCluster(connect(connection), self._partitions)
@@ -77,7 +74,7 @@ class DemoSampler:
             )
 
             def step() -> None:
-                if (not feed.flowing() or self.interrupted.is_set()) and self.end is None:
+                if (not feed.poll() or self.interrupted.is_set()) and self.end is None:
                     self.end = max(feed.sent, feed.read)
                     replica.stop_at(EndOffsets({feed.partition: self.end}, end_of_time=True))
                 each_step()

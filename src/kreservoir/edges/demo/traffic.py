@@ -1,4 +1,4 @@
-"""Made-up requests to a shop with many tenants, from one that floods the topic to one with five records."""
+"""Generated requests to a shop. Its largest tenant floods the topic, and the smallest sends five records."""
 
 import random
 import time
@@ -12,15 +12,15 @@ from kreservoir.core.records import Key
 
 _TICKS_PER_S = 20
 _BACKLOG_PER_TICK = 20_000
-_VARIETY = 4000
-"""Requests are drawn from this many, since making each afresh would cost more than sampling it."""
+_POOL_SIZE = 4000
+"""Values are drawn from a fixed pool, since generating each one would cost more than sampling it."""
 
 
 class Tenant(NamedTuple):
     name: str
     per_second: int
     backlog: int = 0
-    """Records that it sends at the start, on top of its rate."""
+    """The number of records that the tenant sends at the start, on top of its rate."""
 
 
 TENANTS = (
@@ -36,13 +36,13 @@ TENANTS = (
 
 
 def generate(duration_s: float) -> Iterator[tuple[Key, bytes]]:
-    """Keys and values, at the tenants' pace. If they are taken more slowly, all tenants slow down alike."""
+    """Yield keys and values at the tenants' rates. If the caller is slower, all tenants slow down alike."""
     rng = random.Random(0)
-    requests = [_request(rng) for _ in range(_VARIETY)]
+    requests = [_request(rng) for _ in range(_POOL_SIZE)]
     started = time.monotonic()
     for tick in count():
         for tenant in TENANTS:
-            values = rng.choices(requests, k=_sent(tenant, tick + 1) - _sent(tenant, tick))
+            values = rng.choices(requests, k=_total_sent(tenant, tick + 1) - _total_sent(tenant, tick))
             yield from zip(repeat(tenant.name.encode()), values)
         elapsed_s, due_s = time.monotonic() - started, (tick + 1) / _TICKS_PER_S
         if max(elapsed_s, due_s) >= duration_s:
@@ -50,7 +50,7 @@ def generate(duration_s: float) -> Iterator[tuple[Key, bytes]]:
         time.sleep(max(0.0, due_s - elapsed_s))
 
 
-def _sent(tenant: Tenant, ticks: int) -> int:
+def _total_sent(tenant: Tenant, ticks: int) -> int:
     return min(tenant.backlog, ticks * _BACKLOG_PER_TICK) + ticks * tenant.per_second // _TICKS_PER_S
 
 
