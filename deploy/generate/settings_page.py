@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from kreservoir.edges.config.commands import ALL, COMMANDS, CONNECT
-from kreservoir.edges.config.flag import Flag
+from kreservoir.edges.config.flag import AnyFlag
 from kreservoir.edges.config.flags import GROUPS
 from kreservoir.edges.kafka.client_config.properties import RESERVED
 from kreservoir.edges.kafka.read_to_end import PREVIEW_S
@@ -34,7 +34,7 @@ PAGE = """\
 {commands}
 
 A command finds its sampler by `-b` and `--name`; `sample`, `demo` and `list` need none. `verify` and `check`
-take all of `run`'s flags. `kreservoir COMMAND --help` lists a command's own.
+accept all of `run`'s flags. `kreservoir COMMAND --help` lists only the flags that matter to the command.
 
 ```sh
 {examples}
@@ -46,9 +46,10 @@ as plain lines on a terminal and as JSON elsewhere.
 
 ### What `check` reports
 
-Each line has a `status`, a `subject` and a `detail`. First come the settings in force (`default` or `set`,
-with secrets masked), then the trials (`ok`, `warning` or `failed`). The first failure ends them, with exit
-status 1, or 2 if the settings are at fault. A warning leaves it at 0.
+Each line has a `status`, a `subject` and a `detail`. A table has the findings first (`ok`, `warning` or
+`failed`), and then the settings in force (`default` or `set`, with secrets masked). JSON and CSV have the
+settings first. The first failure ends the checks, with exit status 1, or 2 if the settings are at fault.
+A warning leaves the status at 0.
 
 | trial | passes when |
 | --- | --- |
@@ -56,6 +57,7 @@ status 1, or 2 if the settings are at fault. A warning leaves it at 0.
 | schema registry | it answers, if one is given |
 | permissions | the login has [the ACLs](security.md#acls) that `run` needs |
 | sampler | it is new, or `run` would accept these settings, and those of its topics that exist suit it |
+| stored format | always. It shows the sampler's format version, or the one that a new sampler will get |
 | masks | no [path is mistyped](privacy.md#mistyped-paths), if there are any. It shows a masked record |
 | input | every topic that is named exists |
 
@@ -91,6 +93,7 @@ variable exits 2 with the nearest name; a `KRESERVOIR_` variable that is near no
 
 ## Flags
 
+The last column names the commands to which a flag matters.
 A flag marked † has no variable, and no place in the file.
 {groups}
 ## Client properties
@@ -121,17 +124,17 @@ def render() -> str:
     )
 
 
-def _group(title: str, flags: list[Flag]) -> str:
+def _group(title: str, flags: list[AnyFlag]) -> str:
     rows = "".join(f"| {' | '.join(_cells(flag))} |\n" for flag in flags)
     return f"\n### {title}\n\n| flag | default | meaning | commands |\n| --- | --- | --- | --- |\n{rows}"
 
 
-def _cells(flag: Flag) -> list[str]:
+def _cells(flag: AnyFlag) -> list[str]:
     spellings = flag.variable if flag.place == "variable" else ", ".join(flag.spellings)
     usage = f"{spellings} {flag.kind.metavar or ''}".strip().replace("|", r"\|")
     return [
         f"`{usage}`" + " †" * (flag.place in ("option", "argument")),
-        f"`{flag.default}`" if flag.default else "",
+        f"`{flag.kind.default}`" if flag.kind.default else "",
         flag.help + "; repeatable" * flag.kind.repeatable,
         {ALL: "all", CONNECT: "all but demo"}.get(flag.commands, ", ".join(flag.commands)),
     ]

@@ -1,4 +1,4 @@
-"""What the cluster itself says of a sampler: `list`, `verify` without settings, and `--start` at a time."""
+"""Commands that find a sampler by its name alone (`list`, `verify`, `reset`), and `--start` at a time."""
 
 import csv
 import json
@@ -21,6 +21,8 @@ from tests.e2e.sampler import Sampler, orders
 from tests.support.kafka import unique
 from tests.support.oracle import Rules
 from tests.support.process import kreservoir
+from tests.support.record import Record
+from tests.support.release import release
 from tests.support.settings import load
 
 HOUR = 3_600_000
@@ -28,7 +30,7 @@ HOUR = 3_600_000
 
 @pytest.fixture(scope="module")
 def finished(kafka, tmp_path_factory):
-    """It has sampled 900 records, and 100 more have come since."""
+    """A stopped sampler that has read 900 records. Another 100 have arrived since."""
     rules = Rules(unique("s"), size=5, key_by=("value:total",), where=("value:total>9",), weight_by="bytes")
     sampler = Sampler(kafka, rules, [kafka.create_topic()], tmp_path_factory.mktemp("finished"))
     sampler.feed(orders(900))
@@ -60,6 +62,28 @@ def test_list_shows_the_definition_as_it_was_last_tightened(sampler, kafka):
     sampler.run_to_end()
     sampler.run_to_end("--size=2")
     assert listed(kafka, sampler.name)["definition"]["size"] == 2
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_list_shows_the_stored_format(sampler, kafka, version):
+    sampler.run_to_end(command=release(version).command)
+    [row] = csv.DictReader(sampler.command("list", "--format=csv").stdout.splitlines())
+    titles, cells = sampler.command("list", "--format=table").stdout.splitlines()
+
+    assert list(listed(kafka, sampler.name).items())[-1] == ("format_version", version)
+    assert list(row.items())[-1] == ("format_version", str(version))
+    assert cells[titles.index("FORMAT") : titles.index("DEFINITION")].strip() == str(version)
+
+
+def test_reset_asks_first_and_says_what_will_happen_to_the_output_topic(sampler, kafka):
+    sampler.feed(orders(10))
+    sampler.run_to_end()
+    question = sampler.command("reset", status=2).stderr
+    assert f"Only this sampler writes to {sampler.output}, so it is deleted and re-created." in question
+
+    kafka.produce(sampler.output, [Record(b"another/key", b"{}")])
+    question = sampler.command("reset", status=2).stderr
+    assert f"{sampler.output} is shared, so it stays, and the snapshots are tombstoned." in question
 
 
 def test_list_counts_running_replicas(sampler, kafka):

@@ -7,24 +7,26 @@ import pytest
 
 from kreservoir.core.errors import BadSettings, CorruptState, Failure
 from kreservoir.edges.cli.check import main
+from kreservoir.edges.kafka.admin import permissions
 from tests.e2e.sampler import orders
 from tests.support.process import kreservoir
 from tests.support.record import Record
 from tests.support.registry import FakeRegistry
+from tests.support.release import release
 from tests.support.secure import closed_port
 from tests.support.settings import load
 
 
 @pytest.fixture
 def check(capsys):
-    """In this process. Gives each detail by its status and subject, and requires the error, if any."""
+    """Run `check` in this process, expect `error` if given, and return details by status and subject."""
 
     def run(sampler, *flags, error=None, **variables):
         settings = load(shlex.join(["check", *sampler.flags, *flags]), **variables)
         with pytest.raises(error) if error else nullcontext():
             assert main(settings) == 0
         lines = map(json.loads, capsys.readouterr().out.splitlines())
-        return {(it["status"], it["subject"]): it["detail"] for it in lines}
+        return {(line["status"], line["subject"]): line["detail"] for line in lines}
 
     return run
 
@@ -41,6 +43,7 @@ def test_a_new_sampler_is_tried_and_nothing_is_made(check, sampler, kafka):
     assert found["set", "--memory"] == "1GiB (from KRESERVOIR_MEMORY)"
     assert found["default", "--output-topic"] == sampler.output
     assert found["ok", "sampler"] == "it is new"
+    assert found["ok", "stored format"] == "the sampler will be created with version 2"
     assert found["ok", f"input {sampler.topic}"] == "3 partitions"
     assert found["ok", "keys"] == "7 in all 900 records"
     groups = {group.group_id for group in kafka.admin.list_consumer_groups().result().valid}
@@ -97,6 +100,51 @@ def test_it_warns_of_records_that_would_be_skipped_and_of_a_path_that_matches_no
 
     assert found["warning", "skipped"] == "90 of those records: bad_weight"
     assert "value:total" in found["warning", "reading"]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_it_shows_the_stored_format_and_warns_of_an_upgrade(check, sampler, version):
+    sampler.feed(orders(10))
+    sampler.run_to_end(command=release(version).command)
+    found = check(sampler)
+
+    assert found["ok", "stored format"] == f"version {version}"
+    assert ("upgraded to format version 2" in found.get(("warning", "sampler"), "")) == (version == 1)
+
+
+def test_it_asks_only_for_the_transactional_ids_that_a_replica_uses(check, sampler, monkeypatch):
+    """The shared broker has no ACLs, so this records the question. test_security.py has real ones."""
+    asked = []
+
+    def record(_, groups):
+        asked.extend(groups)
+        return []
+
+    monkeypatch.setattr(permissions, "missing_transaction_acls", record)
+    check(sampler)
+    assert asked == [f"{sampler.name}.scan"]
+
+
+def test_the_table_has_the_findings_first_and_repeats_a_failure_at_the_end(sampler):
+    done = kreservoir("check", *sampler.flags, "-t", f"{sampler.topic}s", "--format=table", status=1)
+    findings, in_force = (part.splitlines() for part in done.stdout.split("\n\n"))
+
+    assert findings[0].split()[:2] == ["ok", "connection"]
+    assert findings[-1].split()[:2] == ["failed", "input"]
+    assert {line.split()[0] for line in in_force} == {"set", "default"}
+    assert findings[-1].endswith(json.loads(done.stderr.splitlines()[-1])["message"])
+
+
+@pytest.mark.parametrize("format", ["json", "csv"])
+def test_json_and_csv_have_the_settings_first_even_with_a_path_that_is_not_utf_8(sampler, format):
+    lines = kreservoir("check", *sampler.flags, "--state-dir=\udcff", "--format", format).stdout.splitlines()
+    rows = list(csv.DictReader(lines) if format == "csv" else map(json.loads, lines))
+    is_setting = [row["status"] in ("set", "default") for row in rows]
+
+    assert list(rows[0]) == ["status", "subject", "detail"]
+    assert is_setting == sorted(is_setting, reverse=True)
+    assert rows[is_setting.index(False)]["subject"] == "connection"
+    assert r"\udcff" in [row["detail"] for row in rows]
 
 
 def test_the_table_passes_no_control_character_on(sampler):

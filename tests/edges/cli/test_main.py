@@ -1,14 +1,15 @@
 import json
 import os
+import re
 import shlex
 import signal
 import socket
 import subprocess
 import sys
-from importlib.metadata import version
 
 import pytest
 
+from kreservoir.core.errors import BadSettings
 from kreservoir.edges.cli import main
 from kreservoir.edges.config.commands import COMMANDS
 from kreservoir.edges.config.flags import flags_of
@@ -16,13 +17,84 @@ from tests.support.process import COMMAND, environment, kreservoir
 from tests.support.settings import load
 
 
+@pytest.fixture
+def help_of(capsys):
+    def read(command):
+        with pytest.raises(SystemExit, match="0"):
+            main.parse([command, "--help"])
+        return capsys.readouterr().out
+
+    return read
+
+
+def listed_flags(text):
+    """Return the spellings that start an entry of the help, without those that a description mentions."""
+    entries = re.findall(r"^  (-[\w-]+(?:, -[\w-]+)*)", text, re.MULTILINE)
+    return {spelling for entry in entries for spelling in entry.split(", ")}
+
+
 @pytest.mark.parametrize("command", COMMANDS)
-def test_help_lists_a_commands_flags_and_examples(command, capsys):
-    with pytest.raises(SystemExit, match="0"):
-        main.parse([command, "--help"])
-    text = capsys.readouterr().out
-    assert all(flag.label in text for flag in flags_of(command).values() if flag.place != "variable")
+def test_help_lists_the_flags_that_matter_to_a_command_and_its_examples(command, help_of):
+    text = help_of(command)
+    flags = [flag for flag in flags_of(command).values() if command in flag.commands]
+    assert all(flag.label in text for flag in flags if flag.place != "variable")
+    assert listed_flags(text) == {spelling for flag in flags for spelling in flag.spellings}
     assert f"Examples:\n  kreservoir {command}" in text
+
+
+@pytest.mark.parametrize(
+    ("command", "listed", "unlisted"),
+    [
+        ("verify", "--schema-registry --output-topic --max-record-bytes", "--listen --interval --size -t"),
+        ("check", "--size --interval --memory --replication-factor", "--listen --state-dir --top-keys -e"),
+        ("list", "--name", "--output-topic"),
+        ("forget", "--lift", "--output-topic"),
+        ("demo", "--interval --listen", "--output-topic --records-topic"),
+        ("sample", "--listen --memory", "--output-topic"),
+    ],
+)
+def test_help_leaves_out_accepted_flags_that_do_not_matter(command, listed, unlisted, help_of):
+    found = listed_flags(help_of(command))
+    accepted = {spelling for flag in flags_of(command).values() for spelling in flag.spellings}
+    assert set(listed.split()) <= found
+    assert set(unlisted.split()) <= accepted - found
+
+
+@pytest.mark.parametrize("command", ["verify", "check"])
+def test_verify_and_check_accept_every_setting_of_run_from_anywhere(command, tmp_path):
+    assert flags_of("run").keys() <= flags_of(command).keys()
+    (tmp_path / "sampler.toml").write_text('idle_timeout = "5s"')
+    settings = load(f"{command} -b k --name s --listen 81 --config {tmp_path}/sampler.toml", TOP_KEYS=3)
+    assert (settings.listen, settings.idle_timeout, settings.top_keys) == (("127.0.0.1", 81), 5000, 3)
+
+
+@pytest.mark.parametrize(
+    ("line", "meant"),
+    [
+        ("run --ke-format", "--key-format"),
+        ("verify --ke-format", "--format"),
+        ("verify --intervall", "--interval"),
+    ],
+)
+def test_a_mistyped_flag_gets_a_listed_flag_if_one_is_close(line, meant):
+    with pytest.raises(BadSettings, match=f"did you mean {meant}\\?"):
+        main.parse(line.split())
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("run", "except that --size can be lowered"),
+        ("run", "masks can be added"),
+        ("run", "records to this topic; needs --window"),
+        ("run", "(default: 127.0.0.1:9464)"),
+        ("serve", "(default: 127.0.0.1:8080)"),
+        ("reset", "re-create an output topic that only this sampler writes to, or tombstone"),
+    ],
+)
+def test_help_states_what_the_command_really_does(command, words, help_of, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
+    assert words in " ".join(help_of(command).split())
 
 
 @pytest.mark.parametrize(
@@ -44,7 +116,7 @@ def test_help_imports_no_library():
 
 
 def test_version():
-    assert kreservoir("--version").stdout == f"kreservoir {version('kreservoir')}\n"
+    assert kreservoir("--version").stdout == "kreservoir 0.3.0\n"
 
 
 def test_no_command_is_wrong_usage():

@@ -27,7 +27,7 @@ def file(tmp_path):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_no_command_has_two_flags_of_one_name_or_spelling(command):
-    flags = [flag for flag in FLAGS if command in flag.commands]
+    flags = [flag for flag in FLAGS if flag.is_accepted_by(command)]
     names = [name for flag in flags for name in (flag.name, *flag.spellings)]
     assert len(names) == len(set(names))
 
@@ -342,6 +342,11 @@ def test_half_a_login_is_refused(flags, message):
 
 def test_the_reference_page_is_up_to_date():
     assert settings_page.PATH.read_text(encoding="utf-8") == settings_page.render(), "run `make generate`"
+
+
+def test_the_reference_page_lists_the_commands_to_which_a_flag_matters():
+    [row] = re.findall(r"^\| `--interval .*", settings_page.render(), re.MULTILINE)
+    assert row.endswith("| run, check, demo |")
 
 
 def test_the_reference_pages_file_is_valid(file):

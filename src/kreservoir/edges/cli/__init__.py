@@ -1,4 +1,4 @@
-"""The command line: `main` parses it, and each command is a module with `main(settings) -> int`."""
+"""The command line. main.py parses it, and each command is a module with `main(settings) -> int`."""
 
 from kreservoir.edges.cli.main import program
 

@@ -1,9 +1,8 @@
-"""`kreservoir check`: try what `run` will need, and create or change nothing."""
+"""`kreservoir check`: test everything that `run` will need, without creating or changing anything."""
 
-import json
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing
 from functools import partial
 from typing import Literal, NamedTuple
@@ -24,14 +23,13 @@ from kreservoir.edges.kafka.read_to_end import read_positions
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.service import mask_check, provisioning, registration, samplers
 from kreservoir.edges.service.forecast import KeyCount, count_keys, forecast
-from kreservoir.edges.text import output
 from kreservoir.edges.text.destination import text_format
+from kreservoir.edges.text.output import print_rows
 from kreservoir.edges.text.terminal import printable
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.scan import input_topics
+from kreservoir.stages.scan.input_topics import partitions_of, resolve_topics
 
-MASK = "********"
-_GIVES_WAY = "it holds nothing yet, so it will start again with these settings"
+_HIDDEN = "********"
 
 
 class Finding(NamedTuple):
@@ -41,25 +39,25 @@ class Finding(NamedTuple):
 
 
 def main(settings: Settings) -> int:
-    """Each trial rests on those before it, so the first failure ends them."""
+    """Each check relies on the checks before it, so the first failure ends the command."""
     format = text_format(settings.format)
-    findings = list(_in_force(settings))
+    findings = []
     subject = "connection"
     try:
         cluster = KafkaCluster(connect(settings.connection))
         protocol = settings.kafka.get("security.protocol", "plaintext").upper()
         findings.append(Finding("ok", subject, f"{settings.bootstrap_server} answers over {protocol}"))
-        for subject in _TRIALS:
-            findings += _TRIALS[subject](settings, cluster)
+        for subject in _CHECKS:
+            findings += _CHECKS[subject](settings, cluster)
     except KreservoirError as error:
         findings.append(Finding("failed", subject, str(error)))
-        raise
+        raise  # The error is then printed again as the last line, below the settings.
     finally:
-        _print(findings, format)
+        _print(findings, list(_settings_in_force(settings)), format)
     return 0
 
 
-def _in_force(settings: Settings) -> Iterator[Finding]:
+def _settings_in_force(settings: Settings) -> Iterator[Finding]:
     derived = {
         "seed": settings.definition.seed,
         "slide": settings.definition.slide_ms,
@@ -71,20 +69,20 @@ def _in_force(settings: Settings) -> Iterator[Finding]:
         if name == "kafka":
             for key, text in sorted(settings.kafka.items()):
                 label = f"-X {key}"
-                yield _setting(label, MASK if is_secret(key) else text, settings.origins[label])
-        # Where a flag has a default, nothing is a choice, such as `--key-by none`.
-        elif value not in (None, []) or (flag.default and name not in derived):
-            text = MASK if flag.secret else flag.kind.format(value)
+                yield _setting(label, _HIDDEN if is_secret(key) else text, settings.origins[label])
+        # If a flag has a default, an empty value was chosen and is shown, such as `--key-by none`.
+        elif value not in (None, []) or (flag.kind.default and name not in derived):
+            text = _HIDDEN if flag.secret else flag.kind.format(value)
             yield _setting(flag.label, text, settings.origins.get(name))
 
 
 def _setting(label: str, text: str, origin: str | None) -> Finding:
-    text = re.sub(r"://[^/]*@", f"://{MASK}@", "(PEM text)" if "-----BEGIN" in text else text)
+    text = re.sub(r"://[^/]*@", f"://{_HIDDEN}@", "(PEM text)" if "-----BEGIN" in text else text)
     where = f" (from {origin})" if origin and not label.startswith(origin) else ""
     return Finding("set" if origin else "default", label, text + where)
 
 
-def _registry(settings: Settings, _: KafkaCluster) -> Iterator[Finding]:
+def _check_registry(settings: Settings, _: KafkaCluster) -> Iterator[Finding]:
     if config := settings.registry_config:
         from kreservoir.edges.schemas.decoder import decoder_for
 
@@ -92,130 +90,120 @@ def _registry(settings: Settings, _: KafkaCluster) -> Iterator[Finding]:
         yield Finding("ok", "schema registry", "it answers")
 
 
-def _permissions(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
-    """All that are missing at once, since each may take a ticket to another team."""
+def _check_acls(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
+    """Report all the missing ACLs at once, since getting each one may take a ticket to another team."""
     names, admin = settings.names, cluster.admin
     groups = [names.scan_group, names.merge_group]
     existing = with_retries(cluster.topic_names)
     absent = provisioning.missing_topic_specs(settings.plan, settings.topic_options, existing)
-    topics = with_retries(lambda: input_topics.resolve_topics(settings.topic, names, cluster))
+    topics = with_retries(lambda: resolve_topics(settings.topic, names, cluster))
     needs = permissions.run_acls(names, settings.definition, topics)
-    lacking = with_retries(
+    missing = with_retries(
         lambda: [
             *permissions.missing_topic_acls(admin, needs),
             *permissions.missing_create_acls(cluster, absent),
             *permissions.missing_group_acls(admin, groups, "Read"),
         ]
     )
-    lacking += permissions.missing_transaction_acls(settings.connection, groups)
-    if lacking:
-        raise Failure(f"not authorized: the login lacks these ACLs: {'; '.join(lacking)}")
-    unknown = "; those on topics still to be created cannot be tried" if absent else ""
-    yield Finding("ok", "permissions", f"none is missing{unknown}")
-    yield from _further_rights(settings, cluster, groups)
+    # A replica has one producer for both stages, and its transactional id starts with the scan group's name.
+    missing += permissions.missing_transaction_acls(settings.connection, [names.scan_group])
+    if missing:
+        raise Failure(f"not authorized: the principal lacks these ACLs: {'; '.join(missing)}")
+    unknown = "; ACLs on topics that do not exist yet cannot be checked" if absent else ""
+    yield Finding("ok", "permissions", f"no ACL is missing{unknown}")
+    yield from _check_erasure_acls(settings, cluster, groups)
 
 
-def _further_rights(settings: Settings, cluster: KafkaCluster, groups: list[str]) -> Iterator[Finding]:
-    """Those of the commands that erase. `run` does without them, and they may be another login's."""
-    names, admin = settings.names, cluster.admin
+def _check_erasure_acls(settings: Settings, cluster: KafkaCluster, groups: list[str]) -> Iterator[Finding]:
+    """Only warn of the ACLs that `forget` and `reset` need, since another principal may run them."""
+    names = settings.names
+    forget = permissions.forget_acls(names, settings.definition)
     reset = permissions.reset_acls(names)
     reset[names.output] += ("Delete",)
-    for command, needs in (
-        ("forget", permissions.forget_acls(names, settings.definition)),
-        ("reset", reset),
-    ):
+    for command, needs, deleted_groups in (("forget", forget, []), ("reset", reset, groups)):
         listed = [f"{', '.join(operations)} on {topic}" for topic, operations in needs.items()]
-        lacking = with_retries(
-            partial(permissions.missing_acls, admin, needs, groups if command == "reset" else [])
-        )
-        listed.append(f"{'Delete' if command == 'reset' else 'Describe'} on the groups {names.sampler}.*")
-        verdict = f". This login lacks {'; '.join(lacking)}" if lacking else ""
-        yield Finding("warning" if lacking else "ok", f"{command} needs", "; ".join(listed) + verdict)
+        listed.append(f"{'Delete' if deleted_groups else 'Describe'} on the groups {names.sampler}.*")
+        missing = with_retries(partial(permissions.missing_acls, cluster.admin, needs, deleted_groups))
+        verdict = f". This principal lacks {'; '.join(missing)}" if missing else ""
+        yield Finding("warning" if missing else "ok", f"{command} needs", "; ".join(listed) + verdict)
 
 
-def _sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
-    names = settings.names
+def _check_sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
+    names, plan = settings.names, settings.plan
     found = with_retries(lambda: cluster.describe(names.own_topics))
     with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
-        positions = registration.validate_existing(settings.plan, cluster, reader, found)
-    fate = list(_fate(settings, positions))
-    if fate[0].detail == _GIVES_WAY:
-        # `run` deletes these first, and the trial cannot.
-        found = {name: topic for name, topic in found.items() if name not in names.internal_topics}
-    registration.require_shards(settings.plan, found)
-    provided = provisioning.provision(
-        cluster, settings.plan, settings.topic_options, found, validate_only=True
-    )
-    yield from fate
+        positions = registration.validate_existing(plan, cluster, reader, found)
+    state = "it is new"
+    if positions:
+        try:
+            stricter = is_stricter(plan.definition, positions.policy.definition, settings.name)
+        except BadSettings:
+            # `validate_existing` accepts such settings only for an empty sampler, which `run` deletes first.
+            state = "it holds nothing yet, so it will start again with these settings"
+            found = {name: topic for name, topic in found.items() if name not in names.internal_topics}
+            positions = None
+        else:
+            # The constructor raises if the secret does not fit the erasure rules.
+            Redactor(plan.definition, settings.hash_secret, positions.policy.active_rules(0))
+            swept = "it exists, and these settings are stricter: its stored records will be swept, for good"
+            state = swept if stricter else "it exists, with these settings"
+    registration.require_shards(plan, found)
+    provisioned = provisioning.provision(cluster, plan, settings.topic_options, found, validate_only=True)
+    yield Finding("ok", "sampler", state)
+    yield from _describe_stored_format(positions)
     for name in names.own_topics:
-        yield Finding(
-            "ok", f"topic {name}", "it exists, and suits" if name in found else "it will be created"
-        )
-    yield from (Finding("warning", "topic settings", warning) for warning in provided.warnings)
+        detail = "it exists, with suitable settings" if name in found else "it will be created"
+        yield Finding("ok", f"topic {name}", detail)
+    yield from (Finding("warning", "topic settings", warning) for warning in provisioned.warnings)
 
 
-def _fate(settings: Settings, positions: Positions | None) -> Iterator[Finding]:
-    """What `run` will make of a sampler that `recognise` has accepted."""
+def _describe_stored_format(positions: Positions | None) -> Iterator[Finding]:
     if positions is None:
-        yield Finding("ok", "sampler", "it is new")
+        yield Finding("ok", "stored format", f"the sampler will be created with version {VERSION}")
         return
-    policy = positions.policy
-    try:
-        stricter = is_stricter(settings.definition, policy.definition, settings.name)
-    except BadSettings:
-        yield Finding("ok", "sampler", _GIVES_WAY)
-        return
-    Redactor(settings.definition, settings.hash_secret, policy.active_rules(0))  # It checks the secret.
-    swept = "it exists, and these settings are stricter: its stored records will be swept, for good"
-    yield Finding("ok", "sampler", swept if stricter else "it exists, with these settings")
+    yield Finding("ok", "stored format", f"version {positions.sampler.format_version}")
     if positions.sampler.format_version < VERSION:
-        upgrade = (
-            f"it will be upgraded to format version {VERSION}, and replicas of an earlier release will stop"
-        )
-        yield Finding("warning", "sampler", upgrade)
+        upgrade = f"it will be upgraded to format version {VERSION}"
+        yield Finding("warning", "sampler", f"{upgrade}, and replicas of an earlier release will stop")
 
 
-def _masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
+def _check_masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     batch_reader = settings.read_options.batch_reader(settings.definition)
     if not batch_reader.redactor.masks.active:
         return
     names = settings.names
-    topics = with_retries(
-        lambda: cluster.describe(input_topics.resolve_topics(settings.topic, names, cluster))
-    )
+    topics = with_retries(lambda: cluster.describe(resolve_topics(settings.topic, names, cluster)))
     with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
         positions = read_positions(names.positions, cluster, reader)
         reader.stop([Partition(names.positions, 0)])
         new = positions is None or not positions.has_counted_records
         latest = settings.start == "latest" or not new
         tried, warnings, example = mask_check.check_masks_on_input(
-            input_topics.partitions_of(topics), cluster, reader, batch_reader, latest=latest, new=new
+            partitions_of(topics), cluster, reader, batch_reader, latest=latest, new=new
         )
     yield from (Finding("warning", "masks", text) for text in warnings)
     if example:
         yield Finding("ok", "masked record", example)
+    elif not warnings and tried:
+        yield Finding("warning", "masks", f"they changed none of {tried:,} records")
     elif not warnings:
-        idle = f"they changed none of {tried:,} records" if tried else "there is no record to try them on yet"
-        yield Finding("warning", "masks", idle)
+        yield Finding("warning", "masks", "there is no record to try them on yet")
 
 
-def _input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
+def _check_input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     found = with_retries(lambda: samplers.find_inputs(settings.plan, cluster))
     for name, topic in sorted(found.items()):
         yield Finding("ok", f"input {name}", f"{topic.partitions} partition{'s' * (topic.partitions != 1)}")
     if not found:
-        yield Finding(
-            "warning", "input", "no topic matches yet" if settings.topic else "no --topic was given"
-        )
+        problem = "no topic matches yet" if settings.topic else "no --topic was given"
+        yield Finding("warning", "input", problem)
         return
     batch_reader = settings.read_options.batch_reader(settings.definition)
-    batch_reader.mask_check.wants_records = False  # The masks have had their own.
+    batch_reader.mask_check.wants_records = False  # `_check_masks` has already checked the masks.
     batch_reader.column_reader.logs = False
     with closing(KafkaReader(settings.connection, settings.names.scan_group)) as reader:
-        count = with_retries(
-            lambda: count_keys(input_topics.partitions_of(found), cluster, reader, batch_reader)
-        )
-    yield from _keys(count)
+        count = with_retries(lambda: count_keys(partitions_of(found), cluster, reader, batch_reader))
+    yield from _describe_keys(count)
     yield from (Finding("warning", "reading", warning) for warning in batch_reader.column_reader.warnings)
     if count.kept:
         yield from _forecast(count, settings)
@@ -224,26 +212,26 @@ def _input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
 def _forecast(count: KeyCount, settings: Settings) -> Iterator[Finding]:
     memory, disk, internal, published = forecast(count, settings.plan, settings.memory)
     yield Finding("ok", "memory", f"up to about {memory / 2**20:,.0f} MiB a replica")
-    yield Finding("ok", "disk", f"about {_rough(disk)} a replica after a day")
+    yield Finding("ok", "disk", f"about {_rough_size(disk)} a replica after a day")
     if internal is None or published is None:
         yield Finding("ok", "bytes a day", "unknown, as the records' timestamps do not tell their rate")
         return
-    parts = f"{_rough(published)} of snapshots and {_rough(internal)} internal"
+    parts = f"{_rough_size(published)} of snapshots and {_rough_size(internal)} internal"
     basis = f"at {float(f'{count.per_second:.2g}'):,.10g} records a second, before replication"
-    frugal = settings.plan.refresh_s or settings.plan.final_only or published < 3 * internal
-    advice = "" if frugal else ". --refresh 10m would publish less"
-    yield Finding(
-        "ok", "bytes a day", f"about {_rough(internal + published)} written: {parts}, {basis}{advice}"
-    )
+    publishes_little = settings.plan.refresh_s or settings.plan.final_only or published < 3 * internal
+    advice = "" if publishes_little else ". --refresh 10m would publish less"
+    total = _rough_size(internal + published)
+    yield Finding("ok", "bytes a day", f"about {total} written: {parts}, {basis}{advice}")
 
 
-def _rough(size: float) -> str:
+def _rough_size(size: float) -> str:
+    """Format a number of bytes with two significant digits."""
     size = float(f"{size:.2g}")
     units = {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
     return next((f"{size / one:,g} {unit}" for unit, one in units.items() if size >= one), f"{size:.0f} B")
 
 
-def _keys(count: KeyCount) -> Iterator[Finding]:
+def _describe_keys(count: KeyCount) -> Iterator[Finding]:
     if not count.read and count.share < 1:
         yield Finding("warning", "keys", "no record could be read in time to count them")
     elif not count.read:
@@ -265,26 +253,27 @@ def _keys(count: KeyCount) -> Iterator[Finding]:
         )
 
 
-_TRIALS = {
-    "schema registry": _registry,
-    "permissions": _permissions,
-    "sampler": _sampler,
-    "masks": _masks,
-    "input": _input,
+_CHECKS = {
+    "schema registry": _check_registry,
+    "permissions": _check_acls,
+    "sampler": _check_sampler,
+    "masks": _check_masks,
+    "input": _check_input,
 }
 
 
-def _print(findings: Sequence[Finding], format: str) -> None:
-    match format:
-        case "json":
-            for finding in findings:
-                output.write_json(json.dumps(finding._asdict()).encode())
-        case "csv":
-            output.write_csv([Finding._fields, *findings])
-        case _:
-            # Not a table: one long message would pad or cut every other line.
-            width = max(len(finding.subject) for finding in findings)
-            for status, subject, detail in findings:
-                if status != "failed":  # The command's last words say it.
-                    print(printable(f"{status:<8} {subject:<{width}}  {detail}"))
+def _print(findings: list[Finding], in_force: list[Finding], format: str) -> None:
+    """A table has the findings first, for people. JSON and CSV have the settings first."""
+    if format == "table":
+        # `Table` is not used, because one long message would pad or truncate every other line.
+        rows = findings + in_force
+        width = max(len(row.subject) for row in rows)
+        lines = [f"{status:<8} {subject:<{width}}  {detail}" for status, subject, detail in rows]
+        lines.insert(len(findings), "")
+        print("\n".join(map(printable, lines)))
+    else:
+        # A path that is not valid UTF-8 holds surrogates, which must be escaped.
+        rows = in_force + findings
+        escaped = [[cell.encode(errors="backslashreplace").decode() for cell in row] for row in rows]
+        print_rows(Finding._fields, escaped, format)
     sys.stdout.flush()

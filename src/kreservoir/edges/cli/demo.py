@@ -1,4 +1,4 @@
-"""`kreservoir demo [FILE]`: the service on an embedded broker, fed with generated traffic or a file."""
+"""`kreservoir demo [FILE]`: run the service on an embedded broker, with generated traffic or a file."""
 
 import logging
 import signal
@@ -31,13 +31,11 @@ from kreservoir.stages.plan import Plan
 
 log = logging.getLogger(__name__)
 
-_NEXT_STEP = "kreservoir sample -b localhost:9092 -t TOPIC"
 _LIVE_INTERVAL_S = 0.4
 _FILE_INTERVAL_S = 86_400.0
-"""Only a file's last snapshots are shown, so earlier ones would be wasted."""
-
-_EXAMPLE_FROM_CELLS = 56
-"""A narrower terminal gets the counts alone."""
+"""Only the last snapshots of a file are shown, so publishing earlier ones would be wasted work."""
+_MIN_WIDTH_FOR_EXAMPLES = 56
+"""A narrower terminal shows only the counts, without an example record."""
 
 
 def main(settings: Settings) -> int:
@@ -45,7 +43,7 @@ def main(settings: Settings) -> int:
     if "log_level" not in settings.origins:
         logs.configure("warning")
     page = WebPage(settings)
-    sampler, frame = _on_file(settings, settings.file) if settings.file else _on_traffic(settings, page)
+    sampler, frame = _file_demo(settings, settings.file) if settings.file else _traffic_demo(settings, page)
     with closing(sampler.latest), page.showing(sampler.latest, loading=settings.file is not None):
         with screen.live_display(frame) as draw:
             sampler.run(draw)
@@ -59,7 +57,7 @@ def main(settings: Settings) -> int:
 
 
 def _host(settings: Settings) -> HostOptions:
-    """With --web, the page has --listen, and the metrics take any free port."""
+    """With --web, the page is served at --listen, so the metrics take any free port."""
     return replace(settings.host_options, listen=("127.0.0.1", 0)) if settings.web else settings.host_options
 
 
@@ -67,31 +65,27 @@ def _plan(settings: Settings, interval_s: float) -> Plan:
     return settings.plan if "interval" in settings.origins else replace(settings.plan, interval_s=interval_s)
 
 
-def _on_traffic(settings: Settings, page: WebPage) -> tuple[DemoSampler, screen.Render]:
+def _traffic_demo(settings: Settings, page: WebPage) -> tuple[DemoSampler, screen.Render]:
     duration_s = settings.duration / 1000
-    sampler = DemoSampler(
-        _plan(settings, _LIVE_INTERVAL_S),
-        settings.read_options,
-        _host(settings),
-        traffic.generate(duration_s),
-    )
+    plan = _plan(settings, _LIVE_INTERVAL_S)
+    sampler = DemoSampler(plan, settings.read_options, _host(settings), traffic.generate(duration_s))
     title = f"{len(traffic.TENANTS)} tenants share a topic. Each key gets its true count and a fair sample."
     started = time.monotonic()
 
     def frame(console: Console) -> RenderableType:
-        doing = "Ctrl-C ends it early" if sampler.end is None else "finishing"
-        doing += f"; see {page.address}" if page.address else ""
+        status = "Ctrl-C ends it early" if sampler.end is None else "finishing"
+        status += f"; see {page.address}" if page.address else ""
         done = (time.monotonic() - started) / duration_s
-        footer = screen.progress_line(done, f"{sampler.feed.sent:,} records sent; {doing}", console.width)
-        return live_table(title, sampler.latest.busiest(max(1, console.height - 8)), footer, console.width)
+        footer = screen.progress_line(done, f"{sampler.feed.sent:,} records sent; {status}", console.width)
+        return _live_table(title, sampler.latest.busiest(max(1, console.height - 8)), footer, console.width)
 
     return sampler, frame
 
 
-def _on_file(settings: Settings, path: Path) -> tuple[DemoSampler, screen.Render]:
+def _file_demo(settings: Settings, path: Path) -> tuple[DemoSampler, screen.Render]:
     file = file_opener(settings)(path)
     definition = match_column_names(file.columns, settings.definition)
-    # Two spellings may have become one column.
+    # Names in different letter case may have matched one column, so the masks are checked again.
     validation.check_masks(definition, records_topic=settings.records_topic is not None)
     plan = replace(_plan(settings, _FILE_INTERVAL_S), definition=definition, bounded=True)
     records = ((None, value) for value in file.values())
@@ -117,12 +111,13 @@ def _print(sampler: DemoSampler, settings: Settings) -> None:
         if settings.file and "key_by" not in settings.origins:
             hint = "--key-by value:NAME, or match:REGEX for text, keeps a sample for each key"
         print(f"\n{summary}. {hint}.", file=sys.stderr)
-        print(f"Next, on a topic of yours (it only reads): {_NEXT_STEP}", file=sys.stderr)
+        command = "kreservoir sample -b localhost:9092 -t TOPIC"
+        print(f"Next, on a topic of yours (it only reads): {command}", file=sys.stderr)
 
 
-def live_table(title: str, snapshots: list[Snapshot], footer: RenderableType, width: int) -> RenderableType:
+def _live_table(title: str, snapshots: list[Snapshot], footer: RenderableType, width: int) -> RenderableType:
     windowed = any(snapshot.window for snapshot in snapshots)
-    table = Table(box=None, pad_edge=False, expand=width >= _EXAMPLE_FROM_CELLS)
+    table = Table(box=None, pad_edge=False, expand=width >= _MIN_WIDTH_FOR_EXAMPLES)
     table.add_column("KEY", style="cyan", no_wrap=True, min_width=9, max_width=max(9, width // 4))
     if windowed:
         table.add_column("WINDOW", no_wrap=True)
@@ -143,5 +138,5 @@ def live_table(title: str, snapshots: list[Snapshot], footer: RenderableType, wi
 
 
 def _example(snapshot: Snapshot) -> str:
-    """The newest in the sample, which shows it changing."""
+    """Return the newest value in the sample, so that the viewer sees the sample change."""
     return max(snapshot.records, key=lambda record: record.offset).value_text or ""

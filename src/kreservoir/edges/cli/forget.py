@@ -1,4 +1,4 @@
-"""`kreservoir forget`: record an order in the positions topic, and wait until the replicas have obeyed it."""
+"""`kreservoir forget`: write an erasure rule to the positions topic, and wait until it is applied."""
 
 import logging
 import time
@@ -29,12 +29,12 @@ from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
 
-_ABSENCE_S = 10.0
-"""How long there may be no replica, as while one starts, before the order is left to the next."""
-_PATIENCE_S = 3600.0
+_NO_REPLICA_TIMEOUT_S = 10.0
+"""How long to wait while no replica is running. One may be just starting."""
+_APPLY_TIMEOUT_S = 3600.0
 
 
-class _Listed(NamedTuple):
+class _RuleRow(NamedTuple):
     id: str
     source: str
     keyed: bool
@@ -42,8 +42,8 @@ class _Listed(NamedTuple):
 
 
 def main(settings: Settings) -> int:
-    asked = settings.key is not None, settings.condition is not None, settings.list, bool(settings.lift)
-    if sum(asked) != 1:
+    actions = settings.key is not None, settings.condition is not None, settings.list, bool(settings.lift)
+    if sum(actions) != 1:
         raise BadSettings(
             "`forget` takes one of SOURCE=VALUE, --key, --list and --lift; see `kreservoir forget --help`"
         )
@@ -52,7 +52,7 @@ def main(settings: Settings) -> int:
     with closing(KafkaReader(connection, names.scan_group)) as reader:
         positions = require_sampler(names, cluster, reader)
         if settings.list:
-            print_rows(_Listed._fields, _standing(positions), format)
+            print_rows(_RuleRow._fields, _active_rules(positions), format)
             return 0
         if positions.sampler.format_version < VERSION:
             raise Failure(
@@ -60,54 +60,49 @@ def main(settings: Settings) -> int:
                 "recorded. Upgrade them first."
             )
         cancelled = bool(settings.lift)
-        rule = _to_lift(settings.lift, positions) if settings.lift else _to_place(settings, positions)
+        rule = _rule_to_cancel(settings.lift, positions) if settings.lift else _new_rule(settings, positions)
         known = positions.policy.entries.get(rule.id)
         if known is None or known.cancelled != cancelled:
             if not settings.yes:
                 confirm(_question(rule, names, cancelled=cancelled))
-            write_without_transaction(
-                connection, [positions.policy_log.write_rule(rule, cancelled=cancelled)]
-            )
+            write = positions.policy_log.write_rule(rule, cancelled=cancelled)
+            write_without_transaction(connection, [write])
             catch_up(positions, cluster)
-        _wait(rule, names, positions, cluster)
-    log.info("the order %s %s", rule.id, "is lifted" if cancelled else "has been carried out, and stands")
+        _wait_until_applied(rule, names, positions, cluster)
+    log.info("the erasure rule %s is %s", rule.id, "cancelled" if cancelled else "applied, and stays active")
     if not cancelled:
-        print_rows(_Listed._fields, [each for each in _standing(positions) if each.id == rule.id], format)
+        print_rows(_RuleRow._fields, [row for row in _active_rules(positions) if row.id == rule.id], format)
     return 0
 
 
-def _standing(positions: Positions) -> list[_Listed]:
-    done = positions.offsets.applied_revision()
+def _active_rules(positions: Positions) -> list[_RuleRow]:
+    applied = positions.offsets.applied_revision()
     return [
-        _Listed(rule.id, rule.source or "--key", rule.keyed, revision <= done)
+        _RuleRow(rule.id, rule.source or "--key", rule.keyed, revision <= applied)
         for rule, revision, cancelled in positions.policy.entries.values()
         if not cancelled
     ]
 
 
-def _to_lift(rule_id: str, positions: Positions) -> ErasureRule:
+def _rule_to_cancel(rule_id: str, positions: Positions) -> ErasureRule:
     if rule_id not in positions.policy.entries:
-        raise BadSettings(
-            "--lift names no order of this sampler. Give an id that `kreservoir forget --list` shows."
-        )
+        raise BadSettings("--lift names no erasure rule. Give an id that `kreservoir forget --list` shows.")
     return positions.policy.entries[rule_id].rule
 
 
-def _to_place(settings: Settings, positions: Positions) -> ErasureRule:
-    """It is keyed only by a secret that the replicas have, since they must be able to obey it."""
+def _new_rule(settings: Settings, positions: Positions) -> ErasureRule:
+    """The rule is hashed with the secret only if the replicas have it too, since they must apply the rule."""
     policy, secret = positions.policy, settings.hash_secret
-    if positions.sampler.secret_fingerprint:
-        require_secret(secret, positions.sampler.secret_fingerprint, "an order to this sampler")
+    if fingerprint := positions.sampler.secret_fingerprint:
+        require_secret(secret, fingerprint, "an erasure rule for this sampler")
     elif secret:
-        log.warning("the replicas have no %s, so the order is salted but not keyed", SECRET_VARIABLE)
-    redactor = Redactor(
-        policy.definition, secret if positions.sampler.secret_fingerprint else None, salt=policy.salt
-    )
+        log.warning("the replicas have no %s, so the rule's hash is salted but not keyed", SECRET_VARIABLE)
+    redactor = Redactor(policy.definition, secret if fingerprint else None, salt=policy.salt)
     if settings.condition is None:
         return redactor.rule_for_keys(parse_key_argument(settings.key) or ())
     rule = redactor.rule_for_value(settings.condition)
     if redactor.is_masked_away(settings.condition):
-        log.warning("stored records no longer show %s, so only those to come can be matched", rule.source)
+        log.warning("stored records no longer show %s, so only new records can be matched", rule.source)
     if rule.source in policy.definition.key_by:
         log.warning(
             "%s is also the reservoirs' key, which snapshots go on showing. Use --key for that", rule.source
@@ -117,29 +112,29 @@ def _to_place(settings: Settings, positions: Positions) -> ErasureRule:
 
 def _question(rule: ErasureRule, names: Names, *, cancelled: bool) -> str:
     if cancelled:
-        return f"Let {names.sampler} sample what the order {rule.id} has kept out?"
+        return f"Let {names.sampler} sample what the erasure rule {rule.id} has kept out?"
     what = f"every record with that {rule.source}" if rule.source else "that key's samples and counts"
     return f"Erase {what} from {names.sampler}, for good?"
 
 
-def _wait(rule: ErasureRule, names: Names, positions: Positions, cluster: KafkaCluster) -> None:
+def _wait_until_applied(rule: ErasureRule, names: Names, positions: Positions, cluster: KafkaCluster) -> None:
     revision = positions.policy.entries[rule.id].revision
-    began = seen_at = time.monotonic()
-    looking, telling = IntervalTimer(1.0), IntervalTimer(30.0, began)
+    started_at = replica_seen_at = time.monotonic()
+    replica_check, reminder = IntervalTimer(1.0), IntervalTimer(30.0, started_at)
     while positions.offsets.applied_revision() < revision:
         positions.follow(0.1)
         now = time.monotonic()
-        if looking.restart_if_due(now) and with_retries(lambda: groups.count_replicas(names, cluster)):
-            seen_at = now
-        if now - seen_at > _ABSENCE_S:
+        if replica_check.restart_if_due(now) and with_retries(lambda: groups.count_replicas(names, cluster)):
+            replica_seen_at = now
+        if now - replica_seen_at > _NO_REPLICA_TIMEOUT_S:
             raise Failure(
-                f"the order {rule.id} is recorded, but no replica is running to carry it out. "
+                f"the erasure rule {rule.id} is recorded, but no replica is running to apply it. "
                 "The next one that starts does so before it publishes."
             )
-        if now - began > _PATIENCE_S:
+        if now - started_at > _APPLY_TIMEOUT_S:
             raise Failure(
-                f"the order {rule.id} is recorded, but the replicas have not carried it out in an hour. "
+                f"the erasure rule {rule.id} is recorded, but the replicas have not applied it in an hour. "
                 "Look at their logs; `kreservoir forget --list` says when they have."
             )
-        if telling.restart_if_due(now):
-            log.info("the order %s is recorded; waiting for the replicas to carry it out", rule.id)
+        if reminder.restart_if_due(now):
+            log.info("the erasure rule %s is recorded; waiting for the replicas to apply it", rule.id)

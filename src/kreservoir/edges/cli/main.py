@@ -1,6 +1,6 @@
 """The command line: parse it, run one command, and turn the outcome into an exit status.
 
-Nothing heavy is imported until the arguments are known to be worth it.
+Slow imports wait until the arguments have been parsed, so that `--help` and usage errors are quick.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import os
 import re
 import signal
 import sys
+import textwrap
 from collections.abc import Sequence
 from importlib import import_module
 from itertools import takewhile
@@ -16,11 +17,11 @@ from typing import Any, NoReturn
 
 from kreservoir.core.errors import BadSettings, KreservoirError
 from kreservoir.edges.config.commands import COMMANDS
-from kreservoir.edges.config.flag import Flag
+from kreservoir.edges.config.flag import AnyFlag
 from kreservoir.edges.config.flags import FLAGS, GROUPS, flags_of
 from kreservoir.edges.text.terminal import did_you_mean
 
-OVERVIEW = """\
+_OVERVIEW = """\
 usage: kreservoir COMMAND [flags]
 
 An exact, fair, fixed-size sample of every key in a Kafka topic.
@@ -33,16 +34,16 @@ Examples:
 
 `kreservoir COMMAND --help` lists a command's flags, and `kreservoir --version` gives the version."""
 
-NOTATION = """\
+_NOTATION = """\
 A SOURCE is key, topic, header:NAME, value:PATH, key:PATH or match:REGEX; a PATH is a.b[0]."x.y".
 A FILTER is SOURCE OP LITERAL, with = != < <= > >= in, not in, or ~ !~ for a regular expression.
 Durations are written 500ms, 10s, 5m, 1h or 7d, and sizes 256MiB or 1G.
 A TIME is ISO 8601 (in UTC unless it has an offset), an epoch time, or 1h for an hour ago.
 """
 
-PRECEDENCE = "Flags beat variables (--log-level is KRESERVOIR_LOG_LEVEL), which beat --config."
+_PRECEDENCE = "Flags beat variables (--log-level is KRESERVOIR_LOG_LEVEL), which beat --config."
 
-HABITS = {
+_OTHER_TOOLS_FLAGS = {
     "--name": ("--group", "-g", "-G"),
     "--start": ("--from-beginning", "--offset", "-o"),
     "--size": ("-k",),
@@ -51,8 +52,9 @@ HABITS = {
     "--format": ("-J", "--json"),
     "--log-level": ("-v", "--verbose", "--debug"),
 }
-"""What people who know other Kafka tools type for a flag of ours."""
+"""For some of our flags, the spellings that users of other Kafka tools are likely to type."""
 
+_WIDTH = 100
 _TAKES_A_SECRET = re.compile(r"(-X)?[\w.]*(password|secret|config|info)=|--schema-registry-auth")
 
 
@@ -60,7 +62,8 @@ def program() -> NoReturn:
     """The process's entry point."""
     status = main()
     if status == 0 and sys.argv[1:2] == ["run"]:
-        # All is committed and closed. The client's threads may still call into Python as it shuts down.
+        # Everything is committed and closed. Skip Python's shutdown, during which the Kafka client's
+        # threads may still call into the interpreter.
         sys.stderr.flush()
         os._exit(0)
     sys.exit(status)
@@ -89,7 +92,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
-    """The command, and the flags that were given, as text. Exits after `--help` and `--version`."""
+    """Return the command and the flags that were given, as text. Exit after `--help` or `--version`."""
     match argv:
         case []:
             print(_overview(), file=sys.stderr)
@@ -100,7 +103,9 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
             print(_overview())
             raise SystemExit(0)
         case ["version" | "-V" | "--version", *_]:
-            print(_version())
+            from importlib.metadata import version
+
+            print(f"kreservoir {version('kreservoir')}")
             raise SystemExit(0)
     command, *arguments = argv
     if command not in COMMANDS:
@@ -109,12 +114,12 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
         raise BadSettings(f"{typed!r} is not a command{hint or '; start with one of ' + ', '.join(COMMANDS)}")
     # argparse would read `-topic` as `-t opic`.
     labels = {flag.label for flag in flags_of(command).values()}
-    for argument in takewhile(lambda it: it != "--", arguments):
+    for argument in takewhile(lambda word: word != "--", arguments):
         if argument.startswith("-") and f"-{argument}".partition("=")[0] in labels:
-            raise BadSettings(_unknown(command, argument, arguments))
+            raise BadSettings(_describe_unknown(command, argument, arguments))
     given, unknown = _parser(command).parse_known_intermixed_args(arguments)
     if unknown:
-        raise BadSettings(_unknown(command, unknown[0], arguments))
+        raise BadSettings(_describe_unknown(command, unknown[0], arguments))
     return command, {name: value for name, value in vars(given).items() if value not in (None, [])}
 
 
@@ -144,26 +149,28 @@ class _Parser(argparse.ArgumentParser):
         raise BadSettings(f"{message.removeprefix('argument ')}; see `{self.prog} --help`")
 
 
-class _Help(argparse.RawDescriptionHelpFormatter):
+class _HelpFormatter(argparse.RawDescriptionHelpFormatter):
     def __init__(self, prog: str) -> None:
         super().__init__(prog, max_help_position=36)
 
     def _format_action_invocation(self, action: argparse.Action) -> str:
-        """`-t, --topic TOPIC`. Before Python 3.13, argparse repeats the value after each spelling."""
+        """Write `-t, --topic TOPIC`. Before Python 3.13, argparse repeats the value after each spelling."""
         return " ".join(filter(None, [", ".join(action.option_strings), str(action.metavar or "")]))
 
 
 def _parser(command: str) -> argparse.ArgumentParser:
     summary, examples, *_ = COMMANDS[command]
-    flags = flags_of(command).values()
+    flags = [flag for flag in FLAGS if command in flag.commands]
     arguments = "".join(f" {flag.kind.metavar}" for flag in flags if flag.place == "argument")
-    notation = NOTATION if any(flag.kind.metavar == "FILTER" for flag in flags) else ""
+    notation = _NOTATION if any(flag.kind.metavar == "FILTER" for flag in flags) else ""
+    if command in ("verify", "check"):
+        notation += f"`{command}` also accepts the other flags of `run`, so one set of flags serves both.\n"
     parser = _Parser(
         prog=f"kreservoir {command}",
         usage=f"%(prog)s [flags]{arguments}",
-        description=f"{summary[0].upper()}{summary[1:]}.",
-        epilog=f"{notation}{PRECEDENCE}\n\nExamples:\n{_examples(examples)}",
-        formatter_class=_Help,
+        description=textwrap.fill(f"{summary[0].upper()}{summary[1:]}.", _WIDTH),
+        epilog=f"{notation}{_PRECEDENCE}\n\nExamples:\n{_examples(examples)}",
+        formatter_class=_HelpFormatter,
         add_help=False,
         allow_abbrev=False,
     )
@@ -171,63 +178,57 @@ def _parser(command: str) -> argparse.ArgumentParser:
     for title, members in GROUPS.items():
         group = parser.add_argument_group(title)
         for flag in members:
-            if command in flag.commands and flag.place != "variable":
+            if flag.is_accepted_by(command) and flag.place != "variable":
                 names = [flag.name] if flag.place == "argument" else flag.spellings
-                group.add_argument(*names, help=_help(flag), **_behaviour(flag))
+                group.add_argument(*names, help=_help(flag, command), **_argparse_options(flag))
     return parser
 
 
-def _behaviour(flag: Flag[Any]) -> dict[str, Any]:
+def _argparse_options(flag: AnyFlag) -> dict[str, Any]:
     if flag.kind.metavar is None:
         return {"dest": flag.name, "action": "store_const", "const": True}
     if flag.place == "argument":
         optional = "?" if flag.kind.metavar.startswith("[") else None
         return {"metavar": flag.label, "nargs": "*" if flag.kind.repeatable else optional}
-    return {
-        "dest": flag.name,
-        "metavar": flag.kind.metavar,
-        "action": "append" if flag.kind.repeatable else "store",
-    }
+    action = "append" if flag.kind.repeatable else "store"
+    return {"dest": flag.name, "metavar": flag.kind.metavar, "action": action}
 
 
-def _help(flag: Flag[Any]) -> str:
-    return (
-        flag.help
-        + "; repeatable" * flag.kind.repeatable
-        + (f" (default: {flag.default})" if flag.default else "")
-    )
+def _help(flag: AnyFlag, command: str) -> str:
+    if command not in flag.commands:
+        return argparse.SUPPRESS
+    default = COMMANDS[command].defaults.get(flag.name, flag.kind.default)
+    return flag.help + "; repeatable" * flag.kind.repeatable + (f" (default: {default})" if default else "")
 
 
-def _unknown(command: str, argument: str, arguments: Sequence[str]) -> str:
+def _describe_unknown(command: str, argument: str, arguments: Sequence[str]) -> str:
     typed = argument.partition("=")[0]  # What follows may be a password.
     if not typed.startswith("-") and any(map(_TAKES_A_SECRET.match, arguments)):
-        # It is not shown, since it may be the rest of a password.
+        # The word is not shown, since it may be the rest of a password.
         return f"`{command}` got a word that belongs to no flag; put quotes around a value that has spaces"
     if not typed.startswith("-"):
         return f"`{command}` did not expect {typed!r}; see `kreservoir {command} --help`"
-    for flag in flags_of(command).values():
-        if typed in HABITS.get(flag.label, ()):
-            return f"{typed} is not a flag of `{command}`; did you mean {flag.label}?"
-    if takers := [taker for flag in FLAGS if typed in flag.spellings for taker in flag.commands]:
-        return f"{typed} is not a flag of `{command}`, only of {', '.join(takers)}"
-    hint = did_you_mean(
-        typed, [spelling for flag in flags_of(command).values() for spelling in flag.spellings]
-    )
-    return f"{typed} is not a flag of `{command}`{hint or f'; see `kreservoir {command} --help`'}"
+    problem = f"{typed} is not a flag of `{command}`"
+    accepted = flags_of(command).values()
+    for flag in accepted:
+        if typed in _OTHER_TOOLS_FLAGS.get(flag.label, ()):
+            return f"{problem}; did you mean {flag.label}?"
+    if others := [other for flag in FLAGS if typed in flag.spellings for other in flag.commands]:
+        return f"{problem}, only of {', '.join(others)}"
+    listed = [flag for flag in accepted if command in flag.commands]
+    for flags in (listed, accepted):
+        if hint := did_you_mean(typed, [spelling for flag in flags for spelling in flag.spellings]):
+            return problem + hint
+    return f"{problem}; see `kreservoir {command} --help`"
 
 
 def _overview() -> str:
-    return OVERVIEW.format(
-        commands="\n".join(f"  {name:<10}{command.summary}" for name, command in COMMANDS.items()),
+    rows = [f"  {name:<10}{command.summary}" for name, command in COMMANDS.items()]
+    return _OVERVIEW.format(
+        commands="\n".join(textwrap.fill(row, _WIDTH, subsequent_indent=" " * 12) for row in rows),
         examples=_examples([COMMANDS[name].examples[0] for name in ("demo", "run", "show", "estimate")]),
     )
 
 
 def _examples(examples: Sequence[str]) -> str:
     return "\n".join(f"  kreservoir {example}" for example in examples)
-
-
-def _version() -> str:
-    from importlib.metadata import version
-
-    return f"kreservoir {version('kreservoir')}"

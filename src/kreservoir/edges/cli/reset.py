@@ -1,6 +1,7 @@
-"""`kreservoir reset`: remove one sampler, so that its name can start again.
+"""`kreservoir reset`: delete one sampler, so that its name can be used again.
 
-The positions topic marks the others as ours, so it goes last, and a reset that is cut short can be repeated.
+The manifest in the positions topic shows that the other internal topics are ours. That topic is therefore
+deleted last, so that an interrupted reset can be repeated.
 """
 
 import logging
@@ -31,24 +32,25 @@ log = logging.getLogger(__name__)
 def main(settings: Settings) -> int:
     names, connection = settings.names, settings.connection
     cluster = KafkaCluster(connect(connection))
-    _require_rights(cluster, permissions.reset_acls(names), [names.scan_group, names.merge_group])
+    _require_acls(cluster, permissions.reset_acls(names), [names.scan_group, names.merge_group])
     with_retries(lambda: groups.require_stopped(names, cluster))
     with closing(KafkaReader(connection, names.scan_group)) as reader:
         found = with_retries(lambda: cluster.describe(names.internal_topics))
-        manifest = _manifest(names, cluster, reader) if names.positions in found else None
+        manifest = _read_manifest(names, cluster, reader) if names.positions in found else None
         _require_ours(found, manifest, cluster, reader)
         outputs = sorted({names.output, manifest.output_topic if manifest else names.output})
-        _require_rights(cluster, dict.fromkeys(outputs, ("Read", "Write")), [])
-        surveyed = (SnapshotDeletion(connection, cluster, reader, Names(names.sampler, it)) for it in outputs)
-        deletions = [each for each in surveyed if each.has_snapshots]
-        own = [each.topic for each in deletions if each.owns_topic]
-        _require_rights(cluster, dict.fromkeys(own, ("Delete",)), [])
+        _require_acls(cluster, dict.fromkeys(outputs, ("Read", "Write")), [])
+        deletions = [
+            SnapshotDeletion(connection, cluster, reader, Names(names.sampler, topic)) for topic in outputs
+        ]
+        deletions = [deletion for deletion in deletions if deletion.has_snapshots]
+        own = [deletion.topic for deletion in deletions if deletion.owns_topic]
+        _require_acls(cluster, dict.fromkeys(own, ("Delete",)), [])
 
         if not found and not deletions:
             log.warning("nothing was reset: %s", samplers.unknown_sampler(names.sampler, cluster))
         elif not settings.yes:
-            snapshots = [f"its snapshots in {each.topic}" for each in deletions]
-            confirm(f"Delete {', '.join([*found, *snapshots])}? This cannot be undone.")
+            confirm(_question(list(found), deletions))
             with_retries(lambda: groups.require_stopped(names, cluster))
         for deletion in deletions:
             deletion.run(settings.erase_within / 1000)
@@ -61,38 +63,46 @@ def main(settings: Settings) -> int:
     return 0
 
 
-def _require_rights(
-    cluster: KafkaCluster, needs: permissions.RequiredAcls, deleted_groups: list[str]
-) -> None:
-    if lacking := with_retries(lambda: permissions.missing_acls(cluster.admin, needs, deleted_groups)):
-        raise Failure(
-            f"not authorized, so nothing was changed: the login lacks these ACLs: {'; '.join(lacking)}"
-        )
+def _question(internal_topics: list[str], deletions: list[SnapshotDeletion]) -> str:
+    snapshots = [f"its snapshots in {deletion.topic}" for deletion in deletions]
+    question = f"Delete {', '.join(internal_topics + snapshots)}?"
+    for deletion in deletions:
+        if deletion.owns_topic:
+            question += f" Only this sampler writes to {deletion.topic}, so it is deleted and re-created."
+        else:
+            question += f" {deletion.topic} is shared, so it stays, and the snapshots are tombstoned."
+    return f"{question} This cannot be undone."
+
+
+def _require_acls(cluster: KafkaCluster, needs: permissions.RequiredAcls, deleted_groups: list[str]) -> None:
+    if missing := with_retries(lambda: permissions.missing_acls(cluster.admin, needs, deleted_groups)):
+        acls = "; ".join(missing)
+        raise Failure(f"not authorized, so nothing was changed: the principal lacks these ACLs: {acls}")
 
 
 def _require_ours(
     found: dict[str, TopicInfo], manifest: Manifest | None, cluster: KafkaCluster, reader: KafkaReader
 ) -> None:
-    known = manifest.topic_ids if manifest else {}
+    topic_ids = manifest.topic_ids if manifest else {}
     for name, topic in found.items():
-        marked = name in known and not was_recreated(known[name], topic)
-        if not marked and not _looks_like_ours({name: topic}, cluster, reader):
+        in_manifest = name in topic_ids and not was_recreated(topic_ids[name], topic)
+        if not in_manifest and not _looks_like_ours({name: topic}, cluster, reader):
             raise Failure(
                 f"the topic {name} holds records that kreservoir did not write, so nothing was deleted. "
                 "Delete it yourself if you are sure, or use another --name."
             )
 
 
-def _manifest(names: Names, cluster: KafkaCluster, reader: KafkaReader) -> Manifest | None:
+def _read_manifest(names: Names, cluster: KafkaCluster, reader: KafkaReader) -> Manifest | None:
     positions = Positions(names.positions, reader)
-    with suppress(CorruptState):  # That may be the reason for the reset.
+    with suppress(CorruptState):  # Corrupt state may be the reason for the reset.
         catch_up(positions, cluster)
     reader.stop([positions.partition])
     return positions.sampler.stored_manifest
 
 
 def _looks_like_ours(topic: dict[str, TopicInfo], cluster: KafkaCluster, reader: KafkaReader) -> bool:
-    """For a topic that has lost its mark: it is empty, or its first record is in one of our formats."""
+    """A topic that the manifest lacks counts as ours if it is empty, or starts with one of our records."""
     with closing(read_ranges(reader, log_ranges(cluster, partitions_of(topic)))) as batches:
         for record in (record for batch in batches for record in batch.records):
             if (value := record.value()) is not None:

@@ -1,4 +1,4 @@
-"""`kreservoir run`: the service."""
+"""`kreservoir run`: run one replica of a sampler, until it is stopped."""
 
 import logging
 import shlex
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 def main(settings: Settings) -> int:
-    # Until the stages start there is nothing to commit. As a container's first process, we must still listen.
+    # Until the stages start there is nothing to commit, so SIGTERM is a clean exit.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     stats, instance = Stats(), uuid4().hex[:16]
     connection, plan, host = settings.connection, settings.plan, settings.host_options
@@ -39,17 +39,15 @@ def main(settings: Settings) -> int:
                 connection, plan, settings.registration_options, batch_reader, cluster, reader, instance
             )
             budget = replace(plan.budget, message_bytes=message_bytes)
-            plan = replace(
-                plan, budget=budget, unamended_revision=unamended_revision(plan, positions, cluster)
-            )
+            revision = unamended_revision(plan, positions, cluster)
+            plan = replace(plan, budget=budget, unamended_revision=revision)
             with lifecycle.open_replica(
                 connection, host, plan, cluster, positions, batch_reader, stats, instance
             ) as replica:
                 if plan.bounded:
                     replica.stop_at(with_retries(lambda: _end_of_input(plan, cluster)))
-                progress = CatchUpReporter(
-                    stats, _destination(connection, plan), on_done=batch_reader.column_reader.on_caught_up
-                )
+                message = _where_snapshots_go(connection, plan)
+                progress = CatchUpReporter(stats, message, on_done=batch_reader.column_reader.on_caught_up)
                 with closing(progress), rolling_segments(connection, plan, cluster):
                     lifecycle.run_replica(replica, [monitor.tick, progress.tick])
                     if replica.done:
@@ -59,7 +57,7 @@ def main(settings: Settings) -> int:
     return 0
 
 
-def _destination(connection: Connection, plan: Plan) -> str:
+def _where_snapshots_go(connection: Connection, plan: Plan) -> str:
     show = shlex.join(["kreservoir", "show", "-b", connection.bootstrap, "--name", plan.names.sampler])
     every = format_duration(round(plan.interval_s * 1000))
     return f"Snapshots go to the topic {plan.names.output}, every {every}. See them with `{show}`."

@@ -32,21 +32,18 @@ def main(settings: Settings) -> int:
     format = export_format(settings.format, settings.output)
     selection = Selection(sort=settings.sort, limit=settings.limit, records=settings.records)
     within, page = _time_range(settings), WebPage(settings)
-    source = _files(settings, within) if settings.files else _topics(settings, within)
+    source = _file_input(settings, within) if settings.files else _topic_input(settings, within)
     with closing(SnapshotIndex()) as index, page.showing(index):
-        with _winding_down(source) as interrupted:
+        with _interruptible(source) as interrupted:
             one_pass = OnePass(settings.plan, settings.read_options, source, interrupted)
-            with progress_bar(partial(_status, one_pass, source)) as each_step:
+            with progress_bar(partial(_progress, one_pass, source)) as each_step:
                 one_pass.run(index, each_step)
         if not one_pass.reservoirs:
             log.warning("%s, so there is no sample", _why_nothing(one_pass, source, within))
         print_snapshots(select(index, selection), format, records=settings.records, file=settings.output)
         summary = describe_counts(one_pass.read, one_pass.skipped)
         if one_pass.cut_short:
-            log.warning(
-                "interrupted, so this is the sample of only a part: %s",
-                summary,
-            )
+            log.warning("interrupted, so this is the sample of only a part: %s", summary)
         elif one_pass.reservoirs and sys.stderr.isatty():
             print(f"\n{summary}.", file=sys.stderr)
         page.linger()
@@ -63,7 +60,7 @@ def _time_range(settings: Settings) -> TimeRange:
     return TimeRange(MIN_TIME_MS if since is None else since, MAX_TIME_MS if until is None else until)
 
 
-def _topics(settings: Settings, within: TimeRange) -> TopicInput:
+def _topic_input(settings: Settings, within: TimeRange) -> TopicInput:
     if not (settings.bootstrap_server and settings.topic):
         raise BadSettings(
             "`sample` needs -b/--bootstrap-server and -t/--topic, or a FILE (- is standard input); "
@@ -73,11 +70,12 @@ def _topics(settings: Settings, within: TimeRange) -> TopicInput:
     return TopicInput(settings.connection, settings.plan, within, grace_ms)
 
 
-def _files(settings: Settings, within: TimeRange) -> FileInput:
+def _file_input(settings: Settings, within: TimeRange) -> FileInput:
+    first = settings.files[0]
     if settings.origins.get("topic") == "--topic":
-        raise BadSettings(f"`sample` reads topics or files, and got both --topic and {settings.files[0]}")
-    if settings.origins.get("bootstrap_server") == "--bootstrap-server" and not settings.files[0].exists():
-        raise BadSettings(f"there is no file {settings.files[0]}; for a topic, write -t {settings.files[0]}")
+        raise BadSettings(f"`sample` reads topics or files, and got both --topic and {first}")
+    if settings.origins.get("bootstrap_server") == "--bootstrap-server" and not first.exists():
+        raise BadSettings(f"there is no file {first}; for a topic, write -t {first}")
     if settings.time_by is None and not within.is_all_time:
         raise BadSettings(
             "rows have no timestamps for --since and --until; name a field with --time-by value:NAME"
@@ -99,8 +97,8 @@ def file_opener(settings: Settings) -> Callable[[Path], InputFile]:
 
 
 @contextmanager
-def _winding_down(source: OnePassInput) -> Iterator[Event]:
-    """The first Ctrl-C ends the input, and the second the command."""
+def _interruptible(source: OnePassInput) -> Iterator[Event]:
+    """The first Ctrl-C ends the input, so that the sample is printed. The second ends the command."""
     interrupted = Event()
 
     def on_signal(*_: object) -> None:
@@ -116,9 +114,9 @@ def _winding_down(source: OnePassInput) -> Iterator[Event]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _status(one_pass: OnePass, source: OnePassInput) -> tuple[float | None, str]:
-    doing = f"{one_pass.reservoirs:,} samples ready" if one_pass.reservoirs else "Ctrl-C prints their sample"
-    return source.fraction_read(), f"{one_pass.read:,} records; {doing}"
+def _progress(one_pass: OnePass, source: OnePassInput) -> tuple[float | None, str]:
+    hint = f"{one_pass.reservoirs:,} samples ready" if one_pass.reservoirs else "Ctrl-C prints their sample"
+    return source.fraction_read(), f"{one_pass.read:,} records; {hint}"
 
 
 def describe_counts(read: int, skipped: Mapping[str, int]) -> str:

@@ -1,4 +1,4 @@
-"""`kreservoir serve`: a web page and a JSON API over the samples. `demo` and `sample` open it for `--web`."""
+"""`kreservoir serve`: serve a web page and a JSON API. `demo` and `sample` serve the same with `--web`."""
 
 import logging
 import os
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.edges.config import values
-from kreservoir.edges.config.commands import COMMANDS
+from kreservoir.edges.config.commands import WEB_ADDRESS
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.subscriber.locator import locate_with_manifest
@@ -28,7 +28,7 @@ def main(settings: Settings) -> int:
     # Being stopped is the only way this ends, so it is not a failure.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
-        site = _site(settings)
+        site = _site_options(settings)
 
         from kreservoir.edges.web.app import serving
 
@@ -42,11 +42,11 @@ def main(settings: Settings) -> int:
 
 
 class WebPage:
-    """What `--web` adds to a command that fills an index of its own. Without the flag it does nothing."""
+    """The page that `--web` adds to `demo` and `sample`. Without that flag, the methods do nothing."""
 
     def __init__(self, settings: Settings) -> None:
-        """Raises `BadSettings` if the page cannot be served, so make it before any work."""
-        self._site = _site(settings) if settings.web else None
+        """Raises `BadSettings` if the page cannot be served, so call this before any work is done."""
+        self._site = _site_options(settings) if settings.web else None
         self._samples: ServedSamples | None = None
         self.address: str | None = None
 
@@ -69,7 +69,7 @@ class WebPage:
             yield
 
     def linger(self) -> None:
-        """The index is complete. Keep the page up until the user has seen enough."""
+        """Tell the page that the index is complete, and keep serving it until Ctrl-C."""
         if self._samples is None:
             return
         self._samples.loaded(self._samples.index)
@@ -81,7 +81,7 @@ class WebPage:
                 time.sleep(3600)
 
 
-def _site(settings: Settings) -> "SiteOptions":
+def _site_options(settings: Settings) -> "SiteOptions":
     if not (find_spec("fastapi") and find_spec("uvicorn")):
         raise BadSettings("the web page needs FastAPI and uvicorn: pip install 'kreservoir[web]'")
 
@@ -89,8 +89,7 @@ def _site(settings: Settings) -> "SiteOptions":
     from kreservoir.edges.web.gauges import parse_gauges
     from kreservoir.edges.web.guard import Access
 
-    usual = values.address(COMMANDS["serve"].defaults["listen"])
-    listen = settings.listen if "listen" in settings.origins else usual
+    listen = settings.listen if "listen" in settings.origins else values.address(WEB_ADDRESS)
     access = Access(settings.web_token, settings.proxy_login, tuple(settings.allow_host))
     access.check(listen[0])
     return SiteOptions(

@@ -1,4 +1,4 @@
-"""`kreservoir show [KEY]`: print the latest snapshots. `estimate` chooses its own in the same way."""
+"""`kreservoir show [KEY]`: print the latest snapshots. `estimate` selects its snapshots here too."""
 
 import logging
 import time
@@ -28,8 +28,8 @@ from kreservoir.edges.text.units import format_time
 
 log = logging.getLogger(__name__)
 
-_QUIET_MS = 600_000
-"""Where the groups may not be described, no snapshot for so long is worth a word."""
+_STALE_AGE_MS = 600_000
+"""If the principal may not describe the sampler's group, warn when the newest snapshot is this old."""
 
 
 def main(settings: Settings) -> int:
@@ -41,7 +41,7 @@ def main(settings: Settings) -> int:
         limit=settings.limit,
         records=settings.records,
     )
-    with chosen_snapshots(settings, selection, watch=format == "table") as snapshots:
+    with chosen_snapshots(settings, selection, warn_if_stopped=format == "table") as snapshots:
         expand = settings.key is not None
         print_snapshots(
             snapshots, format, records=settings.records, expand=expand, ages=True, file=settings.output
@@ -56,37 +56,39 @@ def selection_of(settings: Settings) -> Selection:
 
 @contextmanager
 def chosen_snapshots(
-    settings: Settings, selection: Selection, *, watch: bool
+    settings: Settings, selection: Selection, *, warn_if_stopped: bool
 ) -> Iterator[Iterator[Snapshot]]:
-    """From the cluster, or `--from`. With `watch`, it ends by warning if the sampler has stopped."""
+    """Yield the selected snapshots, from the cluster or from the file that `--from` names."""
     if settings.from_file:
-        found, origin = None, "standard input" if str(settings.from_file) == "-" else str(settings.from_file)
+        located = None
+        origin = "standard input" if str(settings.from_file) == "-" else str(settings.from_file)
         index = read_saved(settings.from_file, settings.name if "name" in settings.origins else None)
     else:
-        found = locate_with_manifest(settings.connection, settings.name, settings.output_topic)
-        origin, index = found.names.output, _read(settings, found, selection)
+        located = locate_with_manifest(settings.connection, settings.name, settings.output_topic)
+        origin, index = located.names.output, _read(settings, located, selection)
     with closing(index):
         if (selection.since, selection.until, selection.merge) != (None, None, False):
             first = next(index.summaries(), None)
             if first and first.window is None:
                 log.warning("--since, --until and --merge are for windows, and this sample is of all time")
-        snapshots = select(index, selection, found.manifest.definition if found and found.manifest else None)
-        if leader := next(snapshots, None):
-            yield chain([leader], snapshots)
+        definition = located.manifest.definition if located and located.manifest else None
+        snapshots = select(index, selection, definition)
+        if first_selected := next(snapshots, None):
+            yield chain([first_selected], snapshots)
         else:
-            log.warning("%s holds no snapshot %s", origin, _lacking(settings, selection, index))
+            log.warning("%s holds no snapshot %s", origin, _describe_missing(settings, selection, index))
             yield snapshots
-        if watch and found and index.sampler and index.published_at:
-            _warn_if_stopped(settings, found, index.sampler, index.published_at)
+        if warn_if_stopped and located and index.sampler and index.published_at:
+            _warn_if_stopped(settings, located, index.sampler, index.published_at)
 
 
-def _read(settings: Settings, found: LocatedSampler, selection: Selection) -> SnapshotIndex:
+def _read(settings: Settings, located: LocatedSampler, selection: Selection) -> SnapshotIndex:
     try:
         if selection.keys is not None and settings.name:
-            return read_key(settings.connection, found, selection.keys)
-        return read_index(settings.connection, found.names, selection.keys)
+            return read_key(settings.connection, located, selection.keys)
+        return read_index(settings.connection, located.names, selection.keys)
     except NoOutputTopic:
-        if not settings.output_topic and not found.manifest:
+        if not settings.output_topic and not located.manifest:
             cluster = KafkaCluster(connect(settings.connection))
             known = []
             with suppress(KreservoirError):
@@ -96,8 +98,8 @@ def _read(settings: Settings, found: LocatedSampler, selection: Selection) -> Sn
         raise
 
 
-def _lacking(settings: Settings, selection: Selection, index: SnapshotIndex) -> str:
-    """The end of a sentence that says why nothing was chosen."""
+def _describe_missing(settings: Settings, selection: Selection, index: SnapshotIndex) -> str:
+    """Complete the sentence "TOPIC holds no snapshot ...", which says why nothing was selected."""
     if not next(index.summaries(selection.keys), None):
         if settings.key is None:
             return "yet"
@@ -110,21 +112,15 @@ def _lacking(settings: Settings, selection: Selection, index: SnapshotIndex) -> 
     return "with a sampled record that matches --where"
 
 
-def _warn_if_stopped(settings: Settings, found: LocatedSampler, sampler: str, published_at: int) -> None:
-    """A quiet key's snapshot is old though the sampler is well, so its group is the better witness."""
-    age = int(time.time() * 1000) - published_at
+def _warn_if_stopped(settings: Settings, located: LocatedSampler, sampler: str, published_at: int) -> None:
+    """Ask the consumer group if possible, since a quiet key has an old snapshot even in a healthy sampler."""
+    age_ms = int(time.time() * 1000) - published_at
+    newest = f"newest snapshot here is {age_label(age_ms)} old"
     try:
-        if not groups.count_replicas(
-            replace(found.names, sampler=sampler), KafkaCluster(connect(settings.connection))
-        ):
-            log.warning(
-                "the sampler %r has stopped: no replica is running. The newest snapshot here is %s old",
-                sampler,
-                age_label(age),
-            )
-    except KreservoirError as refusal:
-        log.debug("%s", refusal)
-        if age > _QUIET_MS:
-            log.warning(
-                "the sampler %r may have stopped: the newest snapshot here is %s old", sampler, age_label(age)
-            )
+        cluster = KafkaCluster(connect(settings.connection))
+        if not groups.count_replicas(replace(located.names, sampler=sampler), cluster):
+            log.warning("the sampler %r has stopped: no replica is running. The %s", sampler, newest)
+    except KreservoirError as error:
+        log.debug("%s", error)
+        if age_ms > _STALE_AGE_MS:
+            log.warning("the sampler %r may have stopped: the %s", sampler, newest)

@@ -15,9 +15,8 @@ def main(settings: Settings) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     format = text_format(settings.format)
     names = locate(settings.connection, settings.name, settings.output_topic)
-    snapshots = follow(
-        settings.connection, names, parse_key_argument(settings.key, settings.hash_secret), on_disk=True
-    )
+    keys = parse_key_argument(settings.key, settings.hash_secret)
+    snapshots = follow(settings.connection, names, keys, on_disk=True)
     with suppress(KeyboardInterrupt), closing(snapshots):
         follow_snapshots(snapshots, format)
     return 0

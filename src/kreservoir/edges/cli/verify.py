@@ -1,13 +1,12 @@
 """`kreservoir verify`: recompute the samples from the input, and compare them with the published ones."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
-import msgspec
 from msgspec.structs import replace
 
 from kreservoir.core.errors import BadSettings, Failure
@@ -37,21 +36,15 @@ from kreservoir.stages.scan.input_topics import partitions_of, was_recreated
 
 log = logging.getLogger(__name__)
 
+_COLUMNS = ("key", "key_encoding", "window", "difference")
 _ROWS_AT_ONCE = 1000
 
 
-class _MismatchRow(NamedTuple):
-    key: str | None
-    key_encoding: str | None
-    window: int | None
-    difference: str
-
-
 class _PublishedRanges(NamedTuple):
-    """Of all the snapshots and shards together."""
+    """The input offsets that all the snapshots and shards cover together."""
 
     snapshots: int
-    spans: dict[Partition, OffsetRange]
+    ranges: dict[Partition, OffsetRange]
     gaps: set[Gap]
 
 
@@ -70,14 +63,14 @@ def main(settings: Settings) -> int:
         store = stack.enter_context(closing(SqliteStoreDirectory(directory, "", 1 << 20).open(0, fresh=True)))
         published = Names(names.sampler, settings.output_topic or positions.sampler.manifest.output_topic)
         with closing(read_index(settings.connection, published)) as index:
-            groups = 1 + sum(each.bytes for each in index.summaries()) // GROUP_BYTES
+            groups = 1 + sum(summary.bytes for summary in index.summaries()) // GROUP_BYTES
             recount = Recount(positions, batch_reader, store, groups)
-            covered = _expect(index, recount, positions)
-        readable, obstacle = with_retries(lambda: _readable(covered, positions, cluster))
-        _read(reader, readable, recount)
-        obstacle = obstacle or _sweep_under_way(positions, read_positions(names.positions, cluster, reader))
+            covered = _add_snapshots(index, recount, positions)
+        readable, obstacle = with_retries(lambda: _readable_ranges(covered, positions, cluster))
+        _recount_input(reader, readable, recount)
+        obstacle = obstacle or _pending_sweep(positions, read_positions(names.positions, cluster, reader))
 
-        # A snapshot that still matches is right all the same. One that does not may have been right.
+        # With an obstacle, a snapshot that matches is still right, but a mismatch proves nothing.
         if obstacle and (count := sum(1 for _ in recount.mismatches())):
             raise Failure(f"{count:,} of the samples cannot be verified: {obstacle}")
         if not obstacle and (count := _print(recount.mismatches(), format)):
@@ -99,9 +92,10 @@ def _require_agreement(settings: Settings, positions: Positions) -> None:
         )
     given = settings.definition
     fields = [field for field in given.__struct_fields__ if field.removesuffix("_ms") in settings.origins]
-    # A flag such as --grace counts only beside others, and without them it is None.
+    # A flag such as --grace has no effect without --window, and its field is then None.
+    values = {field: getattr(given, field) for field in fields}
     stated = {
-        it: value for it in fields if (value := getattr(given, it)) not in (None, getattr(original, it))
+        field: value for field, value in values.items() if value not in (None, getattr(original, field))
     }
     if changes := replace(stored, **stated).changes(stored):
         raise BadSettings(
@@ -110,7 +104,7 @@ def _require_agreement(settings: Settings, positions: Positions) -> None:
         )
 
 
-def _expect(index: SnapshotIndex, recount: Recount, positions: Positions) -> _PublishedRanges:
+def _add_snapshots(index: SnapshotIndex, recount: Recount, positions: Positions) -> _PublishedRanges:
     covered: dict[Partition, OffsetRange] = {}
     gaps: set[Gap] = set()
     count, offsets = 0, None
@@ -132,19 +126,16 @@ def _expect(index: SnapshotIndex, recount: Recount, positions: Positions) -> _Pu
     return _PublishedRanges(count, covered, gaps)
 
 
-def _readable(
+def _readable_ranges(
     covered: _PublishedRanges, positions: Positions, cluster: KafkaCluster
 ) -> tuple[dict[Partition, OffsetRange], str | None]:
-    """What is left of the covered offsets, and why records may be missing from them."""
-    found = cluster.describe({partition.topic for partition in covered.spans})
-    same = {
-        name: it
-        for name, it in found.items()
-        if not was_recreated(positions.offsets.topic_ids.get(name, it.id), it)
-    }
-    first = cluster.beginning_offsets([each for each in partitions_of(same) if each in covered.spans])
+    """Return the covered offsets that can still be read, and a reason why records may be missing, if any."""
+    found = cluster.describe({partition.topic for partition in covered.ranges})
+    ids = positions.offsets.topic_ids
+    same = {name: topic for name, topic in found.items() if not was_recreated(ids.get(name, topic.id), topic)}
+    first = cluster.beginning_offsets([part for part in partitions_of(same) if part in covered.ranges])
     obstacles, readable = [], {}
-    for partition, (start, stop) in covered.spans.items():
+    for partition, (start, stop) in covered.ranges.items():
         if partition not in first:
             obstacles.append(f"the topic {partition.topic} has been deleted since")
             continue
@@ -158,14 +149,14 @@ def _readable(
     return readable, next(iter(obstacles), None)
 
 
-def _sweep_under_way(before: Positions, after: Positions | None) -> str | None:
+def _pending_sweep(before: Positions, after: Positions | None) -> str | None:
     revision = before.policy.revision
     if before.offsets.applied_revision() >= revision and after and after.policy.revision == revision:
         return None
-    return "an order or a change of settings has yet to be carried out. Let a replica run, and try again."
+    return "an erasure rule or a change of settings is not applied yet. Let a replica run, and try again."
 
 
-def _read(reader: KafkaReader, readable: dict[Partition, OffsetRange], recount: Recount) -> None:
+def _recount_input(reader: KafkaReader, readable: dict[Partition, OffsetRange], recount: Recount) -> None:
     total, read = sum(stop - start for start, stop in readable.values()), 0
     with progress_bar(lambda: (read / max(1, total), f"{read:,} records recounted")) as draw:
         for batch in read_ranges(reader, readable):
@@ -174,26 +165,20 @@ def _read(reader: KafkaReader, readable: dict[Partition, OffsetRange], recount: 
             draw()
 
 
-def _print(differences: Iterable[Mismatch], format: str) -> int:
-    """Returns how many there were."""
-    findings: Iterator[_MismatchRow] = (
-        _MismatchRow(*format_bytes(key), window, text) for key, window, text in differences
-    )
-    table, count = (
-        Table([TableColumn("key", elastic=True), TableColumn("window"), TableColumn("difference")]),
-        0,
-    )
-    while some := list(islice(findings, _ROWS_AT_ONCE)):
-        match format:
-            case "json":
-                for finding in some:
-                    output.write_json(msgspec.json.encode(finding._asdict()))
-            case "csv":
-                output.write_csv(some if count else [_MismatchRow._fields, *some])
-            case _:
-                table.print(
-                    [key_label(key, encoding), "" if window is None else format_time(window), text]
-                    for key, encoding, window, text in some
-                )
-        count += len(some)
+def _print(mismatches: Iterable[Mismatch], format: str) -> int:
+    """Print the mismatches, and return their number. There may be millions, so they are printed in chunks."""
+    rows = ((*format_bytes(key), window, text) for key, window, text in mismatches)
+    table = Table([TableColumn("key", elastic=True), TableColumn("window"), TableColumn("difference")])
+    count = 0
+    while chunk := list(islice(rows, _ROWS_AT_ONCE)):
+        if format == "table":
+            table.print(
+                [key_label(key, encoding), "" if window is None else format_time(window), text]
+                for key, encoding, window, text in chunk
+            )
+        elif format == "csv" and count:
+            output.write_csv(chunk)  # The header was printed with the first chunk.
+        else:
+            output.print_rows(_COLUMNS, chunk, format)
+        count += len(chunk)
     return count

@@ -1,1 +1,1 @@
-"""Flags, variables and files, parsed once into `Settings`, which hands each part a small frozen value."""
+"""Flags, variables and files are parsed once into `Settings`, which gives each part a small frozen value."""

@@ -1,4 +1,4 @@
-"""Every command, and the sets of them that flags are declared for."""
+"""Every command, and the sets of commands that flags are declared for."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -8,12 +8,13 @@ class Command(NamedTuple):
     summary: str
     examples: tuple[str, ...]
     needs: tuple[str, ...] = ("bootstrap_server", "name")
-    """The flags that it cannot do without. `a|b` is either."""
+    """The flags that the command requires. `a|b` means that either one is enough."""
     defaults: Mapping[str, str] = {}
-    """Where they differ from the flags' own."""
+    """The command's own defaults, which replace the defaults of the flags."""
 
 
-_SUBSCRIBER = ("bootstrap_server", "name|output_topic")
+WEB_ADDRESS = "127.0.0.1:8080"
+_SUBSCRIBER_NEEDS = ("bootstrap_server", "name|output_topic")
 
 COMMANDS = {
     "run": Command(
@@ -32,7 +33,7 @@ COMMANDS = {
             "sample access.jsonl.gz --key-by value:tenant --records",
         ),
         needs=(),
-        defaults={"name": "sample"},
+        defaults={"name": "sample", "listen": WEB_ADDRESS},
     ),
     "demo": Command(
         "run on an embedded broker, with generated traffic or a CSV, JSON or log file",
@@ -44,10 +45,10 @@ COMMANDS = {
     "show": Command(
         "print the latest snapshots",
         ("show -b kafka:9092 --name orders", "show -b kafka:9092 --name orders tenant-7 --format csv"),
-        _SUBSCRIBER,
+        _SUBSCRIBER_NEEDS,
     ),
     "tail": Command(
-        "follow snapshots as they are published", ("tail -b kafka:9092 --name orders",), _SUBSCRIBER
+        "follow snapshots as they are published", ("tail -b kafka:9092 --name orders",), _SUBSCRIBER_NEEDS
     ),
     "estimate": Command(
         "estimate a count, share, sum, mean or percentile, with a confidence interval",
@@ -61,8 +62,8 @@ COMMANDS = {
     "serve": Command(
         "serve a web page and a JSON API over the samples",
         ("serve -b kafka:9092 --name orders",),
-        _SUBSCRIBER,
-        defaults={"listen": "127.0.0.1:8080"},
+        _SUBSCRIBER_NEEDS,
+        defaults={"listen": WEB_ADDRESS},
     ),
     "list": Command("list the samplers on a cluster", ("list -b kafka:9092",), ("bootstrap_server",)),
     "verify": Command(
@@ -70,7 +71,7 @@ COMMANDS = {
         ("verify -b kafka:9092 --name orders",),
     ),
     "check": Command(
-        "try the settings, connection, permissions and topics, changing nothing",
+        "check the settings, connection, ACLs and topics that run needs, and change nothing",
         ("check -b kafka:9092 -t orders --name orders", "check --config sampler.toml"),
     ),
     "forget": Command(
@@ -81,18 +82,22 @@ COMMANDS = {
         ),
     ),
     "reset": Command(
-        "delete a sampler's internal topics and groups, and tombstone its snapshots",
+        "delete a sampler's internal topics and groups; delete and re-create an output topic that only "
+        "this sampler writes to, or tombstone its snapshots in a shared one",
         ("reset -b kafka:9092 --name orders",),
     ),
 }
 
 ALL = tuple(COMMANDS)
 CONNECT = tuple(command for command in ALL if command != "demo")
-CONSUME = ("run", "verify", "check")
-"""They take all of the service's flags."""
-PUBLISH = (*CONSUME, "demo")
-READ = (*CONSUME, "sample")
-"""They read input topics."""
+SERVICE = ("run", "demo")
+"""The commands that run a replica."""
+CHECKED = ("run", "check")
+"""The commands for a flag of `run` that `check` tests against the cluster or the other flags."""
+PUBLISH = (*CHECKED, "demo")
+"""The commands that publish snapshots, or forecast how many will be published."""
 SAMPLE = (*PUBLISH, "sample")
-"""They take the flags that define a sample."""
+"""The commands that take a sample's definition from their flags. `verify` reads it from the cluster."""
+READ = (*CHECKED, "verify", "sample")
+"""The commands that read input topics."""
 PRINT = ("sample", "demo", "show", "tail", "estimate", "list", "verify", "check", "forget")

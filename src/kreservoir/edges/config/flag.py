@@ -1,105 +1,104 @@
-"""What a declaration says. The flag, variable, TOML key, help, docs row and chart schema all follow from it.
+"""How a flag is declared.
 
-    class Sample(Group):
-        size = Flag(whole("K", 1, 100_000), "records kept for each key", SAMPLE, "100")
+    class SampleFlags(FlagGroup):
+        size = Flag(whole_number("K", 1, 100_000).with_default("100"), "records kept for each key", SAMPLE)
 
-is also all that it takes for `settings.size` to be an `int`.
+That one line gives the flag `--size`, the variable `KRESERVOIR_SIZE`, the TOML key, the help, the row in
+docs/settings.md and the entry in the chart's schema. It also tells mypy that `settings.size` is an `int`.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Literal, TypedDict, TypeVar, Unpack, overload
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Generic, Literal, TypeVar, cast
 
 ENV_PREFIX = "KRESERVOIR_"
 
-Value = TypeVar("Value", covariant=True)
 Given = TypeVar("Given", covariant=True)
 Unset = TypeVar("Unset", covariant=True)
 
-Schema = Mapping[str, Any]
-"""JSON Schema."""
-
-Place = Literal["setting", "variable", "option", "argument"]
-"""A setting may come from a flag, a variable or the file. An option is only ever a flag, and an argument is
-positional. A variable has no flag, which would show it in the list of processes."""
+JsonSchema = Mapping[str, Any]
 
 
 @dataclass(frozen=True, slots=True)
 class FlagType(Generic[Given, Unset]):
-    """What a flag holds when it is given, and when it is not."""
+    """How a flag's value is parsed and shown, and what the flag holds when it is not given."""
 
     metavar: str | None
-    """None for a switch."""
+    """The placeholder for the value in the help, or None for a switch."""
     parse: Callable[[object], Given]
-    """From text, or from whatever TOML made of it. Raises `ValueError`."""
+    """Parses text, or a value from the TOML file. Raises `ValueError`."""
     unset: Unset
-    schema: Schema
-    """Of one value, as the chart takes it."""
+    schema: JsonSchema
+    """The schema of one value in the Helm chart."""
     format: Callable[[Any], str] = str
     repeatable: bool = False
+    default: str | None = None
+
+    def with_default(self, default: str) -> "FlagType[Given, Given]":
+        """Return this type with a default, which is written as a user would write it."""
+        return cast("FlagType[Given, Given]", replace(self, default=default))
 
 
 class FlagGroup:
-    """Flags that `--help` lists together. On an instance, each is its value."""
+    """Flags that `--help` lists under one title. On an instance, a flag's attribute gives its value."""
 
     title: ClassVar[str]
     _values: Mapping[str, Any]
 
 
-class _Options(TypedDict, total=False):
-    aliases: tuple[str, ...]
-    place: Place
-    label: str
-    """Where the attribute cannot be named after the flag."""
-    secret: bool
-    """It is never shown, and its variable with `_FILE` added names a file that holds it."""
+@dataclass(eq=False)
+class Flag(Generic[Given, Unset]):
+    """A setting that may be given as a flag, as a variable or in the TOML file."""
 
+    place: ClassVar[Literal["setting", "variable", "option", "argument"]] = "setting"
+    kind: FlagType[Given, Unset]
+    help: str
+    commands: tuple[str, ...]
+    """The commands to which the flag matters. Only their `--help` lists it."""
+    _: KW_ONLY
+    also_accepted_by: tuple[str, ...] = ()
+    """Further commands that accept the flag, although it does nothing for them."""
+    aliases: tuple[str, ...] = ()
+    label: str = ""
+    """The flag's name in help and messages. By default, it is derived from the attribute's name."""
+    secret: bool = False
+    """The value is never shown. The variable with `_FILE` added may name a file that holds the value."""
 
-class Flag(Generic[Value]):
-    @overload
-    def __init__(
-        self: "Flag[Given | Unset]",
-        kind: FlagType[Given, Unset],
-        help: str,
-        commands: tuple[str, ...],
-        /,
-        **options: Unpack[_Options],
-    ) -> None: ...
-
-    @overload
-    def __init__(
-        self: "Flag[Given]",
-        kind: FlagType[Given, Any],
-        help: str,
-        commands: tuple[str, ...],
-        default: str,
-        /,
-        **options: Unpack[_Options],
-    ) -> None: ...
-
-    def __init__(
-        self,
-        kind: FlagType[Any, Any],
-        help: str,
-        commands: tuple[str, ...],
-        default: str | None = None,
-        /,
-        **options: Unpack[_Options],
-    ) -> None:
-        """`default` is as a user would write it."""
-        self.kind, self.help, self.commands, self.default = kind, help, commands, default
-        self.place = options.get("place", "setting")
-        self.secret = options.get("secret", False)
-        self._options = options
+    def is_accepted_by(self, command: str) -> bool:
+        """`verify` and `check` accept every flag of `run`, so that one set of flags serves all three."""
+        if command in ("verify", "check") and "run" in self.commands:
+            return True
+        return command in self.commands or command in self.also_accepted_by
 
     def __set_name__(self, _: type, name: str) -> None:
         self.name = name
         self.variable = ENV_PREFIX + name.upper()
-        usual = {"argument": name.upper(), "variable": self.variable}
-        self.label = self._options.get("label", usual.get(self.place, "--" + name.replace("_", "-")))
-        spellings = () if self.place in usual else (self.label, *self._options.get("aliases", ()))
+        labels = {"argument": name.upper(), "variable": self.variable}
+        self.label = self.label or labels.get(self.place, "--" + name.replace("_", "-"))
+        spellings = () if self.place in labels else (self.label, *self.aliases)
         self.spellings = sorted(spellings, key=lambda spelling: spelling.startswith("--"))
 
-    def __get__(self, settings: FlagGroup, _: type) -> Value:
-        value: Value = settings._values[self.name]
+    def __get__(self, settings: FlagGroup, _: type) -> Given | Unset:
+        value: Given | Unset = settings._values[self.name]
         return value
+
+
+class Variable(Flag[Given, Unset]):
+    """A setting that has no flag, because a flag would show its value in the list of processes."""
+
+    place = "variable"
+
+
+class Option(Flag[Given, Unset]):
+    """A flag that has no variable and no TOML key."""
+
+    place = "option"
+
+
+class Argument(Flag[Given, Unset]):
+    """A positional argument."""
+
+    place = "argument"
+
+
+AnyFlag = Flag[Any, Any]

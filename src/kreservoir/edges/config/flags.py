@@ -1,81 +1,47 @@
-"""What is asked of the snapshots."""
+"""Every flag of every command, in the groups that `--help` shows. flag.py explains a declaration."""
 
-import re
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Literal
 
-from kreservoir.edges.config import flag_types, values
-from kreservoir.edges.config.commands import ALL, CONNECT, CONSUME, PRINT, PUBLISH, READ, SAMPLE
-from kreservoir.edges.config.flag import Flag, FlagGroup, FlagType
-from kreservoir.edges.text.units import format_time
+from kreservoir.edges.config import flag_types as types
+from kreservoir.edges.config import values
+from kreservoir.edges.config.commands import ALL, CHECKED, CONNECT, PRINT, PUBLISH, READ, SAMPLE, SERVICE
+from kreservoir.edges.config.flag import AnyFlag, Argument, Flag, FlagGroup, FlagType, Option, Variable
 
 _ESTIMATE = ("estimate",)
-_ORDERS: tuple[Literal["key", "seen"], ...] = ("key", "seen")
-_CHOOSE = ("show", "estimate")
+_FORGET = ("forget",)
+_SELECT = ("show", "estimate")
 _LIST = ("show", "sample")
-
-_MARKS: tuple[Literal["point", "comma"], ...] = ("point", "comma")
-_FORMATS = ("auto", "csv", "jsonl", "json", "text")
 _READ_FILES = ("demo", "sample")
-_SAMPLE = ("sample",)
-_FILES: FlagType[list[Path], list[Path]] = FlagType(
-    "[FILE...]",
-    lambda given: list(map(values.path, values.several(given))),
-    [],
-    flag_types.WORD,
-    repeatable=True,
-)
-
 _SERVE = ("serve", "demo", "sample")
 
-_PROPERTIES: FlagType[dict[str, str], dict[str, str]] = FlagType(
-    "PROP=VALUE", lambda gathered: cast(dict[str, str], gathered), {}, flag_types.WORD, repeatable=True
-)
-"""`client_properties` has gathered and checked them, from `-X` and wherever else they were set."""
-
-# Helm would round a longer number, and so change the sample. Quote it.
-_SEED = flag_types.parsed("TEXT", str, {"anyOf": [flag_types.WORD, flag_types.integers(0, 2**53 - 1)]})
-_KEY_SOURCES = replace(
-    flag_types.several("SOURCE", values.key_sources), format=lambda all: "  ".join(all) or "none"
-)
-_START: FlagType[str | int, None] = FlagType(
-    "earliest|latest|TIME",
-    values.start,
-    None,
-    {"anyOf": [{"enum": ["earliest", "latest"]}, flag_types.matching("^(now|-?[0-9].*)$")]},
-    lambda start: start if isinstance(start, str) else format_time(start),
-)
-
-_FORGET = ("forget",)
+_SORT_ORDERS: tuple[Literal["key", "seen"], ...] = ("key", "seen")
+_DECIMAL_MARKS: tuple[Literal["point", "comma"], ...] = ("point", "comma")
 
 
 class QuestionFlags(FlagGroup):
     title = "Question"
 
-    stat = Flag(
-        flag_types.or_empty(flag_types.text("STAT")),
-        "count, share, sum, mean, or a percentile such as p99",
+    stat = Argument(
+        types.required(types.text("STAT")), "count, share, sum, mean, or a percentile such as p99", _ESTIMATE
+    )
+    source = Argument(
+        replace(types.SOURCE, metavar="[SOURCE]"),
+        "the number whose sum, mean or percentile is estimated",
         _ESTIMATE,
-        place="argument",
     )
-    source = Flag(
-        replace(flag_types.SOURCE, metavar="[SOURCE]"),
-        "the number to sum, average or rank",
+    key = Option(types.text("KEY"), "estimate only for this key", _ESTIMATE)
+    by = Option(types.SOURCE, "give an estimate for each value of this source", _ESTIMATE)
+    total = Option(types.SWITCH, "give one estimate over all keys", _ESTIMATE)
+    confidence = Option(
+        types.parsed("LEVEL", values.confidence).with_default("0.95"),
+        "the confidence level of the interval",
         _ESTIMATE,
-        place="argument",
     )
-    key = Flag(flag_types.text("KEY"), "only this key", _ESTIMATE, place="option")
-    by = Flag(flag_types.SOURCE, "a figure for each value of this source", _ESTIMATE, place="option")
-    total = Flag(flag_types.SWITCH, "one figure over all keys", _ESTIMATE, place="option")
-    confidence = Flag(
-        flag_types.parsed("LEVEL", values.confidence), "of the interval", _ESTIMATE, "0.95", place="option"
-    )
-    from_file = Flag(
-        flag_types.path("FILE"),
+    from_file = Option(
+        types.path("FILE"),
         "read snapshots that show or sample saved as JSON Lines; - is standard input",
         _ESTIMATE,
-        place="option",
         label="--from",
     )
 
@@ -83,124 +49,91 @@ class QuestionFlags(FlagGroup):
 class SelectionFlags(FlagGroup):
     title = "Selection"
 
-    key = Flag(flag_types.text("[KEY]"), "only this key", ("show", "tail"), place="argument")
-    where = Flag(flag_types.FILTERS, "only the sampled records that match", _CHOOSE, place="option")
-    since = Flag(
-        flag_types.MOMENT,
-        "only windows that end after this time, or 1h for an hour ago",
-        _CHOOSE,
-        place="option",
-    )
-    until = Flag(flag_types.MOMENT, "only windows that start before this time", _CHOOSE, place="option")
-    merge = Flag(flag_types.SWITCH, "join each key's windows into one exact sample", _CHOOSE, place="option")
-    records = Flag(
-        flag_types.SWITCH, "one sampled record a line, with its value whole", _LIST, place="option"
-    )
-    sort = Flag(flag_types.choice(*_ORDERS), "seen puts the busiest first", _LIST, "key", place="option")
-    limit = Flag(
-        flag_types.whole("N", 1, 2**53),
-        "at most so many snapshots, or records with --records",
+    key = Argument(types.text("[KEY]"), "print only this key", ("show", "tail"))
+    where = Option(types.FILTERS, "use only the sampled records that match", _SELECT)
+    since = Option(types.TIME, "use only windows that end after this time", _SELECT)
+    until = Option(types.TIME, "use only windows that start before this time", _SELECT)
+    merge = Option(types.SWITCH, "join each key's windows into one exact sample", _SELECT)
+    records = Option(types.SWITCH, "print a line for each sampled record, in full", _LIST)
+    sort = Option(
+        types.choice(*_SORT_ORDERS).with_default("key"),
+        "the order of the snapshots; seen puts the busiest key first",
         _LIST,
-        place="option",
+    )
+    limit = Option(
+        types.whole_number("N", 1, 2**53), "print at most N snapshots, or N records with --records", _LIST
     )
     format = Flag(
-        flag_types.choice("table", "json", "csv", "parquet"),
-        "by default, a table on a terminal and JSON Lines elsewhere",
+        types.choice("table", "json", "csv", "parquet"),
+        "by default, a table on a terminal and JSON Lines elsewhere; "
+        "parquet is only for sample, demo, show and estimate",
         PRINT,
     )
-    output = Flag(
-        flag_types.path("FILE"),
-        "write there, all or nothing; .csv and .parquet imply their format",
+    output = Option(
+        types.path("FILE"),
+        "write to this file, which appears only when complete; .csv and .parquet imply their format",
         (*_LIST, "estimate", "demo"),
         aliases=("-o",),
-        place="option",
     )
 
 
 class InputFlags(FlagGroup):
     title = "Input"
 
-    files = Flag(
-        _FILES,
-        "CSV, JSON or logs, in place of a topic; - is standard input",
-        _SAMPLE,
-        place="argument",
+    files = Argument(
+        types.FILES,
+        "CSV, JSON or log files to read in place of a topic; - is standard input",
+        ("sample",),
         label="FILE",
     )
-    since = Flag(flag_types.MOMENT, "only the records stamped at this time or later", _SAMPLE, place="option")
-    until = Flag(flag_types.MOMENT, "only the records stamped before this time", _SAMPLE, place="option")
-    file = Flag(
-        flag_types.path("[FILE]"),
-        "a CSV, JSON or log file, in place of generated traffic",
-        ("demo",),
-        place="argument",
+    since = Option(types.TIME, "sample only records from this time or later", ("sample",))
+    until = Option(types.TIME, "sample only records from before this time", ("sample",))
+    file = Argument(
+        types.path("[FILE]"), "a CSV, JSON or log file to read in place of generated traffic", ("demo",)
     )
-    encoding = Flag(
-        flag_types.parsed("NAME", values.encoding),
+    encoding = Option(
+        types.parsed("NAME", values.encoding),
         "the file's character set, such as cp1252, if it is not Unicode",
         _READ_FILES,
-        place="option",
     )
-    decimal = Flag(
-        flag_types.choice(*_MARKS),
-        "the decimal mark of a CSV file, if its numbers leave doubt",
+    decimal = Option(
+        types.choice(*_DECIMAL_MARKS),
+        "the decimal mark of a CSV file, if its numbers are ambiguous",
         _READ_FILES,
-        place="option",
     )
-    file_format = Flag(
-        flag_types.choice(*_FORMATS, metavar="FORMAT"),
-        "auto, csv, jsonl, json (an array) or text (a record a line)",
+    file_format = Option(
+        types.choice("auto", "csv", "jsonl", "json", "text", metavar="FORMAT").with_default("auto"),
+        "auto, csv, jsonl, json (an array) or text (one record on each line)",
         _READ_FILES,
-        "auto",
-        place="option",
     )
-    duration = Flag(flag_types.PERIOD, "how long to generate traffic", ("demo",), "20s")
-
-
-def _hosts(given: list[str]) -> list[str]:
-    names = [name.strip().lower() for entry in given for name in entry.split(",") if name.strip()]
-    for name in names:
-        if not re.fullmatch(r"\*|(\*\.)?[a-z0-9_-]+(\.[a-z0-9_-]+)*", name):
-            raise ValueError(f"{name!r} is not a host's name without a port, such as samples.example.com")
-    return names
-
-
-def _token(value: object) -> str:
-    """It is a secret, so it is not repeated in the message."""
-    if not isinstance(value, str) or not re.fullmatch(r"[!-~]+", value.strip()):
-        raise ValueError("must be ASCII text without spaces; `openssl rand -hex 24` makes one")
-    return value.strip()
+    duration = Flag(types.PERIOD.with_default("20s"), "how long to generate traffic", ("demo",))
 
 
 class WebFlags(FlagGroup):
     title = "Web"
 
-    web = Flag(
-        flag_types.SWITCH,
+    web = Option(
+        types.SWITCH,
         "show the samples on a web page, at --listen or else 127.0.0.1:8080, until Ctrl-C",
         ("demo", "sample"),
-        place="option",
     )
     gauge = Flag(
-        flag_types.several("GAUGE", list),
+        types.repeatable("GAUGE", list),
         "export 'NAME=STAT [SOURCE] [where FILTER]' as the metric kreservoir_estimate",
         ("serve",),
     )
-    web_token = Flag(
-        replace(flag_types.text("TOKEN"), parse=_token),
-        "what the page, the API and /metrics ask for",
+    web_token = Variable(
+        replace(types.text("TOKEN"), parse=values.token),
+        "the token that the page, the API and /metrics require",
         _SERVE,
-        place="variable",
         secret=True,
     )
     proxy_login = Flag(
-        flag_types.SWITCH,
-        "a proxy does the login, so listen off loopback without KRESERVOIR_WEB_TOKEN",
-        _SERVE,
+        types.SWITCH, "a proxy does the login, so listen beyond loopback without KRESERVOIR_WEB_TOKEN", _SERVE
     )
     allow_host = Flag(
-        flag_types.several("HOST", _hosts),
-        "a name that the page is reached by, besides localhost and addresses; or *.DOMAIN",
+        types.repeatable("HOST", values.host_names),
+        "a host name or *.DOMAIN by which the page may be reached, besides localhost and IP addresses",
         _SERVE,
     )
 
@@ -209,20 +142,20 @@ class ClusterFlags(FlagGroup):
     title = "Cluster"
 
     bootstrap_server = Flag(
-        FlagType("HOST:PORT", values.brokers, "", flag_types.WORD),
-        "brokers, separated by commas",
+        FlagType("HOST:PORT", values.brokers, "", types.WORD),
+        "the brokers, separated by commas",
         CONNECT,
         aliases=("-b", "--brokers"),
     )
-    kafka = Flag(_PROPERTIES, "a Kafka client property, by its librdkafka name", CONNECT, label="-X")
+    kafka = Flag(types.PROPERTIES, "a Kafka client property, by its librdkafka name", CONNECT, label="-X")
     command_config = Flag(
-        flag_types.path("FILE"), "a librdkafka or Java client.properties file", CONNECT, aliases=("-F",)
+        types.path("FILE"), "a librdkafka or Java client.properties file", CONNECT, aliases=("-F",)
     )
     schema_registry = Flag(
-        flag_types.parsed("URL", values.url), "decode Avro, Protobuf and JSON Schema payloads", READ
+        types.parsed("URL", values.url), "decode Avro, Protobuf and JSON Schema with this registry", READ
     )
     schema_registry_auth = Flag(
-        FlagType("USER:PASSWORD", values.login, None, flag_types.WORD),
+        FlagType("USER:PASSWORD", values.login, None, types.WORD),
         "the registry's login; prefer the variable, or the variable with _FILE added",
         READ,
         secret=True,
@@ -233,106 +166,96 @@ class SamplerFlags(FlagGroup):
     title = "Sampler"
 
     name = Flag(
-        flag_types.or_empty(flag_types.parsed("NAME", values.sampler_name)),
-        "the sampler; replicas share it, and its groups and topics start with it",
+        types.required(types.parsed("NAME", values.sampler_name)),
+        "the sampler's name; its replicas share it, and its groups and topics start with it",
         ALL,
     )
     topic = Flag(
-        flag_types.several("TOPIC", values.topics),
-        "input; ^ starts a regular expression",
-        READ,
+        types.repeatable("TOPIC", values.topics),
+        "an input topic, or a regular expression that starts with ^",
+        (*CHECKED, "sample"),
         aliases=("-t",),
     )
-    start = Flag(
-        _START,
-        "where to begin, at the sampler's first start only",
-        CONSUME,
-        "earliest",
-    )
+    start = Flag(types.START.with_default("earliest"), "where a new sampler begins in its input", CHECKED)
     exit_at_end = Flag(
-        flag_types.SWITCH,
-        "process the input up to its end as of the start, publish, and exit",
-        CONSUME,
+        types.SWITCH,
+        "process the records that exist at startup, publish, and exit",
+        ("run",),
         aliases=("-e",),
     )
 
 
 class SampleFlags(FlagGroup):
-    title = "Sample (fixed for a name)"
+    title = "Sample (fixed once a sampler has counted records, except that --size can be lowered)"
 
-    # A reservoir is held in memory, and may be written in one transaction.
-    size = Flag(flag_types.whole("K", 1, 100_000), "records kept for each key, 1 to 100,000", SAMPLE, "100")
-    key_by = Flag(_KEY_SOURCES, "what to keep a reservoir for, or none for a single one", SAMPLE, "key")
-    seed = Flag(_SEED, "picks the sample; by default, the name", SAMPLE)
-    shards = Flag(flag_types.whole("N", 1, 256), "partitions of the internal topics, 1 to 256", CONSUME, "8")
-    where = Flag(flag_types.FILTERS, "sample only the records that match", SAMPLE)
-    weight_by = Flag(
-        flag_types.parsed("SOURCE", values.weight_source),
-        "sample in proportion to this number, or to bytes",
+    # The size has a limit because a reservoir is held in memory, and may be written in one transaction.
+    size = Flag(
+        types.whole_number("K", 1, 100_000).with_default("100"),
+        "records kept for each key, 1 to 100,000; a sampler's size can be lowered later, but not raised",
         SAMPLE,
     )
-    half_life = Flag(
-        flag_types.PERIOD, "prefer recent records: a record's weight halves in this time", SAMPLE
+    key_by = Flag(
+        types.KEY_SOURCES.with_default("key"),
+        "keep a sample for each value of this source, or none for a single sample",
+        SAMPLE,
     )
-    window = Flag(flag_types.PERIOD, "a sample for each window of this length; by default, all time", SAMPLE)
-    slide = Flag(flag_types.PERIOD, "how often a window starts; by default, the window's length", SAMPLE)
-    grace = Flag(flag_types.DURATION, "how long a window waits for stragglers", SAMPLE, "30s")
-    time_by = Flag(flag_types.SOURCE, "the source of a record's time; by default, its timestamp", SAMPLE)
-
-
-def _time_format(text: str) -> str:
-    from kreservoir.core.fields.times import validate_format
-
-    return validate_format(text)
+    seed = Flag(types.SEED, "the seed that picks the sample; by default, the sampler's name", SAMPLE)
+    shards = Flag(
+        types.whole_number("N", 1, 256).with_default("8"),
+        "partitions of the internal topics, 1 to 256",
+        CHECKED,
+    )
+    where = Flag(types.FILTERS, "sample only the records that match", SAMPLE)
+    weight_by = Flag(types.WEIGHT_SOURCE, "sample in proportion to this number, or to bytes", SAMPLE)
+    half_life = Flag(types.PERIOD, "prefer recent records: a record's weight halves in this time", SAMPLE)
+    window = Flag(types.PERIOD, "keep a sample for each window of this length; by default, all time", SAMPLE)
+    slide = Flag(types.PERIOD, "how often a window starts; by default, the window's length", SAMPLE)
+    grace = Flag(types.DURATION.with_default("30s"), "how long a window waits for late records", SAMPLE)
+    time_by = Flag(types.SOURCE, "the source of a record's time; by default, its timestamp", SAMPLE)
 
 
 class FormatFlags(FlagGroup):
-    title = "Formats (fixed for a name)"
+    title = "Formats (fixed once a sampler has counted records)"
 
     key_format = Flag(
-        flag_types.choice("auto", "text", "long", "int", "uuid", "bytes", "schema", metavar="FORMAT"),
+        types.choice("auto", "text", "long", "int", "uuid", "bytes", "schema", metavar="FORMAT").with_default(
+            "auto"
+        ),
         "auto, text, long, int, uuid, bytes or schema",
         SAMPLE,
-        "auto",
     )
     value_format = Flag(
-        flag_types.choice("auto", "json", "text", "bytes", "schema", metavar="FORMAT"),
+        types.choice("auto", "json", "text", "bytes", "schema", metavar="FORMAT").with_default("auto"),
         "auto, json, text, bytes or schema",
         SAMPLE,
-        "auto",
     )
     time_format = Flag(
-        flag_types.parsed("FORMAT", _time_format),
-        "of --time-by: a strptime pattern, s, ms, us, ns, excel or ticks",
+        types.parsed("FORMAT", values.time_format),
+        "the format of --time-by: a strptime pattern, s, ms, us, ns, excel or ticks",
         SAMPLE,
     )
-
-
-def _selectors(given: list[str]) -> list[str]:
-    """Sorted, so that giving them in another order does not define another sample."""
-    from kreservoir.core.privacy.selector import Selector
-
-    return sorted({values.canonical(Selector.parse, value) for value in given})
 
 
 class PrivacyFlags(FlagGroup):
-    title = "Privacy"
+    title = "Privacy (masks can be added to a sampler later, but not removed)"
 
     redact = Flag(
-        flag_types.several("SOURCE", _selectors),
-        'replace with "[redacted]" before a record is stored; * is any name, ..NAME any depth',
+        types.SELECTORS,
+        'replace this field with "[redacted]" before a record is stored; * is any name, ..NAME any depth',
         SAMPLE,
     )
     redact_pattern = Flag(
-        flag_types.several("REGEX", sorted), "mask its matches in every text; or email, card or jwt", SAMPLE
+        types.repeatable("REGEX", sorted),
+        "mask this pattern's matches in all text; email, card and jwt name built-in patterns",
+        SAMPLE,
     )
-    keep = Flag(flag_types.several("SOURCE", _selectors), "drop every other field and header", SAMPLE)
-    hash = Flag(flag_types.several("SOURCE", _selectors), "replace with a keyed hash", SAMPLE)
-    hash_secret = Flag(
-        flag_types.text("SECRET"),
-        "the key of --hash and of orders to forget",
-        ALL,
-        place="variable",
+    keep = Flag(types.SELECTORS, "keep this field, and drop every other field and header", SAMPLE)
+    hash = Flag(types.SELECTORS, "replace this field with a keyed hash", SAMPLE)
+    hash_secret = Variable(
+        types.text("SECRET"),
+        "the secret key for --hash and for erasure rules",
+        (*SAMPLE, "show", "tail", "estimate", "verify", "forget"),
+        also_accepted_by=ALL,
         secret=True,
     )
 
@@ -341,62 +264,54 @@ class ErasureFlags(FlagGroup):
     title = "Erasure"
 
     erase_within = Flag(
-        flag_types.PERIOD,
+        types.PERIOD.with_default("24h"),
         "how long a superseded or erased record may still be readable",
-        (*CONSUME, "reset"),
-        "24h",
+        (*CHECKED, "reset"),
     )
-    expire = Flag(flag_types.PERIOD, "drop a key that has had no record for this long", CONSUME)
-    condition = Flag(
-        flag_types.text("[SOURCE=VALUE]"),
-        "withhold every record that holds this value",
-        _FORGET,
-        place="argument",
-        secret=True,
+    expire = Flag(types.PERIOD, "drop a key that has had no record for this long; not with --window", CHECKED)
+    condition = Argument(
+        types.text("[SOURCE=VALUE]"), "withhold every record that holds this value", _FORGET, secret=True
     )
-    key = Flag(
-        flag_types.text("KEY"),
-        "erase this key's reservoirs, and skip its records",
-        _FORGET,
-        place="option",
-        secret=True,
-    )
-    list = Flag(flag_types.SWITCH, "print the standing orders", _FORGET, place="option")
-    lift = Flag(
-        flag_types.text("ID"),
-        "end the order that --list calls so; what it has erased stays erased",
-        _FORGET,
-        place="option",
-    )
+    key = Option(types.text("KEY"), "erase this key's samples, and skip its records", _FORGET, secret=True)
+    list = Option(types.SWITCH, "print the active erasure rules and their ids", _FORGET)
+    lift = Option(types.text("ID"), "cancel this rule; what it has erased stays erased", _FORGET)
 
 
 class OutputFlags(FlagGroup):
     title = "Output"
 
-    output_topic = Flag(flag_types.TOPIC, "where snapshots go; by default, NAME.samples", ALL)
-    interval = Flag(flag_types.PERIOD, "how often changed reservoirs are published", PUBLISH, "10s")
+    output_topic = Flag(
+        types.TOPIC,
+        "the topic for snapshots; by default, NAME.samples",
+        (*CHECKED, "show", "tail", "estimate", "serve", "verify", "reset"),
+        also_accepted_by=ALL,
+    )
+    interval = Flag(types.PERIOD.with_default("10s"), "how often changed reservoirs are published", PUBLISH)
     refresh = Flag(
-        flag_types.PERIOD,
-        "let a small change wait this long; one that renews a tenth of a sample does not",
-        PUBLISH,
+        types.PERIOD, "let a change wait this long, unless it replaces a tenth of the sample", PUBLISH
     )
-    final_only = Flag(flag_types.SWITCH, "publish a window only once, when it is final", PUBLISH)
+    final_only = Flag(types.SWITCH, "publish a window only once, when it is final; needs --window", PUBLISH)
     idle_timeout = Flag(
-        flag_types.PERIOD_OR_NEVER,
+        types.PERIOD_OR_NEVER.with_default("1m"),
         "how long a caught-up partition is silent before windows close without it, or never",
-        PUBLISH,
-        "1m",
+        SERVICE,
     )
-    records_topic = Flag(flag_types.TOPIC, "also write each final window's sampled records here", PUBLISH)
+    records_topic = Flag(
+        types.TOPIC,
+        "also write each final window's sampled records to this topic; needs --window",
+        CHECKED,
+        also_accepted_by=("demo",),
+    )
     max_record_bytes = Flag(
-        flag_types.size("1KiB", "4MiB"),
-        "a larger record is cut short and marked, 1KiB to 4MiB",
-        SAMPLE,
-        "256KiB",
+        types.size("1KiB", "4MiB").with_default("256KiB"),
+        "a larger record is truncated and marked, 1KiB to 4MiB",
+        (*SAMPLE, "verify"),
     )
-    omit_offsets = Flag(flag_types.SWITCH, "leave offsets out of snapshots; verify needs them", PUBLISH)
+    omit_offsets = Flag(types.SWITCH, "leave offsets out of snapshots; verify needs them", SERVICE)
     replication_factor = Flag(
-        flag_types.whole("N", 1, 32), "of the topics that are created; by default, the brokers' own", CONSUME
+        types.whole_number("N", 1, 32),
+        "the replication factor of the topics that are created; by default, the brokers' own",
+        CHECKED,
     )
 
 
@@ -404,32 +319,27 @@ class ProcessFlags(FlagGroup):
     title = "Process"
 
     listen = Flag(
-        flag_types.ADDRESS, "serves /metrics, /healthz and /readyz", (*SAMPLE, "serve"), "127.0.0.1:9464"
+        types.ADDRESS.with_default("127.0.0.1:9464"),
+        "the address of /metrics, /healthz and /readyz, or of the web page if one is served",
+        ("run", *_SERVE),
     )
     top_keys = Flag(
-        flag_types.whole("N", 0, 1000),
-        "export the counts of this many of the busiest keys as metrics, up to 1,000",
-        (*PUBLISH, "serve"),
-        "0",
+        types.whole_number("N", 0, 1000).with_default("0"),
+        "export the counts of the N busiest keys as metrics, up to 1,000",
+        (*SERVICE, "serve"),
     )
-    state_dir = Flag(
-        flag_types.path("DIR"), "keep the local store here; by default, it is temporary", PUBLISH
-    )
+    state_dir = Flag(types.path("DIR"), "keep the local store here; by default, it is temporary", SERVICE)
     memory = Flag(
-        flag_types.size("192MiB"),
-        "the budget for the whole process, at least 192MiB",
+        types.size("192MiB").with_default("512MiB"),
+        "the memory budget for the whole process, at least 192MiB",
         (*SAMPLE, "serve"),
-        "512MiB",
     )
-    yes = Flag(
-        flag_types.SWITCH, "do not ask for confirmation", ("reset", "forget"), aliases=("-y",), place="option"
-    )
-    config = Flag(flag_types.path("FILE"), "a TOML file of settings", ALL)
+    yes = Option(types.SWITCH, "do not ask for confirmation", ("reset", "forget"), aliases=("-y",))
+    config = Flag(types.path("FILE"), "a TOML file of settings", ALL)
     log_level = Flag(
-        flag_types.choice("debug", "info", "warning", "error", metavar="LEVEL"),
+        types.choice("debug", "info", "warning", "error", metavar="LEVEL").with_default("info"),
         "debug, info, warning or error",
         ALL,
-        "info",
     )
 
 
@@ -447,17 +357,18 @@ class Flags(
     OutputFlags,
     ProcessFlags,
 ):
-    """In the order of `--help`. Two groups may declare one name, for different commands."""
+    """All the groups, in the order of `--help`. Two groups may declare one name, for different commands."""
 
 
-def _declared(group: type[FlagGroup]) -> list[Flag[Any]]:
+def _declared_in(group: type[FlagGroup]) -> list[AnyFlag]:
     return [flag for flag in vars(group).values() if isinstance(flag, Flag)]
 
 
-GROUPS = {group.title: _declared(group) for group in Flags.__bases__ if issubclass(group, FlagGroup)}
+GROUPS = {group.title: _declared_in(group) for group in Flags.__bases__ if issubclass(group, FlagGroup)}
 FLAGS = [flag for group in GROUPS.values() for flag in group]
 SETTINGS = {flag.name: flag for flag in FLAGS if flag.place in ("setting", "variable")}
 
 
-def flags_of(command: str) -> dict[str, Flag[Any]]:
-    return {flag.name: flag for flag in FLAGS if command in flag.commands}
+def flags_of(command: str) -> dict[str, AnyFlag]:
+    """Return every flag that the command accepts, including those that its `--help` leaves out."""
+    return {flag.name: flag for flag in FLAGS if flag.is_accepted_by(command)}

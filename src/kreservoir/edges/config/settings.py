@@ -1,4 +1,4 @@
-"""The settings in force: the rules between flags, and the small frozen value that each part is handed."""
+"""The settings in force. They are checked against each other, and split into small frozen values."""
 
 import logging
 from collections.abc import Mapping
@@ -24,12 +24,12 @@ log = logging.getLogger(__name__)
 
 
 class Settings(Flags):
-    """An attribute for each flag."""
+    """Each flag is an attribute. Each property gathers the settings that one part of the program needs."""
 
     def __init__(self, values: Mapping[str, Any], origins: Mapping[str, str]) -> None:
         self._values = values
         self.origins = origins
-        """For each setting and `-X PROP` that the user gave, where: a flag, a variable or a file."""
+        """The flag, variable or file that gave each setting and each `-X PROP`. Defaults are absent."""
 
     @property
     def definition(self) -> Definition:
@@ -67,7 +67,7 @@ class Settings(Flags):
 
     @property
     def registry_config(self) -> dict[str, str] | None:
-        """For confluent-kafka's `SchemaRegistryClient`."""
+        """The configuration for confluent-kafka's `SchemaRegistryClient`."""
         if self.schema_registry is None:
             return None
         login = {"basic.auth.user.info": self.schema_registry_auth} if self.schema_registry_auth else {}
@@ -110,39 +110,35 @@ class Settings(Flags):
 
     def check(self) -> None:
         """Raise `BadSettings` if flags contradict each other, and warn of those that have no effect."""
-        self._windows_fit()
-        self._cadence_fits()
-        self._topics_differ()
+        self._check_windows()
+        self._check_publishing()
+        self._check_topics()
         payload_reader.check_formats(self.definition)
         validation.check_masks(self.definition, records_topic=self.records_topic is not None)
         if self.window is None and "grace" in self.origins and self.until is None:
             log.warning("--grace has no effect without --window")
-        ranged_file = self.files and (self.since, self.until) != (None, None)
-        if not (self.definition.needs_time or ranged_file):
+        file_has_time_range = self.files and (self.since, self.until) != (None, None)
+        if not (self.definition.needs_time or file_has_time_range):
             if self.time_by:
                 log.warning("--time-by has no effect without --window or --half-life")
             elif self.time_format:
                 log.warning("--time-format has no effect without --time-by, and --window or --half-life")
 
-    def _windows_fit(self) -> None:
+    def _check_windows(self) -> None:
         if self.window is None:
             if self.slide is not None:
                 raise BadSettings("--slide needs a --window")
             if self.records_topic is not None:
                 raise BadSettings("--records-topic needs a --window: records are written as a window ends")
         elif self.slide is not None:
-            slide, window = (
-                f"--slide {format_duration(self.slide)}",
-                f"--window {format_duration(self.window)}",
-            )
+            slide = f"--slide {format_duration(self.slide)}"
+            window = f"--window {format_duration(self.window)}"
             if self.window % self.slide:
                 raise BadSettings(f"{slide} must divide {window} evenly")
             if (panes := self.window // self.slide) > MAX_PANES:
-                raise BadSettings(
-                    f"{slide} cuts {window} into {panes:,} panes, and the most is {MAX_PANES:,}"
-                )
+                raise BadSettings(f"{slide} cuts {window} into {panes:,} panes; the limit is {MAX_PANES:,}")
 
-    def _cadence_fits(self) -> None:
+    def _check_publishing(self) -> None:
         if self.final_only and self.window is None:
             raise BadSettings("--final-only needs a --window, or nothing would ever be published")
         if self.refresh is not None and self.refresh < self.interval:
@@ -156,7 +152,7 @@ class Settings(Flags):
                 "output topic's retention.ms removes their snapshots. Leave out --expire."
             )
 
-    def _topics_differ(self) -> None:
+    def _check_topics(self) -> None:
         names = self.names
         for topic in self.topic:
             if topic in names.own_topics:

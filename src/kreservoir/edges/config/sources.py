@@ -1,10 +1,13 @@
-"""Loading a command's settings. Flags beat variables, which beat the TOML file, which beats `-F`'s brokers.
+"""Loading a command's settings from its flags, the `KRESERVOIR_*` variables and the TOML file.
 
-pydantic-settings stacks the sources and validates the result. Each source here notes where its values came
-from, for `check` and for messages, and offers only what the command takes: a file or an environment may serve
-several commands.
+Flags beat variables, which beat the TOML file, which beats the `bootstrap.servers` client property.
+pydantic-settings stacks these layers and validates the result. Each layer records where its values came from,
+for `check` and for error messages. A layer offers only the settings that the command accepts, because one
+file or one environment may serve several commands.
 """
 
+import logging
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,65 +18,71 @@ from pydantic import Field, PlainValidator, ValidationError, create_model
 from pydantic_settings import BaseSettings, EnvSettingsSource, InitSettingsSource, SettingsConfigDict
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.edges.config import environment
 from kreservoir.edges.config.commands import COMMANDS
-from kreservoir.edges.config.environment import KAFKA_PREFIX
-from kreservoir.edges.config.flag import ENV_PREFIX, Flag
+from kreservoir.edges.config.flag import ENV_PREFIX, AnyFlag
 from kreservoir.edges.config.flags import FLAGS, SETTINGS, flags_of
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.client_config import java, properties, properties_file
 from kreservoir.edges.kafka.client_config.properties_file import PropertyEntry
-from kreservoir.edges.text.terminal import did_you_mean
+from kreservoir.edges.text import textfile
+from kreservoir.edges.text.terminal import closest_name, did_you_mean
 
+log = logging.getLogger(__name__)
+
+_KAFKA_PREFIX = f"{ENV_PREFIX}KAFKA_"
+_NOT_SETTINGS = re.compile(
+    rf"^{ENV_PREFIX}TEST_|_SERVICE_HOST$|_SERVICE_PORT_|_PORT$|_PORT_[0-9]+_(TCP|UDP|SCTP)(_[A-Z]+)?$"
+)
+"""The variables of our tests, and those that Kubernetes sets for a Service whose name starts like ours."""
 _TOML_KEY = re.compile(r'^[ \xa0]*[\w."-]+[ \xa0]*=[ \xa0]*', re.MULTILINE)
 
 
 def load(command: str, arguments: Mapping[str, Any]) -> Settings:
     """`arguments` are the flags that were given, by attribute name. Raises `BadSettings`, naming the flag."""
-    environment.refuse_near_misses()
+    _refuse_mistyped_variables()
     flags = flags_of(command)
-    sources = _Sources(flags, arguments)
+    layers = _Layers(flags, arguments)
 
     class Stack(BaseSettings):
         model_config = SettingsConfigDict(env_prefix=ENV_PREFIX, env_ignore_empty=True, enable_decoding=False)
 
         @classmethod
         def settings_customise_sources(cls, settings_cls: type[BaseSettings], *_: Any, **__: Any) -> Any:
-            return sources.stack(settings_cls)
+            return layers.stack(settings_cls)
 
-    every = {flag.name: flag for flag in FLAGS} | flags
-    fields = {name: _field(flag, COMMANDS[command].defaults.get(name)) for name, flag in every.items()}
+    all_flags = {flag.name: flag for flag in FLAGS} | flags
+    fields = {name: _field(flag, COMMANDS[command].defaults.get(name)) for name, flag in all_flags.items()}
     try:
         values = dict(create_model("Values", __base__=Stack, **fields)())
     except ValidationError as error:
-        raise BadSettings("; ".join(_complaints(error, flags, sources.origins))) from None
-    _require(command, flags, values)
-    settings = Settings(values, sources.origins)
+        raise BadSettings("; ".join(_describe_errors(error, flags, layers.origins))) from None
+    _require_flags(command, flags, values)
+    settings = Settings(values, layers.origins)
     settings.check()
     return settings
 
 
-def _field(flag: Flag[Any], default: str | None) -> Any:
-    given: Any = default or flag.default
+def _field(flag: AnyFlag, default: str | None) -> Any:
+    given: Any = default or flag.kind.default
     field = Field(given or flag.kind.unset, validate_default=bool(given))
     return Annotated[Any, PlainValidator(flag.kind.parse)], field
 
 
-class _Sources:
-    def __init__(self, flags: Mapping[str, Flag[Any]], arguments: Mapping[str, Any]) -> None:
+class _Layers:
+    def __init__(self, flags: Mapping[str, AnyFlag], arguments: Mapping[str, Any]) -> None:
         self.origins: dict[str, str] = {}
         self._flags = flags
-        self._shared = {name for name, flag in flags.items() if SETTINGS.get(name) is flag} - {"kafka"}
+        self._setting_names = {name for name, flag in flags.items() if SETTINGS.get(name) is flag} - {"kafka"}
         self._arguments = arguments
         self._given: dict[str, Any] = {}
-        self._table: Sequence[PropertyEntry] = ()
+        self._toml_properties: Sequence[PropertyEntry] = ()
 
     def stack(self, model: type[BaseSettings]) -> tuple[InitSettingsSource, ...]:
-        """The strongest first. A source may name the file of a later one."""
+        """Return the layers, strongest first. A layer may name the file that a later layer reads."""
         layers = (self._command_line(), self._environment(model), self._file(), self._properties())
-        return tuple(InitSettingsSource(model, dict(self._noting(layer))) for layer in layers)
+        return tuple(InitSettingsSource(model, dict(self._record_origins(layer))) for layer in layers)
 
-    def _noting(self, layer: Iterator[tuple[str, Any, str]]) -> Iterator[tuple[str, Any]]:
+    def _record_origins(self, layer: Iterator[tuple[str, Any, str]]) -> Iterator[tuple[str, Any]]:
         for name, value, origin in layer:
             self.origins.setdefault(name, origin)
             self._given.setdefault(name, value)
@@ -86,10 +95,10 @@ class _Sources:
 
     def _environment(self, model: type[BaseSettings]) -> Iterator[tuple[str, Any, str]]:
         found = EnvSettingsSource(model)()
-        for name in self._shared:
+        for name in self._setting_names:
             variable = self._flags[name].variable
-            if self._flags[name].secret and f"{variable}_FILE" in environment.variables():
-                yield name, environment.secret(f"{variable}_FILE"), f"{variable}_FILE"
+            if self._flags[name].secret and f"{variable}_FILE" in _variables():
+                yield name, _read_secret(f"{variable}_FILE"), f"{variable}_FILE"
             elif name in found:
                 yield name, found[name], variable
 
@@ -97,16 +106,16 @@ class _Sources:
         if file := self._given.get("config"):
             path = Path(file).expanduser()
             for name, value in _read_toml(path).items():
-                if name in self._shared:
+                if name in self._setting_names:
                     yield name, value, str(path)
                 elif name == "kafka" and name in self._flags:
-                    self._table = list(table_entries(value, "", str(path)))
+                    self._toml_properties = list(_toml_entries(value, "", str(path)))
 
     def _properties(self) -> Iterator[tuple[str, Any, str]]:
         if "kafka" not in self._flags:
             return
         file = str(self._given.get("command_config", ""))
-        entries = gather(self._table, file, self._arguments.get("kafka", ()))
+        entries = _gather_properties(self._toml_properties, file, self._arguments.get("kafka", ()))
         if brokers := entries.pop("bootstrap.servers", None):
             yield "bootstrap_server", brokers.value, brokers.origin
         self.origins |= {f"-X {name}": entry.origin for name, entry in entries.items()}
@@ -114,9 +123,9 @@ class _Sources:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    """Not pydantic-settings' reader, which takes only UTF-8 without a mark, and ignores a mistyped key."""
+    """The reader in pydantic-settings would refuse a byte order mark or UTF-16, and ignore a mistyped key."""
     # Text copied from a web page often has no-break spaces around its equals signs.
-    text = _TOML_KEY.sub(lambda key: key[0].replace("\xa0", " "), environment.read(path, "--config"))
+    text = _TOML_KEY.sub(lambda key: key[0].replace("\xa0", " "), _read_file(path, "--config"))
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -135,8 +144,8 @@ def _read_toml(path: Path) -> dict[str, Any]:
     return found
 
 
-def _complaints(
-    error: ValidationError, flags: Mapping[str, Flag[Any]], origins: Mapping[str, str]
+def _describe_errors(
+    error: ValidationError, flags: Mapping[str, AnyFlag], origins: Mapping[str, str]
 ) -> Iterator[str]:
     for detail in error.errors():
         name = str(detail["loc"][0])
@@ -145,23 +154,23 @@ def _complaints(
         yield f"{label}{where}: {detail['ctx']['error']}"
 
 
-def _require(command: str, flags: Mapping[str, Flag[Any]], values: Mapping[str, Any]) -> None:
-    def spelled(name: str) -> str:
-        spellings = flags[name].spellings
-        return "/".join([it for it in spellings if not it.startswith("--")] + [flags[name].label])
+def _require_flags(command: str, flags: Mapping[str, AnyFlag], values: Mapping[str, Any]) -> None:
+    def describe(name: str) -> str:
+        short = [spelling for spelling in flags[name].spellings if not spelling.startswith("--")]
+        return "/".join([*short, flags[name].label])
 
     needs = [need.split("|") for need in COMMANDS[command].needs]
-    if missing := [" or ".join(map(spelled, need)) for need in needs if not any(map(values.get, need))]:
+    if missing := [" or ".join(map(describe, need)) for need in needs if not any(map(values.get, need))]:
         raise BadSettings(f"`{command}` needs {', '.join(missing)}; see `kreservoir {command} --help`")
 
 
-def gather(
+def _gather_properties(
     table: Iterable[PropertyEntry], file: str | None, arguments: Iterable[str]
 ) -> dict[str, PropertyEntry]:
-    """Each beats those before it: the TOML table, the `-F` file, variables, `-X`."""
+    """Return the client properties. `-X` beats variables, which beat `-F`, which beats the TOML table."""
     entries = list(table)
     if file:
-        entries += java.translate(properties_file.parse(environment.read(Path(file), "-F"), file), file)
+        entries += java.translate(properties_file.parse(_read_file(Path(file), "-F"), file), file)
     entries += _variable_entries()
     for argument in arguments:
         name, equals, value = argument.partition("=")
@@ -172,34 +181,69 @@ def gather(
     found = {}
     for name, value, origin in entries:
         name = properties.canonical(name)
-        value = value.encode(errors="surrogateescape").decode(errors="surrogateescape")  # For ASCII locales.
+        # In an ASCII locale, Python turns the other bytes of an argument into surrogates.
+        value = value.encode(errors="surrogateescape").decode(errors="surrogateescape")
         properties.validate(name, value, origin)
         found[name] = PropertyEntry(name, value.upper() if name == "sasl.mechanism" else value, origin)
     properties.validate_together({name: entry.value for name, entry in found.items()})
     return found
 
 
-def table_entries(table: object, prefix: str, origin: str) -> Iterator[PropertyEntry]:
+def _toml_entries(table: object, prefix: str, origin: str) -> Iterator[PropertyEntry]:
     """TOML reads `sasl.mechanism = ...` as nested tables, unless the name is quoted."""
     if not isinstance(table, dict):
         raise BadSettings(f"{origin}: kafka must be a table of client properties, under [kafka]")
     for key, value in table.items():
         if isinstance(value, dict):
-            yield from table_entries(value, f"{prefix}{key}.", origin)
+            yield from _toml_entries(value, f"{prefix}{key}.", origin)
         elif not prefix and key.replace("-", "_") in SETTINGS:
             raise BadSettings(f"{origin}: {key} is not a client property; move it above [kafka]")
         elif isinstance(value, list):
             yield PropertyEntry(prefix + key, ",".join(map(str, value)), origin)
         else:
-            yield PropertyEntry(
-                prefix + key, str(value).lower() if isinstance(value, bool) else str(value), origin
-            )
+            text = str(value).lower() if isinstance(value, bool) else str(value)
+            yield PropertyEntry(prefix + key, text, origin)
 
 
 def _variable_entries() -> Iterator[PropertyEntry]:
-    for variable, value in environment.variables().items():
-        if variable.startswith(KAFKA_PREFIX):
-            name = variable.removeprefix(KAFKA_PREFIX).lower().replace("_", ".")
+    for variable, value in _variables().items():
+        if variable.startswith(_KAFKA_PREFIX):
+            name = variable.removeprefix(_KAFKA_PREFIX).lower().replace("_", ".")
             if name.endswith(".file") and name not in properties.NAMED_FILE:
-                name, value = name.removesuffix(".file"), environment.secret(variable)
+                name, value = name.removesuffix(".file"), _read_secret(variable)
             yield PropertyEntry("log_level" if name == "log.level" else name, value, variable)
+
+
+def _variables() -> dict[str, str]:
+    """Return our environment variables, with their names in upper case. An empty variable counts as unset."""
+    variables = {name.upper(): value for name, value in os.environ.items() if value}
+    ours = [name for name in variables if name.startswith(ENV_PREFIX) and not _NOT_SETTINGS.search(name)]
+    return {name: variables[name] for name in ours}
+
+
+def _refuse_mistyped_variables() -> None:
+    """A name that is close to no setting only gets a warning, since a deployment may share our prefix."""
+    known = [flag.variable for flag in SETTINGS.values() if flag.name != "kafka"]
+    known += [f"{flag.variable}_FILE" for flag in SETTINGS.values() if flag.secret]
+    for variable in _variables():
+        if variable in known or variable.startswith(_KAFKA_PREFIX):
+            continue
+        name = variable.removeprefix(ENV_PREFIX)
+        is_property = name.startswith(("SECURITY_", "SSL_", "SASL_"))
+        if meant := _KAFKA_PREFIX + name if is_property else closest_name(variable, known, 0.75):
+            raise BadSettings(f"the variable {variable} is not a setting; did you mean {meant}?")
+        log.warning("ignoring the variable %s, which is not a setting", variable)
+
+
+def _read_secret(variable: str) -> str:
+    """Read the file that a `_FILE` variable names, without the final newline that editors add."""
+    if (plain := variable.removesuffix("_FILE")) in _variables():
+        raise BadSettings(f"both {plain} and {variable} are set; keep one")
+    return _read_file(Path(_variables()[variable]), variable).rstrip("\n")
+
+
+def _read_file(path: Path, origin: str) -> str:
+    try:
+        return textfile.read_text(path.expanduser())
+    except BadSettings as error:
+        raise BadSettings(f"{origin}: {error}") from None

@@ -1,7 +1,7 @@
-"""What one setting may hold. Each function returns its canonical form, or raises `ValueError` saying why not.
+"""Parsers for the values of settings. Each returns a canonical form, or raises `ValueError` with the reason.
 
-A value is text from a flag or a variable, or whatever TOML made of it. `--help` loads this module, so
-sources and filters, which need numpy, are imported only when one is parsed.
+A value is text from a flag or a variable, or any value from the TOML file. `--help` loads this module, so
+the parsers of sources, filters and times, which need numpy, are imported only when they are used.
 """
 
 import io
@@ -16,12 +16,13 @@ from urllib.parse import urlsplit
 from kreservoir.core.errors import BadSettings
 from kreservoir.edges.text.units import parse_duration
 
-MAX_TOPIC_CHARS = 249
-"""Kafka's limit."""
-MAX_NAME_CHARS = 200
-"""Leaves room for the endings of topics, groups and transactional ids."""
+_MAX_TOPIC_CHARS = 249
+"""Kafka's limit on the length of a topic name."""
+_MAX_NAME_CHARS = 200
+"""A sampler's name must leave room for the suffixes of its topics, groups and transactional ids."""
 
-_ON, _OFF = ("true", "t", "yes", "y", "on", "1"), ("false", "f", "no", "n", "off", "0")
+_ON = ("true", "t", "yes", "y", "on", "1")
+_OFF = ("false", "f", "no", "n", "off", "0")
 _LEGAL_NAME = re.compile(r"[A-Za-z0-9._-]+")
 _HOST = r"(?P<host>\[[0-9A-Za-z:.%]+\]|[\w.-]*)"
 _BROKER = re.compile(
@@ -34,7 +35,8 @@ def text(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError(f"expected text, not {value!r}")
     try:
-        return str(value).encode(errors="surrogateescape").decode()  # Undoes an ASCII locale's damage.
+        # In an ASCII locale, Python turns the other bytes of an argument into surrogates.
+        return str(value).encode(errors="surrogateescape").decode()
     except UnicodeError:
         raise ValueError(f"{value!r} is not valid UTF-8") from None
 
@@ -43,8 +45,8 @@ def lower(value: object) -> str:
     return text(value).strip().lower()
 
 
-def several(value: object) -> list[object]:
-    """One value, or a JSON array of them, as a variable holds it."""
+def as_list(value: object) -> list[object]:
+    """Return a repeatable flag's values. A variable holds either one value or a JSON array."""
     if isinstance(value, list):
         return value
     if isinstance(value, str) and value.lstrip().startswith("["):
@@ -55,7 +57,7 @@ def several(value: object) -> list[object]:
     return [value]
 
 
-def count(value: object) -> int:
+def whole_number(value: object) -> int:
     if not re.fullmatch(r"[-+]?[0-9]+(_[0-9]+)*", str(value).strip()):
         raise ValueError(f"{value!r} is not a whole number")
     return int(str(value))
@@ -71,9 +73,13 @@ def switch(value: object) -> bool:
 def path(value: object) -> Path:
     if not isinstance(value, str):
         raise ValueError(f"expected a path, not {value!r}")
-    if not value:  # As from an unset shell variable. It would mean the current directory.
+    if not value:  # An unset shell variable gives this, and `Path` would read it as the current directory.
         raise ValueError("the path is empty")
     return Path(value).expanduser()
+
+
+def paths(value: object) -> list[Path]:
+    return [path(item) for item in as_list(value)]
 
 
 def duration(value: object) -> int:
@@ -91,7 +97,7 @@ def period_or_never(value: object) -> int | None:
 
 
 def moment(value: object) -> int:
-    """Epoch milliseconds, from a time as `--time-by` reads one, or from a duration: that long ago."""
+    """Return epoch milliseconds. The value is a time that `--time-by` could read, or a duration ago."""
     from kreservoir.core.fields import times
 
     given = str(value).strip()
@@ -106,7 +112,6 @@ def moment(value: object) -> int:
 
 
 def start(value: object) -> str | int:
-    """`earliest`, `latest`, or a `moment`."""
     if (word := str(value).strip().lower()) in ("earliest", "latest"):
         return word
     try:
@@ -136,11 +141,11 @@ def encoding(name: str) -> str:
 
 
 def sampler_name(name: str) -> str:
-    return _legal(name.strip(), MAX_NAME_CHARS)
+    return _kafka_name(name.strip(), _MAX_NAME_CHARS)
 
 
 def topic_name(name: str) -> str:
-    return _legal(name.strip(), MAX_TOPIC_CHARS)
+    return _kafka_name(name.strip(), _MAX_TOPIC_CHARS)
 
 
 def topics(given: list[str]) -> list[str]:
@@ -154,7 +159,7 @@ def topics(given: list[str]) -> list[str]:
 
 
 def brokers(value: object) -> str:
-    listed = several(value) if isinstance(value, list) or re.match(r'\s*\[\s*"', str(value)) else [value]
+    listed = as_list(value) if isinstance(value, list) or re.match(r'\s*\[\s*"', str(value)) else [value]
     addresses = [address for entry in listed for address in re.split(r"[,\s]+", text(entry)) if address]
     for address in addresses:
         match = _BROKER.fullmatch(address)
@@ -173,10 +178,10 @@ def address(value: object) -> tuple[str, int]:
 
 
 def url(value: str) -> str:
-    """It may hold a password, so it is not repeated in the message."""
-    for one in value.split(","):
+    """A URL may hold a password, so the error does not repeat it."""
+    for address in value.split(","):
         try:
-            parts = urlsplit(one.strip())
+            parts = urlsplit(address.strip())
             valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
         except ValueError:
             valid = False
@@ -191,10 +196,31 @@ def login(value: object) -> str:
     return value
 
 
+def token(value: object) -> str:
+    """A token is a secret, so the error does not repeat it."""
+    if not isinstance(value, str) or not re.fullmatch(r"[!-~]+", value.strip()):
+        raise ValueError("must be ASCII text without spaces; `openssl rand -hex 24` makes one")
+    return value.strip()
+
+
+def host_names(given: list[str]) -> list[str]:
+    names = [name.strip().lower() for entry in given for name in entry.split(",") if name.strip()]
+    for name in names:
+        if not re.fullmatch(r"\*|(\*\.)?[a-z0-9_-]+(\.[a-z0-9_-]+)*", name):
+            raise ValueError(f"{name!r} is not a host's name without a port, such as samples.example.com")
+    return names
+
+
+def time_format(value: str) -> str:
+    from kreservoir.core.fields.times import validate_format
+
+    return validate_format(value)
+
+
 def source(value: str) -> str:
     from kreservoir.core.fields.source import Source
 
-    return canonical(Source.parse, value)
+    return _canonical(Source.parse, value)
 
 
 def key_sources(given: list[str]) -> list[str]:
@@ -212,24 +238,34 @@ def weight_source(value: str) -> str:
 
 
 def filters(given: list[str]) -> list[str]:
-    """Sorted, so that giving them in another order does not define another sample."""
     from kreservoir.core.fields.filter import Filter
 
-    return sorted({canonical(Filter.parse, value) for value in given})
+    return _canonical_set(Filter.parse, given)
 
 
-def canonical(parse: Callable[[str], object], value: str) -> str:
+def selectors(given: list[str]) -> list[str]:
+    from kreservoir.core.privacy.selector import Selector
+
+    return _canonical_set(Selector.parse, given)
+
+
+def _canonical_set(parse: Callable[[str], object], given: list[str]) -> list[str]:
+    """The result is sorted, so that giving the flags in another order does not define another sample."""
+    return sorted({_canonical(parse, value) for value in given})
+
+
+def _canonical(parse: Callable[[str], object], value: str) -> str:
     try:
         return str(parse(value))
     except BadSettings as error:
         raise ValueError(str(error)) from None
 
 
-def _legal(name: str, most: int) -> str:
+def _kafka_name(name: str, max_chars: int) -> str:
     if not _LEGAL_NAME.fullmatch(name) or name in (".", ".."):
         raise ValueError(f"{name!r} is not a name that Kafka allows; use letters, digits, '.', '_' and '-'")
-    if len(name) > most:
-        raise ValueError(f"a name has at most {most} characters, not {len(name)}")
+    if len(name) > max_chars:
+        raise ValueError(f"a name has at most {max_chars} characters, not {len(name)}")
     return name
 
 
