@@ -65,7 +65,7 @@ def main() -> None:
             batch = Batch(records, np.arange(start, start + BATCH), [PartitionRun(PARTITION, 0, BATCH)])
             before = time.process_time()
             each.process(batch, 0)
-            if each.full:
+            if each.is_full:
                 list(each.flush(b"", {}, {}, 0.0, end_of_time=False))
             seconds[name] += time.process_time() - before
     for name, spent in seconds.items():

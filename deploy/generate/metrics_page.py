@@ -48,7 +48,7 @@ A label over {chars} characters is cut, and ends in a digest of the whole key.
 
 def render() -> str:
     rows = "\n".join(
-        f"| `{metric.name}` | {metric.kind} | {', '.join(metric.labels)} | {metric.meaning} |"
+        f"| `{metric.name}` | {metric.kind} | {', '.join(metric.labels)} | {metric.help_text} |"
         for metric in METRICS
     )
     return PAGE.format(stuck=STUCK_AFTER_S, prefix=NAMESPACE, rows=rows, chars=MAX_LABEL_CHARS)

@@ -106,7 +106,7 @@ def test_a_mistyped_sampler_gets_the_nearest_one(command, finished, kafka):
 
 
 def test_a_recount_that_goes_by_way_of_the_disk_finds_the_same(finished, kafka, tmp_path, monkeypatch):
-    monkeypatch.setattr(recount, "_POST_BYTES", 500)
+    monkeypatch.setattr(recount, "_CHUNK_BYTES", 500)
     settings = load(f"verify -b {kafka.bootstrap} --name {finished.name}")
     missing, wrong, *others = latest(kafka.bootstrap, finished.name)
     store = SqliteStoreDirectory(tmp_path, "", 1 << 20).open(0, fresh=True)

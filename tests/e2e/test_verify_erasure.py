@@ -23,7 +23,7 @@ def test_orders_that_wait_stand_or_were_lifted(sampler, kafka):
     exposed, forgotten = (last_of(key, sampler, kafka) for key in ("tenant-0", "tenant-1"))
     for order in (["value:user=u0"], ["--key=tenant-1"]):
         sampler.command("forget", "--yes", *order, status=1)
-    assert "yet to be carried out" in sampler.command("verify", status=1).stderr
+    assert "is not applied yet" in sampler.command("verify", status=1).stderr
 
     sampler.run_to_end()
     sampler.command("verify")

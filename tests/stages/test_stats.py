@@ -9,4 +9,4 @@ def test_a_topic_that_has_gone_loses_its_series_but_stays_in_the_total():
 
     assert dict(stats.consumed) == {"tuesday": 7, "wednesday": 0}
     assert dict(stats.lost) == {"tuesday": 0, "wednesday": 0}
-    assert stats.consumed_in_all == 12
+    assert stats.total_consumed == 12

@@ -84,7 +84,7 @@ class Stats:
     """The `--top-keys` busiest keys with their record counts, busiest first. The list is replaced whole."""
 
     @property
-    def consumed_in_all(self) -> int:
+    def total_consumed(self) -> int:
         return self.consumed.total() + self.consumed_from_former_topics
 
     def track_inputs(self, topics: Collection[str]) -> None:

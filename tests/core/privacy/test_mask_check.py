@@ -2,7 +2,7 @@ import pytest
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.privacy import validation
-from kreservoir.core.privacy.mask_check import RECORDS
+from kreservoir.core.privacy.mask_check import MAX_RECORDS
 from tests.support.masking import defined, masking
 from tests.support.messages import batch, message
 
@@ -83,7 +83,7 @@ def test_a_masked_value_in_the_reservoirs_key_is_pointed_out(masks):
 def test_a_field_that_is_renamed_later_is_counted_and_warned_of_once(caplog):
     reader = masking(redact=("value:email", "value:phone?"))
     reader.mask_check.may_refuse = lambda: True
-    reader.columns(batch(*[ROW] * RECORDS))
+    reader.columns(batch(*[ROW] * MAX_RECORDS))
     renamed = batch(ROW, None, *[{"e_mail": EMAIL}] * 5)
     reader.columns(renamed)
     reader.encode(renamed.records)
@@ -97,7 +97,7 @@ def test_only_the_first_records_are_tried():
     reader = masking(redact=("value:email",))
     for _ in range(3):
         reader.columns(batch(*[ROW] * 600))
-    assert reader.mask_check.seen == RECORDS
+    assert reader.mask_check.seen == MAX_RECORDS
 
 
 def test_a_key_that_is_matched_in_masked_text_reveals_nothing():

@@ -3,7 +3,7 @@ import logging
 
 from kreservoir.edges.monitoring.logs import (
     CLIENT_LOGGER,
-    QUIET_SECONDS,
+    SUPPRESS_REPEATS_S,
     JsonFormatter,
     RepeatFilter,
     TextFormatter,
@@ -38,10 +38,10 @@ def test_the_client_gets_one_line_of_a_kind_at_a_time_and_the_rest_are_counted()
     def client(kind, at):
         return record("%s [%s] %s", kind, "client", "text", name=CLIENT_LOGGER, at=at)
 
-    flood = [client("FAIL", 1000 + n) for n in range(QUIET_SECONDS + 1)] + [client("SSL", 1031)]
+    flood = [client("FAIL", 1000 + n) for n in range(SUPPRESS_REPEATS_S + 1)] + [client("SSL", 1031)]
     assert [passed.getMessage() for passed in filter(RepeatFilter().filter, flood)] == [
         "FAIL [client] text",
-        f"FAIL [client] text (and {QUIET_SECONDS - 1} more like it)",
+        f"FAIL [client] text (and {SUPPRESS_REPEATS_S - 1} more like it)",
         "SSL [client] text",
     ]
 

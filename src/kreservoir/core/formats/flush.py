@@ -86,7 +86,7 @@ class Flush(msgspec.Struct, array_like=True):
     ranges: dict[Partition, OffsetRange]
     """The input offsets that the tallies cover, including transaction markers and gaps."""
     gaps: list[Gap]
-    inputs: dict[str, int]
+    partition_counts: dict[str, int]
     """The partition count of every input topic, including the partitions that other scanners read."""
     partition_times: dict[Partition, PartitionTime]
     """The event time of each partition in `ranges`. It is empty if the sampler has no windows."""

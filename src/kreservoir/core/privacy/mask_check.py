@@ -22,8 +22,8 @@ from kreservoir.core.sampler import Definition
 
 log = logging.getLogger(__name__)
 
-RECORDS = 1000
-BYTES = 4 << 20
+MAX_RECORDS = 1000
+MAX_BYTES = 4 << 20
 """The check ends at whichever of these two limits it reaches first."""
 
 
@@ -73,7 +73,7 @@ class MaskCheck:
                 self.example = masked.content
             self._check_key(content, masked)
             self.seen, self._bytes = self.seen + 1, self._bytes + content.size
-            if self.seen >= RECORDS or self._bytes >= BYTES:
+            if self.seen >= MAX_RECORDS or self._bytes >= MAX_BYTES:
                 self.wants_records = False
                 break
         self._check_mistakes()

@@ -200,7 +200,7 @@ def _check_input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]
         return
     batch_reader = settings.read_options.batch_reader(settings.definition)
     batch_reader.mask_check.wants_records = False  # `_check_masks` has already checked the masks.
-    batch_reader.column_reader.logs = False
+    batch_reader.column_reader.log_warnings = False
     with closing(KafkaReader(settings.connection, settings.names.scan_group)) as reader:
         count = with_retries(lambda: count_keys(partitions_of(found), cluster, reader, batch_reader))
     yield from _describe_keys(count)

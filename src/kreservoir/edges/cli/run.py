@@ -53,7 +53,7 @@ def main(settings: Settings) -> int:
                     if replica.done:
                         progress.finish()
     batch_reader.finish()
-    log.info("stopped after %d records and %d snapshots", stats.consumed_in_all, stats.snapshots)
+    log.info("stopped after %d records and %d snapshots", stats.total_consumed, stats.snapshots)
     return 0
 
 

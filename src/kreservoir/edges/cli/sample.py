@@ -41,13 +41,13 @@ def main(settings: Settings) -> int:
         if not one_pass.reservoirs:
             log.warning("%s, so there is no sample", _why_nothing(one_pass, source, within))
         print_snapshots(select(index, selection), format, records=settings.records, file=settings.output)
-        summary = describe_counts(one_pass.read, one_pass.skipped)
-        if one_pass.cut_short:
+        summary = describe_counts(one_pass.records_read, one_pass.skipped)
+        if one_pass.was_interrupted:
             log.warning("interrupted, so this is the sample of only a part: %s", summary)
         elif one_pass.reservoirs and sys.stderr.isatty():
             print(f"\n{summary}.", file=sys.stderr)
         page.linger()
-    return 128 + signal.SIGINT if one_pass.cut_short else 0
+    return 128 + signal.SIGINT if one_pass.was_interrupted else 0
 
 
 def _time_range(settings: Settings) -> TimeRange:
@@ -116,7 +116,7 @@ def _interruptible(source: OnePassInput) -> Iterator[Event]:
 
 def _progress(one_pass: OnePass, source: OnePassInput) -> tuple[float | None, str]:
     hint = f"{one_pass.reservoirs:,} samples ready" if one_pass.reservoirs else "Ctrl-C prints their sample"
-    return source.fraction_read(), f"{one_pass.read:,} records; {hint}"
+    return source.fraction_read(), f"{one_pass.records_read:,} records; {hint}"
 
 
 def describe_counts(read: int, skipped: Mapping[str, int]) -> str:
@@ -125,8 +125,8 @@ def describe_counts(read: int, skipped: Mapping[str, int]) -> str:
 
 
 def _why_nothing(one_pass: OnePass, source: OnePassInput, within: TimeRange) -> str:
-    if one_pass.read or one_pass.cut_short:
-        return describe_counts(one_pass.read, one_pass.skipped)
+    if one_pass.records_read or one_pass.was_interrupted:
+        return describe_counts(one_pass.records_read, one_pass.skipped)
     if source.is_empty or within.is_all_time:
         return f"there are no records in {source.name}"
     since = f" from {format_time(within.since)}" if within.since != MIN_TIME_MS else ""

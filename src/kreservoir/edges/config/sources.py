@@ -209,7 +209,7 @@ def _variable_entries() -> Iterator[PropertyEntry]:
     for variable, value in _variables().items():
         if variable.startswith(_KAFKA_PREFIX):
             name = variable.removeprefix(_KAFKA_PREFIX).lower().replace("_", ".")
-            if name.endswith(".file") and name not in properties.NAMED_FILE:
+            if name.endswith(".file") and name not in properties.FILE_PATH_PROPERTIES:
                 name, value = name.removesuffix(".file"), _read_secret(variable)
             yield PropertyEntry("log_level" if name == "log.level" else name, value, variable)
 

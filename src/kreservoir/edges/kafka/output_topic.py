@@ -58,7 +58,7 @@ class OutputTopicReader:
         self._refresh_at = 0.0
         self.connected = False
         """Whether the brokers answered when they were last asked for the partitions."""
-        self.missed_some = False
+        self.missed_messages = False
         """Whether messages, which may include tombstones, were deleted before they were read."""
 
     @property
@@ -99,7 +99,7 @@ class OutputTopicReader:
         for partition in batch.out_of_range:
             log.warning("snapshots were deleted from %s; reading it again from its start", partition)
             self._start({partition})
-            self.missed_some = True
+            self.missed_messages = True
         self._next_offsets.update(batch.next_offsets())
         return batch
 

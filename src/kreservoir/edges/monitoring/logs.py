@@ -12,7 +12,7 @@ from kreservoir.edges.text.terminal import printable
 
 CLIENT_LOGGER = "kreservoir.librdkafka"
 
-QUIET_SECONDS = 30
+SUPPRESS_REPEATS_S = 30
 """After a line from librdkafka is logged, lines of the same kind are only counted for this long."""
 
 
@@ -87,7 +87,7 @@ class RepeatFilter(logging.Filter):
         # The client's first argument is its facility, such as FAIL or REQTMOUT.
         kind = record.args[0] if isinstance(record.args, tuple) and record.args else record.msg
         logged_at, suppressed = self._kinds.get(kind, (0.0, 0))
-        if record.created - logged_at < QUIET_SECONDS:
+        if record.created - logged_at < SUPPRESS_REPEATS_S:
             self._kinds[kind] = (logged_at, suppressed + 1)
             return False
         self._kinds[kind] = (record.created, 0)

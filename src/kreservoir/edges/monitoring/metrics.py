@@ -36,7 +36,7 @@ class MetricSpec:
     name: str
     labels: tuple[str, ...]
     read: Callable[["ReplicaMetrics"], Series]
-    meaning: str
+    help_text: str
 
     @property
     def kind(self) -> Literal["counter", "gauge"]:
@@ -52,7 +52,7 @@ class ReplicaMetrics(Collector):
     def collect(self) -> Iterator[Metric]:
         for metric in METRICS:
             kind = CounterMetricFamily if metric.kind == "counter" else GaugeMetricFamily
-            family = kind(f"{NAMESPACE}_{metric.name}", metric.meaning, labels=metric.labels)
+            family = kind(f"{NAMESPACE}_{metric.name}", metric.help_text, labels=metric.labels)
             for labels, value in metric.read(self).items():
                 family.add_metric(labels, value)
             yield family

@@ -50,7 +50,7 @@ class CatchUpReporter:
         if not stats.scan.ready:
             self._measurements.clear()  # After the rebalance, the lag will be that of other partitions.
             return
-        last = _Measurement(now, sum(stats.lag.values()), stats.consumed_in_all)
+        last = _Measurement(now, sum(stats.lag.values()), stats.total_consumed)
         self._measurements.append(last)
         while now - (first := self._measurements[0]).at > _RATE_WINDOW_S:
             self._measurements.popleft()

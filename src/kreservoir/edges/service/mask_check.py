@@ -5,7 +5,7 @@ from contextlib import closing
 from typing import NamedTuple
 
 from kreservoir.core.formats import record
-from kreservoir.core.privacy.mask_check import BYTES, RECORDS
+from kreservoir.core.privacy.mask_check import MAX_BYTES, MAX_RECORDS
 from kreservoir.core.records import Batch, Partition, Record
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import log_ranges, preview
@@ -61,11 +61,11 @@ def _first_records(
     """Return records from each partition in turn, so that even the first few cover every topic."""
     logs = log_ranges(cluster, partitions, stable=True)
     ranges = {partition: (start, end) for partition, (start, end) in logs.items() if start < end}
-    share = max(1, RECORDS // max(1, len(ranges)))
+    share = max(1, MAX_RECORDS // max(1, len(ranges)))
     if latest:
         ranges = {each: (max(start, end - share), end) for each, (start, end) in ranges.items()}
     found: dict[Partition, list[Record]] = {each: [] for each in ranges}
-    bytes_left = dict.fromkeys(ranges, BYTES // max(1, len(ranges)))
+    bytes_left = dict.fromkeys(ranges, MAX_BYTES // max(1, len(ranges)))
 
     def has_enough(partition: Partition) -> bool:
         return len(found[partition]) >= share or bytes_left[partition] <= 0

@@ -72,7 +72,7 @@ def follow(connection: Connection, names: Names, samples: ServedSamples) -> NoRe
                 samples.loaded(index)
                 log.info("loaded the snapshots of %d keys", samples.totals().keys)
                 reload_at = time.monotonic() + RELOAD_S
-                while not (topic.connected and (topic.missed_some or time.monotonic() > reload_at)):
+                while not (topic.connected and (topic.missed_messages or time.monotonic() > reload_at)):
                     add_to_index(index, topic.poll())
                     samples.problem = None if topic.connected else _OUTAGE
         except Failure as failure:

@@ -67,7 +67,7 @@ class FlushLedger:
         if self._windows:
             times = _latest_times(progress.partition_times, flush)
             progress = replace(progress, partition_times=times)
-            watermark_ms = watermark(times, flush.inputs)
+            watermark_ms = watermark(times, flush.partition_counts)
             if watermark_ms is not None and watermark_ms > progress.watermark:
                 progress = replace(progress, watermark=watermark_ms)
                 first_open_window = max(first_open_window, self._windows.first_open_window(watermark_ms))
@@ -99,7 +99,7 @@ def _latest_times(known: Mapping[Partition, PartitionTime], flush: Flush) -> dic
 
 
 def _note_report(progress: ShuffleProgress, flush: Flush) -> ShuffleProgress:
-    report, inputs = flush.report, flush.inputs
+    report, inputs = flush.report, flush.partition_counts
     reports = progress.reports | dict.fromkeys(flush.ranges, report)
     current = [reports.get(partition, ScannerReport()) for partition in _partitions(inputs)]
     cutoff_ms = _lowest_cutoff_ms(current)

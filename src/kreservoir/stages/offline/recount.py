@@ -40,7 +40,7 @@ from kreservoir.stages.reading.column_reader import rank_batch
 GROUP_BYTES = 4 << 20
 """The size of one group's snapshots as JSON. In memory, with its recount, a group is six times as large."""
 
-_POST_BYTES = 4 << 20
+_CHUNK_BYTES = 4 << 20
 _PAGE_OFFSETS = 8192
 
 
@@ -227,7 +227,7 @@ class _Spool:
     def add(self, number: int, item: bytes) -> None:
         self._buffers[number].append(item)
         self._buffered_bytes += len(item)
-        if self._buffered_bytes >= _POST_BYTES:
+        if self._buffered_bytes >= _CHUNK_BYTES:
             self._write()
 
     def take(self, number: int) -> Iterable[bytes]:
@@ -242,7 +242,7 @@ class _Spool:
         self._store.append_to_inbox(self._writes, 0, lists)
         for number, items in lists:
             self._open_chunk_bytes[number] += len(items)
-            if self._open_chunk_bytes[number] >= _POST_BYTES:
+            if self._open_chunk_bytes[number] >= _CHUNK_BYTES:
                 self._chunk_ends[number].append(self._writes)
                 del self._open_chunk_bytes[number]
         self._buffers.clear()

@@ -71,7 +71,7 @@ class ColumnReader:
         stored = [source for source in (*self._key_by, self._time_by, self._weight_by) if source]
         self._masks = {source: mask for source in stored if source.pattern and definition.redact_pattern}
         self.warnings: list[str] = []
-        self.logs = True
+        self.log_warnings = True
         """Whether `warnings` are also logged. A command that prints them itself turns this off."""
         self._format_check = FormatCheck(definition, Source("key") in flags, self._warn)
         optional = {where.source for where in self._where if where.expects_absence}
@@ -141,7 +141,7 @@ class ColumnReader:
 
     def _warn(self, message: str) -> None:
         self.warnings.append(message)
-        if self.logs:
+        if self.log_warnings:
             log.warning("%s", message)
 
     def _log_skipped(self, reason: str, batch: Batch, failed: NDArray[np.intp]) -> None:

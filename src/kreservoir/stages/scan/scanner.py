@@ -74,7 +74,7 @@ class Scanner:
         return self._tallies.pending_bytes
 
     @property
-    def full(self) -> bool:
+    def is_full(self) -> bool:
         return self.pending_bytes >= self._plan.budget.flush_bytes
 
     @property

@@ -23,7 +23,7 @@ AWS = ("aws.region", "aws.profile", "aws.role.arn", "aws.role.session.name")
 
 REGISTRY_PREFIXES = ("schema.registry.", "basic.auth.", "bearer.auth.")
 
-NAMED_FILE = (
+FILE_PATH_PROPERTIES = (
     "sasl.oauthbearer.assertion.file",
     "sasl.oauthbearer.assertion.jwt.template.file",
     "sasl.oauthbearer.assertion.private.key.file",

@@ -58,10 +58,10 @@ class OnePass:
         self._source = source
         self._interrupted = interrupted
         self._ranges: dict[Partition, OffsetRange] = {}
-        self.read = 0
+        self.records_read = 0
         self.skipped: Counter[str] = Counter()
         self.reservoirs = 0
-        self.cut_short = False
+        self.was_interrupted = False
 
     def run(self, index: SnapshotIndex, each_step: Callable[[], None]) -> None:
         """Read until the input ends or is interrupted, and put the exact sample of that input in `index`."""
@@ -74,7 +74,7 @@ class OnePass:
                 sample = LocalMerge(self._plan, store)
                 for section in self._source.sections(self._interrupted):
                     self._scan(section, sample, each_step)
-                self.cut_short = self._interrupted.is_set()
+                self.was_interrupted = self._interrupted.is_set()
                 self._publish(sample, index, each_step)
 
     def _scan(self, section: InputSection, sample: LocalMerge, each_step: Callable[[], None]) -> None:
@@ -86,8 +86,8 @@ class OnePass:
         scanner = Scanner(replace(self._plan, definition=definition), batch_reader, dict(starts), time.time())
         for batch in batches:
             with_retries(partial(scanner.process, batch, time.time()))
-            self.read += len(batch.records)
-            if scanner.full:
+            self.records_read += len(batch.records)
+            if scanner.is_full:
                 sample.drain_scanner(scanner)
             each_step()
         batch_reader.finish()
@@ -109,7 +109,7 @@ class OnePass:
         shared = {final: encoder.shared_members(coverage, now, final=final) for final in (False, True)}
         for key, window, reservoir in sample.reservoirs():
             whole = window is not None and self._source.is_final(window, window + length_ms)
-            for write in encoder.encode(key, window, reservoir, shared[whole and not self.cut_short]):
+            for write in encoder.encode(key, window, reservoir, shared[whole and not self.was_interrupted]):
                 index.add(write.key, write.value)
             self.reservoirs += 1
             each_step()
