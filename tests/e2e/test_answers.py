@@ -9,8 +9,7 @@ import pytest
 
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.output_topic import partition_of
-from kreservoir.edges.subscriber.locator import locate_with_manifest
-from kreservoir.edges.subscriber.subscriber import read_key
+from kreservoir.edges.subscriber.subscriber import locate_with_manifest, read_key
 from tests.e2e.sampler import as_json, orders
 from tests.support.process import COMMAND, environment, kreservoir
 from tests.support.record import Record

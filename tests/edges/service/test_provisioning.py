@@ -6,9 +6,9 @@ from confluent_kafka import KafkaError, KafkaException
 
 from kreservoir.core.errors import Failure
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.compaction import roll_quiet_partitions
 from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.service.provisioning import provision
-from kreservoir.edges.service.segment_rolling import roll_quiet_partitions
 from tests.support.kafka import unique
 from tests.support.record import Record
 from tests.support.settings import load

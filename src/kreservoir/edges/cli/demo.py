@@ -20,7 +20,7 @@ from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.demo import traffic
 from kreservoir.edges.demo.sampler import DemoSampler
 from kreservoir.edges.files.csv_table import match_column_names
-from kreservoir.edges.monitoring import logs, screen
+from kreservoir.edges.monitoring import logs, progress
 from kreservoir.edges.service.lifecycle import HostOptions
 from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
@@ -45,7 +45,7 @@ def main(settings: Settings) -> int:
     page = WebPage(settings)
     sampler, frame = _file_demo(settings, settings.file) if settings.file else _traffic_demo(settings, page)
     with closing(sampler.latest), page.showing(sampler.latest, loading=settings.file is not None):
-        with screen.live_display(frame) as draw:
+        with progress.live_display(frame) as draw:
             sampler.run(draw)
         _print(sampler, settings)
         if not sampler.interrupted.is_set():
@@ -65,7 +65,7 @@ def _plan(settings: Settings, interval_s: float) -> Plan:
     return settings.plan if "interval" in settings.origins else replace(settings.plan, interval_s=interval_s)
 
 
-def _traffic_demo(settings: Settings, page: WebPage) -> tuple[DemoSampler, screen.Render]:
+def _traffic_demo(settings: Settings, page: WebPage) -> tuple[DemoSampler, progress.Render]:
     duration_s = settings.duration / 1000
     plan = _plan(settings, _LIVE_INTERVAL_S)
     sampler = DemoSampler(plan, settings.read_options, _host(settings), traffic.generate(duration_s))
@@ -76,13 +76,13 @@ def _traffic_demo(settings: Settings, page: WebPage) -> tuple[DemoSampler, scree
         status = "Ctrl-C ends it early" if sampler.end is None else "finishing"
         status += f"; see {page.address}" if page.address else ""
         done = (time.monotonic() - started) / duration_s
-        footer = screen.progress_line(done, f"{sampler.feed.sent:,} records sent; {status}", console.width)
+        footer = progress.progress_line(done, f"{sampler.feed.sent:,} records sent; {status}", console.width)
         return _live_table(title, sampler.latest.busiest(max(1, console.height - 8)), footer, console.width)
 
     return sampler, frame
 
 
-def _file_demo(settings: Settings, path: Path) -> tuple[DemoSampler, screen.Render]:
+def _file_demo(settings: Settings, path: Path) -> tuple[DemoSampler, progress.Render]:
     file = file_opener(settings)(path)
     definition = match_column_names(file.columns, settings.definition)
     # Names in different letter case may have matched one column, so the masks are checked again.
@@ -95,7 +95,7 @@ def _file_demo(settings: Settings, path: Path) -> tuple[DemoSampler, screen.Rend
         words = f"{sampler.feed.read:,} rows of {file.name}"
         if sampler.end is not None:
             words += f"; {sampler.stats.snapshots:,} snapshots published"
-        return screen.progress_line(file.fraction_read(), words, console.width)
+        return progress.progress_line(file.fraction_read(), words, console.width)
 
     return sampler, frame
 

@@ -10,6 +10,7 @@ from uuid import uuid4
 
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.compaction import rolling_segments
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.reader import KafkaReader
@@ -17,7 +18,6 @@ from kreservoir.edges.monitoring.progress import CatchUpReporter
 from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.registration import register, unamended_revision
 from kreservoir.edges.service.samplers import find_inputs
-from kreservoir.edges.service.segment_rolling import rolling_segments
 from kreservoir.edges.text.units import format_duration
 from kreservoir.stages.plan import EndOffsets, Plan
 from kreservoir.stages.scan.input_topics import partitions_of

@@ -14,7 +14,7 @@ from kreservoir.core.formats.state import MAX_TIME_MS, MIN_TIME_MS
 from kreservoir.edges.cli.serve import WebPage
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.files.file import InputFile
-from kreservoir.edges.monitoring.screen import progress_bar
+from kreservoir.edges.monitoring.progress import progress_bar
 from kreservoir.edges.service.one_pass.file_input import FileInput
 from kreservoir.edges.service.one_pass.one_pass import OnePass, OnePassInput
 from kreservoir.edges.service.one_pass.topic_input import TopicInput

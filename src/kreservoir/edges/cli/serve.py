@@ -15,7 +15,7 @@ from kreservoir.edges.config import values
 from kreservoir.edges.config.commands import WEB_ADDRESS
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
-from kreservoir.edges.subscriber.locator import locate_with_manifest
+from kreservoir.edges.subscriber.subscriber import locate_with_manifest
 from kreservoir.edges.web.samples import ServedSamples, follow
 
 if TYPE_CHECKING:

@@ -17,9 +17,14 @@ from kreservoir.edges.kafka.output_topic import NoOutputTopic
 from kreservoir.edges.service import samplers
 from kreservoir.edges.store.selection import Selection, select
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
-from kreservoir.edges.subscriber.locator import LocatedSampler, locate_with_manifest
 from kreservoir.edges.subscriber.saved import read_saved
-from kreservoir.edges.subscriber.subscriber import parse_key_argument, read_index, read_key
+from kreservoir.edges.subscriber.subscriber import (
+    LocatedSampler,
+    locate_with_manifest,
+    parse_key_argument,
+    read_index,
+    read_key,
+)
 from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
 from kreservoir.edges.text.table import age_label

@@ -4,8 +4,7 @@ import signal
 from contextlib import closing, suppress
 
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.subscriber.locator import locate
-from kreservoir.edges.subscriber.subscriber import follow, parse_key_argument
+from kreservoir.edges.subscriber.subscriber import follow, locate, parse_key_argument
 from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.output import follow_snapshots
 

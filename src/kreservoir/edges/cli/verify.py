@@ -21,7 +21,7 @@ from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import read_positions, read_ranges
 from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.monitoring.screen import progress_bar
+from kreservoir.edges.monitoring.progress import progress_bar
 from kreservoir.edges.service.samplers import FORMAT_1_READINGS, find_inputs, require_sampler
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.store.sqlite import SqliteStoreDirectory, state_directory

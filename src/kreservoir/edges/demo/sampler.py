@@ -9,8 +9,7 @@ from uuid import uuid4
 from kreservoir.core.errors import Failure
 from kreservoir.core.records import Key, Partition
 from kreservoir.edges.demo import broker
-from kreservoir.edges.demo.feed import Feed
-from kreservoir.edges.demo.flow_control import FlowControl
+from kreservoir.edges.demo.feed import Feed, FlowControl
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.service import lifecycle

@@ -1,4 +1,4 @@
-"""Reads committed snapshots from a sampler's output topic. It joins no group and commits no offset."""
+"""Finds a sampler's output topic and reads its committed snapshots, without joining a consumer group."""
 
 import logging
 import math
@@ -6,28 +6,73 @@ import time
 from base64 import b64decode
 from collections.abc import Collection, Generator, Iterable, Mapping
 from contextlib import ExitStack, closing, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
-from kreservoir.core.errors import BadSettings
+from kreservoir.core.errors import BadSettings, Failure, TryAgain
 from kreservoir.core.privacy.hashing import possible_stored_keys
 from kreservoir.core.records import Key
 from kreservoir.core.sampler import Names
 from kreservoir.core.snapshot.assembler import Assembler
 from kreservoir.core.snapshot.snapshot import Snapshot
-from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
+from kreservoir.edges.kafka.connection import Connection, connect
+from kreservoir.edges.kafka.errors import RETRY_TIMEOUT_S
 from kreservoir.edges.kafka.output_topic import (
     OutputMessage,
     OutputTopicReader,
     PartitionChooser,
     partition_of,
 )
+from kreservoir.edges.kafka.read_to_end import Stalled, read_positions
+from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
-from kreservoir.edges.subscriber.locator import LocatedSampler, locate
 from kreservoir.edges.text.terminal import did_you_mean
+from kreservoir.stages.positions import Manifest
 
 log = logging.getLogger(__name__)
 
+_OPTIONAL_TIMEOUT_S = 3.0
+"""When the output topic is given, the manifest is optional and not worth a long wait."""
+
 Keys = Collection[str | bytes | None]
+
+
+class LocatedSampler(NamedTuple):
+    names: Names
+    manifest: Manifest | None
+    """The manifest, or None if there is no such sampler or the principal may read only its output."""
+
+
+def locate(connection: Connection, sampler: str, output_topic: str | None) -> Names:
+    """Use `output_topic` if it is given, or else the topic in a readable manifest, or else `NAME.samples`."""
+    if output_topic:
+        return Names(sampler, output_topic)
+    return locate_with_manifest(connection, sampler, None).names
+
+
+def locate_with_manifest(connection: Connection, sampler: str, output_topic: str | None) -> LocatedSampler:
+    """Like `locate`, but also try to read the manifest when `output_topic` is given."""
+    manifest = _manifest(connection, sampler, required=not output_topic) if sampler else None
+    names = Names(sampler, output_topic or (manifest.output_topic if manifest else f"{sampler}.samples"))
+    return LocatedSampler(names, manifest)
+
+
+def _manifest(connection: Connection, sampler: str, *, required: bool) -> Manifest | None:
+    topic = Names(sampler, "").positions
+    cluster = KafkaCluster(connect(connection))
+    try:
+        with closing(KafkaReader(connection, f"{sampler}.subscriber")) as reader:
+            timeout_s = RETRY_TIMEOUT_S if required else _OPTIONAL_TIMEOUT_S
+            positions = read_positions(topic, cluster, reader, stable=True, timeout_s=timeout_s)
+    except (TryAgain, Failure) as error:
+        if required and isinstance(error, TryAgain | Stalled):
+            raise Failure(
+                f"{topic}, which names the output topic, cannot be read. "
+                "Check that its leader is up, or give --output-topic."
+            ) from None
+        log.debug("continuing without the manifest of %s: %s", sampler, error)
+        return None
+    return positions.sampler.manifest if positions else None
 
 
 def latest(

@@ -4,16 +4,25 @@ A broker compacts only closed segments, and closes a segment only when it append
 append at least every E/8 and closes a segment that is E/10 old, so it is compacted at least every 0.23 E. A
 superseded record goes in the next compaction. A tombstone still holds its key: one compaction marks it, it
 stays for E/3, and the next removes it. With the delay before a file is deleted, that adds up to 0.8 E.
+
+The stages append to the internal topics often enough. A quiet partition of the output topic gets a tombstone.
 """
 
+import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from threading import Event, Thread
 
+from kreservoir.core.errors import KreservoirError
 from kreservoir.core.formats.snapshot_encoder import key_prefix
 from kreservoir.core.records import Partition, Write
 from kreservoir.core.sampler import Names
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.writer import write_without_transaction
+from kreservoir.stages.plan import Plan
+from kreservoir.stages.scan.input_topics import partitions_of
 
 APPENDS_PER_BOUND = 8
 """Each partition needs this many appends within `--erase-within`."""
@@ -23,6 +32,10 @@ _HOUR_MS = 3_600_000
 _DEFAULTS = {"delete.retention.ms": 24 * _HOUR_MS, "file.delete.delay.ms": 60_000, "min.compaction.lag.ms": 0}
 CONSUMER_SETTINGS = ("delete.retention.ms", "min.compaction.lag.ms")
 """A topic's consumers may rely on these. The other settings only speed up what a broker may do anyway."""
+
+log = logging.getLogger(__name__)
+
+_CHECKS_PER_APPEND = 4
 
 
 def erasure_limits(names: Names, erase_within_s: float) -> dict[str, dict[str, int]]:
@@ -62,3 +75,40 @@ def force_segment_roll(
     """
     tombstones = [Write(topic, segment_roll_key(sampler), None, number) for topic, number in partitions]
     write_without_transaction(connection, tombstones, int(time.time() * 1000) + ahead_ms)
+
+
+@contextmanager
+def rolling_segments(connection: Connection, plan: Plan, cluster: KafkaCluster) -> Iterator[None]:
+    """Roll segments on a background thread. The topic's timestamps say what is due, so no state is kept."""
+    stopping = Event()
+    period_s = plan.erase_within_s / APPENDS_PER_BOUND
+    check_s = period_s / _CHECKS_PER_APPEND
+
+    def keep_rolling() -> None:
+        wait_s, failing = 0.0, False
+        while not stopping.wait(wait_s):
+            try:
+                roll_quiet_partitions(connection, plan, cluster, period_s - check_s)
+                wait_s, failing = check_s, False
+            except KreservoirError as error:
+                if not failing:
+                    log.warning("old snapshots may outlast --erase-within, as %s", error)
+                wait_s, failing = min(check_s, 60.0), True
+
+    thread = Thread(target=keep_rolling, name="segment rolling", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stopping.set()
+        thread.join(timeout=2)
+
+
+def roll_quiet_partitions(connection: Connection, plan: Plan, cluster: KafkaCluster, quiet_s: float) -> None:
+    """Roll each partition that has records, but none from the last `quiet_s` seconds."""
+    partitions = partitions_of(cluster.describe([plan.names.output]))
+    recent = cluster.offsets_for_time(partitions, int((time.time() - quiet_s) * 1000))
+    # The end offsets are fetched last, so that a partition that is written meanwhile does not look quiet.
+    ends = cluster.end_offsets(partitions)
+    quiet = [each for each in partitions if 0 < ends[each] == recent[each]]
+    force_segment_roll(connection, plan.names.sampler, quiet)
