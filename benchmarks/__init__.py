@@ -1,4 +1,7 @@
-"""kreservoir's speed and memory beside its peers'. docs/performance.md has the method and the figures."""
+"""Measures the speed and memory of kreservoir, and of the programs that it is compared with, its "peers".
+
+docs/performance.md has the method and the results.
+"""
 
 from tests.support.broker import ROOT
 

@@ -1,4 +1,7 @@
-"""Measure kreservoir beside its peers. With no --jobs and no --extras, it measures all but the longest."""
+"""Measure kreservoir, and compare it with its peers: a plain consumer, Kafka Streams and Quix Streams.
+
+Without --jobs or --extras, every part is measured except the two longest, keys-10m and web-1m.
+"""
 
 import argparse
 import signal
@@ -71,11 +74,11 @@ def main() -> int:
     if options.report:
         page.publish(results)
         return 0
-    # As for Ctrl-C, so that the broker and the peer are stopped too.
+    # Treat SIGTERM like Ctrl-C, so that the broker and the measured program are stopped too.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with nullcontext(options.bootstrap) if options.bootstrap else own_broker() as bootstrap:
         kafka = Kafka(bootstrap)
-        # A ratio to a peer needs runs in turns, like a job.
+        # These extras are compared with other series, so they take turns with the jobs and repeat as often.
         repeated = [name for name in options.extras if name in REPEATED]
         jobs = [step for name in [*options.jobs, *repeated] for step in _steps(name, kafka, results, options)]
         once = [name for name in options.extras if name not in REPEATED]
@@ -141,7 +144,7 @@ def _steps(name: str, kafka: Kafka, results: Results, options: argparse.Namespac
 
 
 def _command_steps(name: str, kafka: Kafka, jobs: dict[str, Job], scale: float) -> Iterator[Step]:
-    """Of the commands other than `run`."""
+    """Yield the steps that measure commands other than `run`."""
     if name == "sample":
         for peer in one_pass.PEERS:
             yield Step(
@@ -163,7 +166,7 @@ def _exercise_store(kafka: Kafka, store: str, scale: float) -> Figures:
 
 
 def _take(step: Step, results: Results) -> bool:
-    """A run that fails is reported, and does not cost the others."""
+    """Run the step and save its result. If it fails, report that and return False, so the others can run."""
     try:
         run = step.run()
     except (AssertionError, CalledProcessError, KafkaException, OSError, RuntimeError) as error:
@@ -188,15 +191,19 @@ def _parse() -> argparse.Namespace:
         "--variants": steady.VARIANTS,
     }
     for flag, known in choices.items():
-        add(flag, type=partial(_some_of, known), default=[], help=f"some of {', '.join(known)}, with commas")
-    add("--runs", type=partial(_positive, int), help="of each (default: 3 of a job and 1 of an extra)")
+        add(flag, type=partial(_some_of, known), default=[], help=f"comma-separated: {', '.join(known)}")
+    add("--runs", type=partial(_positive, int), help="runs of each part (default: 3, or 1 for most extras)")
     add("--scale", type=partial(_positive, float), default=1, help="multiplies the number of records")
     add("--cutoff-scale", type=partial(_positive, float), default=1, help="multiplies the peers' time limits")
-    add("--steady-seconds", type=partial(_positive, float), help="of steady's load (default: 300, scaled)")
+    add(
+        "--steady-seconds",
+        type=partial(_positive, float),
+        help="duration of the job steady (default: 300 times --scale)",
+    )
     add("--bootstrap", help="use this broker rather than start one")
     add("--results", type=Path, help="the file of results (default at full scale: benchmarks/results.json)")
     add("--load-only", action="store_true", help="load the topics and measure nothing")
-    add("--report", action="store_true", help="only write the results so far into docs/performance.md")
+    add("--report", action="store_true", help="only write the saved results into docs/performance.md")
     options = parser.parse_args()
     if options.report and options.scale != 1:
         parser.error("--report publishes only figures taken at full scale")
@@ -204,7 +211,7 @@ def _parse() -> argparse.Namespace:
         options.jobs, options.extras = MAIN, [name for name in EXTRAS if name not in LONG]
     options.peers = options.peers or PEERS
     options.variants = options.variants or list(steady.VARIANTS)
-    if "steady" in options.jobs:  # Bytes hardly differ between runs, so it is run once, like an extra.
+    if "steady" in options.jobs:  # Its byte counts hardly vary, so it is run once, like an extra.
         options.jobs.remove("steady")
         options.extras = list(dict.fromkeys([*options.extras, "steady"]))
     if not options.results:

@@ -1,4 +1,4 @@
-"""The benchmark's broker, whose topics outlast it, and a place for one run on it."""
+"""Starts the benchmark's broker, which keeps its input topics on disk, and cleans up after each run."""
 
 import fcntl
 import tempfile
@@ -16,7 +16,7 @@ DATA = CACHE / "kafka"
 
 @contextmanager
 def own_broker() -> Iterator[str]:
-    """Yield its address."""
+    """Start the broker, and yield its bootstrap address."""
     with (CACHE / "kafka.lock").open("w") as lock, tempfile.TemporaryDirectory(dir=CACHE) as directory:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -33,11 +33,11 @@ def own_broker() -> Iterator[str]:
         jvm = ["-Xms1g", "-Xmx1g", "-XX:+UseParallelGC"]
         with Cluster(Path(directory), properties=properties, format_args=same_cluster, jvm=jvm) as cluster:
             try:
-                # What an interrupted benchmark left.
+                # An interrupted benchmark may have left topics behind.
                 _delete_topics(Kafka(cluster.bootstrap), RUN_PREFIX)
                 yield cluster.bootstrap
             finally:
-                # After a kill, the next start would check every segment.
+                # Stop the broker cleanly. If it were killed, its next start would check every segment.
                 cluster.brokers[0].stop()
 
 
@@ -51,7 +51,7 @@ def warm(topic: str) -> None:
 
 @contextmanager
 def trial(kafka: Kafka) -> Iterator[tuple[str, Path]]:
-    """Yield a new name and directory. Afterwards both go, with every topic that bears the name."""
+    """Yield a new sampler name and directory. Afterwards, delete the directory and the name's topics."""
     name = unique(RUN_PREFIX)
     try:
         with tempfile.TemporaryDirectory(dir=CACHE) as directory:

@@ -24,7 +24,7 @@ LOAD_S = 30
 
 
 class Load:
-    """A request a tick. They are encoded beforehand and repeated, which leaves the cores to the sampler."""
+    """Sends produce requests at every tick. They are encoded in advance and reused, to save CPU time."""
 
     def __init__(self, kafka: Kafka, topic: str, job: Job, rate: float) -> None:
         numbers, values = next(job.traffic.chunks())
@@ -42,7 +42,7 @@ class Load:
         ]
 
     def send(self, duration_s: float) -> list[float]:
-        """Returns when each tick was sent."""
+        """Send for `duration_s`, and return the time at which each tick's records were sent."""
         sent_at: list[float] = []
         with ExitStack() as stack:
             sockets = {each: stack.enter_context(wire.connect(each)) for each in set(self._leaders.values())}
@@ -64,7 +64,7 @@ class Load:
 
 
 def measure(kafka: Kafka, job: Job, rate: float, interval_s: int) -> Figures:
-    """Time each record from its request to a subscriber's first sight of it."""
+    """Time each record from its produce request until a consumer gets the first snapshot that counts it."""
     sightings = defaultdict(list)
     with trial(kafka) as (name, directory), ExitStack() as stack:
         topic = kafka.create_topic(f"{name}-input", job.traffic.partitions)
@@ -94,7 +94,10 @@ def measure(kafka: Kafka, job: Job, rate: float, interval_s: int) -> Figures:
 
 
 def delays_of(numbers: np.ndarray, sent_at: np.ndarray, sightings: dict[bytes, list]) -> np.ndarray:
-    """A key stays in one partition, so a snapshot that has seen n of its records has seen the first n."""
+    """Return each record's delay.
+
+    A key stays in one partition, so a snapshot that counts n of the key's records counts the first n.
+    """
     order = np.argsort(numbers, kind="stable")
     keys, firsts = np.unique(numbers[order], return_index=True)
     delays = []

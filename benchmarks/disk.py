@@ -1,4 +1,4 @@
-"""What topics take on the brokers' disks. confluent-kafka has no DescribeLogDirs, so this speaks it."""
+"""Measures topics on the brokers' disks. It encodes DescribeLogDirs itself, as confluent-kafka lacks it."""
 
 import io
 import struct
@@ -10,7 +10,10 @@ from tests.support.kafka import Kafka
 
 
 class Growth:
-    """The bytes appended to one replica of each topic. Call `look` often: purges and compaction hide some."""
+    """Counts the bytes appended to one replica of each topic.
+
+    Call `look` often, because DeleteRecords and compaction shrink a log, which hides some of its growth.
+    """
 
     def __init__(self, kafka: Kafka, topics: list[str]) -> None:
         cluster = kafka.admin.list_topics(timeout=60)

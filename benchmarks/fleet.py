@@ -1,4 +1,4 @@
-"""What more replicas ask of the brokers under one load: the production stages, in the seeded simulation."""
+"""Measures how broker traffic grows with the number of replicas, in the seeded simulation."""
 
 import itertools
 import json
@@ -24,17 +24,17 @@ PARTITIONS = 16
 SHARDS = 8
 INTERVAL_S = 10.0
 WARM_UP_S = 25.0
-"""Ends between two rounds, as the measurement then does."""
+"""The warm-up ends between two merge rounds, and so does the measurement, which counts whole rounds."""
 SECONDS = 30.0
 
 _TICK_S = 0.1
 _EVENT = b'{"id":%d,"status":200,"ms":%d,"method":"GET","path":"/api/orders/%d"}'
 _REQUESTS_TO_COMMIT = 4
-"""The least that a client sends: AddPartitionsToTxn, AddOffsetsToTxn, TxnOffsetCommit and EndTxn."""
+"""A commit takes at least AddPartitionsToTxn, AddOffsetsToTxn, TxnOffsetCommit and EndTxn."""
 
 
 def simulate(replicas: int, rate: float, seconds: float = SECONDS) -> Figures:
-    """Totals over all replicas for `seconds`. The snapshots must then account for every record."""
+    """Return the bytes and requests of all replicas over `seconds`. Raise if the snapshots miss a record."""
     world = World(0)
     broker = Broker(world)
     broker.grow("in", PARTITIONS)
@@ -56,7 +56,10 @@ def simulate(replicas: int, rate: float, seconds: float = SECONDS) -> Figures:
 
 
 def _produce(sampler: Sampler, rate: float, seconds: float) -> None:
-    """Any key goes to any partition, so every replica meets every key. Draws are apart from the world's."""
+    """Send any key to any partition, so that every replica reads every key.
+
+    The input has its own random generator, so it is the same for any number of replicas.
+    """
     draw, logs, sent = random.Random(1), sampler.inputs, 0
     zipf = list(itertools.accumulate(1 / rank for rank in range(1, KEYS + 1)))
     for tick in range(1, round(seconds / _TICK_S) + 1):
@@ -68,7 +71,7 @@ def _produce(sampler: Sampler, rate: float, seconds: float) -> None:
 
 
 def _bill(sampler: Sampler) -> dict[str, int]:
-    """So far."""
+    """Return the bytes written and the requests made since the simulation began."""
     bill, batches = {}, set()
     for topic in sampler.plan.names.own_topics:
         messages = [each for log in sampler.broker.logs_of(topic) for each in log.history]

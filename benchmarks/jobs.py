@@ -1,4 +1,4 @@
-"""What is measured, and the targets it is held to."""
+"""The jobs that the benchmark measures, and the targets that their results should meet."""
 
 from dataclasses import dataclass, replace
 
@@ -20,10 +20,10 @@ class Job:
     field: str | None = None
     """The JSON field that is the key, or None for the Kafka key."""
     options: tuple[str, ...] = ()
-    """Further flags of kreservoir's."""
+    """Additional flags for `kreservoir run`."""
     peers: tuple[str, ...] = ("kreservoir",)
     orders: int = 0
-    """Standing orders to forget, placed before the clock starts."""
+    """The number of erasure rules to create before timing starts."""
 
     @property
     def flags(self) -> list[str]:
@@ -53,7 +53,7 @@ JOBS = {
 }
 
 SPEED_TARGETS = [
-    # kreservoir's job, the job and peer that it is divided by, and the least ratio
+    # Each row has kreservoir's job, the job and peer to compare its speed with, and the minimum ratio.
     ("few", "few", "bare", 0.6),
     ("few", "few", "heap", 1.1),
     ("few", "few", "dsl", 10),
@@ -76,7 +76,8 @@ MEMORY_TARGETS_MIB = {
     "keys-10m": 512,
 }
 DELAYS = {
-    # the interval in seconds, the load as a share of top speed, and a figure with its limit in seconds
+    # Each row has the interval in seconds, the load as a share of top speed, a statistic of the delay, and
+    # the limit of that statistic in seconds.
     "delay/10s": (10, 0.5, "p99", 11),
     "delay/1s": (1, 0.5, "p99", 1.5),
     "delay/1s-light": (1, 0.05, "longest", 3),
@@ -86,7 +87,8 @@ IDLE_TARGET_CORES = 0.02
 VIEW_TARGET_MS = 200
 SERVE_TARGET_MIB = 512
 BILL_TARGETS = [
-    # steady's variant, a name for some topics, those topics, and the most that they take for each byte read
+    # Each row has a variant of the job `steady`, a label, some topics, and the maximum number of bytes
+    # written to those topics for each input byte.
     ("default", "internal bytes", ("shuffle", "state", "positions"), 1.5),
     ("refresh", "all bytes", ("shuffle", "state", "positions", "samples"), 2),
 ]

@@ -20,7 +20,7 @@ def shuffle(kafka: Kafka, job: Job) -> Figures:
 
 
 def restore(kafka: Kafka, job: Job) -> Figures:
-    """Do the job, then start again with an empty store. The first half gives the figures of `shuffle` too."""
+    """Run the job, then time a restart with an empty store. The result includes that of `shuffle`."""
     with trial(kafka) as (name, directory):
         with _sampler(kafka, job, name, directory) as replica:
             figures = _catch_up(replica, job)

@@ -17,14 +17,14 @@ PATIENCE_S = 3600
 
 
 def measure(command: Sequence[object], directory: Path, patience_s: float = PATIENCE_S) -> Figures:
-    """Run it from launch to exit. Figures that it prints as JSON replace those taken from outside."""
+    """Measure a command from launch to exit. Any figures that it prints as JSON override the measured."""
     return measure_together(command, [directory], patience_s)[0]
 
 
 def measure_together(
     command: Sequence[object], directories: Sequence[Path], patience_s: float = PATIENCE_S
 ) -> list[Figures]:
-    """As `measure`, with a process in each directory, all at once. If one fails, the others are killed."""
+    """Measure one process in each directory, all at once. If one fails, the others are killed."""
     with ExitStack() as stack:
         runs = [stack.enter_context(closing(_Run(command, each, patience_s))) for each in directories]
         while None in (figures := [run.look() for run in runs]):
@@ -46,14 +46,14 @@ class _Run:
             )
 
     def look(self) -> Figures | None:
-        """None until it has ended."""
+        """Return the process's figures, or None while it is still running."""
         if self._figures:
             return self._figures
         process = self._process
         ended, status, usage = os.wait4(process.pid, os.WNOHANG)
         seconds = time.monotonic() - self._started
         if not ended:
-            # wait4 reports a peak too, but Linux starts it from the parent's.
+            # wait4 reports a peak too, but on Linux a child inherits its parent's peak.
             self._peak_bytes = max(self._peak_bytes, peak_bytes_of(process.pid))
             if seconds > self._patience_s:
                 raise TimeoutError(f"{self._command} did not end:\n{_tail(self._log)}")

@@ -1,4 +1,4 @@
-"""`kreservoir sample` beside the bare loop, and beside the pipe that people use for a look at a topic."""
+"""Compares `kreservoir sample` with the bare consumer loop, and with `kcat | shuf -n`."""
 
 import json
 import shlex
@@ -18,15 +18,15 @@ from tests.support.process import COMMAND, environment
 PEERS = {"bare": "bare loop", "sample": "`kreservoir sample`", "kcat": "kcat piped to `shuf -n`"}
 SMALL = Traffic(1000, 10, "zipf")
 LEAST_SPEED = 0.8
-"""Over the bare loop's."""
+"""The target for the speed of `sample`, as a fraction of the bare loop's speed."""
 MOST_FIRST_OUTPUT_S = 1.0
 
 _KCAT_TUNING = "-X queued.min.messages=10000000 -X queued.max.messages.kbytes=1048576 -X fetch.wait.max.ms=10"
-"""Or it would sleep whenever its queue is full, and at the end of each partition."""
+"""Without these settings, kcat would sleep whenever its queue is full, and at the end of each partition."""
 
 
 def read(kafka: Kafka, job: Job, peer: str) -> Figures:
-    """One of `PEERS`, from launch to exit. The pipe keeps one sample in all, and counts nothing."""
+    """Time one of `PEERS` from launch to exit. The kcat pipe keeps a single sample, and counts nothing."""
     if peer == "bare":
         return race(kafka, job, peer, 1)
     records = job.traffic.records
@@ -47,7 +47,7 @@ def read(kafka: Kafka, job: Job, peer: str) -> Figures:
 
 
 def first_output(kafka: Kafka) -> Figures:
-    """From launch to the first line, on the topic of `SMALL`."""
+    """Time `sample` from launch to its first line of output, on the topic of `SMALL`."""
     argv = [*COMMAND, "sample", "-b", kafka.bootstrap, "-t", SMALL.topic]
     started = time.monotonic()
     with subprocess.Popen(argv, env=environment(), stdout=subprocess.PIPE) as process:
@@ -59,12 +59,12 @@ def first_output(kafka: Kafka) -> Figures:
 
 
 def table(results: Results) -> Iterator[tuple[str, ...]]:
-    """Of the series `sample/PEER`."""
-    yield "reader", "records/s", "CPU per record", "peak memory"
+    """Yield the header and the rows of the table for the series `sample/PEER`."""
+    yield "program", "records/s", "CPU per record", "peak memory"
     for peer, label in PEERS.items():
         if (series := f"sample/{peer}") in results:
-            # Only the shell's own memory is known of a pipe.
-            memory = "" if peer == "kcat" else f"{results.median(series, peak_mib):.0f} MiB"
+            # For a pipe, the meter sees only the shell's own memory.
+            memory = "not measured" if peer == "kcat" else f"{results.median(series, peak_mib):.0f} MiB"
             yield (
                 label,
                 f"{results.median(series, rate):,.0f}",
@@ -74,7 +74,7 @@ def table(results: Results) -> Iterator[tuple[str, ...]]:
 
 
 def targets(results: Results) -> Iterator[tuple[str, str, str, str, bool]]:
-    """The job, the measure, the result, the target, and whether it is met."""
+    """Yield a row for each target: the job, the measure, the result, the target, and whether it is met."""
     if "sample/sample" in results and "sample/bare" in results:
         ratio = results.median("sample/sample", rate) / results.median("sample/bare", rate)
         yield (

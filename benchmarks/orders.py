@@ -1,4 +1,4 @@
-"""A sampler that starts out with standing orders. `forget` would take a process for each."""
+"""Creates a sampler that already has erasure rules. Using `forget` would start a process for each rule."""
 
 import shlex
 from contextlib import closing
@@ -14,7 +14,11 @@ from tests.support.settings import load
 
 
 def found_with_orders(flags: list[str], count: int) -> None:
-    """Half are for users that the traffic has, and half for keys that it lacks, so all records count."""
+    """Create the sampler with `count` erasure rules.
+
+    Half of the rules name users that occur in the traffic. The others name keys that do not occur, so the
+    snapshots still count every record.
+    """
     settings = load(shlex.join(["run", *flags]))
     connection, plan = settings.connection, settings.plan
     cluster = KafkaCluster(connect(connection))

@@ -1,4 +1,4 @@
-"""Writing the results into docs/performance.md, between markers that name the tables."""
+"""Writes the results into docs/performance.md, each table between a pair of markers that name it."""
 
 import re
 
@@ -22,12 +22,12 @@ def publish(results: Results) -> None:
 def filled(page: str, results: Results) -> str:
     sections = report.tables(results)
     sections["machine"] = results.machine and f"Measured on {results.machine}."
-    sections["chart"] = _has_chart(results) and f"![Speed and peak memory of each peer]({CHART.name})"
+    sections["chart"] = _has_chart(results) and f"![Speed and peak memory of each program]({CHART.name})"
     for name, section in sections.items():
         marked = f"<!-- {name} -->\n\n{section or 'Not measured.'}\n\n<!-- /{name} -->"
         page, found = re.subn(f"<!-- {name} -->.*?<!-- /{name} -->", marked, page, flags=re.DOTALL)
         if not found:
-            raise SystemExit(f"{PAGE} has lost its markers for {name}")
+            raise SystemExit(f"{PAGE} lacks the markers for {name}")
     return page
 
 

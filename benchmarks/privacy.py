@@ -1,6 +1,7 @@
-"""What masks and standing orders cost scan, on traffic like the job `few`: `python -m benchmarks.privacy`.
+"""Measure the CPU time that erasure rules and masks add to scanning, on traffic like that of the job `few`.
 
-No broker takes part, so a slowdown here is a larger share than it is of a whole replica's work.
+Run it with `python -m benchmarks.privacy`. No broker takes part, so the added time is a larger share of the
+total here than it would be in a replica.
 """
 
 import argparse
@@ -42,8 +43,8 @@ def main() -> None:
     arguments = parser.parse_args()
     scanners = {
         "nothing": scanner(),
-        "key orders": scanner(keys=ORDERS),
-        "record orders": scanner(records=ORDERS),
+        "key rules": scanner(keys=ORDERS),
+        "record rules": scanner(records=ORDERS),
     }
     if arguments.masks:
         scanners["--redact"] = scanner(redact=("value:user.email",))
@@ -57,7 +58,7 @@ def main() -> None:
         keys = random.choice(KEYS, BATCH, p=shares / shares.sum()).tolist()
         values = [VALUE % (n, n) for n in range(start, start + BATCH)]
         for name, each in scanners.items():
-            # Fresh keys for each, since bytes remember their hash.
+            # Each scanner gets new key objects, because a bytes object caches its hash.
             records = [
                 Message(key=b"key-%d" % k, value=v, timestamp=(1, 1))
                 for k, v in zip(keys, values, strict=True)

@@ -1,4 +1,4 @@
-"""One peer doing one job on a loaded topic."""
+"""Measures one run of one program on one job. The input topic must already be loaded."""
 
 import subprocess
 import sys
@@ -58,7 +58,7 @@ def _streams() -> list[str]:
 
 @cache
 def _quix_python() -> Path:
-    """Quix needs an older confluent-kafka than kreservoir does."""
+    """Return the Python of Quix's own virtual environment. Quix needs an older confluent-kafka."""
     home = CACHE / QUIX.replace("==", "-")
     python, installed = home / "bin" / "python", home / "installed"
     if not installed.exists():

@@ -1,4 +1,4 @@
-"""The memory of `show` and `estimate` over a million keys, in an output topic written to order."""
+"""Measures `show` and `estimate` on a generated output topic that has a million keys."""
 
 import json
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ COMMANDS = {
 
 
 def read(kafka: Kafka, keys: int) -> Figures:
-    """`NAME_bytes` and `NAME_seconds` for each of `COMMANDS`."""
+    """Return the peak memory (`NAME_bytes`) and the time (`NAME_seconds`) of each of `COMMANDS`."""
     figures: Figures = {"keys": keys}
     with trial(kafka) as (name, directory):
         _publish(kafka, name, keys)
@@ -49,7 +49,7 @@ def _publish(kafka: Kafka, name: str, keys: int) -> None:
 
 
 def table(results: Results) -> Iterator[tuple[str, ...]]:
-    """Of the series `reading`."""
+    """Yield the header and the rows of the table for the series `reading`."""
     yield "command", "time", "peak memory"
     for label, command in COMMANDS.items():
         seconds = results.median("reading", f"{label}_seconds")
@@ -57,7 +57,7 @@ def table(results: Results) -> Iterator[tuple[str, ...]]:
 
 
 def targets(results: Results) -> Iterator[tuple[str, str, str, str, bool]]:
-    """The job, the measure, the result, the target, and whether it is met."""
+    """Yield a row for each target: the job, the measure, the result, the target, and whether it is met."""
     if "reading" in results:
         for label in ("show", "estimate"):
             mib, measured = _mib(results, label), f"memory at {results.median('reading', 'keys'):,.0f} keys"

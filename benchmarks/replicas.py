@@ -14,7 +14,7 @@ COUNTS = (1, 2)
 
 
 def share(kafka: Kafka, job: Job, count: int) -> Figures:
-    """They are launched together, and timed until the last has exited."""
+    """Launch `count` replicas together, and time them until the last has exited."""
     records = job.traffic.records
     with trial(kafka) as (name, directory):
         homes = [directory / str(number) for number in range(count)]

@@ -11,21 +11,21 @@ from benchmarks.results import Results, cpu_us, peak_mib, rate
 from benchmarks.steady import VARIANTS, WRITTEN
 
 PROJECTED_RATE = 10_000_000
-VIEWS = ("list", "search", "key", "fields")
+VIEWS = {"list": "list of keys", "search": "key search", "key": "one key", "fields": "one key's fields"}
 
 Rows = Iterator[tuple[str, ...]]
-"""A table's heading, then its rows."""
+"""A table's header row, followed by its other rows."""
 
 
 def speed(results: Results) -> Rows:
-    yield "job", "peer", "records/s", "slowest to fastest", "CPU µs/record", "peak MiB", "runs"
+    yield "job", "program", "records/s", "slowest to fastest run", "CPU µs/record", "peak MiB", "runs"
     for job in MAIN:
         for peer, label in PEERS.items():
             if (series := f"{job}/{peer}") in results:
                 runs = results.runs(series)
                 spread = f"{_thousands(min(map(rate, runs)))} to {_thousands(max(map(rate, runs)))}"
                 cut = [run["seconds"] for run in runs if run.get("cut_off")]
-                count = f"{len(runs)}, cut off after {min(cut):.0f} s" if cut else str(len(runs))
+                count = f"{len(runs)}, stopped after {min(cut):.0f} s" if cut else str(len(runs))
                 typical, *cost = _speed_and_cost(results, series)
                 yield job, label, typical, spread, *cost, count
 
@@ -68,7 +68,7 @@ def targets(results: Results) -> Rows:
 
 
 def variations(results: Results) -> Rows:
-    yield "job", "peer", "records/s", "CPU µs/record", "peak MiB", "input MB/s", "runs"
+    yield "job", "program", "records/s", "CPU µs/record", "peak MiB", "input MB/s", "runs"
     for job in ("windows", "weights", "orders", "large", "wide"):
         for peer in JOBS[job].peers:
             if (series := f"{job}/{peer}") in results:
@@ -89,7 +89,7 @@ def keys(results: Results) -> Rows:
 
 
 def restore(results: Results) -> Rows:
-    yield "reservoirs", "MB read", "seconds to ready", "MB/s", "reservoirs/s"
+    yield "reservoirs", "MB read", "seconds until ready", "MB/s", "reservoirs/s"
     if (series := "restore/many") in results:
         count, size, seconds = (
             results.median(series, by) for by in ("reservoirs", "restored_bytes", "seconds")
@@ -99,7 +99,7 @@ def restore(results: Results) -> Rows:
 
 
 def delay(results: Results) -> Rows:
-    yield "interval", "records/s asked for", "records/s sent", "median delay", "p99", "longest"
+    yield "`--interval`", "target records/s", "actual records/s", "median delay", "p99 delay", "longest delay"
     for series, (interval_s, *_) in jobs.DELAYS.items():
         if series in results:
             rates = (_thousands(results.median(series, by)) for by in ("asked_rate", "rate"))
@@ -114,8 +114,8 @@ def shuffle(results: Results) -> Rows:
 
 
 def replicas(results: Results) -> Rows:
-    cost = "CPU µs/record", "peak MiB of one", "peak MiB in all"
-    yield "replicas", "seconds", "records/s", *cost, "busiest one's records", "runs"
+    cost = "CPU µs/record", "peak MiB, largest replica", "peak MiB, total"
+    yield "replicas", "seconds", "records/s", *cost, "busiest replica's share of records", "runs"
     for count, series in _counted(results, "replicas", REPLICAS):
         seconds, most_bytes = (results.median(series, by) for by in ("seconds", "most_bytes"))
         typical, cpu, peak = _speed_and_cost(results, series)
@@ -134,7 +134,7 @@ def replicas(results: Results) -> Rows:
 
 
 def fleet_bytes(results: Results) -> Rows:
-    yield "replicas", *WRITTEN, "kB/s in all", "kB/s a replica"
+    yield "replicas", *WRITTEN, "total kB/s", "kB/s per replica"
     for count, series in _counted(results, "fleet", FLEETS):
         parts = [_per_second(results, series, f"{part}_bytes") / 1000 for part in WRITTEN]
         yield str(count), *(f"{each:,.1f}" for each in (*parts, sum(parts), sum(parts) / count))
@@ -142,14 +142,14 @@ def fleet_bytes(results: Results) -> Rows:
 
 def fleet_requests(results: Results) -> Rows:
     kinds = "produce", "transaction", "admin"
-    yield "replicas", *kinds, "requests/s in all", "requests/s a replica"
+    yield "replicas", *kinds, "total requests/s", "requests/s per replica"
     for count, series in _counted(results, "fleet", FLEETS):
         parts = [_per_second(results, series, f"{kind}_requests") for kind in kinds]
         yield str(count), *(f"{each:,.0f}" for each in (*parts, sum(parts), sum(parts) / count))
 
 
 def projection(results: Results) -> Rows:
-    yield "job", "replicas", "cores", "GiB in all", "shuffle MB/s"
+    yield "job", "replicas", "cores", "total memory, GiB", "shuffle MB/s"
     for job, shuffled in _shuffles(results):
         if (series := f"{job}/kreservoir") in results:
             replicas = -(-PROJECTED_RATE // results.median(series, rate))
@@ -169,19 +169,19 @@ def store(results: Results) -> Rows:
 
 
 def idle(results: Results) -> Rows:
-    yield "a replica that has caught up", "share of a core"
+    yield "idle replica", "CPU use, as a share of one core"
     if "idle" in results:
-        yield "1,000 reservoirs, over 20 s", f"{results.median('idle', 'cores'):.2%}"
+        yield "1,000 keys, measured for 20 s", f"{results.median('idle', 'cores'):.2%}"
 
 
 def steady(results: Results) -> Rows:
-    yield "keys", "flags", "input", *WRITTEN, "internal per byte read", "written per byte read"
+    yield "keys", "flags", "input", *WRITTEN, "internal topics / input", "all four topics / input"
     for variant, bill in _bills(results).items():
         count, flags = VARIANTS[variant]
         rates = (f"{bill[part] / 1000:,.{int(bill[part] < 10_000)}f} kB/s" for part in ("input", *WRITTEN))
         written = sum(bill[part] for part in WRITTEN)
         ratios = (f"{size / bill['input']:.2f}" for size in (written - bill["samples"], written))
-        yield f"{count:,}", f"`{' '.join(flags)}`" if flags else "", *rates, *ratios
+        yield f"{count:,}", f"`{' '.join(flags)}`" if flags else "none", *rates, *ratios
 
 
 def sample(results: Results) -> Rows:
@@ -198,7 +198,7 @@ def commands(results: Results) -> Rows:
 
 
 def web(results: Results) -> Rows:
-    yield "keys", "seconds to load", *VIEWS, "peak MiB"
+    yield "keys", "seconds to load", *VIEWS.values(), "peak MiB"
     for series in (each for each in ("web", "web-1m") if each in results):
         count, seconds, peak = (results.median(series, by) for by in ("keys", "load_seconds", peak_mib))
         views = (f"{results.median(series, f'{view}_ms'):.0f} ms" for view in VIEWS)
@@ -226,7 +226,7 @@ TABLES = (
 
 
 def line(run: Figures) -> str:
-    """One run, as it ends."""
+    """Format the progress line that is printed when a run ends."""
     if "cpu_seconds" not in run:
         return ", ".join(f"{name} {round(value, 3):,}" for name, value in run.items())
     cost = f"{cpu_us(run):7.2f} µs CPU each {peak_mib(run):6.0f} MiB"
@@ -234,12 +234,12 @@ def line(run: Figures) -> str:
 
 
 def tables(results: Results) -> dict[str, str]:
-    """By name. One that has no results is empty."""
+    """Return each table as Markdown, by its name. A table that has no results is an empty string."""
     return {rows.__name__: _markdown(rows(results)) for rows in TABLES}
 
 
 def text(results: Results) -> str:
-    """For the terminal, where the targets are shown too."""
+    """Return the report for the terminal: every table that has results, and then the targets."""
     shown = [*tables(results).values(), _markdown(targets(results))]
     return "".join(f"\n{table}\n" for table in shown if table)
 
@@ -261,7 +261,7 @@ def _command_targets(results: Results) -> Iterator[tuple[str, str, str, str, boo
 
 
 def _bills(results: Results) -> dict[str, Figures]:
-    """Bytes a second, for each variant and topic."""
+    """Return the bytes a second that the job `steady` wrote, for each of its variants and topics."""
     if "steady" not in results:
         return {}
     seconds = results.median("steady", "seconds")
@@ -301,7 +301,7 @@ def _verdict(met: bool) -> str:
 
 
 def _markdown(table: Rows) -> str:
-    """Empty when there are no rows."""
+    """Return an empty string if the table has only its header row."""
     heading, *rows = table
     widths = [max(3, *map(len, column)) for column in zip(heading, *rows, strict=True)]
     lines = [heading, ["-" * width for width in widths], *rows] if rows else []

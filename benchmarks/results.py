@@ -53,7 +53,11 @@ class Results:
         return median(map(itemgetter(figure) if isinstance(figure, str) else figure, self._series[series]))
 
     def add(self, series: str, run: Figures) -> None:
-        """New runs replace a series, so no median spans two versions of the code. A new machine drops all."""
+        """Save a run.
+
+        The runs of this process replace the series' earlier runs, so that no median mixes two versions of
+        the code. If the machine has changed, the earlier runs of every series are dropped.
+        """
         if self.machine != (machine := _machine()):
             self.machine, self._series = machine, {}
         self._new.setdefault(series, []).append({name: round(value, 4) for name, value in run.items()})

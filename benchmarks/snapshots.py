@@ -31,11 +31,11 @@ class Output:
 
     @property
     def caught_up(self) -> bool:
-        """With the topic as it was at first."""
+        """Whether every partition has been read up to the end offset that it had when reading began."""
         return not self._unread
 
     def read(self, wait_s: float) -> Iterator[tuple[bytes, Head | None]]:
-        """Message keys and their values, None for a tombstone."""
+        """Yield each message's key and decoded value. The value of a tombstone is None."""
         for message in self._consumer.consume(2000, wait_s):
             if not (error := message.error()):
                 value = message.value()

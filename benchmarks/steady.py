@@ -1,4 +1,4 @@
-"""The broker's bill: what a sampler that has long been running writes, for each byte that it reads."""
+"""Measures the bytes that a long-running sampler writes to the brokers for each byte that it reads."""
 
 import time
 from collections.abc import Collection, Iterator
@@ -62,7 +62,7 @@ def measure(kafka: Kafka, chosen: Collection[str], backlog: int, seconds: float)
         records = round(RATE * seconds)
         pool = stack.enter_context(ThreadPoolExecutor(1))
         sending = pool.submit(_send, kafka, sources, records, round(RATE * _TICK_S), _TICK_S)
-        # What the last records cause is written after them, and belongs to the bill.
+        # The last records cause writes after the load has ended, and those writes must be counted too.
         while not sending.done() or any(
             replica.metric("reservoir_seen_records") < backlog + records for replica in replicas.values()
         ):
@@ -84,7 +84,7 @@ def measure(kafka: Kafka, chosen: Collection[str], backlog: int, seconds: float)
 
 
 def _events(keys: int) -> Iterator[tuple[bytes, bytes]]:
-    """Keys by Zipf's law, and values of about 75 bytes, without end."""
+    """Yield an endless stream of Zipf-distributed keys, with values of about 75 bytes."""
     rng, weights, length = np.random.default_rng(1), 1 / np.arange(1, keys + 1), 10_000
     for first in range(0, 10**12, length):
         numbers = rng.choice(keys, size=length, p=weights / weights.sum()).tolist()
@@ -101,7 +101,7 @@ def _send(
     per_tick: int,
     tick_s: float,
 ) -> None:
-    """That many records to each topic."""
+    """Send `records` records to each topic, `per_tick` of them every `tick_s` seconds."""
     options = {"compression.type": "lz4", "linger.ms": 100, "partitioner": "murmur2_random"}
     producer = kafka.producer(options | {"delivery.report.only.error": True})
     started = time.monotonic()

@@ -51,7 +51,7 @@ class Sqlite:
 
 
 class Lmdb:
-    """It has no cache to bound: the pages of its memory map count as resident."""
+    """LMDB has no cache to limit: the pages of its memory map count as resident."""
 
     def __init__(self, directory: Path) -> None:
         import lmdb
@@ -108,7 +108,7 @@ STORES = {"SQLite": Sqlite, "LMDB": Lmdb, "RocksDB": RocksDb}
 
 
 def changed_keys(keys: int, rng: random.Random) -> Iterator[list[bytes]]:
-    """One pass, a sorted bucket at a time."""
+    """Yield the keys that one pass changes, as one sorted list for each bucket."""
     for bucket in range(BUCKETS):
         numbers = range(bucket, keys, BUCKETS)
         yield [b"r%8s%c-key-%08d" % (b"", bucket, n) for n in numbers if rng.random() < CHANGED_SHARE]

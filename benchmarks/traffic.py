@@ -40,12 +40,12 @@ class Traffic:
         return f"bench-{self.records}x{self.record_bytes}-{self.keys}-{self.spread}-{self.partitions}"
 
     def scaled(self, scale: float) -> "Traffic":
-        """Many keys shrink with the records, so that a key keeps its share. A few stay as they are."""
+        """Scale the number of records. The number of keys scales too, unless they are Zipf-distributed."""
         keys = self.keys if self.spread == "zipf" else max(1, round(self.keys * scale))
         return replace(self, records=max(1, round(self.records * scale)), keys=keys)
 
     def chunks(self) -> Iterator[tuple[np.ndarray, list[bytes]]]:
-        """Key numbers and values."""
+        """Yield the records in chunks, each as its keys' numbers and its values."""
         rng = np.random.default_rng(1)
         length = CHUNK_BYTES // self.record_bytes
         for first in range(0, self.records, length):
@@ -81,7 +81,7 @@ def _producer(kafka: Kafka) -> Producer:
         {
             "compression.type": "lz4",
             "partitioner": "murmur2_random",
-            # Long enough that batches fill, so their size does not depend on the machine's speed.
+            # This is long enough for batches to fill, so their size does not depend on the machine's speed.
             "linger.ms": 1000,
             "batch.num.messages": 1000,
             "queue.buffering.max.messages": 2_000_000,

@@ -18,7 +18,7 @@ def check_and_reset(kafka: Kafka, job: Job) -> Figures:
         measure([*COMMAND, "run", "-e", "--listen", "127.0.0.1:0", *place, *job.flags], directory)
         figures: Figures = {"keys": job.traffic.keys}
         for command, flags in zip(COMMANDS, (job.flags, ["--yes"]), strict=True):
-            # What they print is not figures.
+            # `measure` parses standard output as JSON, so these commands print to standard error instead.
             run = measure(
                 ["sh", "-c", f"exec {shlex.join([*COMMAND, command, *place, *flags])} >&2"], directory
             )

@@ -29,7 +29,7 @@ _PATIENCE_S = 3600
 
 
 def measure(kafka: Kafka, keys: int) -> Figures:
-    """A view's time is that of all the requests that the page makes for it: the median, and the slowest."""
+    """Return the median and the slowest time of each view. A view's time is the total of its requests."""
     with trial(kafka) as (name, directory):
         kafka.produce(kafka.create_topic(f"{name}.samples", 8), _snapshots(name, keys))
         listen = f"127.0.0.1:{free_port()}"
@@ -71,7 +71,7 @@ def measure(kafka: Kafka, keys: int) -> Figures:
 
 
 def _snapshots(name: str, keys: int) -> Iterator[Record]:
-    """A few keys have 100 records and the others 10. Two real messages are the patterns for them all."""
+    """Yield snapshots of 100 records for a few keys and of 10 for the rest, copied from two templates."""
     rng = random.Random(0)
 
     def pattern(size: int) -> tuple[bytes, bytes]:
