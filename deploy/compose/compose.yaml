@@ -1,7 +1,7 @@
-# Kafka, traffic, a sampler, its web page, Prometheus and Grafana, to try on one machine:
+# Runs Kafka, generated traffic, a sampler, its web page, Prometheus and Grafana on one machine:
 #   docker compose -f deploy/compose/compose.yaml up --build
 # Grafana is then at http://localhost:3000, and the samples at http://localhost:8080 (the token is "demo").
-# Every port is on loopback, and nothing outlives `down`.
+# Every port is published on loopback only, and no data is kept after `docker compose down`.
 name: kreservoir
 
 services:
@@ -23,7 +23,7 @@ services:
       KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: "0"
       KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
 
-  # Waits for the broker, and creates the input.
+  # This service retries until the broker is up, and creates the input topic.
   topic:
     image: apache/kafka:4.1.0
     command: >-
@@ -63,7 +63,7 @@ services:
       KRESERVOIR_NAME: orders-sampler
       KRESERVOIR_LISTEN: 0.0.0.0:8080
       KRESERVOIR_ALLOW_HOST: serve
-      # The traffic is made up. Prometheus has the same token in its prometheus.yml.
+      # A weak token will do, because the traffic is made up. Prometheus has the same token in its prometheus.yml.
       KRESERVOIR_WEB_TOKEN: demo
       KRESERVOIR_GAUGE: '["order_value=mean value:total", "errors=share where value:status>=500"]'
       KRESERVOIR_TOP_KEYS: "10"

@@ -1,4 +1,4 @@
-"""Orders from 200 tenants of very unequal size, about 500 a second: `traffic.py BROKERS TOPIC`."""
+"""Produce about 500 orders a second, from 200 tenants of very unequal size: `traffic.py BROKERS TOPIC`."""
 
 import json
 import random

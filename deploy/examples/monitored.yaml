@@ -1,4 +1,5 @@
-# Values to add for kube-prometheus-stack, installed as the release "monitoring".
+# Values that turn on scraping, alerts and the dashboard for kube-prometheus-stack. Add them to your other values.
+# Replace "monitoring" with the name of your kube-prometheus-stack's Helm release.
 podMonitor:
   enabled: true
   labels: {release: monitoring}

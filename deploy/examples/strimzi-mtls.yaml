@@ -5,11 +5,11 @@ topics: [orders]
 name: orders-sampler
 kafka:
   tls:
-    # Strimzi has two authorities. The cluster CA signs the brokers, and is the one to trust. The clients CA
-    # signs users: it is in my-cluster-clients-ca-cert, and is the ca.crt in the user's own Secret.
+    # Strimzi has two certificate authorities. Trust the cluster CA, which signs the brokers' certificates.
+    # Do not use the clients CA, which is in my-cluster-clients-ca-cert and is the ca.crt in the user's Secret.
     ca:
       secretName: my-cluster-cluster-ca-cert
-    # Signed by the clients CA, which only the brokers need to know.
+    # The user's certificate. The clients CA signs it, and only the brokers need to trust that CA.
     client:
       secretName: orders-sampler
       certificateKey: user.crt

@@ -1,4 +1,5 @@
-# For `kubectl apply`, in the Kafka cluster's namespace. Older Strimzi releases need kafka.strimzi.io/v1beta2.
+# These are Strimzi resources, not Helm values. Apply them with `kubectl apply` in the Kafka cluster's namespace.
+# Older Strimzi releases need kafka.strimzi.io/v1beta2.
 apiVersion: kafka.strimzi.io/v1
 kind: KafkaUser
 metadata:
@@ -10,7 +11,7 @@ spec:
     type: scram-sha-512
   authorization:
     type: simple
-    # Enough for the replicas and for each of the chart's Jobs.
+    # These ACLs are enough for the replicas and for each of the chart's Jobs.
     acls:
       - resource: {type: topic, name: orders, patternType: literal}
         operations: [Read, DescribeConfigs]
@@ -21,7 +22,8 @@ spec:
       - resource: {type: transactionalId, name: orders-sampler., patternType: prefix}
         operations: [Write]
 ---
-# Optional: the sampler creates the topics it lacks. Declare the output to choose its shape yourself.
+# This topic is optional, because the sampler creates any topic that is missing. Declare the output topic
+# if you want to choose its partitions and replication yourself.
 apiVersion: kafka.strimzi.io/v1
 kind: KafkaTopic
 metadata:

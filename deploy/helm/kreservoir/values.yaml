@@ -1,8 +1,11 @@
-# Brokers, separated by commas. Required, unless kafka.propertiesFile names them.
+# The values of the kreservoir chart. docs/kubernetes.md explains them, with examples.
+
+# The brokers' addresses, separated by commas. Required, unless kafka.propertiesFile has them.
 bootstrapServer: ""
-# Input topics; ^ starts a regular expression. Required.
+# The topics to sample. A name that starts with ^ is a regular expression. Required.
 topics: []
-# The sampler. Its groups, topics and transactional ids start with this. By default, NAMESPACE.RELEASE.
+# The sampler's name. Its consumer groups, topics and transactional ids start with this name.
+# The default is NAMESPACE.RELEASE.
 name: ""
 
 # Any other flag of `kreservoir run`, in camel case. For example:
@@ -12,19 +15,20 @@ name: ""
 #   where: ["value:status>=500"]
 #   redact: ["value:user.email"]
 settings:
-  # All of the pod's IPv4 addresses. With IPv6, use "[::]:9464".
+  # Metrics and probes listen on all of the pod's IPv4 addresses. With IPv6, use "[::]:9464".
   listen: 0.0.0.0:9464
 
 # Credentials come from Secrets that already exist in the release's namespace, and are mounted as files.
 kafka:
   tls:
-    # Implied by either Secret below.
+    # Naming either Secret below also turns TLS on.
     enabled: false
-    # The authority that signed the brokers' certificates, not ours. By default, the image's public ones.
+    # The CA that signed the brokers' certificates, which may differ from the CA of the client's certificate.
+    # By default, the public CAs in the image are trusted.
     ca:
       secretName: ""
       key: ca.crt
-    # Our own identity, for mutual TLS.
+    # The sampler's own certificate and private key, for mutual TLS.
     client:
       secretName: ""
       certificateKey: tls.crt
@@ -32,66 +36,73 @@ kafka:
   sasl:
     # PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512. For others, set sasl.mechanism under `properties`.
     mechanism: ""
-    # Without one, it is read from the Secret's `usernameKey`.
+    # If this is empty, the username is read from the Secret, under the key `usernameKey`.
     username: ""
     secretName: ""
     usernameKey: username
     passwordKey: password
   # Further client properties, by their librdkafka names. They are stored in a ConfigMap.
   properties: {}
-  # Properties that are secret: {sasl.oauthbearer.client.secret: {secretName: oauth, key: secret}}
+  # Client properties whose values come from Secrets. For example:
+  #   {sasl.oauthbearer.client.secret: {secretName: oauth, key: secret}}
   secretProperties: {}
-  # A whole librdkafka or Java client.properties file (-F). It sets its own security.protocol.
+  # A whole librdkafka or Java client.properties file (-F). The file must set security.protocol itself.
   propertiesFile:
     secretName: ""
     key: client.properties
 
-# USER:PASSWORD for settings.schemaRegistry.
+# The Secret that holds USER:PASSWORD for the registry in settings.schemaRegistry.
 schemaRegistryAuth:
   secretName: ""
   key: auth
 
-# The key of settings.hash, and of orders to forget. It can never change for a sampler.
+# The Secret that holds the key for keyed hashes. settings.hash and the erasure rules of `forget` use it.
+# Once a sampler has used the key, the key can never change.
 hashSecret:
   secretName: ""
   key: secret
 
 image:
   repository: kreservoir
-  # By default, the chart's appVersion. A digest beats the tag.
+  # The default tag is the chart's appVersion. If a digest is set, the tag is ignored.
   tag: ""
   digest: ""
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
-# Scale with `helm upgrade --reuse-values --set replicas=N`. Helm 4 refuses to undo a `kubectl scale`.
+# Scale with `helm upgrade --reuse-values --set replicas=N`. After a `kubectl scale`,
+# Helm 4 upgrades only with --force-conflicts.
 replicas: 1
 
-# Before an install, upgrade or rollback changes anything, `kreservoir check` tries its settings.
-# Turn it off if the same release brings the brokers, the topics or the Secrets. `--no-hooks` skips it once.
+# Before an install, upgrade or rollback changes anything, a hook runs `kreservoir check` with the new settings.
+# Turn the hook off if the same release creates the brokers, the topics or the Secrets, because they would not
+# exist yet. `--no-hooks` skips the hook once.
 checkHook:
   enabled: true
   timeoutSeconds: 240
 
-# Suspended CronJobs for check, verify, forget and reset, which deploy/job starts.
+# Suspended CronJobs for check, verify, forget and reset. They never run on a schedule. They are templates
+# for deploy/job and `kubectl create job --from`.
 jobs:
   enabled: true
-  # These two hold for the hook as well. By default, the resources are a replica's.
+  # The next two values also apply to the check hook. By default, a Job gets the same resources as a replica.
   resources: {}
   podAnnotations: {}
 
-# The web page and its API, in pods of their own behind a Service.
+# `kreservoir serve`: a web page and JSON API for the samples, in separate pods behind a Service.
 serve:
   enabled: false
   replicas: 1
-  # What a reader must present. Required, unless settings.proxyLogin says that a proxy does the login.
+  # The Secret that holds the access token. Required, unless a proxy in front of the page does the login,
+  # in which case set serve.settings.proxyLogin.
   token:
     secretName: ""
     key: token
-  # Flags of `kreservoir serve`, in camel case. allowHost already has the Service's and the Ingress's names.
+  # Flags of `kreservoir serve`, in camel case. The chart adds the host names of the Service and the Ingress
+  # to allowHost.
   settings:
     listen: 0.0.0.0:8080
-    # The figures of the dashboard's row "Samples", such as "slow=p99 value:ms".
+    # The estimates to export as metrics, for the dashboard's row "Samples". An example is "slow=p99 value:ms".
     gauge: [records=count]
     topKeys: 10
   resources:
@@ -108,24 +119,25 @@ serve:
     host: ""
     className: ""
     annotations: {}
-    # The Secret with the host's certificate. Without TLS, the token travels in the clear.
+    # The Secret with the host's certificate. Without TLS, the token and the samples travel unencrypted.
     tlsSecretName: ""
 
-# --memory is 80% of the memory limit, unless settings.memory is given. Kubernetes requests as much as
-# the limit, since no request is named. A replica has one busy thread, and the Kafka client's beside it.
+# The resources of each replica. The chart sets --memory to 80% of the memory limit, unless you set
+# settings.memory. No memory request is given, so Kubernetes requests as much as the limit.
+# A replica has one busy thread, plus the Kafka client's threads, so it can use one to two cores.
 resources:
   requests:
     cpu: 250m
   limits:
     memory: 640Mi
 
-# The local store, a disposable copy of the state topic. Each pod has its own.
+# Each replica's local disk. It holds a copy of the state that is in Kafka, so it is deleted with the pod.
 store:
   size: 10Gi
-  # Takes the volume from this class, rather than from the node's disk.
+  # If this is set, the volume comes from this storage class. Otherwise it is an emptyDir on the node's disk.
   storageClassName: ""
 
-# To let OpenShift choose, set runAsUser, runAsGroup and fsGroup to null.
+# To let OpenShift choose the user and group, set runAsUser, runAsGroup and fsGroup to null.
 podSecurityContext:
   runAsNonRoot: true
   runAsUser: 10001
@@ -145,14 +157,14 @@ probes:
   readiness: {periodSeconds: 5, timeoutSeconds: 5, failureThreshold: 3}
 terminationGracePeriodSeconds: 60
 minReadySeconds: 15
-# Must exceed the longest restore.
+# This must be longer than a new pod takes to restore its state from Kafka.
 progressDeadlineSeconds: 1800
 
 disruptionBudget:
   enabled: true
   maxUnavailable: 1
 
-# The sampler never calls Kubernetes. The account is there for cloud identities, such as MSK's IAM role.
+# The sampler never calls the Kubernetes API. The account is for cloud identities, such as an IAM role for MSK.
 serviceAccount:
   create: true
   name: ""
@@ -163,27 +175,33 @@ podMonitor:
   enabled: false
   labels: {}
   interval: 15s
-# Instead of podMonitor. It adds a headless Service.
+# An alternative to podMonitor. It also creates a headless Service.
 serviceMonitor:
   enabled: false
   labels: {}
   interval: 15s
-# Instead of either, for a Prometheus that goes by prometheus.io/scrape. Pods also get the label `job`.
+# An alternative to both monitors, for a Prometheus that finds pods by the annotation prometheus.io/scrape.
+# The pods also get the label `job`.
 scrapeAnnotations:
   enabled: false
 
+# A PrometheusRule with the alerts that docs/runbook.md explains.
 alerts:
   enabled: false
   labels: {}
-  # The `job` label of this sampler's targets. By default, the one that the three above give them.
+  # The `job` label of this sampler's targets. The default is the label that podMonitor, serviceMonitor
+  # or scrapeAnnotations gives them.
   job: ""
-  # Instead of the job, where Prometheus does not copy pods' labels: 'namespace="shop", container="kreservoir"'.
+  # Label matchers to use instead of `job`, if Prometheus does not copy the pods' labels to their targets.
+  # For example: 'namespace="shop", container="kreservoir"'.
   selector: ""
-  # Added to every alert, for routing.
+  # These labels are added to every alert, for routing in Alertmanager.
   ruleLabels: {}
+  # The address of your copy of the runbook. Each alert links to its own entry there.
   runbookUrl: docs/runbook.md
   # Names of alerts to leave out.
   disabled: []
+  # The runbook says which alert uses each threshold.
   thresholds:
     lagSeconds: 300
     publishDelaySeconds: 300
@@ -195,28 +213,28 @@ alerts:
     memoryRatio: 1.1
     storeRatio: 0.8
 
-# One dashboard shows every sampler, so enable it in one release only.
+# A ConfigMap for Grafana's dashboard sidecar. One dashboard shows every sampler, so enable it in one release only.
 dashboard:
   enabled: false
-  # By default, the release's.
+  # The namespace of the ConfigMap. The default is the release's namespace.
   namespace: ""
   labels:
     grafana_dashboard: "1"
   annotations: {}
 
-# Scales on input lag, with KEDA 2.13 or later. `replicas` is then ignored.
+# Autoscaling on the input's lag, with KEDA 2.13 or later. `replicas` is then ignored.
 keda:
   enabled: false
   minReplicas: 1
   maxReplicas: 8
-  # Records of lag for each replica.
+  # KEDA runs one replica for every lagThreshold records of lag.
   lagThreshold: 1000000
-  # Scaling moves shards, and restoring them adds lag, so react slowly.
+  # Scaling moves state between replicas, and restoring that state adds lag, so the defaults react slowly.
   scaleUpAfterSeconds: 300
   scaleDownAfterSeconds: 1800
-  # Added to the Kafka trigger's metadata.
+  # These entries are added to the metadata of KEDA's Kafka trigger.
   metadata: {}
-  # A TriggerAuthentication of your own. By default, one is made from kafka.tls and kafka.sasl.
+  # The name of your own TriggerAuthentication. By default, the chart creates one from kafka.tls and kafka.sasl.
   authenticationName: ""
 
 fullnameOverride: ""
@@ -231,5 +249,5 @@ priorityClassName: ""
 nodeSelector: {}
 tolerations: []
 affinity: {}
-# By default, replicas spread over nodes where they can.
+# By default, replicas are spread over different nodes where that is possible.
 topologySpreadConstraints: []

@@ -1,6 +1,6 @@
 {{/*
 The alerts. Each has an entry in docs/runbook.md, and none fires on an idle topic.
-In a description, << and >> stand for Prometheus's braces, which are also Helm's.
+Prometheus and Helm both use double braces, so a description writes Prometheus's braces as << and >>.
 */}}
 {{- define "kreservoir.alerts" -}}
 {{- $job := .Values.alerts.selector | default (printf "job=%q" (include "kreservoir.job" .)) -}}
@@ -17,9 +17,9 @@ KreservoirDown:
 KreservoirReplicaDown:
   severity: warning
   for: 5m
-  summary: A replica is down, or in a crash loop, beside others that are up.
+  summary: One replica is down or in a crash loop, while others are up.
   description: << $labels.instance >> answered << $value | humanizePercentage >> of its scrapes in 10 minutes.
-  # A pod in a crash loop answers now and then, and one that has been deleted has no `up` any more.
+  # The average catches a pod in a crash loop, which answers some scrapes. The second `up` leaves out deleted pods.
   expr: |
     avg_over_time(up{ {{- $job -}} }[10m]) < 0.5 and up{ {{- $job -}} }
     and on (job) max by (job) (up{ {{- $job -}} }) == 1
@@ -29,7 +29,7 @@ KreservoirRolloutStuck:
   for: 10m
   summary: A rollout cannot finish.
   description: A rollout of << $labels.job >> has waited 10 minutes for a pod that is neither ready nor restoring.
-  # A pod that never starts is no target, and only kube-state-metrics knows of it.
+  # A pod that never starts does not become a Prometheus target, so only kube-state-metrics can report it.
   expr: |
     group by (job, instance) (
       up{ {{- $job -}} }
@@ -70,7 +70,7 @@ KreservoirRegistryUnreachable:
 KreservoirNotReady:
   severity: warning
   for: 30m
-  summary: A replica cannot finish joining or restoring.
+  summary: A replica cannot finish joining its consumer group or restoring its state.
   description: The << $labels.stage >> stage of << $labels.instance >> has not been ready for 30 minutes.
   expr: |
     kreservoir_stage_ready{ {{- $job -}} } == 0
@@ -80,7 +80,7 @@ KreservoirStalled:
   for: 10m
   summary: Input is waiting, and none is being read.
   description: << $labels.instance >> is << $value | humanize >> records behind, and has read none for 15 minutes.
-  # Each partition may end in a transaction marker, which is an offset but no record.
+  # Each partition may end in a transaction marker, which takes an offset. A lag of 1 is therefore ignored.
   expr: |
     sum by (job, instance) (kreservoir_consumer_lag_records{ {{- $job -}} } > 1)
     unless sum by (job, instance) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[5m])) > 0
@@ -107,7 +107,7 @@ KreservoirSnapshotsOverdue:
   severity: critical
   for: 5m
   summary: Changes are not being published.
-  description: << $labels.instance >> has held a change for << $value | humanizeDuration >> beyond its interval.
+  description: << $labels.instance >> has a snapshot that is << $value | humanizeDuration >> overdue.
   expr: |
     timestamp(kreservoir_oldest_unpublished_timestamp_seconds{ {{- $job -}} })
     - (kreservoir_oldest_unpublished_timestamp_seconds{ {{- $job -}} } > 0)
@@ -119,7 +119,7 @@ KreservoirInputLost:
   for: 0m
   summary: Input was deleted before it was read.
   description: << $labels.job >> missed about << $value | humanize >> offsets of << $labels.topic >> in the last hour.
-  # A loss is mostly found at start-up, before the first scrape, where increase() cannot see it.
+  # A replica usually finds a loss as it starts, before the first scrape, so increase() alone would miss the loss.
   expr: |
     sum by (job, topic) (
       (kreservoir_offsets_lost_total{ {{- $job -}} } > 0
@@ -131,7 +131,7 @@ KreservoirRecordsSkipped:
   severity: warning
   for: 15m
   summary: Many records are left out of the samples.
-  description: << $labels.job >> skips << $value | humanizePercentage >> of its input as << $labels.reason >>.
+  description: << $labels.job >> skips << $value | humanizePercentage >> of its input, for the reason << $labels.reason >>.
   expr: |
     sum by (job, reason) (rate(kreservoir_records_skipped_total{ {{- $job }}, reason!~"filtered|forgotten"}[10m]))
     / on (job) group_left () (sum by (job) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[10m])) > 0)
@@ -141,7 +141,7 @@ KreservoirWatermarkStuck:
   severity: warning
   for: 15m
   summary: Windows are not closing.
-  description: Records arrive, but the watermark of << $labels.job >> stands still, << $value | humanizeDuration >> ago.
+  description: Records are arriving, but the watermark of << $labels.job >> has stopped, and is << $value | humanizeDuration >> in the past.
   expr: |
     time() - min by (job) (
       kreservoir_watermark_timestamp_seconds{ {{- $job -}} } > 0
@@ -153,7 +153,7 @@ KreservoirRunawayKeys:
   severity: warning
   for: 15m
   summary: Nearly every record has a key of its own.
-  description: << $labels.job >> holds << $value | humanize >> reservoirs, of under two records each, and is adding more.
+  description: << $labels.job >> holds << $value | humanize >> reservoirs (per-key samples) that average fewer than two records each, and is adding more.
   expr: |
     sum by (job) (kreservoir_reservoirs{ {{- $job -}} }) > {{ $limit.runawayReservoirs }}
     and sum by (job) (kreservoir_reservoir_seen_records{ {{- $job -}} }) < 2 * sum by (job) (kreservoir_reservoirs{ {{- $job -}} })
@@ -170,7 +170,7 @@ KreservoirTransactionsAborting:
 KreservoirRebalancing:
   severity: warning
   for: 15m
-  summary: A group keeps rebalancing.
+  summary: A consumer group keeps rebalancing.
   description: The << $labels.stage >> group of << $labels.job >> rebalanced about << $value | humanize >> times in 30 minutes.
   expr: |
     max by (job, stage) (increase(kreservoir_rebalances_total{ {{- $job -}} }[30m])) > {{ $limit.rebalancesIn30m }}
@@ -187,7 +187,7 @@ KreservoirOverMemoryBudget:
 KreservoirStoreFilling:
   severity: warning
   for: 10m
-  summary: A replica's store is nearly full.
+  summary: A replica's local disk is nearly full.
   description: The store of << $labels.instance >> takes << $value | humanizePercentage >> of its volume.
   expr: |
     kreservoir_store_bytes{ {{- $job -}} } / {{ include "kreservoir.bytes" (list .Values.store.size "store.size") }} > {{ $limit.storeRatio }}

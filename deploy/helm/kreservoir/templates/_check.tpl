@@ -1,4 +1,4 @@
-{{/* What the schema cannot say, or cannot say clearly. */}}
+{{/* Checks of the values that values.schema.json cannot express, or cannot explain with a clear message. */}}
 {{- define "kreservoir.check" -}}
 {{- $kafka := .Values.kafka -}}
 {{- $settings := .Values.settings -}}

@@ -3,7 +3,10 @@
 {{- .Values.fullnameOverride | default $default | trunc 63 | trimSuffix "-" -}}
 {{- end }}
 
-{{/* Takes the root and a suffix. A CronJob's name has at most 52 characters, so a long one is cut to a hash. */}}
+{{/*
+The full name with a suffix. Takes a list of the root context and the suffix. A CronJob's name may have at most
+52 characters, so a long full name is truncated, and a hash keeps it unique.
+*/}}
 {{- define "kreservoir.nameOf" -}}
 {{- $name := include "kreservoir.fullname" (first .) -}}
 {{- if gt (len $name) 41 -}}
@@ -16,7 +19,7 @@
 {{- include "kreservoir.nameOf" (list . (include "kreservoir.variables" . | sha256sum | trunc 10)) -}}
 {{- end }}
 
-{{/* A namespace holds no dot, so no two releases in a cluster share this. */}}
+{{/* The sampler's name. A namespace cannot contain a dot, so the default is unique within a Kubernetes cluster. */}}
 {{- define "kreservoir.sampler" -}}
 {{- .Values.name | default (printf "%s.%s" .Release.Namespace .Release.Name) -}}
 {{- end }}
@@ -28,8 +31,9 @@
 {{- end }}
 
 {{/*
-The targets' `job`. A monitor sets it. Discovery by annotations has one job for the whole cluster, but copies
-each pod's labels over it, so there it is a pod label: no slash, and with "-serve" at most 63 characters.
+The `job` label of the Prometheus targets. A PodMonitor or ServiceMonitor sets the label directly. Discovery by
+annotations uses one job for the whole cluster, but lets a pod's own `job` label override it. In that case the
+name must be a valid label value: it has no slash, and at most 63 characters once "-serve" is added.
 */}}
 {{- define "kreservoir.job" -}}
 {{- $job := printf "%s/%s" .Release.Namespace (include "kreservoir.fullname" .) -}}
@@ -40,7 +44,10 @@ each pod's labels over it, so there it is a pod label: no slash, and with "-serv
 {{- .Values.alerts.job | default $job -}}
 {{- end }}
 
-{{/* Takes the root, a port, and a suffix for the job. Gives a pod's `labels` and `annotations`. */}}
+{{/*
+The `labels` and `annotations` by which Prometheus discovers a pod. Takes a list of the root context, the port,
+and a suffix for the job.
+*/}}
 {{- define "kreservoir.discovery" -}}
 {{- $ := first . -}}
 {{- $job := print (include "kreservoir.job" $) (last .) -}}
@@ -67,13 +74,16 @@ labels:
 {{- end -}}
 {{- end }}
 
-{{/* Takes the root, and perhaps "serve" or "job": those pods must not pass for replicas. */}}
+{{/*
+The selector labels. Takes a list of the root context and an optional role, "serve" or "job". The role changes
+the labels, so that a selector for replicas does not match those pods.
+*/}}
 {{- define "kreservoir.selector" -}}
 app.kubernetes.io/name: {{ prepend (rest .) "kreservoir" | join "-" }}
 app.kubernetes.io/instance: {{ (first .).Release.Name | quote }}
 {{- end }}
 
-{{/* Takes the root, and then perhaps labels to add and what the selector takes. */}}
+{{/* All of an object's labels. Takes a list of the root context, optional extra labels, and an optional role. */}}
 {{- define "kreservoir.labels" -}}
 {{- $ := first . -}}
 {{- $ours := dict
@@ -85,7 +95,7 @@ app.kubernetes.io/instance: {{ (first .).Release.Name | quote }}
 {{- merge $selector $added ($.Values.labels | default dict) $ours | toYaml -}}
 {{- end }}
 
-{{/* Takes the same. */}}
+{{/* An object's name, namespace and labels. Takes the same list as kreservoir.labels. */}}
 {{- define "kreservoir.metadata" -}}
 {{- $ := first . -}}
 {{- if eq (len .) 3 -}}

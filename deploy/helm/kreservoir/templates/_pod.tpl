@@ -1,15 +1,15 @@
 {{/*
-Every pod of the release. It takes a dict of:
+The template of every pod in the release. It takes a dict with these keys:
 
-  root                  the root
-  role                  "serve" or "job"; none for a replica
-  labels, annotations   of the pod, beside the user's
-  container             what is particular to its container
-  spec                  and to the pod
-  variables             that beat those of the ConfigMap
-  files                 from Secrets, beside the sampler's
-  configMap             in place of the revision's
-  optional              to start although a Secret is missing
+  root                  the root context
+  role                  "serve" or "job"; a replica has no role
+  labels, annotations   added to the pod labels and annotations in the values
+  container             extra fields of the container
+  spec                  extra fields of the pod's spec
+  variables             environment variables that override those in the ConfigMap
+  files                 files to mount from Secrets, in addition to the sampler's own
+  configMap             the name of a ConfigMap to use instead of this revision's
+  optional              true if the pod should start even when a Secret is missing
 */}}
 {{- define "kreservoir.pod" -}}
 {{- $ := .root -}}
@@ -36,7 +36,7 @@ metadata:
 spec:
   {{- merge .spec (dict "serviceAccountName" (include "kreservoir.serviceAccount" $)) | toYaml | nindent 2 }}
   automountServiceAccountToken: false
-  # A Service named kreservoir would otherwise put its own KRESERVOIR_* variables here.
+  # A Service named kreservoir would otherwise inject KRESERVOIR_* variables, which would be read as settings.
   enableServiceLinks: false
   terminationGracePeriodSeconds: {{ int $values.terminationGracePeriodSeconds }}
   securityContext:
@@ -55,7 +55,7 @@ spec:
       env:
         {{- toYaml . | nindent 8 }}
       {{- end }}
-      # The last log lines say why it exited, so show them in `kubectl describe`.
+      # The last log lines say why the container exited, so show them in `kubectl describe`.
       terminationMessagePolicy: FallbackToLogsOnError
       securityContext:
         {{- toYaml $values.securityContext | nindent 8 }}
@@ -94,7 +94,7 @@ spec:
   {{- range $field := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" }}
   {{- with get $values $field }}{{ dict $field . | toYaml | nindent 2 }}{{ end }}
   {{- end }}
-  {{- /* Rules that keep replicas apart would leave no node for a pod that runs beside them. */}}
+  {{- /* Only replicas get podAntiAffinity. With a replica on each node, it would leave no node for other pods. */}}
   {{- with ternary $values.affinity (omit $values.affinity "podAntiAffinity") (empty .role) }}
   affinity:
     {{- toYaml . | nindent 4 }}
@@ -117,7 +117,7 @@ emptyDir:
 {{- end -}}
 {{- end }}
 
-{{/* A container's port and probes. Takes the root, and the port's name and number. */}}
+{{/* A container's port and probes. Takes a list of the root context, the port's name and its number. */}}
 {{- define "kreservoir.listening" -}}
 {{- $ := first . -}}
 {{- $port := index . 1 -}}
@@ -150,7 +150,7 @@ ports:
 {{- include "kreservoir.pod" (merge (dict "root" . "container" $container "spec" $spec) $discovery) -}}
 {{- end }}
 
-{{/* The spec of a Job that runs a command once. It takes what a pod takes. */}}
+{{/* The spec of a Job that runs a command once. It takes the same dict as kreservoir.pod. */}}
 {{- define "kreservoir.once" -}}
 {{- $values := .root.Values -}}
 {{- $_ := set .container "resources" ($values.jobs.resources | default $values.resources) -}}

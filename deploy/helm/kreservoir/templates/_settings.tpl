@@ -3,7 +3,7 @@
 {{- if kindIs "string" . }}{{ . }}{{ else }}{{ toRawJson . }}{{ end -}}
 {{- end }}
 
-{{/* The bytes in a Kubernetes quantity or a kreservoir size. Takes it, and the value's name. */}}
+{{/* The bytes in a Kubernetes quantity or a kreservoir size. Takes a list of the size and its name, for errors. */}}
 {{- define "kreservoir.bytes" -}}
 {{- $text := include "kreservoir.text" (first .) -}}
 {{- $number := regexFind "^[0-9.]+(e[0-9]+)?" $text -}}
@@ -14,8 +14,9 @@
 {{- end }}
 
 {{/*
---memory, of the values or of their `serve`, whose path comes second. The fifth left over is for the kernel
-and the store's page cache.
+The value of --memory: settings.memory if that is set, or else 80% of the memory limit. The other 20% is for
+the kernel and the store's page cache. Takes a list of the values (.Values or .Values.serve) and the prefix of
+their path in error messages ("" or "serve.").
 */}}
 {{- define "kreservoir.memory" -}}
 {{- $at := last . -}}
@@ -46,7 +47,7 @@ and the store's page cache.
 KRESERVOIR_KAFKA_{{ . | replace "." "_" | upper }}
 {{- end }}
 
-{{/* The variables that name a file, each with the Secret and key to mount there. */}}
+{{/* The environment variables that name a file, each with the Secret and key to mount as that file. */}}
 {{- define "kreservoir.files" -}}
 {{- $kafka := .Values.kafka -}}
 {{- $files := dict
@@ -77,7 +78,7 @@ KRESERVOIR_KAFKA_{{ . | replace "." "_" | upper }}
 {{- end -}}
 {{- end }}
 
-{{/* The same, for the one file that only `serve` is given. */}}
+{{/* Like kreservoir.files, for the access token, which only `serve` needs. */}}
 {{- define "kreservoir.tokenFile" -}}
 {{- if and .Values.serve.enabled .Values.serve.token.secretName -}}
 KRESERVOIR_WEB_TOKEN_FILE:
@@ -89,7 +90,7 @@ KRESERVOIR_WEB_TOKEN_FILE:
 /etc/kreservoir/{{ .volume }}/{{ .key }}
 {{- end }}
 
-{{/* Settings in camel case, as variables. */}}
+{{/* Turns settings in camel case into environment variables: keyBy becomes KRESERVOIR_KEY_BY. */}}
 {{- define "kreservoir.spelled" -}}
 {{- $variables := dict -}}
 {{- range $name, $value := . -}}
@@ -100,7 +101,7 @@ KRESERVOIR_WEB_TOKEN_FILE:
 {{- toYaml $variables -}}
 {{- end }}
 
-{{/* Every setting, as environment variables, which each command takes its own from. */}}
+{{/* Every setting, as environment variables. Each command reads the variables that apply to it. */}}
 {{- define "kreservoir.variables" -}}
 {{- include "kreservoir.check" . -}}
 {{- $settings := merge
@@ -118,7 +119,7 @@ KRESERVOIR_WEB_TOKEN_FILE:
 {{- if hasKey $properties "sasl.mechanism" -}}
   {{- $properties = merge $properties (dict "security.protocol" (empty $tls | ternary "SASL_PLAINTEXT" "SASL_SSL")) -}}
 {{- else if and $tls (not .Values.kafka.propertiesFile.secretName) -}}
-  {{- /* A variable would beat the file, whose protocol may well be SASL_SSL. */ -}}
+  {{- /* This is skipped with a properties file, because it would override the file's protocol, such as SASL_SSL. */ -}}
   {{- $properties = merge $properties (dict "security.protocol" "SSL") -}}
 {{- end -}}
 {{- range $property, $value := $properties -}}

@@ -1,10 +1,13 @@
 {{- /*
-A pod reads its ConfigMap again at every restart. So each set of settings has its own, which never changes,
-and which must stay while a failed rollout leaves its pods running.
+A pod reads its ConfigMap again at every restart. Each set of settings therefore gets its own immutable
+ConfigMap, which must stay for as long as a failed rollout might leave old pods running.
 
-An upgrade therefore carries the earlier ones along, release 1's too. A rollback cannot, so Helm is also told
-to keep each one, and the Deployment owns it, so that it goes at uninstall. The first has no Deployment to own
-it yet, and needs none: every revision has it.
+To keep the earlier ConfigMaps, an upgrade renders them again. That includes the ConfigMap without a hash in its
+name, from the chart of stored format 1. A rollback renders nothing, so each ConfigMap also has an annotation
+that tells Helm to keep it. The Deployment owns these ConfigMaps, so Kubernetes deletes them at uninstall.
+
+The first ConfigMap is created before there is a Deployment to own it. It needs neither an owner nor the
+annotation, because it is part of every revision.
 */ -}}
 {{- $name := include "kreservoir.configMap" . }}
 {{- $fullname := include "kreservoir.fullname" . }}
@@ -31,7 +34,7 @@ metadata:
   labels:
     {{- include "kreservoir.labels" (list $) | nindent 4 }}
   {{- if not $live }}
-  # Rendered without a cluster, so there is no telling which are still in use.
+  # The chart was rendered without a cluster, so it cannot tell which ConfigMaps are in use. All are kept.
   annotations:
     helm.sh/resource-policy: keep
     argocd.argoproj.io/sync-options: Prune=false

@@ -9,7 +9,7 @@ spec:
   {{- end }}
   minReadySeconds: {{ int .Values.minReadySeconds }}
   progressDeadlineSeconds: {{ int .Values.progressDeadlineSeconds }}
-  # A new pod with settings that the sampler refuses never turns ready, and so stops no old one.
+  # If the sampler refuses a new pod's settings, that pod never becomes ready, so no old pod is stopped.
   strategy:
     type: RollingUpdate
     rollingUpdate:

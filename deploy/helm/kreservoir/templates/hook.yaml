@@ -1,4 +1,7 @@
-{{- /* `kreservoir check` with the coming settings. It runs before the release's objects exist, so it brings its own. */ -}}
+{{- /*
+A Helm hook that runs `kreservoir check` with the new settings. The hook runs before the release's objects
+exist, so it has its own ConfigMap and, if necessary, its own ServiceAccount.
+*/ -}}
 {{- define "kreservoir.hook" -}}
 {{- $ := first . -}}
 name: {{ index . 1 | quote }}
@@ -13,7 +16,7 @@ annotations:
   {{- merge dict (last .) $usual | toYaml | nindent 2 }}
 {{- end }}
 
-{{- /* Its arguments are pairs: a file, and the Secret that should have brought it. */ -}}
+{{- /* The script's arguments come in pairs: the path of a file, and the Secret that should provide the file. */ -}}
 {{- define "kreservoir.hookScript" -}}
 missing=
 while [ $# -gt 0 ]; do
@@ -33,8 +36,9 @@ exit 1
 {{- $account := include "kreservoir.serviceAccount" . }}
 {{- if and .Values.serviceAccount.create (not (lookup "v1" "ServiceAccount" .Release.Namespace $account)) }}
 {{- /*
-A cloud identity goes by the account's name, so this one borrows it, and is gone before the real one is made.
-Rendered without a cluster, the real one may exist after all, and must be left alone.
+A cloud identity is bound to a ServiceAccount's name. The hook's account therefore takes the name of the real
+account, and is deleted before the real account is created. When the chart is rendered without a cluster, the
+real account may already exist and must not be replaced, so the hook's account gets a different name.
 */}}
 {{- $annotations := merge dict .Values.serviceAccount.annotations }}
 {{- if lookup "v1" "ConfigMap" .Release.Namespace "" }}
@@ -67,7 +71,7 @@ metadata:
   {{- include "kreservoir.hook" (list . $name (dict "helm.sh/hook-weight" "0" "helm.sh/hook-output-log-policy" "hook-failed")) | nindent 2 }}
 spec:
   activeDeadlineSeconds: {{ int .Values.checkHook.timeoutSeconds }}
-  # Helm before 3.18 does not print a failed hook's log, so it stays for a while.
+  # Helm before 3.18 does not print a failed hook's log, so the Job stays for an hour, for `kubectl logs`.
   ttlSecondsAfterFinished: 3600
   {{- $pod := dict "root" . "container" (dict "command" $command) "spec" (dict "serviceAccountName" $account) }}
   {{- include "kreservoir.once" (merge $pod (dict "configMap" $name "files" $token "optional" true)) | nindent 2 }}

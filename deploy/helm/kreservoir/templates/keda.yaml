@@ -11,19 +11,19 @@
       "KRESERVOIR_KAFKA_SASL_USERNAME_FILE" "username"
       "KRESERVOIR_KAFKA_SASL_PASSWORD_FILE" "password" }}
 {{- $secrets := list }}
-{{- /* KEDA runs in a namespace of its own, where a Service's short name means nothing. */}}
+{{- /* KEDA runs in a namespace of its own, where the short name of a Service in this namespace does not resolve. */}}
 {{- $brokers := list }}
 {{- range splitList "," .Values.bootstrapServer }}
   {{- $broker := regexReplaceAll "^[A-Za-z_]+://" (trim .) "" }}
   {{- $brokers = regexReplaceAll "^([A-Za-z0-9-]+)(:[0-9]+)?$" $broker (printf "${1}.%s.svc${2}" $.Release.Namespace) | append $brokers }}
 {{- end }}
-{{- /* With no topic named, KEDA follows all that the group has offsets for. */}}
+{{- /* The trigger names no topic, so KEDA watches every topic that the group has offsets for. */}}
 {{- $trigger := dict
       "bootstrapServers" (join "," $brokers)
       "consumerGroup" (printf "%s.scan" (include "kreservoir.sampler" .))
       "lagThreshold" (include "kreservoir.text" $keda.lagThreshold)
       "offsetResetPolicy" (eq (toString .Values.settings.start) "latest" | ternary "latest" "earliest") }}
-{{- /* KEDA refuses `sasl` or `tls` given twice, and the user's own authentication may hold them. */}}
+{{- /* KEDA refuses `sasl` or `tls` if it is given twice, and the user's own TriggerAuthentication may set them. */}}
 {{- if not $keda.authenticationName }}
   {{- range $variable, $parameter := $parameters }}
     {{- with get $files $variable }}

@@ -28,7 +28,7 @@ spec:
         - action: replace
           sourceLabels: [__meta_kubernetes_pod_name]
           targetLabel: instance
-        # Tells the two sides of a rollout apart.
+        # This label lets the alerts tell old pods from new pods during a rollout.
         - action: replace
           sourceLabels: [__meta_kubernetes_pod_label_pod_template_hash]
           targetLabel: pod_template_hash

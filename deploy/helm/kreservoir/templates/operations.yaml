@@ -1,4 +1,4 @@
-{{- /* Patterns for Jobs: `kubectl create job --from` takes only a CronJob. None ever starts by itself. */ -}}
+{{- /* Templates for Jobs. They are suspended CronJobs because `kubectl create job --from` accepts only a CronJob. */ -}}
 {{- if .Values.jobs.enabled }}
 {{- $commands := dict
       "check" (list "--format" "table")
@@ -16,7 +16,7 @@ metadata:
     {{- include "kreservoir.labels" (list $ (dict "app.kubernetes.io/component" $command) "job") | nindent 4 }}
 spec:
   suspend: true
-  # The 31st of February, in case someone resumes it.
+  # The 31st of February never comes, so the Job does not run even if someone resumes the CronJob.
   schedule: 0 0 31 2 *
   jobTemplate:
     metadata:

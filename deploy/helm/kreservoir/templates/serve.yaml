@@ -17,7 +17,7 @@
 {{- $container := include "kreservoir.listening" (list . "http" $port) | fromYaml }}
 {{- $_ := merge $container (dict "args" (list "serve") "resources" $serve.resources) }}
 {{- $pod := dict "root" . "role" "serve" "container" $container "spec" dict "variables" $variables "files" $token }}
-{{- /* Its /metrics asks for the token, which annotations cannot give. */}}
+{{- /* With a token, the pod gets no scrape annotations: /metrics needs the token, and annotations cannot send it. */}}
 {{- if not $token }}{{ $_ := merge $pod (include "kreservoir.discovery" (list . $port "-serve") | fromYaml) }}{{ end }}
 apiVersion: apps/v1
 kind: Deployment
