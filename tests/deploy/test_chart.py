@@ -16,7 +16,7 @@ from deploy.generate.values_schema import camel_case
 from kreservoir.edges.config.flags import flags_of
 from tests.deploy.tools import DEPLOY, MINIMAL, call, first, load, pod_of, render, template_of, workloads
 from tests.support.broker import ROOT
-from tests.support.release import release_1
+from tests.support.release import COMMITS, release
 
 MONITORED = load(DEPLOY / "examples/monitored.yaml") | {"keda": {"enabled": True}}
 VALUES = {
@@ -237,21 +237,27 @@ def test_keda_gets_names_that_resolve_in_its_own_namespace_and_a_policy_that_it_
         "tests/deploy/everything.yaml",
     ],
 )
-def test_values_of_release_1_give_the_same_settings_and_selector(name):
-    tree = release_1().tree
+@pytest.mark.parametrize("format_version", COMMITS)
+def test_values_of_an_earlier_release_give_the_same_settings_and_selector(format_version, name):
+    tree = release(format_version).tree
     values = MINIMAL | {key: value for key, value in load(tree / name).items() if value or key not in MINIMAL}
-    command = ("helm", "template", "sampler", tree / "deploy/helm/kreservoir", "-n", "shop", "--values", "-")
+    chart = tree / "deploy/helm/kreservoir"
+    command = ("helm", "template", "sampler", chart, "-n", "shop", "--no-hooks", "--values", "-")
     old, new = (
         [each for each in yaml.safe_load_all(call(*command, input=json.dumps(values))) if each],
         render(values),
     )
     assert first(new, "ConfigMap")["data"] == first(old, "ConfigMap")["data"]
     assert first(new, "Deployment")["spec"]["selector"] == first(old, "Deployment")["spec"]["selector"]
-    assert without_settings(pod_of(new)) == without_settings(pod_of(old))
+    assert comparable(pod_of(new), CHART) == comparable(pod_of(old), chart)
 
 
-def without_settings(pod):
-    del pod["containers"][0]["envFrom"][0]
+def comparable(pod, chart):
+    """The pod without its ConfigMap's name and the default image tag, which differ between releases."""
+    [container] = pod["containers"]
+    del container["envFrom"][0]
+    default_tag = load(chart / "Chart.yaml")["appVersion"]
+    container["image"] = container["image"].removesuffix(f":{default_tag}")
     return pod
 
 

@@ -1,4 +1,4 @@
-"""One sampler, from release 1 to its uninstall, under traffic. Each test goes on from the one before."""
+"""One sampler, from format 1 to its uninstall, under traffic. Each test goes on from the one before."""
 
 import json
 import re
@@ -14,7 +14,7 @@ from tests.kubernetes.prometheus import SECONDS_A_MINUTE, Prometheus
 from tests.kubernetes.release import Release, image_values
 from tests.support.audit import Incomplete, audit
 from tests.support.oracle import Rules
-from tests.support.release import release_1
+from tests.support.release import release as released
 from tests.support.waiting import wait_for
 
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -55,7 +55,7 @@ def traffic(kafka):
 
 @pytest.fixture(scope="module")
 def values(brokers, traffic):
-    """All of them are release 1's."""
+    """Only values that the chart of format 1 also has."""
     return image_values(image("IMAGE")) | {
         "bootstrapServer": brokers[1],
         "topics": ["orders"],
@@ -194,9 +194,9 @@ def test_the_reset_job_is_refused_until_the_sampler_has_stopped(fresh, kafka):
     wait_for(lambda: not fresh.objects(), "the release's objects to go")
 
 
-def test_release_1_is_upgraded_with_its_own_values(release, exact):
-    old = image_values(image("RELEASE_1_IMAGE")) | {"replicas": 2}
-    release.apply(old, chart=release_1().tree / "deploy/helm/kreservoir")
+def test_format_1_is_upgraded_with_its_own_values(release, exact):
+    old = image_values(image("FORMAT_1_IMAGE")) | {"replicas": 2}
+    release.apply(old, chart=released(1).tree / "deploy/helm/kreservoir")
     exact(release)
     release.apply(image_values(image("IMAGE")))
     assert "ConfigMap/sampler-kreservoir" in release.objects()
@@ -268,7 +268,7 @@ def test_a_rollback_to_less_redaction_is_refused_and_touches_nothing(release):
     release.settle()
 
 
-def test_a_rollback_to_release_1_sticks_and_leaves_the_pods_healthy(release):
+def test_a_rollback_to_format_1_sticks_and_leaves_the_pods_healthy(release):
     good = release.revision()
     release.helm("rollback", 1)
 
@@ -279,10 +279,10 @@ def test_a_rollback_to_release_1_sticks_and_leaves_the_pods_healthy(release):
         return [
             each["lastState"]
             for each in statuses
-            if image("RELEASE_1_IMAGE") in each["image"] and each["restartCount"]
+            if image("FORMAT_1_IMAGE") in each["image"] and each["restartCount"]
         ]
 
-    wait_for(log_fatal, "release 1 to give up", every_s=1)
+    wait_for(log_fatal, "the pod of format 1 to exit", every_s=1)
     release.replace_a_pod()
     release.helm("rollback", good)
     release.settle()

@@ -10,7 +10,7 @@ from pathlib import Path
 from tests.deploy.images import Podman, kafka_context, podman
 from tests.deploy.tools import call
 from tests.support.broker import ROOT
-from tests.support.release import release_1
+from tests.support.release import release
 
 
 def one_program(program: Path, directory: Path, base: str, *arguments: str) -> Path:
@@ -35,7 +35,7 @@ def main(tools: Path, out: Path) -> None:
             "pause:test": lambda: one_program(pause, home / "pause", "scratch", "-P"),
             "prometheus:test": lambda: one_program(tools / "conda/bin/prometheus", home / "prom", "${BASE}"),
             "kafka:test": lambda: kafka_context(home / "kafka"),
-            "kreservoir:release-1": lambda: release_1().tree,
+            "kreservoir:format-1": lambda: release(1).tree,
         }
         for name, context in contexts.items():
             archive = tools / f"{name.replace(':', '-')}.tar"
