@@ -17,7 +17,7 @@ from tests.support.kafka import Kafka, unique
 from tests.support.oracle import Rules
 from tests.support.process import Replica
 from tests.support.record import Record
-from tests.support.release import release_1
+from tests.support.release import release
 from tests.support.waiting import PATIENCE_S, wait_for
 
 KEYS = [f"tenant-{n}" for n in range(8)]
@@ -34,7 +34,7 @@ class Mode(NamedTuple):
     """A further partition that stays empty, so that only `--idle-timeout` lets a window close."""
     flags: tuple[str, ...] = ()
     upgrade: bool = False
-    """Release 1 is the first replica."""
+    """The release of format 1 runs the first replica."""
 
 
 MODES = {
@@ -78,7 +78,7 @@ class Live(Sampler):
     def __enter__(self) -> "Live":
         self._traffic.start()
         if self.mode.upgrade:
-            self._run_release_1()
+            self._run_format_1()
         self.replica = self._start_with_store()
         return self
 
@@ -224,8 +224,8 @@ class Live(Sampler):
     def start(self, *flags: object, **options) -> Replica:
         return super().start(*self.mode.flags, *flags, **options)
 
-    def _run_release_1(self) -> None:
-        old = super().start("--state-dir", self.directory / self.name, command=release_1().command)
+    def _run_format_1(self) -> None:
+        old = super().start("--state-dir", self.directory / self.name, command=release(1).command)
         self.wait_for_progress()
         old.kill()
 

@@ -12,7 +12,7 @@ from tests.support.kafka import unique
 from tests.support.messages import batch, message, reading
 from tests.support.process import kreservoir
 from tests.support.record import Record
-from tests.support.release import release_1
+from tests.support.release import release
 
 T0 = 1_700_000_040_000
 NEARLY = [
@@ -79,7 +79,7 @@ def test_unreadable_payloads_are_counted_by_cause(make_sampler):
 def test_a_sampler_of_format_1_goes_on_and_verify_says_why_it_differs(make_sampler):
     sampler = make_sampler(key_by=("value:t",))
     sampler.feed([Record(None, value) for value in NEARLY])
-    sampler.run_to_end(command=release_1().command)
+    sampler.run_to_end(command=release(1).command)
     sampler.feed([Record(None, value) for value in NEARLY])
     assert sampler.run_to_end().stderr.count("created with stored format 1") == 1
     assert {it["key"]: it["seen"] for it in lines(sampler.command("show"))} == {None: 5, "a": 5}

@@ -17,7 +17,7 @@ from tests.support.broker import ROOT
 from tests.support.kafka import unique
 from tests.support.oracle import Rules
 from tests.support.process import kreservoir
-from tests.support.release import release_1
+from tests.support.release import release
 from tests.support.secure import MODULES, PASSWORD, PLAINER_PASSWORD, secure_kafka
 from tests.support.settings import load
 from tests.support.waiting import wait_for
@@ -347,12 +347,12 @@ def test_run_goes_on_with_a_warning_when_it_may_not_tighten_its_topics(secure, f
     )
 
 
-def test_redacted_windows_of_release_1_open_without_read_on_the_output(secure, sampler):
+def test_redacted_windows_of_format_1_open_without_read_on_the_output(secure, sampler):
     flags = ("--window=1m", "--redact=value:total")
     topic = secure.root.create_topic(partitions=1)
     secure.root.produce(topic, [it._replace(timestamp=10**12 + 3000 * n) for n, it in enumerate(orders(60))])
     sampler.topics[:] = [topic]
-    sampler.run_to_end(*flags, command=release_1().command)
+    sampler.run_to_end(*flags, command=release(1).command)
     assert any(snapshot["final"] for snapshot in secure.root.snapshots(sampler.output))
 
     acls = {(kind, resource(sampler, name), it) for command, kind, name, it in ACLS if command == "run"}

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import msgspec
 
 from kreservoir.core.records import Batch
-from tests.support.release import release_1
+from tests.support.release import release
 
 _SHARED = "kreservoir.core.errors"
 """Both versions share this module, because the fake clients raise its errors."""
@@ -33,7 +33,7 @@ def _modules():
     current = ours()
     for name in current.keys() - {_SHARED}:
         del sys.modules[name]
-    sys.path.insert(0, str(release_1().tree / "src"))
+    sys.path.insert(0, str(release(1).tree / "src"))
     try:
         names = ("plan", "positions", "reading", "replica", "stats")
         loaded = {name: import_module(f"kreservoir.stages.{name}") for name in names}

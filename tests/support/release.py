@@ -59,10 +59,6 @@ def release(format_version: int) -> Version:
     return version
 
 
-def release_1() -> Version:
-    return release(1)
-
-
 def _install(commit: str, home: Path) -> None:
     if subprocess.run(["git", "cat-file", "-e", commit], cwd=ROOT, capture_output=True).returncode:
         raise RuntimeError(
