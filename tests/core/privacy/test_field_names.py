@@ -60,6 +60,33 @@ def test_names_that_may_be_data_or_lie_below_a_mask_are_not_listed(for_masks):
     assert names.describe("header") == "They have header:*, header:trace."
 
 
+@pytest.mark.parametrize("for_masks", [True, False])
+@pytest.mark.parametrize("flag", ["redact", "hash"])
+@pytest.mark.parametrize(
+    ("mask", "value"),
+    [
+        ("value:notes", {"schema": None, "payload": {"id": 1, "notes": {"ann": 1}}}),
+        ("value:payload.notes", {"schema": None, "payload": {"id": 1, "notes": {"ann": 1}}}),
+        ("value:after.notes", {"before": {"id": 1, "notes": {"ann": 1}}, "after": None}),
+        (
+            "value:before.notes",
+            {"schema": 0, "payload": {"before": 0, "after": {"id": 1, "notes": {"ann": 1}}}},
+        ),
+    ],
+)
+def test_names_below_a_mask_are_not_listed_in_an_envelope_or_the_other_image(mask, value, flag, for_masks):
+    fields = listed(value, for_masks=for_masks, **{flag: (mask,)})
+    last_names = {field.replace(":", ".").rpartition(".")[2] for field in fields}
+    assert {"id", "notes"} <= last_names
+    assert "ann" not in last_names
+
+
+@pytest.mark.parametrize("for_masks", [True, False])
+def test_no_name_in_a_masked_payload_is_listed(for_masks):
+    value = {"schema": None, "payload": {"ann": 1}}
+    assert "ann" not in names_in(value, for_masks=for_masks, redact=("value:payload",)).describe("value")
+
+
 @pytest.mark.parametrize(
     ("settings", "deepest"),
     [({}, "value:a.b.c.d.e"), ({"hash": ("key",)}, "value:a.b.c.d"), ({"keep": ("value:x",)}, "value:a")],

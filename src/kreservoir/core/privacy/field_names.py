@@ -12,7 +12,7 @@ from kreservoir.core.fields import document
 from kreservoir.core.fields.notation import EVERY_ELEMENT, Step, Wildcard
 from kreservoir.core.privacy import walk
 from kreservoir.core.privacy.patterns import Patterns
-from kreservoir.core.privacy.selector import Part, Selector, fold_case, parse_selectors
+from kreservoir.core.privacy.selector import Part, Selector, fold_case, parse_selectors, paths_into
 from kreservoir.core.records import Headers
 from kreservoir.core.sampler import Definition
 
@@ -39,7 +39,11 @@ class FieldNames:
         self._add(Selector("header", (self._loggable(name),)) for name, _ in headers or ())
 
     def add_document(self, part: Part, json: bytes) -> None:
-        leaves = document.leaves(json.strip(), lambda path, field: self._children(part, path, field))
+        json = json.strip()
+        masked = paths_into(part, self._masked)
+        # This is the text of each masked field, even one in a Connect envelope or in Debezium's other image.
+        hidden = set(walk.find(json.decode(), masked)) if json and masked else set()
+        leaves = document.leaves(json, lambda path, field: self._children(path, field, hidden))
         self._add(Selector(part, tuple(map(self._loggable, path))) for path, _ in leaves)
 
     def __iter__(self) -> Iterator[Selector]:
@@ -68,30 +72,30 @@ class FieldNames:
         is_safe = _ORDINARY_NAME.fullmatch(step) and self._patterns.mask(step.encode()) == step.encode()
         return step if is_safe else Wildcard.NAME
 
-    def _children(self, part: Part, path: document.Path, field: bytes) -> document.Children:
+    def _children(self, path: document.Path, field: bytes, hidden: set[str | None]) -> document.Children:
         is_below_data = bool(path) and self._loggable(path[-1]) is Wildcard.NAME
-        if len(path) >= self._max_depth or is_below_data or self.is_masked(Selector(part, path)):
+        if len(path) >= self._max_depth or is_below_data or (hidden and field.decode() in hidden):
             return ()
         if self._for_masks:
-            return _children_for_masks(field.decode())
+            return _children_for_masks(field.decode(), hidden)
         if field.startswith(b"["):
             return enumerate(document.elements(field)[:1])
         return document.object_members(path, field)
 
 
-def _children_for_masks(text: str, wrappers: int = 0) -> Iterator[tuple[str | int, bytes]]:
+def _children_for_masks(text: str, hidden: set[str | None], wrappers: int = 0) -> document.Children:
     """Yield the children that a mask sees: those inside wrappers, and every member of a repeated name."""
-    if wrappers >= _MAX_DEPTH:
+    if wrappers >= _MAX_DEPTH or text in hidden:
         return
     if text[0] == '"' and (nested := walk.nested_document(walk.unquote(text))):
-        yield from _children_for_masks(nested, wrappers + 1)
+        yield from _children_for_masks(nested, hidden, wrappers + 1)
     elif text[0] in "{[":
         container = walk.parse_container(text)
         for name, _, start, stop in container.children[: _MAX_FIELDS if text[0] == "{" else 10]:
             if not container.is_envelope:
                 yield EVERY_ELEMENT if isinstance(name, int) else name, text[start:stop].encode()
             elif name == "payload":
-                yield from _children_for_masks(text[start:stop], wrappers + 1)
+                yield from _children_for_masks(text[start:stop], hidden, wrappers + 1)
 
 
 def most_similar(wanted: Selector, fields: Iterable[Selector]) -> Selector | None:
