@@ -1,12 +1,9 @@
 """Creates a sampler that already has erasure rules. Using `forget` would start a process for each rule."""
 
 import shlex
-from contextlib import closing
 
 from kreservoir.core.privacy.redactor import Redactor
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.connection import connect
-from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.edges.service import provisioning, registration, samplers
 from kreservoir.stages.positions import Positions
@@ -21,12 +18,12 @@ def found_with_orders(flags: list[str], count: int) -> None:
     """
     settings = load(shlex.join(["run", *flags]))
     connection, plan = settings.connection, settings.plan
-    cluster = KafkaCluster(connect(connection))
+    cluster = KafkaCluster(connection)
     found = provisioning.provision(cluster, plan, settings.topic_options, {}).found
     found |= samplers.find_inputs(plan, cluster)
-    with closing(KafkaReader(connection, plan.names.scan_group)) as reader:
+    with cluster.open_reader(plan.names.scan_group) as reader:
         positions = Positions(plan.names.positions, reader)
-        registration.propose_manifest(connection, plan, "earliest", cluster, positions, found, "benchmark")
+        registration.Registration(cluster, plan, "benchmark").propose_manifest(positions, "earliest", found)
     redactor = Redactor(plan.definition, salt=positions.policy.salt)
     orders = (
         redactor.rule_for_keys([b"gone-%d" % n])

@@ -67,7 +67,7 @@ def main() -> None:
             before = time.process_time()
             each.process(batch, 0)
             if each.is_full:
-                list(each.flush(b"", {}, {}, 0.0, end_of_time=False))
+                list(each.flush(b"", {}, set(), 0.0, end_of_time=False))
             seconds[name] += time.process_time() - before
     for name, spent in seconds.items():
         extra_ns = (spent - seconds["nothing"]) / arguments.records * 1e9

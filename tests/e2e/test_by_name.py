@@ -111,7 +111,9 @@ def test_a_recount_that_goes_by_way_of_the_disk_finds_the_same(finished, kafka, 
     missing, wrong, *others = latest(kafka.bootstrap, finished.name)
     store = SqliteStoreDirectory(tmp_path, "", 1 << 20).open(0, fresh=True)
     with closing(KafkaReader(Connection(kafka.bootstrap), unique())) as reader, closing(store):
-        positions = require_sampler(settings.names, KafkaCluster(kafka.admin), reader)
+        positions = require_sampler(
+            settings.names, KafkaCluster(Connection(kafka.bootstrap), kafka.admin), reader
+        )
         reader.stop([positions.partition])
         counting = recount.Recount(
             positions, settings.read_options.batch_reader(positions.policy.definition), store, 7

@@ -4,6 +4,7 @@ import shlex
 from contextlib import nullcontext
 
 import pytest
+from confluent_kafka import Producer
 
 from kreservoir.core.errors import BadSettings, CorruptState, Failure
 from kreservoir.edges.cli.check import main
@@ -116,13 +117,13 @@ def test_it_asks_only_for_the_transactional_ids_that_a_replica_uses(check, sampl
     """The shared broker has no ACLs, so this records the question. test_security.py has real ones."""
     asked = []
 
-    def record(_, groups):
-        asked.extend(groups)
-        return []
+    def record(config):
+        asked.append(config["transactional.id"])
+        return Producer(config)
 
-    monkeypatch.setattr(permissions, "missing_transaction_acls", record)
+    monkeypatch.setattr(permissions, "Producer", record)
     check(sampler)
-    assert asked == [f"{sampler.name}.scan"]
+    assert asked == [f"{sampler.name}.scan-check"]
 
 
 def test_the_table_has_the_findings_first_and_repeats_a_failure_at_the_end(sampler):

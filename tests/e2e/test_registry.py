@@ -8,7 +8,7 @@ from decimal import Decimal
 import pytest
 
 from kreservoir.core.fields.payload_reader import PayloadContext
-from kreservoir.edges.schemas.decoder import decoder_for
+from kreservoir.edges.schemas.decoder import RegistryDecoder
 from tests.e2e.sampler import as_json, seen
 from tests.support.broker import Unavailable
 from tests.support.record import Record
@@ -135,7 +135,7 @@ def test_unreadable_records_are_sampled_under_the_null_key(url, make_sampler):
 
 
 def test_a_global_id_is_not_taken_for_the_id_of_a_content(url):
-    writer, decoder = Writer({"url": url}, "apicurio"), decoder_for({"url": url})
+    writer, decoder = Writer({"url": url}, "apicurio"), RegistryDecoder({"url": url})
     for subject in ("first", "second"):  # Two versions of one content, so that the two kinds of id part.
         writer.register(subject, CUSTOMER)
     payload = writer.avro(record_schema("Trip", to="string"), {"to": "eu"})
@@ -150,7 +150,10 @@ def test_a_global_id_is_not_taken_for_the_id_of_a_content(url):
 
 
 def test_only_this_topics_key_schema_frames_eight_bytes(url):
-    key, decoder = Writer({"url": url}, "keyed").avro("long", 2**19, part="key"), decoder_for({"url": url})
+    key, decoder = (
+        Writer({"url": url}, "keyed").avro("long", 2**19, part="key"),
+        RegistryDecoder({"url": url}),
+    )
     assert len(key) == 8
     assert decoder.decode(key, PayloadContext("keyed", "key")) == b"524288"
     assert decoder.decode(key, PayloadContext("longs", "key")) == key

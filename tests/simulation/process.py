@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.formats import framing, state
+from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.replica import Replica
@@ -137,7 +138,8 @@ class Process(Link):
             replica = format_1.replica(plan, scan, merge, positions, self._stores, self.name)
         else:
             batch_reader = BatchReader(plan.definition, 256 << 10)
-            replica = Replica(plan, scan, merge, positions, self._stores, batch_reader, self.stats, self.name)
+            context = ReplicaContext(plan, positions, batch_reader, self.stats, self.name)
+            replica = Replica(context, scan, merge, self._stores)
         if end_offsets:
             replica.stop_at(end_offsets)
         while not (self.stopping or replica.done):

@@ -1,6 +1,7 @@
 """What the stages rely on, asked of the fake and of the real thing alike. The simulation is worth no more."""
 
 import time
+from collections import Counter
 from contextlib import ExitStack, closing
 
 import pytest
@@ -10,9 +11,11 @@ from kreservoir.core.records import Partition, Write
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.member import KafkaMember
+from kreservoir.edges.kafka.producer import TransactionalProducer
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.writer import KafkaWriter
 from kreservoir.stages.ports import StorePosition
+from kreservoir.stages.stats import StageStats
 from tests.simulation.broker import Broker
 from tests.simulation.clients import FakeCluster, FakeMember, FakeReader, FakeWriter, Link
 from tests.simulation.disks import MemoryDisk, SqliteDisk
@@ -104,7 +107,7 @@ class Real(Ports):
         super().__init__()
         self._kafka, self._stack = kafka, stack
         kafka.create_topic(self.topic, 2)
-        self.cluster = KafkaCluster(kafka.admin)
+        self.cluster = KafkaCluster(Connection(kafka.bootstrap), kafka.admin)
 
     def reader(self):
         return self._stack.enter_context(closing(KafkaReader(Connection(self._kafka.bootstrap), self.group)))
@@ -118,7 +121,9 @@ class Real(Ports):
 
     def writer(self, member, instance="one", *, impatient=False):
         timeout = {"transaction.timeout.ms": (SHORT_S if impatient else 60) * 1000}
-        writer = KafkaWriter(Connection(self._kafka.bootstrap, timeout), member, instance, MESSAGE_BYTES)
+        connection = Connection(self._kafka.bootstrap, timeout)
+        producer = TransactionalProducer(connection, f"{member.group}-{instance}", MESSAGE_BYTES)
+        writer = KafkaWriter(member, producer, StageStats(), Counter())
         return self._stack.enter_context(closing(writer))
 
     def add_partition(self):

@@ -65,7 +65,7 @@ class Plan:
 
     @property
     def heartbeat_s(self) -> float:
-        """The longest time between appends to an internal partition, which needs an append to be cleaned."""
+        """The longest time between appends to one of our partitions, which needs an append to be cleaned."""
         return self.erase_within_s / 8
 
 

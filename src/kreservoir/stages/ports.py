@@ -20,12 +20,20 @@ class TopicInfo(NamedTuple):
     partitions: int
 
 
+Topics = dict[str, TopicInfo]
+"""Existing topics, by name."""
+
+
+def partitions_of(topics: Topics) -> list[Partition]:
+    return [Partition(name, number) for name, topic in topics.items() for number in range(topic.partitions)]
+
+
 class Cluster(Protocol):
     """Admin requests. Each call asks a broker, and raises `TryAgain` if it gets no answer."""
 
     def topic_names(self) -> list[str]: ...
 
-    def describe(self, names: Collection[str]) -> dict[str, TopicInfo]:
+    def describe(self, names: Collection[str]) -> Topics:
         """Describe the named topics, leaving out any that do not exist."""
 
     def beginning_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]: ...

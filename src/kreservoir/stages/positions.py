@@ -54,9 +54,6 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
     output_partitions: int | None = None
     """How many partitions the output topic had when the sampler was created. Format 1 did not store it."""
 
-    def start_of(self, partition: Partition) -> int:
-        return self.starts.get(partition.topic, {}).get(partition.number, 0)
-
 
 class ShardStatus(NamedTuple):
     published: dict[Partition, int]

@@ -10,14 +10,12 @@ import logging
 from contextlib import suppress
 
 from kreservoir.core.errors import Aborted, TryAgain
+from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.merge.merge import Merge
-from kreservoir.stages.plan import EndOffsets, Plan
+from kreservoir.stages.plan import EndOffsets
 from kreservoir.stages.ports import StoreDirectory
-from kreservoir.stages.positions import Positions
-from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.scan.scan import Scan
 from kreservoir.stages.stage import Clients
-from kreservoir.stages.stats import Stats
 from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
@@ -34,23 +32,14 @@ _SHUTDOWN_S = 3.0
 
 class Replica:
     def __init__(
-        self,
-        plan: Plan,
-        scan: Clients,
-        merge: Clients,
-        positions: Positions,
-        stores: StoreDirectory,
-        batch_reader: BatchReader,
-        stats: Stats,
-        instance: str,
+        self, context: ReplicaContext, scan: Clients, merge: Clients, stores: StoreDirectory
     ) -> None:
-        """`instance` must be a name that no other process has ever had, since it goes into flush ids."""
-        self.stats = stats
-        self._scan = Scan(plan, scan, positions, batch_reader, stats, instance)
-        self._merge = Merge(plan, merge, positions, stores, batch_reader, stats)
-        self._positions = positions
+        self.stats = context.stats
+        self._scan = Scan(context, scan)
+        self._merge = Merge(context, merge, stores)
+        self._positions = context.positions
         self._stores = stores
-        self._erase_within_s = plan.erase_within_s
+        self._erase_within_s = context.plan.erase_within_s
         self._now = scan.now
         self._end_offsets: EndOffsets | None = None
         self._warning_timer = IntervalTimer(30.0)

@@ -48,7 +48,9 @@ def test_a_range_that_ends_in_an_aborted_transaction_is_read_to_its_end(kafka, r
 def test_log_ranges_run_from_the_log_start_to_the_end(kafka):
     partition = partition_with(kafka, 10)
     kafka.delete_records(*partition, before=6)
-    assert log_ranges(KafkaCluster(kafka.admin), [partition]) == {partition: (6, 10)}
+    assert log_ranges(KafkaCluster(Connection(kafka.bootstrap), kafka.admin), [partition]) == {
+        partition: (6, 10)
+    }
 
 
 def test_a_stall_names_the_partition_that_delivers_nothing(kafka, reader, monkeypatch):

@@ -6,11 +6,12 @@ import pytest
 
 from kreservoir.core.errors import Failure
 from kreservoir.edges.monitoring.http import serve
+from kreservoir.edges.monitoring.metrics import ReplicaMetrics
 from kreservoir.stages.stats import StageStats, Stats
 
 
 def served(stats, port=0, host="127.0.0.1", **options):
-    return serve((host, port), stats, interval_s=10, memory_bytes=2**29, **options)
+    return serve((host, port), ReplicaMetrics(stats, 10, 2**29), **options)
 
 
 def get(monitor, path):

@@ -10,7 +10,7 @@ from confluent_kafka import Message
 
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.fields.payload_reader import PayloadContext
-from kreservoir.edges.schemas.decoder import decoder_for
+from kreservoir.edges.schemas.decoder import RegistryDecoder
 from tests.support.messages import batch, message, reading, shown
 from tests.support.registry import FakeRegistry
 from tests.support.schemas import MAPPED, Writer, proto_class, record_schema
@@ -35,7 +35,7 @@ def registry():
 
 @pytest.fixture
 def decoder(registry):
-    return decoder_for({"url": registry.url})
+    return RegistryDecoder({"url": registry.url})
 
 
 @pytest.mark.parametrize("subject", ["t-value", "t-key", "com.example.P"])
@@ -177,7 +177,7 @@ def test_a_refused_oauth_secret_is_a_login_error_and_an_outage_is_not(registry, 
             "logical.cluster": "c",
             "identity.pool.id": "p",
         }
-        decoder = decoder_for({"url": registry.url} | {f"bearer.auth.{k}": it for k, it in login.items()})
+        decoder = RegistryDecoder({"url": registry.url} | {f"bearer.auth.{k}": it for k, it in login.items()})
         with pytest.raises(error) as raised:
             decoder.ping()
     assert ("bearer.auth.client.secret" in str(raised.value)) == (error is Failure)

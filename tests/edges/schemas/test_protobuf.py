@@ -3,7 +3,7 @@ import json
 import pytest
 from confluent_kafka.schema_registry.confluent.types.decimal_pb2 import Decimal
 
-from kreservoir.edges.schemas.decoder import decoder_for
+from kreservoir.edges.schemas.decoder import RegistryDecoder
 from kreservoir.edges.schemas.frames import Schema, SchemaPayload
 from kreservoir.edges.schemas.protobuf import reader_for
 from tests.support.registry import FakeRegistry
@@ -16,7 +16,7 @@ EMPTY = {"region": "", "total": 0, "state": "NEW", "token": "", "lines": [], "ra
 def through():
     """The fake hands out descriptors, as Confluent's registry does."""
     with FakeRegistry() as registry:
-        writer, decoder = Writer({"url": registry.url}, "t"), decoder_for({"url": registry.url})
+        writer, decoder = Writer({"url": registry.url}, "t"), RegistryDecoder({"url": registry.url})
         yield lambda message: json.loads(decoder.decode(writer.protobuf(message)))
 
 

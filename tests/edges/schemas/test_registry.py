@@ -9,7 +9,7 @@ from confluent_kafka.schema_registry import header_schema_id_serializer
 
 from kreservoir.core.errors import BadSettings, Failure, TryAgain
 from kreservoir.core.formats import record
-from kreservoir.edges.schemas.decoder import decoder_for
+from kreservoir.edges.schemas.decoder import RegistryDecoder
 from tests.support.messages import batch, message, reading, shown
 from tests.support.registry import FakeRegistry, certified
 from tests.support.schemas import Writer, record_schema
@@ -32,7 +32,7 @@ def writer(registry):
 
 @pytest.fixture
 def decoder(registry):
-    return decoder_for({"url": registry.url})
+    return RegistryDecoder({"url": registry.url})
 
 
 def test_a_payload_that_names_no_schema_is_left_alone(registry, decoder):
@@ -114,7 +114,7 @@ def test_an_outage_never_makes_a_record_unreadable(registry, writer, decoder, ou
 def test_a_refused_connection_is_an_outage_and_its_login_is_not_shown():
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        decoder = decoder_for({"url": f"http://me:hunter2@127.0.0.1:{closed.getsockname()[1]}"})
+        decoder = RegistryDecoder({"url": f"http://me:hunter2@127.0.0.1:{closed.getsockname()[1]}"})
         with pytest.raises(TryAgain, match="refused") as raised:
             decoder.ping()
     assert "hunter2" not in str(raised.value)
@@ -150,8 +150,8 @@ def test_the_records_topic_gets_the_bytes_that_were_not_decoded(writer, decoder)
 
 def test_a_wrong_login_is_a_failure_not_an_unreadable_record():
     with FakeRegistry(login="me:right") as registry:
-        decoder_for({"url": registry.url, "basic.auth.user.info": "me:right"}).ping()
-        decoder = decoder_for({"url": registry.url, "basic.auth.user.info": "me:wrong"})
+        RegistryDecoder({"url": registry.url, "basic.auth.user.info": "me:right"}).ping()
+        decoder = RegistryDecoder({"url": registry.url, "basic.auth.user.info": "me:wrong"})
         for attempt in (decoder.ping, lambda: decoder.decode(UNKNOWN)):
             with pytest.raises(Failure, match="KRESERVOIR_SCHEMA_REGISTRY_AUTH"):
                 attempt()
@@ -159,18 +159,18 @@ def test_a_wrong_login_is_a_failure_not_an_unreadable_record():
 
 def test_a_wrong_url_is_reported_at_the_start(registry):
     with pytest.raises(Failure, match="the URL of its API"):
-        decoder_for({"url": f"{registry.url}/ui"}).ping()
+        RegistryDecoder({"url": f"{registry.url}/ui"}).ping()
 
 
 def test_mutual_tls_needs_the_authority_and_a_certificate(tmp_path):
     with FakeRegistry(tls=certified(tmp_path, mutual=True)) as registry:
         config = {"url": registry.url}
         with pytest.raises(Failure, match=r"schema\.registry\.ssl\.ca\.location"):
-            decoder_for(config).ping()
+            RegistryDecoder(config).ping()
         config["ssl.ca.location"] = str(tmp_path / "ca.pem")
         with pytest.raises(TryAgain):
-            decoder_for(config).ping()
-        decoder_for(config | {"ssl.certificate.location": str(tmp_path / "client.pem")}).ping()
+            RegistryDecoder(config).ping()
+        RegistryDecoder(config | {"ssl.certificate.location": str(tmp_path / "client.pem")}).ping()
 
 
 @pytest.mark.parametrize(
@@ -183,11 +183,11 @@ def test_mutual_tls_needs_the_authority_and_a_certificate(tmp_path):
 )
 def test_a_wrong_property_is_named(registry, config, cause):
     with pytest.raises(BadSettings, match=cause):
-        decoder_for({"url": registry.url, **config})
+        RegistryDecoder({"url": registry.url, **config})
 
 
 def test_numbers_from_a_properties_file_are_text(registry):
-    decoder_for({"url": registry.url, "timeout": "30", "max.retries": "1"}).ping()
+    RegistryDecoder({"url": registry.url, "timeout": "30", "max.retries": "1"}).ping()
     assert len(registry.requests) == 1
 
 

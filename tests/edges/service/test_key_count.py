@@ -6,6 +6,7 @@ import pytest
 from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.read_to_end import log_ranges
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.service import forecast
 from tests.support.record import Record
@@ -16,7 +17,8 @@ def count_of(kafka, topic, records):
     with closing(KafkaReader(Connection(kafka.bootstrap), "unused")) as reader:
         partitions = [Partition(topic, number) for number in kafka.partitions(topic)]
         batch_reader = load(RUN).read_options.batch_reader(load(RUN).definition)
-        return forecast.count_keys(partitions, KafkaCluster(kafka.admin), reader, batch_reader, records)
+        logs = log_ranges(KafkaCluster(Connection(kafka.bootstrap), kafka.admin), partitions, stable=True)
+        return forecast.count_keys(reader, logs, batch_reader, records)
 
 
 @pytest.mark.parametrize(("values", "copying"), [(50, False), (5000, False), (10**12, True)])

@@ -199,10 +199,10 @@ class Answer(NamedTuple):
 
     def as_dict(self) -> dict[str, object]:
         """Return the members of the answer's line of JSON."""
-        line = _json_members("key", self.key) | ({"total": True} if self.total else {})
+        line = message.json_members("key", self.key) | ({"total": True} if self.total else {})
         line["window"] = self.window
         if self.grouped:
-            line |= _json_members("group", self.group)
+            line |= message.json_members("group", self.group)
         line |= {name: getattr(self.result, name) for name in Estimate.__match_args__} | {"seen": self.seen}
         if self.result.reliable:
             del line["advice"]
@@ -242,11 +242,6 @@ def answers(
                 pool.spill_to(spill)
     for window in sorted(pools, key=lambda window: window.start if window else 0):
         yield from answer_groups(pools.pop(window), None, window)
-
-
-def _json_members(name: str, value: bytes | None) -> dict[str, object]:
-    text, encoding = message.format_bytes(value)
-    return {name: text, f"{name}_encoding": encoding} if encoding else {name: text}
 
 
 def _is_hidden(source: Source, record: SampledRecord, raw: RawRecord) -> bool:

@@ -80,8 +80,7 @@ class BatchFields:
     def times(self, source: Source | None, format: str | None = None) -> NDArray[np.int64]:
         """Return each record's epoch milliseconds or `NO_TIME`. Without a source, use Kafka's timestamps."""
         if source is None:
-            timestamps = [record.timestamp()[1] for record in self._batch.records]
-            return times.from_timestamps(as_array(timestamps))
+            return record_times(self._batch)
         if format is None and (epochs := self._numbers(source, _decode_integers, np.int64)) is not None:
             return times.from_epochs(epochs)
         times_ms = _map_distinct(lambda text: times.parse_ms(text, format), self.texts(source))
@@ -125,6 +124,11 @@ class BatchFields:
             mask = self._masks.get(source, bytes)
             return [source.search(mask(value)) for value in self.payloads["value"]]
         return self._payload_reader.keys(records, self.unreadable)
+
+
+def record_times(batch: Batch) -> NDArray[np.int64]:
+    """Return each record's Kafka timestamp, or `NO_TIME`."""
+    return times.from_timestamps(as_array([record.timestamp()[1] for record in batch.records]))
 
 
 def shorten_keys(keys: list[Key]) -> list[Key]:

@@ -167,10 +167,7 @@ def _struct_decoder(names: tuple[str, ...]) -> "msgspec.json.Decoder[Any] | None
 
 
 def _decode_each(
-    decode: Callable[[Field], _T],
-    fields: Sequence[Field],
-    default: _T,
-    mismatched_rows: set[int] | None = None,
+    decode: Callable[[Field], _T], fields: Sequence[Field], default: _T, failed_rows: set[int] | None = None
 ) -> list[_T]:
     decoded: list[_T] = []
     remaining = map(decode, fields)
@@ -179,8 +176,8 @@ def _decode_each(
             # `extend` keeps what it has appended when the iterator raises, and the iterator can go on.
             decoded.extend(remaining)
         except (msgspec.DecodeError, RecursionError):
-            if mismatched_rows is not None:
-                mismatched_rows.add(len(decoded))
+            if failed_rows is not None:
+                failed_rows.add(len(decoded))
             decoded.append(default)
         else:
             return decoded

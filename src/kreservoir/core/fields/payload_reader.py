@@ -103,7 +103,6 @@ class PayloadReader:
     """With a decoder, the methods that take records raise `TryAgain` while the registry is down."""
 
     def __init__(self, definition: Definition, decoder: SchemaDecoder | None = None) -> None:
-        self.decoder = decoder
         self.formats = {"key": definition.key_format, "value": definition.value_format}
         self._decoders = {part: decoder for part, name in self.formats.items() if name in ("auto", "schema")}
         self._masked = bool(definition.redact or definition.keep or definition.hash)

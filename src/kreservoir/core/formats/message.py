@@ -2,6 +2,7 @@
 
 import base64
 import json
+from contextlib import suppress
 from decimal import Decimal
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -111,6 +112,20 @@ def format_bytes(key: Key) -> tuple[str | None, Literal["base64"] | None]:
         return None if key is None else key.decode(), None
     except UnicodeDecodeError:
         return base64.b64encode(key or b"").decode(), "base64"
+
+
+def json_members(name: str, value: bytes | None) -> dict[str, object]:
+    """Return the member `name` as a snapshot writes it, with `NAME_encoding` if the value is not UTF-8."""
+    text, encoding = format_bytes(value)
+    return {name: text, f"{name}_encoding": encoding} if encoding else {name: text}
+
+
+def parse_key_text(text: str) -> bytes:
+    """Return the bytes of a key that is written as plain text, or as `base64:` and its encoding."""
+    if text.startswith("base64:"):
+        with suppress(ValueError):
+            return base64.b64decode(text.removeprefix("base64:"), validate=True)
+    return text.encode(errors="surrogateescape")
 
 
 def parse_bytes(text: str | None, encoding: str | None = None) -> bytes | None:

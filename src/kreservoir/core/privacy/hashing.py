@@ -9,7 +9,6 @@ is never hashed again, however often a stored record is masked.
 import hashlib
 import hmac
 import re
-from base64 import b64decode
 from collections.abc import Collection
 from contextlib import suppress
 from functools import lru_cache
@@ -19,6 +18,7 @@ import msgspec
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.source import Source
+from kreservoir.core.formats.message import parse_key_text
 from kreservoir.core.privacy.selector import Selector, is_covered
 from kreservoir.core.records import Key
 from kreservoir.core.sampler import Definition
@@ -80,16 +80,9 @@ def hashed_key(key: Key, hashed: list[bool], hasher: Hasher) -> Key:
         return hasher(key)
     with suppress(ValueError):
         pairs = zip(_decode_key_parts(key), hashed, strict=True)
-        parts = [hasher(_part_bytes(p)).decode() if hide and p is not None else p for p, hide in pairs]
+        parts = [hasher(parse_key_text(p)).decode() if hide and p is not None else p for p, hide in pairs]
         return msgspec.json.encode(parts)
     return key
-
-
-def _part_bytes(part: str) -> bytes:
-    if part.startswith("base64:"):
-        with suppress(ValueError):
-            return b64decode(part.removeprefix("base64:"), validate=True)
-    return part.encode()
 
 
 def possible_stored_keys(plain: Collection[Key], secret: str | None) -> frozenset[Key]:

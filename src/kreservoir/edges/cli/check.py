@@ -3,7 +3,6 @@
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import closing
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -17,17 +16,17 @@ from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import permissions
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.client_config.properties import is_secret
-from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.errors import with_retries
-from kreservoir.edges.kafka.read_to_end import read_positions
-from kreservoir.edges.kafka.reader import KafkaReader
-from kreservoir.edges.service import mask_check, provisioning, registration, samplers
+from kreservoir.edges.kafka.read_to_end import log_ranges, read_positions
+from kreservoir.edges.service import provisioning, registration, samplers
 from kreservoir.edges.service.forecast import KeyCount, count_keys, forecast
+from kreservoir.edges.service.mask_check import check_masks_on_input
 from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.output import print_rows
 from kreservoir.edges.text.terminal import printable
+from kreservoir.stages.ports import partitions_of
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.scan.input_topics import partitions_of, resolve_topics
+from kreservoir.stages.scan.input_topics import resolve_topics
 
 _HIDDEN = "********"
 
@@ -44,7 +43,7 @@ def main(settings: Settings) -> int:
     findings = []
     subject = "connection"
     try:
-        cluster = KafkaCluster(connect(settings.connection))
+        cluster = KafkaCluster(settings.connection)
         protocol = settings.kafka.get("security.protocol", "plaintext").upper()
         findings.append(Finding("ok", subject, f"{settings.bootstrap_server} answers over {protocol}"))
         for subject in _CHECKS:
@@ -84,9 +83,9 @@ def _setting(label: str, text: str, origin: str | None) -> Finding:
 
 def _check_registry(settings: Settings, _: KafkaCluster) -> Iterator[Finding]:
     if config := settings.registry_config:
-        from kreservoir.edges.schemas.decoder import decoder_for
+        from kreservoir.edges.schemas.decoder import RegistryDecoder
 
-        decoder_for(config).ping()
+        RegistryDecoder(config).ping()
         yield Finding("ok", "schema registry", "it answers")
 
 
@@ -105,8 +104,7 @@ def _check_acls(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
             *permissions.missing_group_acls(admin, groups, "Read"),
         ]
     )
-    # A replica has one producer for both stages, and its transactional id starts with the scan group's name.
-    missing += permissions.missing_transaction_acls(settings.connection, [names.scan_group])
+    missing += permissions.missing_transaction_acls(settings.connection, names)
     if missing:
         raise Failure(f"not authorized: the principal lacks these ACLs: {'; '.join(missing)}")
     unknown = "; ACLs on topics that do not exist yet cannot be checked" if absent else ""
@@ -131,7 +129,7 @@ def _check_erasure_acls(settings: Settings, cluster: KafkaCluster, groups: list[
 def _check_sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     names, plan = settings.names, settings.plan
     found = with_retries(lambda: cluster.describe(names.own_topics))
-    with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
+    with cluster.open_reader(names.scan_group) as reader:
         positions = registration.validate_existing(plan, cluster, reader, found)
     state = "it is new"
     if positions:
@@ -173,14 +171,13 @@ def _check_masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]
         return
     names = settings.names
     topics = with_retries(lambda: cluster.describe(resolve_topics(settings.topic, names, cluster)))
-    with closing(KafkaReader(settings.connection, names.scan_group)) as reader:
+    with cluster.open_reader(names.scan_group) as reader:
         positions = read_positions(names.positions, cluster, reader)
         reader.stop([Partition(names.positions, 0)])
         new = positions is None or not positions.has_counted_records
         latest = settings.start == "latest" or not new
-        tried, warnings, example = mask_check.check_masks_on_input(
-            partitions_of(topics), cluster, reader, batch_reader, latest=latest, new=new
-        )
+        logs = log_ranges(cluster, partitions_of(topics), stable=True)
+        tried, warnings, example = check_masks_on_input(reader, logs, batch_reader, latest=latest, new=new)
     yield from (Finding("warning", "masks", text) for text in warnings)
     if example:
         yield Finding("ok", "masked record", example)
@@ -201,8 +198,9 @@ def _check_input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]
     batch_reader = settings.read_options.batch_reader(settings.definition)
     batch_reader.mask_check.wants_records = False  # `_check_masks` has already checked the masks.
     batch_reader.column_reader.log_warnings = False
-    with closing(KafkaReader(settings.connection, settings.names.scan_group)) as reader:
-        count = with_retries(lambda: count_keys(partitions_of(found), cluster, reader, batch_reader))
+    with cluster.open_reader(settings.names.scan_group) as reader:
+        logs = log_ranges(cluster, partitions_of(found), stable=True)
+        count = with_retries(lambda: count_keys(reader, logs, batch_reader))
     yield from _describe_keys(count)
     yield from (Finding("warning", "reading", warning) for warning in batch_reader.column_reader.warnings)
     if count.kept:

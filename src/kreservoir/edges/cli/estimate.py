@@ -50,10 +50,7 @@ def main(settings: Settings) -> int:
         destination(settings.output, format) as out,
     ):
         results = answers(question, map(warnings.note_snapshot, snapshots), settings.total, spill)
-        lines = map(warnings.note_answer, results)
-        write_estimates(
-            lines, format, out, stat=settings.stat, confidence=settings.confidence, grouped=bool(settings.by)
-        )
+        _write(map(warnings.note_answer, results), format, out, settings)
     warnings.warn()
     return 0
 
@@ -108,10 +105,8 @@ class _EstimateWarnings:
             log.warning("estimates omit input that was deleted before it was read: see the snapshots' `gaps`")
 
 
-def write_estimates(
-    answers: Iterable[Answer], format: str, out: TextIO, *, stat: str, confidence: float, grouped: bool
-) -> None:
-    columns: dict[str, type] = {**_COLUMNS, **(_GROUP_COLUMNS if grouped else {})}
+def _write(answers: Iterable[Answer], format: str, out: TextIO, settings: Settings) -> None:
+    columns: dict[str, type] = {**_COLUMNS, **(_GROUP_COLUMNS if settings.by else {})}
     match format:
         case "json":
             for answer in answers:
@@ -123,7 +118,7 @@ def write_estimates(
 
             write_parquet(columns, (_cells(answer, columns) for answer in answers), out.buffer)
         case _:
-            _write_table(iter(answers), out, stat, f"{confidence * 100:g}%")
+            _write_table(iter(answers), out, settings.stat, f"{settings.confidence * 100:g}%")
 
 
 def _cells(answer: Answer, columns: Iterable[str]) -> list[Cell]:

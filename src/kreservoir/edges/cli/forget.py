@@ -2,7 +2,6 @@
 
 import logging
 import time
-from contextlib import closing
 from typing import NamedTuple
 
 from kreservoir.core.errors import BadSettings, Failure
@@ -14,10 +13,8 @@ from kreservoir.core.sampler import Names
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import groups
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import catch_up
-from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.edges.service.samplers import require_sampler
 from kreservoir.edges.subscriber.subscriber import parse_key_argument
@@ -48,8 +45,8 @@ def main(settings: Settings) -> int:
             "`forget` takes one of SOURCE=VALUE, --key, --list and --lift; see `kreservoir forget --help`"
         )
     names, connection, format = settings.names, settings.connection, text_format(settings.format)
-    cluster = KafkaCluster(connect(connection))
-    with closing(KafkaReader(connection, names.scan_group)) as reader:
+    cluster = KafkaCluster(connection)
+    with cluster.open_reader(names.scan_group) as reader:
         positions = require_sampler(names, cluster, reader)
         if settings.list:
             print_rows(_RuleRow._fields, _active_rules(positions), format)

@@ -4,7 +4,6 @@ import logging
 import shlex
 import time
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from typing import Any, NamedTuple, TypeVar
 
 from kreservoir.core.errors import KreservoirError
@@ -13,7 +12,6 @@ from kreservoir.core.sampler import Definition, Names
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import groups
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import log_ranges, read_positions, read_ranges
 from kreservoir.edges.kafka.reader import KafkaReader
@@ -22,8 +20,9 @@ from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.output import print_rows
 from kreservoir.edges.text.table import Table, TableColumn, age_label
 from kreservoir.edges.text.units import format_duration
+from kreservoir.stages.ports import partitions_of
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.scan.input_topics import partitions_of
+from kreservoir.stages.scan.input_topics import samplers_among
 
 log = logging.getLogger(__name__)
 
@@ -48,15 +47,15 @@ class _SamplerRow(NamedTuple):
 
 def main(settings: Settings) -> int:
     format = text_format(settings.format)
-    cluster = KafkaCluster(connect(settings.connection))
-    names = with_retries(lambda: samplers.list_samplers(cluster))
+    cluster = KafkaCluster(settings.connection)
+    names = with_retries(lambda: samplers_among(cluster.topic_names()))
     if settings.origins.get("name") == "--name":  # A name in a variable or file is meant for other commands.
         if settings.name not in names:
             raise samplers.unknown_sampler(settings.name, cluster)
         names = [settings.name]
     if not names:
         log.warning("there is no sampler here that this principal may see; `kreservoir run` starts one")
-    rows = [_describe(name, cluster, settings.connection) for name in names]
+    rows = [_describe(name, cluster) for name in names]
     if format != "table":
         print_rows(_SamplerRow._fields, [_export_cells(row, format) for row in rows], format)
     elif rows:
@@ -67,7 +66,7 @@ def main(settings: Settings) -> int:
     return 0
 
 
-def _describe(name: str, cluster: KafkaCluster, connection: Connection) -> _SamplerRow:
+def _describe(name: str, cluster: KafkaCluster) -> _SamplerRow:
     def or_none(fetch: Callable[[], T]) -> T | None:
         """An error with one sampler is only a warning, so that the other samplers are still listed."""
         try:
@@ -78,7 +77,7 @@ def _describe(name: str, cluster: KafkaCluster, connection: Connection) -> _Samp
 
     names = Names(name, "")
     row = _SamplerRow(name, replicas=or_none(lambda: groups.count_replicas(names, cluster)))
-    with closing(KafkaReader(connection, f"{name}.subscriber")) as reader:
+    with cluster.open_reader(f"{name}.subscriber") as reader:
         positions = or_none(lambda: read_positions(names.positions, cluster, reader, stable=True))
         if positions is None:
             return row

@@ -15,34 +15,30 @@ from kreservoir.core.sampler import Names
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import groups, permissions, topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import catch_up, log_ranges, read_ranges
-from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.service import samplers
 from kreservoir.edges.service.deletion import SnapshotDeletion
 from kreservoir.edges.text.terminal import confirm
-from kreservoir.stages.ports import TopicInfo
+from kreservoir.stages.ports import Reader, Topics, partitions_of
 from kreservoir.stages.positions import KEY_PATTERN, Manifest, Positions
-from kreservoir.stages.scan.input_topics import partitions_of, was_recreated
+from kreservoir.stages.scan.input_topics import was_recreated
 
 log = logging.getLogger(__name__)
 
 
 def main(settings: Settings) -> int:
-    names, connection = settings.names, settings.connection
-    cluster = KafkaCluster(connect(connection))
+    names = settings.names
+    cluster = KafkaCluster(settings.connection)
     _require_acls(cluster, permissions.reset_acls(names), [names.scan_group, names.merge_group])
     with_retries(lambda: groups.require_stopped(names, cluster))
-    with closing(KafkaReader(connection, names.scan_group)) as reader:
+    with cluster.open_reader(names.scan_group) as reader:
         found = with_retries(lambda: cluster.describe(names.internal_topics))
         manifest = _read_manifest(names, cluster, reader) if names.positions in found else None
         _require_ours(found, manifest, cluster, reader)
         outputs = sorted({names.output, manifest.output_topic if manifest else names.output})
         _require_acls(cluster, dict.fromkeys(outputs, ("Read", "Write")), [])
-        deletions = [
-            SnapshotDeletion(connection, cluster, reader, Names(names.sampler, topic)) for topic in outputs
-        ]
+        deletions = [SnapshotDeletion(cluster, reader, Names(names.sampler, topic)) for topic in outputs]
         deletions = [deletion for deletion in deletions if deletion.has_snapshots]
         own = [deletion.topic for deletion in deletions if deletion.owns_topic]
         _require_acls(cluster, dict.fromkeys(own, ("Delete",)), [])
@@ -80,9 +76,7 @@ def _require_acls(cluster: KafkaCluster, needs: permissions.RequiredAcls, delete
         raise Failure(f"not authorized, so nothing was changed: the principal lacks these ACLs: {acls}")
 
 
-def _require_ours(
-    found: dict[str, TopicInfo], manifest: Manifest | None, cluster: KafkaCluster, reader: KafkaReader
-) -> None:
+def _require_ours(found: Topics, manifest: Manifest | None, cluster: KafkaCluster, reader: Reader) -> None:
     topic_ids = manifest.topic_ids if manifest else {}
     for name, topic in found.items():
         in_manifest = name in topic_ids and not was_recreated(topic_ids[name], topic)
@@ -93,7 +87,7 @@ def _require_ours(
             )
 
 
-def _read_manifest(names: Names, cluster: KafkaCluster, reader: KafkaReader) -> Manifest | None:
+def _read_manifest(names: Names, cluster: KafkaCluster, reader: Reader) -> Manifest | None:
     positions = Positions(names.positions, reader)
     with suppress(CorruptState):  # Corrupt state may be the reason for the reset.
         catch_up(positions, cluster)
@@ -101,7 +95,7 @@ def _read_manifest(names: Names, cluster: KafkaCluster, reader: KafkaReader) -> 
     return positions.sampler.stored_manifest
 
 
-def _looks_like_ours(topic: dict[str, TopicInfo], cluster: KafkaCluster, reader: KafkaReader) -> bool:
+def _looks_like_ours(topic: Topics, cluster: KafkaCluster, reader: Reader) -> bool:
     """A topic that the manifest lacks counts as ours if it is empty, or starts with one of our records."""
     with closing(read_ranges(reader, log_ranges(cluster, partitions_of(topic)))) as batches:
         for record in (record for batch in batches for record in batch.records):

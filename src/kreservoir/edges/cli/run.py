@@ -5,22 +5,21 @@ import shlex
 import signal
 import sys
 from contextlib import closing
-from dataclasses import replace
 from uuid import uuid4
 
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.admin.compaction import rolling_segments
-from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.monitoring.progress import CatchUpReporter
 from kreservoir.edges.service import lifecycle
-from kreservoir.edges.service.registration import register, unamended_revision
+from kreservoir.edges.service.registration import Registration
 from kreservoir.edges.service.samplers import find_inputs
 from kreservoir.edges.text.units import format_duration
+from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.plan import EndOffsets, Plan
-from kreservoir.stages.scan.input_topics import partitions_of
+from kreservoir.stages.ports import partitions_of
 from kreservoir.stages.stats import Stats
 
 log = logging.getLogger(__name__)
@@ -33,22 +32,17 @@ def main(settings: Settings) -> int:
     connection, plan, host = settings.connection, settings.plan, settings.host_options
     batch_reader = settings.read_options.batch_reader(plan.definition)
     with lifecycle.serve_monitoring(host, plan, stats) as monitor:
-        cluster = KafkaCluster(connect(connection))
+        cluster = KafkaCluster(connection)
         with closing(KafkaReader(connection, plan.names.scan_group, buffer_bytes=1 << 20)) as reader:
-            positions, message_bytes = register(
-                connection, plan, settings.registration_options, batch_reader, cluster, reader, instance
-            )
-            budget = replace(plan.budget, message_bytes=message_bytes)
-            revision = unamended_revision(plan, positions, cluster)
-            plan = replace(plan, budget=budget, unamended_revision=revision)
-            with lifecycle.open_replica(
-                connection, host, plan, cluster, positions, batch_reader, stats, instance
-            ) as replica:
+            registration = Registration(cluster, plan, instance)
+            positions, plan = registration.run(settings.start, settings.topic_options, batch_reader, reader)
+            context = ReplicaContext(plan, positions, batch_reader, stats, instance)
+            with lifecycle.open_replica(context, cluster, host) as replica:
                 if plan.bounded:
                     replica.stop_at(with_retries(lambda: _end_of_input(plan, cluster)))
-                message = _where_snapshots_go(connection, plan)
+                message = _where_snapshots_go(connection.bootstrap, plan)
                 progress = CatchUpReporter(stats, message, on_done=batch_reader.column_reader.on_caught_up)
-                with closing(progress), rolling_segments(connection, plan, cluster):
+                with closing(progress), rolling_segments(plan, cluster):
                     lifecycle.run_replica(replica, [monitor.tick, progress.tick])
                     if replica.done:
                         progress.finish()
@@ -57,8 +51,8 @@ def main(settings: Settings) -> int:
     return 0
 
 
-def _where_snapshots_go(connection: Connection, plan: Plan) -> str:
-    show = shlex.join(["kreservoir", "show", "-b", connection.bootstrap, "--name", plan.names.sampler])
+def _where_snapshots_go(bootstrap: str, plan: Plan) -> str:
+    show = shlex.join(["kreservoir", "show", "-b", bootstrap, "--name", plan.names.sampler])
     every = format_duration(round(plan.interval_s * 1000))
     return f"Snapshots go to the topic {plan.names.output}, every {every}. See them with `{show}`."
 

@@ -36,7 +36,7 @@ def main(settings: Settings) -> int:
     with closing(SnapshotIndex()) as index, page.showing(index):
         with _interruptible(source) as interrupted:
             one_pass = OnePass(settings.plan, settings.read_options, source, interrupted)
-            with progress_bar(partial(_progress, one_pass, source)) as each_step:
+            with progress_bar(partial(_progress, one_pass)) as each_step:
                 one_pass.run(index, each_step)
         if not one_pass.reservoirs:
             log.warning("%s, so there is no sample", _why_nothing(one_pass, source, within))
@@ -114,9 +114,9 @@ def _interruptible(source: OnePassInput) -> Iterator[Event]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _progress(one_pass: OnePass, source: OnePassInput) -> tuple[float | None, str]:
+def _progress(one_pass: OnePass) -> tuple[float | None, str]:
     hint = f"{one_pass.reservoirs:,} samples ready" if one_pass.reservoirs else "Ctrl-C prints their sample"
-    return source.fraction_read(), f"{one_pass.records_read:,} records; {hint}"
+    return one_pass.source.fraction_read(), f"{one_pass.records_read:,} records; {hint}"
 
 
 def describe_counts(read: int, skipped: Mapping[str, int]) -> str:

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from itertools import chain
 
@@ -12,24 +12,19 @@ from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import groups
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.output_topic import NoOutputTopic
 from kreservoir.edges.service import samplers
 from kreservoir.edges.store.selection import Selection, select
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
+from kreservoir.edges.subscriber import subscriber
 from kreservoir.edges.subscriber.saved import read_saved
-from kreservoir.edges.subscriber.subscriber import (
-    LocatedSampler,
-    locate_with_manifest,
-    parse_key_argument,
-    read_index,
-    read_key,
-)
+from kreservoir.edges.subscriber.subscriber import LocatedSampler, locate_with_manifest, parse_key_argument
 from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
 from kreservoir.edges.text.table import age_label
 from kreservoir.edges.text.terminal import closest_name
 from kreservoir.edges.text.units import format_time
+from kreservoir.stages.scan.input_topics import samplers_among
 
 log = logging.getLogger(__name__)
 
@@ -90,14 +85,12 @@ def chosen_snapshots(
 def _read(settings: Settings, located: LocatedSampler, selection: Selection) -> SnapshotIndex:
     try:
         if selection.keys is not None and settings.name:
-            return read_key(settings.connection, located, selection.keys)
-        return read_index(settings.connection, located.names, selection.keys)
+            return subscriber.read_key(settings.connection, located, selection.keys)
+        return subscriber.read_index(settings.connection, located.names, selection.keys)
     except NoOutputTopic:
         if not settings.output_topic and not located.manifest:
-            cluster = KafkaCluster(connect(settings.connection))
-            known = []
-            with suppress(KreservoirError):
-                known = samplers.list_samplers(cluster)
+            cluster = KafkaCluster(settings.connection)
+            known = samplers_among(samplers.topic_names_for_hint(cluster))
             if settings.name not in known and closest_name(settings.name, known):
                 raise samplers.unknown_sampler(settings.name, cluster) from None
         raise
@@ -122,7 +115,7 @@ def _warn_if_stopped(settings: Settings, located: LocatedSampler, sampler: str, 
     age_ms = int(time.time() * 1000) - published_at
     newest = f"newest snapshot here is {age_label(age_ms)} old"
     try:
-        cluster = KafkaCluster(connect(settings.connection))
+        cluster = KafkaCluster(settings.connection)
         if not groups.count_replicas(replace(located.names, sampler=sampler), cluster):
             log.warning("the sampler %r has stopped: no replica is running. The %s", sampler, newest)
     except KreservoirError as error:

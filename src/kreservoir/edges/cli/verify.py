@@ -17,7 +17,6 @@ from kreservoir.core.sampler import Names
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.connection import connect
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import read_positions, read_ranges
 from kreservoir.edges.kafka.reader import KafkaReader
@@ -31,8 +30,9 @@ from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.table import Table, TableColumn, key_label
 from kreservoir.edges.text.units import format_time
 from kreservoir.stages.offline.recount import GROUP_BYTES, Mismatch, Recount
+from kreservoir.stages.ports import partitions_of
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.scan.input_topics import partitions_of, was_recreated
+from kreservoir.stages.scan.input_topics import was_recreated
 
 log = logging.getLogger(__name__)
 
@@ -50,10 +50,10 @@ class _PublishedRanges(NamedTuple):
 
 def main(settings: Settings) -> int:
     names, format = settings.names, text_format(settings.format)
-    cluster = KafkaCluster(connect(settings.connection))
+    cluster = KafkaCluster(settings.connection)
     with_retries(lambda: find_inputs(settings.plan, cluster))
     with ExitStack() as stack:
-        reader = stack.enter_context(closing(KafkaReader(settings.connection, names.scan_group)))
+        reader = stack.enter_context(cluster.open_reader(names.scan_group))
         positions = require_sampler(names, cluster, reader)
         reader.stop([positions.partition])
         _require_agreement(settings, positions)
@@ -119,9 +119,10 @@ def _add_snapshots(index: SnapshotIndex, recount: Recount, positions: Positions)
             for partition, (start, stop) in by_partition(snapshot.offsets).items():
                 low, high = covered.get(partition, (start, stop))
                 covered[partition] = min(start, low), max(stop, high)
+    starts = by_partition(positions.sampler.manifest.starts)
     for shard in positions.offsets.shards.values():
         for partition, end in shard.published.items():
-            start, stop = covered.get(partition, (positions.sampler.manifest.start_of(partition), end))
+            start, stop = covered.get(partition, (starts.get(partition, 0), end))
             covered[partition] = start, max(stop, end)
     return _PublishedRanges(count, covered, gaps)
 

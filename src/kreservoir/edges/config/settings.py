@@ -16,7 +16,6 @@ from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.service.lifecycle import HostOptions
 from kreservoir.edges.service.provisioning import TopicOptions
 from kreservoir.edges.service.read_options import ReadOptions
-from kreservoir.edges.service.registration import RegistrationOptions
 from kreservoir.edges.text.units import format_duration
 from kreservoir.stages.plan import MemoryBudget, Plan
 
@@ -99,10 +98,6 @@ class Settings(Flags):
     @property
     def topic_options(self) -> TopicOptions:
         return TopicOptions(self.max_record_bytes, self.replication_factor)
-
-    @property
-    def registration_options(self) -> RegistrationOptions:
-        return RegistrationOptions(self.start, self.topic_options, self.hash_secret)
 
     @property
     def host_options(self) -> HostOptions:

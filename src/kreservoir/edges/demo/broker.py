@@ -12,12 +12,12 @@ from ctypes import CDLL, c_char_p, c_int, c_int32, c_size_t, c_void_p, create_st
 from typing import Any
 
 from confluent_kafka import cimpl
-from confluent_kafka.admin import AdminClient
 
 from kreservoir.core.errors import Failure
 from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.stages.ports import TopicInfo
+from kreservoir.edges.kafka.connection import Connection
+from kreservoir.stages.ports import TopicInfo, Topics
 
 CLIENT_PROPERTIES = {
     # An empty fetch waits this long even if a record arrives meanwhile.
@@ -42,11 +42,11 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
 
 
 class EmbeddedCluster(KafkaCluster):
-    def __init__(self, admin: AdminClient, partitions: Mapping[str, int]) -> None:
-        super().__init__(admin)
+    def __init__(self, connection: Connection, partitions: Mapping[str, int]) -> None:
+        super().__init__(connection)
         self._topics = {name: TopicInfo(name, count) for name, count in partitions.items()}
 
-    def describe(self, names: Collection[str]) -> dict[str, TopicInfo]:
+    def describe(self, names: Collection[str]) -> Topics:
         """There is no controller to ask, and the topics never change."""
         self.admin.poll(0)
         return {name: self._topics[name] for name in names if name in self._topics}

@@ -20,6 +20,8 @@ from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.stages.ports import Assignment, GroupMember, Reader, Writer
 from kreservoir.stages.stage import Clients
 
+Records = Iterable[tuple[Key, bytes]]
+
 _CHUNK_BYTES = 256 << 10
 _MAX_UNREAD_BYTES = 1 << 20
 _RECORD_OVERHEAD_BYTES = 40
@@ -33,11 +35,7 @@ class Feed:
     """Produces record i to offset i. It has its own thread, so that a silent pipe cannot stall the stages."""
 
     def __init__(
-        self,
-        connection: Connection,
-        partition: Partition,
-        records: Iterable[tuple[Key, bytes]],
-        timestamp: int = 0,
+        self, connection: Connection, partition: Partition, records: Records, timestamp: int
     ) -> None:
         """Every record gets `timestamp`, and 0 means the time of sending."""
         self.partition = partition
@@ -53,18 +51,16 @@ class Feed:
         self._progress = Condition()
         self._error: Exception | None = None
         self._thread = Thread(target=self._run, name="feed", daemon=True)
-        self._producer = Producer(
-            connection.config("producer")
-            | {
-                # A retry could repeat or reorder records, and a transaction's marker would take an offset.
-                "retries": 0,
-                "message.timeout.ms": 0,
-                "message.max.bytes": 2 * _MAX_UNREAD_BYTES,
-                "linger.ms": 2,
-                "delivery.report.only.error": True,
-                "on_delivery": self._on_delivery_error,
-            }
-        )
+        required = {
+            # A retry could repeat or reorder records, and a transaction's marker would take an offset.
+            "retries": 0,
+            "message.timeout.ms": 0,
+            "message.max.bytes": 2 * _MAX_UNREAD_BYTES,
+            "linger.ms": 2,
+            "delivery.report.only.error": True,
+            "on_delivery": self._on_delivery_error,
+        }
+        self._producer = Producer(connection.config("producer") | required)
 
     def poll(self) -> bool:
         """Start the feed if need be, and return whether it is still running. Raise if it has failed."""

@@ -1,22 +1,23 @@
 """Runs a real replica on the embedded broker, from the first record of a feed to the last."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from threading import Event
 from uuid import uuid4
 
 from kreservoir.core.errors import Failure
-from kreservoir.core.records import Key, Partition
+from kreservoir.core.records import Partition
 from kreservoir.edges.demo import broker
-from kreservoir.edges.demo.feed import Feed, FlowControl
-from kreservoir.edges.kafka.connection import Connection, connect
+from kreservoir.edges.demo.feed import Feed, FlowControl, Records
+from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.lifecycle import HostOptions
 from kreservoir.edges.service.read_options import ReadOptions
-from kreservoir.edges.service.registration import propose_manifest
+from kreservoir.edges.service.registration import Registration
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
+from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.plan import EndOffsets, Plan
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.stats import Stats
@@ -29,12 +30,7 @@ _CACHE_BYTES = 4 << 20
 
 class DemoSampler:
     def __init__(
-        self,
-        plan: Plan,
-        read_options: ReadOptions,
-        host: HostOptions,
-        records: Iterable[tuple[Key, bytes]],
-        timestamp: int = 0,
+        self, plan: Plan, read_options: ReadOptions, host: HostOptions, records: Records, timestamp: int = 0
     ) -> None:
         """Start the broker. If the plan is `bounded`, no window closes before the last record."""
         names, (topic,) = plan.names, plan.topics
@@ -60,17 +56,14 @@ class DemoSampler:
         batch_reader.mask_check.may_refuse = lambda: True  # A demo stores nothing, so it can always stop.
         with ExitStack() as stack:
             monitor = stack.enter_context(lifecycle.serve_monitoring(self._host, plan, self.stats))
-            cluster = broker.EmbeddedCluster(connect(connection), self._partitions)
+            cluster = broker.EmbeddedCluster(connection, self._partitions)
             reader = KafkaReader(connection, names.scan_group, buffer_bytes=1 << 20)
             positions = Positions(names.positions, stack.enter_context(closing(reader)))
             topics = cluster.describe([*plan.topics, *names.own_topics])
-            propose_manifest(connection, plan, "earliest", cluster, positions, topics, instance)
+            Registration(cluster, plan, instance).propose_manifest(positions, "earliest", topics)
+            context = ReplicaContext(plan, positions, batch_reader, self.stats, instance)
             wrap = FlowControl(names, feed, self.latest).wrap
-            replica = stack.enter_context(
-                lifecycle.open_replica(
-                    connection, self._host, plan, cluster, positions, batch_reader, self.stats, instance, wrap
-                )
-            )
+            replica = stack.enter_context(lifecycle.open_replica(context, cluster, self._host, wrap))
 
             def step() -> None:
                 if (not feed.poll() or self.interrupted.is_set()) and self.end is None:

@@ -9,11 +9,11 @@ import msgspec
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, murmur2
 
 from kreservoir.core.errors import Failure, TryAgain
-from kreservoir.core.formats.message import format_bytes
+from kreservoir.core.formats.message import json_members
 from kreservoir.core.records import Batch, Key, Partition, Record
 from kreservoir.core.sampler import Names
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.connection import Connection, connect
+from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import Operation, translate, with_retries
 from kreservoir.edges.kafka.read_to_end import log_ranges, poll_until_done
 from kreservoir.edges.kafka.reader import KafkaReader
@@ -35,8 +35,7 @@ class NoOutputTopic(Failure):
 
 def partition_of(sampler: str, key: Key, partitions: int) -> int:
     """Return the partition that gets a key's snapshots, given the topic's number of `partitions`."""
-    text, encoding = format_bytes(key)
-    route = {"sampler": sampler, "key": text} | ({"key_encoding": encoding} if encoding else {})
+    route = {"sampler": sampler, **json_members("key", key)}
     return int(murmur2(msgspec.json.encode(route), partitions))
 
 
@@ -50,7 +49,7 @@ class OutputTopicReader:
     def __init__(self, connection: Connection, names: Names, choose: PartitionChooser = range) -> None:
         self._choose = choose
         self._name = names.output
-        self._admin = connect(connection)
+        self._cluster = KafkaCluster(connection)
         self._reader = KafkaReader(connection, f"{names.sampler or names.output}.subscriber")
         self._started: set[Partition] = set()
         self._behind: set[Partition] = set()
@@ -68,7 +67,7 @@ class OutputTopicReader:
 
     def progress(self) -> tuple[int, int]:
         """Return how many offsets are read, and how many there are. It may raise `TryAgain`."""
-        ranges = log_ranges(KafkaCluster(self._admin), self._started, retry_s=0)
+        ranges = log_ranges(self._cluster, self._started, retry_s=0)
         read = sum(max(0, self._next_offsets.get(each, 0) - start) for each, (start, _) in ranges.items())
         return read, sum(end - start for start, end in ranges.values())
 
@@ -118,13 +117,13 @@ class OutputTopicReader:
 
     def _partitions(self) -> set[Partition]:
         try:
-            self._admin.poll(0)
-            topic = self._admin.list_topics(self._name, timeout=5).topics[self._name]
+            self._cluster.admin.poll(0)
+            topic = self._cluster.admin.list_topics(self._name, timeout=5).topics[self._name]
             if topic.error is None:
                 return {Partition(self._name, number) for number in self._choose(len(topic.partitions))}
             if topic.error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
                 raise translate(topic.error, Operation.DESCRIBE, self._name)
-            hint = did_you_mean(self._name, list(self._admin.list_topics(timeout=5).topics))
+            hint = did_you_mean(self._name, list(self._cluster.admin.list_topics(timeout=5).topics))
         except KafkaException as exception:
             raise translate(exception.args[0], Operation.DESCRIBE, self._name) from None
         raise NoOutputTopic(

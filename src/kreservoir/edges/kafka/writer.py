@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
 from operator import attrgetter
@@ -47,27 +48,17 @@ def _produce_all(connection: Connection, writes: Sequence[Write], timestamp: int
             raise translate(error, Operation.WRITE, topic)
 
 
+@dataclass(eq=False)
 class KafkaWriter:
-    def __init__(
-        self,
-        connection: Connection,
-        member: KafkaMember,
-        instance: str,
-        message_bytes: int,
-        *,
-        share_producer_with: "KafkaWriter | None" = None,
-        stats: StageStats | None = None,
-        written_bytes: Counter[str] | None = None,
-    ) -> None:
-        """If two writers share a producer, each aborts the other's open transaction when it begins one."""
-        self._member = member
-        if share_producer_with:
-            self._producer: TransactionalProducer = share_producer_with._producer
-        else:
-            self._producer = TransactionalProducer(connection, f"{member.group}-{instance}", message_bytes)
-        self._sizer = TransactionSizer(self._producer.throttle)
-        self._stats = stats or StageStats()
-        self._written_bytes = Counter[str]() if written_bytes is None else written_bytes
+    """If two writers share a producer, each aborts the other's open transaction when it begins one."""
+
+    member: KafkaMember
+    producer: TransactionalProducer
+    stats: StageStats
+    written_bytes: Counter[str]
+
+    def __post_init__(self) -> None:
+        self._sizer = TransactionSizer(self.producer.throttle)
         self._in_transaction = False
         self._sent_bytes = Counter[str]()
         """The bytes sent in the open transaction, by topic."""
@@ -75,13 +66,13 @@ class KafkaWriter:
         self._partition_counts: dict[str, int] = {}
 
     def max_transaction_bytes(self) -> int:
-        self._producer.poll()
+        self.producer.poll()
         return self._sizer.size_bytes
 
     def send(self, writes: Sequence[Write]) -> None:
-        with self._transaction(writes) as producer:
-            self._produce(producer, writes)
-            producer.poll(0)
+        with self._transaction(writes) as client:
+            self._produce(client, writes)
+            client.poll(0)
 
     def commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int]:
         written_at = [-1] * len(last)
@@ -90,21 +81,21 @@ class KafkaWriter:
             if error is None and (offset := message.offset()) is not None:
                 written_at[index] = offset
 
-        with self._transaction(last) as producer:
+        with self._transaction(last) as client:
             started = time.monotonic()
             for index, write in enumerate(last):
-                self._produce(producer, [write], on_delivery=partial(on_delivery, index))
+                self._produce(client, [write], on_delivery=partial(on_delivery, index))
             # The fence comes after the records, so that whoever takes over finds them all in the log.
-            if producer.flush(self._producer.call_timeout_s):
+            if client.flush(self.producer.call_timeout_s):
                 raise self._aborted("the brokers did not take the transaction's records in time")
             positions = [TopicPartition(*partition, offset) for partition, offset in offsets.items()]
             try:
-                self._producer.send_offsets(positions, self._member.fence())
+                self.producer.send_offsets(positions, self.member.fence())
             except TimeoutError:
-                raise self._aborted(f"the coordinator of {self._member.group} did not answer") from None
-            self._producer.commit()
+                raise self._aborted(f"the coordinator of {self.member.group} did not answer") from None
+            self.producer.commit()
         self._sizer.committed(self._sent_bytes.total(), self._waited_s + time.monotonic() - started)
-        self._written_bytes.update(self._sent_bytes)
+        self.written_bytes.update(self._sent_bytes)
         self._reset()
         return written_at
 
@@ -113,11 +104,11 @@ class KafkaWriter:
             self._sizer.aborted(self._sent_bytes.total())
         self._reset()
         self._partition_counts.clear()
-        if self._producer.transaction_owner in (self, None):
-            self._producer.abort()
+        if self.producer.transaction_owner in (self, None):
+            self.producer.abort()
 
     def close(self) -> None:
-        if self._producer.transaction_owner is self:
+        if self.producer.transaction_owner is self:
             self.abort()
 
     def _reset(self) -> None:
@@ -130,27 +121,27 @@ class KafkaWriter:
         """Yield the client with this writer's transaction open, and translate the client's errors."""
         for topic, topic_writes in groupby(writes, attrgetter("topic")):
             self._sent_bytes[topic] += _size_bytes(list(topic_writes))
-        throttled_s = self._producer.throttled_s
+        throttled_s = self.producer.throttled_s
         try:
             if not self._in_transaction:
-                self._producer.begin(self)
+                self.producer.begin(self)
                 self._in_transaction = True
-            elif self._producer.transaction_owner is not self:
+            elif self.producer.transaction_owner is not self:
                 raise Aborted("the transaction was left open, and the other stage began one")
-            yield self._producer.client
+            yield self.producer.client
         except (KafkaException, SystemError) as exception:
             raise self._translate(error_in(exception)) from None
         finally:
-            self._stats.throttled_seconds += self._producer.throttled_s - throttled_s
+            self.stats.throttled_seconds += self.producer.throttled_s - throttled_s
 
-    def _produce(self, producer: Producer, writes: Sequence[Write], **options: Any) -> None:
-        produce: Callable[..., None] = partial(producer.produce, **options) if options else producer.produce
+    def _produce(self, client: Producer, writes: Sequence[Write], **options: Any) -> None:
+        produce: Callable[..., None] = partial(client.produce, **options) if options else client.produce
         for write in writes:
             route = write.route
             if route is None:
                 route = -1
             elif isinstance(route, bytes):
-                route = murmur2(route, self._partition_count(producer, write.topic))
+                route = murmur2(route, self._partition_count(client, write.topic))
             while True:
                 try:
                     if write.headers:
@@ -159,18 +150,18 @@ class KafkaWriter:
                         produce(write.topic, write.value, write.key, route)
                     break
                 except BufferError:
-                    self._wait_for_room(producer)
+                    self._wait_for_room(client)
 
-    def _wait_for_room(self, producer: Producer) -> None:
-        if self._waited_s > self._producer.call_timeout_s:
+    def _wait_for_room(self, client: Producer) -> None:
+        if self._waited_s > self.producer.call_timeout_s:
             raise self._aborted("the brokers stopped taking records") from None
         started = time.monotonic()
-        producer.poll(0.005)
+        client.poll(0.005)
         self._waited_s += time.monotonic() - started
 
-    def _partition_count(self, producer: Producer, topic: str) -> int:
+    def _partition_count(self, client: Producer, topic: str) -> int:
         if topic not in self._partition_counts:
-            found = producer.list_topics(topic, self._producer.call_timeout_s).topics[topic]
+            found = client.list_topics(topic, self.producer.call_timeout_s).topics[topic]
             if found.error:
                 raise KafkaException(found.error)
             self._partition_counts[topic] = len(found.partitions)
@@ -180,14 +171,14 @@ class KafkaWriter:
         topics = " or ".join(sorted(self._sent_bytes))
         resource = topics
         if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
-            resource = self._member.group
+            resource = self.member.group
         elif error.code() == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED:
-            resource = self._producer.id
+            resource = self.producer.id
         problem = translate(error, Operation.WRITE, topics, resource)
         return problem if isinstance(problem, Failure) else self._aborted(str(problem))
 
     def _aborted(self, cause: str) -> Aborted:
-        throttled = self._producer.throttle.within(self._producer.call_timeout_s)
+        throttled = self.producer.throttle.within(self.producer.call_timeout_s)
         return Aborted(f"{cause}, while a quota held up the writes" if throttled else cause)
 
 

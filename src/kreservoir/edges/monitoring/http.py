@@ -6,7 +6,7 @@ import socket
 import socketserver
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from http import HTTPStatus
 from typing import Any
@@ -16,6 +16,7 @@ from prometheus_client import CollectorRegistry, MetricsHandler
 from kreservoir.core.errors import Failure
 from kreservoir.edges.monitoring.metrics import ReplicaMetrics, registry_of
 from kreservoir.edges.text.units import format_address
+from kreservoir.stages.ports import Now
 from kreservoir.stages.stats import Stats
 
 log = logging.getLogger(__name__)
@@ -27,7 +28,7 @@ STUCK_AFTER_S = 120
 class Monitor:
     """Decides whether the replica is alive and ready. Each check returns the reasons why it is not."""
 
-    def __init__(self, stats: Stats, address: tuple[str, int], clock: Callable[[], float]) -> None:
+    def __init__(self, stats: Stats, address: tuple[str, int], clock: Now) -> None:
         self.address = address
         """The address that is served, with the real port if port 0 was asked for."""
         self._stats = stats
@@ -57,13 +58,7 @@ class Monitor:
 
 @contextmanager
 def serve(
-    listen: tuple[str, int],
-    stats: Stats,
-    *,
-    interval_s: float,
-    memory_bytes: int,
-    required: bool = True,
-    clock: Callable[[], float] = time.monotonic,
+    listen: tuple[str, int], metrics: ReplicaMetrics, *, required: bool = True, clock: Now = time.monotonic
 ) -> Iterator[Monitor]:
     """Serve until the block ends. An address that cannot be bound is a `Failure` if it is `required`."""
     try:
@@ -76,10 +71,10 @@ def serve(
         log.warning("%s Going on without them and the health checks. %s", problem, remedy)
         server = None
     if server is None:
-        yield Monitor(stats, listen, clock)
+        yield Monitor(metrics.stats, listen, clock)
         return
-    server.metrics = registry_of(ReplicaMetrics(stats, interval_s, memory_bytes))
-    server.monitor = Monitor(stats, server.socket.getsockname()[:2], clock)
+    server.metrics = registry_of(metrics)
+    server.monitor = Monitor(metrics.stats, server.socket.getsockname()[:2], clock)
     log.info("Serving /metrics, /healthz and /readyz on http://%s", format_address(server.monitor.address))
 
     stop, stopped = socket.socketpair()

@@ -30,16 +30,12 @@ _SchemaRef = tuple[SchemaId, str | None]
 """A schema id and a subject. The same id can mean different schemas under different subjects."""
 
 
-def decoder_for(config: Mapping[str, str]) -> "RegistryDecoder":
-    """`config` is for confluent-kafka's `SchemaRegistryClient`. Nothing is fetched yet."""
-    return RegistryDecoder(RegistryClient(config))
-
-
 class RegistryDecoder:
     """The `SchemaDecoder` for a registry. It fetches each schema once for each topic."""
 
-    def __init__(self, client: RegistryClient) -> None:
-        self._client = client
+    def __init__(self, config: Mapping[str, str]) -> None:
+        """`config` is for confluent-kafka's `SchemaRegistryClient`. Nothing is fetched yet."""
+        self._client = RegistryClient(config)
         self._readers: dict[_SchemaRef, SchemaReader] = {}
         """The least recently used reader comes first."""
         self._unusable_until: dict[_SchemaRef, float] = {}

@@ -14,13 +14,11 @@ from kreservoir.core.records import Partition, Write
 from kreservoir.core.sampler import Names
 from kreservoir.edges.kafka.admin import compaction, topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import Ranges, log_ranges, read_ranges
 from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.edges.service import provisioning
-from kreservoir.stages.ports import Reader
-from kreservoir.stages.scan.input_topics import partitions_of
+from kreservoir.stages.ports import Reader, partitions_of
 
 log = logging.getLogger(__name__)
 
@@ -30,10 +28,9 @@ _KEY_OVERHEAD_BYTES = 250
 
 
 class SnapshotDeletion:
-    def __init__(self, connection: Connection, cluster: KafkaCluster, reader: Reader, names: Names) -> None:
+    def __init__(self, cluster: KafkaCluster, reader: Reader, names: Names) -> None:
         """Read `names.output`, which need not exist, to see whose snapshots it holds. Nothing changes yet."""
         self.topic = names.output
-        self._connection = connection
         self._cluster = cluster
         self._reader = reader
         self._names = names
@@ -52,7 +49,7 @@ class SnapshotDeletion:
 
     def run(self, erase_within_s: float) -> None:
         for tombstones in self._tombstones():
-            write_without_transaction(self._connection, tombstones)
+            write_without_transaction(self._cluster.connection, tombstones)
         log.info("tombstoned the snapshots in %s", self.topic)
         if self.owns_topic and self._is_still_unshared():
             self._recreate_topic()
@@ -130,5 +127,5 @@ class SnapshotDeletion:
             )
         max_segment_ms = compaction.erasure_limits(names, erase_within_s)[self.topic]["segment.ms"]
         ahead_ms = min(max_segment_ms, int(config.get("segment.ms") or max_segment_ms))
-        compaction.force_segment_roll(self._connection, names.sampler, list(self._ranges), ahead_ms)
+        compaction.force_segment_roll(self._cluster.connection, names.sampler, list(self._ranges), ahead_ms)
         return warnings

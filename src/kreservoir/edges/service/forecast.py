@@ -6,7 +6,6 @@ The constants are fitted to the benchmark in docs/performance.md. The forecast a
 import math
 import zlib
 from collections import Counter
-from collections.abc import Sequence
 from contextlib import closing
 from itertools import compress
 from typing import NamedTuple
@@ -15,9 +14,9 @@ import numpy as np
 
 from kreservoir.core.columns import Floats
 from kreservoir.core.records import Batch, Partition
-from kreservoir.edges.kafka.read_to_end import log_ranges, preview
+from kreservoir.edges.kafka.read_to_end import Ranges, preview
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.ports import Cluster, Reader
+from kreservoir.stages.ports import Reader
 from kreservoir.stages.reading.batch_reader import BatchReader
 
 RECORDS = 100_000
@@ -67,15 +66,8 @@ class KeyCount(NamedTuple):
         return self.kept >= 100 and self.keys > 0.9 * self.kept / self.share
 
 
-def count_keys(
-    partitions: Sequence[Partition],
-    cluster: Cluster,
-    reader: Reader,
-    batch_reader: BatchReader,
-    records: int = RECORDS,
-) -> KeyCount:
+def count_keys(reader: Reader, logs: Ranges, batch_reader: BatchReader, records: int = RECORDS) -> KeyCount:
     """Count the keys in about the latest `records` records, taking the same share of every partition."""
-    logs = log_ranges(cluster, partitions, stable=True)
     total = sum(end - start for start, end in logs.values())
     wanted = min(1.0, records / max(total, 1))
     ranges = {each: (end - round((end - start) * wanted), end) for each, (start, end) in logs.items()}

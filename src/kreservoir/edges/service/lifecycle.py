@@ -11,16 +11,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
 
-from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.member import KafkaMember
+from kreservoir.edges.kafka.producer import TransactionalProducer
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.writer import KafkaWriter
 from kreservoir.edges.monitoring.http import Monitor, serve
+from kreservoir.edges.monitoring.metrics import ReplicaMetrics
 from kreservoir.edges.store.sqlite import SqliteStoreDirectory, state_directory
+from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.ports import Cluster
-from kreservoir.stages.positions import Positions
-from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.replica import Replica
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import StageStats, Stats
@@ -43,50 +43,30 @@ class HostOptions:
 
 def serve_monitoring(host: HostOptions, plan: Plan, stats: Stats) -> AbstractContextManager[Monitor]:
     """Serve metrics and health checks. If another replica has the default port, that is only a warning."""
-    return serve(
-        host.listen,
-        stats,
-        interval_s=plan.interval_s,
-        memory_bytes=host.memory_bytes,
-        required=host.must_listen,
-    )
+    metrics = ReplicaMetrics(stats, plan.interval_s, host.memory_bytes)
+    return serve(host.listen, metrics, required=host.must_listen)
 
 
 @contextmanager
 def open_replica(
-    connection: Connection,
+    context: ReplicaContext,
+    cluster: KafkaCluster,
     host: HostOptions,
-    plan: Plan,
-    cluster: Cluster,
-    positions: Positions,
-    batch_reader: BatchReader,
-    stats: Stats,
-    instance: str,
     wrap: Callable[[Clients, Clients], tuple[Clients, Clients]] = lambda scan, merge: (scan, merge),
 ) -> Iterator[Replica]:
-    """Open a replica of the sampler whose manifest `positions` has read. `wrap` may replace its clients."""
-    names = plan.names
-    manifest = positions.sampler.manifest
-    writers: list[KafkaWriter] = []
+    """Open a replica with real Kafka clients and a store on disk. `wrap` may replace its clients."""
+    plan, names, stats = context.plan, context.plan.names, context.stats
+    manifest = context.positions.sampler.manifest
 
     def clients(group: str, stage_stats: StageStats) -> Clients:
-        member = KafkaMember(connection, group)
-        reader = KafkaReader(connection, group, buffer_bytes=host.memory_bytes // 64)
-        writer = KafkaWriter(
-            connection,
-            member,
-            instance,
-            plan.budget.message_bytes,
-            share_producer_with=writers[0] if writers else None,
-            stats=stage_stats,
-            written_bytes=stats.written_bytes,
-        )
-        writers.append(writer)
+        member = KafkaMember(cluster.connection, group)
+        reader = KafkaReader(cluster.connection, group, buffer_bytes=host.memory_bytes // 64)
+        writer = KafkaWriter(member, producer, stage_stats, stats.written_bytes)
         for close in (member.leave, reader.close, writer.close):
             stack.callback(closing_pool.submit, close)
         return Clients(cluster, member, reader, writer, time.time)
 
-    stats.mask_misses = batch_reader.mask_check.misses
+    stats.mask_misses = context.batch_reader.mask_check.misses
     stats.written_bytes.update(dict.fromkeys(names.own_topics, 0))
     with ExitStack() as stack:
         directory = stack.enter_context(state_directory(host.state_dir))
@@ -94,8 +74,10 @@ def open_replica(
         closing_pool = stack.enter_context(ThreadPoolExecutor(6))
         owner = f"{manifest.topic_ids[names.state]}/{manifest.generation}"
         stores = SqliteStoreDirectory(directory, owner, host.memory_bytes // 32 // plan.definition.shards)
+        transactional_id = f"{names.scan_group}-{context.instance}"
+        producer = TransactionalProducer(cluster.connection, transactional_id, plan.budget.message_bytes)
         scan, merge = wrap(clients(names.scan_group, stats.scan), clients(names.merge_group, stats.merge))
-        yield Replica(plan, scan, merge, positions, stores, batch_reader, stats, instance)
+        yield Replica(context, scan, merge, stores)
 
 
 def run_replica(

@@ -1,6 +1,5 @@
 """Checks a sampler's masks against records from its input, before anything is stored."""
 
-from collections.abc import Sequence
 from contextlib import closing
 from typing import NamedTuple
 
@@ -8,8 +7,8 @@ from kreservoir.core.formats import record
 from kreservoir.core.privacy.mask_check import MAX_BYTES, MAX_RECORDS
 from kreservoir.core.records import Batch, Partition, Record
 from kreservoir.edges.kafka.errors import with_retries
-from kreservoir.edges.kafka.read_to_end import log_ranges, preview
-from kreservoir.stages.ports import Cluster, Reader
+from kreservoir.edges.kafka.read_to_end import Ranges, preview
+from kreservoir.stages.ports import Reader
 from kreservoir.stages.reading.batch_reader import BatchReader
 
 _EXAMPLE_BYTES = 2048
@@ -24,22 +23,16 @@ class MaskCheckResult(NamedTuple):
 
 
 def check_masks_on_input(
-    partitions: Sequence[Partition],
-    cluster: Cluster,
-    reader: Reader,
-    batch_reader: BatchReader,
-    *,
-    latest: bool,
-    new: bool,
+    reader: Reader, logs: Ranges, batch_reader: BatchReader, *, latest: bool, new: bool
 ) -> MaskCheckResult:
     """Try the masks. A mistyped path raises `BadSettings` if the sampler is `new`, and otherwise warns.
 
-    With `latest`, the newest records are used, because they resemble what the sampler will read.
+    With `latest`, the newest records of `logs` are used, because they resemble what the sampler will read.
     """
     check = batch_reader.mask_check
     warnings: list[str] = []
-    if check.wants_records and partitions:
-        first = Batch(_first_records(partitions, cluster, reader, latest=latest))
+    if check.wants_records and logs:
+        first = Batch(_first_records(reader, logs, latest=latest))
         before = check.may_refuse, check.warn
         check.may_refuse, check.warn = lambda: new, warnings.append
         try:
@@ -55,11 +48,8 @@ def check_masks_on_input(
     return MaskCheckResult(check.seen, warnings, f"{{{body.decode()}}}")
 
 
-def _first_records(
-    partitions: Sequence[Partition], cluster: Cluster, reader: Reader, *, latest: bool
-) -> list[Record]:
+def _first_records(reader: Reader, logs: Ranges, *, latest: bool) -> list[Record]:
     """Return records from each partition in turn, so that even the first few cover every topic."""
-    logs = log_ranges(cluster, partitions, stable=True)
     ranges = {partition: (start, end) for partition, (start, end) in logs.items() if start < end}
     share = max(1, MAX_RECORDS // max(1, len(ranges)))
     if latest:

@@ -14,7 +14,7 @@ from kreservoir.edges.kafka.admin.topics import RejectedSetting, TopicSpec
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.text.units import format_duration
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.ports import Cluster, TopicInfo
+from kreservoir.stages.ports import Cluster, Topics
 
 Configs = Mapping[str, Mapping[str, str]]
 
@@ -37,7 +37,7 @@ class TopicOptions:
 
 
 class Provisioned(NamedTuple):
-    found: dict[str, TopicInfo]
+    found: Topics
     message_bytes: int
     """The size of the largest message to write."""
     warnings: list[str]
@@ -49,12 +49,7 @@ def missing_topic_specs(plan: Plan, options: TopicOptions, existing: Collection[
 
 
 def provision(
-    cluster: KafkaCluster,
-    plan: Plan,
-    options: TopicOptions,
-    found: dict[str, TopicInfo],
-    *,
-    validate_only: bool = False,
+    cluster: KafkaCluster, plan: Plan, options: TopicOptions, found: Topics, *, validate_only: bool = False
 ) -> Provisioned:
     """Create the topics that were not `found`, and apply the erasure limits. Return any warnings too."""
     names = plan.names
@@ -169,7 +164,7 @@ def _is_compacted(config: Mapping[str, str]) -> bool:
     return "compact" in config.get("cleanup.policy", "compact")
 
 
-def _describe_all(cluster: Cluster, names: Collection[str]) -> dict[str, TopicInfo]:
+def _describe_all(cluster: Cluster, names: Collection[str]) -> Topics:
     found = cluster.describe(names)
     if missing := set(names) - set(found):
         raise TryAgain(f"the topic {min(missing)} was created, but the brokers do not list it")

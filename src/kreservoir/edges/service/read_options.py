@@ -19,9 +19,9 @@ class ReadOptions:
     def batch_reader(self, definition: Definition) -> BatchReader:
         decoder = None
         if self.registry:
-            from kreservoir.edges.schemas.decoder import decoder_for
+            from kreservoir.edges.schemas.decoder import RegistryDecoder
 
-            decoder = decoder_for(self.registry)
+            decoder = RegistryDecoder(self.registry)
             with suppress(TryAgain):  # An outage is waited out, but a refused login is reported at once.
                 decoder.ping()
         return BatchReader(definition, self.max_record_bytes, decoder, self.hash_secret)

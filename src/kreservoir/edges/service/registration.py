@@ -2,11 +2,10 @@
 
 import logging
 import time
-from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
 
-from msgspec.structs import replace
+import msgspec
 
 from kreservoir.core.errors import BadSettings, CorruptState, Failure
 from kreservoir.core.formats.framing import VERSION
@@ -16,36 +15,22 @@ from kreservoir.core.privacy.validation import is_stricter
 from kreservoir.core.records import by_topic
 from kreservoir.edges.kafka.admin import groups, permissions, topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import with_retries
-from kreservoir.edges.kafka.read_to_end import catch_up, read_positions
-from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.read_to_end import catch_up, log_ranges, read_positions
 from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.edges.service.mask_check import check_masks_on_input
 from kreservoir.edges.service.provisioning import TopicOptions, provision
 from kreservoir.edges.service.samplers import FORMAT_1_READINGS, find_inputs
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.ports import Cluster, Reader, TopicInfo
+from kreservoir.stages.ports import Reader, Topics, partitions_of
 from kreservoir.stages.positions import Manifest, Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
-from kreservoir.stages.scan.input_topics import partitions_of, was_recreated
+from kreservoir.stages.scan.input_topics import was_recreated
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, slots=True)
-class RegistrationOptions:
-    """The settings that registration needs in addition to the plan."""
-
-    start: str | int
-    """Where a new sampler starts reading: `earliest`, `latest`, or a time in epoch milliseconds."""
-    topics: TopicOptions
-    hash_secret: str | None = field(repr=False)
-
-
-def validate_existing(
-    plan: Plan, cluster: KafkaCluster, reader: Reader, found: dict[str, TopicInfo]
-) -> Positions | None:
+def validate_existing(plan: Plan, cluster: KafkaCluster, reader: Reader, found: Topics) -> Positions | None:
     """Return an existing sampler's positions. Raise unless the topics `found` are unused or fit `plan`."""
     names = plan.names
     # This is checked before the manifest is read, because a replica that starts with us writes that first.
@@ -71,91 +56,115 @@ def validate_existing(
     return positions
 
 
-def require_shards(plan: Plan, found: dict[str, TopicInfo]) -> None:
+def require_shards(plan: Plan, found: Topics) -> None:
     shards = plan.definition.shards
     for name in (plan.names.shuffle, plan.names.state):
         if (topic := found.get(name)) and topic.partitions != shards:
             raise BadSettings(f"the topic {name} has {topic.partitions} partitions, not --shards {shards}")
 
 
-def register(
-    connection: Connection,
-    plan: Plan,
-    options: RegistrationOptions,
-    batch_reader: BatchReader,
-    cluster: KafkaCluster,
-    reader: Reader,
-    instance: str,
-) -> tuple[Positions, int]:
-    """Create or update the sampler. Return its positions, and the size of the largest message to write."""
-    names = plan.names
-    found_inputs = with_retries(lambda: find_inputs(plan, cluster))
-    found = with_retries(lambda: cluster.describe(names.own_topics))
-    positions = validate_existing(plan, cluster, reader, found)
-    if batch_reader.mask_check.wants_records and (positions is None or not positions.has_counted_records):
-        partitions = partitions_of(found_inputs)
-        latest = options.start != "earliest"
-        with closing(KafkaReader(connection, names.scan_group)) as inputs:
-            result = check_masks_on_input(partitions, cluster, inputs, batch_reader, latest=latest, new=True)
-        for warning in result.warnings:
+@dataclass(frozen=True, slots=True)
+class Registration:
+    cluster: KafkaCluster
+    plan: Plan
+    instance: str
+    """The unique name of the replica that registers."""
+
+    def run(
+        self, start: str | int, options: TopicOptions, batch_reader: BatchReader, reader: Reader
+    ) -> tuple[Positions, Plan]:
+        """Create or update the sampler. Return its positions, and the plan adjusted to this cluster.
+
+        A new sampler starts reading at `start`: `earliest`, `latest`, or a time in epoch milliseconds.
+        """
+        cluster, plan, names = self.cluster, self.plan, self.plan.names
+        found_inputs = with_retries(lambda: find_inputs(plan, cluster))
+        found = with_retries(lambda: cluster.describe(names.own_topics))
+        positions = validate_existing(plan, cluster, reader, found)
+        if batch_reader.mask_check.wants_records and (positions is None or not positions.has_counted_records):
+            logs = log_ranges(cluster, partitions_of(found_inputs), stable=True)
+            latest = start != "earliest"
+            with cluster.open_reader(names.scan_group) as inputs:
+                result = check_masks_on_input(inputs, logs, batch_reader, latest=latest, new=True)
+            for warning in result.warnings:
+                log.warning("%s", warning)
+        if positions and _can_be_replaced(positions, plan, cluster):
+            log.info("the sampler holds nothing yet, so it starts again with these settings")
+            reader.stop([positions.partition])
+            for name in names.internal_topics:
+                with_retries(partial(topics.delete, name, cluster))
+            positions = None
+            found = {name: topic for name, topic in found.items() if name not in names.internal_topics}
+        found, message_bytes, warnings = provision(cluster, plan, options, found)
+        for warning in warnings:
             log.warning("%s", warning)
-    if positions and _can_be_replaced(positions, plan, cluster):
-        log.info("the sampler holds nothing yet, so it starts again with these settings")
-        reader.stop([positions.partition])
-        for name in names.internal_topics:
-            with_retries(partial(topics.delete, name, cluster))
-        positions = None
-        found = {name: topic for name, topic in found.items() if name not in names.internal_topics}
-    found, message_bytes, warnings = provision(cluster, plan, options.topics, found)
-    for warning in warnings:
-        log.warning("%s", warning)
 
-    if positions is None:
-        positions = Positions(names.positions, reader)
-        require_shards(plan, found)
-        propose_manifest(connection, plan, options.start, cluster, positions, found | found_inputs, instance)
-    _record_changes(connection, plan, options.hash_secret, cluster, positions, instance)
-    if (previous := positions.sampler.manifest.output_topic) != names.output:
-        write_without_transaction(connection, [positions.sampler.write_output_topic(names.output)])
-        log.warning(
-            "the output topic was %s: each reservoir moves to %s when it next changes", previous, names.output
+        if positions is None:
+            positions = Positions(names.positions, reader)
+            require_shards(plan, found)
+            self.propose_manifest(positions, start, found | found_inputs)
+        self._record_changes(positions, batch_reader.secret)
+        if (previous := positions.sampler.manifest.output_topic) != names.output:
+            write = positions.sampler.write_output_topic(names.output)
+            write_without_transaction(cluster.connection, [write])
+            message = "the output topic was %s: each reservoir moves to %s when it next changes"
+            log.warning(message, previous, names.output)
+        # With an empty input, a mistyped mask shows only later. It is an error until records are counted.
+        batch_reader.mask_check.may_refuse = lambda: not positions.has_counted_records
+        budget = replace(plan.budget, message_bytes=message_bytes)
+        revision = _unamended_revision(plan, positions, cluster)
+        return positions, replace(plan, budget=budget, unamended_revision=revision)
+
+    def propose_manifest(self, positions: Positions, start: str | int, found: Topics) -> None:
+        """Write a manifest, although another replica's may win. `found` has the inputs and our topics."""
+        cluster, names = self.cluster, self.plan.names
+        inputs = {name: topic for name, topic in found.items() if name not in names.own_topics}
+        partitions = partitions_of(inputs)
+        if isinstance(start, int):
+            starts = with_retries(partial(cluster.offsets_for_time, partitions, start))
+        elif start == "latest":
+            starts = with_retries(partial(cluster.end_offsets, partitions, stable=True))
+        else:
+            starts = with_retries(partial(cluster.beginning_offsets, partitions))
+        proposal = Manifest(
+            generation=int(time.time() * 1000),
+            definition=self.plan.definition,
+            output_topic=names.output,
+            topic_ids={name: found[name].id for name in names.internal_topics},
+            starts=by_topic(starts),
+            output_partitions=found[names.output].partitions,
         )
-    # If the input is still empty, a mistyped mask shows only later. It is an error until records are counted.
-    batch_reader.mask_check.may_refuse = lambda: not positions.has_counted_records
-    return positions, message_bytes
+        write = positions.sampler.write_manifest(self.instance, proposal)
+        write_without_transaction(cluster.connection, [write])
+        catch_up(positions, cluster)
+
+    def _record_changes(self, positions: Positions, secret: str | None) -> None:
+        """Store this replica's newer format, stricter settings and secret fingerprint, or refuse them."""
+        sampler, policy, name = positions.sampler, positions.policy, self.plan.names.sampler
+        definition = self.plan.definition
+        stricter = is_stricter(definition, policy.definition, name)
+        rules = [entry.rule for entry in policy.entries.values()]
+        Redactor(definition, secret, rules)  # This raises if the secret is missing or wrong.
+        writes = []
+        if sampler.format_version < VERSION:
+            log.warning("upgrading to format version %d: replicas of an earlier release will stop", VERSION)
+            log.warning("%s", FORMAT_1_READINGS)
+            upgraded = msgspec.structs.replace(sampler.manifest, version=VERSION)
+            writes.append(sampler.write_manifest(self.instance, upgraded))
+        if stricter:
+            log.info("the settings are stricter than before, so stored records will be swept")
+            writes.append(positions.policy_log.write_definition(self.instance, definition))
+        own_fingerprint = fingerprint(secret) if secret else None
+        if own_fingerprint != sampler.secret_fingerprint:
+            writes.append(sampler.write_fingerprint(own_fingerprint))
+        if writes:
+            write_without_transaction(self.cluster.connection, writes)
+            catch_up(positions, self.cluster)
+        if stricter and is_stricter(definition, positions.policy.definition, name):
+            raise Failure("another replica changed the sampler's settings at the same moment. Start again.")
 
 
-def propose_manifest(
-    connection: Connection,
-    plan: Plan,
-    start: str | int,
-    cluster: KafkaCluster,
-    positions: Positions,
-    found: dict[str, TopicInfo],
-    instance: str,
-) -> None:
-    """Write a manifest, although another replica's may win. `found` has the input topics and our own."""
-    names = plan.names
-    partitions = partitions_of({name: topic for name, topic in found.items() if name not in names.own_topics})
-    if isinstance(start, int):
-        starts = with_retries(partial(cluster.offsets_for_time, partitions, start))
-    elif start == "latest":
-        starts = with_retries(partial(cluster.end_offsets, partitions, stable=True))
-    else:
-        starts = with_retries(partial(cluster.beginning_offsets, partitions))
-    proposal = Manifest(
-        generation=int(time.time() * 1000),
-        definition=plan.definition,
-        output_topic=names.output,
-        topic_ids={name: found[name].id for name in names.internal_topics},
-        starts=by_topic(starts),
-        output_partitions=found[names.output].partitions,
-    )
-    write_without_transaction(connection, [positions.sampler.write_manifest(instance, proposal)])
-    catch_up(positions, cluster)
-
-
-def unamended_revision(plan: Plan, positions: Positions, cluster: KafkaCluster) -> int:
+def _unamended_revision(plan: Plan, positions: Positions, cluster: KafkaCluster) -> int:
     """Return the revision of the upgrade from format 1 if final windows cannot be amended for it, or else 0.
 
     Amending needs the ACL Read on the output topic, which the release that wrote format 1 did not need.
@@ -178,34 +187,3 @@ def _can_be_replaced(positions: Positions, plan: Plan, cluster: KafkaCluster) ->
         empty = not (positions.has_counted_records or positions.policy.entries)
         return empty and not with_retries(lambda: groups.count_replicas(plan.names, cluster))
     return False
-
-
-def _record_changes(
-    connection: Connection,
-    plan: Plan,
-    secret: str | None,
-    cluster: Cluster,
-    positions: Positions,
-    instance: str,
-) -> None:
-    """Store this replica's newer format, stricter settings and secret fingerprint, unless one is refused."""
-    sampler, policy, name = positions.sampler, positions.policy, plan.names.sampler
-    stricter = is_stricter(plan.definition, policy.definition, name)
-    rules = [entry.rule for entry in policy.entries.values()]
-    Redactor(plan.definition, secret, rules)  # This raises if the secret is missing or wrong.
-    writes = []
-    if sampler.format_version < VERSION:
-        log.warning("upgrading to format version %d: replicas of an earlier release will stop", VERSION)
-        log.warning("%s", FORMAT_1_READINGS)
-        writes.append(sampler.write_manifest(instance, replace(sampler.manifest, version=VERSION)))
-    if stricter:
-        log.info("the settings are stricter than before, so stored records will be swept")
-        writes.append(positions.policy_log.write_definition(instance, plan.definition))
-    own_fingerprint = fingerprint(secret) if secret else None
-    if own_fingerprint != sampler.secret_fingerprint:
-        writes.append(sampler.write_fingerprint(own_fingerprint))
-    if writes:
-        write_without_transaction(connection, writes)
-        catch_up(positions, cluster)
-    if stricter and is_stricter(plan.definition, positions.policy.definition, name):
-        raise Failure("another replica changed the sampler's settings at the same moment. Start again.")

@@ -11,9 +11,9 @@ from kreservoir.core.sampler import Names
 from kreservoir.edges.kafka.read_to_end import read_positions
 from kreservoir.edges.text.terminal import closest_name, did_you_mean
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.ports import Cluster, Reader, TopicInfo
+from kreservoir.stages.ports import Cluster, Reader, Topics
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.scan.input_topics import resolve_topics
+from kreservoir.stages.scan.input_topics import possible_inputs, resolve_topics, samplers_among
 
 FORMAT_1_READINGS = (
     "This sampler was created with stored format 1, whose release misread nearly JSON, logfmt, some date "
@@ -24,18 +24,7 @@ FORMAT_1_READINGS = (
 _MAX_LISTED = 10
 
 
-def _samplers_among(topics: Collection[str]) -> list[str]:
-    """Return the sorted names of the samplers whose internal topics are all among `topics`."""
-    existing = set(topics)
-    stems = {topic.rpartition(".")[0] for topic in existing}
-    return sorted(stem for stem in stems if existing.issuperset(Names(stem, "").internal_topics))
-
-
-def list_samplers(cluster: Cluster) -> list[str]:
-    return _samplers_among(cluster.topic_names())
-
-
-def find_inputs(plan: Plan, cluster: Cluster) -> dict[str, TopicInfo]:
+def find_inputs(plan: Plan, cluster: Cluster) -> Topics:
     found = cluster.describe(resolve_topics(plan.topics, plan.names, cluster))
     if missing := [name for name in plan.topics if name not in found and not name.startswith("^")]:
         raise _unknown_topics(missing, cluster)
@@ -55,7 +44,7 @@ def inputs_of(positions: Positions) -> list[str]:
 
 def unknown_sampler(name: str, cluster: Cluster) -> Failure:
     """Return the error for an unknown `--name`. It suggests the closest name, or lists the known ones."""
-    known = [each for each in _samplers_among(_topic_names_for_hint(cluster)) if each != name]
+    known = [each for each in samplers_among(topic_names_for_hint(cluster)) if each != name]
     problem = f"there is no sampler {name!r} here"
     if hint := did_you_mean(name, known):
         return Failure(problem + hint)
@@ -67,15 +56,13 @@ def unknown_sampler(name: str, cluster: Cluster) -> Failure:
 
 def _unknown_topics(missing: Collection[str], cluster: Cluster) -> Failure:
     """Return the error for an unknown `--topic`. It suggests the closest existing topic."""
-    topics = _topic_names_for_hint(cluster)
-    own = {topic for name in _samplers_among(topics) for topic in Names(name, "").internal_topics}
-    inputs = [topic for topic in topics if topic not in own and not topic.startswith("__")]
+    inputs = possible_inputs(topic_names_for_hint(cluster))
     near = [found for name in sorted(missing) if (found := closest_name(name, inputs))]
     remedy = f"; did you mean {', '.join(near)}?" if near else ". Create it, or correct --topic."
     return Failure(f"the input topic {', '.join(sorted(missing))} does not exist{remedy}")
 
 
-def _topic_names_for_hint(cluster: Cluster) -> list[str]:
+def topic_names_for_hint(cluster: Cluster) -> list[str]:
     """Return no names if the request fails, because that error would hide the one being reported."""
     with suppress(KreservoirError):
         return cluster.topic_names()

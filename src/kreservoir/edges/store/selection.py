@@ -58,7 +58,9 @@ def select(
 
     if selection.merge and (windows := index.windows(selection.keys, selection.since, selection.until)):
         adjacent = adjacent_windows(windows, selection.since, selection.until)
-        chosen = _merged(index, summaries("key"), adjacent, definition)
+        span, wanted = Window(adjacent[0].start, adjacent[-1].end), set(adjacent)
+        in_span = (summary for summary in summaries("key") if summary.window in wanted)
+        chosen = _merged(index, in_span, span, definition)
         if selection.sort == "seen":
             chosen = _busiest_first(chosen)
     else:
@@ -71,15 +73,10 @@ def select(
 
 
 def _merged(
-    index: SnapshotIndex,
-    summaries: Iterator[SnapshotSummary],
-    adjacent: list[Window],
-    definition: Definition | None,
+    index: SnapshotIndex, summaries: Iterator[SnapshotSummary], span: Window, definition: Definition | None
 ) -> Iterator[Snapshot]:
     """Merge each key's windows. All keys get the same span, since a missing window had no records."""
-    span, wanted = Window(adjacent[0].start, adjacent[-1].end), set(adjacent)
-    in_span = (summary for summary in summaries if summary.window in wanted)
-    for _, of_key in groupby(in_span, lambda summary: summary.key):
+    for _, of_key in groupby(summaries, lambda summary: summary.key):
         windows = index.read(of_key)
         if definition:
             windows = (with_ranks(snapshot, definition) for snapshot in windows)

@@ -3,28 +3,22 @@
 import logging
 import math
 import time
-from base64 import b64decode
-from collections.abc import Collection, Generator, Iterable, Mapping
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Collection, Generator, Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any, NamedTuple
 
 from kreservoir.core.errors import BadSettings, Failure, TryAgain
+from kreservoir.core.formats.message import parse_key_text
 from kreservoir.core.privacy.hashing import possible_stored_keys
 from kreservoir.core.records import Key
 from kreservoir.core.sampler import Names
 from kreservoir.core.snapshot.assembler import Assembler
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.connection import Connection, connect
+from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import RETRY_TIMEOUT_S
-from kreservoir.edges.kafka.output_topic import (
-    OutputMessage,
-    OutputTopicReader,
-    PartitionChooser,
-    partition_of,
-)
+from kreservoir.edges.kafka.output_topic import OutputMessage, OutputTopicReader, partition_of
 from kreservoir.edges.kafka.read_to_end import Stalled, read_positions
-from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.text.terminal import did_you_mean
 from kreservoir.stages.positions import Manifest
@@ -59,9 +53,9 @@ def locate_with_manifest(connection: Connection, sampler: str, output_topic: str
 
 def _manifest(connection: Connection, sampler: str, *, required: bool) -> Manifest | None:
     topic = Names(sampler, "").positions
-    cluster = KafkaCluster(connect(connection))
+    cluster = KafkaCluster(connection)
     try:
-        with closing(KafkaReader(connection, f"{sampler}.subscriber")) as reader:
+        with cluster.open_reader(f"{sampler}.subscriber") as reader:
             timeout_s = RETRY_TIMEOUT_S if required else _OPTIONAL_TIMEOUT_S
             positions = read_positions(topic, cluster, reader, stable=True, timeout_s=timeout_s)
     except (TryAgain, Failure) as error:
@@ -120,8 +114,9 @@ def read_index(
     connection: Connection, names: Names, keys: Collection[Key] | None = None, *, on_disk: bool = True
 ) -> SnapshotIndex:
     """Return the latest snapshots, in an index that the caller closes."""
-    with closing(OutputTopicReader(connection, names)) as topic:
-        return _index_backlog(topic, names, keys, on_disk=on_disk)
+    with closing(OutputTopicReader(connection, names)) as topic, _new_index(names, keys, on_disk) as index:
+        add_to_index(index, topic.read_backlog())
+    return index
 
 
 def read_key(connection: Connection, found: LocatedSampler, keys: Collection[Key]) -> SnapshotIndex:
@@ -139,8 +134,12 @@ def read_key(connection: Connection, found: LocatedSampler, keys: Collection[Key
     def former(count: int) -> set[int]:
         return current(count).union(*map(current, range(first_count or count, count)))
 
-    with closing(OutputTopicReader(connection, names, current)) as topic:
-        return _index_backlog(topic, names, keys, on_disk=True, former=former if first_count else range)
+    with closing(OutputTopicReader(connection, names, current)) as topic, _new_index(names, keys) as index:
+        add_to_index(index, topic.read_backlog())
+        if not index or index.windows():
+            topic.add_partitions(former if first_count else range)
+            add_to_index(index, topic.read_backlog())
+    return index
 
 
 def follow(
@@ -158,7 +157,9 @@ def follow(
             snapshots = (assembler.add(record.key(), record.value()) for record in topic.read_backlog())
             yield from filter(None, snapshots)
         else:
-            with closing(_index_backlog(topic, names, keys, on_disk=on_disk)) as current:
+            with _new_index(names, keys, on_disk) as current:
+                add_to_index(current, topic.read_backlog())
+            with closing(current):
                 yield from current
                 assembler = current.assembler
 
@@ -175,12 +176,9 @@ def parse_key_argument(text: str | None, hash_secret: str | None = None) -> froz
     """Return the keys that a KEY argument can mean: its text, the key that tables show as it, or a hash."""
     if text is None:
         return None
-    keys: set[Key] = {text.encode(errors="surrogateescape")}
+    keys: set[Key] = {text.encode(errors="surrogateescape"), parse_key_text(text)}
     if text == "null":
         keys.add(None)
-    if text.startswith("base64:"):
-        with suppress(ValueError):
-            keys.add(b64decode(text.removeprefix("base64:"), validate=True))
     return possible_stored_keys(keys, hash_secret)
 
 
@@ -195,23 +193,14 @@ def add_to_index(index: SnapshotIndex, records: Iterable[OutputMessage]) -> None
         index.add(record.key(), record.value(), record.partition(), record.timestamp()[1])
 
 
-def _index_backlog(
-    topic: OutputTopicReader,
-    names: Names,
-    keys: Collection[Key] | None,
-    *,
-    on_disk: bool,
-    former: PartitionChooser | None = None,
-) -> SnapshotIndex:
+@contextmanager
+def _new_index(names: Names, keys: Collection[Key] | None, on_disk: bool = True) -> Iterator[SnapshotIndex]:
+    """Yield an index to fill, and then warn of what it skipped. The index is closed only on a failure."""
     with ExitStack() as on_failure:
         index = on_failure.enter_context(closing(SnapshotIndex(names.sampler or None, keys, on_disk=on_disk)))
-        add_to_index(index, topic.read_backlog())
-        if former and (not index or index.windows()):
-            topic.add_partitions(former)
-            add_to_index(index, topic.read_backlog())
+        yield index
         warn_of_skipped(index, names)
         on_failure.pop_all()
-    return index
 
 
 def warn_of_skipped(index: SnapshotIndex, names: Names) -> None:

@@ -18,7 +18,7 @@ from kreservoir.core.estimate.comparison import compare
 from kreservoir.core.estimate.profile import profile
 from kreservoir.core.estimate.question import Question, answers
 from kreservoir.core.fields.source import Source
-from kreservoir.core.formats.message import format_bytes
+from kreservoir.core.formats.message import json_members
 from kreservoir.edges.store.snapshot_index import KeySummary, SnapshotSummary
 from kreservoir.edges.store.spill import SpillFile
 from kreservoir.edges.text.destination import export_format
@@ -155,9 +155,7 @@ def routes(
 
 
 def _as_item(summary: KeySummary | SnapshotSummary) -> dict[str, Any]:
-    text, encoding = format_bytes(summary.key)
-    key_members = {"key": text, **({"key_encoding": encoding} if encoding else {})}
-    return {**summary._asdict(), **key_members, "label": label_of(summary.key)}
+    return {**summary._asdict(), **json_members("key", summary.key), "label": label_of(summary.key)}
 
 
 def _question(query: parameters.EstimateParameters, budget: RequestBudget) -> Question:

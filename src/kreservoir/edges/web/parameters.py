@@ -2,13 +2,13 @@
 
 import base64
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.formats.message import format_bytes
+from kreservoir.core.formats.message import format_bytes, parse_key_text
 from kreservoir.core.records import Key
 from kreservoir.edges.subscriber.subscriber import parse_key_argument
 from kreservoir.edges.text.table import key_label
@@ -30,11 +30,8 @@ def label_of(key: Key) -> str:
 def parse_label(label: str) -> Key:
     if label == "null":
         return None
-    if label.startswith("base64:"):
-        with suppress(ValueError):
-            return base64.b64decode(label.removeprefix("base64:"), validate=True)
     is_quoted = len(label) > 1 and label[0] == label[-1] == '"'
-    return (label[1:-1] if is_quoted else label).encode()
+    return label[1:-1].encode() if is_quoted else parse_key_text(label)
 
 
 @contextmanager

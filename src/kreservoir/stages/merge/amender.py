@@ -24,6 +24,7 @@ from kreservoir.core.records import Batch, Key, Partition, Record, Write
 from kreservoir.core.snapshot.snapshot import NotASnapshot, Snapshot
 from kreservoir.stages.merge.compiled_policy import CompiledPolicy
 from kreservoir.stages.plan import Plan
+from kreservoir.stages.ports import partitions_of
 from kreservoir.stages.stage import Clients
 
 _Handler = Callable[[int, Record], None]
@@ -44,9 +45,7 @@ class FinalSnapshotAmender:
         self._clients = clients
         self._generation = generation
         self._prefix = key_prefix(plan.names.sampler)
-        topic = plan.names.output
-        count = sum(each.partitions for each in clients.cluster.describe([topic]).values())
-        partitions = [Partition(topic, number) for number in range(count)]
+        partitions = partitions_of(clients.cluster.describe([plan.names.output]))
         starts, ends = clients.cluster.beginning_offsets(partitions), clients.cluster.end_offsets(partitions)
         self._passes = self._start_passes({each: range(starts[each], ends[each]) for each in partitions})
         self._current_pass = next(self._passes, None)

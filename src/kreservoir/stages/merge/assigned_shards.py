@@ -11,14 +11,13 @@ from collections import Counter
 from kreservoir.core.errors import Aborted, CorruptStore, Failure, TryAgain
 from kreservoir.core.formats.state import MIN_TIME_MS
 from kreservoir.core.records import Batch, Key, Partition
+from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.merge.compiled_policy import CompiledPolicyCache
 from kreservoir.stages.merge.reservoirs import WriteChunk
 from kreservoir.stages.merge.restore import ShardRestore
 from kreservoir.stages.merge.shard import Shard
 from kreservoir.stages.merge.shard_state import ShardState
-from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Now, StoreDirectory
-from kreservoir.stages.positions import Positions
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import Stats
 from kreservoir.stages.timer import IntervalTimer
@@ -30,22 +29,14 @@ _MANY_RESERVOIRS = 10_000
 
 
 class AssignedShards:
-    def __init__(
-        self,
-        plan: Plan,
-        clients: Clients,
-        positions: Positions,
-        stores: StoreDirectory,
-        policies: CompiledPolicyCache,
-    ) -> None:
+    def __init__(self, context: ReplicaContext, clients: Clients, stores: StoreDirectory) -> None:
         self.opened = False
         self.restores: list[ShardRestore] = []
         self.shards: list[Shard] = []
-        self._plan = plan
+        self._context = context
         self._clients = clients
-        self._positions = positions
         self._stores = stores
-        self._policies = policies
+        self._policies = CompiledPolicyCache(context)
         self._damaged: set[int] = set()
         self._trusted: set[int] = set()
         """The shards that this process has restored before, whose stored rows need no second check."""
@@ -56,7 +47,7 @@ class AssignedShards:
         return [*self.restores, *self.shards]
 
     def open(self, numbers: list[int]) -> None:
-        plan, clients = self._plan, self._clients
+        plan, clients = self._context.plan, self._clients
         # Partitions that someone added to the shuffle topic get no flushes.
         partitions = [Partition(plan.names.state, n) for n in numbers if n < plan.definition.shards]
         starts, ends = clients.cluster.beginning_offsets(partitions), clients.cluster.end_offsets(partitions)
@@ -91,7 +82,7 @@ class AssignedShards:
             restore.process(batch)
         finished = [each for each in self.restores if each.step()]
         for restore in finished:
-            shard = Shard(self._plan, self._policies, self._positions, restore.shard_state, self._clients.now)
+            shard = Shard(self._context, self._policies, restore.shard_state, self._clients.now)
             self.restores.remove(restore)
             self._trusted.add(shard.partition.number)
             self.shards.append(shard)

@@ -75,14 +75,12 @@ class BucketTallies:
         """Add the rows of the flushes that the reservoir lacks, and return how many records they count."""
         gained = 0
         for start, stop in row_ranges:
-            if (
-                reservoir.last_flush_offset >= self._min_offset
-            ):  # This happens only in a replay after a crash.
+            # This happens only in a replay after a crash.
+            if reservoir.last_flush_offset >= self._min_offset:
                 start = bisect_right(self._offsets, reservoir.last_flush_offset, start, stop)
             gained += self._record_totals[stop] - self._record_totals[start]
-            reservoir.candidates += self._candidates[
-                self._candidate_totals[start] : self._candidate_totals[stop]
-            ]
+            first, end = self._candidate_totals[start], self._candidate_totals[stop]
+            reservoir.candidates += self._candidates[first:end]
         reservoir.seen += gained
         return gained
 

@@ -8,10 +8,8 @@ from dataclasses import dataclass
 
 from kreservoir.core.formats.snapshot_encoder import SnapshotEncoder
 from kreservoir.core.privacy.redactor import Redactor
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.policy import Policy
-from kreservoir.stages.positions import Positions
-from kreservoir.stages.reading.batch_reader import BatchReader
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,10 +32,8 @@ class CompiledPolicy:
 class CompiledPolicyCache:
     """A replica's shards share one cache, since a thousand erasure rules take a moment to compile."""
 
-    def __init__(self, plan: Plan, positions: Positions, batch_reader: BatchReader) -> None:
-        self._plan = plan
-        self._positions = positions
-        self._batch_reader = batch_reader
+    def __init__(self, context: ReplicaContext) -> None:
+        self._context = context
         self._policy: Policy | None = None
         self._compiled: dict[int, CompiledPolicy] = {}
 
@@ -46,7 +42,7 @@ class CompiledPolicyCache:
 
         A cancelled erasure rule stays in force until every scanner knows that it was cancelled.
         """
-        policy = self._positions.policy
+        policy = self._context.positions.policy
         if policy is not self._policy:
             self._policy, self._compiled = policy, {}
         if min_flush_revision not in self._compiled:
@@ -54,7 +50,8 @@ class CompiledPolicyCache:
         return self._compiled[min_flush_revision]
 
     def _compile(self, policy: Policy, min_flush_revision: int) -> CompiledPolicy:
-        plan, manifest, definition = self._plan, self._positions.sampler.manifest, policy.definition
+        plan, manifest = self._context.plan, self._context.positions.sampler.manifest
+        definition = policy.definition
         encoder = SnapshotEncoder(
             plan.names,
             definition,
@@ -63,7 +60,7 @@ class CompiledPolicyCache:
             message_bytes=plan.budget.message_bytes,
         )
         redactor, cancelled_rules = (
-            self._batch_reader.with_policy(definition, rules, policy.salt).redactor
+            self._context.batch_reader.with_policy(definition, rules, policy.salt).redactor
             for rules in (policy.active_rules(min_flush_revision), policy.cancelled_key_rules())
         )
         return CompiledPolicy(

@@ -11,17 +11,14 @@ stores commit after that transaction, so a store never holds anything that the s
 
 from kreservoir.core.errors import CorruptStore
 from kreservoir.core.records import Partition
+from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.merge.amender import FinalSnapshotAmender
 from kreservoir.stages.merge.assigned_shards import AssignedShards, MergeReporter
-from kreservoir.stages.merge.compiled_policy import CompiledPolicyCache
 from kreservoir.stages.merge.reservoirs import WriteChunk
 from kreservoir.stages.merge.shard import Shard
-from kreservoir.stages.plan import EndOffsets, Plan
+from kreservoir.stages.plan import EndOffsets
 from kreservoir.stages.ports import StoreDirectory
-from kreservoir.stages.positions import Positions
-from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.stage import Clients, Stage
-from kreservoir.stages.stats import Stats
 from kreservoir.stages.timer import IntervalTimer
 
 _BATCH_RECORDS = 2000
@@ -32,21 +29,12 @@ _TRANSACTION_S = 1.0
 
 
 class Merge(Stage):
-    def __init__(
-        self,
-        plan: Plan,
-        clients: Clients,
-        positions: Positions,
-        stores: StoreDirectory,
-        batch_reader: BatchReader,
-        stats: Stats,
-    ) -> None:
-        super().__init__("merge", clients, stats.merge)
-        self._plan = plan
-        self._generation = positions.sampler.manifest.generation
-        policies = CompiledPolicyCache(plan, positions, batch_reader)
-        self._assigned = AssignedShards(plan, clients, positions, stores, policies)
-        self._reporter = MergeReporter(stats, self._assigned, plan.top_keys, self._now)
+    def __init__(self, context: ReplicaContext, clients: Clients, stores: StoreDirectory) -> None:
+        super().__init__("merge", clients, context.stats.merge)
+        self._plan = plan = context.plan
+        self._generation = context.positions.sampler.manifest.generation
+        self._assigned = AssignedShards(context, clients, stores)
+        self._reporter = MergeReporter(context.stats, self._assigned, plan.top_keys, self._now)
         self._report_timer = IntervalTimer(1.0)
         self._amender: FinalSnapshotAmender | None = None
         self._end_offsets: EndOffsets | None = None

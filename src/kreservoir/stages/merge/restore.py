@@ -10,6 +10,7 @@ Such a store is rebuilt from nothing. If the rebuilt store fails the test too, t
 
 import logging
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from kreservoir.core.errors import CorruptState, CorruptStore, TryAgain
 from kreservoir.core.formats.state import Checkpoint
@@ -23,31 +24,25 @@ from kreservoir.stages.timer import IntervalTimer
 log = logging.getLogger(__name__)
 
 
+@dataclass(eq=False)
 class ShardRestore:
-    def __init__(
-        self,
-        plan: Plan,
-        shard_state: ShardState,
-        log_range: range,
-        clients: Clients,
-        stores: StoreDirectory,
-        *,
-        trusted: bool,
-    ) -> None:
-        """`log_range` must end at the high watermark, as the last owner's transaction may yet commit.
+    plan: Plan
+    shard_state: ShardState
+    log_range: range
+    """The offsets to read. They end at the high watermark, as the last owner's transaction may yet commit."""
+    clients: Clients
+    stores: StoreDirectory
+    trusted: bool
+    """Whether this process wrote the store. Any other store has its checksums verified first."""
 
-        A store is `trusted` if this process wrote it. Any other store has its checksums verified first.
-        """
-        self.partition = shard_state.partition
-        self.started_at = clients.now()
+    def __post_init__(self) -> None:
+        self.partition = self.shard_state.partition
+        self.started_at = self.clients.now()
         self.restored_bytes = 0
-        self._start, self._end = log_range.start, log_range.stop
-        self._clients = clients
-        self._plan = plan
-        self._stores = stores
+        self._end = self.log_range.stop
         self._commit_timer = IntervalTimer(1.0)
         self._rebuild_cause: CorruptStore | None = None
-        self._begin(shard_state, trusted=trusted)
+        self._begin()
 
     def process(self, batch: Batch) -> None:
         if self.partition in batch.out_of_range:
@@ -56,7 +51,7 @@ class ShardRestore:
             self._rebuild(CorruptStore(self.partition.number, "is at an offset that the state topic lacks"))
         elif (next_offset := batch.next_offsets().get(self.partition)) is not None:
             self.restored_bytes += self.shard_state.replay(batch.records_of(self.partition))
-            if self._commit_timer.restart_if_due(self._clients.now()):
+            if self._commit_timer.restart_if_due(self.clients.now()):
                 self.shard_state.commit(next_offset)
             self._next_offset = next_offset
 
@@ -73,26 +68,26 @@ class ShardRestore:
     @property
     def _is_slow(self) -> bool:
         """Whether the restore may have outlasted a tombstone, and so read a row but missed its deletion."""
-        return self._clients.now() - self._attempt_started_at > 2 * self._plan.heartbeat_s
+        return self.clients.now() - self._attempt_started_at > 2 * self.plan.heartbeat_s
 
-    def _begin(self, shard_state: ShardState, *, trusted: bool) -> None:
-        self.shard_state = shard_state
-        self._attempt_started_at = self._clients.now()
-        self._started_empty = shard_state.store.position.offset == 0
-        self._next_offset = self._start if self._started_empty else shard_state.store.position.offset
-        self._steps = self._run(trusted=trusted)
+    def _begin(self) -> None:
+        stored_offset = self.shard_state.store.position.offset
+        self._attempt_started_at = self.clients.now()
+        self._started_empty = stored_offset == 0
+        self._next_offset = stored_offset or self.log_range.start
+        self._steps = self._run()
 
-    def _run(self, *, trusted: bool) -> Iterator[bool]:
+    def _run(self) -> Iterator[bool]:
         shard = self.partition.number
         if self._next_offset > self._end:
             raise CorruptStore(shard, "is ahead of the state topic")
-        if not trusted:
+        if not self.trusted:
             for _ in self.shard_state.verify_checksums():
                 yield False
-        self._clients.reader.start({self.partition: self._next_offset})
+        self.clients.reader.start({self.partition: self._next_offset})
         while self._next_offset < self._end or not self._matches_checkpoint():
             yield False
-        self._clients.reader.stop([self.partition])
+        self.clients.reader.stop([self.partition])
         self.shard_state.commit(self._next_offset)
         # If the topic holds only aborted records, the old store was right to have no checkpoint.
         if self._rebuild_cause and self.shard_state.load_checkpoint():
@@ -106,7 +101,7 @@ class ShardRestore:
             return True
         # If the log has grown, someone is writing, and this may just be the middle of their transaction.
         try:
-            self._end = self._clients.cluster.end_offsets([self.partition])[self.partition]
+            self._end = self.clients.cluster.end_offsets([self.partition])[self.partition]
         except TryAgain:
             return False
         if self._next_offset < self._end:
@@ -117,7 +112,9 @@ class ShardRestore:
 
     def _rebuild(self, error: CorruptStore) -> None:
         self._rebuild_cause = error
-        self._clients.reader.stop([self.partition])
+        self.clients.reader.stop([self.partition])
         self.shard_state.store.close()
-        store = self._stores.open(self.partition.number, fresh=True)
-        self._begin(ShardState(self.partition, store, self._plan.budget), trusted=True)
+        store = self.stores.open(self.partition.number, fresh=True)
+        self.shard_state = ShardState(self.partition, store, self.plan.budget)
+        self.trusted = True
+        self._begin()

@@ -99,7 +99,17 @@ class Fold:
             reservoir.last_record_at_ms = self._progress.last_flush_at_ms
             checkpoint.seen += gained
             reservoirs.top_keys.note(key, window, reservoir.seen)
-            self._save(name, key, window, reservoir, rows, self._keep_smallest(key, window, reservoir, held))
+            new_candidates = self._keep_smallest(key, window, reservoir, held)
+            reservoir.unpublished_candidates += len(new_candidates)
+            if self._outdated:
+                reservoirs.apply_policy(reservoir)
+            self._publish_or_delay(key, window, reservoir)
+            if self._outdated or not rows:
+                reservoirs.state.rewrite(name, rows, reservoir)
+            else:
+                reservoirs.state.update(name, rows, reservoir, new_candidates)
+                if reservoir.additions:
+                    self._maintenance.note_displaced_record()
             if reservoirs.chunk_is_full:
                 yield reservoirs.take_chunk()
         reservoirs.chunk.counts["late"] += tallies.late
@@ -135,33 +145,14 @@ class Fold:
         self._reservoirs.thresholds.note(key, window, reservoir, len(arrived))
         return [each for each in arrived if each <= candidates[-1]] if held else candidates
 
-    def _save(
-        self,
-        name: bytes,
-        key: Key,
-        window: int | None,
-        reservoir: StoredReservoir,
-        rows: Rows,
-        new_candidates: list[PackedCandidate],
-    ) -> None:
-        reservoirs, progress, maintenance = self._reservoirs, self._progress, self._maintenance
-        if self._outdated:
-            reservoirs.apply_policy(reservoir)
-        reservoir.unpublished_candidates += len(new_candidates)
-        if window is not None and window < progress.first_open_window:
-            pass  # Its final snapshot is about to follow.
-        elif self._is_due(reservoir):
-            reservoirs.publish(key, window, reservoir, progress.coverage, final=False)
+    def _publish_or_delay(self, key: Key, window: int | None, reservoir: StoredReservoir) -> None:
+        if window is not None and window < self._progress.first_open_window:
+            return  # Its final snapshot is about to follow.
+        if self._is_due(reservoir):
+            self._reservoirs.publish(key, window, reservoir, self._progress.coverage, final=False)
         else:
             reservoir.snapshot_pending = True
-            maintenance.note_pending_snapshot(self._start_offsets)
-
-        if self._outdated or not rows:
-            reservoirs.state.rewrite(name, rows, reservoir)
-        else:
-            reservoirs.state.update(name, rows, reservoir, new_candidates)
-            if reservoir.additions:
-                maintenance.note_displaced_record()
+            self._maintenance.note_pending_snapshot(self._start_offsets)
 
     def _is_due(self, reservoir: StoredReservoir) -> bool:
         """Return whether to publish a changed reservoir now. Its `sequence` is 0 until its first snapshot."""

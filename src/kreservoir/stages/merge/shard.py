@@ -16,6 +16,7 @@ from kreservoir.core.errors import CorruptState
 from kreservoir.core.formats import state
 from kreservoir.core.formats.state import Checkpoint, ShuffleProgress
 from kreservoir.core.records import Batch, Partition, Write
+from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.merge.compiled_policy import CompiledPolicy, CompiledPolicyCache
 from kreservoir.stages.merge.flush_ledger import FlushLedger
 from kreservoir.stages.merge.maintenance import Maintenance
@@ -23,9 +24,9 @@ from kreservoir.stages.merge.reservoirs import ShardReservoirs, TopKeys, WriteCh
 from kreservoir.stages.merge.round import run_round
 from kreservoir.stages.merge.shard_state import ShardState
 from kreservoir.stages.merge.thresholds import ThresholdTable
-from kreservoir.stages.plan import EndOffsets, Plan
+from kreservoir.stages.plan import EndOffsets
 from kreservoir.stages.ports import Now
-from kreservoir.stages.positions import Positions, ShardStatus
+from kreservoir.stages.positions import ShardStatus
 from kreservoir.stages.timer import IntervalTimer
 
 _TALLY_BYTES = 300
@@ -38,28 +39,23 @@ _SWEEP_S = 1.0
 
 class Shard:
     def __init__(
-        self,
-        plan: Plan,
-        policies: CompiledPolicyCache,
-        positions: Positions,
-        shard_state: ShardState,
-        now: Now,
+        self, context: ReplicaContext, policies: CompiledPolicyCache, shard_state: ShardState, now: Now
     ) -> None:
+        self._plan = plan = context.plan
+        self._positions = context.positions
         self.partition = Partition(plan.names.shuffle, shard_state.partition.number)
         self.shard_state = shard_state
         self.waiting_since: float | None = None
         """When the oldest unpublished flush arrived."""
         self._checkpoint_changed = False
         """Whether the checkpoint has changed outside a round. Only a round commits it."""
-        self._plan = plan
-        self._positions = positions
         self._now = now
 
         stored = shard_state.load_checkpoint()
         self.checkpoint = stored or Checkpoint()
         progress = self.checkpoint.progress
         self._ledger = FlushLedger(self.partition, progress, plan.definition.windows)
-        thresholds = ThresholdTable(plan, positions, self.partition.number)
+        thresholds = ThresholdTable(plan, self._positions, self.partition.number)
         self._maintenance = Maintenance(plan, self.checkpoint.maintenance, policies, now)
         self.top_keys = TopKeys(plan.top_keys)
         self._reservoirs = ShardReservoirs(

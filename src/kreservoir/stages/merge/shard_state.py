@@ -19,16 +19,7 @@ from msgspec.structs import replace
 from kreservoir.core.errors import CorruptStore, Failure
 from kreservoir.core.formats import framing, state
 from kreservoir.core.formats.candidate import PackedCandidate
-from kreservoir.core.formats.state import (
-    ADDITION_PREFIX,
-    BASE_PREFIX,
-    CHECKPOINT_PREFIX,
-    FIRST_PART,
-    HEAD_PREFIX,
-    Checkpoint,
-    Rows,
-    StoredReservoir,
-)
+from kreservoir.core.formats.state import BASE_PREFIX, FIRST_PART, Checkpoint, Rows, StoredReservoir
 from kreservoir.core.records import Partition, Record, Write
 from kreservoir.stages.plan import MemoryBudget
 from kreservoir.stages.ports import Store, StorePosition
@@ -80,7 +71,7 @@ class ShardState:
             ):
                 return self.rewrite(name, old_rows, reservoir)
             reservoir.additions += 1
-        self.delete([row for row in old_rows if row[0].startswith(HEAD_PREFIX)])
+        self.delete([row for row in old_rows if row[0].startswith(state.HEAD_PREFIX)])
         return self._put([*rows, state.head_row(name, reservoir)])
 
     def rewrite(self, name: bytes, old_rows: Rows, reservoir: StoredReservoir) -> None:
@@ -105,14 +96,14 @@ class ShardState:
             self.changed_bytes += len(key)
 
     def load_checkpoint(self) -> Checkpoint | None:
-        rows, payload = self._read(CHECKPOINT_PREFIX)
+        rows, payload = self._read(state.CHECKPOINT_PREFIX)
         return state.decode_checkpoint(payload) if rows else None
 
     def save_checkpoint(self, checkpoint: Checkpoint) -> None:
         """Save the checkpoint. It must come last in a transaction, as its digest covers all other changes."""
-        limit = self.budget.message_bytes - len(CHECKPOINT_PREFIX + FIRST_PART)
-        self._changes |= {key: None for key, _ in self._read(CHECKPOINT_PREFIX)[0]}
-        rows = state.to_rows(CHECKPOINT_PREFIX, replace(checkpoint, digest=self.digest), limit)
+        limit = self.budget.message_bytes - len(state.CHECKPOINT_PREFIX + FIRST_PART)
+        self._changes |= {key: None for key, _ in self._read(state.CHECKPOINT_PREFIX)[0]}
+        rows = state.to_rows(state.CHECKPOINT_PREFIX, replace(checkpoint, digest=self.digest), limit)
         self._changes.update(rows)
 
     def write_changes(self) -> list[Write]:
@@ -135,7 +126,7 @@ class ShardState:
                 framing.unframe(key, value, f"offset {offset} of {self.partition}")
                 size += len(value)
             rows[key] = value
-        summed = [key for key in rows if not key.startswith(CHECKPOINT_PREFIX)]
+        summed = [key for key in rows if not key.startswith(state.CHECKPOINT_PREFIX)]
         self.digest += sum(framing.checksum(rows[key] or b"") for key in summed)
         replaced = self.store.existing(summed)
         self.digest -= sum(framing.checksum(self.store.get(key) or b"") for key in replaced)
@@ -150,7 +141,7 @@ class ShardState:
     def verify_checksums(self) -> Iterator[None]:
         """Read every row, yielding after each page. Raise `CorruptStore` unless they add up to the digest."""
         digest = 0
-        for prefix in (ADDITION_PREFIX, HEAD_PREFIX, BASE_PREFIX):
+        for prefix in (state.ADDITION_PREFIX, state.HEAD_PREFIX, BASE_PREFIX):
             for keys in self._keys(prefix):
                 for key in keys:
                     value = self.store.get(key) or b""

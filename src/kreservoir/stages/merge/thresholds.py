@@ -52,9 +52,8 @@ class ThresholdTable:
         if "expire" in self._positions.sampler.facts:
             self._table, self._new_candidates = {}, 0
             swept = swept or bool(self._positions.thresholds.for_shard(self._shard))
-        if not swept and self._new_candidates <= _CANDIDATES_PER_ENTRY * min(
-            len(self._table), self._max_entries
-        ):
+        entries = min(len(self._table), self._max_entries)
+        if not swept and self._new_candidates <= _CANDIDATES_PER_ENTRY * entries:
             return []
         self._table = {each[:2]: each for each in self._table.values() if not redactor.erases_key(each[0])}
         self._new_candidates, count = 0, self._max_entries

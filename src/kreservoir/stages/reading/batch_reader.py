@@ -5,7 +5,7 @@ records that may enter a sample, the candidates, are then masked and turned into
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -26,33 +26,30 @@ _CACHE_ENTRY_BYTES = 200
 _T = TypeVar("_T")
 
 
+@dataclass(eq=False, repr=False)
 class BatchReader:
     """The methods raise `TryAgain` while the schema registry is down, and may then be called again."""
 
-    def __init__(
-        self,
-        definition: Definition,
-        max_record_bytes: int,
-        decoder: SchemaDecoder | None = None,
-        secret: str | None = None,
-        rules: Sequence[ErasureRule] = (),
-        salt: str = "",
-    ) -> None:
-        self._definition = definition
-        self._max_record_bytes = max_record_bytes
-        self._payload_reader = PayloadReader(definition, decoder)
-        self._secret = secret
-        self.redactor = redactor = Redactor(definition, secret, rules, salt, max_record_bytes)
-        self.mask_check = MaskCheck(definition, redactor.masks)
-        self.column_reader = ColumnReader(definition, self._payload_reader)
+    definition: Definition
+    max_record_bytes: int
+    decoder: SchemaDecoder | None = None
+    secret: str | None = None
+    rules: Sequence[ErasureRule] = ()
+    salt: str = ""
+
+    def __post_init__(self) -> None:
+        self._payload_reader = PayloadReader(self.definition, self.decoder)
+        redactor = Redactor(self.definition, self.secret, self.rules, self.salt, self.max_record_bytes)
+        self.redactor = redactor
+        self.mask_check = MaskCheck(self.definition, redactor.masks)
+        self.column_reader = ColumnReader(self.definition, self._payload_reader)
         self._stored_keys = _KeyCache(redactor.stored_key)
         self._is_erased = _KeyCache(lambda key: redactor.erases_key(redactor.stored_key(key)))
 
     def with_policy(self, definition: Definition, rules: Sequence[ErasureRule], salt: str) -> "BatchReader":
         """Return a reader like this one, but with other masks and erasure rules."""
-        decoder = self._payload_reader.decoder
-        other = BatchReader(definition, self._max_record_bytes, decoder, self._secret, rules, salt)
-        if definition == self._definition:  # Share the checks, so that no warning is repeated.
+        other = replace(self, definition=definition, rules=rules, salt=salt)
+        if definition == self.definition:  # Share the checks, so that no warning is repeated.
             other.mask_check, other.column_reader = self.mask_check, self.column_reader
         else:  # The metrics refer to the first reader's `misses`, so every reader counts in that object.
             self.mask_check.misses.update(other.mask_check.misses)
@@ -85,7 +82,7 @@ class BatchReader:
         bodies: list[bytes | None] = [None] * len(records)
         # The fast path encodes plain JSON in bulk, and leaves None for each record that needs more work.
         if self._payload_reader.is_passthrough and not self.redactor.masks.active:
-            bodies = record.encode_plain(records, self._max_record_bytes)
+            bodies = record.encode_plain(records, self.max_record_bytes)
             for row in self.redactor.prefilter(records):
                 bodies[row] = None
             if all(bodies):

@@ -64,9 +64,8 @@ class EventTimeTracker:
             end, fetched_at = self._targets.pop(partition, (ends[partition], now))
             if offset >= ends[partition]:
                 self._caught_up_at[partition] = now
-                self._accept_leap(
-                    partition, None if self._is_leap_confirmed(partition) else _LONGEST_PAUSE_MS
-                )
+                within_ms = None if self._is_leap_confirmed(partition) else _LONGEST_PAUSE_MS
+                self._accept_leap(partition, within_ms)
             elif offset >= end:
                 self._caught_up_at[partition] = fetched_at
             else:

@@ -9,9 +9,8 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 
 from kreservoir.core.errors import CorruptState, Failure, TryAgain
-from kreservoir.core.records import Partition
 from kreservoir.core.sampler import Names
-from kreservoir.stages.ports import Cluster, TopicInfo
+from kreservoir.stages.ports import Cluster, TopicInfo, Topics
 from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
@@ -25,6 +24,19 @@ _MISSING_S = 10.0
 """A topic counts as missing only after this long, because a broker may be slow to learn of it."""
 
 
+def samplers_among(topics: Collection[str]) -> list[str]:
+    """Return the sorted names of the samplers whose internal topics are all among `topics`."""
+    existing = set(topics)
+    stems = {topic.rpartition(".")[0] for topic in existing}
+    return sorted(stem for stem in stems if existing.issuperset(Names(stem, "").internal_topics))
+
+
+def possible_inputs(topics: Collection[str]) -> list[str]:
+    """Leave out Kafka's own topics, and the internal topics of samplers."""
+    internal = {topic for name in samplers_among(topics) for topic in Names(name, "").internal_topics}
+    return [topic for topic in topics if topic not in internal and not topic.startswith("__")]
+
+
 def resolve_topics(topics: Iterable[str], names: Names, cluster: Cluster) -> set[str]:
     """Return the topic names, with each regular expression replaced by the topics that it matches.
 
@@ -34,28 +46,13 @@ def resolve_topics(topics: Iterable[str], names: Names, cluster: Cluster) -> set
     patterns = [re.compile(topic) for topic in topics if topic.startswith("^")]
     if not patterns:
         return named
-    existing = set(cluster.topic_names())
-    excluded = set(names.own_topics)
-    for topic in existing:
-        internal = Names(topic.rpartition(".")[0], "").internal_topics
-        if topic.startswith("__") or (topic in internal and existing.issuperset(internal)):
-            excluded.add(topic)
-    return named | {topic for topic in existing - excluded if any(each.match(topic) for each in patterns)}
-
-
-def partitions_of(topics: Mapping[str, TopicInfo]) -> list[Partition]:
-    return [Partition(name, number) for name, topic in topics.items() for number in range(topic.partitions)]
+    inputs = set(possible_inputs(cluster.topic_names())).difference(names.own_topics)
+    return named | {topic for topic in inputs if any(each.match(topic) for each in patterns)}
 
 
 def was_recreated(known_id: str, topic: TopicInfo) -> bool:
     """Return whether the ids prove a re-creation. Gaining an id in a broker upgrade proves nothing."""
     return NO_TOPIC_ID not in (known_id, topic.id) and known_id != topic.id
-
-
-def missing_input_error(topics: Collection[str]) -> Failure:
-    return Failure(
-        f"the input topic {', '.join(sorted(topics))} does not exist. Create it, or correct --topic."
-    )
 
 
 class InputTopics:
@@ -70,7 +67,7 @@ class InputTopics:
         self._warned_of_no_ids = False
         self._missing_since: float | None = None
 
-    def describe(self, known_ids: Mapping[str, str], now: float) -> dict[str, TopicInfo]:
+    def describe(self, known_ids: Mapping[str, str], now: float) -> Topics:
         """Describe the input topics, and raise if a topic is missing or was re-created.
 
         The Kafka client silently follows a re-created topic, so scan calls this after it reads and before it
@@ -100,7 +97,8 @@ class InputTopics:
                 f"the topic {min(lost)} was deleted. The counts are safe: start again, and it is created "
                 "anew. A reservoir appears in it when it next changes."
             )
-        raise missing_input_error(missing)
+        listed = ", ".join(sorted(missing))
+        raise Failure(f"the input topic {listed} does not exist. Create it, or correct --topic.")
 
     def _require_not_recreated(self, name: str, topic: TopicInfo, known_id: str) -> None:
         if known_id != NO_TOPIC_ID:

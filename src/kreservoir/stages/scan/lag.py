@@ -18,6 +18,8 @@ from kreservoir.stages.stats import Stats
 
 log = logging.getLogger(__name__)
 
+_OffsetMap = Mapping[Partition, int]
+
 _LARGE_LAG = 2_000_000
 """This many records take seconds to read, so they count as an old backlog at once."""
 STALL_S = 60.0
@@ -54,13 +56,7 @@ class LagTracker:
         self._reading_s = self._noted_at = 0.0
         stats.lag, stats.stalled = {}, ()
 
-    def note(
-        self,
-        offsets: Mapping[Partition, int],
-        ends: Mapping[Partition, int],
-        reading: Collection[Partition],
-        now: float,
-    ) -> None:
+    def note(self, offsets: _OffsetMap, ends: _OffsetMap, reading: Collection[Partition], now: float) -> None:
         """Update the lag. Only the partitions in `reading`, which scan is trying to read, can be stalled."""
         lags = self._stats.lag = {each: max(0, ends[each] - offset) for each, offset in offsets.items()}
         self.backlog.note(sum(offsets.values()), sum(lags.values()), now)
@@ -80,7 +76,7 @@ class LagTracker:
         self._stats.stalled = stalled
 
 
-def require_not_truncated(offsets: Mapping[Partition, int], ends: Mapping[Partition, int]) -> None:
+def require_not_truncated(offsets: _OffsetMap, ends: _OffsetMap) -> None:
     for partition, offset in offsets.items():
         if ends[partition] < offset:
             raise CorruptState(

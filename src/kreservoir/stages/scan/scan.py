@@ -12,16 +12,14 @@ import logging
 from itertools import count
 
 from kreservoir.core.records import Partition, Write
+from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.plan import EndOffsets, Plan
-from kreservoir.stages.ports import TopicInfo
-from kreservoir.stages.positions import Positions
-from kreservoir.stages.reading.batch_reader import BatchReader
+from kreservoir.stages.ports import Topics
 from kreservoir.stages.scan.input_topics import NO_TOPIC_ID, InputTopics
 from kreservoir.stages.scan.lag import STALL_S, BackPressure, LagTracker, require_not_truncated
 from kreservoir.stages.scan.scanner import PendingFlush, Scanner
 from kreservoir.stages.scan.scanner_input import ScannerInput
 from kreservoir.stages.stage import Clients, Stage
-from kreservoir.stages.stats import Stats
 from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
@@ -38,25 +36,17 @@ _QUIET_S = 2.0
 
 
 class Scan(Stage):
-    def __init__(
-        self,
-        plan: Plan,
-        clients: Clients,
-        positions: Positions,
-        batch_reader: BatchReader,
-        stats: Stats,
-        instance: str,
-    ) -> None:
-        super().__init__("scan", clients, stats.scan)
-        self._plan = plan
-        self._positions = positions
-        self._batch_reader = batch_reader
-        self._stats = stats
-        self._flush_ids = (f"{instance}/{number}".encode() for number in count(1))
+    def __init__(self, context: ReplicaContext, clients: Clients) -> None:
+        super().__init__("scan", clients, context.stats.scan)
+        self._plan = plan = context.plan
+        self._positions = context.positions
+        self._batch_reader = context.batch_reader
+        self._stats = context.stats
+        self._flush_ids = (f"{context.instance}/{number}".encode() for number in count(1))
         self._inputs = InputTopics(plan.topics, plan.names, clients.cluster)
-        self._topics: dict[str, TopicInfo] | None = None
+        self._topics: Topics | None = None
         self._schedule = FlushSchedule(plan, self._now())
-        self._back_pressure = BackPressure(positions.offsets, plan.interval_s, stats)
+        self._back_pressure = BackPressure(self._positions.offsets, plan.interval_s, self._stats)
         self._warning_timer = IntervalTimer(STALL_S)
         self._end_offsets: EndOffsets | None = None
         self._scanner_input: ScannerInput | None = None
@@ -171,7 +161,7 @@ class Scan(Stage):
         if urgent or (is_due and not stats.waiting_for_merge):
             self._flush(scanner_input, topics)
 
-    def _check_topics(self) -> dict[str, TopicInfo]:
+    def _check_topics(self) -> Topics:
         """Describe the input topics, and subscribe again if the set of them has changed."""
         known_ids = self._positions.offsets.topic_ids | self._positions.sampler.manifest.topic_ids
         topics = self._inputs.describe(known_ids, self._now())
@@ -184,17 +174,17 @@ class Scan(Stage):
         self._topics = topics
         return topics
 
-    def _flush(self, scanner_input: ScannerInput, topics: dict[str, TopicInfo]) -> None:
+    def _flush(self, scanner_input: ScannerInput, topics: Topics) -> None:
         scanner, writer, now = scanner_input.scanner, self._clients.writer, self._now()
         self._flushed_to_end = scanner_input.at_end
         self._schedule.note_flush(now)
         if offsets := scanner.next_offsets:
             pending, shuffled_bytes = scanner.pending, 0
             inputs = {name: topic.partitions for name, topic in topics.items()}
-            holds = {each: self._plan.bounded and scanner_input.is_before_end(each) for each in offsets}
+            held = {each for each in offsets if self._plan.bounded and scanner_input.is_before_end(each)}
             end = self._end_offsets
             end_of_time = self._flushed_to_end and end is not None and end.end_of_time
-            for fragment in scanner.flush(next(self._flush_ids), inputs, holds, now, end_of_time=end_of_time):
+            for fragment in scanner.flush(next(self._flush_ids), inputs, held, now, end_of_time=end_of_time):
                 writer.send([fragment])
                 shuffled_bytes += len(fragment.value or b"")
             writer.send(self._position_writes(pending, offsets, topics))
@@ -207,7 +197,7 @@ class Scan(Stage):
         self._has_flushed = True
 
     def _position_writes(
-        self, pending: PendingFlush, offsets: dict[Partition, int], topics: dict[str, TopicInfo]
+        self, pending: PendingFlush, offsets: dict[Partition, int], topics: Topics
     ) -> list[Write]:
         positions = self._positions
         writes = [

@@ -9,7 +9,7 @@ A scanner lives for one partition assignment and one revision of the policy (mas
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -112,21 +112,18 @@ class Scanner:
         self.next_offsets[partition] = until
 
     def flush(
-        self,
-        flush_id: bytes,
-        inputs: dict[str, int],
-        holds_windows: Mapping[Partition, bool],
-        now: float,
-        *,
-        end_of_time: bool,
+        self, flush_id: bytes, inputs: dict[str, int], held: set[Partition], now: float, *, end_of_time: bool
     ) -> Iterator[Write]:
-        """Yield the fragments of a flush. Every shard gets some, as all must know the offsets covered."""
+        """Yield the fragments of a flush. Every shard gets some, as all must know the offsets covered.
+
+        The partitions in `held` keep all windows open.
+        """
         pending, self.pending = self.pending, PendingFlush(dict(self.next_offsets))
         ranges = {each: (start, self.next_offsets[each]) for each, start in pending.starts.items()}
         times = {}
         if self._definition.windows:
             for partition in ranges:
-                times[partition] = self.event_times.report(partition, holds_windows=holds_windows[partition])
+                times[partition] = self.event_times.report(partition, holds_windows=partition in held)
         revision = self.policy.revision if self.policy else 0
         report = ScannerReport(revision, int(now * 1000), self._expiry_cutoff_ms())
         drained = self._tallies.drain(report.flushed_at_ms, report.expiry_cutoff_ms, self._key_restarts)

@@ -12,6 +12,7 @@ from confluent_kafka.admin import AdminClient
 from kreservoir.core.errors import TryAgain
 from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.admin import cluster
+from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import Operation
 from kreservoir.stages.scan.input_topics import NO_TOPIC_ID, was_recreated
 from tests.support.broker import Cluster
@@ -22,7 +23,7 @@ from tests.support.waiting import wait_for
 def test_a_leader_that_does_not_answer_gives_no_offsets(monkeypatch):
     admin = AdminClient({"test.mock.num.brokers": 1, "test.mock.broker.rtt": 400, "log_level": 0})
     admin.list_topics("slow", timeout=60)  # The built-in broker creates it.
-    slow, partition = cluster.KafkaCluster(admin), Partition("slow", 0)
+    slow, partition = cluster.KafkaCluster(Connection("unused"), admin), Partition("slow", 0)
     monkeypatch.setattr(cluster, "TIMEOUT_S", 60)
     assert slow.end_offsets([partition]) == {partition: 0}
 
@@ -46,7 +47,7 @@ def test_questions_are_answered_after_the_broker_that_last_answered_them_dies(tm
         # No longer, or the lifetime of the client's cache overflows, and it forgets each answer at once.
         never_refreshing = {"topic.metadata.refresh.interval.ms": 600_000, "log_level": 0}
         admin = AdminClient({"bootstrap.servers": brokers.bootstrap, **never_refreshing})
-        asking = cluster.KafkaCluster(admin)
+        asking = cluster.KafkaCluster(Connection(brokers.bootstrap), admin)
         brokers.brokers[admin.list_topics(topic, timeout=60).controller_id].kill()
 
         def answers():
@@ -62,7 +63,10 @@ def test_questions_are_answered_after_the_broker_that_last_answered_them_dies(tm
 
 
 def test_describing_topics_again_and_again_keeps_nothing(kafka):
-    asking, topics = cluster.KafkaCluster(kafka.admin), [kafka.create_topic(partitions=1) for _ in range(4)]
+    asking, topics = (
+        cluster.KafkaCluster(Connection(kafka.bootstrap), kafka.admin),
+        [kafka.create_topic(partitions=1) for _ in range(4)],
+    )
 
     def blocks_after(calls):
         for _ in range(calls):
@@ -96,7 +100,10 @@ def test_a_refused_request_is_freed_without_the_collector(code):
 
 
 def test_a_topic_created_again_has_another_id(kafka):
-    asking, topic = cluster.KafkaCluster(kafka.admin), kafka.create_topic(partitions=1)
+    asking, topic = (
+        cluster.KafkaCluster(Connection(kafka.bootstrap), kafka.admin),
+        kafka.create_topic(partitions=1),
+    )
     first = asking.describe([topic])[topic]
     assert asking.describe([topic])[topic] == first
 

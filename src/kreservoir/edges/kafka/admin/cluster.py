@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -13,8 +13,10 @@ from confluent_kafka.admin import AdminClient, OffsetSpec
 
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.records import Partition
+from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.errors import Operation, translate
-from kreservoir.stages.ports import TopicInfo
+from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.stages.ports import TopicInfo, Topics
 
 log = logging.getLogger(__name__)
 
@@ -38,10 +40,15 @@ def result_of(future: Future[Any], operation: Operation, resource: str, *ignored
 
 
 class KafkaCluster:
-    def __init__(self, admin: AdminClient) -> None:
+    def __init__(self, connection: Connection, admin: AdminClient | None = None) -> None:
+        """Connect to the brokers, unless `admin` is a client that is already connected to them."""
         confluent_kafka.Uuid = _InternedUuid  # type: ignore[misc]
-        self.admin = admin
+        self.connection = connection
+        self.admin = connect(connection) if admin is None else admin
         self._delete_refused = False
+
+    def open_reader(self, group: str) -> closing[KafkaReader]:
+        return closing(KafkaReader(self.connection, group))
 
     def topic_names(self) -> list[str]:
         try:
@@ -49,7 +56,7 @@ class KafkaCluster:
         except KafkaException as exception:
             raise translate(exception.args[0], Operation.DESCRIBE, "the topics", "") from None
 
-    def describe(self, names: Collection[str]) -> dict[str, TopicInfo]:
+    def describe(self, names: Collection[str]) -> Topics:
         self.admin.poll(0)  # Its logs and errors would pile up otherwise.
         if not names:
             return {}

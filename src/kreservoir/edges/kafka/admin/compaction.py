@@ -22,10 +22,7 @@ from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.scan.input_topics import partitions_of
-
-APPENDS_PER_BOUND = 8
-"""Each partition needs this many appends within `--erase-within`."""
+from kreservoir.stages.ports import partitions_of
 
 _HOUR_MS = 3_600_000
 """Kafka 4 accepts a timestamp up to an hour ahead, which `reset` relies on to close a segment."""
@@ -78,17 +75,16 @@ def force_segment_roll(
 
 
 @contextmanager
-def rolling_segments(connection: Connection, plan: Plan, cluster: KafkaCluster) -> Iterator[None]:
+def rolling_segments(plan: Plan, cluster: KafkaCluster) -> Iterator[None]:
     """Roll segments on a background thread. The topic's timestamps say what is due, so no state is kept."""
     stopping = Event()
-    period_s = plan.erase_within_s / APPENDS_PER_BOUND
-    check_s = period_s / _CHECKS_PER_APPEND
+    check_s = plan.heartbeat_s / _CHECKS_PER_APPEND
 
     def keep_rolling() -> None:
         wait_s, failing = 0.0, False
         while not stopping.wait(wait_s):
             try:
-                roll_quiet_partitions(connection, plan, cluster, period_s - check_s)
+                roll_quiet_partitions(plan, cluster, plan.heartbeat_s - check_s)
                 wait_s, failing = check_s, False
             except KreservoirError as error:
                 if not failing:
@@ -104,11 +100,11 @@ def rolling_segments(connection: Connection, plan: Plan, cluster: KafkaCluster) 
         thread.join(timeout=2)
 
 
-def roll_quiet_partitions(connection: Connection, plan: Plan, cluster: KafkaCluster, quiet_s: float) -> None:
+def roll_quiet_partitions(plan: Plan, cluster: KafkaCluster, quiet_s: float) -> None:
     """Roll each partition that has records, but none from the last `quiet_s` seconds."""
     partitions = partitions_of(cluster.describe([plan.names.output]))
     recent = cluster.offsets_for_time(partitions, int((time.time() - quiet_s) * 1000))
     # The end offsets are fetched last, so that a partition that is written meanwhile does not look quiet.
     ends = cluster.end_offsets(partitions)
     quiet = [each for each in partitions if 0 < ends[each] == recent[each]]
-    force_segment_roll(connection, plan.names.sampler, quiet)
+    force_segment_roll(cluster.connection, plan.names.sampler, quiet)

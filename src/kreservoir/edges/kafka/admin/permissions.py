@@ -73,30 +73,26 @@ def missing_acls(admin: AdminClient, required: RequiredAcls, groups: list[str]) 
     return [*missing_topic_acls(admin, required), *on_groups]
 
 
-def missing_transaction_acls(connection: Connection, groups: list[str]) -> Iterator[str]:
-    """Check the ACL of a replica's one producer, whose id is `NAME.scan-INSTANCE`. Pass the scan group."""
-    for group in groups:
-        if not _may_transact(connection, f"{group}-check"):
-            yield f"Write on the transactional ids that start with '{group}-'"
+def missing_transaction_acls(connection: Connection, names: Names) -> Iterator[str]:
+    """Check the ACL of a replica's one producer, which serves both stages. Its id is `NAME.scan-INSTANCE`.
 
-
-def _may_transact(connection: Connection, transactional_id: str) -> bool:
-    """Ask for an impossible timeout. The broker checks the ACL first, then refuses, and so stores nothing."""
+    This asks for an impossible timeout. The broker checks the ACL first, then refuses, and so stores nothing.
+    """
+    transactional_id = f"{names.scan_group}-check"
     probe = {"transactional.id": transactional_id, "transaction.timeout.ms": 2**31 - 1, "log_level": 0}
     try:
         Producer(connection.config("producer") | probe).init_transactions(3 * TIMEOUT_S)
     except KafkaException as exception:
         error = exception.args[0]
         if error.code() == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED:
-            return False
-        if error.code() == KafkaError._TIMED_OUT:
+            yield f"Write on the transactional ids that start with '{names.scan_group}-'"
+        elif error.code() == KafkaError._TIMED_OUT:
             raise TryAgain(
                 "no transaction coordinator answered. On fewer than three brokers, lower "
                 "transaction.state.log.replication.factor and transaction.state.log.min.isr"
             ) from None
-        if error.code() != KafkaError.INVALID_TRANSACTION_TIMEOUT:
+        elif error.code() != KafkaError.INVALID_TRANSACTION_TIMEOUT:
             raise translate(error, Operation.INIT_TRANSACTIONS, transactional_id) from None
-    return True
 
 
 def _is_denied(future: Future[Any]) -> bool:

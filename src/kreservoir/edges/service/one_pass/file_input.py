@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
 
@@ -48,62 +49,53 @@ class _FileRecord(msgspec.Struct, gc=False):
         return _CREATE_TIME, self.timestamp_ms
 
 
+@dataclass
 class FileInput:
-    def __init__(
-        self,
-        paths: Sequence[Path],
-        open_file: Callable[[Path], InputFile],
-        definition: Definition,
-        read_options: ReadOptions,
-        within: TimeRange,
-        time_by: str | None,
-    ) -> None:
-        """Rows have no timestamps of their own, so the time range `within` applies to the field `time_by`."""
-        self._paths = paths
-        self._open_file = open_file
-        self._definition = definition
-        self._read_options = read_options
-        self._within = within
-        # A batch reader parses times only if its definition needs them, which any half-life does.
-        self._time_definition = Definition(
-            seed="", key_by=(), half_life_ms=1, time_by=time_by, time_format=definition.time_format
-        )
+    paths: Sequence[Path]
+    open_file: Callable[[Path], InputFile]
+    definition: Definition
+    read_options: ReadOptions
+    within: TimeRange
+    time_by: str | None
+    """Rows have no timestamps of their own, so the time range `within` applies to this field."""
+
+    def __post_init__(self) -> None:
         self._file: InputFile | None = None
         self._file_number = 0
-        self.name = ", ".join("standard input" if str(path) == "-" else path.name for path in paths)
-        if len(paths) > 3:
-            self.name = f"{len(paths):,} files"
+        self.name = ", ".join("standard input" if str(path) == "-" else path.name for path in self.paths)
+        if len(self.paths) > 3:
+            self.name = f"{len(self.paths):,} files"
         self.gaps: list[Gap] = []
         self.is_empty = True
-        for path in paths[1:]:  # Report a mistyped name now, not after reading all the files before it.
+        for path in self.paths[1:]:  # Report a mistyped name now, not after reading all the files before it.
             if str(path) != "-" and not path.is_fifo():
                 textfile.open_binary(path).close()
 
     def sections(self, interrupted: Event) -> Iterator[InputSection]:
-        for number, path in enumerate(self._paths):
+        for number, path in enumerate(self.paths):
             self._file_number = number
-            self._file = file = self._open_file(path)
-            definition = match_column_names(file.columns, self._definition)
+            self._file = file = self.open_file(path)
+            definition = match_column_names(file.columns, self.definition)
             # Two names that differ in case may now mean the same column, so the masks are checked again.
             validation.check_masks(definition, records_topic=False)
             partition = Partition(TOPIC, number)
             batches = self._batches(file, partition, interrupted)
-            if not self._within.is_all_time:
-                batches = self._in_range(batches, match_column_names(file.columns, self._time_definition))
+            if not self.within.is_all_time:
+                batches = self._in_range(batches, file)
             yield InputSection(definition, {partition: 0}, batches)
             if interrupted.is_set():
                 return
 
     def fraction_read(self) -> float | None:
         done = self._file.fraction_read() if self._file else None
-        return None if done is None else (self._file_number + done) / len(self._paths)
+        return None if done is None else (self._file_number + done) / len(self.paths)
 
     def is_final(self, start: int, end: int) -> bool:
-        return self._within.since <= start and end <= self._within.until
+        return self.within.since <= start and end <= self.within.until
 
     def wake(self) -> None:
         """End standard input, in case a read is blocked on it. A signal handler calls this."""
-        if str(self._paths[self._file_number]) == "-":
+        if str(self.paths[self._file_number]) == "-":
             os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 
     def _batches(self, file: InputFile, partition: Partition, interrupted: Event) -> Iterator[Batch]:
@@ -115,11 +107,14 @@ class FileInput:
             if interrupted.is_set():
                 return
 
-    def _in_range(self, batches: Iterator[Batch], time_definition: Definition) -> Iterator[Batch]:
-        batch_reader = self._read_options.batch_reader(time_definition)
+    def _in_range(self, batches: Iterator[Batch], file: InputFile) -> Iterator[Batch]:
+        # A batch reader parses times only if its definition needs them, which any half-life does.
+        time_format = self.definition.time_format
+        timed = Definition(seed="", key_by=(), half_life_ms=1, time_by=self.time_by, time_format=time_format)
+        batch_reader = self.read_options.batch_reader(match_column_names(file.columns, timed))
         for batch in batches:
             if (times := batch_reader.columns(batch).times) is not None:
-                yield self._within.select(batch, times)
+                yield self.within.select(batch, times)
         batch_reader.finish()
 
 

@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from threading import Event
 from typing import NamedTuple, Protocol
@@ -49,14 +49,14 @@ class OnePassInput(Protocol):
         """Return whether this input holds every record that the window [start, end) can ever get."""
 
 
+@dataclass
 class OnePass:
-    def __init__(
-        self, plan: Plan, read_options: ReadOptions, source: OnePassInput, interrupted: Event
-    ) -> None:
-        self._plan = plan
-        self._read_options = read_options
-        self._source = source
-        self._interrupted = interrupted
+    plan: Plan
+    read_options: ReadOptions
+    source: OnePassInput
+    interrupted: Event
+
+    def __post_init__(self) -> None:
         self._ranges: dict[Partition, OffsetRange] = {}
         self.records_read = 0
         self.skipped: Counter[str] = Counter()
@@ -69,21 +69,21 @@ class OnePass:
         gc.freeze()
         gc.set_threshold(200_000)
         with state_directory(None) as directory:
-            stores = SqliteStoreDirectory(directory, "", self._plan.budget.cache_bytes // 4)
+            stores = SqliteStoreDirectory(directory, "", self.plan.budget.cache_bytes // 4)
             with closing(stores.open(0, fresh=True)) as store:
-                sample = LocalMerge(self._plan, store)
-                for section in self._source.sections(self._interrupted):
+                sample = LocalMerge(self.plan, store)
+                for section in self.source.sections(self.interrupted):
                     self._scan(section, sample, each_step)
-                self.was_interrupted = self._interrupted.is_set()
+                self.was_interrupted = self.interrupted.is_set()
                 self._publish(sample, index, each_step)
 
     def _scan(self, section: InputSection, sample: LocalMerge, each_step: Callable[[], None]) -> None:
         definition, starts, batches = section
-        batch_reader = self._read_options.batch_reader(definition)
+        batch_reader = self.read_options.batch_reader(definition)
         # Nothing is printed before the end, so a mistyped mask in the first section can still be an error.
         is_first = not self._ranges
         batch_reader.mask_check.may_refuse = lambda: is_first
-        scanner = Scanner(replace(self._plan, definition=definition), batch_reader, dict(starts), time.time())
+        scanner = Scanner(replace(self.plan, definition=definition), batch_reader, dict(starts), time.time())
         for batch in batches:
             with_retries(partial(scanner.process, batch, time.time()))
             self.records_read += len(batch.records)
@@ -96,19 +96,19 @@ class OnePass:
         sample.drain_scanner(scanner)
 
     def _publish(self, sample: LocalMerge, index: SnapshotIndex, each_step: Callable[[], None]) -> None:
-        plan = self._plan
+        plan = self.plan
         now = time.time()
         length_ms = plan.definition.window_ms or 0
         encoder = SnapshotEncoder(
             plan.names, plan.definition, int(now * 1000), omit_offsets=False, message_bytes=sys.maxsize
         )
-        for topic, number, _, stop in self._source.gaps:
+        for topic, number, _, stop in self.source.gaps:
             start, reached = self._ranges[Partition(topic, number)]
             self._ranges[Partition(topic, number)] = start, max(reached, stop)
-        coverage = Coverage(self._ranges, self._source.gaps)
+        coverage = Coverage(self._ranges, self.source.gaps)
         shared = {final: encoder.shared_members(coverage, now, final=final) for final in (False, True)}
         for key, window, reservoir in sample.reservoirs():
-            whole = window is not None and self._source.is_final(window, window + length_ms)
+            whole = window is not None and self.source.is_final(window, window + length_ms)
             for write in encoder.encode(key, window, reservoir, shared[whole and not self.was_interrupted]):
                 index.add(write.key, write.value)
             self.reservoirs += 1

@@ -9,16 +9,13 @@ from collections.abc import Iterator
 from contextlib import closing
 from threading import Event
 
-import numpy as np
-from numpy.typing import NDArray
-
 from kreservoir.core.errors import Failure
-from kreservoir.core.fields.times import from_timestamps
+from kreservoir.core.fields.batch import record_times
 from kreservoir.core.formats.flush import Gap
 from kreservoir.core.formats.state import MAX_TIME_MS, MIN_TIME_MS
 from kreservoir.core.records import Batch, Partition
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.connection import Connection, connect
+from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import log_ranges, read_ranges
 from kreservoir.edges.kafka.reader import KafkaReader
@@ -26,7 +23,7 @@ from kreservoir.edges.service.one_pass.one_pass import InputSection
 from kreservoir.edges.service.samplers import find_inputs
 from kreservoir.stages.offline.local_merge import TimeRange
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.scan.input_topics import partitions_of
+from kreservoir.stages.ports import partitions_of
 
 log = logging.getLogger(__name__)
 
@@ -39,10 +36,9 @@ class TopicInput:
 
         With `grace_ms`, a partition instead ends at its first record that is `grace_ms` later than the range.
         """
-        self._connection = connection
         self._plan = plan
         self._within = within
-        self._cluster = cluster = KafkaCluster(connect(connection))
+        self._cluster = cluster = KafkaCluster(connection)
         self._began_ms = int(time.time() * 1000)
         topics = with_retries(lambda: find_inputs(plan, cluster))
         if not topics:
@@ -90,11 +86,11 @@ class TopicInput:
 
     def _batches(self, interrupted: Event) -> Iterator[Batch]:
         ranges = {partition: (start, self._stops[partition]) for partition, start in self._starts.items()}
-        reader = KafkaReader(self._connection, "kreservoir.sample")
+        reader = KafkaReader(self._cluster.connection, "kreservoir.sample")
         with closing(reader), closing(read_ranges(reader, ranges, self._skip_deleted)) as batches:
             for batch in batches:
                 self._next_offsets |= batch.next_offsets()
-                yield batch if self._within.is_all_time else self._within.select(batch, _timestamps(batch))
+                yield batch if self._within.is_all_time else self._within.select(batch, record_times(batch))
                 if interrupted.is_set():
                     return
 
@@ -110,7 +106,3 @@ class TopicInput:
             self.gaps.append((*partition, offset, resume))
             self._next_offsets[partition] = resume
         return self._next_offsets[partition]
-
-
-def _timestamps(batch: Batch) -> NDArray[np.int64]:
-    return from_timestamps(np.array([record.timestamp()[1] for record in batch.records], np.int64))

@@ -1,0 +1,19 @@
+"""What the parts of one running replica share."""
+
+from dataclasses import dataclass
+
+from kreservoir.stages.plan import Plan
+from kreservoir.stages.positions import Positions
+from kreservoir.stages.reading.batch_reader import BatchReader
+from kreservoir.stages.stats import Stats
+
+
+@dataclass(frozen=True, slots=True)
+class ReplicaContext:
+    plan: Plan
+    positions: Positions
+    """The sampler's positions topic, which must have been read as far as the manifest."""
+    batch_reader: BatchReader
+    stats: Stats
+    instance: str
+    """A name that no other process has ever had, since it goes into flush ids."""
