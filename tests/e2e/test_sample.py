@@ -146,9 +146,9 @@ def test_what_retention_deletes_meanwhile_is_a_gap(kafka):
     source = TopicInput(settings.connection, settings.plan, TimeRange(), None)
     kafka.delete_records(topic, 0, before=20)
     kafka.delete_records(topic, 1, before=50)
-    [stretch] = source.stretches(Event())
+    [section] = source.sections(Event())
 
-    assert [offset for batch in stretch.batches for offset in batch.offsets] == list(range(20, 50))
+    assert [offset for batch in section.batches for offset in batch.offsets] == list(range(20, 50))
     assert sorted(source.gaps) == [(topic, 0, 0, 20), (topic, 1, 0, 50)]
 
 
