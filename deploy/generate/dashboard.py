@@ -217,7 +217,7 @@ ROWS = {
               {"{{job}}": 'sum by (job) (rate(kreservoir_records_skipped_total{reason="late"}[]))'}),
         graph("Records topic", "Sampled records per second, written to --records-topic or left out.", "cps",
               {"written": "sum(rate(kreservoir_records_written_total{}[]))",
-               "left out (cut or withheld)": "sum(rate(kreservoir_records_left_out_total{}[]))"}),
+               "left out (truncated or withheld)": "sum(rate(kreservoir_records_left_out_total{}[]))"}),
     ],
     "Reservoirs and resources": [
         graph("Reservoirs",

@@ -9,7 +9,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: kreservoir
     app.kubernetes.io/name: kreservoir
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.3.0
 spec:
   maxUnavailable: 1
   unhealthyPodEvictionPolicy: AlwaysAllow
@@ -25,7 +25,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: kreservoir
     app.kubernetes.io/name: kreservoir
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.3.0
 automountServiceAccountToken: false
 ---
 apiVersion: v1
@@ -35,7 +35,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: kreservoir
     app.kubernetes.io/name: kreservoir
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.3.0
 data:
   KRESERVOIR_BOOTSTRAP_SERVER: kafka:9092
   KRESERVOIR_LISTEN: 0.0.0.0:9464
@@ -50,7 +50,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: kreservoir
     app.kubernetes.io/name: kreservoir
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.3.0
 spec:
   replicas: 1
   minReadySeconds: 15
@@ -69,7 +69,7 @@ spec:
       labels:
         app.kubernetes.io/instance: kreservoir
         app.kubernetes.io/name: kreservoir
-        app.kubernetes.io/version: 0.1.0
+        app.kubernetes.io/version: 0.3.0
         job: kreservoir
       annotations:
         prometheus.io/port: '9464'
@@ -97,7 +97,7 @@ spec:
           type: RuntimeDefault
       containers:
       - name: kreservoir
-        image: kreservoir:0.1.0
+        image: kreservoir:0.3.0
         imagePullPolicy: IfNotPresent
         args:
         - run
@@ -162,7 +162,7 @@ metadata:
     app.kubernetes.io/component: check
     app.kubernetes.io/instance: kreservoir
     app.kubernetes.io/name: kreservoir-job
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.3.0
 spec:
   suspend: true
   schedule: 0 0 31 2 *
@@ -171,7 +171,7 @@ spec:
       labels:
         app.kubernetes.io/instance: kreservoir
         app.kubernetes.io/name: kreservoir-job
-        app.kubernetes.io/version: 0.1.0
+        app.kubernetes.io/version: 0.3.0
     spec:
       ttlSecondsAfterFinished: 3600
       backoffLimit: 0
@@ -180,7 +180,7 @@ spec:
           labels:
             app.kubernetes.io/instance: kreservoir
             app.kubernetes.io/name: kreservoir-job
-            app.kubernetes.io/version: 0.1.0
+            app.kubernetes.io/version: 0.3.0
         spec:
           restartPolicy: Never
           serviceAccountName: kreservoir
@@ -196,7 +196,7 @@ spec:
               type: RuntimeDefault
           containers:
           - name: kreservoir
-            image: kreservoir:0.1.0
+            image: kreservoir:0.3.0
             imagePullPolicy: IfNotPresent
             args:
             - check
@@ -232,7 +232,7 @@ metadata:
     app.kubernetes.io/component: forget
     app.kubernetes.io/instance: kreservoir
     app.kubernetes.io/name: kreservoir-job
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.3.0
 spec:
   suspend: true
   schedule: 0 0 31 2 *
@@ -241,7 +241,7 @@ spec:
       labels:
         app.kubernetes.io/instance: kreservoir
         app.kubernetes.io/name: kreservoir-job
-        app.kubernetes.io/version: 0.1.0
+        app.kubernetes.io/version: 0.3.0
     spec:
       ttlSecondsAfterFinished: 3600
       backoffLimit: 0
@@ -250,7 +250,7 @@ spec:
           labels:
             app.kubernetes.io/instance: kreservoir
             app.kubernetes.io/name: kreservoir-job
-            app.kubernetes.io/version: 0.1.0
+            app.kubernetes.io/version: 0.3.0
         spec:
           restartPolicy: Never
           serviceAccountName: kreservoir
@@ -266,7 +266,7 @@ spec:
               type: RuntimeDefault
           containers:
           - name: kreservoir
-            image: kreservoir:0.1.0
+            image: kreservoir:0.3.0
             imagePullPolicy: IfNotPresent
             args:
             - forget
@@ -301,7 +301,7 @@ metadata:
     app.kubernetes.io/component: reset
     app.kubernetes.io/instance: kreservoir
     app.kubernetes.io/name: kreservoir-job
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.3.0
 spec:
   suspend: true
   schedule: 0 0 31 2 *
@@ -310,7 +310,7 @@ spec:
       labels:
         app.kubernetes.io/instance: kreservoir
         app.kubernetes.io/name: kreservoir-job
-        app.kubernetes.io/version: 0.1.0
+        app.kubernetes.io/version: 0.3.0
     spec:
       ttlSecondsAfterFinished: 3600
       backoffLimit: 0
@@ -319,7 +319,7 @@ spec:
           labels:
             app.kubernetes.io/instance: kreservoir
             app.kubernetes.io/name: kreservoir-job
-            app.kubernetes.io/version: 0.1.0
+            app.kubernetes.io/version: 0.3.0
         spec:
           restartPolicy: Never
           serviceAccountName: kreservoir
@@ -335,7 +335,7 @@ spec:
               type: RuntimeDefault
           containers:
           - name: kreservoir
-            image: kreservoir:0.1.0
+            image: kreservoir:0.3.0
             imagePullPolicy: IfNotPresent
             args:
             - reset
@@ -370,7 +370,7 @@ metadata:
     app.kubernetes.io/component: verify
     app.kubernetes.io/instance: kreservoir
     app.kubernetes.io/name: kreservoir-job
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.3.0
 spec:
   suspend: true
   schedule: 0 0 31 2 *
@@ -379,7 +379,7 @@ spec:
       labels:
         app.kubernetes.io/instance: kreservoir
         app.kubernetes.io/name: kreservoir-job
-        app.kubernetes.io/version: 0.1.0
+        app.kubernetes.io/version: 0.3.0
     spec:
       ttlSecondsAfterFinished: 3600
       backoffLimit: 0
@@ -388,7 +388,7 @@ spec:
           labels:
             app.kubernetes.io/instance: kreservoir
             app.kubernetes.io/name: kreservoir-job
-            app.kubernetes.io/version: 0.1.0
+            app.kubernetes.io/version: 0.3.0
         spec:
           restartPolicy: Never
           serviceAccountName: kreservoir
@@ -404,7 +404,7 @@ spec:
               type: RuntimeDefault
           containers:
           - name: kreservoir
-            image: kreservoir:0.1.0
+            image: kreservoir:0.3.0
             imagePullPolicy: IfNotPresent
             args:
             - verify

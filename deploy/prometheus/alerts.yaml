@@ -56,7 +56,7 @@ groups:
     labels:
       severity: warning
     annotations:
-      summary: A replica cannot finish joining or restoring.
+      summary: A replica cannot finish joining its consumer group or restoring its state.
       description: The {{ $labels.stage }} stage of {{ $labels.instance }} has not been ready for 30 minutes.
       runbook_url: docs/runbook.md#kreservoirnotready
   - alert: KreservoirOverMemoryBudget
@@ -87,7 +87,7 @@ groups:
     labels:
       severity: warning
     annotations:
-      summary: A group keeps rebalancing.
+      summary: A consumer group keeps rebalancing.
       description: The {{ $labels.stage }} group of {{ $labels.job }} rebalanced about {{ $value | humanize }} times in 30 minutes.
       runbook_url: docs/runbook.md#kreservoirrebalancing
   - alert: KreservoirRecordsSkipped
@@ -100,7 +100,7 @@ groups:
       severity: warning
     annotations:
       summary: Many records are left out of the samples.
-      description: '{{ $labels.job }} skips {{ $value | humanizePercentage }} of its input as {{ $labels.reason }}.'
+      description: '{{ $labels.job }} skips {{ $value | humanizePercentage }} of its input, for the reason {{ $labels.reason }}.'
       runbook_url: docs/runbook.md#kreservoirrecordsskipped
   - alert: KreservoirRegistryUnreachable
     expr: |
@@ -120,7 +120,7 @@ groups:
     labels:
       severity: warning
     annotations:
-      summary: A replica is down, or in a crash loop, beside others that are up.
+      summary: One replica is down or in a crash loop, while others are up.
       description: '{{ $labels.instance }} answered {{ $value | humanizePercentage }} of its scrapes in 10 minutes.'
       runbook_url: docs/runbook.md#kreservoirreplicadown
   - alert: KreservoirRestarting
@@ -163,7 +163,7 @@ groups:
       severity: warning
     annotations:
       summary: Nearly every record has a key of its own.
-      description: '{{ $labels.job }} holds {{ $value | humanize }} reservoirs, of under two records each, and is adding more.'
+      description: '{{ $labels.job }} holds {{ $value | humanize }} reservoirs (per-key samples) that average fewer than two records each, and is adding more.'
       runbook_url: docs/runbook.md#kreservoirrunawaykeys
   - alert: KreservoirSnapshotsOverdue
     expr: |
@@ -176,7 +176,7 @@ groups:
       severity: critical
     annotations:
       summary: Changes are not being published.
-      description: '{{ $labels.instance }} has held a change for {{ $value | humanizeDuration }} beyond its interval.'
+      description: '{{ $labels.instance }} has a snapshot that is {{ $value | humanizeDuration }} overdue.'
       runbook_url: docs/runbook.md#kreservoirsnapshotsoverdue
   - alert: KreservoirStalled
     expr: |
@@ -196,7 +196,7 @@ groups:
     labels:
       severity: warning
     annotations:
-      summary: A replica's store is nearly full.
+      summary: A replica's local disk is nearly full.
       description: The store of {{ $labels.instance }} takes {{ $value | humanizePercentage }} of its volume.
       runbook_url: docs/runbook.md#kreservoirstorefilling
   - alert: KreservoirTransactionsAborting
@@ -221,5 +221,5 @@ groups:
       severity: warning
     annotations:
       summary: Windows are not closing.
-      description: Records arrive, but the watermark of {{ $labels.job }} stands still, {{ $value | humanizeDuration }} ago.
+      description: Records are arriving, but the watermark of {{ $labels.job }} has stopped, and is {{ $value | humanizeDuration }} in the past.
       runbook_url: docs/runbook.md#kreservoirwatermarkstuck
