@@ -12,7 +12,7 @@ from kreservoir.stages.stats import Stats
 class ReplicaContext:
     plan: Plan
     positions: Positions
-    """The sampler's positions topic, which must have been read as far as the manifest."""
+    """The topic that the replicas coordinate through. Its manifest record must have been read already."""
     batch_reader: BatchReader
     stats: Stats
     instance: str

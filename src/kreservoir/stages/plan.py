@@ -20,7 +20,7 @@ class MemoryBudget:
     flush_bytes: int
     """The limit on the tallies that scan has not flushed yet."""
     cache_bytes: int
-    """The limit on scan's cache of thresholds."""
+    """The limit on scan's cache of thresholds: for each key, the rank that a candidate must beat."""
     bucket_bytes: int
     """The limit on the tallies that merge has in memory at once."""
     chunk_bytes: int
@@ -52,7 +52,7 @@ class Plan:
     interval_s: float
     idle_timeout_s: float | None = None
     bounded: bool = False
-    """Whether the input has a fixed end. If it has, no window closes before that end is reached."""
+    """Whether the run stops at fixed end offsets. If it does, no window closes before they are reached."""
     omit_offsets: bool = False
     top_keys: int = 0
     refresh_s: float | None = None
@@ -61,11 +61,11 @@ class Plan:
     expire_s: float | None = None
     erase_within_s: float = 86_400.0
     unamended_revision: int = 0
-    """A revision of the masks, size and erasure rules for which final snapshots are not rewritten."""
+    """The policy revision of an upgrade from format 1, if ACLs forbid redacting final snapshots, or 0."""
 
     @property
     def heartbeat_s(self) -> float:
-        """The longest time between appends to one of our partitions, which needs an append to be cleaned."""
+        """The longest time between writes to our partitions. Compaction needs a write to roll the segment."""
         return self.erase_within_s / 8
 
 

@@ -26,14 +26,14 @@ class Policy:
     salt: str
     """The salt of the hashes in the erasure rules."""
     revision: int = 0
-    """One more than the offset of the last change in the positions topic, which compaction never removes."""
+    """The offset of the last policy change in the positions topic, plus 1. Compaction keeps that record."""
     entries: Mapping[str, RuleEntry] = field(default_factory=dict)
     """Every erasure rule that was ever created, by its id."""
 
     def active_rules(self, since_revision: int | None = None) -> list[ErasureRule]:
         """Return the rules in force, and also those that were cancelled after `since_revision`."""
-        known = self.revision if since_revision is None else since_revision
-        return [each.rule for each in self.entries.values() if not each.cancelled or each.revision > known]
+        since = self.revision if since_revision is None else since_revision
+        return [each.rule for each in self.entries.values() if not each.cancelled or each.revision > since]
 
     def cancelled_key_rules(self) -> list[ErasureRule]:
         """Return the cancelled rules that erased whole keys. Such a key starts again from a count of 0."""

@@ -39,7 +39,7 @@ class Cluster(Protocol):
     def beginning_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]: ...
 
     def end_offsets(self, partitions: Collection[Partition], *, stable: bool = False) -> dict[Partition, int]:
-        """Return the high watermarks, which lie beyond open transactions, or else the last stable offsets."""
+        """Return the high watermarks, or the last stable offsets if `stable` is set."""
 
     def delete_records(self, before: Mapping[Partition, int]) -> None:
         """Send a DeleteRecords request. This call neither waits for the answer nor raises."""
@@ -49,7 +49,7 @@ class Reader(Protocol):
     """A consumer that belongs to no group. It reads committed records from the offsets that it is given."""
 
     def start(self, offsets: Mapping[Partition, int]) -> None:
-        """Read from these offsets. Records fetched for an earlier start of these partitions are dropped."""
+        """Assign these partitions and seek to these offsets. Their prefetched records are dropped."""
 
     def stop(self, partitions: Collection[Partition]) -> None: ...
 
@@ -58,7 +58,7 @@ class Reader(Protocol):
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Assignment:
-    """Assignments compare by identity, as partitions that come back may have had another owner meanwhile."""
+    """Each rebalance makes a new, unequal one: the same partitions may have had another owner in between."""
 
     partitions: tuple[Partition, ...]
 
@@ -91,7 +91,7 @@ class Writer(Protocol):
         """Send the records in `last`, commit, and return the offsets at which those records were written.
 
         If there are consumer `offsets`, the commit succeeds only if the member still held its assignment once
-        all the records were in the log. So a next owner that reads up to the high watermark misses nothing.
+        all the records were in the log. The partitions' next owner thus finds them below the high watermark.
         """
 
     def abort(self) -> None: ...
@@ -130,7 +130,7 @@ class Store(Protocol):
     def append_to_inbox(
         self, offset: int, first_open_window: int, buckets: Sequence[tuple[int, Bytes]]
     ) -> None:
-        """Add the buckets of the flush at a shuffle offset to the inbox, which lasts until `close`."""
+        """Queue the tallies found at a shuffle offset, by bucket (a group of keys). `close` discards them."""
 
     def take_from_inbox(self, bucket: int, last_flush_offset: int) -> list[tuple[int, int, bytes]]:
         """Remove a bucket's entries up to an offset, and return them in order.
@@ -145,7 +145,7 @@ class Store(Protocol):
 
 class StoreDirectory(Protocol):
     def open(self, shard: int, *, fresh: bool) -> Store:
-        """Open a shard's store. It starts empty if `fresh`, or if it is unreadable or another sampler's."""
+        """Open a shard's store. It is emptied if `fresh`, unreadable, or left by another sampler."""
 
     def vacuum_if_due(self, erase_within_s: float, now: float) -> None:
         """Remove erased data from the disk's free pages, a little at a time. The caller may call it often."""

@@ -1,11 +1,11 @@
-"""The positions topic, which holds the little that all replicas of a sampler must agree on.
+"""The positions topic, which holds the settings and offsets that all replicas of a sampler must agree on.
 
 It has one partition, is compacted, and holds JSON. One class below looks after each group of keys.
 
-    SamplerInfo       manifest/ID            The sampler's definition. If replicas race, the first one counts.
+    SamplerInfo       manifest/ID            The sampler's definition. If replicas race, the first one wins.
                                              A later one with a newer format version stops older replicas.
                       output/topic           The output topic, if it has changed since the manifest.
-                      fact/NAME              Records have been `counted`, or keys may `expire`. Never unset.
+                      fact/NAME              A permanent flag: records were `counted`, or keys may `expire`.
                       secret/fingerprint     The fingerprint of the replicas' hash secret.
     PolicyLog         definition/ID          A definition with more masks or a smaller size than before.
                       order/ID               An erasure rule, and whether it is cancelled.
@@ -15,9 +15,11 @@ It has one partition, is compacted, and holds JSON. One class below looks after 
     SharedThresholds  thresholds/SHARD       The thresholds of a shard's busiest reservoirs.
 
 Scan is the stage that reads the input. Merge is the stage that publishes samples, and each of its shards owns
-a share of the keys. A reservoir is one key's sample, and its threshold is the rank that a record must beat.
+a share of the keys. A reservoir is one key's sample: its k records of smallest pseudo-random rank. Its
+threshold is the rank that a record must beat to enter it.
 
-Consumer group offsets expire and get reset by hand, so they are used only for fencing and by lag monitors.
+Scan resumes from `next/`, because consumer group offsets expire and get reset by hand. Group offsets are
+committed only for fencing and for lag monitors.
 """
 
 from contextlib import suppress
@@ -60,7 +62,7 @@ class ShardStatus(NamedTuple):
     """Every change before these input offsets is in a snapshot, unless `final_only` is set."""
     first_open_window: int
     merged: dict[Partition, int]
-    """Every record before these input offsets is counted. With `--refresh`, they are ahead of `published`."""
+    """Every record before these input offsets is counted. With `--refresh`, `published` may be behind."""
     final_only: bool = False
     applied_revision: int = 0
     """The newest revision of the policy that the shard has applied to all that it holds."""
@@ -80,7 +82,7 @@ class _StoredRule(msgspec.Struct):
 
 
 class SamplerInfo:
-    """What the sampler is. As in the other classes here, a `write_` method only builds a record to send."""
+    """The sampler's manifest and flags. In this module, a `write_` method builds a record but sends none."""
 
     def __init__(self, topic: str) -> None:
         self.topic = topic
@@ -132,14 +134,15 @@ class PolicyLog:
         self.start_revision(offset)
 
     def apply_definition(self, offset: int, proposed: Definition) -> None:
-        """Adopt a definition only if it is stricter. Otherwise its replica lost a race, and reports that."""
+        """Adopt a definition only if it is stricter. If not, its writer lost a race and reports the error."""
         with suppress(BadSettings):
             if is_stricter(proposed, self.current().definition, ""):
                 self._definition = proposed
                 self.start_revision(offset)
 
     def start_revision(self, offset: int) -> None:
-        self._revision, self._policy = offset + 1, None
+        self._revision = offset + 1
+        self._policy = None
 
     def write_definition(self, writer_id: str, definition: Definition) -> Write:
         return _write(self._sampler.topic, f"definition/{writer_id}", definition)

@@ -21,9 +21,9 @@ from kreservoir.stages.timer import IntervalTimer
 log = logging.getLogger(__name__)
 
 _SLICE_S = 0.1
-_SCAN_SHARE = 4
-"""With a backlog, scan gets this many times merge's time. Merging less often costs less per record."""
-_LONGEST_TURN_S = 4.0
+_SCAN_TIME_RATIO = 4
+"""During a backlog, scan runs this many times as long as merge, because rarer merges cost less per record."""
+_MAX_SCAN_TURN_S = 4.0
 _OUTAGE_S = 2.0
 """Requests must fail for this long before a warning. A new topic or a leader election fails them briefly."""
 _SHUTDOWN_S = 3.0
@@ -64,10 +64,11 @@ class Replica:
         self._positions.follow()
         self._stores.vacuum_if_due(self._erase_within_s, self._now())
         merge_is_busy = True
-        if not (self._scan.has_backlog and 0 < self._next_merge_at - self._now() < _LONGEST_TURN_S):
+        if not (self._scan.has_backlog and 0 < self._next_merge_at - self._now() < _MAX_SCAN_TURN_S):
             started = self._now()
             merge_is_busy = self._step_stage(self._merge)
-            self._next_merge_at = self._now() + min(_SCAN_SHARE * (self._now() - started), _LONGEST_TURN_S)
+            merge_s = self._now() - started
+            self._next_merge_at = self._now() + min(_SCAN_TIME_RATIO * merge_s, _MAX_SCAN_TURN_S)
         self._scan.may_block = self._scan.has_backlog or not merge_is_busy
         scan_is_busy = self._step_stage(self._scan)
         return merge_is_busy or scan_is_busy

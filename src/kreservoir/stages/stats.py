@@ -79,7 +79,7 @@ class Stats:
     records_written: int = 0
     """The records written to `--records-topic`."""
     records_left_out: int = 0
-    """The records left out of `--records-topic` because they were truncated or withheld."""
+    """The records left out of `--records-topic` because their content was truncated or hidden."""
     top_keys: list[tuple[Key, int]] = field(default_factory=list)
     """The `--top-keys` busiest keys with their record counts, busiest first. The list is replaced whole."""
 
@@ -88,7 +88,7 @@ class Stats:
         return self.consumed.total() + self.consumed_from_former_topics
 
     def track_inputs(self, topics: Collection[str]) -> None:
-        """Keep counters for these topics only, as a regular expression may match ever new topics."""
+        """Drop the counters of other topics, which would pile up as a regular expression matches new ones."""
         before = self.consumed.total()
         self.consumed = Counter({topic: self.consumed[topic] for topic in topics})
         self.lost = Counter({topic: self.lost[topic] for topic in topics})

@@ -11,7 +11,7 @@ class IntervalTimer:
     """When the current period began. By default, the timer is due at once."""
 
     def is_due(self, now: float) -> bool:
-        # A clock that was set back must not stall the work until it has caught up.
+        # With `abs`, the timer also fires if the clock was set back, instead of waiting for the clock.
         return abs(now - self.started_at) >= self.period_s
 
     def restart_if_due(self, now: float) -> bool:

@@ -76,7 +76,7 @@ class FinalSnapshotAmender:
             self._superseded_at: dict[bytes, int] = {}
             """The offset at which each message key was last tombstoned or amended, by the key's hash."""
             self._texts: dict[tuple[Key, Window], list[bytes]] = {}
-            """The sampled records, as JSON, of the split snapshots whose last part is still to come."""
+            """For each snapshot that spans several messages, the JSON records of the parts read so far."""
             for handle in (self._note_superseded, partial(self._amend, partition)) if offsets else ():
                 self._clients.reader.start({partition: offsets.start})
                 yield partition, offsets, handle

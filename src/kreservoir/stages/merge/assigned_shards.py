@@ -54,7 +54,8 @@ class AssignedShards:
         for partition in partitions:
             store = self._stores.open(partition.number, fresh=partition.number in self._damaged)
             state = ShardState(partition, store, plan.budget)
-            log_range, trusted = range(starts[partition], ends[partition]), partition.number in self._trusted
+            log_range = range(starts[partition], ends[partition])
+            trusted = partition.number in self._trusted
             self.restores.append(ShardRestore(plan, state, log_range, clients, self._stores, trusted=trusted))
             self._damaged.discard(partition.number)
         self.opened = True
@@ -66,7 +67,7 @@ class AssignedShards:
         self.restores, self.shards, self.opened = [], [], False
 
     def mark_for_rebuild(self, error: CorruptStore) -> None:
-        """Have a damaged store rebuilt when it is next opened. Fail if that was needed recently too."""
+        """Have a damaged store rebuilt when it is next opened. A second one in ten minutes is fatal."""
         if not self._rebuild_timer.restart_if_due(self._clients.now()):
             raise Failure(f"{error}, again. Check the disk under --state-dir.") from error
         log.warning("%s, so it is rebuilt", error)
@@ -76,7 +77,7 @@ class AssignedShards:
         """Pass a batch to the shards and the restores, and return the restores that have now finished."""
         for shard in self.shards:
             if shard.partition in batch.out_of_range:
-                self._require_current(shard.shard_state)
+                self._require_not_zombie(shard.shard_state)
             shard.process(batch)
         for restore in self.restores:
             restore.process(batch)
@@ -89,11 +90,10 @@ class AssignedShards:
             self._clients.reader.start({shard.partition: shard.checkpoint.progress.resume_offset})
         return finished
 
-    def _require_current(self, shard_state: ShardState) -> None:
-        """Raise `Aborted` if another replica has written to this shard since, which makes this one a zombie.
+    def _require_not_zombie(self, shard_state: ShardState) -> None:
+        """Raise `Aborted` if the state topic is ahead of the local store: another replica owns the shard.
 
-        The new owner deletes the flushes that it has merged, and a zombie must not mistake that for data
-        loss.
+        The new owner deletes the flushes that it has merged. A zombie must not report that as data loss.
         """
         try:
             end = self._clients.cluster.end_offsets([shard_state.partition])[shard_state.partition]

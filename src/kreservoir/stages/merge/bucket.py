@@ -42,7 +42,8 @@ class BucketTallies:
 
         self._keys = sorted(dict.fromkeys(keys), key=lambda key: key or b"")
         key_numbers = as_array(gather(dict(zip(self._keys, count())), keys))
-        order, candidate_counts = stable_argsort(key_numbers), as_array(sizes)
+        order = stable_argsort(key_numbers)
+        candidate_counts = as_array(sizes)
         flush_of = np.arange(len(flushes)).repeat([len(flush.keys) for flush in flushes])[order]
         self._offsets = as_array(offsets)[flush_of]
         self._min_offset = min(offsets)
@@ -75,7 +76,7 @@ class BucketTallies:
         """Add the rows of the flushes that the reservoir lacks, and return how many records they count."""
         gained = 0
         for start, stop in row_ranges:
-            # This happens only in a replay after a crash.
+            # Skip the flushes that the reservoir already holds, which happens only in a replay after a crash.
             if reservoir.last_flush_offset >= self._min_offset:
                 start = bisect_right(self._offsets, reservoir.last_flush_offset, start, stop)
             gained += self._record_totals[stop] - self._record_totals[start]

@@ -21,7 +21,7 @@ class CompiledPolicy:
     encoder: SnapshotEncoder
     redactor: Redactor
     cancelled_rules: Redactor
-    """A redactor whose `erases_key` is true of the keys whose erasure rules were cancelled."""
+    """The cancelled erasure rules. Their `erases_key` tells whether a key was erased in the past."""
 
     @property
     def may_need_rewrite(self) -> bool:

@@ -43,7 +43,7 @@ class FlushLedger:
         self.next_offset = progress.resume_offset
 
     def assemble(self, offset: int, flush_id: bytes, fragment: bytes) -> Flush | None:
-        """Return the flush that this fragment completes, unless an earlier owner of the shard applied it.
+        """Return the flush that this fragment completes, or None if it is incomplete or already merged.
 
         Fragments from several scanners interleave, but the fragments of one flush are in order.
         """
@@ -77,7 +77,7 @@ class FlushLedger:
         self.progress = replace(progress, first_open_window=first_open_window)
 
     def seal(self, next_offset: int) -> ShuffleProgress:
-        """Return the progress up to `next_offset`, for a round to publish. No closing is returned twice."""
+        """Return the progress up to `next_offset` for merge to publish, and start a new list of closings."""
         resume = min((each.first_offset for each in self._incomplete.values()), default=next_offset)
         sealed = replace(self.progress, resume_offset=resume)
         self.progress = replace(sealed, closings=(), min_flush_revision=None)
@@ -89,7 +89,7 @@ def _partitions(inputs: Mapping[str, int]) -> list[Partition]:
 
 
 def _latest_times(known: Mapping[Partition, PartitionTime], flush: Flush) -> dict[Partition, PartitionTime]:
-    """Take the flush's times, but let no event time go back: a new scanner knows only what it has read."""
+    """Update the partitions' times. Keep each highest event time, which a new scanner may report lower."""
     times = dict(known)
     for partition, new in flush.partition_times.items():
         both = (new.max_event_time_ms, known.get(partition, new).max_event_time_ms)
@@ -151,7 +151,8 @@ def _join_gaps(gaps: list[Gap]) -> list[Gap]:
     for (topic, number), partition_gaps in groupby(sorted(gaps), key=lambda gap: gap[:2]):
         ranges: list[OffsetRange] = []
         for *_, start, stop in partition_gaps:
-            ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == start else start, stop))
+            touches_last = ranges and ranges[-1][1] == start
+            ranges.append((ranges.pop()[0] if touches_last else start, stop))
         if len(ranges) > MAX_GAPS:
             ranges[: 1 - MAX_GAPS] = [(ranges[0][0], ranges[-MAX_GAPS][1])]
         joined += [(topic, number, start, stop) for start, stop in ranges]
@@ -172,6 +173,6 @@ def watermark(times: Mapping[Partition, PartitionTime], inputs: Mapping[str, int
         bounds.append(bound)
     seen = [report.max_event_time_ms for report in reports if report.max_event_time_ms is not None]
     if seen and all(report.idle_at_ms is not None for report in reports):
-        # When all partitions are idle, time runs on from the last record, which may be far in the past.
+        # If all partitions are idle, add the idle time to the last event time, which may be far in the past.
         bounds.append(max(seen) + min(report.idle_for_ms for report in reports))
     return min(bounds, default=None)

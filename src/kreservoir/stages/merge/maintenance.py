@@ -19,9 +19,9 @@ from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Now
 
 _DISPLACED_SHARE = 0.25
-"""The share of `--erase-within` that a displaced record may stay in the state. Compaction needs the rest."""
+"""A record that left its sample may stay for this share of `--erase-within`. Compaction needs the rest."""
 _EXPIRY_SLACK = 0.1
-"""A sweep for expired keys reads every reservoir, so two of them are this share of `--expire` apart."""
+"""A sweep for expired keys reads every reservoir, so sweeps are at least this share of `--expire` apart."""
 
 
 class SweepTasks(NamedTuple):
@@ -46,7 +46,7 @@ class Maintenance:
         """Return the policy that the round must apply."""
         state, oldest = self.state, progress.min_flush_revision
         if oldest is not None and oldest < state.min_flush_revision:
-            # A new partition's first flush was read under an older policy, so that policy matters again.
+            # A new partition's first flush was read under an older revision, so redo the steps from there.
             state.min_flush_revision = state.swept_revision = state.amended_revision = oldest
         policy = self._policies.get(state.min_flush_revision)
         state.revision = policy.revision

@@ -63,7 +63,7 @@ class Merge(Stage):
             if not assigned.opened:
                 assigned.open([each.number for each in self._assignment.partitions])
                 self._reporter.refresh()
-            # A round that starts with flushes unread has to be followed by another, so reading comes first.
+            # Read first, because any flush that is left unread would need a second round.
             more = self._read(slice_s if assigned.restores else _TRANSACTION_S)
             max_bytes = min(self._clients.writer.max_transaction_bytes(), self._plan.budget.transaction_bytes)
             if max_bytes:
@@ -78,10 +78,11 @@ class Merge(Stage):
             self._reporter.refresh()
         return more
 
-    def _read(self, longest_s: float) -> bool:
-        """Read state records, flushes and snapshots to amend. Return whether there may be more."""
+    def _read(self, max_s: float) -> bool:
+        """Read the state, shuffle and output topics for up to `max_s`. Return whether there may be more."""
         assigned, amender = self._assigned, self._amender
-        deadline, wait_s = self._now() + longest_s, 0.005 if assigned.restores else 0.0
+        deadline = self._now() + max_s
+        wait_s = 0.005 if assigned.restores else 0.0
         while not (amender and amender.pending):
             batch = self._clients.reader.read(_BATCH_RECORDS, wait_s)
             for restore in assigned.process(batch):
@@ -97,7 +98,8 @@ class Merge(Stage):
 
     def _publish(self, slice_s: float, max_bytes: int) -> bool:
         """Write one transaction if any shard has a round due. After `slice_s`, no further shard is begun."""
-        shards, started = self._assigned.shards, self._now()
+        shards = self._assigned.shards
+        started = self._now()
         touched: list[Shard] = []
         total = WriteChunk()
         for shard in [each for each in shards if each.has_round_due(self._end_offsets)]:
@@ -122,7 +124,7 @@ class Merge(Stage):
     def _commit_checkpoints(self, shards: list[Shard], total: WriteChunk) -> None:
         """Commit the transaction with the checkpoints, then commit the stores, then delete merged flushes."""
         checkpoints = [shard.checkpoint_writes() for shard in shards]
-        # Each checkpoint's last record goes with the commit, which returns the offset that its store is at.
+        # Each checkpoint's last record is passed to the commit, which returns its offset for the store.
         self._clients.writer.send([write for writes in checkpoints for write in writes[:-1]])
         offsets = self._commit([writes[-1] for writes in checkpoints], _resume_offsets(shards))
         self._reporter.note_published(total)
@@ -133,7 +135,7 @@ class Merge(Stage):
         self._reporter.refresh()
 
     def _amend(self, max_bytes: int) -> bool:
-        """Write one transaction of the final snapshots that a new policy has changed, if any are ready."""
+        """Republish closed windows' snapshots under a new mask or erasure rule, one transaction per call."""
         amender = self._amender = self._amender or self._start_amender()
         if amender is None:
             return False
@@ -144,8 +146,9 @@ class Merge(Stage):
             self._amender = None
         chunk = WriteChunk()
         while amender.pending and chunk.size_bytes < min(max_bytes, self._plan.budget.chunk_bytes):
-            chunk.extend(writes := amender.pending.popleft())
-            chunk.snapshots += writes[0].value is not None
+            writes = amender.pending.popleft()
+            chunk.extend(writes)
+            chunk.snapshots += writes[0].value is not None  # A tombstone is not counted as a snapshot.
         if chunk.writes:
             self._clients.writer.send(chunk.writes)
             self._commit([], _resume_offsets(shards))
@@ -153,7 +156,7 @@ class Merge(Stage):
         return bool(chunk.writes)
 
     def _start_amender(self) -> FinalSnapshotAmender | None:
-        """Start one amender once all the shards here are ready, since it reads the whole output topic."""
+        """Amending reads the whole output topic, so wait until one amender can serve all the shards here."""
         shards = self._assigned.shards
         policies = {each.partition.number: found for each in shards if (found := each.policy_to_amend())}
         if not policies or self._assigned.restores or any(each.needs_sweep for each in shards):

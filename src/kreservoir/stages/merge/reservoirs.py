@@ -53,7 +53,7 @@ class WriteChunk:
 class TopKeys:
     """Tracks a shard's busiest keys for `--top-keys`, in bounded memory.
 
-    A quiet key can safely be dropped: its count changes only by rising, and then it is noted again.
+    A key with a low count can safely be dropped, because its full count is noted again whenever it rises.
     """
 
     def __init__(self, count: int) -> None:
@@ -80,7 +80,7 @@ class TopKeys:
 
 @dataclass(slots=True)
 class ShardReservoirs:
-    """A shard's reservoirs. After a change, a reservoir can be loaded again only after `take_chunk`."""
+    """A shard's reservoirs. Changes reach the store in `take_chunk`; until then, `load` returns old data."""
 
     plan: Plan
     state: ShardState
@@ -93,15 +93,16 @@ class ShardReservoirs:
     """The masks, size and erasure rules that the running round applies."""
     chunk_bytes: int = 0
     chunk: WriteChunk = field(default_factory=WriteChunk)
-    _shared: tuple[Coverage | None, bool, bytes] = None, False, b""
-    """The last coverage and `final` flag published, and the JSON members that all such snapshots share."""
+    _json_cache: tuple[Coverage | None, bool, bytes] = None, False, b""
+    """The last snapshot's input offsets and `final` flag, and the JSON for them, which the next may reuse."""
 
     @property
     def chunk_is_full(self) -> bool:
         return self.chunk.size_bytes + self.state.changed_bytes >= self.chunk_bytes
 
     def take_chunk(self) -> WriteChunk:
-        chunk, self.chunk, self._shared = self.chunk, WriteChunk(), (None, False, b"")
+        chunk, self.chunk = self.chunk, WriteChunk()
+        self._json_cache = None, False, b""
         chunk.size_bytes += self.state.changed_bytes
         chunk.writes += self.state.write_changes()
         return chunk
@@ -124,13 +125,13 @@ class ShardReservoirs:
     ) -> None:
         """Add a snapshot to the chunk. `coverage` is the input offsets that the shard has counted."""
         encoder = self.policy.encoder
-        last_coverage, was_final, shared = self._shared
+        last_coverage, was_final, shared = self._json_cache
         if reservoir.start_offsets:
             own_coverage = coverage.starting_at(reservoir.start_offsets)
             shared = encoder.shared_members(own_coverage, self.now(), final=final)
         elif last_coverage is not coverage or was_final != final:
             shared = encoder.shared_members(coverage, self.now(), final=final)
-            self._shared = coverage, final, shared
+            self._json_cache = coverage, final, shared
         reservoir.snapshot_pending, reservoir.unpublished_candidates = False, 0
         self.chunk.snapshots += 1
         self.chunk.extend(encoder.encode(key, window, reservoir, shared))

@@ -29,11 +29,11 @@ class ShardRestore:
     plan: Plan
     shard_state: ShardState
     log_range: range
-    """The offsets to read. They end at the high watermark, as the last owner's transaction may yet commit."""
+    """The offsets to read, up to the high watermark: the previous owner's open transaction may yet commit."""
     clients: Clients
     stores: StoreDirectory
     trusted: bool
-    """Whether this process wrote the store. Any other store has its checksums verified first."""
+    """Whether this process has already restored or rebuilt the store. If not, its checksums are verified."""
 
     def __post_init__(self) -> None:
         self.partition = self.shard_state.partition
@@ -60,14 +60,14 @@ class ShardRestore:
         try:
             return next(self._steps)
         except CorruptStore as error:
-            if self._started_empty and not self._is_slow:
+            if self._started_empty and not self._may_have_missed_tombstone:
                 raise
             self._rebuild(error)
             return False
 
     @property
-    def _is_slow(self) -> bool:
-        """Whether the restore may have outlasted a tombstone, and so read a row but missed its deletion."""
+    def _may_have_missed_tombstone(self) -> bool:
+        """Whether the restore took so long that compaction may have removed an unread tombstone."""
         return self.clients.now() - self._attempt_started_at > 2 * self.plan.heartbeat_s
 
     def _begin(self) -> None:
@@ -89,7 +89,7 @@ class ShardRestore:
             yield False
         self.clients.reader.stop([self.partition])
         self.shard_state.commit(self._next_offset)
-        # If the topic holds only aborted records, the old store was right to have no checkpoint.
+        # Warn only if there is a checkpoint. If the topic has only aborted records, the old store was fine.
         if self._rebuild_cause and self.shard_state.load_checkpoint():
             log.warning("%s, so it is rebuilt", self._rebuild_cause)
         yield True
@@ -106,7 +106,7 @@ class ShardRestore:
             return False
         if self._next_offset < self._end:
             return False
-        if self._started_empty and not self._is_slow:
+        if self._started_empty and not self._may_have_missed_tombstone:
             raise CorruptState(f"records of {self.partition} are missing, or were changed")
         raise CorruptStore(self.partition.number, "does not match the state topic")
 

@@ -58,7 +58,7 @@ def run_round(reservoirs: ShardReservoirs, progress: ShuffleProgress) -> Iterato
 
 class Fold:
     def __init__(self, reservoirs: ShardReservoirs, progress: ShuffleProgress) -> None:
-        """The checkpoint must still say where the round begins, and `progress` says where it ends."""
+        """Fold the flushes from `reservoirs.checkpoint.progress`, not yet advanced, up to `progress`."""
         self._reservoirs = reservoirs
         self._progress = progress
         self._plan, self._policy = reservoirs.plan, reservoirs.policy
@@ -66,7 +66,7 @@ class Fold:
         self._maintenance = reservoirs.maintenance
         self._start_offsets = self._checkpoint.progress.coverage.end_offsets
         oldest = min(self._maintenance.state.swept_revision, self._maintenance.state.min_flush_revision)
-        self._outdated = self._policy.may_need_rewrite and oldest < self._policy.revision
+        self._may_predate_policy = self._policy.may_need_rewrite and oldest < self._policy.revision
         """Whether stored or arriving candidates may predate the current masks, size or erasure rules."""
 
     def run(self) -> Iterator[WriteChunk]:
@@ -87,10 +87,10 @@ class Fold:
         reservoirs, checkpoint = self._reservoirs, self._checkpoint
         for key, window, row_ranges, name, is_stored in self._find(tallies):
             reservoir, rows = reservoirs.load(name) if is_stored else (StoredReservoir(), [])
-            held = len(reservoir.candidates)
+            old_count = len(reservoir.candidates)
             if not (gained := tallies.add_to(reservoir, row_ranges)):
                 continue
-            if self._outdated and self._policy.redactor.erases_key(key):
+            if self._may_predate_policy and self._policy.redactor.erases_key(key):
                 reservoirs.chunk.counts["forgotten"] += gained  # The sweep erases what is already stored.
                 continue
             if not rows:
@@ -99,12 +99,12 @@ class Fold:
             reservoir.last_record_at_ms = self._progress.last_flush_at_ms
             checkpoint.seen += gained
             reservoirs.top_keys.note(key, window, reservoir.seen)
-            new_candidates = self._keep_smallest(key, window, reservoir, held)
+            new_candidates = self._keep_smallest(key, window, reservoir, old_count)
             reservoir.unpublished_candidates += len(new_candidates)
-            if self._outdated:
+            if self._may_predate_policy:
                 reservoirs.apply_policy(reservoir)
             self._publish_or_delay(key, window, reservoir)
-            if self._outdated or not rows:
+            if self._may_predate_policy or not rows:
                 reservoirs.state.rewrite(name, rows, reservoir)
             else:
                 reservoirs.state.update(name, rows, reservoir, new_candidates)
@@ -129,25 +129,24 @@ class Fold:
             reservoir.start_offsets = self._start_offsets
 
     def _keep_smallest(
-        self, key: Key, window: int | None, reservoir: StoredReservoir, held: int
+        self, key: Key, window: int | None, reservoir: StoredReservoir, old_count: int
     ) -> list[PackedCandidate]:
         """Keep the k + 1 candidates of smallest rank, and return those of them that have just arrived.
 
-        The first `held` candidates were there before. The (k+1)-th is not in the sample, but is its
-        threshold.
+        The first `old_count` candidates were already stored. The sample has k; the extra one is a threshold.
         """
         candidates, size = reservoir.candidates, self._policy.size
-        arrived = candidates[held:]
+        arrived = candidates[old_count:]
         candidates.sort()
         if len(candidates) <= size:
             return arrived
         del candidates[size + 1 :]
         self._reservoirs.thresholds.note(key, window, reservoir, len(arrived))
-        return [each for each in arrived if each <= candidates[-1]] if held else candidates
+        return [each for each in arrived if each <= candidates[-1]] if old_count else candidates
 
     def _publish_or_delay(self, key: Key, window: int | None, reservoir: StoredReservoir) -> None:
         if window is not None and window < self._progress.first_open_window:
-            return  # Its final snapshot is about to follow.
+            return  # The window closes in this round, which publishes its final snapshot.
         if self._is_due(reservoir):
             self._reservoirs.publish(key, window, reservoir, self._progress.coverage, final=False)
         else:
@@ -156,7 +155,7 @@ class Fold:
 
     def _is_due(self, reservoir: StoredReservoir) -> bool:
         """Return whether to publish a changed reservoir now. Its `sequence` is 0 until its first snapshot."""
-        if self._outdated and reservoir.sequence:
+        if self._may_predate_policy and reservoir.sequence:
             return True
         if self._plan.final_only:
             return False
@@ -193,9 +192,11 @@ def sweep(reservoirs: ShardReservoirs, tasks: SweepTasks) -> Iterator[WriteChunk
     applies_policy = tasks.apply_policy and policy.may_need_rewrite
     needed_tasks = tasks._replace(apply_policy=applies_policy)
     cutoff_ms = progress.expiry_cutoff_ms if tasks.expire_keys else None
-    least_recent_ms, is_complete = progress.last_flush_at_ms, True
+    least_recent_ms = progress.last_flush_at_ms
+    is_complete = True
 
-    # Only a reservoir with a head row can have a pending snapshot, or store a record that left its sample.
+    # The policy and expiry concern every reservoir. The other tasks concern only those with a head row, which
+    # marks a reservoir that has a pending snapshot or has changed since it was last written whole.
     prefix = state.BASE_PREFIX if applies_policy or tasks.expire_keys else state.HEAD_PREFIX
     for names in reservoirs.state.names(prefix):
         for name in names:
@@ -203,7 +204,7 @@ def sweep(reservoirs: ShardReservoirs, tasks: SweepTasks) -> Iterator[WriteChunk
             reservoir, rows = reservoirs.load(name)
             last_record_at_ms = reservoir.last_record_at_ms or progress.first_flush_at_ms
             if reservoir.last_flush_offset > progress.last_flush_offset:
-                is_complete = False  # A crash left it ahead of this round, so a later sweep must visit it.
+                is_complete = False  # It got later flushes before a crash, so another sweep must visit it.
             elif applies_policy and policy.redactor.erases_key(key):
                 reservoirs.erase(key, window, reservoir, rows)
             elif cutoff_ms is not None and last_record_at_ms <= cutoff_ms:
@@ -225,9 +226,10 @@ def _maintain(
 ) -> None:
     """Redact, publish and rewrite one reservoir, as far as the sweep's tasks call for it."""
     changed = tasks.apply_policy and reservoirs.apply_policy(reservoir)
-    # If a snapshot is pending, the published one may show a record that has since left the sample.
+    # If a snapshot is pending, the last published one may show a record that the policy was not applied to.
     may_break_policy = reservoir.sequence and (changed or (tasks.apply_policy and reservoir.snapshot_pending))
-    if publishes := may_break_policy or (tasks.publish_pending and reservoir.snapshot_pending):
+    publishes = may_break_policy or (tasks.publish_pending and reservoir.snapshot_pending)
+    if publishes:
         window, key = state.parse_name(name)
         reservoirs.publish(key, window, reservoir, reservoirs.checkpoint.progress.coverage, final=False)
     if changed or (reservoir.additions and (tasks.apply_policy or tasks.drop_displaced)):

@@ -32,9 +32,9 @@ from kreservoir.stages.timer import IntervalTimer
 _TALLY_BYTES = 300
 """The rough memory overhead of one key's decoded count and candidates."""
 _MAX_CLOSINGS = 16
-"""The most times that windows may close in one round. Each closing holds a copy of all input offsets."""
+"""A round takes at most this many moments at which windows closed, as each stores all the input offsets."""
 _SWEEP_S = 1.0
-"""The least time between a round and a next one that only does maintenance."""
+"""A round that has only maintenance to do waits at least this long after the previous round."""
 
 
 class Shard:
@@ -79,7 +79,7 @@ class Shard:
 
     @property
     def needs_sweep(self) -> bool:
-        """Whether the reservoirs have yet to follow the current masks, size and erasure rules."""
+        """Whether the current masks, size and erasure rules are not yet applied to every reservoir."""
         return self.checkpoint.maintenance.swept_revision != self._positions.policy.revision
 
     def policy_to_amend(self) -> CompiledPolicy | None:
@@ -90,7 +90,7 @@ class Shard:
         self._checkpoint_changed = True
 
     def process(self, batch: Batch) -> None:
-        """Put the batch's flushes in the inbox, and seal them if a round could not hold more."""
+        """Put the batch's flushes in the inbox. Seal them early if more would not fit in a round's memory."""
         if self.partition in batch.out_of_range:
             raise CorruptState(
                 f"offset {self._ledger.next_offset} of {self.partition} was deleted before it was merged, "
@@ -126,7 +126,7 @@ class Shard:
             return False
         if end_offsets and _has_reached(progress, end_offsets) and not self.has_merged(end_offsets):
             return True
-        # A round without changes only moves the checkpoint. Its own timer keeps it from delaying snapshots.
+        # A round without changes only moves the checkpoint. It must not restart the timer for snapshots.
         timer = self._publish_timer if self._has_changes() else self._checkpoint_timer
         return self._caught_up and timer.is_due(self._now())
 
@@ -145,11 +145,12 @@ class Shard:
         self._reservoirs.chunk_bytes = min(max_bytes, self._plan.budget.chunk_bytes)
         chunk = next(self._round)
         if chunk.last:
-            self._round, self._sweep_timer.started_at = None, self._now()
+            self._round = None
+            self._sweep_timer.started_at = self._now()
             if not self._sealed:
                 self.waiting_since = self._publish_timer.started_at if self._has_changes() else None
-            # The status must commit with the round's last checkpoint. After that checkpoint, a next owner
-            # would have no round to run, and so would never write the status.
+            # The status record must commit with the round's last checkpoint. If it came later and a crash
+            # lost it, the shard's next owner would find no round to run, and would never write it.
             chunk.writes.append(self._status_write())
         return chunk
 

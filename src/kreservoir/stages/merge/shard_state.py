@@ -2,7 +2,7 @@
 
 The state is a reservoir (a count and a sample) for each key and window, and a checkpoint, which says how far
 the shard has come. Every change goes to both the compacted state topic and the local store, byte for byte. A
-row is one key and value in either. A reservoir's rows share a name, and are of three kinds:
+row is one record of the topic, or its copy in the store. A reservoir has three kinds of rows, under one name:
 
     base        The whole reservoir, as it was when it was last rewritten.
     head        Everything but the candidates (the sampled records), if the reservoir has changed since.
@@ -57,7 +57,7 @@ class ShardState:
     ) -> None:
         """Write only what has changed, unless it is better to rewrite the base.
 
-        A reservoir's rows stay within twice its size, which bounds the time that a restore takes.
+        The base is rewritten before the rows exceed twice the reservoir's size, so that restores stay short.
         """
         rows = []
         if new_candidates:

@@ -21,7 +21,7 @@ from kreservoir.stages.positions import Positions, Threshold
 _MAX_THRESHOLDS = 16_384
 """The limit for all shards together. Every replica holds them all, and only the busiest keys matter much."""
 _CANDIDATES_PER_ENTRY = 2
-"""A table is rewritten after this many new candidates per entry, so it costs about a tenth of their bytes."""
+"""The table is republished after this many new candidates per entry, which adds about 10% to their bytes."""
 
 
 class ThresholdTable:
@@ -32,8 +32,8 @@ class ThresholdTable:
         self._message_bytes = plan.budget.message_bytes
         self._table = {each[:2]: each for each in positions.thresholds.for_shard(shard)}
         self._new_candidates = 0
-        # Sliding windows share no thresholds. A scanner filters once for all the windows of a record, and
-        # some of those windows have no threshold yet.
+        # With sliding windows, no thresholds are published. A scanner tests a record once for all of its
+        # windows, and some of those windows may have no threshold yet.
         self._enabled = plan.definition.window_ms == plan.definition.slide_ms
 
     def note(self, key: Key, window: int | None, reservoir: StoredReservoir, arrived: int) -> None:
@@ -48,7 +48,7 @@ class ThresholdTable:
         self._table.pop((key, window), None)
 
     def writes(self, redactor: Redactor, *, swept: bool) -> list[Write]:
-        """Return the table as a record if it is due. It is due after a sweep, as it may name erased keys."""
+        """Return the table's record if it is due. `swept` (new erasure rules were applied) makes it due."""
         if "expire" in self._positions.sampler.facts:
             self._table, self._new_candidates = {}, 0
             swept = swept or bool(self._positions.thresholds.for_shard(self._shard))
@@ -56,7 +56,8 @@ class ThresholdTable:
         if not swept and self._new_candidates <= _CANDIDATES_PER_ENTRY * entries:
             return []
         self._table = {each[:2]: each for each in self._table.values() if not redactor.erases_key(each[0])}
-        self._new_candidates, count = 0, self._max_entries
+        self._new_candidates = 0
+        count = self._max_entries
         while True:
             self._keep_busiest(count)
             write = self._positions.thresholds.write(self._shard, list(self._table.values()))

@@ -57,7 +57,7 @@ class LocalMerge:
         self._buckets_in_store: set[int] = set()
 
     def drain_scanner(self, scanner: Scanner) -> None:
-        """Move a scanner's tallies to the inbox. Call this whenever it is `full`, and at its end."""
+        """Move a scanner's tallies to the inbox. Call this when it `is_full`, and after its last batch."""
         for shard, shard_buckets in enumerate(flush.partition_by_shard(scanner.drain(), _SHARDS)):
             buckets = [(shard * flush.BUCKETS + bucket.number, bucket.tallies) for bucket in shard_buckets]
             self._store.append_to_inbox(self._flushes, MIN_TIME_MS, buckets)

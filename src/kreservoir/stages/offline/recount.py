@@ -75,7 +75,7 @@ class _Recounted:
     """The number of records that the shard claims to have published, but that the snapshot does not cover."""
 
 
-_History = tuple[BatchReader, Redactor]
+_PastPolicy = tuple[BatchReader, Redactor]
 _Page = tuple[str, int, int]
 _Group = dict[tuple[Key, int | None], _Recounted]
 _encode = msgspec.msgpack.Encoder().encode
@@ -88,7 +88,7 @@ class Recount:
     """Call `add_snapshot` for every snapshot, then `process` for all the input, and then `mismatches`."""
 
     def __init__(self, positions: Positions, batch_reader: BatchReader, store: Store, groups: int) -> None:
-        """`positions` must be read before the snapshots, so that no shard's offsets are ahead of them."""
+        """Read `positions` before the snapshots, or it may claim offsets whose snapshots were not read."""
         policy, original = positions.policy, positions.sampler.manifest.definition
         self._definition = definition = policy.definition
         self._shards = dict(positions.offsets.shards)
@@ -96,7 +96,7 @@ class Recount:
         self._batch_reader = batch_reader.with_policy(definition, policy.active_rules(), policy.salt)
         self._once_erased = batch_reader.with_policy(definition, policy.cancelled_key_rules(), policy.salt)
         self._keys_may_expire = "expire" in positions.sampler.facts
-        self._histories = _histories(batch_reader, policy, original)
+        self._past_policies = _past_policies(batch_reader, policy, original)
         self._group_count = groups
         self._first_group: _Group = {}
         self._spool = _Spool(store)
@@ -108,7 +108,7 @@ class Recount:
             page, bit = divmod(record.offset, _PAGE_OFFSETS)
             self._sampled[record.topic, record.partition, page][bit >> 3] |= 1 << (bit & 7)
         if number := self._group_of(*_reservoir_id(snapshot)):
-            # A group's snapshots are spooled under its negated number, and its records under its number.
+            # On disk, list -n holds the snapshots of group n, and list n holds its input records.
             self._spool.add(-number, msgspec.json.encode(snapshot))
         else:
             self._first_group[_reservoir_id(snapshot)] = _Recounted(snapshot)
@@ -157,7 +157,7 @@ class Recount:
 
     def _bodies(self, record: Record) -> tuple[bytes, ...]:
         bodies = {self._batch_reader.encode([record])[0][0]}
-        for reader, redactor in self._histories:
+        for reader, redactor in self._past_policies:
             [body], originals = reader.encode([record])
             stored = pack(Candidate(0, "", 0, 0, body, original=originals[0] if originals else None))
             bodies.add(unpack(redactor.redact_candidate(stored)).body)
@@ -222,7 +222,7 @@ class _Spool:
         self._buffered_bytes = self._writes = 0
         self._open_chunk_bytes: Counter[int] = Counter()
         self._chunk_ends: defaultdict[int, list[int]] = defaultdict(list)
-        """For each list, the numbers of the writes that completed a chunk. One read returns one chunk."""
+        """For each list, the write numbers at which `take` splits it into reads of about `_CHUNK_BYTES`."""
 
     def add(self, number: int, item: bytes) -> None:
         self._buffers[number].append(item)
@@ -249,11 +249,11 @@ class _Spool:
         self._buffered_bytes = 0
 
 
-def _histories(reader: BatchReader, policy: Policy, original: Definition) -> list[_History]:
+def _past_policies(reader: BatchReader, policy: Policy, original: Definition) -> list[_PastPolicy]:
     """Return pairs of a reader that may have stored a record, and a redactor that may have changed it since.
 
-    After a change of policy, a stored record need not equal a freshly read one. A cancelled erasure rule has
-    still had its effect, and a rule on a field that was already masked matches no stored record.
+    After the masks or erasure rules change, a stored record may differ from a freshly read one. Cancelling a
+    rule brings back nothing that it erased, and a rule on an already masked field matches no stored record.
     """
     if not policy.revision:
         return []
@@ -261,7 +261,7 @@ def _histories(reader: BatchReader, policy: Policy, original: Definition) -> lis
     active_rules, all_rules = policy.active_rules(), [entry.rule for entry in policy.entries.values()]
     readers = [reader_with([]), reader_with(all_rules)]
     if original != policy.definition:
-        with suppress(BadSettings):  # A hashed field may be redacted by now, and the secret gone.
+        with suppress(BadSettings):  # The original definition may need a hash secret that is no longer set.
             readers.append(reader.with_policy(original, [], policy.salt))
     rule_sets = [active_rules] if active_rules == all_rules else [active_rules, all_rules]
     return list(product(readers, [reader_with(rules).redactor for rules in rule_sets]))

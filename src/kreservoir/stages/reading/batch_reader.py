@@ -51,14 +51,14 @@ class BatchReader:
         other = replace(self, definition=definition, rules=rules, salt=salt)
         if definition == self.definition:  # Share the checks, so that no warning is repeated.
             other.mask_check, other.column_reader = self.mask_check, self.column_reader
-        else:  # The metrics refer to the first reader's `misses`, so every reader counts in that object.
+        else:  # The metrics read the first reader's `misses` counter, so all later readers share it.
             self.mask_check.misses.update(other.mask_check.misses)
             other.mask_check.misses = self.mask_check.misses
             other.mask_check.may_refuse = self.mask_check.may_refuse
         return other
 
     def check_masks(self, batch: Batch) -> None:
-        """Try the masks on the first records. In a new sampler, a mistyped path raises `BadSettings`."""
+        """Try the masks on the first records. In a new sampler, a mistyped field raises `BadSettings`."""
         if self.mask_check.wants_records and batch.records:
             self.mask_check.observe(self._raw_and_decoded(consumed)[1] for consumed in batch.records)
 
@@ -78,7 +78,7 @@ class BatchReader:
         self.mask_check.finish()
 
     def encode(self, records: Sequence[Record]) -> tuple[list[bytes], list[bytes | None] | None]:
-        """Return each record's JSON body, and each one's `Candidate.original` if any record needs one."""
+        """Return the records as JSON, and what `--records-topic` needs beyond that (None if nothing)."""
         bodies: list[bytes | None] = [None] * len(records)
         # The fast path encodes plain JSON in bulk, and leaves None for each record that needs more work.
         if self._payload_reader.is_passthrough and not self.redactor.masks.active:

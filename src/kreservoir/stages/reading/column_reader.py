@@ -40,9 +40,9 @@ class BatchColumns:
     included: NDArray[np.bool_] | None
     """Which records are not skipped, or None if no record is skipped."""
     skipped: dict[str, int]
-    """The number of skipped records, each under its first reason: `filtered`, `no_time`, `bad_weight`."""
+    """The skipped records, counted by the first reason that applies: `filtered`, `no_time`, `bad_weight`."""
     unreadable: dict[str, int] = field(default_factory=dict)
-    """The number of keys and values that could not be parsed, by cause. That alone skips no record."""
+    """The number of keys and values that could not be parsed, by cause. Their records may still count."""
 
 
 class ColumnReader:
@@ -65,8 +65,8 @@ class ColumnReader:
             if source:
                 flags.setdefault(source, flag)
         self._sources = list(flags)
-        # A `match:` source could capture part of a secret, which no pattern would recognise afterwards.
-        # So the patterns mask the value before such a source reads it, unless the source is only a filter.
+        # `--key-by match:REGEX` could capture part of a secret, which `--redact-pattern` would then miss. So
+        # the value is masked before any `match:` reads it, except in `--where`, which stores nothing.
         mask = Patterns(definition.redact_pattern).mask
         stored = [source for source in (*self._key_by, self._time_by, self._weight_by) if source]
         self._masks = {source: mask for source in stored if source.pattern and definition.redact_pattern}
@@ -76,8 +76,8 @@ class ColumnReader:
         self._format_check = FormatCheck(definition, Source("key") in flags, self._warn)
         optional = {where.source for where in self._where if where.expects_absence}
         self._path_check = PathCheck(definition, flags, optional, self._warn)
-        self._never_passed = list(self._where)
-        self._filters_in_doubt = bool(self._where)
+        self._unmatched_filters = list(self._where)
+        self._may_warn_of_filters = bool(self._where)
         """This is true until a record passes all the filters, or a warning has said that none does."""
         self._records_read = 0
         self._skipped: Counter[str] = Counter()
@@ -94,9 +94,9 @@ class ColumnReader:
         usable: dict[str, NDArray[np.bool_]] = {}
         if self._where:
             matches = {where: fields.matches(where) for where in self._where}
-            self._never_passed = [where for where in self._never_passed if not matches[where].any()]
+            self._unmatched_filters = [where for where in self._unmatched_filters if not matches[where].any()]
             usable["filtered"] = np.logical_and.reduce(list(matches.values()))
-            self._filters_in_doubt = self._filters_in_doubt and not usable["filtered"].any()
+            self._may_warn_of_filters = self._may_warn_of_filters and not usable["filtered"].any()
         if self._definition.needs_time:
             times = fields.times(self._time_by, self._definition.time_format)
             usable["no_time"] = times != NO_TIME
@@ -133,10 +133,10 @@ class ColumnReader:
             self.finish()
 
     def _check_filters(self) -> None:
-        if not self._filters_in_doubt or not self._records_read:
+        if not self._may_warn_of_filters or not self._records_read:
             return
-        self._filters_in_doubt = False
-        filters = " and ".join(f"--where {where}" for where in self._never_passed[:1] or self._where)
+        self._may_warn_of_filters = False
+        filters = " and ".join(f"--where {where}" for where in self._unmatched_filters[:1] or self._where)
         self._warn(f"No record passes {filters}: all {self._records_read} so far were filtered out.")
 
     def _warn(self, message: str) -> None:
@@ -172,9 +172,9 @@ class RankedBatch:
     rows: NDArray[np.intp]
     """Each record's index in the batch."""
     keys: list[Key]
-    """The keys at their full length, before `shorten_keys`."""
+    """The keys at their full length. Very long keys are shortened later, by `shorten_keys`."""
     panes: NDArray[np.int64] | None
-    """With windows, each record's pane: its time divided by the slide."""
+    """With windows, each record's pane: the number of the `--slide`-long slice of time that it falls in."""
     ranks: rank.Ranks
     log_weights: NDArray[np.float64] | None
 

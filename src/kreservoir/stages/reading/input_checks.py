@@ -1,8 +1,8 @@
 """Warnings that the settings do not fit the input. Each is given once.
 
 `FormatCheck` warns if keys, values or times seem to be read in the wrong format. `PathCheck` warns if over a
-tenth of the records lack the field that a source names, as with `--key-by value:tennant`, and lists the
-fields that they do have. To stay cheap, `PathCheck` looks at ever fewer records:
+tenth of the records lack a source (the field that a flag names, as in `--key-by value:tennant`), and lists
+the fields that they do have. To stay cheap, `PathCheck` looks at fewer records as it reads more:
 
     records read so far    records that are looked at
     under 10,000           all
@@ -34,11 +34,11 @@ from kreservoir.core.sampler import Definition
 FIRST_RECORDS = 1000
 """The number of records that is enough to tell whether a setting fits the input."""
 
-_EXACT_RECORDS = 10_000
+_CHECK_ALL_RECORDS = 10_000
 _PERIOD_RECORDS = 200_000
 _RECORD_STRIDE = 47
 _BATCH_STRIDE = 13
-_MIN_LOOKED_AT = 200
+_MIN_CHECKED_RECORDS = 200
 _MAX_LISTED_RECORDS = 200
 _CONTROL_CHARACTER = re.compile(rb"[\0-\x08\x0e-\x1f]")
 _SCHEMA_ID = re.compile(rb"\0\0(?!\0\0\0).{3}", re.DOTALL)
@@ -59,7 +59,7 @@ _CAUSES = {
 class _SourceCounts:
     flag: str
     names: FieldNames
-    """The fields that the records without the source have instead."""
+    """The fields of the records that lack the source, which the warning lists as alternatives."""
     seen: int = 0
     lacking: int = 0
     listed: int = 0
@@ -70,7 +70,7 @@ class PathCheck:
     def __init__(
         self, definition: Definition, flags: dict[Source, str], optional: set[Source], warn: _Warn
     ) -> None:
-        """`flags` has the flag of each source. An `optional` source is reported only if no record has it."""
+        """`flags` maps sources to flag names. An `optional` source is reported only if no record has it."""
         self._definition = definition
         checked = [source for source in flags if source.part != "topic"]
         self._counts = {source: _SourceCounts(flags[source], FieldNames(definition)) for source in checked}
@@ -89,7 +89,7 @@ class PathCheck:
             self._unreadable += fields.unreadable
         if before >= _PERIOD_RECORDS and self._batches_read % _BATCH_STRIDE:
             return
-        stride = 1 if before < _EXACT_RECORDS else _RECORD_STRIDE
+        stride = 1 if before < _CHECK_ALL_RECORDS else _RECORD_STRIDE
         picked = range(-before % stride, len(batch.records), stride)
         # Each record that is looked at stands for `weight` records.
         weight = stride if before < _PERIOD_RECORDS else stride * _BATCH_STRIDE
@@ -105,9 +105,9 @@ class PathCheck:
                 elif source.part != "topic" and source.path:
                     found = payload.document_of(fields.payloads[source.part][row], unambiguous=True)
                     counts.names.add_document(source.part, found or b"")
-            # A field that only some records have is not mistyped, and is reported as soon as enough lack it.
+            # If some records have the field, its name is right, so warn as soon as over 100 records lack it.
             is_often_missing = weight == 1 and FIRST_RECORDS // 10 < counts.lacking < counts.seen
-            if is_often_missing or counts.seen >= max(FIRST_RECORDS, _MIN_LOOKED_AT * weight):
+            if is_often_missing or counts.seen >= max(FIRST_RECORDS, _MIN_CHECKED_RECORDS * weight):
                 self._warn_if_lacking(source, counts)
 
     def finish(self) -> None:
@@ -129,7 +129,7 @@ class PathCheck:
         elif source == Source("key"):  # It is normal for a file or a topic to have no keys.
             return
         else:
-            first = "the first " * (self._records_read < _PERIOD_RECORDS)
+            first = "the first " if self._records_read < _PERIOD_RECORDS else ""
             problem = f"matches none of {first}{min(counts.seen, FIRST_RECORDS)} records"
         message = f"{counts.flag} {source} {problem}."
         if source.path or source.part == "header":

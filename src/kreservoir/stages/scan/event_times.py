@@ -5,7 +5,7 @@ A leap is a timestamp more than 6 hours past the highest in its partition. It is
 
     what follows the leap                                        the leap is accepted
     the next record is also more than 6 hours ahead              at once, up to the lower of the two times
-    the next record is not                                       never
+    the next record is at most 6 hours ahead                     never
     no record, and the leap is at most 30 days                   when the partition is caught up
     no record, and another partition is within 6 hours of it     when the partition is caught up
     no record, in any other case                                 when the partition is idle
@@ -24,7 +24,7 @@ from kreservoir.core.formats.flush import PartitionTime
 from kreservoir.core.records import Partition
 
 _LEAP_MS = 6 * 3_600_000
-_LONGEST_PAUSE_MS = 30 * 86_400_000
+_MAX_LONE_LEAP_MS = 30 * 86_400_000
 
 
 class EventTimeTracker:
@@ -35,11 +35,11 @@ class EventTimeTracker:
         """The leaps that are neither accepted nor rejected yet."""
         self._last_record_at = dict.fromkeys(partitions, now)
         self._caught_up_at: dict[Partition, float] = {}
-        self._targets: dict[Partition, tuple[int, float]] = {}
+        self._awaited_ends: dict[Partition, tuple[int, float]] = {}
         """For each partition that lags, a high watermark still to be reached, and when it was fetched."""
 
     def observe(self, partition: Partition, times: NDArray[np.int64], now: float) -> None:
-        """Note the event times of new records. Future and unreadable times do not even count as activity."""
+        """Note new records' event times. Future or unreadable times are ignored, even for idleness."""
         times = times[(times != NO_TIME) & (times <= int(now * 1000))]
         if not len(times):
             return
@@ -59,21 +59,21 @@ class EventTimeTracker:
     def note_end_offsets(
         self, next_offsets: Mapping[Partition, int], ends: Mapping[Partition, int], now: float
     ) -> None:
-        """Note which partitions are caught up. One that reaches an old high watermark was caught up then."""
+        """Note which partitions are caught up. Reaching an old high watermark counts as of its fetch time."""
         for partition, offset in next_offsets.items():
-            end, fetched_at = self._targets.pop(partition, (ends[partition], now))
+            end, fetched_at = self._awaited_ends.pop(partition, (ends[partition], now))
             if offset >= ends[partition]:
                 self._caught_up_at[partition] = now
-                within_ms = None if self._is_leap_confirmed(partition) else _LONGEST_PAUSE_MS
+                within_ms = None if self._is_leap_confirmed(partition) else _MAX_LONE_LEAP_MS
                 self._accept_leap(partition, within_ms)
             elif offset >= end:
                 self._caught_up_at[partition] = fetched_at
             else:
-                self._targets[partition] = end, fetched_at
+                self._awaited_ends[partition] = end, fetched_at
 
     @property
     def caught_up_at(self) -> float | None:
-        """A time by which everything written to any of the partitions has been read, if one is known."""
+        """Every record written to any partition before this time has been read. None means unknown."""
         times = self._caught_up_at.values()
         return min(times) if times and len(times) == len(self._last_record_at) else None
 

@@ -1,4 +1,4 @@
-"""Finds the input topics, and notices when one of them or of the sampler's own is deleted or re-created.
+"""Finds the input topics, and notices when an input or one of the sampler's topics is deleted or re-created.
 
 A re-created topic has the same name and new offsets, so stored offsets would be wrong for it. It is
 recognized by its topic id.
@@ -51,7 +51,7 @@ def resolve_topics(topics: Iterable[str], names: Names, cluster: Cluster) -> set
 
 
 def was_recreated(known_id: str, topic: TopicInfo) -> bool:
-    """Return whether the ids prove a re-creation. Gaining an id in a broker upgrade proves nothing."""
+    """Return whether the topic's id has changed. Gaining a first id in a broker upgrade is not a change."""
     return NO_TOPIC_ID not in (known_id, topic.id) and known_id != topic.id
 
 

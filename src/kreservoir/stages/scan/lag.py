@@ -1,7 +1,7 @@
 """Watches whether scan keeps up with its input, and whether merge keeps up with scan.
 
 `LagTracker` measures the lag of the input partitions, and warns of any that have stopped delivering records.
-`Backlog` tells a real backlog from a busy topic. `BackPressure` pauses scan when merge falls behind, so that
+`Backlog` measures how old that lag is. `BackPressure` pauses scan when merge falls behind, so that
 the shuffle topic, which carries scan's flushes to merge, cannot grow without bound.
 """
 
@@ -21,21 +21,21 @@ log = logging.getLogger(__name__)
 _OffsetMap = Mapping[Partition, int]
 
 _LARGE_LAG = 2_000_000
-"""This many records take seconds to read, so they count as an old backlog at once."""
+"""A lag above this takes seconds to read, so the backlog's age is set to infinity without waiting."""
 STALL_S = 60.0
 """A partition is stalled once it has had lag, but delivered nothing, for this long."""
-_LONGEST_STEP_S = 5.0
-"""Scan checks the lag more often than this. A longer pause is scan's own, and is no sign of a stall."""
+_MAX_CHECK_GAP_S = 5.0
+"""At most this much time between two lag checks counts toward a stall. A longer gap is scan's own delay."""
 _MERGE_DELAY_S = 60.0
 """Scan pauses when one of its flushes is still not merged after `--interval` and this much more."""
 
 
 class Backlog:
-    """Measures how long records wait. A busy topic always has some waiting too, but none waits for long."""
+    """Measures how long records wait. Lag alone proves no backlog, because a busy topic always has some."""
 
     def __init__(self) -> None:
         self.age_s = 0.0
-        """The age at the last `note`. A backlog lasts until all the records that it began with are read."""
+        """The backlog's age at the last `note`. It restarts once the records that it began with are read."""
         self._end = 0
         self._since = 0.0
 
@@ -52,7 +52,7 @@ class LagTracker:
         self.backlog = Backlog()
         self._stats = stats
         self._waiting: dict[Partition, tuple[int, float]] = {}
-        """For each partition with lag, its next offset and the value of `_reading_s` when it got there."""
+        """For each partition with lag, its next offset and the `_reading_s` clock when it reached it."""
         self._reading_s = self._noted_at = 0.0
         stats.lag, stats.stalled = {}, ()
 
@@ -60,8 +60,9 @@ class LagTracker:
         """Update the lag. Only the partitions in `reading`, which scan is trying to read, can be stalled."""
         lags = self._stats.lag = {each: max(0, ends[each] - offset) for each, offset in offsets.items()}
         self.backlog.note(sum(offsets.values()), sum(lags.values()), now)
-        self._reading_s += min(abs(now - self._noted_at), _LONGEST_STEP_S)
-        self._noted_at, elapsed_s = now, self._reading_s
+        self._reading_s += min(abs(now - self._noted_at), _MAX_CHECK_GAP_S)
+        self._noted_at = now
+        elapsed_s = self._reading_s
         unmoved = {each: old for each, old in self._waiting.items() if old[0] == offsets.get(each)}
         self._waiting = {
             each: unmoved.get(each, (offsets[each], elapsed_s)) for each in reading if lags[each]

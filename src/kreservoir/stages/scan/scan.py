@@ -28,9 +28,9 @@ _BURST_S = 1.0
 """A backlog younger than this may be only a burst, and is no reason to give scan more time than merge."""
 _FLUSH_S = 0.4
 """Flushing this often keeps the delay from record to snapshot close to `--interval`."""
-_BACKLOG_S = 3.0
+_OLD_BACKLOG_S = 3.0
 _BACKLOG_FLUSH_S = 5.0
-"""With a backlog older than `_BACKLOG_S`, the delay is long anyway, and rarer flushes catch up sooner."""
+"""Scan flushes only this often once a backlog is older than `_OLD_BACKLOG_S`, to catch up sooner."""
 _QUIET_S = 2.0
 """The topics and their end offsets are checked this often when no records arrive."""
 
@@ -53,11 +53,12 @@ class Scan(Stage):
         self.has_backlog = False
         """Whether scan is working through a backlog."""
         self.may_block = True
-        """Whether scan may wait for records to arrive. It may not while merge has a use for the time."""
+        """Whether scan may block until records arrive. It may not while merge is busy and scan is not."""
         self._discard_uncommitted()
 
     def stop_at(self, end_offsets: EndOffsets) -> None:
-        self._end_offsets, self._flushed_to_end = end_offsets, False
+        self._end_offsets = end_offsets
+        self._flushed_to_end = False
         if self._scanner_input:
             self._scanner_input.end_offsets = end_offsets
 
@@ -75,7 +76,7 @@ class Scan(Stage):
         self._scanner_input = None
         self._lag = LagTracker(self._stats)
         self._positions_end: int | None = None
-        self._adopted: dict[int, bytes] = {}
+        self._adopted_thresholds: dict[int, bytes] = {}
         self._has_flushed = False
         self._flushed_to_end = False
         """Whether a flush has reached the end offsets of a bounded run."""
@@ -84,7 +85,7 @@ class Scan(Stage):
     def _work(self, slice_s: float) -> bool:
         self.has_backlog = False
         if self._scanner_input and self._scanner_input.scanner.policy is not self._positions.policy:
-            self._discard_uncommitted()  # All of a flush is read under one policy.
+            self._discard_uncommitted()  # A flush must not mix old and new masks or erasure rules.
         is_check_due = not self._scanner_input and self._schedule.check_due(self._now(), has_changes=False)
         if self._topics is None or is_check_due:
             self._check_topics()
@@ -132,15 +133,15 @@ class Scan(Stage):
         return self._scanner_input
 
     def _adopt_thresholds(self, scanner: Scanner) -> None:
-        """Pass the scanner the ranks that merge says a record must beat to enter each busy key's sample.
+        """Give the scanner merge's thresholds: the rank that a record must beat to enter its key's sample.
 
         This is unsafe once keys can expire: merge could drop a key whose threshold the scanner still uses.
         """
         shared = self._positions.thresholds
         may_expire = self._plan.expire_s or "expire" in self._positions.sampler.facts
-        if self._adopted != shared.encoded and not may_expire:
-            self._adopted = dict(shared.encoded)
-            scanner.adopt_thresholds(each for shard in self._adopted for each in shared.for_shard(shard))
+        if self._adopted_thresholds != shared.encoded and not may_expire:
+            self._adopted_thresholds = dict(shared.encoded)
+            scanner.adopt_thresholds(each for shard in shared.encoded for each in shared.for_shard(shard))
 
     def _flush_if_due(self, scanner_input: ScannerInput, *, full: bool) -> None:
         scanner, stats, now = scanner_input.scanner, self._stats, self._now()
@@ -179,7 +180,8 @@ class Scan(Stage):
         self._flushed_to_end = scanner_input.at_end
         self._schedule.note_flush(now)
         if offsets := scanner.next_offsets:
-            pending, shuffled_bytes = scanner.pending, 0
+            pending = scanner.pending
+            shuffled_bytes = 0
             inputs = {name: topic.partitions for name, topic in topics.items()}
             held = {each for each in offsets if self._plan.bounded and scanner_input.is_before_end(each)}
             end = self._end_offsets
@@ -189,7 +191,7 @@ class Scan(Stage):
                 shuffled_bytes += len(fragment.value or b"")
             writer.send(self._position_writes(pending, offsets, topics))
             # The client would retry the offsets of a deleted topic until it timed out, so they are left out.
-            # If no others remain they are sent after all, because a commit without offsets is not fenced.
+            # If every topic is deleted, all offsets are sent, because a commit without offsets is not fenced.
             existing = {each: offset for each, offset in offsets.items() if each.topic in topics}
             self._commit([], existing or offsets)
             self._back_pressure.note_flush(offsets, now)
@@ -206,7 +208,7 @@ class Scan(Stage):
             if offset != pending.starts[partition] or not self._has_flushed
         ]
         for name, topic in topics.items():
-            # Brokers without topic ids gain them in an upgrade.
+            # A stored NO_TOPIC_ID is replaced once a broker upgrade has given the topic a real id.
             if (known := positions.offsets.topic_ids.get(name)) in (None, NO_TOPIC_ID) and known != topic.id:
                 writes.append(positions.offsets.write_topic_id(name, topic.id))
         if pending.counted and "counted" not in positions.sampler.facts:
@@ -229,23 +231,23 @@ class FlushSchedule:
     """Decides when scan checks the cluster's topics and end offsets, and whether it then flushes."""
 
     def __init__(self, plan: Plan, now: float) -> None:
-        self._quiet = IntervalTimer(min(_QUIET_S, plan.interval_s))
-        self._prompt = IntervalTimer(min(_FLUSH_S, plan.interval_s / 8))
-        self._backlog = IntervalTimer(min(_BACKLOG_FLUSH_S, plan.interval_s / 2), now)
+        self._quiet_check = IntervalTimer(min(_QUIET_S, plan.interval_s))
+        self._busy_check = IntervalTimer(min(_FLUSH_S, plan.interval_s / 8))
+        self._backlog_flush = IntervalTimer(min(_BACKLOG_FLUSH_S, plan.interval_s / 2), now)
         # Merge learns the time only from flushes, so even a quiet stream needs them for windows and expiry.
         timed = plan.definition.windows or plan.expire_s
         self._heartbeat = IntervalTimer(min(plan.interval_s, plan.heartbeat_s) if timed else plan.heartbeat_s)
 
     def check_due(self, now: float, *, has_changes: bool) -> bool:
-        return self._quiet.is_due(now) or (has_changes and self._prompt.is_due(now))
+        return self._quiet_check.is_due(now) or (has_changes and self._busy_check.is_due(now))
 
     def flush_due(self, now: float, *, has_changes: bool, backlog_s: float) -> bool:
-        """Call this just after a check, which is what limits how often a flush can happen."""
-        is_deferred = backlog_s > _BACKLOG_S and not self._backlog.is_due(now)
+        """Call this only when `check_due` was true, because `check_due` is what limits the flush rate."""
+        is_deferred = backlog_s > _OLD_BACKLOG_S and not self._backlog_flush.is_due(now)
         return (has_changes and not is_deferred) or self._heartbeat.is_due(now)
 
     def note_check(self, now: float) -> None:
-        self._quiet.started_at = self._prompt.started_at = now
+        self._quiet_check.started_at = self._busy_check.started_at = now
 
     def note_flush(self, now: float) -> None:
-        self._backlog.started_at = self._heartbeat.started_at = now
+        self._backlog_flush.started_at = self._heartbeat.started_at = now

@@ -52,14 +52,14 @@ class Scanner:
         policy: Policy | None = None,
     ) -> None:
         self.policy = policy
-        self._key_restarts: Callable[[Key], bool] | None = None
+        self._was_erased: Callable[[Key], bool] | None = None
         if policy:
             plan = replace(plan, definition=policy.definition)
-            # When an erasure rule is cancelled, merge goes on dropping its key until every scanner knows.
-            # The candidates of any flush may thus be lost, so no threshold may be kept for that key.
+            # After an erasure rule is cancelled, merge still drops its key until every scanner has seen that.
+            # A cached threshold could then come from dropped records and be too low, so none is kept.
             if cancelled := policy.cancelled_key_rules():
                 redactor = batch_reader.with_policy(policy.definition, cancelled, policy.salt).redactor
-                self._key_restarts = redactor.erases_key
+                self._was_erased = redactor.erases_key
             batch_reader = batch_reader.with_policy(policy.definition, policy.active_rules(), policy.salt)
         self._plan = plan
         self._definition = definition = plan.definition
@@ -98,7 +98,7 @@ class Scanner:
         """Use merge's thresholds: for each busy key, the rank that a record must beat to be a candidate."""
         by_pane: defaultdict[int, dict[Key, int]] = defaultdict(dict)
         for key, window, _, rank in thresholds:
-            if not (self._key_restarts and self._key_restarts(key)):
+            if not (self._was_erased and self._was_erased(key)):
                 by_pane[(window or 0) // (self._definition.slide_ms or 1)][key] = rank
         self._tallies.adopt_thresholds(by_pane)
 
@@ -114,9 +114,9 @@ class Scanner:
     def flush(
         self, flush_id: bytes, inputs: dict[str, int], held: set[Partition], now: float, *, end_of_time: bool
     ) -> Iterator[Write]:
-        """Yield the fragments of a flush. Every shard gets some, as all must know the offsets covered.
+        """Yield the fragments of a flush. Even a shard with no tallies gets one, to learn the new offsets.
 
-        The partitions in `held` keep all windows open.
+        `inputs` has each topic's partition count. No window may close while a partition is in `held`.
         """
         pending, self.pending = self.pending, PendingFlush(dict(self.next_offsets))
         ranges = {each: (start, self.next_offsets[each]) for each, start in pending.starts.items()}
@@ -126,7 +126,7 @@ class Scanner:
                 times[partition] = self.event_times.report(partition, holds_windows=partition in held)
         revision = self.policy.revision if self.policy else 0
         report = ScannerReport(revision, int(now * 1000), self._expiry_cutoff_ms())
-        drained = self._tallies.drain(report.flushed_at_ms, report.expiry_cutoff_ms, self._key_restarts)
+        drained = self._tallies.drain(report.flushed_at_ms, report.expiry_cutoff_ms, self._was_erased)
         pending.counted = bool(drained.keys)
         limit = self._plan.budget.message_bytes - len(flush_id)
         for shard, buckets in enumerate(flush.partition_by_shard(drained, self._definition.shards)):
@@ -135,7 +135,7 @@ class Scanner:
                 yield Write(self._plan.names.shuffle, flush_id, fragment, shard)
 
     def _expiry_cutoff_ms(self) -> int | None:
-        """Count back from when the input was last caught up, as a key may have records in a backlog."""
+        """Subtract `--expire` from when scan last had no lag, not from now: a backlog may hold any key."""
         expire_s, caught_up_at = self._plan.expire_s, self.event_times.caught_up_at
         return None if expire_s is None or caught_up_at is None else int((caught_up_at - expire_s) * 1000)
 

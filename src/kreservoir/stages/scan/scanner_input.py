@@ -56,7 +56,7 @@ class ScannerInput:
             limit = min(_BATCH_RECORDS, 1 + int(max_bytes / self._bytes_per_record))
             if taken := self._read_batch(limit, _BATCH_WAIT_S if may_block else 0.0):
                 self._bytes_per_record = max(1.0, (scanner.pending_bytes - before) / taken)
-            # A batch that is half full is a sign that there is more.
+            # Read on only if this batch was more than half full, which suggests that more is waiting.
             if taken <= limit // 2 or now() >= deadline:
                 return taken > 0
         return True
@@ -65,14 +65,14 @@ class ScannerInput:
         self._clients.reader.stop(self.scanner.next_offsets)
 
     def _read_batch(self, limit: int, wait_s: float) -> int:
-        """Count one batch. Return its number of records, or 0 if there is no use in reading on."""
+        """Count one batch. Return its number of records, or 0 if the caller should stop reading for now."""
         scanner, clients = self.scanner, self._clients
         if self._uncounted is None:
             self._uncounted = clients.reader.read(limit, wait_s)
         elif not self._retry_timer.restart_if_due(clients.now()):
             return 0
         batch = self._uncounted
-        # Any deleted offsets come after this batch, but this request may fail, so it goes before counting.
+        # Look up the new start of out-of-range partitions first, so that a retry cannot count a batch twice.
         starts = clients.cluster.beginning_offsets(batch.out_of_range)
         if end_offsets := self.end_offsets:
             ends, read = end_offsets.offsets, scanner.next_offsets
@@ -84,7 +84,8 @@ class ScannerInput:
                 log.warning("scan waits for the schema registry: %s", error)
             self._stats.registry_down = True
             return 0
-        self._uncounted, self._stats.registry_down = None, False
+        self._uncounted = None
+        self._stats.registry_down = False
         for partition, start in starts.items():
             self._skip_deleted(partition, start)
         if end_offsets:

@@ -35,9 +35,9 @@ _SLOT_BYTES = 150
 _CANDIDATE_BYTES = 100
 _RANK_BYTES = 48
 _NO_THRESHOLD = 2**64 - 1
-_FEW_SLOTS = 500
-_FEW_RUNS = 16
-_WORTH_SORTING = 16
+_MIN_SLOTS_TO_EVICT = 500
+_MAX_UNSORTED_RUNS = 16
+_TIGHTEN_ONE_IN = 16
 """A drain tightens the thresholds only if more than one rank in this many is new, which soon becomes rare."""
 
 
@@ -49,7 +49,7 @@ class Tallies:
         self._forget_slots()
 
     def _forget_slots(self) -> None:
-        # A key that is new to its pane takes the next slot.
+        # Looking up a key that is new to its pane gives it the next free slot number.
         next_slot = count().__next__
         self._by_pane: defaultdict[int, dict[Key, int]] = defaultdict(lambda: defaultdict(next_slot))
         self._keys: list[Key] = []
@@ -61,12 +61,12 @@ class Tallies:
         self._forget_ranks()
 
     def _forget_ranks(self) -> None:
-        # These hold each rank that is not above its threshold, and its slot. The first `_sent` of them were
-        # drained earlier, and each of the rest has an entry in `_candidates`.
+        # These parallel arrays hold the slot and the rank of each candidate. The first `_drained` entries
+        # belong to earlier flushes. Each of the rest has its record in `_candidates`.
         self._slots: list[Slots] = [np.zeros(0, np.intp)]
         self._ranks: list[Ranks] = [np.zeros(0, np.uint64)]
         self._candidates: list[PackedCandidate] = []
-        self._sent = self._unsorted = self._candidate_bytes = 0
+        self._drained = self._new_ranks = self._candidate_bytes = 0
 
     @property
     def pending_bytes(self) -> int:
@@ -87,7 +87,7 @@ class Tallies:
             return self._pane_slots(keys, 0)
         # Timestamps mostly rise within a partition, so a batch is usually a few runs of one pane each.
         order = None
-        if len(boundaries := np.flatnonzero(panes[1:] != panes[:-1])) > _FEW_RUNS:
+        if len(boundaries := np.flatnonzero(panes[1:] != panes[:-1])) > _MAX_UNSORTED_RUNS:
             order = np.argsort(panes)
             keys, panes = gather(keys, order.tolist()), panes[order]
             boundaries = np.flatnonzero(panes[1:] != panes[:-1])
@@ -107,23 +107,23 @@ class Tallies:
         self._ranks.append(ranks)
         self._candidates += candidates
         self._candidate_bytes += _memory_bytes(candidates)
-        self._unsorted += len(candidates)
-        if self._unsorted > max(4 * self._keep, len(self._slots[0]) // 4):
+        self._new_ranks += len(candidates)
+        if self._new_ranks > max(4 * self._keep, len(self._slots[0]) // 4):
             self._tighten()
 
     def drain(
         self,
         now_ms: int = 0,
         expiry_cutoff_ms: int | None = None,
-        key_restarts: Callable[[Key], bool] | None = None,
+        was_erased: Callable[[Key], bool] | None = None,
     ) -> DrainedTallies:
         """Remove and return the tallies since the last drain.
 
-        Afterwards a key has no threshold if it was last drained at or before `expiry_cutoff_ms`, or if
-        `key_restarts` is true of it.
+        This also drops the threshold of each key that may start again from nothing: a key that was last
+        drained at or before `expiry_cutoff_ms`, or for which `was_erased` returns True.
         """
         self._concatenate_ranks()
-        if self._unsorted > len(self._slots[0]) // _WORTH_SORTING:
+        if self._new_ranks > len(self._slots[0]) // _TIGHTEN_ONE_IN:
             self._tighten()
         counted = np.flatnonzero(self._counts)
         drained = DrainedTallies(
@@ -131,25 +131,26 @@ class Tallies:
             self._panes[counted],
             self._counts[counted],
             self._candidates,
-            (np.cumsum(self._counts > 0) - 1)[self._slots[0][self._sent :]],
+            (np.cumsum(self._counts > 0) - 1)[self._slots[0][self._drained :]],
         )
         self._counts.fill(0)
-        self._sent, self._candidates, self._candidate_bytes = len(self._slots[0]), [], 0
+        self._drained = len(self._slots[0])
+        self._candidates, self._candidate_bytes = [], 0
         self._drained_at_ms[counted] = now_ms
         if expiry_cutoff_ms is not None:
             self._reset_thresholds(self._drained_at_ms <= expiry_cutoff_ms)
-        if key_restarts:
-            restarting = counted[list(map(key_restarts, drained.keys))]
-            self._reset_thresholds(np.isin(np.arange(len(self._counts)), restarting))
-        if self._slot_bytes > self._cache_bytes or self._mostly_before(drained.panes):
+        if was_erased:
+            erased = counted[list(map(was_erased, drained.keys))]
+            self._reset_thresholds(np.isin(np.arange(len(self._counts)), erased))
+        if self._slot_bytes > self._cache_bytes or self._most_slots_are_older(drained.panes):
             self._forget_slots()
-        elif self._sent * _RANK_BYTES > self._cache_bytes:
+        elif self._drained * _RANK_BYTES > self._cache_bytes:
             self._forget_ranks()
         return drained
 
-    def _mostly_before(self, panes: NDArray[np.int64]) -> bool:
+    def _most_slots_are_older(self, panes: NDArray[np.int64]) -> bool:
         """Return whether most slots belong to panes older than `panes`, and so only fill the cache."""
-        if not len(panes) or len(self._keys) < _FEW_SLOTS:
+        if not len(panes) or len(self._keys) < _MIN_SLOTS_TO_EVICT:
             return False
         passed = np.count_nonzero(self._panes[: len(self._keys)] < panes.min())
         return bool(4 * passed > 3 * len(self._keys))
@@ -159,7 +160,7 @@ class Tallies:
         self._thresholds[chosen] = _NO_THRESHOLD
         staying = ~chosen[self._slots[0]]
         self._slots, self._ranks = [self._slots[0][staying]], [self._ranks[0][staying]]
-        self._sent = len(self._slots[0])
+        self._drained = len(self._slots[0])
 
     def _lower(self, slots: Slots, thresholds: Ranks) -> None:
         self._thresholds[slots] = np.minimum(self._thresholds[slots], thresholds)
@@ -203,13 +204,13 @@ class Tallies:
             self._lower(overfull, ranks[rows[by_slot[firsts + self._keep - 1]]])
 
             alive = ranks <= self._thresholds[slots]
-            pending = alive[self._sent :]
+            pending = alive[self._drained :]
             dropped = [self._candidates[row] for row in np.flatnonzero(~pending).tolist()]
             self._candidate_bytes -= _memory_bytes(dropped)
             self._candidates = list(compress(self._candidates, pending.tolist()))
             slots, ranks = slots[alive], ranks[alive]
-            self._sent = len(slots) - len(self._candidates)
-        self._slots, self._ranks, self._unsorted = [slots], [ranks], 0
+            self._drained = len(slots) - len(self._candidates)
+        self._slots, self._ranks, self._new_ranks = [slots], [ranks], 0
 
 
 def _memory_bytes(candidates: list[PackedCandidate]) -> int:
