@@ -17,14 +17,19 @@ settings.register_profile("untimed", deadline=None, suppress_health_check=[Healt
 settings.load_profile("untimed")
 
 SHARED = pytest.StashKey[dict[str, str]]()
+END_TO_END = [Path(__file__).with_name(name) for name in ("e2e", "compatibility", "web")]
+"""These run kreservoir as a process, on a real broker or the demo's, and some of them use a browser."""
 
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="run only the tests that need no broker or browser")
 
 
+def pytest_ignore_collect(collection_path, config):
+    return True if config.option.quick and collection_path in END_TO_END else None
+
+
 def pytest_collection_modifyitems(config, items):
-    """A test gets its broker through a fixture, and the browser's tests all need a broker too."""
     if config.option.quick:
         left_out = {
             item
@@ -61,6 +66,8 @@ def pytest_configure_node(node):
 
 
 def _shared_broker(config):
+    if config.option.quick:
+        pytest.fail("--quick starts no broker, so mark this test as slow")
     if hasattr(config, "workerinput"):
         return config.workerinput["kafka"]
     if SHARED not in config.stash:

@@ -90,6 +90,7 @@ def test_a_process_that_fails_ends_those_beside_it(tmp_path):
         measure_together([sys.executable, "-c", script], homes)
 
 
+@pytest.mark.slow
 def test_a_fleet_is_repeatable_and_multiplies_requests_but_not_output():
     one, four, again = (fleet.simulate(count, rate=50, seconds=10) for count in (1, 4, 4))
     assert four == again

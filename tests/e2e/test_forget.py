@@ -58,7 +58,7 @@ def test_a_replica_with_older_settings_follows_a_mask_and_a_size_that_another_br
     assert "value:email" in refusal
 
 
-def test_forget_erases_a_key_and_withholds_records_until_it_is_lifted(make_sampler):
+def test_forget_erases_a_key_and_withholds_records_until_the_rule_is_cancelled(make_sampler):
     sampler = make_sampler(size=8)
     sampler.feed(customers(120))
     replica = sampler.start()
@@ -94,7 +94,7 @@ def test_forget_erases_a_key_and_withholds_records_until_it_is_lifted(make_sampl
     sampler.command("verify")
 
 
-def test_an_order_without_a_replica_is_left_to_the_next_start_which_amends_final_windows(make_sampler):
+def test_a_rule_without_a_replica_is_left_to_the_next_start_which_amends_final_windows(make_sampler):
     sampler = make_sampler(window=MINUTE)
     sampler.feed(customers(12) + customers(12, minute=5))
     sampler.run_to_end()

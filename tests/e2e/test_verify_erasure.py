@@ -17,7 +17,7 @@ def last_of(key, sampler, kafka):
     return [each for each in kafka.read(sampler.output) if json.loads(each.key)["key"] == key][-1]
 
 
-def test_orders_that_wait_stand_or_were_lifted(sampler, kafka):
+def test_erasure_rules_that_are_pending_applied_or_cancelled(sampler, kafka):
     sampler.feed([Record(b"tenant-%d" % (n % 3), as_json(user=f"u{n // 3 % 2}")) for n in range(12)])
     sampler.run_to_end()
     exposed, forgotten = (last_of(key, sampler, kafka) for key in ("tenant-0", "tenant-1"))

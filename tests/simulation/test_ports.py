@@ -130,7 +130,7 @@ class Real(Ports):
         self._kafka.add_partitions(self.topic, 3)
 
 
-@pytest.fixture(params=["fake", "kafka"])
+@pytest.fixture(params=["fake", pytest.param("kafka", marks=pytest.mark.slow)])
 def ports(request):
     with ExitStack() as stack:
         yield Fake() if request.param == "fake" else Real(request.getfixturevalue("kafka"), stack)
@@ -304,7 +304,7 @@ def test_an_added_partition_is_assigned(ports):
 # Stores
 
 
-@pytest.fixture(params=["fake", "sqlite"])
+@pytest.fixture(params=["fake", pytest.param("sqlite", marks=pytest.mark.slow)])
 def disk(request, tmp_path):
     return MemoryDisk() if request.param == "fake" else SqliteDisk(tmp_path)
 

@@ -19,6 +19,7 @@ from tests.support.record import Record
 
 
 @pytest.mark.parametrize("panes", [1, 3])
+@pytest.mark.slow
 def test_state_stays_flat_over_a_thousand_windows(panes):
     world, rules = World(0), Rules(NAME, size=1, window=100 * panes, slide=100)
     sizes = defaultdict(list)

@@ -61,6 +61,7 @@ MUST_HAPPEN = {
 }
 
 
+@pytest.mark.slow
 def test_every_snapshot_is_exact_in_hundreds_of_seeds_that_reach_every_rare_case():
     happened = Counter()
     for seed in range(4 * SEEDS):
@@ -102,6 +103,7 @@ def test_a_failure_names_its_seed():
         "cluster.delete_records",
     ],
 )
+@pytest.mark.slow
 def test_a_crash_at_each_step_of_each_transaction_in_turn(point):
     """One small run in which windows close, repeated with the crash a step later each time."""
     rules = Rules(NAME, size=2, window=2000, slide=1000)

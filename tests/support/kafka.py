@@ -103,6 +103,9 @@ class Kafka:
         ]
         resource = ConfigResource("topic", topic, incremental_configs=entries)
         self.admin.incremental_alter_configs([resource])[resource].result()
+        # The controller answers before the broker has learned of the change.
+        wanted = {name: str(value) for name, value in config.items()}
+        wait_for(lambda: wanted.items() <= self.topic_config(topic).items(), f"the new config of {topic}")
 
     def starts(self, topic: str) -> dict[int, int]:
         return self._offsets(topic, OffsetSpec.earliest())

@@ -57,6 +57,7 @@ def test_a_planted_difference_is_found_and_no_other(planted, source):
         ),
     ],
 )
+@pytest.mark.slow
 def test_equal_streams_raise_an_alarm_in_at_most_a_twentieth_of_trials(pair):
     rng = random.Random(2)
     assert sum(bool(differing(*pair(rng))) for _ in range(TRIALS)) <= 0.05 * TRIALS

@@ -39,11 +39,13 @@ def test_it_connects_to_a_real_broker(kafka):
     assert connect(Connection(kafka.bootstrap)).list_topics(timeout=60).brokers
 
 
+@pytest.mark.slow
 def test_a_closed_port_is_named():
     with closed_port() as port, pytest.raises(Failure, match=f"127.0.0.1:{port}: the connection was refused"):
         connect(Connection(f"127.0.0.1:{port}"))
 
 
+@pytest.mark.slow
 def test_brokers_that_all_refuse_are_not_waited_for(monkeypatch):
     monkeypatch.setattr(connecting, "OUTAGE_TIMEOUT_S", 3600)
     with closed_port() as one, closed_port() as other, pytest.raises(Failure, match="was refused"):

@@ -20,6 +20,7 @@ from tests.support.kafka import Kafka
 from tests.support.waiting import wait_for
 
 
+@pytest.mark.slow
 def test_a_leader_that_does_not_answer_gives_no_offsets(monkeypatch):
     admin = AdminClient({"test.mock.num.brokers": 1, "test.mock.broker.rtt": 400, "log_level": 0})
     admin.list_topics("slow", timeout=60)  # The built-in broker creates it.
