@@ -18,6 +18,7 @@ from confluent_kafka import KafkaException
 
 from benchmarks import (
     CACHE,
+    admin,
     delay,
     fleet,
     live,
@@ -28,7 +29,6 @@ from benchmarks import (
     report,
     steady,
     stores,
-    upkeep,
     web,
 )
 from benchmarks.broker import own_broker, trial, warm
@@ -51,13 +51,13 @@ PARTS = (
     "fleet",
     "sample",
     "reading",
-    "upkeep",
+    "admin",
     "web",
     "web-1m",
 )
 EXTRAS = (*(name for name in JOBS if name not in MAIN), *PARTS)
 LONG = ("keys-10m", "web-1m")
-REPEATED = ("windows", "orders", "sample", "replicas")
+REPEATED = ("windows", "erasure", "sample", "replicas")
 JOB_RUNS = 3
 
 
@@ -153,8 +153,8 @@ def _command_steps(name: str, kafka: Kafka, jobs: dict[str, Job], scale: float) 
         yield Step("sample/first", one_pass.SMALL, partial(one_pass.first_output, kafka))
     elif name == "reading":
         yield Step(name, None, partial(reading.read, kafka, max(1, round(reading.KEYS * scale))))
-    elif name == "upkeep":
-        yield Step(name, jobs["keys-1m"].traffic, partial(upkeep.check_and_reset, kafka, jobs["keys-1m"]))
+    elif name == "admin":
+        yield Step(name, jobs["keys-1m"].traffic, partial(admin.check_and_reset, kafka, jobs["keys-1m"]))
     elif name in ("web", "web-1m"):
         keys = web.KEYS * (10 if name == "web-1m" else 1)
         yield Step(name, None, partial(web.measure, kafka, max(100, round(keys * scale))))

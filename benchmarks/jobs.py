@@ -22,7 +22,7 @@ class Job:
     options: tuple[str, ...] = ()
     """Additional flags for `kreservoir run`."""
     peers: tuple[str, ...] = ("kreservoir",)
-    orders: int = 0
+    erasure_rules: int = 0
     """The number of erasure rules to create before timing starts."""
 
     @property
@@ -44,7 +44,7 @@ JOBS = {
     "many": Job(Traffic(5_000_000, 1_000_000, "uniform"), 10, peers=tuple(PEERS)),
     "windows": Job(_FEW, 100, options=("--window", "1h")),
     "weights": Job(_FEW, 100, "region", options=("--weight-by", "value:amount")),
-    "orders": Job(_FEW, 100, orders=1000),
+    "erasure": Job(_FEW, 100, erasure_rules=1000),
     "large": Job(Traffic(200_000, 100, "zipf", record_bytes=10_000), 100, peers=_BESIDE_BARE),
     "wide": Job(replace(_FEW, partitions=200), 100, peers=_BESIDE_BARE),
     "keys-100k": Job(Traffic(200_000, 100_000, "even"), 10),
@@ -64,7 +64,7 @@ SPEED_TARGETS = [
     ("many", "many", "dsl", 2),
     ("many", "many", "quix", 3),
     ("windows", "few", "kreservoir", 0.7),
-    ("orders", "few", "kreservoir", 0.9),
+    ("erasure", "few", "kreservoir", 0.9),
     ("weights", "field", "kreservoir", 0.7),
 ]
 MEMORY_TARGETS_MIB = {

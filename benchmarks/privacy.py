@@ -18,7 +18,7 @@ from kreservoir.stages.plan import MemoryBudget, Plan
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.scan.scanner import Scanner
 
-KEYS, BATCH, ORDERS, SECRET = 1000, 2000, 1000, "benchmark"
+KEYS, BATCH, RULES, SECRET = 1000, 2000, 1000, "benchmark"
 PARTITION = Partition("few", 0)
 VALUE = (
     b'{"id":%d,"region":"eu","amount":12.5,"user":{"email":"u%d@example.com"},"note":"' + b"x" * 110 + b'"}'
@@ -28,12 +28,12 @@ VALUE = (
 def scanner(keys: int = 0, records: int = 0, **masks: tuple[str, ...]) -> Scanner:
     definition = Definition(seed="few", hash_fingerprint=fingerprint(SECRET), **masks)  # type: ignore[arg-type]
     reader = BatchReader(definition, 256 << 10, None, SECRET)
-    orders = [reader.redactor.rule_for_keys([b"key-%d" % (KEYS - 10 + n)]) for n in range(keys)]
-    orders += [
+    rules = [reader.redactor.rule_for_keys([b"key-%d" % (KEYS - 10 + n)]) for n in range(keys)]
+    rules += [
         reader.redactor.rule_for_value(f"value:user.email=u{n * 97}@example.com") for n in range(records)
     ]
     plan = Plan(Names("few", "few.samples"), definition, ("few",), MemoryBudget.of(512 << 20, 1 << 20), 5.0)
-    return Scanner(plan, reader.with_policy(definition, orders, ""), {PARTITION: 0}, 0)
+    return Scanner(plan, reader.with_policy(definition, rules, ""), {PARTITION: 0}, 0)
 
 
 def main() -> None:
@@ -43,8 +43,8 @@ def main() -> None:
     arguments = parser.parse_args()
     scanners = {
         "nothing": scanner(),
-        "key rules": scanner(keys=ORDERS),
-        "record rules": scanner(records=ORDERS),
+        "key rules": scanner(keys=RULES),
+        "record rules": scanner(records=RULES),
     }
     if arguments.masks:
         scanners["--redact"] = scanner(redact=("value:user.email",))

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from benchmarks import CACHE
 from benchmarks.broker import trial
+from benchmarks.erasure_rules import create_with_rules
 from benchmarks.jobs import Job
 from benchmarks.meter import Figures, measure
-from benchmarks.orders import found_with_orders
 from benchmarks.snapshots import account_for
 from tests.support.broker import jars
 from tests.support.kafka import Kafka
@@ -25,8 +25,8 @@ def race(kafka: Kafka, job: Job, peer: str, cutoff_scale: float) -> Figures:
     with trial(kafka) as (name, directory):
         if peer == "kreservoir":
             place = ["-b", kafka.bootstrap, "--name", name, "--listen", "127.0.0.1:0"]
-            if job.orders:
-                found_with_orders([*place, *job.flags], job.orders)
+            if job.erasure_rules:
+                create_with_rules([*place, *job.flags], job.erasure_rules)
             figures = measure([*COMMAND, "run", "-e", *place, *job.flags], directory)
             return figures | {"records": records, "reservoirs": account_for(kafka, name, records, job.size)}
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from benchmarks import jobs, one_pass, reading, stores, upkeep
+from benchmarks import admin, jobs, one_pass, reading, stores
 from benchmarks.fleet import COUNTS as FLEETS
 from benchmarks.jobs import JOBS, MAIN, PEERS
 from benchmarks.meter import Figures
@@ -69,7 +69,7 @@ def targets(results: Results) -> Rows:
 
 def variations(results: Results) -> Rows:
     yield "job", "program", "records/s", "CPU µs/record", "peak MiB", "input MB/s", "runs"
-    for job in ("windows", "weights", "orders", "large", "wide"):
+    for job in ("windows", "weights", "erasure", "large", "wide"):
         for peer in JOBS[job].peers:
             if (series := f"{job}/{peer}") in results:
                 megabytes = results.median(series, rate) * JOBS[job].traffic.record_bytes / 1e6
@@ -192,8 +192,8 @@ def commands(results: Results) -> Rows:
     yield "command", "time", "peak memory"
     if "reading" in results:
         yield from list(reading.table(results))[1:]
-    for command in upkeep.COMMANDS if "upkeep" in results else ():
-        seconds, peak = (results.median("upkeep", f"{command}_{by}") for by in ("seconds", "bytes"))
+    for command in admin.COMMANDS if "admin" in results else ():
+        seconds, peak = (results.median("admin", f"{command}_{by}") for by in ("seconds", "bytes"))
         yield f"`{command}`", f"{seconds:.1f} s", f"{peak / 2**20:.0f} MiB"
 
 
@@ -246,7 +246,7 @@ def text(results: Results) -> str:
 
 def _command_targets(results: Results) -> Iterator[tuple[str, str, str, str, bool]]:
     limits = [
-        *((it, "upkeep", f"{it}_bytes", 2**20, upkeep.MOST_MIB, "MiB") for it in upkeep.COMMANDS),
+        *((it, "admin", f"{it}_bytes", 2**20, admin.MOST_MIB, "MiB") for it in admin.COMMANDS),
         *((f"serve, {it}", "web", f"{it}_ms", 1, jobs.VIEW_TARGET_MS, "ms") for it in ("list", "key")),
         ("serve", "web-1m", "peak_bytes", 2**20, jobs.SERVE_TARGET_MIB, "MiB"),
     ]

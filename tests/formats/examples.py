@@ -22,7 +22,7 @@ from kreservoir.core.formats.state import (
 )
 from kreservoir.core.records import Partition
 from kreservoir.core.sampler import Definition, Names
-from tests.support.flushes import deal, packed, weighted_rank
+from tests.support.flushes import buckets_by_shard, packed, weighted_rank
 
 T0 = 1_700_000_040_000
 MINUTE = 60_000
@@ -54,7 +54,9 @@ TIMES = {
 }
 
 TALLIES = [(None, -1, 2, WEIGHTED), (b"tenant-7", T0 // MINUTE, 2**33, UNIFORM)]
-FLUSH = Flush(COVERAGE.ranges, COVERAGE.gaps, {"orders": 1, "refunds": 4}, TIMES, True, deal(TALLIES, 1)[0])
+FLUSH = Flush(
+    COVERAGE.ranges, COVERAGE.gaps, {"orders": 1, "refunds": 4}, TIMES, True, buckets_by_shard(TALLIES, 1)[0]
+)
 
 RESERVOIRS = {
     (None, 0, None): StoredReservoir(2, WEIGHTED, last_flush_offset=41, sequence=1, parts=1),

@@ -12,7 +12,7 @@ from tests.formats.examples import golden
 from tests.simulation.run import running
 from tests.simulation.scenario import NAME, plan_of
 from tests.simulation.world import World
-from tests.support.flushes import deal, tallies_in
+from tests.support.flushes import buckets_by_shard, tallies_in
 from tests.support.oracle import Rules
 from tests.support.record import Record
 
@@ -88,7 +88,7 @@ def test_snapshots_of_version_1_are_read():
 
 def test_a_key_keeps_its_shard_and_bucket():
     """The CRC-32 of "123456789" is the well-known 0xCBF43926."""
-    shards = deal([(b"123456789", 0, 1, [])], 5)
+    shards = buckets_by_shard([(b"123456789", 0, 1, [])], 5)
 
     assert [(shard, bucket.number) for shard, buckets in enumerate(shards) for bucket in buckets] == [
         (0xCBF43926 % 5, 0xCBF43926 // 5 % 64)

@@ -33,7 +33,7 @@ from kreservoir.edges.schemas import frames as schema_frames
 from kreservoir.edges.schemas.frames import Schema, SchemaPayload
 from kreservoir.edges.text import units
 from tests.support import oracle
-from tests.support.flushes import deal, packed, tallies_in
+from tests.support.flushes import buckets_by_shard, packed, tallies_in
 from tests.support.record import Record
 from tests.support.schemas import MAPPED
 
@@ -262,7 +262,7 @@ _RANGES, _GAPS = {Partition("t", 0): (0, 9)}, [("t", 0, 1, 2)]
 _TIMES = {Partition("t", 0): flush.PartitionTime(5, 6, 7)}
 _COVERAGE = state.Coverage(_RANGES, _GAPS)
 _PROGRESS = state.ShuffleProgress(3, 2, _COVERAGE, _TIMES, 1, 0, (state.WindowClosing(0, _COVERAGE),))
-[_BUCKETS] = deal([(b"k", 0, 9, _CANDIDATES), (None, -1, 1, [])], 1)
+[_BUCKETS] = buckets_by_shard([(b"k", 0, 9, _CANDIDATES), (None, -1, 1, [])], 1)
 _pack = msgspec.msgpack.encode
 
 

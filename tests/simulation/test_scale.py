@@ -13,7 +13,7 @@ from tests.simulation.run import running
 from tests.simulation.scenario import NAME, plan_of
 from tests.simulation.verdict import judge
 from tests.simulation.world import EPOCH_S, World
-from tests.support.flushes import deal, packed
+from tests.support.flushes import buckets_by_shard, packed
 from tests.support.oracle import Rules
 from tests.support.record import Record
 
@@ -58,7 +58,7 @@ def test_counts_and_offsets_above_2_to_the_32_survive_merging_and_a_restart():
         body = encode(RecordContent(b"k", b"{}", None, 1), 1000)
         for start in (0, half):
             candidates = [packed(start + n, "in", 0, start + n, body) for n in range(5)]
-            [buckets] = deal([(b"k", 0, half, candidates)], 1)
+            [buckets] = buckets_by_shard([(b"k", 0, half, candidates)], 1)
             message = Flush({source.partition: (start, start + half)}, [], {"in": 1}, {}, False, buckets)
             [fragment] = flush.fragments(b"%d" % start, message, 10_000)
             broker.append(broker.logs[names.shuffle, 0], Record(b"%d" % start, fragment))

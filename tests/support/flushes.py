@@ -17,7 +17,7 @@ def weighted_rank(logarithm):
     return int(rank.as_integers(np.array([logarithm]))[0])
 
 
-def deal(tallies, shards):
+def buckets_by_shard(tallies, shards):
     keys, panes, counts = ([tally[column] for tally in tallies] for column in range(3))
     # Scan hands over the candidates of different tallies mixed up.
     owned = sorted((n, row, each) for row, tally in enumerate(tallies) for n, each in enumerate(tally[3]))

@@ -43,7 +43,8 @@ class Replica:
         self._now = scan.now
         self._end_offsets: EndOffsets | None = None
         self._warning_timer = IntervalTimer(30.0)
-        self._next_merge_at = self._failed_at = self._warn_at = 0.0
+        self._next_merge_at = self._last_failure_at = 0.0
+        self._outage_began_at = -_OUTAGE_S
 
     def stop_at(self, end_offsets: EndOffsets) -> None:
         """Make this a bounded run, which reads no further than `end_offsets`."""
@@ -91,10 +92,12 @@ class Replica:
         try:
             return stage.step(_SLICE_S)
         except TryAgain as error:
-            if self.stats.connected and self._now() - self._failed_at > 2 * _OUTAGE_S:
-                self._warn_at = self._now() + _OUTAGE_S
-            self._failed_at = self._now()
+            now = self._now()
+            # Failures that are close together are one outage, even if a request succeeds between them.
+            if self.stats.connected and now - self._last_failure_at > 2 * _OUTAGE_S:
+                self._outage_began_at = now
+            self._last_failure_at = now
             self.stats.connected = False
-            if self._now() >= self._warn_at and self._warning_timer.restart_if_due(self._now()):
+            if now >= self._outage_began_at + _OUTAGE_S and self._warning_timer.restart_if_due(now):
                 log.warning("waiting for the brokers: %s", error)
             return False

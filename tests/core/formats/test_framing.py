@@ -22,17 +22,12 @@ def test_any_payload_comes_back_from_frames_that_fit_the_limit(key, payload, lim
     assert [place[1:] for place in opened] == [(index, len(frames)) for index in range(len(frames))]
 
 
-def test_no_flipped_bit_gives_another_piece():
+def test_a_frame_with_any_flipped_bit_is_refused():
     frame = framing.frame(b"key", b"a piece")
     for bit in range(8 * len(frame)):
         damaged = (int.from_bytes(frame) ^ 1 << bit).to_bytes(len(frame))
-        try:
-            opened = framing.unframe(b"key", damaged, WHAT)
-        except Failure:
-            continue
-        # The checksum leaves out the count. Its reader then finds frames missing.
-        assert opened[:2] == (b"a piece", 0)
-        assert opened[2] > 1
+        with pytest.raises(Failure):
+            framing.unframe(b"key", damaged, WHAT)
 
 
 def test_a_frame_that_is_cut_short_or_under_another_key_is_refused():

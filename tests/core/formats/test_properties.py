@@ -11,7 +11,7 @@ from kreservoir.core.formats import flush, framing, state
 from kreservoir.core.formats.candidate import Candidate, pack, unpack
 from kreservoir.core.records import Partition
 from tests.support.documents import unhurried
-from tests.support.flushes import deal, tallies_in, weighted_rank
+from tests.support.flushes import buckets_by_shard, tallies_in, weighted_rank
 
 
 def few(items):
@@ -95,10 +95,10 @@ def test_a_flush_reads_back_from_fragments_of_any_size(value, limit):
 @given(few(st.tuples(keys, ints, ints, candidates)), st.integers(1, 256))
 @unhurried
 def test_each_tally_is_sent_once_to_its_keys_shard(tallies, shards):
-    for shard, buckets in enumerate(deal(tallies, shards)):
+    for shard, buckets in enumerate(buckets_by_shard(tallies, shards)):
         sent = [tally for bucket in buckets for tally in tallies_in(bucket.tallies)]
-        owed = [tally for tally in tallies if flush.shard_of(tally[0], shards) == shard]
-        assert sorted(sent, key=repr) == sorted(owed, key=repr)
+        expected = [tally for tally in tallies if flush.shard_of(tally[0], shards) == shard]
+        assert sorted(sent, key=repr) == sorted(expected, key=repr)
 
 
 @pytest.mark.parametrize("columns", [[[b"k"], [0], [], [0], []], [[b"k"], [0], [1], [2], [b"one"]]])
@@ -115,12 +115,8 @@ def test_no_flipped_bit_or_lost_row_passes_for_other_state():
         flips = (int.from_bytes(row) ^ 1 << bit for bit in range(8 * len(row)))
         damaged += [rows | {key: flip.to_bytes(len(row))} for flip in flips]
     for each in damaged:
-        try:
-            found = state.decode_reservoir(state.read_rows(b"name", each.get)[1])
-        except Failure:
-            continue
-        # The checksum leaves out the index and count. Only the first row's count is needed.
-        assert found == reservoir
+        with pytest.raises(Failure):
+            state.decode_reservoir(state.read_rows(b"name", each.get)[1])
 
 
 def test_a_frame_is_bound_to_its_key():

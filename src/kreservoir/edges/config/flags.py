@@ -282,7 +282,7 @@ class OutputFlags(FlagGroup):
 
     output_topic = Flag(
         types.TOPIC,
-        "the topic for snapshots; by default, NAME.samples",
+        "the topic for snapshots; by default, the one that the sampler already uses, or NAME.samples",
         (*CHECKED, "show", "tail", "estimate", "serve", "verify", "reset"),
         also_accepted_by=ALL,
     )

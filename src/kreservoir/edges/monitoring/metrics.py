@@ -1,7 +1,7 @@
 """Declares every Prometheus metric of a replica.
 
 Nothing is counted here. The stages keep plain numbers in `Stats`, and a scrape reads them, so the hot
-loop pays nothing for metrics, and every series exists from start-up.
+loop pays nothing for metrics, and a counter is exported even before it has counted anything.
 """
 
 import base64

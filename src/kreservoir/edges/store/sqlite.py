@@ -176,7 +176,7 @@ class SqliteStore:
     def _translate(self, error: Exception) -> KreservoirError:
         if isinstance(error, OSError) or getattr(error, "sqlite_errorcode", 0) & 0xFF in _DISK_ERRORS:
             return Failure(
-                f"cannot write the local store in {self._file.parent}: {error}. Nothing is lost: "
+                f"cannot read or write the local store in {self._file.parent}: {error}. Nothing is lost: "
                 "free some disk space or choose another --state-dir, and start again."
             )
         # SQLite's message may quote the damaged bytes, which may be a payload.

@@ -10,7 +10,7 @@ from kreservoir.stages.positions import Positions
 from tests.support.settings import load
 
 
-def found_with_orders(flags: list[str], count: int) -> None:
+def create_with_rules(flags: list[str], count: int) -> None:
     """Create the sampler with `count` erasure rules.
 
     Half of the rules name users that occur in the traffic. The others name keys that do not occur, so the
@@ -25,10 +25,10 @@ def found_with_orders(flags: list[str], count: int) -> None:
         positions = Positions(plan.names.positions, reader)
         registration.Registration(cluster, plan, "benchmark").propose_manifest(positions, "earliest", found)
     redactor = Redactor(plan.definition, salt=positions.policy.salt)
-    orders = (
+    rules = (
         redactor.rule_for_keys([b"gone-%d" % n])
         if n % 2
         else redactor.rule_for_value(f"value:user=user-{n:06d}")
         for n in range(count)
     )
-    write_without_transaction(connection, [positions.policy_log.write_rule(order) for order in orders])
+    write_without_transaction(connection, [positions.policy_log.write_rule(rule) for rule in rules])
