@@ -28,7 +28,8 @@ PAGE = """\
 # Commands and settings
 
 This page lists every command and every flag, and says how to give settings as flags, environment variables
-or a file. These two commands start the same sampler:
+or a file. The [glossary](glossary.md) explains words such as *sampler*, *replica*, *snapshot* and *mask*.
+These two commands start the same sampler:
 
 ```sh
 kreservoir run -b kafka:9092 -t orders --name orders --size 500
@@ -55,12 +56,14 @@ Results go to standard output. Logs go to standard error, as plain lines on a te
 | --- | --- |
 | 0 | The command succeeded. |
 | 1 | It failed while running. That includes a refused login, and a difference that `verify` found. |
-| 2 | The command line or the settings are wrong. |
+| 2 | The command line or the settings are wrong. An input topic that does not exist gives 1. |
+| 130 | Ctrl-C interrupted it, so any output is partial. |
 
 ### What `check` reports
 
-`check` tries everything that `run` will need, and changes nothing. Each line of its output has a `status`,
-a `subject` and a `detail`. On a terminal it prints its findings first (`ok`, `warning` or `failed`), and
+`check` tries what `run` will need from the cluster, and changes nothing. It does not try `--state-dir` or
+`--listen`, because it may run on another machine. Each line of its output has a `status`, a `subject` and a
+`detail`. On a terminal it prints its findings first (`ok`, `warning` or `failed`), and
 then the settings in force (`default` or `set`, with secrets hidden). In JSON and CSV the settings come
 first.
 
@@ -72,7 +75,8 @@ change the exit status.
 | connection | A broker answers at the address that it advertises, and accepts the login. |
 | schema registry | The registry answers, if one is given. |
 | permissions | The principal has [the ACLs](security.md#acls) that `run` needs. |
-| sampler | The sampler is new, or `run` would accept these settings. Its existing topics must suit it too. |
+| forget needs, reset needs | The principal also has the ACLs of these two commands. If not, it only warns. |
+| sampler | The sampler is new, or `run` accepts these settings. Its [topics](formats.md#topics) are valid. |
 | stored format | It always passes, and shows the sampler's [format version](upgrading.md). |
 | masks | No mask has a [mistyped path](privacy.md#mistyped-paths). It shows one masked record. |
 | input | Every topic that is named exists. |

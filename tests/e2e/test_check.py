@@ -56,7 +56,7 @@ def test_an_existing_sampler_is_compared_with_the_settings_and_left_alone(check,
     sampler.run_to_end()
     ends = kafka.ends(f"{sampler.name}.positions")
 
-    assert check(sampler)["ok", "sampler"] == "it exists, with these settings"
+    assert check(sampler)["ok", "sampler"] == "it exists, and accepts these settings"
     assert "--size" in check(sampler, "--size=6", error=BadSettings)["failed", "sampler"]
     assert kafka.ends(f"{sampler.name}.positions") == ends
     kafka.delete_topic(f"{sampler.name}.state")
@@ -99,7 +99,10 @@ def test_it_warns_of_records_that_would_be_skipped_and_of_a_path_that_matches_no
     sampler.feed(orders(90))
     found = check(sampler, "--weight-by=value:totl")
 
-    assert found["warning", "skipped"] == "90 of those records: bad_weight"
+    assert (
+        found["warning", "skipped"]
+        == "90 of the records read would not be counted, for the reason bad_weight"
+    )
     assert "value:total" in found["warning", "reading"]
 
 
@@ -134,6 +137,12 @@ def test_the_table_has_the_findings_first_and_repeats_a_failure_at_the_end(sampl
     assert findings[-1].split()[:2] == ["failed", "input"]
     assert {line.split()[0] for line in in_force} == {"set", "default"}
     assert findings[-1].endswith(json.loads(done.stderr.splitlines()[-1])["message"])
+
+
+def test_the_table_ends_by_pointing_to_its_warnings(sampler):
+    check = ["check", *sampler.flags, "--format=table"]
+    assert "at the top" not in kreservoir(*check).stdout
+    assert kreservoir(*check, "--redact=value:total").stdout.endswith("See the warning at the top.\n")
 
 
 @pytest.mark.parametrize("format", ["json", "csv"])
@@ -200,7 +209,7 @@ def test_it_says_what_run_would_make_of_other_settings(check, sampler):
     assert "start again" in check(sampler, "--shards=2")["ok", "sampler"]
     sampler.feed(orders(90))
     sampler.run_to_end()
-    assert "will be swept" in check(sampler, "--size=4")["ok", "sampler"]
+    assert "will rewrite its samples, which cannot be undone" in check(sampler, "--size=4")["ok", "sampler"]
 
 
 def test_it_forecasts_from_the_rate_of_the_input(check, sampler):

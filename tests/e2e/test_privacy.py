@@ -186,6 +186,15 @@ def test_a_mistyped_path_is_refused_before_anything_is_created(make_sampler, kaf
     assert ("it is new" in report, "--hash key" in report, EMAIL in report) == (True, True, False)
 
 
+def test_a_mistyped_mask_that_is_added_later_is_reported_even_if_the_input_is_idle(make_sampler):
+    sampler = make_sampler()
+    sampler.feed([Record(b"k", as_json(email=EMAIL))])
+    sampler.run_to_end()
+    assert "but they have value:email" in sampler.run_to_end("--redact=value:emial").stderr
+    assert "give it as well as any new one" in sampler.run_to_end("--redact=value:email", status=2).stderr
+    assert "matches no" not in sampler.run_to_end("--redact=value:emial?", "--redact=value:email").stderr
+
+
 def test_a_path_is_tried_on_the_first_records_even_if_they_come_later(make_sampler, kafka):
     sampler = make_sampler()
     replica = sampler.start("--redact=value:emial").wait_until_ready()

@@ -29,13 +29,13 @@ def test_spellings_that_mask_alike_are_no_change(one, other):
     ("looser", "tighter", "reason"),
     [
         ("size=10", "size=9", "--size was 9 and is now 10"),
-        ("", "redact=value:a", "--redact value:a was set"),
-        ("redact=value:after.a", "redact=value:..a", "--redact value:..a was set"),
-        ("", "redact_pattern=email", "--redact-pattern 'email' was set"),
-        ("", "keep=value:a", "--keep was set"),
+        ("", "redact=value:a", "--redact value:a is missing"),
+        ("redact=value:after.a", "redact=value:..a", "--redact value:..a is missing"),
+        ("", "redact_pattern=email", "--redact-pattern 'email' is missing"),
+        ("", "keep=value:a", "--keep is missing"),
         ("keep=value:a keep=value:b", "keep=value:a", "--keep value:b is new"),
-        ("", "hash=value:a hash_fingerprint=1", "--hash value:a was set"),
-        ("hash=value:a hash_fingerprint=1", "redact=value:a", "--redact value:a was set"),
+        ("", "hash=value:a hash_fingerprint=1", "--hash value:a is missing"),
+        ("hash=value:a hash_fingerprint=1", "redact=value:a", "--redact value:a is missing"),
     ],
 )
 def test_a_change_is_taken_in_one_direction_only(looser, tighter, reason):
@@ -50,7 +50,7 @@ def test_a_change_is_taken_in_one_direction_only(looser, tighter, reason):
         ("hash=value:a hash_fingerprint=1", "hash=value:a hash_fingerprint=2", "SECRET has changed"),
         ("", "hash=key hash_fingerprint=1", "rename every reservoir"),
         ("", "redact=value:a shards=2", "--shards was 8 and is now 2"),
-        ("redact=value:a", "redact=value:b size=1", "--redact value:a was set"),
+        ("redact=value:a", "redact=value:b size=1", "--redact value:a is missing"),
     ],
 )
 def test_other_changes_are_refused_with_the_reason(stored, new, reason):

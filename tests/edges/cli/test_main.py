@@ -37,7 +37,7 @@ def listed_flags(text):
 def test_help_lists_the_flags_that_matter_to_a_command_and_its_examples(command, help_of):
     text = help_of(command)
     flags = [flag for flag in flags_of(command).values() if command in flag.commands]
-    assert all(flag.label in text for flag in flags if flag.place != "variable")
+    assert all(flag.label in text for flag in flags)
     assert listed_flags(text) == {spelling for flag in flags for spelling in flag.spellings}
     assert f"Examples:\n  kreservoir {command}" in text
 
@@ -89,7 +89,7 @@ def test_a_mistyped_flag_gets_a_listed_flag_if_one_is_close(line, meant):
         ("run", "records to this topic; needs --window"),
         ("run", "(default: 127.0.0.1:9464)"),
         ("serve", "(default: 127.0.0.1:8080)"),
-        ("reset", "re-create an output topic that only this sampler writes to, or tombstone"),
+        ("reset", "an output topic that only this sampler writes to is deleted and created again"),
     ],
 )
 def test_help_states_what_the_command_really_does(command, words, help_of, monkeypatch):

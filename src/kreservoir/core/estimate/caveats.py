@@ -23,7 +23,8 @@ class Caveat(Enum):
     """Each value is the `advice` of an `Estimate`. `{source}` is the source that the question is about."""
 
     TOO_FEW = (
-        "too few sampled records bear on it; sample with a larger --size, or with this filter as --where"
+        "the sample has too few records for this question; sample with a larger --size, "
+        "or, if the question has a filter, give it to the sampler as --where"
     )
     NO_VALUE = "the records that match give no number to work with; check the source and --where"
     HEAVY_TAIL = "a few large values may outweigh the rest; sample with --weight-by {source}"

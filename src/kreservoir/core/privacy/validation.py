@@ -121,15 +121,15 @@ def is_stricter(definition: Definition, stored: Definition, name: str) -> bool:
 def _loosenings(new: Definition, old: Definition) -> Iterator[str]:
     if new.size > old.size:
         yield f"--size was {old.size} and is now {new.size}, but the records that were not sampled are gone"
-    masked = "but stored records cannot be unmasked"
+    masked = "but a mask cannot be removed, so give it as well as any new one"
     for text in _uncovered(old.redact, new.redact):
-        yield f"--redact {text} was set and is now not, {masked}"
+        yield f"--redact {text} is missing, {masked}"
     for text in _uncovered(old.hash, (*new.hash, *new.redact)):
-        yield f"--hash {text} was set and is now not, {masked}"
+        yield f"--hash {text} is missing, {masked}"
     for text in sorted(set(old.redact_pattern) - set(new.redact_pattern)):
-        yield f"--redact-pattern {text!r} was set and is now not, {masked}"
+        yield f"--redact-pattern {text!r} is missing, {masked}"
     if old.keep and not new.keep:
-        yield "--keep was set and is now not, but the fields that it dropped are gone"
+        yield "--keep is missing, but the fields that it dropped are gone"
     for text in _uncovered(new.keep, old.keep) if old.keep else ():
         yield f"--keep {text} is new, but stored records have lost that field"
     if old.hash and new.hash and old.hash_fingerprint != new.hash_fingerprint:

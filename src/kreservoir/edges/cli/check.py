@@ -143,8 +143,8 @@ def _check_sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Findin
         else:
             # The constructor raises if the secret does not fit the erasure rules.
             Redactor(plan.definition, settings.hash_secret, positions.policy.active_rules(0))
-            swept = "it exists, and these settings are stricter: its stored records will be swept, for good"
-            state = swept if stricter else "it exists, with these settings"
+            rewrite = "a new mask or a smaller --size will rewrite its samples, which cannot be undone"
+            state = f"it exists, and {rewrite}" if stricter else "it exists, and accepts these settings"
     registration.require_shards(plan, found)
     provisioned = provisioning.provision(cluster, plan, settings.topic_options, found, validate_only=True)
     yield Finding("ok", "sampler", state)
@@ -161,7 +161,7 @@ def _describe_stored_format(positions: Positions | None) -> Iterator[Finding]:
         return
     yield Finding("ok", "stored format", f"version {positions.sampler.format_version}")
     if positions.sampler.format_version < VERSION:
-        upgrade = f"it will be upgraded to format version {VERSION}"
+        upgrade = f"it will be upgraded to format version {VERSION}, which cannot be undone"
         yield Finding("warning", "sampler", f"{upgrade}, and replicas of an earlier release will stop")
 
 
@@ -215,7 +215,8 @@ def _forecast(count: KeyCount, settings: Settings) -> Iterator[Finding]:
         yield Finding("ok", "bytes a day", "unknown, as the records' timestamps do not tell their rate")
         return
     parts = f"{_rough_size(published)} of snapshots and {_rough_size(internal)} internal"
-    basis = f"at {float(f'{count.per_second:.2g}'):,.10g} records a second, before replication"
+    rate = f"{float(f'{count.per_second:.2g}'):,.10g}"
+    basis = f"before replication, at {rate} records a second (judging by the latest records' timestamps)"
     publishes_little = settings.plan.refresh_s or settings.plan.final_only or published < 3 * internal
     advice = "" if publishes_little else ". --refresh 10m would publish less"
     total = _rough_size(internal + published)
@@ -241,7 +242,8 @@ def _describe_keys(count: KeyCount) -> Iterator[Finding]:
         yield Finding("ok", "keys", f"roughly {float(f'{count.keys:.2g}'):,.0f}, judging by {seen}")
     for reason, skipped in count.skipped.items():
         expected = reason == "filtered" and count.kept
-        yield Finding("ok" if expected else "warning", "skipped", f"{skipped:,} of those records: {reason}")
+        detail = f"{skipped:,} of the records read would not be counted, for the reason {reason}"
+        yield Finding("ok" if expected else "warning", "skipped", detail)
     if count.is_copying:
         yield Finding(
             "warning",
@@ -268,6 +270,9 @@ def _print(findings: list[Finding], in_force: list[Finding], format: str) -> Non
         width = max(len(row.subject) for row in rows)
         lines = [f"{status:<8} {subject:<{width}}  {detail}" for status, subject, detail in rows]
         lines.insert(len(findings), "")
+        # On a short terminal, the settings push the findings off the screen.
+        if warnings := sum(finding.status == "warning" for finding in findings):
+            lines += ["", f"See the {'warning' if warnings == 1 else f'{warnings} warnings'} at the top."]
         print("\n".join(map(printable, lines)))
     else:
         # A path that is not valid UTF-8 holds surrogates, which must be escaped.

@@ -68,6 +68,7 @@ def main(settings: Settings) -> int:
         _wait_until_applied(rule, names, positions, cluster)
     log.info("the erasure rule %s is %s", rule.id, "cancelled" if cancelled else "applied, and stays active")
     if not cancelled:
+        log.info("this does not prove that the rule matched anything, so confirm it with `kreservoir show`")
         print_rows(_RuleRow._fields, [row for row in _active_rules(positions) if row.id == rule.id], format)
     return 0
 
@@ -111,7 +112,7 @@ def _question(rule: ErasureRule, names: Names, *, cancelled: bool) -> str:
     if cancelled:
         return f"Let {names.sampler} sample what the erasure rule {rule.id} has kept out?"
     what = f"every record with that {rule.source}" if rule.source else "that key's samples and counts"
-    return f"Erase {what} from {names.sampler}, for good?"
+    return f"Permanently erase {what} from the sampler {names.sampler}?"
 
 
 def _wait_until_applied(rule: ErasureRule, names: Names, positions: Positions, cluster: KafkaCluster) -> None:

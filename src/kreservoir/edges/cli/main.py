@@ -16,7 +16,7 @@ from itertools import takewhile
 from typing import Any, NoReturn
 
 from kreservoir.core.errors import BadSettings, KreservoirError
-from kreservoir.edges.config.commands import COMMANDS
+from kreservoir.edges.config.commands import CHECKED, COMMANDS
 from kreservoir.edges.config.flag import AnyFlag
 from kreservoir.edges.config.flags import FLAGS, GROUPS, flags_of
 from kreservoir.edges.text.terminal import did_you_mean
@@ -24,7 +24,7 @@ from kreservoir.edges.text.terminal import did_you_mean
 _OVERVIEW = """\
 usage: kreservoir COMMAND [flags]
 
-An exact, fair, fixed-size sample of every key in a Kafka topic.
+Keeps an exact count and a fixed-size random sample of the records of every key in a Kafka topic.
 
 Commands:
 {commands}
@@ -41,7 +41,7 @@ Durations are written 500ms, 10s, 5m, 1h or 7d, and sizes 256MiB or 1G.
 A TIME is ISO 8601 (in UTC unless it has an offset), an epoch time, or 1h for an hour ago.
 """
 
-_PRECEDENCE = "Flags beat variables (--log-level is KRESERVOIR_LOG_LEVEL), which beat --config."
+_PRECEDENCE = "A flag overrides its variable (such as KRESERVOIR_LOG_LEVEL), which overrides --config."
 
 _OTHER_TOOLS_FLAGS = {
     "--name": ("--group", "-g", "-G"),
@@ -162,7 +162,8 @@ def _parser(command: str) -> argparse.ArgumentParser:
     summary, examples, *_ = COMMANDS[command]
     flags = [flag for flag in FLAGS if command in flag.commands]
     arguments = "".join(f" {flag.kind.metavar}" for flag in flags if flag.place == "argument")
-    notation = _NOTATION if any(flag.kind.metavar == "FILTER" for flag in flags) else ""
+    notation = _NOTATION if any("SOURCE" in (flag.kind.metavar or "") for flag in flags) else ""
+    notation += "".join(f"{flag.variable} is {flag.help}.\n" for flag in flags if flag.place == "variable")
     if command in ("verify", "check"):
         notation += f"`{command}` also accepts the other flags of `run`, so one set of flags serves both.\n"
     parser = _Parser(
@@ -176,7 +177,8 @@ def _parser(command: str) -> argparse.ArgumentParser:
     )
     parser.add_argument("-h", "--help", action="help", help=argparse.SUPPRESS)
     for title, members in GROUPS.items():
-        group = parser.add_argument_group(title)
+        # A title's note in brackets is about restarting a sampler, so the other commands leave it out.
+        group = parser.add_argument_group(title if command in CHECKED else title.partition(" (")[0])
         for flag in members:
             if flag.is_accepted_by(command) and flag.place != "variable":
                 names = [flag.name] if flag.place == "argument" else flag.spellings

@@ -75,15 +75,15 @@ COMMANDS = {
         ("check -b kafka:9092 -t orders --name orders", "check --config sampler.toml"),
     ),
     "forget": Command(
-        "erase a key, or the records that hold a value, now and from now on",
+        "erase a key, or every record in which a field has a given value, and keep them out in future",
         (
             "forget -b kafka:9092 --name orders --key tenant-7",
             "forget -b kafka:9092 --name orders value:email=a@example.com",
         ),
     ),
     "reset": Command(
-        "delete a sampler's internal topics and groups; delete and re-create an output topic that only "
-        "this sampler writes to, or tombstone its snapshots in a shared one",
+        "delete a sampler's internal topics, groups and snapshots; an output topic that only this "
+        "sampler writes to is deleted and created again",
         ("reset -b kafka:9092 --name orders",),
     ),
 }

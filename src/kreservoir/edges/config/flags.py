@@ -20,10 +20,12 @@ _DECIMAL_MARKS: tuple[Literal["point", "comma"], ...] = ("point", "comma")
 
 
 class QuestionFlags(FlagGroup):
-    title = "Question"
+    title = "Estimate"
 
     stat = Argument(
-        types.required(types.text("STAT")), "count, share, sum, mean, or a percentile such as p99", _ESTIMATE
+        types.required(types.text("STAT")),
+        "count, share, sum, mean, median, or a percentile like p99",
+        _ESTIMATE,
     )
     source = Argument(
         replace(types.SOURCE, metavar="[SOURCE]"),
@@ -64,9 +66,9 @@ class SelectionFlags(FlagGroup):
         types.whole_number("N", 1, 2**53), "print at most N snapshots, or N records with --records", _LIST
     )
     format = Flag(
-        types.choice("table", "json", "csv", "parquet"),
-        "by default, a table on a terminal and JSON Lines elsewhere; "
-        "parquet is only for sample, demo, show and estimate",
+        types.choice("table", "json", "csv", "parquet", metavar="FORMAT"),
+        "table (the default on a terminal), json (JSON Lines, the default elsewhere) or csv; "
+        "commands that have --output can also write parquet",
         PRINT,
     )
     output = Option(
@@ -129,7 +131,7 @@ class WebFlags(FlagGroup):
         secret=True,
     )
     proxy_login = Flag(
-        types.SWITCH, "a proxy does the login, so listen beyond loopback without KRESERVOIR_WEB_TOKEN", _SERVE
+        types.SWITCH, "allow a public --listen without a token, because a proxy logs users in", _SERVE
     )
     allow_host = Flag(
         types.repeatable("HOST", values.host_names),
@@ -156,7 +158,7 @@ class ClusterFlags(FlagGroup):
     )
     schema_registry_auth = Flag(
         FlagType("USER:PASSWORD", values.login, None, types.WORD),
-        "the registry's login; prefer the variable, or the variable with _FILE added",
+        "the registry's login; to keep it off the command line, set KRESERVOIR_SCHEMA_REGISTRY_AUTH",
         READ,
         secret=True,
     )
@@ -167,7 +169,7 @@ class SamplerFlags(FlagGroup):
 
     name = Flag(
         types.required(types.parsed("NAME", values.sampler_name)),
-        "the sampler's name; its replicas share it, and its groups and topics start with it",
+        "the sampler's name, which is also the prefix of its topics and groups, and the default seed",
         ALL,
     )
     topic = Flag(
@@ -196,7 +198,7 @@ class SampleFlags(FlagGroup):
     )
     key_by = Flag(
         types.KEY_SOURCES.with_default("key"),
-        "keep a sample for each value of this source, or none for a single sample",
+        "keep a sample for each value of this source; `none` keeps one sample of all records",
         SAMPLE,
     )
     seed = Flag(types.SEED, "the seed that picks the sample; by default, the sampler's name", SAMPLE)
@@ -206,11 +208,19 @@ class SampleFlags(FlagGroup):
         CHECKED,
     )
     where = Flag(types.FILTERS, "sample only the records that match", SAMPLE)
-    weight_by = Flag(types.WEIGHT_SOURCE, "sample in proportion to this number, or to bytes", SAMPLE)
+    weight_by = Flag(
+        types.WEIGHT_SOURCE,
+        "give each record a chance in proportion to this number; `bytes` means its size",
+        SAMPLE,
+    )
     half_life = Flag(types.PERIOD, "prefer recent records: a record's weight halves in this time", SAMPLE)
     window = Flag(types.PERIOD, "keep a sample for each window of this length; by default, all time", SAMPLE)
     slide = Flag(types.PERIOD, "how often a window starts; by default, the window's length", SAMPLE)
-    grace = Flag(types.DURATION.with_default("30s"), "how long a window waits for late records", SAMPLE)
+    grace = Flag(
+        types.DURATION.with_default("30s"),
+        "how long a window waits for late records; given with sample --until, also how far to read past it",
+        SAMPLE,
+    )
     time_by = Flag(types.SOURCE, "the source of a record's time; by default, its timestamp", SAMPLE)
 
 
@@ -241,12 +251,13 @@ class PrivacyFlags(FlagGroup):
 
     redact = Flag(
         types.SELECTORS,
-        'replace this field with "[redacted]" before a record is stored; * is any name, ..NAME any depth',
+        'replace this field with "[redacted]" before a record is stored; '
+        "in a path, * matches any field, and ..email matches email at any depth",
         SAMPLE,
     )
     redact_pattern = Flag(
         types.repeatable("REGEX", sorted),
-        "mask this pattern's matches in all text; email, card and jwt name built-in patterns",
+        "mask this pattern's matches in all text; the built-in patterns are email, card and jwt",
         SAMPLE,
     )
     keep = Flag(types.SELECTORS, "keep this field, and drop every other field and header", SAMPLE)
@@ -270,7 +281,11 @@ class ErasureFlags(FlagGroup):
     )
     expire = Flag(types.PERIOD, "drop a key that has had no record for this long; not with --window", CHECKED)
     condition = Argument(
-        types.text("[SOURCE=VALUE]"), "withhold every record that holds this value", _FORGET, secret=True
+        types.text("[SOURCE=VALUE]"),
+        "erase the content of every sampled record in which this field has this value",
+        _FORGET,
+        label="SOURCE=VALUE",
+        secret=True,
     )
     key = Option(types.text("KEY"), "erase this key's samples, and skip its records", _FORGET, secret=True)
     list = Option(types.SWITCH, "print the active erasure rules and their ids", _FORGET)
@@ -286,14 +301,16 @@ class OutputFlags(FlagGroup):
         (*CHECKED, "show", "tail", "estimate", "serve", "verify", "reset"),
         also_accepted_by=ALL,
     )
-    interval = Flag(types.PERIOD.with_default("10s"), "how often changed reservoirs are published", PUBLISH)
+    interval = Flag(types.PERIOD.with_default("10s"), "how often changed samples are published", PUBLISH)
     refresh = Flag(
-        types.PERIOD, "let a change wait this long, unless it replaces a tenth of the sample", PUBLISH
+        types.PERIOD,
+        "delay a key's next snapshot by up to this long, unless a tenth of its sample is new",
+        PUBLISH,
     )
     final_only = Flag(types.SWITCH, "publish a window only once, when it is final; needs --window", PUBLISH)
     idle_timeout = Flag(
         types.PERIOD_OR_NEVER.with_default("1m"),
-        "how long a caught-up partition is silent before windows close without it, or never",
+        "windows stop waiting for a partition that has had no record for this long; `never` always waits",
         SERVICE,
     )
     records_topic = Flag(
@@ -304,7 +321,7 @@ class OutputFlags(FlagGroup):
     )
     max_record_bytes = Flag(
         types.size("1KiB", "4MiB").with_default("256KiB"),
-        "a larger record is truncated and marked, 1KiB to 4MiB",
+        "the largest record that is stored whole, from 1KiB to 4MiB; larger ones are truncated",
         (*SAMPLE, "verify"),
     )
     omit_offsets = Flag(types.SWITCH, "leave offsets out of snapshots; verify needs them", SERVICE)
@@ -320,7 +337,7 @@ class ProcessFlags(FlagGroup):
 
     listen = Flag(
         types.ADDRESS.with_default("127.0.0.1:9464"),
-        "the address of /metrics, /healthz and /readyz, or of the web page if one is served",
+        "the address of /metrics, /healthz and /readyz; with serve or --web, that of the page (port 8080)",
         ("run", *_SERVE),
     )
     top_keys = Flag(
@@ -328,7 +345,11 @@ class ProcessFlags(FlagGroup):
         "export the counts of the N busiest keys as metrics, up to 1,000",
         (*SERVICE, "serve"),
     )
-    state_dir = Flag(types.path("DIR"), "keep the local store here; by default, it is temporary", SERVICE)
+    state_dir = Flag(
+        types.path("DIR"),
+        "the directory for the local copy of the state; by default, a temporary one",
+        SERVICE,
+    )
     memory = Flag(
         types.size("192MiB").with_default("512MiB"),
         "the memory budget for the whole process, at least 192MiB",

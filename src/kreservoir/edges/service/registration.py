@@ -81,11 +81,13 @@ class Registration:
         found_inputs = with_retries(lambda: find_inputs(plan, cluster))
         found = with_retries(lambda: cluster.describe(names.own_topics))
         positions = validate_existing(plan, cluster, reader, found)
-        if batch_reader.mask_check.wants_records and (positions is None or not positions.has_counted_records):
+        new = positions is None or not positions.has_counted_records
+        changed = positions is not None and plan.definition != positions.policy.definition
+        if batch_reader.mask_check.wants_records and (new or changed):
             logs = log_ranges(cluster, partitions_of(found_inputs), stable=True)
-            latest = start != "earliest"
+            latest = start != "earliest" or not new
             with cluster.open_reader(names.scan_group) as inputs:
-                result = check_masks_on_input(inputs, logs, batch_reader, latest=latest, new=True)
+                result = check_masks_on_input(inputs, logs, batch_reader, latest=latest, new=new)
             for warning in result.warnings:
                 log.warning("%s", warning)
         if positions and _can_be_replaced(positions, plan, cluster):
@@ -152,7 +154,7 @@ class Registration:
             upgraded = msgspec.structs.replace(sampler.manifest, version=VERSION)
             writes.append(sampler.write_manifest(self.instance, upgraded))
         if stricter:
-            log.info("the settings are stricter than before, so stored records will be swept")
+            log.info("there is a new mask or a smaller --size, so the stored samples will be rewritten")
             writes.append(positions.policy_log.write_definition(self.instance, definition))
         own_fingerprint = fingerprint(secret) if secret else None
         if own_fingerprint != sampler.secret_fingerprint:

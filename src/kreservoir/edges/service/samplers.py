@@ -16,9 +16,10 @@ from kreservoir.stages.positions import Positions
 from kreservoir.stages.scan.input_topics import possible_inputs, resolve_topics, samplers_among
 
 FORMAT_1_READINGS = (
-    "This sampler was created with stored format 1, whose release misread nearly JSON, logfmt, some date "
-    "formats and some schema registry payloads. If the input has those, the records that were sampled then "
-    "stay misread, often under the key null, and `verify` finds a difference until `kreservoir reset`."
+    "This sampler was created with stored format 1, whose release misread some input: values that are "
+    "not quite JSON, logfmt lines, some date formats and some schema registry payloads. Any such records "
+    "that it sampled stay as they are, often under the key null, and `verify` finds a difference until "
+    "`kreservoir reset`. See docs/upgrading.md."
 )
 
 _MAX_LISTED = 10

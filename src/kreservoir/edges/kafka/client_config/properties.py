@@ -57,7 +57,7 @@ RESERVED = {
     "group.remote.assignor": Reserved(_GROUP_REASON),
     "isolation.level": Reserved("aborted records would be counted", ("read_committed",)),
     "max.in.flight": Reserved(_IDEMPOTENCE_REASON, ("5",)),
-    "message.max.bytes": Reserved("snapshots and state are split to fit it; see --max-record-bytes"),
+    "message.max.bytes": Reserved("kreservoir sets it from the topics' max.message.bytes, so change that"),
     "offset.store.method": Reserved(_COMMIT_REASON, ("broker",)),
     "partition.assignment.strategy": Reserved(_GROUP_REASON),
     "partitioner": Reserved("a key's snapshots must stay in one partition", ("murmur2", "murmur2_random")),
