@@ -25,7 +25,7 @@ def speed(results: Results) -> Rows:
                 runs = results.runs(series)
                 spread = f"{_thousands(min(map(rate, runs)))} to {_thousands(max(map(rate, runs)))}"
                 cut = [run["seconds"] for run in runs if run.get("cut_off")]
-                count = f"{len(runs)}, cut off after {min(cut):.0f} s" if cut else str(len(runs))
+                count = f"{len(runs)} ({len(cut)} cut off at {min(cut):.0f} s)" if cut else str(len(runs))
                 typical, *cost = _speed_and_cost(results, series)
                 yield job, label, typical, spread, *cost, count
 

@@ -165,7 +165,7 @@ METRICS = (
     _unlabelled("reservoirs_expired_total", lambda s: s.expired,
         "Reservoirs that --expire has dropped."),
     MetricSpec("top_key_seen_records", ("key", "encoding"), _top_keys,
-        "Records counted for this replica's --top-keys busiest keys (highest among open windows)."),
+        "Records counted for each of this replica's --top-keys busiest keys, in its busiest open window."),
     _unlabelled("store_bytes", lambda s: s.store_bytes,
         "Size of the local store on disk."),
     _unlabelled("restoring_shards", lambda s: s.restoring,
