@@ -154,7 +154,7 @@ def test_the_shuffle_is_purged_behind_merge(sampler, kafka):
 
 
 def compact_eagerly(kafka, topic):
-    tuning = {"segment.ms": 100, "min.cleanable.dirty.ratio": 0, "min.compaction.lag.ms": 0}
+    tuning = {"segment.ms": 100, "min.cleanable.dirty.ratio": 0.0, "min.compaction.lag.ms": 0}
     kafka.configure_topic(topic, tuning | {"delete.retention.ms": 1000})
 
 

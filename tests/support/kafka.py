@@ -98,6 +98,7 @@ class Kafka:
         return {name: entry.value for name, entry in described.result().items()}
 
     def configure_topic(self, topic: str, config: Mapping[str, object]) -> None:
+        """Give each value as the broker reports it: a ratio of zero is `0.0`."""
         entries = [
             ConfigEntry(k, str(v), incremental_operation=AlterConfigOpType.SET) for k, v in config.items()
         ]

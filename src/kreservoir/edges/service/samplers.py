@@ -17,7 +17,7 @@ from kreservoir.stages.scan.input_topics import possible_inputs, resolve_topics,
 
 FORMAT_1_READINGS = (
     "This sampler was created with stored format 1, whose release misread some input: values that are "
-    "not quite JSON, logfmt lines, some date formats and some schema registry payloads. Any such records "
+    "nearly JSON, logfmt lines, some date formats and some schema registry payloads. Any such records "
     "that it sampled stay as they are, often under the key null, and `verify` finds a difference until "
     "`kreservoir reset`. See docs/upgrading.md."
 )
