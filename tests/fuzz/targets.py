@@ -16,6 +16,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
+from kreservoir.core import units
 from kreservoir.core.errors import BadSettings, CorruptState, Failure
 from kreservoir.core.fields import document, payload, times
 from kreservoir.core.fields.filter import Filter
@@ -31,7 +32,6 @@ from kreservoir.edges.files.json_array import JsonValues
 from kreservoir.edges.kafka.client_config import java, properties_file
 from kreservoir.edges.schemas import frames as schema_frames
 from kreservoir.edges.schemas.frames import Schema, SchemaPayload
-from kreservoir.edges.text import units
 from tests.support import oracle
 from tests.support.flushes import buckets_by_shard, packed, tallies_in
 from tests.support.record import Record

@@ -9,7 +9,7 @@ import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from kreservoir.edges.text.units import parse_duration
+from kreservoir.core.units import parse_duration
 from tests.soak import trend
 from tests.soak.cases import CASES, Case
 from tests.support.broker import Cluster

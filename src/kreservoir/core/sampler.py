@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import msgspec
 
+from kreservoir.core.units import format_duration
+
 MAX_PANES = 1000
 """The most panes in a window. A record changes one snapshot per pane, so this bounds the output it causes."""
 
@@ -93,8 +95,7 @@ def _format_setting(field: str, value: object) -> str:
     if isinstance(value, tuple):
         return " ".join(map(repr, value)) or "none"
     if isinstance(value, int) and field.endswith("_ms"):
-        units = (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1))
-        return next(f"{value // ms}{unit}" for unit, ms in units if value % ms == 0)
+        return format_duration(value)
     return "not set" if value is None else repr(value)
 
 

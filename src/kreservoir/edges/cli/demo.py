@@ -14,6 +14,7 @@ from rich.text import Text
 
 from kreservoir.core.privacy import validation
 from kreservoir.core.snapshot.snapshot import Snapshot
+from kreservoir.core.units import format_time
 from kreservoir.edges.cli.sample import describe_counts, file_opener
 from kreservoir.edges.cli.serve import WebPage
 from kreservoir.edges.config.settings import Settings
@@ -26,7 +27,6 @@ from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
 from kreservoir.edges.text.table import key_label
 from kreservoir.edges.text.terminal import printable
-from kreservoir.edges.text.units import format_time
 from kreservoir.stages.plan import Plan
 
 log = logging.getLogger(__name__)

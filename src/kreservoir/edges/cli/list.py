@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from kreservoir.core.errors import KreservoirError
 from kreservoir.core.formats.snapshot_encoder import key_prefix
 from kreservoir.core.sampler import Definition, Names
+from kreservoir.core.units import format_duration
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import groups
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
@@ -19,7 +20,6 @@ from kreservoir.edges.service import samplers
 from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.output import print_rows
 from kreservoir.edges.text.table import Table, TableColumn, age_label
-from kreservoir.edges.text.units import format_duration
 from kreservoir.stages.ports import partitions_of
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.scan.input_topics import samplers_among

@@ -7,6 +7,7 @@ import sys
 from contextlib import closing
 from uuid import uuid4
 
+from kreservoir.core.units import format_duration
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.admin.compaction import rolling_segments
@@ -16,7 +17,6 @@ from kreservoir.edges.monitoring.progress import CatchUpReporter
 from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.registration import Registration
 from kreservoir.edges.service.samplers import find_inputs
-from kreservoir.edges.text.units import format_duration
 from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.plan import EndOffsets, Plan
 from kreservoir.stages.ports import partitions_of

@@ -11,6 +11,7 @@ from threading import Event
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.formats.state import MAX_TIME_MS, MIN_TIME_MS
+from kreservoir.core.units import format_time
 from kreservoir.edges.cli.serve import WebPage
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.files.file import InputFile
@@ -22,7 +23,6 @@ from kreservoir.edges.store.selection import Selection, select
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
-from kreservoir.edges.text.units import format_time
 from kreservoir.stages.offline.local_merge import TimeRange
 
 log = logging.getLogger(__name__)

@@ -9,6 +9,7 @@ from itertools import chain
 
 from kreservoir.core.errors import KreservoirError
 from kreservoir.core.snapshot.snapshot import Snapshot
+from kreservoir.core.units import format_time
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import groups
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
@@ -23,7 +24,6 @@ from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
 from kreservoir.edges.text.table import age_label
 from kreservoir.edges.text.terminal import closest_name
-from kreservoir.edges.text.units import format_time
 from kreservoir.stages.scan.input_topics import samplers_among
 
 log = logging.getLogger(__name__)

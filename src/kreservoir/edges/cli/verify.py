@@ -14,6 +14,7 @@ from kreservoir.core.formats.flush import Gap, OffsetRange
 from kreservoir.core.formats.message import format_bytes
 from kreservoir.core.records import Partition, by_partition
 from kreservoir.core.sampler import Names
+from kreservoir.core.units import format_time
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
@@ -28,7 +29,6 @@ from kreservoir.edges.subscriber.subscriber import read_index
 from kreservoir.edges.text import output
 from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.table import Table, TableColumn, key_label
-from kreservoir.edges.text.units import format_time
 from kreservoir.stages.offline.recount import GROUP_BYTES, Mismatch, Recount
 from kreservoir.stages.ports import partitions_of
 from kreservoir.stages.positions import Positions

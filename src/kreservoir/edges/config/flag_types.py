@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar, cast
 
+from kreservoir.core.units import format_address, format_duration, format_size, format_time, parse_size
 from kreservoir.edges.config import values
 from kreservoir.edges.config.flag import FlagType, JsonSchema
-from kreservoir.edges.text.units import format_address, format_duration, format_size, format_time, parse_size
 
 T = TypeVar("T")
 

@@ -9,6 +9,7 @@ from kreservoir.core.fields import payload_reader
 from kreservoir.core.privacy import validation
 from kreservoir.core.privacy.hashing import fingerprint
 from kreservoir.core.sampler import MAX_PANES, Definition, Names
+from kreservoir.core.units import format_duration
 from kreservoir.edges.config.flags import Flags
 from kreservoir.edges.kafka.admin.topics import wanted_message_bytes
 from kreservoir.edges.kafka.client_config.properties import registry_properties
@@ -16,7 +17,6 @@ from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.service.lifecycle import HostOptions
 from kreservoir.edges.service.provisioning import TopicOptions
 from kreservoir.edges.service.read_options import ReadOptions
-from kreservoir.edges.text.units import format_duration
 from kreservoir.stages.plan import MemoryBudget, Plan
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.edges.text.units import parse_duration
+from kreservoir.core.units import parse_duration
 
 _MAX_TOPIC_CHARS = 249
 """Kafka's limit on the length of a topic name."""

@@ -14,8 +14,8 @@ from typing import Any
 from prometheus_client import CollectorRegistry, MetricsHandler
 
 from kreservoir.core.errors import Failure
+from kreservoir.core.units import format_address
 from kreservoir.edges.monitoring.metrics import ReplicaMetrics, registry_of
-from kreservoir.edges.text.units import format_address
 from kreservoir.stages.ports import Now
 from kreservoir.stages.stats import Stats
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.sampler import Names
+from kreservoir.core.units import format_duration
 from kreservoir.edges.kafka.admin import compaction, topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.admin.topics import RejectedSetting, TopicSpec
 from kreservoir.edges.kafka.errors import with_retries
-from kreservoir.edges.text.units import format_duration
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster, Topics
 

@@ -1,1 +1,1 @@
-"""Text output and input: tables, JSON Lines, CSV, units, hints for typos, and files in any encoding."""
+"""Text output and input: tables, JSON Lines, CSV, hints for typos, and files in any encoding."""

@@ -23,10 +23,10 @@ from kreservoir.core.formats.message import SampledRecord
 from kreservoir.core.snapshot import rows
 from kreservoir.core.snapshot.rows import Cell
 from kreservoir.core.snapshot.snapshot import Snapshot
+from kreservoir.core.units import format_time
 from kreservoir.edges.text.destination import destination, export_format, text_format
 from kreservoir.edges.text.table import Table, TableColumn, age_label, key_label, window_label, write_line
 from kreservoir.edges.text.terminal import printable
-from kreservoir.edges.text.units import format_time
 
 _BEYOND_C0 = r"\x7f-\x9f\u2028-\u202e\u2066-\u2069"
 """The control characters, line separators and direction overrides that JSON allows unescaped."""

@@ -9,8 +9,8 @@ from typing import NamedTuple, TextIO
 from rich.cells import cell_len, set_cell_size
 
 from kreservoir.core.formats.message import Window
+from kreservoir.core.units import format_duration, format_time
 from kreservoir.edges.text.terminal import printable
-from kreservoir.edges.text.units import format_duration, format_time
 
 _GAP = "  "
 _MIN_ELASTIC_WIDTH = 12
@@ -87,7 +87,7 @@ def window_label(window: Window | None) -> str:
 
 
 def age_label(ms: int) -> str:
-    """Format an age in its largest whole unit."""
+    """Format an age, rounded down to its largest unit. `format_duration` would give it exactly."""
     for unit, unit_ms in (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000)):
         if ms >= unit_ms:
             return f"{ms // unit_ms}{unit}"

@@ -20,7 +20,7 @@ from starlette.types import ASGIApp
 
 from kreservoir.core.errors import BadSettings, Failure, KreservoirError
 from kreservoir.core.estimate.question import Question
-from kreservoir.edges.text.units import format_address
+from kreservoir.core.units import format_address
 from kreservoir.edges.web import api
 from kreservoir.edges.web.gauges import GaugeCollector
 from kreservoir.edges.web.guard import Access, AccessGuard, unauthorized

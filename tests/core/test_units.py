@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kreservoir.edges.text.units import (
+from kreservoir.core.units import (
     MAX_DURATION_MS,
     format_duration,
     format_size,
