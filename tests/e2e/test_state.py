@@ -113,6 +113,13 @@ def test_a_state_directory_that_is_taken_or_is_a_file_is_refused(sampler, store)
     assert str(replica.log_path) in error.stderr
 
 
+def test_an_unusable_state_directory_is_refused_before_any_topic_is_created(sampler, kafka, tmp_path):
+    (file := tmp_path / "a-file").touch()
+    assert "--state-dir" in sampler.run_to_end("--state-dir", file, status=1).stderr
+    created = {f"{sampler.name}.{suffix}" for suffix in ("positions", "shuffle", "state", "samples")}
+    assert not created & set(kafka.admin.list_topics(timeout=30).topics)
+
+
 def on_a_small_disk(directory):
     """The command, with 1 MiB in `directory`: a private file system if allowed, else a limit on file size."""
     mounted = ["unshare", "--map-root-user", "--mount", "sh", "-c"]

@@ -17,6 +17,7 @@ from kreservoir.edges.monitoring.progress import CatchUpReporter
 from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.registration import Registration
 from kreservoir.edges.service.samplers import find_inputs
+from kreservoir.edges.store.sqlite import state_directory
 from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.plan import EndOffsets, Plan
 from kreservoir.stages.ports import partitions_of
@@ -31,13 +32,17 @@ def main(settings: Settings) -> int:
     stats, instance = Stats(), uuid4().hex[:16]
     connection, plan, host = settings.connection, settings.plan, settings.host_options
     batch_reader = settings.read_options.batch_reader(plan.definition)
-    with lifecycle.serve_monitoring(host, plan, stats) as monitor:
+    # The port and the directory are claimed first, so that a mistake in either leaves the cluster unchanged.
+    with (
+        lifecycle.serve_monitoring(host, plan, stats) as monitor,
+        state_directory(host.state_dir) as directory,
+    ):
         cluster = KafkaCluster(connection)
         with closing(KafkaReader(connection, plan.names.scan_group, buffer_bytes=1 << 20)) as reader:
             registration = Registration(cluster, plan, instance)
             positions, plan = registration.run(settings.start, settings.topic_options, batch_reader, reader)
             context = ReplicaContext(plan, positions, batch_reader, stats, instance)
-            with lifecycle.open_replica(context, cluster, host) as replica:
+            with lifecycle.open_replica(context, cluster, host, directory) as replica:
                 if plan.bounded:
                     replica.stop_at(with_retries(lambda: _end_of_input(plan, cluster)))
                 message = _where_snapshots_go(connection.bootstrap, plan)

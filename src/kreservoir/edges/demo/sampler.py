@@ -17,6 +17,7 @@ from kreservoir.edges.service.lifecycle import HostOptions
 from kreservoir.edges.service.read_options import ReadOptions
 from kreservoir.edges.service.registration import Registration
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
+from kreservoir.edges.store.sqlite import state_directory
 from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.plan import EndOffsets, Plan
 from kreservoir.stages.positions import Positions
@@ -63,7 +64,10 @@ class DemoSampler:
             Registration(cluster, plan, instance).propose_manifest(positions, "earliest", topics)
             context = ReplicaContext(plan, positions, batch_reader, self.stats, instance)
             wrap = FlowControl(names, feed, self.latest).wrap
-            replica = stack.enter_context(lifecycle.open_replica(context, cluster, self._host, wrap))
+            directory = stack.enter_context(state_directory(self._host.state_dir))
+            replica = stack.enter_context(
+                lifecycle.open_replica(context, cluster, self._host, directory, wrap)
+            )
 
             def step() -> None:
                 if (not feed.poll() or self.interrupted.is_set()) and self.end is None:

@@ -18,7 +18,7 @@ from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.writer import KafkaWriter
 from kreservoir.edges.monitoring.http import Monitor, serve
 from kreservoir.edges.monitoring.metrics import ReplicaMetrics
-from kreservoir.edges.store.sqlite import SqliteStoreDirectory, state_directory
+from kreservoir.edges.store.sqlite import SqliteStoreDirectory
 from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.replica import Replica
@@ -52,9 +52,10 @@ def open_replica(
     context: ReplicaContext,
     cluster: KafkaCluster,
     host: HostOptions,
+    directory: Path,
     wrap: Callable[[Clients, Clients], tuple[Clients, Clients]] = lambda scan, merge: (scan, merge),
 ) -> Iterator[Replica]:
-    """Open a replica with real Kafka clients and a store on disk. `wrap` may replace its clients."""
+    """Open a replica with real Kafka clients and a store in `directory`. `wrap` may replace its clients."""
     plan, names, stats = context.plan, context.plan.names, context.stats
     manifest = context.positions.sampler.manifest
 
@@ -69,7 +70,6 @@ def open_replica(
     stats.mask_misses = context.batch_reader.mask_check.misses
     stats.written_bytes.update(dict.fromkeys(names.own_topics, 0))
     with ExitStack() as stack:
-        directory = stack.enter_context(state_directory(host.state_dir))
         # The six clients close in parallel, because each one waits for its own last request.
         closing_pool = stack.enter_context(ThreadPoolExecutor(6))
         owner = f"{manifest.topic_ids[names.state]}/{manifest.generation}"
