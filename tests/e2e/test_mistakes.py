@@ -184,7 +184,7 @@ def test_a_client_property_that_breaks_the_guarantees_is_refused(sampler):
 def test_changed_sample_settings_are_refused_with_both_values_and_the_ways_out(used):
     error = used.run_to_end("--size=77", "--window=5m", status=2).stderr
 
-    for expected in ("--size was 5 and is now 77", "--window", "5m", "--name", "reset"):
+    for expected in ("--size was 5 and is now 77", "--window", "5m", "--name", "reset", "takes its default"):
         assert expected in error
     assert "--shards" in used.run_to_end("--shards=5", status=2).stderr
 

@@ -173,6 +173,16 @@ def test_no_wrapping_or_copy_gets_a_field_past_its_mask(make_sampler, kafka):
     assert "value:..email" in log
 
 
+@pytest.mark.parametrize("masks", [(), ("--hash=key",)], ids=["plain", "hashed"])
+def test_show_suggests_the_secret_for_a_missing_key_only_if_the_sampler_hashes(make_sampler, kafka, masks):
+    sampler = make_sampler(*masks)
+    sampler.feed([Record(b"k", as_json(email=EMAIL))])
+    sampler.run_to_end(env=WITH_SECRET)
+    warning = kreservoir("show", "-b", kafka.bootstrap, "--name", sampler.name, "absent").stderr
+    assert "no snapshot of the key 'absent'" in warning
+    assert ("KRESERVOIR_HASH_SECRET" in warning) == bool(masks)
+
+
 def test_a_mistyped_path_is_refused_before_anything_is_created(make_sampler, kafka):
     sampler = make_sampler()
     sampler.feed([Record(EMAIL.encode(), as_json(email=EMAIL))])

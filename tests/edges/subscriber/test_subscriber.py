@@ -133,6 +133,14 @@ def test_show_says_when_there_is_nothing_to_show(windows):
     assert "no snapshot of the key 'absent'" in done.stderr
 
 
+def test_show_lists_the_fields_only_when_a_filter_names_one_that_no_record_has(windows):
+    mistyped = kreservoir("show", *windows.flags, "--where", "value:y=7").stderr
+    assert "no sampled record has value:y. They have value:x." in mistyped
+    unmatched = kreservoir("show", *windows.flags, "--where", "value:x=99").stderr
+    assert "matches --where" in unmatched
+    assert "no sampled record has" not in unmatched
+
+
 def test_a_shared_topic_needs_a_name(kafka, output):
     kafka.produce(output.topic, output.records() + output.records(sampler="other"))
     done = kreservoir("estimate", "count", "-b", kafka.bootstrap, "--output-topic", output.topic, status=2)

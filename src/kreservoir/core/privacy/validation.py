@@ -113,6 +113,7 @@ def is_stricter(definition: Definition, stored: Definition, name: str) -> bool:
     if refused := [*_loosenings(definition, stored), *changes]:
         raise BadSettings(
             f"the sampler {name!r} was created with other settings: {'; '.join(refused)}. "
+            "A flag that you leave out takes its default value. "
             "Go back to the old settings, use a new --name, or start again with `kreservoir reset`."
         )
     return any(_loosenings(stored, definition))

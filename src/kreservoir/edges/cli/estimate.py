@@ -11,21 +11,17 @@ import msgspec
 
 from kreservoir.core.estimate.question import Answer, Question, answers
 from kreservoir.core.formats.message import format_bytes
-from kreservoir.core.privacy.field_names import FieldNames
-from kreservoir.core.sampler import Definition
 from kreservoir.core.snapshot.rows import Cell
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.cli.show import chosen_snapshots, selection_of
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.store.spill import SpillFile
+from kreservoir.edges.subscriber.absent_sources import AbsentSources
 from kreservoir.edges.text.destination import destination, export_format
 from kreservoir.edges.text.output import write_csv, write_json
 from kreservoir.edges.text.table import Table, TableColumn, key_label, window_label
 
 log = logging.getLogger(__name__)
-
-_SNAPSHOTS_FOR_FIELDS = 100
-"""If a source is in no record, the warning lists the fields of this many snapshots."""
 
 _COLUMNS = {
     **dict.fromkeys(("key", "key_encoding"), str),
@@ -60,8 +56,7 @@ class _EstimateWarnings:
 
     def __init__(self, question: Question) -> None:
         self._question = question
-        self._absent_sources = question.sources
-        self._fields = FieldNames(Definition(seed=""))  # Snapshots are masked already.
+        self._absent_sources = AbsentSources(question)
         self._advice = Counter[str]()
         self._snapshots = self._answers = self._missing = self._withheld = 0
         self._has_gaps = False
@@ -70,11 +65,7 @@ class _EstimateWarnings:
         self._snapshots += 1
         self._has_gaps |= bool(snapshot.gaps)
         self._withheld += sum(record.withheld for record in snapshot.records)
-        if self._absent_sources:
-            self._absent_sources = self._question.absent([snapshot], self._absent_sources)
-        if self._absent_sources and self._snapshots <= _SNAPSHOTS_FOR_FIELDS:
-            for record in snapshot.records:
-                self._fields.add_document("value", bytes(record.raw_value))
+        self._absent_sources.look_in(snapshot)
         return snapshot
 
     def note_answer(self, answer: Answer) -> Answer:
@@ -87,8 +78,7 @@ class _EstimateWarnings:
     def warn(self) -> None:
         if not self._snapshots:
             return
-        for source in self._absent_sources:
-            log.warning("no sampled record has %s. %s", source, self._fields.describe("value"))
+        self._absent_sources.warn()
         if not self._answers:
             log.warning("there is no group: no sampled record both matches and shows %s", self._question.by)
         if self._missing:

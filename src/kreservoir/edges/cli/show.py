@@ -8,6 +8,8 @@ from dataclasses import replace
 from itertools import chain
 
 from kreservoir.core.errors import KreservoirError
+from kreservoir.core.estimate.question import Question
+from kreservoir.core.sampler import Definition
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.core.units import format_time
 from kreservoir.edges.config.settings import Settings
@@ -18,6 +20,7 @@ from kreservoir.edges.service import samplers
 from kreservoir.edges.store.selection import Selection, select
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.subscriber import subscriber
+from kreservoir.edges.subscriber.absent_sources import AbsentSources
 from kreservoir.edges.subscriber.saved import read_saved
 from kreservoir.edges.subscriber.subscriber import LocatedSampler, locate_with_manifest, parse_key_argument
 from kreservoir.edges.text.destination import export_format
@@ -76,7 +79,10 @@ def chosen_snapshots(
         if first_selected := next(snapshots, None):
             yield chain([first_selected], snapshots)
         else:
-            log.warning("%s holds no snapshot %s", origin, _describe_missing(settings, selection, index))
+            missing = _describe_missing(settings, selection, index, definition)
+            log.warning("%s holds no snapshot %s", origin, missing)
+            if selection.where:
+                _warn_of_absent_sources(index, selection)
             yield snapshots
         if warn_if_stopped and located and index.sampler and index.published_at:
             _warn_if_stopped(settings, located, index.sampler, index.published_at)
@@ -96,18 +102,30 @@ def _read(settings: Settings, located: LocatedSampler, selection: Selection) -> 
         raise
 
 
-def _describe_missing(settings: Settings, selection: Selection, index: SnapshotIndex) -> str:
+def _describe_missing(
+    settings: Settings, selection: Selection, index: SnapshotIndex, definition: Definition | None
+) -> str:
     """Complete the sentence "TOPIC holds no snapshot ...", which says why nothing was selected."""
     if not next(index.summaries(selection.keys), None):
         if settings.key is None:
             return "yet"
-        hint = "" if settings.hash_secret else "; if its keys are hashed, set KRESERVOIR_HASH_SECRET"
+        may_need_secret = not settings.hash_secret and (definition is None or definition.hash)
+        hint = "; if its keys are hashed, set KRESERVOIR_HASH_SECRET" if may_need_secret else ""
         return f"of the key {settings.key!r}{hint}"
     if not next(index.summaries(selection.keys, selection.since, selection.until), None):
         windows = index.windows(selection.keys)
         first, last = format_time(windows[0].start), format_time(windows[-1].end)
         return f"in that time; its windows run from {first} to {last}"
     return "with a sampled record that matches --where"
+
+
+def _warn_of_absent_sources(index: SnapshotIndex, selection: Selection) -> None:
+    absent = AbsentSources(Question.parse("count", where=selection.where))
+    for snapshot in index.read(index.summaries(selection.keys, selection.since, selection.until)):
+        absent.look_in(snapshot)
+        if not absent.sources:
+            break
+    absent.warn()
 
 
 def _warn_if_stopped(settings: Settings, located: LocatedSampler, sampler: str, published_at: int) -> None:
