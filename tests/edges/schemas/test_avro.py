@@ -46,7 +46,6 @@ def read(schema, data):
         ({"type": "int", "logicalType": "date"}, date(2024, 2, 29), '"2024-02-29"'),
         ({"type": "int", "logicalType": "time-millis"}, time(12, 30), '"12:30:00"'),
         ({"type": "string", "logicalType": "uuid"}, uuid.UUID(int=1), f'"{uuid.UUID(int=1)}"'),
-        ({"type": "string", "logicalType": "uuid"}, "none", '"none"'),
         ({"type": "long", "logicalType": "unheard-of"}, 5, "5"),
         (NODE, {"next": {"next": None}}, '{"next":{"next":null}}'),
     ],
@@ -54,6 +53,13 @@ def read(schema, data):
 def test_each_type_is_readable(writer, kind, value, text):
     schema = record_schema("Outer", field=kind)
     assert read(schema, writer.avro(schema, {"field": value})[5:]).decode() == f'{{"field":{text}}}'
+
+
+def test_a_malformed_uuid_stays_text(writer):
+    # From version 1.15, fastavro refuses to write such a UUID. A plain string has the same bytes.
+    payload = writer.avro(record_schema("Outer", field="string"), {"field": "none"})[5:]
+    schema = record_schema("Outer", field={"type": "string", "logicalType": "uuid"})
+    assert read(schema, payload) == b'{"field":"none"}'
 
 
 def test_a_schema_need_not_be_a_record(writer):
