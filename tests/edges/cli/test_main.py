@@ -174,3 +174,15 @@ def test_a_signal_ends_it_quietly(tmp_path, number):
         process.send_signal(number)
         assert process.communicate(timeout=60)[1] == b""
     assert process.returncode == 128 + number
+
+
+@pytest.mark.parametrize("command", ["sample", "demo", "estimate count --from"])
+def test_the_output_file_may_not_be_the_input_file(command, tmp_path):
+    rows, saved, link = tmp_path / "rows.jsonl", tmp_path / "saved.jsonl", tmp_path / "link"
+    rows.write_text('{"n":1}\n')
+    kreservoir("sample", rows, "-o", saved)
+    file = saved if "--from" in command else rows
+    link.symlink_to(file)
+    before = file.read_bytes()
+    assert "would overwrite the input" in kreservoir(*command.split(), file, "-o", link, status=2).stderr
+    assert file.read_bytes() == before

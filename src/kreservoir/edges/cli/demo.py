@@ -39,7 +39,7 @@ _MIN_WIDTH_FOR_EXAMPLES = 56
 
 
 def main(settings: Settings) -> int:
-    export_format(settings.format, settings.output)
+    export_format(settings.format, settings.output, [settings.file])
     if "log_level" not in settings.origins:
         logs.configure("warning")
     page = WebPage(settings)

@@ -38,7 +38,7 @@ def main(settings: Settings) -> int:
     question = Question.parse(
         settings.stat, settings.source, settings.where, settings.confidence, settings.by
     )
-    format = export_format(settings.format, settings.output)
+    format = export_format(settings.format, settings.output, [settings.from_file])
     warnings = _EstimateWarnings(question)
     with (
         chosen_snapshots(settings, selection_of(settings), warn_if_stopped=format == "table") as snapshots,

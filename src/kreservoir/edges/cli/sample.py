@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 def main(settings: Settings) -> int:
-    format = export_format(settings.format, settings.output)
+    format = export_format(settings.format, settings.output, settings.files)
     selection = Selection(sort=settings.sort, limit=settings.limit, records=settings.records)
     within, page = _time_range(settings), WebPage(settings)
     source = _file_input(settings, within) if settings.files else _topic_input(settings, within)

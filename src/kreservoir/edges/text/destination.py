@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,7 +15,7 @@ from kreservoir.core.errors import BadSettings, Failure
 _BY_SUFFIX = {".csv": "csv", ".parquet": "parquet"}
 
 
-def export_format(format: str | None, file: Path | None = None) -> str:
+def export_format(format: str | None, file: Path | None = None, inputs: Iterable[Path | None] = ()) -> str:
     """Return `format`, or else the format that suits the file's name or the terminal.
 
     Raise `BadSettings` if the output cannot be written there. Call this before doing the work.
@@ -28,6 +28,8 @@ def export_format(format: str | None, file: Path | None = None) -> str:
             raise BadSettings(f"-o {file} is a directory; name a file")
         if not file.parent.is_dir():
             raise BadSettings(f"-o {file}: there is no directory {file.parent}")
+        if file.is_file() and any(path and path.is_file() and path.samefile(file) for path in inputs):
+            raise BadSettings(f"-o {file} would overwrite the input; name another file")
     if format == "parquet":
         if file is None:
             _refuse_terminal(sys.stdout)
