@@ -98,7 +98,7 @@ def test_a_redacted_field_reaches_no_topic_store_or_log(make_sampler, kafka, tmp
     places["logs"] = (first.log + second.stderr + third.stderr).encode()
     assert [place for place, data in places.items() if holds(data, SECRET)] == []
     assert "Skipped the record" in first.log
-    assert "value:mistyped matches none" in first.log
+    assert "value:mistyped is found in none" in first.log
 
     sampled = {it["key"]: it["records"][0] for it in kafka.snapshots(sampler.output) if it["final"]}
     withheld = {case for case, record in sampled.items() if record.get("withheld")}

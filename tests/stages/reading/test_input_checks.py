@@ -15,7 +15,7 @@ def feed(reader, records, size=300):
 def test_a_mistyped_path_gets_one_warning_that_lists_the_fields(caplog):
     feed(reading(key_by=("value:tennant",)), [ORDER] * 2500)
     assert caplog.messages == [
-        "--key-by value:tennant matches none of the first 1000 records. "
+        "--key-by value:tennant is found in none of the first 1000 records. "
         "They have value:tenant, value:user.email, value:lines[0].sku, value:note."
     ]
 
@@ -65,7 +65,7 @@ def test_a_short_input_is_checked_when_it_ends(caplog):
     reader.finish()
     reader.finish()
     (warning,) = caplog.messages
-    assert warning.startswith("--key-by value:nope matches none of the first 3 records")
+    assert warning.startswith("--key-by value:nope is found in none of the first 3 records")
 
 
 def test_a_field_that_is_there_but_null_is_not_a_mistake(caplog):

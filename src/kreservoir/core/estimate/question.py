@@ -181,7 +181,7 @@ def _parse_stat(text: str) -> Stat:
         case stat if percentile := re.fullmatch(r"p(100|[0-9]{1,2}(\.[0-9]+)?)", stat):
             return float(percentile[1]) / 100
     raise BadSettings(
-        f"{text!r} is not a statistic: use count, share, sum, mean, or a percentile such as p50 or p99.9"
+        f"{text!r} is not a statistic: use count, share, sum, mean, median, or a percentile such as p99.9"
     )
 
 

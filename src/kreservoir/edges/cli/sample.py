@@ -89,7 +89,7 @@ def _file_input(settings: Settings, within: TimeRange) -> FileInput:
 def file_opener(settings: Settings) -> Callable[[Path], InputFile]:
     if settings.time_by is None and settings.definition.needs_time:
         log.warning(
-            "every row has the time of the file itself; name one with --time-by value:NAME or match:REGEX"
+            "every row gets the file's modification time; name a time field with --time-by value:NAME"
         )
     return partial(
         InputFile, encoding=settings.encoding, decimal=settings.decimal, format=settings.file_format

@@ -110,8 +110,8 @@ def _describe_missing(
         if settings.key is None:
             return "yet"
         may_need_secret = not settings.hash_secret and (definition is None or definition.hash)
-        hint = "; if its keys are hashed, set KRESERVOIR_HASH_SECRET" if may_need_secret else ""
-        return f"of the key {settings.key!r}{hint}"
+        hint = ", or set KRESERVOIR_HASH_SECRET if the keys are hashed" if may_need_secret else ""
+        return f"of the key {settings.key!r}; check its spelling{hint}"
     if not next(index.summaries(selection.keys, selection.since, selection.until), None):
         windows = index.windows(selection.keys)
         first, last = format_time(windows[0].start), format_time(windows[-1].end)

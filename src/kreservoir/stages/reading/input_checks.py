@@ -130,7 +130,7 @@ class PathCheck:
             return
         else:
             first = "the first " if self._records_read < _PERIOD_RECORDS else ""
-            problem = f"matches none of {first}{min(counts.seen, FIRST_RECORDS)} records"
+            problem = f"is found in none of {first}{min(counts.seen, FIRST_RECORDS)} records"
         message = f"{counts.flag} {source} {problem}."
         if source.path or source.part == "header":
             message += f" {counts.names.describe(source.part)}"
