@@ -89,7 +89,7 @@ def _file_input(settings: Settings, within: TimeRange) -> FileInput:
 def file_opener(settings: Settings) -> Callable[[Path], InputFile]:
     if settings.time_by is None and settings.definition.needs_time:
         log.warning(
-            "every row gets the file's modification time; name a time field with --time-by value:NAME"
+            "every row gets the file's modification time, unless you give --time-by value:NAME or match:REGEX"
         )
     return partial(
         InputFile, encoding=settings.encoding, decimal=settings.decimal, format=settings.file_format

@@ -218,7 +218,7 @@ class SampleFlags(FlagGroup):
     slide = Flag(types.PERIOD, "how often a window starts; by default, the window's length", SAMPLE)
     grace = Flag(
         types.DURATION.with_default("30s"),
-        "how long a window waits for late records; only if it is given, `sample` stops this far past --until",
+        "how long a window waits for late records; if you set it, `sample` stops this far past --until",
         SAMPLE,
     )
     time_by = Flag(types.SOURCE, "the source of a record's time; by default, its timestamp", SAMPLE)

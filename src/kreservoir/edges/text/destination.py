@@ -18,7 +18,7 @@ _BY_SUFFIX = {".csv": "csv", ".parquet": "parquet"}
 def export_format(format: str | None, file: Path | None = None, inputs: Iterable[Path | None] = ()) -> str:
     """Return `format`, or else the format that suits the file's name or the terminal.
 
-    Raise `BadSettings` if the output cannot be written there. Call this before doing the work.
+    Raise `BadSettings` if `file` cannot be written, or is one of `inputs`. Call this before doing the work.
     """
     if file is None:
         format = format or ("table" if sys.stdout.isatty() else "json")

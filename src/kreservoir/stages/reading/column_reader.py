@@ -155,7 +155,7 @@ class ColumnReader:
         elif self._time_by and (format := self._definition.time_format):
             problem = f"its time ({self._time_by}) is missing, or does not fit --time-format {format!r}"
         elif self._time_by:
-            problem = f"its time ({self._time_by}) is missing, or its format is unclear; set --time-format"
+            problem = f"its time ({self._time_by}) is missing or unclear; check --time-by and --time-format"
         else:
             problem = "it has no usable timestamp; --time-by can read one from a field"
         partition = next(run.partition for run in batch.runs if run.start <= failed[0] < run.stop)
