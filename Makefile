@@ -8,7 +8,7 @@ FAULTS ?= 200
 SEEDS ?= 10000
 FUZZ_SECONDS ?= 30
 
-.PHONY: demo quick test lint simulate fuzz chaos soak test-kubernetes bench estimates screenshot generate pins
+.PHONY: demo quick test lint simulate fuzz chaos soak stress test-kubernetes bench estimates screenshot generate pins
 
 demo: .venv/installed
 	@$(BIN)/kreservoir demo $(ARGS)
@@ -37,6 +37,9 @@ chaos: .venv/installed-dev
 
 soak: .venv/installed-dev
 	$(BIN)/python -m tests.soak $(ARGS)
+
+stress: .venv/installed-dev
+	$(BIN)/pytest tests/stress -rP $(ARGS)
 
 test-kubernetes: .venv/installed-deploy
 	tests/kubernetes/run $(ARGS)
