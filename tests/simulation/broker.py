@@ -29,6 +29,7 @@ class Message:
     record: Record
     transaction: Transaction | None
     appended_at: float
+    timestamp_type: int = 1
 
     @property
     def committed(self):
@@ -44,12 +45,13 @@ class Message:
         return list(self.record.headers) or None
 
     def timestamp(self):
-        return 1, self.record.timestamp
+        return self.timestamp_type, self.record.timestamp
 
 
 class Log:
-    def __init__(self, partition, created_at):
+    def __init__(self, partition, created_at, topic_id):
         self.partition = partition
+        self.topic_id = topic_id
         self.created_at = created_at
         self.start = self.end = 0
         self.messages = []
@@ -91,15 +93,31 @@ class Broker:
         self.session_s, self.transaction_s, self.max_poll_s = session_s, transaction_s, max_poll_s
         self.topics = {}
         self.logs = {}
+        self.deleted_logs = []
+        self.topic_ids = {}
+        self.refused = set()
+        """The topics that no client may read."""
+        self.leaderless = set()
         self.groups = {}
         self.epochs = {}
         self._latest = {}
 
     def grow(self, topic, partitions):
         """Create a topic, or add partitions to it."""
+        if topic not in self.topics:
+            self.topic_ids[topic] = (
+                f"{self.topic_ids[topic]}, again" if topic in self.topic_ids else f"id of {topic}"
+            )
         for number in range(self.topics.get(topic, 0), partitions):
-            self.logs[topic, number] = Log(Partition(topic, number), self.world.now)
+            self.logs[topic, number] = Log(Partition(topic, number), self.world.now, self.topic_ids[topic])
         self.topics[topic] = partitions
+        self._rebalance_readers_of(topic)
+
+    def delete_topic(self, topic):
+        self.deleted_logs += [self.logs.pop((topic, number)) for number in range(self.topics.pop(topic))]
+        self._rebalance_readers_of(topic)
+
+    def _rebalance_readers_of(self, topic):
         for group in self.groups.values():
             if any(topic in topics for topics in group.members.values()):
                 self.world.after(self.world.random.uniform(0, 3), group.rebalance)
@@ -117,7 +135,8 @@ class Broker:
             transaction.unmarked.append(log)
         key, value, headers, timestamp = record[:4]
         placed = Record(key, value, headers, timestamp or int(self.world.now * 1000), *log.partition, log.end)
-        log.messages.append(message := Message(placed, transaction, self.world.now))
+        timestamp_type = 2 if log.partition.topic.endswith(".positions") else 1
+        log.messages.append(message := Message(placed, transaction, self.world.now, timestamp_type))
         log.history.append(message)
         log.end += 1
         return placed.offset

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from confluent_kafka import murmur2
 
-from kreservoir.core.errors import Aborted, TryAgain
+from kreservoir.core.errors import Aborted, TopicFailure, TryAgain
 from kreservoir.core.records import Batch, PartitionRun
 from kreservoir.stages.ports import Assignment, TopicInfo
 from tests.support.record import Record
@@ -21,6 +21,8 @@ class Link:
         self.world = broker.world
         self.members = []
         self.cut_until = 0.0
+        self.loses_offsets = False
+        """Whether its delivery reports may lack their offsets, as after a retry."""
         self._silent_since = self._silent_until = 0.0
 
     @property
@@ -56,22 +58,35 @@ class FakeCluster:
         self._ask("cluster.topic_names")
         return list(self._broker.topics)
 
+    def outputs_among(self, topics, samplers):
+        return set()
+
     def describe(self, names):
         self._ask("cluster.describe")
+        broker = self._broker
         return {
-            name: TopicInfo(f"id of {name}", n) for name, n in self._broker.topics.items() if name in names
+            name: TopicInfo(
+                broker.topic_ids[name], count, frozenset(n for topic, n in broker.leaderless if topic == name)
+            )
+            for name, count in broker.topics.items()
+            if name in names
         }
 
     def beginning_offsets(self, partitions):
-        if partitions:
-            self._ask("cluster.beginning_offsets")
-        return {each: self._broker.logs[each].start for each in partitions}
+        return {each: log.start for each, log in self._logs("cluster.beginning_offsets", partitions).items()}
 
     def end_offsets(self, partitions, *, stable=False):
+        logs = self._logs("cluster.end_offsets", partitions)
+        return {each: log.stable if stable else log.end for each, log in logs.items()}
+
+    def _logs(self, point, partitions):
         if partitions:
-            self._ask("cluster.end_offsets")
-        logs = self._broker.logs
-        return {each: logs[each].stable if stable else logs[each].end for each in partitions}
+            self._ask(point)
+        for partition in partitions:
+            if partition not in self._broker.logs or partition in self._broker.leaderless:
+                self._link.world.sleep(0.3)
+                raise TryAgain(f"{partition} has no leader")
+        return {each: self._broker.logs[each] for each in partitions}
 
     def delete_records(self, before):
         if self._link.call("cluster.delete_records"):
@@ -98,7 +113,8 @@ class FakeReader:
         self._link.call("reader.start")
         for partition, offset in offsets.items():
             self._next[partition], self._reported[partition] = offset, None
-            self._logs[partition].readers.add(self)
+            if partition in self._logs:
+                self._logs[partition].readers.add(self)
 
     def stop(self, partitions):
         self._link.call("reader.stop")
@@ -111,7 +127,13 @@ class FakeReader:
         world = self._link.world
         messages, runs, ends, out_of_range = [], [], {}, []
         for partition, offset in list(self._next.items()) if self._link.call("reader.read") else ():
-            log = self._logs[partition]
+            # Like the real client, it follows a re-created topic from the same offset, without a word.
+            if (log := self._logs.get(partition)) is None or partition in self._link.broker.leaderless:
+                continue
+            if partition.topic in self._link.broker.refused and world.chance(0.3):
+                raise TopicFailure(partition.topic, f"not authorized while reading {partition}.")
+            if partition.topic in self._link.broker.refused:
+                continue
             idle = offset == log.end == self._reported[partition]
             if idle or world.now < log.unreadable_until or world.chance(0.15):
                 continue
@@ -139,7 +161,8 @@ class FakeReader:
     def _drop(self, partitions):
         for partition in partitions:
             self._next.pop(partition, None)
-            self._logs[partition].readers.discard(self)
+            if partition in self._logs:
+                self._logs[partition].readers.discard(self)
 
 
 class FakeMember:
@@ -210,6 +233,12 @@ class FakeWriter:
         """Like the real one, it halves after an abort, so a flush that timed out is not tried for ever."""
         return min(self._link.world.random.choice([0, 700, *[64 << 20] * 18]), self._max_bytes)
 
+    def partition_count(self, topic):
+        return self._broker.topics[topic]
+
+    def partition_of(self, key, count):
+        return murmur2(key, count)
+
     def send(self, writes):
         self._sent_bytes += sum(len(write.value or b"") for write in writes)
         self._request("writer.send")
@@ -224,6 +253,9 @@ class FakeWriter:
         self._request("writer.fence")
         if offsets and not self._member.current:
             self._fail("a zombie was fenced by its generation")
+        for topic, _ in offsets:
+            if topic in self._broker.refused:
+                raise TopicFailure(topic, f"not authorized while committing the offsets of {topic}.")
         self._committing, transaction = True, self._transaction
         try:
             self._request("writer.end")
@@ -237,6 +269,9 @@ class FakeWriter:
             self._fail("a commit succeeded and its answer was lost")
         self._transaction, self._committing = None, False
         self._sent_bytes, self._max_bytes = 0, min(2 * self._max_bytes, 64 << 20)
+        if last and self._link.loses_offsets and world.chance(0.5):
+            world.note("a delivery report had no offset", self._id)
+            return [None] * len(last)
         return written_at[len(written_at) - len(last) :]
 
     def abort(self):

@@ -29,7 +29,7 @@ class SqliteDisk:
         """Cut each file short, or flip a bit near the start of one of its rows."""
         image = self.image()
         for name, content in image.items():
-            rows = [found.start() for found in re.finditer(rb"KR[\1\2]", content)]
+            rows = [found.start() for found in re.finditer(rb"KR[\1-\3]", content)]
             if not rows or random.random() < 0.3:
                 image[name] = content[: random.randint(0, len(content))]
             else:

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from kreservoir.core.formats import state
 from kreservoir.core.privacy.redactor import Redactor
+from tests.simulation.verdict import committed_in, may_shrink
 from tests.support import oracle
 from tests.support.audit import Incomplete, Mismatch, covers
 from tests.support.erasure_audit import audit_lives
@@ -88,7 +89,7 @@ class Eraser:
             if message.topic.endswith(".samples"):
                 return json.loads(message.key).get("key") == (self._key and self._key.decode())
             return (
-                message.key[:1] != state.CHECKPOINT_PREFIX
+                message.key[:1] not in (state.CHECKPOINT_PREFIX, state.START_OFFSETS_PREFIX)
                 and state.parse_name(message.key[:-2])[1] == self._key
             )
         return {"a mask": b"555-0100", "a rule for a value": b'"eve"'}.get(
@@ -108,7 +109,8 @@ class Eraser:
 
     def judge(self):
         sampler = self._sampler
-        records = sampler.broker.committed(*{log.partition.topic for log in sampler.inputs})
+        self._inputs = sampler.input_by_incarnation()
+        records = committed_in(self._inputs)
         lives = audit_lives(self._rules, records, sampler.broker.committed(sampler.plan.names.output))
         for change in self._changes.values():
             for each in (
@@ -178,12 +180,14 @@ class Eraser:
             for record in (entry.record for entry in entries):
                 counted = sum(covers(snapshot, record) for snapshot in latest)
                 if counted > 1 or (
-                    not counted and record.offset >= sampler.broker.logs[record.topic, record.partition].start
+                    not counted and record.offset >= self._inputs[record.topic, record.partition].start
                 ):
                     raise Incomplete(f"{record} is counted {counted} times in the lives of {reservoir}")
-            if latest and not lives[reservoir][-1].tombstone and latest[-1]["size"] != self._definition.size:
+            smallest = 1 if may_shrink(sampler, reservoir[0]) else self._definition.size
+            is_alive = latest and not lives[reservoir][-1].tombstone
+            if is_alive and not smallest <= latest[-1]["size"] <= self._definition.size:
                 raise Incomplete(f"{reservoir} still has the size {latest[-1]['size']}")
 
     def _appended_at(self, record):
-        log = self._sampler.broker.logs[record.topic, record.partition]
+        log = (self._sampler.broker.logs | self._inputs)[record.topic, record.partition]
         return next(each.appended_at for each in log.history if each.record is record)

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.formats import framing, state
+from kreservoir.stages.clock import Clock
 from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
@@ -16,6 +17,7 @@ from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import Stats
 from tests.simulation import format_1
 from tests.simulation.clients import FakeCluster, FakeMember, FakeReader, FakeWriter, Link
+from tests.simulation.world import EPOCH_S
 from tests.support.record import Record
 
 NETWORK_POINTS = (
@@ -70,6 +72,9 @@ class Process(Link):
         self.stats = Stats()
         self.stopping = False
         self.ambushes = ambushes
+        self.on_step = lambda: None
+        self.skew_s = 0.0
+        """How far its wall clock is ahead of the true time."""
         self._plan = plan
         self._max_records = self.world.random.choice([2, 8, 1000])
         self._readers = []
@@ -82,7 +87,7 @@ class Process(Link):
         except Killed:
             return False
         except Failure as error:
-            if not (self.runs_format_1 and re.search(r"version 2.* up to 1\. Upgrade", str(error))):
+            if not (self.runs_format_1 and re.search(r"version 3.* up to 1\. Upgrade", str(error))):
                 raise
             self.world.note("a replica of format 1 asked for the upgrade", self.name)
             return False
@@ -106,6 +111,7 @@ class Process(Link):
 
     def _serve(self, end_offsets):
         plan, world, cluster = self._plan, self.world, FakeCluster(self)
+        clock = Clock(lambda: world.now + self.skew_s, lambda: world.now - EPOCH_S)
         kind = format_1.positions if self.runs_format_1 else Positions
         positions = kind(plan.names.positions, self._reader(FakeReader))
         end = None
@@ -128,21 +134,24 @@ class Process(Link):
             while positions.next_offset <= offset:
                 positions.follow(0.01)
 
+        clock.start(int(world.now * 1000))
+
         def clients(group):
             member = FakeMember(self, group)
             writer = self._writer(member)
-            return Clients(cluster, member, self._reader(_Reader), writer, lambda: world.now)
+            return Clients(cluster, member, self._reader(_Reader), writer, clock.now)
 
         scan, merge = clients(plan.names.scan_group), clients(plan.names.merge_group)
         if self.runs_format_1:
             replica = format_1.replica(plan, scan, merge, positions, self._stores, self.name)
         else:
             batch_reader = BatchReader(plan.definition, 256 << 10)
-            context = ReplicaContext(plan, positions, batch_reader, self.stats, self.name)
+            context = ReplicaContext(plan, positions, batch_reader, self.stats, self.name, clock)
             replica = Replica(context, scan, merge, self._stores)
         if end_offsets:
             replica.stop_at(end_offsets)
         while not (self.stopping or replica.done):
+            self.on_step()
             if not replica.step():
                 self._rest()
         replica.stop()

@@ -10,10 +10,13 @@ from tests.simulation.broker import Broker
 from tests.simulation.disks import MemoryDisk, SqliteDisk
 from tests.simulation.erasure import Eraser
 from tests.simulation.faults import Faults
-from tests.simulation.sampler import Sampler
+from tests.simulation.sampler import Sampler, Stuck
 from tests.simulation.scenario import Scenario
 from tests.simulation.verdict import judge, open_reservoirs
 from tests.simulation.world import World
+
+MAX_STEPS = 300
+"""The most steps that each replica may take, after the last fault, to publish what is waiting."""
 
 
 def simulate(seed, trace=None):
@@ -61,7 +64,8 @@ def running(world, plan, partitions, *, sqlite, runs_format_1=False):
 
 def play(sampler, scenario):
     """Raises unless the sampler published all that it should have, and nothing else."""
-    world, faults = sampler.world, Faults(sampler, erasing=bool(scenario.erasures))
+    world, changes_topics = sampler.world, not (scenario.upgrade or scenario.plan.bounded)
+    faults = Faults(sampler, erasing=bool(scenario.erasures), changes_topics=changes_topics)
     eraser = Eraser(sampler, scenario)
     duration_s = scenario.duration_s
     if scenario.plan.bounded:
@@ -77,6 +81,8 @@ def play(sampler, scenario):
     if scenario.upgrade:
         world.after(world.random.uniform(2, duration_s), lambda: _upgrade(sampler))
     world.sleep(duration_s + 1)
+    if not scenario.plan.bounded:
+        _require_progress(sampler, faults)
     sampler.wait_until(lambda: eraser.finished, "the erasures", 600)
 
     final_before = -math.inf
@@ -90,6 +96,25 @@ def play(sampler, scenario):
         judge(sampler, scenario.rules, final_before)
     if scenario.plan.expire_s:
         sampler.wait_until(lambda: not open_reservoirs(sampler), "every key to expire")
+
+
+def _require_progress(sampler, faults):
+    """Once the faults stop, the healthy topics must be published soon, even while another stays spoiled."""
+    world = sampler.world
+    world.sleep(3)
+    faults.cease()
+    while world.now < faults.calm_at:
+        world.sleep(faults.calm_at - world.now)
+    sampler.wait_until(lambda: not any(log.open for log in sampler.inputs), "the input's markers")
+    healthy, first_step = faults.healthy_topics, sampler.steps
+    if healthy:
+        end_offsets = sampler.end_of_input(healthy)
+        sampler.wait_until(lambda: sampler.has_published(end_offsets), "the healthy topics to be published")
+    if (steps := sampler.steps - first_step) > MAX_STEPS * len(sampler.running):
+        raise Stuck(f"{len(sampler.running)} replicas took {steps} steps to publish the healthy topics")
+    if healthy and healthy != {log.partition.topic for log in sampler.inputs}:
+        world.note("healthy topics were published beside a spoiled one")
+    faults.heal_topics()
 
 
 def _upgrade(sampler):
@@ -106,7 +131,7 @@ def _produce(sampler, scenario):
         world.sleep(max(0.0, began + at_s - world.now))
         transaction = broker.begin(f"input-{burst}") if world.chance(0.25) else None
         logs = sampler.inputs
-        for log in random.choices(logs, rates[: len(logs)], k=scenario.records // bursts):
+        for log in random.choices(logs, rates[: len(logs)], k=scenario.records // bursts) if logs else ():
             broker.append(log, scenario.record(random, world.now), transaction)
         if transaction:
             commit = world.chance(0.6)

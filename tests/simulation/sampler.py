@@ -1,6 +1,9 @@
 """A sampler on a fake broker: its topics, and replicas that are started again when they die."""
 
+import copy
 import itertools
+import json
+from dataclasses import replace
 
 from kreservoir.core.formats.framing import VERSION
 from kreservoir.core.records import by_topic
@@ -25,6 +28,11 @@ class Sampler:
         self.running = []
         self.ambushes = {}
         self.end_offsets = None
+        self.steps = 0
+        """The steps that all the replicas have taken."""
+        self.prepare = lambda process: None
+        """Called with each process before it starts."""
+        self.once_refused = set()
         self.done = False
         self.tamper = lambda disk: None
         """Called with a replica's disk between two of its lives."""
@@ -64,13 +72,47 @@ class Sampler:
     def add_replica(self, delay_s=0.0):
         self.world.spawn(self._supervise, delay_s)
 
-    def end_of_input(self):
-        return EndOffsets({log.partition: log.stable for log in self.inputs})
+    def end_of_input(self, topics=None):
+        logs = [log for log in self.inputs if topics is None or log.partition.topic in topics]
+        return EndOffsets({log.partition: log.stable for log in logs})
+
+    def input_by_incarnation(self):
+        """Return copies of the input's logs, deleted ones too, under the names that the oracle needs."""
+        named, numbers = {}, self._incarnation_numbers()
+        for log in (*self.broker.deleted_logs, *self.inputs):
+            is_deleted, number = log in self.broker.deleted_logs, numbers.get((log.partition, log.topic_id))
+            if is_deleted and number is None:
+                continue  # It was never read.
+            name = log.partition.in_incarnation(999 if number is None else number)
+            assert name not in named, f"two logs are both {name}"
+            named[name] = log = copy.copy(log)
+            log.history = [
+                replace(each, record=each.record._replace(topic=name.topic)) for each in log.history
+            ]
+            log.start = log.end if is_deleted else log.start
+        return named
+
+    def _incarnation_numbers(self):
+        """Return the number that the sampler has given to each partition and topic id."""
+        numbers = {}
+        for record in self.broker.committed(self.plan.names.positions):
+            match record.key.decode().split("/"):
+                case ["topic", topic]:
+                    numbers |= {((topic, number), json.loads(record.value)): 0 for number in range(9)}
+                case ["incarnation", topic, number]:
+                    stored = json.loads(record.value)
+                    place = (topic, int(number)), stored["topic_id"]
+                    assert numbers.setdefault(place, stored.get("number", 0)) == stored.get("number", 0)
+        return numbers
 
     def has_published(self, end_offsets, first_open_window=None):
         """Return what the sampler itself reports, which is only a reason to stop waiting."""
-        self._positions.follow()
-        return self._positions.offsets.has_published(end_offsets) and (
+        stored, ids = self.positions.offsets, self.broker.topic_ids
+        known = {each: stored.incarnation_of(each) for each in end_offsets.offsets}
+        if any(incarnation.topic_id != ids[each.topic] for each, incarnation in known.items()):
+            return False
+        ends = {each.in_incarnation(known[each].number): end for each, end in end_offsets.offsets.items()}
+        return stored.has_published(EndOffsets(ends)) and (
             first_open_window is None
             or all(
                 each.first_open_window >= first_open_window
@@ -97,6 +139,9 @@ class Sampler:
                 raise Stuck(f"waited {timeout_s} simulated seconds for {what}")
             self.world.sleep(0.25)
 
+    def _count_step(self):
+        self.steps += 1
+
     def _supervise(self):
         number, disk = next(self._numbers), self._new_disk()
         for life in itertools.count():
@@ -108,6 +153,8 @@ class Sampler:
                 self.ambushes,
                 runs_format_1=self.runs_format_1,
             )
+            process.on_step = self._count_step
+            self.prepare(process)
             self.running.append(process)
             self.world.note("a replica started", process.name)
             self.done |= process.run(self.end_offsets)

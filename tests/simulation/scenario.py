@@ -14,6 +14,8 @@ NAME = "s"
 ROOMY = MemoryBudget.of(512 << 20, 1_000_000)
 ERASURES = ("expiry", "a mask", "a smaller size", "a rule for a key", "a rule for a value")
 _KEYS = [b"a", b"b", None, b"", b"\xff\x00", "ключ".encode(), b"c", b"d"]
+BIG_KEYS = (b"big", b"99")
+"""The key with the large records, by its Kafka key and by its tenant."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Scenario:
     upgrade: bool = False
     """Whether replicas of format 1 begin the work."""
     erasures: tuple[str, ...] = ()
+    oversized: bool = False
+    """Whether one key's records are so large that its reservoir outgrows its share of memory."""
 
     @classmethod
     def draw(cls, random):
@@ -51,7 +55,7 @@ class Scenario:
             half_life=half_life,
         )
         budget = MemoryBudget(
-            message_bytes=pick([900, 900, 1400, ROOMY.message_bytes]),
+            message_bytes=pick([1200, 1200, 1600, ROOMY.message_bytes]),
             flush_bytes=pick([1, 3000, ROOMY.flush_bytes, ROOMY.flush_bytes]),
             cache_bytes=pick([0, 500, ROOMY.cache_bytes]),
             bucket_bytes=pick([1, 3000, ROOMY.bucket_bytes, ROOMY.bucket_bytes]),
@@ -99,13 +103,25 @@ class Scenario:
         )
         if erasures:  # Long enough for a key to go, and to come back.
             scenario = replace(scenario, duration_s=2 * scenario.duration_s, records=2 * scenario.records)
+        if not (upgrade or plan.bounded) and plan.topics == ("in",) and random.random() < 0.3:
+            scenario = replace(scenario, plan=replace(plan, topics=("in", "in2")))
+        if not upgrade and random.random() < 0.15:
+            return scenario.with_an_oversized_key()
         return scenario.crowded() if random.random() < 0.1 else scenario
+
+    def with_an_oversized_key(self):
+        budget = self.plan.budget
+        room = {
+            "reservoir_bytes": 500 * (self.rules.size + 1),
+            "message_bytes": max(4000, budget.message_bytes),
+        }
+        return replace(self, plan=replace(self.plan, budget=replace(budget, **room)), oversized=True)
 
     def crowded(self):
         """Several scanners with long flushes for one shard, which publishes each as soon as it is whole."""
         rules = replace(self.rules, size=6)
         definition = msgspec.structs.replace(self.plan.definition, size=6, shards=1)
-        budget = replace(self.plan.budget, message_bytes=900, bucket_bytes=1, flush_bytes=ROOMY.flush_bytes)
+        budget = replace(self.plan.budget, message_bytes=1200, bucket_bytes=1, flush_bytes=ROOMY.flush_bytes)
         plan = replace(self.plan, definition=definition, budget=budget)
         return replace(self, rules=rules, plan=plan, partitions=3, replicas=3, records=60)
 
@@ -136,11 +152,14 @@ class Scenario:
             at += 60_000 if random.random() < 0.02 else -random.randint(0, self.disorder_ms)
             fields |= {"status": random.choice([200, 200, 503]), "pad": "x" * random.choice([0, 0, 100])}
             fields |= {"user": random.choice(["ann", "bob", "eve"]), "phone": "555-0100"}
+        key = random.choice(_KEYS[: self.keys])
+        if self.oversized and not orderly and random.random() < 0.4:
+            key, fields = BIG_KEYS[0], fields | {"tenant": 99, "pad": "x" * random.choice([600, 2000])}
         value = json.dumps(fields | {"at": at}).encode()
         if not orderly and random.random() < 0.08:
             value = random.choice([None, b"{broken", b"\xfe", b'{"status":1,"w":0,"at":%d}' % at])
         headers = (("trace", b"1"),) if random.random() < 0.1 else ()
-        return Record(random.choice(_KEYS[: self.keys]), value, headers, at)
+        return Record(key, value, headers, at)
 
 
 def plan_of(rules, *, shards=1, grace_ms=0, records_topic=False, **plan):

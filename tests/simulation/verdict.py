@@ -4,6 +4,7 @@ import json
 import math
 
 from kreservoir.core.formats import state
+from tests.simulation.scenario import BIG_KEYS
 from tests.support import oracle
 from tests.support.audit import Incomplete, Mismatch, audit, audit_records_topic, covers
 
@@ -14,10 +15,18 @@ _LISTING_S = 5
 def judge(sampler, rules, final_before):
     """Returns each reservoir's snapshots. Windows that start before `final_before` have to be final."""
     broker, names, note = sampler.broker, sampler.plan.names, sampler.world.note
-    records = broker.committed(*{log.partition.topic for log in sampler.inputs})
+    inputs = sampler.input_by_incarnation()
+    records = committed_in(inputs)
     output = broker.committed(names.output)
     # What may be left out depends on the window, so it is judged below.
-    history = audit(rules, records, output, partitions=broker.topics[names.output], excused=lambda _: True)
+    history = audit(
+        rules,
+        records,
+        output,
+        partitions=broker.topics[names.output],
+        excused=lambda _: True,
+        may_shrink=lambda key: may_shrink(sampler, key),
+    )
     if names.records:
         audit_records_topic(history, records, broker.committed(names.records))
 
@@ -29,9 +38,10 @@ def judge(sampler, rules, final_before):
                 raise Incomplete(f"key {key!r} has no final snapshot of window {window}")
             continue
         for record in (e.record for e in entries if not (latest and covers(latest, e.record))):
-            if record.offset < broker.logs[record.topic, record.partition].start:
+            log = inputs[record.topic, record.partition]
+            if record.offset < log.start:
                 continue
-            if (latest and not latest["final"]) or not _may_be_late(sampler, rules, record, window):
+            if (latest and not latest["final"]) or not _may_be_late(sampler, rules, log, record, window):
                 raise Incomplete(f"key {key!r} in window {window} leaves out {record}")
             note("a record was late")
         if latest and window is not None and window < final_before and not latest["final"]:
@@ -39,23 +49,36 @@ def judge(sampler, rules, final_before):
 
     for snapshots in history.values():
         for snapshot in snapshots:
-            _judge_snapshot(sampler, snapshot)
+            _judge_snapshot(sampler, inputs, snapshot)
     if any(message.value is None for message in output):
         note("a snapshot lost a part")
     _judge_state(sampler, history)
     return history
 
 
-def _may_be_late(sampler, rules, record, window):
+def committed_in(logs):
+    return [each.record for log in logs.values() for each in log.history if each.committed]
+
+
+def may_shrink(sampler, key):
+    """Only the key with the large records may get a smaller size, and only if memory is tight."""
+    is_tight = sampler.plan.budget.reservoir_bytes < 1 << 20
+    return is_tight and (key in BIG_KEYS or not sampler.plan.definition.key_by)
+
+
+def _may_be_late(sampler, rules, log, record, window):
     """Only if its own partition had passed the window, or was silent or still unknown when the clock did."""
     plan = sampler.plan
     if window is None or plan.bounded:
         return False
     closes_at = window + rules.window + plan.definition.grace_ms
-    log = sampler.broker.logs[record.topic, record.partition]
+    if log.partition.topic in sampler.once_refused:
+        return True  # No window waits for a paused topic.
     for message in log.history:
         if message.record is record:
-            known_by = log.created_at + (0 if record.topic == "in" else _LISTING_S)
+            known_by = log.created_at + (
+                0 if record.topic == "in" and not sampler.broker.deleted_logs else _LISTING_S
+            )
             idle = plan.idle_timeout_s is not None and message.appended_at * 1000 >= closes_at
             return idle or known_by * 1000 >= closes_at
         time = oracle.time_of(rules, message.record) or 0
@@ -64,14 +87,18 @@ def _may_be_late(sampler, rules, record, window):
     raise LookupError(record)
 
 
-def _judge_snapshot(sampler, snapshot):
+def _judge_snapshot(sampler, inputs, snapshot):
     note = sampler.world.note
     for topic, partition, _, stop in snapshot["gaps"]:
         note("a snapshot listed a gap")
-        if stop > sampler.broker.logs[topic, partition].start:
+        if stop > inputs[topic, partition].start:
             raise Mismatch(f"a gap in {topic}[{partition}] runs to {stop}, over records that are still there")
     if sampler.plan.final_only and not (snapshot["final"] and snapshot["sequence"] == 1):
         raise Mismatch(f"the window {snapshot['window']} was published before it was final")
+    if snapshot["size"] < sampler.plan.definition.size:
+        note("a reservoir got a smaller size")
+    if len({sampled.get("incarnation") for sampled in snapshot["records"]}) > 1:
+        note("a sample held records of two incarnations")
     if snapshot["parts"] > 1:
         note("a snapshot was split")
     if snapshot["final"]:
@@ -89,7 +116,7 @@ def open_reservoirs(sampler):
     keys = [
         key
         for key, value in _state_rows(sampler).items()
-        if value and not key.startswith(state.CHECKPOINT_PREFIX)
+        if value and not key.startswith((state.CHECKPOINT_PREFIX, state.START_OFFSETS_PREFIX))
     ]
     return {state.parse_name(key[:-2])[::-1] for key in keys}
 

@@ -6,6 +6,7 @@ import json
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -36,13 +37,15 @@ def audit(
     *,
     partitions: int | None = None,
     excused: Callable[[Record], bool] = lambda record: False,
+    may_shrink: Callable[[bytes | None], bool] = lambda key: False,
 ) -> dict[Reservoir, list[dict]]:
     """Check every snapshot against its own `offsets`, and that the latest ones account for every record.
 
     `records` is the committed input. `output` is every committed message of the output topic, tombstones
     too, in order within each of its `partitions` (None leaves their placing unchecked). An `excused` record
     may lie outside the latest snapshots, because it was late, deleted unread, or before `--start latest`;
-    wherever a snapshot does claim to cover it, it has to be counted like any other.
+    wherever a snapshot does claim to cover it, it has to be counted like any other. Only a key that
+    `may_shrink` may have a smaller size than the sampler.
 
     Returns each reservoir's snapshots in order, with their parts joined.
     """
@@ -56,7 +59,8 @@ def audit(
         _check_succession(snapshots)
         if not rules.omit_offsets:
             for snapshot, covered in zip(snapshots, _covered(snapshots, entries), strict=True):
-                _check_snapshot(rules, snapshot, covered)
+                size = min(snapshot["size"], rules.size) if may_shrink(reservoir[0]) else rules.size
+                _check_snapshot(replace(rules, size=size), snapshot, covered)
         elif snapshots[-1]["seen"] < len(entries):
             unfinished.append(f"{_name(snapshots[-1])} has not seen all {len(entries)} records")
         else:
@@ -86,7 +90,9 @@ def audit_records_topic(
         for sampled in final["records"]:
             if not sampled.get("truncated"):
                 record = by_place[sampled["topic"], sampled["partition"], sampled["offset"]]
-                origin = {name: sampled[name] for name in ("topic", "partition", "offset", "timestamp")}
+                names = ("topic", "partition", "incarnation", "offset", "timestamp")
+                origin = {name: sampled[name] for name in names if name in sampled}
+                origin["topic"] = sampled["topic"].partition("#")[0]
                 origin |= {"window": final["window"]["start"], "probability": float(sampled["probability"])}
                 added = tuple((f"kreservoir.{name}", str(value).encode()) for name, value in origin.items())
                 expected[record.key, record.value, record.headers + added] += 1
@@ -174,7 +180,23 @@ def _parse(message: bytes) -> dict:
     part = json.loads(message, parse_int=lambda digits: int(digits[:100]))
     for sampled, written in zip(part["records"], dict(as_written)["records"], strict=True):
         sampled["value"] = dict(written)["value"]
-    return part
+    return name_incarnations(part)
+
+
+def name_incarnations(snapshot: dict) -> dict:
+    """Call every incarnation as the oracle does, by the rules of the manual."""
+
+    def name(topic, partition):
+        newest = snapshot.get("incarnations", {}).get(topic, {}).get(str(partition))
+        return f"{topic}#{newest}" if newest else topic.removesuffix("#0")
+
+    for sampled in snapshot["records"]:
+        require("#" not in sampled["topic"], f"a record names the topic {sampled['topic']}")
+        sampled["topic"] += f"#{sampled['incarnation']}" if "incarnation" in sampled else ""
+    renamed = {"gaps": [[name(*gap[:2]), *gap[1:]] for gap in snapshot["gaps"]]}
+    for (topic, partition), span in _ranges(snapshot):
+        renamed.setdefault("offsets", {}).setdefault(name(topic, partition), {})[partition] = span
+    return snapshot | renamed
 
 
 def _join(parts: list[dict]) -> dict:
@@ -189,6 +211,7 @@ def _check_succession(snapshots: list[dict]) -> None:
     for before, after in itertools.pairwise(snapshots):
         require(not before["final"], f"{_name(after)} follows a final snapshot")
         require(after["final"] or after["seen"] > before["seen"], f"{_name(after)} has seen nothing new")
+        require(after["size"] <= before["size"], f"{_name(after)} has grown")
         ranges = dict(_ranges(after))
         for place, (start, end) in _ranges(before):
             now = ranges.get(place, (None, None))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from tests.support import oracle
-from tests.support.audit import NUDGE_PART, check_sample, covers, key_bytes, require
+from tests.support.audit import NUDGE_PART, check_sample, covers, key_bytes, name_incarnations, require
 from tests.support.oracle import Reservoir, Rules
 from tests.support.record import Record
 
@@ -51,7 +51,7 @@ def _lives(output: Iterable[Record]) -> dict[Reservoir, list[Life]]:
             continue
         require(part != NUDGE_PART, f"{message.key} has a value")
         live.add((reservoir, part))
-        parts[reservoir].append(snapshot := json.loads(message.value))
+        parts[reservoir].append(snapshot := name_incarnations(json.loads(message.value)))
         if len(parts[reservoir]) == snapshot["parts"]:
             if not lives[reservoir] or lives[reservoir][-1].tombstone:
                 lives[reservoir].append(Life())

@@ -2,6 +2,8 @@
 
 It is written from the documented rules and imports nothing from the package, so that the two can be wrong
 only by being wrong separately. `audit.py` holds published snapshots against it.
+
+A record of a partition's incarnation N, after the first, is given with the topic `NAME#N`.
 """
 
 import base64
@@ -163,7 +165,7 @@ def read(source: str, record: Record) -> object:
     """What a source holds: text, bytes that are not text, a JSON value, or None."""
     kind, _, path = source.partition(":")
     if source == "topic":
-        return record.topic
+        return record.topic.partition("#")[0]
     if source == "key":
         return text_or_bytes(record.key)
     if kind == "header":

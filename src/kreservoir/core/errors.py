@@ -18,13 +18,21 @@ class Failure(KreservoirError):
 
 
 class CorruptState(Failure):
-    """The sampler's own topics contradict themselves or the input, so going on would publish wrong counts."""
+    """The sampler's own topics contradict themselves, so going on would publish wrong counts."""
 
     def __init__(self, cause: str) -> None:
         super().__init__(
             f"{cause}. The counts can no longer be trusted: "
             "run `kreservoir reset` to start this sampler again, or use a new --name."
         )
+
+
+class TopicFailure(Failure):
+    """One topic cannot be used until someone acts. If it is an input, a replica goes on with the others."""
+
+    def __init__(self, topic: str, message: str) -> None:
+        super().__init__(message)
+        self.topic = topic
 
 
 class CorruptStore(KreservoirError):

@@ -1,6 +1,6 @@
 """The types of consumed and produced Kafka records. They depend on no Kafka client."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple, Protocol, TypeVar
@@ -21,11 +21,37 @@ Headers = list[tuple[str, bytes | None]]
 
 
 class Partition(NamedTuple):
+    """A partition of a topic, or one incarnation of it.
+
+    If a topic is re-created, or a partition loses records that were read, the same offsets come to mean other
+    records. The partition then begins a new incarnation. Wherever offsets are ranked or stored, incarnation N
+    has the topic `NAME#N`, which no Kafka topic can be called. Incarnation 0 has the plain name.
+    """
+
     topic: str
     number: int
 
     def __str__(self) -> str:
         return f"{self.topic}[{self.number}]"
+
+    @property
+    def incarnation(self) -> int:
+        return int(self.topic.partition("#")[2] or 0)
+
+    def in_incarnation(self, incarnation: int) -> "Partition":
+        name = self.topic.partition("#")[0]
+        return Partition(f"{name}#{incarnation}" if incarnation else name, self.number)
+
+    @property
+    def in_kafka(self) -> "Partition":
+        """The partition as the brokers call it."""
+        return self.in_incarnation(0)
+
+
+def newest_incarnations(partitions: Iterable[Partition]) -> dict[Partition, int]:
+    """Return the newest incarnation of each partition that is past its first, by its name in Kafka."""
+    later = sorted((each.in_kafka, each.incarnation) for each in partitions if "#" in each.topic)
+    return dict(later)
 
 
 def by_topic(values: Mapping[Partition, T]) -> dict[str, dict[int, T]]:
@@ -101,6 +127,11 @@ class Batch:
         records = [self.records[row] for row in rows.tolist()]
         return Batch(records, self.offsets[rows], self.runs_of(rows), eof_offsets, self.out_of_range)
 
+    def renamed(self, names: Mapping[Partition, Partition]) -> "Batch":
+        """Return the same records, with each run's partition under the name that `names` gives it."""
+        runs = [PartitionRun(names[partition], start, stop) for partition, start, stop in self.runs]
+        return Batch(self.records, self.offsets, runs)
+
     def up_to(self, stops: Mapping[Partition, int]) -> "Batch":
         """Drop the records at or past their partition's stop offset, and cap the next offsets there."""
         reached = self.next_offsets()
@@ -118,5 +149,5 @@ class Write(msgspec.Struct, gc=False):
     key: bytes | None
     value: bytes | None
     route: int | bytes | None = None
-    """A partition number, or bytes whose murmur2 hash picks the partition. By default the key is hashed."""
+    """A partition, or None to hash the key. Until merge routes a snapshot, it may hold bytes to hash."""
     headers: Headers | None = None

@@ -54,6 +54,7 @@ class Definition(msgspec.Struct, frozen=True, kw_only=True):
     key_format: str = "auto"
     value_format: str = "auto"
     time_format: str | None = None
+    max_time_ahead_ms: int | None = None
 
     @property
     def windows(self) -> Windows | None:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from kreservoir.stages.clock import Clock
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
@@ -17,3 +18,4 @@ class ReplicaContext:
     stats: Stats
     instance: str
     """A name that no other process has ever had, since it goes into flush ids."""
+    clock: Clock

@@ -27,7 +27,7 @@ class MemoryBudget:
     """The limit on the writes that merge prepares before it hands them to the producer."""
     transaction_bytes: int
     reservoir_bytes: int
-    """The limit on one reservoir, which must fit in one transaction and is copied on its way there."""
+    """A reservoir that outgrows this gets a smaller size. It is copied on its way into one transaction."""
 
     @classmethod
     def of(cls, memory_bytes: int, message_bytes: int) -> "MemoryBudget":
@@ -60,6 +60,8 @@ class Plan:
     final_only: bool = False
     expire_s: float | None = None
     erase_within_s: float = 86_400.0
+    excluded_topics: tuple[str, ...] = ()
+    """Names and regular expressions of topics that no regular expression in `topics` may match."""
     unamended_revision: int = 0
     """The policy revision of an upgrade from format 1, if ACLs forbid redacting final snapshots, or 0."""
 
@@ -71,7 +73,7 @@ class Plan:
 
 @dataclass(frozen=True, slots=True)
 class EndOffsets:
-    """The input offsets at which a bounded run stops."""
+    """The input offsets at which a bounded run stops. Merge needs them by incarnation (see `Partition`)."""
 
     offsets: Mapping[Partition, int]
     end_of_time: bool = False

@@ -1,8 +1,8 @@
 """The interfaces through which the stages reach Kafka, the local disk and the clock.
 
 `kreservoir.edges` implements them with the Kafka client and SQLite, and the simulation in the tests
-implements them with fakes. Any call may raise `Failure`, which ends the process. No call blocks for more than
-about half a minute.
+implements them with fakes. Any call may raise `Failure`, which ends the process unless it is a `TopicFailure`
+of an input topic. No call blocks for more than about half a minute, except for a write under a quota.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -12,16 +12,27 @@ from typing import NamedTuple, Protocol
 from kreservoir.core.records import Batch, Bytes, Partition, Write
 
 Now = Callable[[], float]
-"""A clock that returns epoch seconds."""
+"""A clock that returns epoch seconds. In a replica it is `Clock.now`, which does not jump."""
+
+
+NO_TOPIC_ID = "A" * 22
+"""The all-zero id in base64. Every topic has this id in Kafka before 2.8, and in Redpanda before 25.2."""
 
 
 class TopicInfo(NamedTuple):
     id: str
     partitions: int
+    leaderless: frozenset[int] = frozenset()
+    """The numbers of the partitions that have no leader, so that any request for them would fail."""
 
 
 Topics = dict[str, TopicInfo]
 """Existing topics, by name."""
+
+
+def was_recreated(known_id: str, topic: TopicInfo) -> bool:
+    """Return whether the topic's id has changed. Gaining a first id in a broker upgrade is not a change."""
+    return NO_TOPIC_ID not in (known_id, topic.id) and known_id != topic.id
 
 
 def partitions_of(topics: Topics) -> list[Partition]:
@@ -32,6 +43,9 @@ class Cluster(Protocol):
     """Admin requests. Each call asks a broker, and raises `TryAgain` if it gets no answer."""
 
     def topic_names(self) -> list[str]: ...
+
+    def outputs_among(self, topics: Collection[str], samplers: Collection[str]) -> set[str]:
+        """Return those of the topics that one of these samplers has as its output or records topic."""
 
     def describe(self, names: Collection[str]) -> Topics:
         """Describe the named topics, leaving out any that do not exist."""
@@ -84,11 +98,19 @@ class Writer(Protocol):
         tried.
         """
 
+    def partition_count(self, topic: str) -> int:
+        """Return how many of the topic's partitions the producer knows. The answer may be a little old."""
+
+    def partition_of(self, key: bytes, count: int) -> int:
+        """Return the partition in which the Java client would put a key, given `count` partitions."""
+
     def send(self, writes: Sequence[Write]) -> None:
         """Add the records to the open transaction, opening one if there is none."""
 
-    def commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int]:
+    def commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int | None]:
         """Send the records in `last`, commit, and return the offsets at which those records were written.
+
+        An offset is None if the broker did not report it, as happens when a retry finds its record written.
 
         If there are consumer `offsets`, the commit succeeds only if the member still held its assignment once
         all the records were in the log. The partitions' next owner thus finds them below the high watermark.

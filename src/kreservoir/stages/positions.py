@@ -5,11 +5,14 @@ It has one partition, is compacted, and holds JSON. One class below looks after 
     SamplerInfo       manifest/ID            The sampler's definition. If replicas race, the first one wins.
                                              A later one with a newer format version stops older replicas.
                       output/topic           The output topic, if it has changed since the manifest.
+                      output/records         The records topic, or null. Each replica writes it at startup.
                       fact/NAME              A permanent flag: records were `counted`, or keys may `expire`.
                       secret/fingerprint     The fingerprint of the replicas' hash secret.
     PolicyLog         definition/ID          A definition with more masks or a smaller size than before.
                       order/ID               An erasure rule, and whether it is cancelled.
-    Offsets           topic/TOPIC            The id of an input topic.
+    Offsets           topic/TOPIC            The id that an input topic had when the sampler was created.
+                      incarnation/TOPIC/PARTITION
+                                             Which incarnation of a partition `next/` refers to.
                       next/TOPIC/PARTITION   The next offset to scan.
                       published/SHARD        The input offsets that a shard has merged and published.
     SharedThresholds  thresholds/SHARD       The thresholds of a shard's busiest reservoirs.
@@ -36,9 +39,9 @@ from kreservoir.core.records import Batch, Key, Partition, Write, by_partition, 
 from kreservoir.core.sampler import Definition
 from kreservoir.stages.plan import EndOffsets
 from kreservoir.stages.policy import Policy, RuleEntry
-from kreservoir.stages.ports import Reader
+from kreservoir.stages.ports import NO_TOPIC_ID, Reader
 
-KEY_PATTERN = rb"(manifest|output|fact|secret|definition|order|topic|next|published|thresholds)/"
+KEY_PATTERN = rb"(manifest|output|fact|secret|definition|order|topic|incarnation|next|published|thresholds)/"
 
 Threshold = tuple[Key, int | None, int, int]
 """A reservoir's key, window, record count and threshold, which is the (k+1)-th smallest rank in it."""
@@ -55,6 +58,17 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
     """The first offset to scan in each input partition that existed when the sampler was created."""
     output_partitions: int | None = None
     """How many partitions the output topic had when the sampler was created. Format 1 did not store it."""
+
+
+class Incarnation(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The log that an input partition's offsets refer to. Only the partition's scanner changes this."""
+
+    topic_id: str
+    number: int = 0
+    start: int = 0
+    """If this is not the first incarnation, the offset at which scan began to read it."""
+    former_topic_id: str | None = None
+    """The id from before the topic was re-created, which a broker with old metadata may still give."""
 
 
 class ShardStatus(NamedTuple):
@@ -89,6 +103,8 @@ class SamplerInfo:
         self.stored_manifest: Manifest | None = None
         self.format_version = 0
         """The newest stored format that any replica has announced."""
+        self.first_output_partitions: int | None = None
+        """The output topic's partition count when the sampler was created, or upgraded from format 1."""
         self.facts: set[str] = set()
         self.secret_fingerprint: str | None = None
 
@@ -103,6 +119,9 @@ class SamplerInfo:
 
     def write_output_topic(self, output_topic: str) -> Write:
         return _write(self.topic, "output/topic", output_topic)
+
+    def write_records_topic(self, records_topic: str | None) -> Write:
+        return _write(self.topic, "output/records", records_topic)
 
     def write_fact(self, fact: Literal["counted", "expire"]) -> Write:
         return _write(self.topic, f"fact/{fact}", True)
@@ -157,8 +176,14 @@ class Offsets:
     def __init__(self, sampler: SamplerInfo) -> None:
         self._sampler = sampler
         self.topic_ids: dict[str, str] = {}
+        self.incarnations: dict[Partition, Incarnation] = {}
         self.next: dict[Partition, int] = {}
         self.shards: dict[int, ShardStatus] = {}
+
+    def incarnation_of(self, partition: Partition) -> Incarnation:
+        return self.incarnations.get(partition) or Incarnation(
+            self.topic_ids.get(partition.topic, NO_TOPIC_ID)
+        )
 
     def has_published(self, end: EndOffsets) -> bool:
         return all(end.reached_by(shard.published, shard.first_open_window) for shard in self._all_shards())
@@ -177,6 +202,9 @@ class Offsets:
 
     def write_topic_id(self, topic: str, topic_id: str) -> Write:
         return _write(self._sampler.topic, f"topic/{topic}", topic_id)
+
+    def write_incarnation(self, partition: Partition, incarnation: Incarnation) -> Write:
+        return _write(self._sampler.topic, f"incarnation/{partition.topic}/{partition.number}", incarnation)
 
     def write_next(self, partition: Partition, offset: int) -> Write:
         return _write(self._sampler.topic, f"next/{partition.topic}/{partition.number}", offset)
@@ -258,6 +286,8 @@ class Positions:
                 offsets.apply_status(int(shard), decode(value, type=_StoredShardStatus))
             case ["topic", topic]:
                 offsets.topic_ids[topic] = decode(value, type=str)
+            case ["incarnation", topic, number]:
+                offsets.incarnations[Partition(topic, int(number))] = decode(value, type=Incarnation)
             case ["thresholds", shard]:
                 self.thresholds.encoded[int(shard)] = value
             case ["order", rule_id]:
@@ -271,6 +301,8 @@ class Positions:
             case ["output", "topic"]:
                 output_topic = decode(value, type=str)
                 sampler.stored_manifest = msgspec.structs.replace(sampler.manifest, output_topic=output_topic)
+            case ["output", "records"]:
+                pass  # This is for other samplers, which must not read that topic.
             case ["manifest", _]:
                 self._apply_manifest(offset, value)
             case _:
@@ -279,11 +311,13 @@ class Positions:
     def _apply_manifest(self, offset: int, value: bytes) -> None:
         sampler, version = self.sampler, decode(value, type=Versioned).version
         require_known_version(version, self.partition.topic)
+        manifest = decode(value, type=Manifest)
+        sampler.first_output_partitions = sampler.first_output_partitions or manifest.output_partitions
         if sampler.stored_manifest is None:
-            sampler.stored_manifest = decode(value, type=Manifest)
+            sampler.stored_manifest = manifest
             self.offsets.next = by_partition(sampler.manifest.starts) | self.offsets.next
-        elif version > sampler.format_version:
-            # The same masks match more fields in a newer format, so stored records must be masked again.
+        elif version > sampler.format_version == 1:
+            # The same masks match more fields than in format 1, so stored records must be masked again.
             self.policy_log.start_revision(offset)
         sampler.format_version = max(sampler.format_version, version)
 

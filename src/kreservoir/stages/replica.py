@@ -9,7 +9,7 @@ any interleaving.
 import logging
 from contextlib import suppress
 
-from kreservoir.core.errors import Aborted, TryAgain
+from kreservoir.core.errors import Aborted, TopicFailure, TryAgain
 from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.merge.merge import Merge
 from kreservoir.stages.plan import EndOffsets
@@ -41,28 +41,29 @@ class Replica:
         self._stores = stores
         self._erase_within_s = context.plan.erase_within_s
         self._now = scan.now
-        self._end_offsets: EndOffsets | None = None
+        self._clock = context.clock
         self._warning_timer = IntervalTimer(30.0)
         self._next_merge_at = self._last_failure_at = 0.0
         self._outage_began_at = -_OUTAGE_S
 
     def stop_at(self, end_offsets: EndOffsets) -> None:
         """Make this a bounded run, which reads no further than `end_offsets`."""
-        self._end_offsets = end_offsets
         self._scan.stop_at(end_offsets)
-        self._merge.stop_at(end_offsets)
 
     @property
     def done(self) -> bool:
         """Whether every shard, on any replica, has published up to the end offsets and applied the policy."""
-        end_offsets, positions = self._end_offsets, self._positions
+        end_offsets, positions = self._scan.stored_end_offsets, self._positions
         if end_offsets is None or not positions.offsets.has_published(end_offsets):
             return False
         return not end_offsets.offsets or positions.offsets.applied_revision() >= positions.policy.revision
 
     def step(self) -> bool:
         """Give each stage a short turn. Return False if the caller should sleep before the next step."""
-        self._positions.follow()
+        self._clock.observe(self._positions.follow())
+        self.stats.clock_skew_seconds = self._clock.skew_s
+        if end_offsets := self._scan.stored_end_offsets:
+            self._merge.stop_at(end_offsets)
         self._stores.vacuum_if_due(self._erase_within_s, self._now())
         merge_is_busy = True
         if not (self._scan.has_backlog and 0 < self._next_merge_at - self._now() < _MAX_SCAN_TURN_S):
@@ -77,7 +78,7 @@ class Replica:
     def stop(self) -> None:
         """Commit what has been read, publish it if that is quick, and leave both consumer groups."""
         end_offsets = None
-        with suppress(Aborted, TryAgain):
+        with suppress(Aborted, TopicFailure, TryAgain):
             end_offsets = self._scan.finish() if self.stats.connected else None
         self._scan.leave()
         if end_offsets:

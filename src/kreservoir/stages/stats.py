@@ -9,9 +9,10 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from kreservoir.core.fields.payload import UNREADABLE_CAUSES
+from kreservoir.core.limits import LimitsReached
 from kreservoir.core.records import Key, Partition
 
-SKIP_REASONS = ("filtered", "late", "no_time", "bad_weight", "forgotten")
+SKIP_REASONS = ("filtered", "late", "no_time", "bad_weight", "forgotten", "future")
 
 
 @dataclass(slots=True)
@@ -27,6 +28,8 @@ class StageStats:
     last_commit_at: float = 0.0
     throttled_seconds: float = 0.0
     """The total time for which a quota made the stage's producer wait."""
+    stuck: str | None = None
+    """Why the stage has work but has made no progress for minutes, or None if it is healthy."""
 
 
 @dataclass(slots=True)
@@ -38,11 +41,21 @@ class Stats:
     connected: bool = False
     """Whether the brokers answered the last request."""
 
+    clock_skew_seconds: float = 0.0
+    """How far this host's wall clock is ahead of the clock that the replica goes by."""
+    limits: LimitsReached = field(default_factory=LimitsReached)
+
     consumed: Counter[str] = field(default_factory=Counter)
     """The records read, by topic. Every input topic is present from the start."""
     consumed_from_former_topics: int = 0
     lost: Counter[str] = field(default_factory=Counter)
     """The offsets that were deleted before they were read, by topic. Every input topic is present."""
+    restarted: Counter[str] = field(default_factory=Counter)
+    """How often a partition began a new incarnation, by topic. Every input topic is present."""
+    future: Counter[str] = field(default_factory=Counter)
+    """The counted records whose time was far in the future, by topic. Every input topic is present."""
+    paused: dict[str, bool] = field(default_factory=dict)
+    """Whether each input topic is missing or cannot be read. The dict is replaced whole."""
     skipped: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(SKIP_REASONS, 0)))
     unreadable: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(UNREADABLE_CAUSES, 0)))
     """The record keys and values that could not be parsed, by cause."""
@@ -79,7 +92,7 @@ class Stats:
     records_written: int = 0
     """The records written to `--records-topic`."""
     records_left_out: int = 0
-    """The records left out of `--records-topic` because their content was truncated or hidden."""
+    """The records left out of `--records-topic` because their exact bytes are not kept or do not fit."""
     top_keys: list[tuple[Key, int]] = field(default_factory=list)
     """The `--top-keys` busiest keys with their record counts, busiest first. The list is replaced whole."""
 
@@ -90,6 +103,8 @@ class Stats:
     def track_inputs(self, topics: Collection[str]) -> None:
         """Drop the counters of other topics, which would pile up as a regular expression matches new ones."""
         before = self.consumed.total()
-        self.consumed = Counter({topic: self.consumed[topic] for topic in topics})
-        self.lost = Counter({topic: self.lost[topic] for topic in topics})
+        self.consumed, self.lost, self.restarted, self.future = (
+            Counter({topic: counts[topic] for topic in topics})
+            for counts in (self.consumed, self.lost, self.restarted, self.future)
+        )
         self.consumed_from_former_topics += before - self.consumed.total()

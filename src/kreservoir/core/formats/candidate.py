@@ -4,6 +4,7 @@
 
 Integers are big-endian, so these bytes sort as the sample does: by rank, then topic, partition and offset.
 `text` is the record's JSON object in a snapshot, on one line, without `probability` and the closing brace.
+`topic` names the partition's incarnation (see `Partition`), and `text` has that as a member of its own.
 So merge, which handles millions of candidates, sorts, stores and publishes them without decoding one.
 """
 
@@ -21,6 +22,9 @@ from kreservoir.core.rank import Ranks
 from kreservoir.core.records import Partition, PartitionRun
 
 PackedCandidate = bytes
+
+ORIGINAL_NOT_KEPT = msgspec.msgpack.encode(None)
+"""This stands in for an original that the record needs, if there was no `--records-topic` to keep it for."""
 
 _RANK_BYTES = 8
 _NUMBERS = struct.Struct(">IQd")
@@ -58,15 +62,17 @@ def pack_all(
     """Pack columns of candidates. `runs` gives each row's partition. Topic names need no JSON escapes."""
     heads: list[bytes] = []
     openings: list[bytes] = []
-    for (name, number), start, stop in runs:
-        topic = name.encode()
+    for partition, start, stop in runs:
+        topic, number = partition.topic.encode(), partition.number
         head = np.zeros(stop - start, _head_dtype(len(topic)))
         head["rank"], head["offset"] = ranks[start:stop], offsets[start:stop]
         head["topic"], head["partition"] = topic, number
         if log_weights is not None:
             head["log_weight"] = log_weights[start:stop]
         heads += head.view(f"V{head.itemsize}").tolist()
-        openings += [b'\n{"topic":"%b","partition":%d,"offset":' % (topic, number)] * (stop - start)
+        name, _, incarnation = topic.partition(b"#")
+        member = incarnation and b'"incarnation":%b,' % incarnation
+        openings += [b'\n{"topic":"%b","partition":%d,%b"offset":' % (name, number, member)] * (stop - start)
     if originals:
         heads = [head + (original or b"") for head, original in zip(heads, originals, strict=True)]
     return join_rows(heads, openings, format_integers(offsets.tolist()), b",", bodies)
@@ -82,7 +88,7 @@ def unpack(packed: PackedCandidate) -> Candidate:
     head, _, text = packed.rpartition(b"\n")
     topic, _, rest = head[_RANK_BYTES:].partition(b"\0")
     partition, offset, log_weight = _NUMBERS.unpack_from(rest)
-    body, original = text.split(b",", 3)[3], rest[_NUMBERS.size :]
+    body, original = text.split(b",", 4 if b"#" in topic else 3)[-1], rest[_NUMBERS.size :]
     return Candidate(rank_of(packed), topic.decode(), partition, offset, body, log_weight, original or None)
 
 

@@ -24,6 +24,9 @@ from kreservoir.core.records import Bytes, Key, Partition
 BUCKETS = 64
 """A shard's keys hash to this many buckets. Merge holds one bucket in memory, and the others on disk."""
 
+PAUSED = 0
+"""The partition count of an input topic that cannot be read for now. No window or expiry waits for it."""
+
 OffsetRange = tuple[int, int]
 """The offsets [from, to)."""
 
@@ -84,12 +87,12 @@ class ScannerReport(msgspec.Struct, array_like=True, frozen=True):
 
 class Flush(msgspec.Struct, array_like=True):
     ranges: dict[Partition, OffsetRange]
-    """The input offsets that the tallies cover, including transaction markers and gaps."""
+    """The input offsets that the tallies cover, including transaction markers and gaps, by incarnation."""
     gaps: list[Gap]
     partition_counts: dict[str, int]
     """The partition count of every input topic, including the partitions that other scanners read."""
     partition_times: dict[Partition, PartitionTime]
-    """The event time of each partition in `ranges`. It is empty if the sampler has no windows."""
+    """With windows, the event time of each partition in `ranges`, by its name in Kafka."""
     end_of_time: bool
     """No record will follow, so every window is final."""
     buckets: list[Bucket]

@@ -3,8 +3,8 @@
     'K' 'R'   version: u8   checksum: u32   index: u16   count: u16   a piece of the payload
 
 A payload of any size is split into `count` frames, each small enough for one Kafka message. The checksum is
-the CRC-32 of the message's key, index, count and piece. Format 1 left the index and the count out of it.
-Integers are big-endian.
+the CRC-32 of the message's key, version, index, count and piece. Format 2 left the version out of it, and
+format 1 the index and the count as well. Integers are big-endian.
 """
 
 import struct
@@ -16,10 +16,10 @@ import msgspec
 from kreservoir.core.errors import CorruptState, Failure
 from kreservoir.core.records import Bytes
 
-VERSION = 2
+VERSION = 3
 MAGIC = b"KR"
 _HEADER = struct.Struct(">2sBIHH")
-_INDEX_AND_COUNT = struct.Struct(">HH")
+_CHECKED_FIELDS = struct.Struct(">BHH")
 
 T = TypeVar("T")
 
@@ -47,7 +47,7 @@ def split_payload(payload: bytes, max_bytes: int) -> list[Bytes]:
 
 
 def frame(key: bytes, piece: Bytes, index: int = 0, count: int = 1) -> bytes:
-    crc = crc32(piece, crc32(key + _INDEX_AND_COUNT.pack(index, count)))
+    crc = crc32(piece, crc32(key + _CHECKED_FIELDS.pack(VERSION, index, count)))
     return _HEADER.pack(MAGIC, VERSION, crc, index, count) + piece
 
 
@@ -56,11 +56,12 @@ def unframe(key: bytes, message: bytes, what: str) -> tuple[Bytes, int, int]:
     if len(message) < _HEADER.size or not message.startswith(MAGIC):
         raise CorruptState(f"{what} was not written by kreservoir")
     _, version, crc, index, count = _HEADER.unpack_from(message)
+    fields = _CHECKED_FIELDS.pack(version, index, count)
     if version != VERSION:
         require_known_version(version, what)
+        fields = fields[1:] if version == 2 else b""
     piece = memoryview(message)[_HEADER.size :]
-    prefix = key if version == 1 else key + _INDEX_AND_COUNT.pack(index, count)
-    if not version or index >= count or crc32(piece, crc32(prefix)) != crc:
+    if not version or index >= count or crc32(piece, crc32(key + fields)) != crc:
         raise CorruptState(f"{what} is damaged")
     return piece, index, count
 

@@ -2,13 +2,18 @@
 
 import base64
 import json
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from decimal import Decimal
 from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
 
-from kreservoir.core.records import Headers, Key
+from kreservoir.core.formats.flush import Gap, OffsetRange
+from kreservoir.core.records import Headers, Key, Partition, by_partition, by_topic, newest_incarnations
+
+MOVED_HEADER = "kreservoir.moved"
+"""A tombstone with this header removes only an outdated snapshot. A newer one is in another partition."""
 
 
 class Window(msgspec.Struct, frozen=True, order=True, gc=False):
@@ -23,6 +28,8 @@ class SampledRecord(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=Tru
 
     topic: str
     partition: int
+    incarnation: int = 0
+    """How often the partition's offsets had started again, as when its topic was re-created."""
     offset: int
     timestamp: int
     """The record's Kafka timestamp, or -1 if it has none."""
@@ -93,6 +100,10 @@ class SnapshotMessage(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=T
     offsets: dict[str, dict[int, tuple[int, int]]] | None = None
     """The input offsets [from, to) that are covered, by topic and partition. None with `--omit-offsets`."""
     gaps: tuple[tuple[str, int, int, int], ...]
+    incarnations: dict[str, dict[int, int]] | None = None
+    """The incarnation that a partition's name means in `offsets` and `gaps`, if that is not 0."""
+    partial_offsets: bool = False
+    """The snapshot may also count records of input that `offsets` and `gaps` no longer list."""
     records: tuple[SampledRecord, ...]
     """The sampled records in rank order, so any prefix of them is a fair smaller sample."""
 
@@ -104,6 +115,50 @@ class SnapshotMessage(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=T
     def whole(self) -> bool:
         """Whether the whole sample is here. One part of a split snapshot, or a filtered copy, has less."""
         return len(self.records) == min(self.size, self.seen)
+
+
+def coverage_members(ranges: Mapping[Partition, OffsetRange], gaps: Iterable[Gap]) -> dict[str, Any]:
+    """Return a snapshot's `offsets`, `gaps` and `incarnations`, given the stored names of the partitions.
+
+    In a snapshot, a topic's plain name means the newest incarnation, and an earlier one is called `NAME#N`.
+    """
+    gaps = tuple(gaps)
+    newest = newest_incarnations([*ranges, *(Partition(*gap[:2]) for gap in gaps)])
+    if not newest:
+        return {"offsets": by_topic(dict(sorted(ranges.items()))), "gaps": gaps}
+
+    def published(stored: Partition) -> Partition:
+        plain, incarnation = stored.in_kafka, stored.incarnation
+        is_newest = incarnation == newest.get(plain, 0)
+        return plain if is_newest else Partition(f"{plain.topic}#{incarnation}", plain.number)
+
+    return {
+        "offsets": by_topic(dict(sorted((published(each), span) for each, span in ranges.items()))),
+        "gaps": tuple((*published(Partition(*gap[:2])), *gap[2:]) for gap in gaps),
+        "incarnations": by_topic(newest),
+    }
+
+
+def stored_partition(snapshot: SnapshotMessage, topic: str, number: int) -> Partition:
+    """Return the stored name of a partition in `offsets` or `gaps`. This undoes `coverage_members`."""
+    published = Partition(topic, number)
+    newest = (snapshot.incarnations or {}).get(topic, {}).get(number)
+    return published.in_incarnation(newest or published.incarnation)
+
+
+def stored_ranges(snapshot: SnapshotMessage) -> dict[Partition, OffsetRange]:
+    ranges = by_partition(snapshot.offsets or {})
+    return {stored_partition(snapshot, *partition): span for partition, span in ranges.items()}
+
+
+def stored_gaps(snapshot: SnapshotMessage) -> set[Gap]:
+    return {(*stored_partition(snapshot, *gap[:2]), *gap[2:]) for gap in snapshot.gaps}
+
+
+def stored_place(record: SampledRecord) -> tuple[str, int, int]:
+    """Return the topic, partition and offset that the record's rank was computed from."""
+    topic = f"{record.topic}#{record.incarnation}" if record.incarnation else record.topic
+    return topic, record.partition, record.offset
 
 
 def format_bytes(key: Key) -> tuple[str | None, Literal["base64"] | None]:

@@ -16,6 +16,7 @@ import msgspec
 from kreservoir.core.columns import format_integers, join_rows
 from kreservoir.core.fields import document
 from kreservoir.core.fields.payload_reader import headers_of_each
+from kreservoir.core.formats.candidate import ORIGINAL_NOT_KEPT
 from kreservoir.core.formats.message import parse_bytes
 from kreservoir.core.records import Headers, Record
 
@@ -151,9 +152,9 @@ def decode(body: bytes) -> DecodedBody:
 
 
 def restore(body: bytes, original: bytes | None) -> RecordContent | None:
-    """Recover a record byte for byte. Return None if it was truncated or withheld."""
+    """Recover a record byte for byte. Return None if it was truncated or withheld, or lacks its original."""
     content, value_bytes, withheld = decode(body)
-    if value_bytes is not None or withheld:
+    if value_bytes is not None or withheld or original == ORIGINAL_NOT_KEPT:
         return None
     if original is None:
         return content

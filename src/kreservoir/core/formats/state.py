@@ -6,6 +6,7 @@ Values are MessagePack in frames (see `framing`). These are the keys:
     'r'   window: u64   bucket: u8   has key: u8   key   part: u16      a reservoir's base
     'h'   window: u64   bucket: u8   has key: u8   key   0: u16         its head, if it has changed since
     'a'   window: u64   bucket: u8   has key: u8   key   number: u16    an addition to its base
+    's'   id: u64   part: u16                                           start offsets that reservoirs share
 
 A *base* is a whole reservoir. Most input records change only its count, and the others add one candidate to a
 sample of about a hundred. So merge writes a change as a small *head*, which is the reservoir without its
@@ -17,7 +18,9 @@ close in front, and then by bucket, which is the order in which merge visits the
 """
 
 import struct
+from bisect import bisect_right
 from collections.abc import Callable, Mapping
+from itertools import accumulate
 
 import msgspec
 from msgspec.structs import replace
@@ -35,6 +38,7 @@ CHECKPOINT_PREFIX = b"c"
 BASE_PREFIX = b"r"
 HEAD_PREFIX = b"h"
 ADDITION_PREFIX = b"a"
+START_OFFSETS_PREFIX = b"s"
 FIRST_PART = b"\0\0"
 _NAME = struct.Struct(">cQB?")
 _WINDOW_BIAS = 2**63
@@ -53,7 +57,7 @@ class StoredReservoir(msgspec.Struct, array_like=True, omit_defaults=True, gc=Fa
     parts: int = 0
     """The latest snapshot had this `sequence` number, and was split into `parts` messages."""
     size: int = 0
-    """The sample size k that was last applied to the reservoir, or 0 for the sampler's original size."""
+    """The reservoir's own sample size k, which can only fall, or 0 for the sampler's original size."""
     last_record_at_ms: int = 0
     """The key has had no record flushed after this time, by the scanners' clocks. Format 1 gives 0."""
     additions: int = 0
@@ -62,7 +66,33 @@ class StoredReservoir(msgspec.Struct, array_like=True, omit_defaults=True, gc=Fa
     unpublished_candidates: int = 0
     """How many candidates have entered the reservoir since its latest snapshot."""
     start_offsets: dict[Partition, int] | None = None
-    """The input offsets where counting began, if the key may have been dropped before. Heads omit them."""
+    """The input offsets where counting began, if the key may have been erased before. Heads omit them."""
+    start_offsets_id: int = 0
+    """If the key may have expired before, the id of the shared record that holds those offsets."""
+    created_after_offset: int = -1
+    """The reservoir includes no flush up to this shuffle offset."""
+    output_partition: int | None = None
+    """The partition that got the first snapshot, and gets all the others. Format 2 did not store it."""
+    revision: int = 0
+    """A revision of the policy that has been applied to all the candidates."""
+
+    def sample_size(self, sampler_size: int) -> int:
+        return self.size if 0 < self.size < sampler_size else sampler_size
+
+    def shrink_to_fit(self, max_bytes: int) -> bool:
+        """Lower the size if the candidates take more than `max_bytes`, and return whether it was lowered.
+
+        The first n records of a sample are the sample of size n, so the reservoir stays exact. A quarter of
+        the room is left free, so that the size need not fall again with each record that is a little larger.
+        """
+        if sum(map(len, self.candidates)) <= max_bytes:
+            return False
+        size = max(1, bisect_right(list(accumulate(map(len, self.candidates))), max_bytes * 3 // 4) - 1)
+        if size >= min(len(self.candidates), self.size or len(self.candidates)):
+            return False
+        self.size = size
+        del self.candidates[size + 1 :]
+        return True
 
 
 class Coverage(msgspec.Struct, array_like=True, frozen=True):
@@ -70,15 +100,18 @@ class Coverage(msgspec.Struct, array_like=True, frozen=True):
 
     ranges: dict[Partition, OffsetRange] = {}
     gaps: list[Gap] = []
+    unlisted_through_offset: int = -1
+    """Flushes up to this shuffle offset may have covered former input, which `ranges` no longer lists."""
 
     @property
     def end_offsets(self) -> dict[Partition, int]:
         return {partition: stop for partition, (_, stop) in self.ranges.items()}
 
     def starting_at(self, starts: Mapping[Partition, int]) -> "Coverage":
-        return Coverage(
-            {partition: (starts.get(partition, low), high) for partition, (low, high) in self.ranges.items()},
-            [gap for gap in self.gaps if gap[3] > starts.get(Partition(*gap[:2]), 0)],
+        return replace(
+            self,
+            ranges={each: (max(low, starts.get(each, 0)), high) for each, (low, high) in self.ranges.items()},
+            gaps=[gap for gap in self.gaps if gap[3] > starts.get(Partition(*gap[:2]), 0)],
         )
 
 
@@ -116,6 +149,8 @@ class ShuffleProgress(msgspec.Struct, array_like=True, frozen=True):
     """The policy revision that the scanners of all input partitions have reached."""
     min_flush_revision: int | None = None
     """The oldest policy revision among the flushes since the last round, or None if there were none."""
+    former_inputs: dict[Partition, tuple[int, int]] = {}
+    """For each covered partition that is no longer input, the shuffle offset and time when that was seen."""
 
 
 class MaintenanceState(msgspec.Struct, array_like=True):
@@ -138,7 +173,9 @@ class MaintenanceState(msgspec.Struct, array_like=True):
     next_expiry_cutoff_ms: int = 0
     """The next sweep for expired keys is due when the expiry cutoff reaches this time."""
     has_expired: bool = False
-    """A key has expired, so any new reservoir may be that key's, and must note its `start_offsets`."""
+    """A key has expired, so any new reservoir may be that key's, and must note where it starts."""
+    start_offsets_id: int = 0
+    """The start offsets that the reservoirs created since the last expiry share, or 0 before the first."""
 
     @property
     def applied_revision(self) -> int:
@@ -161,6 +198,7 @@ class Checkpoint(msgspec.Struct, array_like=True):
 _encode = msgspec.msgpack.Encoder().encode
 _reservoir_decoder = msgspec.msgpack.Decoder(StoredReservoir)
 _addition_decoder = msgspec.msgpack.Decoder(list[PackedCandidate])
+_offsets_decoder = msgspec.msgpack.Decoder(dict[Partition, int])
 _checkpoint_decoder = msgspec.msgpack.Decoder(Checkpoint)
 
 Rows = list[tuple[bytes, bytes]]
@@ -177,6 +215,10 @@ def parse_name(name: bytes) -> tuple[int | None, Key]:
     """Return the window and the key in a `reservoir_name`."""
     _, biased, _, has_key = _NAME.unpack_from(name)
     return biased - _WINDOW_BIAS if biased else None, name[_NAME.size :] if has_key else None
+
+
+def start_offsets_name(start_offsets_id: int) -> bytes:
+    return START_OFFSETS_PREFIX + start_offsets_id.to_bytes(8)
 
 
 def _head_key(name: bytes) -> bytes:
@@ -197,7 +239,7 @@ def addition_row(name: bytes, number: int, new_candidates: list[PackedCandidate]
     return key, framing.frame(key, _encode(new_candidates))
 
 
-def to_rows(name: bytes, value: StoredReservoir | Checkpoint, max_bytes: int) -> Rows:
+def to_rows(name: bytes, value: StoredReservoir | Checkpoint | dict[Partition, int], max_bytes: int) -> Rows:
     pieces = framing.split_payload(_encode(value), max_bytes)
     rows = []
     for index, piece in enumerate(pieces):
@@ -246,6 +288,10 @@ def read_reservoir(name: bytes, get: Callable[[bytes], bytes | None]) -> tuple[S
 
 def decode_reservoir(payload: Bytes) -> StoredReservoir:
     return framing.decode(_reservoir_decoder, payload, _WHAT)
+
+
+def decode_start_offsets(payload: bytes) -> dict[Partition, int]:
+    return framing.decode(_offsets_decoder, payload, _WHAT)
 
 
 def decode_checkpoint(payload: bytes) -> Checkpoint:

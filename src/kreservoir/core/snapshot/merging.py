@@ -17,7 +17,8 @@ from kreservoir.core import rank
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields import times
 from kreservoir.core.fields.source import Source
-from kreservoir.core.formats.message import SampledRecord, Window, raw_record
+from kreservoir.core.formats import message
+from kreservoir.core.formats.message import SampledRecord, Window
 from kreservoir.core.sampler import Definition
 from kreservoir.core.snapshot.snapshot import Snapshot
 
@@ -76,7 +77,7 @@ def with_ranks(snapshot: Snapshot, definition: Definition) -> Snapshot:
 
 
 def _log_weight(record: SampledRecord, definition: Definition) -> float:
-    raw, log_weight = raw_record(record), 0.0
+    raw, log_weight = message.raw_record(record), 0.0
     if definition.weight_by:
         # A snapshot does not keep a value's own spacing, and so not its length.
         weight = None if definition.weight_by == "bytes" else Source.parse(definition.weight_by).number(*raw)
@@ -105,7 +106,8 @@ def adjacent_windows(windows: Collection[Window], since: int | None, until: int 
 
 def _ranked_entries(snapshot: Snapshot) -> list[_Entry]:
     records = snapshot.records
-    salts = np.array([rank.salt(snapshot.seed, r.topic, r.partition) for r in records], np.uint64)
+    places = list(map(message.stored_place, records))
+    salts = np.array([rank.salt(snapshot.seed, topic, number) for topic, number, _ in places], np.uint64)
     hashes = rank.hashes(salts, np.array([record.offset for record in records], np.int64))
     ranks: list[int | float] = hashes.tolist()
     if _is_weighted(records):
@@ -118,7 +120,7 @@ def _ranked_entries(snapshot: Snapshot) -> list[_Entry]:
             "these snapshots do not say how their records were ranked, and cannot be merged without that. "
             "Read them from the cluster, with permission to read the sampler's positions topic."
         )
-    return [(value, r.topic, r.partition, r.offset, r) for value, r in zip(ranks, records, strict=True)]
+    return [(value, *place, record) for value, place, record in zip(ranks, places, records, strict=True)]
 
 
 def _is_weighted(records: Iterable[SampledRecord]) -> bool:
@@ -129,13 +131,13 @@ def _combine_metadata(one: Snapshot, other: Snapshot) -> Snapshot:
     """Combine two snapshots in everything except their records and their window."""
     if len({(s.sampler, s.generation, s.seed, s.key_bytes) for s in (one, other)}) > 1:
         raise BadSettings("only the windows of one key of one sampler can be merged")
-    offsets = None
-    if one.offsets is not None and other.offsets is not None:
-        offsets = {topic: dict(ranges) for topic, ranges in one.offsets.items()}
-        for topic, ranges in other.offsets.items():
-            for partition, (start, stop) in ranges.items():
-                first, last = offsets.setdefault(topic, {}).get(partition, (start, stop))
-                offsets[topic][partition] = min(first, start), max(last, stop)
+    ranges = message.stored_ranges(one)
+    for partition, (start, stop) in message.stored_ranges(other).items():
+        first, last = ranges.get(partition, (start, stop))
+        ranges[partition] = min(first, start), max(last, stop)
+    coverage = message.coverage_members(ranges, sorted(message.stored_gaps(one) | message.stored_gaps(other)))
+    if one.offsets is None or other.offsets is None:
+        coverage["offsets"] = None
     return replace(
         one,
         final=one.final and other.final,
@@ -145,8 +147,8 @@ def _combine_metadata(one: Snapshot, other: Snapshot) -> Snapshot:
         size=min(one.size, other.size),
         seen=one.seen + other.seen,
         threshold=min((s.threshold for s in (one, other) if s.threshold is not None), default=None),
-        offsets=offsets,
-        gaps=tuple(sorted({*one.gaps, *other.gaps})),
+        partial_offsets=one.partial_offsets or other.partial_offsets,
+        **coverage,
     )
 
 

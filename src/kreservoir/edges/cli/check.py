@@ -26,7 +26,7 @@ from kreservoir.edges.text.output import print_rows
 from kreservoir.edges.text.terminal import printable
 from kreservoir.stages.ports import partitions_of
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.scan.input_topics import resolve_topics
+from kreservoir.stages.scan.topic_patterns import resolve_topics
 
 _HIDDEN = "********"
 
@@ -95,7 +95,7 @@ def _check_acls(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     groups = [names.scan_group, names.merge_group]
     existing = with_retries(cluster.topic_names)
     absent = provisioning.missing_topic_specs(settings.plan, settings.topic_options, existing)
-    topics = with_retries(lambda: resolve_topics(settings.topic, names, cluster))
+    topics = with_retries(lambda: resolve_topics(settings.plan, cluster))
     needs = permissions.run_acls(names, settings.definition, topics)
     missing = with_retries(
         lambda: [
@@ -170,7 +170,7 @@ def _check_masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]
     if not batch_reader.redactor.masks.active:
         return
     names = settings.names
-    topics = with_retries(lambda: cluster.describe(resolve_topics(settings.topic, names, cluster)))
+    topics = with_retries(lambda: cluster.describe(resolve_topics(settings.plan, cluster)))
     with cluster.open_reader(names.scan_group) as reader:
         positions = read_positions(names.positions, cluster, reader)
         reader.stop([Partition(names.positions, 0)])

@@ -5,7 +5,6 @@ import time
 from typing import NamedTuple
 
 from kreservoir.core.errors import BadSettings, Failure
-from kreservoir.core.formats.framing import VERSION
 from kreservoir.core.privacy.erasure import ErasureRule
 from kreservoir.core.privacy.hashing import SECRET_VARIABLE, require_secret
 from kreservoir.core.privacy.redactor import Redactor
@@ -51,7 +50,7 @@ def main(settings: Settings) -> int:
         if settings.list:
             print_rows(_RuleRow._fields, _active_rules(positions), format)
             return 0
-        if positions.sampler.format_version < VERSION:
+        if positions.sampler.format_version == 1:
             raise Failure(
                 f"the replicas of {names.sampler!r} are of a release that cannot forget, so nothing was "
                 "recorded. Upgrade them first."

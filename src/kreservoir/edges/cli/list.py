@@ -20,9 +20,9 @@ from kreservoir.edges.service import samplers
 from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.output import print_rows
 from kreservoir.edges.text.table import Table, TableColumn, age_label
-from kreservoir.stages.ports import partitions_of
+from kreservoir.stages.ports import partitions_of, was_recreated
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.scan.input_topics import samplers_among
+from kreservoir.stages.scan.topic_patterns import samplers_among
 
 log = logging.getLogger(__name__)
 
@@ -95,8 +95,14 @@ def _describe(name: str, cluster: KafkaCluster) -> _SamplerRow:
 
 def _lag(positions: Positions, cluster: KafkaCluster) -> int:
     """Return how many offsets of the input the sampler has yet to read."""
-    partitions = partitions_of(cluster.describe(samplers.inputs_of(positions)))
-    ranges, scanned = log_ranges(cluster, partitions, stable=True), positions.offsets.next
+    topics, offsets = cluster.describe(samplers.inputs_of(positions)), positions.offsets
+    ranges = log_ranges(cluster, partitions_of(topics), stable=True)
+    same = [
+        each
+        for each in ranges
+        if not was_recreated(offsets.incarnation_of(each).topic_id, topics[each.topic])
+    ]
+    scanned = {each: offsets.next.get(each, 0) for each in same}
     return sum(max(0, end - max(start, scanned.get(part, 0))) for part, (start, end) in ranges.items())
 
 

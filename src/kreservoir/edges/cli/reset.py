@@ -20,9 +20,8 @@ from kreservoir.edges.kafka.read_to_end import catch_up, log_ranges, read_ranges
 from kreservoir.edges.service import samplers
 from kreservoir.edges.service.deletion import SnapshotDeletion
 from kreservoir.edges.text.terminal import confirm
-from kreservoir.stages.ports import Reader, Topics, partitions_of
+from kreservoir.stages.ports import Reader, Topics, partitions_of, was_recreated
 from kreservoir.stages.positions import KEY_PATTERN, Manifest, Positions
-from kreservoir.stages.scan.input_topics import was_recreated
 
 log = logging.getLogger(__name__)
 

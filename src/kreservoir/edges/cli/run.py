@@ -39,10 +39,11 @@ def main(settings: Settings) -> int:
     ):
         cluster = KafkaCluster(connection)
         with closing(KafkaReader(connection, plan.names.scan_group, buffer_bytes=1 << 20)) as reader:
-            registration = Registration(cluster, plan, instance)
+            registration, clock = Registration(cluster, plan, instance), lifecycle.system_clock()
             positions, plan = registration.run(settings.start, settings.topic_options, batch_reader, reader)
-            context = ReplicaContext(plan, positions, batch_reader, stats, instance)
-            with lifecycle.open_replica(context, cluster, host, directory) as replica:
+            registration.announce(positions, clock)
+            context = ReplicaContext(plan, positions, batch_reader, stats, instance, clock)
+            with lifecycle.open_replica(context, cluster, host, directory, monitor.tick) as replica:
                 if plan.bounded:
                     replica.stop_at(with_retries(lambda: _end_of_input(plan, cluster)))
                 message = _where_snapshots_go(connection.bootstrap, plan)

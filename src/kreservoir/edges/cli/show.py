@@ -27,7 +27,7 @@ from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
 from kreservoir.edges.text.table import age_label
 from kreservoir.edges.text.terminal import closest_name
-from kreservoir.stages.scan.input_topics import samplers_among
+from kreservoir.stages.scan.topic_patterns import samplers_among
 
 log = logging.getLogger(__name__)
 

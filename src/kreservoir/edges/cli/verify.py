@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from kreservoir.core.errors import BadSettings, Failure
 from kreservoir.core.formats.flush import Gap, OffsetRange
-from kreservoir.core.formats.message import format_bytes
+from kreservoir.core.formats.message import format_bytes, stored_gaps, stored_ranges
 from kreservoir.core.records import Partition, by_partition
 from kreservoir.core.sampler import Names
 from kreservoir.core.units import format_time
@@ -30,9 +30,8 @@ from kreservoir.edges.text import output
 from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.table import Table, TableColumn, key_label
 from kreservoir.stages.offline.recount import GROUP_BYTES, Mismatch, Recount
-from kreservoir.stages.ports import partitions_of
+from kreservoir.stages.ports import partitions_of, was_recreated
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.scan.input_topics import was_recreated
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +45,8 @@ class _PublishedRanges(NamedTuple):
     snapshots: int
     ranges: dict[Partition, OffsetRange]
     gaps: set[Gap]
+    is_partial: bool
+    """Whether some snapshot may also count records of former input, whose offsets it no longer lists."""
 
 
 def main(settings: Settings) -> int:
@@ -72,6 +73,8 @@ def main(settings: Settings) -> int:
 
         # With an obstacle, a snapshot that matches is still right, but a mismatch proves nothing.
         if obstacle and (count := sum(1 for _ in recount.mismatches())):
+            if (matching := covered.snapshots - count) > 0:
+                log.info("%s of the %s snapshots equal the input", f"{matching:,}", f"{covered.snapshots:,}")
             raise Failure(f"{count:,} of the samples cannot be verified: {obstacle}")
         if not obstacle and (count := _print(recount.mismatches(), format)):
             why = f". {FORMAT_1_READINGS}" if positions.sampler.manifest.version == 1 else ""
@@ -107,44 +110,72 @@ def _require_agreement(settings: Settings, positions: Positions) -> None:
 def _add_snapshots(index: SnapshotIndex, recount: Recount, positions: Positions) -> _PublishedRanges:
     covered: dict[Partition, OffsetRange] = {}
     gaps: set[Gap] = set()
-    count, offsets = 0, None
+    count, offsets, is_partial = 0, None, False
     for snapshot in index if index.generation == positions.sampler.manifest.generation else ():
         if snapshot.offsets is None:
-            raise Failure("snapshots that were published with --omit-offsets cannot be verified")
+            cause = (
+                "list too many offsets to fit"
+                if snapshot.partial_offsets
+                else "were published with --omit-offsets"
+            )
+            raise Failure(f"snapshots that {cause} cannot be verified")
         recount.add_snapshot(snapshot)
         count += 1
-        gaps.update(snapshot.gaps)
-        if snapshot.offsets != offsets:
-            offsets = snapshot.offsets
-            for partition, (start, stop) in by_partition(snapshot.offsets).items():
+        gaps.update(stored_gaps(snapshot))
+        is_partial |= snapshot.partial_offsets
+        if (snapshot.offsets, snapshot.incarnations) != offsets:
+            offsets = snapshot.offsets, snapshot.incarnations
+            for partition, (start, stop) in stored_ranges(snapshot).items():
                 low, high = covered.get(partition, (start, stop))
                 covered[partition] = min(start, low), max(stop, high)
     starts = by_partition(positions.sampler.manifest.starts)
+    starts |= {
+        each.in_incarnation(it.number): it.start
+        for each, it in positions.offsets.incarnations.items()
+        if it.number
+    }
     for shard in positions.offsets.shards.values():
         for partition, end in shard.published.items():
             start, stop = covered.get(partition, (starts.get(partition, 0), end))
             covered[partition] = start, max(stop, end)
-    return _PublishedRanges(count, covered, gaps)
+    return _PublishedRanges(count, covered, gaps, is_partial)
 
 
 def _readable_ranges(
     covered: _PublishedRanges, positions: Positions, cluster: KafkaCluster
 ) -> tuple[dict[Partition, OffsetRange], str | None]:
     """Return the covered offsets that can still be read, and a reason why records may be missing, if any."""
-    found = cluster.describe({partition.topic for partition in covered.ranges})
-    ids = positions.offsets.topic_ids
-    same = {name: topic for name, topic in found.items() if not was_recreated(ids.get(name, topic.id), topic)}
-    first = cluster.beginning_offsets([part for part in partitions_of(same) if part in covered.ranges])
+    found = cluster.describe({partition.in_kafka.topic for partition in covered.ranges})
+    stored_names = {}
+    for partition in partitions_of(found):
+        known = positions.offsets.incarnation_of(partition)
+        if not was_recreated(known.topic_id, found[partition.topic]):
+            stored_names[partition] = partition.in_incarnation(known.number)
+    starts = cluster.beginning_offsets(
+        [each for each, name in stored_names.items() if name in covered.ranges]
+    )
+    first = {stored_names[each]: start for each, start in starts.items()}
     obstacles, readable = [], {}
+    if covered.is_partial:
+        obstacles.append(
+            "they may count records of topics that have since been deleted or left out of --topic"
+        )
     for partition, (start, stop) in covered.ranges.items():
         if partition not in first:
-            obstacles.append(f"the topic {partition.topic} has been deleted since")
+            fate = (
+                "been re-created, or has lost records,"
+                if partition.in_kafka.topic in found
+                else "been deleted"
+            )
+            obstacles.append(f"the topic {partition.in_kafka.topic} has {fate} since")
             continue
         if start < min(stop, first[partition]) and (*partition, start, first[partition]) not in covered.gaps:
-            obstacles.append(f"retention has deleted offsets {start} to {first[partition]} of {partition}")
+            obstacles.append(
+                f"retention has deleted offsets {start} to {first[partition]} of {partition.in_kafka}"
+            )
         if max(start, first[partition]) < stop:
             readable[partition] = max(start, first[partition]), stop
-    for name, config in topics.configs(cluster, same).items():
+    for name, config in topics.configs(cluster, {each.topic for each in starts}).items():
         if "compact" in config.get("cleanup.policy", ""):
             obstacles.append(f"the topic {name} is compacted, so records that were sampled may be gone")
     return readable, next(iter(obstacles), None)
@@ -160,8 +191,9 @@ def _pending_sweep(before: Positions, after: Positions | None) -> str | None:
 def _recount_input(reader: KafkaReader, readable: dict[Partition, OffsetRange], recount: Recount) -> None:
     total, read = sum(stop - start for start, stop in readable.values()), 0
     with progress_bar(lambda: (read / max(1, total), f"{read:,} records recounted")) as draw:
-        for batch in read_ranges(reader, readable):
-            with_retries(partial(recount.process, batch))
+        stored_names = {each.in_kafka: each for each in readable}
+        for batch in read_ranges(reader, {each.in_kafka: span for each, span in readable.items()}):
+            with_retries(partial(recount.process, batch, stored_names))
             read += len(batch.records)
             draw()
 

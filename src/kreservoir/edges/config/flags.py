@@ -178,6 +178,11 @@ class SamplerFlags(FlagGroup):
         (*CHECKED, "sample"),
         aliases=("-t",),
     )
+    exclude_topic = Flag(
+        types.repeatable("TOPIC", values.topics),
+        "a topic that the regular expressions of --topic must not match; this too may start with ^",
+        (*CHECKED, "sample"),
+    )
     start = Flag(types.START.with_default("earliest"), "where a new sampler begins in its input", CHECKED)
     exit_at_end = Flag(
         types.SWITCH,
@@ -222,6 +227,9 @@ class SampleFlags(FlagGroup):
         SAMPLE,
     )
     time_by = Flag(types.SOURCE, "the source of a record's time; by default, its timestamp", SAMPLE)
+    max_time_ahead = Flag(
+        types.DURATION, "skip a record whose --time-by is more than this after its Kafka timestamp", SAMPLE
+    )
 
 
 class FormatFlags(FlagGroup):

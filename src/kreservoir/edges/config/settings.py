@@ -33,6 +33,7 @@ class Settings(Flags):
     @property
     def definition(self) -> Definition:
         windowed = self.window is not None
+        has_time = windowed or self.half_life
         return Definition(
             seed=self.name if self.seed is None else self.seed,
             size=self.size,
@@ -41,7 +42,7 @@ class Settings(Flags):
             window_ms=self.window,
             slide_ms=self.slide or self.window,
             grace_ms=self.grace if windowed else None,
-            time_by=self.time_by if windowed or self.half_life else None,
+            time_by=self.time_by if has_time else None,
             weight_by=self.weight_by,
             half_life_ms=self.half_life,
             where=tuple(self.where),
@@ -54,6 +55,7 @@ class Settings(Flags):
             key_format=self.key_format,
             value_format=self.value_format,
             time_format=self.time_format,
+            max_time_ahead_ms=self.max_time_ahead if has_time and self.time_by else None,
         )
 
     @property
@@ -78,6 +80,7 @@ class Settings(Flags):
             names=self.names,
             definition=self.definition,
             topics=tuple(self.topic),
+            excluded_topics=tuple(self.exclude_topic),
             budget=MemoryBudget.of(self.memory, wanted_message_bytes(self.max_record_bytes)),
             interval_s=self.interval / 1000,
             idle_timeout_s=None if self.idle_timeout is None else self.idle_timeout / 1000,
@@ -112,6 +115,10 @@ class Settings(Flags):
         validation.check_masks(self.definition, records_topic=self.records_topic is not None)
         if self.window is None and "grace" in self.origins and self.until is None:
             log.warning("--grace has no effect without --window")
+        if self.max_time_ahead is not None and (self.files or not self.definition.time_by):
+            log.warning(
+                "--max-time-ahead has no effect without a topic, --time-by, and --window or --half-life"
+            )
         file_has_time_range = self.files and (self.since, self.until) != (None, None)
         if not (self.definition.needs_time or file_has_time_range):
             if self.time_by:
@@ -152,6 +159,12 @@ class Settings(Flags):
         for topic in self.topic:
             if topic in names.own_topics:
                 raise BadSettings(f"--topic {topic} is written by this sampler, so it cannot be its input")
+            if topic in self.exclude_topic:
+                raise BadSettings(
+                    f"{topic} is given to both --topic and --exclude-topic. Leave out one of them."
+                )
+        if self.exclude_topic and not any(topic.startswith("^") for topic in self.topic):
+            log.warning("--exclude-topic has no effect, because no --topic is a regular expression")
         if names.output in names.internal_topics:
             raise BadSettings(f"--output-topic {names.output} is one of the sampler's internal topics")
         if names.records in (*names.internal_topics, names.output):

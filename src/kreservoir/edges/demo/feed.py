@@ -195,11 +195,17 @@ class _ObservedWriter:
     def max_transaction_bytes(self) -> int:
         return self.writer.max_transaction_bytes()
 
+    def partition_count(self, topic: str) -> int:
+        return self.writer.partition_count(topic)
+
+    def partition_of(self, key: bytes, count: int) -> int:
+        return self.writer.partition_of(key, count)
+
     def send(self, writes: Sequence[Write]) -> None:
         self.writer.send(writes)
         self.on_write(writes)
 
-    def commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int]:
+    def commit(self, last: Sequence[Write], offsets: Mapping[Partition, int]) -> list[int | None]:
         written_at = self.writer.commit(last, offsets)
         self.on_write(last)
         return written_at

@@ -62,11 +62,13 @@ class DemoSampler:
             positions = Positions(names.positions, stack.enter_context(closing(reader)))
             topics = cluster.describe([*plan.topics, *names.own_topics])
             Registration(cluster, plan, instance).propose_manifest(positions, "earliest", topics)
-            context = ReplicaContext(plan, positions, batch_reader, self.stats, instance)
+            context = ReplicaContext(
+                plan, positions, batch_reader, self.stats, instance, lifecycle.system_clock()
+            )
             wrap = FlowControl(names, feed, self.latest).wrap
             directory = stack.enter_context(state_directory(self._host.state_dir))
             replica = stack.enter_context(
-                lifecycle.open_replica(context, cluster, self._host, directory, wrap)
+                lifecycle.open_replica(context, cluster, self._host, directory, monitor.tick, wrap)
             )
 
             def step() -> None:

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from confluent_kafka import KafkaError
 
-from kreservoir.core.errors import Failure, KreservoirError, TryAgain
+from kreservoir.core.errors import Failure, KreservoirError, TopicFailure, TryAgain
 
 _DENIED_RESOURCE_TYPES = {
     KafkaError.TOPIC_AUTHORIZATION_FAILED: "topic",
@@ -101,7 +101,10 @@ def translate(
     if code in _LOGIN_ERRORS and is_login_throttled(error.str()):
         return TryAgain(f"{action} failed: the brokers are limiting the rate of logins ({text_of(error)})")
     if code in _REMEDIES:
-        return Failure(f"{action} failed: {text_of(error)}. {_REMEDIES[code]}.")
+        message = f"{action} failed: {text_of(error)}. {_REMEDIES[code]}."
+        return (
+            TopicFailure(resource, message) if resource and operation is Operation.READ else Failure(message)
+        )
     return TryAgain(f"{action} failed: {error.str()}")
 
 
@@ -140,10 +143,11 @@ def _missing_acl(error: KafkaError, operation: Operation, action: str, resource:
     elif kind in ("transactional id", "cluster"):
         acl = "IdempotentWrite" if kind == "cluster" else "Write"
     target = f"the {kind} {resource!r}" if resource and kind != "cluster" else f"the {kind}"
-    return Failure(
+    message = (
         f"not authorized while {action}: the principal needs the ACL {acl} on {target} "
         f"({text_of(error)}). `kreservoir check` lists what is missing."
     )
+    return TopicFailure(resource, message) if kind == "topic" else Failure(message)
 
 
 def with_retries(attempt: Callable[[], T], timeout_s: float | None = None) -> T:

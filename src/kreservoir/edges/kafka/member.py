@@ -11,7 +11,7 @@ from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, TopicPartition
 
-from kreservoir.core.errors import Aborted, Failure
+from kreservoir.core.errors import Aborted, Failure, TopicFailure
 from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import Operation, translate
@@ -59,7 +59,9 @@ class KafkaMember:
             if error.code() == KafkaError._FATAL:
                 raise Failure(f"the Kafka client gave up: {error.str()}")
             resource = self.group if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED else ""
-            if isinstance(problem := translate(error, Operation.JOIN_GROUP, self.group, resource), Failure):
+            problem = translate(error, Operation.JOIN_GROUP, self.group, resource)
+            # This error would not name the topic. The requests that describe and read the topic do.
+            if isinstance(problem, Failure) and not isinstance(problem, TopicFailure):
                 raise problem
             log.debug("%s", problem)
         return self._assignment

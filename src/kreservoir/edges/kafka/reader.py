@@ -14,7 +14,7 @@ from typing import Any, cast
 import numpy as np
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
-from kreservoir.core.errors import Failure, TryAgain
+from kreservoir.core.errors import Failure, TopicFailure, TryAgain
 from kreservoir.core.records import Batch, Partition, PartitionRun, Record
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import Operation, translate
@@ -107,7 +107,8 @@ class KafkaReader:
             first, last = cast(int, messages[start].offset()), cast(int, messages[stop - 1].offset())
             if first < self._next.get(partition, first + 1):
                 # The client promises this never happens, and counting the records twice would be silent.
-                raise Failure(f"the Kafka client delivered offset {first} of {partition} out of order")
+                problem = f"the Kafka client delivered offset {first} of {partition} out of order."
+                raise TopicFailure(partition.topic, f"{problem} Check its leader.")
             self._next[partition] = last + 1
             if last - first == stop - 1 - start:
                 offsets[start:stop] += first - start

@@ -41,7 +41,10 @@ class Monitor:
 
     def why_not_alive(self) -> list[str]:
         silent_s = self._clock() - self._ticked_at
-        return [f"the main loop has not run for {silent_s:.0f} s"] if silent_s > STUCK_AFTER_S else []
+        if silent_s > STUCK_AFTER_S:
+            return [f"the main loop has not run for {silent_s:.0f} s"]
+        stages = {"scan": self._stats.scan.stuck, "merge": self._stats.merge.stuck}
+        return [f"{name} makes no progress, because {why}" for name, why in stages.items() if why]
 
     def why_not_ready(self) -> list[str]:
         stats, reasons = self._stats, self.why_not_alive()

@@ -7,7 +7,6 @@ loop pays nothing for metrics, and a counter is exported even before it has coun
 import base64
 import hashlib
 import platform
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -85,7 +84,9 @@ def _unlabelled(name: str, read: Callable[[Stats], float], meaning: str) -> Metr
     return MetricSpec(name, (), lambda replica: {(): read(replica.stats)}, meaning)
 
 
-def _by_label(label: str, name: str, read: Callable[[Stats], Counter[str]], meaning: str) -> MetricSpec:
+def _by_label(
+    label: str, name: str, read: Callable[[Stats], Mapping[str, float]], meaning: str
+) -> MetricSpec:
     def series(replica: ReplicaMetrics) -> Series:
         return {(value,): count for value, count in dict(read(replica.stats)).items()}
 
@@ -123,13 +124,19 @@ METRICS = (
     _by_label("topic", "records_consumed_total", lambda s: s.consumed,
         "Input records read, counted when their transaction commits."),
     _by_label("reason", "records_skipped_total", lambda s: s.skipped,
-        "Uncounted records, by reason: filtered, late, no_time, bad_weight or forgotten (erasure rule)."),
+        "Uncounted records, by reason: filtered, late, no_time, future, bad_weight or forgotten."),
+    _by_label("topic", "future_records_total", lambda s: s.future,
+        "Counted records whose time was more than an hour ahead, with --window or --half-life."),
     _by_label("cause", "payloads_unreadable_total", lambda s: s.unreadable,
         "Keys and values from which a needed field could not be read. The records are still sampled."),
     _by_label("mask", "mask_misses_total", lambda s: s.mask_misses,
         "Sampled records that lacked the field that a mask names. Masks that end in ? are not counted."),
     _by_label("topic", "offsets_lost_total", lambda s: s.lost,
         "Input offsets that were deleted before they could be read."),
+    _by_label("topic", "partitions_restarted_total", lambda s: s.restarted,
+        "Input partitions whose offsets started again, because of a re-created topic or lost records."),
+    _by_label("topic", "topic_paused", lambda s: s.paused,
+        "1 while an input topic is missing or cannot be read, and the others go on without it."),
     MetricSpec("consumer_lag_records", ("topic", "partition"), _lag,
         "Offsets not yet read, for each input partition assigned to this replica."),
     MetricSpec("partition_stalled", ("topic", "partition"), _stalled,
@@ -155,7 +162,9 @@ METRICS = (
     _unlabelled("records_written_total", lambda s: s.records_written,
         "Sampled records written to --records-topic."),
     _unlabelled("records_left_out_total", lambda s: s.records_left_out,
-        "Sampled records left out of --records-topic because they were truncated or withheld."),
+        "Sampled records left out of --records-topic because their exact bytes are not kept or do not fit."),
+    _by_label("limit", "limits_reached_total", lambda s: s.limits.counts,
+        "Times that a sample was cut to fit: reservoir_size, record_size, offsets_size or key_size."),
 
     # State
     _unlabelled("reservoirs", lambda s: s.reservoirs,
@@ -184,6 +193,8 @@ METRICS = (
         "1 while scan waits for the schema registry to answer."),
     _by_stage("stage_ready", lambda s: s.ready,
         "1 when the stage has joined its consumer group and restored everything assigned to it."),
+    _by_stage("stage_stuck", lambda s: bool(s.stuck),
+        "1 when the stage has had work but made no progress for five minutes, and /healthz fails."),
     _by_stage("assigned_partitions", lambda s: s.assigned,
         "Input partitions (scan) or shards (merge) assigned to this replica."),
     _by_stage("rebalances_total", lambda s: s.rebalances,
@@ -200,6 +211,8 @@ METRICS = (
         "When the stage last committed a transaction; 0 if it has committed none."),
 
     # The process
+    _unlabelled("clock_skew_seconds", lambda s: s.clock_skew_seconds,
+        "How far this host's wall clock is ahead of the time that the replica goes by; negative if behind."),
     MetricSpec("interval_seconds", (), lambda replica: {(): replica.interval_s},
         "The value of --interval that this replica runs with."),
     MetricSpec("memory_budget_bytes", (), lambda replica: {(): replica.memory_bytes},

@@ -19,6 +19,7 @@ from kreservoir.edges.kafka.writer import KafkaWriter
 from kreservoir.edges.monitoring.http import Monitor, serve
 from kreservoir.edges.monitoring.metrics import ReplicaMetrics
 from kreservoir.edges.store.sqlite import SqliteStoreDirectory
+from kreservoir.stages.clock import Clock
 from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.replica import Replica
@@ -41,6 +42,10 @@ class HostOptions:
     """Whether the user chose the address, so that failing to listen on it is an error."""
 
 
+def system_clock() -> Clock:
+    return Clock(time.time, time.monotonic)
+
+
 def serve_monitoring(host: HostOptions, plan: Plan, stats: Stats) -> AbstractContextManager[Monitor]:
     """Serve metrics and health checks. If another replica has the default port, that is only a warning."""
     metrics = ReplicaMetrics(stats, plan.interval_s, host.memory_bytes)
@@ -53,19 +58,23 @@ def open_replica(
     cluster: KafkaCluster,
     host: HostOptions,
     directory: Path,
+    tick: Callable[[], None],
     wrap: Callable[[Clients, Clients], tuple[Clients, Clients]] = lambda scan, merge: (scan, merge),
 ) -> Iterator[Replica]:
-    """Open a replica with real Kafka clients and a store in `directory`. `wrap` may replace its clients."""
+    """Open a replica with real Kafka clients and a store in `directory`.
+
+    `tick` is called while a write waits for the brokers. `wrap` may replace the clients.
+    """
     plan, names, stats = context.plan, context.plan.names, context.stats
     manifest = context.positions.sampler.manifest
 
     def clients(group: str, stage_stats: StageStats) -> Clients:
         member = KafkaMember(cluster.connection, group)
         reader = KafkaReader(cluster.connection, group, buffer_bytes=host.memory_bytes // 64)
-        writer = KafkaWriter(member, producer, stage_stats, stats.written_bytes)
+        writer = KafkaWriter(member, producer, stage_stats, stats.written_bytes, context.clock, tick)
         for close in (member.leave, reader.close, writer.close):
             stack.callback(closing_pool.submit, close)
-        return Clients(cluster, member, reader, writer, time.time)
+        return Clients(cluster, member, reader, writer, context.clock.now)
 
     stats.mask_misses = context.batch_reader.mask_check.misses
     stats.written_bytes.update(dict.fromkeys(names.own_topics, 0))

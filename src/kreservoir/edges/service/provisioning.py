@@ -25,6 +25,7 @@ _COSTS = {
     "max.compaction.lag.ms": _ERASED_LATE,
     "min.compaction.lag.ms": _ERASED_LATE,
     "delete.retention.ms": "the keys in tombstones may stay readable for longer than --erase-within",
+    "message.timestamp.type": "a replica that starts with a wrong clock may expire keys early",
     "file.delete.delay.ms": "erased records may stay on the brokers' disks for longer than --erase-within",
 }
 _SHARED_REASON = "others may share an --output-topic and rely on this, so set it yourself"
@@ -66,6 +67,12 @@ def provision(
     # The limits of an existing topic are tried again below, so drop their rejections from its creation.
     rejected = [it for it in rejected if it.topic not in configs or it.setting not in limits[it.topic]]
     rejected += apply_erasure_limits(cluster, names, erase_within_s, configs, validate_only=validate_only)
+    rejected = [it for it in rejected if plan.expire_s or it.setting not in topics.BROKER_TIME]
+    if not topics.BROKER_TIME.items() <= configs.get(names.positions, topics.BROKER_TIME).items():
+        alter = partial(
+            topics.alter, cluster, names.positions, topics.BROKER_TIME, validate_only=validate_only
+        )
+        rejected += [it for it in with_retries(alter) if plan.expire_s and it not in rejected]
     warnings = list(describe_rejections(rejected, names))
     warnings += predicted if validate_only else []
     warnings += _check_existing_replicas(cluster, configs)
@@ -99,7 +106,7 @@ def describe_rejections(rejected: Iterable[RejectedSetting], names: Names) -> It
         cost = _COSTS.get(setting) or (
             "the brokers' own retention deletes snapshots, perhaps before their window has ended"
             if topic == names.output
-            else "a sampler that is down for longer than the brokers' own retention will need a reset"
+            else "a sampler that is down for longer than the brokers' own retention loses its counts"
         )
         grouped[reason, cost][f"{setting}={value}"].append(topic)
     for (reason, cost), settings in grouped.items():

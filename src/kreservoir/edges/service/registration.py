@@ -20,12 +20,12 @@ from kreservoir.edges.kafka.read_to_end import catch_up, log_ranges, read_positi
 from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.edges.service.mask_check import check_masks_on_input
 from kreservoir.edges.service.provisioning import TopicOptions, provision
-from kreservoir.edges.service.samplers import FORMAT_1_READINGS, find_inputs
+from kreservoir.edges.service.samplers import FORMAT_1_READINGS, find_inputs, find_remaining_inputs
+from kreservoir.stages.clock import Clock
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.ports import Reader, Topics, partitions_of
+from kreservoir.stages.ports import Reader, Topics, partitions_of, was_recreated
 from kreservoir.stages.positions import Manifest, Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
-from kreservoir.stages.scan.input_topics import was_recreated
 
 log = logging.getLogger(__name__)
 
@@ -78,9 +78,14 @@ class Registration:
         A new sampler starts reading at `start`: `earliest`, `latest`, or a time in epoch milliseconds.
         """
         cluster, plan, names = self.cluster, self.plan, self.plan.names
-        found_inputs = with_retries(lambda: find_inputs(plan, cluster))
         found = with_retries(lambda: cluster.describe(names.own_topics))
         positions = validate_existing(plan, cluster, reader, found)
+        if (
+            positions and not plan.bounded
+        ):  # Scan pauses a topic that has gone, so it must not stop a restart.
+            found_inputs = with_retries(partial(find_remaining_inputs, plan, cluster, positions))
+        else:
+            found_inputs = with_retries(lambda: find_inputs(plan, cluster))
         new = positions is None or not positions.has_counted_records
         changed = positions is not None and plan.definition != positions.policy.definition
         if batch_reader.mask_check.wants_records and (new or changed):
@@ -105,7 +110,7 @@ class Registration:
             positions = Positions(names.positions, reader)
             require_shards(plan, found)
             self.propose_manifest(positions, start, found | found_inputs)
-        self._record_changes(positions, batch_reader.secret)
+        self._record_changes(positions, batch_reader.secret, found[names.output].partitions)
         if (previous := positions.sampler.manifest.output_topic) != names.output:
             write = positions.sampler.write_output_topic(names.output)
             write_without_transaction(cluster.connection, [write])
@@ -117,11 +122,22 @@ class Registration:
         revision = _unamended_revision(plan, positions, cluster)
         return positions, replace(plan, budget=budget, unamended_revision=revision)
 
+    def announce(self, positions: Positions, clock: Clock) -> None:
+        """Tell other samplers of the records topic, and check the clock against the time of that write."""
+        write = positions.sampler.write_records_topic(self.plan.names.records)
+        if broker_time_ms := write_without_transaction(self.cluster.connection, [write]):
+            clock.start(broker_time_ms)
+
     def propose_manifest(self, positions: Positions, start: str | int, found: Topics) -> None:
         """Write a manifest, although another replica's may win. `found` has the inputs and our topics."""
         cluster, names = self.cluster, self.plan.names
         inputs = {name: topic for name, topic in found.items() if name not in names.own_topics}
-        partitions = partitions_of(inputs)
+        # A partition without a leader gets no start, so it is read from its beginning when it has one.
+        partitions = [
+            each
+            for each in partitions_of(inputs)
+            if start != "earliest" or each.number not in inputs[each.topic].leaderless
+        ]
         if isinstance(start, int):
             starts = with_retries(partial(cluster.offsets_for_time, partitions, start))
         elif start == "latest":
@@ -136,11 +152,12 @@ class Registration:
             starts=by_topic(starts),
             output_partitions=found[names.output].partitions,
         )
-        write = positions.sampler.write_manifest(self.instance, proposal)
-        write_without_transaction(cluster.connection, [write])
+        writes = [positions.sampler.write_manifest(self.instance, proposal)]
+        writes += [positions.offsets.write_topic_id(name, topic.id) for name, topic in inputs.items()]
+        write_without_transaction(cluster.connection, writes)
         catch_up(positions, cluster)
 
-    def _record_changes(self, positions: Positions, secret: str | None) -> None:
+    def _record_changes(self, positions: Positions, secret: str | None, output_partitions: int) -> None:
         """Store this replica's newer format, stricter settings and secret fingerprint, or refuse them."""
         sampler, policy, name = positions.sampler, positions.policy, self.plan.names.sampler
         definition = self.plan.definition
@@ -150,8 +167,11 @@ class Registration:
         writes = []
         if sampler.format_version < VERSION:
             log.warning("upgrading to format version %d: replicas of an earlier release will stop", VERSION)
-            log.warning("%s", FORMAT_1_READINGS)
-            upgraded = msgspec.structs.replace(sampler.manifest, version=VERSION)
+            if sampler.format_version == 1:
+                log.warning("%s", FORMAT_1_READINGS)
+            upgraded = msgspec.structs.replace(
+                sampler.manifest, version=VERSION, output_partitions=output_partitions
+            )
             writes.append(sampler.write_manifest(self.instance, upgraded))
         if stricter:
             log.info("there is a new mask or a smaller --size, so the stored samples will be rewritten")

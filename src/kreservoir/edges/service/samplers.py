@@ -5,15 +5,16 @@ A sampler is recognised by its three internal topics, so the principal must be a
 
 from collections.abc import Collection
 from contextlib import suppress
+from dataclasses import replace
 
-from kreservoir.core.errors import Failure, KreservoirError
+from kreservoir.core.errors import Failure, KreservoirError, TopicFailure
 from kreservoir.core.sampler import Names
 from kreservoir.edges.kafka.read_to_end import read_positions
 from kreservoir.edges.text.terminal import closest_name, did_you_mean
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster, Reader, Topics
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.scan.input_topics import possible_inputs, resolve_topics, samplers_among
+from kreservoir.stages.scan.topic_patterns import possible_inputs, resolve_topics, samplers_among
 
 FORMAT_1_READINGS = (
     "This sampler was created with stored format 1, whose release misread some input: values that are "
@@ -26,10 +27,22 @@ _MAX_LISTED = 10
 
 
 def find_inputs(plan: Plan, cluster: Cluster) -> Topics:
-    found = cluster.describe(resolve_topics(plan.topics, plan.names, cluster))
+    found = cluster.describe(resolve_topics(plan, cluster))
     if missing := [name for name in plan.topics if name not in found and not name.startswith("^")]:
         raise _unknown_topics(missing, cluster)
     return found
+
+
+def find_remaining_inputs(plan: Plan, cluster: Cluster, positions: Positions) -> Topics:
+    """Like `find_inputs`, but leave out a missing or refused topic that the sampler has read before."""
+    topics, known = set(plan.topics), set(inputs_of(positions))
+    while True:
+        try:
+            return find_inputs(replace(plan, topics=tuple(sorted(topics))), cluster)
+        except TopicFailure as failure:
+            if failure.topic not in known & topics:
+                raise
+            topics.remove(failure.topic)
 
 
 def require_sampler(names: Names, cluster: Cluster, reader: Reader) -> Positions:
@@ -60,7 +73,7 @@ def _unknown_topics(missing: Collection[str], cluster: Cluster) -> Failure:
     inputs = possible_inputs(topic_names_for_hint(cluster))
     near = [found for name in sorted(missing) if (found := closest_name(name, inputs))]
     remedy = f"; did you mean {', '.join(near)}?" if near else ". Create it, or correct --topic."
-    return Failure(f"the input topic {', '.join(sorted(missing))} does not exist{remedy}")
+    return TopicFailure(min(missing), f"the input topic {', '.join(sorted(missing))} does not exist{remedy}")
 
 
 def topic_names_for_hint(cluster: Cluster) -> list[str]:

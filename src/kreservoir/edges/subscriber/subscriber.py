@@ -8,7 +8,8 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import Any, NamedTuple
 
 from kreservoir.core.errors import BadSettings, Failure, TryAgain
-from kreservoir.core.formats.message import parse_key_text
+from kreservoir.core.fields.payload_reader import headers_of
+from kreservoir.core.formats.message import MOVED_HEADER, parse_key_text
 from kreservoir.core.privacy.hashing import possible_stored_keys
 from kreservoir.core.records import Key
 from kreservoir.core.sampler import Names
@@ -190,7 +191,10 @@ def _as_bytes(keys: Keys | None) -> set[Key] | None:
 
 def add_to_index(index: SnapshotIndex, records: Iterable[OutputMessage]) -> None:
     for record in records:
-        index.add(record.key(), record.value(), record.partition(), record.timestamp()[1])
+        key, value = record.key(), record.value()
+        # Without a time, a tombstone removes only what its own partition holds.
+        has_moved = value is None and MOVED_HEADER in dict(headers_of(record) or ())
+        index.add(key, value, record.partition(), -1 if has_moved else record.timestamp()[1])
 
 
 @contextmanager

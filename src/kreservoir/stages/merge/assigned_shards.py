@@ -11,8 +11,10 @@ from collections import Counter
 from kreservoir.core.errors import Aborted, CorruptStore, Failure, TryAgain
 from kreservoir.core.formats.state import MIN_TIME_MS
 from kreservoir.core.records import Batch, Key, Partition
+from kreservoir.core.units import format_time
 from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.merge.compiled_policy import CompiledPolicyCache
+from kreservoir.stages.merge.output_router import OutputRouter
 from kreservoir.stages.merge.reservoirs import WriteChunk
 from kreservoir.stages.merge.restore import ShardRestore
 from kreservoir.stages.merge.shard import Shard
@@ -33,6 +35,7 @@ class AssignedShards:
         self.opened = False
         self.restores: list[ShardRestore] = []
         self.shards: list[Shard] = []
+        self.router = OutputRouter(context.plan.names.output, clients.writer, context.positions.sampler)
         self._context = context
         self._clients = clients
         self._stores = stores
@@ -83,7 +86,7 @@ class AssignedShards:
             restore.process(batch)
         finished = [each for each in self.restores if each.step()]
         for restore in finished:
-            shard = Shard(self._context, self._policies, restore.shard_state, self._clients.now)
+            shard = Shard(self._context, self._policies, self.router, restore.shard_state, self._clients.now)
             self.restores.remove(restore)
             self._trusted.add(shard.partition.number)
             self.shards.append(shard)
@@ -125,13 +128,25 @@ class MergeReporter:
     def note_published(self, total: WriteChunk) -> None:
         stats = self._stats
         stats.snapshots += total.snapshots
-        stats.skipped["late"] += total.counts["late"]
+        self._note_late(total.counts["late"])
         stats.skipped["forgotten"] += total.counts["forgotten"]
         stats.expired += total.counts["expired"]
         stats.records_written += total.counts["written"]
         stats.records_left_out += total.counts["left out"]
         if total.snapshots:
             stats.last_snapshot_at = self._now()
+
+    def _note_late(self, count: int) -> None:
+        """Log the first late records, and then again whenever their number has doubled."""
+        before = self._stats.skipped["late"]
+        total = self._stats.skipped["late"] = before + count
+        if total.bit_length() > before.bit_length():
+            watermark = max(shard.checkpoint.progress.watermark for shard in self._assigned.shards)
+            log.warning(
+                "Records came after their windows had closed, and are in no snapshot. The watermark is %s. "
+                "Check the producers' clocks, --time-by and --grace. Skipped as late so far: %d.",
+                *(format_time(watermark), total),
+            )
 
     def refresh(self) -> None:
         stats, shards = self._stats, self._assigned.shards

@@ -58,6 +58,7 @@ class CompiledPolicyCache:
             manifest.generation,
             omit_offsets=plan.omit_offsets,
             message_bytes=plan.budget.message_bytes,
+            limits=self._context.stats.limits,
         )
         redactor, cancelled_rules = (
             self._context.batch_reader.with_policy(definition, rules, policy.salt).redactor

@@ -8,6 +8,9 @@ in a Kafka message. The ledger reassembles the fragments, and works out a `Shuff
     closings     The moments at which the watermark closed windows, each with the coverage at that moment.
     reports      Each scanner's revision of the policy, and the cutoff before which it lets keys expire.
 
+A partition that is no longer input stays in the coverage for ten minutes. Then it is dropped, so that topics
+that come and go do not make every snapshot and checkpoint longer.
+
 All of this follows from the shuffle partition alone, so a replay arrives at the same result.
 """
 
@@ -19,13 +22,23 @@ from msgspec.structs import replace
 
 from kreservoir.core.errors import CorruptState
 from kreservoir.core.formats import framing
-from kreservoir.core.formats.flush import Flush, Gap, OffsetRange, PartitionTime, ScannerReport, decode_flush
+from kreservoir.core.formats.flush import (
+    PAUSED,
+    Flush,
+    Gap,
+    OffsetRange,
+    PartitionTime,
+    ScannerReport,
+    decode_flush,
+)
 from kreservoir.core.formats.state import MAX_TIME_MS, Coverage, ShuffleProgress, WindowClosing
-from kreservoir.core.records import Bytes, Partition
+from kreservoir.core.records import Bytes, Partition, newest_incarnations
 from kreservoir.core.sampler import Windows
 
 MAX_GAPS = 16
-"""The most gaps kept for one input partition. Every snapshot lists them, for as long as the sampler lives."""
+"""The most gaps kept for one input partition. Every snapshot lists them, for as long as it is input."""
+FORMER_INPUT_MS = 600_000
+"""A partition is not dropped at once, because the scanners disagree while `--topic` is being changed."""
 
 
 @dataclass(slots=True)
@@ -63,6 +76,7 @@ class FlushLedger:
     def apply(self, offset: int, flush: Flush) -> None:
         coverage = _extend_coverage(self.progress.coverage, flush)
         progress = _note_report(replace(self.progress, last_flush_offset=offset, coverage=coverage), flush)
+        progress = _drop_former_inputs(progress, flush)
         first_open_window = MAX_TIME_MS if flush.end_of_time else progress.first_open_window
         if self._windows:
             times = _latest_times(progress.partition_times, flush)
@@ -72,7 +86,7 @@ class FlushLedger:
                 progress = replace(progress, watermark=watermark_ms)
                 first_open_window = max(first_open_window, self._windows.first_open_window(watermark_ms))
             if first_open_window > progress.first_open_window:
-                closing = WindowClosing(first_open_window, coverage)
+                closing = WindowClosing(first_open_window, progress.coverage)
                 progress = replace(progress, closings=(*progress.closings, closing))
         self.progress = replace(progress, first_open_window=first_open_window)
 
@@ -100,14 +114,16 @@ def _latest_times(known: Mapping[Partition, PartitionTime], flush: Flush) -> dic
 
 def _note_report(progress: ShuffleProgress, flush: Flush) -> ShuffleProgress:
     report, inputs = flush.report, flush.partition_counts
-    reports = progress.reports | dict.fromkeys(flush.ranges, report)
+    reports = progress.reports | {partition.in_kafka: report for partition in flush.ranges}
     current = [reports.get(partition, ScannerReport()) for partition in _partitions(inputs)]
     cutoff_ms = _lowest_cutoff_ms(current)
     # While --topic is being changed, one scanner's inputs may lack a topic that another still reads.
     reports = {
         partition: last
         for partition, last in reports.items()
-        if partition.topic in inputs or cutoff_ms is None or last.flushed_at_ms > cutoff_ms
+        if partition.number < inputs.get(partition.topic, 0)
+        or cutoff_ms is None
+        or last.flushed_at_ms > cutoff_ms
     }
     scanner_revision = min((each.revision for each in current), default=0)
     oldest = progress.min_flush_revision
@@ -139,7 +155,37 @@ def _extend_coverage(coverage: Coverage, flush: Flush) -> Coverage:
                 f"{partition} was counted up to offset {end}, but the next flush starts at {start}"
             )
         ranges[partition] = first, stop
-    return Coverage(ranges, _join_gaps([*coverage.gaps, *flush.gaps]) if flush.gaps else coverage.gaps)
+    gaps = _join_gaps([*coverage.gaps, *flush.gaps]) if flush.gaps else coverage.gaps
+    return replace(coverage, ranges=ranges, gaps=gaps)
+
+
+def _drop_former_inputs(progress: ShuffleProgress, flush: Flush) -> ShuffleProgress:
+    """Note the covered partitions that are not input any more, and drop those that left long enough ago."""
+    coverage, now_ms = progress.coverage, flush.report.flushed_at_ms
+    others = [partition for partition in coverage.ranges if partition not in flush.ranges]
+    newest = newest_incarnations(coverage.ranges) if others else {}
+
+    def is_input(partition: Partition) -> bool:
+        plain = partition.in_kafka if newest else partition
+        count = flush.partition_counts.get(plain.topic)
+        exists = count == PAUSED or plain.number < (count or 0)
+        return exists and (plain not in newest or partition.incarnation == newest[plain])
+
+    seen_now = progress.last_flush_offset, now_ms
+    former = {each: progress.former_inputs.get(each, seen_now) for each in others if not is_input(each)}
+    dropped = {each: offset for each, (offset, at_ms) in former.items() if now_ms - at_ms >= FORMER_INPUT_MS}
+    if not dropped:
+        return replace(progress, former_inputs=former)
+    ranges = {each: span for each, span in coverage.ranges.items() if each not in dropped}
+    gaps = [gap for gap in coverage.gaps if gap[:2] not in dropped]
+    remaining = {partition.in_kafka for partition in ranges}
+    return replace(
+        progress,
+        coverage=Coverage(ranges, gaps, max(coverage.unlisted_through_offset, *dropped.values())),
+        former_inputs={each: since for each, since in former.items() if each not in dropped},
+        partition_times={each: time for each, time in progress.partition_times.items() if each in remaining},
+        reports={each: report for each, report in progress.reports.items() if each in remaining},
+    )
 
 
 def _join_gaps(gaps: list[Gap]) -> list[Gap]:

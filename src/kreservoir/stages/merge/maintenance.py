@@ -41,6 +41,8 @@ class Maintenance:
         self._plan = plan
         self._policies = policies
         self._now = now
+        self._swept_through: tuple[int, bytes] | None = None
+        """The revision that an unfinished sweep applies, and the last reservoir that it has visited."""
 
     def begin_round(self, progress: ShuffleProgress) -> CompiledPolicy:
         """Return the policy that the round must apply."""
@@ -48,6 +50,7 @@ class Maintenance:
         if oldest is not None and oldest < state.min_flush_revision:
             # A new partition's first flush was read under an older revision, so redo the steps from there.
             state.min_flush_revision = state.swept_revision = state.amended_revision = oldest
+            self._swept_through = None
         policy = self._policies.get(state.min_flush_revision)
         state.revision = policy.revision
         return policy
@@ -94,16 +97,28 @@ class Maintenance:
         self.state.displaced_since_ms = self.state.displaced_since_ms or self._now_ms()
 
     def note_expired_key(self) -> None:
-        self.state.has_expired = True
+        self.state.has_expired, self.state.start_offsets_id = True, 0
+
+    def note_start_offsets(self, start_offsets_id: int) -> None:
+        self.state.start_offsets_id = start_offsets_id
+
+    def pause_sweep(self, name: bytes) -> None:
+        self._swept_through = self.state.revision, name
+
+    def resume_sweep(self) -> bytes | None:
+        """Return the name after which the sweep for the current revision goes on, or None to begin it."""
+        paused, self._swept_through = self._swept_through, None
+        return paused[1] if paused and paused[0] == self.state.revision else None
 
     def note_amended(self, revision: int) -> None:
         self.state.amended_revision = revision
 
+    def note_policy_applied(self) -> None:
+        self.state.swept_revision = self.state.revision
+
     def note_swept(self, tasks: SweepTasks, progress: ShuffleProgress, least_recent_ms: int) -> None:
         """Note a complete sweep. `least_recent_ms` is when the longest-quiet key had its last record."""
         state, cutoff_ms = self.state, progress.expiry_cutoff_ms
-        if tasks.apply_policy:
-            state.swept_revision = state.revision
         if tasks.publish_pending:
             state.pending_since_ms, state.published_offsets = 0, {}
         if tasks.drop_displaced:

@@ -26,11 +26,13 @@ _FETCH_S = 0.025
 """This wait is long enough for the next fetch to arrive, if the brokers have more records."""
 _TRANSACTION_S = 1.0
 """Transactions stay this short because they block consumers, and the brokers abort one after ten seconds."""
+_MAX_OPEN_ROUNDS = 2
+"""A round that masks a large reservoir lets others pass, but each open round holds a bucket in memory."""
 
 
 class Merge(Stage):
     def __init__(self, context: ReplicaContext, clients: Clients, stores: StoreDirectory) -> None:
-        super().__init__("merge", clients, context.stats.merge)
+        super().__init__("merge", clients, context.stats, context.stats.merge)
         self._plan = plan = context.plan
         self._generation = context.positions.sampler.manifest.generation
         self._assigned = AssignedShards(context, clients, stores)
@@ -47,6 +49,12 @@ class Merge(Stage):
     def has_merged(self, end_offsets: EndOffsets) -> bool:
         """Return whether every shard that is restored here has merged the input up to `end_offsets`."""
         return all(shard.has_merged(end_offsets) for shard in self._assigned.shards)
+
+    def _obstacle(self) -> tuple[object, str] | None:
+        if not (restores := self._assigned.restores):
+            return None
+        progress = [(each.partition, each.progress) for each in restores]
+        return progress, f"{restores[0].partition} delivers no records, so its shard cannot be restored"
 
     def _discard_uncommitted(self) -> None:
         if self._amender:
@@ -83,7 +91,7 @@ class Merge(Stage):
         assigned, amender = self._assigned, self._amender
         deadline = self._now() + max_s
         wait_s = 0.005 if assigned.restores else 0.0
-        while not (amender and amender.pending):
+        while not (amender and amender.has_backlog):
             batch = self._clients.reader.read(_BATCH_RECORDS, wait_s)
             for restore in assigned.process(batch):
                 self._reporter.note_restored(restore)
@@ -101,23 +109,29 @@ class Merge(Stage):
         shards = self._assigned.shards
         started = self._now()
         touched: list[Shard] = []
+        has_written = False
         total = WriteChunk()
         for shard in [each for each in shards if each.has_round_due(self._end_offsets)]:
+            if not shard.in_round and sum(each.in_round for each in shards) >= _MAX_OPEN_ROUNDS:
+                continue
             touched.append(shard)
+            self._assigned.router.refresh()
             while True:
                 chunk = shard.next_chunk(max_bytes - total.size_bytes)
-                self._clients.writer.send(chunk.writes)
+                if chunk.writes:  # Work that writes nothing, such as masking, opens no transaction.
+                    self._clients.writer.send(chunk.writes)
+                    has_written = True
                 total.add(chunk)
                 elapsed_s = self._now() - started
                 is_full = total.size_bytes >= max_bytes or elapsed_s >= _TRANSACTION_S
                 if is_full or not shard.in_round:
                     break
-            if not shard.in_round:  # Let the other shards go first next time.
+            if chunk.is_masking or not shard.in_round:  # Let the other shards go first next time.
                 shards.remove(shard)
                 shards.append(shard)
             if is_full or elapsed_s >= slice_s:
                 break
-        if touched:
+        if has_written or total.counts:
             self._commit_checkpoints(touched, total)
         return bool(touched)
 
@@ -129,7 +143,7 @@ class Merge(Stage):
         offsets = self._commit([writes[-1] for writes in checkpoints], _resume_offsets(shards))
         self._reporter.note_published(total)
         for shard, offset in zip(shards, offsets, strict=True):
-            shard.shard_state.commit(offset + 1)
+            shard.shard_state.commit(None if offset is None else offset + 1)
         finished = [shard for shard in shards if not shard.in_round]
         self._clients.cluster.delete_records(_resume_offsets(finished))
         self._reporter.refresh()
@@ -144,16 +158,12 @@ class Merge(Stage):
             for shard in shards:
                 shard.note_amended(amender.policies[shard.partition.number].revision)
             self._amender = None
-        chunk = WriteChunk()
-        while amender.pending and chunk.size_bytes < min(max_bytes, self._plan.budget.chunk_bytes):
-            writes = amender.pending.popleft()
-            chunk.extend(writes)
-            chunk.snapshots += writes[0].value is not None  # A tombstone is not counted as a snapshot.
+        chunk = amender.next_chunk(min(max_bytes, self._plan.budget.chunk_bytes))
         if chunk.writes:
             self._clients.writer.send(chunk.writes)
             self._commit([], _resume_offsets(shards))
             self._reporter.note_published(chunk)
-        return bool(chunk.writes)
+        return bool(chunk.writes) or amender.has_backlog
 
     def _start_amender(self) -> FinalSnapshotAmender | None:
         """Amending reads the whole output topic, so wait until one amender can serve all the shards here."""
@@ -161,7 +171,13 @@ class Merge(Stage):
         policies = {each.partition.number: found for each in shards if (found := each.policy_to_amend())}
         if not policies or self._assigned.restores or any(each.needs_sweep for each in shards):
             return None
-        return FinalSnapshotAmender(self._plan, self._clients, self._generation, policies)
+        closed_before = {}
+        self._assigned.router.refresh()
+        if self._assigned.router.has_grown:
+            closed_before = {each.partition.number: each.finals_published_before for each in shards}
+        if None in closed_before.values():
+            return None
+        return FinalSnapshotAmender(self._plan, self._clients, self._generation, policies, closed_before)
 
 
 def _resume_offsets(shards: list[Shard]) -> dict[Partition, int]:

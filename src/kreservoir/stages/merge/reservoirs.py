@@ -6,24 +6,31 @@ the current `WriteChunk`. The round hands a chunk to the producer when it is ful
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, field
 from heapq import nlargest
 from operator import itemgetter
 
 from msgspec.structs import replace
 
-from kreservoir.core.formats.candidate import unpack
+from kreservoir.core.formats.candidate import PackedCandidate, unpack
 from kreservoir.core.formats.record import restore
 from kreservoir.core.formats.snapshot_encoder import probabilities
 from kreservoir.core.formats.state import Checkpoint, Coverage, Rows, StoredReservoir
-from kreservoir.core.records import Key, Write
+from kreservoir.core.limits import LimitsReached
+from kreservoir.core.records import Key, Partition, Write
 from kreservoir.stages.merge.compiled_policy import CompiledPolicy
 from kreservoir.stages.merge.maintenance import Maintenance
+from kreservoir.stages.merge.output_router import OutputRouter
 from kreservoir.stages.merge.shard_state import ShardState
 from kreservoir.stages.merge.thresholds import ThresholdTable
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Now
+
+_MASKING_SLICE_BYTES = 128 << 10
+"""Masking this many bytes of records takes a fraction of a second."""
+_LOAD_COST_BYTES = 500
+"""Loading an empty reservoir takes as long as loading this many bytes more."""
 
 
 @dataclass(slots=True)
@@ -33,6 +40,8 @@ class WriteChunk:
     writes: list[Write] = field(default_factory=list)
     last: bool = False
     """Whether this chunk ends its round."""
+    is_masking: bool = False
+    """Whether the round has paused in the middle of masking a large reservoir."""
     size_bytes: int = 0
     snapshots: int = 0
     counts: Counter[str] = field(default_factory=Counter)
@@ -88,53 +97,97 @@ class ShardReservoirs:
     maintenance: Maintenance
     thresholds: ThresholdTable
     top_keys: TopKeys
+    router: OutputRouter
+    limits: LimitsReached
     now: Now
     policy: CompiledPolicy = field(init=False)
     """The masks, size and erasure rules that the running round applies."""
     chunk_bytes: int = 0
     chunk: WriteChunk = field(default_factory=WriteChunk)
-    _json_cache: tuple[Coverage | None, bool, bytes] = None, False, b""
-    """The last snapshot's input offsets and `final` flag, and the JSON for them, which the next may reuse."""
+    _loaded_bytes: int = 0
+    _json_coverage: Coverage | None = None
+    _json_cache: dict[tuple[bool, int, bool, int], bytes] = field(default_factory=dict)
+    """The JSON members that this chunk's snapshots share, by what they depend on besides the coverage."""
 
     @property
     def chunk_is_full(self) -> bool:
-        return self.chunk.size_bytes + self.state.changed_bytes >= self.chunk_bytes
+        """Whether the chunk is large enough, or has taken long enough. Reading costs time too."""
+        return max(self.chunk.size_bytes + self.state.changed_bytes, self._loaded_bytes) >= self.chunk_bytes
 
     def take_chunk(self) -> WriteChunk:
         chunk, self.chunk = self.chunk, WriteChunk()
-        self._json_cache = None, False, b""
+        self._json_coverage, self._loaded_bytes = None, 0
         chunk.size_bytes += self.state.changed_bytes
         chunk.writes += self.state.write_changes()
         return chunk
 
     def load(self, name: bytes) -> tuple[StoredReservoir, Rows]:
         reservoir, rows = self.state.load(name)
-        del reservoir.candidates[self.policy.size + 1 :]
+        del reservoir.candidates[reservoir.sample_size(self.policy.size) + 1 :]
+        self._loaded_bytes += _LOAD_COST_BYTES + sum(map(len, reservoir.candidates))
         return reservoir, rows
 
-    def apply_policy(self, reservoir: StoredReservoir) -> bool:
-        """Apply the current masks, size and erasure rules to a reservoir, and return whether it changed."""
-        policy, before = self.policy, reservoir.candidates
-        reservoir.candidates = policy.redactor.redact_candidates(before)
-        resized = (reservoir.size or policy.original_size) != policy.size
-        reservoir.size = policy.size
-        return resized or reservoir.candidates != before
+    def apply_policy(
+        self, key: Key, reservoir: StoredReservoir, arrived: list[PackedCandidate] | None = None
+    ) -> Generator[WriteChunk, None, bool]:
+        """Apply the current masks, size and erasure rules to a reservoir, and return whether it changed.
+
+        If they were applied before, only the candidates that have `arrived` since are masked. A large
+        reservoir is masked in slices, and a transaction may end between them. So until this returns, the
+        caller must change nothing that the checkpoint holds.
+        """
+        policy = self.policy
+        masked: dict[PackedCandidate, PackedCandidate] = {}
+        unchecked = reservoir.candidates if reservoir.revision < policy.revision else arrived or []
+        slice_bytes = min(self.chunk_bytes, _MASKING_SLICE_BYTES)
+        for number, old in enumerate(
+            _slices(unchecked, slice_bytes) if policy.redactor.changes_records else ()
+        ):
+            if number:
+                self.chunk.is_masking = True
+                yield self.take_chunk()
+            pairs = zip(old, policy.redactor.redact_candidates(old), strict=True)
+            masked.update(pair for pair in pairs if pair[0] is not pair[1])
+        if masked:
+            reservoir.candidates = [masked.get(each, each) for each in reservoir.candidates]
+        resized = (reservoir.size or policy.original_size) > policy.size
+        reservoir.size, reservoir.revision = reservoir.sample_size(policy.size), policy.revision
+        return self.shrink_to_fit(key, reservoir) or resized or bool(masked)
+
+    def shrink_to_fit(self, key: Key, reservoir: StoredReservoir) -> bool:
+        """Lower the size of a reservoir that has outgrown its share of memory. Return whether it had."""
+        max_bytes = self.plan.budget.reservoir_bytes
+        if shrunk := reservoir.shrink_to_fit(max_bytes):
+            self.limits.note_shrunk(key, reservoir.size, max_bytes)
+        return shrunk
 
     def publish(
         self, key: Key, window: int | None, reservoir: StoredReservoir, coverage: Coverage, *, final: bool
     ) -> None:
         """Add a snapshot to the chunk. `coverage` is the input offsets that the shard has counted."""
-        encoder = self.policy.encoder
-        last_coverage, was_final, shared = self._json_cache
-        if reservoir.start_offsets:
-            own_coverage = coverage.starting_at(reservoir.start_offsets)
-            shared = encoder.shared_members(own_coverage, self.now(), final=final)
-        elif last_coverage is not coverage or was_final != final:
-            shared = encoder.shared_members(coverage, self.now(), final=final)
-            self._json_cache = coverage, final, shared
+        may_have_moved = self.router.may_have_moved(reservoir)
+        writes = self.policy.encoder.encode(key, window, reservoir, self._shared(reservoir, coverage, final))
         reservoir.snapshot_pending, reservoir.unpublished_candidates = False, 0
-        self.chunk.snapshots += 1
-        self.chunk.extend(encoder.encode(key, window, reservoir, shared))
+        self.chunk.snapshots += bool(writes)
+        self.chunk.extend(self.router.route(reservoir, writes, may_have_moved=may_have_moved))
+
+    def _shared(self, reservoir: StoredReservoir, coverage: Coverage, final: bool) -> bytes:
+        if coverage is not self._json_coverage:
+            self._json_coverage, self._json_cache = coverage, {}
+        size, starts = reservoir.sample_size(self.policy.size), reservoir.start_offsets
+        partial = reservoir.created_after_offset < coverage.unlisted_through_offset
+        case = final, size, partial, reservoir.start_offsets_id
+        if not starts and (shared := self._json_cache.get(case)):
+            return shared
+        if reservoir.start_offsets_id:
+            starts = self.state.start_offsets(reservoir.start_offsets_id)
+        own = coverage.starting_at(starts) if starts else coverage
+        shared = self.policy.encoder.shared_members(
+            own, self.now(), final=final, size=size, partial_offsets=partial
+        )
+        if not reservoir.start_offsets:
+            self._json_cache[case] = shared
+        return shared
 
     def remove(self, key: Key, window: int | None, reservoir: StoredReservoir, rows: Rows) -> None:
         """Delete a reservoir from the state and from the checkpoint's totals. Its snapshot stays."""
@@ -146,7 +199,9 @@ class ShardReservoirs:
 
     def erase(self, key: Key, window: int | None, reservoir: StoredReservoir, rows: Rows) -> None:
         """Remove a reservoir, and write tombstones for its snapshot."""
-        self.chunk.extend(self.policy.encoder.tombstones(key, window, reservoir.parts))
+        writes = self.policy.encoder.tombstones(key, window, reservoir.parts)
+        may_have_moved = self.router.may_have_moved(reservoir)
+        self.chunk.extend(self.router.route(reservoir, writes, may_have_moved=may_have_moved))
         self.remove(key, window, reservoir, rows)
 
     def copy_records(self, topic: str, window: int | None, reservoir: StoredReservoir) -> None:
@@ -154,13 +209,16 @@ class ShardReservoirs:
         chunk, definition = self.chunk, replace(self.plan.definition, size=self.policy.size)
         candidates = map(unpack, reservoir.candidates)
         for candidate, probability in zip(candidates, probabilities(reservoir, definition), strict=False):
-            if (record := restore(candidate.body, candidate.original)) is None:
+            record = restore(candidate.body, candidate.original)
+            if record is None or record.size > self.plan.budget.message_bytes:
                 chunk.counts["left out"] += 1
                 continue
             key, value, headers, timestamp = record
+            partition = Partition(candidate.topic, candidate.partition)
             origin: Mapping[str, object] = {
-                "topic": candidate.topic,
-                "partition": candidate.partition,
+                "topic": partition.in_kafka.topic,
+                "partition": partition.number,
+                **({"incarnation": partition.incarnation} if partition.incarnation else {}),
                 "offset": candidate.offset,
                 "timestamp": timestamp,
                 "window": window,
@@ -170,3 +228,12 @@ class ShardReservoirs:
             chunk.writes.append(Write(topic, key, value, headers=[*(headers or ()), *added]))
             chunk.size_bytes += len(candidate.body)
             chunk.counts["written"] += 1
+
+
+def _slices(candidates: list[PackedCandidate], slice_bytes: int) -> Iterator[list[PackedCandidate]]:
+    start = size = 0
+    for stop, candidate in enumerate(candidates, 1):
+        size += len(candidate)
+        if size >= slice_bytes or stop == len(candidates):
+            yield candidates[start:stop]
+            start, size = stop, 0

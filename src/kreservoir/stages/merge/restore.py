@@ -39,6 +39,8 @@ class ShardRestore:
         self.partition = self.shard_state.partition
         self.started_at = self.clients.now()
         self.restored_bytes = 0
+        self.progress = 0
+        """This rises whenever the restore gets further."""
         self._end = self.log_range.stop
         self._commit_timer = IntervalTimer(1.0)
         self._rebuild_cause: CorruptStore | None = None
@@ -54,6 +56,7 @@ class ShardRestore:
             if self._commit_timer.restart_if_due(self.clients.now()):
                 self.shard_state.commit(next_offset)
             self._next_offset = next_offset
+            self.progress += 1
 
     def step(self) -> bool:
         """Do a little work, and return whether the restore is complete."""
@@ -73,7 +76,7 @@ class ShardRestore:
     def _begin(self) -> None:
         stored_offset = self.shard_state.store.position.offset
         self._attempt_started_at = self.clients.now()
-        self._started_empty = stored_offset == 0
+        self._started_empty = self.shard_state.is_empty
         self._next_offset = stored_offset or self.log_range.start
         self._steps = self._run()
 
@@ -81,8 +84,11 @@ class ShardRestore:
         shard = self.partition.number
         if self._next_offset > self._end:
             raise CorruptStore(shard, "is ahead of the state topic")
+        if not (self._started_empty or self.shard_state.store.position.offset):
+            raise CorruptStore(shard, "does not say how much of the state topic it holds")
         if not self.trusted:
             for _ in self.shard_state.verify_checksums():
+                self.progress += 1
                 yield False
         self.clients.reader.start({self.partition: self._next_offset})
         while self._next_offset < self._end or not self._matches_checkpoint():

@@ -12,7 +12,7 @@ A round yields its writes in chunks, and a transaction may end after any chunk. 
 takes many transactions, and a crash between any two of them does no harm. A reservoir is written together
 with its snapshot and with the offset of its last flush, so a replay of the fold skips what it already holds.
 A closed window that is still in the store still needs its final snapshot. A sweep is idempotent, so it simply
-starts again.
+starts again. Applying a new mask to every reservoir can take minutes, so that sweep spans many rounds.
 """
 
 from collections.abc import Iterator
@@ -23,11 +23,11 @@ from msgspec.structs import replace
 from kreservoir.core.formats import state
 from kreservoir.core.formats.candidate import PackedCandidate
 from kreservoir.core.formats.flush import BUCKETS, bucket_of
-from kreservoir.core.formats.state import Rows, ShuffleProgress, StoredReservoir, WindowClosing
+from kreservoir.core.formats.state import ShuffleProgress, StoredReservoir, WindowClosing
 from kreservoir.core.records import Key
 from kreservoir.stages.merge.bucket import BucketTallies, RowRange
-from kreservoir.stages.merge.maintenance import SweepTasks
 from kreservoir.stages.merge.reservoirs import ShardReservoirs, WriteChunk
+from kreservoir.stages.merge.sweep import sweep, sweep_for_policy
 
 _PAGE_RESERVOIRS = 128
 _REFRESH_SHARE = 0.1
@@ -45,13 +45,17 @@ def run_round(reservoirs: ShardReservoirs, progress: ShuffleProgress) -> Iterato
         yield from close_windows(reservoirs, closing)
     checkpoint.progress = replace(progress, closings=(), min_flush_revision=None)
 
+    if applies_policy := maintenance.due_tasks(progress, policy.revision).apply_policy:
+        yield reservoirs.take_chunk()
+        yield from sweep_for_policy(reservoirs)
+    # The other tasks wait for that sweep to end, so that they publish nothing that it has yet to mask.
     tasks = maintenance.due_tasks(progress, policy.revision)
-    if any(tasks):
+    if any(tasks) and not tasks.apply_policy:
         yield reservoirs.take_chunk()
         yield from sweep(reservoirs, tasks)
     maintenance.end_round(progress, policy)
 
-    reservoirs.chunk.extend(reservoirs.thresholds.writes(policy.redactor, swept=tasks.apply_policy))
+    reservoirs.chunk.extend(reservoirs.thresholds.writes(policy.redactor, swept=applies_policy))
     reservoirs.chunk.last = True
     yield reservoirs.take_chunk()
 
@@ -94,17 +98,20 @@ class Fold:
                 reservoirs.chunk.counts["forgotten"] += gained  # The sweep erases what is already stored.
                 continue
             if not rows:
+                reservoir.size = self._policy.size
+            new_candidates = self._keep_smallest(key, window, reservoir, old_count)
+            rewrites = (new_candidates and reservoirs.shrink_to_fit(key, reservoir)) or not rows
+            if self._may_predate_policy:
+                yield from reservoirs.apply_policy(key, reservoir, new_candidates)
+            if not rows:
                 self._create(key, reservoir)
             reservoir.last_flush_offset = self._progress.last_flush_offset
             reservoir.last_record_at_ms = self._progress.last_flush_at_ms
+            reservoir.unpublished_candidates += len(new_candidates)
             checkpoint.seen += gained
             reservoirs.top_keys.note(key, window, reservoir.seen)
-            new_candidates = self._keep_smallest(key, window, reservoir, old_count)
-            reservoir.unpublished_candidates += len(new_candidates)
-            if self._may_predate_policy:
-                reservoirs.apply_policy(reservoir)
-            self._publish_or_delay(key, window, reservoir)
-            if self._may_predate_policy or not rows:
+            self._publish_or_delay(key, window, reservoir, has_shrunk=bool(rows and rewrites))
+            if self._may_predate_policy or rewrites:
                 reservoirs.state.rewrite(name, rows, reservoir)
             else:
                 reservoirs.state.update(name, rows, reservoir, new_candidates)
@@ -124,9 +131,18 @@ class Fold:
     def _create(self, key: Key, reservoir: StoredReservoir) -> None:
         """Set up a new reservoir. If its key may have been dropped before, note where its count begins."""
         self._checkpoint.reservoirs += 1
-        reservoir.size = self._policy.size
-        if self._checkpoint.maintenance.has_expired or self._policy.cancelled_rules.erases_key(key):
+        reservoir.created_after_offset = self._checkpoint.progress.last_flush_offset
+        maintenance = self._maintenance
+        if self._policy.cancelled_rules.erases_key(key):
             reservoir.start_offsets = self._start_offsets
+        elif maintenance.state.has_expired:
+            # A key without a reservoir has had no record since the last expiry, so one start fits all.
+            if not maintenance.state.start_offsets_id:
+                maintenance.note_start_offsets(reservoir.created_after_offset + 1)
+                self._reservoirs.state.save_start_offsets(
+                    maintenance.state.start_offsets_id, self._start_offsets
+                )
+            reservoir.start_offsets_id = maintenance.state.start_offsets_id
 
     def _keep_smallest(
         self, key: Key, window: int | None, reservoir: StoredReservoir, old_count: int
@@ -135,7 +151,7 @@ class Fold:
 
         The first `old_count` candidates were already stored. The sample has k; the extra one is a threshold.
         """
-        candidates, size = reservoir.candidates, self._policy.size
+        candidates, size = reservoir.candidates, reservoir.sample_size(self._policy.size)
         arrived = candidates[old_count:]
         candidates.sort()
         if len(candidates) <= size:
@@ -144,10 +160,12 @@ class Fold:
         self._reservoirs.thresholds.note(key, window, reservoir, len(arrived))
         return [each for each in arrived if each <= candidates[-1]] if old_count else candidates
 
-    def _publish_or_delay(self, key: Key, window: int | None, reservoir: StoredReservoir) -> None:
+    def _publish_or_delay(
+        self, key: Key, window: int | None, reservoir: StoredReservoir, *, has_shrunk: bool
+    ) -> None:
         if window is not None and window < self._progress.first_open_window:
             return  # The window closes in this round, which publishes its final snapshot.
-        if self._is_due(reservoir):
+        if self._is_due(reservoir) or (has_shrunk and reservoir.sequence):
             self._reservoirs.publish(key, window, reservoir, self._progress.coverage, final=False)
         else:
             reservoir.snapshot_pending = True
@@ -159,10 +177,11 @@ class Fold:
             return True
         if self._plan.final_only:
             return False
+        size = reservoir.sample_size(self._policy.size)
         return (
             self._plan.refresh_s is None
             or not reservoir.sequence
-            or reservoir.unpublished_candidates >= _REFRESH_SHARE * min(reservoir.seen, self._policy.size)
+            or reservoir.unpublished_candidates >= _REFRESH_SHARE * min(reservoir.seen, size)
         )
 
 
@@ -170,69 +189,17 @@ def close_windows(reservoirs: ShardReservoirs, closing: WindowClosing) -> Iterat
     policy, records_topic = reservoirs.policy, reservoirs.plan.names.records
     swept_revision = reservoirs.maintenance.state.swept_revision
     needs_sweep = policy.may_need_rewrite and swept_revision < policy.revision
-    for names in reservoirs.state.names(before=state.reservoir_name(closing.first_open_window, 0, None)):
-        for name in names:
-            window, key = state.parse_name(name)
-            reservoir, rows = reservoirs.load(name)
-            if needs_sweep and policy.redactor.erases_key(key):
-                reservoirs.erase(key, window, reservoir, rows)
-            else:
-                if needs_sweep:
-                    reservoirs.apply_policy(reservoir)
-                reservoirs.publish(key, window, reservoir, closing.coverage, final=True)
-                if records_topic:
-                    reservoirs.copy_records(records_topic, window, reservoir)
-                reservoirs.remove(key, window, reservoir, rows)
-            if reservoirs.chunk_is_full:
-                yield reservoirs.take_chunk()
-
-
-def sweep(reservoirs: ShardReservoirs, tasks: SweepTasks) -> Iterator[WriteChunk]:
-    progress, policy = reservoirs.checkpoint.progress, reservoirs.policy
-    applies_policy = tasks.apply_policy and policy.may_need_rewrite
-    needed_tasks = tasks._replace(apply_policy=applies_policy)
-    cutoff_ms = progress.expiry_cutoff_ms if tasks.expire_keys else None
-    least_recent_ms = progress.last_flush_at_ms
-    is_complete = True
-
-    # The policy and expiry concern every reservoir. The other tasks concern only those with a head row, which
-    # marks a reservoir that has a pending snapshot or has changed since it was last written whole.
-    prefix = state.BASE_PREFIX if applies_policy or tasks.expire_keys else state.HEAD_PREFIX
-    for names in reservoirs.state.names(prefix):
-        for name in names:
-            window, key = state.parse_name(name)
-            reservoir, rows = reservoirs.load(name)
-            last_record_at_ms = reservoir.last_record_at_ms or progress.first_flush_at_ms
-            if reservoir.last_flush_offset > progress.last_flush_offset:
-                is_complete = False  # It got later flushes before a crash, so another sweep must visit it.
-            elif applies_policy and policy.redactor.erases_key(key):
-                reservoirs.erase(key, window, reservoir, rows)
-            elif cutoff_ms is not None and last_record_at_ms <= cutoff_ms:
-                reservoirs.erase(key, window, reservoir, rows)
-                reservoirs.chunk.counts["expired"] += 1
-                reservoirs.maintenance.note_expired_key()
-            else:
-                least_recent_ms = min(least_recent_ms, last_record_at_ms)
-                _maintain(reservoirs, needed_tasks, name, reservoir, rows)
-            if reservoirs.chunk_is_full:
-                yield reservoirs.take_chunk()
-        yield reservoirs.take_chunk()  # Reading a page takes time even if it changes nothing.
-    if is_complete:
-        reservoirs.maintenance.note_swept(tasks, progress, least_recent_ms)
-
-
-def _maintain(
-    reservoirs: ShardReservoirs, tasks: SweepTasks, name: bytes, reservoir: StoredReservoir, rows: Rows
-) -> None:
-    """Redact, publish and rewrite one reservoir, as far as the sweep's tasks call for it."""
-    changed = tasks.apply_policy and reservoirs.apply_policy(reservoir)
-    # If a snapshot is pending, the last published one may show a record that the policy was not applied to.
-    may_break_policy = reservoir.sequence and (changed or (tasks.apply_policy and reservoir.snapshot_pending))
-    publishes = may_break_policy or (tasks.publish_pending and reservoir.snapshot_pending)
-    if publishes:
+    for name in reservoirs.state.names(before=state.reservoir_name(closing.first_open_window, 0, None)):
         window, key = state.parse_name(name)
-        reservoirs.publish(key, window, reservoir, reservoirs.checkpoint.progress.coverage, final=False)
-    if changed or (reservoir.additions and (tasks.apply_policy or tasks.drop_displaced)):
-        reservoirs.state.rewrite(name, rows, reservoir)
-    elif publishes:
-        reservoirs.state.update(name, rows, reservoir, [])
+        reservoir, rows = reservoirs.load(name)
+        if needs_sweep and policy.redactor.erases_key(key):
+            reservoirs.erase(key, window, reservoir, rows)
+        else:
+            if needs_sweep:
+                yield from reservoirs.apply_policy(key, reservoir)
+            reservoirs.publish(key, window, reservoir, closing.coverage, final=True)
+            if records_topic:
+                reservoirs.copy_records(records_topic, window, reservoir)
+            reservoirs.remove(key, window, reservoir, rows)
+        if reservoirs.chunk_is_full:
+            yield reservoirs.take_chunk()

@@ -20,6 +20,7 @@ from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.merge.compiled_policy import CompiledPolicy, CompiledPolicyCache
 from kreservoir.stages.merge.flush_ledger import FlushLedger
 from kreservoir.stages.merge.maintenance import Maintenance
+from kreservoir.stages.merge.output_router import OutputRouter
 from kreservoir.stages.merge.reservoirs import ShardReservoirs, TopKeys, WriteChunk
 from kreservoir.stages.merge.round import run_round
 from kreservoir.stages.merge.shard_state import ShardState
@@ -39,7 +40,12 @@ _SWEEP_S = 1.0
 
 class Shard:
     def __init__(
-        self, context: ReplicaContext, policies: CompiledPolicyCache, shard_state: ShardState, now: Now
+        self,
+        context: ReplicaContext,
+        policies: CompiledPolicyCache,
+        router: OutputRouter,
+        shard_state: ShardState,
+        now: Now,
     ) -> None:
         self._plan = plan = context.plan
         self._positions = context.positions
@@ -59,14 +65,22 @@ class Shard:
         self._maintenance = Maintenance(plan, self.checkpoint.maintenance, policies, now)
         self.top_keys = TopKeys(plan.top_keys)
         self._reservoirs = ShardReservoirs(
-            plan, shard_state, self.checkpoint, self._maintenance, thresholds, self.top_keys, now
+            plan,
+            shard_state,
+            self.checkpoint,
+            self._maintenance,
+            thresholds,
+            self.top_keys,
+            router,
+            context.stats.limits,
+            now,
         )
         self._sealed: deque[ShuffleProgress] = deque([progress] if progress.closings else [])
         self._sealed_offset = progress.resume_offset
         self._round: Iterator[WriteChunk] | None = None
         self._inbox_bytes: Counter[int] = Counter()
         self._caught_up = False
-        self._top_key_pages = shard_state.names() if plan.top_keys else iter(())
+        self._uncounted_names = shard_state.names() if plan.top_keys else iter(())
         period_s = min(plan.interval_s, plan.heartbeat_s)
         # A shard that had an earlier owner has already waited, so it publishes at once.
         self._publish_timer = IntervalTimer(period_s) if stored else IntervalTimer(period_s, now())
@@ -76,6 +90,12 @@ class Shard:
     @property
     def in_round(self) -> bool:
         return self._round is not None
+
+    @property
+    def finals_published_before(self) -> int | None:
+        """Every window that starts before this has its final snapshots. None while some are being written."""
+        progress = self.checkpoint.progress
+        return None if progress.closings else progress.first_open_window
 
     @property
     def needs_sweep(self) -> bool:
@@ -159,12 +179,17 @@ class Shard:
         return self.shard_state.write_changes()
 
     def count_top_keys(self) -> bool:
-        """Count one page of the restored reservoirs for `--top-keys`. Return False if none was left."""
-        names = next(self._top_key_pages, None)
-        for name in names or ():
-            window, key = state.parse_name(name)
-            self.top_keys.note(key, window, self.shard_state.load(name)[0].seen)
-        return names is not None
+        """Count some of the restored reservoirs for `--top-keys`. Return False if none was left."""
+        loaded_bytes = 0
+        for name in self._uncounted_names:
+            reservoir, rows = self.shard_state.load(name)
+            if rows:  # A round may have removed it since its name was listed.
+                window, key = state.parse_name(name)
+                self.top_keys.note(key, window, reservoir.seen)
+            loaded_bytes += sum(len(value) for _, value in rows)
+            if loaded_bytes >= self._plan.budget.chunk_bytes:
+                return True
+        return False
 
     def _needs_maintenance(self, revision: int) -> bool:
         return self._sweep_timer.is_due(self._now()) and (

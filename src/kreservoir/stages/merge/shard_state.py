@@ -8,11 +8,13 @@ row is one record of the topic, or its copy in the store. A reservoir has three 
     head        Everything but the candidates (the sampled records), if the reservoir has changed since.
     addition    The candidates that one later update brought.
 
+Reservoirs that are created after a key has expired also point to a row of start offsets, which they share.
+
 The digest is the sum of the checksums of all these rows. The checkpoint holds it, so that a restore can prove
 that it is complete.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from msgspec.structs import replace
 
@@ -64,7 +66,7 @@ class ShardState:
             rows = [state.addition_row(name, reservoir.additions, new_candidates)]
             live_bytes = sum(map(len, reservoir.candidates))
             if (
-                not _SMALL_BYTES <= live_bytes <= self.budget.reservoir_bytes
+                live_bytes < _SMALL_BYTES
                 or reservoir.additions >= _MAX_ADDITIONS
                 or sum(len(value) for _, value in old_rows + rows) > 2 * live_bytes
                 or sum(map(len, rows[0])) > self.budget.message_bytes
@@ -80,20 +82,28 @@ class ShardState:
         rows = state.to_rows(name, reservoir, self.budget.message_bytes - len(name) - len(FIRST_PART))
         if reservoir.snapshot_pending:
             rows.append(state.head_row(name, reservoir))
-        before = self.changed_bytes
         self.delete(old_rows)
         self._put(rows)
-        if (size := self.changed_bytes - before) > self.budget.reservoir_bytes:
-            raise Failure(
-                f"one reservoir has grown to {size >> 20} MiB, and may take only a twelfth of --memory. "
-                "Nothing is lost: raise --memory. A smaller --size or --max-record-bytes avoids this."
-            )
 
     def delete(self, old_rows: Rows) -> None:
         for key, value in old_rows:
             self.digest -= framing.checksum(value)
             self._changes[key] = None
             self.changed_bytes += len(key)
+
+    def start_offsets(self, start_offsets_id: int) -> dict[Partition, int]:
+        name = state.start_offsets_name(start_offsets_id)
+        return state.decode_start_offsets(self._read(name)[1])
+
+    def save_start_offsets(self, start_offsets_id: int, offsets: dict[Partition, int]) -> None:
+        name = state.start_offsets_name(start_offsets_id)
+        self._put(state.to_rows(name, offsets, self.budget.message_bytes - len(name) - len(FIRST_PART)))
+
+    def delete_start_offsets(self, *, but_ids: Collection[int]) -> None:
+        kept = set(map(state.start_offsets_name, but_ids))
+        for keys in self._keys(state.START_OFFSETS_PREFIX):
+            unused = [key for key in keys if key[: -len(FIRST_PART)] not in kept]
+            self.delete([(key, self.store.get(key) or b"") for key in unused])
 
     def load_checkpoint(self) -> Checkpoint | None:
         rows, payload = self._read(state.CHECKPOINT_PREFIX)
@@ -113,9 +123,16 @@ class ShardState:
         topic, number = self.partition
         return [Write(topic, key, value, number) for key, value in changes.items()]
 
-    def commit(self, offset: int) -> None:
-        """Commit the store. Call this only once the state topic has committed everything before `offset`."""
-        self.store.commit(StorePosition(offset, self.digest))
+    def commit(self, offset: int | None) -> None:
+        """Commit the store. Call this only once the state topic has committed everything before `offset`.
+
+        If the offset is not known, the old one stays, and a restore reads some records a second time.
+        """
+        self.store.commit(StorePosition(offset or self.store.position.offset, self.digest))
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.store.position.offset or self.store.keys(b"", b"\xff", 1))
 
     def replay(self, records: Iterable[tuple[int, Record]]) -> int:
         """Copy records of the state topic into the store, uncommitted, and return their size in bytes."""
@@ -133,15 +150,17 @@ class ShardState:
         self.store.put(rows)
         return size
 
-    def names(self, prefix: bytes = BASE_PREFIX, *, before: bytes | None = None) -> Iterator[list[bytes]]:
-        """Yield the names of the reservoirs that have a row with this prefix, in order, a page at a time."""
-        for keys in self._keys(prefix, before):
-            yield [BASE_PREFIX + key[1:].removesuffix(FIRST_PART) for key in keys if key.endswith(FIRST_PART)]
+    def names(
+        self, prefix: bytes = BASE_PREFIX, *, after: bytes | None = None, before: bytes | None = None
+    ) -> Iterator[bytes]:
+        """Yield the names of the reservoirs that have a row with this prefix, in order."""
+        for keys in self._keys(prefix, after and after + FIRST_PART, before):
+            yield from (BASE_PREFIX + key[1 : -len(FIRST_PART)] for key in keys if key.endswith(FIRST_PART))
 
     def verify_checksums(self) -> Iterator[None]:
         """Read every row, yielding after each page. Raise `CorruptStore` unless they add up to the digest."""
         digest = 0
-        for prefix in (state.ADDITION_PREFIX, state.HEAD_PREFIX, BASE_PREFIX):
+        for prefix in (state.ADDITION_PREFIX, state.HEAD_PREFIX, BASE_PREFIX, state.START_OFFSETS_PREFIX):
             for keys in self._keys(prefix):
                 for key in keys:
                     value = self.store.get(key) or b""
@@ -154,8 +173,10 @@ class ShardState:
         if digest != self.digest:
             raise CorruptStore(self.partition.number, "does not match its checksum")
 
-    def _keys(self, prefix: bytes, before: bytes | None = None) -> Iterator[list[bytes]]:
-        after = prefix
+    def _keys(
+        self, prefix: bytes, after: bytes | None = None, before: bytes | None = None
+    ) -> Iterator[list[bytes]]:
+        after = after or prefix
         while keys := self.store.keys(after, before or bytes([prefix[0] + 1]), _PAGE_ROWS):
             after = keys[-1]
             yield keys
@@ -168,7 +189,7 @@ class ShardState:
 
     def _read(self, name: bytes) -> tuple[Rows, bytes]:
         try:
-            return state.read_rows(name, self.store.get)
+            return state.read_rows(name, lambda key: self._changes.get(key) or self.store.get(key))
         except Failure as error:
             raise self._damaged_row_error() from error
 

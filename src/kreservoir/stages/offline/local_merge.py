@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from kreservoir.core.fields.times import NO_TIME
 from kreservoir.core.formats import flush, state
 from kreservoir.core.formats.state import MAX_TIME_MS, MIN_TIME_MS, StoredReservoir
+from kreservoir.core.limits import LimitsReached
 from kreservoir.core.records import Batch, Key
 from kreservoir.stages.merge.bucket import BucketTallies
 from kreservoir.stages.plan import Plan
@@ -52,6 +53,7 @@ class LocalMerge:
         """The store must be empty."""
         self._plan = plan
         self._store = store
+        self._limits = LimitsReached()
         self._flushes = 0
         self._inbox_bytes: Counter[int] = Counter()
         self._buckets_in_store: set[int] = set()
@@ -89,7 +91,10 @@ class LocalMerge:
             tallies.add_to(reservoir, row_ranges)
             reservoir.candidates.sort()
             # The record after the sample is kept too, since its rank gives the sample's probabilities.
-            del reservoir.candidates[definition.size + 1 :]
+            del reservoir.candidates[reservoir.sample_size(definition.size) + 1 :]
+            reservoir.size = reservoir.sample_size(definition.size)
+            if reservoir.shrink_to_fit(max_bytes := self._plan.budget.reservoir_bytes):
+                self._limits.note_shrunk(key, reservoir.size, max_bytes)
             yield key, window, reservoir
 
     def _fold_into_store(self, bucket: int) -> None:

@@ -9,7 +9,7 @@ input has been read.
 import math
 from bisect import insort
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -23,8 +23,8 @@ from msgspec.structs import replace
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.batch import shorten_keys
 from kreservoir.core.formats.candidate import Candidate, json_ending, json_texts, pack, unpack
-from kreservoir.core.formats.flush import shard_of
-from kreservoir.core.formats.message import SampledRecord
+from kreservoir.core.formats.flush import OffsetRange, shard_of
+from kreservoir.core.formats.message import SampledRecord, stored_place, stored_ranges
 from kreservoir.core.formats.snapshot_encoder import probabilities
 from kreservoir.core.formats.state import MIN_TIME_MS, StoredReservoir
 from kreservoir.core.privacy.redactor import Redactor
@@ -69,6 +69,7 @@ class _Recounted:
     """One reservoir, as it was published and as the input has it."""
 
     snapshot: Snapshot | None = None
+    ranges: dict[Partition, OffsetRange] = field(default_factory=dict)
     seen: int = 0
     smallest: list[_RankedRecord] = field(default_factory=list)
     unpublished: int = 0
@@ -92,30 +93,31 @@ class Recount:
         policy, original = positions.policy, positions.sampler.manifest.definition
         self._definition = definition = policy.definition
         self._shards = dict(positions.offsets.shards)
-        self._past_sizes = range(definition.size, original.size + 1)
+        self._original_size = original.size
         self._batch_reader = batch_reader.with_policy(definition, policy.active_rules(), policy.salt)
         self._once_erased = batch_reader.with_policy(definition, policy.cancelled_key_rules(), policy.salt)
         self._keys_may_expire = "expire" in positions.sampler.facts
         self._past_policies = _past_policies(batch_reader, policy, original)
         self._group_count = groups
         self._first_group: _Group = {}
+        self._last_expected = _Recounted()
         self._spool = _Spool(store)
         self._sampled: dict[_Page, bytearray] = defaultdict(lambda: bytearray(_PAGE_OFFSETS // 8))
         """A bitmap of the offsets that some snapshot holds, by topic, partition and page."""
 
     def add_snapshot(self, snapshot: Snapshot) -> None:
-        for record in snapshot.records:
-            page, bit = divmod(record.offset, _PAGE_OFFSETS)
-            self._sampled[record.topic, record.partition, page][bit >> 3] |= 1 << (bit & 7)
+        for topic, partition, offset in map(stored_place, snapshot.records):
+            page, bit = divmod(offset, _PAGE_OFFSETS)
+            self._sampled[topic, partition, page][bit >> 3] |= 1 << (bit & 7)
         if number := self._group_of(*_reservoir_id(snapshot)):
             # On disk, list -n holds the snapshots of group n, and list n holds its input records.
             self._spool.add(-number, msgspec.json.encode(snapshot))
         else:
-            self._first_group[_reservoir_id(snapshot)] = _Recounted(snapshot)
+            self._first_group[_reservoir_id(snapshot)] = self._expect(snapshot)
 
-    def process(self, batch: Batch) -> None:
-        """If this raises `TryAgain`, nothing has been counted."""
-        for ranked in list(self._ranked_records(batch)):
+    def process(self, batch: Batch, stored_names: Mapping[Partition, Partition]) -> None:
+        """`stored_names` has each partition's incarnation. If this raises `TryAgain`, nothing is counted."""
+        for ranked in list(self._ranked_records(batch, stored_names)):
             if number := self._group_of(ranked.key, ranked.window):
                 self._spool.add(number, _encode(ranked))
             else:
@@ -127,20 +129,33 @@ class Recount:
         for number in range(self._group_count):
             if number:
                 snapshots = map(Snapshot.parse, self._spool.take(-number))
-                group = {_reservoir_id(snapshot): _Recounted(snapshot) for snapshot in snapshots}
+                group = {_reservoir_id(snapshot): self._expect(snapshot) for snapshot in snapshots}
                 for ranked in map(_decode_ranked, self._spool.take(number)):
                     self._count(group, ranked)
             for (key, window), reservoir in group.items():
                 if text := self._difference(reservoir):
                     yield Mismatch(key, window, text)
 
+    def _expect(self, snapshot: Snapshot) -> _Recounted:
+        # Snapshots that were published together have equal offsets, and can share one copy of them.
+        last = self._last_expected
+        same = last.snapshot and (last.snapshot.offsets, last.snapshot.incarnations) == (
+            snapshot.offsets,
+            snapshot.incarnations,
+        )
+        self._last_expected = _Recounted(snapshot, last.ranges if same else stored_ranges(snapshot))
+        return self._last_expected
+
     def _group_of(self, key: Key, window: int | None) -> int:
         return crc32(b"%b/%d" % (key or b"", window or 0)) % self._group_count if self._group_count > 1 else 0
 
-    def _ranked_records(self, batch: Batch) -> Iterator[_RankedRecord]:
+    def _ranked_records(
+        self, batch: Batch, stored_names: Mapping[Partition, Partition]
+    ) -> Iterator[_RankedRecord]:
         if not batch.runs:
             return
-        columns = rank_batch(self._definition, batch, self._batch_reader.columns(batch))
+        read, batch = self._batch_reader.columns(batch), batch.renamed(stored_names)
+        columns = rank_batch(self._definition, batch, read)
         windows, zeros = self._definition.windows, [0] * len(columns.keys)
         partitions = [run.partition for run in batch.runs for _ in range(run.start, run.stop)]
         offsets = batch.offsets.tolist()
@@ -166,8 +181,8 @@ class Recount:
     def _count(self, group: _Group, ranked: _RankedRecord) -> None:
         reservoir = group.get((ranked.key, ranked.window))
         snapshot = reservoir.snapshot if reservoir else None
-        offsets = snapshot.offsets if snapshot else None
-        start, stop = (offsets or {}).get(ranked.topic, {}).get(ranked.partition, (0, 0))
+        ranges = reservoir.ranges if reservoir else {}
+        start, stop = ranges.get(Partition(ranked.topic, ranked.partition), (0, 0))
         if reservoir and snapshot and start <= ranked.offset < stop:
             reservoir.seen += 1
             if len(reservoir.smallest) <= snapshot.size or ranked < reservoir.smallest[-1]:
@@ -195,16 +210,15 @@ class Recount:
             return f"it has {reservoir.unpublished:,} records and no snapshot"
         if self._batch_reader.redactor.erases_key(snapshot.key_bytes):
             return "its key is to be forgotten, and yet it has a snapshot"
-        # A final window keeps the size that it was published with.
-        has_past_size = snapshot.final and snapshot.size in self._past_sizes
-        if snapshot.size != self._definition.size and not has_past_size:
+        # A final window keeps the size that it was published with, and a large sample gets a smaller one.
+        if snapshot.size > (self._original_size if snapshot.final else self._definition.size):
             return f"size is {snapshot.size:,}, not {self._definition.size:,}"
         if snapshot.seen != reservoir.seen:
             return f"seen is {snapshot.seen:,}, but its offsets hold {reservoir.seen:,} records"
         if reservoir.unpublished:
             return f"its latest snapshot is missing: {reservoir.unpublished:,} more records were merged"
         sample = reservoir.smallest[: snapshot.size]
-        published = [(record.topic, record.partition, record.offset) for record in snapshot.records]
+        published = list(map(stored_place, snapshot.records))
         if published != [(record.topic, record.partition, record.offset) for record in sample]:
             return "its records are not those with the smallest ranks"
         packed = [] if self._definition.uniform else [_pack(record, b"") for record in reservoir.smallest]

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kreservoir.core import rank
-from kreservoir.core.fields.batch import BatchFields
+from kreservoir.core.fields.batch import BatchFields, record_times
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.payload_reader import PayloadReader
 from kreservoir.core.fields.source import Source
@@ -21,11 +21,14 @@ from kreservoir.core.fields.times import NO_TIME
 from kreservoir.core.privacy.patterns import Patterns
 from kreservoir.core.records import Batch, Key
 from kreservoir.core.sampler import Definition
+from kreservoir.core.units import format_time
 from kreservoir.stages.reading.input_checks import FIRST_RECORDS, FormatCheck, PathCheck
 
 log = logging.getLogger(__name__)
 
 _MIN_RECORDS_WHEN_CAUGHT_UP = 20
+_FAR_FUTURE_MS = 3_600_000
+_MAX_NAMED_RECORDS = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +43,7 @@ class BatchColumns:
     included: NDArray[np.bool_] | None
     """Which records are not skipped, or None if no record is skipped."""
     skipped: dict[str, int]
-    """The skipped records, counted by the first reason that applies: `filtered`, `no_time`, `bad_weight`."""
+    """The skipped records, counted by their first reason: `filtered`, `no_time`, `future`, `bad_weight`."""
     unreadable: dict[str, int] = field(default_factory=dict)
     """The number of keys and values that could not be parsed, by cause. Their records may still count."""
 
@@ -81,6 +84,7 @@ class ColumnReader:
         """This is true until a record passes all the filters, or a warning has said that none does."""
         self._records_read = 0
         self._skipped: Counter[str] = Counter()
+        self._future = 0
         self._last_batch_start: object = None
 
     def read(self, batch: Batch) -> BatchColumns:
@@ -100,6 +104,9 @@ class ColumnReader:
         if self._definition.needs_time:
             times = fields.times(self._time_by, self._definition.time_format)
             usable["no_time"] = times != NO_TIME
+            if (ahead_ms := self._definition.max_time_ahead_ms) is not None:
+                timestamps = record_times(batch)
+                usable["future"] = (timestamps == NO_TIME) | (times - ahead_ms <= timestamps)
         if self._definition.weight_by:
             weights = fields.weights(self._weight_by)
             usable["bad_weight"] = np.isfinite(weights) & (weights > 0)
@@ -121,6 +128,28 @@ class ColumnReader:
                 if is_new and reason != "filtered":
                     self._log_skipped(reason, batch, failed)
         return BatchColumns(fields.keys(self._key_by), times, weights, included, skipped, fields.unreadable)
+
+    def count_future(self, batch: Batch, columns: BatchColumns, now: float) -> Counter[str]:
+        """Count, by topic, the records that are sampled although their time is far in the future."""
+        if columns.times is None or columns.times.max() <= (limit_ms := int(now * 1000) + _FAR_FUTURE_MS):
+            return Counter()
+        is_future = columns.times > limit_ms
+        rows = np.flatnonzero(is_future if columns.included is None else is_future & columns.included)
+        partitions = [run.partition for run in batch.runs_of(rows) for _ in range(run.start, run.stop)]
+        before, self._future = self._future, self._future + len(rows)
+        # The first few are all named. After them, there is a warning whenever the count has doubled.
+        if len(rows) and (before < _MAX_NAMED_RECORDS or self._future.bit_length() > before.bit_length()):
+            named = zip(partitions, rows[:_MAX_NAMED_RECORDS].tolist(), strict=False)
+            harm = "holds its place in the sample" if self._definition.half_life_ms else "holds a window open"
+            remedy = "--max-time-ahead" if self._time_by else "The topic's message.timestamp.after.max.ms"
+            log.warning(
+                "Records are dated as late as %s, and each %s until its time has passed: %s. "
+                "%s keeps such records out. Dated over an hour ahead so far: %d.",
+                *(format_time(int(columns.times[rows].max())), harm),
+                ", ".join(f"offset {batch.offsets[row]} of {partition}" for partition, row in named),
+                *(remedy, self._future),
+            )
+        return Counter(partition.topic for partition in partitions)
 
     def finish(self) -> None:
         """Give the warnings that were waiting for more records."""
@@ -152,6 +181,8 @@ class ColumnReader:
             return
         if reason == "bad_weight":
             problem = f"its weight ({self._definition.weight_by}) is not a finite number above 0"
+        elif reason == "future":
+            problem = f"its time ({self._time_by}) is more than --max-time-ahead after its Kafka timestamp"
         elif self._time_by and (format := self._definition.time_format):
             problem = f"its time ({self._time_by}) is missing, or does not fit --time-format {format!r}"
         elif self._time_by:

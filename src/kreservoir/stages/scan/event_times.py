@@ -38,6 +38,10 @@ class EventTimeTracker:
         self._awaited_ends: dict[Partition, tuple[int, float]] = {}
         """For each partition that lags, a high watermark still to be reached, and when it was fetched."""
 
+    def inherit_silence(self, earlier: "EventTimeTracker", partitions: Collection[Partition]) -> None:
+        """Go on timing the silence of these partitions, which had no record since `earlier` read them."""
+        self._last_record_at |= {each: earlier._last_record_at[each] for each in partitions}
+
     def observe(self, partition: Partition, times: NDArray[np.int64], now: float) -> None:
         """Note new records' event times. Future or unreadable times are ignored, even for idleness."""
         times = times[(times != NO_TIME) & (times <= int(now * 1000))]

@@ -10,7 +10,6 @@ import math
 from collections import deque
 from collections.abc import Collection, Mapping
 
-from kreservoir.core.errors import CorruptState
 from kreservoir.core.records import Partition
 from kreservoir.stages.plan import EndOffsets
 from kreservoir.stages.positions import Offsets
@@ -77,15 +76,6 @@ class LagTracker:
         self._stats.stalled = stalled
 
 
-def require_not_truncated(offsets: _OffsetMap, ends: _OffsetMap) -> None:
-    for partition, offset in offsets.items():
-        if ends[partition] < offset:
-            raise CorruptState(
-                f"{partition} ends at offset {ends[partition]}, but was already read up to {offset}: "
-                "the brokers lost records"
-            )
-
-
 class BackPressure:
     def __init__(self, offsets: Offsets, interval_s: float, stats: Stats) -> None:
         self._offsets = offsets
@@ -96,6 +86,13 @@ class BackPressure:
     def note_flush(self, offsets: dict[Partition, int], now: float) -> None:
         if not self._unmerged or now - self._unmerged[-1][0] > self._interval_s / 4:
             self._unmerged.append((now, EndOffsets(dict(offsets))))
+
+    def keep_only(self, partitions: Collection[Partition]) -> None:
+        """Stop waiting for other partitions, which merge may no longer list."""
+        self._unmerged = deque(
+            (at, EndOffsets({each: end.offsets[each] for each in partitions if each in end.offsets}))
+            for at, end in self._unmerged
+        )
 
     def must_wait(self, now: float) -> bool:
         unmerged, overdue = self._unmerged, now - self._interval_s - _MERGE_DELAY_S

@@ -9,7 +9,7 @@ A scanner lives for one partition assignment and one revision of the policy (mas
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from kreservoir.core.columns import gather
 from kreservoir.core.formats import flush
-from kreservoir.core.formats.candidate import PackedCandidate, pack_all
+from kreservoir.core.formats.candidate import ORIGINAL_NOT_KEPT, PackedCandidate, pack_all
 from kreservoir.core.formats.flush import DrainedTallies, Flush, Gap, ScannerReport
 from kreservoir.core.records import Batch, Key, Partition, Write
 from kreservoir.stages.plan import Plan
@@ -38,6 +38,7 @@ class PendingFlush:
     consumed: Counter[str] = field(default_factory=Counter)
     skipped: Counter[str] = field(default_factory=Counter)
     unreadable: Counter[str] = field(default_factory=Counter)
+    future: Counter[str] = field(default_factory=Counter)
     counted: bool = False
     """Whether the flush held any tally. This is set when the flush is written."""
 
@@ -50,7 +51,10 @@ class Scanner:
         starts: dict[Partition, int],
         now: float,
         policy: Policy | None = None,
+        incarnations: Mapping[Partition, int] | None = None,
     ) -> None:
+        self.stored_names = {each: each.in_incarnation((incarnations or {}).get(each, 0)) for each in starts}
+        """The name under which each partition's offsets are ranked and stored."""
         self.policy = policy
         self._was_erased: Callable[[Key], bool] | None = None
         if policy:
@@ -81,11 +85,22 @@ class Scanner:
     def has_advanced(self) -> bool:
         return self.next_offsets != self.pending.starts
 
+    @property
+    def stored_next_offsets(self) -> dict[Partition, int]:
+        return {self.stored_names[each]: offset for each, offset in self.next_offsets.items()}
+
+    def inherit_silence(self, earlier: "Scanner") -> None:
+        """Without this, frequent rebalances would keep a silent partition from ever becoming idle."""
+        unmoved = self.stored_next_offsets.items() & earlier.stored_next_offsets.items()
+        self.event_times.inherit_silence(earlier.event_times, [each.in_kafka for each, _ in unmoved])
+
     def process(self, batch: Batch, now: float) -> None:
         """Count a batch. If this raises `TryAgain`, nothing was counted, and the caller may retry it."""
         if batch.runs:
             columns = self._batch_reader.columns(batch)
-            self._tally(batch, rank_batch(self._definition, batch, columns))
+            stored = batch.renamed(self.stored_names)
+            self._tally(stored, rank_batch(self._definition, stored, columns))
+            self.pending.future.update(self._batch_reader.column_reader.count_future(batch, columns, now))
             self.pending.skipped.update(columns.skipped)
             self.pending.unreadable.update(columns.unreadable)
             for partition, start, stop in batch.runs:
@@ -108,7 +123,7 @@ class Scanner:
 
     def record_gap(self, partition: Partition, until: int) -> None:
         """Note that the partition's records before `until` were deleted before they were read."""
-        self.pending.gaps.append((*partition, self.next_offsets[partition], until))
+        self.pending.gaps.append((*self.stored_names[partition], self.next_offsets[partition], until))
         self.next_offsets[partition] = until
 
     def flush(
@@ -119,10 +134,11 @@ class Scanner:
         `inputs` has each topic's partition count. No window may close while a partition is in `held`.
         """
         pending, self.pending = self.pending, PendingFlush(dict(self.next_offsets))
-        ranges = {each: (start, self.next_offsets[each]) for each, start in pending.starts.items()}
+        names, ends = self.stored_names, self.next_offsets
+        ranges = {names[each]: (start, ends[each]) for each, start in pending.starts.items()}
         times = {}
         if self._definition.windows:
-            for partition in ranges:
+            for partition in ends:
                 times[partition] = self.event_times.report(partition, holds_windows=partition in held)
         revision = self.policy.revision if self.policy else 0
         report = ScannerReport(revision, int(now * 1000), self._expiry_cutoff_ms())
@@ -152,6 +168,8 @@ class Scanner:
     ) -> list[PackedCandidate]:
         rows = ranked.rows[chosen]
         bodies, originals = self._batch_reader.encode(gather(batch.records, rows.tolist()))
+        if originals and not self._plan.names.records:
+            originals = [original and ORIGINAL_NOT_KEPT for original in originals]
         log_weights = None if ranked.log_weights is None else ranked.log_weights[chosen]
         runs = batch.runs_of(rows)
         return pack_all(runs, ranked.ranks[chosen], batch.offsets[rows], bodies, log_weights, originals)

@@ -22,11 +22,11 @@ _BATCH_WAIT_S = 0.05
 
 
 class ScannerInput:
-    def __init__(
-        self, scanner: Scanner, clients: Clients, stats: Stats, end_offsets: EndOffsets | None
-    ) -> None:
+    def __init__(self, scanner: Scanner, clients: Clients, stats: Stats) -> None:
         self.scanner = scanner
-        self.end_offsets = end_offsets
+        self.end_offsets: EndOffsets | None = None
+        self.refused_ahead: set[Partition] = set()
+        """The partitions whose leader has refused the next offset as being past the end of the log."""
         self._clients = clients
         self._stats = stats
         self._uncounted: Batch | None = None
@@ -74,6 +74,7 @@ class ScannerInput:
         batch = self._uncounted
         # Look up the new start of out-of-range partitions first, so that a retry cannot count a batch twice.
         starts = clients.cluster.beginning_offsets(batch.out_of_range)
+        log_ends = clients.cluster.end_offsets(batch.out_of_range)
         if end_offsets := self.end_offsets:
             ends, read = end_offsets.offsets, scanner.next_offsets
             batch = batch.up_to({each: max(read[each], ends.get(each, 0)) for each in batch.next_offsets()})
@@ -87,7 +88,10 @@ class ScannerInput:
         self._uncounted = None
         self._stats.registry_down = False
         for partition, start in starts.items():
-            self._skip_deleted(partition, start)
+            if log_ends[partition] < scanner.next_offsets[partition]:
+                self.refused_ahead.add(partition)
+            else:
+                self._skip_deleted(partition, start)
         if end_offsets:
             clients.reader.stop([each for each in batch.next_offsets() if not self.is_before_end(each)])
         return 0 if self.at_end else len(batch.records)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import closing, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import confluent_kafka
@@ -16,6 +16,7 @@ from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.errors import Operation, translate
 from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.sampler_outputs import SamplerOutputs
 from kreservoir.stages.ports import TopicInfo, Topics
 
 log = logging.getLogger(__name__)
@@ -46,6 +47,7 @@ class KafkaCluster:
         self.connection = connection
         self.admin = connect(connection) if admin is None else admin
         self._delete_refused = False
+        self._sampler_outputs = SamplerOutputs(self, partial(self.open_reader, "kreservoir.samplers"))
 
     def open_reader(self, group: str) -> closing[KafkaReader]:
         return closing(KafkaReader(self.connection, group))
@@ -56,6 +58,9 @@ class KafkaCluster:
         except KafkaException as exception:
             raise translate(exception.args[0], Operation.DESCRIBE, "the topics", "") from None
 
+    def outputs_among(self, topics: Collection[str], samplers: Collection[str]) -> set[str]:
+        return self._sampler_outputs.among(topics, samplers)
+
     def describe(self, names: Collection[str]) -> Topics:
         self.admin.poll(0)  # Its logs and errors would pile up otherwise.
         if not names:
@@ -63,7 +68,7 @@ class KafkaCluster:
         futures = self.admin.describe_topics(TopicCollection(sorted(set(names))), request_timeout=TIMEOUT_S)
         with self._refreshing_on_error(min(names)):
             return {
-                name: TopicInfo(str(found.topic_id), len(found.partitions))
+                name: _topic_info(found)
                 for name, future in futures.items()
                 if (found := result_of(future, Operation.DESCRIBE, name, KafkaError.UNKNOWN_TOPIC_OR_PART))
             }
@@ -123,6 +128,11 @@ class KafkaCluster:
             with suppress(KafkaException):
                 self.admin.list_topics(topic, timeout=2.0)  # This goes to any broker that is up.
             raise
+
+
+def _topic_info(found: Any) -> TopicInfo:
+    leaderless = frozenset(each.id for each in found.partitions if each.leader is None or each.leader.id < 0)
+    return TopicInfo(str(found.topic_id), len(found.partitions), leaderless)
 
 
 class _Interning(type):

@@ -31,6 +31,9 @@ _CANNOT_ALTER = (
     KafkaError._UNSUPPORTED_FEATURE,
 )
 
+BROKER_TIME = {"message.timestamp.type": "LogAppendTime"}
+"""With this setting, the positions topic tells the replicas the brokers' time."""
+
 Config = Mapping[str, object]
 _ConfigRequest = Callable[[Config], Future[Any]]
 
@@ -39,7 +42,7 @@ _ConfigRequest = Callable[[Config], Future[Any]]
 class TopicSpec:
     partitions: int
     required_config: Config
-    optional_config: Mapping[str, int] = field(default_factory=dict)
+    optional_config: Config = field(default_factory=dict)
     """Managed services reject some of these settings. The topic is then created without the rejected ones."""
     replicas: int | None = None
     """The replication factor, or None for the brokers' default."""
@@ -48,7 +51,7 @@ class TopicSpec:
 class RejectedSetting(NamedTuple):
     topic: str
     setting: str
-    value: int
+    value: object
     reason: str
 
 
@@ -62,20 +65,19 @@ def topic_specs(plan: Plan, max_record_bytes: int, replicas: int | None) -> dict
     names, shards, window_ms = plan.names, plan.definition.shards, plan.definition.window_ms
     limits = erasure_limits(names, plan.erase_within_s)
     windows = {"retention.ms": max(_WEEK_MS, 2 * window_ms)} if window_ms else {}
-    table = {
+    table: dict[str, tuple[int, str, Config]] = {
         names.shuffle: (shards, "delete", {"retention.ms": -1, "retention.bytes": -1}),
         names.state: (shards, "compact", {}),
-        names.positions: (1, "compact", {}),
+        names.positions: (1, "compact", BROKER_TIME),
         names.output: (shards, "compact,delete" if windows else "compact", windows),
         **({names.records: (shards, "delete", {})} if names.records else {}),
     }
     specs = {}
-    for topic, (partitions, policy, retention) in table.items():
-        optional = retention
+    for topic, (partitions, policy, optional) in table.items():
         if topic in limits:
             # Only closed segments are compacted or deleted, and by default one stays open for 1 GiB.
             # A limit that Kafka's default meets is left out, so that a managed service cannot reject it.
-            optional = {"segment.bytes": 64 << 20, **retention} | settings_to_lower(limits[topic], {})
+            optional = {"segment.bytes": 64 << 20, **optional} | settings_to_lower(limits[topic], {})
         specs[topic] = TopicSpec(partitions, {"cleanup.policy": policy, **size}, optional, replicas)
     return specs
 
@@ -117,7 +119,7 @@ def create(
 
 
 def alter(
-    cluster: KafkaCluster, name: str, settings: Mapping[str, int], *, validate_only: bool = False
+    cluster: KafkaCluster, name: str, settings: Config, *, validate_only: bool = False
 ) -> list[RejectedSetting]:
     """Change the `settings` that the brokers allow, and return the rejected ones. Other settings stay."""
 
@@ -146,11 +148,9 @@ def alter(
     return rejected
 
 
-def _accepted(
-    name: str, settings: Mapping[str, int], ask: _ConfigRequest, rejected: list[RejectedSetting]
-) -> dict[str, int]:
+def _accepted(name: str, settings: Config, ask: _ConfigRequest, rejected: list[RejectedSetting]) -> Config:
     """Validate the settings one by one, since a rejection need not name one. Add failures to `rejected`."""
-    accepted: dict[str, int] = {}
+    accepted: dict[str, object] = {}
     for setting, value in settings.items():
         if reason := _rejection(ask(accepted | {setting: value})):
             rejected.append(RejectedSetting(name, setting, value, reason))
@@ -241,7 +241,9 @@ def validate_configs(found: dict[str, dict[str, str]], names: Names, max_record_
         retention = {config.get("retention.ms", "-1"), config.get("retention.bytes", "-1")}
         if topic == names.shuffle and retention != {"-1"}:
             log.warning(
-                "%s has limited retention: a sampler that is down for longer will need a reset", topic
+                "%s has limited retention, so a sampler that is down for longer loses its counts. "
+                "Set its retention.ms and retention.bytes to -1.",
+                topic,
             )
 
         # The broker's limit is on a whole batch, after compression, which can add a little.

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from threading import Event
 from typing import NamedTuple, Protocol
 
@@ -106,10 +106,11 @@ class OnePass:
             start, reached = self._ranges[Partition(topic, number)]
             self._ranges[Partition(topic, number)] = start, max(reached, stop)
         coverage = Coverage(self._ranges, self.source.gaps)
-        shared = {final: encoder.shared_members(coverage, now, final=final) for final in (False, True)}
+        shared = cache(partial(encoder.shared_members, coverage, now))
         for key, window, reservoir in sample.reservoirs():
             whole = window is not None and self.source.is_final(window, window + length_ms)
-            for write in encoder.encode(key, window, reservoir, shared[whole and not self.was_interrupted]):
+            members = shared(final=whole and not self.was_interrupted, size=reservoir.size)
+            for write in encoder.encode(key, window, reservoir, members):
                 index.add(write.key, write.value)
             self.reservoirs += 1
             each_step()

@@ -1,0 +1,39 @@
+"""Reports the limits at which a sample is made smaller, so that the sampler can go on."""
+
+import logging
+from collections import Counter
+from typing import Literal, get_args
+
+from kreservoir.core.records import Key
+
+log = logging.getLogger(__name__)
+
+Limit = Literal["reservoir_size", "record_size", "offsets_size", "key_size"]
+
+_MAX_WARNINGS = 100
+_MAX_KEY_CHARS = 120
+
+
+class LimitsReached:
+    """Counts each time that a limit is reached, and logs it once for each key."""
+
+    def __init__(self) -> None:
+        self.counts = Counter[str](dict.fromkeys(get_args(Limit), 0))
+        self._logged: set[tuple[Limit, Key]] = set()
+
+    def note(self, limit: Limit, key: Key, message: str) -> None:
+        """`{key}` in the message stands for the key."""
+        self.counts[limit] += 1
+        if (limit, key) not in self._logged and len(self._logged) < _MAX_WARNINGS:
+            self._logged.add((limit, key))
+            name = "null" if key is None else repr(key.decode(errors="backslashreplace")[:_MAX_KEY_CHARS])
+            log.warning("%s", message.format(key=name))
+
+    def note_shrunk(self, key: Key, size: int, max_bytes: int) -> None:
+        self.note(
+            "reservoir_size",
+            key,
+            f"the sample of the key {{key}} outgrew {max_bytes / 2**20:.0f} MiB, which is a twelfth of "
+            f"--memory, so its size is now {size:,}. It is still exact. To keep other samples at their full "
+            "size, raise --memory or lower --max-record-bytes.",
+        )
