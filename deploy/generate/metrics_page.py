@@ -65,7 +65,8 @@ allow for their absence:
 
 | series | when it exists |
 | --- | --- |
-| `records_consumed_total`, `offsets_lost_total` | once the replica has found the input topic on the \
+| `records_consumed_total`, `offsets_lost_total`, `future_records_total`, `partitions_restarted_total`, \
+`topic_paused` | once the replica has looked for the input topic on the \
 cluster; if `--topic` is a regular expression, only while the topic matches it |
 | `consumer_lag_records`, `partition_stalled` | while the partition is assigned to this replica |
 | `written_bytes_total`, `mask_misses_total` | once the replica has found or created the sampler's topics |

@@ -13,6 +13,16 @@ groups:
       summary: A replica cannot reach Kafka.
       description: The brokers have not answered {{ $labels.instance }} for 5 minutes.
       runbook_url: docs/runbook.md#kreservoirbrokersunreachable
+  - alert: KreservoirClockWrong
+    expr: |
+      abs(kreservoir_clock_skew_seconds{job="kreservoir"}) > 5
+    for: 10m
+    labels:
+      severity: warning
+    annotations:
+      summary: A replica's host has a wrong clock.
+      description: The clock of {{ $labels.instance }} is off by {{ $value | humanizeDuration }}.
+      runbook_url: docs/runbook.md#kreservoirclockwrong
   - alert: KreservoirDown
     expr: |
       max by (job) (up{job="kreservoir"}) == 0 or absent(up{job="kreservoir"})
@@ -23,6 +33,20 @@ groups:
       summary: No replica is up.
       description: Prometheus has reached no replica of {{ $labels.job }} for 5 minutes.
       runbook_url: docs/runbook.md#kreservoirdown
+  - alert: KreservoirFutureRecords
+    expr: |
+      sum by (job, topic) (
+        (kreservoir_future_records_total{job="kreservoir"} > 0
+          and on (job, instance) time() - kreservoir_process_start_time_seconds{job="kreservoir"} < 3600)
+        or increase(kreservoir_future_records_total{job="kreservoir"}[1h]) > 0
+      )
+    for: 0m
+    labels:
+      severity: warning
+    annotations:
+      summary: Records that are dated far ahead are being sampled.
+      description: '{{ $labels.job }} counted about {{ $value | humanize }} records of {{ $labels.topic }} that are dated over an hour ahead.'
+      runbook_url: docs/runbook.md#kreservoirfuturerecords
   - alert: KreservoirInputLost
     expr: |
       sum by (job, topic) (
@@ -49,6 +73,20 @@ groups:
       summary: The sampler is behind its input.
       description: '{{ $labels.instance }} needs {{ $value | humanizeDuration }} to read what is already waiting.'
       runbook_url: docs/runbook.md#kreservoirlagging
+  - alert: KreservoirLimitReached
+    expr: |
+      sum by (job, limit) (
+        (kreservoir_limits_reached_total{job="kreservoir"} > 0
+          and on (job, instance) time() - kreservoir_process_start_time_seconds{job="kreservoir"} < 3600)
+        or increase(kreservoir_limits_reached_total{job="kreservoir"}[1h]) > 0
+      )
+    for: 0m
+    labels:
+      severity: warning
+    annotations:
+      summary: A sample was made smaller to fit a limit.
+      description: '{{ $labels.job }} reached the limit {{ $labels.limit }} in the last hour. Its log names the key.'
+      runbook_url: docs/runbook.md#kreservoirlimitreached
   - alert: KreservoirNotReady
     expr: |
       kreservoir_stage_ready{job="kreservoir"} == 0
@@ -199,6 +237,16 @@ groups:
       summary: A replica's local disk is nearly full.
       description: The store of {{ $labels.instance }} takes {{ $value | humanizePercentage }} of its volume.
       runbook_url: docs/runbook.md#kreservoirstorefilling
+  - alert: KreservoirTopicPaused
+    expr: |
+      max by (job, topic) (kreservoir_topic_paused{job="kreservoir"}) == 1
+    for: 5m
+    labels:
+      severity: critical
+    annotations:
+      summary: An input topic is missing, or cannot be read.
+      description: '{{ $labels.job }} has not been able to read {{ $labels.topic }} for 5 minutes. Its other topics go on.'
+      runbook_url: docs/runbook.md#kreservoirtopicpaused
   - alert: KreservoirTransactionsAborting
     expr: |
       sum by (job, stage) (increase(kreservoir_aborts_total{job="kreservoir"}[15m])) > 10

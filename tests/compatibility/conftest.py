@@ -14,8 +14,7 @@ def released(format_version):
     return release(format_version)
 
 
-@pytest.fixture(params=["upgrade", "rollback"])
-def handover(request):
-    """The commands of two versions of format 2: the one that stores something, and the one that goes on."""
-    commands = release(2).command, CURRENT.command
-    return commands if request.param == "upgrade" else commands[::-1]
+@pytest.fixture
+def handover():
+    """The commands of the release of format 2, which stores something, and of the code that goes on."""
+    return release(2).command, CURRENT.command

@@ -1,4 +1,4 @@
-"""Erasure rules, added masks and expiry, stored by one version of format 2 and obeyed by the other."""
+"""Erasure rules, added masks and expiry, stored by the release of format 2 and obeyed by the current code."""
 
 import hmac
 import json
@@ -99,7 +99,7 @@ def test_keyed_rules_and_an_added_mask_stay_in_force_until_cancelled(make_sample
     in_parallel(partial(forget, second, "--lift"), listed)
     sampler.feed(customers(10))
     assert values({"a": wait_for_counts(a=10, b=120, c=160)[b"a", None]}, "user") == {"ann", "bob"}
-    in_parallel(lambda command: sampler.command("verify", command=command, env=env), handover)
+    sampler.command("verify", env=env)
 
 
 def stored_rules(sampler):

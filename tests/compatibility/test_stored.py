@@ -1,5 +1,7 @@
 """The release of format 2 and the current code sample the same input, and must store the same.
 
+Format 3 only adds to format 2. What it adds is named here, and set aside.
+
 A member that one of them alone writes can go unnoticed when they only read each other's data, so these tests
 decode the topics themselves.
 """
@@ -41,6 +43,14 @@ def without_clocks(value):
     return repr(value) if isinstance(value, bytes) else value
 
 
+def remove_what_format_3_adds(key, row):
+    if key.startswith(b"c"):
+        progress, maintenance = row[0], row[4]
+        assert (progress.pop(), progress[2].pop(), maintenance.pop()) == ({}, -1, 0)
+    elif not key.startswith(b"a"):
+        del row[11:]
+
+
 def state_rows(sampler):
     """The latest row of each key, decoded. Where a shard stands in the shuffle topic depends on timing."""
     rows = {}
@@ -49,9 +59,11 @@ def state_rows(sampler):
         if value is None:
             continue
         magic, version, checksum, index, count = FRAME.unpack_from(value)
-        assert (magic, version, index, count) == (b"KR", 2, 0, 1)
-        assert checksum == zlib.crc32(key + value[FRAME.size - 4 :])
+        assert (magic, index, count) == (b"KR", 0, 1)
+        assert checksum == zlib.crc32(key + {2: b"", 3: b"\3"}[version] + value[FRAME.size - 4 :])
         row = msgspec.msgpack.decode(value[FRAME.size :])
+        if version == 3:
+            remove_what_format_3_adds(key, row)
         if key.startswith(b"c"):
             assert row[0][0] < row[0][1]
             row[0][:2], row[1] = ["last shuffle offset", "next shuffle offset"], type(row[1]).__name__
@@ -67,16 +79,22 @@ def positions(sampler):
     for message in sampler.kafka.read(f"{sampler.name}.positions"):
         key = re.sub("^(manifest|definition)/.*", r"\1/ID", message.key.decode())
         found[key] = json.loads(message.value.decode().replace(sampler.name, "NAME"))
+    if found["manifest/ID"].pop("version") == 3:
+        del found["output/records"]
+        for definition in (found["manifest/ID"]["definition"], found.get("definition/ID", {})):
+            assert definition.pop("max_time_ahead_ms", None) is None
     ids = {f"NAME.{topic}" for topic in ("shuffle", "state", "positions")}
     return leaves(found, varying={"generation", "carried_out", *ids})
 
 
 def topics(sampler):
-    return {
+    found = {
         topic.removeprefix(sampler.name): (sampler.kafka.partitions(topic), sampler.kafka.topic_config(topic))
         for topic in sampler.kafka.topics()
         if topic.startswith(sampler.name)
     }
+    del found[".positions"][1]["message.timestamp.type"]
+    return found
 
 
 def sampled_records(sampler):

@@ -1,7 +1,4 @@
-"""A release stops or is killed in mid-stream, and the current code carries its sampler on.
-
-The current code still stores format 2, so that release must also be able to take a sampler back.
-"""
+"""A release stops or is killed in mid-stream, and the current code carries its sampler on."""
 
 import json
 import threading
@@ -83,7 +80,7 @@ def test_the_state_topic_of_a_release_is_enough_and_its_subscribers_read_on(samp
     assert sum(json.loads(line)["seen"] for line in shown.splitlines()) == 1204
 
 
-def test_flushes_that_one_version_left_unmerged_are_merged_by_the_other(make_sampler, handover):
+def test_flushes_that_format_2_left_unmerged_are_merged(make_sampler, handover):
     first, second = handover
     sampler = make_sampler(*IMPATIENT, "--idle-timeout=never", window=MINUTE, weight_by="value:total")
     sampler.feed(orders_at(0) + orders_at(3, seed=1))
@@ -97,7 +94,7 @@ def test_flushes_that_one_version_left_unmerged_are_merged_by_the_other(make_sam
     assert new.metric("records_consumed_total") == 0, "the input was read again"
 
 
-def test_changes_that_refresh_held_back_in_one_version_are_published_by_the_other(make_sampler, handover):
+def test_changes_that_refresh_held_back_in_format_2_are_published(make_sampler, handover):
     first, second = handover
     sampler = make_sampler(*IMPATIENT, size=100, half_life=60 * MINUTE)
     sampler.feed(orders(1000, keys=1))
@@ -115,36 +112,28 @@ def test_changes_that_refresh_held_back_in_one_version_are_published_by_the_othe
     sampler.wait_until_exact()
 
 
-def test_replicas_of_format_2_share_the_work_in_a_rolling_upgrade_and_a_rollback(make_sampler, handover):
-    first, second = handover
-    sampler = make_sampler(*IMPATIENT)
+def test_format_1_is_given_no_erasure_rule(sampler):
     sampler.feed(orders_at(0))
-    old = sampler.start(command=first)
-    sampler.wait_until_exact()
-
-    with steady_traffic(sampler, minute=0):
-        new = sampler.start(command=second).wait_until_ready()
-        wait_for(lambda: new.metric("records_consumed_total"), "the new replica to scan")
-        wait_for(lambda: new.metric("snapshots_published_total"), "the new replica to publish")
-        published = old.metric("snapshots_published_total")
-        wait_for(lambda: old.metric("snapshots_published_total") > published, "the old replica to publish")
-        old.stop()
-    sampler.wait_until_exact()
-
-
-def test_in_a_rolling_upgrade_format_1_asks_for_it_and_no_snapshot_is_wrong(make_sampler):
-    sampler = make_sampler(*IMPATIENT)
-    sampler.feed(orders_at(0))
-    old = sampler.start(command=release(1).command)
-    sampler.wait_until_exact()
+    sampler.run_to_end(command=release(1).command)
     sampler.command("forget", "--key=tenant-1", "--yes", status=1)
     assert not any(it.key.startswith(b"order/") for it in sampler.kafka.read(f"{sampler.name}.positions"))
+
+
+def test_in_a_rolling_upgrade_a_release_asks_for_it_and_no_snapshot_is_wrong(
+    make_sampler, released, format_version
+):
+    sampler = make_sampler(*IMPATIENT)
+    sampler.feed(orders_at(0))
+    old = sampler.start(command=released.command)
+    sampler.wait_until_exact()
 
     with steady_traffic(sampler, minute=0):
         sampler.replicas.remove(old)
         sampler.start()
         old.wait_for_exit(1)
-    assert "format version 2, and this kreservoir reads only up to 1. Upgrade" in old.log
+    refusal = f"format version 3, and this kreservoir reads only up to {format_version}. Upgrade"
+    assert refusal in old.log
+    assert refusal in sampler.run_to_end(command=released.command, status=1).stderr
     sampler.wait_until_exact()
 
 

@@ -19,6 +19,9 @@ LAG = 'consumer_lag_records{topic="orders",partition="0"}'
 LOST = 'offsets_lost_total{topic="orders"}'
 UNPUBLISHED = "oldest_unpublished_timestamp_seconds"
 STALLED = 'partition_stalled{topic="orders",partition="0"}'
+PAUSED = 'topic_paused{topic="orders"}'
+LIMIT = 'limits_reached_total{limit="reservoir_size"}'
+FUTURE = 'future_records_total{topic="orders"}'
 WATERMARK = "watermark_timestamp_seconds"
 STARTED = "process_start_time_seconds"
 
@@ -36,6 +39,10 @@ BUSY = {
     LAG: "2000x180",
     LOST: "0x180",
     STALLED: "0x180",
+    PAUSED: "0x180",
+    LIMIT: "0x180",
+    FUTURE: "0x180",
+    "clock_skew_seconds": "0.01x50 86400 0.01x128",
     'records_skipped_total{reason="filtered"}': "0+50000x180",
     'records_skipped_total{reason="late"}': "0+60x180",
     UNPUBLISHED: "0 55+60x179",
@@ -93,6 +100,12 @@ FAULTS = [
     ),
     ("RolloutStuck", {DEADLINE: "0x100 1x80"}),
     ("PartitionStalled", {STALLED: "0x100 1x80"}),
+    ("TopicPaused", {PAUSED: "0x100 1x80"}),
+    ("LimitReached", {LIMIT: "0x100 1x80"}),
+    ("LimitReached", {LIMIT: "_x100 1x80", STARTED: "_x100 5990x80"}),
+    ("FutureRecords", {FUTURE: "0x100 10x80"}),
+    ("FutureRecords", {FUTURE: "_x100 10x80", STARTED: "_x100 5990x80"}),
+    ("ClockWrong", {"clock_skew_seconds": "0x100 -3600x80"}),
     ("Restarting", {STARTED: "0x100 6000+60x80"}),
     ("BrokersUnreachable", {"brokers_reachable": "1x100 0x80"}),
     ("RegistryUnreachable", {"schema_registry_down": "0x100 1x80"}),

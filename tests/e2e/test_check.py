@@ -44,7 +44,7 @@ def test_a_new_sampler_is_tried_and_nothing_is_made(check, sampler, kafka):
     assert found["set", "--memory"] == "1GiB (from KRESERVOIR_MEMORY)"
     assert found["default", "--output-topic"] == sampler.output
     assert found["ok", "sampler"] == "it is new"
-    assert found["ok", "stored format"] == "the sampler will be created with version 2"
+    assert found["ok", "stored format"] == "the sampler will be created with version 3"
     assert found["ok", f"input {sampler.topic}"] == "3 partitions"
     assert found["ok", "keys"] == "7 in all 900 records"
     groups = {group.group_id for group in kafka.admin.list_consumer_groups().result().valid}
@@ -113,7 +113,7 @@ def test_it_shows_the_stored_format_and_warns_of_an_upgrade(check, sampler, vers
     found = check(sampler)
 
     assert found["ok", "stored format"] == f"version {version}"
-    assert ("upgraded to format version 2" in found.get(("warning", "sampler"), "")) == (version == 1)
+    assert "upgraded to format version 3" in found["warning", "sampler"]
 
 
 def test_it_asks_only_for_the_transactional_ids_that_a_replica_uses(check, sampler, monkeypatch):

@@ -1,5 +1,6 @@
 """At a limit the sampler works. Past one it refuses quickly, with nothing lost, and never loops."""
 
+import json
 import random
 
 from tests.e2e.sampler import as_json, finals, seen
@@ -17,14 +18,31 @@ def test_the_largest_size_is_sampled_and_one_more_is_refused(make_sampler):
     assert (latest["seen"], len(latest["records"])) == (100_010, 100_000)
 
 
-def test_a_reservoir_too_large_for_the_memory_exits_1_and_more_memory_mends_it(make_sampler):
-    sampler = make_sampler(size=100)
+def test_a_reservoir_too_large_for_the_memory_gets_a_smaller_size_and_stays_exact(make_sampler):
+    sampler = make_sampler("--memory=192MiB", size=100)
     rng = random.Random(0)
-    sampler.feed([Record(b"k", rng.randbytes(200_000)) for _ in range(100)])
-    assert "raise --memory" in sampler.run_to_end("--memory=192MiB", status=1).stderr
+    sampler.feed(
+        [Record(b"large", rng.randbytes(200_000)) for _ in range(100)] + [Record(b"small", b"v")] * 200
+    )
+    log = sampler.run_to_end().stderr
 
-    sampler.run_to_end("--memory=1GiB")
-    assert seen(sampler.audit()) == {(b"k", None): 100}
+    history = sampler.audit(may_shrink=lambda key: key == b"large")
+    assert seen(history) == {(b"large", None): 100, (b"small", None): 200}
+    assert 40 < history[b"large", None][-1]["size"] < 63
+    assert log.count("the key 'large' outgrew 16 MiB") == 1
+    sampler.command("verify")
+
+
+def test_a_record_that_was_stored_under_a_larger_limit_is_truncated_in_its_snapshots(sampler):
+    sampler.feed([Record(b"k", b"x" * 1_500_000)])
+    sampler.run_to_end("--max-record-bytes=2MiB")
+    sampler.feed([Record(b"k", b"small")])
+    log = sampler.run_to_end().stderr
+
+    shown = json.loads(sampler.command("show").stdout)
+    assert shown["seen"] == 2
+    assert {record.get("value_bytes") for record in shown["records"]} == {None, 1_500_000}
+    assert "key 'k' does not fit in a message" in log
 
 
 def test_thousands_of_headers_and_keys_that_grow_sixfold_in_json_still_fit(make_sampler):

@@ -67,22 +67,6 @@ def test_partitions_added_under_a_running_sampler_are_read(used, kafka):
     assert sum(seen(used.wait_until_exact()).values()) == 1100
 
 
-@pytest.mark.parametrize("running", [False, True], ids=["stopped", "running"])
-def test_a_recreated_input_topic_stops_the_sampler(used, kafka, running):
-    records = kafka.read(used.topic)
-    if running:
-        replica = used.start().wait_until_ready()
-    kafka.delete_topic(used.topic)
-    kafka.create_topic(used.topic)
-    used.feed(orders(3000, seed=1))  # Longer than before, so that no offset is out of range.
-    if not running:
-        replica = used.start()
-
-    replica.wait_for_exit(1)
-    assert any(used.topic in line and "kreservoir reset" in line for line in replica.log.splitlines())
-    assert sum(seen(used.audit(records)).values()) == 600
-
-
 def delete(kafka, topic):
     kafka.delete_topic(topic)
 
@@ -152,13 +136,12 @@ def test_partitions_added_to_our_own_topics_do_no_harm(used, kafka):
     assert sum(seen(used.audit()).values()) == 900
 
 
-@pytest.mark.parametrize("suffix", [None, "state", "samples"], ids=["input", "state", "output"])
+@pytest.mark.parametrize("suffix", ["state", "samples"], ids=["state", "output"])
 def test_a_topic_deleted_under_a_running_sampler_is_named(used, kafka, suffix):
-    topic = f"{used.name}.{suffix}" if suffix else used.topic
+    topic = f"{used.name}.{suffix}"
     replica = used.start().wait_until_ready()
     kafka.delete_topic(topic)
-    if suffix:
-        used.feed(orders(300))
+    used.feed(orders(300))
 
     replica.wait_for_exit(1)
     assert topic in replica.log.splitlines()[-1]
@@ -168,11 +151,11 @@ def test_a_topic_deleted_under_a_running_sampler_is_named(used, kafka, suffix):
 def test_state_from_a_newer_version_is_refused_without_advice_to_reset(used, kafka):
     topic = f"{used.name}.state"
     last = kafka.read(topic)[-1]
-    kafka.produce(topic, [last._replace(value=b"KR\x03" + last.value[3:], timestamp=None)])
+    kafka.produce(topic, [last._replace(value=b"KR\x04" + last.value[3:], timestamp=None)])
     used.feed(orders(300))
     error = used.run_to_end(status=1).stderr
 
-    assert "version 3" in error
+    assert "version 4" in error
     assert "Upgrade" in error
     assert "kreservoir reset" not in error
 

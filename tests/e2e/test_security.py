@@ -290,6 +290,23 @@ def test_run_goes_on_with_a_warning_when_it_may_not_purge(secure, sampler):
         replica.stop()
 
 
+@pytest.mark.parametrize("granted", [[], ["Describe"]], ids=["no-right", "describe-only"])
+def test_an_input_that_may_no_longer_be_read_is_paused_until_it_may(secure, sampler, granted):
+    sampler.topics.append(other := secure.root.create_topic(partitions=1))
+    sampler.run_to_end()
+    secure.root.produce(other, orders(10))
+    with allowing(secure, sampler, "run"), secure.allowing({("topic", other, each) for each in granted}):
+        replica = sampler.start(*login(secure, "PLAIN", LIMITED))
+        sampler.feed(orders(100))
+        sampler.wait_until_exact(excused=lambda record: record.topic == other)
+        sampler.wait_for_metric("topic_paused", 1, topic=other)
+        with secure.allowing({("topic", other, "Read")}):
+            sampler.wait_until_exact()
+            replica.stop()
+    [line] = [line for line in replica.log.splitlines() if "is paused" in line]
+    assert re.search(f"needs the ACL (Read|Describe) on the topic '{other}'", line)
+
+
 @pytest.mark.parametrize("acl", acls_of("run"))
 def test_check_names_a_missing_acl_of_run(secure, finished, sampler, acl):
     sampler = sampler if "Create" in acl else finished

@@ -9,6 +9,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from kreservoir.core.formats import flush, state
+from kreservoir.core.formats.candidate import ORIGINAL_NOT_KEPT
 from kreservoir.core.formats.flush import Flush, PartitionTime, ScannerReport
 from kreservoir.core.formats.record import RecordContent, encode, encode_original, encode_truncated
 from kreservoir.core.formats.snapshot_encoder import SnapshotEncoder
@@ -101,17 +102,42 @@ CHECKPOINT_2 = replace(
 )
 
 
+RECREATED = ORDERS.in_incarnation(2)
+TALLIES_3 = [
+    (b"tenant-7", 0, 3, [packed(5, *RECREATED, 8, encode(CONTENTS[1], 100), 0.0, ORIGINAL_NOT_KEPT)])
+]
+FLUSH_3 = replace(
+    FLUSH_2,
+    ranges={RECREATED: (0, 9)},
+    partition_counts={"orders": 1, "refunds": flush.PAUSED},
+    buckets=buckets_by_shard(TALLIES_3, 1)[0],
+)
+ADDED_IN_3 = {"start_offsets_id": 40, "created_after_offset": 39, "output_partition": 3, "revision": 7}
+BASE_3, RESERVOIR_3 = replace(BASE_2, **ADDED_IN_3), replace(RESERVOIR_2, **ADDED_IN_3)
+START_OFFSETS_3 = {ORDERS: 100, RECREATED: 4}
+CHECKPOINT_3 = replace(
+    CHECKPOINT_2,
+    progress=replace(
+        CHECKPOINT_2.progress,
+        coverage=replace(COVERAGE, unlisted_through_offset=12),
+        former_inputs={REFUNDS: (38, T0)},
+    ),
+    maintenance=replace(CHECKPOINT_2.maintenance, start_offsets_id=40),
+)
+
+
 def shuffle_messages():
-    return [(b"replica/1", fragment) for fragment in flush.fragments(b"replica/1", FLUSH_2, 600)]
+    return [(b"replica/1", fragment) for fragment in flush.fragments(b"replica/1", FLUSH_3, 600)]
 
 
 def state_messages():
     return [
-        *state.to_rows(NAME_2, BASE_2, 600),
+        *state.to_rows(NAME_2, BASE_3, 600),
         state.addition_row(NAME_2, 0, UNIFORM[1:2]),
         state.addition_row(NAME_2, 1, UNIFORM[:1]),
-        state.head_row(NAME_2, RESERVOIR_2),
-        *state.to_rows(state.CHECKPOINT_PREFIX, CHECKPOINT_2, 600),
+        state.head_row(NAME_2, RESERVOIR_3),
+        *state.to_rows(state.start_offsets_name(40), START_OFFSETS_3, 600),
+        *state.to_rows(state.CHECKPOINT_PREFIX, CHECKPOINT_3, 600),
     ]
 
 

@@ -19,9 +19,9 @@ from tests.support.record import Record
 
 @pytest.mark.parametrize(
     ("file", "messages"),
-    [("shuffle-v2.hex", examples.shuffle_messages), ("state-v2.hex", examples.state_messages)],
+    [("shuffle-v3.hex", examples.shuffle_messages), ("state-v3.hex", examples.state_messages)],
 )
-def test_version_2_is_written_byte_for_byte(file, messages):
+def test_version_3_is_written_byte_for_byte(file, messages):
     assert messages() == golden(file)
 
 
@@ -31,6 +31,17 @@ def test_snapshots_are_written_as_in_version_1_but_for_the_seed_of_a_window():
 
     assert [seed in (value or b"") for _, value in written] == [False, True, True, False]
     assert [(key, value and value.replace(seed, b"")) for key, value in written] == golden("snapshot-v1.txt")
+
+
+def test_version_3_is_read():
+    pieces = [framing.unframe(key, value, "it")[0] for key, value in golden("shuffle-v3.hex")]
+    get = dict(golden("state-v3.hex")).get
+    start_offsets = state.read_rows(state.start_offsets_name(40), get)[1]
+
+    assert flush.decode_flush(b"".join(pieces)) == examples.FLUSH_3
+    assert state.read_reservoir(examples.NAME_2, get)[0] == examples.RESERVOIR_3
+    assert state.decode_start_offsets(start_offsets) == examples.START_OFFSETS_3
+    assert state.decode_checkpoint(state.read_rows(state.CHECKPOINT_PREFIX, get)[1]) == examples.CHECKPOINT_3
 
 
 def test_version_2_is_read():
@@ -98,15 +109,15 @@ def test_a_key_keeps_its_shard_and_bucket():
 @pytest.mark.parametrize("topic", ["shuffle", "state", "positions"])
 def test_a_replica_that_meets_a_newer_version_asks_for_an_upgrade_and_not_for_a_reset(topic):
     if topic == "positions":
-        key, value = b"manifest/newer", b'{"version":3,"layout":"unheard of"}'
+        key, value = b"manifest/newer", b'{"version":4,"layout":"unheard of"}'
     else:
         key, value = golden(f"{topic}-v1.hex")[0]
-        value = value[:2] + b"\3" + value[3:]
+        value = value[:2] + b"\4" + value[3:]
     world = World(0)
     with running(world, plan_of(Rules(NAME)), partitions=1, sqlite=False) as sampler:
         sampler.broker.append(sampler.broker.logs[f"{NAME}.{topic}", 0], Record(key, value))
         sampler.add_replica()
-        with pytest.raises(Failure, match=rf"{NAME}\.{topic}.* version 3.* up to 2\. Upgrade") as refusal:
+        with pytest.raises(Failure, match=rf"{NAME}\.{topic}.* version 4.* up to 3\. Upgrade") as refusal:
             world.sleep(30)
 
     assert not isinstance(refusal.value, CorruptState)

@@ -26,6 +26,7 @@ class Sampler:
         self.runs_format_1 = runs_format_1
         """Whether the replicas that start now run the release that wrote format 1."""
         self.running = []
+        self.disks = []
         self.ambushes = {}
         self.end_offsets = None
         self.steps = 0
@@ -144,6 +145,7 @@ class Sampler:
 
     def _supervise(self):
         number, disk = next(self._numbers), self._new_disk()
+        self.disks.append(disk)
         for life in itertools.count():
             process = self._new_process(
                 self.broker,

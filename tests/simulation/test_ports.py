@@ -14,6 +14,7 @@ from kreservoir.edges.kafka.member import KafkaMember
 from kreservoir.edges.kafka.producer import TransactionalProducer
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.writer import KafkaWriter
+from kreservoir.edges.service.lifecycle import system_clock
 from kreservoir.stages.ports import StorePosition
 from kreservoir.stages.stats import StageStats
 from tests.simulation.broker import Broker
@@ -123,7 +124,7 @@ class Real(Ports):
         timeout = {"transaction.timeout.ms": (SHORT_S if impatient else 60) * 1000}
         connection = Connection(self._kafka.bootstrap, timeout)
         producer = TransactionalProducer(connection, f"{member.group}-{instance}", MESSAGE_BYTES)
-        writer = KafkaWriter(member, producer, StageStats(), Counter())
+        writer = KafkaWriter(member, producer, StageStats(), Counter(), system_clock(), lambda: None)
         return self._stack.enter_context(closing(writer))
 
     def add_partition(self):
@@ -216,11 +217,13 @@ def test_an_offset_that_the_log_lacks_is_reported_and_not_skipped(ports, offset)
     assert ports.until(lambda: reader.read(1, 0.01).offsets.tolist()) == [2]
 
 
-def test_a_write_goes_where_java_would_put_its_route_or_else_its_key(ports):
+def test_a_write_goes_where_java_would_put_its_key(ports):
     _, writer = ports.owner()
     keys = [b"key %d" % n for n in range(8)]
     by_key = [Write(ports.topic, key, key) for key in keys]
-    writer.commit(by_key + [Write(ports.topic, b"same", key, key) for key in keys], {ports.first: 0})
+    count = writer.partition_count(ports.topic)
+    routed = [Write(ports.topic, b"same", key, writer.partition_of(key, count)) for key in keys]
+    writer.commit(by_key + routed, {ports.first: 0})
 
     for partition in (ports.first, ports.second):
         here = [key for key in keys if java_partition(key, 2) == partition.number]

@@ -13,6 +13,7 @@ from tests.simulation.broker import Transaction
 from tests.simulation.process import LOOSE_ENDS, POINTS, Killed
 from tests.simulation.run import play, running, simulate
 from tests.simulation.scenario import ERASURES, NAME, ROOMY, Scenario, plan_of
+from tests.simulation.test_long_life import restart
 from tests.simulation.verdict import judge
 from tests.simulation.world import World
 from tests.support.oracle import Rules
@@ -51,6 +52,15 @@ MUST_HAPPEN = {
     "a topic was added",
     "input was aborted",
     "a record was late",
+    "a clock jumped",
+    "a replica started with a wrong clock",
+    "a topic was re-created",
+    "a sample held records of two incarnations",
+    "a topic was refused",
+    "a partition lost its leader",
+    "healthy topics were published beside a spoiled one",
+    "a reservoir got a smaller size",
+    "a delivery report had no offset",
     "a snapshot listed a gap",
     "a snapshot was split",
     "a snapshot lost a part",
@@ -143,8 +153,7 @@ def test_a_kept_store_that_lost_its_checkpoint_does_not_pass_for_a_new_shard():
         for _ in range(2):
             sampler.broker.append(sampler.inputs[0], Record(b"key", b"{}"))
             world.sleep(15)
-            sampler.running[0].stopping = True
-            sampler.wait_until(lambda: not sampler.running, "the replica to stop")
+            restart(sampler)
 
         assert len(judge(sampler, rules, final_before=math.inf)) == 2
     assert world.events["log: %s, so it is rebuilt"] == 1

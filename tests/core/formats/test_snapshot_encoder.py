@@ -5,7 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kreservoir.core.errors import Failure
+from kreservoir import Snapshot
+from kreservoir.core.formats import record
+from kreservoir.core.formats.candidate import unpack
+from kreservoir.core.formats.message import raw_record, stored_gaps, stored_ranges
 from kreservoir.core.formats.snapshot_encoder import SnapshotEncoder
 from kreservoir.core.formats.state import Coverage, StoredReservoir
 from kreservoir.core.records import Partition
@@ -21,14 +24,22 @@ def candidates(*lengths):
 
 
 def publish(
-    reservoir, key=b"k", window=None, *, name="s", message_bytes=1 << 20, omit_offsets=False, **definition
+    reservoir,
+    key=b"k",
+    window=None,
+    *,
+    name="s",
+    message_bytes=1 << 20,
+    omit_offsets=False,
+    coverage=COVERAGE,
+    **definition,
 ):
     definition = Definition(seed="", window_ms=None if window is None else 1000, **definition)
     encoder = SnapshotEncoder(
         Names(name, "out"), definition, 17, omit_offsets=omit_offsets, message_bytes=message_bytes
     )
     return encoder.encode(
-        key, window, reservoir, encoder.shared_members(COVERAGE, 12.5, final=window is not None)
+        key, window, reservoir, encoder.shared_members(coverage, 12.5, final=window is not None)
     )
 
 
@@ -111,6 +122,61 @@ def test_parts_fit_the_limit_join_to_the_whole_and_tombstone_those_left_over(len
     ]
 
 
-def test_a_record_that_fits_in_no_message_is_refused_with_a_way_out():
-    with pytest.raises(Failure, match=r"does not fit in a message.*--omit-offsets"):
-        publish(StoredReservoir(2, candidates(1, 900)), message_bytes=1000)
+def holding(*values):
+    bodies = [record.encode(record.RecordContent(b"k", value, None, 7), 1 << 20) for value in values]
+    return StoredReservoir(len(bodies), [packed(n, "in", 0, n, body) for n, body in enumerate(bodies)])
+
+
+@pytest.mark.parametrize(
+    "value", [b"x" * 5000, b"\x01" * 5000, b"\xff" * 5000, b'{"a":"%b"}' % (b"x" * 5000)]
+)
+def test_a_record_that_fits_in_no_message_is_truncated_in_the_snapshot_alone(value, caplog):
+    reservoir = holding(b"small", value)
+    stored = list(reservoir.candidates)
+    writes = publish(reservoir, message_bytes=2000)
+    small, large = Snapshot.join(Snapshot.parse(write.value) for write in writes).records
+
+    assert all(len(write.key) + len(write.value) <= 2000 for write in writes)
+    assert (small.value, small.truncated) == ("small", False)
+    assert (large.truncated, large.value_bytes, large.offset, large.probability) == (True, len(value), 1, 1)
+    assert len(raw_record(large).value) > 300
+    assert value.startswith(raw_record(large).value)
+    assert reservoir.candidates == stored
+    assert "key 'k'" in caplog.text
+
+
+def test_a_key_that_fits_in_no_message_is_named_and_not_published(caplog):
+    reservoir = holding(b"small")
+
+    assert publish(reservoir, b"\x01" * 1000, message_bytes=2000) == []
+    assert (reservoir.sequence, reservoir.parts) == (0, 0)
+    assert "is not published" in caplog.text
+    assert "\x01" not in caplog.text
+
+
+def test_offsets_that_fit_in_no_message_are_left_out_and_the_snapshot_says_so():
+    coverage = Coverage({Partition("in", number): (0, 10**9) for number in range(200)})
+    [write] = publish(holding(b"small"), message_bytes=2000, coverage=coverage)
+    snapshot = Snapshot.parse(write.value)
+
+    assert (snapshot.offsets, snapshot.partial_offsets, snapshot.records[0].value) == (None, True, "small")
+
+
+def test_a_plain_name_means_the_newest_incarnation_and_reading_undoes_that():
+    first, other = Partition("in", 0), Partition("in", 1)
+    ranges = {first: (0, 9), first.in_incarnation(1): (0, 5), first.in_incarnation(2): (3, 4), other: (0, 1)}
+    gaps = [("in", 0, 1, 2), ("in#2", 0, 3, 4)]
+    reservoir = StoredReservoir(1, [packed(1, "in#2", 0, 3, record.erased_body(7))])
+    [write] = publish(reservoir, coverage=Coverage(ranges, gaps))
+    written, snapshot = json.loads(write.value), Snapshot.parse(write.value)
+
+    assert written["offsets"] == {
+        "in": {"0": [3, 4], "1": [0, 1]},
+        "in#0": {"0": [0, 9]},
+        "in#1": {"0": [0, 5]},
+    }
+    assert written["gaps"] == [["in#0", 0, 1, 2], ["in", 0, 3, 4]]
+    assert written["incarnations"] == {"in": {"0": 2}}
+    assert written["records"][0].items() >= {"topic": "in", "incarnation": 2, "offset": 3}.items()
+    assert (stored_ranges(snapshot), stored_gaps(snapshot)) == (ranges, set(gaps))
+    assert unpack(reservoir.candidates[0]).body == record.erased_body(7)

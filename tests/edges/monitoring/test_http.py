@@ -39,6 +39,16 @@ def test_it_is_alive_while_the_loop_ticks_even_without_brokers():
         assert get(monitor, "/healthz") == (200, "ok\n")
 
 
+def test_a_stage_that_is_stuck_fails_the_check_with_its_reason():
+    stats = ready()
+    with served(stats) as monitor:
+        stats.merge.stuck = "its transactions keep aborting"
+        assert get(monitor, "/healthz") == (
+            503,
+            "merge makes no progress, because its transactions keep aborting\n",
+        )
+
+
 def test_readiness_gives_every_reason_against_it():
     stats = Stats()
     with served(stats) as monitor:

@@ -93,6 +93,14 @@ KreservoirPartitionStalled:
   expr: |
     max by (job, topic, partition) (kreservoir_partition_stalled{ {{- $job -}} }) == 1
 
+KreservoirTopicPaused:
+  severity: critical
+  for: 5m
+  summary: An input topic is missing, or cannot be read.
+  description: << $labels.job >> has not been able to read << $labels.topic >> for 5 minutes. Its other topics go on.
+  expr: |
+    max by (job, topic) (kreservoir_topic_paused{ {{- $job -}} }) == 1
+
 KreservoirLagging:
   severity: warning
   for: 15m
@@ -136,6 +144,39 @@ KreservoirRecordsSkipped:
     sum by (job, reason) (rate(kreservoir_records_skipped_total{ {{- $job }}, reason!~"filtered|forgotten"}[10m]))
     / on (job) group_left () (sum by (job) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[10m])) > 0)
     > {{ $limit.skippedRatio }}
+
+KreservoirLimitReached:
+  severity: warning
+  for: 0m
+  summary: A sample was made smaller to fit a limit.
+  description: << $labels.job >> reached the limit << $labels.limit >> in the last hour. Its log names the key.
+  # A limit is often reached while a new replica reads its backlog, before the first scrape.
+  expr: |
+    sum by (job, limit) (
+      (kreservoir_limits_reached_total{ {{- $job -}} } > 0
+        and on (job, instance) time() - kreservoir_process_start_time_seconds{ {{- $job -}} } < 3600)
+      or increase(kreservoir_limits_reached_total{ {{- $job -}} }[1h]) > 0
+    )
+
+KreservoirFutureRecords:
+  severity: warning
+  for: 0m
+  summary: Records that are dated far ahead are being sampled.
+  description: << $labels.job >> counted about << $value | humanize >> records of << $labels.topic >> that are dated over an hour ahead.
+  expr: |
+    sum by (job, topic) (
+      (kreservoir_future_records_total{ {{- $job -}} } > 0
+        and on (job, instance) time() - kreservoir_process_start_time_seconds{ {{- $job -}} } < 3600)
+      or increase(kreservoir_future_records_total{ {{- $job -}} }[1h]) > 0
+    )
+
+KreservoirClockWrong:
+  severity: warning
+  for: 10m
+  summary: A replica's host has a wrong clock.
+  description: The clock of << $labels.instance >> is off by << $value | humanizeDuration >>.
+  expr: |
+    abs(kreservoir_clock_skew_seconds{ {{- $job -}} }) > 5
 
 KreservoirWatermarkStuck:
   severity: warning

@@ -14,7 +14,7 @@ from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.admin import cluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import Operation
-from kreservoir.stages.scan.input_topics import NO_TOPIC_ID, was_recreated
+from kreservoir.stages.ports import NO_TOPIC_ID, was_recreated
 from tests.support.broker import Cluster
 from tests.support.kafka import Kafka
 from tests.support.waiting import wait_for
