@@ -219,13 +219,13 @@ def test_records_from_the_future_are_named_and_counted_and_can_be_kept_out(make_
     rules = {"topics": [topic], "half_life": 3_600_000, "time_by": "value:at", "size": 10}
 
     warned = make_sampler(**rules)
-    replica = warned.start()
+    replica = warned.start().wait_until_ready()
     warned.wait_for_metric("future_records_total", 10, topic=topic)
     assert all(f"offset {offset} of {topic}[0]" in replica.log for offset in wild)
     assert "--max-time-ahead" in replica.log
 
     guarded = make_sampler("--max-time-ahead=1h", **rules)
-    guarded.start()
+    guarded.start().wait_until_ready()
     history = guarded.wait_until_exact(
         records=[each for each in kafka.read(topic) if each.offset not in wild]
     )
