@@ -4,6 +4,8 @@ import json
 from collections import Counter
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from kreservoir.core.fields import document, payload
 from kreservoir.core.fields.filter import Filter
@@ -124,3 +126,11 @@ def test_connects_decimals_are_numbers(path, text):
     source = Source.parse(f"value:payload.{path}")
     assert source.text_of(source.field("t", None, None, value)) == text
     assert Filter.parse("value:payload.total>10").matches("t", None, None, value)
+
+
+@given(st.text('[]{}"\\a', max_size=8), st.sampled_from([1, 30_000]), st.integers(99, 101))
+def test_depth_counts_only_the_brackets_outside_strings(text, repeats, depth):
+    inner = json.dumps([text * repeats, text])
+    nested = "[" * 50 + inner + "," + "[" * (depth - 51) + inner + "]" * (depth - 1)
+    assert document.is_too_deep(nested.encode()) == (depth > document.MAX_DEPTH)
+    assert document.end_of_container(nested + ",[]", 0) == (None if depth > 100 else len(nested))

@@ -7,7 +7,7 @@ record decides the sampler's speed.
 
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from operator import attrgetter
 from typing import Any, TypeVar
 
@@ -17,6 +17,8 @@ from msgspec import Raw
 
 MAX_DEPTH = 100
 """Subscribers must parse a snapshot that embeds the document, and common parsers stop at 128 levels."""
+MAX_REWRITTEN_BYTES = 1 << 20
+"""Larger text is not repaired, read as logfmt or made compact, since each takes Python a step per value."""
 
 Path = tuple[str | int, ...]
 Field = bytes | Raw
@@ -28,8 +30,10 @@ NULL = Raw(b"null")
 
 _T = TypeVar("_T")
 _MAX_JOIN_BYTES = 4 << 20
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
-_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_MAX_STRUCT_ELEMENTS = 1000
+_DEPTH_CHUNK_BYTES = 1 << 16
+_NOT_BRACKETS_OR_QUOTES = bytes(set(range(256)) - set(b'[]{}"'))
+_DEPTH_CHANGES = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
 
 _decode_any = msgspec.json.Decoder(Raw).decode
 members: Callable[[Field], dict[str, Raw]] = msgspec.json.Decoder(dict[str, Raw]).decode
@@ -74,6 +78,21 @@ def extract(
     return _descend(_blank_invalid(payloads), paths, mismatched_rows)
 
 
+def end_of_container(text: str, start: int) -> int | None:
+    """Return where an object or array ends, without parsing it, or None if it is unclosed or too deep."""
+    found = _container_pattern().match(text, start)
+    return found.end() if found else None
+
+
+@cache
+def _container_pattern() -> re.Pattern[str]:
+    """A JSON parser would build every value that it passes, in up to 40 times the memory of the text."""
+    pattern = "(?!)"
+    for _ in range(MAX_DEPTH):
+        pattern = rf'[\[{{](?:[^"\[\]{{}}]++|"[^"\\]*+(?:\\.[^"\\]*+)*+"|{pattern})*+[\]}}]'
+    return re.compile(pattern)
+
+
 def object_members(_: Path, field: bytes) -> Children:
     return members(field).items() if field.startswith(b"{") else ()
 
@@ -92,6 +111,8 @@ def text_of(field: Field) -> bytes | None:
     field = bytes(field)
     if field[0] == ord('"'):
         return _decode_string(field).encode() if b"\\" in field else field[1:-1]
+    if len(field) > MAX_REWRITTEN_BYTES:
+        return field
     return None if field == b"null" else _compact(field)
 
 
@@ -137,8 +158,7 @@ def _descend(
     if names := tuple(step for step in steps if isinstance(step, str)):
         children.update(zip(names, _member_columns(parents, names, mismatched_rows), strict=True))
     if indexes := [step for step in steps if isinstance(step, int)]:
-        arrays: list[list[Raw]] = _decode_each(elements, parents, [], mismatched_rows)
-        children.update({i: [array[i] if i < len(array) else NULL for array in arrays] for i in indexes})
+        children.update(zip(indexes, _element_columns(parents, indexes, mismatched_rows), strict=True))
     for step, fields in children.items():
         below = _descend(fields, [path[1:] for path in paths if path[:1] == (step,)])
         found.update({(step, *path): column for path, column in below.items()})
@@ -150,10 +170,33 @@ def _member_columns(
 ) -> list[list[Field]]:
     decoder = _struct_decoder(names)
     if decoder is None:
-        objects: list[dict[str, Raw]] = _decode_each(members, parents, {}, mismatched_rows)
+        objects: list[dict[str, Raw]] = _decode_each(members, _blank_large(parents), {}, mismatched_rows)
         return [[found.get(name, NULL) for found in objects] for name in names]
     structs = _decode_each(decoder.decode, parents, decoder.decode(b"{}"), mismatched_rows)
     return [list(map(attrgetter(f"f{i}"), structs)) for i in range(len(names))]
+
+
+def _element_columns(
+    parents: Sequence[Field], indexes: Sequence[int], mismatched_rows: set[int] | None
+) -> list[list[Field]]:
+    if max(indexes) >= _MAX_STRUCT_ELEMENTS:
+        arrays: list[list[Raw]] = _decode_each(elements, _blank_large(parents), [], mismatched_rows)
+        return [[array[i] if i < len(array) else NULL for array in arrays] for i in indexes]
+    decoder = _first_elements_decoder(max(indexes) + 1)
+    structs = _decode_each(decoder.decode, parents, decoder.decode(b"[]"), mismatched_rows)
+    return [list(map(attrgetter(f"f{i}"), structs)) for i in indexes]
+
+
+def _blank_large(parents: Sequence[Field]) -> list[Field]:
+    """Empty the fields that are too large for a decoder that makes an object of every child."""
+    return [parent if len(parent) <= MAX_REWRITTEN_BYTES else b"" for parent in parents]
+
+
+@lru_cache(maxsize=256)
+def _first_elements_decoder(count: int) -> "msgspec.json.Decoder[Any]":
+    """Return a decoder that skips the rest of an array."""
+    fields = [(f"f{i}", Raw, NULL) for i in range(count)]
+    return msgspec.json.Decoder(msgspec.defstruct("Elements", fields, array_like=True, gc=False))
 
 
 @lru_cache(maxsize=256)
@@ -200,5 +243,16 @@ def _blank_invalid(payloads: Sequence[bytes]) -> Sequence[bytes]:
 def is_too_deep(payload: bytes) -> bool:
     if payload.count(b"{") + payload.count(b"[") <= MAX_DEPTH:
         return False
-    brackets = np.frombuffer(_STRING.sub(b"", payload).translate(None, _NOT_BRACKETS), np.uint8)
-    return bool(np.cumsum(np.where(brackets | 0x20 == ord("{"), 1, -1)).max(initial=0) > MAX_DEPTH)
+    if b"\\" in payload:
+        payload = payload.replace(b"\\\\", b"").replace(b'\\"', b"")
+    # Only brackets and the quotes around strings are left. A bracket after an odd number of quotes is text.
+    marks = np.frombuffer(payload.translate(None, _NOT_BRACKETS_OR_QUOTES), np.uint8)
+    depth, in_string = 0, False
+    for start in range(0, len(marks), _DEPTH_CHUNK_BYTES):
+        chunk = marks[start : start + _DEPTH_CHUNK_BYTES]
+        quoted = np.logical_xor.accumulate(chunk == ord('"')) ^ in_string
+        depths = (_DEPTH_CHANGES.take(chunk) * ~quoted).cumsum(dtype=np.int32)
+        if depth + int(depths.max()) > MAX_DEPTH:
+            return True
+        depth, in_string = depth + int(depths[-1]), quoted[-1]
+    return False

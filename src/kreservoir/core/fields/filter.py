@@ -76,9 +76,12 @@ class Filter:
 
     def accepts(self, field: Field | None) -> bool:
         """Return whether a record passes, given the field that it has at the filter's source."""
-        if isinstance(self.literal, tuple):
-            return any(option.accepts(field) for option in self._alternatives) == (self.op == "in")
         text = self.source.text_of(field)
+        if isinstance(self.literal, tuple):
+            return any(option._compare(field, text) for option in self._alternatives) == (self.op == "in")
+        return self._compare(field, text)
+
+    def _compare(self, field: Field | None, text: bytes | None) -> bool:
         if field is None or text is None or self.literal is None:
             equal = text is None and self.literal is None
             return equal if self.op == "=" else self.op in ("!=", "!~") and not equal

@@ -3,10 +3,12 @@
 import math
 import re
 from decimal import Decimal, InvalidOperation
+from functools import lru_cache
 
 _NUMBER = re.compile(rb"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?")
 
 
+@lru_cache(maxsize=1)  # A filter with `in` asks about the same text once for each of its alternatives.
 def as_decimal(text: bytes | None) -> Decimal | None:
     """Parse a number exactly, so that two different 19-digit ids never compare equal."""
     if text is None or not _NUMBER.fullmatch(text):

@@ -75,11 +75,15 @@ def document_of(payload: bytes, *, logfmt: bool = True, unambiguous: bool = Fals
 
 def repair_json(payload: bytes) -> bytes | None:
     """Return a nearly valid object or array as strict JSON. NaN and the infinities become strings."""
+    if len(payload) > document.MAX_REWRITTEN_BYTES:
+        return None
     text = _as_text(payload)
     if not text.lstrip(" \t\r\n").startswith(("{", "[")):
         return None
     if document.is_json(plain := text.encode()):
         return plain
+    if document.is_too_deep(plain):
+        return None
     try:
         strict = _STRING_OR_NAN.sub(_repair_token, text).encode()
     except ValueError:
@@ -154,7 +158,7 @@ def _unquote(string: str) -> str:
 
 def _parse_logfmt(payload: bytes, unambiguous: bool) -> bytes | None:
     """Convert one line of `name=value` to JSON. Every value is a string, and a name alone is true."""
-    if b"=" not in payload:
+    if len(payload) > document.MAX_REWRITTEN_BYTES or b"=" not in payload:
         return None
     line = _as_text(payload).rstrip(" \t\r\n")
     if not _BEGINS_AS_LOGFMT.match(line):
@@ -199,7 +203,8 @@ def _decode_connect_decimals(payloads: Sequence[bytes], path: Path, column: list
     rows = [row for row, text in enumerate(column) if bytes(text) in suspects and b"Decimal" in payloads[row]]
     schemas = document.extract([payloads[row] for row in rows], [("schema",)])["schema",]
     for row, schema_text in zip(rows, schemas, strict=True):
-        if schema := _decimal_schema(bytes(schema_text), path[1:]):
+        is_small = len(schema_text) <= document.MAX_REWRITTEN_BYTES
+        if is_small and (schema := _decimal_schema(bytes(schema_text), path[1:])):
             column[row] = _decimal_text(bytes(column[row]), schema) or column[row]
 
 

@@ -37,6 +37,7 @@ _TOO_LARGE = 10**20
 _FLOOR = Context(prec=40, rounding=ROUND_FLOOR)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MAX_TEXT_BYTES = 200
+_MAX_TIME_BYTES = 1 << 16
 _DOT_NET = re.compile(rb"\\?/Date\((-?\d{1,15})(?:[+-]\d{4})?\)\\?/")
 
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
@@ -88,6 +89,8 @@ def parse_ms(text: bytes | None, format: str | None = None) -> int:
 
 def parse_ns(text: bytes, format: str | None = None) -> int | None:
     """Return epoch nanoseconds. Without a format, any unambiguous notation is read. No zone means UTC."""
+    if len(text) > _MAX_TIME_BYTES:
+        return None
     if format is None:
         time = _parse_any(text)
     elif format in _UNITS:

@@ -49,15 +49,21 @@ def encode_plain(records: Sequence[Record], max_record_bytes: int) -> list[bytes
     values = [record.value() or b"" for record in records]
     if max(map(len, values), default=0) > max_record_bytes:
         values = [value if len(value) <= max_record_bytes else b"" for value in values]
-    quote, keys = _keys_json([record.key() for record in records])
+    keys = [record.key() for record in records]
+    if max(map(len, filter(None, keys)), default=0) > max_record_bytes:
+        keys = [key and key[:max_record_bytes] for key in keys]  # The body is still too long to be used.
+    quote, key_texts = _keys_json(keys)
     headers = headers_of_each(records)
     timestamps = format_integers([record.timestamp()[1] for record in records])
     after_key: bytes | list[bytes] = quote + b',"headers":[],"value":'
     if any(headers):
         template = quote + b',"headers":%b,"value":'
+        for row, pairs in enumerate(headers):
+            if pairs and _headers_size(pairs) > max_record_bytes:
+                values[row], headers[row] = b"", None
         after_key = [template % _headers_json(pairs or [], escapes=True) for pairs in headers]
-    key_start = b',"key":' + quote
-    bodies: list[Any] = join_rows(b'"timestamp":', timestamps, key_start, keys, after_key, values, WHOLE_JSON)
+    before_values = b'"timestamp":', timestamps, b',"key":' + quote, key_texts, after_key
+    bodies: list[Any] = join_rows(*before_values, values, WHOLE_JSON)
     are_lines = document.are_json_lines(values)
     if all(are_lines) and max(map(len, bodies), default=0) <= max_record_bytes:
         return bodies
@@ -103,7 +109,8 @@ def encode_truncated(
     kept: Headers = []
     header_room = max(quarter, room - value_size)
     for header in headers or ():
-        cost = max(_headers_size([header]), (len(_headers_json([header], escapes=False)) + 1) // 2)
+        if (cost := _headers_size([header])) <= min(header_room, room):
+            cost = max(cost, (len(_headers_json([header], escapes=False)) + 1) // 2)
         if cost <= min(header_room, room):
             kept.append(header)
             header_room, room = header_room - cost, room - cost
