@@ -14,6 +14,7 @@ import numpy as np
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields import document
+from kreservoir.core.fields.budget import Budget, OverBudgetError, check_size
 from kreservoir.core.fields.notation import QUOTED, unquote
 from kreservoir.core.fields.payload import document_of
 from kreservoir.core.fields.payload_reader import headers_of
@@ -24,6 +25,8 @@ from kreservoir.core.privacy.selector import Path, Paths, Selector, advance, fol
 from kreservoir.core.records import Key, Record
 
 _RULE = re.compile(rf'((?:{QUOTED}|[^="])*+)=(.*)', re.DOTALL)
+_MAX_PREFILTERED_BYTES = 256 << 10
+"""The prefilter has no budget, so it leaves a longer value to `matches_record`."""
 _Digests = dict[bytes, set[str]]
 """The digests that some rules look for, by the prefix that they were hashed with."""
 
@@ -98,12 +101,15 @@ class ErasureRules:
         return any(_matches(content, *rule, partial=partial) for rule in self._fields.items())
 
     def prefilter(self, values: Sequence[bytes], records: Sequence[Record] | None = None) -> set[int]:
-        """Return every row that `matches_record` might accept, and few others, without parsing any JSON.
+        """Return every row that may hold a rule's value, and few others, without parsing any JSON.
 
         Each of `values` is a line of JSON that contains a record's value. A rule on a key or a header needs
         the `records` too; without them it selects every row.
         """
         rows: set[int] = set()
+        if max(map(len, values), default=0) > _MAX_PREFILTERED_BYTES:
+            rows = {row for row, value in enumerate(values) if len(value) > _MAX_PREFILTERED_BYTES}
+            values = [b"" if row in rows else value for row, value in enumerate(values)]
         lines = _JsonLines(values)
         for selector, wanted in self._fields.items():
             if selector.part == "value":
@@ -148,7 +154,10 @@ def _matching_indexes(values: Sequence[bytes], wanted: _Digests) -> list[int]:
 
 
 def _matches(content: RecordContent, selector: Selector, wanted: _Digests, *, partial: bool = False) -> bool:
-    values = list(_selected_values(content, selector))
+    try:
+        values = list(_selected_values(content, selector))
+    except OverBudgetError:
+        return True
     readable = [value for value in values if value is not None]
     return None in values or (partial and not values) or bool(_matching_indexes(readable, wanted))
 
@@ -164,6 +173,7 @@ def _selected_values(content: RecordContent, selector: Selector) -> Iterator[byt
 
 
 def _field_values(payload: bytes, paths: Paths) -> Iterator[bytes | None]:
+    check_size(payload)
     if (json := document_of(payload, unambiguous=True)) is None:
         is_binary = b"\0" in payload or not document.is_text(payload)
         if is_binary or walk.may_contain(payload.decode(), paths, as_member=False):
@@ -171,12 +181,13 @@ def _field_values(payload: bytes, paths: Paths) -> Iterator[bytes | None]:
         return
     if json != payload and walk.drops_repeated_name(payload, json, paths):
         yield None
-    for field in walk.find(json.decode().strip(), paths):
+    budget = Budget()
+    for field in walk.find(json.decode().strip(), paths, budget):
         if field is None:
             yield None
         elif field[0] == "[":
-            yield from walk.scalars(field)
-        elif (value := walk.scalar(field)) is not None:
+            yield from walk.scalars(field, budget)
+        elif (value := walk.scalar(field, budget)) is not None:
             yield value
 
 

@@ -6,9 +6,12 @@ the sampler has masks, a name that may itself be data, as in a map by phone numb
 
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from difflib import SequenceMatcher
+from itertools import islice
 
 from kreservoir.core.fields import document
+from kreservoir.core.fields.budget import CHECK_STEPS, Budget, OverBudgetError, check_size
 from kreservoir.core.fields.notation import EVERY_ELEMENT, Step, Wildcard
 from kreservoir.core.privacy import walk
 from kreservoir.core.privacy.patterns import Patterns
@@ -36,15 +39,18 @@ class FieldNames:
         self._leaves: dict[Selector, None] = {}
 
     def add_headers(self, headers: Headers | None) -> None:
-        self._add(Selector("header", (self._loggable(name),)) for name, _ in headers or ())
+        self._add(Selector("header", (self._loggable(name),)) for name, _ in (headers or [])[:_MAX_FIELDS])
 
     def add_document(self, part: Part, json: bytes) -> None:
-        json = json.strip()
+        """If the document is too large to walk, this adds only some of its fields, or none."""
+        json, budget = json.strip(), Budget(CHECK_STEPS)
         masked = paths_into(part, self._masked)
-        # This is the text of each masked field, even one in a Connect envelope or in Debezium's other image.
-        hidden = set(walk.find(json.decode(), masked)) if json and masked else set()
-        leaves = document.leaves(json, lambda path, field: self._children(path, field, hidden))
-        self._add(Selector(part, tuple(map(self._loggable, path))) for path, _ in leaves)
+        with suppress(OverBudgetError):
+            check_size(json)
+            # This is the text of each masked field, even in a Connect envelope or in Debezium's other image.
+            hidden = set(walk.find(json.decode(), masked, budget)) if json and masked else set()
+            leaves = document.leaves(json, lambda path, field: self._children(path, field, hidden, budget))
+            self._add(Selector(part, tuple(map(self._loggable, path))) for path, _ in leaves)
 
     def __iter__(self) -> Iterator[Selector]:
         """Yield every field that has a name, including the objects and arrays that hold others."""
@@ -72,30 +78,37 @@ class FieldNames:
         is_safe = _ORDINARY_NAME.fullmatch(step) and self._patterns.mask(step.encode()) == step.encode()
         return step if is_safe else Wildcard.NAME
 
-    def _children(self, path: document.Path, field: bytes, hidden: set[str | None]) -> document.Children:
+    def _children(
+        self, path: document.Path, field: bytes, hidden: set[str | None], budget: Budget
+    ) -> document.Children:
+        # Every name of a field's path is checked against the patterns, which costs more than walking does.
+        budget.spend(4 * len(path), len(field) + sum(len(step) for step in path if isinstance(step, str)))
         is_below_data = bool(path) and self._loggable(path[-1]) is Wildcard.NAME
         if len(path) >= self._max_depth or is_below_data or (hidden and field.decode() in hidden):
             return ()
         if self._for_masks:
-            return _children_for_masks(field.decode(), hidden)
+            return _children_for_masks(field.decode(), hidden, budget)
         if field.startswith(b"["):
-            return enumerate(document.elements(field)[:1])
-        return document.object_members(path, field)
+            first = document.extract([field], [(0,)])[0,][0]
+            return () if first is document.NULL else [(0, first)]
+        return islice(document.object_members(path, field), _MAX_FIELDS)
 
 
-def _children_for_masks(text: str, hidden: set[str | None], wrappers: int = 0) -> document.Children:
+def _children_for_masks(
+    text: str, hidden: set[str | None], budget: Budget, wrappers: int = 0
+) -> document.Children:
     """Yield the children that a mask sees: those inside wrappers, and every member of a repeated name."""
     if wrappers >= _MAX_DEPTH or text in hidden:
         return
-    if text[0] == '"' and (nested := walk.nested_document(walk.unquote(text))):
-        yield from _children_for_masks(nested, hidden, wrappers + 1)
+    if text[0] == '"' and (nested := walk.nested_document(walk.unquote(text), budget)):
+        yield from _children_for_masks(nested, hidden, budget, wrappers + 1)
     elif text[0] in "{[":
-        container = walk.parse_container(text)
+        container = walk.parse_container(text, budget)
         for name, _, start, stop in container.children[: _MAX_FIELDS if text[0] == "{" else 10]:
             if not container.is_envelope:
                 yield EVERY_ELEMENT if isinstance(name, int) else name, text[start:stop].encode()
             elif name == "payload":
-                yield from _children_for_masks(text[start:stop], hidden, wrappers + 1)
+                yield from _children_for_masks(text[start:stop], hidden, budget, wrappers + 1)
 
 
 def most_similar(wanted: Selector, fields: Iterable[Selector]) -> Selector | None:

@@ -6,17 +6,19 @@ A mask with a mistyped path matches nothing, and so publishes the field that it 
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 from kreservoir.core.errors import BadSettings
+from kreservoir.core.fields.budget import CHECK_STEPS, Budget, OverBudgetError
 from kreservoir.core.fields.notation import Wildcard
 from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.record import RecordContent
 from kreservoir.core.privacy import validation, walk
 from kreservoir.core.privacy.field_names import FieldNames, last_name, most_similar
 from kreservoir.core.privacy.hashing import hashed_sources
-from kreservoir.core.privacy.masks import MaskedRecord, Masks
+from kreservoir.core.privacy.masks import Masking, Masks
 from kreservoir.core.privacy.selector import Selector
 from kreservoir.core.sampler import Definition
 
@@ -65,14 +67,10 @@ class MaskCheck:
     def observe(self, records: Iterator[RecordContent]) -> None:
         """Check the next decoded records, but take no more from the iterator than the check needs."""
         for content in records:
-            self._unmatched = [mask for mask in self._unmatched if not self._has(content, mask.selector)]
-            self._add_names(content, self._fields)
-            masked = self._masks.apply(content)
-            self._withheld += masked.withheld
-            if self.example is None and masked.content != content and not masked.withheld:
-                self.example = masked.content
-            self._check_key(content, masked)
-            self.seen, self._bytes = self.seen + 1, self._bytes + content.size
+            try:
+                self._observe(content)
+            except OverBudgetError:  # Such a record shows nothing, so one alone must not end the check.
+                self._bytes += MAX_BYTES // 4
             if self.seen >= MAX_RECORDS or self._bytes >= MAX_BYTES:
                 self.wants_records = False
                 break
@@ -80,6 +78,19 @@ class MaskCheck:
         self._check_other_places()
         if not self.wants_records:
             self.finish()
+
+    def _observe(self, content: RecordContent) -> None:
+        unmatched = [mask for mask in self._unmatched if not self._has(content, mask.selector)]
+        masked = self._masks.apply(content)
+        if masked.masking is None:
+            raise OverBudgetError
+        self._check_key(content, masked.masking)
+        self._unmatched = unmatched
+        self._add_names(content, self._fields)
+        self._withheld += masked.withheld
+        if self.example is None and masked.content != content and not masked.withheld:
+            self.example = masked.content
+        self.seen, self._bytes = self.seen + 1, self._bytes + content.size
 
     def finish(self) -> None:
         """Warn of the masks that have matched nothing. Call this if the input ends before the check does."""
@@ -95,8 +106,11 @@ class MaskCheck:
     def count_misses(self, content: RecordContent) -> None:
         """Check a record that enters a sample, because a producer may rename a field at any time."""
         for mask in self._required:
-            if content.value is None or self._has(content, mask.selector):
-                continue
+            try:
+                if content.value is None or self._has(content, mask.selector):
+                    continue
+            except OverBudgetError:
+                return
             self.misses[label := str(mask)] += 1
             # Looking for the field's new name is slow, so that is done only when the count has doubled.
             if self.misses[label].bit_count() == 1 and not self.wants_records:
@@ -132,26 +146,28 @@ class MaskCheck:
                         f"{mask.flag} {_anywhere(field)} masks that name wherever it is.",
                     )
 
-    def _check_key(self, content: RecordContent, masked: MaskedRecord) -> None:
+    def _check_key(self, content: RecordContent, masking: Masking) -> None:
         for source in self._plain_keys:
             key = source.text("", content.key, content.headers, content.value)
             # `match:` searches a value only after the patterns have masked it.
-            if key and not source.pattern and self._reveals(key, masked):
+            if key and not source.pattern and self._reveals(key, masking):
                 self._warn_once(
                     source,
                     f"The reservoir's key, {source}, holds what is masked in the records, and every snapshot "
                     f"shows it. Start a new sampler with --hash {source}, or with another --key-by.",
                 )
 
-    def _reveals(self, key: bytes, masked: MaskedRecord) -> bool:
-        return self._masks.mask_copies(key, masked.removed) != key or self._masks.patterns.mask(key) != key
+    def _reveals(self, key: bytes, masking: Masking) -> bool:
+        patterns = self._masks.patterns
+        return self._masks.mask_copies(key, masking) != key or patterns.mask_within(key, Budget()) != key
 
     def _has(self, content: RecordContent, selector: Selector) -> bool:
         """A field that is null counts as present, since it shows that the path is right."""
         if selector.part == "header":
             return any(selector.covers(Selector("header", (name,))) for name, _ in content.headers or ())
         text = self._masks.document(selector.part, content.key if selector.part == "key" else content.value)
-        return text is not None and any(walk.find(text, frozenset([selector.folded_path])))
+        paths = frozenset([selector.folded_path])
+        return text is not None and any(walk.find(text, paths, Budget(CHECK_STEPS)))
 
     def _similar(self, mask: _Mask, fields: FieldNames) -> Selector | None:
         """Return the field that was most likely meant, among those that no other mask names."""
@@ -162,8 +178,9 @@ class MaskCheck:
     def _add_names(self, content: RecordContent, fields: FieldNames) -> None:
         fields.add_headers(content.headers)
         for part in ("key", "value"):
-            if text := self._masks.document(part, getattr(content, part)):
-                fields.add_document(part, text.encode())
+            with suppress(OverBudgetError):
+                if text := self._masks.document(part, getattr(content, part)):
+                    fields.add_document(part, text.encode())
 
     def _matches_none(self, mask: _Mask) -> str:
         which = "nothing in the first record" if self.seen == 1 else f"none of the first {self.seen} records"

@@ -2,12 +2,18 @@
 
 If several masks name a field, `--redact` wins over `--hash`, and `--hash` over `--redact-pattern`. `--keep`
 is applied last. If a mask names a field of a payload that cannot be parsed, the payload is withheld.
+If a record needs more work than its `Budget` allows, its key and headers are withheld too, since they may
+hold copies of values that the masks did not reach.
 """
 
 import json
+import logging
+from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+from kreservoir.core.fields.budget import Budget, OverBudgetError, check_size
 from kreservoir.core.fields.payload import document_of
 from kreservoir.core.fields.payload_reader import PayloadReader
 from kreservoir.core.formats.record import RecordContent
@@ -18,20 +24,55 @@ from kreservoir.core.privacy.selector import Paths, Selector, advance, fold_case
 from kreservoir.core.records import Headers
 from kreservoir.core.sampler import Definition
 
+log = logging.getLogger(__name__)
+
 _REDACTED = f'"{REDACTED.decode()}"'
 _WHOLE: Paths = frozenset([()])
 # If the key or a header repeats a masked value, that copy is masked too. Short values would match by chance.
 _MIN_COPY_BYTES = 4
 _MIN_PARTIAL_COPY_BYTES = 8
+_MAX_DIRECT_SEARCHES = 32
+"""With more removed values than this, it is faster to look each part of a header up in an index of them."""
 
-RemovedValues = dict[bytes, bytes]
-"""The strings and numbers that were masked in a record, each with its replacement."""
+
+class Masking:
+    """The state of masking one record."""
+
+    def __init__(self) -> None:
+        self.budget = Budget()
+        self.removed: dict[bytes, bytes] = {}
+        """The strings and numbers that were masked, each with its replacement."""
+
+    def possible_copies(self, data: bytes) -> list[bytes]:
+        """Return at least the removed values that are part of `data`. Nothing may be removed after this."""
+        if len(self.removed) <= _MAX_DIRECT_SEARCHES:
+            return [value for value in self.removed if len(value) >= _MIN_PARTIAL_COPY_BYTES]
+        self.budget.spend(len(data) // 16)
+        order, lengths = self._index
+        found = set()
+        for start in range(len(data) - _MIN_PARTIAL_COPY_BYTES + 1):
+            for length in lengths.get(data[start : start + _MIN_PARTIAL_COPY_BYTES], ()):
+                self.budget.spend(0, length)
+                if (part := data[start : start + length]) in order:
+                    found.add(part)
+        self.budget.spend(0, len(found) * len(data))
+        return sorted(found, key=order.__getitem__)
+
+    @cached_property
+    def _index(self) -> tuple[dict[bytes, int], dict[bytes, set[int]]]:
+        """The position of each long value in `removed`, and the values' lengths by their first bytes."""
+        order = {value: n for n, value in enumerate(self.removed) if len(value) >= _MIN_PARTIAL_COPY_BYTES}
+        lengths = defaultdict(set)
+        for value in order:
+            lengths[value[:_MIN_PARTIAL_COPY_BYTES]].add(len(value))
+        return order, lengths
 
 
 class MaskedRecord(NamedTuple):
     content: RecordContent
     withheld: bool
-    removed: RemovedValues
+    masking: Masking | None
+    """This is None if the record was over its budget."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,46 +105,61 @@ class Masks:
         self.patterns = Patterns(definition.redact_pattern, hasher)
         self.active = definition.has_masks
         self.change_payloads = bool(keep or self.patterns) or any(m.part != "header" for m in redact + hashed)
+        self._has_warned = False
 
     def apply(self, content: RecordContent) -> MaskedRecord:
+        try:
+            return self._apply(content, Masking())
+        except OverBudgetError:
+            if not self._has_warned:
+                self._has_warned = True
+                log.warning(
+                    "A record of %d bytes is too large or has too many fields to be masked. Such records are "
+                    "counted and sampled, but their key, value and headers are withheld.",
+                    content.size,
+                )
+            return MaskedRecord(RecordContent(None, None, None, content.timestamp), True, None)
+
+    def _apply(self, content: RecordContent, masking: Masking) -> MaskedRecord:
         key, value, headers, timestamp = content
-        removed: RemovedValues = {}
         withheld = False
         try:
-            value = self._mask_payload(value, self._value, removed)
+            value = self._mask_payload(value, self._value, masking)
         except _UnreadableError:
             value, withheld = None, True
-        headers = headers and self._mask_headers(headers, removed)
+        headers = headers and self._mask_headers(headers, masking)
         try:
-            key = self._mask_payload(key, self._key, removed) if self._key.keep else None
+            key = self._mask_payload(key, self._key, masking) if self._key.keep else None
         except _UnreadableError:
             key, value, withheld = None, None, True
-        if removed:
-            key = self.mask_copies(key, removed)
-            headers = headers and [(name, self.mask_copies(data, removed)) for name, data in headers]
-        return MaskedRecord(RecordContent(key, value, headers, timestamp), withheld, removed)
+        if masking.removed:
+            key = self.mask_copies(key, masking)
+            headers = headers and [(name, self.mask_copies(data, masking)) for name, data in headers]
+        return MaskedRecord(RecordContent(key, value, headers, timestamp), withheld, masking)
 
     def document(self, part: str, payload: bytes | None) -> str | None:
         """Return a key or a value as JSON, or None if that JSON might miss some of its fields."""
+        check_size(payload or b"")
         found = payload and self._payload_reader.document(part, payload)
         return found.decode().strip() if found else None
 
-    def _mask_headers(self, headers: Headers, removed: RemovedValues) -> Headers:
+    def _mask_headers(self, headers: Headers, masking: Masking) -> Headers:
         masked: Headers = []
         paths = self._header
+        masking.budget.spend(len(headers))
         for name, data in headers:
             step = fold_case(name)
             if advance(paths.keep, step):
                 part = _MaskPaths("header", advance(paths.redact, step), advance(paths.hash, step), _WHOLE)
-                shown = REDACTED if data is None and part.redact else self._mask_payload(data, part, removed)
-                masked.append((self.patterns.mask(name.encode()).decode(errors="replace"), shown))
+                shown = REDACTED if data is None and part.redact else self._mask_payload(data, part, masking)
+                masked.append((self._mask_patterns(name, masking), shown))
         return masked
 
-    def _mask_payload(self, payload: bytes | None, part: _MaskPaths, removed: RemovedValues) -> bytes | None:
+    def _mask_payload(self, payload: bytes | None, part: _MaskPaths, masking: Masking) -> bytes | None:
         if payload is None:
             return None
         if () in part.redact or (() in part.hash and () in part.keep):
-            return self._mask_whole(payload, removed, hashed=() not in part.redact)
+            return self._mask_whole(payload, masking, hashed=() not in part.redact)
         keeps_all = () in part.keep
         names_fields = part.redact or part.hash or not keeps_all
         if not (names_fields or self.patterns):
@@ -114,71 +170,79 @@ class Masks:
             if (text := self.document(part.name, payload)) is None:
                 raise _UnreadableError
         else:
+            check_size(payload)
+            masking.budget.spend(2, len(payload) if part.name == "header" else 0)
             text = (document_of(payload, logfmt=False) or b"").decode().strip()
             if not text.startswith(("{", "[", '"')):  # A bare number, such as a key, is treated as text.
-                return self.patterns.mask(payload)
-        masked = self._mask_field(text, part.redact, part.hash, removed, 0)
+                return self.patterns.mask_within(payload, masking.budget)
+        masked = self._mask_field(text, part.redact, part.hash, masking, 0)
         if not keeps_all:
-            masked = _keep_only(masked, part.keep, 0) or {"{": "{}", "[": "[]"}.get(text[0], _REDACTED)
+            masked = _keep_only(masked, part.keep, Budget(), 0) or {"{": "{}", "[": "[]"}.get(
+                text[0], _REDACTED
+            )
         if payload.strip() != (plain := text.encode()):
             # Show the converted JSON: the original may be logfmt with a repeated name that was not masked.
             return masked.encode()
         return payload if masked == text else payload.replace(plain, masked.encode(), 1)
 
-    def _mask_field(self, text: str, redact: Paths, hashed: Paths, removed: RemovedValues, depth: int) -> str:
+    def _mask_field(self, text: str, redact: Paths, hashed: Paths, masking: Masking, depth: int) -> str:
         if not (redact or hashed or self.patterns.may_match_in(text)):
             return text
         if () in redact or depth > walk.MAX_DEPTH:
-            removed.update(dict.fromkeys(walk.scalars(text), REDACTED))
+            masking.removed.update(dict.fromkeys(walk.scalars(text, masking.budget), REDACTED))
             return _REDACTED
         if () in hashed and text[0] != "[":  # An array's elements are hashed one by one.
-            value = walk.scalar(text)
-            return text if value is None else f'"{self._mask_whole(value, removed, hashed=True).decode()}"'
+            value = walk.scalar(text, masking.budget)
+            return text if value is None else f'"{self._mask_whole(value, masking, hashed=True).decode()}"'
         if text[0] == '"':
-            return self._mask_str(text, redact, hashed, removed, depth)
+            return self._mask_str(text, redact, hashed, masking, depth)
         if text[0] not in "{[":
             return _REDACTED if self.patterns.is_card(text.encode()) else text
 
-        container, edits = walk.parse_container(text), []
+        container, edits = walk.parse_container(text, masking.budget), []
         for child in container.children:
-            if isinstance(child.name, str) and (name := self._mask_patterns(child.name)) != child.name:
+            if isinstance(old := child.name, str) and (name := self._mask_patterns(old, masking)) != old:
                 edits.append((child.opening, child.start, f"{_quote(name)}:"))
             field = text[child.start : child.stop]
             below = container.below(redact, child), container.below(hashed, child)
-            if (masked := self._mask_field(field, *below, removed, depth + 1)) != field:
+            if (masked := self._mask_field(field, *below, masking, depth + 1)) != field:
                 edits.append((child.start, child.stop, masked))
         return walk.splice(text, edits)
 
-    def _mask_str(self, text: str, redact: Paths, hashed: Paths, removed: RemovedValues, depth: int) -> str:
+    def _mask_str(self, text: str, redact: Paths, hashed: Paths, masking: Masking, depth: int) -> str:
         string = walk.unquote(text)
-        if (nested := walk.nested_document(string)) is not None:
-            masked_json = self._mask_field(nested, redact, hashed, removed, depth + walk.STRING_DEPTH)
+        if (nested := walk.nested_document(string, masking.budget)) is not None:
+            masked_json = self._mask_field(nested, redact, hashed, masking, depth + walk.STRING_DEPTH)
             masked = string.replace(nested, masked_json, 1)
         elif walk.looks_like_json(string) and walk.may_contain(string, redact | hashed):
             return _REDACTED
         else:
-            masked = self._mask_patterns(string)
+            masked = self._mask_patterns(string, masking)
         return text if masked == string else _quote(masked)
 
-    def _mask_patterns(self, text: str) -> str:
+    def _mask_patterns(self, text: str, masking: Masking) -> str:
         if not self.patterns:
             return text
         data = walk.as_bytes(text)
-        return text if (masked := self.patterns.mask(data)) == data else masked.decode(errors="replace")
+        masked = self.patterns.mask_within(data, masking.budget)
+        return text if masked == data else masked.decode(errors="replace")
 
-    def _mask_whole(self, value: bytes, removed: RemovedValues, *, hashed: bool) -> bytes:
+    def _mask_whole(self, value: bytes, masking: Masking, *, hashed: bool) -> bytes:
         mask = self._hasher(value) if hashed and self._hasher and value != REDACTED else REDACTED
-        removed.setdefault(value, mask)
+        masking.budget.spend(2)
+        masking.removed.setdefault(value, mask)
         return mask
 
-    def mask_copies(self, data: bytes | None, removed: RemovedValues) -> bytes | None:
+    def mask_copies(self, data: bytes | None, masking: Masking) -> bytes | None:
         """Mask the copies of removed values in a key or a header."""
         if data is None or len(data) < _MIN_COPY_BYTES or (self._hasher and self._hasher.is_own_hash(data)):
             return data
-        if data in removed:
-            return removed[data]
-        for value, mask in removed.items():
-            if len(value) >= _MIN_PARTIAL_COPY_BYTES and value in data:
+        if data in masking.removed:
+            return masking.removed[data]
+        for value in masking.possible_copies(data):
+            if value in data:
+                mask = masking.removed[value]
+                masking.budget.spend(4, len(data) + data.count(value) * len(mask))
                 is_json = walk.json_text(data) is not None
                 data = data.replace(value, mask)
                 if is_json and walk.json_text(data) is None:  # The mask replaced a JSON number.
@@ -186,22 +250,22 @@ class Masks:
         return data
 
 
-def _keep_only(text: str, paths: Paths, depth: int) -> str | None:
+def _keep_only(text: str, paths: Paths, budget: Budget, depth: int) -> str | None:
     """Return only the fields at the paths, or None if there are none. An array element keeps its index."""
     if () in paths:
         return text
     if not paths or depth > walk.MAX_DEPTH:
         return None
     if text[0] == '"':
-        nested = walk.nested_document(walk.unquote(text))
-        kept = nested and _keep_only(nested, paths, depth + walk.STRING_DEPTH)
+        nested = walk.nested_document(walk.unquote(text), budget)
+        kept = nested and _keep_only(nested, paths, budget, depth + walk.STRING_DEPTH)
         return kept and _quote(kept)
     if text[0] not in "{[":
         return None
-    container, pieces, found = walk.parse_container(text), [], False
+    container, pieces, found = walk.parse_container(text, budget), [], False
     for child in container.children:
         below = container.below(paths, child, both_images=False)
-        kept = _keep_only(text[child.start : child.stop], below, depth + 1)
+        kept = _keep_only(text[child.start : child.stop], below, budget, depth + 1)
         found = found or kept is not None
         if kept or text[0] == "[" or container.is_envelope:
             pieces.append(text[child.opening : child.start] + (kept or "null"))

@@ -7,6 +7,7 @@ from itertools import accumulate, islice
 from typing import Any
 
 from kreservoir.core.errors import BadSettings
+from kreservoir.core.fields.budget import MAX_PAYLOAD_BYTES, Budget, OverBudgetError
 from kreservoir.core.fields.source import regex
 from kreservoir.core.privacy.hashing import HASH, Hasher
 
@@ -21,6 +22,7 @@ NAMED_PATTERNS = {
 MAX_MATCHES = 1000
 """Each search may read far ahead. To bound the time, the rest of a text is masked after this many matches."""
 
+_READ_AHEAD_BYTES_PER_STEP = 2048
 _EARLIER_MASK = re.compile(re.escape(REDACTED) + b"|" + HASH.pattern)
 _DIGIT_GROUP = re.compile(rb"[0-9]+")
 _DOUBLED = bytes.maketrans(b"0123456789", b"0246813579")
@@ -74,12 +76,20 @@ class Patterns:
         return "card" in self._expressions and number.isdigit() and _is_card(number)
 
     def mask(self, text: bytes) -> bytes:
+        """Like `mask_within`, with a budget of its own. If that runs out, the whole text is masked."""
+        try:
+            return self.mask_within(text, Budget())
+        except OverBudgetError:
+            return REDACTED
+
+    def mask_within(self, text: bytes, budget: Budget) -> bytes:
         """A match within an earlier mask is left alone, so masking a text again changes nothing."""
-        spans = [span for pattern in self._expressions for span in self._spans(pattern, text)]
+        spans = [span for pattern in self._expressions for span in self._spans(pattern, text, budget)]
         if not spans:
             return text
         masked = bytearray(len(text))
         for found in _EARLIER_MASK.finditer(text):
+            budget.spend(1)
             if found[0] == REDACTED or (self._hasher and self._hasher.is_own_hash(found[0])):
                 masked[found.start() : found.end()] = b"\1" * len(found[0])
         pieces, position = [], 0
@@ -89,11 +99,18 @@ class Patterns:
             position = max(position, stop)
         return b"".join(pieces) + text[position:]
 
-    def _spans(self, pattern: str, text: bytes) -> Iterator[_Span]:
+    def _spans(self, pattern: str, text: bytes, budget: Budget) -> Iterator[_Span]:
+        if len(text) > MAX_PAYLOAD_BYTES:
+            raise OverBudgetError
+        budget.spend(1)
         for count, found in enumerate(islice(self._expressions[pattern].finditer(text), MAX_MATCHES + 1)):
+            # To find a match's end, a search may read all the rest of the text. A named pattern never does.
+            read_ahead = 0 if pattern in NAMED_PATTERNS else len(text) - found.end()
+            budget.spend(2 + read_ahead // _READ_AHEAD_BYTES_PER_STEP)
             if count == MAX_MATCHES:
                 yield found.start(), len(text)
             elif pattern == "card":
+                budget.spend(4 * (text.count(b" ", *found.span()) + text.count(b"-", *found.span())))
                 yield from _card_spans(text, *found.span())
             else:
                 yield found.span()

@@ -4,6 +4,7 @@ A selector is written like a source, such as `value:user.email`. A source reads 
 miss none. So it ignores letter case, looks through arrays, and takes `*` for any name and `..` for any depth.
 """
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -18,6 +19,8 @@ Part = Literal["key", "value", "header"]
 Path = tuple[Step, ...]
 Paths = frozenset[Path]
 """The steps that some paths have left while a document is walked. An empty path has reached its field."""
+
+_MANY_MARKS = re.compile(r"([^\w\0-\x7f]{30})")
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,7 +101,10 @@ def is_covered(place: Selector | None, masks: Iterable[str]) -> bool:
 
 
 def fold_case(name: str) -> str:
-    return name.lower() if name.isascii() else normalize("NFC", name).casefold()
+    if name.isascii():
+        return name.lower()
+    # Normalizing a run of combining marks takes quadratic time, so a run longer than any word has is split.
+    return "".join([normalize("NFC", piece) for piece in _MANY_MARKS.split(name)]).casefold()
 
 
 def paths_into(part: str, selectors: Iterable[Selector]) -> Paths:

@@ -2,6 +2,8 @@
 
 The walk sees through the wrappers that hide a field from its path: JSON held in a string, Kafka Connect's
 `{"schema": ..., "payload": ...}`, and the two images of a row in a Debezium event.
+
+A function that takes a `Budget` raises `OverBudgetError` when that runs out.
 """
 
 import json
@@ -11,6 +13,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from kreservoir.core.fields import document
+from kreservoir.core.fields.budget import Budget, OverBudgetError
 from kreservoir.core.privacy.selector import Paths, advance, fold_case
 
 MAX_DEPTH = 2 * document.MAX_DEPTH
@@ -18,6 +21,8 @@ MAX_DEPTH = 2 * document.MAX_DEPTH
 STRING_DEPTH = 20
 """The levels of nesting that one step into a string counts as."""
 
+_MAX_CACHED_CHARS = 1 << 16
+_MAX_TRUNCATED_TOKENS = 1_000_000
 _SEPARATORS = re.compile(r"[ \t\r\n,:]*")
 _OPENING = re.compile(r'[\s\ufeff]*[{\["]')
 _TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+(?P<closed>")?|[{}\[\],:]|[^\s{}\[\],:"]+', re.DOTALL)
@@ -38,15 +43,18 @@ class Child(NamedTuple):
 class Container:
     """An object or an array. `text` is strict JSON with no white space around it."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, max_children: float = _MAX_CACHED_CHARS) -> None:
         self.children: list[Child] = []
-        position = _skip_separators(text, 1)
+        position, is_long = _skip_separators(text, 1), len(text) > _MAX_CACHED_CHARS
         while text[position] not in "}]":
             name, start = len(self.children), position
+            if name > max_children:
+                raise OverBudgetError
             if text[0] == "{":
                 name, start = _decode_at(text, position)
                 start = _skip_separators(text, start)
-            stop = _decode_at(text, start)[1]
+            stop = document.end_of_container(text, start) if is_long and text[start] in "{[" else None
+            stop = stop or _decode_at(text, start)[1]
             self.children.append(Child(name, position, start, stop))
             position = _skip_separators(text, stop)
         names = {child.name for child in self.children}
@@ -66,8 +74,15 @@ class Container:
         return below
 
 
-parse_container = lru_cache(maxsize=8)(Container)
+_cached_container = lru_cache(maxsize=8)(Container)
 """This is cached because the mask check, the erasure rules and the masks walk the same record in turn."""
+
+
+def parse_container(text: str, budget: Budget) -> Container:
+    budget.spend(1, len(text))
+    container = _cached_container(text) if len(text) <= _MAX_CACHED_CHARS else Container(text, budget.steps)
+    budget.spend(len(container.children))
+    return container
 
 
 def json_text(payload: bytes) -> str | None:
@@ -88,9 +103,12 @@ def looks_like_json(string: str) -> bool:
     return _OPENING.match(string) is not None
 
 
-def nested_document(string: str) -> str | None:
+def nested_document(string: str, budget: Budget) -> str | None:
     """Return the JSON that an unquoted string contains, or None."""
-    return json_text(as_bytes(string)) if looks_like_json(string) else None
+    if not looks_like_json(string):
+        return None
+    budget.spend(2, len(string))
+    return json_text(as_bytes(string))
 
 
 def may_contain(text: str, paths: Paths, *, as_member: bool = True) -> bool:
@@ -109,12 +127,14 @@ def _last_names(paths: Paths) -> list[str]:
     return [name for path in paths for name in [step for step in path if isinstance(step, str)][-1:]]
 
 
-def scalar(text: str) -> bytes | None:
+def scalar(text: str, budget: Budget) -> bytes | None:
     """Return a field in the form of a reservoir's key, so that 42, "42" and the Kafka key 42 are equal."""
+    if text[0] in "{[":  # Making it compact visits every value in it.
+        budget.spend(sum(map(text.count, ",{[")), len(text))
     return as_bytes(unquote(text)) if text[0] == '"' else document.text_of(text.encode())
 
 
-def find(text: str, paths: Paths, depth: int = 0) -> Iterator[str | None]:
+def find(text: str, paths: Paths, budget: Budget, depth: int = 0) -> Iterator[str | None]:
     """Yield the fields at the paths, and None for each unreadable place that may contain such a field."""
     if () in paths:
         yield text
@@ -124,22 +144,23 @@ def find(text: str, paths: Paths, depth: int = 0) -> Iterator[str | None]:
     if depth > MAX_DEPTH:
         yield None
     elif text[0] in "{[":
-        container = parse_container(text)
+        container = parse_container(text, budget)
         for child in container.children:
-            yield from find(text[child.start : child.stop], container.below(paths, child), depth + 1)
+            if below := container.below(paths, child):
+                yield from find(text[child.start : child.stop], below, budget, depth + 1)
     elif text[0] == '"' and looks_like_json(string := unquote(text)):
-        if (nested := nested_document(string)) is not None:
-            yield from find(nested, paths, depth + STRING_DEPTH)
+        if (nested := nested_document(string, budget)) is not None:
+            yield from find(nested, paths, budget, depth + STRING_DEPTH)
         elif may_contain(string, paths):
             yield None
 
 
-def scalars(text: str) -> Iterator[bytes]:
+def scalars(text: str, budget: Budget) -> Iterator[bytes]:
     """Yield every string and number in a field."""
     if text[0] in "{[":
-        for child in parse_container(text).children:
-            yield from scalars(text[child.start : child.stop])
-    elif text not in ("true", "false") and (found := scalar(text)):
+        for child in parse_container(text, budget).children:
+            yield from scalars(text[child.start : child.stop], budget)
+    elif text not in ("true", "false") and (found := scalar(text, budget)):
         yield found
 
 
@@ -159,8 +180,10 @@ def close_truncated(beginning: bytes, *, keep_last_string: bool) -> bytes:
     """
     closers = b""
     result, previous = (len(beginning), b""), b""
-    for token in _TOKEN.finditer(beginning):
+    for count, token in enumerate(_TOKEN.finditer(beginning)):
         first = token[0][:1]
+        if count > _MAX_TRUNCATED_TOKENS:
+            return beginning
         if not (previous or first in b'{["') or len(closers) > document.MAX_DEPTH:
             return beginning
         is_name = closers[:1] == b"}" and previous in b"{,"

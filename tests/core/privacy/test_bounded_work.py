@@ -1,0 +1,176 @@
+"""The work for one record is bounded by its size, and by a fixed amount, whatever the masks and the record.
+
+Work is counted and not timed: the lines of Python that run, and the peak of the memory that is allocated.
+"""
+
+import json
+import sys
+import tracemalloc
+
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from kreservoir.core.privacy import selector
+from kreservoir.core.privacy.selector import fold_case
+from tests.support.masking import hashed, masking
+from tests.support.messages import batch, message, shown
+
+LINES_PER_BYTE = 300
+MEMORY_PER_BYTE = 300
+FIXED_LINES = 50_000
+FIXED_MEMORY = 1 << 20
+
+
+def emails(count):
+    return [f"user{n}@example.com" for n in range(count)]
+
+
+def repeated(item, count):
+    return b'{"a":[%b]}' % b",".join([item] * count)
+
+
+def with_copies(count):
+    return message({"a": emails(count)}, b"key", [("a", f"to {it}".encode()) for it in emails(count)])
+
+
+def nested(data, depth):
+    return b'{"a":' * depth + data + b"}" * depth
+
+
+SHAPES = {
+    "long array": lambda n: message(repeated(b'{"a":1}', n)),
+    "wide object": lambda n: message(dict.fromkeys(emails(n), 1)),
+    "copies in headers": with_copies,
+    "values and headers": lambda n: message({"a": [10**7 + i for i in range(n)]}, None, [("", b"four")] * n),
+    "copies in the key": lambda n: message({"a": emails(n)}, json.dumps(emails(n)).encode()),
+    "too deep": lambda n: message(nested(b"1", n)),
+    "deep array": lambda n: message(nested(repeated(b"[]", n), 90)),
+    "deep string": lambda n: message(nested(b'"%b"' % (b"x" * n), 90)),
+    "JSON in strings": lambda n: message(repeated(json.dumps('{"a":[1]}').encode(), n)),
+    "broken JSON": lambda n: message(repeated(b'"\1"', n)),
+    "logfmt": lambda n: message(b"a=1 " * n),
+    "digit groups": lambda n: message({"a": "4 " * n}),
+    "many matches": lambda n: message(" ".join(emails(n)).encode()),
+}
+_selectors = st.lists(
+    st.sampled_from(["value:a", "value:..a", "value:..b", "value:*.a", "value:a[*]", "header:*", "value"]),
+    max_size=2,
+    unique=True,
+).map(tuple)
+_settings = st.fixed_dictionaries(
+    {},
+    optional={
+        "redact": _selectors,
+        "hash": _selectors,
+        "keep": _selectors,
+        "redact_pattern": st.sampled_from([("email",), ("card", "jwt"), ("x(.*y)?",)]),
+        "key_by": st.sampled_from([("value:b",), ("key:[0]", "header:a"), (r"match:(\w+)",)]),
+        "where": st.sampled_from([("value:a not in 1,x,2024-01-01",), ("value:a[0]!~b",)]),
+    },
+)
+_rules = st.lists(st.sampled_from(["value:..a=x", "value:a=x", "header:a=x"]), max_size=2, unique=True)
+
+
+class TooMuchWork(BaseException):
+    """No handler in the product catches this."""
+
+
+def read_within(max_lines, reader, record):
+    """Count a record and encode it, as scan does. Stop as soon as that has run too many lines."""
+    lines = 0
+
+    def count(*_):
+        nonlocal lines
+        if (lines := lines + 1) > max_lines:
+            raise TooMuchWork(f"over {max_lines:,} lines")
+        return count
+
+    records, before = batch(record), sys.gettrace()
+    sys.settrace(count)
+    try:
+        reader.columns(records)
+        reader.encode(records.records)
+    finally:
+        sys.settrace(before)
+
+
+def peak_bytes(reader, record):
+    records = batch(record)
+    tracemalloc.start()
+    try:
+        reader.columns(records)
+        reader.encode(records.records)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def size_of(record):
+    """A header takes at least two bytes in Kafka."""
+    headers = sum(2 + len(name) + len(data) for name, data in record.headers() or ())
+    return len(record.key() or b"") + len(record.value()) + headers
+
+
+@given(st.sampled_from(list(SHAPES)), st.sampled_from([1, 30, 1000, 3000]), _settings, _rules)
+@example("values and headers", 3000, {"redact": ("value:a",)}, [])
+@settings(max_examples=40)
+def test_the_work_for_a_record_is_bounded_by_its_size(shape, count, flags, rules):
+    record = SHAPES[shape](count)
+    size = size_of(record)
+    read_within(FIXED_LINES + LINES_PER_BYTE * size, masking(*rules, **flags), record)
+    assert peak_bytes(masking(*rules, **flags), record) <= FIXED_MEMORY + MEMORY_PER_BYTE * size
+
+
+@pytest.mark.parametrize("shape", ["long array", "too deep", "broken JSON", "logfmt", "digit groups"])
+def test_beyond_the_size_limit_the_work_does_not_grow(shape):
+    reader = masking("value:..a=x", redact=("value:..b",), redact_pattern=("card",), key_by=("value:b",))
+    read_within(FIXED_LINES, reader, SHAPES[shape](5_000_000))
+
+
+WITHHELD = {"key": None, "headers": [], "value": None, "withheld": True}
+
+
+@pytest.mark.parametrize(
+    ("flags", "value"),
+    [
+        ({"redact": ("value:..b",)}, repeated(b"1", 250_000)),
+        ({"hash": ("value:a",)}, repeated(b"[[[[1]]]]", 50_000)),
+        ({"keep": ("value:..b",)}, nested(b'"%b"' % (b"x" * 1_000_000), 90)),
+        ({"redact_pattern": ("card",)}, b"4 " * 100_000),
+        ({"redact_pattern": ("x(.*y)?",)}, b"x" * 1_000_000),
+        ({"redact_pattern": ("email",)}, json.dumps(emails(30_000)).encode("utf-16")),
+    ],
+    ids=["many values", "many hashes", "deep and long", "digit groups", "reading ahead", "not repaired"],
+)
+def test_a_record_that_cannot_be_masked_in_bounded_work_is_withheld_whole(flags, value, caplog):
+    assert WITHHELD.items() <= shown(masking(**flags), message(value, b"key", [("h", b"copy")])).items()
+    assert caplog.text.count("too many fields to be masked") == 1
+
+
+def test_a_record_that_an_erasure_rule_cannot_search_is_erased():
+    assert WITHHELD.items() <= shown(masking("value:..b=x", limit=1 << 20), repeated(b"1", 250_000)).items()
+
+
+def test_a_large_field_that_no_mask_enters_costs_no_steps():
+    value = b'{"email":"private","b":%b}' % repeated(b'["]\\\\"]', 500_000)
+    assert shown(masking(redact=("value:email",)), value)["value"].startswith('{"email":"[redacted]","b":')
+
+
+def test_every_copy_of_ten_thousand_values_is_masked():
+    headers = shown(masking(limit=1 << 20, hash=("value:a",)), with_copies(10_000))["headers"]
+    assert headers == [["a", f"to {hashed(it)}"] for it in emails(10_000)]
+
+
+def test_one_huge_record_does_not_end_the_mask_check(caplog):
+    reader = masking(redact=("value:..emial",))
+    reader.columns(batch(repeated(b"1", 3_000_000), {"email": "private"}))
+    assert "but they have value:email" in caplog.text
+
+
+def test_a_long_run_of_combining_marks_is_normalized_in_short_pieces(monkeypatch):
+    assert fold_case("E\u0301" * 100) == "é" * 100
+    lengths = []
+    monkeypatch.setattr(selector, "normalize", lambda _, piece: lengths.append(len(piece)) or piece)
+    fold_case("a" + "\u0301\u0316" * 1000)
+    assert max(lengths) <= 30
