@@ -5,6 +5,7 @@ from decimal import Decimal
 
 import pytest
 
+from kreservoir.core.fields.budget import OverBudgetError
 from kreservoir.edges.schemas.avro import reader_for
 from kreservoir.edges.schemas.frames import Schema, SchemaPayload
 from tests.support.registry import FakeRegistry
@@ -14,6 +15,18 @@ from tests.support.wire import varint
 MONEY = {"type": "bytes", "logicalType": "decimal", "precision": 30, "scale": 2}
 MILLIS = {"type": "long", "logicalType": "timestamp-millis"}
 NODE = record_schema("Node", next=["null", "Node"])
+MOSTLY_NULLS = record_schema("Sparse", flag="boolean", **{f"n{n}": "null" for n in range(1000)})
+
+
+def array_of(items):
+    return {"type": "array", "items": items}
+
+
+def doubling(levels):
+    """A record that takes no bytes and has 2^levels values."""
+    if not levels:
+        return record_schema("R0")
+    return record_schema(f"R{levels}", a=doubling(levels - 1), b=f"R{levels - 1}")
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +85,11 @@ def test_the_json_encoding_is_shown_like_the_binary_one():
     assert read.json == b'{"name":"a","at":"1970-01-01T00:00:00Z"}'
 
 
+def test_a_large_payload_within_the_budget_is_read():
+    data = varint(300_000) + b"\2" * 300_000 + b"\0"
+    assert json.loads(read(array_of("int"), data)) == [1] * 300_000
+
+
 def test_two_references_may_share_a_third():
     money = Schema(json.dumps(record_schema("Money", cents="int")), {})
     sides = {
@@ -93,8 +111,21 @@ def test_two_references_may_share_a_third():
         ({"type": "array", "items": "null"}, varint(2**62) + b"\0", ValueError),
         ({"type": "array", "items": record_schema("Empty")}, varint(2**62) + b"\0", ValueError),
         (MONEY, varint(2000) + b"\x7f" * 2000, ValueError),
+        (array_of("boolean"), varint(10**7) + bytes(10**7 + 1), OverBudgetError),
+        (array_of(MOSTLY_NULLS), varint(20_000) + bytes(20_001), OverBudgetError),
+        (doubling(40), b"", ValueError),
     ],
-    ids=["left over", "cut short", "deep", "endless nulls", "endless records", "vast decimal"],
+    ids=[
+        "left over",
+        "cut short",
+        "deep",
+        "endless nulls",
+        "endless records",
+        "vast decimal",
+        "many values",
+        "many nulls",
+        "doubling records",
+    ],
 )
 def test_a_payload_that_could_crash_or_stall_the_reader_is_refused(schema, data, error):
     with pytest.raises(error):

@@ -3,11 +3,13 @@ import json
 import pytest
 from confluent_kafka.schema_registry.confluent.types.decimal_pb2 import Decimal
 
+from kreservoir.core.fields.budget import OverBudgetError
 from kreservoir.edges.schemas.decoder import RegistryDecoder
 from kreservoir.edges.schemas.frames import Schema, SchemaPayload
 from kreservoir.edges.schemas.protobuf import reader_for
 from tests.support.registry import FakeRegistry
 from tests.support.schemas import Writer, proto_class
+from tests.support.wire import varint
 
 EMPTY = {"region": "", "total": 0, "state": "NEW", "token": "", "lines": [], "rates": {}}
 
@@ -76,6 +78,52 @@ def test_a_schema_may_be_text_and_a_decimal_keeps_its_digits(read_price):
 def test_a_corrupt_payload_is_refused(read_price, data):
     with pytest.raises(ValueError, match="fits none"):
         read_price(data)
+
+
+@pytest.fixture(scope="module")
+def read_tree():
+    wide = "".join(f"string s{n} = {n};" for n in range(4, 100))
+    text = f"""syntax = "proto3";
+        import "google/protobuf/any.proto";
+        message Tree {{ repeated Tree trees = 1; repeated int32 numbers = 2;
+            google.protobuf.Any any = 3; {wide} }}"""
+    read = reader_for(Schema(text, {}))
+    return lambda data: json.loads(read(SchemaPayload(b"\0" + data)).json)
+
+
+def field(number, data):
+    # `varint` doubles its argument for the zigzag, and -n becomes 2n - 1.
+    return (
+        bytes([number << 3 | 2])
+        + varint(len(data) // 2 if len(data) % 2 == 0 else -(len(data) + 1) // 2)
+        + data
+    )
+
+
+def test_a_large_payload_within_the_budget_is_read(read_tree):
+    tree = read_tree(field(1, field(4, b"x" * 500)) * 1000 + field(2, b"\1" * 100_001))
+    assert (len(tree["trees"]), len(tree["numbers"])) == (1000, 100_001)
+
+
+def in_anys(data, depth):
+    for _ in range(depth):
+        data = field(3, field(1, b"/Tree") + field(2, data))
+    return data
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        field(1, b"") * 50_000,
+        field(1, field(2, b"\1" * 1_000_000)),
+        in_anys(field(1, b"") * 50_000, 1),
+        in_anys(field(4, b"x" * 1_000_000), 50),
+    ],
+    ids=["empty messages", "packed numbers", "in an Any", "nested Anys"],
+)
+def test_a_payload_with_too_many_values_is_refused(read_tree, data):
+    with pytest.raises(OverBudgetError):
+        read_tree(data)
 
 
 def test_a_missing_import_is_named():

@@ -5,9 +5,11 @@ import socket
 import sys
 
 import pytest
+from confluent_kafka import Message
 from confluent_kafka.schema_registry import header_schema_id_serializer
 
 from kreservoir.core.errors import BadSettings, Failure, TryAgain
+from kreservoir.core.fields.payload_reader import PayloadContext
 from kreservoir.core.formats import record
 from kreservoir.edges.schemas.decoder import RegistryDecoder
 from tests.support.messages import batch, message, reading, shown
@@ -82,6 +84,8 @@ def test_unreadable_payloads_are_logged_rarely_and_never_quoted(writer, decoder,
             {"schema": '"Gone"', "references": [{"name": "Gone", "subject": "gone", "version": 1}]},
             "not in full",
         ),
+        ({"schema": '"A"', "references": [{"name": "A", "subject": "t-value", "version": 1}]}, "a cycle"),
+        ({"schema": '"A"', "references": [{"name": "A"}]}, "cannot be read"),
     ],
 )
 def test_an_unusable_schema_makes_its_records_unreadable(registry, decoder, caplog, schema, cause):
@@ -191,9 +195,55 @@ def test_numbers_from_a_properties_file_are_text(registry):
     assert len(registry.requests) == 1
 
 
-def test_a_missing_extra_is_named(writer, decoder, monkeypatch):
+def test_a_missing_extra_is_waited_for_unless_the_schema_is_another_topics(
+    writer, decoder, monkeypatch, caplog
+):
     payload = writer.avro(USER, ADA)
     monkeypatch.delitem(sys.modules, "kreservoir.edges.schemas.avro", raising=False)
     monkeypatch.setitem(sys.modules, "fastavro", None)
-    with pytest.raises(Failure, match=r"kreservoir\[avro\]"):
-        decoder.decode(payload)
+    with pytest.raises(TryAgain, match=r"kreservoir\[avro\]"):
+        decoder.decode(payload, PayloadContext("t"))
+    assert [decoder.decode(payload, PayloadContext("other")) for _ in range(3)] == [None] * 3
+    assert caplog.text.count("pip install 'kreservoir[avro]'") == 1
+
+
+def forbid(registry, *prefixes):
+    """Answer 403 to the paths that begin with a prefix in the returned list."""
+    answer, forbidden = registry.answer, list(prefixes)
+    refusal = 403, b'{"error_code":40301,"message":"Forbidden"}'
+    registry.answer = lambda path, *rest: (
+        refusal if path.startswith(tuple(forbidden)) else answer(path, *rest)
+    )
+    return forbidden
+
+
+def in_topic(*values):
+    return batch(*(Message(topic="t", value=value, timestamp=(1, 1)) for value in values))
+
+
+def test_one_refused_id_makes_only_its_records_unreadable(registry, writer, decoder, caplog):
+    good = writer.avro(USER, ADA)
+    records = in_topic(good[:-1], good[:-1], UNKNOWN, good, UNKNOWN)
+    forbid(registry, "/schemas/ids/32639")
+    reader = reading(decoder=decoder, key_by=("value:name",), redact=("value:age",))
+    columns = reader.columns(records)
+    assert (columns.keys, columns.unreadable) == ([None, None, None, b"ada", None], {"schema": 4})
+    assert shown(reader, records.records[2])["withheld"]
+    assert caplog.text.count("let the account read a subject") == 1
+
+
+def test_a_topic_whose_subject_is_refused_waits_and_is_not_miscounted(registry, writer, decoder):
+    reader, records = reading(decoder=decoder, key_by=("value:name",)), in_topic(writer.avro(USER, ADA))
+    forbidden = forbid(registry, "/")
+    decoder.ping()
+    with pytest.raises(TryAgain, match="may read the subject t-value"):
+        reader.columns(records)
+    forbidden.clear()
+    assert reader.columns(records).keys == [b"ada"]
+
+
+def test_a_refused_reference_is_waited_for(registry, decoder):
+    registry.add("t-value", '"User"', references=[{"name": "User", "subject": "user", "version": 1}])
+    forbid(registry, "/subjects/user")
+    with pytest.raises(TryAgain, match="HTTP 403"):
+        decoder.decode(b"\0\0\0\0\1x", PayloadContext("t"))

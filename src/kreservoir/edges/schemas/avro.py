@@ -4,23 +4,55 @@ import io
 import json
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 from fastavro import _read_py, json_reader, parse_schema, schemaless_reader
 from fastavro.read import LOGICAL_READERS
 
-from kreservoir.edges.schemas.frames import DecodedPayload, Schema, SchemaPayload, SchemaReader
+from kreservoir.core.fields.budget import Budget
+from kreservoir.edges.schemas.frames import (
+    MAX_DECODE_STEPS,
+    DecodedPayload,
+    Schema,
+    SchemaPayload,
+    SchemaReader,
+)
 
 _encode = msgspec.json.Encoder(decimal_format="number").encode
+_JSON_VALUE_STEPS = 10
+"""fastavro reads Avro's JSON encoding this many times as slowly as the binary one."""
+
+
+class _Size(NamedTuple):
+    """The values that a type always has, and how many of them take at least one byte."""
+
+    values: int
+    with_bytes: int
+
+
+class _BudgetedStream(io.BytesIO):
+    """fastavro reads each value separately, so charging for each read bounds the values that it builds."""
+
+    def __init__(self, data: bytes, budget: Budget, steps_per_read: int) -> None:
+        super().__init__(data)
+        self._budget, self._steps_per_read = budget, steps_per_read
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        self._budget.spend(self._steps_per_read)
+        return super().read(size)
 
 
 def reader_for(schema: Schema) -> SchemaReader:
     """A payload is read with the schema that wrote it, so it shows exactly the fields that it has."""
     named: dict[str, Any] = {}
     parsed = _parse(schema, named, set())
-    _forbid_endless_arrays(parsed, named)
+    sizes: dict[str, _Size] = {}
+    if max(_size(each, named, sizes).values for each in (parsed, *named)) > MAX_DECODE_STEPS:
+        raise ValueError(f"one of its records has over {MAX_DECODE_STEPS:,} fields")
+    values_per_read = max(size.values // (size.with_bytes + 1) for size in sizes.values()) or 1
+    _forbid_endless_arrays(parsed, named, sizes)
     # The compiled reader has no recursion limit: a deep payload would overflow the stack and end the process.
     recursive = any(name in _names_within(record, named, set()) for name, record in named.items())
     read: Callable[..., Any] = _read_py.schemaless_reader if recursive else schemaless_reader
@@ -29,12 +61,16 @@ def reader_for(schema: Schema) -> SchemaReader:
     is_bytes = json.loads(schema.text) in ("bytes", {"type": "bytes"})
 
     def to_json(body: SchemaPayload) -> DecodedPayload:
+        budget = Budget(MAX_DECODE_STEPS)
+        budget.spend(0, 2 * len(body.data))
         if body.is_json:
+            budget.spend(_JSON_VALUE_STEPS * sum(map(body.data.count, b",[{")))
             lines = io.StringIO(json.dumps({"it": json.loads(body.data)}))
             return DecodedPayload(_encode(next(read_json(lines, parsed))["it"]))
         if is_bytes:  # Confluent's serializers send top-level bytes without a length.
             return DecodedPayload(_encode(body.data))
-        stream = io.BytesIO(body.data)
+        is_small = len(body.data) * values_per_read <= MAX_DECODE_STEPS // 2
+        stream = io.BytesIO(body.data) if is_small else _BudgetedStream(body.data, budget, values_per_read)
         value = read(stream, parsed)["it"]
         if stream.read(1):
             raise ValueError("bytes are left over")
@@ -98,22 +134,28 @@ def _names_within(schema: Any, named: dict[str, Any], found: set[str]) -> set[st
     return found
 
 
-def _forbid_endless_arrays(parsed: Any, named: dict[str, Any]) -> None:
+def _size(schema: Any, named: dict[str, Any], sizes: dict[str, _Size]) -> _Size:
+    """`sizes` remembers each record, because a few records that repeat each other can hold 2^30 values."""
+    schema = named.get(schema, schema) if isinstance(schema, str) else schema
+    if not isinstance(schema, dict):
+        return _Size(1, 1)
+    if schema["type"] not in ("record", "error"):
+        is_empty = schema["type"] == "null" or (schema["type"] == "fixed" and schema["size"] == 0)
+        return _Size(1, int(not is_empty))
+    if (name := schema["name"]) not in sizes:
+        parts = [_size(part, named, sizes) for part in _nested_types(schema)]
+        sizes[name] = _Size(1 + sum(part.values for part in parts), sum(part.with_bytes for part in parts))
+    return sizes[name]
+
+
+def _forbid_endless_arrays(parsed: Any, named: dict[str, Any], sizes: dict[str, _Size]) -> None:
     """Make arrays of zero-byte items readable only if empty, because ten bytes can announce 2^62 items."""
-
-    def takes_no_bytes(schema: Any) -> bool:
-        schema = named.get(schema, schema) if isinstance(schema, str) else schema
-        if not isinstance(schema, dict):
-            return False
-        if schema["type"] in ("record", "error"):
-            return all(map(takes_no_bytes, _nested_types(schema)))
-        return bool(schema["type"] == "null" or (schema["type"] == "fixed" and schema["size"] == 0))
-
     pending = [parsed, *named.values()]
     while pending:
         schema = pending.pop()
         pending += _nested_types(schema)
-        if isinstance(schema, dict) and schema["type"] == "array" and takes_no_bytes(schema["items"]):
+        is_array = isinstance(schema, dict) and schema["type"] == "array"
+        if is_array and not _size(schema["items"], named, sizes).with_bytes:
             schema["items"] = {"type": "null", "logicalType": "forbidden"}
 
 

@@ -1,6 +1,7 @@
 """A client of the schema registry's HTTP API.
 
-It raises `NoSchemaError` for a missing schema, `TryAgain` for an outage, and `Failure` for a wrong setting.
+It raises `NoSchemaError` for a schema that cannot be had, `TryAgain` for an outage or a missing permission,
+and `Failure` for a refused login. Only `ping` raises `Failure` for other wrong settings.
 """
 
 import re
@@ -44,29 +45,32 @@ class RegistryClient:
             # This is the expected answer, and asking for it needs no more permission than decoding does.
             return
         except TryAgain as error:
+            if (
+                status_of(error) == 403
+            ):  # A registry with access control says so of an id that does not exist.
+                return
             if _is_permanent(error):
                 raise Failure(f"{error}. Check that --schema-registry is the URL of its API.") from None
             if any(isinstance(cause, ssl.SSLCertVerificationError) for cause in _causes(error)):
                 raise Failure(f"{error}. Set schema.registry.ssl.ca.location in the -F file.") from None
             raise
-        except Failure as error:
-            # A registry with access control answers 403 for an id that does not exist.
-            if status_of(error) != 403:
-                raise
 
     def schema(self, schema_id: SchemaId, subject: str | None) -> tuple[str, Schema]:
         """Return the schema's type in lower case, and the schema. `subject` selects the id's context."""
         if isinstance(schema_id, GlobalId):
             schema_id = self._content_id(schema_id.number)
-        found = self._by_id(schema_id, subject, "serialized")
+        found = self._by_id_unless_refused(schema_id, subject)
         subjects = self.subjects(schema_id, subject) if found.references else []
         context = min((context for context, name in subjects if name == subject), default="")
 
         def as_registered() -> str:
             return str(self._by_id(schema_id, subject, None).schema_str)
 
-        schema = self._resolve(found, context, {})._replace(as_registered=as_registered)
-        return (found.schema_type or "AVRO").lower(), schema
+        try:
+            schema = self._resolve(found, context, {})._replace(as_registered=as_registered)
+            return (found.schema_type or "AVRO").lower(), schema
+        except (AttributeError, TypeError, RecursionError):
+            raise NoSchemaError(f"which {self._name} describes in a form that cannot be read") from None
 
     def subjects(self, schema_id: SchemaId, subject: str | None) -> list[tuple[str, str]]:
         """Return the context and name of each subject that holds the schema, if the registry tells."""
@@ -74,7 +78,7 @@ class RegistryClient:
             return []
         try:
             versions = self._call(lambda: self._client.get_schema_versions(schema_id, subject, deleted=True))
-        except (NoSchemaError, Failure):
+        except NoSchemaError:
             return []
         except TryAgain as error:
             # An answer of an unexpected shape is as permanent as a missing endpoint.
@@ -89,17 +93,38 @@ class RegistryClient:
             if isinstance(schema_id, int):
                 return self._fetch(lambda: self._client.get_schema(schema_id, subject, form))
             return self._fetch(lambda: self._client.get_schema_by_guid(str(schema_id), form))
-        except (NoSchemaError, Failure) as error:
+        except (NoSchemaError, TryAgain) as error:
             # With another subject name strategy, this subject does not exist and nobody may read it.
             code = getattr(error.__context__, "error_code", None)
             if subject and (status_of(error) == 403 or code == 40401):
                 return self._by_id(schema_id, None, form)
-            raise
-        except TryAgain as error:
             # An old registry has no endpoint for GUIDs. This raises `NoSchemaError` if the registry is up.
-            if status_of(error) == 404 and not isinstance(schema_id, int):
+            if isinstance(error, TryAgain) and status_of(error) == 404 and not isinstance(schema_id, int):
                 self._by_id(_NO_SUCH_ID, None, form)
             raise
+
+    def _by_id_unless_refused(self, schema_id: int | uuid.UUID, subject: str | None) -> Any:
+        """Any bytes may look like an id, so a 403 for one id raises `NoSchemaError`, and stops nothing.
+
+        But if the account may not read the topic's own subject either, all the topic's records would be
+        refused, and so be miscounted. That raises `TryAgain`.
+        """
+        try:
+            return self._by_id(schema_id, subject, "serialized")
+        except TryAgain as error:
+            if status_of(error) != 403 or subject is None:
+                raise
+        with suppress(NoSchemaError):
+            self._call(lambda: self._client.get_version(subject, 1, True), f"the subject {subject}")
+        try:  # The permission may have been granted between the two requests.
+            return self._by_id(schema_id, subject, "serialized")
+        except TryAgain as error:
+            if status_of(error) != 403:
+                raise
+        raise NoSchemaError(
+            f"which {self._name} refuses to give (HTTP 403). If that schema exists, let the account read a "
+            "subject that holds it"
+        )
 
     def _content_id(self, global_id: int) -> int:
         """Translate a global id through Apicurio's own API. Other registries have only one kind of id."""
@@ -122,14 +147,17 @@ class RegistryClient:
             raise NoSchemaError(f"which {self._name} does not have")
         return int(content_id)
 
-    def _resolve(self, found: Any, context: str, resolved: dict[tuple[str, int], Schema]) -> Schema:
+    def _resolve(self, found: Any, context: str, resolved: dict[tuple[str, int], Schema | None]) -> Schema:
         references = {}
         for reference in found.references or ():
             prefix, name = _split_subject(reference.subject)
             version = ((prefix or context) + name, reference.version)
             if version not in resolved:
+                resolved[version] = None
                 resolved[version] = self._resolve(self._by_version(*version), prefix or context, resolved)
-            references[reference.name] = resolved[version]
+            if (schema := resolved[version]) is None:
+                raise NoSchemaError("whose references form a cycle")
+            references[reference.name] = schema
         return Schema(found.schema_str, references)
 
     def _by_version(self, subject: str, version: int) -> Any:
@@ -143,7 +171,7 @@ class RegistryClient:
             raise TryAgain(f"{self._name} is not answering as it should: its answer holds no schema")
         return found
 
-    def _call(self, request: Callable[[], Any]) -> Any:
+    def _call(self, request: Callable[[], Any], wanted: str = "the topics' schemas") -> Any:
         self._token_status = None
         try:
             return request()
@@ -156,9 +184,10 @@ class RegistryClient:
                 remedy = "KRESERVOIR_SCHEMA_REGISTRY_AUTH to the USER:PASSWORD"
                 if "bearer.auth.credentials.source" in self._config:
                     remedy = "bearer.auth.* to those"
-                raise Failure(
+                # 401 refuses the login. 403 refuses one request, and a permission can be granted at any time.
+                raise (Failure if status == 401 else TryAgain)(
                     f"{self._name} refused us (HTTP {status}). Set {remedy} of an account that may read "
-                    "the topics' schemas."
+                    f"{wanted}."
                 ) from None
             if refusal := self._oauth_refusal(error):
                 raise Failure(

@@ -1,7 +1,8 @@
 """Decodes payloads to JSON with the schemas that they name, and caches a reader for each schema.
 
-A registry failure makes a record unreadable only if the registry itself says that the schema does not exist.
-Any other failure raises, because an unreadable record gets the null key, and an outage must not change a key.
+An unreadable record gets the null key, and neither an outage nor a wrong setting may change a key. So a
+record is unreadable only if the fault lies with it or its schema id. If the fault would affect a whole topic,
+and can be put right, the decoder raises `TryAgain`. Only a refused login raises `Failure`.
 """
 
 import importlib
@@ -10,8 +11,9 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Mapping
 
-from kreservoir.core.errors import Failure, KreservoirError
+from kreservoir.core.errors import KreservoirError, TryAgain
 from kreservoir.core.fields import document, payload
+from kreservoir.core.fields.budget import OverBudgetError
 from kreservoir.core.fields.payload_reader import PayloadContext
 from kreservoir.edges.schemas.client import NoSchemaError, RegistryClient, status_of
 from kreservoir.edges.schemas.frames import DecodedPayload, SchemaId, SchemaPayload, SchemaReader, frame_of
@@ -43,6 +45,7 @@ class RegistryDecoder:
         self._false_frames = defaultdict[str | None, deque[float]](lambda: deque(maxlen=_MAX_FALSE_FRAMES))
         """For each subject, the last times at which a key only looked like a frame."""
         self._problems = 0
+        self._reasons: set[str] = set()
         self._guessed: set[SchemaId] = set()
 
     def ping(self) -> None:
@@ -69,12 +72,15 @@ class RegistryDecoder:
         try:
             read = self._reader(ref)
         except NoSchemaError as reason:
-            self._report(f"names schema {ref[0]}, {reason}")
+            self._report(f"names schema {ref[0]}, {reason}", str(reason))
             return None
         try:
             return read(body) if read else None
+        except OverBudgetError:
+            self._report(f"is too large, or has too many values, to be decoded with schema {ref[0]}", "size")
+            return None
         except Exception as error:  # The libraries raise many types, and their messages quote the payload.
-            self._report(f"does not fit its schema, {ref[0]} ({type(error).__name__})")
+            self._report(f"does not fit its schema, {ref[0]} ({type(error).__name__})", "fit")
             return None
 
     def _read_ambiguous_key(self, body: SchemaPayload, ref: _SchemaRef, size: int) -> DecodedPayload | None:
@@ -91,15 +97,15 @@ class RegistryDecoder:
             if size == _JAVA_LONG_BYTES and not self._is_for_keys(ref):
                 return None
             read = self._reader(ref)
-        except (NoSchemaError, Failure) as error:
+        except (NoSchemaError, TryAgain) as error:
             # A registry with access control answers 403 for an id that does not exist.
-            if isinstance(error, Failure) and (size != _JAVA_LONG_BYTES or status_of(error) != 403):
+            if isinstance(error, TryAgain) and (size != _JAVA_LONG_BYTES or status_of(error) != 403):
                 raise
             self._mark_unusable(ref)
             self._for_keys.pop(ref, None)
             misses.append(time.monotonic())
             if size != _JAVA_LONG_BYTES:
-                self._report(f"names schema {schema_id}, {error}")
+                self._report(f"names schema {schema_id}, {error}", str(error))
             return None
         try:
             return read(body._replace(strict=True)) if read else None
@@ -108,17 +114,20 @@ class RegistryDecoder:
 
     def _is_for_keys(self, ref: _SchemaRef) -> bool:
         if ref not in self._for_keys:
-            subject = ref[1] or "-key"
-            names = [name for _, name in self._client.subjects(*ref)]
-            # MirrorMaker prefixes topic names. Other naming strategies name subjects after record types.
-            matches_topic = any(f".{subject}".endswith(f".{name}") for name in names)
-            has_other_strategy = any(not name.endswith(("-key", "-value")) for name in names)
             if len(self._for_keys) >= _MAX_CACHED_SCHEMAS:
                 self._for_keys.clear()
-            self._for_keys[ref] = matches_topic or has_other_strategy or not names or ref[1] is None
+            self._for_keys[ref] = self._may_belong_to_subject(*ref)
             if not self._for_keys[ref]:
                 self._false_frames[ref[1]].append(time.monotonic())
         return self._for_keys[ref]
+
+    def _may_belong_to_subject(self, schema_id: SchemaId, subject: str | None) -> bool:
+        """Return False if the schema is registered only for other topics, or for this one's other part."""
+        names = [name for _, name in self._client.subjects(schema_id, subject)]
+        # MirrorMaker prefixes topic names. Other naming strategies name subjects after record types.
+        matches_topic = any(f".{subject}".endswith(f".{name}") for name in names)
+        has_other_strategy = any(not name.endswith(("-key", "-value")) for name in names)
+        return matches_topic or has_other_strategy or not names or subject is None
 
     def _reader(self, ref: _SchemaRef) -> SchemaReader | None:
         """Raise `NoSchemaError` if the schema proves unusable. Later calls return None for a while."""
@@ -153,18 +162,22 @@ class RegistryDecoder:
             module = importlib.import_module(f"kreservoir.edges.schemas.{kind}")
             reader: SchemaReader = module.reader_for(schema)
         except ImportError:
-            remedy = f"pip install 'kreservoir[{kind}]'"
-            raise Failure(f"schema {schema_id} is {kind.title()}, which needs: {remedy}") from None
+            problem = f"is {kind.title()}, and needs: pip install 'kreservoir[{kind}]'"
+            if self._may_belong_to_subject(schema_id, subject):
+                raise TryAgain(f"schema {schema_id} {problem}. Install that, and start again.") from None
+            raise NoSchemaError(f"which is another topic's. It {problem}") from None
         except (KreservoirError, NoSchemaError):
             raise
         except Exception as error:
             raise NoSchemaError(f"which cannot be parsed: {str(error)!r:.300}") from None
         return reader
 
-    def _report(self, problem: str) -> None:
-        """Log the 1st, 2nd, 4th, 8th problem, and so on."""
+    def _report(self, problem: str, reason: str) -> None:
+        """Log the first problem with each reason, and the 1st, 2nd, 4th, 8th problem of all, and so on."""
         self._problems += 1
-        if self._problems.bit_count() == 1:
+        if is_new := reason not in self._reasons and len(self._reasons) < _MAX_CACHED_SCHEMAS:
+            self._reasons.add(reason)
+        if is_new or self._problems.bit_count() == 1:
             log.warning("A payload is unreadable: it %s. Such warnings become rarer as they recur.", problem)
 
     def _report_guess(self, schema_id: SchemaId, context: PayloadContext) -> None:

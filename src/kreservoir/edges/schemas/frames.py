@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 from kreservoir.core.fields.payload_reader import PayloadContext
 
+MAX_DECODE_STEPS = 500_000
+"""The `Budget` of one payload. A step is about one decoded value, which may take a single byte or none."""
+
 
 class Schema(NamedTuple):
     text: str
@@ -38,7 +41,7 @@ class DecodedPayload(NamedTuple):
 
 
 SchemaReader = Callable[[SchemaPayload], DecodedPayload]
-"""A reader may raise any exception if the payload does not fit the schema."""
+"""A reader may raise any exception if the payload does not fit the schema, or is over its budget."""
 
 
 class GlobalId(NamedTuple):

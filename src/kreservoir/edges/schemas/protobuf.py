@@ -35,7 +35,15 @@ from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSe
 from google.protobuf.message import DecodeError
 
 from kreservoir.core.errors import TryAgain
-from kreservoir.edges.schemas.frames import DecodedPayload, Schema, SchemaPayload, SchemaReader
+from kreservoir.core.fields.budget import Budget
+from kreservoir.edges.schemas import wire
+from kreservoir.edges.schemas.frames import (
+    MAX_DECODE_STEPS,
+    DecodedPayload,
+    Schema,
+    SchemaPayload,
+    SchemaReader,
+)
 
 _encode = msgspec.json.Encoder(decimal_format="number").encode
 _MAX_INDEXES = 32
@@ -142,6 +150,7 @@ def reader_for(schema: Schema) -> SchemaReader:
     pool = descriptor_pool.DescriptorPool()
     for file in files.values():
         pool.Add(file)
+    most_fields = max(_most_fields(file.message_type) for file in files.values())
 
     @cache
     def class_of(name: str) -> Any:
@@ -150,20 +159,31 @@ def reader_for(schema: Schema) -> SchemaReader:
     def to_json(body: SchemaPayload) -> DecodedPayload:
         """Use the first message type that knows every field, or else the standard one if it parses."""
         inexact: list[Any] = []
+        budget = Budget(MAX_DECODE_STEPS)
+        # A nested message takes at least two bytes, so a small payload cannot be over its budget.
+        is_small = len(body.data) * (most_fields + 2) <= 2 * MAX_DECODE_STEPS
         for names, data, is_standard in index.candidates(body):
-            parsed = [message for name in names if (message := _parse(class_of(name), data)) is not None]
+            attempts = (_parse(class_of(name), data, None if is_small else budget) for name in names)
+            parsed = [message for message in attempts if message is not None]
             if exact := [message for message in parsed if _knows_all_fields(message)]:
-                return DecodedPayload(_encode(_message(exact[0])), guessed=bool(inexact) or len(exact) > 1)
+                guessed = bool(inexact) or len(exact) > 1
+                return DecodedPayload(_encode(_message(exact[0], budget)), guessed)
             if is_standard or (not inexact and len(names) == 1 and data is body.data):
                 inexact = parsed
         if not inexact or body.strict:
             raise ValueError("it fits none of the schema's messages")
-        return DecodedPayload(_encode(_message(inexact[0])), guessed=len(inexact) > 1)
+        return DecodedPayload(_encode(_message(inexact[0], budget)), guessed=len(inexact) > 1)
 
     return to_json
 
 
-def _parse(kind: Any, data: bytes) -> Any:
+def _most_fields(messages: Any) -> int:
+    return max((max(len(each.field), _most_fields(each.nested_type)) for each in messages), default=0)
+
+
+def _parse(kind: Any, data: bytes, budget: Budget | None) -> Any:
+    if budget:
+        wire.charge(kind.DESCRIPTOR, data, budget)
     try:
         return kind.FromString(data)
     except DecodeError:
@@ -246,47 +266,49 @@ def _compile(text: str, files: dict[str, Any]) -> Any:
         raise TryAgain(f"a Protobuf schema could not be compiled in a temporary directory: {error}") from None
 
 
-def _message(message: Any) -> Any:
+def _message(message: Any, budget: Budget) -> Any:
     kind = message.DESCRIPTOR
     if kind.file.name == "google/protobuf/wrappers.proto":
-        return _value(kind.fields[0], message.value)
+        return _value(kind.fields[0], message.value, budget)
     if kind.full_name == "confluent.type.Decimal":
         return Decimal(f"{int.from_bytes(message.value, signed=True)}E{-message.scale}")
     if kind.full_name == "google.protobuf.Any":
-        return _unpack_any(message)
+        return _unpack_any(message, budget)
     if kind.full_name in _STANDARD_JSON_TYPES:
         try:
             return msgspec.to_builtins(json_format.MessageToDict(message), order="deterministic")
         except (ValueError, json_format.Error):
             pass  # For example, a time is past the year 9999. Its plain fields are shown instead.
     present = (field for field in kind.fields if not field.has_presence or message.HasField(field.name))
-    return {field.name: _field(field, getattr(message, field.name)) for field in present}
+    return {field.name: _field(field, getattr(message, field.name), budget) for field in present}
 
 
-def _unpack_any(packed: Any) -> dict[str, Any]:
+def _unpack_any(packed: Any, budget: Budget) -> dict[str, Any]:
     """Unpack an Any. If its type is not in the schema, drop its bytes, which --redact could not mask."""
     try:
         kind = packed.DESCRIPTOR.file.pool.FindMessageTypeByName(packed.type_url.rpartition("/")[2])
     except KeyError:
         return {"@type": packed.type_url}
-    inner = _message(message_factory.GetMessageClass(kind).FromString(packed.value))
+    wire.charge(kind, packed.value, budget)
+    inner = _message(message_factory.GetMessageClass(kind).FromString(packed.value), budget)
     return {"@type": packed.type_url, **(inner if isinstance(inner, dict) else {"value": inner})}
 
 
-def _field(field: Any, value: Any) -> Any:
+def _field(field: Any, value: Any, budget: Budget) -> Any:
     if field.message_type and field.message_type.GetOptions().map_entry:
         item = field.message_type.fields_by_name["value"]
         return {
-            str(key).lower() if type(key) is bool else key: _value(item, value[key]) for key in sorted(value)
+            str(key).lower() if type(key) is bool else key: _value(item, value[key], budget)
+            for key in sorted(value)
         }
     if field.is_repeated:
-        return [_value(field, item) for item in value]
-    return _value(field, value)
+        return [_value(field, item, budget) for item in value]
+    return _value(field, value, budget)
 
 
-def _value(field: Any, value: Any) -> Any:
+def _value(field: Any, value: Any, budget: Budget) -> Any:
     if field.message_type:
-        return _message(value)
+        return _message(value, budget)
     if field.enum_type:
         symbol = field.enum_type.values_by_number.get(value)
         return symbol.name if symbol else value
