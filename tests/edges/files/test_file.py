@@ -298,3 +298,15 @@ def test_any_text_gives_json_objects_or_a_clear_refusal(read, text):
     except BadSettings:
         return
     assert all(isinstance(json.loads(value), dict) for value in values)
+
+
+@pytest.mark.parametrize("padding", ["", "x"])
+def test_a_long_first_line_is_not_taken_for_json_over_several_lines(read, padding):
+    line = f'{{"a{padding}":[{"1," * 600_000}1]}}'
+    assert read(line, "a.jsonl") == [line]
+
+
+def test_a_long_value_in_a_json_file_loses_only_its_white_space(read):
+    long = {"rows": [{"text": 'a ]\\" b', "n": [n]} for n in range(100_000)]}
+    compact = json.dumps(long, separators=(",", ":"))
+    assert read(json.dumps([long, {"a": 1}], indent=1), "a.json") == [compact, '{"a":1}']

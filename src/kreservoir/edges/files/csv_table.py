@@ -6,16 +6,16 @@ Each kind of guess or repair gets one warning, which names the line.
 import csv
 import logging
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
-from unicodedata import normalize
 
 import msgspec
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source
+from kreservoir.core.privacy.selector import fold_case
 from kreservoir.core.sampler import Definition
 from kreservoir.edges.files.cells import BLANK, CellConverter, DecimalMark, is_number
 from kreservoir.edges.files.layout import Row, TableLayout, filled_width, is_filled, is_log_text, is_units
@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 MAX_VALUE_BYTES = 64 << 20
 """The size limit of one record, which is held in memory several times over."""
 
+_MAX_LINE_DELIMITERS = 1_000_000
+"""A cell takes up to 30 times as much memory as it does in the file."""
 _TOTAL = re.compile("(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -75,7 +77,9 @@ class CsvTable:
             self._warn("looks like a row of totals, but is sampled like any other. If it is one, remove it")
 
     def _read(self, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+        reader = csv.reader(
+            self._checked(lines, delimiter), delimiter=delimiter, skipinitialspace=True, strict=True
+        )
         self._line = 1
         try:
             for row in reader:
@@ -89,6 +93,15 @@ class CsvTable:
                 "give --file-format text"
             ) from None
 
+    def _checked(self, lines: Iterable[str], delimiter: str) -> Iterator[str]:
+        for line in lines:
+            if len(line) > _MAX_LINE_DELIMITERS and line.count(delimiter) > _MAX_LINE_DELIMITERS:
+                raise BadSettings(
+                    f"{self._name}, line {self._line}, has over {_MAX_LINE_DELIMITERS:,} delimiters, which "
+                    "is too many for one row. If the file is no table, give --file-format text"
+                )
+            yield line
+
     def _name_columns(self, rows: Sequence[Row]) -> list[str]:
         titles = [cell.strip(BLANK) for cell in self._header]
         titles = titles[: max(map(filled_width, [titles, *rows]))]
@@ -99,11 +112,9 @@ class CsvTable:
             )
         if any(map(is_number, titles)):
             self._warn("is taken for the header, though it has numbers. If it is data, add a header above it")
-        names: list[str] = []
-        for title in titles:
-            names.append(_unique_name(title or f"column_{len(names) + 1}", names, titles))
-            if title and names[-1] != title:
-                self._warn("names a column twice, so the second gets a number, as in name_2")
+        names = _unique_names(titles, set(titles))
+        if any(title and name != title for title, name in zip(titles, names, strict=True)):
+            self._warn("names a column twice, so the second gets a number, as in name_2")
         return names
 
     def _is_header(self, row: Row) -> bool:
@@ -112,12 +123,12 @@ class CsvTable:
         return same
 
     def _ragged_object(self, row: Row) -> bytes:
-        names = list(self.columns)
+        names = self.columns
         if len(row) < len(names):
             self._warn("has fewer cells than the header. Those that are missing are null")
-        while len(names) < filled_width(row):
+        if (extra := filled_width(row) - len(names)) > 0:
             self._warn("has more cells than the header; is a delimiter not quoted? They are named column_N")
-            names.append(_unique_name(f"column_{len(names) + 1}", names))
+            names = _unique_names(names + [""] * extra)
         cells = (row + [""] * len(names))[: len(names)]
         return _object_template(names) % tuple(map(self._cells.__getitem__, cells))
 
@@ -127,12 +138,17 @@ class CsvTable:
             log.warning("%s, line %d, %s", self._name, self._line, problem)
 
 
-def _unique_name(name: str, taken: Sequence[str], reserved: Sequence[str] = ()) -> str:
-    candidate, number = name, 1
-    while candidate in taken or (number > 1 and candidate in reserved):
-        number += 1
-        candidate = f"{name}_{number}"
-    return candidate
+def _unique_names(titles: Sequence[str], reserved: Container[str] = ()) -> list[str]:
+    """Name an empty title `column_N`, and number a repeated one without taking a `reserved` name."""
+    last_numbers: dict[str, int] = {}
+    """Each name that is taken, with the last number that a repeat of it got."""
+    for title in titles:
+        candidate = name = title or f"column_{len(last_numbers) + 1}"
+        while candidate in last_numbers or (candidate != name and candidate in reserved):
+            last_numbers[name] += 1
+            candidate = f"{name}_{last_numbers[name]}"
+        last_numbers[candidate] = 1
+    return list(last_numbers)
 
 
 def _object_template(names: Sequence[str]) -> bytes:
@@ -146,7 +162,7 @@ def match_column_names(columns: Sequence[str], definition: Definition) -> Defini
         name = source.path[0] if source.part == "value" and source.path else None
         if not isinstance(name, str):
             return source
-        found = [title for title in columns if _fold_case(title) == _fold_case(name)]
+        found = [title for title in columns if fold_case(title) == fold_case(name)]
         return replace(source, path=(found[0], *source.path[1:])) if len(found) == 1 else source
 
     def source(text: str) -> str:
@@ -160,7 +176,3 @@ def match_column_names(columns: Sequence[str], definition: Definition) -> Defini
         weight_by=definition.weight_by and source(definition.weight_by),
         where=tuple(str(replace(each, source=matched(each.source))) for each in filters),
     )
-
-
-def _fold_case(name: str) -> str:
-    return normalize("NFC", name).casefold()

@@ -158,7 +158,9 @@ class InputFile:
                 return "json"
             if _is_json(first):
                 return "jsonl"
-        if first == "{" or (_OBJECT.match(first) and first.endswith((",", "[", "{"))):
+        # Of a very long line, only the first piece is known, and that may end anywhere.
+        goes_on = len(first) < _HEAD_CHARS // 2 and first.endswith((",", "[", "{"))
+        if first == "{" or (_OBJECT.match(first) and goes_on):
             raise BadSettings(
                 f"{self.name} has JSON that goes on over several lines. If each object is a record, give "
                 "--file-format json. If the records are inside one, take them out with `jq -c '.NAME[]'`"

@@ -5,12 +5,16 @@ import re
 from collections.abc import Iterator
 
 from kreservoir.core.errors import BadSettings
+from kreservoir.core.fields import document
 from kreservoir.edges.files.cells import BLANK
 from kreservoir.edges.files.csv_table import MAX_VALUE_BYTES
 
 _MIN_READ_CHARS = 1 << 16
+_MAX_PARSED_CHARS = 1 << 21
+"""A parser takes up to 40 times the memory of its text, so a longer value's end is found by its brackets."""
 _SPACE = re.compile(f"[{BLANK}]*+")
 _STRING_OR_SPACE = re.compile(r'("(?:[^"\\]++|\\.)*+")|\s++', re.DOTALL)
+_SOME_TOKENS = re.compile(r'(?:"(?:[^"\\]++|\\.)*+"|[^"]{1,100}+){1,2000}+', re.DOTALL)
 _NUMBER_MAY_CONTINUE = re.compile(r"[\d.eE+-]*\Z")
 _read_value = json.JSONDecoder(parse_int=str, parse_float=str, strict=False).raw_decode
 
@@ -47,7 +51,7 @@ class JsonValues:
         """Return the next value as it is written, without white space between its tokens."""
         while True:
             try:
-                end = _read_value(self._text, self._position)[1]
+                end = self._end_of_value()
             except json.JSONDecodeError as error:
                 if len(self._text) - self._position > MAX_VALUE_BYTES or not self._read_more():
                     raise self._syntax_error(error.msg.lower().removesuffix(" at"), error.pos) from None
@@ -56,7 +60,19 @@ class JsonValues:
             else:
                 if not (_NUMBER_MAY_CONTINUE.match(self._text, end) and self._read_more()):
                     start, self._position = self._position, end
-                    return _STRING_OR_SPACE.sub(r"\1", self._text[start:end]).encode()
+                    if end - start <= _MAX_PARSED_CHARS:
+                        return _STRING_OR_SPACE.sub(r"\1", self._text[start:end]).encode()
+                    # `sub` holds every token at once, so it gets a long value in parts.
+                    parts = _SOME_TOKENS.finditer(self._text, start, end)
+                    return b"".join([_STRING_OR_SPACE.sub(r"\1", part[0]).encode() for part in parts])
+
+    def _end_of_value(self) -> int:
+        text, start = self._text, self._position
+        if len(text) - start <= _MAX_PARSED_CHARS or text[start] not in "{[":
+            return _read_value(text, start)[1]
+        if (end := document.end_of_container(text, start)) is None:
+            raise json.JSONDecodeError("a value is cut short or nested too deeply", text, start)
+        return end
 
     def _peek(self) -> str:
         """Skip white space and return the next character, or "" at the end of the file."""

@@ -15,6 +15,9 @@ _DELIMITERS = ";\t|,"
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*[\r\n]+', re.IGNORECASE)
 _MAX_TITLE_ROWS = 50
 _MAX_NAME_WORDS = 8
+# Detection looks at no more than this of each line.
+_MAX_LINE_CHARS = 1 << 20
+_MAX_COLUMNS = 1000
 _LOG_TEXT = re.compile(
     r"\d:\d\d|\d\.\d+\.\d|\d{9}|\w=[\w\"]|\b(?:TRACE|DEBUG|INFO|WARN|WARNING|ERROR|FATAL)\b[\]:]? +\S"
 )
@@ -45,7 +48,8 @@ class TableLayout:
     @property
     def has_header(self) -> bool:
         """Whether the first row below the titles looks like column names rather than data."""
-        header, *body = [[cell.strip(BLANK) for cell in row] for row in self.rows[self.title_rows :]] or [[]]
+        rows = (row[:_MAX_COLUMNS] for row in self.rows[self.title_rows :])
+        header, *body = [[cell.strip(BLANK) for cell in row] for row in rows] or [[]]
         body = [row for row in body if row != header]
         if self.title_rows and sum(map(bool, header)) < 2:  # These are indented lines, as in a stack trace.
             return False
@@ -76,7 +80,7 @@ def is_log_text(cell: str) -> bool:
 
 def is_units(row: Row, below: Sequence[Row]) -> bool:
     """Whether the row holds no number, and has text above a numeric column that never repeats that text."""
-    cells = [cell.strip(BLANK) for cell in row]
+    cells = [cell.strip(BLANK) for cell in row[:_MAX_COLUMNS]]
     if any(map(is_number, cells)):
         return False
     for index, cell in enumerate(cells):
@@ -104,8 +108,9 @@ def _mean_words(rows: Sequence[Row], index: int) -> float:
 def _parse_rows(head: Sequence[str], delimiter: str) -> list[Row]:
     """Return the rows that are not empty. The last one may be truncated."""
     rows: list[Row] = []
+    lines = (line[:_MAX_LINE_CHARS] for line in head)
     with suppress(csv.Error):
-        rows.extend(filter(is_filled, csv.reader(head, delimiter=delimiter, skipinitialspace=True)))
+        rows.extend(filter(is_filled, csv.reader(lines, delimiter=delimiter, skipinitialspace=True)))
     return rows
 
 
