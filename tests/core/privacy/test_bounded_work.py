@@ -174,3 +174,11 @@ def test_a_long_run_of_combining_marks_is_normalized_in_short_pieces(monkeypatch
     monkeypatch.setattr(selector, "normalize", lambda _, piece: lengths.append(len(piece)) or piece)
     fold_case("a" + "\u0301\u0316" * 1000)
     assert max(lengths) <= 30
+
+
+@pytest.mark.parametrize("part", ["key", "header"])
+def test_a_huge_key_or_header_is_not_escaped_before_it_is_truncated(part):
+    huge = bytes(10_000_000)
+    record = message({"a": 1}, huge) if part == "key" else message({"a": 1}, None, [("h", huge)])
+    assert peak_bytes(masking(key_by=()), record) < 2 * len(huge)
+    assert shown(masking(), record)["truncated"]

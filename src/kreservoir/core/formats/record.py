@@ -23,6 +23,7 @@ from kreservoir.core.records import Headers, Record
 WHOLE_JSON = b',"value_encoding":"json"'
 """How a body ends if its value is JSON, and nothing was truncated or withheld."""
 
+_MAX_BULK_HEADER_BYTES = 4 << 20
 _quote = msgspec.json.encode
 _UNESCAPED = bytes(range(32, 127)).translate(None, b'"\\')
 
@@ -58,9 +59,11 @@ def encode_plain(records: Sequence[Record], max_record_bytes: int) -> list[bytes
     after_key: bytes | list[bytes] = quote + b',"headers":[],"value":'
     if any(headers):
         template = quote + b',"headers":%b,"value":'
-        for row, pairs in enumerate(headers):
-            if pairs and _headers_size(pairs) > max_record_bytes:
-                values[row], headers[row] = b"", None
+        # Escapes can make huge headers six times as large. MessagePack is the fastest way to measure them.
+        if len(msgspec.msgpack.encode(headers)) > _MAX_BULK_HEADER_BYTES:
+            for row, pairs in enumerate(headers):
+                if _headers_size(pairs) > max_record_bytes:
+                    values[row], headers[row] = b"", None
         after_key = [template % _headers_json(pairs or [], escapes=True) for pairs in headers]
     before_values = b'"timestamp":', timestamps, b',"key":' + quote, key_texts, after_key
     bodies: list[Any] = join_rows(*before_values, values, WHOLE_JSON)
