@@ -36,8 +36,9 @@ samples and publishes them.
 
 | path | answers 200 when | is not affected by |
 | --- | --- | --- |
-| `/healthz` | the replica's main loop has run in the last {stuck} s | a broker outage, consumer lag, an \
-idle topic or a restore |
+| `/healthz` | the replica's main loop has run in the last {stuck} s, and neither stage is \
+[stuck](guarantees.md#a-replica-that-makes-no-progress) | a broker outage, consumer lag, an idle topic or a \
+restore |
 | `/readyz` | `/healthz` passes, the brokers answer, and both stages have joined their groups and restored \
 their state | consumer lag, or having no partitions assigned |
 

@@ -8,7 +8,7 @@ from kreservoir.core.records import Key
 
 log = logging.getLogger(__name__)
 
-Limit = Literal["reservoir_size", "record_size", "offsets_size", "key_size"]
+Limit = Literal["reservoir_size", "record_size", "offsets_size", "key_size", "mask_work"]
 
 _MAX_WARNINGS = 100
 _MAX_KEY_CHARS = 120

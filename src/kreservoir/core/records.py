@@ -1,7 +1,7 @@
 """The types of consumed and produced Kafka records. They depend on no Kafka client."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -126,6 +126,19 @@ class Batch:
     def select(self, rows: NDArray[np.intp], eof_offsets: dict[Partition, int]) -> "Batch":
         records = [self.records[row] for row in rows.tolist()]
         return Batch(records, self.offsets[rows], self.runs_of(rows), eof_offsets, self.out_of_range)
+
+    def split(self, max_bytes: int) -> list["Batch"]:
+        """Split the batch where its keys and values pass a multiple of `max_bytes`. The last part ends it."""
+        sizes = np.array(
+            [len(each.key() or b"") + len(each.value() or b"") for each in self.records], np.int64
+        )
+        *parts, last = np.split(
+            np.arange(len(sizes)), np.flatnonzero(np.diff(sizes.cumsum() // max_bytes)) + 1
+        )
+        return [
+            *(replace(self.select(rows, {}), out_of_range=()) for rows in parts),
+            self.select(last, self.eof_offsets),
+        ]
 
     def renamed(self, names: Mapping[Partition, Partition]) -> "Batch":
         """Return the same records, with each run's partition under the name that `names` gives it."""

@@ -8,7 +8,7 @@ import pytest
 from confluent_kafka import Message
 from confluent_kafka.schema_registry import header_schema_id_serializer
 
-from kreservoir.core.errors import BadSettings, Failure, TryAgain
+from kreservoir.core.errors import BadSettings, Failure, TopicFailure, TryAgain
 from kreservoir.core.fields.payload_reader import PayloadContext
 from kreservoir.core.formats import record
 from kreservoir.edges.schemas.decoder import RegistryDecoder
@@ -195,13 +195,13 @@ def test_numbers_from_a_properties_file_are_text(registry):
     assert len(registry.requests) == 1
 
 
-def test_a_missing_extra_is_waited_for_unless_the_schema_is_another_topics(
+def test_a_missing_extra_pauses_the_topic_unless_the_schema_is_another_topics(
     writer, decoder, monkeypatch, caplog
 ):
     payload = writer.avro(USER, ADA)
     monkeypatch.delitem(sys.modules, "kreservoir.edges.schemas.avro", raising=False)
     monkeypatch.setitem(sys.modules, "fastavro", None)
-    with pytest.raises(TryAgain, match=r"kreservoir\[avro\]"):
+    with pytest.raises(TopicFailure, match=r"kreservoir\[avro\]"):
         decoder.decode(payload, PayloadContext("t"))
     assert [decoder.decode(payload, PayloadContext("other")) for _ in range(3)] == [None] * 3
     assert caplog.text.count("pip install 'kreservoir[avro]'") == 1
@@ -232,18 +232,19 @@ def test_one_refused_id_makes_only_its_records_unreadable(registry, writer, deco
     assert caplog.text.count("let the account read a subject") == 1
 
 
-def test_a_topic_whose_subject_is_refused_waits_and_is_not_miscounted(registry, writer, decoder):
+def test_a_topic_whose_subject_is_refused_is_paused_and_is_not_miscounted(registry, writer, decoder):
     reader, records = reading(decoder=decoder, key_by=("value:name",)), in_topic(writer.avro(USER, ADA))
     forbidden = forbid(registry, "/")
     decoder.ping()
-    with pytest.raises(TryAgain, match="may read the subject t-value"):
+    with pytest.raises(TopicFailure, match="may read the subject t-value") as raised:
         reader.columns(records)
+    assert raised.value.topic == "t"
     forbidden.clear()
     assert reader.columns(records).keys == [b"ada"]
 
 
-def test_a_refused_reference_is_waited_for(registry, decoder):
+def test_a_refused_reference_pauses_the_topic(registry, decoder):
     registry.add("t-value", '"User"', references=[{"name": "User", "subject": "user", "version": 1}])
     forbid(registry, "/subjects/user")
-    with pytest.raises(TryAgain, match="HTTP 403"):
+    with pytest.raises(TopicFailure, match="HTTP 403"):
         decoder.decode(b"\0\0\0\0\1x", PayloadContext("t"))

@@ -7,7 +7,6 @@ hold copies of values that the masks did not reach.
 """
 
 import json
-import logging
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,14 +16,13 @@ from kreservoir.core.fields.budget import Budget, OverBudgetError, check_size
 from kreservoir.core.fields.payload import document_of
 from kreservoir.core.fields.payload_reader import PayloadReader
 from kreservoir.core.formats.record import RecordContent
+from kreservoir.core.limits import LimitsReached
 from kreservoir.core.privacy import walk
 from kreservoir.core.privacy.hashing import Hasher
 from kreservoir.core.privacy.patterns import REDACTED, Patterns
 from kreservoir.core.privacy.selector import Paths, Selector, advance, fold_case, parse_selectors, paths_into
 from kreservoir.core.records import Headers
 from kreservoir.core.sampler import Definition
-
-log = logging.getLogger(__name__)
 
 _REDACTED = f'"{REDACTED.decode()}"'
 _WHOLE: Paths = frozenset([()])
@@ -90,7 +88,9 @@ class _UnreadableError(Exception):
 
 
 class Masks:
-    def __init__(self, definition: Definition, hasher: Hasher | None) -> None:
+    def __init__(
+        self, definition: Definition, hasher: Hasher | None, limits: LimitsReached | None = None
+    ) -> None:
         redact, hashed, keep = map(parse_selectors, (definition.redact, definition.hash, definition.keep))
         if keep and "key" in definition.key_by:  # Every snapshot shows the Kafka key anyway.
             keep.append(Selector("key"))
@@ -105,19 +105,19 @@ class Masks:
         self.patterns = Patterns(definition.redact_pattern, hasher)
         self.active = definition.has_masks
         self.change_payloads = bool(keep or self.patterns) or any(m.part != "header" for m in redact + hashed)
-        self._has_warned = False
+        self._limits = limits or LimitsReached()
 
     def apply(self, content: RecordContent) -> MaskedRecord:
         try:
             return self._apply(content, Masking())
         except OverBudgetError:
-            if not self._has_warned:
-                self._has_warned = True
-                log.warning(
-                    "A record of %d bytes is too large or has too many fields to be masked. Such records are "
-                    "counted and sampled, but their key, value and headers are withheld.",
-                    content.size,
-                )
+            self._limits.note(
+                "mask_work",
+                None,
+                f"a record of {content.size:,} bytes with the timestamp {content.timestamp} is too large or "
+                "has too many fields to be masked. Such records are counted and sampled, but their key, "
+                "value and headers are withheld.",
+            )
             return MaskedRecord(RecordContent(None, None, None, content.timestamp), True, None)
 
     def _apply(self, content: RecordContent, masking: Masking) -> MaskedRecord:

@@ -164,7 +164,7 @@ METRICS = (
     _unlabelled("records_left_out_total", lambda s: s.records_left_out,
         "Sampled records left out of --records-topic because their exact bytes are not kept or do not fit."),
     _by_label("limit", "limits_reached_total", lambda s: s.limits.counts,
-        "Times that a sample was cut to fit: reservoir_size, record_size, offsets_size or key_size."),
+        "Samples cut to fit a limit: reservoir_size, record_size, offsets_size, key_size or mask_work."),
 
     # State
     _unlabelled("reservoirs", lambda s: s.reservoirs,

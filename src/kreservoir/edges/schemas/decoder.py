@@ -2,7 +2,8 @@
 
 An unreadable record gets the null key, and neither an outage nor a wrong setting may change a key. So a
 record is unreadable only if the fault lies with it or its schema id. If the fault would affect a whole topic,
-and can be put right, the decoder raises `TryAgain`. Only a refused login raises `Failure`.
+and can be put right, the decoder raises `TopicFailure`. An outage raises `TryAgain`, and a refused login
+`Failure`.
 """
 
 import importlib
@@ -11,7 +12,7 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Mapping
 
-from kreservoir.core.errors import KreservoirError, TryAgain
+from kreservoir.core.errors import KreservoirError, TopicFailure, TryAgain
 from kreservoir.core.fields import document, payload
 from kreservoir.core.fields.budget import OverBudgetError
 from kreservoir.core.fields.payload_reader import PayloadContext
@@ -30,6 +31,10 @@ _NO_CONTEXT = PayloadContext()
 
 _SchemaRef = tuple[SchemaId, str | None]
 """A schema id and a subject. The same id can mean different schemas under different subjects."""
+
+
+class _MissingExtraError(TryAgain):
+    """The package that decodes a schema is not installed."""
 
 
 class RegistryDecoder:
@@ -53,6 +58,14 @@ class RegistryDecoder:
         self._client.ping()
 
     def decode(self, payload: bytes, context: PayloadContext = _NO_CONTEXT) -> bytes | None:
+        try:
+            return self._decode(payload, context)
+        except TryAgain as error:
+            if context.topic and (isinstance(error, _MissingExtraError) or status_of(error) == 403):
+                raise TopicFailure(context.topic, str(error)) from None
+            raise
+
+    def _decode(self, payload: bytes, context: PayloadContext) -> bytes | None:
         if (frame := frame_of(payload, context)) is None:
             return payload
         ref = (frame.schema_id, context.topic and f"{context.topic}-{context.part}")
@@ -164,7 +177,9 @@ class RegistryDecoder:
         except ImportError:
             problem = f"is {kind.title()}, and needs: pip install 'kreservoir[{kind}]'"
             if self._may_belong_to_subject(schema_id, subject):
-                raise TryAgain(f"schema {schema_id} {problem}. Install that, and start again.") from None
+                raise _MissingExtraError(
+                    f"schema {schema_id} {problem}. Install that, and start again."
+                ) from None
             raise NoSchemaError(f"which is another topic's. It {problem}") from None
         except (KreservoirError, NoSchemaError):
             raise

@@ -76,7 +76,7 @@ def open_replica(
             stack.callback(closing_pool.submit, close)
         return Clients(cluster, member, reader, writer, context.clock.now)
 
-    stats.mask_misses = context.batch_reader.mask_check.misses
+    stats.mask_misses, stats.limits = context.batch_reader.mask_check.misses, context.batch_reader.limits
     stats.written_bytes.update(dict.fromkeys(names.own_topics, 0))
     with ExitStack() as stack:
         # The six clients close in parallel, because each one waits for its own last request.

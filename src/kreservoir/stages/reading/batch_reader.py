@@ -5,7 +5,7 @@ records that may enter a sample, the candidates, are then masked and turned into
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from kreservoir.core.columns import gather
 from kreservoir.core.fields.payload_reader import PayloadReader, SchemaDecoder, headers_of
 from kreservoir.core.formats import record
 from kreservoir.core.formats.record import RecordContent
+from kreservoir.core.limits import LimitsReached
 from kreservoir.core.privacy.erasure import ErasureRule
 from kreservoir.core.privacy.mask_check import MaskCheck
 from kreservoir.core.privacy.redactor import EncodedRecord, Redactor
@@ -36,10 +37,13 @@ class BatchReader:
     secret: str | None = None
     rules: Sequence[ErasureRule] = ()
     salt: str = ""
+    limits: LimitsReached = field(default_factory=LimitsReached)
 
     def __post_init__(self) -> None:
         self._payload_reader = PayloadReader(self.definition, self.decoder)
-        redactor = Redactor(self.definition, self.secret, self.rules, self.salt, self.max_record_bytes)
+        redactor = Redactor(
+            self.definition, self.secret, self.rules, self.salt, self.max_record_bytes, self.limits
+        )
         self.redactor = redactor
         self.mask_check = MaskCheck(self.definition, redactor.masks)
         self.column_reader = ColumnReader(self.definition, self._payload_reader)

@@ -1,12 +1,12 @@
 """Follows the input topics as they come and go, and notices if one of the sampler's own topics is lost.
 
-Trouble with an input topic stays with that topic. One that is missing, or that the brokers refuse to serve,
-is paused: the others are read without it, no window waits for it, and it resumes by itself. A bounded run
-fails instead, because it could not finish.
+Trouble with an input topic stays with that topic. One that is missing, or that the brokers or the schema
+registry refuse to serve, is paused: the others are read without it, no window waits for it, and it resumes by
+itself. A bounded run fails instead, because it could not finish.
 """
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from kreservoir.core.errors import CorruptState, Failure, TopicFailure, TryAgain
 from kreservoir.core.formats.flush import PAUSED
@@ -23,7 +23,7 @@ _LISTING_S = 5.0
 _MISSING_S = 10.0
 """A topic counts as missing only after this long, because a broker may be slow to learn of it."""
 _RETRY_S = 30.0
-"""A topic that the brokers have refused is tried again this often."""
+"""A topic that was refused is tried again this often."""
 
 
 class InputTopics:
@@ -86,9 +86,9 @@ class InputTopics:
             self._report(failure)
         self._retry_at[failure.topic] = now + _RETRY_S
 
-    def note_commit(self) -> None:
-        """A commit includes the offsets of the readable topics, which proves that they may be read."""
-        for name in sorted(self._retry_at.keys() & self.readable.keys()):
+    def note_commit(self, not_read: Collection[str]) -> None:
+        """A commit shows that the readable topics are served, except any that have lag and were not read."""
+        for name in sorted(self._retry_at.keys() & self.readable.keys() - set(not_read)):
             log.info("the input topic %s is read again", name)
             del self._retry_at[name]
 

@@ -257,6 +257,7 @@ class Scan(Stage):
         scanner, writer, now = scanner_input.scanner, self._clients.writer, self._now()
         self._flushed_to_end = scanner_input.at_end
         self._schedule.note_flush(now)
+        unmoved = scanner.next_offsets.items() & scanner.pending.starts.items()
         if offsets := dict(scanner.next_offsets):
             pending, stored = scanner.pending, self._positions.offsets
             shuffled_bytes = 0
@@ -271,7 +272,7 @@ class Scan(Stage):
             self._back_pressure.note_flush(scanner.stored_next_offsets, now)
             self._stats.restarted.update(resume.log_new_incarnations(self._new_incarnations, stored))
             self._update_stats(pending, shuffled_bytes)
-        self._inputs.note_commit()
+        self._inputs.note_commit({each.topic for each, _ in unmoved if self._stats.lag.get(each)})
         self._has_flushed, self._new_incarnations = True, {}
 
     def _position_writes(self, pending: PendingFlush, offsets: dict[Partition, int]) -> list[Write]:

@@ -68,6 +68,7 @@ class Scanner:
         self._plan = plan
         self._definition = definition = plan.definition
         self._batch_reader = batch_reader
+        self.decodes = batch_reader.decoder is not None
         self._tallies = Tallies(definition.size, plan.budget.cache_bytes)
         self.event_times = EventTimeTracker(starts, plan.idle_timeout_s, now)
         self.next_offsets = dict(starts)

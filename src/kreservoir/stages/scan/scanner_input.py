@@ -5,6 +5,7 @@ bounded run. If retention deleted records before they were read, the scanner is 
 """
 
 import logging
+from collections import deque
 
 from kreservoir.core.errors import TryAgain
 from kreservoir.core.records import Batch, Partition
@@ -19,6 +20,8 @@ log = logging.getLogger(__name__)
 _BATCH_RECORDS = 4000
 """A batch is large enough to spread the cost of each numpy call, and small enough for the CPU cache."""
 _BATCH_WAIT_S = 0.05
+_DECODING_SLICE_BYTES = 256 << 10
+"""Decoding with a schema can take long for few bytes, so a batch is then counted in slices of this size."""
 
 
 class ScannerInput:
@@ -29,8 +32,8 @@ class ScannerInput:
         """The partitions whose leader has refused the next offset as being past the end of the log."""
         self._clients = clients
         self._stats = stats
-        self._uncounted: Batch | None = None
-        """A batch that is not counted yet, because a broker or the schema registry did not answer."""
+        self._uncounted: deque[Batch] = deque()
+        """What has been read, but is not counted yet."""
         self._retry_timer = IntervalTimer(1.0)
         self._bytes_per_record = 1024.0
         """How much each record of the last batch added to the scanner's pending bytes, on average."""
@@ -56,8 +59,8 @@ class ScannerInput:
             limit = min(_BATCH_RECORDS, 1 + int(max_bytes / self._bytes_per_record))
             if taken := self._read_batch(limit, _BATCH_WAIT_S if may_block else 0.0):
                 self._bytes_per_record = max(1.0, (scanner.pending_bytes - before) / taken)
-            # Read on only if this batch was more than half full, which suggests that more is waiting.
-            if taken <= limit // 2 or now() >= deadline:
+            # Read on only if more is waiting, which a batch that was more than half full suggests.
+            if not taken or (taken <= limit // 2 and not self._uncounted) or now() >= deadline:
                 return taken > 0
         return True
 
@@ -67,11 +70,12 @@ class ScannerInput:
     def _read_batch(self, limit: int, wait_s: float) -> int:
         """Count one batch. Return its number of records, or 0 if the caller should stop reading for now."""
         scanner, clients = self.scanner, self._clients
-        if self._uncounted is None:
-            self._uncounted = clients.reader.read(limit, wait_s)
-        elif not self._retry_timer.restart_if_due(clients.now()):
+        if not self._uncounted:
+            batch = clients.reader.read(limit, wait_s)
+            self._uncounted += batch.split(_DECODING_SLICE_BYTES) if scanner.decodes else [batch]
+        elif self._stats.registry_down and not self._retry_timer.restart_if_due(clients.now()):
             return 0
-        batch = self._uncounted
+        batch = self._uncounted[0]
         # Look up the new start of out-of-range partitions first, so that a retry cannot count a batch twice.
         starts = clients.cluster.beginning_offsets(batch.out_of_range)
         log_ends = clients.cluster.end_offsets(batch.out_of_range)
@@ -85,7 +89,7 @@ class ScannerInput:
                 log.warning("scan waits for the schema registry: %s", error)
             self._stats.registry_down = True
             return 0
-        self._uncounted = None
+        self._uncounted.popleft()
         self._stats.registry_down = False
         for partition, start in starts.items():
             if log_ends[partition] < scanner.next_offsets[partition]:
