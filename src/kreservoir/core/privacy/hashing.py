@@ -46,7 +46,7 @@ def require_secret(secret: str | None, expected: str | None, needed_by: str) -> 
     if expected and fingerprint(secret) != expected:
         raise BadSettings(
             f"{SECRET_VARIABLE} is not the secret that {needed_by} was made with. Set the earlier secret "
-            "again, use a new --name, or start again with `kreservoir reset`."
+            "again, which keeps the counts. If that secret is lost, use a new --name."
         )
 
 

@@ -114,7 +114,8 @@ def is_stricter(definition: Definition, stored: Definition, name: str) -> bool:
         raise BadSettings(
             f"the sampler {name!r} was created with other settings: {'; '.join(refused)}. "
             "A flag that you leave out takes its default value. "
-            "Go back to the old settings, use a new --name, or start again with `kreservoir reset`."
+            "To keep the counts, go back to the old settings. The new settings need a new sampler: use "
+            "another --name, or delete this one and its counts with `kreservoir reset`."
         )
     return any(_loosenings(stored, definition))
 
