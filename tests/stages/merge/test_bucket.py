@@ -10,7 +10,9 @@ from kreservoir.core.sampler import Windows
 from kreservoir.stages.merge.bucket import BucketTallies
 from tests.support.flushes import buckets_by_shard, packed
 
-TALLIES = st.lists(st.tuples(st.sampled_from([None, b"a", b"b"]), st.integers(-8, 8)), min_size=1, unique=True)
+TALLIES = st.lists(
+    st.tuples(st.sampled_from([None, b"a", b"b"]), st.integers(-8, 8)), min_size=1, unique=True
+)
 FIRST_OPEN_WINDOWS = st.sampled_from([MIN_TIME_MS, *range(-100, 100, 10), MAX_TIME_MS])
 
 

@@ -18,6 +18,7 @@ from kreservoir.core.errors import Failure, TopicFailure, TryAgain
 from kreservoir.core.records import Batch, Partition, PartitionRun, Record
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import Operation, translate
+from kreservoir.edges.kafka.fetch_size import FetchSize, key_and_header_bytes
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +27,10 @@ _Offsets = dict[Partition, int]
 _EMPTY_BATCH = Batch()
 _MAX_FORMER_TOPICS = 10
 """A client never forgets a topic that it has read, so it is replaced once this many are no longer read."""
+
+_MAX_CHUNK_RECORDS = 128
+"""The client copies every record that it hands over, so a batch is taken in chunks until it is full."""
+_OBSERVE_INTERVAL_S = 0.1
 
 _DEFAULT_WAIT_MS = 100
 _MAX_WAIT_MS = 12_500
@@ -36,15 +41,16 @@ _MAX_READ_GAP_S = 0.2
 
 class KafkaReader:
     def __init__(self, connection: Connection, group: str, *, buffer_bytes: int = 8 << 20) -> None:
-        """The reader never joins `group` or commits to it, but the client requires a group id."""
+        """The reader never joins `group` or commits to it, but the client requires a group id.
+
+        The client's queue and a batch each hold about `buffer_bytes`, and the fetches four times as much.
+        """
         tuning = {
             # By default the client sleeps a second whenever its queue fills, which ruins throughput.
             "fetch.queue.backoff.ms": 5,
             "fetch.wait.max.ms": _DEFAULT_WAIT_MS,
             "fetch.error.backoff.ms": 100,
             "max.partition.fetch.bytes": 128 << 10,
-            "fetch.max.bytes": 1 << 20,
-            "queued.min.messages": 20_000,
             "queued.max.messages.kbytes": buffer_bytes >> 10,
         }
         self._config: dict[str, Any] = connection.config("consumer", tuning) | {
@@ -56,8 +62,14 @@ class KafkaReader:
             "enable.partition.eof": True,
             "auto.offset.reset": "error",
         }
-        self._consumer = Consumer(self._config)
+        self._buffer_bytes = buffer_bytes
+        self._chunk_records = 1
+        self._size = FetchSize(4 * buffer_bytes)
+        self._observe_at = 0.0
+        self._brokers: int | None = None
         self._wait = FetchWait(int(self._config["fetch.wait.max.ms"]))
+        self._client_config = self._wanted_config()
+        self._consumer = Consumer(self._client_config)
         self._next: dict[Partition, int] = {}
         self._topics: set[str] = set()
         self._all_topics_read: set[str] = set()
@@ -76,14 +88,74 @@ class KafkaReader:
             self._wait.unwatch(started)
 
     def read(self, limit: int, wait_s: float) -> Batch:
-        messages = self._consumer.consume(limit, wait_s)
+        """Return at most `limit` records, and fewer if they are large."""
+        messages, is_full = self._consume(limit, wait_s)
         batch = self._batch_of(messages) if messages else _EMPTY_BATCH
-        if len(messages) < limit:
+        self._resize_fetches(batch, at_once=is_full)
+        if len(messages) < limit and not is_full:
             self._replace_client_if_due()
         return batch
 
     def close(self) -> None:
         self._consumer.close()
+
+    def _consume(self, limit: int, wait_s: float) -> tuple[list[Message], bool]:
+        """Return the next messages, and whether they have filled the buffer."""
+        deadline = time.monotonic() + wait_s
+        messages: list[Message] = []
+        room = self._buffer_bytes
+        while room > 0 and (wanted := min(self._chunk_records, limit - len(messages))):
+            chunk = self._consumer.consume(wanted, max(0.0, deadline - time.monotonic()))
+            if not chunk:
+                break
+            messages += chunk
+            # Only values are cheap to measure, so one record's key and headers stand for those of the rest.
+            chunk_bytes = sum(map(len, chunk)) + len(chunk) * key_and_header_bytes(cast(Record, chunk[-1]))
+            room -= chunk_bytes
+            fitting = 1 + self._buffer_bytes * len(chunk) // (1 + chunk_bytes)
+            self._chunk_records = min(fitting, 2 * self._chunk_records, _MAX_CHUNK_RECORDS)
+            if len(chunk) < wanted:
+                break
+        return messages, room <= 0
+
+    def _resize_fetches(self, batch: Batch, *, at_once: bool) -> None:
+        size, now = self._size, time.monotonic()
+        old_bytes = size.bytes
+        if batch.runs and (at_once or now >= self._observe_at):
+            self._observe_at = now + _OBSERVE_INTERVAL_S
+            # The largest record is the likeliest to be of a kind that expands much.
+            lengths = list(map(len, cast(list[Message], batch.records)))
+            row = lengths.index(max(lengths))
+            partition, start, stop = next(run for run in batch.runs if row < run.stop)
+            records = [*batch.records[row:stop], *batch.records[start:row]]
+            has_backlog = self._has_backlog(partition)
+            brokers = self._count_brokers(partition.topic) if has_backlog else 1
+            size.observe(records, brokers, now, has_backlog=has_backlog)
+            if has_backlog and size.is_reduced:
+                self._wait.excuse_silence()  # One partition fills a small fetch, so the others must wait.
+        size.shrink_if_quiet(now)
+        if size.bytes != old_bytes and self._wanted_config() != self._client_config:
+            log.debug("fetches now take up to %d bytes", size.bytes)
+            self._replace_client()
+
+    def _has_backlog(self, partition: Partition) -> bool:
+        """Return whether the last fetch saw more unread offsets than one transaction marker."""
+        span = self._consumer.get_watermark_offsets(TopicPartition(*partition), cached=True)
+        return span is not None and span[1] - self._next[partition] > 1
+
+    def _count_brokers(self, topic: str) -> int:
+        """Return how many brokers may answer a fetch at the same time. The cluster is asked only once."""
+        if self._brokers is None and len(self._next) > 1:
+            self._brokers = len(self._next)
+            with suppress(KafkaException):
+                self._brokers = len(self._consumer.list_topics(topic, 2).brokers)
+        return max(1, min(self._brokers or 1, len(self._next)))
+
+    def _wanted_config(self) -> dict[str, Any]:
+        """The user's own properties override the fetch size."""
+        config = self._size.properties | self._config | {"fetch.wait.max.ms": self._wait.ms}
+        # The client refuses a fetch size below this limit, which does not restrict what a consumer reads.
+        return config | {"message.max.bytes": max(1000, min(int(config["fetch.max.bytes"]), 1_000_000))}
 
     def _look_up_topics(self) -> None:
         known = self._topics
@@ -138,7 +210,8 @@ class KafkaReader:
     def _replace_client(self) -> None:
         """Continue with a new consumer, because a consumer's configuration cannot be changed."""
         self._consumer.close()
-        self._consumer = Consumer(self._config | {"fetch.wait.max.ms": self._wait.ms})
+        self._client_config = self._wanted_config()
+        self._consumer = Consumer(self._client_config)
         offsets = self._next
         self._next, self._topics, self._all_topics_read = {}, set(), set()
         self.start(offsets)
@@ -212,6 +285,9 @@ class FetchWait:
         for partition in partitions:
             self._last_delivery_s.pop(partition, None)
 
+    def excuse_silence(self) -> None:
+        self.watch(list(self._last_delivery_s))
+
     def overdue(self, now: float) -> Partition | None:
         """Return a partition that has been silent too long, only once per silence. Call after short reads."""
         self._idle_s += min(now - self._read_at, _MAX_READ_GAP_S)
@@ -222,7 +298,7 @@ class FetchWait:
         # A fetch reads only one partition from tiered storage, so the others wait their turn.
         if self._idle_s - self._last_delivery_s[partition] < _SILENCE_S + self.ms / 1000 * 2:
             return None
-        self.watch(list(self._last_delivery_s))
+        self.excuse_silence()
         return partition
 
     def lengthen(self) -> None:

@@ -86,7 +86,8 @@ class TopicInput:
 
     def _batches(self, interrupted: Event) -> Iterator[Batch]:
         ranges = {partition: (start, self._stops[partition]) for partition, start in self._starts.items()}
-        reader = KafkaReader(self._cluster.connection, "kreservoir.sample")
+        buffer_bytes = self._plan.budget.cache_bytes // 2  # A 64th of --memory, as in `run`.
+        reader = KafkaReader(self._cluster.connection, "kreservoir.sample", buffer_bytes=buffer_bytes)
         with closing(reader), closing(read_ranges(reader, ranges, self._skip_deleted)) as batches:
             for batch in batches:
                 self._next_offsets |= batch.next_offsets()
