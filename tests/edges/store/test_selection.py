@@ -55,3 +55,15 @@ def test_with_records_the_limit_counts_records(chosen):
 def test_a_range_that_ends_before_it_begins_is_refused():
     with pytest.raises(BadSettings, match="--since must be earlier than --until"):
         Selection(since=2, until=1)
+
+
+def test_a_merge_reports_its_growth_which_ends_when_the_sample_is_full():
+    index, definition, sizes = SnapshotIndex(), Definition(seed="s", size=4, window_ms=HOUR), []
+    records = [(n, n // 2 * HOUR, 1) for n in range(8)]
+    for hour in range(4):
+        index.put(ranked_window(records, definition, hour * HOUR))
+    window_bytes = next(index.summaries()).bytes
+
+    list(select(index, Selection(merge=True), check_merged_bytes=sizes.append))
+
+    assert [round(size / window_bytes) for size in sizes] == [1, 2, 2, 2]

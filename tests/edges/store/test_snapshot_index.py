@@ -1,5 +1,6 @@
 import json
 import random
+import tracemalloc
 
 import pytest
 
@@ -150,3 +151,19 @@ def test_keys_are_listed_with_each_record_counted_once(asked_early):
         b"Ann",
     ]
     assert index.totals() == (2, 32)
+
+
+def test_the_parts_of_incomplete_snapshots_wait_on_disk():
+    index, values = SnapshotIndex(), ["x" * 100_000] * 20
+    tracemalloc.start()
+    try:
+        for key in range(10):
+            for message in messages(values, b"%d" % key, message_bytes=300_000)[1:]:
+                index.add(*message)
+        held_bytes = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    index.add(*messages(values, b"3", message_bytes=300_000)[0])
+
+    assert held_bytes < 2 << 20
+    assert (list(index), index.incomplete) == ([snapshot(values, b"3")], 9)

@@ -99,3 +99,18 @@ def test_an_ascii_locale_loses_nothing(monkeypatch, format, spelling):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(raw := io.BytesIO(), "ascii"))
     print_snapshots([snapshot(key="鍵".encode())], format)
     assert spelling in raw.getvalue()
+
+
+def test_a_long_line_of_json_is_escaped_throughout(capsys):
+    text = "🙂\u2028é" * 25_000
+    print_snapshots([snapshot([text.encode()])], "json")
+    [line] = capsys.readouterr().out.splitlines()
+    assert json.loads(line)["records"][0]["value"] == text
+
+
+def test_a_table_of_large_records_is_printed_before_all_of_them_are_read(capsys):
+    def snapshots():
+        yield from [snapshot([b"x" * 200_000] * 10)] * 3
+        assert capsys.readouterr().out
+
+    print_snapshots(snapshots(), "table", records=True)

@@ -47,10 +47,12 @@ def select(
     *,
     after: tuple[Key, int] | None = None,
     admit: Callable[[SnapshotSummary], bool] = lambda _: True,
+    check_merged_bytes: Callable[[int], None] = lambda _: None,
 ) -> Iterator[Snapshot]:
     """Yield the selected snapshots. `definition` is needed to merge snapshots that carry no seed.
 
     `after` resumes a listing by key (see `SnapshotIndex.summaries`). `admit` can veto reading each snapshot.
+    `check_merged_bytes` is told about how large each merged sample has grown, and may raise.
     """
 
     def summaries(sort: SortOrder) -> Iterator[SnapshotSummary]:
@@ -60,7 +62,7 @@ def select(
         adjacent = adjacent_windows(windows, selection.since, selection.until)
         span, wanted = Window(adjacent[0].start, adjacent[-1].end), set(adjacent)
         in_span = (summary for summary in summaries("key") if summary.window in wanted)
-        chosen = _merged(index, in_span, span, definition)
+        chosen = _merged(index, in_span, span, definition, check_merged_bytes)
         if selection.sort == "seen":
             chosen = _busiest_first(chosen)
     else:
@@ -73,15 +75,32 @@ def select(
 
 
 def _merged(
-    index: SnapshotIndex, summaries: Iterator[SnapshotSummary], span: Window, definition: Definition | None
+    index: SnapshotIndex,
+    summaries: Iterator[SnapshotSummary],
+    span: Window,
+    definition: Definition | None,
+    check_bytes: Callable[[int], None],
 ) -> Iterator[Snapshot]:
     """Merge each key's windows. All keys get the same span, since a missing window had no records."""
     for _, of_key in groupby(summaries, lambda summary: summary.key):
-        windows = index.read(of_key)
+        windows = _read_for_merge(index, of_key, check_bytes)
         if definition:
             windows = (with_ranks(snapshot, definition) for snapshot in windows)
         if first := next(windows, None):
             yield replace(merge(chain([first], windows)), window=span)
+
+
+def _read_for_merge(
+    index: SnapshotIndex, summaries: Iterable[SnapshotSummary], check_bytes: Callable[[int], None]
+) -> Iterator[Snapshot]:
+    total_bytes = total_records = 0
+    for summary in summaries:
+        for snapshot in index.read([summary]):
+            total_bytes, total_records = total_bytes + summary.bytes, total_records + summary.sampled
+            check_bytes(total_bytes * snapshot.size // max(total_records, snapshot.size))
+            # A value is a view of its snapshot's JSON, so one kept record would keep all of that in memory.
+            records = tuple(replace(each, raw_value=each.raw_value.copy()) for each in snapshot.records)
+            yield replace(snapshot, records=records)
 
 
 def _busiest_first(snapshots: Iterable[Snapshot]) -> Iterator[Snapshot]:

@@ -17,6 +17,7 @@ from kreservoir.core.formats.message import Window
 from kreservoir.core.records import Key
 from kreservoir.core.snapshot.assembler import Assembler, ReservoirName
 from kreservoir.core.snapshot.snapshot import Snapshot
+from kreservoir.edges.store.spill import SpillingAssembler
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -94,7 +95,7 @@ class SnapshotIndex:
         self, sampler: str | None = None, keys: Collection[Key] | None = None, *, on_disk: bool = True
     ) -> None:
         """Without `sampler`, keep the first sampler that is seen. With `keys`, keep only those keys."""
-        self.assembler = Assembler(sampler, keys)
+        self.assembler = (SpillingAssembler if on_disk else Assembler)(sampler, keys)
         self.sampler = sampler
         self.generation: int | None = None
         self.published_at: int | None = None
@@ -141,8 +142,9 @@ class SnapshotIndex:
             self.changes += 1
             text = msgspec.json.encode(snapshot)
             body = self._compressor.compress(text, zstd.ZstdCompressor.FLUSH_FRAME)
-            self._run("INSERT INTO bodies VALUES (?, ?)", self.changes, body)
             row = (*name, stop, snapshot.seen, snapshot.final, len(snapshot.records), len(text), *recency)
+            del text  # It may be large, and SQLite is about to make two copies of the body.
+            self._run("INSERT INTO bodies VALUES (?, ?)", self.changes, body)
             self._run("INSERT INTO latest VALUES (?,?,?,?,?,?,?,?,?,?,?)", *row, partition, self.changes)
             self.published_at = max(snapshot.published_at, self.published_at or 0)
 

@@ -36,6 +36,7 @@ _FORMULA = re.compile(r"[\t\r\n]|[\s\ufeff]*[-+=@\uff0d\uff0b\uff1d\uff20]")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 
 _PREVIEW_CHARS = 200
+_PIECE_BYTES = 64 << 10
 _SPOOL_BYTES = 8 << 20
 _RECORD_COLUMNS = TableColumn("origin"), TableColumn("time"), TableColumn("probability", numeric=True)
 
@@ -92,9 +93,14 @@ def follow_snapshots(snapshots: Iterable[Snapshot], format: str | None = None) -
 
 def write_json(line: bytes, out: TextIO | None = None) -> None:
     """Write a line of JSON in UTF-8, whatever the locale."""
-    if not line.isascii() or b"\x7f" in line:
-        line = _CONTROL_IN_JSON.sub(lambda match: f"\\u{ord(match[0]):04x}", line.decode()).encode()
-    (out or sys.stdout).buffer.write(line + b"\n")
+    write = (out or sys.stdout).buffer.write
+    if line.isascii() and b"\x7f" not in line:
+        write(line + b"\n")
+        return
+    # Decoded text can take four times as much memory, so a long line is escaped a piece at a time.
+    pieces = (line[start : start + _PIECE_BYTES] for start in range(0, len(line), _PIECE_BYTES))
+    for text in codecs.iterdecode(chain(pieces, [b"\n"]), "utf-8"):
+        write(_CONTROL_IN_JSON.sub(lambda match: f"\\u{ord(match[0]):04x}", text).encode())
 
 
 def write_csv(table: Iterable[Iterable[rows.Cell]], out: TextIO | None = None) -> None:

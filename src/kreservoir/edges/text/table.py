@@ -3,7 +3,6 @@
 import shutil
 import sys
 from collections.abc import Iterable, Sequence
-from itertools import islice
 from typing import NamedTuple, TextIO
 
 from rich.cells import cell_len, set_cell_size
@@ -14,7 +13,7 @@ from kreservoir.edges.text.terminal import printable
 
 _GAP = "  "
 _MIN_ELASTIC_WIDTH = 12
-_BATCH_ROWS = 2000
+_BATCH_ROWS, _BATCH_CHARS = 2000, 4 << 20
 
 
 class TableColumn(NamedTuple):
@@ -35,10 +34,15 @@ class Table:
 
     def print(self, rows: Iterable[Sequence[str]]) -> None:
         """Print the rows. The first call also prints the column titles."""
-        rest = (list(map(printable, row)) for row in rows)
-        self._print_batch(list(islice(rest, _BATCH_ROWS)))
-        while batch := list(islice(rest, _BATCH_ROWS)):
-            self._print_batch(batch)
+        batch: list[list[str]] = []
+        chars = 0
+        for row in rows:
+            batch.append(list(map(printable, row)))
+            chars += sum(map(len, batch[-1]))
+            if len(batch) == _BATCH_ROWS or chars >= _BATCH_CHARS:
+                self._print_batch(batch)
+                batch, chars = [], 0
+        self._print_batch(batch)
 
     def _print_batch(self, batch: list[list[str]]) -> None:
         for row in batch:

@@ -93,15 +93,18 @@ class RequestBudget:
     def check_snapshot(self, summary: SnapshotSummary) -> None:
         """Raise `RequestRefused` unless this snapshot may be read."""
         self._check_time()
-        if summary.bytes > self._max_bytes:
-            raise RequestRefused(
-                f"a snapshot of {summary.bytes / 2**20:,.1f} MiB is too large for this server's memory. "
-                "Give it a larger --memory, or use `kreservoir show`",
-                status=422,
-            )
+        self.check_size(summary.bytes)
         if summary.bytes * self._steps > _MAX_MATCHING_STEPS:
             problem = "the pattern is too complex for so large a sample; simplify it"
             raise RequestRefused(problem, "where", status=422)
+
+    def check_size(self, snapshot_bytes: int) -> None:
+        if snapshot_bytes > self._max_bytes:
+            raise RequestRefused(
+                f"a snapshot of {snapshot_bytes / 2**20:,.1f} MiB is too large for this server's memory. "
+                "Give it a larger --memory, or use `kreservoir show`",
+                status=422,
+            )
 
     def _check_time(self) -> None:
         if time.monotonic() > self._deadline:

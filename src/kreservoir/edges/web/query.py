@@ -146,7 +146,10 @@ class SnapshotQuery:
         since, until = (self._since, self._until) if window is None else (window, window + 1)
         where = tuple(self._request.where) if filtered else ()
         selection = Selection(keys=keys, since=since, until=until, merge=merge, where=where)
-        return select(self._index, selection, self._definition, after=after, admit=admit)
+        check = self.budget.check_size
+        return select(
+            self._index, selection, self._definition, after=after, admit=admit, check_merged_bytes=check
+        )
 
     def _position(self, key: Key, start: int) -> tuple[Key, int]:
         return key, _AFTER_EVERY_WINDOW if self._request.merge else start
