@@ -69,12 +69,12 @@ def test_fetches_shrink_after_a_minute_without_a_backlog():
 def test_a_reader_cuts_batches_of_large_records_short_and_misses_none_as_its_fetches_change(kafka):
     partition, rng = Partition(kafka.create_topic(partitions=1), 0), random.Random(0)
     small = [Record(b"k", rng.randbytes(50)) for _ in range(20_000)]
-    kafka.produce(partition.topic, [*small, *[Record(b"k", b"x" * 100_000)] * 600, *small])
+    kafka.produce(partition.topic, [*small, *[Record(b"k", b"x" * 100_000)] * 2000, *small])
     offsets = []
 
     def read_to_the_end():
         batch = reader.read(1000, 0.05)
-        assert sum(len(record.value()) == 100_000 for record in batch.records) <= 140
+        assert sum(len(record.value()) == 100_000 for record in batch.records) <= 2 * 256
         offsets.extend(batch.offsets.tolist())
         return batch.eof_offsets
 
@@ -82,4 +82,4 @@ def test_a_reader_cuts_batches_of_large_records_short_and_misses_none_as_its_fet
         reader.start({partition: 0})
         wait_for(read_to_the_end, "the end", every_s=0.02)
 
-    assert offsets == list(range(40_600))
+    assert offsets == list(range(42_000))

@@ -80,13 +80,15 @@ class FetchSize:
             self.bytes = _MIN_FETCH_BYTES
 
 
-def key_and_header_bytes(record: Record) -> int:
-    return sum(map(len, _key_and_headers(record)))
+def record_bytes(record: Record) -> int:
+    return sum(map(len, _contents(record)))
 
 
-def _key_and_headers(record: Record) -> list[bytes]:
-    headers = (name.encode() + (value or b"") for name, value in headers_of(record) or ())
-    return [record.key() or b"", *headers]
+def _contents(record: Record) -> list[bytes]:
+    contents = [record.key() or b"", record.value() or b""]
+    for name, value in headers_of(record) or ():
+        contents += name.encode(), value or b""
+    return contents
 
 
 def _fitting_size(records: Sequence[Record], memory_bytes: int, brokers: int) -> int:
@@ -94,9 +96,8 @@ def _fitting_size(records: Sequence[Record], memory_bytes: int, brokers: int) ->
     sample = bytearray()
     count = value_bytes = 0
     for record in records[:_SAMPLE_RECORDS]:
-        value = record.value() or b""
-        sample += b"".join([*_key_and_headers(record), value])
-        count, value_bytes = count + 1, value_bytes + len(value)
+        sample += b"".join(_contents(record))
+        count, value_bytes = count + 1, value_bytes + len(record.value() or b"")
         if len(sample) >= _SAMPLE_BYTES:
             break
     compressed_bytes = (

@@ -18,7 +18,7 @@ from kreservoir.core.errors import Failure, TopicFailure, TryAgain
 from kreservoir.core.records import Batch, Partition, PartitionRun, Record
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import Operation, translate
-from kreservoir.edges.kafka.fetch_size import FetchSize, key_and_header_bytes
+from kreservoir.edges.kafka.fetch_size import FetchSize, record_bytes
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ _EMPTY_BATCH = Batch()
 _MAX_FORMER_TOPICS = 10
 """A client never forgets a topic that it has read, so it is replaced once this many are no longer read."""
 
-_MAX_CHUNK_RECORDS = 128
+_MAX_CHUNK_RECORDS = 256
 """The client copies every record that it hands over, so a batch is taken in chunks until it is full."""
 _OBSERVE_INTERVAL_S = 0.1
 
@@ -109,10 +109,10 @@ class KafkaReader:
             if not chunk:
                 break
             messages += chunk
-            # Only values are cheap to measure, so one record's key and headers stand for those of the rest.
-            chunk_bytes = sum(map(len, chunk)) + len(chunk) * key_and_header_bytes(cast(Record, chunk[-1]))
-            room -= chunk_bytes
-            fitting = 1 + self._buffer_bytes * len(chunk) // (1 + chunk_bytes)
+            # Measuring every record would cost throughput, so the last one stands for its chunk.
+            last_bytes = record_bytes(cast(Record, chunk[-1]))
+            room -= last_bytes * len(chunk)
+            fitting = 1 + self._buffer_bytes // (1 + last_bytes)
             self._chunk_records = min(fitting, 2 * self._chunk_records, _MAX_CHUNK_RECORDS)
             if len(chunk) < wanted:
                 break
