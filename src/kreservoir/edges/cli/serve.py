@@ -1,5 +1,6 @@
 """`kreservoir serve`: serve a web page and a JSON API. `demo` and `sample` serve the same with `--web`."""
 
+import ctypes
 import logging
 import os
 import signal
@@ -23,12 +24,15 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_M_MMAP_THRESHOLD = -3
+
 
 def main(settings: Settings) -> int:
     # Being stopped is the only way this ends, so it is not a failure.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         site = _site_options(settings)
+        _free_large_buffers_at_once()
 
         from kreservoir.edges.web.app import serving
 
@@ -79,6 +83,12 @@ class WebPage:
             print(f"The page stays at {self.address} until Ctrl-C.", file=sys.stderr, flush=True)
             while True:
                 time.sleep(3600)
+
+
+def _free_large_buffers_at_once() -> None:
+    """glibc would keep freed buffers of up to 32 MiB for each thread that has ever handled a snapshot."""
+    if mallopt := getattr(ctypes.pythonapi, "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 512 << 10)
 
 
 def _site_options(settings: Settings) -> "SiteOptions":
