@@ -77,13 +77,15 @@ def chosen_snapshots(
         definition = located.manifest.definition if located and located.manifest else None
         snapshots = select(index, selection, definition)
         if first_selected := next(snapshots, None):
-            yield chain([first_selected], snapshots)
+            # The snapshot may be large, and an iterator lets go of it once it has been used.
+            snapshots = chain(iter([first_selected]), snapshots)
+            del first_selected
         else:
             missing = _describe_missing(settings, selection, index, definition)
             log.warning("%s holds no snapshot %s", origin, missing)
             if selection.where:
                 _warn_of_absent_sources(index, selection)
-            yield snapshots
+        yield snapshots
         if warn_if_stopped and located and index.sampler and index.published_at:
             _warn_if_stopped(settings, located, index.sampler, index.published_at)
 

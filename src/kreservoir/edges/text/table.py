@@ -45,14 +45,18 @@ class Table:
         self._print_batch(batch)
 
     def _print_batch(self, batch: list[list[str]]) -> None:
+        # Measuring long text is slow, and a last column needs no width unless it is right-aligned or cut.
+        last = self._columns[-1]
+        aligned = len(self._columns) - (not (last.numeric or (last.elastic and self._out.isatty())))
         for row in batch:
-            self._widths = list(map(max, self._widths, map(cell_len, row)))
+            self._widths[:aligned] = map(max, self._widths, map(cell_len, row[:aligned]))
         widths = self._fitted_widths() if self._out.isatty() else self._widths
         if not self._printed_titles:
             batch.insert(0, [column.title.upper() for column in self._columns])
             self._printed_titles = True
         for row in batch:
-            write_line(_GAP.join(map(_cell, row, self._columns, widths)).rstrip(), self._out)
+            cells = [*map(_cell, row[:aligned], self._columns, widths), *row[aligned:]]
+            write_line(_GAP.join(cells).rstrip(), self._out)
         self._out.flush()
 
     def _fitted_widths(self) -> list[int]:
