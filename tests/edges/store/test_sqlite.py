@@ -12,9 +12,23 @@ from kreservoir.stages.ports import StorePosition
 DAY_S = 86_400
 
 
+class Clock:
+    """A monotonic clock that moves only when it is told to."""
+
+    seconds = 0.0
+
+    def __call__(self):
+        return self.seconds
+
+
 @pytest.fixture
-def stores(tmp_path):
-    return SqliteStoreDirectory(tmp_path, "owner", 1 << 20)
+def clock():
+    return Clock()
+
+
+@pytest.fixture
+def stores(tmp_path, clock):
+    return SqliteStoreDirectory(tmp_path, "owner", 1 << 20, clock)
 
 
 def on_disk(directory):
@@ -71,9 +85,25 @@ def test_the_free_pages_of_format_1_go_at_once(stores, tmp_path):
         assert store.get(b"kept") == b"row"
 
 
-def test_the_file_of_a_shard_that_moved_is_kept_for_a_while_and_then_removed(stores, tmp_path):
+@pytest.mark.parametrize("jump_s", [0, -9 * DAY_S, 9 * DAY_S])
+def test_the_wall_clock_neither_hastens_nor_delays_a_vacuum(stores, clock, tmp_path, jump_s):
+    def is_replaced_after(seconds):
+        clock.seconds = seconds
+        stores.vacuum_if_due(DAY_S, time.time() + jump_s)
+        return (tmp_path / "shard-0.state").stat().st_ino != first_inode
+
+    with closing(stores.open(0, fresh=False)):
+        first_inode = (tmp_path / "shard-0.state").stat().st_ino
+        stores.vacuum_if_due(DAY_S, time.time())
+        assert not is_replaced_after(DAY_S / 5)
+        assert is_replaced_after(DAY_S / 4)
+
+
+@pytest.mark.parametrize("jump_s", [0, -9 * DAY_S])
+def test_the_file_of_a_shard_that_moved_is_kept_for_a_while_and_then_removed(stores, clock, tmp_path, jump_s):
     def shards_after(seconds):
-        stores.vacuum_if_due(DAY_S, time.time() + seconds)
+        clock.seconds = seconds
+        stores.vacuum_if_due(DAY_S, time.time() + seconds + jump_s)
         return sorted({file.stem for file in tmp_path.iterdir()})
 
     stores.open(1, fresh=False).close()
@@ -82,10 +112,11 @@ def test_the_file_of_a_shard_that_moved_is_kept_for_a_while_and_then_removed(sto
         assert shards_after(DAY_S / 7) == ["shard-10"]
 
 
-def test_a_replica_that_was_long_stopped_keeps_its_files_until_it_has_its_shards(stores, tmp_path):
+def test_a_replica_that_was_long_stopped_keeps_its_files_until_it_has_its_shards(stores, clock, tmp_path):
     stores.open(1, fresh=False).close()
     stores.vacuum_if_due(DAY_S, time.time() + 9 * DAY_S)
     assert (tmp_path / "shard-1.state").exists()
+    clock.seconds = 301
     stores.vacuum_if_due(DAY_S, time.time() + 9 * DAY_S + 301)
     assert not list(tmp_path.iterdir())
 

@@ -4,7 +4,7 @@ Nothing here calls fsync. A store that a power cut has damaged fails its checksu
 topic. Files are read through SQLite's bounded cache and never mapped, so they do not count as our memory.
 
 Erased records must leave the disk. `secure_delete` zeroes a deleted row, but not the copies that balancing
-the B-tree left in the unused space of other pages. So each file is also vacuumed regularly.
+the B-tree left in the unused space of other pages. So each file is also vacuumed regularly (see vacuum.py).
 """
 
 import fcntl
@@ -14,24 +14,26 @@ import shutil
 import sqlite3
 import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO
 
 from kreservoir.core.errors import BadSettings, CorruptStore, Failure, KreservoirError
 from kreservoir.core.records import Bytes
 from kreservoir.edges.store.inbox import Inbox
+from kreservoir.edges.store.vacuum import ERRORS, Vacuum
 from kreservoir.stages.ports import StorePosition
-from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
 
 _TEMPORARY_PREFIX = "kreservoir-state-"
 _WAIT_FOR_ASSIGNMENT_S = 300.0
-"""How long a replica that has just started keeps the files of shards that it may yet be given."""
+"""How long a replica keeps even an old file of a shard that it does not own, but may yet be given."""
 _DISK_ERRORS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
 _KEYS_PER_QUERY = 128
+_VACUUM_SLICE_S = 0.2
 
 _SCHEMA = """
     PRAGMA locking_mode = EXCLUSIVE;
@@ -50,18 +52,20 @@ class SqliteStore:
         self._shard = shard
         self._owner = owner
         self._file = directory / f"shard-{shard}.state"
-        self._cache_bytes = cache_bytes
+        self._connect = partial(_connect, cache_bytes=cache_bytes)
         self._inbox = Inbox(directory)
         self._opened = ExitStack()
         self.closed = False
+        self.vacuum: Vacuum | None = None
+        """The vacuum that is under way."""
         try:
             is_new = not self._file.exists()
-            self._connect()
+            self._open()
             if is_new:
                 self._note_vacuumed(time.time())
             (vacuumed_at,) = self._db.execute("SELECT max(at) FROM rewritten").fetchone()
             marks = self._db.execute("SELECT owner, state_offset, digest FROM mark").fetchall()
-        except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
+        except ERRORS as error:
             self.close()
             raise self._translate(error) from None
         self.vacuumed_at = vacuumed_at if type(vacuumed_at) is float else -math.inf
@@ -96,19 +100,17 @@ class SqliteStore:
 
     def put(self, rows: Mapping[bytes, bytes | None]) -> None:
         with self._translating():
-            self._db.executemany(
-                "INSERT INTO state VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value",
-                # sqlite3 binds a bytearray at once, but looks for an adapter first when it is given bytes.
-                ((bytearray(key), bytearray(value)) for key, value in rows.items() if value is not None),
-            )
-            deleted = [(key,) for key, value in rows.items() if value is None]
-            self._db.executemany("DELETE FROM state WHERE key = ?", deleted)
+            _put(self._db, rows)
+        if self.vacuum:
+            self.vacuum.repeat(lambda copy: _put(copy, rows))
 
     def commit(self, position: StorePosition) -> None:
         with self._translating():
             self._db.execute("REPLACE INTO mark VALUES (?, ?, ?)", (self._owner, *position))
             self._db.commit()
         self.position = position
+        if self.vacuum:
+            self.vacuum.repeat(sqlite3.Connection.commit)
 
     def append_to_inbox(
         self, offset: int, first_open_window: int, buckets: Sequence[tuple[int, Bytes]]
@@ -123,39 +125,42 @@ class SqliteStore:
     def size_bytes(self) -> int:
         return self._inbox.size_bytes + (self._file.stat().st_size if self._file.exists() else 0)
 
-    def vacuum(self, now: float) -> None:
-        """Replace the file by one that holds only the live rows, unless there are changes to commit."""
-        if self._db.in_transaction:
-            return
-        copy = self._file.with_suffix(".copy")
+    @property
+    def can_vacuum(self) -> bool:
+        return not (self.closed or self._db.in_transaction)
+
+    def vacuum_slice(self, clock: Callable[[], float], now: float) -> float | None:
+        """Begin or continue a vacuum. Once it has ended or failed, return when it began, on `clock`."""
+        deadline = clock() + _VACUUM_SLICE_S
+        vacuum = self.vacuum = self.vacuum or Vacuum(self._file, self._connect, clock())
         try:
-            with self._translating():
-                copy.unlink(missing_ok=True)
-                # A plain VACUUM would put its copy in a temporary directory, and then write it all again.
-                self._db.execute("VACUUM INTO ?", (str(copy),))
-                self._opened.close()
-                try:
-                    copy.replace(self._file)
-                finally:
-                    self._connect()
-                self._note_vacuumed(now)
-        except KreservoirError as error:  # If the store cannot be used either, merge will find that out.
+            while not vacuum.copy_batch(self._db):
+                if clock() >= deadline:
+                    return None
+            self._opened.close()
+            try:
+                vacuum.replace_file()
+            finally:
+                self._open()
+            self._note_vacuumed(now - (clock() - vacuum.started_at))
+        except ERRORS as error:  # If the store cannot be used either, merge will find that out.
+            cause = self._translate(error)
             log.warning(
-                "traces of erased records may stay in %s, as copying it failed: %s", self._file, error
+                "traces of erased records may stay in %s, as copying it failed: %s", self._file, cause
             )
-            with suppress(OSError):
-                copy.unlink()
-        self.vacuumed_at = now
+            vacuum.discard()
+        self.vacuum = None
+        return vacuum.started_at
 
     def close(self) -> None:
         self.closed = True
         self._opened.close()
         self._inbox.close()
+        if self.vacuum:
+            self.vacuum.close()
 
-    def _connect(self) -> None:
-        self._db = self._opened.enter_context(closing(sqlite3.connect(self._file)))
-        # cache_size comes last, because SQLite converts it to pages with the page size of that moment.
-        self._db.executescript(f"{_SCHEMA} PRAGMA cache_size = {-(self._cache_bytes >> 10)};")
+    def _open(self) -> None:
+        self._db = self._opened.enter_context(closing(self._connect(self._file)))
 
     def _note_vacuumed(self, now: float) -> None:
         self._db.execute("REPLACE INTO rewritten (rowid, at) VALUES (1, ?)", (now,))
@@ -183,54 +188,107 @@ class SqliteStore:
         return CorruptStore(self._shard, f"is damaged ({getattr(error, 'sqlite_errorname', 'unreadable')})")
 
 
+def _connect(file: Path, cache_bytes: int) -> sqlite3.Connection:
+    db = sqlite3.connect(file)
+    try:
+        # cache_size comes last, because SQLite converts it to pages with the page size of that moment.
+        db.executescript(f"{_SCHEMA} PRAGMA cache_size = {-(cache_bytes >> 10)};")
+    except ERRORS:
+        db.close()
+        raise
+    return db
+
+
+def _put(db: sqlite3.Connection, rows: Mapping[bytes, bytes | None]) -> None:
+    db.executemany(
+        "INSERT INTO state VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value",
+        # sqlite3 binds a bytearray at once, but looks for an adapter first when it is given bytes.
+        ((bytearray(key), bytearray(value)) for key, value in rows.items() if value is not None),
+    )
+    deleted = [(key,) for key, value in rows.items() if value is None]
+    db.executemany("DELETE FROM state WHERE key = ?", deleted)
+
+
 class SqliteStoreDirectory:
-    def __init__(self, directory: Path, owner: str, cache_bytes: int) -> None:
+    def __init__(
+        self, directory: Path, owner: str, cache_bytes: int, clock: Callable[[], float] = time.monotonic
+    ) -> None:
         """`owner` tells this sampler's state topic from any other. `cache_bytes` is for each shard."""
         self._directory = directory
         self._owner = owner
         self._cache_bytes = cache_bytes
+        self._clock = clock
         self._stores: dict[int, SqliteStore] = {}
-        self._vacuum_timer = IntervalTimer(0.0)
-        self._first_checked_at: float | None = None
+        """The last store of each shard. A closed one is kept, as it may hold an unfinished vacuum."""
+        self._vacuumed_at: dict[int, float] = {}
+        """When the last vacuum of each shard began. This and the times below are on `clock`."""
+        self._unowned_since: dict[Path, float] = {}
+        self._paused_until = -math.inf
 
     def open(self, shard: int, *, fresh: bool) -> SqliteStore:
+        previous = self._stores.pop(shard, None)
         if fresh:
             for file in self._directory.glob(f"shard-{shard}.*"):
                 file.unlink()
         try:
-            self._stores[shard] = SqliteStore(self._directory, shard, self._owner, self._cache_bytes)
+            store = self._stores[shard] = SqliteStore(self._directory, shard, self._owner, self._cache_bytes)
         except CorruptStore as error:
             if fresh:
                 raise
             log.warning("%s, so it is rebuilt", error)
             return self.open(shard, fresh=True)
-        return self._stores[shard]
+        if previous and previous.position == store.position and not fresh:
+            store.vacuum, previous.vacuum = previous.vacuum, None
+        return store
 
     def vacuum_if_due(self, erase_within_s: float, now: float) -> None:
-        """Remove traces of erased records, one file at a time. Call this between the steps of merge."""
-        if not self._vacuum_timer.is_due(now):
-            return
-        if self._first_checked_at is None:
-            self._first_checked_at = now
-        self._stores = {shard: store for shard, store in self._stores.items() if not store.closed}
-        if now - self._first_checked_at >= min(erase_within_s / 8, _WAIT_FOR_ASSIGNMENT_S):
-            self._remove_unowned(now - erase_within_s / 8)
-        started = time.monotonic()
-        oldest = max(self._stores.values(), key=lambda store: abs(now - store.vacuumed_at), default=None)
-        if oldest and abs(now - oldest.vacuumed_at) >= erase_within_s / 4:
-            oldest.vacuum(now)
-        # The stages wait during a vacuum, so vacuums get at most a tenth of the time.
-        pause_s = max(min(1.0, erase_within_s / 256), 10 * (time.monotonic() - started))
-        self._vacuum_timer = IntervalTimer(pause_s, now)
+        """Remove traces of erased records, for a fraction of a second. Call this between the steps of merge.
 
-    def _remove_unowned(self, unused_since: float) -> None:
+        `now` is the wall clock, which may jump. It only dates what an earlier process left on the disk.
+        """
+        started = self._clock()
+        if started < self._paused_until:
+            return
+        self._paused_until = started + min(1.0, erase_within_s / 256)
+        self._remove_unowned(erase_within_s / 8, now)
+        stores = {shard: store for shard, store in self._stores.items() if store.can_vacuum}
+        for shard, store in stores.items():
+            # The age is capped, so that the time for which a replica was stopped brings no warning below.
+            age_s = min(abs(now - store.vacuumed_at), erase_within_s / 2)
+            self._vacuumed_at.setdefault(shard, started - age_s)
+        oldest = min(stores, key=lambda shard: (self._vacuumed_at[shard], shard), default=None)
+        if oldest is None or (age_s := started - self._vacuumed_at[oldest]) < erase_within_s / 4:
+            return
+        if (began_at := stores[oldest].vacuum_slice(self._clock, now)) is not None:
+            self._vacuumed_at[oldest] = began_at
+            if age_s > erase_within_s:
+                log.warning(
+                    "vacuuming shard %d ended late, so traces of erased records may have stayed in the state "
+                    "directory for %.0f s. Raise --erase-within, or add replicas.",
+                    *(oldest, age_s),
+                )
+        # The stages wait during a slice, so vacuums get a tenth of the time unless they have fallen behind.
+        self._paused_until = started + (10 * (self._clock() - started) if age_s < erase_within_s / 2 else 0)
+
+    def _remove_unowned(self, keep_s: float, now: float) -> None:
         """No erasure reaches the file of a shard that moved away. Keep it briefly, in case it returns."""
-        owned = {f"shard-{shard}" for shard in self._stores}
-        for file in sorted(self._directory.glob("shard-*.state")):
+        owned = {f"shard-{shard}" for shard, store in self._stores.items() if not store.closed}
+        unowned = [file for file in self._directory.glob("shard-*.*") if file.stem not in owned]
+        checked_at = self._clock()
+        self._unowned_since = {file: self._unowned_since.get(file, checked_at) for file in unowned}
+        for file, since in self._unowned_since.items():
             with suppress(OSError):
-                if file.stem not in owned and file.stat().st_mtime < unused_since:
-                    for shard_file in self._directory.glob(f"{file.stem}.*"):
-                        shard_file.unlink()
+                unowned_s = checked_at - since
+                is_old = unowned_s >= _WAIT_FOR_ASSIGNMENT_S and now - file.stat().st_mtime >= keep_s
+                if is_old or unowned_s >= keep_s:
+                    self._remove(file.stem)
+
+    def _remove(self, stem: str) -> None:
+        for shard in [each for each in self._stores if f"shard-{each}" == stem]:
+            del self._stores[shard]
+            self._vacuumed_at.pop(shard, None)
+        for file in self._directory.glob(f"{stem}.*"):
+            file.unlink()
 
 
 @contextmanager
