@@ -4,6 +4,7 @@ import time
 from collections import deque
 from pathlib import Path
 
+from tests.soak import heap
 from tests.support.kafka import Kafka, unique
 from tests.support.process import Replica
 
@@ -42,8 +43,9 @@ class Case:
     def _start(self) -> Replica:
         common = ["-b", self._kafka.bootstrap, "-t", f"^{self._name}-in", "--name", self._name]
         quick = ["--interval=100ms", "--shards=2", "--size=5"]
-        self._replicas.append(Replica(*common, *quick, *self.flags, directory=self._directory))
-        return self._replicas[-1]
+        replica = Replica(*common, *quick, *self.flags, directory=self._directory, command=heap.COMMAND)
+        self._replicas.append(replica)
+        return replica
 
     def _produce(self, topic: str, keys: range) -> None:
         for key in keys:

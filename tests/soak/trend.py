@@ -1,39 +1,55 @@
 """What a replica holds of its machine, and whether that grows."""
 
 import re
+import signal
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
+from tests.soak import heap
 from tests.support.process import Replica
+from tests.support.waiting import wait_for
 
 MIB = 1 << 20
 
 
 class Usage(NamedTuple):
-    memory_mib: float
+    live_mib: float
+    """What the process has allocated and not freed."""
+    slack_mib: float
+    """The rest of its private resident memory. What can grow here is freed memory that an allocator keeps."""
     files: float
     threads: float
     store_mib: float
     series: float
 
 
-LIMITS = Usage(memory_mib=1.5, files=2, threads=1, store_mib=1, series=4)
+LIMITS = Usage(live_mib=1.5, slack_mib=1.5, files=2, threads=1, store_mib=1, series=4)
 """The growth that is still noise, however long the run."""
 
 
 def usage(replica: Replica) -> Usage:
-    """Linux only. Memory is what the process has allocated, and not the pages of its libraries."""
+    """Linux only. The replica must have been started with `heap.COMMAND`."""
     process = Path(f"/proc/{replica.process.pid}")
     store_bytes = replica.metric("store_bytes")
+    live_mib = _live_bytes(replica) / MIB
     status = dict(re.findall(r"(\w+):\s+(\d+)", (process / "status").read_text()))
     return Usage(
-        memory_mib=int(status["RssAnon"]) / 1024,
+        live_mib=live_mib,
+        slack_mib=int(status["RssAnon"]) / 1024 - live_mib,
         files=len(list((process / "fd").iterdir())),
         threads=int(status["Threads"]),
         store_mib=store_bytes / MIB,
         series=sum(not line.startswith("#") for line in replica.get("/metrics")[1].splitlines()),
     )
+
+
+def _live_bytes(replica: Replica) -> int:
+    path = heap.report_path(replica.log_path.parent, replica.process.pid)
+    path.unlink(missing_ok=True)
+    replica.process.send_signal(signal.SIGUSR1)
+    wait_for(path.exists, "the replica to report its live bytes", every_s=0.005)
+    return int(path.read_text())
 
 
 def ends(samples: list[Usage]) -> tuple[Usage, Usage]:
