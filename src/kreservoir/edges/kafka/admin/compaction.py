@@ -46,7 +46,8 @@ def erasure_limits(names: Names, erase_within_s: float) -> dict[str, dict[str, i
         names.shuffle: segments,
         names.state: compacted | tombstones,
         # The keys of this topic hold no personal data, so its tombstones may stay. Its readers also have no
-        # checksum that would tell them of a missed tombstone.
+        # checksum that would tell them of a missed tombstone. Transaction markers stay equally long, so they
+        # are most of this topic's size. That is the price of letting a broker be down for a day.
         names.positions: compacted | {"segment.ms": min(lag_ms, 600_000)},
         names.output: compacted | tombstones,
     }
