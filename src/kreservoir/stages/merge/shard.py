@@ -61,7 +61,7 @@ class Shard:
         self.checkpoint = stored or Checkpoint()
         progress = self.checkpoint.progress
         self._ledger = FlushLedger(self.partition, progress, plan.definition.windows)
-        thresholds = ThresholdTable(plan, self._positions, self.partition.number)
+        thresholds = ThresholdTable(plan, self._positions, self.partition.number, progress.first_open_window)
         self._maintenance = Maintenance(plan, self.checkpoint.maintenance, policies, now)
         self.top_keys = TopKeys(plan.top_keys)
         self._reservoirs = ShardReservoirs(

@@ -25,12 +25,14 @@ _CANDIDATES_PER_ENTRY = 2
 
 
 class ThresholdTable:
-    def __init__(self, plan: Plan, positions: Positions, shard: int) -> None:
+    def __init__(self, plan: Plan, positions: Positions, shard: int, first_open_window: int) -> None:
         self._positions = positions
         self._shard = shard
         self._max_entries = _MAX_THRESHOLDS // plan.definition.shards
         self._message_bytes = plan.budget.message_bytes
-        self._table = {each[:2]: each for each in positions.thresholds.for_shard(shard)}
+        # Windows may have closed since the table was published, and nothing would drop their entries again.
+        stored = positions.thresholds.for_shard(shard)
+        self._table = {each[:2]: each for each in stored if each[1] is None or each[1] >= first_open_window}
         self._new_candidates = 0
         # With sliding windows, no thresholds are published. A scanner tests a record once for all of its
         # windows, and some of those windows may have no threshold yet.
