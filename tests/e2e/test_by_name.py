@@ -121,7 +121,7 @@ def test_a_recount_that_goes_by_way_of_the_disk_finds_the_same(finished, kafka, 
         for snapshot in (msgspec.structs.replace(wrong, seen=99), *others):
             counting.add_snapshot(snapshot)
         for batch in read_ranges(reader, {Partition(finished.topic, n): (0, 300) for n in range(3)}):
-            counting.process(batch)
+            counting.process(batch, {run.partition: run.partition for run in batch.runs})
 
         assert {each.key: each.text for each in counting.mismatches()} == {
             missing.key_bytes: f"it has {missing.seen} records and no snapshot",

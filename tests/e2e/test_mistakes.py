@@ -164,6 +164,10 @@ def test_a_client_property_that_breaks_the_guarantees_is_refused(sampler):
     assert "isolation.level" in sampler.run_to_end("-Xisolation.level=read_uncommitted", status=2).stderr
 
 
+def test_a_client_property_that_only_a_consumer_refuses_is_named(sampler):
+    assert "fetch.max.bytes" in sampler.run_to_end("-Xfetch.max.bytes=1024", status=2).stderr
+
+
 def test_changed_sample_settings_are_refused_with_both_values_and_the_ways_out(used):
     error = used.run_to_end("--size=77", "--window=5m", status=2).stderr
 

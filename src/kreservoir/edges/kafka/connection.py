@@ -4,9 +4,9 @@ import logging
 import re
 import time
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
@@ -18,6 +18,8 @@ from kreservoir.edges.kafka.errors import is_login_throttled, is_transient_login
 from kreservoir.edges.monitoring.logs import CLIENT_LOGGER
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 # How long `connect` keeps trying depends on how the brokers fail.
 SILENCE_TIMEOUT_S = 15  # They neither answer nor refuse.
@@ -111,7 +113,7 @@ def connect(connection: Connection) -> AdminClient:
     if connection.properties.get("sasl.mechanism") == MSK_IAM:
         config["oauth_cb"]("")  # The client would swallow the reason for a failure.
     started = time.monotonic()
-    admin = _create_admin(config)
+    admin = create_client(AdminClient, config)
     advertised: list[str] = []
     throttled = False
     while True:
@@ -148,14 +150,15 @@ def _timeout_s(causes: Sequence[str], brokers: Sequence[str]) -> int:
     return OUTAGE_TIMEOUT_S if 0 < failed < len(brokers) else REFUSAL_TIMEOUT_S
 
 
-def _create_admin(config: dict[str, Any]) -> AdminClient:
+def create_client(kind: Callable[[dict[str, Any]], T], config: dict[str, Any]) -> T:
+    """Create an admin client or a consumer. Some properties are valid for the one, and not for the other."""
     try:
-        return AdminClient(config)
+        return kind(config)
     except KafkaException as exception:
         error = exception.args[0]
         if error.code() != KafkaError._INVALID_ARG:
             raise refused_login(error, "getting a token") from None
-        cause = error.str().removeprefix("Failed to create admin client: ")
+        cause = re.sub("^Failed to create [a-z ]+: ", "", error.str())
         raise BadSettings(f"the Kafka client properties (-X, -F) cannot be used: {cause}") from None
 
 

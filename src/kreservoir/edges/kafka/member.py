@@ -13,7 +13,7 @@ from confluent_kafka import Consumer, KafkaError, TopicPartition
 
 from kreservoir.core.errors import Aborted, Failure, TopicFailure
 from kreservoir.core.records import Partition
-from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.connection import Connection, create_client
 from kreservoir.edges.kafka.errors import Operation, translate
 from kreservoir.stages.ports import Assignment
 
@@ -40,7 +40,7 @@ class KafkaMember:
             "enable.auto.commit": False,
             "error_cb": self._errors.append,
         }
-        self._consumer = Consumer(connection.config("consumer", tuning) | required)
+        self._consumer = create_client(Consumer, connection.config("consumer", tuning) | required)
 
     def subscribe(self, topics: Collection[str]) -> None:
         if topics:

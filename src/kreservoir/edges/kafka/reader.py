@@ -16,7 +16,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Topic
 
 from kreservoir.core.errors import Failure, TopicFailure, TryAgain
 from kreservoir.core.records import Batch, Partition, PartitionRun, Record
-from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.kafka.connection import Connection, create_client
 from kreservoir.edges.kafka.errors import Operation, translate
 from kreservoir.edges.kafka.fetch_size import FetchSize, record_bytes
 
@@ -69,7 +69,7 @@ class KafkaReader:
         self._brokers: int | None = None
         self._wait = FetchWait(int(self._config["fetch.wait.max.ms"]))
         self._client_config = self._wanted_config()
-        self._consumer = Consumer(self._client_config)
+        self._consumer = create_client(Consumer, self._client_config)
         self._next: dict[Partition, int] = {}
         self._topics: set[str] = set()
         self._all_topics_read: set[str] = set()

@@ -9,7 +9,7 @@ crash or a rebalance, scan resumes from those offsets, so each record is in exac
 """
 
 import logging
-from itertools import count
+from itertools import count, islice
 
 from kreservoir.core.errors import TopicFailure, TryAgain
 from kreservoir.core.records import Partition, Write
@@ -257,7 +257,7 @@ class Scan(Stage):
         scanner, writer, now = scanner_input.scanner, self._clients.writer, self._now()
         self._flushed_to_end = scanner_input.at_end
         self._schedule.note_flush(now)
-        unmoved = scanner.next_offsets.items() & scanner.pending.starts.items()
+        unmoved = {each for each, _ in scanner.next_offsets.items() & scanner.pending.starts.items()}
         if offsets := dict(scanner.next_offsets):
             pending, stored = scanner.pending, self._positions.offsets
             shuffled_bytes = 0
@@ -267,22 +267,23 @@ class Scan(Stage):
             for fragment in scanner.flush(flush_id, inputs, held, now, end_of_time=end_of_time):
                 writer.send([fragment])
                 shuffled_bytes += len(fragment.value or b"")
-            writer.send(self._position_writes(pending, offsets))
-            self._commit([], offsets)
+            changed = {
+                each: offsets[each] for each in offsets if each not in unmoved or not self._has_flushed
+            }
+            writer.send(self._position_writes(pending, changed))
+            # The offset of a topic that was deleted a moment ago holds a commit up for seconds, so quiet
+            # topics are left out. But a commit without any offset would not be fenced.
+            self._commit([], changed or dict(islice(offsets.items(), 1)))
             self._back_pressure.note_flush(scanner.stored_next_offsets, now)
             self._stats.restarted.update(resume.log_new_incarnations(self._new_incarnations, stored))
             self._update_stats(pending, shuffled_bytes)
-        self._inputs.note_commit({each.topic for each, _ in unmoved if self._stats.lag.get(each)})
+        self._inputs.note_commit({each.topic for each in unmoved if self._stats.lag.get(each)})
         self._has_flushed, self._new_incarnations = True, {}
 
     def _position_writes(self, pending: PendingFlush, offsets: dict[Partition, int]) -> list[Write]:
         positions = self._positions
         writes = [positions.offsets.write_incarnation(*each) for each in self._new_incarnations.items()]
-        writes += [
-            positions.offsets.write_next(partition, offset)
-            for partition, offset in offsets.items()
-            if offset != pending.starts[partition] or not self._has_flushed
-        ]
+        writes += [positions.offsets.write_next(*each) for each in offsets.items()]
         if pending.counted and "counted" not in positions.sampler.facts:
             writes.append(positions.sampler.write_fact("counted"))
         if self._plan.expire_s and "expire" not in positions.sampler.facts:
