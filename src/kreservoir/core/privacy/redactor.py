@@ -6,7 +6,7 @@ from kreservoir.core.fields.batch import MAX_KEY_BYTES, shorten_keys
 from kreservoir.core.fields.payload_reader import PayloadReader
 from kreservoir.core.formats import candidate as candidates
 from kreservoir.core.formats import record
-from kreservoir.core.formats.candidate import PackedCandidate
+from kreservoir.core.formats.candidate import ORIGINAL_NOT_KEPT, PackedCandidate
 from kreservoir.core.formats.record import WHOLE_JSON, RecordContent
 from kreservoir.core.limits import LimitsReached
 from kreservoir.core.privacy import walk
@@ -150,7 +150,8 @@ class Redactor:
         if masked.content == content and (shown.withheld or not masked.withheld):
             return body, original if self._keeps_originals else None
         raw = (original and record.restore(body, original)) or content
-        return self._erase_if_matched(self._encode_masked(raw, content, withheld=shown.withheld))
+        body, kept = self._erase_if_matched(self._encode_masked(raw, content, withheld=shown.withheld))
+        return body, original if original == ORIGINAL_NOT_KEPT else kept
 
     def _redact_truncated(self, body: bytes, shown: record.DecodedBody) -> bytes:
         """Apply the masks to what is left of a truncated value, and withhold it if they would change it."""

@@ -139,10 +139,8 @@ class ShardReservoirs:
         policy = self.policy
         masked: dict[PackedCandidate, PackedCandidate] = {}
         unchecked = reservoir.candidates if reservoir.revision < policy.revision else arrived or []
-        slice_bytes = min(self.chunk_bytes, _MASKING_SLICE_BYTES)
-        for number, old in enumerate(
-            _slices(unchecked, slice_bytes) if policy.redactor.changes_records else ()
-        ):
+        slices = _slices(unchecked, min(self.chunk_bytes, _MASKING_SLICE_BYTES))
+        for number, old in enumerate(slices if policy.redactor.changes_records else ()):
             if number:
                 self.chunk.is_masking = True
                 yield self.take_chunk()
@@ -166,12 +164,13 @@ class ShardReservoirs:
     ) -> None:
         """Add a snapshot to the chunk. `coverage` is the input offsets that the shard has counted."""
         may_have_moved = self.router.may_have_moved(reservoir)
-        writes = self.policy.encoder.encode(key, window, reservoir, self._shared(reservoir, coverage, final))
+        shared = self._shared_members(reservoir, coverage, final=final)
+        writes = self.policy.encoder.encode(key, window, reservoir, shared)
         reservoir.snapshot_pending, reservoir.unpublished_candidates = False, 0
         self.chunk.snapshots += bool(writes)
         self.chunk.extend(self.router.route(reservoir, writes, may_have_moved=may_have_moved))
 
-    def _shared(self, reservoir: StoredReservoir, coverage: Coverage, final: bool) -> bytes:
+    def _shared_members(self, reservoir: StoredReservoir, coverage: Coverage, *, final: bool) -> bytes:
         if coverage is not self._json_coverage:
             self._json_coverage, self._json_cache = coverage, {}
         size, starts = reservoir.sample_size(self.policy.size), reservoir.start_offsets

@@ -23,9 +23,8 @@ def sweep_for_policy(reservoirs: ShardReservoirs) -> Iterator[WriteChunk]:
     policy, maintenance = reservoirs.policy, reservoirs.maintenance
     last_flush_offset = reservoirs.checkpoint.progress.last_flush_offset
     # Every shard gets its turn in each interval, so that new records are published meanwhile.
-    deadline = reservoirs.now() + max(
-        _MIN_SWEEP_S, reservoirs.plan.interval_s / reservoirs.plan.definition.shards
-    )
+    plan = reservoirs.plan
+    deadline = reservoirs.now() + max(_MIN_SWEEP_S, plan.interval_s / plan.definition.shards)
     for name in reservoirs.state.names(after=maintenance.resume_sweep()) if policy.may_need_rewrite else ():
         window, key = state.parse_name(name)
         reservoir, rows = reservoirs.load(name)
@@ -38,7 +37,8 @@ def sweep_for_policy(reservoirs: ShardReservoirs) -> Iterator[WriteChunk]:
             # An older snapshot, which the policy was not applied to, may still be in the output topic.
             has_older = reservoir.snapshot_pending or reservoirs.router.may_have_moved(reservoir)
             publishes = bool(reservoir.sequence) and (changed or has_older)
-            _save(reservoirs, name, reservoir, rows, publishes, changed or bool(reservoir.additions))
+            rewrites = changed or bool(reservoir.additions)
+            _save(reservoirs, name, reservoir, rows, publishes=publishes, rewrites=rewrites)
         if reservoirs.chunk_is_full:
             yield reservoirs.take_chunk()
         if reservoirs.now() >= deadline:
@@ -70,14 +70,8 @@ def sweep(reservoirs: ShardReservoirs, tasks: SweepTasks) -> Iterator[WriteChunk
             least_recent_ms = min(least_recent_ms, last_record_at_ms)
             start_offsets_ids.add(reservoir.start_offsets_id)
             publishes = tasks.publish_pending and reservoir.snapshot_pending
-            _save(
-                reservoirs,
-                name,
-                reservoir,
-                rows,
-                publishes,
-                tasks.drop_displaced and bool(reservoir.additions),
-            )
+            rewrites = tasks.drop_displaced and bool(reservoir.additions)
+            _save(reservoirs, name, reservoir, rows, publishes=publishes, rewrites=rewrites)
         if reservoirs.chunk_is_full:
             yield reservoirs.take_chunk()
     if is_complete:
@@ -93,6 +87,7 @@ def _save(
     name: bytes,
     reservoir: StoredReservoir,
     rows: Rows,
+    *,
     publishes: bool,
     rewrites: bool,
 ) -> None:
