@@ -307,6 +307,17 @@ def test_an_input_that_may_no_longer_be_read_is_paused_until_it_may(secure, samp
     assert re.search(f"needs the ACL (Read|Describe) on the topic '{other}'", line)
 
 
+def test_a_new_sampler_with_masks_starts_although_its_pattern_matches_an_unreadable_topic(secure, sampler):
+    secure.root.produce(
+        other := secure.root.create_topic(f"{sampler.topic}-secret", partitions=1), orders(10)
+    )
+    with allowing(secure, sampler, "run"), secure.allowing({("topic", other, "Describe")}):
+        flags = ("-t", f"^{sampler.topic}", "--redact=header:token")
+        sampler.start(*flags, *login(secure, "PLAIN", LIMITED))
+        sampler.wait_until_exact()
+        sampler.wait_for_metric("topic_paused", 1, topic=other)
+
+
 @pytest.mark.parametrize("acl", acls_of("run"))
 def test_check_names_a_missing_acl_of_run(secure, finished, sampler, acl):
     sampler = sampler if "Create" in acl else finished

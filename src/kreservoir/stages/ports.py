@@ -39,6 +39,10 @@ def partitions_of(topics: Topics) -> list[Partition]:
     return [Partition(name, number) for name, topic in topics.items() for number in range(topic.partitions)]
 
 
+def partitions_with_leaders(topics: Topics) -> list[Partition]:
+    return [each for each in partitions_of(topics) if each.number not in topics[each.topic].leaderless]
+
+
 class Cluster(Protocol):
     """Admin requests. Each call asks a broker, and raises `TryAgain` if it gets no answer."""
 

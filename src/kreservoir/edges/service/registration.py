@@ -7,7 +7,7 @@ from functools import partial
 
 import msgspec
 
-from kreservoir.core.errors import BadSettings, CorruptState, Failure
+from kreservoir.core.errors import BadSettings, CorruptState, Failure, TopicFailure
 from kreservoir.core.formats.framing import VERSION
 from kreservoir.core.privacy.hashing import fingerprint
 from kreservoir.core.privacy.redactor import Redactor
@@ -23,7 +23,7 @@ from kreservoir.edges.service.provisioning import TopicOptions, provision
 from kreservoir.edges.service.samplers import FORMAT_1_READINGS, find_inputs, find_remaining_inputs
 from kreservoir.stages.clock import Clock
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.ports import Reader, Topics, partitions_of, was_recreated
+from kreservoir.stages.ports import Reader, Topics, partitions_of, partitions_with_leaders, was_recreated
 from kreservoir.stages.positions import Manifest, Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
 
@@ -80,21 +80,15 @@ class Registration:
         cluster, plan, names = self.cluster, self.plan, self.plan.names
         found = with_retries(lambda: cluster.describe(names.own_topics))
         positions = validate_existing(plan, cluster, reader, found)
-        if (
-            positions and not plan.bounded
-        ):  # Scan pauses a topic that has gone, so it must not stop a restart.
+        # Scan pauses a topic that has gone, so such a topic must not stop a restart.
+        if positions and not plan.bounded:
             found_inputs = with_retries(partial(find_remaining_inputs, plan, cluster, positions))
         else:
             found_inputs = with_retries(lambda: find_inputs(plan, cluster))
         new = positions is None or not positions.has_counted_records
         changed = positions is not None and plan.definition != positions.policy.definition
         if batch_reader.mask_check.wants_records and (new or changed):
-            logs = log_ranges(cluster, partitions_of(found_inputs), stable=True)
-            latest = start != "earliest" or not new
-            with cluster.open_reader(names.scan_group) as inputs:
-                result = check_masks_on_input(inputs, logs, batch_reader, latest=latest, new=new)
-            for warning in result.warnings:
-                log.warning("%s", warning)
+            self._check_masks(found_inputs, batch_reader, latest=start != "earliest" or not new, new=new)
         if positions and _can_be_replaced(positions, plan, cluster):
             log.info("the sampler holds nothing yet, so it starts again with these settings")
             reader.stop([positions.partition])
@@ -133,11 +127,7 @@ class Registration:
         cluster, names = self.cluster, self.plan.names
         inputs = {name: topic for name, topic in found.items() if name not in names.own_topics}
         # A partition without a leader gets no start, so it is read from its beginning when it has one.
-        partitions = [
-            each
-            for each in partitions_of(inputs)
-            if start != "earliest" or each.number not in inputs[each.topic].leaderless
-        ]
+        partitions = partitions_with_leaders(inputs) if start == "earliest" else partitions_of(inputs)
         if isinstance(start, int):
             starts = with_retries(partial(cluster.offsets_for_time, partitions, start))
         elif start == "latest":
@@ -156,6 +146,22 @@ class Registration:
         writes += [positions.offsets.write_topic_id(name, topic.id) for name, topic in inputs.items()]
         write_without_transaction(cluster.connection, writes)
         catch_up(positions, cluster)
+
+    def _check_masks(self, inputs: Topics, batch_reader: BatchReader, *, latest: bool, new: bool) -> None:
+        """Try the masks on the input that can be read. Scan names the rest, when it pauses it."""
+        logs = log_ranges(self.cluster, partitions_with_leaders(inputs), stable=True)
+        while True:
+            try:
+                with self.cluster.open_reader(self.plan.names.scan_group) as reader:
+                    result = check_masks_on_input(reader, logs, batch_reader, latest=latest, new=new)
+                break
+            except TopicFailure as failure:
+                others = {each: span for each, span in logs.items() if each.topic != failure.topic}
+                if self.plan.bounded or others == logs:
+                    raise
+                logs = others
+        for warning in result.warnings:
+            log.warning("%s", warning)
 
     def _record_changes(self, positions: Positions, secret: str | None, output_partitions: int) -> None:
         """Store this replica's newer format, stricter settings and secret fingerprint, or refuse them."""
