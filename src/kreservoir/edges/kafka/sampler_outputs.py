@@ -2,6 +2,9 @@
 
 Each positions topic is read once, and after that only its new records are. Only the names of topics are taken
 from it, so the other sampler may have any format version.
+
+A sampler's topics are created and deleted one by one, so for a moment they are not recognisable as a
+sampler's. A topic that appears with the name of one is therefore held back for a while.
 """
 
 import logging
@@ -23,6 +26,8 @@ log = logging.getLogger(__name__)
 
 _REFRESH_S = 60.0
 """A sampler that turns to a topic that already exists is noticed within this time."""
+HOLD_BACK_S = 30.0
+_SUFFIXES = Names("", ".samples").own_topics
 
 
 class _Manifest(msgspec.Struct):
@@ -45,9 +50,10 @@ class SamplerOutputs:
         """By the name of the positions topic."""
         self._topics: set[str] | None = None
         self._had_new_topics = False
+        self._held_until: dict[str, float] = {}
 
     def among(self, topics: Collection[str], samplers: Collection[str]) -> set[str]:
-        """Return those of the topics that one of the samplers writes. This may raise `TryAgain`."""
+        """Return those of the topics that a sampler writes, or may be about to. This may raise `TryAgain`."""
         earlier, names = self._samplers, [Names(sampler, "").positions for sampler in samplers]
         self._samplers = {name: earlier.get(name) or _OtherSampler() for name in names}
         new_topics = set(topics) - (self._topics or set())
@@ -61,8 +67,15 @@ class SamplerOutputs:
         )
         if is_starting and self._topics is not None:
             outputs |= new_topics  # They may be that sampler's, which the next call will show.
+        outputs |= self._held_back(new_topics if self._topics is not None else ())
         self._topics, self._had_new_topics = set(topics), bool(new_topics)
         return outputs.intersection(topics)
+
+    def _held_back(self, new_topics: Collection[str]) -> set[str]:
+        now = time.monotonic()
+        self._held_until |= {topic: now + HOLD_BACK_S for topic in new_topics if topic.endswith(_SUFFIXES)}
+        self._held_until = {topic: until for topic, until in self._held_until.items() if until > now}
+        return set(self._held_until)
 
     def _read(self) -> None:
         while allowed := [name for name, sampler in self._samplers.items() if not sampler.is_refused]:
