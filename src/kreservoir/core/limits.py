@@ -29,6 +29,14 @@ class LimitsReached:
             name = "null" if key is None else repr(key.decode(errors="backslashreplace")[:_MAX_KEY_CHARS])
             log.warning("%s", message.format(key=name))
 
+    def note_unmaskable(self, key: Key, which: str) -> None:
+        self.note(
+            "mask_work",
+            key,
+            f"{which}, of the key {{key}}, is too large or has too many fields to be masked. Such a record "
+            "is counted and sampled, but its key, value and headers are withheld.",
+        )
+
     def note_shrunk(self, key: Key, size: int, max_bytes: int) -> None:
         self.note(
             "reservoir_size",

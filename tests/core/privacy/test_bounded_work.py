@@ -143,9 +143,12 @@ WITHHELD = {"key": None, "headers": [], "value": None, "withheld": True}
     ],
     ids=["many values", "many hashes", "deep and long", "digit groups", "reading ahead", "not repaired"],
 )
-def test_a_record_that_cannot_be_masked_in_bounded_work_is_withheld_whole(flags, value, caplog):
-    assert WITHHELD.items() <= shown(masking(**flags), message(value, b"key", [("h", b"copy")])).items()
-    assert caplog.text.count("too many fields to be masked") == 1
+def test_a_record_that_cannot_be_masked_in_bounded_work_is_withheld_whole(flags, value):
+    costly, unmaskable = message(value, b"key", [("h", b"copy")]), []
+    assert WITHHELD.items() <= shown(masking(**flags), costly).items()
+
+    masking(**flags).encode([message(b"{}"), costly], unmaskable.append)
+    assert unmaskable == [1]
 
 
 def test_a_record_that_an_erasure_rule_cannot_search_is_erased():

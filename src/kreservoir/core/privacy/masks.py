@@ -16,7 +16,6 @@ from kreservoir.core.fields.budget import Budget, OverBudgetError, check_size
 from kreservoir.core.fields.payload import document_of
 from kreservoir.core.fields.payload_reader import PayloadReader
 from kreservoir.core.formats.record import RecordContent
-from kreservoir.core.limits import LimitsReached
 from kreservoir.core.privacy import walk
 from kreservoir.core.privacy.hashing import Hasher
 from kreservoir.core.privacy.patterns import REDACTED, Patterns
@@ -88,9 +87,7 @@ class _UnreadableError(Exception):
 
 
 class Masks:
-    def __init__(
-        self, definition: Definition, hasher: Hasher | None, limits: LimitsReached | None = None
-    ) -> None:
+    def __init__(self, definition: Definition, hasher: Hasher | None) -> None:
         redact, hashed, keep = map(parse_selectors, (definition.redact, definition.hash, definition.keep))
         if keep and "key" in definition.key_by:  # Every snapshot shows the Kafka key anyway.
             keep.append(Selector("key"))
@@ -105,19 +102,14 @@ class Masks:
         self.patterns = Patterns(definition.redact_pattern, hasher)
         self.active = definition.has_masks
         self.change_payloads = bool(keep or self.patterns) or any(m.part != "header" for m in redact + hashed)
-        self._limits = limits or LimitsReached()
+        self.over_budget = 0
+        """How many records `apply` has withheld because they needed too much work."""
 
     def apply(self, content: RecordContent) -> MaskedRecord:
         try:
             return self._apply(content, Masking())
         except OverBudgetError:
-            self._limits.note(
-                "mask_work",
-                None,
-                f"a record of {content.size:,} bytes with the timestamp {content.timestamp} is too large or "
-                "has too many fields to be masked. Such records are counted and sampled, but their key, "
-                "value and headers are withheld.",
-            )
+            self.over_budget += 1
             return MaskedRecord(RecordContent(None, None, None, content.timestamp), True, None)
 
     def _apply(self, content: RecordContent, masking: Masking) -> MaskedRecord:

@@ -8,7 +8,6 @@ from kreservoir.core.formats import candidate as candidates
 from kreservoir.core.formats import record
 from kreservoir.core.formats.candidate import ORIGINAL_NOT_KEPT, PackedCandidate
 from kreservoir.core.formats.record import WHOLE_JSON, RecordContent
-from kreservoir.core.limits import LimitsReached
 from kreservoir.core.privacy import walk
 from kreservoir.core.privacy.erasure import ErasureRule, ErasureRules, parse_rule
 from kreservoir.core.privacy.hashing import Hasher, hashed_key, hashed_sources, require_secret
@@ -31,7 +30,6 @@ class Redactor:
         rules: Sequence[ErasureRule] = (),
         salt: str = "",
         max_record_bytes: int = 256 << 10,
-        limits: LimitsReached | None = None,
     ) -> None:
         if definition.hash:
             require_secret(secret, definition.hash_fingerprint, "this sampler's --hash")
@@ -41,7 +39,7 @@ class Redactor:
         self._hasher = Hasher(secret) if secret else None
         self._hashed_sources = hashed_sources(definition)
         self._rules = ErasureRules(rules, salt, secret)
-        self.masks = Masks(definition, self._hasher, limits)
+        self.masks = Masks(definition, self._hasher)
         # Avro or Protobuf can hold more than its decoded fields show, so with masks its bytes are dropped.
         self._keeps_originals = not (definition.schema_registry and self.masks.change_payloads)
         self.hashes_keys = any(self._hashed_sources)

@@ -41,9 +41,7 @@ class BatchReader:
 
     def __post_init__(self) -> None:
         self._payload_reader = PayloadReader(self.definition, self.decoder)
-        redactor = Redactor(
-            self.definition, self.secret, self.rules, self.salt, self.max_record_bytes, self.limits
-        )
+        redactor = Redactor(self.definition, self.secret, self.rules, self.salt, self.max_record_bytes)
         self.redactor = redactor
         self.mask_check = MaskCheck(self.definition, redactor.masks)
         self.column_reader = ColumnReader(self.definition, self._payload_reader)
@@ -81,8 +79,13 @@ class BatchReader:
         self.column_reader.finish()
         self.mask_check.finish()
 
-    def encode(self, records: Sequence[Record]) -> tuple[list[bytes], list[bytes | None] | None]:
-        """Return the records as JSON, and what `--records-topic` needs beyond that (None if nothing)."""
+    def encode(
+        self, records: Sequence[Record], on_unmaskable: Callable[[int], None] = lambda row: None
+    ) -> tuple[list[bytes], list[bytes | None] | None]:
+        """Return the records as JSON, and what `--records-topic` needs beyond that (None if nothing).
+
+        `on_unmaskable` is called with the index of each record that is withheld as too costly to mask.
+        """
         bodies: list[bytes | None] = [None] * len(records)
         # The fast path encodes plain JSON in bulk, and leaves None for each record that needs more work.
         if self._payload_reader.is_passthrough and not self.redactor.masks.active:
@@ -91,14 +94,23 @@ class BatchReader:
                 bodies[row] = None
             if all(bodies):
                 return bodies, None  # type: ignore[return-value]
-        pairs = [(body, None) if body else self._encode(records[row]) for row, body in enumerate(bodies)]
+        pairs = [
+            (body, None) if body else self._encode(records, row, on_unmaskable)
+            for row, body in enumerate(bodies)
+        ]
         originals = [original for _, original in pairs]
         return [body for body, _ in pairs], originals if any(originals) else None
 
-    def _encode(self, consumed: Record) -> EncodedRecord:
-        raw, decoded = self._raw_and_decoded(consumed)
+    def _encode(
+        self, records: Sequence[Record], row: int, on_unmaskable: Callable[[int], None]
+    ) -> EncodedRecord:
+        raw, decoded = self._raw_and_decoded(records[row])
         self.mask_check.count_misses(decoded)
-        return self.redactor.encode(raw, decoded)
+        before = self.redactor.masks.over_budget
+        encoded = self.redactor.encode(raw, decoded)
+        if self.redactor.masks.over_budget > before:
+            on_unmaskable(row)
+        return encoded
 
     def _raw_and_decoded(self, consumed: Record) -> tuple[RecordContent, RecordContent]:
         """Return the record as it came, and decoded. Masks, rules and snapshots use the decoded form."""

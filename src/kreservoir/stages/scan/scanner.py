@@ -168,7 +168,13 @@ class Scanner:
         self, batch: Batch, ranked: RankedBatch, chosen: NDArray[np.intp]
     ) -> list[PackedCandidate]:
         rows = ranked.rows[chosen]
-        bodies, originals = self._batch_reader.encode(gather(batch.records, rows.tolist()))
+
+        def note_unmaskable(index: int) -> None:
+            [run] = batch.runs_of(rows[index : index + 1])
+            which = f"the record at offset {batch.offsets[rows[index]]} of {run.partition.in_kafka}"
+            self._batch_reader.limits.note_unmaskable(ranked.keys[chosen[index]], which)
+
+        bodies, originals = self._batch_reader.encode(gather(batch.records, rows.tolist()), note_unmaskable)
         if originals and not self._plan.names.records:
             originals = [original and ORIGINAL_NOT_KEPT for original in originals]
         log_weights = None if ranked.log_weights is None else ranked.log_weights[chosen]
