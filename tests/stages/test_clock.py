@@ -55,8 +55,9 @@ def test_after_a_suspend_the_clock_catches_up_once_the_brokers_have_agreed_for_a
     assert host.error_after(20) == 0
 
 
-def test_a_small_correction_of_the_wall_clock_is_followed():
+def test_a_small_error_at_startup_is_named_and_its_correction_is_followed(caplog):
     host = Host(-30)
+    assert "differ by 30 s" in caplog.text
     assert host.error_after(100) == -30
 
     host.wall_s = 0

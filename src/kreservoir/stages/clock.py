@@ -53,6 +53,12 @@ class Clock:
         """Take the time at which a broker has just appended a record."""
         if abs(behind_s := broker_time_ms / 1000 - self.now()) > _AGREEMENT_S:
             self._offset_s += behind_s
+        elif abs(behind_s) > _WRONG_S:
+            log.warning(
+                "this host's clock and the brokers' differ by %.0f s. The replica goes by this host's, so "
+                "windows may close and keys may expire that much early or late. Synchronise the clocks.",
+                abs(behind_s),
+            )
 
     def observe(self, positions: Batch) -> None:
         """Take the newest records of the positions topic, and log it if the wall clock has gone wrong."""

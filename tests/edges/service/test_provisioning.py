@@ -131,5 +131,5 @@ def test_only_a_partition_that_has_gone_quiet_is_rolled_and_only_once(kafka, nam
     kafka.produce(output, [Record(b"k", b"v", timestamp=long_ago), Record(b"k", b"v")])
     settings = load(f"run -b {kafka.bootstrap} -t input --name {name}")
     for _ in range(2):
-        roll_quiet_partitions(settings.plan, KafkaCluster(settings.connection), 3600)
+        roll_quiet_partitions(settings.plan, KafkaCluster(settings.connection), 3600, time.time())
     assert kafka.ends(output) == {0: 2, 1: 1, 2: 0}

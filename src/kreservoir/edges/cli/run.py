@@ -49,7 +49,7 @@ def main(settings: Settings) -> int:
                     replica.stop_at(with_retries(lambda: _end_of_input(plan, cluster)))
                 message = _where_snapshots_go(connection.bootstrap, plan)
                 progress = CatchUpReporter(stats, message, on_done=batch_reader.column_reader.on_caught_up)
-                with closing(progress), rolling_segments(plan, cluster):
+                with closing(progress), rolling_segments(plan, cluster, clock.now):
                     lifecycle.run_replica(replica, [monitor.tick, progress.tick])
                     if replica.done:
                         progress.finish()

@@ -5,6 +5,7 @@ is then deleted and created again. A shared topic gets its segments closed, so t
 """
 
 import logging
+import time
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 
@@ -127,5 +128,6 @@ class SnapshotDeletion:
             )
         max_segment_ms = compaction.erasure_limits(names, erase_within_s)[self.topic]["segment.ms"]
         ahead_ms = min(max_segment_ms, int(config.get("segment.ms") or max_segment_ms))
-        compaction.force_segment_roll(self._cluster.connection, names.sampler, list(self._ranges), ahead_ms)
+        timestamp_ms = int(time.time() * 1000) + ahead_ms
+        compaction.force_segment_roll(cluster.connection, names.sampler, list(self._ranges), timestamp_ms)
         return warnings

@@ -9,7 +9,6 @@ The stages append to the internal topics often enough. A quiet partition of the 
 """
 
 import logging
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from threading import Event, Thread
@@ -22,7 +21,7 @@ from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.stages.plan import Plan
-from kreservoir.stages.ports import partitions_of
+from kreservoir.stages.ports import Now, partitions_of
 
 _HOUR_MS = 3_600_000
 """Kafka 4 accepts a timestamp up to an hour ahead, which `reset` relies on to close a segment."""
@@ -65,18 +64,18 @@ def segment_roll_key(sampler: str) -> bytes:
 
 
 def force_segment_roll(
-    connection: Connection, sampler: str, partitions: list[Partition], ahead_ms: int = 0
+    connection: Connection, sampler: str, partitions: list[Partition], timestamp_ms: int
 ) -> None:
     """Append a tombstone to partitions of an output topic, so that each closes its segment if that is old.
 
-    The age is measured from the new record's timestamp, so `ahead_ms` of `segment.ms` closes any segment.
+    The age is measured from the new record's timestamp, so one `segment.ms` ahead closes any segment.
     """
     tombstones = [Write(topic, segment_roll_key(sampler), None, number) for topic, number in partitions]
-    write_without_transaction(connection, tombstones, int(time.time() * 1000) + ahead_ms)
+    write_without_transaction(connection, tombstones, timestamp_ms)
 
 
 @contextmanager
-def rolling_segments(plan: Plan, cluster: KafkaCluster) -> Iterator[None]:
+def rolling_segments(plan: Plan, cluster: KafkaCluster, now: Now) -> Iterator[None]:
     """Roll segments on a background thread. The topic's timestamps say what is due, so no state is kept."""
     stopping = Event()
     check_s = plan.heartbeat_s / _CHECKS_PER_APPEND
@@ -85,7 +84,7 @@ def rolling_segments(plan: Plan, cluster: KafkaCluster) -> Iterator[None]:
         wait_s, failing = 0.0, False
         while not stopping.wait(wait_s):
             try:
-                roll_quiet_partitions(plan, cluster, plan.heartbeat_s - check_s)
+                roll_quiet_partitions(plan, cluster, plan.heartbeat_s - check_s, now())
                 wait_s, failing = check_s, False
             except KreservoirError as error:
                 if not failing:
@@ -101,11 +100,11 @@ def rolling_segments(plan: Plan, cluster: KafkaCluster) -> Iterator[None]:
         thread.join(timeout=2)
 
 
-def roll_quiet_partitions(plan: Plan, cluster: KafkaCluster, quiet_s: float) -> None:
+def roll_quiet_partitions(plan: Plan, cluster: KafkaCluster, quiet_s: float, now: float) -> None:
     """Roll each partition that has records, but none from the last `quiet_s` seconds."""
     partitions = partitions_of(cluster.describe([plan.names.output]))
-    recent = cluster.offsets_for_time(partitions, int((time.time() - quiet_s) * 1000))
+    recent = cluster.offsets_for_time(partitions, int((now - quiet_s) * 1000))
     # The end offsets are fetched last, so that a partition that is written meanwhile does not look quiet.
     ends = cluster.end_offsets(partitions)
     quiet = [each for each in partitions if 0 < ends[each] == recent[each]]
-    force_segment_roll(cluster.connection, plan.names.sampler, quiet)
+    force_segment_roll(cluster.connection, plan.names.sampler, quiet, int(now * 1000))
