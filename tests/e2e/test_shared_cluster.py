@@ -67,6 +67,9 @@ def test_wildcard_samplers_read_neither_each_others_snapshots_nor_records(make_s
     findings = map(json.loads, plain.command("check", *plain.flags).stdout.splitlines())
     assert [each["subject"] for each in findings if each["subject"].startswith("input")] == [f"input {topic}"]
 
+    mistyped = plain.command("check", *plain.flags, f"--exclude-topic={team}-ordrs").stdout
+    assert "names no topic that exists; did you mean" in mistyped
+
     chained = make_sampler(topics=[plain.output], key_by=("topic",))
     chained.run_to_end()
     assert seen(chained.audit()) == {(plain.output.encode(), None): 1}
@@ -146,6 +149,8 @@ def test_a_named_topic_that_is_deleted_is_paused_even_across_a_restart(make_samp
     replica.stop()
     assert replica.log.count(f"{gone} is paused") == 1
     assert gone in sampler.run_to_end(status=1).stderr
+    assert "paused" in sampler.command("check", *sampler.flags).stdout
+    assert json.loads(sampler.command("list").stdout)["inputs"] == [sampler.topic]
 
     sampler.start()
     sampler.feed(orders(50))
@@ -209,6 +214,7 @@ def test_a_wall_clock_that_is_a_day_ahead_drops_no_record_and_expires_no_key(
         sampler.feed(orders(30))
         assert sum(seen(sampler.wait_until_exact()).values()) == 60
         assert replica.log.count("this host's clock is") == 1
+        assert "Invalid timestamp" not in replica.log
 
 
 def test_records_from_the_future_are_named_and_counted_and_can_be_kept_out(make_sampler, kafka):
@@ -263,6 +269,19 @@ def test_erasure_reaches_every_partition_of_an_output_that_has_grown(make_sample
         counts[snapshot.key] += snapshot.seen
     assert counts == {f"u{n}": 4 for n in range(1, 12)}
     assert sum(json.loads(line)["seen"] for line in sampler.command("show", "u5").stdout.splitlines()) == 4
+
+
+def test_a_record_that_is_too_costly_to_mask_is_named_counted_once_and_withheld(make_sampler):
+    sampler = make_sampler("--redact=value:..email", partitions=1)
+    sampler.feed(
+        [Record(b"k", as_json(email="a@example.com", numbers=[0] * count)) for count in (1, 250_000, 1)]
+    )
+    replica = sampler.start()
+    sampler.wait_for_metric("snapshots_published_total", 1)
+
+    assert replica.metric("limits_reached_total", limit="mask_work") == 1
+    assert f"offset 1 of {sampler.topic}[0], of the key 'k'" in replica.log
+    assert [each["offset"] for each in shown(sampler)["k"]["records"] if each.get("withheld")] == [1]
 
 
 def test_a_record_is_stored_twice_only_for_a_records_topic(make_sampler, kafka):

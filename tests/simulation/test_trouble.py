@@ -171,7 +171,8 @@ def test_a_partition_that_loses_records_goes_on_from_its_end_in_a_new_incarnatio
 
 
 @pytest.mark.parametrize("trouble", ["refused", "deleted"])
-def test_a_topic_in_trouble_is_named_once_holds_no_window_and_resumes_by_itself(trouble):
+def test_a_topic_in_trouble_is_named_once_holds_no_window_and_resumes_by_itself(trouble, caplog):
+    caplog.set_level("INFO", "kreservoir")
     lines = []
     with living(WINDOWED, lines.append, topics=("in", "in2"), idle_timeout_s=60) as sampler:
         broker = sampler.broker
@@ -192,7 +193,7 @@ def test_a_topic_in_trouble_is_named_once_holds_no_window_and_resumes_by_itself(
 
     assert (latest(sampler)["seen"], stats.paused["in2"]) == (3, False)
     assert latest(sampler)["offsets"]["in2"] == {"0": [0, 4 if trouble == "refused" else 3]}
-    assert count(lines, "in2 is paused") == 1
+    assert count(lines, "in2 is paused") == count(lines, "so it is no longer paused") == 1
 
 
 def test_a_partition_without_a_leader_is_reported_as_stalled_and_the_others_go_on():

@@ -188,7 +188,13 @@ def _check_masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]
 
 
 def _check_input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
-    found = with_retries(lambda: samplers.find_inputs(settings.plan, cluster))
+    plan = settings.plan
+    with cluster.open_reader(plan.names.scan_group) as reader:
+        positions = read_positions(plan.names.positions, cluster, reader, stable=True)
+    found = with_retries(lambda: samplers.find_remaining_inputs(plan, cluster, positions))
+    for name in (name for name in plan.topics if name not in found and not name.startswith("^")):
+        yield Finding("warning", f"input {name}", "it does not exist any more, so it is paused until it does")
+    yield from (Finding("warning", "input", text) for text in samplers.idle_exclusions(plan, cluster))
     for name, topic in sorted(found.items()):
         yield Finding("ok", f"input {name}", f"{topic.partitions} partition{'s' * (topic.partitions != 1)}")
     if not found:

@@ -20,7 +20,7 @@ from kreservoir.edges.service import samplers
 from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.output import print_rows
 from kreservoir.edges.text.table import Table, TableColumn, age_label
-from kreservoir.stages.ports import partitions_of, was_recreated
+from kreservoir.stages.ports import Topics, partitions_of, was_recreated
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.scan.topic_patterns import samplers_among
 
@@ -83,19 +83,21 @@ def _describe(name: str, cluster: KafkaCluster) -> _SamplerRow:
             return row
         reader.stop([positions.partition])
         names = Names(name, positions.sampler.manifest.output_topic)
+        ever_read = samplers.inputs_of(positions)
+        existing = or_none(lambda: cluster.describe(ever_read))
         return row._replace(
-            inputs=samplers.inputs_of(positions),
+            inputs=ever_read if existing is None else sorted(existing),
             definition=positions.policy.definition,
             output_topic=names.output,
-            lag=or_none(lambda: _lag(positions, cluster)),
+            lag=None if existing is None else or_none(lambda: _lag(positions, existing, cluster)),
             last_snapshot_at=or_none(lambda: _last_snapshot_at(names, cluster, reader)),
             format_version=positions.sampler.format_version,
         )
 
 
-def _lag(positions: Positions, cluster: KafkaCluster) -> int:
+def _lag(positions: Positions, topics: Topics, cluster: KafkaCluster) -> int:
     """Return how many offsets of the input the sampler has yet to read."""
-    topics, offsets = cluster.describe(samplers.inputs_of(positions)), positions.offsets
+    offsets = positions.offsets
     ranges = log_ranges(cluster, partitions_of(topics), stable=True)
     same = [
         each

@@ -37,6 +37,7 @@ log = logging.getLogger(__name__)
 
 _COLUMNS = ("key", "key_encoding", "window", "difference")
 _ROWS_AT_ONCE = 1000
+_MAX_OBSTACLES = 3
 
 
 class _PublishedRanges(NamedTuple):
@@ -143,7 +144,7 @@ def _add_snapshots(index: SnapshotIndex, recount: Recount, positions: Positions)
 
 def _readable_ranges(
     covered: _PublishedRanges, positions: Positions, cluster: KafkaCluster
-) -> tuple[dict[Partition, OffsetRange], str | None]:
+) -> tuple[dict[Partition, OffsetRange], str]:
     """Return the covered offsets that can still be read, and a reason why records may be missing, if any."""
     found = cluster.describe({partition.in_kafka.topic for partition in covered.ranges})
     stored_names = {}
@@ -162,12 +163,9 @@ def _readable_ranges(
         )
     for partition, (start, stop) in covered.ranges.items():
         if partition not in first:
-            fate = (
-                "been re-created, or has lost records,"
-                if partition.in_kafka.topic in found
-                else "been deleted"
-            )
-            obstacles.append(f"the topic {partition.in_kafka.topic} has {fate} since")
+            name = partition.in_kafka.topic
+            fate = "re-created or has lost records" if name in found else "deleted"
+            obstacles.append(f"the topic {name} has been {fate}")
             continue
         if start < min(stop, first[partition]) and (*partition, start, first[partition]) not in covered.gaps:
             obstacles.append(
@@ -178,13 +176,15 @@ def _readable_ranges(
     for name, config in topics.configs(cluster, {each.topic for each in starts}).items():
         if "compact" in config.get("cleanup.policy", ""):
             obstacles.append(f"the topic {name} is compacted, so records that were sampled may be gone")
-    return readable, next(iter(obstacles), None)
+    distinct = list(dict.fromkeys(obstacles))
+    more = f"; and {len(distinct) - _MAX_OBSTACLES:,} more like these" * (len(distinct) > _MAX_OBSTACLES)
+    return readable, "; ".join(distinct[:_MAX_OBSTACLES]) + more
 
 
-def _pending_sweep(before: Positions, after: Positions | None) -> str | None:
+def _pending_sweep(before: Positions, after: Positions | None) -> str:
     revision = before.policy.revision
     if before.offsets.applied_revision() >= revision and after and after.policy.revision == revision:
-        return None
+        return ""
     return "an erasure rule or a change of settings is not applied yet. Let a replica run, and try again."
 
 

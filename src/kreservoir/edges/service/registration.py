@@ -20,7 +20,7 @@ from kreservoir.edges.kafka.read_to_end import catch_up, log_ranges, read_positi
 from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.edges.service.mask_check import check_masks_on_input
 from kreservoir.edges.service.provisioning import TopicOptions, provision
-from kreservoir.edges.service.samplers import FORMAT_1_READINGS, find_inputs, find_remaining_inputs
+from kreservoir.edges.service.samplers import FORMAT_1_READINGS, find_remaining_inputs, idle_exclusions
 from kreservoir.stages.clock import Clock
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Reader, Topics, partitions_of, partitions_with_leaders, was_recreated
@@ -80,11 +80,9 @@ class Registration:
         cluster, plan, names = self.cluster, self.plan, self.plan.names
         found = with_retries(lambda: cluster.describe(names.own_topics))
         positions = validate_existing(plan, cluster, reader, found)
-        # Scan pauses a topic that has gone, so such a topic must not stop a restart.
-        if positions and not plan.bounded:
-            found_inputs = with_retries(partial(find_remaining_inputs, plan, cluster, positions))
-        else:
-            found_inputs = with_retries(lambda: find_inputs(plan, cluster))
+        found_inputs = with_retries(partial(find_remaining_inputs, plan, cluster, positions))
+        for warning in idle_exclusions(plan, cluster):
+            log.warning("%s", warning)
         new = positions is None or not positions.has_counted_records
         changed = positions is not None and plan.definition != positions.policy.definition
         if batch_reader.mask_check.wants_records and (new or changed):

@@ -3,7 +3,7 @@
 A sampler is recognised by its three internal topics, so the principal must be allowed to describe them.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -33,9 +33,12 @@ def find_inputs(plan: Plan, cluster: Cluster) -> Topics:
     return found
 
 
-def find_remaining_inputs(plan: Plan, cluster: Cluster, positions: Positions) -> Topics:
-    """Like `find_inputs`, but leave out a missing or refused topic that the sampler has read before."""
-    topics, known = set(plan.topics), set(inputs_of(positions))
+def find_remaining_inputs(plan: Plan, cluster: Cluster, positions: Positions | None) -> Topics:
+    """Like `find_inputs`, but leave out a missing or refused topic that the sampler has read before.
+
+    Scan pauses such a topic, so it must not stop a restart. A bounded run could not finish without it.
+    """
+    topics, known = set(plan.topics), set(inputs_of(positions) if positions and not plan.bounded else ())
     while True:
         try:
             return find_inputs(replace(plan, topics=tuple(sorted(topics))), cluster)
@@ -43,6 +46,15 @@ def find_remaining_inputs(plan: Plan, cluster: Cluster, positions: Positions) ->
             if failure.topic not in known & topics:
                 raise
             topics.remove(failure.topic)
+
+
+def idle_exclusions(plan: Plan, cluster: Cluster) -> Iterator[str]:
+    """Yield a warning for each name in `--exclude-topic` that no topic has, since it may be mistyped."""
+    names = [name for name in plan.excluded_topics if not name.startswith("^")]
+    existing = topic_names_for_hint(cluster) if names else []
+    for name in names:
+        if existing and name not in existing:
+            yield f"--exclude-topic {name} names no topic that exists{did_you_mean(name, existing)}"
 
 
 def require_sampler(names: Names, cluster: Cluster, reader: Reader) -> Positions:

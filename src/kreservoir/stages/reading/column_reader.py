@@ -141,7 +141,8 @@ class ColumnReader:
         if len(rows) and (before < _MAX_NAMED_RECORDS or self._future.bit_length() > before.bit_length()):
             named = zip(partitions, rows[:_MAX_NAMED_RECORDS].tolist(), strict=False)
             harm = "holds its place in the sample" if self._definition.half_life_ms else "holds a window open"
-            remedy = "--max-time-ahead" if self._time_by else "The topic's message.timestamp.after.max.ms"
+            may_skip = self._time_by and self._definition.max_time_ahead_ms is None
+            remedy = "--max-time-ahead" if may_skip else "The topic setting message.timestamp.after.max.ms"
             log.warning(
                 "Records are dated as late as %s, and each %s until its time has passed: %s. "
                 "%s keeps such records out. Dated over an hour ahead so far: %d.",

@@ -69,6 +69,8 @@ class InputTopics:
             self._report(
                 TopicFailure(name, f"the input topic {name} does not exist. Create it, or correct --topic.")
             )
+        for name in sorted(self._paused_as_missing.intersection(found)):
+            log.info("the input topic %s exists again, so it is no longer paused", name)
         self._paused_as_missing = lost
         self.readable = {name: topic for name, topic in found.items() if name not in own}
         briefly_missing = {name: self.partition_counts.get(name, PAUSED) for name in self._missing_since}
@@ -89,7 +91,7 @@ class InputTopics:
     def note_commit(self, not_read: Collection[str]) -> None:
         """A commit shows that the readable topics are served, except any that have lag and were not read."""
         for name in sorted(self._retry_at.keys() & self.readable.keys() - set(not_read)):
-            log.info("the input topic %s is read again", name)
+            log.info("the input topic %s can be read again, so it is no longer paused", name)
             del self._retry_at[name]
 
     def _report(self, failure: TopicFailure) -> None:
