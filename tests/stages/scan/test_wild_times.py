@@ -36,3 +36,10 @@ def test_a_leap_in_the_last_record_is_a_pause_unless_it_is_long():
     assert highest([1, 2, 3 * DAY], caught_up=True) == 3 * DAY
     assert highest([1, 2, 900 * DAY], caught_up=True) == 2
     assert highest([1, 2, 900 * DAY], caught_up=True, silent_s=60) == 900 * DAY
+
+
+def test_a_partition_that_had_no_leader_is_idle_only_once_it_is_read_to_its_true_end():
+    tracker = EventTimeTracker([ORDERS], 60, NOW)
+    for offset, ends, is_idle in [(0, {}, False), (1, {ORDERS: 9}, False), (9, {ORDERS: 9}, True)]:
+        tracker.note_end_offsets({ORDERS: offset}, ends, NOW + 100)
+        assert bool(tracker.report(ORDERS, holds_windows=False).idle_at_ms) == is_idle

@@ -63,10 +63,14 @@ class EventTimeTracker:
     def note_end_offsets(
         self, next_offsets: Mapping[Partition, int], ends: Mapping[Partition, int], now: float
     ) -> None:
-        """Note which partitions are caught up. Reaching an old high watermark counts as of its fetch time."""
-        for partition, offset in next_offsets.items():
-            end, fetched_at = self._awaited_ends.pop(partition, (ends[partition], now))
-            if offset >= ends[partition]:
+        """Note which partitions are caught up. Reaching an old high watermark counts as of its fetch time.
+
+        A partition without a leader is missing from `ends`, and so does not become idle.
+        """
+        for partition, latest_end in ends.items():
+            offset = next_offsets[partition]
+            end, fetched_at = self._awaited_ends.pop(partition, (latest_end, now))
+            if offset >= latest_end:
                 self._caught_up_at[partition] = now
                 within_ms = None if self._is_leap_confirmed(partition) else _MAX_LONE_LEAP_MS
                 self._accept_leap(partition, within_ms)

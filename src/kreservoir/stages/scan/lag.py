@@ -56,8 +56,14 @@ class LagTracker:
         stats.lag, stats.stalled = {}, ()
 
     def note(self, offsets: _OffsetMap, ends: _OffsetMap, reading: Collection[Partition], now: float) -> None:
-        """Update the lag. Only the partitions in `reading`, which scan is trying to read, can be stalled."""
-        lags = self._stats.lag = {each: max(0, ends[each] - offset) for each, offset in offsets.items()}
+        """Update the lag. Only the partitions in `reading`, which scan is trying to read, can be stalled.
+
+        A partition whose end is unknown, as it has no leader, is taken to have lag so that it is noticed.
+        """
+        lags = self._stats.lag = {
+            each: max(0, ends[each] - offset) if each in ends else max(1, self._stats.lag.get(each, 0))
+            for each, offset in offsets.items()
+        }
         self.backlog.note(sum(offsets.values()), sum(lags.values()), now)
         self._reading_s += min(abs(now - self._noted_at), _MAX_CHECK_GAP_S)
         self._noted_at = now

@@ -219,9 +219,7 @@ class Scan(Stage):
         if scanner_input is not self._scanner_input:
             return
         offsets = scanner.next_offsets
-        # A partition without a leader is taken to have lag, so that it is neither idle nor overlooked.
-        ends = {each: offset + max(1, stats.lag.get(each, 0)) for each, offset in offsets.items()}
-        ends |= resume.end_offsets(offsets, self._inputs.readable, self._clients.cluster)
+        ends = resume.end_offsets(offsets, self._inputs.readable, self._clients.cluster)
         waiting = stats.waiting_for_merge or stats.registry_down
         reading = [] if waiting else list(filter(scanner_input.is_before_end, offsets))
         self._lag.note(offsets, ends, reading, self._now())
