@@ -113,6 +113,29 @@ def test_a_changed_output_topic_is_followed(kafka):
         assert [each.seen for each in latest(kafka.bootstrap, name)] == [seen]
 
 
+def recreated(kafka, make_sampler):
+    """Return the name of a sampler that has read two incarnations of its topic."""
+    sampler = make_sampler(partitions=1)
+    sampler.feed([Record(b"k", b"old")])
+    sampler.run_to_end()
+    kafka.delete_topic(sampler.topic)
+    kafka.create_topic(sampler.topic, partitions=1)
+    sampler.feed([Record(b"k", b"new")])
+    sampler.run_to_end()
+    return sampler.name
+
+
+def crowded(kafka, make_sampler):
+    """Return the name of a sampler whose input offsets do not fit in a message of its output topic."""
+    topics = [kafka.create_topic(unique("t" * 230), partitions=1) for _ in range(75)]
+    sampler = make_sampler(topics=topics, max_record_bytes=1024)
+    kafka.create_topic(sampler.output, config={"cleanup.policy": "compact", "max.message.bytes": 20_000})
+    for topic in topics:
+        kafka.produce(topic, [Record(b"k", b"{}")])
+    assert "snapshots leave them out" in sampler.run_to_end().stderr
+    return sampler.name
+
+
 def test_real_output_fits_the_schema_and_is_read_back_whole(kafka, make_sampler):
     now = 1_700_000_000_000
     values = [b'{"a":1e999}', b"text", b"", b"\xff", None, b"x" * 300_000]
@@ -129,7 +152,7 @@ def test_real_output_fits_the_schema_and_is_read_back_whole(kafka, make_sampler)
     amended.run_to_end("--redact=value:a")
 
     validator = Draft202012Validator(SCHEMA)
-    names = (weighted, redacted, amended.name)
+    names = (weighted, redacted, amended.name, recreated(kafka, make_sampler), crowded(kafka, make_sampler))
     published = [each for name in names for each in kafka.snapshots(f"{name}.samples")]
     for message in published:
         validator.validate(message)
