@@ -28,6 +28,8 @@ settings:
   slide: 10m
   grace: 2m
   timeBy: value:at
+  maxTimeAhead: 10m
+  excludeTopic: [logs.raw, "^logs\\.tmp"]
   outputTopic: samples
   interval: 500ms
   idleTimeout: never

@@ -97,6 +97,7 @@ def test_every_setting_arrives_intact_large_numbers_included(parsed):
     settings = parsed(VALUES["everything"])
     given = VALUES["everything"]["settings"]
     assert settings.topic == ["orders", r"^logs\.[a-z]{1,3}"]
+    assert (settings.exclude_topic, settings.max_time_ahead) == (["logs.raw", r"^logs\.tmp"], 600_000)
     assert (settings.key_by, settings.where) == (given["keyBy"], given["where"])
     assert (settings.size, settings.seed, settings.max_record_bytes) == (100_000, "12345678901", 1_048_576)
     assert (settings.memory, settings.half_life, settings.idle_timeout) == (3 * 10**9, 5_400_000, None)
