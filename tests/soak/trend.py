@@ -1,5 +1,12 @@
-"""What a replica holds of its machine, and whether that grows."""
+"""What a replica holds of its machine, and whether that grows.
 
+The threads of each new Kafka client land in other arenas of malloc, so one arena after another is left with
+free memory at its end. That raises the slack for a long time, but never by more than the number of arenas
+times the largest end. So those two must not grow, and nor must the slack that the ends cannot explain.
+"""
+
+import json
+import math
 import re
 import signal
 from pathlib import Path
@@ -18,13 +25,27 @@ class Usage(NamedTuple):
     """What the process has allocated and not freed."""
     slack_mib: float
     """The rest of its private resident memory. What can grow here is freed memory that an allocator keeps."""
+    ends_mib: float
+    """The free ends of all the arenas together. Those of their pages that are resident are slack."""
+    max_end_mib: float
+    arenas: float
     files: float
     threads: float
     store_mib: float
     series: float
 
 
-LIMITS = Usage(live_mib=1.5, slack_mib=1.5, files=2, threads=1, store_mib=1, series=4)
+LIMITS = Usage(
+    live_mib=1.5,
+    slack_mib=1.5,
+    ends_mib=math.inf,
+    max_end_mib=1.5,
+    arenas=2,
+    files=2,
+    threads=1,
+    store_mib=1,
+    series=4,
+)
 """The growth that is still noise, however long the run."""
 
 
@@ -32,11 +53,15 @@ def usage(replica: Replica) -> Usage:
     """Linux only. The replica must have been started with `heap.COMMAND`."""
     process = Path(f"/proc/{replica.process.pid}")
     store_bytes = replica.metric("store_bytes")
-    live_mib = _live_bytes(replica) / MIB
+    memory = _heap_report(replica)
+    live_mib, ends_mib = memory["live_bytes"] / MIB, [end / MIB for end in memory["arena_ends"]]
     status = dict(re.findall(r"(\w+):\s+(\d+)", (process / "status").read_text()))
     return Usage(
         live_mib=live_mib,
         slack_mib=int(status["RssAnon"]) / 1024 - live_mib,
+        ends_mib=sum(ends_mib),
+        max_end_mib=max(ends_mib),
+        arenas=len(ends_mib) + 1,
         files=len(list((process / "fd").iterdir())),
         threads=int(status["Threads"]),
         store_mib=store_bytes / MIB,
@@ -44,15 +69,15 @@ def usage(replica: Replica) -> Usage:
     )
 
 
-def _live_bytes(replica: Replica) -> int:
+def _heap_report(replica: Replica) -> dict:
     path = heap.report_path(replica.log_path.parent, replica.process.pid)
     path.unlink(missing_ok=True)
     replica.process.send_signal(signal.SIGUSR1)
-    wait_for(path.exists, "the replica to report its live bytes", every_s=0.005)
-    return int(path.read_text())
+    wait_for(path.exists, "the replica to report on its heap", every_s=0.005)
+    return json.loads(path.read_text())
 
 
-def ends(samples: list[Usage]) -> tuple[Usage, Usage]:
+def first_and_last(samples: list[Usage]) -> tuple[Usage, Usage]:
     """The medians of the first and the last tenth, so that no passing peak decides."""
     count = max(3, len(samples) // 10)
     first, last = (
@@ -61,14 +86,20 @@ def ends(samples: list[Usage]) -> tuple[Usage, Usage]:
     return first, last
 
 
+def limits(samples: list[Usage]) -> Usage:
+    _, last = first_and_last(samples)
+    return LIMITS._replace(slack_mib=LIMITS.slack_mib + last.ends_mib)
+
+
 def growing(samples: list[Usage]) -> list[str]:
-    measures = zip(Usage._fields, *ends(samples), LIMITS, strict=True)
+    measures = zip(Usage._fields, *first_and_last(samples), limits(samples), strict=True)
     return [name for name, first, last, limit in measures if last - first > limit]
 
 
 def report(samples: list[Usage]) -> str:
     lines = [f"{'':12}{'first':>9}{'last':>9}{'growth':>9}{'limit':>9}{'peak':>9}"]
     peaks = map(max, zip(*samples, strict=True))
-    for name, first, last, limit, peak in zip(Usage._fields, *ends(samples), LIMITS, peaks, strict=True):
+    rows = zip(Usage._fields, *first_and_last(samples), limits(samples), peaks, strict=True)
+    for name, first, last, limit, peak in rows:
         lines.append(f"{name:12}{first:9.2f}{last:9.2f}{last - first:+9.2f}{limit:9.2f}{peak:9.2f}")
     return "\n".join(lines)

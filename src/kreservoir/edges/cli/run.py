@@ -29,7 +29,6 @@ log = logging.getLogger(__name__)
 def main(settings: Settings) -> int:
     # Until the stages start there is nothing to commit, so SIGTERM is a clean exit.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    lifecycle.use_one_malloc_arena()
     stats, instance = Stats(), uuid4().hex[:16]
     connection, plan, host = settings.connection, settings.plan, settings.host_options
     batch_reader = settings.read_options.batch_reader(plan.definition)

@@ -2,7 +2,6 @@
 
 import ctypes
 import gc
-import os
 import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -30,8 +29,6 @@ from kreservoir.stages.timer import IntervalTimer
 
 _IDLE_SLEEP_S = 0.02
 _RELEASE_MEMORY_INTERVAL_S = 30.0
-_M_ARENA_MAX = -8
-"""The number of this `mallopt` parameter in glibc's malloc.h."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,19 +119,10 @@ def run_replica(
     replica.stop()
 
 
-def use_one_malloc_arena() -> None:
-    """Make all threads allocate from glibc's main arena. Call this before the first thread starts.
-
-    By default there are up to eight arenas for each core, and `malloc_trim` cannot shrink the end of any but
-    the main one. The threads of each new Kafka client land in other arenas, so each in turn grows to a peak.
-    """
-    if "MALLOC_ARENA_MAX" not in os.environ and hasattr(ctypes.pythonapi, "malloc_trim"):
-        ctypes.pythonapi.mallopt(_M_ARENA_MAX, 1)
-
-
 def _release_memory() -> None:
     # A failed call can leave a reference cycle behind, which may hold a replaced client and its threads.
     gc.collect()
-    # By itself, glibc returns only the free pages at the end of the heap.
+    # By itself, glibc returns only the free pages at the end of an arena. Its settings are left alone: one
+    # arena, or low thresholds, would save a few MiB but take a quarter more CPU per record, or worse.
     if malloc_trim := getattr(ctypes.pythonapi, "malloc_trim", None):
         malloc_trim(ctypes.c_size_t(0))
