@@ -27,7 +27,7 @@ def test_arenas_may_reach_the_same_peak_one_after_another():
     assert growing(filling) == []
 
 
-def test_neither_that_peak_nor_the_number_of_arenas_may_rise():
+def test_neither_the_largest_free_end_nor_the_number_of_arenas_may_rise():
     rising = [FLAT._replace(max_end_mib=n / 50, arenas=16 + n // 20) for n in range(100)]
     assert growing(rising) == ["max_end_mib", "arenas"]
 

@@ -1,8 +1,9 @@
 """What a replica holds of its machine, and whether that grows.
 
-The threads of each new Kafka client land in other arenas of malloc, so one arena after another is left with
-free memory at its end. That raises the slack for a long time, but never by more than the number of arenas
-times the largest end. So those two must not grow, and nor must the slack that the ends cannot explain.
+glibc's malloc keeps the free memory at the end of each arena (its "top chunk"). The threads of each new Kafka
+client use other arenas, so these free ends add up for a long time. Their sum is at most the number of arenas
+times the largest end, so the soak fails if either of those grows. It also fails if the slack grows by more
+than the free ends can explain.
 """
 
 import json
@@ -26,7 +27,7 @@ class Usage(NamedTuple):
     slack_mib: float
     """The rest of its private resident memory. What can grow here is freed memory that an allocator keeps."""
     ends_mib: float
-    """The free ends of all the arenas together. Those of their pages that are resident are slack."""
+    """The sum of the arenas' free ends. It has no limit of its own, and is added to the slack's limit."""
     max_end_mib: float
     arenas: float
     files: float
@@ -60,7 +61,7 @@ def usage(replica: Replica) -> Usage:
         live_mib=live_mib,
         slack_mib=int(status["RssAnon"]) / 1024 - live_mib,
         ends_mib=sum(ends_mib),
-        max_end_mib=max(ends_mib),
+        max_end_mib=max(ends_mib, default=0),
         arenas=len(ends_mib) + 1,
         files=len(list((process / "fd").iterdir())),
         threads=int(status["Threads"]),

@@ -122,7 +122,7 @@ def run_replica(
 def _release_memory() -> None:
     # A failed call can leave a reference cycle behind, which may hold a replaced client and its threads.
     gc.collect()
-    # By itself, glibc returns only the free pages at the end of an arena. Its settings are left alone: one
-    # arena, or low thresholds, would save a few MiB but take a quarter more CPU per record, or worse.
+    # By itself, glibc returns only the free pages at the end of an arena. Do not tune malloc to keep less:
+    # a single arena takes a quarter more CPU per record, and a low mmap threshold up to 70% more.
     if malloc_trim := getattr(ctypes.pythonapi, "malloc_trim", None):
         malloc_trim(ctypes.c_size_t(0))
