@@ -5,6 +5,7 @@ was written as, so no number loses a digit. The functions take a batch at a time
 record decides the sampler's speed.
 """
 
+import json
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cache, lru_cache
@@ -18,7 +19,7 @@ from msgspec import Raw
 MAX_DEPTH = 100
 """Subscribers must parse a snapshot that embeds the document, and common parsers stop at 128 levels."""
 MAX_REWRITTEN_BYTES = 1 << 20
-"""Larger text is not repaired, read as logfmt or made compact, since each takes Python a step per value."""
+"""Larger text is not repaired, read as logfmt or made compact, since each makes an object of every value."""
 
 Path = tuple[str | int, ...]
 Field = bytes | Raw
@@ -39,6 +40,7 @@ _decode_any = msgspec.json.Decoder(Raw).decode
 members: Callable[[Field], dict[str, Raw]] = msgspec.json.Decoder(dict[str, Raw]).decode
 elements: Callable[[Field], list[Raw]] = msgspec.json.Decoder(list[Raw]).decode
 _decode_string = msgspec.json.Decoder(str).decode
+_decode_keeping_numbers = json.JSONDecoder(parse_int=Raw, parse_float=Raw).decode
 
 
 def are_json_lines(payloads: Sequence[bytes]) -> list[bool]:
@@ -111,9 +113,9 @@ def text_of(field: Field) -> bytes | None:
     field = bytes(field)
     if field[0] == ord('"'):
         return _decode_string(field).encode() if b"\\" in field else field[1:-1]
-    if len(field) > MAX_REWRITTEN_BYTES:
-        return field
-    return None if field == b"null" else _compact(field)
+    if field[0] in b"{[" and len(field) <= MAX_REWRITTEN_BYTES:
+        return msgspec.json.encode(_decode_keeping_numbers(field.decode()), order="sorted")
+    return None if field == b"null" else field
 
 
 def texts_of(fields: Sequence[Field]) -> list[bytes | None]:
@@ -131,19 +133,6 @@ def texts_of(fields: Sequence[Field]) -> list[bytes | None]:
 
 def _has_line_end(data: bytes) -> bool:
     return 10 in data or 13 in data  # These are "\n" and "\r".
-
-
-def _compact(field: bytes) -> bytes:
-    quote = msgspec.json.encode
-    match field[:1]:
-        case b"{":
-            pairs = sorted(members(field).items())
-            return b"{%b}" % b",".join(quote(name) + b":" + _compact(bytes(item)) for name, item in pairs)
-        case b"[":
-            return b"[%b]" % b",".join(_compact(bytes(item)) for item in elements(field))
-        case b'"':
-            return quote(_decode_string(field))
-    return field
 
 
 def _descend(
