@@ -46,6 +46,9 @@ SHAPES = {
     "copies in the key": lambda n: message({"a": emails(n)}, json.dumps(emails(n)).encode()),
     "too deep": lambda n: message(nested(b"1", n)),
     "deep array": lambda n: message(nested(repeated(b"[]", n), 90)),
+    "deep numbers": lambda n: message(nested(repeated(b"1", n), 90)),
+    "deep matches": lambda n: message(nested(repeated(b'{"a":1}', n), 90)),
+    "arrays in arrays": lambda n: message(b'{"a":[' * 45 + repeated(b"1", n) + b"]}" * 45),
     "deep string": lambda n: message(nested(b'"%b"' % (b"x" * n), 90)),
     "JSON in strings": lambda n: message(repeated(json.dumps('{"a":[1]}').encode(), n)),
     "broken JSON": lambda n: message(repeated(b'"\1"', n)),
@@ -69,6 +72,9 @@ _settings = st.fixed_dictionaries(
         "where": st.sampled_from([("value:a not in 1,x,2024-01-01",), ("value:a[0]!~b",)]),
     },
 )
+_EVERY_MASK = dict.fromkeys(["redact", "hash", "keep"], ("value:..b", "value:a[*]")) | {
+    "redact_pattern": ("card", "jwt")
+}
 _rules = st.lists(st.sampled_from(["value:..a=x", "value:a=x", "header:a=x"]), max_size=2, unique=True)
 
 
@@ -114,6 +120,12 @@ def size_of(record):
 
 @given(st.sampled_from(list(SHAPES)), st.sampled_from([1, 30, 1000, 3000]), _settings, _rules)
 @example("values and headers", 3000, {"redact": ("value:a",)}, [])
+@example("deep array", 1000, {}, ["value:..a=x"])
+@example("arrays in arrays", 1000, {}, ["value:..a=x"])
+@example("arrays in arrays", 3000, {"redact": ("value:*.a", "value:..b")}, ["value:..a=x"])
+@example("digit groups", 3000, {"redact_pattern": ("card", "jwt"), "key_by": (r"match:(\w+)",)}, [])
+@example("too deep", 30, _EVERY_MASK, ["value:..a=x", "value:a=x"])
+@example("deep numbers", 1000, _EVERY_MASK, ["value:..a=x", "value:a=x"])
 @settings(max_examples=40)
 def test_the_work_for_a_record_is_bounded_by_its_size(shape, count, flags, rules):
     record = SHAPES[shape](count)
@@ -153,6 +165,20 @@ def test_a_record_that_cannot_be_masked_in_bounded_work_is_withheld_whole(flags,
 
 def test_a_record_that_an_erasure_rule_cannot_search_is_erased():
     assert WITHHELD.items() <= shown(masking("value:..b=x", limit=1 << 20), repeated(b"1", 250_000)).items()
+
+
+def test_an_erasure_rule_searches_a_thread_of_replies_however_deep_it_is():
+    reply = b'{"author":"%b","text":"I agree with this.","score":1,"replies":[%b]}'
+    thread = reply % (b"first", b"")
+    for _ in range(45):
+        thread = reply % (b"other", thread)
+    assert "withheld" not in shown(masking("value:..replies=nobody"), thread)
+    assert shown(masking("value:..replies=first"), thread)["withheld"]
+
+
+def test_a_deep_key_is_not_copied_for_each_level():
+    record = SHAPES["deep string"](1_000_000)
+    assert peak_bytes(masking(key_by=("value:a",)), record) < 20 * size_of(record)
 
 
 def test_a_large_field_that_no_mask_enters_costs_no_steps():

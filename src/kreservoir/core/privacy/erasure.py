@@ -182,11 +182,12 @@ def _field_values(payload: bytes, paths: Paths) -> Iterator[bytes | None]:
     if json != payload and walk.drops_repeated_name(payload, json, paths):
         yield None
     budget = Budget()
+    visited: set[str] = set()  # With `..`, one array that the selector finds can lie inside another.
     for field in walk.find(json.decode().strip(), paths, budget):
         if field is None:
             yield None
         elif field[0] == "[":
-            yield from walk.scalars(field, budget)
+            yield from walk.scalars(field, budget, visited)
         elif (value := walk.scalar(field, budget)) is not None:
             yield value
 

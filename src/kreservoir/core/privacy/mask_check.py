@@ -80,7 +80,7 @@ class MaskCheck:
             self.finish()
 
     def _observe(self, content: RecordContent) -> None:
-        unmatched = [mask for mask in self._unmatched if not self._has(content, mask.selector)]
+        unmatched = self._missing(content, self._unmatched)
         masked = self._masks.apply(content)
         if masked.masking is None:
             raise OverBudgetError
@@ -105,12 +105,11 @@ class MaskCheck:
 
     def count_misses(self, content: RecordContent) -> None:
         """Check a record that enters a sample, because a producer may rename a field at any time."""
-        for mask in self._required:
-            try:
-                if content.value is None or self._has(content, mask.selector):
-                    continue
-            except OverBudgetError:
-                return
+        try:
+            missing = [] if content.value is None else self._missing(content, self._required)
+        except OverBudgetError:
+            return
+        for mask in missing:
             self.misses[label := str(mask)] += 1
             # Looking for the field's new name is slow, so that is done only when the count has doubled.
             if self.misses[label].bit_count() == 1 and not self.wants_records:
@@ -161,6 +160,11 @@ class MaskCheck:
         patterns = self._masks.patterns
         return self._masks.mask_copies(key, masking) != key or patterns.mask_within(key, Budget()) != key
 
+    def _missing(self, content: RecordContent, masks: list[_Mask]) -> list[_Mask]:
+        """Return the masks whose field the record lacks. Several flags may share a selector, and its walk."""
+        found = {it for it in {mask.selector for mask in masks} if self._has(content, it)}
+        return [mask for mask in masks if mask.selector not in found]
+
     def _has(self, content: RecordContent, selector: Selector) -> bool:
         """A field that is null counts as present, since it shows that the path is right."""
         if selector.part == "header":
@@ -171,7 +175,7 @@ class MaskCheck:
 
     def _similar(self, mask: _Mask, fields: FieldNames) -> Selector | None:
         """Return the field that was most likely meant, among those that no other mask names."""
-        others = [other for flag, other in self._all if (flag == "--keep") == (mask.flag == "--keep")]
+        others = {other for flag, other in self._all if (flag == "--keep") == (mask.flag == "--keep")}
         unnamed = (f for f in fields if not any(other.covers(f) or other.lies_within(f) for other in others))
         return most_similar(mask.selector, unnamed)
 

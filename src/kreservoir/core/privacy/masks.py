@@ -181,7 +181,7 @@ class Masks:
         if not (redact or hashed or self.patterns.may_match_in(text)):
             return text
         if () in redact or depth > walk.MAX_DEPTH:
-            masking.removed.update(dict.fromkeys(walk.scalars(text, masking.budget), REDACTED))
+            masking.removed.update(dict.fromkeys(walk.scalars(text, masking.budget, set()), REDACTED))
             return _REDACTED
         if () in hashed and text[0] != "[":  # An array's elements are hashed one by one.
             value = walk.scalar(text, masking.budget)

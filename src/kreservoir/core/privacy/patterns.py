@@ -1,6 +1,7 @@
 """`--redact-pattern`, which masks any text that matches a regular expression. RE2 takes linear time."""
 
 import re
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
 from itertools import accumulate, islice
@@ -119,13 +120,13 @@ class Patterns:
 def _card_spans(text: bytes, start: int, stop: int) -> Iterator[_Span]:
     """Try every sequence of whole digit groups, since an expiry date or a second card may follow a card."""
     groups = list(_DIGIT_GROUP.finditer(text, start, stop))
+    digits = b"".join(group[0] for group in groups)
+    bounds = list(accumulate((len(group[0]) for group in groups), initial=0))
     for index, first in enumerate(groups):
-        following = groups[index : index + 19]
-        for last, digits in zip(following, accumulate(group[0] for group in following), strict=True):
-            if len(digits) > 19:
-                break
-            if _is_card(digits):
-                yield first.start(), last.end()
+        begin = bounds[index]
+        for after in range(bisect_left(bounds, begin + 13), bisect_right(bounds, begin + 19)):
+            if _is_card(digits[begin : bounds[after]]):
+                yield first.start(), groups[after - 1].end()
 
 
 def _is_card(digits: bytes) -> bool:

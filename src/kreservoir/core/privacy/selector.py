@@ -7,7 +7,7 @@ miss none. So it ignores letter case, looks through arrays, and takes `*` for an
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Literal
 from unicodedata import normalize
 
@@ -23,7 +23,7 @@ Paths = frozenset[Path]
 _MANY_MARKS = re.compile(r"([^\w\0-\x7f]{30})")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Selector:
     """`str(selector)` gives the selector's canonical form."""
 
@@ -67,7 +67,7 @@ class Selector:
             return notation.format_header(name) + "?" * self.optional
         return notation.format_path(self.part, self.path) + "?" * self.optional
 
-    @property
+    @cached_property
     def folded_path(self) -> Path:
         return tuple(fold_case(step) if isinstance(step, str) else step for step in self.path)
 
@@ -133,4 +133,4 @@ def _advance(paths: Paths, step: Step) -> Paths:
             below.add(path)
         elif rest[0] in (step, Wildcard.NAME):
             below.add(rest[1:])
-    return frozenset(below)
+    return paths if below == paths else frozenset(below)  # The elements of a long array then share one set.

@@ -155,13 +155,18 @@ def find(text: str, paths: Paths, budget: Budget, depth: int = 0) -> Iterator[st
             yield None
 
 
-def scalars(text: str, budget: Budget) -> Iterator[bytes]:
-    """Yield every string and number in a field."""
-    if text[0] in "{[":
-        for child in parse_container(text, budget).children:
-            yield from scalars(text[child.start : child.stop], budget)
-    elif text not in ("true", "false") and (found := scalar(text, budget)):
-        yield found
+def scalars(text: str, budget: Budget, visited: set[str]) -> Iterator[bytes]:
+    """Yield every string and number in a field, except from the arrays that were `visited` before."""
+    pending = [text]  # Recursion would pass each value up through every level above it.
+    while pending:
+        if (text := pending.pop()) in visited:
+            continue
+        if text[0] == "[":
+            visited.add(text)
+        if text[0] in "{[":
+            pending += [text[it.start : it.stop] for it in reversed(parse_container(text, budget).children)]
+        elif text not in ("true", "false") and (found := scalar(text, budget)):
+            yield found
 
 
 def splice(text: str, edits: Sequence[tuple[int, int, str]]) -> str:
