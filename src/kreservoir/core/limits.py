@@ -33,8 +33,9 @@ class LimitsReached:
         self.note(
             "mask_work",
             key,
-            f"{which}, of the key {{key}}, is too large or has too many fields to be masked. Such a record "
-            "is counted and sampled, but its key, value and headers are withheld.",
+            f"{which}, of the key {{key}}, is too large or has too many fields to be masked, or to be "
+            "checked against an erasure rule. Such a record is counted and sampled, but its key, value and "
+            "headers are withheld.",
         )
 
     def note_shrunk(self, key: Key, size: int, max_bytes: int) -> None:
@@ -42,6 +43,7 @@ class LimitsReached:
             "reservoir_size",
             key,
             f"the sample of the key {{key}} outgrew {max_bytes / 2**20:.0f} MiB, which is a twelfth of "
-            f"--memory, so its size is now {size:,}. It is still exact. To keep other samples at their full "
-            "size, raise --memory or lower --max-record-bytes.",
+            f"--memory, so from now on it holds at most {size:,} records. It is still exact, and other keys "
+            "are not affected. To keep this from happening again, raise --memory or lower "
+            "--max-record-bytes.",
         )

@@ -172,8 +172,9 @@ def test_an_erasure_rule_searches_a_thread_of_replies_however_deep_it_is():
     thread = reply % (b"first", b"")
     for _ in range(45):
         thread = reply % (b"other", thread)
-    assert "withheld" not in shown(masking("value:..replies=nobody"), thread)
-    assert shown(masking("value:..replies=first"), thread)["withheld"]
+    whole = shown(masking(limit=1 << 16), thread)
+    assert shown(masking("value:..replies=nobody", limit=1 << 16), thread) == whole
+    assert shown(masking("value:..replies=first", limit=1 << 16), thread)["withheld"]
 
 
 def test_a_deep_key_is_not_copied_for_each_level():

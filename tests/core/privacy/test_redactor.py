@@ -104,6 +104,53 @@ def test_a_truncated_record_stays_if_a_sweep_has_nothing_to_do_in_it():
     assert reader.redactor.redact_candidate(cut) is cut
 
 
+@pytest.mark.parametrize(
+    ("source", "value"),
+    [
+        ("value:..name", {"users": [{"name": "bob"}, {"x": PADDING, "name": "ann"}]}),
+        ("value:..name", {"name": "bob", "x": PADDING, "friends": [[{"name": "ann"}]]}),
+        ("value:*.name", {"payer": {"name": "bob"}, "x": PADDING, "payee": {"name": "ann"}}),
+        ("value:names", {"names": ["bob", PADDING, "ann"]}),
+        ("value:order.users.name", {"order": {"users": [{"name": "bob", "x": PADDING}, {"name": "ann"}]}}),
+        ("value:before.name", {"before": {"name": "bob", "x": PADDING}, "after": {"name": "ann"}}),
+    ],
+)
+def test_a_truncated_record_is_withheld_if_the_value_may_follow_another_after_the_cut(source, value):
+    assert swept(value)["truncated"]
+    assert shown(masking(f"{source}=ann"), value)["withheld"]
+    assert swept(value, f"{source}=ann")["withheld"]
+
+
+@pytest.mark.parametrize(
+    ("source", "value"),
+    [
+        ("value:names", {"names": ["bob"], "id": 1, "x": PADDING}),
+        ("value:users[*].name", {"users": [{"name": "bob"}], "more": {"x": PADDING}}),
+        ("value:user.name", {"user": {"name": "bob", "x": PADDING}}),
+        ("value:name", {"schema": {}, "payload": {"name": "bob", "x": PADDING}}),
+    ],
+)
+def test_a_truncated_record_stays_if_its_field_ends_before_the_cut(source, value):
+    assert swept(value, f"{source}=ann") == swept(value)
+
+
+def test_a_record_that_is_too_costly_to_search_is_withheld_and_reported():
+    reader, reported = masking("value:..name=ann", limit=1 << 22), []
+    records = batch({"name": "bob"}, {"name": "bob", "numbers": [0] * 300_000}, {"name": "ann"}).records
+    bodies, _ = reader.encode(records, reported.append)
+    assert [record.decode(body).withheld for body in bodies] == [False, True, True]
+    assert reported == [1]
+
+
+def test_the_first_record_that_a_mask_cannot_parse_is_logged():
+    reader, warnings = masking(redact=("value:email",)), []
+    reader.mask_check.warn = warnings.append
+    reader.encode(batch(ROW).records)
+    assert not warnings
+    reader.encode(batch(b'{"email": "a@', b"\0\1").records)
+    assert ["cannot be parsed, so that record is withheld" in text for text in warnings] == [True]
+
+
 def test_what_is_left_of_a_withheld_record_is_still_masked():
     withheld = packed(masking(redact=("value:a",)), message(b"{", headers=[("h", b"1")]))
     body = body_of(masking(redact=("value:a", "header:h")).redactor.redact_candidate(withheld))

@@ -79,6 +79,8 @@ class ErasureRules:
             wanted = self._keys if rule.source is None else self._fields.setdefault(_folded(rule.source), {})
             wanted.setdefault(self._prefixes[rule.keyed], set()).update(rule.digests)
         self.has_key_rules, self.has_record_rules = bool(self._keys), bool(self._fields)
+        self.over_budget = 0
+        """How many records have matched only because searching them needed too much work."""
 
     def new_rule(self, selector: Selector | None, values: Collection[bytes]) -> ErasureRule:
         keyed = self._secret is not None
@@ -98,7 +100,11 @@ class ErasureRules:
 
     def matches_record(self, content: RecordContent, *, partial: bool = False) -> bool:
         """A record also matches if its field is unreadable, or if it is `partial` and may have lost it."""
-        return any(_matches(content, *rule, partial=partial) for rule in self._fields.items())
+        try:
+            return any(_matches(content, *rule, partial=partial) for rule in self._fields.items())
+        except OverBudgetError:
+            self.over_budget += 1
+            return True
 
     def prefilter(self, values: Sequence[bytes], records: Sequence[Record] | None = None) -> set[int]:
         """Return every row that may hold a rule's value, and few others, without parsing any JSON.
@@ -117,10 +123,7 @@ class ErasureRules:
             elif records is None:
                 return set(range(len(values)))
             else:
-                contents = (RecordContent(record.key(), None, headers_of(record), 0) for record in records)
-                rows.update(
-                    row for row, content in enumerate(contents) if _matches(content, selector, wanted)
-                )
+                rows.update(row for row, it in enumerate(records) if _may_match(it, selector, wanted))
         return rows
 
 
@@ -153,26 +156,31 @@ def _matching_indexes(values: Sequence[bytes], wanted: _Digests) -> list[int]:
     ]
 
 
-def _matches(content: RecordContent, selector: Selector, wanted: _Digests, *, partial: bool = False) -> bool:
+def _may_match(record: Record, selector: Selector, wanted: _Digests) -> bool:
     try:
-        values = list(_selected_values(content, selector))
+        return _matches(RecordContent(record.key(), None, headers_of(record), 0), selector, wanted)
     except OverBudgetError:
         return True
+
+
+def _matches(content: RecordContent, selector: Selector, wanted: _Digests, *, partial: bool = False) -> bool:
+    values = list(_selected_values(content, selector, partial=partial))
     readable = [value for value in values if value is not None]
     return None in values or (partial and not values) or bool(_matching_indexes(readable, wanted))
 
 
-def _selected_values(content: RecordContent, selector: Selector) -> Iterator[bytes | None]:
+def _selected_values(content: RecordContent, selector: Selector, *, partial: bool) -> Iterator[bytes | None]:
     """Yield the values that the selector finds in a record, and None for each that cannot be read."""
     paths = paths_into(selector.part, [selector])
     if selector.part == "header":
         headers = content.headers or ()
         yield from (data for name, data in headers if data is not None and advance(paths, fold_case(name)))
     elif (payload := content.key if selector.part == "key" else content.value) is not None:
-        yield from _field_values(payload, paths) if selector.path else [payload]
+        is_truncated = partial and selector.part == "value"
+        yield from _field_values(payload, paths, is_truncated=is_truncated) if selector.path else [payload]
 
 
-def _field_values(payload: bytes, paths: Paths) -> Iterator[bytes | None]:
+def _field_values(payload: bytes, paths: Paths, *, is_truncated: bool) -> Iterator[bytes | None]:
     check_size(payload)
     if (json := document_of(payload, unambiguous=True)) is None:
         is_binary = b"\0" in payload or not document.is_text(payload)
@@ -181,9 +189,11 @@ def _field_values(payload: bytes, paths: Paths) -> Iterator[bytes | None]:
         return
     if json != payload and walk.drops_repeated_name(payload, json, paths):
         yield None
-    budget = Budget()
+    text, budget = json.decode().strip(), Budget()
+    if is_truncated and walk.may_have_lost_field(text, paths, budget):
+        yield None
     visited: set[str] = set()  # With `..`, one array that the selector finds can lie inside another.
-    for field in walk.find(json.decode().strip(), paths, budget):
+    for field in walk.find(text, paths, budget):
         if field is None:
             yield None
         elif field[0] == "[":

@@ -118,6 +118,15 @@ class MaskCheck:
                 if similar and similar not in self._fields:
                     self._warn_once(mask, f"{mask} matches nothing in a record that has {similar} instead.")
 
+    def note_unparsable(self) -> None:
+        """Warn that a record which enters a sample is withheld, because a mask cannot find its fields."""
+        self._warn_once(
+            "unparsable",
+            "A mask names a field of a payload that cannot be parsed, so that record is withheld. It is "
+            "still counted, and so are any more like it, which are not logged. For Avro or Protobuf, add "
+            "--schema-registry.",
+        )
+
     def _check_mistakes(self) -> None:
         mistakes: dict[object, str] = {
             mask: f"{self._matches_none(mask)}, but they have {similar}. "

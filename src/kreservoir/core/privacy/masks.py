@@ -104,6 +104,8 @@ class Masks:
         self.change_payloads = bool(keep or self.patterns) or any(m.part != "header" for m in redact + hashed)
         self.over_budget = 0
         """How many records `apply` has withheld because they needed too much work."""
+        self.has_met_unparsable = False
+        """Whether `apply` has withheld a payload because it could not be parsed."""
 
     def apply(self, content: RecordContent) -> MaskedRecord:
         try:
@@ -124,6 +126,7 @@ class Masks:
             key = self._mask_payload(key, self._key, masking) if self._key.keep else None
         except _UnreadableError:
             key, value, withheld = None, None, True
+        self.has_met_unparsable |= withheld
         if masking.removed:
             key = self.mask_copies(key, masking)
             headers = headers and [(name, self.mask_copies(data, masking)) for name, data in headers]

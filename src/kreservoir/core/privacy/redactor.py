@@ -47,6 +47,11 @@ class Redactor:
         self.changes_records = self.masks.active or self._rules.has_record_rules
         self.active = self.changes_records or self.has_key_rules
 
+    @property
+    def over_budget(self) -> int:
+        """How many records were withheld because the masks or the rules needed too much work for them."""
+        return self.masks.over_budget + self._rules.over_budget
+
     def stored_key(self, plain: Key) -> Key:
         """Return a reservoir's key as it is stored: hashed and shortened. Doing so twice changes nothing."""
         if self._hasher:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from kreservoir.core.fields import document
 from kreservoir.core.fields.budget import Budget, OverBudgetError
+from kreservoir.core.fields.notation import Wildcard
 from kreservoir.core.privacy.selector import Paths, advance, fold_case
 
 MAX_DEPTH = 2 * document.MAX_DEPTH
@@ -29,6 +30,7 @@ _TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+(?P<closed>")?|[{}\[\],:]|[^\s{}\[\],:
 _HALF_ESCAPE = re.compile(rb"(?:\\u[dD][89abAB]\w\w)?(?:\\u\w{0,3})?\Z")
 _decode_at = json.JSONDecoder(parse_int=str, parse_float=str).raw_decode
 DEBEZIUM_OTHER_IMAGE = {"before": "after", "after": "before"}
+_MATCH_SEVERAL_MEMBERS = {*Wildcard, *DEBEZIUM_OTHER_IMAGE}
 
 
 class Child(NamedTuple):
@@ -153,6 +155,22 @@ def find(text: str, paths: Paths, budget: Budget, depth: int = 0) -> Iterator[st
             yield from find(nested, paths, budget, depth + STRING_DEPTH)
         elif may_contain(string, paths):
             yield None
+
+
+def may_have_lost_field(text: str, paths: Paths, budget: Budget) -> bool:
+    """Return whether truncation may have cut off one more field at the paths, beside those that remain.
+
+    `text` is the result of `close_truncated`, in which only the last child of each container can be cut.
+    """
+    while paths and text[0] in "{[":
+        if text[0] == "[" or any(not path or path[0] in _MATCH_SEVERAL_MEMBERS for path in paths):
+            return True
+        container = parse_container(text, budget)
+        if not container.children:
+            return True
+        last = container.children[-1]
+        text, paths = text[last.start : last.stop], container.below(paths, last)
+    return False
 
 
 def scalars(text: str, budget: Budget, visited: set[str]) -> Iterator[bytes]:

@@ -144,9 +144,9 @@ class ShardReservoirs:
             if number:
                 self.chunk.is_masking = True
                 yield self.take_chunk()
-            over_budget = policy.redactor.masks.over_budget
+            over_budget = policy.redactor.over_budget
             pairs = zip(old, policy.redactor.redact_candidates(old), strict=True)
-            if policy.redactor.masks.over_budget > over_budget:
+            if policy.redactor.over_budget > over_budget:
                 self.limits.note_unmaskable(key, "a stored record")
             masked.update(pair for pair in pairs if pair[0] is not pair[1])
         if masked:

@@ -106,10 +106,12 @@ class BatchReader:
     ) -> EncodedRecord:
         raw, decoded = self._raw_and_decoded(records[row])
         self.mask_check.count_misses(decoded)
-        before = self.redactor.masks.over_budget
+        before = self.redactor.over_budget
         encoded = self.redactor.encode(raw, decoded)
-        if self.redactor.masks.over_budget > before:
+        if self.redactor.over_budget > before:
             on_unmaskable(row)
+        if self.redactor.masks.has_met_unparsable:
+            self.mask_check.note_unparsable()
         return encoded
 
     def _raw_and_decoded(self, consumed: Record) -> tuple[RecordContent, RecordContent]:
