@@ -49,6 +49,20 @@ def test_an_id_gained_in_an_upgrade_is_accepted_and_then_watched(stored):
         inputs.refresh(0)
 
 
+def test_a_matched_topic_that_is_deleted_is_named_once(caplog):
+    brokers, existing = Brokers("id"), ["orders", "refunds"]
+    brokers.topic_names, brokers.outputs_among = lambda: existing, lambda *_: set()
+    inputs = InputTopics(plan_of(Rules("s"), topics=("^.*",)), {}, brokers, Stats())
+    inputs.refresh(0)
+    assert not caplog.text
+
+    existing.remove("refunds")
+    for now in (10, 20):
+        inputs.refresh(now)
+    assert inputs.readable.keys() == {"orders"}
+    assert [text.split(",")[0] for text in caplog.messages] == ["the topic refunds is no longer input"]
+
+
 def read_up_to_100(incarnation):
     stored = Offsets(SamplerInfo("s.positions"))
     stored.next, stored.incarnations = {ORDERS: 100}, {ORDERS: incarnation}

@@ -103,7 +103,7 @@ def _parse_path(text: str) -> Path:
     if path != steps:
         raise ValueError(
             f"{notation.PATH_FORM}, and {text!r} does not. "
-            "[*], * and .. work only in --redact, --hash and --keep"
+            "[*], * and .. work only in --redact, --hash, --keep and `forget`"
         )
     return path
 

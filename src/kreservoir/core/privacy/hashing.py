@@ -40,7 +40,7 @@ def fingerprint(secret: str) -> str:
 def require_secret(secret: str | None, expected: str | None, needed_by: str) -> None:
     """Raise `BadSettings` if the secret is missing, or does not have the `expected` fingerprint."""
     if not secret:
-        which = "the secret that it was made with" if expected else "a long random text, and keep that"
+        which = "the same secret as before" if expected else "a long random text, and keep that"
         variables = f"{SECRET_VARIABLE} or {SECRET_VARIABLE}_FILE"
         raise BadSettings(f"{needed_by} needs a secret: set {variables} to {which}")
     if expected and fingerprint(secret) != expected:

@@ -305,7 +305,7 @@ class OutputFlags(FlagGroup):
 
     output_topic = Flag(
         types.TOPIC,
-        "the topic for snapshots; by default, the one that the sampler already uses, or NAME.samples",
+        "the topic for snapshots; run and check default to NAME.samples, and the others look it up",
         (*CHECKED, "show", "tail", "estimate", "serve", "verify", "reset"),
         also_accepted_by=ALL,
     )

@@ -20,7 +20,7 @@ from kreservoir.edges.kafka.read_to_end import catch_up, log_ranges, read_positi
 from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.edges.service.mask_check import check_masks_on_input
 from kreservoir.edges.service.provisioning import TopicOptions, provision
-from kreservoir.edges.service.samplers import FORMAT_1_READINGS, find_remaining_inputs, idle_exclusions
+from kreservoir.edges.service.samplers import FORMAT_1_READINGS, exclusion_warnings, find_remaining_inputs
 from kreservoir.stages.clock import Clock
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Reader, Topics, partitions_of, partitions_with_leaders, was_recreated
@@ -28,6 +28,12 @@ from kreservoir.stages.positions import Manifest, Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
 
 log = logging.getLogger(__name__)
+
+_OUTPUT_CHANGED = (
+    "the output topic was %(old)s: each reservoir moves to %(new)s when it next changes. %(old)s is now an "
+    "ordinary topic, which `forget` does not reach and a regular expression in --topic can match. If you did "
+    "not mean to change it, start again with --output-topic %(old)s."
+)
 
 
 def validate_existing(plan: Plan, cluster: KafkaCluster, reader: Reader, found: Topics) -> Positions | None:
@@ -81,7 +87,7 @@ class Registration:
         found = with_retries(lambda: cluster.describe(names.own_topics))
         positions = validate_existing(plan, cluster, reader, found)
         found_inputs = with_retries(partial(find_remaining_inputs, plan, cluster, positions))
-        for warning in idle_exclusions(plan, cluster):
+        for warning in exclusion_warnings(plan, cluster):
             log.warning("%s", warning)
         new = positions is None or not positions.has_counted_records
         changed = positions is not None and plan.definition != positions.policy.definition
@@ -106,8 +112,7 @@ class Registration:
         if (previous := positions.sampler.manifest.output_topic) != names.output:
             write = positions.sampler.write_output_topic(names.output)
             write_without_transaction(cluster.connection, [write])
-            message = "the output topic was %s: each reservoir moves to %s when it next changes"
-            log.warning(message, previous, names.output)
+            log.warning(_OUTPUT_CHANGED, {"old": previous, "new": names.output})
         # With an empty input, a mistyped mask shows only later. It is an error until records are counted.
         batch_reader.mask_check.may_refuse = lambda: not positions.has_counted_records
         budget = replace(plan.budget, message_bytes=message_bytes)

@@ -6,15 +6,22 @@ A sampler is recognised by its three internal topics, so the principal must be a
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from kreservoir.core.errors import Failure, KreservoirError, TopicFailure
 from kreservoir.core.sampler import Names
+from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import read_positions
 from kreservoir.edges.text.terminal import closest_name, did_you_mean
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster, Reader, Topics
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.scan.topic_patterns import possible_inputs, resolve_topics, samplers_among
+from kreservoir.stages.scan.topic_patterns import (
+    matching_topics,
+    possible_inputs,
+    resolve_topics,
+    samplers_among,
+)
 
 FORMAT_1_READINGS = (
     "This sampler was created with stored format 1, whose release misread some input: values that are "
@@ -48,13 +55,18 @@ def find_remaining_inputs(plan: Plan, cluster: Cluster, positions: Positions | N
             topics.remove(failure.topic)
 
 
-def idle_exclusions(plan: Plan, cluster: Cluster) -> Iterator[str]:
-    """Yield a warning for each name in `--exclude-topic` that no topic has, since it may be mistyped."""
-    names = [name for name in plan.excluded_topics if not name.startswith("^")]
-    existing = topic_names_for_hint(cluster) if names else []
-    for name in names:
-        if existing and name not in existing:
-            yield f"--exclude-topic {name} names no topic that exists{did_you_mean(name, existing)}"
+def exclusion_warnings(plan: Plan, cluster: Cluster) -> Iterator[str]:
+    """Yield a warning if an `--exclude-topic` removes nothing, or if they leave nothing to read."""
+    if not (existing := topic_names_for_hint(cluster) if plan.excluded_topics else []):
+        return
+    for entry in plan.excluded_topics:
+        if entry.startswith("^") and not matching_topics([entry], existing):
+            yield f"--exclude-topic {entry} matches no topic that exists"
+        elif not entry.startswith("^") and entry not in existing:
+            yield f"--exclude-topic {entry} names no topic that exists{did_you_mean(entry, existing)}"
+    resolve = partial(resolve_topics, cluster=cluster)
+    if with_retries(lambda: not resolve(plan) and resolve(replace(plan, excluded_topics=()))):
+        yield "--exclude-topic removes every topic that --topic matches"
 
 
 def require_sampler(names: Names, cluster: Cluster, reader: Reader) -> Positions:

@@ -52,7 +52,13 @@ class InputTopics:
     def refresh(self, now: float) -> None:
         """Describe the topics again. Raise if one of the sampler's own is missing or was re-created."""
         if self._listing_timer.is_due(now):
-            self._resolved = resolve_topics(self._plan, self._cluster)
+            before, self._resolved = self._resolved, resolve_topics(self._plan, self._cluster)
+            for name in sorted(before - self._resolved):
+                log.warning(
+                    "the topic %s is no longer input, because it was deleted, may no longer be described, or "
+                    "has become a sampler's output. Its records stay in the samples.",
+                    name,
+                )
             self._listing_timer.started_at = now
             self._retry_at = {name: at for name, at in self._retry_at.items() if name in self._resolved}
         own = self._plan.names.own_topics

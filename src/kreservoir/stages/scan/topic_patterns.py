@@ -33,11 +33,12 @@ def resolve_topics(plan: Plan, cluster: Cluster) -> set[str]:
     existing = cluster.topic_names()
     others = [name for name in samplers_among(existing) if name != plan.names.sampler]
     written = {*plan.names.own_topics, *(f"{name}.samples" for name in (plan.names.sampler, *others))}
-    matched = _matching(plan.topics, set(possible_inputs(existing)) - written)
-    matched -= {*named, *plan.excluded_topics, *_matching(plan.excluded_topics, matched)}
+    matched = matching_topics(plan.topics, set(possible_inputs(existing)) - written)
+    matched -= {*named, *plan.excluded_topics, *matching_topics(plan.excluded_topics, matched)}
     return named | (matched - cluster.outputs_among(matched, others))
 
 
-def _matching(entries: Collection[str], topics: Collection[str]) -> set[str]:
+def matching_topics(entries: Collection[str], topics: Collection[str]) -> set[str]:
+    """Return the topics that any regular expression among `entries` matches."""
     patterns = [re.compile(entry) for entry in entries if entry.startswith("^")]
     return {topic for topic in topics if any(pattern.match(topic) for pattern in patterns)}

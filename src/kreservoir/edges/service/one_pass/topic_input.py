@@ -20,7 +20,7 @@ from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import log_ranges, read_ranges
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.service.one_pass.one_pass import InputSection
-from kreservoir.edges.service.samplers import find_inputs
+from kreservoir.edges.service.samplers import exclusion_warnings, find_inputs
 from kreservoir.stages.offline.local_merge import TimeRange
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import partitions_of
@@ -41,8 +41,11 @@ class TopicInput:
         self._cluster = cluster = KafkaCluster(connection)
         self._began_ms = int(time.time() * 1000)
         topics = with_retries(lambda: find_inputs(plan, cluster))
+        for warning in exclusion_warnings(plan, cluster):
+            log.warning("%s", warning)
         if not topics:
-            raise Failure(f"no topic matches {', '.join(plan.topics)}. Correct --topic.")
+            flags = "--topic or --exclude-topic" if plan.excluded_topics else "--topic"
+            raise Failure(f"no topic matches {', '.join(plan.topics)}. Correct {flags}.")
         self.name = ", ".join(sorted(topics)) if len(topics) <= 3 else f"{len(topics):,} topics"
         self.gaps: list[Gap] = []
 
