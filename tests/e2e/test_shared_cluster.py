@@ -72,7 +72,7 @@ def test_wildcard_samplers_read_neither_each_others_snapshots_nor_records(make_s
     mistyped = plain.command("check", *plain.flags, f"--exclude-topic=^{team}-ordrs").stdout
     assert "-ordrs matches no topic that exists" in mistyped
     assert "removes every topic" not in mistyped
-    too_wide = plain.command("check", *plain.flags, f"--exclude-topic=^{team}").stdout
+    too_wide = plain.command("check", *plain.flags, f"--exclude-topic=^{team}.*").stdout
     assert "--exclude-topic removes every topic that --topic matches" in too_wide
 
     chained = make_sampler(topics=[plain.output], key_by=("topic",))
