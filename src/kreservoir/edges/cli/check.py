@@ -194,7 +194,8 @@ def _check_input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]
     found = with_retries(lambda: samplers.find_remaining_inputs(plan, cluster, positions))
     for name in (name for name in plan.topics if name not in found and not name.startswith("^")):
         yield Finding("warning", f"input {name}", "it does not exist any more, so it is paused until it does")
-    yield from (Finding("warning", "input", text) for text in samplers.exclusion_warnings(plan, cluster))
+    for warning in samplers.exclusion_warnings(plan, cluster, found):
+        yield Finding("warning", "input", warning)
     for name, topic in sorted(found.items()):
         yield Finding("ok", f"input {name}", f"{topic.partitions} partition{'s' * (topic.partitions != 1)}")
     if not found:

@@ -87,7 +87,7 @@ class Registration:
         found = with_retries(lambda: cluster.describe(names.own_topics))
         positions = validate_existing(plan, cluster, reader, found)
         found_inputs = with_retries(partial(find_remaining_inputs, plan, cluster, positions))
-        for warning in exclusion_warnings(plan, cluster):
+        for warning in exclusion_warnings(plan, cluster, found_inputs):
             log.warning("%s", warning)
         new = positions is None or not positions.has_counted_records
         changed = positions is not None and plan.definition != positions.policy.definition

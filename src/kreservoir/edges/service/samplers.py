@@ -6,7 +6,6 @@ A sampler is recognised by its three internal topics, so the principal must be a
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 from kreservoir.core.errors import Failure, KreservoirError, TopicFailure
 from kreservoir.core.sampler import Names
@@ -55,17 +54,21 @@ def find_remaining_inputs(plan: Plan, cluster: Cluster, positions: Positions | N
             topics.remove(failure.topic)
 
 
-def exclusion_warnings(plan: Plan, cluster: Cluster) -> Iterator[str]:
-    """Yield a warning if an `--exclude-topic` removes nothing, or if they leave nothing to read."""
-    if not (existing := topic_names_for_hint(cluster) if plan.excluded_topics else []):
+def exclusion_warnings(plan: Plan, cluster: Cluster, inputs: Topics) -> Iterator[str]:
+    """Yield a warning for each `--exclude-topic` that matches no topic, and one if they exclude all input.
+
+    `inputs` are the topics that were found for the plan.
+    """
+    if not plan.excluded_topics or not (existing := topic_names_for_hint(cluster)):
         return
     for entry in plan.excluded_topics:
         if entry.startswith("^") and not matching_topics([entry], existing):
             yield f"--exclude-topic {entry} matches no topic that exists"
         elif not entry.startswith("^") and entry not in existing:
             yield f"--exclude-topic {entry} names no topic that exists{did_you_mean(entry, existing)}"
-    resolve = partial(resolve_topics, cluster=cluster)
-    if with_retries(lambda: not resolve(plan) and resolve(replace(plan, excluded_topics=()))):
+    if inputs or not all(topic.startswith("^") for topic in plan.topics):
+        return  # Something is left to read. An exclusion never removes a topic that is named outright.
+    if with_retries(lambda: resolve_topics(replace(plan, excluded_topics=()), cluster)):
         yield "--exclude-topic removes every topic that --topic matches"
 
 

@@ -41,7 +41,7 @@ class TopicInput:
         self._cluster = cluster = KafkaCluster(connection)
         self._began_ms = int(time.time() * 1000)
         topics = with_retries(lambda: find_inputs(plan, cluster))
-        for warning in exclusion_warnings(plan, cluster):
+        for warning in exclusion_warnings(plan, cluster, topics):
             log.warning("%s", warning)
         if not topics:
             flags = "--topic or --exclude-topic" if plan.excluded_topics else "--topic"
