@@ -119,11 +119,11 @@ class MaskCheck:
                     self._warn_once(mask, f"{mask} matches nothing in a record that has {similar} instead.")
 
     def note_unparsable(self) -> None:
-        """Warn that a record which enters a sample is withheld, because a mask cannot find its fields."""
+        """Warn, once, that a sampled record is withheld because the masks cannot parse it."""
         self._warn_once(
             "unparsable",
-            "A mask names a field of a payload that cannot be parsed, so that record is withheld. It is "
-            "still counted, and so are any more like it, which are not logged. For Avro or Protobuf, add "
+            "A record's key or value has to be masked but cannot be parsed, so that record is withheld. "
+            "Such records are still counted, and only the first is logged. For Avro or Protobuf, add "
             "--schema-registry.",
         )
 

@@ -30,7 +30,8 @@ _TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+(?P<closed>")?|[{}\[\],:]|[^\s{}\[\],:
 _HALF_ESCAPE = re.compile(rb"(?:\\u[dD][89abAB]\w\w)?(?:\\u\w{0,3})?\Z")
 _decode_at = json.JSONDecoder(parse_int=str, parse_float=str).raw_decode
 DEBEZIUM_OTHER_IMAGE = {"before": "after", "after": "before"}
-_MATCH_SEVERAL_MEMBERS = {*Wildcard, *DEBEZIUM_OTHER_IMAGE}
+_STEPS_WITH_SEVERAL_MATCHES = {*Wildcard, *DEBEZIUM_OTHER_IMAGE}
+"""The steps of a path that can match more than one member of an object."""
 
 
 class Child(NamedTuple):
@@ -158,12 +159,12 @@ def find(text: str, paths: Paths, budget: Budget, depth: int = 0) -> Iterator[st
 
 
 def may_have_lost_field(text: str, paths: Paths, budget: Budget) -> bool:
-    """Return whether truncation may have cut off one more field at the paths, beside those that remain.
+    """Return whether the part that truncation removed may have held another field that the paths match.
 
     `text` is the result of `close_truncated`, in which only the last child of each container can be cut.
     """
     while paths and text[0] in "{[":
-        if text[0] == "[" or any(not path or path[0] in _MATCH_SEVERAL_MEMBERS for path in paths):
+        if text[0] == "[" or any(not path or path[0] in _STEPS_WITH_SEVERAL_MATCHES for path in paths):
             return True
         container = parse_container(text, budget)
         if not container.children:

@@ -305,7 +305,7 @@ class OutputFlags(FlagGroup):
 
     output_topic = Flag(
         types.TOPIC,
-        "the topic for snapshots; run and check default to NAME.samples, and the others look it up",
+        "the topic for snapshots; by default NAME.samples in run and check, and otherwise the sampler's own",
         (*CHECKED, "show", "tail", "estimate", "serve", "verify", "reset"),
         also_accepted_by=ALL,
     )

@@ -304,7 +304,7 @@ def _record_difference(record: SampledRecord, ranked: _RankedRecord, probability
         # Where a record is truncated depends on --max-record-bytes, which may have changed since.
         if (shown.truncated or expected.truncated) and shown.withheld >= expected.withheld:
             return None
-    # An erasure rule withholds a truncated record that it cannot judge, but not the same record if whole.
+    # An erasure rule can withhold a record only because it was truncated, which depends on the size limit.
     hint = ": it is withheld, so check that --max-record-bytes is the sampler's" * shown.withheld
     return f"the record at {where} is not as the input has it{hint}"
 
