@@ -167,3 +167,14 @@ def test_the_parts_of_incomplete_snapshots_wait_on_disk():
 
     assert held_bytes < 2 << 20
     assert (list(index), index.incomplete) == ([snapshot(values, b"3")], 9)
+
+
+@pytest.mark.parametrize("on_disk", [True, False])
+def test_a_tombstone_in_a_former_partition_leaves_the_parts_that_have_arrived(on_disk):
+    first, *rest = split()
+    index = SnapshotIndex(on_disk=on_disk)
+    index.add(*first, partition=2)
+    index.add(first[0], None, partition=0)
+    for pair in rest:
+        index.add(*pair, partition=2)
+    assert list(index) == [snapshot(range(20))]

@@ -3,6 +3,9 @@
 Parts do not always arrive in complete runs. Compaction and retention remove some parts of a superseded
 snapshot and leave others, a topic may be shared with other samplers and other programs, and a topic that
 gained partitions holds a key's older snapshots in one partition and its newer ones in another.
+
+All the parts of one snapshot are in one partition, and partitions are read in no order. So a message discards
+only the incomplete snapshots of its own partition.
 """
 
 from collections.abc import Container
@@ -29,6 +32,9 @@ class ReservoirName(NamedTuple):
     window: int | None
 
 
+ReservoirInPartition = tuple[ReservoirName, int]
+
+
 class Assembler:
     """An assembler holds only the snapshots that still lack parts, so it can follow a topic for ever."""
 
@@ -36,7 +42,7 @@ class Assembler:
         """If `sampler` or `keys` is given, messages of other samplers or keys are skipped without parsing."""
         self._sampler = sampler
         self._keys = keys
-        self._incomplete: dict[ReservoirName, dict[tuple[int, int, int], dict[int, Snapshot]]] = {}
+        self._incomplete: dict[ReservoirInPartition, dict[tuple[int, int, int], dict[int, Snapshot]]] = {}
         self.foreign_messages = 0
         """How many messages were not snapshots."""
         self.samplers: set[str] = set()
@@ -45,17 +51,19 @@ class Assembler:
     @property
     def incomplete(self) -> list[ReservoirName]:
         """The reservoirs for which only some parts of a snapshot have arrived."""
-        return list(self._incomplete)
+        return list(dict.fromkeys(reservoir for reservoir, _ in self._incomplete))
 
-    def add(self, key: bytes | None, value: bytes | None) -> Snapshot | None:
-        """Take the next message of any partition, and return the snapshot that it completes, if any.
+    def add(self, key: bytes | None, value: bytes | None, partition: int = 0) -> Snapshot | None:
+        """Take the next message of a partition, and return the snapshot that it completes, if any.
 
         Raises `Failure` if a newer kreservoir wrote the message.
         """
-        change = self.apply(key, value)
+        change = self.apply(key, value, partition)
         return change if isinstance(change, Snapshot) else None
 
-    def apply(self, key: bytes | None, value: bytes | None) -> Snapshot | ReservoirName | None:
+    def apply(
+        self, key: bytes | None, value: bytes | None, partition: int = 0
+    ) -> Snapshot | ReservoirName | None:
         """Do what `add` does, but for a tombstone return the name of the reservoir that it removes."""
         try:
             name = msgspec.json.decode(key or b"", type=_MessageKey)
@@ -72,15 +80,15 @@ class Assembler:
             # Every snapshot has a part 0. The tombstone of any other part only says that the snapshot shrank.
             if name.part:
                 return None
-            self._incomplete.pop(reservoir, None)
+            self._incomplete.pop((reservoir, partition), None)
             return reservoir
         try:
-            return self._join(reservoir, Snapshot.parse(value))
+            return self._join((reservoir, partition), Snapshot.parse(value))
         except (NotASnapshot, ValueError):
             self.foreign_messages += 1
             return None
 
-    def _join(self, reservoir: ReservoirName, part: Snapshot) -> Snapshot | None:
+    def _join(self, reservoir: ReservoirInPartition, part: Snapshot) -> Snapshot | None:
         if (part.part, part.parts) == (0, 1) and reservoir not in self._incomplete:
             return part
         incomplete = self._incomplete.setdefault(reservoir, {})

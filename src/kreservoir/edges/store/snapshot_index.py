@@ -117,7 +117,7 @@ class SnapshotIndex:
         several, which are read in no order, and then the times decide.
         """
         with self._lock:
-            change = self.assembler.apply(key, value)
+            change = self.assembler.apply(key, value, partition)
             if isinstance(change, Snapshot):
                 self.put(change, partition)
             elif change and self.sampler in (None, change.sampler):

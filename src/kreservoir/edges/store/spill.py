@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from kreservoir.core.errors import Failure
 from kreservoir.core.formats.message import SampledRecord
-from kreservoir.core.snapshot.assembler import Assembler, ReservoirName
+from kreservoir.core.snapshot.assembler import Assembler, ReservoirInPartition
 from kreservoir.core.snapshot.snapshot import Snapshot
 
 T = TypeVar("T")
@@ -53,7 +53,7 @@ class SpillFile:
 class SpillingAssembler(Assembler):
     """Keeps the parts of incomplete snapshots on disk, since every partition may be in the middle of one."""
 
-    def _join(self, reservoir: ReservoirName, part: Snapshot) -> Snapshot | None:
+    def _join(self, reservoir: ReservoirInPartition, part: Snapshot) -> Snapshot | None:
         if part.parts == 1:
             return super()._join(reservoir, part)
         try:

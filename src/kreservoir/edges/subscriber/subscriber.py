@@ -155,8 +155,7 @@ def follow(
     with closing(OutputTopicReader(connection, names)) as topic:
         if history:
             assembler = Assembler(names.sampler or None, keys)
-            snapshots = (assembler.add(record.key(), record.value()) for record in topic.read_backlog())
-            yield from filter(None, snapshots)
+            yield from _assemble(assembler, topic.read_backlog())
         else:
             with _new_index(names, keys, on_disk) as current:
                 add_to_index(current, topic.read_backlog())
@@ -167,10 +166,15 @@ def follow(
         timeout_s = math.inf if timeout is None else timeout
         waiting_since = time.monotonic()
         while time.monotonic() - waiting_since < timeout_s:
-            for record in topic.poll():
-                if snapshot := assembler.add(record.key(), record.value()):
-                    yield snapshot
-                    waiting_since = time.monotonic()
+            for snapshot in _assemble(assembler, topic.poll()):
+                yield snapshot
+                waiting_since = time.monotonic()
+
+
+def _assemble(assembler: Assembler, records: Iterable[OutputMessage]) -> Iterator[Snapshot]:
+    for record in records:
+        if snapshot := assembler.add(record.key(), record.value(), record.partition()):
+            yield snapshot
 
 
 def parse_key_argument(text: str | None, hash_secret: str | None = None) -> frozenset[Key] | None:
