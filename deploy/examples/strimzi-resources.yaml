@@ -23,7 +23,10 @@ spec:
         operations: [Write]
 ---
 # This topic is optional, because the sampler creates any topic that is missing. Declare the output topic
-# if you want to choose its partitions and replication yourself.
+# if you want to choose its partitions and replication yourself. The topic operator removes every setting
+# that is not listed here, so these must include the ones that --erase-within needs. They are for its default
+# of 24 hours, and `kreservoir check` names the values for another. With --window, also set
+# cleanup.policy to "compact,delete" and retention.ms to how long final windows should stay.
 apiVersion: kafka.strimzi.io/v1
 kind: KafkaTopic
 metadata:
@@ -35,3 +38,7 @@ spec:
   replicas: 3
   config:
     cleanup.policy: compact
+    segment.bytes: 67108864
+    segment.ms: 3600000
+    max.compaction.lag.ms: 8640000
+    delete.retention.ms: 28800000

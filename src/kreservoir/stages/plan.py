@@ -11,6 +11,11 @@ from kreservoir.core.formats.state import MAX_TIME_MS
 from kreservoir.core.records import Partition
 from kreservoir.core.sampler import Definition, Names
 
+HEARTBEAT_SHARE = 1 / 8
+"""Each partition of the sampler's topics gets a write at least once in this share of `--erase-within`."""
+DISPLACED_SHARE = 1 / 4
+"""A record that left its sample may stay for this share of `--erase-within`. Compaction needs the rest."""
+
 
 @dataclass(frozen=True, slots=True)
 class MemoryBudget:
@@ -64,11 +69,13 @@ class Plan:
     """Names and regular expressions of topics that no regular expression in `topics` may match."""
     unamended_revision: int = 0
     """The policy revision of an upgrade from format 1, if ACLs forbid redacting final snapshots, or 0."""
+    shuffle_expires: bool = False
+    """Whether the shuffle topic has a limited retention, as it must on brokers without DeleteRecords."""
 
     @property
     def heartbeat_s(self) -> float:
         """The longest time between writes to our partitions. Compaction needs a write to roll the segment."""
-        return self.erase_within_s / 8
+        return self.erase_within_s * HEARTBEAT_SHARE
 
 
 @dataclass(frozen=True, slots=True)

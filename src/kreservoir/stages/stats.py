@@ -43,6 +43,8 @@ class Stats:
 
     clock_skew_seconds: float = 0.0
     """How far this host's wall clock is ahead of the clock that the replica goes by."""
+    erasure_bound_s: float | None = None
+    """The erasure bound that the topics' settings give, or None until those have been read."""
     limits: LimitsReached = field(default_factory=LimitsReached)
 
     consumed: Counter[str] = field(default_factory=Counter)

@@ -11,7 +11,7 @@ from kreservoir.stages.stats import StageStats, Stats
 
 
 def served(stats, port=0, host="127.0.0.1", **options):
-    return serve((host, port), ReplicaMetrics(stats, 10, 2**29), **options)
+    return serve((host, port), ReplicaMetrics(stats, 10, 2**29, 86_400), **options)
 
 
 def get(monitor, path):

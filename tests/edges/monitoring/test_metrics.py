@@ -13,7 +13,7 @@ from kreservoir.stages.stats import StageStats, Stats
 
 
 def scrape(stats):
-    text = generate_latest(registry_of(ReplicaMetrics(stats, interval_s=0.5, memory_bytes=2**29))).decode()
+    text = generate_latest(registry_of(ReplicaMetrics(stats, 0.5, 2**29, erase_within_s=60))).decode()
     return [sample for family in text_string_to_metric_families(text) for sample in family.samples]
 
 

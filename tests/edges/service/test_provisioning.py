@@ -1,44 +1,18 @@
 import time
-from concurrent.futures import Future
 
 import pytest
-from confluent_kafka import KafkaError, KafkaException
 
 from kreservoir.core.errors import Failure
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.admin.compaction import roll_quiet_partitions
-from kreservoir.edges.kafka.connection import connect
+from kreservoir.edges.kafka.admin.segments import roll_quiet_partitions
 from kreservoir.edges.service.provisioning import provision
 from tests.support.kafka import unique
 from tests.support.record import Record
+from tests.support.services import Service, in_front_of
 from tests.support.settings import load
 from tests.support.waiting import wait_for
 
 HOUR_MS = 3_600_000
-
-
-class Managed:
-    """Kafka's admin client, behind the policy of a service that refuses some settings and says not which."""
-
-    def __init__(self, admin, refused):
-        self._admin, self._refused = admin, set(refused)
-
-    def __getattr__(self, name):
-        return getattr(self._admin, name)
-
-    def create_topics(self, topics, **options):
-        [topic] = topics
-        return self._refusal(topic.topic, topic.config) or self._admin.create_topics(topics, **options)
-
-    def incremental_alter_configs(self, resources, **options):
-        [topic] = resources
-        refusal = self._refusal(topic, [entry.name for entry in topic.incremental_configs])
-        return refusal or self._admin.incremental_alter_configs(resources, **options)
-
-    def _refusal(self, key, settings):
-        future = Future()
-        future.set_exception(KafkaException(KafkaError(KafkaError.POLICY_VIOLATION, "not on this plan")))
-        return {key: future} if self._refused & set(settings) else None
 
 
 @pytest.fixture
@@ -51,12 +25,11 @@ def provided(kafka, name):
     """Return a function that provisions the topics and returns the warnings."""
 
     def run(flags="", refused=(), validate_only=False):
-        settings = load(f"run -b {kafka.bootstrap} -t input --name {name} --shards 2 {flags}")
-        cluster = KafkaCluster(settings.connection, Managed(connect(settings.connection), refused))
-        found = cluster.describe(settings.names.own_topics)
-        return provision(
-            cluster, settings.plan, settings.topic_options, found, validate_only=validate_only
-        ).warnings
+        with in_front_of(kafka, Service(protected=refused)) as front:
+            settings = load(f"run -b {front.bootstrap} -t input --name {name} --shards 2 {flags}")
+            cluster, options = KafkaCluster(settings.connection), settings.topic_options
+            found = cluster.describe(settings.names.own_topics)
+            return provision(cluster, settings.plan, options, found, validate_only=validate_only).warnings
 
     return run
 
@@ -75,7 +48,7 @@ def test_only_the_refused_setting_is_dropped_and_validate_only_says_the_same(pro
 
     assert warnings == predicted
     assert "segment.bytes" in size
-    assert "not on this plan" in size
+    assert "does not allow that" in size
     assert "longer than --erase-within" in lag
     kept = {"retention.ms": 60 * 24 * HOUR_MS, "segment.ms": HOUR_MS, "delete.retention.ms": 8 * HOUR_MS}
     wait_for_config(kafka, f"{name}.samples", kept | {"segment.bytes": 1 << 30})
@@ -88,8 +61,17 @@ def test_a_refused_retention_is_said_to_cost_snapshots(provided, name):
     assert "less than a window" in provided("--window 30d")[0]
 
 
+def test_a_refused_retention_is_replaced_by_the_longest_that_is_allowed(kafka, name):
+    with in_front_of(kafka, Service(maximums={"retention.ms": 45 * 24 * HOUR_MS})) as front:
+        settings = load(f"run -b {front.bootstrap} -t input --name {name} --window 30d")
+        provisioned = provision(KafkaCluster(settings.connection), settings.plan, settings.topic_options, {})
+    for topic in ("shuffle", "samples"):
+        wait_for_config(kafka, f"{name}.{topic}", {"retention.ms": 30 * 24 * HOUR_MS})
+    assert provisioned.plan.shuffle_expires
+
+
 def test_a_refused_cleanup_policy_is_an_error(provided):
-    with pytest.raises(Failure, match="not on this plan"):
+    with pytest.raises(Failure, match="does not allow that"):
         provided(refused=["cleanup.policy"], validate_only=True)
 
 
@@ -117,11 +99,13 @@ def test_an_output_topic_that_may_be_shared_keeps_what_its_readers_rely_on(provi
     wait_for_config(kafka, shared, {"max.compaction.lag.ms": HOUR_MS, "delete.retention.ms": 24 * HOUR_MS})
 
 
-def test_an_output_topic_that_is_not_compacted_is_left_alone_with_a_warning(provided, kafka):
+def test_an_output_topic_that_is_not_compacted_is_left_alone_with_a_warning(kafka, name):
     output = kafka.create_topic()
     config = kafka.topic_config(output)
-    [warning] = provided(f"--output-topic {output}")
-    assert "is not compacted" in warning
+    settings = load(f"run -b {kafka.bootstrap} -t input --name {name} --output-topic {output}")
+    bound = provision(KafkaCluster(settings.connection), settings.plan, settings.topic_options, {}).bound
+    assert bound.is_too_long
+    assert "is not compacted" in str(bound)
     assert kafka.topic_config(output) == config
 
 

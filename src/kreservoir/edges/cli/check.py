@@ -15,10 +15,12 @@ from kreservoir.edges.config.flags import flags_of
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import permissions
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
+from kreservoir.edges.kafka.admin.erasure_bound import ErasureBound
 from kreservoir.edges.kafka.client_config.properties import is_secret
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import log_ranges, read_positions
 from kreservoir.edges.service import provisioning, registration, samplers
+from kreservoir.edges.service.erasure_watch import observe_bound
 from kreservoir.edges.service.forecast import KeyCount, count_keys, forecast
 from kreservoir.edges.service.mask_check import check_masks_on_input
 from kreservoir.edges.text.destination import text_format
@@ -150,9 +152,23 @@ def _check_sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Findin
     yield Finding("ok", "sampler", state)
     yield from _describe_stored_format(positions)
     for name in names.own_topics:
-        detail = "it exists, with suitable settings" if name in found else "it will be created"
+        detail = "it exists, and can be used" if name in found else "it will be created"
         yield Finding("ok", f"topic {name}", detail)
     yield from (Finding("warning", "topic settings", warning) for warning in provisioned.warnings)
+    present = (
+        with_retries(lambda: observe_bound(plan, cluster)) if set(found) == set(names.own_topics) else None
+    )
+    yield from _describe_erasure_bound(present, provisioned.bound, has_run=positions is not None)
+
+
+def _describe_erasure_bound(
+    present: ErasureBound | None, expected: ErasureBound, *, has_run: bool
+) -> Iterator[Finding]:
+    if present and (present == expected or has_run):
+        yield Finding("warning" if present.is_too_long else "ok", "erasure bound", str(present))
+    if present != expected:
+        detail = f"once `run` has set up the topics, and if their settings stay, {expected}"
+        yield Finding("warning" if expected.is_too_long else "ok", "erasure bound", detail)
 
 
 def _describe_stored_format(positions: Positions | None) -> Iterator[Finding]:

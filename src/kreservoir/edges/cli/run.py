@@ -10,11 +10,11 @@ from uuid import uuid4
 from kreservoir.core.units import format_duration
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.admin.compaction import rolling_segments
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.monitoring.progress import CatchUpReporter
 from kreservoir.edges.service import lifecycle
+from kreservoir.edges.service.erasure_watch import ErasureWatch
 from kreservoir.edges.service.registration import Registration
 from kreservoir.edges.service.samplers import find_inputs
 from kreservoir.edges.store.sqlite import state_directory
@@ -40,7 +40,9 @@ def main(settings: Settings) -> int:
         cluster = KafkaCluster(connection)
         with closing(KafkaReader(connection, plan.names.scan_group, buffer_bytes=1 << 20)) as reader:
             registration, clock = Registration(cluster, plan, instance), lifecycle.system_clock()
-            positions, plan = registration.run(settings.start, settings.topic_options, batch_reader, reader)
+            positions, topics = registration.run(settings.start, settings.topic_options, batch_reader, reader)
+            plan = topics.plan
+            erasure_watch = ErasureWatch(plan, cluster, stats, clock.now, topics.bound)
             registration.announce(positions, clock)
             context = ReplicaContext(plan, positions, batch_reader, stats, instance, clock)
             with lifecycle.open_replica(context, cluster, host, directory, monitor.tick) as replica:
@@ -48,7 +50,7 @@ def main(settings: Settings) -> int:
                     replica.stop_at(with_retries(lambda: _end_of_input(plan, cluster)))
                 message = _where_snapshots_go(connection.bootstrap, plan)
                 progress = CatchUpReporter(stats, message, on_done=batch_reader.column_reader.on_caught_up)
-                with closing(progress), rolling_segments(plan, cluster, clock.now):
+                with closing(progress), erasure_watch.running():
                     lifecycle.run_replica(replica, [monitor.tick, progress.tick])
                     if replica.done:
                         progress.finish()

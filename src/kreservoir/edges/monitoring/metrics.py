@@ -47,6 +47,7 @@ class ReplicaMetrics(Collector):
     stats: Stats
     interval_s: float
     memory_bytes: int
+    erase_within_s: float
 
     def collect(self) -> Iterator[Metric]:
         for metric in METRICS:
@@ -111,6 +112,10 @@ def _stalled(replica: ReplicaMetrics) -> Series:
 
 def _top_keys(replica: ReplicaMetrics) -> Series:
     return {key_labels(key): seen for key, seen in replica.stats.top_keys}
+
+
+def _erasure_bound(replica: ReplicaMetrics) -> Series:
+    return {} if (seconds := replica.stats.erasure_bound_s) is None else {(): seconds}
 
 
 @cache
@@ -185,6 +190,8 @@ METRICS = (
         "Time spent restoring shards."),
     _unlabelled("restored_bytes_total", lambda s: s.restored_bytes,
         "Bytes read from the state topic by finished restores."),
+    MetricSpec("erasure_bound_seconds", (), _erasure_bound,
+        "How long erased records can stay in the sampler's topics, by their settings; +Inf if unbounded."),
 
     # Groups and transactions
     _unlabelled("brokers_reachable", lambda s: s.connected,
@@ -215,6 +222,8 @@ METRICS = (
         "How far this host's wall clock is ahead of the time that the replica goes by; negative if behind."),
     MetricSpec("interval_seconds", (), lambda replica: {(): replica.interval_s},
         "The value of --interval that this replica runs with."),
+    MetricSpec("erase_within_seconds", (), lambda replica: {(): replica.erase_within_s},
+        "The value of --erase-within that this replica runs with."),
     MetricSpec("memory_budget_bytes", (), lambda replica: {(): replica.memory_bytes},
         "The value of --memory that this replica runs with."),
     MetricSpec("build_info", ("version", "python", "confluent_kafka"), _build_info,

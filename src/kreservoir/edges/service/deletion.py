@@ -13,12 +13,12 @@ from kreservoir.core.errors import Failure, KreservoirError
 from kreservoir.core.formats.snapshot_encoder import key_prefix
 from kreservoir.core.records import Partition, Write
 from kreservoir.core.sampler import Names
-from kreservoir.edges.kafka.admin import compaction, topics
+from kreservoir.edges.kafka.admin import erasure_bound, segments, topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import Ranges, log_ranges, read_ranges
 from kreservoir.edges.kafka.writer import write_without_transaction
-from kreservoir.edges.service import provisioning
+from kreservoir.edges.service import topic_settings
 from kreservoir.stages.ports import Reader, partitions_of
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ class SnapshotDeletion:
         self._names = names
         self._prefix = key_prefix(names.sampler)
         self._ranges = self._log_ranges()
-        roll_key = compaction.segment_roll_key(names.sampler)
+        roll_key = segments.segment_roll_key(names.sampler)
         self.has_snapshots = False
         self.owns_topic = True
         with closing(self._messages(self._ranges)) as messages:
@@ -118,16 +118,18 @@ class SnapshotDeletion:
         """Roll the segments, as no replica is left to do so. Return warnings of what may delay erasure."""
         cluster, names = self._cluster, self._names
         configs = with_retries(lambda: topics.configs(cluster, [self.topic]))
-        rejected = provisioning.apply_erasure_limits(cluster, names, erase_within_s, configs)
-        config = configs[self.topic]
-        warnings = list(provisioning.describe_rejections(rejected, names))
-        warnings += provisioning.output_warnings(self.topic, config, erase_within_s)
+        limits = erasure_bound.erasure_limits(names, erase_within_s)
+        configs, rejected = topic_settings.apply_limits(cluster, names, limits, configs)
+        config, bound = configs[self.topic], erasure_bound.bound_of(configs, names, erase_within_s)
+        warnings = (
+            [*topic_settings.describe_rejections(rejected, names), str(bound)] if bound.is_too_long else []
+        )
         if config.get("message.timestamp.type") == "LogAppendTime":
             warnings.append(
                 f"{self.topic} has LogAppendTime, so it is cleaned only once more is written to it"
             )
-        max_segment_ms = compaction.erasure_limits(names, erase_within_s)[self.topic]["segment.ms"]
+        max_segment_ms = limits[self.topic]["segment.ms"]
         ahead_ms = min(max_segment_ms, int(config.get("segment.ms") or max_segment_ms))
         timestamp_ms = int(time.time() * 1000) + ahead_ms
-        compaction.force_segment_roll(cluster.connection, names.sampler, list(self._ranges), timestamp_ms)
+        segments.force_segment_roll(cluster.connection, names.sampler, list(self._ranges), timestamp_ms)
         return warnings

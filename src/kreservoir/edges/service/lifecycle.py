@@ -48,7 +48,7 @@ def system_clock() -> Clock:
 
 def serve_monitoring(host: HostOptions, plan: Plan, stats: Stats) -> AbstractContextManager[Monitor]:
     """Serve metrics and health checks. If another replica has the default port, that is only a warning."""
-    metrics = ReplicaMetrics(stats, plan.interval_s, host.memory_bytes)
+    metrics = ReplicaMetrics(stats, plan.interval_s, host.memory_bytes, plan.erase_within_s)
     return serve(host.listen, metrics, required=host.must_listen)
 
 

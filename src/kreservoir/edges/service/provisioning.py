@@ -1,34 +1,24 @@
 """Creates a sampler's own topics and checks their settings. `check` takes the same steps, validate-only."""
 
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from kreservoir.core.errors import Failure, TryAgain
-from kreservoir.core.sampler import Names
+from kreservoir.core.errors import Failure, KreservoirError, TryAgain
 from kreservoir.core.units import format_duration
-from kreservoir.edges.kafka.admin import compaction, topics
+from kreservoir.edges.kafka.admin import erasure_bound, topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.admin.topics import RejectedSetting, TopicSpec
+from kreservoir.edges.kafka.admin.erasure_bound import KAFKA_DEFAULTS, ErasureBound, TopicConfig
+from kreservoir.edges.kafka.admin.topics import TopicSpec
 from kreservoir.edges.kafka.errors import with_retries
+from kreservoir.edges.service import topic_settings
+from kreservoir.edges.service.topic_settings import Configs
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Cluster, Topics
-
-Configs = Mapping[str, Mapping[str, str]]
-
-_ERASED_LATE = "superseded and erased records may stay readable for longer than --erase-within"
-_COSTS = {
-    "segment.bytes": "less is compacted, so restores and subscribers read more",
-    "segment.ms": _ERASED_LATE,
-    "max.compaction.lag.ms": _ERASED_LATE,
-    "min.compaction.lag.ms": _ERASED_LATE,
-    "delete.retention.ms": "the keys in tombstones may stay readable for longer than --erase-within",
-    "message.timestamp.type": "a replica that starts with a wrong clock may expire keys early",
-    "file.delete.delay.ms": "erased records may stay on the brokers' disks for longer than --erase-within",
-}
-_SHARED_REASON = "others may share an --output-topic and rely on this, so set it yourself"
+from kreservoir.stages.scan.topic_patterns import resolve_topics
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,8 +29,10 @@ class TopicOptions:
 
 class Provisioned(NamedTuple):
     found: Topics
-    message_bytes: int
-    """The size of the largest message to write."""
+    plan: Plan
+    """The plan, adjusted to the topics' message size and retention."""
+    bound: ErasureBound
+    """The erasure bound. With `validate_only`, it is the one to expect once the changes are made."""
     warnings: list[str]
 
 
@@ -62,63 +54,67 @@ def provision(
     configs = with_retries(lambda: topics.configs(cluster, found))
     message_bytes = topics.validate_configs(configs, names, options.max_record_bytes)
 
-    erase_within_s = plan.erase_within_s
-    limits = compaction.erasure_limits(names, erase_within_s)
+    refusal = topics.deletion_refusal(cluster, names.shuffle) if names.shuffle in configs else None
+    expire_shuffle = refusal is not None and refusal.is_unsupported
+    limits = erasure_bound.erasure_limits(names, plan.erase_within_s, expire_shuffle=expire_shuffle)
     # The limits of an existing topic are tried again below, so drop their rejections from its creation.
-    rejected = [it for it in rejected if it.topic not in configs or it.setting not in limits[it.topic]]
-    rejected += apply_erasure_limits(cluster, names, erase_within_s, configs, validate_only=validate_only)
-    rejected = [it for it in rejected if plan.expire_s or it.setting not in topics.BROKER_TIME]
+    rejected = [
+        it for it in rejected if it.topic not in configs or it.setting not in limits.get(it.topic, ())
+    ]
+    configs, refused = topic_settings.apply_limits(
+        cluster, names, limits, configs, validate_only=validate_only
+    )
+    rejected += refused
     if not topics.BROKER_TIME.items() <= configs.get(names.positions, topics.BROKER_TIME).items():
-        alter = partial(
-            topics.alter, cluster, names.positions, topics.BROKER_TIME, validate_only=validate_only
+        _, refused = topic_settings.change(
+            cluster,
+            names.positions,
+            topics.BROKER_TIME,
+            configs[names.positions],
+            validate_only=validate_only,
         )
-        rejected += [it for it in with_retries(alter) if plan.expire_s and it not in rejected]
-    warnings = list(describe_rejections(rejected, names))
+        rejected += [it for it in refused if it not in rejected]
+
+    expected = dict(configs)
+    if validate_only and missing:
+        defaults = _reported_defaults(cluster, plan, configs)
+        for name, spec in missing.items():
+            wanted = {**spec.required_config, **spec.optional_config}
+            expected[name] = topic_settings.expected_config(name, defaults, wanted, rejected)
+    bound = erasure_bound.bound_of(expected, names, plan.erase_within_s, refusal.reason if refusal else "")
+    # A rejected setting deserves a warning only if it costs this sampler something.
+    rejected = [it for it in rejected if bound.is_too_long or it.setting not in limits.get(it.topic, ())]
+    rejected = [it for it in rejected if plan.expire_s or it.setting not in topics.BROKER_TIME]
+    warnings = list(topic_settings.describe_rejections(rejected, names))
     warnings += predicted if validate_only else []
     warnings += _check_existing_replicas(cluster, configs)
-    if names.output in configs:
-        warnings += output_warnings(names.output, configs[names.output], erase_within_s)
-        warnings += _short_retention(plan, configs[names.output])
-    return Provisioned(found, message_bytes, warnings)
+    warnings += _short_retention(plan, configs.get(names.output, {}))
+    warnings += (expiry := list(_shuffle_expiry(plan, configs.get(names.shuffle, {}), expire_shuffle)))
+    budget = replace(plan.budget, message_bytes=message_bytes)
+    return Provisioned(found, replace(plan, budget=budget, shuffle_expires=bool(expiry)), bound, warnings)
 
 
-def apply_erasure_limits(
-    cluster: KafkaCluster, names: Names, within_s: float, configs: Configs, *, validate_only: bool = False
-) -> list[RejectedSetting]:
-    """Lower the settings of the topics in `configs` to meet `--erase-within`. Return the rejected ones."""
-    rejected = []
-    for name, limits in compaction.erasure_limits(names, within_s).items():
-        if name not in configs or (name == names.output and not _is_compacted(configs[name])):
-            continue
-        changes = compaction.settings_to_lower(limits, configs[name])
-        if name == names.output and name != f"{names.sampler}.samples":
-            for setting in compaction.CONSUMER_SETTINGS:
-                if setting in changes:
-                    rejected.append(RejectedSetting(name, setting, changes.pop(setting), _SHARED_REASON))
-        rejected += with_retries(partial(topics.alter, cluster, name, changes, validate_only=validate_only))
-    return rejected
+def _reported_defaults(cluster: KafkaCluster, plan: Plan, configs: Configs) -> TopicConfig:
+    """Return the defaults to expect of a new topic. Any other topic shows which settings the brokers have."""
+    if not configs:
+        with suppress(KreservoirError):
+            configs = topics.configs(cluster, sorted(resolve_topics(plan, cluster))[:1])
+    reported = next(iter(configs.values()), KAFKA_DEFAULTS)
+    return {setting: KAFKA_DEFAULTS.get(setting, value) for setting, value in reported.items()}
 
 
-def describe_rejections(rejected: Iterable[RejectedSetting], names: Names) -> Iterator[str]:
-    """Yield one warning for each group of settings that were rejected for one reason and at one cost."""
-    grouped: dict[tuple[str, str], dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for topic, setting, value, reason in rejected:
-        cost = _COSTS.get(setting) or (
-            "the brokers' own retention deletes snapshots, perhaps before their window has ended"
-            if topic == names.output
-            else "a sampler that is down for longer than the brokers' own retention loses its counts"
-        )
-        grouped[reason, cost][f"{setting}={value}"].append(topic)
-    for (reason, cost), settings in grouped.items():
-        unset = "; ".join(f"{setting} on {', '.join(where)}" for setting, where in settings.items())
-        yield f"cannot set {unset} ({reason}). The cost: {cost}."
-
-
-def output_warnings(name: str, config: Mapping[str, str], erase_within_s: float) -> Iterator[str]:
-    if not _is_compacted(config) and not 0 <= int(config.get("retention.ms") or -1) <= erase_within_s * 1000:
+def _shuffle_expiry(plan: Plan, config: TopicConfig, lacks_delete_records: bool) -> Iterator[str]:
+    retention_ms = erasure_bound.duration_ms(config, "retention.ms")
+    risk = "If it deletes counts that are not merged yet, as after a crash and a long outage, they are lost"
+    if lacks_delete_records and math.isfinite(retention_ms):
         yield (
-            f"{name} is not compacted, so its old snapshots stay for its retention, which is longer than "
-            "--erase-within. Set its cleanup.policy to compact."
+            f"the brokers have no DeleteRecords, so a retention of {format_duration(int(retention_ms))} "
+            f"erases the sampled records in {plan.names.shuffle}. {risk}. See docs/brokers.md."
+        )
+    elif math.isfinite(retention_ms) or config.get("retention.bytes", "-1") != "-1":
+        yield (
+            f"{plan.names.shuffle} has limited retention. {risk}. Set its retention.ms and retention.bytes "
+            "to -1, if the brokers can then still delete its records."
         )
 
 
@@ -165,10 +161,6 @@ def _short_retention(plan: Plan, config: Mapping[str, str]) -> Iterator[str]:
             f"{plan.names.output} keeps snapshots for {format_duration(retention_ms)}, which is less "
             f"than a window, so those of quiet keys will be lost. Set its retention.ms to {2 * window_ms}."
         )
-
-
-def _is_compacted(config: Mapping[str, str]) -> bool:
-    return "compact" in config.get("cleanup.policy", "compact")
 
 
 def _describe_all(cluster: Cluster, names: Collection[str]) -> Topics:

@@ -19,7 +19,7 @@ from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import catch_up, log_ranges, read_positions
 from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.edges.service.mask_check import check_masks_on_input
-from kreservoir.edges.service.provisioning import TopicOptions, provision
+from kreservoir.edges.service.provisioning import Provisioned, TopicOptions, provision
 from kreservoir.edges.service.samplers import FORMAT_1_READINGS, exclusion_warnings, find_remaining_inputs
 from kreservoir.stages.clock import Clock
 from kreservoir.stages.plan import Plan
@@ -78,8 +78,8 @@ class Registration:
 
     def run(
         self, start: str | int, options: TopicOptions, batch_reader: BatchReader, reader: Reader
-    ) -> tuple[Positions, Plan]:
-        """Create or update the sampler. Return its positions, and the plan adjusted to this cluster.
+    ) -> tuple[Positions, Provisioned]:
+        """Create or update the sampler. Return its positions, and what its topics allow.
 
         A new sampler starts reading at `start`: `earliest`, `latest`, or a time in epoch milliseconds.
         """
@@ -100,9 +100,10 @@ class Registration:
                 with_retries(partial(topics.delete, name, cluster))
             positions = None
             found = {name: topic for name, topic in found.items() if name not in names.internal_topics}
-        found, message_bytes, warnings = provision(cluster, plan, options, found)
-        for warning in warnings:
+        provisioned = provision(cluster, plan, options, found)
+        for warning in provisioned.warnings:
             log.warning("%s", warning)
+        found, plan = provisioned.found, provisioned.plan
 
         if positions is None:
             positions = Positions(names.positions, reader)
@@ -115,9 +116,8 @@ class Registration:
             log.warning(_OUTPUT_CHANGED, {"old": previous, "new": names.output})
         # With an empty input, a mistyped mask shows only later. It is an error until records are counted.
         batch_reader.mask_check.may_refuse = lambda: not positions.has_counted_records
-        budget = replace(plan.budget, message_bytes=message_bytes)
         revision = _unamended_revision(plan, positions, cluster)
-        return positions, replace(plan, budget=budget, unamended_revision=revision)
+        return positions, provisioned._replace(plan=replace(plan, unamended_revision=revision))
 
     def announce(self, positions: Positions, clock: Clock) -> None:
         """Tell other samplers of the records topic, and check the clock against the time of that write."""

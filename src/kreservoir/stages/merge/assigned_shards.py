@@ -79,9 +79,9 @@ class AssignedShards:
     def process(self, batch: Batch) -> list[ShardRestore]:
         """Pass a batch to the shards and the restores, and return the restores that have now finished."""
         for shard in self.shards:
-            if shard.partition in batch.out_of_range:
-                self._require_not_zombie(shard.shard_state)
             shard.process(batch)
+            if shard.partition in batch.out_of_range:
+                self._skip_deleted_records(shard)
         for restore in self.restores:
             restore.process(batch)
         finished = [each for each in self.restores if each.step()]
@@ -93,17 +93,22 @@ class AssignedShards:
             self._clients.reader.start({shard.partition: shard.checkpoint.progress.resume_offset})
         return finished
 
-    def _require_not_zombie(self, shard_state: ShardState) -> None:
-        """Raise `Aborted` if the state topic is ahead of the local store: another replica owns the shard.
+    def _skip_deleted_records(self, shard: Shard) -> None:
+        """Read on from the start of the shuffle partition, or raise if that would lose counts.
 
-        The new owner deletes the flushes that it has merged. A zombie must not report that as data loss.
+        If the state topic is ahead of the local store, another replica owns the shard, and has deleted the
+        flushes that it merged. A zombie must not report that as data loss.
         """
+        cluster, state = self._clients.cluster, shard.shard_state
         try:
-            end = self._clients.cluster.end_offsets([shard_state.partition])[shard_state.partition]
+            log_start = cluster.beginning_offsets([shard.partition])[shard.partition]
+            state_end = cluster.end_offsets([state.partition])[state.partition]
         except TryAgain as error:
             raise Aborted(str(error)) from None
-        if end > shard_state.store.position.offset:
-            raise Aborted(f"{shard_state.partition} has moved on since it was restored")
+        if state_end > state.store.position.offset:
+            raise Aborted(f"{state.partition} has moved on since it was restored")
+        shard.require_skippable(log_start)
+        self._clients.reader.start({shard.partition: log_start})
 
 
 class MergeReporter:

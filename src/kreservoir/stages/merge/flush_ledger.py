@@ -151,8 +151,9 @@ def _extend_coverage(coverage: Coverage, flush: Flush) -> Coverage:
     for partition, (start, stop) in flush.ranges.items():
         first, end = ranges.get(partition, (start, start))
         if start != end:
+            why = ": the shuffle topic lost the flushes in between before they were merged" * (start > end)
             raise CorruptState(
-                f"{partition} was counted up to offset {end}, but the next flush starts at {start}"
+                f"{partition} was counted up to offset {end}, but the next flush starts at {start}{why}"
             )
         ranges[partition] = first, stop
     gaps = _join_gaps([*coverage.gaps, *flush.gaps]) if flush.gaps else coverage.gaps

@@ -15,11 +15,9 @@ from typing import NamedTuple
 from kreservoir.core.formats.state import MIN_TIME_MS, MaintenanceState, ShuffleProgress
 from kreservoir.core.records import Partition
 from kreservoir.stages.merge.compiled_policy import CompiledPolicy, CompiledPolicyCache
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import DISPLACED_SHARE, Plan
 from kreservoir.stages.ports import Now
 
-_DISPLACED_SHARE = 0.25
-"""A record that left its sample may stay for this share of `--erase-within`. Compaction needs the rest."""
 _EXPIRY_SLACK = 0.1
 """A sweep for expired keys reads every reservoir, so sweeps are at least this share of `--expire` apart."""
 
@@ -81,7 +79,7 @@ class Maintenance:
             apply_policy=state.swept_revision < revision,
             expire_keys=cutoff_ms is not None and cutoff_ms >= state.next_expiry_cutoff_ms,
             publish_pending=not plan.final_only and has_waited(state.pending_since_ms, refresh_s),
-            drop_displaced=has_waited(state.displaced_since_ms, plan.erase_within_s * _DISPLACED_SHARE),
+            drop_displaced=has_waited(state.displaced_since_ms, plan.erase_within_s * DISPLACED_SHARE),
         )
 
     def policy_to_amend(self, revision: int) -> CompiledPolicy | None:

@@ -111,11 +111,6 @@ class Shard:
 
     def process(self, batch: Batch) -> None:
         """Put the batch's flushes in the inbox. Seal them early if more would not fit in a round's memory."""
-        if self.partition in batch.out_of_range:
-            raise CorruptState(
-                f"offset {self._ledger.next_offset} of {self.partition} was deleted before it was merged, "
-                "or the state topic lost the checkpoint that covered it"
-            )
         ledger = self._ledger
         for offset, record in batch.records_of(self.partition):
             flush = ledger.assemble(offset, record.key() or b"", record.value() or b"")
@@ -133,6 +128,20 @@ class Shard:
                 self._seal(offset + 1)
         ledger.next_offset = batch.next_offsets().get(self.partition, ledger.next_offset)
         self._caught_up |= self.partition in batch.eof_offsets
+
+    def require_skippable(self, log_start: int) -> None:
+        """Raise `CorruptState` unless the shard may go on from `log_start`, as its next offset has gone.
+
+        While no replica runs, retention also deletes transaction markers and flushes that cover no input.
+        If it took a flush that did cover input, the ledger notices, because the next one does not join on.
+        """
+        ledger = self._ledger
+        is_expired = self._plan.shuffle_expires and ledger.next_offset < log_start
+        if not (is_expired and ledger.progress.coverage.ranges):
+            raise CorruptState(
+                f"offset {ledger.next_offset} of {self.partition} was deleted before it was merged, "
+                "or the state topic lost the checkpoint that covered it"
+            )
 
     def has_round_due(self, end_offsets: EndOffsets | None) -> bool:
         if self._round:

@@ -1,6 +1,5 @@
 """Describes topics and lists their offsets, through the admin client."""
 
-import logging
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import closing, contextmanager, suppress
@@ -11,15 +10,13 @@ import confluent_kafka
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition, cimpl
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
-from kreservoir.core.errors import Failure, TryAgain
+from kreservoir.core.errors import TryAgain
 from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.errors import Operation, translate
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.kafka.sampler_outputs import SamplerOutputs
 from kreservoir.stages.ports import TopicInfo, Topics
-
-log = logging.getLogger(__name__)
 
 TIMEOUT_S = 5.0
 RESULT_TIMEOUT_S = 20.0
@@ -46,7 +43,6 @@ class KafkaCluster:
         confluent_kafka.Uuid = _InternedUuid  # type: ignore[misc]
         self.connection = connection
         self.admin = connect(connection) if admin is None else admin
-        self._delete_refused = False
         self._sampler_outputs = SamplerOutputs(self, partial(self.open_reader, "kreservoir.samplers"))
 
     def open_reader(self, group: str) -> closing[KafkaReader]:
@@ -92,15 +88,8 @@ class KafkaCluster:
     def delete_records(self, before: Mapping[Partition, int]) -> None:
         if before:
             offsets = [TopicPartition(*partition, offset) for partition, offset in before.items()]
-            for future in self.admin.delete_records(offsets, request_timeout=TIMEOUT_S).values():
-                future.add_done_callback(lambda done: self._warn_if_refused(done, offsets[0].topic))
-
-    def _warn_if_refused(self, future: Future[Any], topic: str) -> None:
-        if isinstance(exception := future.exception(), KafkaException) and not self._delete_refused:
-            problem = translate(exception.args[0], Operation.DELETE_RECORDS, topic)
-            if isinstance(problem, Failure):
-                self._delete_refused = True
-                log.warning("%s The topic will grow until this is fixed.", problem)
+            # A refusal is reported with the erasure bound, which asks for an answer every few minutes.
+            self.admin.delete_records(offsets, request_timeout=TIMEOUT_S)
 
     def _offsets(
         self, partitions: Collection[Partition], spec: OffsetSpec, isolation: IsolationLevel, lowest: int = 0

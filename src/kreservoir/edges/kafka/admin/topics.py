@@ -1,21 +1,28 @@
 """Creates and deletes a sampler's own topics, and reads, changes and validates their settings."""
 
 import logging
+import warnings
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, ConfigSource, NewTopic
 
 from kreservoir.core.errors import BadSettings, Failure, TryAgain
 from kreservoir.core.formats.record import max_body_bytes
 from kreservoir.core.sampler import Names
 from kreservoir.edges.kafka.admin.cluster import RESULT_TIMEOUT_S, TIMEOUT_S, KafkaCluster, result_of
-from kreservoir.edges.kafka.admin.compaction import erasure_limits, settings_to_lower
-from kreservoir.edges.kafka.errors import Operation, text_of
+from kreservoir.edges.kafka.admin.erasure_bound import (
+    KAFKA_DEFAULTS,
+    TopicConfig,
+    erasure_limits,
+    nearest_values,
+    settings_to_lower,
+)
+from kreservoir.edges.kafka.errors import Operation, text_of, with_retries
 from kreservoir.stages.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -24,10 +31,11 @@ _WEEK_MS = 7 * 86_400_000
 _DEFAULT_MESSAGE_BYTES = 1_000_000
 _SNAPSHOT_OVERHEAD_BYTES = 16 << 10
 """A snapshot needs at least this much room in addition to its largest record."""
-_CONFIG_REJECTED = (KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG)
-_CANNOT_ALTER = (
-    KafkaError.TOPIC_AUTHORIZATION_FAILED,
+_CONFIG_REJECTED = (KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG, KafkaError.INVALID_REQUEST)
+"""Amazon MSK Express answers INVALID_REQUEST for a setting that it protects."""
+_UNSUPPORTED = (
     KafkaError.UNSUPPORTED_VERSION,
+    KafkaError.UNSUPPORTED_FOR_MESSAGE_FORMAT,
     KafkaError._UNSUPPORTED_FEATURE,
 )
 
@@ -43,7 +51,7 @@ class TopicSpec:
     partitions: int
     required_config: Config
     optional_config: Config = field(default_factory=dict)
-    """Managed services reject some of these settings. The topic is then created without the rejected ones."""
+    """Managed services reject some of these. The topic then gets the nearest value they allow, if any."""
     replicas: int | None = None
     """The replication factor, or None for the brokers' default."""
 
@@ -53,6 +61,14 @@ class RejectedSetting(NamedTuple):
     setting: str
     value: object
     reason: str
+    instead: object = None
+    """The nearest value that the brokers accepted, if there is one."""
+
+
+class DeletionRefusal(NamedTuple):
+    reason: str
+    is_unsupported: bool
+    """Whether the brokers lack DeleteRecords, so that no ACL would help."""
 
 
 def wanted_message_bytes(max_record_bytes: int) -> int:
@@ -77,7 +93,9 @@ def topic_specs(plan: Plan, max_record_bytes: int, replicas: int | None) -> dict
         if topic in limits:
             # Only closed segments are compacted or deleted, and by default one stays open for 1 GiB.
             # A limit that Kafka's default meets is left out, so that a managed service cannot reject it.
-            optional = {"segment.bytes": 64 << 20, **optional} | settings_to_lower(limits[topic], {})
+            optional = {"segment.bytes": 64 << 20, **optional} | settings_to_lower(
+                limits[topic], KAFKA_DEFAULTS
+            )
         specs[topic] = TopicSpec(partitions, {"cleanup.policy": policy, **size}, optional, replicas)
     return specs
 
@@ -108,7 +126,8 @@ def create(
         spec = wanted[name]
         if _rejection(future):
             ask = partial(_request_creation, cluster, name, spec, validate_only=True)
-            accepted = {} if _rejection(ask({})) else _accepted(name, spec.optional_config, ask, rejected)
+            optional = {} if _rejection(ask({})) else spec.optional_config
+            accepted = _accepted(name, optional, KAFKA_DEFAULTS, ask, rejected)
             future = _request_creation(cluster, name, spec, accepted, validate_only=validate_only)
         if (error := error_of(future)) and error.code() == KafkaError.INVALID_REPLICATION_FACTOR:
             raise Failure(f"creating {name} failed: {text_of(error)}. Choose another --replication-factor.")
@@ -119,44 +138,88 @@ def create(
 
 
 def alter(
-    cluster: KafkaCluster, name: str, settings: Config, *, validate_only: bool = False
+    cluster: KafkaCluster, name: str, settings: Config, present: TopicConfig, *, validate_only: bool = False
 ) -> list[RejectedSetting]:
     """Change the `settings` that the brokers allow, and return the rejected ones. Other settings stay."""
-
-    def ask(config: Config, validate_only: bool = True) -> Future[Any]:
-        set_entry = partial(ConfigEntry, incremental_operation=AlterConfigOpType.SET)
-        entries = [set_entry(setting, str(value)) for setting, value in config.items()]
-        topic = ConfigResource(ConfigResource.Type.TOPIC, name, incremental_configs=entries)
-        request = cluster.admin.incremental_alter_configs
-        return request([topic], validate_only=validate_only, request_timeout=TIMEOUT_S)[topic]
-
-    if not settings:
-        return []
-    future = ask(settings, validate_only)
-    if (error := error_of(future)) and error.code() in _CANNOT_ALTER:
-        denied = error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED
-        reason = "the principal lacks the ACL AlterConfigs" if denied else error.str()
+    request = partial(_request_incremental_change, cluster, name)
+    future = request(settings, validate_only=validate_only)
+    if (error := error_of(future)) and error.code() in _UNSUPPORTED:
+        # WarpStream has only the older request, which resets every setting that it is not given.
+        kept = {key: value for key, value in present.items() if key == "cleanup.policy"}
+        request = partial(_request_replacement, cluster, name, kept | _own_settings(cluster, name))
+        future = request(settings, validate_only=validate_only)
+    if (error := error_of(future)) and error.code() in (*_UNSUPPORTED, KafkaError.TOPIC_AUTHORIZATION_FAILED):
+        reason = (
+            text_of(error) if error.code() in _UNSUPPORTED else "the principal lacks the ACL AlterConfigs"
+        )
         return [RejectedSetting(name, *setting, reason) for setting in settings.items()]
     rejected: list[RejectedSetting] = []
     if _rejection(future):
-        if not (settings := _accepted(name, settings, ask, rejected)):
+        if not (
+            settings := _accepted(name, settings, present, partial(request, validate_only=True), rejected)
+        ):
             return rejected
-        future = ask(settings, validate_only)
+        future = request(settings, validate_only=validate_only)
     result_of(future, Operation.ALTER_CONFIG, name)
-    if not validate_only:
-        log.info("set %s on %s", ", ".join(f"{k}={v}" for k, v in settings.items()), name)
     return rejected
 
 
-def _accepted(name: str, settings: Config, ask: _ConfigRequest, rejected: list[RejectedSetting]) -> Config:
+def _request_incremental_change(
+    cluster: KafkaCluster, name: str, settings: Config, *, validate_only: bool
+) -> Future[Any]:
+    set_entry = partial(ConfigEntry, incremental_operation=AlterConfigOpType.SET)
+    entries = [set_entry(setting, str(value)) for setting, value in settings.items()]
+    topic = ConfigResource(ConfigResource.Type.TOPIC, name, incremental_configs=entries)
+    request = cluster.admin.incremental_alter_configs
+    return request([topic], validate_only=validate_only, request_timeout=TIMEOUT_S)[topic]
+
+
+def _request_replacement(
+    cluster: KafkaCluster, name: str, kept: Config, settings: Config, *, validate_only: bool
+) -> Future[Any]:
+    config = {setting: str(value) for setting, value in {**kept, **settings}.items()}
+    topic = ConfigResource(ConfigResource.Type.TOPIC, name, set_config=config)
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        return cluster.admin.alter_configs([topic], validate_only=validate_only, request_timeout=TIMEOUT_S)[
+            topic
+        ]
+
+
+def _accepted(
+    name: str, settings: Config, present: TopicConfig, ask: _ConfigRequest, rejected: list[RejectedSetting]
+) -> Config:
     """Validate the settings one by one, since a rejection need not name one. Add failures to `rejected`."""
     accepted: dict[str, object] = {}
     for setting, value in settings.items():
         if reason := _rejection(ask(accepted | {setting: value})):
-            rejected.append(RejectedSetting(name, setting, value, reason))
-        else:
+            nearest = nearest_values(setting, value, present)
+            instead = next(
+                (each for each in nearest if not _rejection(ask(accepted | {setting: each}))), None
+            )
+            rejected.append(RejectedSetting(name, setting, value, reason, instead))
+            value = instead
+        if value is not None:
             accepted[setting] = value
     return accepted
+
+
+def deletion_refusal(cluster: KafkaCluster, name: str) -> DeletionRefusal | None:
+    """Find out whether DeleteRecords works on a topic, by deleting the records before offset 0."""
+
+    def ask() -> DeletionRefusal | None:
+        nothing = [TopicPartition(name, 0, 0)]
+        [future] = cluster.admin.delete_records(nothing, request_timeout=TIMEOUT_S).values()
+        if (error := error_of(future)) and error.code() in (*_UNSUPPORTED, *_CONFIG_REJECTED):
+            return DeletionRefusal(f"the brokers refuse DeleteRecords: {text_of(error)}", is_unsupported=True)
+        if error and error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+            return DeletionRefusal("the principal lacks the ACL Delete", is_unsupported=False)
+        result_of(future, Operation.DELETE_RECORDS, name)
+        return None
+
+    try:
+        return with_retries(ask, 2 * TIMEOUT_S)
+    except TryAgain as error:  # This is no proof that the brokers lack DeleteRecords.
+        return DeletionRefusal(str(error), is_unsupported=False)
 
 
 def error_of(future: Future[Any]) -> KafkaError | None:
@@ -198,10 +261,13 @@ def broker_defaults(cluster: KafkaCluster) -> dict[str, str]:
 
 def describe_spec(cluster: KafkaCluster, name: str, partitions: int) -> TopicSpec:
     """Return the spec that would create an existing topic again as it is now."""
-    entries = _entries(cluster, [name])[name]
-    source = ConfigSource.DYNAMIC_TOPIC_CONFIG
-    own = {entry.name: entry.value for entry in entries if ConfigSource(entry.source) == source}
-    return TopicSpec(partitions, own, replicas=replication(cluster, name))
+    return TopicSpec(partitions, _own_settings(cluster, name), replicas=replication(cluster, name))
+
+
+def _own_settings(cluster: KafkaCluster, name: str) -> dict[str, str]:
+    """Return the settings that a topic does not inherit from the brokers."""
+    entries, source = _entries(cluster, [name])[name], ConfigSource.DYNAMIC_TOPIC_CONFIG
+    return {entry.name: entry.value for entry in entries if ConfigSource(entry.source) == source}
 
 
 def delete(name: str, cluster: KafkaCluster) -> None:
@@ -211,21 +277,24 @@ def delete(name: str, cluster: KafkaCluster) -> None:
         raise TryAgain(f"the topic {name} was deleted, but the brokers still list it")
 
 
-def configs(cluster: KafkaCluster, topics: Collection[str]) -> dict[str, dict[str, str]]:
-    found = _entries(cluster, topics)
-    return {name: {entry.name: entry.value for entry in entries} for name, entries in found.items()}
+def configs(cluster: KafkaCluster, topics: Collection[str]) -> dict[str, TopicConfig]:
+    """Return each topic's settings. They are empty on brokers that have no DescribeConfigs."""
+    return {
+        name: {entry.name: entry.value for entry in entries if entry.value is not None}
+        for name, entries in _entries(cluster, topics).items()
+    }
 
 
 def _entries(cluster: KafkaCluster, topics: Collection[str]) -> dict[str, Collection[Any]]:
     resources = [ConfigResource(ConfigResource.Type.TOPIC, name) for name in topics]
     futures = cluster.admin.describe_configs(resources, request_timeout=TIMEOUT_S) if resources else {}
     return {
-        topic.name: result_of(future, Operation.DESCRIBE_CONFIG, topic.name).values()
+        topic.name: (result_of(future, Operation.DESCRIBE_CONFIG, topic.name, *_UNSUPPORTED) or {}).values()
         for topic, future in futures.items()
     }
 
 
-def validate_configs(found: dict[str, dict[str, str]], names: Names, max_record_bytes: int) -> int:
+def validate_configs(found: Mapping[str, TopicConfig], names: Names, max_record_bytes: int) -> int:
     """Refuse topic settings that would lose data. Return the size of the largest message to write."""
     message_bytes = wanted_message_bytes(max_record_bytes)
     for topic, config in found.items():
@@ -238,13 +307,6 @@ def validate_configs(found: dict[str, dict[str, str]], names: Names, max_record_
             )
         if topic == names.records and "compact" in policy:
             raise BadSettings(f"--records-topic {topic} is compacted, so it would keep only one record a key")
-        retention = {config.get("retention.ms", "-1"), config.get("retention.bytes", "-1")}
-        if topic == names.shuffle and retention != {"-1"}:
-            log.warning(
-                "%s has limited retention, so a sampler that is down for longer loses its counts. "
-                "Set its retention.ms and retention.bytes to -1.",
-                topic,
-            )
 
         # The broker's limit is on a whole batch, after compression, which can add a little.
         room = int(int(config.get("max.message.bytes", 2 * message_bytes)) * 0.96) - 200
