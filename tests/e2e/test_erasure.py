@@ -15,6 +15,7 @@ from tests.support.kafka import Kafka, unique
 from tests.support.oracle import Rules
 from tests.support.record import Record
 from tests.support.segments import holding, unnamed_files
+from tests.support.services import DELETE_RECORDS, Service, in_front_of
 from tests.support.waiting import wait_for
 
 SOON = "--erase-within=20s"
@@ -182,6 +183,19 @@ def displacement(scene):
     scene.require_exact()
 
 
+def without_delete_records(scene):
+    """Only retention can empty the shuffle topic. It is long enough to outlast a stall of the replica."""
+    with in_front_of(scene.kafka, Service(missing_requests=[DELETE_RECORDS])) as front:
+        scene.define("-b", front.bootstrap)
+        scene.plant([*orders(100), Record(b"rare", as_json(email=scene.marker))])
+        scene.require_planted()
+        assert set(scene.kafka.starts(f"{scene.name}.shuffle").values()) == {0}
+        scene.start("--redact=value:email", "--erase-within=45s")
+        scene.wait_until_gone()
+        scene.replica.stop()
+    scene.require_exact(shown=lambda value: value | {"email": "[redacted]"} if "email" in value else value)
+
+
 def reset_own_topic(scene):
     scene.define(SOON)
     scene.plant([*orders(100), Record(scene.markers[0], as_json(email=scene.marker))])
@@ -216,6 +230,7 @@ WAYS = (
     expiry,
     smaller_size,
     displacement,
+    without_delete_records,
     reset_own_topic,
     reset_shared_topic,
 )

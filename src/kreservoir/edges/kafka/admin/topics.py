@@ -212,7 +212,7 @@ def deletion_refusal(cluster: KafkaCluster, name: str) -> DeletionRefusal | None
         if (error := error_of(future)) and error.code() in (*_UNSUPPORTED, *_CONFIG_REJECTED):
             return DeletionRefusal(f"the brokers refuse DeleteRecords: {text_of(error)}", is_unsupported=True)
         if error and error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
-            return DeletionRefusal("the principal lacks the ACL Delete", is_unsupported=False)
+            return DeletionRefusal(f"the principal lacks Delete on the topic {name!r}", is_unsupported=False)
         result_of(future, Operation.DELETE_RECORDS, name)
         return None
 
