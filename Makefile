@@ -1,20 +1,26 @@
 # Every target does its own set-up. They need Python 3.11 or later; docs/testing.md has the rest.
 
 PYTHON ?= python3
-BIN := .venv/bin
+VENV := .venv
+BIN := $(VENV)/bin
+LOWEST := .venv/lowest
 # Most end-to-end tests wait rather than compute, so there are more workers than cores.
 WORKERS ?= 4
 FAULTS ?= 200
 SEEDS ?= 10000
 FUZZ_SECONDS ?= 30
 
-.PHONY: demo quick test lint simulate fuzz chaos soak stress test-kubernetes bench estimates screenshot generate pins
+.PHONY: demo quick quick-lowest test lint simulate fuzz chaos soak stress test-kubernetes bench estimates screenshot generate pins
 
 demo: .venv/installed
 	@$(BIN)/kreservoir demo $(ARGS)
 
-quick: .venv/installed-dev
+quick: $(VENV)/installed-dev
 	$(BIN)/pytest --quick --numprocesses auto --dist worksteal -q $(ARGS)
+
+# `make quick` with the lowest version of each dependency that pyproject.toml allows.
+quick-lowest: $(LOWEST)/installed-dev
+	$(MAKE) quick VENV=$(LOWEST)
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal -ra $(ARGS)
@@ -65,19 +71,29 @@ pins: .venv/installed-deploy
 
 # Set-up keeps off standard output, which may be a pipe.
 
-$(BIN)/python:
+.venv/bin/python:
 	@$(PYTHON) -m venv .venv
 
 INSTALL = @echo "Installing $(1) into .venv" >&2; \
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '$(1)' >&2 && touch $@
+	.venv/bin/python -m pip install --quiet --disable-pip-version-check --editable '$(1)' >&2 && touch $@
 
-.venv/installed: pyproject.toml | $(BIN)/python
+.venv/installed: pyproject.toml | .venv/bin/python
 	$(call INSTALL,.)
 
-.venv/installed-%: pyproject.toml | $(BIN)/python
+.venv/installed-%: pyproject.toml | .venv/bin/python
 	$(call INSTALL,.[$*])
 
 .venv/installed-deploy: | .venv/installed-dev
+
+# Only the dependencies that users install are held down. The test tools, and what the dependencies need in turn,
+# are the newest that fit. On a Python that is newer than a lowest version, the first version with a wheel is used.
+$(LOWEST)/installed-dev: pyproject.toml | .venv/installed-dev
+	.venv/bin/uv venv --quiet --clear --seed --python .venv/bin/python $(LOWEST)
+	.venv/bin/uv pip compile pyproject.toml --quiet --python $(LOWEST) --extra all --no-deps \
+		--resolution lowest-direct --only-binary :all: --no-header --no-annotate --output-file $(LOWEST)/versions.txt
+	@cat $(LOWEST)/versions.txt >&2
+	.venv/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/versions.txt --editable '.[dev]'
+	touch $@
 
 # Unoptimised, because it compiles for minutes and runs for moments.
 .cache/bin/helm:
