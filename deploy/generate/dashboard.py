@@ -20,7 +20,11 @@ SOURCE = options.DataSourceRef(type_val="prometheus", uid="${datasource}")
 CHOSEN = 'job=~"$job", instance=~"$instance"'
 SERVED = 'job=~"$job-serve"'
 """`serve` is scraped apart from the replicas, under their job with this suffix."""
+STARTED = "kreservoir_process_start_time_seconds{}"
 PAGE = "http://localhost:8080"
+SCRAPE_INTERVALS = ["5s", "15s", "30s", "1m", "2m"]
+TILE_S = 240
+"""A tile looks back this far, whatever time is on show. It holds four scrapes that are a minute apart."""
 NO_SAMPLES = "Run kreservoir serve with --gauge to see figures here"
 
 
@@ -28,15 +32,35 @@ def query(expression: str, legend: str = "") -> prometheus.Dataquery:
     chosen = SERVED if re.search("kreservoir_(estimate|serve)", expression) else CHOSEN
     expression = re.sub(r"\{(.*?)\}", lambda own: f"{{{chosen}{own[1] and ', '}{own[1]}}}", expression)
     expression = expression.replace("[]", "[$__rate_interval]")
-    return prometheus.Dataquery().datasource(SOURCE).expr(expression).legend_format(legend)
+    built = prometheus.Dataquery().datasource(SOURCE).expr(expression).legend_format(legend)
+    # Grafana does not ask Prometheus how often it scrapes. Unless a query has a minimum step, Grafana assumes
+    # 15 s by default, and its rate interval then holds only one sample if the scrapes are a minute apart.
+    return built.interval("$scrape") if "$__" in expression else built
 
 
 def rate(counter: str, by: str = "job") -> str:
     return f"sum by ({by}) (rate({counter}{{}}[]))"
 
 
-def events(counter: str) -> str:
-    return f"sum by (stage) (increase({counter}{{}}[]))"
+def present_rate(counter: str) -> str:
+    """For a tile, by job. It is empty until the second scrape, and 0 if the sampler has no such counter."""
+    mean = f"sum by (job) (rate({counter}{{}}[{TILE_S}s]))"
+    # rate() divides by the whole window, even if the sampler has run for only a part of it.
+    part = f"(time() - min by (job) (min_over_time({STARTED}[{TILE_S}s]))) / {TILE_S}"
+    zero = f"0 * group by (job) (kreservoir_build_info{{}}) unless on (job) {counter}{{}}"
+    return f"{mean} / ({part} > 0 < 1) or {mean} or ({zero})"
+
+
+def events(counter: str, by: str) -> str:
+    """How many happened since the graph's previous point.
+
+    increase() would give fractions, draw each event at several points, and miss what a replica counted before
+    its first scrape, which is when it restores. Taking the last values bridges any scrapes that failed.
+    """
+    now, before = "last_over_time(%s[])", "last_over_time(%s[1h] offset $__interval)"
+    series = f"{counter}{{}}"
+    same_process = f"{before % series} unless on (job, instance) {now % STARTED} != {before % STARTED}"
+    return f"sum by ({by}) ({now % series} - ({same_process}) >= 0 or {now % series})"
 
 
 def age(timestamp: str) -> str:
@@ -48,13 +72,16 @@ def current() -> common.ReduceDataOptions:
     return common.ReduceDataOptions().calcs(["lastNotNull"])
 
 
-def tile(title: str, description: str, unit: str, expression: str, *colours: str | float) -> stat.Panel:
+def thresholds(below: str, *colours: str | float) -> dashboard.ThresholdsConfig:
     """`colours` is the colour from 0, then each bound with the colour from there up."""
-    # Grafana gives "No data" the colour below every bound.
     steps = [
         model.Threshold(value=bound, color=colour)
-        for bound, colour in zip((None, 0, *colours[1::2]), ("gray", *colours[::2]), strict=True)
+        for bound, colour in zip((None, 0, *colours[1::2]), (below, *colours[::2]), strict=True)
     ]
+    return dashboard.ThresholdsConfig().mode(model.ThresholdsMode.ABSOLUTE).steps(steps)
+
+
+def tile(title: str, description: str, unit: str, expression: str, *colours: str | float) -> stat.Panel:
     return (
         stat.Panel()
         .title(title)
@@ -66,7 +93,8 @@ def tile(title: str, description: str, unit: str, expression: str, *colours: str
         .reduce_options(current())
         .graph_mode(options.BigValueGraphMode.NONE)
         .color_mode(options.BigValueColorMode.BACKGROUND)
-        .thresholds(dashboard.ThresholdsConfig().mode(model.ThresholdsMode.ABSOLUTE).steps(steps))
+        # Grafana gives "No data" the colour below every bound.
+        .thresholds(thresholds("gray", *colours))
         # Instant, or a sampler that has died would go on showing its last good value.
         .with_target(query(expression).ref_id("A").instant())
     )
@@ -98,10 +126,17 @@ def bars(title: str, description: str, when_empty: str, by_key: str) -> bargauge
         # Or Grafana leaves a lone bar unnamed.
         .display_name("${__field.labels.key}")
         .orientation(options.VizOrientation.HORIZONTAL)
-        .color_scheme(dashboard.FieldColor().mode(model.FieldColorModeId.FIXED).fixed_color("blue"))
+        # Or the scale starts at the smallest figure, whose bar is then empty however large the figure is.
+        .min(0)
+        .color_scheme(dashboard.FieldColor().mode(model.FieldColorModeId.THRESHOLDS))
+        .thresholds(thresholds("orange", "blue"))
         .reduce_options(current())
         .with_target(query(f"sort_desc(topk(25, {by_key}))", "{{key}}").ref_id("A").instant())
     )
+
+
+def option(value: str, selected: bool = True) -> model.VariableOption:
+    return model.VariableOption(selected=selected, text=value, value=value)
 
 
 def variable(name: str, values: str) -> dashboard.QueryVariable:
@@ -135,7 +170,7 @@ KEY_PAGE = (
 SNAPSHOT_AGE = age("kreservoir_last_snapshot_timestamp_seconds")
 UNPUBLISHED_AGE = age("kreservoir_oldest_unpublished_timestamp_seconds")
 PUBLISH_DELAY = f"clamp_min({UNPUBLISHED_AGE} - kreservoir_interval_seconds{{}}, 0)"
-CONSUMED = "sum(rate(kreservoir_records_consumed_total{}[]))"
+CONSUMED = present_rate("kreservoir_records_consumed_total")
 NOTHING = "0 * max(kreservoir_build_info{})"
 """0 for a sampler that is there to say so."""
 ESTIMATE = 'max by (job) (kreservoir_estimate{name="$gauge", key="", bound="%s"})'
@@ -148,18 +183,21 @@ ROWS = {
              "state.",
              "none", "sum(min by (job, instance) (kreservoir_stage_ready{})"
              " * on (job, instance) kreservoir_brokers_reachable{}) or vector(0)", "red", 1, "green"),
-        tile("Records read", "Input records read per second.", "cps", f"{CONSUMED} or {NOTHING}", "blue"),
-        tile("Time behind", "How long the waiting input would take to read, at the present rate.", "s",
-             f"sum(kreservoir_backlog_records{{}}) / clamp_min({CONSUMED} or vector(0), 1)",
+        tile("Records read", "Input records read per second, over the last four minutes.", "cps",
+             f"sum({CONSUMED})", "blue"),
+        tile("Time behind",
+             "How long the waiting input would take to read, at the rate of the last four minutes. Of "
+             "several samplers, this is the one that is furthest behind.", "s",
+             f"max(sum by (job) (kreservoir_backlog_records{{}}) / clamp_min({CONSUMED}, 1))",
              "green", 60, "orange", 300, "red"),
         tile("Snapshots published",
-             "Snapshots published per second. A snapshot is the count and sample of one key. None are "
-             "published while the input is idle.",
-             "cps", "sum(rate(kreservoir_snapshots_published_total{}[]))", "blue"),
+             "Snapshots published per second, over the last four minutes. A snapshot is the count and sample "
+             "of one key. None are published while the input is idle.",
+             "cps", f"sum({present_rate('kreservoir_snapshots_published_total')})", "blue"),
         tile("Publishing delay", "How far beyond --interval the oldest unpublished change has waited.", "s",
              f"max({PUBLISH_DELAY})", "green", 30, "orange", 300, "red"),
         tile("Input lost", "Offsets deleted before they were read, since these replicas started.", "short",
-             "sum(last_over_time(kreservoir_offsets_lost_total{}[]))"
+             f"sum(last_over_time(kreservoir_offsets_lost_total{{}}[{TILE_S}s]))"
              f" or {NOTHING}", "green", 1, "red"),
     ],
     "Input": [
@@ -193,7 +231,7 @@ ROWS = {
         .no_value(NO_SAMPLES).min(None).fill_opacity(0),
         bars("Estimate by key",
              "The chosen estimate for each of the --top-keys of kreservoir serve. Click a bar to open that "
-             "key's page.",
+             "key's page. Bars start at 0, so a negative estimate, which is orange, is not drawn to scale.",
              NO_SAMPLES, 'max by (key) (kreservoir_estimate{name="$gauge", key!="", bound="estimate"})')
         .span(8).height(8).data_links([KEY_PAGE]),
         graph("Age of the samples", "The age of the newest snapshot that kreservoir serve has read.", "s",
@@ -247,35 +285,53 @@ ROWS = {
         graph("Commits", "Transactions committed per second, by stage.", "ops",
               {"{{stage}}": rate("kreservoir_commits_total", "stage")}),
         graph("Aborts",
-              "Aborted transactions, by stage. Their work is repeated. A few aborts at each rebalance are "
-              "normal.", "none",
-              {"{{stage}}": events("kreservoir_aborts_total")}),
+              "Transactions aborted since the previous point, by stage. Their work is repeated. A few aborts "
+              "at each rebalance are normal.", "none",
+              {"{{stage}}": events("kreservoir_aborts_total", "stage")}),
         graph("Commit time", "The mean time of a commit.", "s",
               {"{{stage}}": f"{rate('kreservoir_commit_seconds_total', 'stage')}"
                             f" / clamp_min({rate('kreservoir_commits_total', 'stage')}, 1e-9)"}),
     ],
     "Rebalances and restores": [
-        graph("Rebalances", "Partition assignments received, by stage, summed over all replicas.", "none",
-              {"{{stage}}": events("kreservoir_rebalances_total")}),
+        graph("Rebalances",
+              "Partition assignments received since the previous point, by stage, summed over all replicas.",
+              "none",
+              {"{{stage}}": events("kreservoir_rebalances_total", "stage")}),
         graph("Restores",
-              "Shards being restored from the state topic, and restores that have finished. A shard is a "
-              "share of the keys.", "none",
+              "Shards being restored from the state topic, and restores that finished since the previous "
+              "point. A shard is a share of the keys.", "none",
               {"restoring": "sum(kreservoir_restoring_shards{})",
-               "finished": "sum(increase(kreservoir_restores_total{}[]))"}),
-        graph("Restored", "Bytes read from the state topic, counted as each restore ends.", "bytes",
-              {"{{instance}}": "increase(kreservoir_restored_bytes_total{}[])"}),
+               "finished": f"sum({events('kreservoir_restores_total', 'job')})"}),
+        graph("Restored",
+              "Bytes read from the state topic by restores that finished since the previous point.",
+              "bytes", {"{{instance}}": events("kreservoir_restored_bytes_total", "job, instance")}),
     ],
     "Keys": [
         bars("Busiest keys", "Records counted for each key. This panel is empty without --top-keys N.",
              "Set --top-keys N to see keys here",
              "sum by (key, encoding) (kreservoir_top_key_seen_records{})")
-        .span(24).height(10).min(0),
+        .span(24).height(10),
     ],
 }
 # fmt: on
 
 
 def render() -> str:
+    # Without the value "default", Grafana opens the dashboard with the first data source in the alphabet.
+    source = (
+        dashboard.DatasourceVariable("datasource")
+        .label("Data source")
+        .type("prometheus")
+        .current(option("default"))
+    )
+    scrape = (
+        dashboard.CustomVariable("scrape")
+        .label("Scrape interval")
+        .description("How often Prometheus scrapes the replicas. A longer time only smooths the graphs.")
+        .values(",".join(SCRAPE_INTERVALS))
+        .options([option(each, each == "1m") for each in SCRAPE_INTERVALS])
+        .current(option("1m"))
+    )
     board = (
         dashboard.Dashboard("kreservoir")
         .uid("kreservoir")
@@ -285,11 +341,12 @@ def render() -> str:
         .refresh("30s")
         .time("now-1h", "now")
         .tooltip(model.DashboardCursorSync.CROSSHAIR)
-        .with_variable(dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus"))
+        .with_variable(source)
         .with_variable(several("job", JOBS).regex('/job="([^"]+)"/'))
         .with_variable(several("instance", 'label_values(kreservoir_build_info{job=~"$job"}, instance)'))
         .with_variable(variable("gauge", f"label_values(kreservoir_estimate{{{SERVED}}}, name)"))
         .with_variable(dashboard.TextBoxVariable("page").label("Address of serve").default_value(PAGE))
+        .with_variable(scrape)
     )
     for title, panels in ROWS.items():
         board.with_row(dashboard.Row(title))

@@ -1,20 +1,19 @@
 """A real Prometheus scrapes the Compose file's sampler, under its traffic, and answers the dashboard."""
 
-import json
 import re
 import sys
 import time
-import urllib.parse
-import urllib.request
 from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
 import pytest
-import yaml
 
 from deploy.generate import dashboard
 from deploy.generate.plain import ALERTS
 from kreservoir.edges.monitoring.metrics import METRICS
+from tests.deploy import grafana
+from tests.deploy.grafana import BOARD, PANELS, VARIABLES
+from tests.deploy.prometheus import Prometheus
 from tests.deploy.tools import DEPLOY, background, call, load
 from tests.support.broker import free_port
 from tests.support.kafka import unique
@@ -22,8 +21,6 @@ from tests.support.process import COMMAND, Replica, environment
 from tests.support.record import Record
 from tests.support.waiting import wait_for
 
-BOARD = json.loads(dashboard.PATH.read_text())
-PANELS = {panel["title"]: panel for panel in BOARD["panels"] if panel["type"] != "row"}
 QUERIES = [(title, target["expr"]) for title, panel in PANELS.items() for target in panel["targets"]]
 RULES = load(ALERTS)["groups"][0]["rules"]
 SERVICES = load(DEPLOY / "compose/compose.yaml")["services"]
@@ -35,20 +32,10 @@ WINDOWED = {"KRESERVOIR_WINDOW": "5s", "KRESERVOIR_GRACE": "1s", "KRESERVOIR_INT
 WINDOWED["KRESERVOIR_REDACT"] = "value:email"  # The traffic lacks it, which a metric counts.
 
 
-class Prometheus:
-    def __init__(self):
-        self.address = f"127.0.0.1:{free_port()}"
-        self._http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-
-    def api(self, path, **parameters):
-        url = f"http://{self.address}/api/v1/{path}?{urllib.parse.urlencode(parameters)}"
-        with self._http.open(url, timeout=30) as response:
-            return json.load(response)["data"]
-
+class Dashboard(Prometheus):
     def ask(self, query, job=".+"):
         """The values of a dashboard's query, with Grafana's variables filled in."""
-        query = query.replace("$job", job).replace("$instance", ".+").replace("$__rate_interval", "20s")
-        query = query.replace("$gauge", "order_value")
+        query, _ = grafana.request({"expr": query, "interval": "5s"}, 5, job=job, gauge="order_value")
         return [float(series["value"][1]) for series in self.api("query", query=query)["result"]]
 
     def panel(self, title, job):
@@ -56,7 +43,7 @@ class Prometheus:
 
 
 class Running(NamedTuple):
-    prometheus: Prometheus
+    prometheus: Dashboard
     replicas: dict[str, Replica]
     topic: str
 
@@ -90,15 +77,8 @@ def running(kafka, tmp_path_factory):
         stack.enter_context(background(*COMMAND, *serve, log=directory / "serve.log", env=environment(SERVE)))
         scrapes.append(SERVE_SCRAPE | {"static_configs": [{"targets": [address]}]})
         every = {"scrape_interval": "2s", "evaluation_interval": "2s"}
-        config = directory / "prometheus.yml"
-        config.write_text(
-            yaml.safe_dump({"global": every, "rule_files": [str(ALERTS)], "scrape_configs": scrapes})
-        )
-        prometheus, log = Prometheus(), directory / "prometheus.log"
-        options = [f"--config.file={config}", f"--storage.tsdb.path={directory / 'data'}"]
-        options += [f"--web.listen-address={prometheus.address}"]
-        stack.enter_context(background("prometheus", *options, log=log))
-        wait_for(lambda: "Server is ready" in log.read_text(), f"Prometheus (see {log})")
+        config = {"global": every, "rule_files": [str(ALERTS)], "scrape_configs": scrapes}
+        prometheus = stack.enter_context(Dashboard().running(directory, config))
         wait_for(
             lambda: len(prometheus.ask("count_over_time(kreservoir_build_info[1m]) > 3")) == 3, "scrapes"
         )
@@ -160,23 +140,18 @@ def test_the_samples_show_the_mean_of_the_traffic_between_its_bounds(running):
 def test_no_tile_is_green_for_a_sampler_that_is_gone(running):
     for title, panel in PANELS.items():
         if panel["type"] == "stat":
-            values = running.prometheus.panel(title, "gone")
-            steps = panel["fieldConfig"]["defaults"]["thresholds"]["steps"]
-            reached = [
-                step for step in steps if step.get("value") is None or (values and values[0] >= step["value"])
-            ]
-            assert reached[-1]["color"] in ("gray", "red"), title
+            [value] = running.prometheus.panel(title, "gone") or [None]
+            assert grafana.colour(panel, value) in ("gray", "red"), title
 
 
 def test_a_sampler_can_be_chosen_long_after_its_last_scrape(running):
-    [variable] = [each for each in BOARD["templating"]["list"] if each["name"] == "job"]
-    query = re.fullmatch(r"query_result\((.*)\)", variable["query"])[1]
+    query = re.fullmatch(r"query_result\((.*)\)", VARIABLES["job"]["query"])[1]
     found = running.prometheus.api("query", query=query, time=time.time() + 7 * 86_400)["result"]
     assert {series["metric"]["job"] for series in found} == set(running.replicas)
 
 
 def test_the_publishing_delay_leaves_out_the_age_of_the_scrape(running):
-    query = PANELS["Publishing delay"]["targets"][0]["expr"].replace("$job", ".+").replace("$instance", ".+")
+    query, _ = grafana.request(PANELS["Publishing delay"]["targets"][0])
     wait_for(
         lambda: running.prometheus.ask("kreservoir_oldest_unpublished_timestamp_seconds > 0"), "a change"
     )
@@ -215,13 +190,7 @@ def test_no_alert_starts_on_a_healthy_or_an_idle_sampler(running):
 
 def test_the_dashboard_can_be_provisioned_and_explains_itself():
     assert (BOARD["uid"], BOARD["editable"]) == ("kreservoir", False)
-    assert [each["name"] for each in BOARD["templating"]["list"]] == [
-        "datasource",
-        "job",
-        "instance",
-        "gauge",
-        "page",
-    ]
+    assert list(VARIABLES) == ["datasource", "job", "instance", "gauge", "page", "scrape"]
     for title, panel in PANELS.items():
         assert panel["description"], title
         assert panel["type"] != "bargauge" or panel["fieldConfig"]["defaults"]["displayName"], title

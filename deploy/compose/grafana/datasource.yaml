@@ -6,5 +6,5 @@ datasources:
     url: http://prometheus:9090
     isDefault: true
     jsonData:
-      # The scrape interval, from which Grafana works out $__rate_interval.
+      # The scrape interval, which is also the shortest step of a graph.
       timeInterval: 5s
