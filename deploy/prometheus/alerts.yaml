@@ -38,6 +38,9 @@ groups:
       sum by (job, topic) (
         (kreservoir_future_records_total{job="kreservoir"} > 0
           and on (job, instance) time() - kreservoir_process_start_time_seconds{job="kreservoir"} < 3600)
+        or (kreservoir_future_records_total{job="kreservoir"} > 0
+          unless last_over_time(kreservoir_future_records_total{job="kreservoir"}[1h] offset 1h)
+          and on (job, instance) up{job="kreservoir"} offset 1h == 1)
         or increase(kreservoir_future_records_total{job="kreservoir"}[1h]) > 0
       )
     for: 0m
@@ -52,6 +55,9 @@ groups:
       sum by (job, topic) (
         (kreservoir_offsets_lost_total{job="kreservoir"} > 0
           and on (job, instance) time() - kreservoir_process_start_time_seconds{job="kreservoir"} < 3600)
+        or (kreservoir_offsets_lost_total{job="kreservoir"} > 0
+          unless last_over_time(kreservoir_offsets_lost_total{job="kreservoir"}[1h] offset 1h)
+          and on (job, instance) up{job="kreservoir"} offset 1h == 1)
         or increase(kreservoir_offsets_lost_total{job="kreservoir"}[1h]) > 0
       )
     for: 0m
@@ -78,6 +84,9 @@ groups:
       sum by (job, limit) (
         (kreservoir_limits_reached_total{job="kreservoir"} > 0
           and on (job, instance) time() - kreservoir_process_start_time_seconds{job="kreservoir"} < 3600)
+        or (kreservoir_limits_reached_total{job="kreservoir"} > 0
+          unless last_over_time(kreservoir_limits_reached_total{job="kreservoir"}[1h] offset 1h)
+          and on (job, instance) up{job="kreservoir"} offset 1h == 1)
         or increase(kreservoir_limits_reached_total{job="kreservoir"}[1h]) > 0
       )
     for: 0m

@@ -1,6 +1,7 @@
 """`promtool test rules`: each alert fires on its own fault, and nothing fires without one.
 
-A case is a healthy sampler's series, a minute apart for three hours, with a few of them replaced.
+A case is a healthy sampler's series, a minute apart for three hours, with a few of them replaced. Each case
+runs as if Prometheus scraped every minute, and again as if it scraped every 15 s.
 """
 
 import re
@@ -76,6 +77,7 @@ HEALTHY = {
     | {'records_skipped_total{reason="forgotten"}': "0+9000x180"},
     "replaying old records": BUSY | {WATERMARK: "1+1x180"},
     "one restart": BUSY | {"up": "1x59 0 0 1x119", STARTED: "0x59 3700x120"},
+    "a loss from before Prometheus began": BUSY | {LOST: "7x180", STARTED: "-9000x180"},
     "a replica that was deleted": BUSY | {f"up{{{PEER}}}": "1x50 0 0 0 stale"},
     "a new replica that takes two minutes to answer": BUSY | {f"up{{{PEER}}}": "_x50 0 0 1x128"},
     "a rollout with a long restore": BUSY
@@ -115,6 +117,8 @@ FAULTS = [
     ("SnapshotsOverdue", {UNPUBLISHED: "0x100 6000x80"}),
     ("InputLost", {LOST: "0x100 7x80"}),
     ("InputLost", {LOST: "_x100 7x80", STARTED: "_x100 5990x80"}),
+    ("InputLost", {LOST: "_x100 7x80"}),
+    ("FutureRecords", {FUTURE: "_x100 10x80"}),
     ("RecordsSkipped", {'records_skipped_total{reason="late"}': "0x60 0+6000x120"}),
     ("WatermarkStuck", {WATERMARK: "600x180"}),
     ("RunawayKeys", {"reservoirs": "0+9000x180", "reservoir_seen_records": "0+10000x180"}),
@@ -125,18 +129,45 @@ FAULTS = [
 ]
 
 
-def promtool(directory, series, **checks):
-    def labelled(name):
-        metric, _, labels = name.rstrip("}").partition("{")
-        if metric.startswith("kube_"):
-            return name
-        instance = "" if "instance=" in labels else 'instance="a",'
-        return f'{"" if metric == "up" else "kreservoir_"}{metric}{{job="kreservoir",{instance}{labels}}}'
+def by_minute(values):
+    """Write out promtool's notation, in which `1+2x3` is 1 3 5 7, and `_x3` is three missing scrapes."""
+    for term in values.split():
+        start, step, more = re.fullmatch(r"([^+x]+)(?:\+(\d+))?(?:x(\d+))?", term).groups()
+        if start in ("_", "stale"):
+            yield from [start] * int(more or 1)
+        else:
+            yield from (float(start) + n * int(step or 0) for n in range(int(more or 0) + 1))
 
-    inputs = [{"series": labelled(name), "values": values} for name, values in series.items()]
-    test = {"rule_files": [str(ALERTS)], "tests": [{"interval": "1m", "input_series": inputs, **checks}]}
-    (directory / "test.yaml").write_text(yaml.safe_dump(test))
-    call("promtool", "test", "rules", directory / "test.yaml")
+
+def scraped(name, values, per_minute):
+    """Counters rise evenly between the minutes, and gauges hold their values."""
+    minutes = list(by_minute(values))
+    for value, following in zip(minutes, [*minutes[1:], None], strict=True):
+        rises = "_total" in name and isinstance(value, float) and isinstance(following, float)
+        for n in range(per_minute):
+            yield str(value + (following - value) * n / per_minute if rises else value)
+
+
+def labelled(name):
+    metric, _, labels = name.rstrip("}").partition("{")
+    if metric.startswith("kube_"):
+        return name
+    instance = "" if "instance=" in labels else 'instance="a",'
+    return f'{"" if metric == "up" else "kreservoir_"}{metric}{{job="kreservoir",{instance}{labels}}}'
+
+
+@pytest.fixture(params=[15, 60], ids="{}s".format)
+def promtool(request, tmp_path):
+    def promtool(series, **checks):
+        inputs = [
+            {"series": labelled(name), "values": " ".join(scraped(name, values, 60 // request.param))}
+            for name, values in series.items()
+        ]
+        case = {"interval": f"{request.param}s", "input_series": inputs, **checks}
+        (tmp_path / "test.yaml").write_text(yaml.safe_dump({"rule_files": [str(ALERTS)], "tests": [case]}))
+        call("promtool", "test", "rules", tmp_path / "test.yaml")
+
+    return promtool
 
 
 def firing(minute, *names, within="1m"):
@@ -148,21 +179,45 @@ def firing(minute, *names, within="1m"):
 
 
 @pytest.mark.parametrize("case", HEALTHY)
-def test_a_healthy_sampler_never_fires_an_alert(tmp_path, case):
-    promtool(tmp_path, HEALTHY[case], promql_expr_test=[firing(180, within="3h")])
+def test_a_healthy_sampler_never_fires_an_alert(promtool, case):
+    promtool(HEALTHY[case], promql_expr_test=[firing(180, within="3h")])
 
 
 @pytest.mark.parametrize(("alert", "fault"), FAULTS, ids=[alert for alert, _ in FAULTS])
-def test_a_fault_fires_its_own_alert_and_no_other(tmp_path, alert, fault):
-    promtool(tmp_path, BUSY | fault, promql_expr_test=[firing(5), firing(140, alert)])
+def test_a_fault_fires_its_own_alert_and_no_other(promtool, alert, fault):
+    promtool(BUSY | fault, promql_expr_test=[firing(5), firing(140, alert)])
 
 
-def test_a_new_pod_that_crashes_is_both_a_stuck_rollout_and_a_replica_that_is_down(tmp_path):
+@pytest.mark.parametrize(
+    ("alert", "figure"),
+    [
+        ("Stalled", 2000),
+        ("Lagging", 400),
+        ("SnapshotsOverdue", 2390),
+        ("InputLost", 7),
+        ("RecordsSkipped", 0.1),
+        ("WatermarkStuck", 7800),
+        ("TransactionsAborting", 30),
+        ("Rebalancing", 30),
+    ],
+)
+def test_an_alert_reports_the_right_figure(promtool, alert, figure):
+    """That is the figure of its first fault at minute 140, give or take Prometheus's extrapolation."""
+    fault = next(fault for name, fault in FAULTS if name == alert)
+    check = {
+        "expr": f"count(abs(({RULES[alert]['expr']}) / {figure} - 1) < 0.02)",
+        "eval_time": "140m",
+        "exp_samples": [{"labels": "{}", "value": 1}],
+    }
+    promtool(BUSY | fault, promql_expr_test=[check])
+
+
+def test_a_new_pod_that_crashes_is_both_a_stuck_rollout_and_a_replica_that_is_down(promtool):
     series = BUSY | {f"up{{{NEW}}}": "_x100 0x80"}
-    promtool(tmp_path, series, promql_expr_test=[firing(140, "ReplicaDown", "RolloutStuck")])
+    promtool(series, promql_expr_test=[firing(140, "ReplicaDown", "RolloutStuck")])
 
 
-def test_lost_input_is_described_and_then_forgotten(tmp_path):
+def test_lost_input_is_described_and_then_forgotten(promtool):
     alert = {
         "exp_labels": {"severity": "warning", "job": "kreservoir", "topic": "orders"},
         "exp_annotations": {
@@ -175,7 +230,7 @@ def test_lost_input_is_described_and_then_forgotten(tmp_path):
         {"alertname": "KreservoirInputLost", "eval_time": "10m", "exp_alerts": [alert]},
         {"alertname": "KreservoirInputLost", "eval_time": "70m", "exp_alerts": []},
     ]
-    promtool(tmp_path, BUSY | {LOST: "7000x180"}, alert_rule_test=checks)
+    promtool(BUSY | {LOST: "7000x180"}, alert_rule_test=checks)
 
 
 def test_every_alert_has_a_fault_and_a_runbook_entry():

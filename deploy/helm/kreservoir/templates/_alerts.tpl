@@ -1,4 +1,20 @@
 {{/*
+What a counter has counted in the last hour, if anything. Takes a list of the counter and the label matchers.
+increase() misses what happened before a series was first scraped, so a new series counts in full. It is new if its
+replica is, or if the replica was scraped without it an hour ago, as when a regular expression matches a new topic.
+*/}}
+{{- define "kreservoir.lastHour" -}}
+{{- $job := printf "{%s}" (last .) -}}
+{{- $counter := print (first .) $job -}}
+({{ $counter }} > 0
+  and on (job, instance) time() - kreservoir_process_start_time_seconds{{ $job }} < 3600)
+or ({{ $counter }} > 0
+  unless last_over_time({{ $counter }}[1h] offset 1h)
+  and on (job, instance) up{{ $job }} offset 1h == 1)
+or increase({{ $counter }}[1h]) > 0
+{{- end }}
+
+{{/*
 The alerts. Each has an entry in docs/runbook.md, and none fires on an idle topic.
 Prometheus and Helm both use double braces, so a description writes Prometheus's braces as << and >>.
 */}}
@@ -127,12 +143,9 @@ KreservoirInputLost:
   for: 0m
   summary: Input was deleted before it was read.
   description: << $labels.job >> missed about << $value | humanize >> offsets of << $labels.topic >> in the last hour.
-  # A replica usually finds a loss as it starts, before the first scrape, so increase() alone would miss the loss.
   expr: |
     sum by (job, topic) (
-      (kreservoir_offsets_lost_total{ {{- $job -}} } > 0
-        and on (job, instance) time() - kreservoir_process_start_time_seconds{ {{- $job -}} } < 3600)
-      or increase(kreservoir_offsets_lost_total{ {{- $job -}} }[1h]) > 0
+      {{- include "kreservoir.lastHour" (list "kreservoir_offsets_lost_total" $job) | nindent 6 }}
     )
 
 KreservoirRecordsSkipped:
@@ -150,12 +163,9 @@ KreservoirLimitReached:
   for: 0m
   summary: A sample was made smaller to fit a limit.
   description: << $labels.job >> reached the limit << $labels.limit >> in the last hour. Its log names the key.
-  # A limit is often reached while a new replica reads its backlog, before the first scrape.
   expr: |
     sum by (job, limit) (
-      (kreservoir_limits_reached_total{ {{- $job -}} } > 0
-        and on (job, instance) time() - kreservoir_process_start_time_seconds{ {{- $job -}} } < 3600)
-      or increase(kreservoir_limits_reached_total{ {{- $job -}} }[1h]) > 0
+      {{- include "kreservoir.lastHour" (list "kreservoir_limits_reached_total" $job) | nindent 6 }}
     )
 
 KreservoirFutureRecords:
@@ -165,9 +175,7 @@ KreservoirFutureRecords:
   description: << $labels.job >> counted about << $value | humanize >> records of << $labels.topic >> that are dated over an hour ahead.
   expr: |
     sum by (job, topic) (
-      (kreservoir_future_records_total{ {{- $job -}} } > 0
-        and on (job, instance) time() - kreservoir_process_start_time_seconds{ {{- $job -}} } < 3600)
-      or increase(kreservoir_future_records_total{ {{- $job -}} }[1h]) > 0
+      {{- include "kreservoir.lastHour" (list "kreservoir_future_records_total" $job) | nindent 6 }}
     )
 
 KreservoirClockWrong:
