@@ -204,7 +204,8 @@ def test_keda_follows_the_scan_group_with_the_same_login():
         "bootstrapServers": "my-cluster-kafka-bootstrap.shop.svc:9093",
         "consumerGroup": "orders-sampler.scan",
         "lagThreshold": "1000000",
-        "offsetResetPolicy": "earliest",
+        "offsetResetPolicy": "latest",
+        "topic": "orders",
         "sasl": "scram_sha512",
         "tls": "enable",
     }
@@ -218,12 +219,12 @@ def test_keda_follows_the_scan_group_with_the_same_login():
     assert first(objects, "ConfigMap", username["name"])["data"][username["key"]] == "orders-sampler"
 
 
-def test_keda_gets_names_that_resolve_in_its_own_namespace_and_a_policy_that_it_knows():
+def test_keda_gets_names_that_resolve_in_its_own_namespace():
     brokers = "a:1, SSL://b:2,c,d.kafka:4,10.0.0.5:5,[::1]:6"
-    values = MINIMAL | {"bootstrapServer": brokers, "settings": {"start": "1h"}, "keda": {"enabled": True}}
+    values = MINIMAL | {"bootstrapServer": brokers, "keda": {"enabled": True}}
     [trigger] = first(render(values), "ScaledObject")["spec"]["triggers"]
     qualified = "a.shop.svc:1,b.shop.svc:2,c.shop.svc,d.kafka:4,10.0.0.5:5,[::1]:6"
-    assert trigger["metadata"].items() >= {("bootstrapServers", qualified), ("offsetResetPolicy", "earliest")}
+    assert trigger["metadata"]["bootstrapServers"] == qualified
 
 
 @pytest.mark.parametrize(

@@ -17,12 +17,25 @@
   {{- $broker := regexReplaceAll "^[A-Za-z_]+://" (trim .) "" }}
   {{- $brokers = regexReplaceAll "^([A-Za-z0-9-]+)(:[0-9]+)?$" $broker (printf "${1}.%s.svc${2}" $.Release.Namespace) | append $brokers }}
 {{- end }}
-{{- /* The trigger names no topic, so KEDA watches every topic that the group has offsets for. */}}
+{{- /*
+The policy is not the sampler's --start. The sampler commits an offset within seconds, so a partition that has
+none is one that it does not read. With "earliest", KEDA would count that whole partition as lag.
+*/}}
 {{- $trigger := dict
       "bootstrapServers" (join "," $brokers)
       "consumerGroup" (printf "%s.scan" (include "kreservoir.sampler" .))
       "lagThreshold" (include "kreservoir.text" $keda.lagThreshold)
-      "offsetResetPolicy" (eq (toString .Values.settings.start) "latest" | ternary "latest" "earliest") }}
+      "offsetResetPolicy" "latest" }}
+{{- /*
+A trigger can name one topic, and no regular expression. If it names none, KEDA counts every topic that the group
+has offsets for, and Kafka keeps those of a removed topic for a week. excludePersistentLag leaves out the
+partitions whose offsets have not moved since KEDA last looked.
+*/}}
+{{- if and (eq (len .Values.topics) 1) (regexMatch "^[A-Za-z0-9._-]+$" (first .Values.topics)) }}
+  {{- $_ := set $trigger "topic" (first .Values.topics) }}
+{{- else }}
+  {{- $_ := set $trigger "excludePersistentLag" "true" }}
+{{- end }}
 {{- /* KEDA refuses `sasl` or `tls` if it is given twice, and the user's own TriggerAuthentication may set them. */}}
 {{- if not $keda.authenticationName }}
   {{- range $variable, $parameter := $parameters }}
@@ -53,6 +66,8 @@ spec:
           stabilizationWindowSeconds: {{ int $keda.scaleDownAfterSeconds }}
   triggers:
     - type: kafka
+      # KEDA then looks only every 30 s. Otherwise it may look twice between two commits, and see no offset move.
+      useCachedMetrics: true
       metadata:
         {{- mergeOverwrite $trigger ($keda.metadata | default dict) | toYaml | nindent 8 }}
       {{- if or $keda.authenticationName $secrets }}
