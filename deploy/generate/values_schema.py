@@ -128,6 +128,7 @@ def render() -> str:
         ),
         resources=RESOURCES,
         store=closed(size=matching("^[0-9.]+[MGT]i?$"), storageClassName=TEXT),
+        openShift=SWITCH,
         podSecurityContext=OPEN,
         securityContext=OPEN,
         probes=closed(startup=PROBE, liveness=PROBE, readiness=PROBE),

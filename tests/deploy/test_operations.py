@@ -51,7 +51,7 @@ def test_the_hook_and_the_jobs_can_be_turned_off():
 
 def run_hook(values):
     objects = render(values, hooks=True)
-    [container] = template_of(first(objects, "Job", "-hook"))["spec"]["containers"]
+    [container] = template_of(first(objects, "Job"))["spec"]["containers"]
     variables = environment(first(objects, "ConfigMap", "-hook")["data"])
     return subprocess.run(container["command"], env=variables, capture_output=True, text=True)
 

@@ -137,7 +137,8 @@ store:
   # If this is set, the volume comes from this storage class. Otherwise it is an emptyDir on the node's disk.
   storageClassName: ""
 
-# To let OpenShift choose the user and group, set runAsUser, runAsGroup and fsGroup to null.
+# If this is true, runAsUser, runAsGroup and fsGroup below are left out, so that OpenShift can choose them.
+openShift: false
 podSecurityContext:
   runAsNonRoot: true
   runAsUser: 10001

@@ -19,6 +19,21 @@ The full name with a suffix. Takes a list of the root context and the suffix. A 
 {{- include "kreservoir.nameOf" (list . (include "kreservoir.variables" . | sha256sum | trunc 10)) -}}
 {{- end }}
 
+{{/*
+The name of a Job. Kubernetes refuses to change a Job's pod, so a changed Job needs a name of its own, unless the
+old one is deleted first. Helm sees to that with its revisions and hooks. Argo CD and `helm template` render the chart
+without a cluster, and always as revision 1, so there the name ends in a hash of what the Job runs.
+
+Takes a list of the root context, the name under Helm, the start of the name otherwise, and the text to hash.
+*/}}
+{{- define "kreservoir.jobName" -}}
+{{- if lookup "v1" "ConfigMap" (first .).Release.Namespace "" -}}
+  {{- index . 1 -}}
+{{- else -}}
+  {{- printf "%s-%s" (index . 2 | trunc 52 | trimSuffix "-") (last . | sha256sum | trunc 10) -}}
+{{- end -}}
+{{- end }}
+
 {{/* The sampler's name. A namespace cannot contain a dot, so the default is unique within a Kubernetes cluster. */}}
 {{- define "kreservoir.sampler" -}}
 {{- .Values.name | default (printf "%s.%s" .Release.Namespace .Release.Name) -}}

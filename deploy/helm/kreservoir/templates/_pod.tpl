@@ -26,6 +26,8 @@ The template of every pod in the release. It takes a dict with these keys:
   {{- $env = append $env (dict "name" $name "value" (replace "$" "$$" $value)) -}}
 {{- end -}}
 {{- $optional := .optional -}}
+{{- $security := $values.podSecurityContext -}}
+{{- if and $values.openShift $security }}{{ $security = omit $security "runAsUser" "runAsGroup" "fsGroup" }}{{ end -}}
 metadata:
   labels:
     {{- include "kreservoir.labels" (concat (list $ $labels) (compact (list .role))) | nindent 4 }}
@@ -40,7 +42,7 @@ spec:
   enableServiceLinks: false
   terminationGracePeriodSeconds: {{ int $values.terminationGracePeriodSeconds }}
   securityContext:
-    {{- toYaml $values.podSecurityContext | nindent 4 }}
+    {{- toYaml $security | nindent 4 }}
   containers:
     - name: kreservoir
       image: {{ include "kreservoir.image" $ | quote }}

@@ -65,14 +65,16 @@ data:
 {{- range merge (include "kreservoir.files" . | fromYaml) $token }}
   {{- $command = concat $command (list (include "kreservoir.path" .) .secretName) }}
 {{- end }}
+{{- $pod := dict "root" . "container" (dict "command" $command) "spec" (dict "serviceAccountName" $account) }}
+{{- $spec := include "kreservoir.once" (merge $pod (dict "configMap" $name "files" $token "optional" true)) }}
+{{- $job := include "kreservoir.jobName" (list . $name $name (print $spec (include "kreservoir.variables" .))) }}
 apiVersion: batch/v1
 kind: Job
 metadata:
-  {{- include "kreservoir.hook" (list . $name (dict "helm.sh/hook-weight" "0" "helm.sh/hook-output-log-policy" "hook-failed")) | nindent 2 }}
+  {{- include "kreservoir.hook" (list . $job (dict "helm.sh/hook-weight" "0" "helm.sh/hook-output-log-policy" "hook-failed")) | nindent 2 }}
 spec:
   activeDeadlineSeconds: {{ int .Values.checkHook.timeoutSeconds }}
   # Helm before 3.18 does not print a failed hook's log, so the Job stays for an hour, for `kubectl logs`.
   ttlSecondsAfterFinished: 3600
-  {{- $pod := dict "root" . "container" (dict "command" $command) "spec" (dict "serviceAccountName" $account) }}
-  {{- include "kreservoir.once" (merge $pod (dict "configMap" $name "files" $token "optional" true)) | nindent 2 }}
+  {{- nindent 2 $spec }}
 {{- end }}

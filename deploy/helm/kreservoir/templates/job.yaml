@@ -1,14 +1,16 @@
 {{- if .Values.settings.exitAtEnd }}
+{{- $fullname := include "kreservoir.fullname" . }}
+{{- $revised := printf "%s-%d" (trunc 56 $fullname | trimSuffix "-") .Release.Revision }}
+{{- $pod := include "kreservoir.replica" . }}
 apiVersion: batch/v1
 kind: Job
 metadata:
-  # A Job cannot be changed, so each upgrade runs a new one.
-  name: {{ printf "%s-%d" (include "kreservoir.fullname" . | trunc 56 | trimSuffix "-") .Release.Revision | quote }}
+  name: {{ include "kreservoir.jobName" (list . $revised $fullname $pod) | quote }}
   namespace: {{ .Release.Namespace | quote }}
   labels:
     {{- include "kreservoir.labels" (list .) | nindent 4 }}
 spec:
   parallelism: {{ int .Values.replicas }}
   template:
-    {{- include "kreservoir.replica" . | nindent 4 }}
+    {{- nindent 4 $pod }}
 {{- end }}
