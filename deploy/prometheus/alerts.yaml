@@ -33,6 +33,16 @@ groups:
       summary: No replica is up.
       description: Prometheus has reached no replica of {{ $labels.job }} for 5 minutes.
       runbook_url: docs/runbook.md#kreservoirdown
+  - alert: KreservoirErasureBoundTooLong
+    expr: |
+      max by (job) (kreservoir_erasure_bound_seconds{job="kreservoir"} > kreservoir_erase_within_seconds{job="kreservoir"})
+    for: 15m
+    labels:
+      severity: warning
+    annotations:
+      summary: Erased records may stay on the brokers for longer than --erase-within.
+      description: By the settings of its topics, the erasure bound of {{ $labels.job }} is {{ $value | humanizeDuration }}. Its log names the settings.
+      runbook_url: docs/runbook.md#kreservoirerasureboundtoolong
   - alert: KreservoirFutureRecords
     expr: |
       sum by (job, topic) (

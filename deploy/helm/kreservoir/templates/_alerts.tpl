@@ -178,6 +178,14 @@ KreservoirFutureRecords:
       {{- include "kreservoir.lastHour" (list "kreservoir_future_records_total" $job) | nindent 6 }}
     )
 
+KreservoirErasureBoundTooLong:
+  severity: warning
+  for: 15m
+  summary: Erased records may stay on the brokers for longer than --erase-within.
+  description: By the settings of its topics, the erasure bound of << $labels.job >> is << $value | humanizeDuration >>. Its log names the settings.
+  expr: |
+    max by (job) (kreservoir_erasure_bound_seconds{ {{- $job -}} } > kreservoir_erase_within_seconds{ {{- $job -}} })
+
 KreservoirClockWrong:
   severity: warning
   for: 10m
