@@ -78,3 +78,12 @@ def test_with_windows_the_estimate_is_of_the_newest_final_one_and_follows_new_sn
     assert scraped(client)["n", "", "estimate"] == 3
     serve(final(messages(window=0, seen=11, sequence=2)))
     assert scraped(client)["n", "", "estimate"] == 11
+
+
+def test_a_gauge_says_whether_it_is_reliable(serve):
+    samples = messages([{"x": 1}, {"x": 2}], b"clean"), messages([{"x": 1}, {"x": "(3.50)"}], b"odd")
+    text = serve(*samples, gauges=parse_gauges(["x=sum value:x"]), top_keys=2).get("/metrics").text
+    [family] = (
+        it for it in text_string_to_metric_families(text) if it.name == "kreservoir_estimate_reliable"
+    )
+    assert {each.labels["key"]: each.value for each in family.samples} == {"": 0, "clean": 1, "odd": 0}

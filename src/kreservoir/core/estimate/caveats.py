@@ -27,11 +27,29 @@ class Caveat(Enum):
         "or, if the question has a filter, give it to the sampler as --where"
     )
     NO_VALUE = "the records that match give no number to work with; check the source and --where"
+    NOT_NUMBERS = (
+        "some values of {source} are not numbers, so their records were left out; "
+        "find them with `show --records`, and exclude them with --where if they should not count"
+    )
+    HIDDEN_VALUES = (
+        "some records are truncated, redacted or withheld, and what they hide could lie outside the "
+        "interval; for truncated records, sample with a larger --max-record-bytes"
+    )
     HEAVY_TAIL = "a few large values may outweigh the rest; sample with --weight-by {source}"
     UNEVEN_WEIGHTS = (
         "old or light records had almost no chance to be sampled; "
         "sample with --window, and without --half-life or --weight-by"
     )
+
+
+def check_hidden(estimate: float, width: float, hidden_per_match: float) -> Caveat | None:
+    """Return a caveat if records whose values are hidden could move an estimate by half a standard error.
+
+    Each is assumed to be off by an ordinary value. A 95% interval is about four standard errors wide, and
+    still covers 92% when it is moved by half of one. An exact answer has no width, so any such record counts.
+    """
+    matters = hidden_per_match > 0 and hidden_per_match * abs(estimate) >= width / 8
+    return Caveat.HIDDEN_VALUES if matters else None
 
 
 def check_weights(strata: Iterable[Stratum]) -> Caveat | None:

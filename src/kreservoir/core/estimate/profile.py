@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from kreservoir.core.columns import Floats
 from kreservoir.core.estimate import statistics
+from kreservoir.core.estimate.question import is_non_number
 from kreservoir.core.estimate.strata import Stratum
 from kreservoir.core.fields import document, number
 from kreservoir.core.fields.filter import Filter
@@ -131,6 +132,8 @@ class FieldProfile:
     histogram: list[SubsetShare]
     """A field with many different numbers has a histogram in place of `commonest`."""
     median: float | None
+    not_numbers: int
+    """The number of sampled values that the histogram and the median leave out, as they are not numbers."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -232,6 +235,7 @@ def _profile_field(sample: SampleColumns, source: Source) -> FieldProfile:
         commonest=shares(value_subset(source, text, rows) for text, rows in commonest),
         histogram=shares(bin_subsets(source, edges, column)),
         median=median.estimate if median else None,
+        not_numbers=sum(map(is_non_number, column.texts)) if edges else 0,
     )
 
 

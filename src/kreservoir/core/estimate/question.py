@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.estimate import statistics, strata
-from kreservoir.core.estimate.caveats import Caveat
+from kreservoir.core.estimate.caveats import Caveat, check_hidden
 from kreservoir.core.estimate.strata import Group, Observation, SamplePool, Spill, in_memory
 from kreservoir.core.fields import document, number
 from kreservoir.core.fields.filter import Filter
@@ -114,11 +114,12 @@ class Question:
 
     def read(self, record: SampledRecord) -> Observation:
         if not (self.source or self.filters or self.by):
-            return Observation(strata.MATCHES, 1, None)
+            return Observation(strata.MATCHES, 1)
         raw = raw_record(record)
         group: Group = self.by.text(*raw) if self.by else None
         hidden = self.by is not None and _is_hidden(self.by, record, raw)
-        return Observation(*self._verdict_and_value(record, raw), strata.HIDDEN if hidden else group)
+        verdict, value, not_a_number = self._judge(record, raw)
+        return Observation(verdict, value, strata.HIDDEN if hidden else group, not_a_number)
 
     def groups(self, pool: SamplePool) -> list[Group]:
         """Return the groups that get an estimate. For a share, that includes groups without a match."""
@@ -130,7 +131,7 @@ class Question:
             return Estimate(pool.seen, pool.seen, pool.seen, pool.sampled, 0, 0, pool.withheld)
         samples = pool.strata(group)
         tail = (1 - self.confidence) / 2
-        matches, missing, unreached = pool.count_matches(group)
+        matches, missing, unreached, hidden_per_match = pool.count_matches(group)
         match self.stat:
             case "count" | "share":
                 within_group = self.by and (self.filters or self.source)
@@ -147,29 +148,60 @@ class Question:
             case fraction:
                 interval = statistics.percentile(samples, fraction, tail, spill)
         estimate, low, high, caveat = interval
+        subject = str(self.source)
         if not matches and caveat and (missing == pool.sampled or pool.sampled == pool.seen):
             caveat = Caveat.NO_VALUE
-        advice = caveat.value.format(source=self.source) if caveat else None
+        elif pool.has_non_numbers(group):
+            caveat, subject = Caveat.NOT_NUMBERS, " or ".join(map(str, self._numeric_sources))
+        elif self._needs_number and estimate is not None and low is not None and high is not None:
+            caveat = caveat or check_hidden(estimate, high - low, hidden_per_match)
+        advice = caveat.value.format(source=subject) if caveat else None
         return Estimate(estimate, low, high, matches, missing, unreached, pool.withheld, not caveat, advice)
 
-    def _verdict_and_value(self, record: SampledRecord, raw: RawRecord) -> tuple[int, float]:
-        undecided = False
+    @property
+    def _needs_number(self) -> bool:
+        return self.stat not in ("count", "share")
+
+    @property
+    def _numeric_sources(self) -> list[Source]:
+        compared = [condition.source for condition in self.filters if _orders_numbers(condition)]
+        return list(dict.fromkeys(filter(None, [self.source if self._needs_number else None, *compared])))
+
+    def _judge(self, record: SampledRecord, raw: RawRecord) -> tuple[int, float, bool]:
+        """Return the `verdict`, `value` and `not_a_number` of a record's `Observation`."""
+        undecided = uncompared = False
         for condition in self.filters:
             if _is_hidden(condition.source, record, raw):
                 undecided = True
             elif not condition.matches(*raw):
-                return strata.EXCLUDED, 0
+                if not (_orders_numbers(condition) and is_non_number(condition.source.text(*raw))):
+                    return strata.EXCLUDED, 0, False
+                uncompared = True
+        if uncompared:
+            return strata.EXCLUDED, 0, True
         if undecided:
-            return strata.MISSING, 0
+            return strata.UNDECIDED, 0, False
         if self.source is None:
-            return strata.MATCHES, 1
+            return strata.MATCHES, 1, False
         text = self.source.text(*raw)
-        if self.stat not in ("count", "share"):
-            value = number.as_float(text)
-            return (strata.MISSING, 0) if value is None else (strata.MATCHES, value)
+        if self._needs_number and (value := number.as_float(text)) is not None:
+            return strata.MATCHES, value, False
         if _is_hidden(self.source, record, raw):
-            return strata.MISSING, 0
-        return (strata.EXCLUDED, 0) if text is None else (strata.MATCHES, 1)
+            return strata.UNDECIDED, 0, False
+        if self._needs_number:
+            return strata.NO_NUMBER, 0, is_non_number(text)
+        return (strata.EXCLUDED, 0, False) if text is None else (strata.MATCHES, 1, False)
+
+
+def is_non_number(text: bytes | None) -> bool:
+    """Return whether there is a value that is not a number. Blank text is no value, like an empty cell."""
+    return bool(text and text.strip()) and number.as_float(text) is None
+
+
+def _orders_numbers(condition: Filter) -> bool:
+    """Return whether the filter is like `value:total<0`, which rejects every value that is not a number."""
+    literal = str(condition.literal).encode(errors="replace")
+    return condition.op in ("<", "<=", ">", ">=") and number.as_float(literal) is not None
 
 
 def _parse_stat(text: str) -> Stat:

@@ -22,9 +22,10 @@ BLOCK_RECORDS = 50_000
 MAX_GROUPS = 10_000
 """Each `--by` group costs a pass over all records, and more groups would each be too small to use."""
 
-EXCLUDED, MISSING, MATCHES = range(3)
-"""A record's verdict. MISSING means that it has no number, or that the snapshot hides whether it matches.
-They are not an enum because numpy compares with a plain integer several times faster."""
+EXCLUDED, NO_NUMBER, UNDECIDED, MATCHES = range(4)
+"""A record's verdict. UNDECIDED means that the snapshot hides its number, or hides whether it matches.
+NO_NUMBER and UNDECIDED records are the `missing` ones. The verdicts are not an enum because numpy compares
+with a plain integer several times faster."""
 
 HIDDEN: Final = "hidden"
 """The group of a record whose `--by` field the snapshot hides. Such a record may belong to any group."""
@@ -84,7 +85,19 @@ class Observation(NamedTuple):
 
     verdict: int
     value: float
-    group: Group | Literal["hidden"]
+    group: Group | Literal["hidden"] = None
+    not_a_number: bool = False
+    """Whether the record was left out only because it has some other value where a number is needed."""
+
+
+class MatchCounts(NamedTuple):
+    """The first three are those of an `Estimate`."""
+
+    matches: int
+    missing: int
+    unreached: int
+    hidden_per_match: float
+    """How many input records the undecided records stand for, for each that the matches stand for."""
 
 
 class _UngroupedStratum:
@@ -103,7 +116,8 @@ class _UngroupedStratum:
 
     def missing(self, group_id: int) -> Flags:
         may_be_in_group = (self.groups == _HIDDEN_GROUP_ID) & (self.verdicts != EXCLUDED)
-        missing: Flags = may_be_in_group | (self.groups == group_id) & (self.verdicts == MISSING)
+        left_out = (self.verdicts == NO_NUMBER) | (self.verdicts == UNDECIDED)
+        missing: Flags = may_be_in_group | (self.groups == group_id) & left_out
         return missing
 
 
@@ -114,6 +128,7 @@ class SamplePool:
         self.seen = self.sampled = self.withheld = 0
         self._group_ids: dict[Group, int] = {}
         self._matching_groups: set[Group] = set()
+        self._groups_with_non_numbers: set[Group | str] = set()
         self._spilled: list[Callable[[], list[_UngroupedStratum]]] = []
         self._block: list[_UngroupedStratum] = []
         self._exact_rows: list[tuple[float, ...]] = []
@@ -121,11 +136,13 @@ class SamplePool:
 
     def add(self, snapshot: SnapshotMessage, observations: Iterable[Observation]) -> None:
         rows: list[tuple[float, ...]] = []
-        for record, (verdict, value, group) in zip(snapshot.records, observations, strict=True):
+        for record, (verdict, value, group, not_a_number) in zip(snapshot.records, observations, strict=True):
             group_id = _HIDDEN_GROUP_ID
+            if not_a_number:
+                self._groups_with_non_numbers.add(group)
             if not isinstance(group, str):
                 group_id = self._group_ids.setdefault(group, len(self._group_ids))
-                if verdict != EXCLUDED:
+                if verdict != EXCLUDED or not_a_number:
                     self._matching_groups.add(group)
             rows.append((record.probability, verdict, value, group_id))
             self.withheld += record.withheld
@@ -149,21 +166,29 @@ class SamplePool:
         return sorted(groups, key=lambda group: (group is not None, group))
 
     def strata(self, group: Group, *, missing_match: bool = False) -> Iterable[Stratum]:
-        """Return strata that can be read many times. With `missing_match`, MISSING counts as a match."""
+        """Return strata that can be read many times. With `missing_match`, missing records match."""
         group_id = self._group_ids.get(group, len(self._group_ids))
         strata = _Reiterable(lambda: (s.stratum(group_id, missing_match=missing_match) for s in self._all()))
         return strata if self._spilled else list(strata)
 
-    def count_matches(self, group: Group) -> tuple[int, int, int]:
-        """Return the `matches`, `missing` and `unreached` of an `Estimate`."""
+    def has_non_numbers(self, group: Group) -> bool:
+        """Return whether a record that may be in the group was left out because its value is not a number."""
+        return not self._groups_with_non_numbers.isdisjoint((group, HIDDEN))
+
+    def count_matches(self, group: Group) -> MatchCounts:
         group_id = self._group_ids.get(group, len(self._group_ids))
         matches = missing = unreached = 0
+        matching_weight = hidden_weight = 0.0
         for ungrouped in self._all():
             stratum = ungrouped.stratum(group_id)
             matches += int(np.count_nonzero(stratum.matches))
-            missing += int(np.count_nonzero(ungrouped.missing(group_id)))
+            matching_weight += float((1 / stratum.probabilities) @ stratum.matches)
             unreached += stratum.unreached
-        return matches, missing, unreached
+            if (is_missing := ungrouped.missing(group_id)).any():
+                missing += int(np.count_nonzero(is_missing))
+                is_hidden = is_missing & (ungrouped.verdicts != NO_NUMBER)
+                hidden_weight += float((1 / stratum.probabilities) @ is_hidden)
+        return MatchCounts(matches, missing, unreached, hidden_weight / (matching_weight or 1))
 
     def _finish_block(self) -> list[_UngroupedStratum]:
         if self._exact_rows:

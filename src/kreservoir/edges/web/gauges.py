@@ -69,11 +69,18 @@ class GaugeCollector:
             "Each --gauge's estimate and 95% interval, for the busiest keys. An empty key means all keys.",
             labels=("name", "key", "bound"),
         )
+        reliable = GaugeMetricFamily(
+            "kreservoir_estimate_reliable",
+            "0 if a --gauge's estimate is marked as unreliable, and otherwise 1.",
+            labels=("name", "key"),
+        )
         for name, key, estimate in self._estimates:
+            reliable.add_metric((name, key), estimate.reliable)
             for bound in ("estimate", "low", "high"):
                 if (value := getattr(estimate, bound)) is not None:
                     estimates.add_metric((name, key, bound), value)
         yield estimates
+        yield reliable
         connected = samples.problem is None
         yield GaugeMetricFamily(
             "kreservoir_serve_connected", "1 while the output topic can be read.", connected

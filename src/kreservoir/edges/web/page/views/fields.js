@@ -34,7 +34,7 @@ export const shareCells = (share, full, kind) => [
   h("span.number.muted.interval", null, range(share, percent)),
 ];
 
-function tile({ source, present, types, distinct, commonest, histogram, median }) {
+function tile({ source, present, types, distinct, commonest, histogram, median, not_numbers: notNumbers }) {
   const parts = histogram.length ? histogram : commonest;
   const full = Math.max(...parts.map(({ share }) => share.high ?? share.estimate));
   const isUnique = !histogram.length && distinct > parts.length && parts.every(({ share }) => share.matches === 1);
@@ -43,7 +43,8 @@ function tile({ source, present, types, distinct, commonest, histogram, median }
       tag(types.length > 1 ? `${label} ${percent(share.estimate)}` : label)))),
     h("p.muted", null,
       `Present in ${percent(present.estimate)}`, present.low < present.high && ` (${range(present, percent)})`,
-      ` · ${counted(distinct, "value")} sampled`, median !== null && ` · median ${figure(median)}`),
+      ` · ${counted(distinct, "value")} sampled`, median !== null && ` · median ${figure(median)}`,
+      notNumbers > 0 && ` · left out as not numbers: ${notNumbers}`),
     isUnique
       ? h("div.examples", null, h("span.muted", null, "No value repeats. Some of them:"), parts.slice(0, 5).map((part) => partLink(part)))
       : h("div.parts", null, parts.map((part) => [partLink(part), shareCells(part.share, full)])));
