@@ -13,7 +13,7 @@ from operator import itemgetter
 
 from msgspec.structs import replace
 
-from kreservoir.core.formats.candidate import PackedCandidate, unpack
+from kreservoir.core.formats.candidate import Candidate, PackedCandidate, unpack
 from kreservoir.core.formats.record import restore
 from kreservoir.core.formats.snapshot_encoder import probabilities
 from kreservoir.core.formats.state import Checkpoint, Coverage, Rows, StoredReservoir
@@ -207,10 +207,14 @@ class ShardReservoirs:
         self.remove(key, window, reservoir, rows)
 
     def copy_records(self, topic: str, window: int | None, reservoir: StoredReservoir) -> None:
-        """Write each sampled record to `--records-topic`, with headers that say where it came from."""
+        """Write each sampled record to `--records-topic`, with headers that say where it came from.
+
+        A sample is kept in order of rank, but consumers expect a key's records in the order of the input.
+        """
         chunk, definition = self.chunk, replace(self.plan.definition, size=self.policy.size)
         candidates = map(unpack, reservoir.candidates)
-        for candidate, probability in zip(candidates, probabilities(reservoir, definition), strict=False):
+        sample = zip(candidates, probabilities(reservoir, definition), strict=False)
+        for candidate, probability in sorted(sample, key=lambda pair: _input_order(pair[0])):
             record = restore(candidate.body, candidate.original)
             if record is None or record.size > self.plan.budget.message_bytes:
                 chunk.counts["left out"] += 1
@@ -230,6 +234,11 @@ class ShardReservoirs:
             chunk.writes.append(Write(topic, key, value, headers=[*(headers or ()), *added]))
             chunk.size_bytes += len(candidate.body)
             chunk.counts["written"] += 1
+
+
+def _input_order(candidate: Candidate) -> tuple[Partition, int, int]:
+    partition = Partition(candidate.topic, candidate.partition)
+    return partition.in_kafka, partition.incarnation, candidate.offset
 
 
 def _slices(candidates: list[PackedCandidate], slice_bytes: int) -> Iterator[list[PackedCandidate]]:
