@@ -10,6 +10,7 @@ import logging
 import os
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -38,7 +39,10 @@ _TOML_KEY = re.compile(r'^[ \xa0]*[\w."-]+[ \xa0]*=[ \xa0]*', re.MULTILINE)
 
 
 def load(command: str, arguments: Mapping[str, Any]) -> Settings:
-    """`arguments` are the flags that were given, by attribute name. Raises `BadSettings`, naming the flag."""
+    """Raises `BadSettings`, naming the flag.
+
+    `arguments` are the flags that were given, by attribute name. A list holds every value of one flag.
+    """
     _refuse_mistyped_variables()
     flags = flags_of(command)
     layers = _Layers(flags, arguments)
@@ -90,8 +94,12 @@ class _Layers:
 
     def _command_line(self) -> Iterator[tuple[str, Any, str]]:
         for name, value in self._arguments.items():
+            flag = self._flags[name]
+            if isinstance(value, list) and not flag.kind.repeatable:
+                _warn_if_repeated("/".join(flag.spellings), len(value))
+                value = value[-1]
             if name != "kafka":
-                yield name, value, self._flags[name].label
+                yield name, value, flag.label
 
     def _environment(self, model: type[BaseSettings]) -> Iterator[tuple[str, Any, str]]:
         found = EnvSettingsSource(model)()
@@ -120,6 +128,12 @@ class _Layers:
             yield "bootstrap_server", brokers.value, brokers.origin
         self.origins |= {f"-X {name}": entry.origin for name, entry in entries.items()}
         yield "kafka", {name: entry.value for name, entry in entries.items()}, "-X"
+
+
+def _warn_if_repeated(flag: str, times: int) -> None:
+    """It is no error, as scripts append a flag to override one. Values may be secret, so none is shown."""
+    if times > 1:
+        log.warning("%s takes one value but was given %d times, so only the last is used", flag, times)
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -185,6 +199,9 @@ def _gather_properties(
         value = value.encode(errors="surrogateescape").decode(errors="surrogateescape")
         properties.validate(name, value, origin)
         found[name] = PropertyEntry(name, value.upper() if name == "sasl.mechanism" else value, origin)
+    repeats = Counter(properties.canonical(entry.name) for entry in entries if entry.origin == "-X")
+    for name, times in repeats.items():
+        _warn_if_repeated(f"-X {name}", times)
     properties.validate_together({name: entry.value for name, entry in found.items()})
     return found
 
