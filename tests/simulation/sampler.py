@@ -25,6 +25,7 @@ class Sampler:
         self.plan = plan
         self.runs_format_1 = runs_format_1
         """Whether the replicas that start now run the release that wrote format 1."""
+        self.began_in_format_1 = runs_format_1
         self.running = []
         self.disks = []
         self.ambushes = {}

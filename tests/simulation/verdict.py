@@ -6,7 +6,7 @@ import math
 from kreservoir.core.formats import state
 from tests.simulation.scenario import BIG_KEYS
 from tests.support import oracle
-from tests.support.audit import Incomplete, Mismatch, audit, audit_records_topic, covers
+from tests.support.audit import Incomplete, Mismatch, audit, audit_records_order, audit_records_topic, covers
 
 _LISTING_S = 5
 """A new topic that matches a regular expression goes unnoticed for up to this long, and holds no window."""
@@ -29,6 +29,8 @@ def judge(sampler, rules, final_before):
     )
     if names.records:
         audit_records_topic(history, records, broker.committed(names.records))
+        if not sampler.began_in_format_1:  # That release wrote the records in order of rank.
+            audit_records_order(history, broker.committed(names.records))
 
     still_open = open_reservoirs(sampler)
     for (key, window), entries in oracle.reservoirs(rules, records).items():

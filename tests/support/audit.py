@@ -83,9 +83,9 @@ def audit(
 def audit_records_topic(
     history: dict[Reservoir, list[dict]], records: Iterable[Record], written: Iterable[Record]
 ) -> None:
-    """Check that `--records-topic` holds each final window's sample: once, byte for byte and in order."""
+    """Check that `--records-topic` holds each final window's sample, once and byte for byte."""
     by_place = {_place(record): record for record in records}
-    expected, keys = Counter(), {}
+    expected = Counter()
     for final in (snapshots[-1] for snapshots in history.values() if snapshots[-1]["final"]):
         for sampled in final["records"]:
             if not sampled.get("truncated"):
@@ -96,26 +96,30 @@ def audit_records_topic(
                 origin |= {"window": final["window"]["start"], "probability": float(sampled["probability"])}
                 added = tuple((f"kreservoir.{name}", str(value).encode()) for name, value in origin.items())
                 expected[record.key, record.value, record.headers + added] += 1
-                keys[added[:-1]] = final["key"], final.get("key_encoding")
 
-    found, written = Counter(), list(written)
+    found = Counter()
     for record in written:
         *headers, (name, probability) = record.headers
         found[record.key, record.value, (*headers, (name, str(float(probability)).encode()))] += 1
     require(not found - expected, f"records that no final window holds: {list(found - expected)[:1]}")
     require(not expected - found, f"sampled records that were not written: {list(expected - found)[:1]}")
 
-    # Within a partition of the records topic, a key's records come window by window, and in each window
-    # those of one input partition come in order of offset.
+
+def audit_records_order(history: dict[Reservoir, list[dict]], written: Iterable[Record]) -> None:
+    """Check that each partition of `--records-topic` has a key's records by window, and then by offset."""
+    keys = {
+        (it["topic"].partition("#")[0], it["partition"], it.get("incarnation", 0), it["offset"]): key
+        for (key, _), snapshots in history.items()
+        for it in snapshots[-1]["records"]
+    }
     last_window, last_place = {}, {}
     for record in written:
-        start = max(i for i, (name, _) in enumerate(record.headers) if name == "kreservoir.topic")
-        added = record.headers[start:-1]
-        origin = {name.removeprefix("kreservoir."): value for name, value in added}
-        key, window = (record.partition, keys[added]), int(origin["window"])
-        require(last_window.get(key, window) <= window, f"a window was written after a later one: {origin}")
-        run = key, window, origin["topic"], origin["partition"]
+        origin = {name.removeprefix("kreservoir."): value for name, value in record.headers}
+        source, window = (origin["topic"].decode(), int(origin["partition"])), int(origin["window"])
         place = int(origin.get("incarnation", 0)), int(origin["offset"])
+        key = record.partition, keys[*source, *place]
+        run = key, window, source
+        require(last_window.get(key, window) <= window, f"a window was written after a later one: {origin}")
         require(last_place.get(run, place) <= place, f"a record was written after a later one: {origin}")
         last_window[key], last_place[run] = window, place
 
