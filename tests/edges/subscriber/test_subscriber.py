@@ -175,6 +175,7 @@ def test_estimate_answers_for_one_key_in_every_format(windows):
     assert line == {
         "key": "busy",
         "window": {"start": 0, "end": HOUR},
+        "final": False,
         "estimate": 300,
         "low": 88,
         "high": 605,

@@ -3,12 +3,13 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.estimate import statistics, strata
 from kreservoir.core.estimate.caveats import Caveat, check_hidden
+from kreservoir.core.estimate.key_groups import KeyGroups
 from kreservoir.core.estimate.strata import Group, Observation, SamplePool, Spill, in_memory
 from kreservoir.core.fields import document, number
 from kreservoir.core.fields.filter import Filter
@@ -224,6 +225,8 @@ class Answer(NamedTuple):
     total: bool
     """Whether the answer covers all keys. `key` is then None."""
     window: Window | None
+    final: bool
+    """Whether every snapshot that the answer rests on is final."""
     grouped: bool
     group: Group
     seen: int
@@ -233,6 +236,8 @@ class Answer(NamedTuple):
         """Return the members of the answer's line of JSON."""
         line = message.json_members("key", self.key) | ({"total": True} if self.total else {})
         line["window"] = self.window
+        if self.window:
+            line["final"] = self.final
         if self.grouped:
             line |= message.json_members("group", self.group)
         line |= {name: getattr(self.result, name) for name in Estimate.__match_args__} | {"seen": self.seen}
@@ -242,20 +247,27 @@ class Answer(NamedTuple):
 
 
 def answers(
-    question: Question, snapshots: Iterable[SnapshotMessage], total: bool = False, spill: Spill = in_memory
+    question: Question,
+    snapshots: Iterable[SnapshotMessage],
+    total: bool = False,
+    spill: Spill = in_memory,
+    key_by: Sequence[str] | None = None,
 ) -> Iterator[Answer]:
     """Answer for each snapshot in one pass. They must be one sampler's, with each reservoir at most once.
 
     With `total`, all keys are added up, in blocks that go to `spill`. Windows are never added together,
-    because sliding windows share records.
+    because sliding windows share records. `key_by` is the sampler's `--key-by`, if it is known.
     """
 
-    def answer_groups(pool: SamplePool, key: Key, window: Window | None) -> Iterator[Answer]:
-        for group in question.groups(pool):
-            estimate = question.figure(pool, group, spill if total else in_memory)
-            yield Answer(key, total, window, question.by is not None, group, pool.seen, estimate)
+    def answer_groups(pooled: _Pooled, key: Key, window: Window | None) -> Iterator[Answer]:
+        grouped, pool = question.by is not None, pooled.pool
+        for group, estimate in pooled.figures(spill if total else in_memory):
+            yield Answer(key, total, window, pool.final, grouped, group, pool.seen, estimate)
 
-    pools: dict[Window | None, SamplePool] = defaultdict(SamplePool)
+    # One sample alone is weak evidence that a field is the key. It may just agree with the key most times.
+    if key_by is None and not total and question.by and question.by.part != "key":
+        key_by = ()
+    windows: dict[Window | None, _Pooled] = defaultdict(lambda: _Pooled(question, key_by))
     records_in_memory = 0
     for snapshot in snapshots:
         if not snapshot.whole:
@@ -263,17 +275,51 @@ def answers(
                 "a snapshot lacks some of its records, so it is no longer a fair sample. "
                 "Save it whole, and give any --where to `estimate` instead."
             )
-        pool = pools[snapshot.window] if total else SamplePool()
-        pool.add(snapshot, map(question.read, snapshot.records))
+        pooled = windows[snapshot.window] if total else _Pooled(question, key_by)
+        pooled.add(snapshot)
         records_in_memory += len(snapshot.records) + _SNAPSHOT_OVERHEAD_RECORDS
         if not total:
-            yield from answer_groups(pool, snapshot.key_bytes, snapshot.window)
+            yield from answer_groups(pooled, snapshot.key_bytes, snapshot.window)
         elif records_in_memory >= strata.BLOCK_RECORDS:
             records_in_memory = 0
-            for pool in pools.values():
-                pool.spill_to(spill)
-    for window in sorted(pools, key=lambda window: window.start if window else 0):
-        yield from answer_groups(pools.pop(window), None, window)
+            for pooled in windows.values():
+                pooled.spill_to(spill)
+    for window in sorted(windows, key=lambda window: window.start if window else 0):
+        yield from answer_groups(windows.pop(window), None, window)
+
+
+class _Pooled:
+    """The snapshots that are answered together: one key's, or those of all keys in one window."""
+
+    def __init__(self, question: Question, key_by: Sequence[str] | None) -> None:
+        self.pool = SamplePool()
+        self._question = question
+        self._key_groups = KeyGroups(question.by, key_by) if question.by else None
+
+    def add(self, snapshot: SnapshotMessage) -> None:
+        observations = list(map(self._question.read, snapshot.records))
+        self.pool.add(snapshot, observations)
+        if self._key_groups:
+            self._key_groups.add(snapshot, observations)
+
+    def spill_to(self, spill: Spill) -> None:
+        for pool in (self.pool, *(self._key_groups.pools.values() if self._key_groups else ())):
+            pool.spill_to(spill)
+
+    def figures(self, spill: Spill) -> Iterator[tuple[Group, Estimate]]:
+        question = self._question
+        if not (self._key_groups and self._key_groups.decided_by_key):
+            for group in question.groups(self.pool):
+                yield group, question.figure(self.pool, group, spill)
+            return
+        ungrouped = replace(question, by=None)
+        for group in strata.in_order(self._key_groups.pools):
+            own = self._key_groups.pools[group]
+            if question.stat == "share" and not ungrouped.sources:
+                share = own.seen / self.pool.seen
+                yield group, Estimate(share, share, share, own.sampled, 0, 0, own.withheld)
+            elif question.groups(own):
+                yield group, ungrouped.figure(own, None, spill)
 
 
 def _is_hidden(source: Source, record: SampledRecord, raw: RawRecord) -> bool:

@@ -41,6 +41,10 @@ def in_memory(block: object) -> Callable[[], Any]:
     return lambda: block
 
 
+def in_order(groups: Iterable[Group]) -> list[Group]:
+    return sorted(groups, key=lambda group: (group is not None, group))
+
+
 @dataclass(frozen=True)
 class Stratum:
     """A sample of `seen` records. Each array has an element per sampled record."""
@@ -126,6 +130,7 @@ class SamplePool:
 
     def __init__(self) -> None:
         self.seen = self.sampled = self.withheld = 0
+        self.final = True
         self._group_ids: dict[Group, int] = {}
         self._matching_groups: set[Group] = set()
         self._groups_with_non_numbers: set[Group | str] = set()
@@ -150,6 +155,7 @@ class SamplePool:
             raise BadSettings(f"--by makes more than {MAX_GROUPS:,} groups; name a source with fewer values")
         self.seen += snapshot.seen
         self.sampled += len(rows)
+        self.final &= snapshot.final
         if len(rows) >= snapshot.seen:
             self._exact_rows += rows
         else:
@@ -161,9 +167,8 @@ class SamplePool:
             self._block = []
 
     def groups(self, *, matching: bool) -> list[Group]:
-        """Return the groups in order, None first. `matching` skips those whose records are all excluded."""
-        groups = self._matching_groups if matching else self._group_ids
-        return sorted(groups, key=lambda group: (group is not None, group))
+        """Return the groups in order. `matching` skips those whose records are all excluded."""
+        return in_order(self._matching_groups if matching else self._group_ids)
 
     def strata(self, group: Group, *, missing_match: bool = False) -> Iterable[Stratum]:
         """Return strata that can be read many times. With `missing_match`, missing records match."""
