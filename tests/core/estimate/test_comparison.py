@@ -98,3 +98,9 @@ def test_the_key_itself_and_a_clock_come_after_real_findings():
 def test_an_empty_sample_differs_in_nothing():
     some = snapshot([{"a": 1}] * 9)
     assert compare(some, msgspec.structs.replace(some, records=())).fields == []
+
+
+def test_a_comparison_says_how_many_fields_it_left_out():
+    first, second = (snapshot([{f"{side}{n}": 1 for n in range(110)}] * 5) for side in "ab")
+    found = compare(first, second)
+    assert (len(found.fields), found.fields_left_out) == (200, 20)

@@ -52,6 +52,39 @@ def test_with_records_the_limit_counts_records(chosen):
     assert [len(each.records) for each in chosen(records=True, limit=6)] == [4, 2]
 
 
+@pytest.mark.parametrize(
+    ("selection", "warning"),
+    [
+        ({"records": True, "limit": 6}, "first 6 of 16 sampled records, from 2 of 4 snapshots"),
+        ({"records": True, "limit": 8}, "first 8 of 16 sampled records, from 2 of 4 snapshots"),
+        ({"records": True, "limit": 15, "sort": "seen"}, "first 15 of 16 sampled records, from 4 of 4"),
+        ({"records": True, "limit": 4, "merge": True}, "first 4 of the sampled records, from 1 of the"),
+        ({"limit": 3}, "first 3 of 4 snapshots"),
+        ({"limit": 1, "where": ("value:x=2",)}, "first 1 of the snapshots"),
+    ],
+)
+def test_a_limit_says_what_it_cut(chosen, caplog, selection, warning):
+    chosen(**selection)
+    [message] = caplog.messages
+    assert warning in message
+    assert ("no longer add up" in message) == ("records" in selection)
+
+
+@pytest.mark.parametrize(
+    "selection",
+    [
+        {"records": True, "limit": 16},
+        {"limit": 4},
+        {"limit": 2, "merge": True},
+        {"limit": 1, "where": ("value:x=1",)},
+        {"limit": 1, "sort": "seen"},
+    ],
+)
+def test_a_limit_that_cuts_nothing_or_picks_the_busiest_says_nothing(chosen, caplog, selection):
+    assert chosen(**selection)
+    assert caplog.messages == []
+
+
 def test_a_range_that_ends_before_it_begins_is_refused():
     with pytest.raises(BadSettings, match="--since must be earlier than --until"):
         Selection(since=2, until=1)

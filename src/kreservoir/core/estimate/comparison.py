@@ -61,6 +61,8 @@ class Comparison:
     fields: list[FieldDifference]
     """The fields, with the most significant difference first."""
     sampled: tuple[int, int]
+    fields_left_out: int = 0
+    """The number of fields that were not compared, because only the commonest are."""
 
 
 class _Side(NamedTuple):
@@ -93,7 +95,7 @@ def compare(first: SnapshotMessage, second: SnapshotMessage, confidence: float =
         expected = _why_expected(a, b) if differs else None
         fields.append(FieldDifference(str(source), differs, p_value, expected, largest, contrasts))
     fields.sort(key=lambda field: (not field.differs, field.expected is not None))
-    return Comparison(fields, sizes)
+    return Comparison(fields, sizes, len(samples[0].columns | samples[1].columns) - len(fields))
 
 
 def _test_field(source: Source, a: _Side, b: _Side) -> tuple[float, _Split]:

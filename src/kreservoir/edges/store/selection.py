@@ -1,5 +1,6 @@
 """Selects snapshots from an index, so KEY, `--where`, `--since` and the like mean the same everywhere."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from kreservoir.core.sampler import Definition
 from kreservoir.core.snapshot.merging import adjacent_windows, merge, with_ranks
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.store.snapshot_index import SnapshotIndex, SnapshotSummary, SortOrder
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -38,6 +41,10 @@ class Selection:
             raise BadSettings("--since must be earlier than --until, or no time lies between them")
         for condition in self.where:
             Filter.parse(condition)
+
+    @property
+    def is_of_windows(self) -> bool:
+        return (self.since, self.until, self.merge) != (None, None, False)
 
 
 def select(
@@ -69,9 +76,15 @@ def select(
         chosen = index.read(summaries(selection.sort))
     if selection.where:
         chosen = _matching(chosen, list(map(Filter.parse, selection.where)))
-    if selection.records and selection.limit is not None:
-        return _first_records(chosen, selection.limit)
-    return islice(chosen, selection.limit)
+    if selection.limit is None:
+        return chosen
+    # Without reading them all, the snapshots can be counted only if they are neither merged nor filtered.
+    everything = () if selection.merge or selection.where else summaries("key")
+    if selection.records:
+        return _first_records(chosen, selection.limit, everything)
+    if selection.sort == "seen":  # The N busiest are the whole answer to that question.
+        return islice(chosen, selection.limit)
+    return _first_snapshots(chosen, selection.limit, everything)
 
 
 def _merged(
@@ -117,9 +130,40 @@ def _matching(snapshots: Iterable[Snapshot], filters: list[Filter]) -> Iterator[
             yield replace(snapshot, records=records)
 
 
-def _first_records(snapshots: Iterable[Snapshot], limit: int) -> Iterator[Snapshot]:
+def _first_snapshots(
+    snapshots: Iterator[Snapshot], limit: int, everything: Iterable[SnapshotSummary]
+) -> Iterator[Snapshot]:
+    yield from islice(snapshots, limit)
+    if next(snapshots, None):
+        log.warning(
+            "--limit kept only the first %s snapshots, in order of key and window. "
+            "For the busiest ones, add --sort seen",
+            _some_of(limit, sum(1 for _ in everything)),
+        )
+
+
+def _first_records(
+    snapshots: Iterator[Snapshot], limit: int, everything: Iterable[SnapshotSummary]
+) -> Iterator[Snapshot]:
+    room, used = limit, 0
     for snapshot in snapshots:
-        yield replace(snapshot, records=snapshot.records[:limit])
-        limit -= len(snapshot.records)
-        if limit <= 0:
+        if room:
+            used += 1
+            yield replace(snapshot, records=snapshot.records[:room])
+        if (room := room - len(snapshot.records)) < 0:
+            all_snapshots = all_records = 0
+            for summary in everything:
+                all_snapshots, all_records = all_snapshots + 1, all_records + summary.sampled
+            log.warning(
+                "--limit kept only the first %s sampled records, from %s snapshots. Their weights "
+                "(1 / probability) no longer add up to the records seen, so compute no totals from them. "
+                "For a smaller sample that is still fair, use a smaller --size",
+                _some_of(limit, all_records),
+                _some_of(used, all_snapshots),
+            )
             return
+
+
+def _some_of(some: int, total: int) -> str:
+    """`total` is 0 if it is unknown."""
+    return f"{some:,} of {total:,}" if total else f"{some:,} of the"

@@ -203,10 +203,16 @@ class SnapshotIndex:
             position = list(rows[-1][8:])
 
     def windows(
-        self, keys: Collection[Key] | None = None, since: int | None = None, until: int | None = None
+        self,
+        keys: Collection[Key] | None = None,
+        since: int | None = None,
+        until: int | None = None,
+        *,
+        not_final: bool = False,
     ) -> list[Window]:
-        """Return, in order, each window that any of the keys has."""
+        """Return, in order, each window that any of the keys has, or only those that are `not_final`."""
         where, values = _where(keys, since, until)
+        where += " AND NOT final" * not_final
         query = f"SELECT DISTINCT start, stop FROM latest WHERE {where} AND start < stop ORDER BY start"
         return [Window(*row) for row in self._run(query, *values)]
 

@@ -42,12 +42,13 @@ export async function compareView({ address, label, windows, start, choice, wher
     answer.fields && findings(answer, names));
 }
 
-function findings({ fields, sampled }, names) {
+function findings({ fields, sampled, fields_left_out: leftOut }, names) {
   const [differing, alike] = [true, false].map((differs) => fields.filter((field) => field.differs === differs));
   return [
     h("div.caption", null,
       h("p", null, h("strong", null, `${differing.length} of ${counted(fields.length, "field")}`),
-        ` ${differing.length === 1 ? "differs" : "differ"} by more than chance.`),
+        ` ${differing.length === 1 ? "differs" : "differ"} by more than chance.`,
+        leftOut > 0 && ` Not compared: ${counted(leftOut, "rarer field")}.`),
       h("p.legend", null, ["first", "second"].map((kind, i) =>
         h(`span.swatch.${kind}`, null, text(names[i]), h("span.muted", null, ` ${counted(sampled[i], "record")}`))))),
     !differing.length && notice("No difference shows", Math.min(...sampled) < 30
