@@ -133,3 +133,56 @@ def test_a_file_of_anything_else_gets_a_sentence(content, sentence, tmp_path):
     (file := tmp_path / "saved").write_bytes(content)
     done = kreservoir("estimate", "count", "--from", file, status=1)
     assert (sentence in done.stderr, done.stdout, len(done.stderr.splitlines())) == (True, "", 1)
+
+
+def test_an_export_of_a_day_that_is_not_final_says_so(make_sampler, tmp_path):
+    final_only = make_sampler("--final-only", window=DAY, **TIMED)
+    hourly = make_sampler(topics=final_only.topics, window=HOUR, **TIMED)
+    day = ("--since", "2022-01-08", "--until", "2022-01-09")
+    export = ("show", *day, "-o", tmp_path / "day.parquet")
+
+    final_only.feed(timed(START - DAY, 1, 30))
+    final_only.run_to_end()
+    assert "no snapshot yet (with --final-only" in final_only.command(*export).stderr
+
+    final_only.feed(timed(START, 3, 90))
+    final_only.run_to_end()
+    empty = final_only.command(*export).stderr
+    assert "day.parquet will have no rows" in empty
+    assert "nothing has been published for the time after 2022-01-08T00:00:00Z" in empty
+
+    hourly.run_to_end()
+    assert "1 window is not final" in hourly.command(*export).stderr
+    counts = hourly.command("estimate", "count", "--total", *day)
+    assert [line["final"] for line in lines(counts)] == [True, True, False]
+    assert "1 window is not final" in counts.stderr
+    assert hourly.command("show").stderr == ""
+
+
+def test_only_a_sampler_that_hashes_its_keys_is_said_to_need_the_secret(make_sampler):
+    secret = {"KRESERVOIR_HASH_SECRET": "x" * 32}
+    keys = make_sampler("--hash=key")
+    values = make_sampler("--hash=value:order", topics=keys.topics)
+    keys.feed(orders(20))
+    for sampler in (keys, values):
+        sampler.run_to_end(env=secret)
+    assert "set KRESERVOIR_HASH_SECRET" in keys.command("show", "tenant-1").stderr
+    wrong = keys.command("show", "tenant-1", env={"KRESERVOIR_HASH_SECRET": "y" * 32})
+    assert "is not the secret" in wrong.stderr
+    for done in (keys.command("show", "nobody", env=secret), values.command("show", "nobody")):
+        assert ("check its spelling" in done.stderr, "HASH" in done.stderr) == (True, False)
+
+
+def test_a_sum_of_a_csv_column_with_an_accounting_number_is_not_reliable(tmp_path):
+    (file := tmp_path / "ledger.csv").write_text("amount\n10\n(3.50)\n2.5\n")
+    saved = kreservoir("sample", file).stdout
+    done = kreservoir("estimate", "--from", "-", "sum", "value:amount", input=saved)
+    assert [(line["estimate"], line["reliable"]) for line in lines(done)] == [(12.5, False)]
+    assert "some values of value:amount are not numbers" in done.stderr
+
+
+def test_sample_says_what_its_limit_cut(tmp_path):
+    (file := tmp_path / "rows.csv").write_text("shop,n\n" + "".join(f"s{n % 3},{n}\n" for n in range(30)))
+    done = kreservoir("sample", file, "--key-by", "value:shop", "--records", "--limit", 12)
+    assert len(lines(done)) == 12
+    assert "first 12 of 30 sampled records, from 2 of 3 snapshots" in done.stderr

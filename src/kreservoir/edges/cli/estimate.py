@@ -41,11 +41,13 @@ def main(settings: Settings) -> int:
     format = export_format(settings.format, settings.output, [settings.from_file])
     warnings = _EstimateWarnings(question)
     with (
-        chosen_snapshots(settings, selection_of(settings), warn_if_stopped=format == "table") as snapshots,
+        chosen_snapshots(settings, selection_of(settings), warn_if_stopped=format == "table") as chosen,
         closing(SpillFile()) as spill,
         destination(settings.output, format) as out,
     ):
-        results = answers(question, map(warnings.note_snapshot, snapshots), settings.total, spill)
+        snapshots = map(warnings.note_snapshot, chosen.snapshots)
+        key_by = chosen.definition.key_by if chosen.definition else None
+        results = answers(question, snapshots, settings.total, spill, key_by)
         _write(map(warnings.note_answer, results), format, out, settings)
     warnings.warn()
     return 0
@@ -96,7 +98,7 @@ class _EstimateWarnings:
 
 
 def _write(answers: Iterable[Answer], format: str, out: TextIO, settings: Settings) -> None:
-    columns: dict[str, type] = {**_COLUMNS, **(_GROUP_COLUMNS if settings.by else {})}
+    columns: dict[str, type] = {**_COLUMNS, **(_GROUP_COLUMNS if settings.by else {}), "final": bool}
     match format:
         case "json":
             for answer in answers:

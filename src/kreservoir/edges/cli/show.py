@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from itertools import chain
+from typing import NamedTuple
 
 from kreservoir.core.errors import KreservoirError
 from kreservoir.core.estimate.question import Question
@@ -19,9 +20,11 @@ from kreservoir.edges.kafka.output_topic import NoOutputTopic
 from kreservoir.edges.service import samplers
 from kreservoir.edges.store.selection import Selection, select
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
+from kreservoir.edges.store.window_warnings import window_warnings
 from kreservoir.edges.subscriber import subscriber
 from kreservoir.edges.subscriber.absent_sources import AbsentSources
 from kreservoir.edges.subscriber.saved import read_saved
+from kreservoir.edges.subscriber.similar_keys import NOTHING_YET, SimilarKeys
 from kreservoir.edges.subscriber.subscriber import LocatedSampler, locate_with_manifest, parse_key_argument
 from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
@@ -35,6 +38,12 @@ _STALE_AGE_MS = 600_000
 """If the principal may not describe the sampler's group, warn when the newest snapshot is this old."""
 
 
+class Chosen(NamedTuple):
+    snapshots: Iterator[Snapshot]
+    definition: Definition | None
+    """The sampler's definition, or None if the snapshots come from a file or its manifest is unreadable."""
+
+
 def main(settings: Settings) -> int:
     format = export_format(settings.format, settings.output)
     selection = replace(
@@ -44,7 +53,11 @@ def main(settings: Settings) -> int:
         limit=settings.limit,
         records=settings.records,
     )
-    with chosen_snapshots(settings, selection, warn_if_stopped=format == "table") as snapshots:
+    # A running sampler nearly always has an open window, and a plain listing shows which one that is.
+    is_listing = format in ("table", "json") and not (settings.records or selection.is_of_windows)
+    with chosen_snapshots(
+        settings, selection, warn_if_stopped=format == "table", warn_of_windows=not is_listing
+    ) as (snapshots, _):
         expand = settings.key is not None
         print_snapshots(
             snapshots, format, records=settings.records, expand=expand, ages=True, file=settings.output
@@ -59,8 +72,8 @@ def selection_of(settings: Settings) -> Selection:
 
 @contextmanager
 def chosen_snapshots(
-    settings: Settings, selection: Selection, *, warn_if_stopped: bool
-) -> Iterator[Iterator[Snapshot]]:
+    settings: Settings, selection: Selection, *, warn_if_stopped: bool, warn_of_windows: bool = True
+) -> Iterator[Chosen]:
     """Yield the selected snapshots, from the cluster or from the file that `--from` names."""
     if settings.from_file:
         located = None
@@ -70,10 +83,6 @@ def chosen_snapshots(
         located = locate_with_manifest(settings.connection, settings.name, settings.output_topic)
         origin, index = located.names.output, _read(settings, located, selection)
     with closing(index):
-        if (selection.since, selection.until, selection.merge) != (None, None, False):
-            first = next(index.summaries(), None)
-            if first and first.window is None:
-                log.warning("--since, --until and --merge are for windows, and this sample is of all time")
         definition = located.manifest.definition if located and located.manifest else None
         snapshots = select(index, selection, definition)
         if first_selected := next(snapshots, None):
@@ -81,11 +90,15 @@ def chosen_snapshots(
             snapshots = chain(iter([first_selected]), snapshots)
             del first_selected
         else:
-            missing = _describe_missing(settings, selection, index, definition)
+            missing = _describe_missing(settings, selection, index, located)
             log.warning("%s holds no snapshot %s", origin, missing)
+            if settings.output:
+                log.warning("%s will have no rows", settings.output)
             if selection.where:
                 _warn_of_absent_sources(index, selection)
-        yield snapshots
+        yield Chosen(snapshots, definition)
+        for warning in window_warnings(index, selection) if warn_of_windows else ():
+            log.warning("%s", warning)
         if warn_if_stopped and located and index.sampler and index.published_at:
             _warn_if_stopped(settings, located, index.sampler, index.published_at)
 
@@ -105,15 +118,19 @@ def _read(settings: Settings, located: LocatedSampler, selection: Selection) -> 
 
 
 def _describe_missing(
-    settings: Settings, selection: Selection, index: SnapshotIndex, definition: Definition | None
+    settings: Settings, selection: Selection, index: SnapshotIndex, located: LocatedSampler | None
 ) -> str:
     """Complete the sentence "TOPIC holds no snapshot ...", which says why nothing was selected."""
     if not next(index.summaries(selection.keys), None):
-        if settings.key is None:
-            return "yet"
-        may_need_secret = not settings.hash_secret and (definition is None or definition.hash)
-        hint = ", or set KRESERVOIR_HASH_SECRET if the keys are hashed" if may_need_secret else ""
-        return f"of the key {settings.key!r}; check its spelling{hint}"
+        definition = located.manifest.definition if located and located.manifest else None
+        if selection.keys is None:
+            return "yet" if definition and not definition.windows else f"yet ({NOTHING_YET})"
+        if located:
+            similar = subscriber.find_similar_keys(settings.connection, located.names, selection.keys)
+        else:
+            similar = SimilarKeys(selection.keys).add_all(summary.key for summary in index.summaries())
+        advice = similar.advice(subscriber.hash_secret_advice(settings.hash_secret, definition))
+        return f"of the key {settings.key!r}; {advice}"
     if not next(index.summaries(selection.keys, selection.since, selection.until), None):
         windows = index.windows(selection.keys)
         first, last = format_time(windows[0].start), format_time(windows[-1].end)

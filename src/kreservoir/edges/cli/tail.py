@@ -4,7 +4,7 @@ import signal
 from contextlib import closing, suppress
 
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.subscriber.subscriber import follow, locate, parse_key_argument
+from kreservoir.edges.subscriber.subscriber import follow, hash_secret_advice, locate, parse_key_argument
 from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.output import follow_snapshots
 
@@ -15,7 +15,8 @@ def main(settings: Settings) -> int:
     format = text_format(settings.format)
     names = locate(settings.connection, settings.name, settings.output_topic)
     keys = parse_key_argument(settings.key, settings.hash_secret)
-    snapshots = follow(settings.connection, names, keys, on_disk=True)
+    if_hashed = hash_secret_advice(settings.hash_secret)
+    snapshots = follow(settings.connection, names, keys, on_disk=True, if_hashed=if_hashed)
     with suppress(KeyboardInterrupt), closing(snapshots):
         follow_snapshots(snapshots, format)
     return 0

@@ -9,6 +9,7 @@ from pathlib import Path
 from kreservoir.core.errors import BadSettings, Failure
 from kreservoir.core.snapshot.snapshot import NotASnapshot, Snapshot
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
+from kreservoir.edges.text.terminal import some_names
 
 _REMEDY = "Save them with `show` or `sample` and --format json, without --records."
 
@@ -50,7 +51,7 @@ def _load(index: SnapshotIndex, lines: Iterable[bytes], name: str) -> None:
         if snapshot.parts > 1:
             raise Failure(f"line {number:,} of {name} is only a part of a snapshot. {_REMEDY}")
         index.put(snapshot)
-    samplers = ", ".join(map(repr, sorted(found)[:10]))
+    samplers = some_names(found)
     if not found:
         raise Failure(f"{name} holds no snapshots. {_REMEDY}")
     if wanted is None and len(found) > 1:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from kreservoir.core.errors import BadSettings, Failure, TryAgain
 from kreservoir.core.fields.payload_reader import headers_of
 from kreservoir.core.formats.message import MOVED_HEADER, parse_key_text
-from kreservoir.core.privacy.hashing import possible_stored_keys
+from kreservoir.core.privacy.hashing import SECRET_VARIABLE, fingerprint, hashed_sources, possible_stored_keys
 from kreservoir.core.records import Key
-from kreservoir.core.sampler import Names
-from kreservoir.core.snapshot.assembler import Assembler
+from kreservoir.core.sampler import Definition, Names
+from kreservoir.core.snapshot.assembler import Assembler, ReservoirName
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
@@ -21,7 +21,8 @@ from kreservoir.edges.kafka.errors import RETRY_TIMEOUT_S
 from kreservoir.edges.kafka.output_topic import OutputMessage, OutputTopicReader, partition_of
 from kreservoir.edges.kafka.read_to_end import Stalled, read_positions
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
-from kreservoir.edges.text.terminal import did_you_mean
+from kreservoir.edges.subscriber.similar_keys import SimilarKeys
+from kreservoir.edges.text.terminal import did_you_mean, some_names
 from kreservoir.stages.positions import Manifest
 
 log = logging.getLogger(__name__)
@@ -29,7 +30,12 @@ log = logging.getLogger(__name__)
 _OPTIONAL_TIMEOUT_S = 3.0
 """When the output topic is given, the manifest is optional and not worth a long wait."""
 
-Keys = Collection[str | bytes | None]
+_MAX_SEARCHED_BYTES = 256 << 20
+"""A search for similar keys gives up after reading this much of the output topic."""
+
+HASHED_KEYS = "the sampler hashes its keys, so give a key's hash, as the list of keys has it"
+
+Keys = Collection[str | bytes | int | None]
 
 
 class LocatedSampler(NamedTuple):
@@ -87,6 +93,8 @@ def latest(
     connection = Connection(bootstrap_server, config or {})
     names = locate(connection, name, output_topic)
     with closing(read_index(connection, names, wanted, on_disk=False)) as index:
+        if wanted and not index:
+            _warn_of_missing_keys(connection, names, wanted, HASHED_KEYS)
         return list(index)
 
 
@@ -151,17 +159,23 @@ def follow(
     history: bool = False,
     timeout: float | None = None,
     on_disk: bool = False,
+    if_hashed: str | None = HASHED_KEYS,
 ) -> Generator[Snapshot, None, None]:
     with closing(OutputTopicReader(connection, names)) as topic:
         if history:
             assembler = Assembler(names.sampler or None, keys)
-            yield from _assemble(assembler, topic.read_backlog())
+            found = False
+            for snapshot in _assemble(assembler, topic.read_backlog()):
+                found = True
+                yield snapshot
         else:
             with _new_index(names, keys, on_disk) as current:
                 add_to_index(current, topic.read_backlog())
             with closing(current):
                 yield from current
-                assembler = current.assembler
+                assembler, found = current.assembler, bool(current)
+        if keys and not found:
+            _warn_of_missing_keys(connection, names, keys, if_hashed)
 
         timeout_s = math.inf if timeout is None else timeout
         waiting_since = time.monotonic()
@@ -177,6 +191,48 @@ def _assemble(assembler: Assembler, records: Iterable[OutputMessage]) -> Iterato
             yield snapshot
 
 
+def find_similar_keys(connection: Connection, names: Names, keys: Collection[Key]) -> SimilarKeys:
+    """Read the output topic again, to find the keys that may have been meant by these."""
+    similar, assembler, bytes_read = SimilarKeys(keys), Assembler(names.sampler or None), 0
+    try:
+        with closing(OutputTopicReader(connection, names)) as topic:
+            for record in topic.read_backlog():
+                # Without its value, a message gives the name of its reservoir, and no snapshot is parsed.
+                name, value = assembler.apply(record.key(), None), record.value()
+                if isinstance(name, ReservoirName):
+                    (similar.remove if value is None else similar.add)(name.key)
+                bytes_read += len(value or b"")
+                similar.gave_up |= bytes_read > _MAX_SEARCHED_BYTES
+                if similar.gave_up:
+                    break
+    except Failure as error:
+        log.debug("continuing without a search for similar keys: %s", error)
+        similar.gave_up = True
+    return similar
+
+
+def _warn_of_missing_keys(
+    connection: Connection, names: Names, keys: Collection[Key], if_hashed: str | None
+) -> None:
+    # A program may have passed something that is no key at all, such as a tuple.
+    valid = [key for key in keys if isinstance(key, bytes | None)]
+    advice = find_similar_keys(connection, names, valid).advice(if_hashed)
+    log.warning("%s holds no snapshot of any key that was asked for; %s", names.output, advice)
+
+
+def hash_secret_advice(hash_secret: str | None, definition: Definition | None = None) -> str | None:
+    """Return the advice for a key that is missing among hashed ones, or None if no secret would help."""
+    if definition and not any(hashed_sources(definition)):
+        return None
+    if not hash_secret:
+        return f"the sampler hashes its keys, so set {SECRET_VARIABLE} to its secret"
+    if definition is None:
+        return f"check its spelling, and that {SECRET_VARIABLE} is the secret that the keys were hashed with"
+    if definition.hash_fingerprint == fingerprint(hash_secret):
+        return None
+    return f"{SECRET_VARIABLE} is not the secret that the sampler hashes its keys with"
+
+
 def parse_key_argument(text: str | None, hash_secret: str | None = None) -> frozenset[Key] | None:
     """Return the keys that a KEY argument can mean: its text, the key that tables show as it, or a hash."""
     if text is None:
@@ -190,7 +246,11 @@ def parse_key_argument(text: str | None, hash_secret: str | None = None) -> froz
 def _as_bytes(keys: Keys | None) -> set[Key] | None:
     if isinstance(keys, str | bytes):
         raise TypeError(f"keys is a collection: write keys=[{keys!r}]")
-    return None if keys is None else {key.encode() if isinstance(key, str) else key for key in keys}
+    if keys is None:
+        return None
+    # A number in a record becomes a key as its text.
+    texts = (str(key) if isinstance(key, int) else key for key in keys)
+    return {key.encode() if isinstance(key, str) else key for key in texts}
 
 
 def add_to_index(index: SnapshotIndex, records: Iterable[OutputMessage]) -> None:
@@ -214,7 +274,7 @@ def _new_index(names: Names, keys: Collection[Key] | None, on_disk: bool = True)
 def warn_of_skipped(index: SnapshotIndex, names: Names) -> None:
     """Warn of skipped messages. Raises `BadSettings` if the topic is shared and no sampler was named."""
     seen = index.assembler.samplers
-    samplers = ", ".join(map(repr, sorted(seen)[:10]))
+    samplers = some_names(seen)
     if not names.sampler and len(seen) > 1:
         raise BadSettings(f"several samplers write to {names.output}: choose one of {samplers} with --name")
     if names.sampler and seen and names.sampler not in seen:

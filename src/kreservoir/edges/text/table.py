@@ -1,5 +1,6 @@
 """Prints aligned tables. Nothing in a cell is ever interpreted as markup or as a control character."""
 
+import base64
 import shutil
 import sys
 from collections.abc import Iterable, Sequence
@@ -7,7 +8,8 @@ from typing import NamedTuple, TextIO
 
 from rich.cells import cell_len, set_cell_size
 
-from kreservoir.core.formats.message import Window
+from kreservoir.core.formats.message import Window, format_bytes
+from kreservoir.core.records import Key
 from kreservoir.core.units import format_duration, format_time
 from kreservoir.edges.text.terminal import printable
 
@@ -86,6 +88,14 @@ def key_label(key: str | None, encoding: str | None = None) -> str:
         return f"base64:{key}"
     mistakable = key in ("", "null") or key != key.strip() or key.startswith(("base64:", '"'))
     return f'"{key}"' if mistakable else key
+
+
+def label_of(key: Key) -> str:
+    """Return a printable label like those in the commands' tables. It is never empty, and is unique."""
+    text, encoding = format_bytes(key)
+    if key and text and not text.isprintable():
+        text, encoding = base64.b64encode(key).decode(), "base64"
+    return key_label(text, encoding)
 
 
 def window_label(window: Window | None) -> str:

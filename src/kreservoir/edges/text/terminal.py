@@ -5,6 +5,8 @@ from collections.abc import Iterable
 
 from kreservoir.core.errors import BadSettings, Failure
 
+_MAX_NAMES = 10
+
 
 def printable(text: str) -> str:
     """Escape control characters, so that the text can neither control a terminal nor forge a log line."""
@@ -25,6 +27,13 @@ def did_you_mean(typed: str, names: Iterable[str]) -> str:
     """Return a suggestion to append to an error message, or "" if no name is close."""
     name = closest_name(typed, names)
     return f"; did you mean {name}?" if name else ""
+
+
+def some_names(names: Iterable[str]) -> str:
+    """List names in order, for a message. A long list is cut, and says so."""
+    ordered = sorted(names)
+    more = f" and {len(ordered) - _MAX_NAMES:,} more" if len(ordered) > _MAX_NAMES else ""
+    return ", ".join(map(repr, ordered[:_MAX_NAMES])) + more
 
 
 def _normalize(name: str) -> str:

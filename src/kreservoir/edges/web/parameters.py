@@ -1,6 +1,5 @@
 """Declares the API's query parameters, and the labels that name keys in URLs and in metrics."""
 
-import base64
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any, Literal
@@ -8,23 +7,15 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.formats.message import format_bytes, parse_key_text
+from kreservoir.core.formats.message import parse_key_text
 from kreservoir.core.records import Key
 from kreservoir.edges.subscriber.subscriber import parse_key_argument
-from kreservoir.edges.text.table import key_label
+from kreservoir.edges.text.table import label_of as label_of
 from kreservoir.edges.web.limits import MAX_FILTERS, MAX_KEY_CHARS, MAX_TEXT_CHARS, RequestRefused
 
 Text = Annotated[str, Field(max_length=MAX_TEXT_CHARS)]
 KeyText = Annotated[str, Field(max_length=MAX_KEY_CHARS)]
 StartMs = Annotated[int, Field(gt=-(2**62), lt=2**62)]
-
-
-def label_of(key: Key) -> str:
-    """Return a printable label like those in the commands' tables. It is never empty, and is unique."""
-    text, encoding = format_bytes(key)
-    if key and text and not text.isprintable():
-        text, encoding = base64.b64encode(key).decode(), "base64"
-    return key_label(text, encoding)
 
 
 def parse_label(label: str) -> Key:
