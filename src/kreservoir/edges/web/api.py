@@ -3,14 +3,14 @@
 import io
 import re
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from tempfile import SpooledTemporaryFile
 from typing import IO, Annotated, Any
 
 import msgspec
-from fastapi import APIRouter, Depends, Query, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
@@ -26,7 +26,7 @@ from kreservoir.edges.text.output import write_records
 from kreservoir.edges.web import parameters
 from kreservoir.edges.web.limits import RequestBudget, RequestRefused, WorkerSlots
 from kreservoir.edges.web.parameters import blame_parameter, label_of
-from kreservoir.edges.web.query import Cursor, SnapshotQuery, numbered, write_page
+from kreservoir.edges.web.query import Cursor, SnapshotQuery, describe_missing_key, numbered, write_page
 from kreservoir.edges.web.samples import ServedSamples
 
 _JSON = "application/json"
@@ -40,6 +40,7 @@ _RECORDS_GROWTH, _FIELDS_GROWTH = 6, 16
 class Page(BaseModel):
     items: list[dict[str, Any]]
     next: str | None = Field(description="the `cursor` of the next page; null on the last")
+    warnings: list[str] = Field([], description="why the answer may not be what was meant; absent if none")
 
 
 class Error(BaseModel):
@@ -55,6 +56,14 @@ def routes(
 
     def query_for(request: parameters.SelectionParameters, growth: int = _RECORDS_GROWTH) -> SnapshotQuery:
         return SnapshotQuery(samples, request, RequestBudget(memory_bytes, growth, request_s), parse_time)
+
+    def request_warnings(request: Request) -> list[str]:
+        times = Counter(name for name, _ in request.query_params.multi_items() if name != "where")
+        repeated = "`{}` takes one value but was given {} times, so only the last is used"
+        loading = "the server is still loading the output topic, so snapshots may be missing or outdated"
+        return [repeated.format(name, n) for name, n in times.items() if n > 1] + [loading] * samples.loading
+
+    Warnings = Annotated[list[str], Depends(request_warnings)]
 
     @api.get("/status")
     def status() -> dict[str, Any]:
@@ -75,52 +84,64 @@ def routes(
         }
 
     @api.get("/keys", response_model=Page)
-    def keys(query: Annotated[parameters.KeysParameters, Query()]) -> Response:
+    def keys(query: Annotated[parameters.KeysParameters, Query()], warnings: Warnings) -> Response:
         """The keys, the busiest first. With windows, `seen` covers all those that the topic still holds."""
         skip = Cursor.parse(query.cursor).skip
         found = samples.index.keys(query.search, query.sort, query.limit + 1, skip)
         seen = samples.totals().seen
         items = ({**_as_item(row), "share": row.seen / max(seen, row.seen, 1)} for row in found)
         places = ((Cursor(skip=place), msgspec.json.encode(item)) for place, item in enumerate(items, skip))
-        return _spooled(lambda out: write_page(places, query.limit, out))
+        return _spooled(lambda out: write_page(places, query.limit, warnings, out))
 
     @api.get("/windows", response_model=Page)
-    def windows(query: Annotated[parameters.WindowsParameters, Query()]) -> Response:
+    def windows(query: Annotated[parameters.WindowsParameters, Query()], warnings: Warnings) -> Response:
         """A summary of each of a key's snapshots, without its records, the newest window first."""
         start = Cursor.parse(query.cursor)
         newest = deque(samples.index.summaries(query.keys(query.key)), start.skip + query.limit + 1)
+        if not (newest or query.exact):  # The page polls this route with an exact label, and needs no hint.
+            warnings.append(describe_missing_key(samples.index, query.key, query.keys(query.key) or ()))
         items = map(_as_item, reversed(newest))
-        return _spooled(lambda out: write_page(numbered(items, start), query.limit, out))
+        return _spooled(lambda out: write_page(numbered(items, start), query.limit, warnings, out))
 
     @api.get("/snapshots", response_model=Page, dependencies=needs_worker)
-    def snapshots(query: Annotated[parameters.SnapshotsParameters, Query()]) -> Response:
+    def snapshots(query: Annotated[parameters.SnapshotsParameters, Query()], warnings: Warnings) -> Response:
         """The latest snapshots by key and window, each as `kreservoir show` prints it."""
-        items = query_for(query).paged(Cursor.parse(query.cursor), lambda each: [msgspec.Raw(each.to_json())])
-        return _spooled(lambda out: write_page(items, query.limit, out))
+        chosen = query_for(query)
+        warnings += chosen.warnings() if query.cursor is None else ()
+        items = chosen.paged(Cursor.parse(query.cursor), lambda each: [msgspec.Raw(each.to_json())])
+        return _spooled(lambda out: write_page(items, query.limit, warnings, out))
 
     @api.get("/estimate", response_model=Page, dependencies=needs_worker)
-    def estimate(query: Annotated[parameters.EstimateParameters, Query()]) -> Response:
+    def estimate(query: Annotated[parameters.EstimateParameters, Query()], warnings: Warnings) -> Response:
         """Estimates with their confidence intervals, each as `kreservoir estimate` prints it."""
         chosen, start = query_for(query), Cursor.parse(query.cursor)
         question = _question(query, chosen.budget)
+        key_by = samples.definition.key_by if samples.definition else None
+        warnings += chosen.warnings() if query.cursor is None else ()
         if query.total:
             with closing(SpillFile()) as spill:
-                totals = answers(question, chosen.snapshots(filtered=False), total=True, spill=spill)
+                totals = answers(
+                    question, chosen.snapshots(filtered=False), total=True, spill=spill, key_by=key_by
+                )
                 lines = chosen.budget.timed(each.as_dict() for each in totals)
-                return _spooled(lambda out: write_page(numbered(lines, start), query.limit, out))
+                return _spooled(lambda out: write_page(numbered(lines, start), query.limit, warnings, out))
         items = chosen.paged(
-            start, lambda one: (each.as_dict() for each in answers(question, [one])), filtered=False
+            start,
+            lambda one: (each.as_dict() for each in answers(question, [one], key_by=key_by)),
+            filtered=False,
         )
-        return _spooled(lambda out: write_page(items, query.limit, out))
+        return _spooled(lambda out: write_page(items, query.limit, warnings, out))
 
     @api.get("/profile", dependencies=needs_worker)
-    def fields(query: Annotated[parameters.ProfileParameters, Query()]) -> Response:
+    def fields(query: Annotated[parameters.ProfileParameters, Query()], warnings: Warnings) -> Response:
         """For each field of one sample: how often it is present, its types, and its values or a histogram."""
-        snapshot = query_for(query, _FIELDS_GROWTH).one(query.key, query.window, query.merge, "key")
-        return _spooled(lambda out: out.write(msgspec.json.encode(profile(snapshot, query.confidence))))
+        chosen = query_for(query, _FIELDS_GROWTH)
+        snapshot = chosen.one(query.key, query.window, query.merge, "key")
+        warnings += chosen.warnings() if query.merge else ()
+        return _with_warnings(profile(snapshot, query.confidence), warnings)
 
     @api.get("/compare", dependencies=needs_worker)
-    def differences(query: Annotated[parameters.CompareParameters, Query()]) -> Response:
+    def differences(query: Annotated[parameters.CompareParameters, Query()], warnings: Warnings) -> Response:
         """The fields of two samples, ordered by how certain it is that they differ."""
         if query.with_key is None and query.with_window is None:
             problem = "name the other sample: a key in `with`, or a window's start in `with_window`"
@@ -131,24 +152,28 @@ def routes(
         if window is None and first.window and not query.merge:
             window = first.window.start
         second = chosen.one(query.with_key or query.key, window, query.merge and window is None, "with")
-        return _spooled(lambda out: out.write(msgspec.json.encode(compare(first, second, query.confidence))))
+        warnings += chosen.warnings() if query.merge else ()
+        return _with_warnings(compare(first, second, query.confidence), warnings)
 
     @api.get("/download", response_class=Response, dependencies=needs_worker)
-    def download(query: Annotated[parameters.DownloadParameters, Query()]) -> Response:
+    def download(query: Annotated[parameters.DownloadParameters, Query()], warnings: Warnings) -> Response:
         """A row for each sampled record, as `kreservoir show --records` writes it in that format."""
         with blame_parameter("format"):
             format = export_format(query.format.removesuffix("l"))
-        chosen = query_for(query, _FIELDS_GROWTH).snapshots()
+        chosen = query_for(query, _FIELDS_GROWTH)
 
         def write(out: IO[bytes]) -> None:
             text = io.TextIOWrapper(out, "utf-8", newline="")
-            write_records(chosen, format, text)
+            write_records(chosen.snapshots(), format, text)
             text.detach()
 
         response = _spooled(write, _DOWNLOADS[query.format])
         name = re.sub(r"[^A-Za-z0-9._-]+", "_", "-".join(filter(None, [samples.index.sampler, query.key])))
         filename = f"{name[:100] or 'samples'}.{query.format}"
         response.headers["Content-Disposition"] = f'attachment; filename="{filename}"'
+        for warning in (*warnings, *chosen.warnings()):
+            # A warning may name keys, and a header holds only printable ASCII.
+            response.headers.append("Kreservoir-Warning", warning.encode("unicode_escape").decode())
         return response
 
     return api
@@ -165,6 +190,11 @@ def _question(query: parameters.EstimateParameters, budget: RequestBudget) -> Qu
                 budget.add_patterns(Source.parse(text), name)
     with blame_parameter("stat"):
         return Question.parse(query.stat, query.source, query.where, query.confidence, by=query.by)
+
+
+def _with_warnings(answer: object, warnings: list[str]) -> Response:
+    members = msgspec.to_builtins(answer) | ({"warnings": warnings} if warnings else {})
+    return _spooled(lambda out: out.write(msgspec.json.encode(members)))
 
 
 def _spooled(write: Callable[[IO[bytes]], object], media_type: str = _JSON) -> Response:

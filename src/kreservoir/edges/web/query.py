@@ -2,7 +2,7 @@
 
 import base64
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import islice
 from typing import IO, Annotated, Self
 
@@ -13,7 +13,10 @@ from kreservoir.core.fields.filter import Filter
 from kreservoir.core.records import Key
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.store.selection import Selection, select
-from kreservoir.edges.store.snapshot_index import SnapshotSummary
+from kreservoir.edges.store.snapshot_index import SnapshotIndex, SnapshotSummary
+from kreservoir.edges.store.window_warnings import window_warnings
+from kreservoir.edges.subscriber.similar_keys import SimilarKeys
+from kreservoir.edges.subscriber.subscriber import HASHED_KEYS
 from kreservoir.edges.web.limits import PAGE_BYTES, OutOfTime, RequestBudget, RequestRefused
 from kreservoir.edges.web.parameters import SelectionParameters, blame_parameter
 from kreservoir.edges.web.samples import ServedSamples
@@ -43,7 +46,9 @@ class Cursor(msgspec.Struct, frozen=True, array_like=True):
         return base64.urlsafe_b64encode(msgspec.msgpack.encode(self)).decode().rstrip("=")
 
 
-def write_page(items: Iterable[tuple[Cursor, bytes | None]], limit: int, out: IO[bytes]) -> None:
+def write_page(
+    items: Iterable[tuple[Cursor, bytes | None]], limit: int, warnings: list[str], out: IO[bytes]
+) -> None:
     """Write one page. Each item comes with the cursor that points to it. An item of None ends the page."""
     next_cursor = None
     out.write(b'{"items":[')
@@ -53,7 +58,13 @@ def write_page(items: Iterable[tuple[Cursor, bytes | None]], limit: int, out: IO
             break
         out.write(b"," * bool(count))
         out.write(item)
-    out.write(b'],"next":%b}' % msgspec.json.encode(next_cursor))
+    out.write(b'],"next":%b' % msgspec.json.encode(next_cursor))
+    out.write(b',"warnings":%b}' % msgspec.json.encode(warnings) if warnings else b"}")
+
+
+def describe_missing_key(index: SnapshotIndex, text: str, keys: Collection[Key]) -> str:
+    similar = SimilarKeys(keys).add_all(summary.key for summary in index.summaries())
+    return f"the key {text[:100]!r} has no sample; {similar.advice(HASHED_KEYS)}"
 
 
 def numbered(items: Iterable[object], start: Cursor) -> Iterable[tuple[Cursor, bytes]]:
@@ -92,6 +103,16 @@ class SnapshotQuery:
         request = self._request
         return self._select(request.keys(request.key), request.window, request.merge, filtered, after)
 
+    def warnings(self) -> Iterator[str]:
+        """Say why the selection is empty, partial or wider than was asked, as `show` would."""
+        request = self._request
+        keys = request.keys(request.key)
+        if request.key is not None and keys and not next(self._index.summaries(keys), None):
+            yield describe_missing_key(self._index, request.key, keys)
+        selection = Selection(keys=keys, since=self._since, until=self._until, merge=request.merge)
+        if selection.is_of_windows:
+            yield from window_warnings(self._index, selection)
+
     def paged(
         self, start: Cursor, items_of: Callable[[Snapshot], Iterable[object]], *, filtered: bool = True
     ) -> Iterator[tuple[Cursor, bytes | None]]:
@@ -112,14 +133,17 @@ class SnapshotQuery:
 
     def one(self, key: str, window: int | None, merge: bool, parameter: str) -> Snapshot:
         """Return a key's filtered sample: of `window`, of all windows if `merge`, or else of the newest."""
-        newest = deque(self._index.summaries(self._request.keys(key), self._since, self._until), 1)
+        wanted = self._request.keys(key) or frozenset()
+        if not next(self._index.summaries(wanted), None):
+            raise RequestRefused(describe_missing_key(self._index, key, wanted), parameter, 404)
+        newest = deque(self._index.summaries(wanted, self._since, self._until), 1)
         if newest and newest[0].window and window is None and not merge:
             window = newest[0].window.start
         keys = frozenset(each.key for each in newest)
         unfiltered = next(self._select(keys, window, merge, filtered=False), None)
         if unfiltered is None:
-            where = " in that window" if newest else "; it must be spelled as the list of keys has it"
-            raise RequestRefused(f"the key {key[:100]!r} has no sample{where}", parameter, 404)
+            where = "in that window" if newest else "between `since` and `until`"
+            raise RequestRefused(f"the key {key[:100]!r} has no sample {where}", parameter, 404)
         if not self._request.where:
             return unfiltered
         return next(self._select(keys, window, merge, filtered=True), None) or replace(unfiltered, records=())
