@@ -87,6 +87,34 @@ def test_a_group_that_is_a_part_of_the_key_has_the_total_of_its_keys(question, k
     assert all(astuple(found[tenant]) == pytest.approx(astuple(expected[tenant])) for tenant in found)
 
 
+@pytest.mark.parametrize(
+    "question", [("count", None), ("sum", "value:ms"), ("mean", "value:ms"), ("p50", "value:ms")]
+)
+@pytest.mark.parametrize("key", ["middling", "quiet"])
+@pytest.mark.parametrize(("source", "key_by"), [("key", None), ("value:tenant", ["value:tenant"])])
+def test_a_total_whose_filter_passes_one_key_has_the_estimate_of_that_key(
+    tenants, question, key, source, key_by
+):
+    where = [f"{source}={key}", "value:ms>9"]
+    [own] = (Question.parse(*question, where).answer([each]) for each in tenants if each.key == key)
+    assert by_group(tenants, *question, where, by=None, key_by=key_by) == {None: own}
+
+
+def test_a_share_of_one_keys_records_is_still_a_share_of_all_records(tenants):
+    found = by_group(tenants, "share", None, ["key=middling", "value:status>=500"], by=None)[None]
+    assert (found.low, found.high) == (0, pytest.approx(7 / sum(SEEN.values())))
+    assert by_group(tenants, "share", None, "key=quiet", by="value:status")["200"].estimate < 1e-5
+
+
+def test_a_filter_on_another_field_leaves_out_no_key(tenants):
+    def most(samples, **options):
+        return by_group(samples, "count", None, "value:tenant=quiet", by=None, **options)[None].high
+
+    assert most(tenants) == 5
+    assert most([*tenants, snapshot([{"tenant": "busy"}], b"other")]) > 1000
+    assert most(tenants, key_by=["value:owner"]) > 1000
+
+
 def test_the_share_of_each_key_in_all_records_is_exact(tenants):
     found = by_group(tenants, "share", by="key")
     shares = {key: (seen / sum(SEEN.values()),) * 3 for key, seen in SEEN.items()}

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.estimate import statistics, strata
 from kreservoir.core.estimate.caveats import Caveat, check_hidden
-from kreservoir.core.estimate.key_groups import KeyGroups
+from kreservoir.core.estimate.key_groups import KeyGroups, KeySource
 from kreservoir.core.estimate.strata import Group, Observation, SamplePool, Spill, in_memory
 from kreservoir.core.fields import document, number
 from kreservoir.core.fields.filter import Filter
@@ -24,6 +24,8 @@ Stat = Literal["count", "share", "sum", "mean"] | float
 
 _SNAPSHOT_OVERHEAD_RECORDS = 5
 """The memory that a snapshot takes in a pool besides its records, measured in records."""
+_TEXT_TESTS = ("=", "!=", "<", "<=", ">", ">=", "~", "!~", "in", "not in")
+"""The operators that cannot tell two values apart if they make the same key, as 42 and "42" do."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -259,6 +261,11 @@ def answers(
     because sliding windows share records. `key_by` is the sampler's `--key-by`, if it is known.
     """
 
+    def new_total() -> _Pooled:
+        # A share within a group counts the records that fail the filters too, so it needs every key.
+        needs_every_key = not question.filters or (question.by and question.stat == "share")
+        return (_Pooled if needs_every_key else _FilteredTotal)(question, key_by)
+
     def answer_groups(pooled: _Pooled, key: Key, window: Window | None) -> Iterator[Answer]:
         grouped, pool = question.by is not None, pooled.pool
         for group, estimate in pooled.figures(spill if total else in_memory):
@@ -267,7 +274,7 @@ def answers(
     # One sample alone is weak evidence that a field is the key. It may just agree with the key most times.
     if key_by is None and not total and question.by and question.by.part != "key":
         key_by = ()
-    windows: dict[Window | None, _Pooled] = defaultdict(lambda: _Pooled(question, key_by))
+    windows: dict[Window | None, _Pooled] = defaultdict(new_total)
     records_in_memory = 0
     for snapshot in snapshots:
         if not snapshot.whole:
@@ -276,7 +283,7 @@ def answers(
                 "Save it whole, and give any --where to `estimate` instead."
             )
         pooled = windows[snapshot.window] if total else _Pooled(question, key_by)
-        pooled.add(snapshot)
+        pooled.add(snapshot, list(map(question.read, snapshot.records)))
         records_in_memory += len(snapshot.records) + _SNAPSHOT_OVERHEAD_RECORDS
         if not total:
             yield from answer_groups(pooled, snapshot.key_bytes, snapshot.window)
@@ -296,8 +303,7 @@ class _Pooled:
         self._question = question
         self._key_groups = KeyGroups(question.by, key_by) if question.by else None
 
-    def add(self, snapshot: SnapshotMessage) -> None:
-        observations = list(map(self._question.read, snapshot.records))
+    def add(self, snapshot: SnapshotMessage, observations: list[Observation]) -> None:
         self.pool.add(snapshot, observations)
         if self._key_groups:
             self._key_groups.add(snapshot, observations)
@@ -320,6 +326,49 @@ class _Pooled:
                 yield group, Estimate(share, share, share, own.sampled, 0, 0, own.withheld)
             elif question.groups(own):
                 yield group, ungrouped.figure(own, None, spill)
+
+
+class _FilteredTotal(_Pooled):
+    """A total that leaves out the reservoirs whose very key fails a filter, as with `--where key=a`."""
+
+    def __init__(self, question: Question, key_by: Sequence[str] | None) -> None:
+        super().__init__(question, key_by)
+        self._passing: _Pooled | None = _Pooled(question, key_by)
+        self._sources = {it: KeySource(it.source, key_by) for it in question.filters if it.op in _TEXT_TESTS}
+        self._rejecting: set[KeySource] = set()
+
+    def add(self, snapshot: SnapshotMessage, observations: list[Observation]) -> None:
+        super().add(snapshot, observations)
+        if self._passing is None:
+            return
+        records = [(record, raw_record(record)) for record in snapshot.records]
+        rejecting = set()
+        for condition, source in self._sources.items():
+            if source.possible:
+                shown = [raw for record, raw in records if not _is_hidden(condition.source, record, raw)]
+                source.check(snapshot.key_bytes, {condition.source.text(*raw) for raw in shown})
+                if source.possible and shown and not condition.matches(*shown[0]):
+                    rejecting.add(source)
+        self._rejecting |= rejecting
+        if not any(source.possible for source in self._sources.values()):
+            self._passing = None
+        elif not rejecting or any(observation.not_a_number for observation in observations):
+            self._passing.add(snapshot, observations)
+
+    def spill_to(self, spill: Spill) -> None:
+        super().spill_to(spill)
+        if self._passing:
+            self._passing.spill_to(spill)
+
+    def figures(self, spill: Spill) -> Iterator[tuple[Group, Estimate]]:
+        passing = self._passing
+        if not (passing and passing.pool.seen and all(source.decided_by_key for source in self._rejecting)):
+            yield from super().figures(spill)
+            return
+        scale = passing.pool.seen / self.pool.seen if self._question.stat == "share" else 1
+        for group, found in passing.figures(spill):
+            estimate, low, high = (x and x * scale for x in (found.estimate, found.low, found.high))
+            yield group, replace(found, estimate=estimate, low=low, high=high)
 
 
 def _is_hidden(source: Source, record: SampledRecord, raw: RawRecord) -> bool:
