@@ -105,6 +105,25 @@ def audit_records_topic(
     require(not expected - found, f"sampled records that were not written: {list(expected - found)[:1]}")
 
 
+def audit_records_order(history: dict[Reservoir, list[dict]], written: Iterable[Record]) -> None:
+    """Check that each partition of `--records-topic` has a key's records by window, and then by offset."""
+    keys = {
+        (it["topic"].partition("#")[0], it["partition"], it.get("incarnation", 0), it["offset"]): key
+        for (key, _), snapshots in history.items()
+        for it in snapshots[-1]["records"]
+    }
+    last_window, last_place = {}, {}
+    for record in written:
+        origin = {name.removeprefix("kreservoir."): value for name, value in record.headers}
+        source, window = (origin["topic"].decode(), int(origin["partition"])), int(origin["window"])
+        place = int(origin.get("incarnation", 0)), int(origin["offset"])
+        key = record.partition, keys[*source, *place]
+        run = key, window, source
+        require(last_window.get(key, window) <= window, f"a window was written after a later one: {origin}")
+        require(last_place.get(run, place) <= place, f"a record was written after a later one: {origin}")
+        last_window[key], last_place[run] = window, place
+
+
 def covers(snapshot: dict, record: Record) -> bool:
     if "offsets" not in snapshot:
         return True

@@ -3,12 +3,13 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.estimate import statistics, strata
-from kreservoir.core.estimate.caveats import Caveat
+from kreservoir.core.estimate.caveats import Caveat, check_hidden
+from kreservoir.core.estimate.key_groups import KeyGroups, KeySource
 from kreservoir.core.estimate.strata import Group, Observation, SamplePool, Spill, in_memory
 from kreservoir.core.fields import document, number
 from kreservoir.core.fields.filter import Filter
@@ -23,6 +24,8 @@ Stat = Literal["count", "share", "sum", "mean"] | float
 
 _SNAPSHOT_OVERHEAD_RECORDS = 5
 """The memory that a snapshot takes in a pool besides its records, measured in records."""
+_TEXT_TESTS = ("=", "!=", "<", "<=", ">", ">=", "~", "!~", "in", "not in")
+"""The operators that cannot tell two values apart if they make the same key, as 42 and "42" do."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,11 +117,12 @@ class Question:
 
     def read(self, record: SampledRecord) -> Observation:
         if not (self.source or self.filters or self.by):
-            return Observation(strata.MATCHES, 1, None)
+            return Observation(strata.MATCHES, 1)
         raw = raw_record(record)
         group: Group = self.by.text(*raw) if self.by else None
         hidden = self.by is not None and _is_hidden(self.by, record, raw)
-        return Observation(*self._verdict_and_value(record, raw), strata.HIDDEN if hidden else group)
+        verdict, value, not_a_number = self._judge(record, raw)
+        return Observation(verdict, value, strata.HIDDEN if hidden else group, not_a_number)
 
     def groups(self, pool: SamplePool) -> list[Group]:
         """Return the groups that get an estimate. For a share, that includes groups without a match."""
@@ -130,7 +134,7 @@ class Question:
             return Estimate(pool.seen, pool.seen, pool.seen, pool.sampled, 0, 0, pool.withheld)
         samples = pool.strata(group)
         tail = (1 - self.confidence) / 2
-        matches, missing, unreached = pool.count_matches(group)
+        matches, missing, unreached, hidden_per_match = pool.count_matches(group)
         match self.stat:
             case "count" | "share":
                 within_group = self.by and (self.filters or self.source)
@@ -147,29 +151,60 @@ class Question:
             case fraction:
                 interval = statistics.percentile(samples, fraction, tail, spill)
         estimate, low, high, caveat = interval
+        subject = str(self.source)
         if not matches and caveat and (missing == pool.sampled or pool.sampled == pool.seen):
             caveat = Caveat.NO_VALUE
-        advice = caveat.value.format(source=self.source) if caveat else None
+        elif pool.has_non_numbers(group):
+            caveat, subject = Caveat.NOT_NUMBERS, " or ".join(map(str, self._numeric_sources))
+        elif self._needs_number and estimate is not None and low is not None and high is not None:
+            caveat = caveat or check_hidden(estimate, high - low, hidden_per_match)
+        advice = caveat.value.format(source=subject) if caveat else None
         return Estimate(estimate, low, high, matches, missing, unreached, pool.withheld, not caveat, advice)
 
-    def _verdict_and_value(self, record: SampledRecord, raw: RawRecord) -> tuple[int, float]:
-        undecided = False
+    @property
+    def _needs_number(self) -> bool:
+        return self.stat not in ("count", "share")
+
+    @property
+    def _numeric_sources(self) -> list[Source]:
+        compared = [condition.source for condition in self.filters if _orders_numbers(condition)]
+        return list(dict.fromkeys(filter(None, [self.source if self._needs_number else None, *compared])))
+
+    def _judge(self, record: SampledRecord, raw: RawRecord) -> tuple[int, float, bool]:
+        """Return the `verdict`, `value` and `not_a_number` of a record's `Observation`."""
+        undecided = uncompared = False
         for condition in self.filters:
             if _is_hidden(condition.source, record, raw):
                 undecided = True
             elif not condition.matches(*raw):
-                return strata.EXCLUDED, 0
+                if not (_orders_numbers(condition) and is_non_number(condition.source.text(*raw))):
+                    return strata.EXCLUDED, 0, False
+                uncompared = True
+        if uncompared:
+            return strata.EXCLUDED, 0, True
         if undecided:
-            return strata.MISSING, 0
+            return strata.UNDECIDED, 0, False
         if self.source is None:
-            return strata.MATCHES, 1
+            return strata.MATCHES, 1, False
         text = self.source.text(*raw)
-        if self.stat not in ("count", "share"):
-            value = number.as_float(text)
-            return (strata.MISSING, 0) if value is None else (strata.MATCHES, value)
+        if self._needs_number and (value := number.as_float(text)) is not None:
+            return strata.MATCHES, value, False
         if _is_hidden(self.source, record, raw):
-            return strata.MISSING, 0
-        return (strata.EXCLUDED, 0) if text is None else (strata.MATCHES, 1)
+            return strata.UNDECIDED, 0, False
+        if self._needs_number:
+            return strata.NO_NUMBER, 0, is_non_number(text)
+        return (strata.EXCLUDED, 0, False) if text is None else (strata.MATCHES, 1, False)
+
+
+def is_non_number(text: bytes | None) -> bool:
+    """Return whether there is a value that is not a number. Blank text is no value, like an empty cell."""
+    return bool(text and text.strip()) and number.as_float(text) is None
+
+
+def _orders_numbers(condition: Filter) -> bool:
+    """Return whether the filter is like `value:total<0`, which rejects every value that is not a number."""
+    literal = str(condition.literal).encode(errors="replace")
+    return condition.op in ("<", "<=", ">", ">=") and number.as_float(literal) is not None
 
 
 def _parse_stat(text: str) -> Stat:
@@ -192,6 +227,8 @@ class Answer(NamedTuple):
     total: bool
     """Whether the answer covers all keys. `key` is then None."""
     window: Window | None
+    final: bool
+    """Whether every snapshot that the answer rests on is final."""
     grouped: bool
     group: Group
     seen: int
@@ -201,6 +238,8 @@ class Answer(NamedTuple):
         """Return the members of the answer's line of JSON."""
         line = message.json_members("key", self.key) | ({"total": True} if self.total else {})
         line["window"] = self.window
+        if self.window:
+            line["final"] = self.final
         if self.grouped:
             line |= message.json_members("group", self.group)
         line |= {name: getattr(self.result, name) for name in Estimate.__match_args__} | {"seen": self.seen}
@@ -210,20 +249,32 @@ class Answer(NamedTuple):
 
 
 def answers(
-    question: Question, snapshots: Iterable[SnapshotMessage], total: bool = False, spill: Spill = in_memory
+    question: Question,
+    snapshots: Iterable[SnapshotMessage],
+    total: bool = False,
+    spill: Spill = in_memory,
+    key_by: Sequence[str] | None = None,
 ) -> Iterator[Answer]:
     """Answer for each snapshot in one pass. They must be one sampler's, with each reservoir at most once.
 
     With `total`, all keys are added up, in blocks that go to `spill`. Windows are never added together,
-    because sliding windows share records.
+    because sliding windows share records. `key_by` is the sampler's `--key-by`, if it is known.
     """
 
-    def answer_groups(pool: SamplePool, key: Key, window: Window | None) -> Iterator[Answer]:
-        for group in question.groups(pool):
-            estimate = question.figure(pool, group, spill if total else in_memory)
-            yield Answer(key, total, window, question.by is not None, group, pool.seen, estimate)
+    def new_total() -> _Pooled:
+        # A share within a group counts the records that fail the filters too, so it needs every key.
+        needs_every_key = not question.filters or (question.by and question.stat == "share")
+        return (_Pooled if needs_every_key else _FilteredTotal)(question, key_by)
 
-    pools: dict[Window | None, SamplePool] = defaultdict(SamplePool)
+    def answer_groups(pooled: _Pooled, key: Key, window: Window | None) -> Iterator[Answer]:
+        grouped, pool = question.by is not None, pooled.pool
+        for group, estimate in pooled.figures(spill if total else in_memory):
+            yield Answer(key, total, window, pool.final, grouped, group, pool.seen, estimate)
+
+    # One sample alone is weak evidence that a field is the key. It may just agree with the key most times.
+    if key_by is None and not total and question.by and question.by.part != "key":
+        key_by = ()
+    windows: dict[Window | None, _Pooled] = defaultdict(new_total)
     records_in_memory = 0
     for snapshot in snapshots:
         if not snapshot.whole:
@@ -231,17 +282,93 @@ def answers(
                 "a snapshot lacks some of its records, so it is no longer a fair sample. "
                 "Save it whole, and give any --where to `estimate` instead."
             )
-        pool = pools[snapshot.window] if total else SamplePool()
-        pool.add(snapshot, map(question.read, snapshot.records))
+        pooled = windows[snapshot.window] if total else _Pooled(question, key_by)
+        pooled.add(snapshot, list(map(question.read, snapshot.records)))
         records_in_memory += len(snapshot.records) + _SNAPSHOT_OVERHEAD_RECORDS
         if not total:
-            yield from answer_groups(pool, snapshot.key_bytes, snapshot.window)
+            yield from answer_groups(pooled, snapshot.key_bytes, snapshot.window)
         elif records_in_memory >= strata.BLOCK_RECORDS:
             records_in_memory = 0
-            for pool in pools.values():
-                pool.spill_to(spill)
-    for window in sorted(pools, key=lambda window: window.start if window else 0):
-        yield from answer_groups(pools.pop(window), None, window)
+            for pooled in windows.values():
+                pooled.spill_to(spill)
+    for window in sorted(windows, key=lambda window: window.start if window else 0):
+        yield from answer_groups(windows.pop(window), None, window)
+
+
+class _Pooled:
+    """The snapshots that are answered together: one key's, or those of all keys in one window."""
+
+    def __init__(self, question: Question, key_by: Sequence[str] | None) -> None:
+        self.pool = SamplePool()
+        self._question = question
+        self._key_groups = KeyGroups(question.by, key_by) if question.by else None
+
+    def add(self, snapshot: SnapshotMessage, observations: list[Observation]) -> None:
+        self.pool.add(snapshot, observations)
+        if self._key_groups:
+            self._key_groups.add(snapshot, observations)
+
+    def spill_to(self, spill: Spill) -> None:
+        for pool in (self.pool, *(self._key_groups.pools.values() if self._key_groups else ())):
+            pool.spill_to(spill)
+
+    def figures(self, spill: Spill) -> Iterator[tuple[Group, Estimate]]:
+        question = self._question
+        if not (self._key_groups and self._key_groups.decided_by_key):
+            for group in question.groups(self.pool):
+                yield group, question.figure(self.pool, group, spill)
+            return
+        ungrouped = replace(question, by=None)
+        for group in strata.in_order(self._key_groups.pools):
+            own = self._key_groups.pools[group]
+            if question.stat == "share" and not ungrouped.sources:
+                share = own.seen / self.pool.seen
+                yield group, Estimate(share, share, share, own.sampled, 0, 0, own.withheld)
+            elif question.groups(own):
+                yield group, ungrouped.figure(own, None, spill)
+
+
+class _FilteredTotal(_Pooled):
+    """A total that leaves out the reservoirs whose very key fails a filter, as with `--where key=a`."""
+
+    def __init__(self, question: Question, key_by: Sequence[str] | None) -> None:
+        super().__init__(question, key_by)
+        self._passing: _Pooled | None = _Pooled(question, key_by)
+        self._sources = {it: KeySource(it.source, key_by) for it in question.filters if it.op in _TEXT_TESTS}
+        self._rejecting: set[KeySource] = set()
+
+    def add(self, snapshot: SnapshotMessage, observations: list[Observation]) -> None:
+        super().add(snapshot, observations)
+        if self._passing is None:
+            return
+        records = [(record, raw_record(record)) for record in snapshot.records]
+        rejecting = set()
+        for condition, source in self._sources.items():
+            if source.possible:
+                shown = [raw for record, raw in records if not _is_hidden(condition.source, record, raw)]
+                source.check(snapshot.key_bytes, {condition.source.text(*raw) for raw in shown})
+                if source.possible and shown and not condition.matches(*shown[0]):
+                    rejecting.add(source)
+        self._rejecting |= rejecting
+        if not any(source.possible for source in self._sources.values()):
+            self._passing = None
+        elif not rejecting or any(observation.not_a_number for observation in observations):
+            self._passing.add(snapshot, observations)
+
+    def spill_to(self, spill: Spill) -> None:
+        super().spill_to(spill)
+        if self._passing:
+            self._passing.spill_to(spill)
+
+    def figures(self, spill: Spill) -> Iterator[tuple[Group, Estimate]]:
+        passing = self._passing
+        if not (passing and passing.pool.seen and all(source.decided_by_key for source in self._rejecting)):
+            yield from super().figures(spill)
+            return
+        scale = passing.pool.seen / self.pool.seen if self._question.stat == "share" else 1
+        for group, found in passing.figures(spill):
+            estimate, low, high = (x and x * scale for x in (found.estimate, found.low, found.high))
+            yield group, replace(found, estimate=estimate, low=low, high=high)
 
 
 def _is_hidden(source: Source, record: SampledRecord, raw: RawRecord) -> bool:
