@@ -1,4 +1,11 @@
+from contextlib import suppress
+
+import pytest
+
+from kreservoir.core.errors import BadSettings
 from kreservoir.edges.config import sources
+from kreservoir.edges.config.commands import COMMANDS
+from kreservoir.edges.config.flags import flags_of
 from tests.support.settings import RUN, load
 
 
@@ -9,6 +16,21 @@ def test_the_last_of_several_values_is_used_with_a_warning_that_shows_none(caplo
     assert caplog.messages == [
         "-b/--bootstrap-server/--brokers takes one value but was given 2 times, so only the last is used"
     ]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_flag_that_takes_one_value_warns_if_it_is_given_twice_in_any_spelling(command, caplog):
+    flags = [flag for flag in flags_of(command).values() if flag.spellings and flag.kind.metavar]
+    single = [flag for flag in flags if not flag.kind.repeatable]
+    twice = " ".join(f"{flag.spellings[0]} 1 {flag.spellings[-1]} 2" for flag in flags)
+    with suppress(BadSettings):  # The values suit few of the flags, but the warnings come first.
+        load(f"{command} {'count' * (command == 'estimate')} {twice}")
+    warned = [message.partition(" takes one value")[0] for message in caplog.messages]
+    assert sorted(warned) == sorted("/".join(flag.spellings) for flag in single)
+
+
+def test_the_last_name_is_used():
+    assert load("show -b k --name a --name b").name == "b"
 
 
 def test_a_client_property_that_is_given_twice_gets_the_warning_too(caplog):

@@ -192,8 +192,8 @@ def _argparse_options(flag: AnyFlag) -> dict[str, Any]:
     if flag.place == "argument":
         optional = "?" if flag.kind.metavar.startswith("[") else None
         return {"metavar": flag.label, "nargs": "*" if flag.kind.repeatable else optional}
-    action = "append" if flag.kind.repeatable else "store"
-    return {"dest": flag.name, "metavar": flag.kind.metavar, "action": action}
+    # Every value is kept, so that the settings can warn of a flag that takes one and was given several.
+    return {"dest": flag.name, "metavar": flag.kind.metavar, "action": "append"}
 
 
 def _help(flag: AnyFlag, command: str) -> str:
