@@ -179,3 +179,20 @@ def test_arrays_agree_with_single_times_at_every_change_of_unit():
 
 def test_a_kafka_timestamp_is_always_milliseconds():
     assert times.from_timestamps(np.array([0, 5, -1, 2**63 - 1])).tolist() == [0, 5, NO_TIME, NO_TIME]
+
+
+@pytest.mark.parametrize(
+    ("more", "ms"),
+    [
+        ("", NOON - 12 * HOUR),
+        (',"hour":12,"minute":0,"second":0,"nanos":5000000,"specialValue":null,"precision":6', NOON + 5),
+        (',"hour":13,"offsetSeconds":3600,"zoneId":"Europe/Paris"', NOON),
+        (',"hour":13,"offsetSeconds":null,"zoneId":"Europe/Paris"', NO_TIME),
+        (',"hours":12', NO_TIME),
+        (',"hour":"12"', NO_TIME),
+        (',"year":0', NO_TIME),
+        (',"day":null', NO_TIME),
+    ],
+)
+def test_a_date_may_be_an_object_as_protobuf_and_debezium_write_it(more, ms):
+    assert times.parse_ms(b'{"year":2024,"month":2,"day":29%b}' % more.encode()) == ms

@@ -75,6 +75,10 @@ def test_a_malformed_uuid_stays_text(writer):
     assert read(schema, payload) == b'{"field":"none"}'
 
 
+def test_a_decimal_of_a_megabyte_stays_in_base64():
+    assert read(MONEY, varint(1_200_000) + b"\xff" * 1_200_000) == b'"%b"' % (b"/" * 1_600_000)
+
+
 def test_a_schema_need_not_be_a_record(writer):
     assert read("string", writer.avro("string", "tenant-7")[5:]) == b'"tenant-7"'
 
@@ -110,7 +114,6 @@ def test_two_references_may_share_a_third():
         (NODE, b"\2" * 200_000 + b"\0", RecursionError),
         ({"type": "array", "items": "null"}, varint(2**62) + b"\0", ValueError),
         ({"type": "array", "items": record_schema("Empty")}, varint(2**62) + b"\0", ValueError),
-        (MONEY, varint(2000) + b"\x7f" * 2000, ValueError),
         (array_of("boolean"), varint(10**7) + bytes(10**7 + 1), OverBudgetError),
         (array_of(MOSTLY_NULLS), varint(20_000) + bytes(20_001), OverBudgetError),
         (doubling(40), b"", ValueError),
@@ -121,7 +124,6 @@ def test_two_references_may_share_a_third():
         "deep",
         "endless nulls",
         "endless records",
-        "vast decimal",
         "many values",
         "many nulls",
         "doubling records",

@@ -5,15 +5,12 @@ Strict JSON is tried first, a batch at a time. Only the payloads that fail take 
 
 import json
 import re
-from base64 import b64decode
 from collections import Counter
 from collections.abc import Collection, Sequence
-from decimal import Decimal
-from functools import lru_cache
 
 import msgspec
 
-from kreservoir.core.fields import document
+from kreservoir.core.fields import connect, document
 from kreservoir.core.fields.document import Field, Path
 
 UNREADABLE_CAUSES = (
@@ -41,26 +38,6 @@ _PAIR = re.compile(rf'[ \t]*+({_NAME})(?:=({_STRING}|[^\0- "]*+))?(?![^ \t])')
 _BEGINS_AS_LOGFMT = re.compile(rf"[ \t]*+{_NAME}=")
 _GO_ESCAPE = re.compile(r"\\(?:x([0-9a-fA-F]{2})|.)")
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x1a]")
-
-_DECIMAL = "org.apache.kafka.connect.data.Decimal"
-_VARIABLE_SCALE = "io.debezium.data.VariableScaleDecimal"
-_BRACE, _QUOTE = ord("{"), ord('"')
-_MAX_DECIMAL_BYTES = 1000
-"""The limit on a decimal's bytes and on its scale. Python refuses to format a much longer number."""
-
-
-class _ConnectSchema(msgspec.Struct):
-    name: str | None = None
-    field: str | None = None
-    parameters: dict[str, str | int] | None = None
-    fields: list["_ConnectSchema"] = []
-    items: "_ConnectSchema | None" = None
-    values: "_ConnectSchema | None" = None
-
-
-class _VariableScale(msgspec.Struct):
-    scale: int
-    value: bytes
 
 
 def document_of(payload: bytes, *, logfmt: bool = True, unambiguous: bool = False) -> bytes | None:
@@ -95,6 +72,9 @@ def extract(
     payloads: Sequence[bytes], paths: Collection[Path], unreadable: Counter[str], *, logfmt: bool = True
 ) -> dict[Path, Sequence[Field]]:
     """Return each path's field in every payload. `unreadable` counts, by cause, payloads without fields."""
+    in_envelope = [path for path in paths if path[:1] == connect.PAYLOAD]
+    if in_envelope:
+        paths = [*paths, connect.SCHEMA]
     mismatched_rows: set[int] = set()
     columns = document.extract(payloads, paths, mismatched_rows)
     documents = {}
@@ -107,13 +87,11 @@ def extract(
         elif repaired is not payload:
             documents[row] = repaired
     if documents:
-        payloads = [documents.get(row, payload) for row, payload in enumerate(payloads)]
         for path, fields in document.extract(list(documents.values()), paths).items():
             for row, field in zip(documents, fields, strict=True):
                 columns[path][row] = field
-    for path in paths:
-        _decode_connect_decimals(payloads, path, columns[path])
-    return dict(columns)
+    decoded = {it: connect.decode_column(columns[it], it, columns[connect.SCHEMA]) for it in in_envelope}
+    return {**columns, **decoded}
 
 
 def unreadable_cause(payload: bytes) -> str:
@@ -189,47 +167,3 @@ def _logfmt_value(text: str) -> str:
         return _unquote(_GO_ESCAPE.sub(lambda escape: f"\\u00{escape[1]}" if escape[1] else escape[0], text))
     except ValueError:  # In a Windows path, for example, the backslashes escape nothing.
         return text[1:-1]
-
-
-def _decode_connect_decimals(payloads: Sequence[bytes], path: Path, column: list[Field]) -> None:
-    """In Connect's envelope, `{"schema":…,"payload":…}`, decimals are base64. Replace them with numbers."""
-    if path[:1] != ("payload",):
-        return
-    # A decimal is an object, or a string of base64 in groups of four. That rules out most fields cheaply.
-    distinct = set(map(bytes, column))
-    suspects = {text for text in distinct if text[0] == _BRACE or (text[0] == _QUOTE and len(text) % 4 == 2)}
-    if not suspects:
-        return
-    rows = [row for row, text in enumerate(column) if bytes(text) in suspects and b"Decimal" in payloads[row]]
-    schemas = document.extract([payloads[row] for row in rows], [("schema",)])["schema",]
-    for row, schema_text in zip(rows, schemas, strict=True):
-        is_small = len(schema_text) <= document.MAX_REWRITTEN_BYTES
-        if is_small and (schema := _decimal_schema(bytes(schema_text), path[1:])):
-            column[row] = _decimal_text(bytes(column[row]), schema) or column[row]
-
-
-@lru_cache(maxsize=64)
-def _decimal_schema(text: bytes, path: Path) -> _ConnectSchema | None:
-    try:
-        schema = msgspec.json.decode(text, type=_ConnectSchema | None)
-    except msgspec.DecodeError:
-        return None
-    for step in path:
-        if schema is not None:
-            named = (child for child in schema.fields if child.field == step)
-            schema = schema.items if isinstance(step, int) else next(named, schema.values)
-    return schema if schema and schema.name in (_DECIMAL, _VARIABLE_SCALE) else None
-
-
-def _decimal_text(field: bytes, schema: _ConnectSchema) -> bytes | None:
-    try:
-        if schema.name == _VARIABLE_SCALE:
-            scale, unscaled = msgspec.structs.astuple(msgspec.json.decode(field, type=_VariableScale))
-        else:
-            scale = int((schema.parameters or {})["scale"])
-            unscaled = b64decode(msgspec.json.decode(field, type=str), validate=True)
-    except (ValueError, KeyError, msgspec.DecodeError):
-        return None
-    if not 0 < len(unscaled) <= _MAX_DECIMAL_BYTES or abs(scale) > _MAX_DECIMAL_BYTES:
-        return None
-    return format(Decimal(f"{int.from_bytes(unscaled, signed=True)}E{-scale}"), "f").encode()

@@ -12,10 +12,11 @@ from operator import methodcaller
 from typing import Any, NamedTuple, Protocol
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.fields import document, payload
+from kreservoir.core.fields import document, payload, typed
 from kreservoir.core.fields.document import Field, Path
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source
+from kreservoir.core.fields.typed import TypedPayload
 from kreservoir.core.records import Headers, Record
 from kreservoir.core.sampler import Definition
 
@@ -45,6 +46,7 @@ class SchemaDecoder(Protocol):
     def decode(self, payload: bytes, context: PayloadContext = ...) -> bytes | None:
         """Return the payload as JSON, or `payload` itself if it names no schema, or None if unreadable.
 
+        The JSON is a `TypedPayload` if it has logical types that are still to be decoded.
         Blocks while a schema is fetched. Raises `TryAgain` if the registry does not answer.
         """
 
@@ -110,13 +112,14 @@ class PayloadReader:
         """The encoding in which snapshots must show every value, or None if it depends on the value."""
         self.is_passthrough = not (decoder or self.value_encoding or definition.key_format in KEY_BYTES)
         """Snapshots show keys and strict JSON values unchanged, since nothing needs decoding."""
+        self.decodes_keys = bool(self._decoders.get("key"))
 
     def key(self, record: Record) -> bytes | None:
-        """Return the key as snapshots show it. A key that does not fit its format is left unchanged."""
+        """Return the key as masks see it. A key that does not fit its format is left unchanged."""
         return self.keys([record], Counter())[0]
 
     def value(self, record: Record) -> bytes | None:
-        """Return the value as snapshots show it: decoded, repaired if nearly JSON, or else unchanged."""
+        """Return the value as masks see it: decoded, repaired if nearly JSON, or else unchanged."""
         value = self._decode(record, "value") or record.value()
         if not value or self.value_encoding or document.is_json(value):
             return value
@@ -141,7 +144,7 @@ class PayloadReader:
                 if (json := self._decode(record, "key")) is None:
                     unreadable.update(["schema"] * (key is not None))
                 elif json is not key:
-                    keys[row] = document.text_of(json.strip())
+                    keys[row] = _key_text(json)
         return keys
 
     def payloads(self, records: Sequence[Record], part: str, unreadable: Counter[str]) -> list[bytes]:
@@ -163,7 +166,11 @@ class PayloadReader:
     ) -> dict[Path, Sequence[Field]]:
         if self.formats[part] in _WITHOUT_FIELDS[part]:
             return {path: [document.NULL] * len(payloads) for path in paths}
-        return payload.extract(payloads, paths, unreadable, logfmt=self.formats[part] != "json")
+        columns = payload.extract(payloads, paths, unreadable, logfmt=self.formats[part] != "json")
+        if not self._decoders.get(part) or TypedPayload not in map(type, payloads):
+            return columns
+        types = list(map(typed.packed_types_of, payloads))
+        return {path: typed.decode_column(columns[path], path, types, typed.unpack) for path in paths}
 
     def _decode(self, record: Record, part: str) -> bytes | None:
         raw = record.key() if part == "key" else record.value()
@@ -174,6 +181,11 @@ class PayloadReader:
         context = PayloadContext(topic, part, dict(headers_of(record) or ()), framed, self._masked)
         json = decoder.decode(raw, context)
         return None if framed and json is raw else json
+
+
+def _key_text(json: bytes) -> bytes | None:
+    text = document.text_of(json.strip())
+    return TypedPayload.of(text, json.packed_types) if text and isinstance(json, TypedPayload) else text
 
 
 def _format_key(key: bytes, format: str) -> bytes | None:

@@ -10,7 +10,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from kreservoir.core.fields import number
+from kreservoir.core.fields import document, number
+from kreservoir.core.fields.typed import number_behind
 
 NO_TIME = -(2**63)
 EARLIEST_MS = -62_135_596_800_000
@@ -20,7 +21,7 @@ PLAUSIBLE_MS = range(788_918_400_000, 4_133_980_800_000)
 """The years 1995 to 2100."""
 
 _MS, _S = 10**6, 10**9  # These are a millisecond and a second, in nanoseconds.
-_UNITS = {
+UNITS = {
     "s": (_S, 0),
     "ms": (_MS, 0),
     "us": (1000, 0),
@@ -87,13 +88,22 @@ def parse_ms(text: bytes | None, format: str | None = None) -> int:
     return NO_TIME if time is None else time // _MS
 
 
+def field_ms(field: document.Field, format: str | None = None) -> int:
+    """Apply `parse_ms` to a JSON field, which may have a logical type."""
+    if format in UNITS:
+        return parse_ms(number_behind(field) or document.text_of(field), format)
+    time = parse_ms(document.text_of(field), format)
+    # A number that does not fit its type is in another unit, or else it stands for "never" or for infinity.
+    return NO_TIME if number_behind(field) == bytes(field) and time not in PLAUSIBLE_MS else time
+
+
 def parse_ns(text: bytes, format: str | None = None) -> int | None:
     """Return epoch nanoseconds. Without a format, any unambiguous notation is read. No zone means UTC."""
     if len(text) > _MAX_TIME_BYTES:
         return None
     if format is None:
         time = _parse_any(text)
-    elif format in _UNITS:
+    elif format in UNITS:
         time = _from_units(number.as_decimal(text.strip()), format)
     else:
         time = _strptime(text, format)
@@ -102,10 +112,10 @@ def parse_ns(text: bytes, format: str | None = None) -> int | None:
 
 def validate_format(format: str) -> str:
     """Raise `ValueError` unless the format is a unit, or a strptime pattern that gives a date."""
-    if format.lower() in _UNITS:
+    if format.lower() in UNITS:
         return format.lower()
     if "%" not in format:
-        raise ValueError(f"use a strptime pattern, such as '%d/%m/%Y %H:%M', or one of {', '.join(_UNITS)}")
+        raise ValueError(f"use a strptime pattern, such as '%d/%m/%Y %H:%M', or one of {', '.join(UNITS)}")
     directives = set(re.findall("%(.?)", format))
     if "Z" in directives:
         raise ValueError("%Z would read every zone as UTC; use %z for an offset")
@@ -130,6 +140,13 @@ def from_epochs(epochs: NDArray[np.int64]) -> NDArray[np.int64]:
         for row in np.flatnonzero((epochs >= 1970 * scale) & (epochs < 2100 * scale)):
             times[row] = parse_ms(b"%d" % epochs[row])
     return np.where(times >= EARLIEST_MS, times, NO_TIME)
+
+
+def from_counts(counts: NDArray[np.int64], unit_ns: int) -> NDArray[np.int64] | None:
+    """Convert times that count a known unit from the epoch. Return None unless all of them are valid."""
+    times, factor = counts // max(_MS // unit_ns, 1), max(unit_ns // _MS, 1)
+    is_valid = (times >= EARLIEST_MS // factor) & (times <= LATEST_MS // factor)
+    return times * factor if is_valid.all() else None
 
 
 def from_timestamps(timestamps: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -160,14 +177,14 @@ def _parse_any(text: bytes) -> int | None:
 def _from_units(amount: Decimal | None, unit: str) -> int | None:
     if amount is None or amount.copy_abs() >= _TOO_LARGE:
         return None
-    nanos, zero = _UNITS[unit]
+    nanos, zero = UNITS[unit]
     time = zero + int(_FLOOR.multiply(amount, nanos).to_integral_value(ROUND_FLOOR))
     # A spreadsheet's fraction of a day is inexact: 08:00 is 0.33333333333, which is not 07:59:59.999.
     return (time + _MS // 2) // _MS * _MS if unit == "excel" else time
 
 
 def _parse_structured(value: object) -> int | None:
-    """Parse Jackson's arrays, MongoDB's dates, and the seconds and nanoseconds of Protobuf and Java."""
+    """Parse Jackson's arrays, MongoDB's dates, and the objects of Protobuf, Java and Debezium."""
     match value:
         case [_, _, _, *rest] if len(rest) in (0, 2, 3, 4) and all(type(item) is int for item in value):
             year, month, day, hour, minute, second, nanos = cast(list[int], [*value, 0, 0, 0, 0][:7])
@@ -177,11 +194,25 @@ def _parse_structured(value: object) -> int | None:
             return int(millis) * _MS
         case {"$date": str(text)}:
             return _parse_iso_8601(text.encode())
+        case dict() if value.keys() >= {"year", "month", "day"}:
+            return _from_calendar({name: part for name, part in value.items() if part is not None})
         case dict():
             for whole, part in (("seconds", "nanos"), ("_seconds", "_nanoseconds"), ("epochSecond", "nano")):
                 if whole in value and value.keys() <= {whole, part}:
                     return int(str(value[whole])) * _S + int(str(value.get(part, 0)))
     return None
+
+
+def _from_calendar(parts: dict[str, object]) -> int | None:
+    """Parse `google.type.Date`, and Debezium's structured dates and timestamps."""
+    parts.pop("precision", None)
+    if "offsetSeconds" in parts:
+        parts.pop("zoneId", None)
+    offset = parts.pop("offsetSeconds", 0)
+    numbers = [parts.pop(name, 0) for name in ("year", "month", "day", "hour", "minute", "second", "nanos")]
+    time = _parse_structured(numbers)
+    # A member that is left may change the time, as a zone's name does.
+    return None if parts or time is None or type(offset) is not int else time - offset * _S
 
 
 def _strptime(text: bytes, pattern: str) -> int | None:

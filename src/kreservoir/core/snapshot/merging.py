@@ -88,7 +88,11 @@ def _log_weight(record: SampledRecord, definition: Definition) -> float:
         time = record.timestamp
         if definition.time_by:
             source = Source.parse(definition.time_by)
-            time = times.parse_ms(source.text(*raw), definition.time_format)
+            field, format = source.field(*raw), definition.time_format
+            if field and source.path:
+                time = times.field_ms(field, format)
+            else:
+                time = times.parse_ms(source.text_of(field), format)
         if time == times.NO_TIME:
             raise BadSettings(_NO_WEIGHTS_MESSAGE)
         log_weight += float(rank.decay(np.array([time]), definition.half_life_ms)[0])

@@ -1,9 +1,8 @@
-"""Decodes Avro to readable JSON: unions unwrapped, decimals as numbers, base64 bytes, ISO 8601 times."""
+"""Decodes Avro to readable JSON, with unions unwrapped and bytes in base64, and finds its logical types."""
 
 import io
 import json
 from collections.abc import Callable
-from decimal import Decimal
 from typing import Any, NamedTuple
 
 import msgspec
@@ -11,7 +10,9 @@ import numpy as np
 from fastavro import _read_py, json_reader, parse_schema, schemaless_reader
 from fastavro.read import LOGICAL_READERS
 
+from kreservoir.core.fields import logical
 from kreservoir.core.fields.budget import Budget
+from kreservoir.core.fields.typed import TypedPayload
 from kreservoir.edges.schemas.frames import (
     MAX_DECODE_STEPS,
     DecodedPayload,
@@ -20,9 +21,30 @@ from kreservoir.edges.schemas.frames import (
     SchemaReader,
 )
 
-_encode = msgspec.json.Encoder(decimal_format="number").encode
+_json, _pack = msgspec.json.Encoder().encode, msgspec.msgpack.Encoder().encode
 _JSON_VALUE_STEPS = 10
 """fastavro reads Avro's JSON encoding this many times as slowly as the binary one."""
+
+# The specification has a reader ignore a logical type on any base type but these.
+_DECODED_AT_ONCE = {
+    *("bytes-decimal", "fixed-decimal", "string-uuid", "int-date", "int-time-millis", "long-time-micros"),
+    *(f"long-{zone}timestamp-{unit}" for zone in ("", "local-") for unit in ("millis", "micros")),
+}
+"""Users' hashes and erasure rules are made from the decoded form of these types, so masks must see that."""
+_DECODED_LATER = {
+    *("bytes-big-decimal", "fixed-duration", "fixed-uuid"),
+    *("long-timestamp-nanos", "long-local-timestamp-nanos"),
+}
+"""Masks see the written form of these types, and of those that only Connect's name marks."""
+
+
+class _TypedValue:
+    """A value whose logical type is not decoded here. `kind` is the arguments of `logical.named`."""
+
+    __slots__ = ("kind", "value")
+
+    def __init__(self, value: Any, schema: Any, _: Any = None) -> None:
+        self.value, self.kind = value, schema["kreservoir.kind"]
 
 
 class _Size(NamedTuple):
@@ -79,6 +101,26 @@ def reader_for(schema: Schema) -> SchemaReader:
     return to_json
 
 
+def _encode(value: Any) -> bytes:
+    try:
+        return _json(value)
+    except TypeError:  # It holds a `_TypedValue`. Most payloads hold none, and need not be searched.
+        holder = [value]
+        types = _take_types(holder)[0]
+        return TypedPayload.of(_json(holder[0]), _pack(types))
+
+
+def _take_types(container: Any) -> dict[str | int, Any]:
+    """Unwrap each `_TypedValue`, and return where they were. In a union, the schema alone cannot tell."""
+    types = {}
+    for step, child in container.items() if type(container) is dict else enumerate(container):
+        if (kind := type(child)) is _TypedValue:
+            container[step], types[step] = child.value, child.kind
+        elif (kind is dict or kind is list) and (below := _take_types(child)):
+            types[step] = below
+    return types
+
+
 def _parse(schema: Schema, named: dict[str, Any], done: set[str]) -> Any:
     """fastavro links named types only to a record, so each schema becomes the one field of a record."""
     for reference in schema.references.values():
@@ -97,6 +139,7 @@ def _adapt(schema: Any) -> Any:
         schema = {"type": schema}
     if not isinstance(schema, dict):
         return schema
+    schema = _with_logical_reader(schema)
     match schema["type"]:
         case "record" | "error":
             fields = [{"name": field["name"], "type": _adapt(field["type"])} for field in schema["fields"]]
@@ -107,11 +150,30 @@ def _adapt(schema: Any) -> Any:
             return {**schema, "values": _adapt(schema["values"])}
         case "float":
             return {**schema, "logicalType": "shortest"}
-        case "bytes" | "fixed" if schema.get("logicalType") == "decimal":
-            return {**schema, "logicalType": "exact"}
-        case "int" | "long" | "string" if f"{schema['type']}-{schema.get('logicalType')}" in LOGICAL_READERS:
-            return {**schema, "logicalType": "lenient", "strictly": schema["logicalType"]}
     return schema
+
+
+def _with_logical_reader(schema: dict[str, Any]) -> dict[str, Any]:
+    """Keep every logical type from fastavro's own readers, whose results differ between its versions."""
+    plain = {part: value for part, value in schema.items() if part != "logicalType"}
+    pair = f"{schema['type']}-{schema.get('logicalType')}"
+    if pair in _DECODED_AT_ONCE or pair in _DECODED_LATER:
+        name, scale = pair if pair == "fixed-uuid" else schema["logicalType"], schema.get("scale", 0)
+    else:
+        # With `connect.meta.data=false`, a record's own name is all that is left of its name in Connect.
+        own_name = ".".join(str(schema[part]) for part in ("namespace", "name") if schema.get(part))
+        name, scale = logical.connect_kind(
+            schema.get("connect.name", own_name), schema.get("connect.parameters")
+        )
+    if (found := logical.named(name, scale)) is None:
+        return plain
+    reader = "decoded" if pair in _DECODED_AT_ONCE else "typed"
+    return {
+        **plain,
+        "logicalType": reader,
+        "kreservoir.kind": (name, str(scale)),
+        "kreservoir.json": found.json,
+    }
 
 
 def _nested_types(schema: Any) -> list[Any]:
@@ -164,23 +226,15 @@ def _read_float32(value: float, *_: Any) -> float:
     return float(str(np.float32(value)))
 
 
-def _read_decimal(value: bytes, schema: Any, *_: Any) -> Decimal:
-    """fastavro rounds a decimal, and takes minutes over one of a megabyte, which Python refuses here."""
-    return Decimal(f"{int.from_bytes(value, signed=True)}E{-schema.get('scale', 0)}")
-
-
-def _read_or_keep_raw(value: Any, schema: Any, *rest: Any) -> Any:
-    """A time past the year 9999, as used for "never", stays a number and leaves its record readable."""
-    try:
-        return LOGICAL_READERS[f"{schema['type']}-{schema['strictly']}"](value, schema, *rest)
-    except (OverflowError, ValueError):
-        return value
+def _read_decoded(value: Any, schema: Any, *_: Any) -> Any:
+    json = schema["kreservoir.json"](value)
+    return _TypedValue(value, schema) if json is None else msgspec.Raw(json)
 
 
 def _refuse_item(*_: Any) -> None:
     raise ValueError("an array of items that take no bytes")
 
 
-LOGICAL_READERS.update({f"{kind}-lenient": _read_or_keep_raw for kind in ("int", "long", "string")})
-LOGICAL_READERS.update({"bytes-exact": _read_decimal, "fixed-exact": _read_decimal})
+for _base in ("int", "long", "bytes", "fixed", "string", "record"):
+    LOGICAL_READERS.update({f"{_base}-decoded": _read_decoded, f"{_base}-typed": _TypedValue})
 LOGICAL_READERS.update({"float-shortest": _read_float32, "null-forbidden": _refuse_item})

@@ -6,6 +6,7 @@ records that may enter a sample, the candidates, are then masked and turned into
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from operator import or_
 from typing import TypeVar
 
 import numpy as np
@@ -122,6 +123,8 @@ class BatchReader:
 
     def _skip_erased_keys(self, columns: BatchColumns) -> BatchColumns:
         flags = bytes(self._is_erased.of(columns.keys))
+        if written := columns.written_keys():  # A rule may name a date in the key by its number.
+            flags = bytes(map(or_, flags, self._is_erased.of(written)))
         if 1 not in flags:
             return columns
         erased = np.frombuffer(flags, np.bool_)

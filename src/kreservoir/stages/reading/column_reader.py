@@ -6,7 +6,9 @@ of a key consists of its records with the smallest ranks.
 
 import logging
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -46,6 +48,8 @@ class BatchColumns:
     """The skipped records, counted by their first reason: `filtered`, `no_time`, `future`, `bad_weight`."""
     unreadable: dict[str, int] = field(default_factory=dict)
     """The number of keys and values that could not be parsed, by cause. Their records may still count."""
+    written_keys: Callable[[], list[Key] | None] = lambda: None
+    """Return the keys with their logical types as written, or None if that makes no difference."""
 
 
 class ColumnReader:
@@ -127,7 +131,8 @@ class ColumnReader:
                 skipped[reason] = len(failed)
                 if is_new and reason != "filtered":
                     self._log_skipped(reason, batch, failed)
-        return BatchColumns(fields.keys(self._key_by), times, weights, included, skipped, fields.unreadable)
+        keys, written_keys = fields.keys(self._key_by), partial(fields.written_keys, self._key_by)
+        return BatchColumns(keys, times, weights, included, skipped, fields.unreadable, written_keys)
 
     def count_future(self, batch: Batch, columns: BatchColumns, now: float) -> Counter[str]:
         """Count, by topic, the records that are sampled although their time is far in the future."""
