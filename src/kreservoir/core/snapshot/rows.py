@@ -2,13 +2,15 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from decimal import Decimal
 from functools import lru_cache
+from itertools import count
 from typing import Any
 
 import msgspec
 
-from kreservoir.core.fields import document
+from kreservoir.core.fields import connect, document, number
 from kreservoir.core.formats.message import SampledRecord, SnapshotMessage
 
 COLUMNS: Mapping[str, type] = {
@@ -30,6 +32,8 @@ COLUMNS: Mapping[str, type] = {
     "truncated": bool,
     "withheld": bool,
 }
+FILE_COLUMNS: Mapping[str, type] = {**COLUMNS, "final": bool}
+"""A file outlives its snapshots, so it must say itself whether a window had closed."""
 
 MAX_FIELDS = 1000
 """Values that use ids as field names would need a column per record. Further fields stay in `value` only."""
@@ -72,18 +76,38 @@ def cells(snapshot: SnapshotMessage, record: SampledRecord) -> list[Cell]:
     ]
 
 
+def file_cells(snapshot: SnapshotMessage, record: SampledRecord) -> list[Cell]:
+    """Return a record's cells, in the order of `FILE_COLUMNS`."""
+    return [*cells(snapshot, record), snapshot.final]
+
+
+def file_names(field_names: Collection[str]) -> list[str]:
+    """Return the names of the fields' columns in a file. No two of them differ only by case.
+
+    DuckDB and Spark ignore case, and would read `value.amount` for `value.Amount`. The name that sorts last,
+    which is the one in lower case, stays as it is. Each other name gets a number, as in `value.Amount_2`.
+    """
+    kept = {name.casefold(): name for name in sorted(field_names)}
+    taken, renamed = set(kept), {}
+    for name in sorted(set(field_names) - set(kept.values()), reverse=True):
+        renamed[name] = next(new for n in count(2) if (new := f"{name}_{n}").casefold() not in taken)
+        taken.add(renamed[name].casefold())
+    return [renamed.get(name, name) for name in field_names]
+
+
 def fields(record: SampledRecord) -> dict[str, str | bool | None]:
     """Return the leaves of a JSON object value by column name. Numbers are `Digits`, and arrays are JSON."""
-    return {_column_name(path): _parse_leaf(leaf) for path, leaf in document.leaves(bytes(record.raw_value))}
+    leaves = document.leaves(connect.decode(bytes(record.raw_value)))
+    return {_column_name(path): _parse_leaf(leaf) for path, leaf in leaves}
 
 
 def record_json(snapshot: SnapshotMessage, record: SampledRecord) -> bytes:
-    """Return a record as one line of JSON, with the names of `COLUMNS`. The value is as in a snapshot."""
+    """Return a record as one line of JSON, named as in `FILE_COLUMNS`. The value is as in a snapshot."""
     key = {"key": snapshot.key} | ({"key_encoding": snapshot.key_encoding} if snapshot.key_encoding else {})
     line: dict[str, object] = {**key, "window": snapshot.window, "seen": snapshot.seen}
     for name, member in document.members(msgspec.json.encode(record)).items():
         line[f"record_{name}" if name.startswith("key") else name] = member
-    return msgspec.json.format(msgspec.json.encode(line), indent=-1)
+    return msgspec.json.format(msgspec.json.encode(line | {"final": snapshot.final}), indent=-1)
 
 
 def field_types(snapshots: Iterable[SnapshotMessage]) -> dict[str, type]:
@@ -103,15 +127,16 @@ def field_types(snapshots: Iterable[SnapshotMessage]) -> dict[str, type]:
     return {name: str if types == _TYPES else types[0] for name, types in possible.items()}
 
 
-def typed_cells(snapshot: SnapshotMessage, record: SampledRecord, types: Mapping[str, type]) -> list[Cell]:
-    """Return a record's cells under `COLUMNS`, and then the fields in `types`, converted to their types."""
+def typed_fields(record: SampledRecord, types: Mapping[str, type]) -> list[Cell]:
+    """Return a record's fields that are in `types`, converted to their types."""
     found = fields(record)
-    return [*cells(snapshot, record), *(_convert(kind, found.get(name)) for name, kind in types.items())]
+    return [_convert(kind, found.get(name)) for name, kind in types.items()]
 
 
 def typed_columns(snapshots: Sequence[SnapshotMessage]) -> dict[str, list[Any]]:
     types = field_types(snapshots)
-    table = [typed_cells(snapshot, record, types) for snapshot in snapshots for record in snapshot.records]
+    pairs = ((snapshot, record) for snapshot in snapshots for record in snapshot.records)
+    table = [[*cells(snapshot, record), *typed_fields(record, types)] for snapshot, record in pairs]
     return {name: [row[i] for row in table] for i, name in enumerate([*COLUMNS, *types])}
 
 
@@ -139,10 +164,20 @@ def _types_that_hold(cell: str | bool | None) -> tuple[type, ...]:
     if not isinstance(cell, Digits):
         return (str,)
     if not cell.lstrip("-").isdigit():
-        return (float, str) if math.isfinite(float(cell)) else (str,)
-    if len(cell) > 20 or not -(2**63) <= (number := int(cell)) < 2**63:
+        return (float, str) if _is_double(cell) else (str,)
+    if len(cell) > 20 or not -(2**63) <= (integer := int(cell)) < 2**63:
         return (str,)
-    return (int, float, str) if -(2**53) <= number < 2**53 else (int, str)
+    return (int, float, str) if -(2**53) <= integer < 2**53 else (int, str)
+
+
+def _is_double(digits: str) -> bool:
+    """Return whether a double holds every digit. Some writers print the double 0.1 as 0.10000000000000001."""
+    double = float(digits)
+    if repr(double) == digits:
+        return True
+    if not math.isfinite(double) or (exact := number.as_decimal(digits.encode())) is None:
+        return False
+    return exact in (Decimal(repr(double)), Decimal(f"{double:.{len(exact.as_tuple().digits) - 1}e}"))
 
 
 def _convert(kind: type, cell: str | bool | None) -> Cell:

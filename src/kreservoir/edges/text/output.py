@@ -143,15 +143,19 @@ def _write_rows(snapshots: Iterable[Snapshot], format: str, out: TextIO) -> None
             else:
                 from kreservoir.edges.text.parquet import write_parquet
 
-                table = (rows.typed_cells(*pair, types) for pair in _each_record(reread))
-                write_parquet({**rows.COLUMNS, **types}, table, out.buffer)
+                pairs = _each_record(reread)
+                table = ([*rows.file_cells(each, one), *rows.typed_fields(one, types)] for each, one in pairs)
+                field_columns = dict(zip(rows.file_names(types), types.values(), strict=True))
+                write_parquet({**rows.FILE_COLUMNS, **field_columns}, table, out.buffer)
 
 
 def _write_csv_rows(snapshots: Iterable[Snapshot], names: Sequence[str], out: TextIO) -> None:
-    write_csv([[*rows.COLUMNS, *names]], out)
+    write_csv([[*rows.FILE_COLUMNS, *rows.file_names(names)]], out)
     for snapshot in snapshots:
-        records = snapshot.records
-        write_csv(([*rows.cells(snapshot, one), *map(rows.fields(one).get, names)] for one in records), out)
+        table = (
+            [*rows.file_cells(snapshot, it), *map(rows.fields(it).get, names)] for it in snapshot.records
+        )
+        write_csv(table, out)
 
 
 def _write_table(rest: Iterator[Snapshot], out: TextIO, records: bool, expand: bool, now: int | None) -> None:
