@@ -86,6 +86,11 @@ def test_a_plain_branch_of_a_union_does_not_get_the_type_of_another():
     assert read(schema, data) == '[19782,"2024-02-29"]'
 
 
+def test_a_payload_that_is_too_deep_to_have_fields_is_left_as_written():
+    schema = record_schema("Node", next=["Node", avro_schema(DATE)])
+    assert read(schema, bytes(120) + varint(1) + varint(DAY)) == '{"next":' * 121 + "19782" + "}" * 121
+
+
 def test_the_json_encoding_has_the_same_logical_types():
     schema = record_schema("R", day=["null", avro_schema(DATE)])
     assert read(schema, b'{"day":{"int":19782}}', is_json=True) == '{"day":"2024-02-29"}'

@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import msgspec
@@ -34,26 +34,25 @@ class LogicalType(NamedTuple):
         """Return the value as JSON, or None if it does not fit the type, like a date after the year 9999."""
         try:
             return self.convert(value) if type(value) is self.base else None
-        except (ArithmeticError, LookupError, TypeError, ValueError, struct.error):
+        except (ArithmeticError, ValueError, struct.error):
             return None
 
 
-def named(name: str, scale: object = None) -> LogicalType | None:
+@lru_cache(maxsize=256)
+def named(name: str, scale: str) -> LogicalType | None:
     """Return the type that Avro or Connect calls `name`, or None. Only a decimal needs a `scale`."""
     found = _TYPES.get(name)
     return _DECIMAL._replace(convert=partial(_decimal, scale=scale)) if found is _DECIMAL else found
 
 
-def connect_kind(name: object, parameters: object) -> tuple[str, object]:
+def connect_kind(name: object, parameters: object) -> tuple[str, str]:
     """Return the arguments of `named` for a Connect schema's name and parameters."""
+    scale = parameters.get("scale") if isinstance(parameters, dict) else None
     # Avro's names, such as `date`, have no dot. In Connect, anybody may give a schema such a name.
-    is_qualified = isinstance(name, str) and "." in name
-    return str(name) if is_qualified else "", parameters.get("scale") if isinstance(
-        parameters, dict
-    ) else None
+    return name if isinstance(name, str) and "." in name else "", str(scale)
 
 
-def _decimal(unscaled: bytes, scale: Any) -> bytes:
+def _decimal(unscaled: bytes, scale: int | str) -> bytes:
     """The bytes are a big-endian integer in two's complement. Connect writes the scale as a string."""
     if len(unscaled) > _MAX_DECIMAL_BYTES:
         raise ValueError

@@ -20,6 +20,7 @@ Types = LogicalType | dict[str | int | type, "Types"]
 """A field's logical type, or else its children that hold one. `str` is any name, and `int` is any index."""
 
 _S = TypeVar("_S")
+_MAX_CACHED_BYTES = 16 << 10
 
 
 class _VariableScale(msgspec.Struct, forbid_unknown_fields=True):
@@ -139,7 +140,9 @@ def types_of(payload: bytes | None) -> Types:
 
 
 def unpack(packed_types: bytes) -> Types:
-    return (_unpack if len(packed_types) > 1 << 14 else _unpack_small)(packed_types) if packed_types else {}
+    if len(packed_types) > _MAX_CACHED_BYTES:
+        return _unpack(packed_types)
+    return _unpack_small(packed_types) if packed_types else {}
 
 
 def _unpack(packed_types: bytes) -> Types:

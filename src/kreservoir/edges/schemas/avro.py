@@ -10,7 +10,7 @@ import numpy as np
 from fastavro import _read_py, json_reader, parse_schema, schemaless_reader
 from fastavro.read import LOGICAL_READERS
 
-from kreservoir.core.fields import logical
+from kreservoir.core.fields import document, logical
 from kreservoir.core.fields.budget import Budget
 from kreservoir.core.fields.typed import TypedPayload
 from kreservoir.edges.schemas.frames import (
@@ -107,7 +107,8 @@ def _encode(value: Any) -> bytes:
     except TypeError:  # It holds a `_TypedValue`. Most payloads hold none, and need not be searched.
         holder = [value]
         types = _take_types(holder)[0]
-        return TypedPayload.of(_json(holder[0]), _pack(types))
+        text = _json(holder[0])
+        return text if document.is_too_deep(text) else TypedPayload.of(text, _pack(types))
 
 
 def _take_types(container: Any) -> dict[str | int, Any]:
@@ -158,7 +159,7 @@ def _with_logical_reader(schema: dict[str, Any]) -> dict[str, Any]:
     plain = {part: value for part, value in schema.items() if part != "logicalType"}
     pair = f"{schema['type']}-{schema.get('logicalType')}"
     if pair in _DECODED_AT_ONCE or pair in _DECODED_LATER:
-        name, scale = pair if pair == "fixed-uuid" else schema["logicalType"], schema.get("scale", 0)
+        name, scale = pair if pair == "fixed-uuid" else schema["logicalType"], str(schema.get("scale", 0))
     else:
         # With `connect.meta.data=false`, a record's own name is all that is left of its name in Connect.
         own_name = ".".join(str(schema[part]) for part in ("namespace", "name") if schema.get(part))
@@ -171,7 +172,7 @@ def _with_logical_reader(schema: dict[str, Any]) -> dict[str, Any]:
     return {
         **plain,
         "logicalType": reader,
-        "kreservoir.kind": (name, str(scale)),
+        "kreservoir.kind": (name, scale),
         "kreservoir.json": found.json,
     }
 
