@@ -91,6 +91,11 @@ def test_a_payload_that_is_too_deep_to_have_fields_is_left_as_written():
     assert read(schema, bytes(120) + varint(1) + varint(DAY)) == '{"next":' * 121 + "19782" + "}" * 121
 
 
+def test_masks_see_a_uuid_as_text_so_that_its_hash_is_the_same_in_every_topic():
+    reader = reader_for(Schema(json.dumps(fixed("uuid", 16)), {}))
+    assert reader(SchemaPayload(bytes(16))).json == b'"00000000-0000-0000-0000-000000000000"'
+
+
 def test_the_json_encoding_has_the_same_logical_types():
     schema = record_schema("R", day=["null", avro_schema(DATE)])
     assert read(schema, b'{"day":{"int":19782}}', is_json=True) == '{"day":"2024-02-29"}'

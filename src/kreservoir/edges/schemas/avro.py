@@ -27,14 +27,12 @@ _JSON_VALUE_STEPS = 10
 
 # The specification has a reader ignore a logical type on any base type but these.
 _DECODED_AT_ONCE = {
-    *("bytes-decimal", "fixed-decimal", "string-uuid", "int-date", "int-time-millis", "long-time-micros"),
+    *("bytes-decimal", "fixed-decimal", "string-uuid", "fixed-uuid"),
+    *("int-date", "int-time-millis", "long-time-micros"),
     *(f"long-{zone}timestamp-{unit}" for zone in ("", "local-") for unit in ("millis", "micros")),
 }
 """Users' hashes and erasure rules are made from the decoded form of these types, so masks must see that."""
-_DECODED_LATER = {
-    *("bytes-big-decimal", "fixed-duration", "fixed-uuid"),
-    *("long-timestamp-nanos", "long-local-timestamp-nanos"),
-}
+_DECODED_LATER = {"bytes-big-decimal", "fixed-duration", "long-timestamp-nanos", "long-local-timestamp-nanos"}
 """Masks see the written form of these types, and of those that only Connect's name marks."""
 
 
