@@ -8,9 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kreservoir.core.estimate.profile import profile
 from kreservoir.core.fields import connect
 from kreservoir.core.fields.source import Source
 from kreservoir.core.fields.times import NO_TIME
+from kreservoir.core.privacy.hashing import Hasher
+from kreservoir.core.sampler import Definition
+from kreservoir.stages.reading.batch_reader import BatchReader
 from tests.support.connect import (
     ANY_SCALE,
     CONNECT,
@@ -29,7 +33,8 @@ from tests.support.connect import (
     struct,
     typed,
 )
-from tests.support.messages import batch, message, reading
+from tests.support.flushes import packed
+from tests.support.messages import batch, message, reading, shown
 from tests.support.registry import FakeRegistry
 from tests.support.snapshots import snapshot
 
@@ -119,6 +124,13 @@ def test_keys_filters_and_tables_all_read_the_same_value(converter, kind, value,
     columns = reader.columns(batch(message(payload, key=payload)))
     assert (json.loads(columns.keys[0]), columns.skipped) == ([text, text], {})
 
+    sample, path = published(reader, payload), f"{converter.prefix}row.x"
+    assert sample.estimate("count", where=f"value:{path}={text}").estimate == 1
+    [cell] = sample.columns()[f"value.{path}"]
+    assert cell == type(cell)(text)
+    [field] = [it for it in profile(sample).fields if it.source == f"value:{path}"]
+    assert [it.label for it in field.commonest] == [text]
+
 
 def test_a_null_stays_null(converter):
     payload = converter.write(ORDER, dict.fromkeys(order()))
@@ -183,6 +195,97 @@ def test_a_key_rule_may_name_an_avro_key_in_either_form(forgotten):
         columns = reader.columns(batch(*(message({}, key=key) for key in keys)))
     assert [(type(key), key) for key in columns.keys] == [(bytes, b'{"id":12.50}'), (bytes, b'{"id":1250}')]
     assert columns.included.tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("where", "settings"),
+    [
+        ("day=19782", {}),
+        ("day in 5,19782", {}),
+        ("day in 5,2024-02-29", {}),
+        ("day<2024-03", {}),
+        ("day~^2024-02", {}),
+        (f"at<={NOON_S}000000", {}),
+        ("at<2024-02-29T13:30+01:00", {}),
+        ("at<2024-03-01", {"time_format": "us"}),
+        (f"at={NOON_S}000000", {"time_format": "us"}),
+    ],
+)
+def test_a_filter_may_compare_a_time_with_its_number_or_with_a_time(converter, where, settings):
+    rows = [converter.write(ORDER, it) for it in (order(), order(day=DAY + 1, at=(NOON_S + 86_400) * 10**6))]
+    reader = reader_for(
+        converter, where=(f"value:@{where}",), window_ms=1000, time_by="value:@at", **settings
+    )
+    assert reader.columns(batch(*rows)).included.tolist() == [True, False]
+
+
+def test_an_estimate_may_compare_a_timestamp_with_its_number(converter):
+    rows = [converter.write(ORDER, order(at=NOON_S * 10**6 + n)) for n in range(3)]
+    sample, prefix = published(reader_for(converter), *rows), f"value:{converter.prefix}"
+    found = sample.estimate("sum", f"{prefix}total", where=f"{prefix}at>{NOON_S}000000")
+    assert (found.estimate, found.reliable) == (25, True)
+
+
+def test_an_envelopes_dates_still_have_a_mean():
+    sample = snapshot([envelope(ORDER, order(day=day)) for day in (10, 20)])
+    assert sample.estimate("mean", "value:payload.day").estimate == 15
+
+
+@pytest.mark.parametrize("part", ["key", "value"])
+@pytest.mark.parametrize(
+    "rule", ["day=19782", "day=2024-02-29", "total=12.50", "total=BOI=", "rate=1.250", "rate.value=BOI="]
+)
+def test_a_record_rule_may_name_either_form(converter, part, rule):
+    reader = reader_for(converter)
+    reader = replace(reader, rules=[reader.redactor.rule_for_value(f"{part}:{rule}")])
+    other = order(day=1, total=b"\1", rate={"scale": 0, "value": b"\1"})
+    records = [message(**{"value": {}, part: converter.write(ORDER, row)}) for row in (order(), other)]
+    assert [shown(reader, it).get("withheld") for it in records] == [True, None]
+
+
+def test_a_rule_erases_a_stored_record_by_the_value_that_exports_show(converter):
+    reader = reader_for(converter)
+    bodies, _ = reader.encode(batch(*(converter.write(ORDER, order(day=n)) for n in (DAY, 1))).records)
+    redactor = replace(reader, rules=[reader.redactor.rule_for_value("value:day=2024-02-29")]).redactor
+    swept = redactor.redact_candidates([packed(n, "in", 0, n, body) for n, body in enumerate(bodies)])
+    assert [b"ann" in candidate for candidate in swept] == [False, True]
+
+
+def test_masks_see_the_written_form(converter):
+    masks = Definition(seed="s", redact=("value:rate.value",), hash=("value:at",))
+    reader = BatchReader(masks, 1 << 18, converter.decoder, secret="s")
+    record = message(converter.write(ORDER, order()), key=b"%d" % order()["at"])
+    hashed = Hasher("s")(record.key()).decode()
+    assert shown(reader, record)["key"] == hashed
+    [row] = published(reader, record).rows()
+    found = [row[f"value.{converter.prefix}{name}"] for name in ("rate.value", "at", "day")]
+    assert found == ["[redacted]", hashed, "2024-02-29"]
+
+
+def test_a_pattern_finds_a_card_number_in_a_decimal(converter):
+    schema = struct(card=typed("bytes", CONNECT + "Decimal", scale="0"))
+    payloads = [converter.write(schema, {"card": n.to_bytes(8)}) for n in (4111111111111111, 7)]
+    sample = published(reader_for(converter, redact_pattern=("card",)), *payloads)
+    assert sample.columns()[f"value.{converter.prefix}card"] == ["[redacted]", "7"]
+
+
+def test_the_sweep_finds_a_card_number_in_a_stored_envelope():
+    schema = struct(card=typed("bytes", CONNECT + "Decimal", scale="0"))
+    [body], _ = reading().encode(batch(envelope(schema, {"card": (4111111111111111).to_bytes(8)})).records)
+    swept = reading(redact_pattern=("card",)).redactor.redact_candidate(packed(0, "in", 0, 0, body))
+    assert b'"payload":{"card":"[redacted]"}' in swept
+
+
+def test_a_snapshot_shows_an_avro_key_as_its_reservoir_does():
+    with FakeRegistry() as registry:
+        avro = Avro(registry)
+        reader = reader_for(avro)
+        for schema, key, text in (
+            (DATE, DAY, "2024-02-29"),
+            (struct(day=DATE), {"day": 0}, '{"day":"1970-01-01"}'),
+        ):
+            record = message({}, key=avro.write(schema, key))
+            assert reader.columns(batch(record)).keys[0].decode() == shown(reader, record)["key"] == text
 
 
 def test_a_snapshot_keeps_an_envelopes_own_bytes():

@@ -18,7 +18,7 @@ from kreservoir.core.columns import Floats
 from kreservoir.core.estimate import statistics
 from kreservoir.core.estimate.question import is_non_number
 from kreservoir.core.estimate.strata import Stratum
-from kreservoir.core.fields import document, number
+from kreservoir.core.fields import connect, document, number
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.message import SampledRecord, SnapshotMessage, raw_headers
@@ -240,7 +240,7 @@ def _profile_field(sample: SampleColumns, source: Source) -> FieldProfile:
 
 
 def _cells(record: SampledRecord) -> Iterator[tuple[document.Path | str, str, bytes | None]]:
-    for path, leaf in document.leaves(bytes(record.raw_value)):
+    for path, leaf in document.leaves(connect.decode(bytes(record.raw_value))):
         yield path, _TYPES.get(leaf[:1], "number"), document.text_of(leaf)
     for name, text in dict(raw_headers(record)).items():
         kind = "null" if text is None else "string" if document.is_text(text) else "binary"

@@ -177,7 +177,7 @@ class Question:
             if _is_hidden(condition.source, record, raw):
                 undecided = True
             elif not condition.matches(*raw):
-                if not (_orders_numbers(condition) and is_non_number(condition.source.text(*raw))):
+                if not (_orders_numbers(condition) and _cannot_be_ordered(condition, raw)):
                     return strata.EXCLUDED, 0, False
                 uncompared = True
         if uncompared:
@@ -186,9 +186,9 @@ class Question:
             return strata.UNDECIDED, 0, False
         if self.source is None:
             return strata.MATCHES, 1, False
-        text = self.source.text(*raw)
-        if self._needs_number and (value := number.as_float(text)) is not None:
+        if self._needs_number and (value := self.source.number(*raw)) is not None:
             return strata.MATCHES, value, False
+        text = self.source.text(*raw)
         if _is_hidden(self.source, record, raw):
             return strata.UNDECIDED, 0, False
         if self._needs_number:
@@ -205,6 +205,13 @@ def _orders_numbers(condition: Filter) -> bool:
     """Return whether the filter is like `value:total<0`, which rejects every value that is not a number."""
     literal = str(condition.literal).encode(errors="replace")
     return condition.op in ("<", "<=", ">", ">=") and number.as_float(literal) is not None
+
+
+def _cannot_be_ordered(condition: Filter, raw: RawRecord) -> bool:
+    """A date or a time is not a number, and yet a filter may be able to compare it with one."""
+    if not is_non_number(condition.source.text(*raw)):
+        return False
+    return not any(replace(condition, op=op).matches(*raw) for op in ("<", ">="))
 
 
 def _parse_stat(text: str) -> Stat:

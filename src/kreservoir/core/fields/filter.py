@@ -11,6 +11,7 @@ from kreservoir.core.fields.document import Field, is_text
 from kreservoir.core.fields.notation import QUOTED, parsing, quote, unquote
 from kreservoir.core.fields.number import as_decimal
 from kreservoir.core.fields.source import Source, regex
+from kreservoir.core.fields.typed import DecodedField, number_behind
 from kreservoir.core.records import Headers
 
 _OPERATOR = r"(==|!=|!~|<=|>=|[=<>~])(.*)"
@@ -71,6 +72,14 @@ class Filter:
         formatted = times.parse_ns(literal, self.time_format)
         return times.parse_ns(literal) if formatted is None else formatted
 
+    @cached_property
+    def _wants_written_number(self) -> bool:
+        """Whether a time that has a logical type is compared by the number that it was written as."""
+        if not isinstance(self.literal, str) or "~" in self.op:
+            return False
+        has_unit = self.time_format in times.UNITS and self._literal_ns is not None
+        return has_unit or as_decimal(self.literal.encode()) is not None
+
     def matches(self, topic: str, key: bytes | None, headers: Headers | None, value: bytes | None) -> bool:
         return self.accepts(self.source.field(topic, key, headers, value))
 
@@ -85,6 +94,8 @@ class Filter:
         if field is None or text is None or self.literal is None:
             equal = text is None and self.literal is None
             return equal if self.op == "=" else self.op in ("!=", "!~") and not equal
+        if type(field) is DecodedField and self._wants_written_number and (count := number_behind(field)):
+            field = text = count
         if self._literal_ns is not None and (time := self._parse_time_ns(text)) is not None:
             return _COMPARISONS[self.op](time, self._literal_ns)
         if self.op in _INEQUALITIES and self.source.path and bytes(field)[0] in b"{[tf":
@@ -112,13 +123,21 @@ class Filter:
             return lambda text: (pattern.search(text) is not None) == wanted
         compare = _COMPARISONS[self.op]
         bound = as_decimal(literal)
-        if self.op in ("=", "!="):
-            if bound is None:
-                return lambda text: compare(text, literal)
-            return lambda text: compare(as_decimal(text), bound)
         if bound is None:
+            if self.op in ("=", "!="):
+                return lambda text: compare(text, literal)
             return lambda text: compare(text, literal) and as_decimal(text) is None and is_text(text)
-        return lambda text: (number := as_decimal(text)) is not None and compare(number, bound)
+        epoch_ns = times.parse_ns(literal) if literal.isdigit() else None
+        is_epoch = epoch_ns is not None and epoch_ns // 10**6 in times.PLAUSIBLE_MS
+
+        def test_number(text: bytes) -> bool:
+            if (number := as_decimal(text)) is not None:
+                return compare(number, bound)
+            # A snapshot shows Avro's timestamps in ISO 8601, and no longer has their numbers.
+            time = times.parse_ns(text) if is_epoch and text[10:11] == b"T" else None
+            return self.op == "!=" if time is None else compare(time, epoch_ns)
+
+        return test_number
 
 
 def _split(text: str) -> tuple[str, str, str]:

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from kreservoir.core.fields import document, notation, number, payload
 from kreservoir.core.fields.document import Field, Path
+from kreservoir.core.fields.typed import number_behind
 from kreservoir.core.records import Headers, Key
 
 
@@ -79,7 +80,8 @@ class Source:
 
     def number(self, topic: str, key: Key, headers: Headers | None, value: bytes | None) -> float | None:
         """Return the record's field as a finite number, even if it is quoted, or else None."""
-        return number.as_float(self.text(topic, key, headers, value))
+        field = self.field(topic, key, headers, value)
+        return number.as_float(number_behind(field) or self.text_of(field))
 
 
 @lru_cache(maxsize=256)

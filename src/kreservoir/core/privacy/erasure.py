@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.fields import document
+from kreservoir.core.fields import connect, document, typed
 from kreservoir.core.fields.budget import Budget, OverBudgetError, check_size
 from kreservoir.core.fields.notation import QUOTED, unquote
 from kreservoir.core.fields.payload import document_of
@@ -177,7 +177,11 @@ def _selected_values(content: RecordContent, selector: Selector, *, partial: boo
         yield from (data for name, data in headers if data is not None and advance(paths, fold_case(name)))
     elif (payload := content.key if selector.part == "key" else content.value) is not None:
         is_truncated = partial and selector.part == "value"
-        yield from _field_values(payload, paths, is_truncated=is_truncated) if selector.path else [payload]
+        # A rule may name a decimal or a date as it was written, or as filters and exports show it.
+        decode = typed.decode_key if selector.part == "key" else typed.decode
+        decoded = connect.decode(decode(payload, typed.types_of(payload)))
+        for form in [payload] if decoded == payload else [payload, decoded]:
+            yield from _field_values(form, paths, is_truncated=is_truncated) if selector.path else [form]
 
 
 def _field_values(payload: bytes, paths: Paths, *, is_truncated: bool) -> Iterator[bytes | None]:
@@ -225,6 +229,8 @@ class _JsonLines:
         if positions:
             line_ends = np.cumsum([len(line) + 1 for line in self._lines])
             rows.update(line_ends.searchsorted(positions, side="right").tolist())
+        if connect.may_have_types(joined):
+            rows.update(row for row, line in enumerate(self._lines) if connect.may_have_types(line))
         if b"\\" in joined or not joined.isascii():
             rows.update(row for row, line in enumerate(self._lines) if _may_disguise(line, name))
         return rows

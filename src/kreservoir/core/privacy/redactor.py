@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
+from kreservoir.core.fields import connect, typed
 from kreservoir.core.fields.batch import MAX_KEY_BYTES, shorten_keys
 from kreservoir.core.fields.payload_reader import PayloadReader
 from kreservoir.core.formats import candidate as candidates
@@ -11,7 +12,7 @@ from kreservoir.core.formats.record import WHOLE_JSON, RecordContent
 from kreservoir.core.privacy import walk
 from kreservoir.core.privacy.erasure import ErasureRule, ErasureRules, parse_rule
 from kreservoir.core.privacy.hashing import Hasher, hashed_key, hashed_sources, require_secret
-from kreservoir.core.privacy.masks import Masks
+from kreservoir.core.privacy.masks import MaskedRecord, Masks
 from kreservoir.core.privacy.selector import is_covered
 from kreservoir.core.records import Key, Record
 from kreservoir.core.sampler import Definition
@@ -122,12 +123,15 @@ class Redactor:
 
     def _encode_masked(self, raw: RecordContent, decoded: RecordContent, *, withheld: bool) -> EncodedRecord:
         shown, unreadable, _ = self.masks.apply(decoded) if self.masks.active else (decoded, False, None)
+        if stricter := self._mask_logical_types(shown, decoded):
+            shown, unreadable = stricter.content, unreadable or stricter.withheld
         withheld |= unreadable
         # `exact` is what `--records-topic` writes: each payload as it came, unless a mask has changed it.
         exact = shown
         if self._keeps_originals:
             key = raw.key if shown.key == decoded.key else shown.key
             exact = shown._replace(key=key, value=raw.value if shown.value == decoded.value else shown.value)
+        shown = shown if stricter else _with_logical_types(shown, decoded)
 
         body = None
         if exact.size <= self._max_bytes:
@@ -136,6 +140,16 @@ class Redactor:
             return self._truncate(shown, len(raw.value or b""), withheld=withheld), None
         wants_original = self._definition.window_ms and self._keeps_originals and not withheld
         return body, record.encode_original(exact, body) if wants_original else None
+
+    def _mask_logical_types(self, shown: RecordContent, decoded: RecordContent) -> MaskedRecord | None:
+        """Return the record decoded and masked if only then a pattern matches, as in a decimal card."""
+        if not self.masks.patterns:
+            return None
+        key, value, headers, timestamp = _with_logical_types(shown, decoded)
+        plain = RecordContent(
+            key and connect.decode(key), value and connect.decode(value), headers, timestamp
+        )
+        return masked if plain != shown and (masked := self.masks.apply(plain)).content != plain else None
 
     def _truncate(self, content: RecordContent, value_bytes: int, *, withheld: bool) -> bytes:
         limit, encoding = self._max_bytes, self._encoding
@@ -149,7 +163,7 @@ class Redactor:
         if shown.value_bytes is not None:
             return self._erase_if_matched((self._redact_truncated(body, shown), None))
 
-        masked = self.masks.apply(content)
+        masked = self._mask_logical_types(content, content) or self.masks.apply(content)
         if masked.content == content and (shown.withheld or not masked.withheld):
             return body, original if self._keeps_originals else None
         raw = (original and record.restore(body, original)) or content
@@ -181,6 +195,17 @@ class Redactor:
         if is_truncated and content.value:
             content = content._replace(value=walk.close_truncated(content.value, keep_last_string=False))
         return self._rules.matches_record(content, partial=is_truncated or shown.withheld)
+
+
+def _with_logical_types(masked: RecordContent, unmasked: RecordContent) -> RecordContent:
+    """Decode Avro's logical types. That follows the masks, which may name a part of a written value."""
+    key_types, value_types = typed.types_of(unmasked.key), typed.types_of(unmasked.value)
+    if not (key_types or value_types):
+        return masked
+    key, value = masked.key, masked.value
+    return masked._replace(
+        key=key and bytes(typed.decode_key(key, key_types)), value=value and typed.decode(value, value_types)
+    )
 
 
 def _erased(timestamp: int) -> EncodedRecord:

@@ -22,7 +22,6 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
-from decimal import Decimal
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,6 +34,7 @@ from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSe
 from google.protobuf.message import DecodeError
 
 from kreservoir.core.errors import TryAgain
+from kreservoir.core.fields import logical
 from kreservoir.core.fields.budget import Budget
 from kreservoir.edges.schemas import wire
 from kreservoir.edges.schemas.frames import (
@@ -45,7 +45,7 @@ from kreservoir.edges.schemas.frames import (
     SchemaReader,
 )
 
-_encode = msgspec.json.Encoder(decimal_format="number").encode
+_encode = msgspec.json.Encoder().encode
 _MAX_INDEXES = 32
 _ROOT = "kreservoir-root.proto"
 _WELL_KNOWN_PREFIXES = ("confluent/", "google/protobuf/", "google/type/")
@@ -271,7 +271,9 @@ def _message(message: Any, budget: Budget) -> Any:
     if kind.file.name == "google/protobuf/wrappers.proto":
         return _value(kind.fields[0], message.value, budget)
     if kind.full_name == "confluent.type.Decimal":
-        return Decimal(f"{int.from_bytes(message.value, signed=True)}E{-message.scale}")
+        decimal = logical.named("decimal", str(message.scale))
+        if decimal and (json := decimal.json(message.value)):
+            return msgspec.Raw(json)
     if kind.full_name == "google.protobuf.Any":
         return _unpack_any(message, budget)
     if kind.full_name in _STANDARD_JSON_TYPES:

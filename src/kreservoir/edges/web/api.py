@@ -12,13 +12,16 @@ from typing import IO, Annotated, Any
 import msgspec
 from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.responses import StreamingResponse
+from msgspec.structs import replace
 from pydantic import BaseModel, Field
 
 from kreservoir.core.estimate.comparison import compare
 from kreservoir.core.estimate.profile import profile
 from kreservoir.core.estimate.question import Question, answers
+from kreservoir.core.fields import connect
 from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.message import json_members
+from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.store.snapshot_index import KeySummary, SnapshotSummary
 from kreservoir.edges.store.spill import SpillFile
 from kreservoir.edges.text.destination import export_format
@@ -108,7 +111,10 @@ def routes(
         """The latest snapshots by key and window, each as `kreservoir show` prints it."""
         chosen = query_for(query)
         warnings += chosen.warnings() if query.cursor is None else ()
-        items = chosen.paged(Cursor.parse(query.cursor), lambda each: [msgspec.Raw(each.to_json())])
+        items = chosen.paged(
+            Cursor.parse(query.cursor),
+            lambda each: [msgspec.Raw((_decoded(each) if query.decode else each).to_json())],
+        )
         return _spooled(lambda out: write_page(items, query.limit, warnings, out))
 
     @api.get("/estimate", response_model=Page, dependencies=needs_worker)
@@ -177,6 +183,13 @@ def routes(
         return response
 
     return api
+
+
+def _decoded(snapshot: Snapshot) -> Snapshot:
+    records = (
+        replace(it, raw_value=msgspec.Raw(connect.decode(bytes(it.raw_value)))) for it in snapshot.records
+    )
+    return replace(snapshot, records=tuple(records))
 
 
 def _as_item(summary: KeySummary | SnapshotSummary) -> dict[str, Any]:

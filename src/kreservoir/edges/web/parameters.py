@@ -77,7 +77,7 @@ class SelectionParameters(KeyParameters):
 
 
 class SnapshotsParameters(SelectionParameters, _Paged):
-    pass
+    decode: bool = Field(False, description="show the decimals and times in Kafka Connect envelopes decoded")
 
 
 class DownloadParameters(SelectionParameters):

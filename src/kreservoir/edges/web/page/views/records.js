@@ -14,7 +14,7 @@ const DOWNLOADS = [["jsonl", "JSON Lines"], ["csv", "CSV"], ["parquet", "Parquet
 let opened = null;
 
 export async function recordsView({ address, start, choice, where }) {
-  const { items: [snapshot] } = await ask("snapshots", { ...choice, where });
+  const { items: [snapshot] } = await ask("snapshots", { ...choice, where, decode: true });
   const records = snapshot?.records ?? [];
   const shown = Math.max(1, Math.floor(address.get("rows")) || PAGE);
   // An open record stays open, even when a newer one takes its place in the sample.
