@@ -35,6 +35,7 @@ def lines(done):
 def test_what_javas_serializers_write_is_read_back():
     keys = [("long", it) for it in (42, 200, -1, 2**63 - 1)] + [("int", it) for it in (42, -(2**31))]
     keys.append(("uuid", "00c0ffee-0000-4000-8000-00000000002a"))
+    keys += [("windowed", "shop-a"), ("session-long", 42)]
     source = Path(__file__).parents[1] / "support" / "JavaKeys.java"
     command = java(str(source), *(f"{format}={key}" for format, key in keys))
     written = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
@@ -52,6 +53,21 @@ def test_a_long_key_is_shown_and_found_as_its_number_and_written_on_as_its_bytes
     (snapshot,) = lines(sampler.command("show", "42"))
     assert (snapshot["key"], [it["key"] for it in snapshot["records"]]) == ("42", ["42"])
     assert {it[:2] for it in kafka.read(records_topic)} == {it[:2] for it in first}
+
+
+def test_windowed_keys_and_binary_headers_are_read_by_the_sampler_and_by_estimate(make_sampler, kafka):
+    sampler = make_sampler("--key-format=windowed", "--where=header-int:tries>=2")
+    sampler.feed(
+        [
+            Record(b"shop-a" + (T0 + n * 60_000).to_bytes(8), b"{}", (("tries", n.to_bytes(4)),))
+            for n in (1, 2, 200)
+        ]
+    )
+    sampler.run_to_end()
+    (snapshot,) = lines(sampler.command("show"))
+    assert (snapshot["key"], [it["key"] for it in snapshot["records"]]) == ("shop-a", ["shop-a"] * 2)
+    (total,) = lines(sampler.command("estimate", "sum", "header-int:tries"))
+    assert total["estimate"] == 202
 
 
 def test_nearly_json_and_logfmt_have_keys_estimates_and_masks(make_sampler):

@@ -244,6 +244,9 @@ def _check_snapshot(rules: Rules, snapshot: dict, entries: Sequence[Entry]) -> N
     head |= {"final": bool(window and snapshot["final"]), **oracle.spell_key(key_bytes(snapshot))}
     for member, value in head.items():
         require(snapshot[member] == value, f"{name}: {member} is {snapshot[member]!r}, not {value!r}")
+    key_by = [source for source in rules.key_by if source != "none"]
+    # Earlier releases, whose snapshots are audited too, never wrote this member.
+    require(snapshot.get("key_by", key_by) == key_by, f"{name}: key_by is {snapshot.get('key_by')!r}")
     require(("offsets" not in snapshot) == rules.omit_offsets, f"{name}: `offsets` defies --omit-offsets")
     require(type(snapshot["published_at"]) is type(snapshot["generation"]) is int, f"{name}: bad times")
 

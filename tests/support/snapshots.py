@@ -31,6 +31,7 @@ def messages(
     message_bytes=1 << 30,
     parts_before=0,
     max_record_bytes=1 << 18,
+    key_by=("key",),
 ):
     """The (key, value) pairs of one uniform snapshot. Values other than bytes and None become JSON."""
     candidates = []
@@ -42,7 +43,9 @@ def messages(
         )
         candidates.append(packed(offset, "in", 0, offset, body))
     seen = seen or len(candidates)
-    definition = Definition(seed="", size=len(candidates), window_ms=None if window is None else HOUR)
+    definition = Definition(
+        seed="", size=len(candidates), key_by=key_by, window_ms=None if window is None else HOUR
+    )
     envelope = SnapshotEncoder(
         Names(sampler, "out"), definition, generation, omit_offsets=False, message_bytes=message_bytes
     )

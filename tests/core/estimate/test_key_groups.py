@@ -32,7 +32,8 @@ def requests(tenant, seen, key=None, **fields):
     return snapshot(values, key or tenant.encode(), seen=seen)
 
 
-def by_group(samples, *question, by, total=True, **options):
+def by_group(samples, *question, by, total=True, key_by=("key",), **options):
+    samples = [replace(each, key_by=tuple(key_by)) for each in samples]
     found = answers(Question.parse(*question, by=by), samples, total, **options)
     return {each.group and each.group.decode(): each.result for each in found}
 
@@ -51,10 +52,8 @@ def test_a_busy_key_does_not_widen_the_share_of_another(tenants):
 @pytest.mark.parametrize(
     ("by", "key_by", "total"),
     [
-        ("key", None, True),
-        ("key", None, False),
         ("key", ["key"], True),
-        ("value:tenant", None, True),
+        ("key", ["key"], False),
         ("value:tenant", ["value:tenant"], True),
         ("value:tenant", ["value:tenant"], False),
     ],
@@ -68,9 +67,7 @@ def test_a_group_that_is_a_key_has_the_estimate_of_that_key(tenants, question, b
 @pytest.mark.parametrize(
     ("key", "by", "key_by"),
     [
-        ('["%s","%s"]', "value:tenant", None),
         ('["%s","%s"]', "value:tenant", ["value:tenant", "value:zone"]),
-        ('{"tenant":"%s","zone":"%s"}', "key:tenant", None),
         ('{"tenant":"%s","zone":"%s"}', "key:tenant", ["key"]),
     ],
 )
@@ -91,7 +88,7 @@ def test_a_group_that_is_a_part_of_the_key_has_the_total_of_its_keys(question, k
     "question", [("count", None), ("sum", "value:ms"), ("mean", "value:ms"), ("p50", "value:ms")]
 )
 @pytest.mark.parametrize("key", ["middling", "quiet"])
-@pytest.mark.parametrize(("source", "key_by"), [("key", None), ("value:tenant", ["value:tenant"])])
+@pytest.mark.parametrize(("source", "key_by"), [("key", ["key"]), ("value:tenant", ["value:tenant"])])
 def test_a_total_whose_filter_passes_one_key_has_the_estimate_of_that_key(
     tenants, question, key, source, key_by
 ):
@@ -110,8 +107,8 @@ def test_a_filter_on_another_field_leaves_out_no_key(tenants):
     def most(samples, **options):
         return by_group(samples, "count", None, "value:tenant=quiet", by=None, **options)[None].high
 
-    assert most(tenants) == 5
-    assert most([*tenants, snapshot([{"tenant": "busy"}], b"other")]) > 1000
+    assert most(tenants, key_by=["value:tenant"]) == 5
+    assert most(tenants) > 1000
     assert most(tenants, key_by=["value:owner"]) > 1000
 
 
@@ -124,7 +121,7 @@ def test_the_share_of_each_key_in_all_records_is_exact(tenants):
 def test_a_withheld_record_belongs_to_the_group_of_its_own_key(tenants):
     hidden = snapshot([None], b"erased")
     hidden = replace(hidden, records=(replace(hidden.records[0], withheld=True),))
-    found = by_group([*tenants, hidden], "count", by="value:tenant")
+    found = by_group([*tenants, hidden], "count", by="value:tenant", key_by=["value:tenant"])
     assert {key: (each.low, each.high) for key, each in found.items()} == {
         key: (seen, seen) for key, seen in (SEEN | {"erased": 1}).items()
     }
@@ -134,14 +131,15 @@ def test_a_group_without_a_match_still_gets_no_count(tenants):
     assert list(by_group(tenants, "count", None, "value:status>=500", by="key")) == ["busy"]
 
 
-def test_other_keys_may_hold_a_group_unless_the_key_is_known_or_seen_to_decide_it(tenants):
+def test_other_keys_may_hold_a_group_unless_the_key_is_known_and_seen_to_decide_it(tenants):
     def may_be_in_the_busy_key(samples, **options):
         return by_group(samples, "count", by="value:tenant", **options)["quiet"].high > 1000
 
     stray = snapshot([{"tenant": "busy"}], b"other")
-    assert not may_be_in_the_busy_key(tenants)
-    assert may_be_in_the_busy_key([*tenants, stray])
-    assert may_be_in_the_busy_key([stray, *tenants])
+    assert not may_be_in_the_busy_key(tenants, key_by=["value:tenant"])
+    assert may_be_in_the_busy_key(tenants)
+    assert may_be_in_the_busy_key([*tenants, stray], key_by=["value:tenant"])
+    assert may_be_in_the_busy_key([stray, *tenants], key_by=["value:tenant"])
     assert may_be_in_the_busy_key(tenants, key_by=["value:owner"])
 
 
@@ -168,7 +166,7 @@ def test_the_intervals_of_groups_cover_the_truth(strays):
         for key, seen, share in (("busy", 20_000, strays), ("small", 150, 0))
     }
     small = [value["bad"] for values in populations.values() for value in values if value["g"] == "small"]
-    key_by = ["value:other"] if strays else None
+    key_by = ["key" if strays else "value:g"]
     covered = {"count": 0, "share": 0}
     for _ in range(200):
         samples = [

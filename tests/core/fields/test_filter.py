@@ -1,4 +1,5 @@
 import re
+from itertools import compress
 
 import pytest
 from hypothesis import given
@@ -8,6 +9,7 @@ from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source
 from tests.support.documents import unhurried
+from tests.support.messages import batch, message, reading
 
 ABSENT = ""
 
@@ -25,6 +27,23 @@ ABSENT = ""
         ("<null", [], ["null", "0", ABSENT]),
         ('="null"', ['"null"'], ["null", ABSENT]),
         ('=""', ['""'], ["null", ABSENT]),
+        (' is "01234"', ['"01234"', r'"\u00301234"'], ['"1234"', "1234", '" 01234"', "null", ABSENT]),
+        (' is "5"', ['"5"'], ["5", '"5.0"', '["5"]']),
+        (" IS NOT '5' ", ["5", '"6"', "null", ABSENT], ['"5"']),
+        (' is "null"', ['"null"'], ["null", ABSENT]),
+        (' is "string"', ['"string"'], ['"other"']),
+        (" is 'a=b in c'", ['"a=b in c"'], ['"a"']),
+        (' is ""', ['""'], ["null", ABSENT]),
+        (' is "2024-02-29"', ['"2024-02-29"'], ['"2024-02-29T00:00:00Z"']),
+        (" is string", ['""', '"5"'], ["5", "true", "null", ABSENT]),
+        (" is number", ["5", "-0.5", "1e400"], ['"5"', "true", "null", ABSENT]),
+        (" is boolean", ["true", "false"], ['"true"', "0", "null"]),
+        (" is object", ["{}", ' {"b":1}'], ["[]", '"{}"', "null"]),
+        (" is array", ["[]"], ["{}", '"[]"', ABSENT]),
+        (" is null", ["null"], ['"null"', ABSENT]),
+        (" is absent", [ABSENT], ["null", '""']),
+        (" is not null", ["0", ABSENT], ["null"]),
+        (" is  not  Absent", ["null", "0"], [ABSENT]),
         ("=true", ["true", '"true"'], ["1", "false"]),
         ("=New York", ['"New York"'], ['"new york"']),
         ("='New York'", ['"New York"'], ["\"'New York'\""]),
@@ -50,6 +69,50 @@ def test_a_filter_passes_what_it_says(condition, passing, failing):
     where = Filter.parse(f"value:a{condition}")
     values = {field: f'{{"a":{field}}}' if field else "{}" for field in passing + failing}
     assert [it for it, value in values.items() if where.matches("t", None, None, value.encode())] == passing
+    assert Filter.parse(str(where)) == where
+    columns = reading(where=(str(where),)).columns(batch(*(value.encode() for value in values.values())))
+    included = [True] * len(values) if columns.included is None else columns.included
+    assert list(compress(values, included)) == passing
+
+
+@pytest.mark.parametrize(
+    ("text", "passing"),
+    [
+        ("header:h is absent", [0]),
+        ("header:h is null", [1]),
+        ("header:h is string", [2]),
+        ('header:h is "05"', [2]),
+        ('header:h is not "5"', [0, 1, 2, 3]),
+        ("key is null", [0, 1]),
+        ("key is absent", [0, 1]),
+        ('key is "05"', [2]),
+        ('match:^(0\\d) is "05"', [2]),
+        ("match:^(0\\d) is not absent", [2]),
+    ],
+)
+def test_is_on_sources_that_are_not_json(text, passing):
+    data = [None, None, b"05", b"\xff"]
+    records = [message(it, it, [("h", it)] if row else None) for row, it in enumerate(data)]
+    included = reading(where=(text,)).columns(batch(*records)).included
+    assert [row for row in range(4) if included is None or included[row]] == passing
+    one_by_one = [Filter.parse(text).matches("t", it.key(), it.headers(), it.value()) for it in records]
+    assert list(compress(range(4), one_by_one)) == passing
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "op", "literal"),
+    [
+        ("value:is paid=true", "is paid", "=", "true"),
+        ("value:it is null=1", "it is null", "=", "1"),
+        ("value:a=this is null", "a", "=", "this is null"),
+        ("value:a~x is 'y'", "a", "~", "x is 'y'"),
+        ("value:a in b is null", "a", "in", ("b is null",)),
+        ("value:a is not in b", "a is", "not in", ("b",)),
+        ('value:what is it is "x"', "what is it", "is", "x"),
+    ],
+)
+def test_a_name_or_a_literal_may_hold_the_word_is(text, name, op, literal):
+    assert Filter.parse(text) == Filter(Source("value", (name,)), op, literal)
 
 
 @pytest.mark.parametrize("text", ["topic=orders", "key~^k", "key!=a", "header:n>9", 'value:"a=b"<2'])
@@ -95,6 +158,13 @@ def test_a_pattern_that_would_backtrack_for_ever_is_answered():
         ("value:a=", "nothing follows ="),
         ("value:a=>5", "=> is not one of"),
         ("value:a<>5", "<> is not one of"),
+        ("value:zip is 01234", "`is` takes one text in double quotes"),
+        ("value:a is true", "true or false by ="),
+        ("value:a is", "`is` takes"),
+        ('value:a is "x" and value:b is "y"', "its own --where"),
+        ("value:a is null or value:b=1", "its own --where"),
+        ("value:a=1 and value:b is not null", "its own --where"),
+        ("key is number", "key is not JSON"),
         ("value:a in ", "a list looks like"),
         ("value:a in x,,y", "a list looks like"),
         ("value:a in x and value:b in y", "its own --where"),

@@ -180,3 +180,15 @@ def test_a_plain_name_means_the_newest_incarnation_and_reading_undoes_that():
     assert written["records"][0].items() >= {"topic": "in", "incarnation": 2, "offset": 3}.items()
     assert (stored_ranges(snapshot), stored_gaps(snapshot)) == (ranges, set(gaps))
     assert unpack(reservoir.candidates[0]).body == record.erased_body(7)
+
+
+@pytest.mark.parametrize("key_by", [("key",), (), ("value:tenant", "header:zone")])
+def test_a_snapshot_says_what_its_key_is_made_of_unless_that_is_the_kafka_key(key_by):
+    encoder = SnapshotEncoder(
+        Names("s", "out"), Definition(seed="", key_by=key_by), 1, omit_offsets=False, message_bytes=10_000
+    )
+    shared = encoder.shared_members(Coverage({}), 0, final=False)
+    [write] = encoder.encode(b"k", None, holding(b"{}"), shared)
+    assert (b'"key_by"' in write.value) == (key_by != ("key",))
+    assert Snapshot.parse(write.value).key_by == key_by
+    assert Snapshot.parse(Snapshot.parse(write.value).to_json()).key_by == key_by

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kreservoir.edges.text.table import label_of
 from kreservoir.edges.web import limits
-from kreservoir.edges.web.parameters import label_of, parse_label
+from kreservoir.edges.web.parameters import parse_label
 from tests.support.snapshots import HOUR, messages
 
 KEYS = [None, b"", b"null", b'""', b"base64:/w==", b"\xff", b"a\nb"]

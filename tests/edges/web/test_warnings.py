@@ -3,7 +3,6 @@
 import pytest
 
 from kreservoir.core.privacy.hashing import Hasher
-from kreservoir.core.sampler import Definition
 from tests.support.snapshots import HOUR, messages
 
 ROUTES = ["snapshots?", "estimate?stat=count&", "profile?", "compare?with=k&", "windows?", "download?"]
@@ -72,8 +71,7 @@ def test_a_key_without_a_window_in_the_range_is_not_blamed_on_its_spelling(serve
 
 @pytest.mark.parametrize("total", ["true", "false"])
 @pytest.mark.parametrize(("key_by", "is_exact"), [("value:tenant", True), ("value:owner", False)])
-def test_the_samplers_definition_says_whether_a_group_is_a_key(serve, samples, key_by, is_exact, total):
-    samples.definition = Definition(seed="", key_by=(key_by,))
-    client = serve(messages([{"tenant": "k"}] * 20, seen=1000))
+def test_the_snapshot_says_whether_a_group_is_a_key(serve, key_by, is_exact, total):
+    client = serve(messages([{"tenant": "k"}] * 20, seen=1000, key_by=(key_by,)))
     [item] = client.get(f"/api/estimate?stat=count&by=value:tenant&total={total}").json()["items"]
     assert (item["low"] == 1000) == is_exact

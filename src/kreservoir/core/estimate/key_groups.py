@@ -4,8 +4,8 @@ In general, any reservoir may hold unsampled records of any group, and a group's
 that. One busy key then makes the interval of a small group useless. If the key decides the group, the other
 reservoirs hold none of its records, and it can be estimated from its own reservoirs alone.
 
-A snapshot does not say where its key came from. The sampler's `--key-by` does, if it is known. Otherwise the
-samples are the evidence: every sampled record must have the value that its reservoir's key has.
+A field that merely equals the key in every sampled record may differ in rare ones, so only a snapshot's
+`key_by` counts. The sample must agree with it too, since snapshots of earlier releases all claim the default.
 """
 
 from collections import defaultdict
@@ -15,63 +15,40 @@ from kreservoir.core.estimate.strata import HIDDEN, MAX_GROUPS, Group, Observati
 from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.compound_key import key_parts
 from kreservoir.core.formats.message import SnapshotMessage
-from kreservoir.core.records import Key
-
-_KeyOrigin = tuple[int | None, str]
-"""A position in a compound key, or None for a whole key, and the source that it may have been read from."""
 
 
-class KeySource:
-    """Finds out, one snapshot after another, whether a reservoir's key decides the value of a source."""
-
-    def __init__(self, source: Source, key_by: Sequence[str] | None) -> None:
-        """`key_by` is the sampler's `--key-by`, or None if that is unknown."""
-        self.possible = True
-        self._source = source
-        self._origins: set[_KeyOrigin] | None = None
-        if key_by is not None:
-            self._origins = set(enumerate(key_by)) if len(key_by) != 1 else {(None, key_by[0])}
-        self._confirmed = key_by is not None
-
-    @property
-    def decided_by_key(self) -> bool:
-        return self.possible and self._confirmed
-
-    def check(self, key: Key, sampled: set[Group]) -> Group:
-        """Compare a key with the values in its sample. Return the key's value, if it is still `possible`."""
-        values = {
-            origin: value
-            for origin, value in self._possible_values(key).items()
-            if sampled <= {value} and (self._origins is None or origin in self._origins)
-        }
-        self._origins = set(values)
-        self.possible &= len(set(values.values())) == 1
-        # A null key beside an absent field is no evidence that the one was read from the other.
-        self._confirmed |= bool(sampled - {None})
-        return next(iter(values.values()), None)
-
-    def _possible_values(self, key: Key) -> dict[_KeyOrigin, Group]:
-        values: dict[_KeyOrigin, Group] = {}
-        for position, part in [(None, key), *enumerate(key_parts(key))]:
-            values[position, str(self._source)] = part
-            if self._source.part == "key":  # The whole Kafka key also decides each of its fields.
-                values[position, "key"] = self._source.text("", part, None, None)
-        return values
+def may_be_in_key(source: Source, key_by: Sequence[str]) -> bool:
+    """The whole Kafka key also decides each of its fields."""
+    return str(source) in key_by or (source.part == "key" and "key" in key_by)
 
 
-class KeyGroups(KeySource):
-    """Pools the snapshots of each `--by` group apart, for as long as their keys explain the groups."""
+def value_in_key(source: Source, snapshot: SnapshotMessage, sampled: set[Group]) -> list[Group]:
+    """Return the one value that the source has in all of a reservoir's records, or nothing if it may vary.
 
-    def __init__(self, by: Source, key_by: Sequence[str] | None) -> None:
-        super().__init__(by, key_by)
+    `sampled` has the source's values in the sample.
+    """
+    key = snapshot.key_bytes
+    parts = dict(zip(snapshot.key_by, [key] if len(snapshot.key_by) == 1 else key_parts(key), strict=False))
+    if not may_be_in_key(source, list(parts)):
+        return []
+    value = parts[str(source)] if str(source) in parts else source.text("", parts["key"], None, None)
+    return [value] if sampled <= {value} else []
+
+
+class KeyGroups:
+    """Pools the snapshots of each `--by` group apart, for as long as their keys decide the groups."""
+
+    def __init__(self, by: Source) -> None:
+        self.decided_by_key = True
         self.pools: dict[Group, SamplePool] = defaultdict(SamplePool)
+        self._by = by
 
     def add(self, snapshot: SnapshotMessage, observations: Sequence[Observation]) -> None:
-        if not self.possible:
+        if not self.decided_by_key:
             return
-        group = self.check(snapshot.key_bytes, {each.group for each in observations if each.group != HIDDEN})
-        self.possible &= len(self.pools) <= MAX_GROUPS
-        if self.possible:
-            self.pools[group].add(snapshot, (each._replace(group=None) for each in observations))
+        groups = value_in_key(self._by, snapshot, {it.group for it in observations if it.group != HIDDEN})
+        if groups and len(self.pools) <= MAX_GROUPS:
+            self.pools[groups[0]].add(snapshot, (each._replace(group=None) for each in observations))
         else:
+            self.decided_by_key = False
             self.pools.clear()

@@ -1,7 +1,6 @@
 """Parses a question about the input, and answers it from snapshots. The arithmetic is in `statistics`."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
@@ -9,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.estimate import statistics, strata
 from kreservoir.core.estimate.caveats import Caveat, check_hidden
-from kreservoir.core.estimate.key_groups import KeyGroups, KeySource
+from kreservoir.core.estimate.key_groups import KeyGroups, may_be_in_key, value_in_key
 from kreservoir.core.estimate.strata import Group, Observation, SamplePool, Spill, in_memory
 from kreservoir.core.fields import document, number
 from kreservoir.core.fields.filter import Filter
@@ -24,8 +23,6 @@ Stat = Literal["count", "share", "sum", "mean"] | float
 
 _SNAPSHOT_OVERHEAD_RECORDS = 5
 """The memory that a snapshot takes in a pool besides its records, measured in records."""
-_TEXT_TESTS = ("=", "!=", "<", "<=", ">", ">=", "~", "!~", "in", "not in")
-"""The operators that cannot tell two values apart if they make the same key, as 42 and "42" do."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -260,28 +257,25 @@ def answers(
     snapshots: Iterable[SnapshotMessage],
     total: bool = False,
     spill: Spill = in_memory,
-    key_by: Sequence[str] | None = None,
 ) -> Iterator[Answer]:
     """Answer for each snapshot in one pass. They must be one sampler's, with each reservoir at most once.
 
     With `total`, all keys are added up, in blocks that go to `spill`. Windows are never added together,
-    because sliding windows share records. `key_by` is the sampler's `--key-by`, if it is known.
+    because sliding windows share records.
     """
 
-    def new_total() -> _Pooled:
+    def new_total(key_by: Sequence[str]) -> _Pooled:
         # A share within a group counts the records that fail the filters too, so it needs every key.
-        needs_every_key = not question.filters or (question.by and question.stat == "share")
-        return (_Pooled if needs_every_key else _FilteredTotal)(question, key_by)
+        needs_every_key = question.by and question.stat == "share"
+        on_key = [it for it in question.filters if not it.is_exact and may_be_in_key(it.source, key_by)]
+        return _FilteredTotal(question, on_key) if on_key and not needs_every_key else _Pooled(question)
 
     def answer_groups(pooled: _Pooled, key: Key, window: Window | None) -> Iterator[Answer]:
         grouped, pool = question.by is not None, pooled.pool
         for group, estimate in pooled.figures(spill if total else in_memory):
             yield Answer(key, total, window, pool.final, grouped, group, pool.seen, estimate)
 
-    # One sample alone is weak evidence that a field is the key. It may just agree with the key most times.
-    if key_by is None and not total and question.by and question.by.part != "key":
-        key_by = ()
-    windows: dict[Window | None, _Pooled] = defaultdict(new_total)
+    windows: dict[Window | None, _Pooled] = {}
     records_in_memory = 0
     for snapshot in snapshots:
         if not snapshot.whole:
@@ -289,7 +283,9 @@ def answers(
                 "a snapshot lacks some of its records, so it is no longer a fair sample. "
                 "Save it whole, and give any --where to `estimate` instead."
             )
-        pooled = windows[snapshot.window] if total else _Pooled(question, key_by)
+        if total and snapshot.window not in windows:
+            windows[snapshot.window] = new_total(snapshot.key_by)
+        pooled = windows[snapshot.window] if total else _Pooled(question)
         pooled.add(snapshot, list(map(question.read, snapshot.records)))
         records_in_memory += len(snapshot.records) + _SNAPSHOT_OVERHEAD_RECORDS
         if not total:
@@ -305,10 +301,10 @@ def answers(
 class _Pooled:
     """The snapshots that are answered together: one key's, or those of all keys in one window."""
 
-    def __init__(self, question: Question, key_by: Sequence[str] | None) -> None:
+    def __init__(self, question: Question) -> None:
         self.pool = SamplePool()
         self._question = question
-        self._key_groups = KeyGroups(question.by, key_by) if question.by else None
+        self._key_groups = KeyGroups(question.by) if question.by else None
 
     def add(self, snapshot: SnapshotMessage, observations: list[Observation]) -> None:
         self.pool.add(snapshot, observations)
@@ -338,44 +334,38 @@ class _Pooled:
 class _FilteredTotal(_Pooled):
     """A total that leaves out the reservoirs whose very key fails a filter, as with `--where key=a`."""
 
-    def __init__(self, question: Question, key_by: Sequence[str] | None) -> None:
-        super().__init__(question, key_by)
-        self._passing: _Pooled | None = _Pooled(question, key_by)
-        self._sources = {it: KeySource(it.source, key_by) for it in question.filters if it.op in _TEXT_TESTS}
-        self._rejecting: set[KeySource] = set()
+    def __init__(self, question: Question, on_key: list[Filter]) -> None:
+        super().__init__(question)
+        self._on_key = on_key
+        self._passing = _Pooled(question)
 
     def add(self, snapshot: SnapshotMessage, observations: list[Observation]) -> None:
         super().add(snapshot, observations)
-        if self._passing is None:
-            return
-        records = [(record, raw_record(record)) for record in snapshot.records]
-        rejecting = set()
-        for condition, source in self._sources.items():
-            if source.possible:
-                shown = [raw for record, raw in records if not _is_hidden(condition.source, record, raw)]
-                source.check(snapshot.key_bytes, {condition.source.text(*raw) for raw in shown})
-                if source.possible and shown and not condition.matches(*shown[0]):
-                    rejecting.add(source)
-        self._rejecting |= rejecting
-        if not any(source.possible for source in self._sources.values()):
-            self._passing = None
-        elif not rejecting or any(observation.not_a_number for observation in observations):
+        is_rejected = any(_rejects_key(condition, snapshot) for condition in self._on_key)
+        if not is_rejected or any(observation.not_a_number for observation in observations):
             self._passing.add(snapshot, observations)
 
     def spill_to(self, spill: Spill) -> None:
         super().spill_to(spill)
-        if self._passing:
-            self._passing.spill_to(spill)
+        self._passing.spill_to(spill)
 
     def figures(self, spill: Spill) -> Iterator[tuple[Group, Estimate]]:
         passing = self._passing
-        if not (passing and passing.pool.seen and all(source.decided_by_key for source in self._rejecting)):
+        if not passing.pool.seen:
             yield from super().figures(spill)
             return
         scale = passing.pool.seen / self.pool.seen if self._question.stat == "share" else 1
         for group, found in passing.figures(spill):
             estimate, low, high = (x and x * scale for x in (found.estimate, found.low, found.high))
             yield group, replace(found, estimate=estimate, low=low, high=high)
+
+
+def _rejects_key(condition: Filter, snapshot: SnapshotMessage) -> bool:
+    source = condition.source
+    records = ((record, raw_record(record)) for record in snapshot.records)
+    shown = [raw for record, raw in records if not _is_hidden(source, record, raw)]
+    is_decided = shown and value_in_key(source, snapshot, {source.text(*raw) for raw in shown})
+    return bool(is_decided) and not condition.matches(*shown[0])
 
 
 def _is_hidden(source: Source, record: SampledRecord, raw: RawRecord) -> bool:

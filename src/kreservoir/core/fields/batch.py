@@ -115,9 +115,13 @@ class BatchFields:
 
     def matches(self, where: Filter) -> NDArray[np.bool_]:
         if isinstance(column := self._columns[where.source], DecodedColumn):
-            return np.array(_map_decoded(where.accepts, column), np.bool_)
-        fields = list(map(bytes, column)) if where.source.path else column
-        return np.fromiter(_map_distinct(where.accepts, fields), np.bool_, len(fields))
+            passes = np.array(_map_decoded(where.accepts, column), np.bool_)
+        else:
+            fields = list(map(bytes, column)) if where.source.path else column
+            passes = np.fromiter(_map_distinct(where.accepts, fields), np.bool_, len(fields))
+        if where.json_type and (where.source.path or where.source.part == "header"):
+            passes[self.rows_without(where.source, range(len(passes)))] = where.accepts(None, is_absent=True)
+        return passes
 
     def _decoded(self, source: Source) -> Any:
         return column.fields if isinstance(column := self._columns[source], DecodedColumn) else column
@@ -128,7 +132,8 @@ class BatchFields:
     def _read_pathless(self, source: Source) -> list[bytes | None]:
         records = self._batch.records
         if source.part == "header":
-            return [dict(pairs).get(source.header) if pairs else None for pairs in headers_of_each(records)]
+            found = [dict(pairs).get(source.header) if pairs else None for pairs in headers_of_each(records)]
+            return _map_distinct(source.decode_header, found) if source.header_format else found
         if source.part == "topic":
             topics: list[bytes | None] = []
             for run in self._batch.runs:

@@ -1,4 +1,7 @@
-"""Parses and applies filters. A filter is `SOURCE OP LITERAL`, such as `value:status>=500`."""
+"""Parses and applies filters. A filter is `SOURCE OP LITERAL`, such as `value:status>=500`.
+
+Most operators compare loosely, so that `5`, `5.0` and `"5"` are equal. `is` tests exact text, or a JSON type.
+"""
 
 import operator
 import re
@@ -7,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from kreservoir.core.fields import times
-from kreservoir.core.fields.document import Field, is_text
+from kreservoir.core.fields.document import NULL, Field, is_text
 from kreservoir.core.fields.notation import QUOTED, parsing, quote, unquote
 from kreservoir.core.fields.number import as_decimal
 from kreservoir.core.fields.source import Source, regex
@@ -18,11 +21,25 @@ _OPERATOR = r"(==|!=|!~|<=|>=|[=<>~])(.*)"
 _MEMBERSHIP = r"\s((?:not\s+)?in)(?:\s|$)(.*)"
 _FILTER = re.compile(rf'((?:{QUOTED}|[^"=!<>~])*+){_OPERATOR}', re.DOTALL)
 _LIST_FILTER = re.compile(rf'((?:{QUOTED}|[^"])*?){_MEMBERSHIP}', re.DOTALL | re.IGNORECASE)
-_AFTER_PATTERN = re.compile(rf"\s*{_OPERATOR}", re.DOTALL), re.compile(rf"\s*{_MEMBERSHIP}", re.DOTALL)
+_TYPES = ("string", "number", "boolean", "object", "array", "null", "absent")
+_TYPES_BY_FIRST_BYTE = dict(
+    zip(b'"tf{[n', ("string", "boolean", "boolean", "object", "array", "null"), strict=True)
+)
+_IS = r"\s+(is(?:\s+not)?)(?:\s+|$)"
+_IS_OPERAND = rf"({QUOTED}|'[^']*+'|{'|'.join(_TYPES)})\s*"
+_IS_FILTER = re.compile(rf'((?:{QUOTED}|(?!\sin\s)[^"=!<>~])*?){_IS}{_IS_OPERAND}', re.DOTALL | re.IGNORECASE)
+_AFTER_PATTERN = [
+    re.compile(rf"\s*{_OPERATOR}", re.DOTALL),
+    re.compile(rf"\s*{_MEMBERSHIP}", re.DOTALL),
+    re.compile(_IS + _IS_OPERAND, re.DOTALL),
+]
 _PATTERN_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]])*+\]|.", re.DOTALL)
 _ITEM = re.compile(rf"""\s*+({QUOTED}|'[^']*+'|[^,"]*+)\s*+(,|\Z)""")
 _OPERATORS = "= != < <= > >= ~ !~"
 _CONJUNCTION = re.compile(r"(?i)(\s(and|or)\s|&&|\|\||,)\s*(key|topic|header:|value:).*[=<>~]")
+_AND, _IS_TEST = r"\s*(?:\s(?:and|or)\s|&&|\|\|)\s*(?:header|key|value):", _IS + _IS_OPERAND
+_CONJUNCTION_WITH_IS = re.compile(rf"{_IS_TEST}{_AND}|{_AND}\S+{_IS_TEST}$", re.IGNORECASE)
+_ONE_CONDITION = "give each condition its own --where, or put the text in double quotes"
 _INEQUALITIES = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _COMPARISONS: dict[str, Callable[..., bool]] = _INEQUALITIES | {"=": operator.eq, "!=": operator.ne}
 _BARE, _BARE_ITEM = re.compile(r"""[^\s"'=!<>~]\S*"""), re.compile(r"[\w.:/@+-]+")
@@ -38,6 +55,8 @@ class Filter:
     """The value to compare with, or None for `null`. The operators `in` and `not in` have a tuple."""
     time_format: str | None = None
     """The `--time-format`, if the source is the one that holds the record's time."""
+    json_type: str | None = None
+    """The type that `is` or `is not` names, if it has no literal. `absent` counts as a type."""
 
     @classmethod
     def parse(cls, text: str) -> "Filter":
@@ -45,20 +64,31 @@ class Filter:
         with parsing(text, "filter"):
             source_text, op, rest = _split(text)
             source, op = Source.parse(source_text), " ".join(op.lower().split()).replace("==", "=")
+            if op.startswith("is") and rest.lower() in _TYPES:
+                return cls(source, op, None, json_type=_possible_type(rest.lower(), source))
             literal = _parse_list(rest.strip()) if op.endswith("in") else _parse_literal(rest.strip(), op)
             parsed = cls(source, op, literal)
             parsed._test_text  # noqa: B018 - This refuses a bad regular expression before any record.
         return parsed
 
     def __str__(self) -> str:
+        if self.is_exact:
+            return f"{self.source} {self.op} {self.json_type or quote(str(self.literal))}"
         if isinstance(self.literal, tuple):
             items = ",".join(_format_literal(item, _BARE_ITEM) for item in self.literal)
             return f"{self.source} {self.op} {items}"
         return f"{self.source}{self.op}{_format_literal(self.literal, _BARE)}"
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the filter tells apart what makes the same key, such as 42 and "42", or null and absent."""
+        return self.op in ("is", "is not")
+
+    @property
     def expects_absence(self) -> bool:
         """Whether the filter compares with `null`, so that records without its source are no surprise."""
+        if self.json_type:
+            return self.json_type in ("null", "absent")
         return None in (self.literal if isinstance(self.literal, tuple) else [self.literal])
 
     @cached_property
@@ -81,14 +111,35 @@ class Filter:
         return has_unit or as_decimal(self.literal.encode()) is not None
 
     def matches(self, topic: str, key: bytes | None, headers: Headers | None, value: bytes | None) -> bool:
-        return self.accepts(self.source.field(topic, key, headers, value))
+        field = self.source.field(topic, key, headers, value)
+        if self.source.part == "header":
+            return self.accepts(field, is_absent=self.source.header not in dict(headers or ()))
+        return self.accepts(field, is_absent=field is NULL)
 
-    def accepts(self, field: Field | None) -> bool:
-        """Return whether a record passes, given the field that it has at the filter's source."""
+    def accepts(self, field: Field | None, *, is_absent: bool = False) -> bool:
+        """Return whether a record passes, given the field that it has at the filter's source.
+
+        An absent field looks like a null one, and only `is` tells them apart.
+        """
+        if self.is_exact:
+            return self._is(field, is_absent) == (self.op == "is")
         text = self.source.text_of(field)
         if isinstance(self.literal, tuple):
             return any(option._compare(field, text) for option in self._alternatives) == (self.op == "in")
         return self._compare(field, text)
+
+    def _is(self, field: Field | None, is_absent: bool) -> bool:
+        if is_absent:
+            return self.json_type == "absent"
+        if field is None:  # A Kafka key, or a pattern's match, has only this one way to be missing.
+            return self.json_type == "null" or (self.json_type == "absent" and self.source.part != "header")
+        if self.source.path:
+            found = _TYPES_BY_FIRST_BYTE.get(bytes(field)[0], "number")
+        else:
+            found = "string" if is_text(bytes(field)) else "binary"
+        if self.json_type:
+            return found == self.json_type
+        return found == "string" and self.source.text_of(field) == str(self.literal).encode()
 
     def _compare(self, field: Field | None, text: bytes | None) -> bool:
         if field is None or text is None or self.literal is None:
@@ -115,7 +166,7 @@ class Filter:
 
     @cached_property
     def _test_text(self) -> Callable[[bytes], bool]:
-        if not isinstance(self.literal, str):
+        if not isinstance(self.literal, str) or self.is_exact:
             return bool
         literal = self.literal.encode()
         if "~" in self.op:
@@ -144,10 +195,23 @@ def _split(text: str) -> tuple[str, str, str]:
     """Split a filter into its source, its operator and its literal."""
     if text.lstrip().startswith("match:"):
         return _split_after_pattern(text)
+    if _CONJUNCTION_WITH_IS.search(re.sub(QUOTED, '""', text)):
+        raise ValueError(_ONE_CONDITION)
     # A name may hold the word "in", so `in` is the operator only if there is no other.
-    if parts := _FILTER.fullmatch(text) or _LIST_FILTER.fullmatch(text):
+    if parts := _IS_FILTER.fullmatch(text) or _FILTER.fullmatch(text) or _LIST_FILTER.fullmatch(text):
         return parts[1], parts[2], parts[3]
-    raise ValueError(f"write SOURCE OP LITERAL with {_OPERATORS} or in, as in value:status>=500")
+    if re.search(_IS, text, re.IGNORECASE):
+        raise ValueError(
+            f'`is` takes one text in double quotes, as in is "01234", or one of {", ".join(_TYPES)}. '
+            "Compare with a number, true or false by ="
+        )
+    raise ValueError(f"write SOURCE OP LITERAL with {_OPERATORS}, in or is, as in value:status>=500")
+
+
+def _possible_type(json_type: str, source: Source) -> str:
+    if not source.path and json_type not in ("string", "null", "absent"):
+        raise ValueError(f"{source} is not JSON, so it is never {json_type}. Test its text with =, < or ~")
+    return json_type
 
 
 def _split_after_pattern(text: str) -> tuple[str, str, str]:
@@ -167,7 +231,7 @@ def _parse_list(text: str) -> tuple[str | None, ...]:
     if text.startswith(("(", "[")) and text.endswith((")", "]")):
         text = text[1:-1]
     if _CONJUNCTION.search(re.sub(QUOTED, "", text).replace(" in ", "=")):
-        raise ValueError("give each condition its own --where, or put the text in double quotes")
+        raise ValueError(_ONE_CONDITION)
     items, position = set(), 0
     while (item := _ITEM.match(text, position)) and item[1].strip():
         items.add(_parse_literal(item[1].strip(), "in"))
@@ -197,5 +261,5 @@ def _parse_literal(text: str, op: str) -> str | None:
         raise ValueError(f"{op}{text[0]} is not one of {_OPERATORS}; put such text in double quotes")
     # Read as one piece of text, `500 and value:a=1` would quietly match nothing.
     if _CONJUNCTION.search(text):
-        raise ValueError("give each condition its own --where, or put the text in double quotes")
+        raise ValueError(_ONE_CONDITION)
     return None if text == "null" else text

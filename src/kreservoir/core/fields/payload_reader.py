@@ -4,7 +4,6 @@ Sources, masks and snapshots all read records through here, so they all see the 
 """
 
 import gc
-import uuid
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
@@ -12,7 +11,7 @@ from operator import methodcaller
 from typing import Any, NamedTuple, Protocol
 
 from kreservoir.core.errors import BadSettings
-from kreservoir.core.fields import document, payload, typed
+from kreservoir.core.fields import document, java, payload, typed
 from kreservoir.core.fields.document import Field, Path
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source
@@ -23,9 +22,7 @@ from kreservoir.core.sampler import Definition
 # Once a plain `record.headers()` is hot, Python stops checking it for the fault that `_repair_headers` fixes.
 _call_headers: Callable[[Record], Headers | None] = methodcaller("headers")
 
-KEY_BYTES = {"long": 8, "int": 4, "uuid": 16}
-
-_WITHOUT_FIELDS = {"key": ("bytes", *KEY_BYTES), "value": ("bytes", "text")}
+_WITHOUT_FIELDS = {"key": ("bytes", *java.SIZES), "value": ("bytes", "text")}
 
 
 class PayloadContext(NamedTuple):
@@ -90,7 +87,7 @@ def check_formats(definition: Definition) -> None:
     texts = [*definition.key_by, definition.time_by, definition.weight_by]
     sources = [Source.parse(text) for text in texts if text and text != "bytes"]
     sources += [Filter.parse(text).source for text in definition.where]
-    for part, format in (("key", definition.key_format), ("value", definition.value_format)):
+    for part, format in _formats(definition).items():
         if format == "schema" and not definition.schema_registry:
             raise BadSettings(f"--{part}-format schema needs --schema-registry")
         for source in sources:
@@ -101,16 +98,23 @@ def check_formats(definition: Definition) -> None:
                 )
 
 
+def _formats(definition: Definition) -> dict[str, str]:
+    """A windowed key has the format of the key in front of its window."""
+    return {"key": java.split_key_format(definition.key_format)[1], "value": definition.value_format}
+
+
 class PayloadReader:
     """With a decoder, the methods that take records raise `TryAgain` while the registry is down."""
 
     def __init__(self, definition: Definition, decoder: SchemaDecoder | None = None) -> None:
-        self.formats = {"key": definition.key_format, "value": definition.value_format}
+        self.formats = _formats(definition)
+        self._window_bytes = java.split_key_format(definition.key_format)[0]
         self._decoders = {part: decoder for part, name in self.formats.items() if name in ("auto", "schema")}
         self._masked = bool(definition.redact or definition.keep or definition.hash)
         self.value_encoding = {"text": "text", "bytes": "base64"}.get(definition.value_format)
         """The encoding in which snapshots must show every value, or None if it depends on the value."""
-        self.is_passthrough = not (decoder or self.value_encoding or definition.key_format in KEY_BYTES)
+        changes_keys = self._window_bytes or self.formats["key"] in java.SIZES
+        self.is_passthrough = not (decoder or self.value_encoding or changes_keys)
         """Snapshots show keys and strict JSON values unchanged, since nothing needs decoding."""
         self.decodes_keys = bool(self._decoders.get("key"))
 
@@ -120,7 +124,7 @@ class PayloadReader:
 
     def value(self, record: Record) -> bytes | None:
         """Return the value as masks see it: decoded, repaired if nearly JSON, or else unchanged."""
-        value = self._decode(record, "value") or record.value()
+        value = self._decode(record.value(), record, "value") or record.value()
         if not value or self.value_encoding or document.is_json(value):
             return value
         return payload.repair_json(value) or value
@@ -133,15 +137,15 @@ class PayloadReader:
 
     def keys(self, records: Sequence[Record], unreadable: Counter[str]) -> list[bytes | None]:
         """Apply `key` to every record, and count the keys that cannot be decoded in `unreadable`."""
-        keys = [record.key() for record in records]
-        if (format := self.formats["key"]) in KEY_BYTES:
-            texts = {key: _format_key(key, format) for key in set(keys) if key is not None}
+        keys = self._keys_without_windows(records, unreadable)
+        if (format := self.formats["key"]) in java.SIZES:
+            texts = {key: java.decode(key, format) for key in set(keys) if key is not None}
             if invalid := {key for key, text in texts.items() if text is None}:
                 unreadable["key_format"] += sum(key in invalid for key in keys)
             return [key and (texts[key] or key) for key in keys]
         if self._decoders.get("key"):
             for row, (key, record) in enumerate(zip(keys, records, strict=True)):
-                if (json := self._decode(record, "key")) is None:
+                if (json := self._decode(key, record, "key")) is None:
                     unreadable.update(["schema"] * (key is not None))
                 elif json is not key:
                     keys[row] = _key_text(json)
@@ -150,12 +154,12 @@ class PayloadReader:
     def payloads(self, records: Sequence[Record], part: str, unreadable: Counter[str]) -> list[bytes]:
         """Return every key or every value, decoded. A payload is empty if it is null or cannot be decoded."""
         if part == "key":
-            raw = [record.key() or b"" for record in records]
+            raw = self._keys_without_windows(records, unreadable)
+        elif self._decoders.get(part):
+            raw = [record.value() for record in records]
         else:
-            raw = [record.value() or b"" for record in records]
-        if not self._decoders.get(part):
-            return raw
-        decoded = [self._decode(record, part) for record in records]
+            return [record.value() or b"" for record in records]
+        decoded = [self._decode(data, record, part) for data, record in zip(raw, records, strict=True)]
         if None in decoded:
             failed = (data for data, json in zip(raw, decoded, strict=True) if data and json is None)
             unreadable.update("glue" if payload.is_glue(data) else "schema" for data in failed)
@@ -172,8 +176,18 @@ class PayloadReader:
         types = list(map(typed.packed_types_of, payloads))
         return {path: typed.decode_column(columns[path], path, types, typed.unpack) for path in paths}
 
-    def _decode(self, record: Record, part: str) -> bytes | None:
-        raw = record.key() if part == "key" else record.value()
+    def _keys_without_windows(
+        self, records: Sequence[Record], unreadable: Counter[str]
+    ) -> list[bytes | None]:
+        keys = [record.key() for record in records]
+        for row, key in enumerate(keys if self._window_bytes else ()):
+            if key and java.ends_with_window(key, self._window_bytes):
+                keys[row] = key[: -self._window_bytes]
+            elif key is not None:
+                unreadable["key_format"] += 1
+        return keys
+
+    def _decode(self, raw: bytes | None, record: Record, part: str) -> bytes | None:
         if raw is None or not (decoder := self._decoders.get(part)):
             return raw
         framed = self.formats[part] == "schema"
@@ -186,13 +200,3 @@ class PayloadReader:
 def _key_text(json: bytes) -> bytes | None:
     text = document.text_of(json.strip())
     return TypedPayload.of(text, json.packed_types) if text and isinstance(json, TypedPayload) else text
-
-
-def _format_key(key: bytes, format: str) -> bytes | None:
-    """Java's serializers write numbers big-endian and signed, and a UUID as its 36 characters of text."""
-    if len(key) == KEY_BYTES[format]:
-        return str(uuid.UUID(bytes=key) if format == "uuid" else int.from_bytes(key, signed=True)).encode()
-    if format == "uuid" and len(key) == 36:
-        with suppress(ValueError):
-            return str(uuid.UUID(key.decode())).encode()
-    return None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Literal
 
-from kreservoir.core.fields import document, notation, number, payload
+from kreservoir.core.fields import document, java, notation, number, payload
 from kreservoir.core.fields.document import Field, Path
 from kreservoir.core.fields.typed import number_behind
 from kreservoir.core.records import Headers, Key
@@ -23,6 +23,8 @@ class Source:
     header: str = ""
     pattern: str = ""
     """The regular expression of `match:`. It searches the whole value, so it overlaps every field."""
+    header_format: str = ""
+    """`int` or `long`, if the header holds such a number as Java writes it."""
 
     @classmethod
     def parse(cls, text: str) -> "Source":
@@ -40,16 +42,21 @@ class Source:
                     return cls(part, _parse_path(rest))
                 case "header" if rest:
                     return cls(part, header=notation.parse_name(rest))
+                case "header-int" | "header-long" if rest:
+                    return cls(
+                        "header", header=notation.parse_name(rest), header_format=part.partition("-")[2]
+                    )
                 case "match":
                     raise ValueError("it needs a regular expression, such as 'match:user=(\\w+)'")
-                case "key" | "value" | "header":
+                case "key" | "value" | "header" | "header-int" | "header-long":
                     raise ValueError(f"it needs a name, such as {part}:tenant")
             suggestion = _suggestion(text.strip())
             raise ValueError(f"use key, topic, header:NAME, value:PATH, key:PATH or match:REGEX{suggestion}")
 
     def __str__(self) -> str:
         if self.part == "header":
-            return notation.format_header(self.header)
+            prefix = f"header-{self.header_format}" if self.header_format else "header"
+            return prefix + notation.format_header(self.header).removeprefix("header")
         return f"match:{self.pattern}" if self.pattern else notation.format_path(self.part, self.path)
 
     def field(self, topic: str, key: Key, headers: Headers | None, value: bytes | None) -> Field | None:
@@ -57,11 +64,15 @@ class Source:
         if self.part == "topic":
             return topic.encode()
         if self.part == "header":
-            return dict(headers or ()).get(self.header)
+            return self.decode_header(dict(headers or ()).get(self.header))
         whole = key if self.part == "key" else value
         if self.pattern:
             return self.search(whole or b"")
         return payload.extract([whole or b""], [self.path], Counter())[self.path][0] if self.path else whole
+
+    def decode_header(self, data: bytes | None) -> bytes | None:
+        """A header that does not fit `header_format` stays as it is, since some producers may write text."""
+        return (self.header_format and data and java.decode(data, self.header_format)) or data
 
     def search(self, value: bytes) -> bytes | None:
         """Return the first group of the pattern's first match, or the whole match if it has no group."""

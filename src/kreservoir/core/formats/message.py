@@ -81,6 +81,8 @@ class SnapshotMessage(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=T
     version: int
     sampler: str
     generation: int
+    key_by: tuple[str, ...] = ("key",)
+    """The sampler's `--key-by`. Releases before stored format 3 did not write it."""
     key: str | None
     key_encoding: Literal["base64"] | None = None
     window: Window | None

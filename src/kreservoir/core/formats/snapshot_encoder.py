@@ -63,7 +63,10 @@ class SnapshotEncoder:
         self._omit_offsets = omit_offsets
         self._message_bytes = message_bytes
         self._key_start = key_prefix(names.sampler)
-        self._start = b'{"version":1,"sampler":%b,"generation":%d,"key":' % (_json(names.sampler), generation)
+        key_by = b"" if definition.key_by == ("key",) else b'"key_by":%b,' % _json(definition.key_by)
+        self._start = b'{"version":1,"sampler":%b,"generation":%d,%b"key":' % (
+            (_json(names.sampler), generation, key_by)
+        )
 
     def shared_members(
         self, coverage: Coverage, now: float, *, final: bool, size: int = 0, partial_offsets: bool = False

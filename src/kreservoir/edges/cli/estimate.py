@@ -41,13 +41,11 @@ def main(settings: Settings) -> int:
     format = export_format(settings.format, settings.output, [settings.from_file])
     warnings = _EstimateWarnings(question)
     with (
-        chosen_snapshots(settings, selection_of(settings), warn_if_stopped=format == "table") as chosen,
+        chosen_snapshots(settings, selection_of(settings), warn_if_stopped=format == "table") as snapshots,
         closing(SpillFile()) as spill,
         destination(settings.output, format) as out,
     ):
-        snapshots = map(warnings.note_snapshot, chosen.snapshots)
-        key_by = chosen.definition.key_by if chosen.definition else None
-        results = answers(question, snapshots, settings.total, spill, key_by)
+        results = answers(question, map(warnings.note_snapshot, snapshots), settings.total, spill)
         _write(map(warnings.note_answer, results), format, out, settings)
     warnings.warn()
     return 0

@@ -6,11 +6,9 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from itertools import chain
-from typing import NamedTuple
 
 from kreservoir.core.errors import KreservoirError
 from kreservoir.core.estimate.question import Question
-from kreservoir.core.sampler import Definition
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.core.units import format_time
 from kreservoir.edges.config.settings import Settings
@@ -38,12 +36,6 @@ _STALE_AGE_MS = 600_000
 """If the principal may not describe the sampler's group, warn when the newest snapshot is this old."""
 
 
-class Chosen(NamedTuple):
-    snapshots: Iterator[Snapshot]
-    definition: Definition | None
-    """The sampler's definition, or None if the snapshots come from a file or its manifest is unreadable."""
-
-
 def main(settings: Settings) -> int:
     format = export_format(settings.format, settings.output)
     selection = replace(
@@ -57,7 +49,7 @@ def main(settings: Settings) -> int:
     is_listing = format in ("table", "json") and not (settings.records or selection.is_of_windows)
     with chosen_snapshots(
         settings, selection, warn_if_stopped=format == "table", warn_of_windows=not is_listing
-    ) as (snapshots, _):
+    ) as snapshots:
         expand = settings.key is not None
         print_snapshots(
             snapshots, format, records=settings.records, expand=expand, ages=True, file=settings.output
@@ -73,7 +65,7 @@ def selection_of(settings: Settings) -> Selection:
 @contextmanager
 def chosen_snapshots(
     settings: Settings, selection: Selection, *, warn_if_stopped: bool, warn_of_windows: bool = True
-) -> Iterator[Chosen]:
+) -> Iterator[Iterator[Snapshot]]:
     """Yield the selected snapshots, from the cluster or from the file that `--from` names."""
     if settings.from_file:
         located = None
@@ -96,7 +88,7 @@ def chosen_snapshots(
                 log.warning("%s will have no rows", settings.output)
             if selection.where:
                 _warn_of_absent_sources(index, selection)
-        yield Chosen(snapshots, definition)
+        yield snapshots
         for warning in window_warnings(index, selection) if warn_of_windows else ():
             log.warning("%s", warning)
         if warn_if_stopped and located and index.sampler and index.published_at:

@@ -93,6 +93,15 @@ PERIOD_OR_NEVER = FlagType(
 TIME = FlagType("TIME", values.moment, None, WORD, format_time)
 """A time, or `1h` for an hour ago. It is parsed into epoch milliseconds."""
 ADDRESS = FlagType("HOST:PORT", values.address, None, matching(r":[1-9][0-9]{0,4}$"), format_address)
+KEY_FORMAT = choice(
+    *("auto", "text", "long", "int", "uuid", "bytes", "schema"),
+    *(
+        window + key
+        for window in ("windowed", "session")
+        for key in ("", "-long", "-int", "-uuid", "-schema")
+    ),
+    metavar="FORMAT",
+)
 TOPIC = parsed("TOPIC", values.topic_name)
 SOURCE = parsed("SOURCE", values.source)
 FILTERS = repeatable("FILTER", values.filters)

@@ -236,10 +236,8 @@ class FormatFlags(FlagGroup):
     title = "Formats (fixed once a sampler has counted records)"
 
     key_format = Flag(
-        types.choice("auto", "text", "long", "int", "uuid", "bytes", "schema", metavar="FORMAT").with_default(
-            "auto"
-        ),
-        "auto, text, long, int, uuid, bytes or schema",
+        types.KEY_FORMAT.with_default("auto"),
+        "auto, text, long, int, uuid, bytes or schema; for Kafka Streams, windowed or session",
         SAMPLE,
     )
     value_format = Flag(

@@ -26,9 +26,10 @@ from kreservoir.edges.store.snapshot_index import KeySummary, SnapshotSummary
 from kreservoir.edges.store.spill import SpillFile
 from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import write_records
+from kreservoir.edges.text.table import label_of
 from kreservoir.edges.web import parameters
 from kreservoir.edges.web.limits import RequestBudget, RequestRefused, WorkerSlots
-from kreservoir.edges.web.parameters import blame_parameter, label_of
+from kreservoir.edges.web.parameters import blame_parameter
 from kreservoir.edges.web.query import Cursor, SnapshotQuery, describe_missing_key, numbered, write_page
 from kreservoir.edges.web.samples import ServedSamples
 
@@ -122,18 +123,15 @@ def routes(
         """Estimates with their confidence intervals, each as `kreservoir estimate` prints it."""
         chosen, start = query_for(query), Cursor.parse(query.cursor)
         question = _question(query, chosen.budget)
-        key_by = samples.definition.key_by if samples.definition else None
         warnings += chosen.warnings() if query.cursor is None else ()
         if query.total:
             with closing(SpillFile()) as spill:
-                totals = answers(
-                    question, chosen.snapshots(filtered=False), total=True, spill=spill, key_by=key_by
-                )
+                totals = answers(question, chosen.snapshots(filtered=False), total=True, spill=spill)
                 lines = chosen.budget.timed(each.as_dict() for each in totals)
                 return _spooled(lambda out: write_page(numbered(lines, start), query.limit, warnings, out))
         items = chosen.paged(
             start,
-            lambda one: (each.as_dict() for each in answers(question, [one], key_by=key_by)),
+            lambda one: (each.as_dict() for each in answers(question, [one])),
             filtered=False,
         )
         return _spooled(lambda out: write_page(items, query.limit, warnings, out))

@@ -15,7 +15,7 @@ from kreservoir.core.estimate.question import Estimate, Question, answers
 from kreservoir.core.fields.notation import QUOTED
 from kreservoir.edges.store.snapshot_index import SnapshotIndex, SnapshotSummary
 from kreservoir.edges.store.spill import SpillFile
-from kreservoir.edges.web.parameters import label_of
+from kreservoir.edges.text.table import label_of
 from kreservoir.edges.web.samples import ServedSamples
 
 log = logging.getLogger(__name__)

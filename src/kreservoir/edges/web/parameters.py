@@ -10,7 +10,6 @@ from kreservoir.core.errors import BadSettings
 from kreservoir.core.formats.message import parse_key_text
 from kreservoir.core.records import Key
 from kreservoir.edges.subscriber.subscriber import parse_key_argument
-from kreservoir.edges.text.table import label_of as label_of
 from kreservoir.edges.web.limits import MAX_FILTERS, MAX_KEY_CHARS, MAX_TEXT_CHARS, RequestRefused
 
 Text = Annotated[str, Field(max_length=MAX_TEXT_CHARS)]

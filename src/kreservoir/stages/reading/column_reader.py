@@ -80,7 +80,7 @@ class ColumnReader:
         self.warnings: list[str] = []
         self.log_warnings = True
         """Whether `warnings` are also logged. A command that prints them itself turns this off."""
-        self._format_check = FormatCheck(definition, Source("key") in flags, self._warn)
+        self._format_check = FormatCheck(definition, self._sources, self._warn)
         optional = {where.source for where in self._where if where.expects_absence}
         self._path_check = PathCheck(definition, flags, optional, self._warn)
         self._unmatched_filters = list(self._where)

@@ -15,16 +15,16 @@ again every 200,000 records, so that a change in a producer is noticed however l
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kreservoir.core.fields import document, payload
+from kreservoir.core.fields import document, java, payload
 from kreservoir.core.fields.batch import BatchFields
-from kreservoir.core.fields.payload_reader import KEY_BYTES, headers_of
+from kreservoir.core.fields.payload_reader import headers_of
 from kreservoir.core.fields.source import Source
 from kreservoir.core.fields.times import NO_TIME, PLAUSIBLE_MS
 from kreservoir.core.privacy.field_names import FieldNames
@@ -42,7 +42,7 @@ _MIN_CHECKED_RECORDS = 200
 _MAX_LISTED_RECORDS = 200
 _CONTROL_CHARACTER = re.compile(rb"[\0-\x08\x0e-\x1f]")
 _SCHEMA_ID = re.compile(rb"\0\0(?!\0\0\0).{3}", re.DOTALL)
-_KEY_TYPE_NAMES = {"long": "Java's Long", "int": "Java's Integer", "uuid": "UUIDs"}
+_JAVA_TYPE_NAMES = {"long": "Java's Long", "int": "Java's Integer", "uuid": "UUIDs"}
 _Warn = Callable[[str], None]
 _CAUSES = {
     "malformed_json": "are malformed JSON",
@@ -134,27 +134,38 @@ class PathCheck:
         message = f"{counts.flag} {source} {problem}."
         if source.path or source.part == "header":
             message += f" {counts.names.describe(source.part)}"
-        causes = [f"{n} {_CAUSES[cause]}" for cause, n in self._unreadable.most_common() if cause in _CAUSES]
+        words = dict(_CAUSES)
+        if self._definition.schema_registry:
+            words["no_registry"] = f"begin like Avro or Protobuf but are not, so check --{source.part}-format"
+        causes = [f"{n} {words[cause]}" for cause, n in self._unreadable.most_common() if cause in words]
         if causes and source.path:
             message += f" Of the payloads so far, {'; '.join(causes)}."
         self._warn(message)
 
 
 class FormatCheck:
-    def __init__(self, definition: Definition, reads_keys: bool, warn: _Warn) -> None:
+    def __init__(self, definition: Definition, sources: Collection[Source], warn: _Warn) -> None:
         self._definition = definition
         self._warn = warn
         self._records_read = 0
-        self._watch_keys = reads_keys and definition.key_format == "auto"
+        self._watch_keys = definition.key_format == "auto" and any(source.part == "key" for source in sources)
+        self._reads_whole_keys = Source("key") in sources
+        self._watched_headers = [each for each in sources if each.part == "header" and not each.header_format]
         self._watch_values = definition.value_format in ("auto", "schema")
         self._watch_key_sizes = self._watch_times = True
 
     def observe(self, batch: Batch, fields: BatchFields, times: NDArray[np.int64] | None) -> None:
         if (wanted := FIRST_RECORDS - self._records_read) > 0:
             self._records_read += len(batch.records)
-            if self._watch_keys and (hint := self._key_format_hint(fields.texts(Source("key"))[:wanted])):
-                self._watch_keys = False
-                self._warn(hint)
+            if self._watch_keys:
+                keys = fields.texts(Source("key")) if self._reads_whole_keys else fields.payloads["key"]
+                if hint := self._key_format_hint(keys[:wanted]):
+                    self._watch_keys = False
+                    self._warn(hint)
+            for source in list(self._watched_headers):
+                if hint := _header_hint(source, fields.texts(source)[:wanted]):
+                    self._watched_headers.remove(source)
+                    self._warn(hint)
             values = (record.value() or b"" for record in batch.records[:wanted])
             if self._watch_values and any(map(payload.is_glue, values)):
                 self._watch_values = False
@@ -165,8 +176,11 @@ class FormatCheck:
         if self._watch_key_sizes and "key_format" in fields.unreadable:
             self._watch_key_sizes = False
             format = self._definition.key_format
+            window_bytes, inner = java.split_key_format(format)
+            parts = [f"{java.SIZES[inner]} bytes" if inner in java.SIZES else "a key"]
+            parts += [f"a window of {window_bytes} bytes"] * bool(window_bytes)
             self._warn(
-                f"Some keys do not fit --key-format {format}, which takes {KEY_BYTES[format]} bytes. "
+                f"Some keys do not fit --key-format {format}, which takes {' and then '.join(parts)}. "
                 "They stay as they are."
             )
         if self._watch_times and times is not None and len(times):
@@ -192,22 +206,58 @@ class FormatCheck:
                 "another unit than milliseconds; --time-by reads the time from a field."
             )
 
-    def _key_format_hint(self, all_keys: Sequence[bytes | None]) -> str | None:
+    def _key_format_hint(self, keys: Sequence[bytes | None]) -> str | None:
         """Suggest a `--key-format` if most keys are binary and they look like one format."""
-        keys = [key for key in all_keys if key]
-        binary = [key for key in keys if _CONTROL_CHARACTER.search(key) or not document.is_text(key)]
-        if len(binary) * 2 <= len(keys):
+        if not (binary := _mostly_binary(keys)):
             return None
-        sizes = set(map(len, binary))
-        for format, size in KEY_BYTES.items():
-            if sizes == {size}:
-                return (
-                    f"Keys are {size} bytes that are not text, like {_KEY_TYPE_NAMES[format]}. "
-                    f"--key-format {format} reads them so; --key-format bytes leaves them as they are."
-                )
+        if format := _windowed_format(binary):
+            needs_registry = format.endswith("schema") and not self._definition.schema_registry
+            return (
+                "Keys end with a window, as Kafka Streams writes them. "
+                f"--key-format {format}{' with --schema-registry' * needs_registry} reads the key in "
+                "front of the window; --key-format bytes leaves them as they are."
+            )
+        if not self._reads_whole_keys:
+            return None
+        if format := _java_type(binary):
+            return (
+                f"Keys are {java.SIZES[format]} bytes that are not text, like {_JAVA_TYPE_NAMES[format]}. "
+                f"--key-format {format} reads them so; --key-format bytes leaves them as they are."
+            )
         if not self._definition.schema_registry and all(map(_SCHEMA_ID.match, binary)):
             return (
                 "Keys begin like a schema's id. --schema-registry with --key-format schema decodes them; "
                 "--key-format bytes leaves them as they are."
             )
         return None
+
+
+def _windowed_format(keys: Sequence[bytes]) -> str | None:
+    for window, size in java.WINDOW_SIZES.items():
+        if all(len(key) > size and java.ends_with_window(key, size, PLAUSIBLE_MS) for key in keys):
+            in_front = _mostly_binary([key[:-size] for key in keys])
+            has_schema = in_front and all(map(_SCHEMA_ID.match, in_front))
+            inner = _java_type(in_front) or ("schema" if has_schema else None)
+            return f"{window}-{inner}" if inner else window
+    return None
+
+
+def _header_hint(source: Source, values: Sequence[bytes | None]) -> str | None:
+    if (format := _java_type(_mostly_binary(values))) not in ("int", "long"):
+        return None
+    return (
+        f"{source} holds {java.SIZES[format]} bytes that are not text, like {_JAVA_TYPE_NAMES[format]}. "
+        f"The source {replace(source, header_format=format)} reads them as a number."
+    )
+
+
+def _mostly_binary(values: Sequence[bytes | None]) -> list[bytes]:
+    """Return the values that are not text, or nothing unless most of the values are such."""
+    present = [value for value in values if value]
+    binary = [value for value in present if _CONTROL_CHARACTER.search(value) or not document.is_text(value)]
+    return binary if len(binary) * 2 > len(present) else []
+
+
+def _java_type(binary: Sequence[bytes]) -> str | None:
+    sizes = set(map(len, binary))
+    return next((format for format, size in java.SIZES.items() if sizes == {size}), None)
