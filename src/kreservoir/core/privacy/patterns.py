@@ -1,33 +1,41 @@
 """`--redact-pattern`, which masks any text that matches a regular expression. RE2 takes linear time."""
 
 import re
-from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
-from itertools import accumulate, islice
+from itertools import islice
 from typing import Any
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.budget import MAX_PAYLOAD_BYTES, Budget, OverBudgetError
 from kreservoir.core.fields.source import regex
+from kreservoir.core.privacy import cards
+from kreservoir.core.privacy.cards import Span
+from kreservoir.core.privacy.escapes import any_spelling
 from kreservoir.core.privacy.hashing import HASH, Hasher
 
 REDACTED = b"[redacted]"
 
+_DOT, _AT = any_spelling("."), any_spelling("@\uff20")
+_MAILBOX = r"""(?:[\pL\pN_](?:[\pL\pM\pN._%+'-]|\\u)*|"\w[\w .-]{0,62}")"""
+# In a domain, only the escapes of letters beyond ASCII count. One such as \u003e or %2F ends the address.
+_IN_DOMAIN = r"[\pL\pM\pN-]|(?i:\\u(?:00[c-f]|0[1-9a-f]\w|[13-9a-f]\w\w)\w|%[89a-f][0-9a-f])"
+_DOMAIN = rf"(?:(?:{_IN_DOMAIN}|_)+(?:{_DOT}(?:{_IN_DOMAIN})+)+|\[[0-9.]{{7,15}}\])"
+# A token's header is a JSON object in base64. It begins with eyJ, unless white space follows its brace.
+_JWT_HEADER = r"(?:eyJ[\w-]+|(?:eyAi|ewo[gJi]|ew0K)[\w-]{12,})"
+_PADDING = any_spelling("=") + "*"
+
 NAMED_PATTERNS = {
-    "email": r"[\pL\pN_][\pL\pM\pN._%+'-]*(?:@|%40)[\pL\pM\pN-]+(?:\.[\pL\pM\pN-]+)+",
-    # This matches any long run of digits. `_card_spans` then picks the card numbers out of the run.
-    "card": r"[0-9](?:[ -]?[0-9]){12,}",
-    "jwt": r"eyJ[\w-]+=*(?:\.[\w-]*=*){2,4}",
+    "email": _MAILBOX + _AT + _DOMAIN,
+    "card": f"{cards.RUN}|{cards.PRINTED}",
+    # A token that was cut off before its signature still shows its claims.
+    "jwt": rf"{_JWT_HEADER}{_PADDING}(?:(?:{_DOT}[\w-]*{_PADDING}){{2,4}}|{_DOT}e[wy][\w-]+{_PADDING})",
 }
 MAX_MATCHES = 1000
 """Each search may read far ahead. To bound the time, the rest of a text is masked after this many matches."""
 
 _READ_AHEAD_BYTES_PER_STEP = 2048
 _EARLIER_MASK = re.compile(re.escape(REDACTED) + b"|" + HASH.pattern)
-_DIGIT_GROUP = re.compile(rb"[0-9]+")
-_DOUBLED = bytes.maketrans(b"0123456789", b"0246813579")
-_Span = tuple[int, int]
 
 
 def compile_pattern(pattern: str) -> Any:
@@ -61,7 +69,7 @@ class Patterns:
         self._any_named = None
         # The named patterns have no anchors, so a match in a string is also a match in the JSON around it.
         if self._expressions and self._expressions.keys() <= NAMED_PATTERNS.keys():
-            self._any_named = compile_pattern("|".join(NAMED_PATTERNS[name] for name in self._expressions))
+            self._any_named = regex("|".join(NAMED_PATTERNS[name] for name in self._expressions))
 
     def __bool__(self) -> bool:
         return bool(self._expressions)
@@ -74,7 +82,7 @@ class Patterns:
 
     def is_card(self, number: bytes) -> bool:
         """Patterns skip JSON numbers, except that a card number is sometimes sent as one."""
-        return "card" in self._expressions and number.isdigit() and _is_card(number)
+        return "card" in self._expressions and cards.is_card_number(number)
 
     def mask(self, text: bytes) -> bytes:
         """Like `mask_within`, with a budget of its own. If that runs out, the whole text is masked."""
@@ -85,6 +93,13 @@ class Patterns:
 
     def mask_within(self, text: bytes, budget: Budget) -> bytes:
         """A match within an earlier mask is left alone, so masking a text again changes nothing."""
+        if not self._expressions:
+            return text
+        if len(text) > MAX_PAYLOAD_BYTES:
+            raise OverBudgetError
+        budget.spend(len(self._expressions))
+        if self._any_named and not self._any_named.search(text):
+            return text
         spans = [span for pattern in self._expressions for span in self._spans(pattern, text, budget)]
         if not spans:
             return text
@@ -100,37 +115,21 @@ class Patterns:
             position = max(position, stop)
         return b"".join(pieces) + text[position:]
 
-    def _spans(self, pattern: str, text: bytes, budget: Budget) -> Iterator[_Span]:
-        if len(text) > MAX_PAYLOAD_BYTES:
-            raise OverBudgetError
-        budget.spend(1)
+    def _spans(self, pattern: str, text: bytes, budget: Budget) -> Iterator[Span]:
+        if pattern == "card":
+            yield from self._card_spans(text, budget)
+            return
         for count, found in enumerate(islice(self._expressions[pattern].finditer(text), MAX_MATCHES + 1)):
             # To find a match's end, a search may read all the rest of the text. A named pattern never does.
             read_ahead = 0 if pattern in NAMED_PATTERNS else len(text) - found.end()
             budget.spend(2 + read_ahead // _READ_AHEAD_BYTES_PER_STEP)
-            if count == MAX_MATCHES:
-                yield found.start(), len(text)
-            elif pattern == "card":
-                budget.spend(4 * (text.count(b" ", *found.span()) + text.count(b"-", *found.span())))
-                yield from _card_spans(text, *found.span())
-            else:
-                yield found.span()
+            yield (found.start(), len(text)) if count == MAX_MATCHES else found.span()
 
-
-def _card_spans(text: bytes, start: int, stop: int) -> Iterator[_Span]:
-    """Try every sequence of whole digit groups, since an expiry date or a second card may follow a card."""
-    groups = list(_DIGIT_GROUP.finditer(text, start, stop))
-    digits = b"".join(group[0] for group in groups)
-    bounds = list(accumulate((len(group[0]) for group in groups), initial=0))
-    for index, first in enumerate(groups):
-        begin = bounds[index]
-        for after in range(bisect_left(bounds, begin + 13), bisect_right(bounds, begin + 19)):
-            if _is_card(digits[begin : bounds[after]]):
-                yield first.start(), groups[after - 1].end()
-
-
-def _is_card(digits: bytes) -> bool:
-    """Apply Luhn's check. Epoch times begin with 1, and no issuer's card numbers do."""
-    if not (13 <= len(digits) <= 19 and digits[0] in b"23456"):
-        return False
-    return (sum(digits[::-2] + digits[-2::-2].translate(_DOUBLED)) - ord("0") * len(digits)) % 10 == 0
+    def _card_spans(self, text: bytes, budget: Budget) -> Iterator[Span]:
+        """Most matches are not cards, so `MAX_MATCHES` would mask the rest of any long list of numbers."""
+        if first := self._expressions["card"].search(text):
+            # One search for both forms would let a match of one take the first digits of the other.
+            for form in (cards.RUN, cards.PRINTED):
+                for found in regex(form).finditer(text, first.start()):
+                    budget.spend(2)
+                    yield from cards.card_spans(text, found.span(), budget, printed=form is cards.PRINTED)
