@@ -26,6 +26,10 @@ VALUES = {
     "broken JSON": lambda scale: repeated(b'"\1"', int(2.5 * MB * scale)),
     "logfmt": lambda scale: b"a=1 " * int(2.5 * MB * scale),
     "digit groups": lambda scale: b'{"a":"%b"}' % (b"4 " * int(4 * MB * scale)),
+    "flattened name": lambda scale: b'{"%bemail":"private"}' % (b"a." * int(4 * MB * scale)),
+    "JSON after a prefix": lambda scale: b'{"a":"%b"}' % (b'a {\\"email\\":1}' * int(500_000 * scale)),
+    "unclosed JSON": lambda scale: b'{"a":"%b"}' % (b'a {\\"email\\":' * int(500_000 * scale)),
+    "mentions": lambda scale: b'{"a":"%b"}' % ((b"email" + b"." * 75 + b"%") * int(90_000 * scale)),
     "combining marks": lambda scale: f'{{"{"".join(mark * int(MB * scale) for mark in MARKS)}":1}}'.encode(),
 }
 MARKS = "\u0301\u0316"

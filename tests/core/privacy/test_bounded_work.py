@@ -134,6 +134,39 @@ def test_the_work_for_a_record_is_bounded_by_its_size(shape, count, flags, rules
     assert peak_bytes(masking(*rules, **flags), record) <= FIXED_MEMORY + MEMORY_PER_BYTE * size
 
 
+def in_strings(depth, text):
+    for _ in range(depth):
+        text = "a " + json.dumps({"a": text}).replace("\\\\", "\\u005c").replace('\\"', "\\u0022")
+    return text
+
+
+TEXTS = {
+    "documents": lambda n: 'a={"a":1}' * n,
+    "unclosed documents": lambda n: "x" + '{"b":' * n,
+    "invalid documents": lambda n: 'x {"b"}' * n,
+    "documents in documents": lambda n: in_strings(12, 'x {"b":1}' * n),
+    "mentions": lambda n: "a=,,,,,,%2c " * n,
+    "almost mentions": lambda n: "'" + "a." * n,
+    "escapes": lambda n: "\\u0061" * n + "=",
+    "printed groups": lambda n: "%20" + "4111." * n,
+    "parts of a name": lambda n: json.dumps({"a." * n: 1}),
+    "indexes in a name": lambda n: json.dumps({".".join(map(str, range(n))): 1}),
+}
+
+
+@pytest.mark.parametrize("count", [1, 1000])
+@pytest.mark.parametrize("text", TEXTS)
+def test_the_work_for_flattened_names_and_fields_in_strings_is_bounded_too(text, count):
+    def reader():
+        masks = {"redact": ("value:..b", "value:*.*.c"), "hash": ("value:..a.b",)}
+        return masking("value:..a=x", "value:a.*=x", redact_pattern=("card", "jwt"), **masks)
+
+    peak_bytes(reader(), message({"a": TEXTS[text](2)}))  # A process compiles its patterns only once.
+    record = message({"a": TEXTS[text](count)})
+    read_within(FIXED_LINES + LINES_PER_BYTE * size_of(record), reader(), record)
+    assert peak_bytes(reader(), record) <= FIXED_MEMORY + MEMORY_PER_BYTE * size_of(record)
+
+
 @pytest.mark.parametrize("shape", ["long array", "too deep", "broken JSON", "logfmt", "digit groups"])
 def test_beyond_the_size_limit_the_work_does_not_grow(shape):
     reader = masking("value:..a=x", redact=("value:..b",), redact_pattern=("card",), key_by=("value:b",))
@@ -152,8 +185,14 @@ WITHHELD = {"key": None, "headers": [], "value": None, "withheld": True}
         ({"redact_pattern": ("card",)}, b"4 " * 100_000),
         ({"redact_pattern": ("x(.*y)?",)}, b"x" * 1_000_000),
         ({"redact_pattern": ("email",)}, json.dumps(emails(30_000)).encode("utf-16")),
+        ({"redact": ("value:..b",)}, {"a." * 250_000: 1}),
+        ({"redact": ("value:..b",)}, {"a": TEXTS["documents"](50_000)}),
+        ({"redact": ("value:..a",)}, {"b": TEXTS["almost mentions"](250_000)}),
     ],
-    ids=["many values", "many hashes", "deep and long", "digit groups", "reading ahead", "not repaired"],
+    ids=[
+        *("many values", "many hashes", "deep and long", "digit groups", "reading ahead", "not repaired"),
+        *("parts of a name", "documents in a string", "almost mentions"),
+    ],
 )
 def test_a_record_that_cannot_be_masked_in_bounded_work_is_withheld_whole(flags, value):
     costly, unmaskable = message(value, b"key", [("h", b"copy")]), []

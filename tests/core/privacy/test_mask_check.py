@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from kreservoir.core.errors import BadSettings
@@ -64,6 +66,65 @@ def test_names_that_may_be_data_are_not_listed():
 def test_payloads_that_cannot_be_parsed_get_advice():
     (warning,) = tried(b"some text", redact=("value:email",))
     assert "for text, use --redact-pattern" in warning
+
+
+@pytest.mark.parametrize("source", ["value:..email", "value:..email?"])
+def test_a_mask_that_blanks_lines_of_text_is_pointed_out_with_the_first_batch(source):
+    reader, warnings = masking(redact=(source,)), []
+    reader.mask_check.warn = warnings.append
+    for _ in range(2):
+        reader.columns(batch(ROW, b"Started in 3 s", b'{"email": "cut off', b"INFO ready"))
+        (warning,) = warnings
+    assert warning.startswith(f"2 of the first 4 records are plain text. --redact {source} cannot")
+    assert "withheld whole" in warning
+    assert "use --redact-pattern email" in warning
+
+
+def test_masks_that_leave_text_alone_give_no_such_warning():
+    assert tried(b"some text", redact=("header:h?",), redact_pattern=("email",)) == []
+
+
+def test_a_flattened_name_or_json_after_a_prefix_counts_as_a_match():
+    assert tried({"user.email": EMAIL}, redact=("value:user.email",)) == []
+    assert tried({"user": ROW}, redact=('value:"user.email"',)) == []
+    assert tried({"log": f"got {json.dumps(ROW)}"}, redact=("value:log.email",)) == []
+
+
+def test_keep_is_told_how_to_name_a_flattened_field():
+    with pytest.raises(BadSettings, match=r'Use --keep value:"user\.id"'):
+        tried({"user.id": 1}, keep=("value:user.id",))
+
+
+@pytest.mark.parametrize(
+    ("other", "place"),
+    [
+        ({"billing.email": EMAIL}, 'value:"billing.email"'),
+        ({"log": f"a {json.dumps(ROW)}"}, "value:log.email"),
+    ],
+)
+def test_the_same_name_in_a_flattened_name_or_a_string_is_pointed_out(other, place):
+    (warning,) = tried(ROW | other, redact=("value:email",))
+    assert f"{place} too. --redact value:..email masks" in warning
+
+
+@pytest.mark.parametrize("flag", ["redact", "hash"])
+@pytest.mark.parametrize(
+    ("mask", "key_by"),
+    [
+        ("value:user.email", 'value:"user.email"'),
+        ("value:..email", 'value:"user.email"'),
+        ("value:user", 'value:"user.email"'),
+        ('value:"user.email"', "value:user.email"),
+    ],
+)
+def test_an_overlap_through_a_flattened_name_stops_only_a_new_sampler_and_changes_no_key(flag, mask, key_by):
+    settings, record = {flag: (mask,), "key_by": (key_by,)}, {"user.email": EMAIL, "user": ROW}
+    validation.check_masks(defined(**settings))
+    with pytest.raises(BadSettings, match=f"overlaps --key-by {key_by}.*Use --hash {key_by} instead"):
+        tried(record, **settings)
+    assert "overlaps --key-by" in " ".join(tried(record, new=False, **settings))
+    assert masking(**settings).columns(batch(record)).keys == [EMAIL.encode()]
+    assert tried(record, hash=(mask, key_by), key_by=(key_by,)) == []
 
 
 def test_the_same_name_in_another_place_is_pointed_out():

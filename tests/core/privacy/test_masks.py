@@ -76,8 +76,13 @@ def redacted(value, paths):
     def below(*steps):
         return [path[1:] for path in paths if path[0] in steps]
 
+    def member(name, child):
+        if name == "a.b":  # A flattened name.
+            return redacted(child, [path[1:] for path in below("a") if path[:1] in ((), ("b",))])
+        return redacted(child, below(name))
+
     if type(value) is oracle.Object:
-        return oracle.Object((name, redacted(child, below(name))) for name, child in value)
+        return oracle.Object((name, member(name, child)) for name, child in value)
     if type(value) is list:
         named = [path for path in paths if isinstance(path[0], str)]
         return [redacted(child, below(index, EVERY_ELEMENT) + named) for index, child in enumerate(value)]

@@ -1,5 +1,6 @@
 import json
 
+import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
@@ -9,9 +10,12 @@ from tests.support.flushes import packed
 from tests.support.masking import masking
 from tests.support.messages import message
 
-_names = st.sampled_from(["ss", "SS", "ß", "b", "before", "after"])
+_names = st.sampled_from(
+    ["ss", "SS", "ß", "b", "before", "after", "b.ss", "b_ss", "ss.0", "ss[0].b", "b[ss]", "ss.b"]
+)
+_texts = ['a {"ss": 1}', "/?ss=1&b=2", "ss%3D1", "<ss>1<", "ss[0]=1", "a {ss: 1}", "%22ss%22%3A1"]
 _values = st.recursive(
-    st.sampled_from([1, "1", "{'ss': 1}", "[ss]", "É", None, True]),
+    st.sampled_from([1, "1", "{'ss': 1}", "[ss]", "É", None, True, *_texts]),
     lambda inner: (
         st.lists(inner, max_size=2) | st.dictionaries(_names, inner, max_size=3) | inner.map(json.dumps)
     ),
@@ -27,6 +31,9 @@ _rules = [
     "value:ss[0]=1",
     "value:*=1",
     "value:after=1",
+    "value:..ss=1",
+    'value:"b.ss"=1',
+    "value:ss.0=1",
     "key=k",
 ]
 
@@ -53,6 +60,11 @@ def test_the_prefilter_misses_nothing_among_stored_records(payloads, rule, limit
     sample = [packed(1, "orders", 0, offset, body) for offset, body in enumerate(bodies)]
     redactor = masking(rule, limit=limit).redactor
     assert redactor.redact_candidates(sample) == list(map(redactor.redact_candidate, sample))
+
+
+@pytest.mark.parametrize("value", [*_texts, {"ss.0": 1}, {"ss[0].b": 1}, {"b[ss]": 1}, {"ss": "ss=1"}])
+def test_the_prefilter_passes_flattened_names_and_fields_in_strings(value):
+    assert masking("value:..ss=1").redactor.prefilter([message({"ss": 2}), message({"a": value})]) == {1}
 
 
 def test_only_records_with_the_value_are_walked():

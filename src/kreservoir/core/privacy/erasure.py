@@ -19,9 +19,10 @@ from kreservoir.core.fields.notation import QUOTED, unquote
 from kreservoir.core.fields.payload import document_of
 from kreservoir.core.fields.payload_reader import headers_of
 from kreservoir.core.formats.record import RecordContent
-from kreservoir.core.privacy import walk
+from kreservoir.core.privacy import embedded, walk
 from kreservoir.core.privacy.hashing import fingerprint, require_secret
-from kreservoir.core.privacy.selector import Path, Paths, Selector, advance, fold_case, paths_into
+from kreservoir.core.privacy.paths import Path, Paths, advance
+from kreservoir.core.privacy.selector import Selector, fold_case
 from kreservoir.core.records import Key, Record
 
 _RULE = re.compile(rf'((?:{QUOTED}|[^="])*+)=(.*)', re.DOTALL)
@@ -30,9 +31,14 @@ _MAX_PREFILTERED_BYTES = 256 << 10
 _Digests = dict[bytes, set[str]]
 """The digests that some rules look for, by the prefix that they were hashed with."""
 
-# This matches what follows a member's name. It captures a string that holds no JSON, or a number or literal.
-# It captures nothing for any other value, or for text inside a string that only looks like a member.
-_AFTER_NAME = rb"""(?:"\s*:\s*(?:"(?!\s*[\[{])([^"\n]*)"|([^\s"\[{,}\]]+)|)|["']{0,16}\s{0,16}[:=])"""
+# This looks at what follows a name. At the end of a member's name, it captures a string that holds no JSON,
+# or a number or literal. It matches but captures no value for any other member, for an index in a flattened
+# name, and for a mention of the name inside a string.
+_AFTER_NAME = (
+    rb"""(?=[.\[\]]*+"\s*:\s*(?:"(?!\s*[\[{])(?P<string>[^"\n]*)"|(?P<literal>[^\s"\[{,}\]]+)|)"""
+    rb"|[.\[\]]++[0-9]|%b)" % embedded.AFTER_MENTIONED_NAME.encode()
+)
+_VALUE_GROUPS = ("string", "literal")
 
 
 class ErasureRule(msgspec.Struct, frozen=True, kw_only=True):
@@ -119,7 +125,7 @@ class ErasureRules:
         lines = _JsonLines(values)
         for selector, wanted in self._fields.items():
             if selector.part == "value":
-                rows |= lines.rows_that_may_match(selector.path, wanted)
+                rows |= lines.rows_that_may_match(selector.nested_path, wanted)
             elif records is None:
                 return set(range(len(values)))
             else:
@@ -171,7 +177,7 @@ def _matches(content: RecordContent, selector: Selector, wanted: _Digests, *, pa
 
 def _selected_values(content: RecordContent, selector: Selector, *, partial: bool) -> Iterator[bytes | None]:
     """Yield the values that the selector finds in a record, and None for each that cannot be read."""
-    paths = paths_into(selector.part, [selector])
+    paths = selector.paths()
     if selector.part == "header":
         headers = content.headers or ()
         yield from (data for name, data in headers if data is not None and advance(paths, fold_case(name)))
@@ -182,18 +188,19 @@ def _selected_values(content: RecordContent, selector: Selector, *, partial: boo
 
 def _field_values(payload: bytes, paths: Paths, *, is_truncated: bool) -> Iterator[bytes | None]:
     check_size(payload)
+    budget = Budget()
     if (json := document_of(payload, unambiguous=True)) is None:
         is_binary = b"\0" in payload or not document.is_text(payload)
-        if is_binary or walk.may_contain(payload.decode(), paths, as_member=False):
+        if is_binary or embedded.has_name(payload.decode(), paths, budget):
             yield None
         return
     if json != payload and walk.drops_repeated_name(payload, json, paths):
         yield None
-    text, budget = json.decode().strip(), Budget()
+    text = json.decode().strip()
     if is_truncated and walk.may_have_lost_field(text, paths, budget):
         yield None
     visited: set[str] = set()  # With `..`, one array that the selector finds can lie inside another.
-    for field in walk.find(text, paths, budget):
+    for field in walk.find(text, paths, budget, "rule"):
         if field is None:
             yield None
         elif field[0] == "[":
@@ -209,18 +216,20 @@ class _JsonLines:
         self._lines = lines
         self._joined = b"\n".join(lines)
 
-    def rows_that_may_match(self, folded_path: Path, wanted: _Digests) -> set[int]:
+    def rows_that_may_match(self, nested_path: Path, wanted: _Digests) -> set[int]:
         """Look at every member, at any depth, whose name ends with the last name of the path."""
-        last = folded_path[-1] if folded_path else None
-        if not isinstance(last, str) or not last.isascii() or last in walk.DEBEZIUM_OTHER_IMAGE:
+        last = nested_path[-1] if nested_path else None
+        if not isinstance(last, str) or not last.isascii() or last.startswith(walk.DEBEZIUM_IMAGES):
             return set(range(len(self._lines)))
         joined, name = self._joined, last.encode()
         members = list(re.finditer(re.escape(name) + _AFTER_NAME, self._lowered))
-        spans = [member.span(member.lastindex) for member in members if member.lastindex]
+        spans = [
+            member.span(member.lastindex or 0) for member in members if member.lastgroup in _VALUE_GROUPS
+        ]
         values = [joined[start:stop] for start, stop in spans]
         positions = [spans[index][0] for index in _matching_indexes(values, wanted)]
         # Only a full parse can decide about a value that was not captured.
-        positions += [member.start() for member in members if not member.lastindex]
+        positions += [member.start() for member in members if member.lastgroup not in _VALUE_GROUPS]
         rows = set()
         if positions:
             line_ends = np.cumsum([len(line) + 1 for line in self._lines])

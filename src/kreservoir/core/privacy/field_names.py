@@ -13,9 +13,9 @@ from itertools import islice
 from kreservoir.core.fields import document
 from kreservoir.core.fields.budget import CHECK_STEPS, Budget, OverBudgetError, check_size
 from kreservoir.core.fields.notation import EVERY_ELEMENT, Step, Wildcard
-from kreservoir.core.privacy import walk
+from kreservoir.core.privacy import embedded, walk
 from kreservoir.core.privacy.patterns import Patterns
-from kreservoir.core.privacy.selector import Part, Selector, fold_case, parse_selectors, paths_into
+from kreservoir.core.privacy.selector import Part, Selector, parse_selectors, paths_into
 from kreservoir.core.records import Headers
 from kreservoir.core.sampler import Definition
 
@@ -58,7 +58,7 @@ class FieldNames:
         return (Selector(part, path) for part, path in dict.fromkeys(paths) if isinstance(path[-1], str))
 
     def is_masked(self, field: Selector) -> bool:
-        return any(mask.covers(field) for mask in self._masked)
+        return any(mask.covers(field, flattened=True) for mask in self._masked)
 
     def describe(self, part: str) -> str:
         """Return a sentence that lists what the records have in their keys, values or headers."""
@@ -100,8 +100,13 @@ def _children_for_masks(
     """Yield the children that a mask sees: those inside wrappers, and every member of a repeated name."""
     if wrappers >= _MAX_DEPTH or text in hidden:
         return
-    if text[0] == '"' and (nested := walk.nested_document(walk.unquote(text), budget)):
-        yield from _children_for_masks(nested, hidden, budget, wrappers + 1)
+    if text[0] == '"':
+        string = walk.unquote(text)
+        if nested := walk.nested_document(string, budget):
+            yield from _children_for_masks(nested, hidden, budget, wrappers + 1)
+        else:
+            for start, stop, _ in embedded.documents(string, budget):
+                yield from _children_for_masks(string[start:stop], hidden, budget, wrappers + 1)
     elif text[0] in "{[":
         container = walk.parse_container(text, budget)
         for name, _, start, stop in container.children[: _MAX_FIELDS if text[0] == "{" else 10]:
@@ -122,7 +127,7 @@ def most_similar(wanted: Selector, fields: Iterable[Selector]) -> Selector | Non
 
 
 def last_name(selector: Selector) -> str:
-    return fold_case(next((step for step in reversed(selector.path) if isinstance(step, str)), ""))
+    return next((step for step in reversed(selector.nested_path) if isinstance(step, str)), "")
 
 
 def _name_similarity(wanted: str, found: str) -> float:

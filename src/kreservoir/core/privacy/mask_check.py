@@ -13,12 +13,14 @@ from typing import NamedTuple
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.budget import CHECK_STEPS, Budget, OverBudgetError
 from kreservoir.core.fields.notation import Wildcard
+from kreservoir.core.fields.payload import unreadable_cause
 from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.record import RecordContent
 from kreservoir.core.privacy import validation, walk
 from kreservoir.core.privacy.field_names import FieldNames, last_name, most_similar
 from kreservoir.core.privacy.hashing import hashed_sources
 from kreservoir.core.privacy.masks import Masking, Masks
+from kreservoir.core.privacy.paths import steps_of
 from kreservoir.core.privacy.selector import Selector
 from kreservoir.core.sampler import Definition
 
@@ -35,6 +37,10 @@ class _Mask(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.flag} {self.selector}"
+
+    @property
+    def is_keep(self) -> bool:
+        return self.flag == "--keep"
 
 
 class MaskCheck:
@@ -61,7 +67,7 @@ class MaskCheck:
         self._overlaps = [problem for problem, _ in validation.masked_source_conflicts(definition)]
         self._definition = definition
         self._fields = FieldNames(definition, for_masks=True)
-        self._bytes = self._withheld = 0
+        self._bytes = self._withheld = self._lines_of_text = 0
         self._warned: set[object] = set()
 
     def observe(self, records: Iterator[RecordContent]) -> None:
@@ -76,6 +82,7 @@ class MaskCheck:
                 break
         self._check_mistakes()
         self._check_other_places()
+        self._check_text()
         if not self.wants_records:
             self.finish()
 
@@ -88,13 +95,17 @@ class MaskCheck:
         self._unmatched = unmatched
         self._add_names(content, self._fields)
         self._withheld += masked.withheld
+        self._lines_of_text += masked.withheld and self._is_text(content.value)
         if self.example is None and masked.content != content and not masked.withheld:
             self.example = masked.content
         self.seen, self._bytes = self.seen + 1, self._bytes + content.size
 
     def finish(self) -> None:
         """Warn of the masks that have matched nothing. Call this if the input ends before the check does."""
+        # If every record is text, `_check_text` has already given the reason.
         for mask in self._unmatched if self.seen else ():
+            if mask.selector.part == "value" and self._lines_of_text == self.seen:
+                continue
             message = f"{self._matches_none(mask)}. {self._fields.describe(mask.selector.part)}"
             if self._withheld:
                 message += (
@@ -124,7 +135,7 @@ class MaskCheck:
             "unparsable",
             "A record's key or value has to be masked but cannot be parsed, so that record is withheld. "
             "Such records are still counted, and only the first is logged. For Avro or Protobuf, add "
-            "--schema-registry.",
+            "--schema-registry. For text, use a pattern such as --redact-pattern email instead.",
         )
 
     def _check_mistakes(self) -> None:
@@ -144,7 +155,7 @@ class MaskCheck:
         """Warn if a masked name also occurs in a place that no mask covers."""
         for mask in self._all:
             part, name = mask.selector.part, last_name(mask.selector)
-            if not name or mask.flag == "--keep" or part == "header" or mask in self._unmatched:
+            if not name or mask.is_keep or part == "header" or mask in self._unmatched:
                 continue
             for field in self._fields:
                 if field.part == part and last_name(field) == name and not self._fields.is_masked(field):
@@ -153,6 +164,28 @@ class MaskCheck:
                         f"{mask} names one place, but the records have {field} too. "
                         f"{mask.flag} {_anywhere(field)} masks that name wherever it is.",
                     )
+
+    def _check_text(self) -> None:
+        """Warn that a mask for a field blanks every line of text. An optional mask does so too."""
+        if not self._lines_of_text:
+            return
+        masks = [mask for mask in self._all if mask.selector.part == "value" and mask.selector.path]
+        which = "The first record is"
+        if self.seen > 1:
+            verb = "is" if self._lines_of_text == 1 else "are"
+            which = f"{self._lines_of_text} of the first {self.seen} records {verb}"
+        if masks:
+            self._warn_once(
+                "text",
+                f"{which} plain text. {masks[0]} cannot tell where its field is in text, so every such "
+                "value is withheld whole, even if it lacks that name. Masks that name a field are for "
+                "JSON and logfmt; for text, use --redact-pattern email or another pattern instead.",
+            )
+
+    def _is_text(self, value: bytes | None) -> bool:
+        if not value or self._masks.document("value", value) is not None:
+            return False
+        return unreadable_cause(value) == "text"
 
     def _check_key(self, content: RecordContent, masking: Masking) -> None:
         for source in self._plain_keys:
@@ -171,21 +204,21 @@ class MaskCheck:
 
     def _missing(self, content: RecordContent, masks: list[_Mask]) -> list[_Mask]:
         """Return the masks whose field the record lacks. Several flags may share a selector, and its walk."""
-        found = {it for it in {mask.selector for mask in masks} if self._has(content, it)}
-        return [mask for mask in masks if mask.selector not in found]
+        found = {it for it in {(mask.selector, mask.is_keep) for mask in masks} if self._has(content, *it)}
+        return [mask for mask in masks if (mask.selector, mask.is_keep) not in found]
 
-    def _has(self, content: RecordContent, selector: Selector) -> bool:
+    def _has(self, content: RecordContent, selector: Selector, is_keep: bool) -> bool:
         """A field that is null counts as present, since it shows that the path is right."""
         if selector.part == "header":
             return any(selector.covers(Selector("header", (name,))) for name, _ in content.headers or ())
         text = self._masks.document(selector.part, content.key if selector.part == "key" else content.value)
-        paths = frozenset([selector.folded_path])
-        return text is not None and any(walk.find(text, paths, Budget(CHECK_STEPS)))
+        paths, budget = selector.paths(flattened=not is_keep), Budget(CHECK_STEPS)
+        return text is not None and any(walk.find(text, paths, budget, "keep" if is_keep else "mask"))
 
     def _similar(self, mask: _Mask, fields: FieldNames) -> Selector | None:
         """Return the field that was most likely meant, among those that no other mask names."""
-        others = {other for flag, other in self._all if (flag == "--keep") == (mask.flag == "--keep")}
-        unnamed = (f for f in fields if not any(other.covers(f) or other.lies_within(f) for other in others))
+        others = {other.selector for other in self._all if other.is_keep == mask.is_keep}
+        unnamed = (f for f in fields if not any(it.overlaps(f, flattened=not mask.is_keep) for it in others))
         return most_similar(mask.selector, unnamed)
 
     def _add_names(self, content: RecordContent, fields: FieldNames) -> None:
@@ -206,9 +239,11 @@ class MaskCheck:
 
 
 def _anywhere(field: Selector) -> Selector:
-    return replace(field, path=(Wildcard.DEPTH, field.path[-1]))
+    steps = steps_of(last) if isinstance(last := field.path[-1], str) else []
+    names = [step for step in steps if isinstance(step, str)]
+    return replace(field, path=(Wildcard.DEPTH, names[-1] if names else last))
 
 
 def _remedy(flag: str, similar: Selector) -> str:
-    is_nested = similar.part != "header" and len(similar.path) > 1
+    is_nested = similar.part != "header" and len(similar.nested_path) > 1
     return f"{flag} {similar}" + f" or {flag} {_anywhere(similar)}" * (is_nested and flag != "--keep")

@@ -6,7 +6,6 @@ If a record needs more work than its `Budget` allows, its key and headers are wi
 hold copies of values that the masks did not reach.
 """
 
-import json
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,10 +15,11 @@ from kreservoir.core.fields.budget import Budget, OverBudgetError, check_size
 from kreservoir.core.fields.payload import document_of
 from kreservoir.core.fields.payload_reader import PayloadReader
 from kreservoir.core.formats.record import RecordContent
-from kreservoir.core.privacy import walk
+from kreservoir.core.privacy import embedded, walk
 from kreservoir.core.privacy.hashing import Hasher
+from kreservoir.core.privacy.paths import Paths, advance
 from kreservoir.core.privacy.patterns import REDACTED, Patterns
-from kreservoir.core.privacy.selector import Paths, Selector, advance, fold_case, parse_selectors, paths_into
+from kreservoir.core.privacy.selector import Selector, fold_case, parse_selectors, paths_into
 from kreservoir.core.records import Headers
 from kreservoir.core.sampler import Definition
 
@@ -93,7 +93,7 @@ class Masks:
             keep.append(Selector("key"))
 
         def paths(part: str) -> _MaskPaths:
-            kept = paths_into(part, keep) if keep else _WHOLE
+            kept = paths_into(part, keep, flattened=False) if keep else _WHOLE
             return _MaskPaths(part, paths_into(part, redact), paths_into(part, hashed), kept)
 
         self._key, self._value, self._header = map(paths, ("key", "value", "header"))
@@ -197,7 +197,7 @@ class Masks:
         container, edits = walk.parse_container(text, masking.budget), []
         for child in container.children:
             if isinstance(old := child.name, str) and (name := self._mask_patterns(old, masking)) != old:
-                edits.append((child.opening, child.start, f"{_quote(name)}:"))
+                edits.append((child.opening, child.start, f"{walk.quote(name)}:"))
             field = text[child.start : child.stop]
             below = container.below(redact, child), container.below(hashed, child)
             if (masked := self._mask_field(field, *below, masking, depth + 1)) != field:
@@ -206,14 +206,33 @@ class Masks:
 
     def _mask_str(self, text: str, redact: Paths, hashed: Paths, masking: Masking, depth: int) -> str:
         string = walk.unquote(text)
+        depth += walk.STRING_DEPTH
         if (nested := walk.nested_document(string, masking.budget)) is not None:
-            masked_json = self._mask_field(nested, redact, hashed, masking, depth + walk.STRING_DEPTH)
-            masked = string.replace(nested, masked_json, 1)
-        elif walk.looks_like_json(string) and walk.may_contain(string, redact | hashed):
-            return _REDACTED
+            masked = string.replace(nested, self._mask_field(nested, redact, hashed, masking, depth), 1)
+        elif (redact or hashed) and embedded.may_hold_fields(string, redact | hashed):
+            masked = self._mask_embedded(string, redact, hashed, masking, depth)
         else:
             masked = self._mask_patterns(string, masking)
-        return text if masked == string else _quote(masked)
+        return text if masked == string else walk.quote(masked)
+
+    def _mask_embedded(self, string: str, redact: Paths, hashed: Paths, masking: Masking, depth: int) -> str:
+        """Mask the JSON documents in a string. If the rest mentions a masked name, redact all of it."""
+        budget, edits = masking.budget, []
+        documents = embedded.documents(string, budget)
+        for each in documents:
+            text = string[each.start : each.stop]
+            masked = self._mask_field(text, each.paths(redact), each.paths(hashed), masking, depth)
+            edits.append((each.start, each.stop, masked))
+        if embedded.is_mentioned(string, documents, redact | hashed, budget):
+            return REDACTED.decode()
+        spliced = walk.splice(string, edits)
+        masked = self._mask_patterns(spliced, masking)
+        # A pattern may have broken a document. The next sweep would then redact the string, so do it now.
+        if documents and masked != spliced:
+            documents = embedded.documents(masked, budget)
+            if embedded.is_mentioned(masked, documents, redact | hashed, budget):
+                return REDACTED.decode()
+        return masked
 
     def _mask_patterns(self, text: str, masking: Masking) -> str:
         if not self.patterns:
@@ -254,18 +273,14 @@ def _keep_only(text: str, paths: Paths, budget: Budget, depth: int) -> str | Non
     if text[0] == '"':
         nested = walk.nested_document(walk.unquote(text), budget)
         kept = nested and _keep_only(nested, paths, budget, depth + walk.STRING_DEPTH)
-        return kept and _quote(kept)
+        return kept and walk.quote(kept)
     if text[0] not in "{[":
         return None
     container, pieces, found = walk.parse_container(text, budget), [], False
     for child in container.children:
-        below = container.below(paths, child, both_images=False)
+        below = container.below(paths, child, "keep")
         kept = _keep_only(text[child.start : child.stop], below, budget, depth + 1)
         found = found or kept is not None
         if kept or text[0] == "[" or container.is_envelope:
             pieces.append(text[child.opening : child.start] + (kept or "null"))
     return text[0] + ",".join(pieces) + text[-1] if found else None
-
-
-def _quote(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False).encode(errors="backslashreplace").decode()

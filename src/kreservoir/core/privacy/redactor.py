@@ -73,8 +73,9 @@ class Redactor:
         definition = self._definition
         kept = [*definition.keep, "key"] if "key" in definition.key_by else definition.keep
         is_kept = not definition.keep or is_covered(place, kept)
-        is_legible = is_covered(place, definition.hash) or self.masks.patterns.mask(value) == value
-        return is_covered(place, definition.redact) or not (is_kept and is_legible)
+        is_hashed = is_covered(place, definition.hash, flattened=True)
+        is_legible = is_hashed or self.masks.patterns.mask(value) == value
+        return is_covered(place, definition.redact, flattened=True) or not (is_kept and is_legible)
 
     def erases_key(self, stored_key: Key) -> bool:
         return self._rules.matches_key(stored_key)

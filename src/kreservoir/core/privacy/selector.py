@@ -2,23 +2,22 @@
 
 A selector is written like a source, such as `value:user.email`. A source reads one field, but a selector must
 miss none. So it ignores letter case, looks through arrays, and takes `*` for any name and `..` for any depth.
+Except in `--keep`, it also matches the flattened names that `paths.py` describes.
 """
 
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Literal
 from unicodedata import normalize
 
 from kreservoir.core.fields import notation
-from kreservoir.core.fields.notation import EVERY_ELEMENT, Step, Wildcard
+from kreservoir.core.fields.notation import Wildcard
 from kreservoir.core.fields.source import Source
+from kreservoir.core.privacy.paths import Path, Paths, advance, advance_by_name, unflatten
 
 Part = Literal["key", "value", "header"]
-Path = tuple[Step, ...]
-Paths = frozenset[Path]
-"""The steps that some paths have left while a document is walked. An empty path has reached its field."""
 
 _MANY_MARKS = re.compile(r"([^\w\0-\x7f]{30})")
 
@@ -71,24 +70,37 @@ class Selector:
     def folded_path(self) -> Path:
         return tuple(fold_case(step) if isinstance(step, str) else step for step in self.path)
 
-    def covers(self, other: "Selector") -> bool:
-        """Return whether this selector selects everything that `other` does, or a field that contains it."""
-        return self.part == other.part and () in self._remaining_below(other)
+    @cached_property
+    def nested_path(self) -> Path:
+        """The folded path, with each flattened name taken apart. A header's name is never flattened."""
+        return self.folded_path if self.part == "header" else unflatten(self.folded_path)
 
-    def lies_within(self, other: "Selector") -> bool:
-        """Return whether this names a place below `other`. A `..` does not count, as it may be anywhere."""
-        below = self._remaining_below(other) if self.part == other.part else ()
-        return any(path and (path[0] is not Wildcard.DEPTH or not other.path) for path in below)
+    def paths(self, *, flattened: bool = True) -> Paths:
+        return frozenset([self.folded_path, self.nested_path if flattened else self.folded_path])
 
-    def _remaining_below(self, other: "Selector") -> Paths:
-        paths = frozenset([self.folded_path])
+    def covers(self, other: "Selector", *, flattened: bool = False) -> bool:
+        """Return whether this selector selects everything that `other` does, or a field that contains it.
+
+        Which keys are hashed, and which changes of a sampler's masks were accepted, are worked out again
+        from its stored settings. Those answers must never change, so they do not use `flattened`.
+        """
+        return self.part == other.part and () in self._remaining_below(other, flattened)
+
+    def overlaps(self, other: "Selector", *, flattened: bool = False) -> bool:
+        """Return whether this covers `other`, or names a place in it. A `..` alone names no such place."""
+        below = self._remaining_below(other, flattened) if self.part == other.part else ()
+        return any(path[:1] != (Wildcard.DEPTH,) or not other.path for path in below)
+
+    def _remaining_below(self, other: "Selector", flattened: bool) -> Paths:
+        paths = self.paths(flattened=flattened)
+        by_name = advance_by_name if flattened and self.part != "header" else advance
         for step in other.folded_path:
-            if () in paths:
+            if () in paths or not paths:
                 break
             if step is Wildcard.DEPTH:
                 paths = frozenset(path for path in paths if path[0] is Wildcard.DEPTH)
             else:
-                paths = advance(paths, step)
+                paths = by_name(paths, step) if isinstance(step, str) else advance(paths, step)
         return paths
 
 
@@ -96,8 +108,10 @@ def parse_selectors(texts: Iterable[str]) -> list[Selector]:
     return [Selector.parse(text) for text in texts]
 
 
-def is_covered(place: Selector | None, masks: Iterable[str]) -> bool:
-    return place is not None and any(mask.covers(place) for mask in parse_selectors(masks))
+def is_covered(place: Selector | None, masks: Iterable[str], *, flattened: bool = False) -> bool:
+    return place is not None and any(
+        mask.covers(place, flattened=flattened) for mask in parse_selectors(masks)
+    )
 
 
 def fold_case(name: str) -> str:
@@ -107,30 +121,5 @@ def fold_case(name: str) -> str:
     return "".join([normalize("NFC", piece) for piece in _MANY_MARKS.split(name)]).casefold()
 
 
-def paths_into(part: str, selectors: Iterable[Selector]) -> Paths:
-    return frozenset(selector.folded_path for selector in selectors if selector.part == part)
-
-
-def advance(paths: Paths, step: Step) -> Paths:
-    """Return what remains of the paths after one step: a member's case-folded name, or an array index."""
-    is_long = isinstance(step, str) and len(step) > 100
-    return _advance.__wrapped__(paths, step) if is_long else _advance(paths, step)
-
-
-@lru_cache(maxsize=4096)
-def _advance(paths: Paths, step: Step) -> Paths:
-    below = set()
-    for path in paths:
-        rest = path
-        if not path or path[0] is Wildcard.DEPTH:
-            below.add(path)
-            if not (rest := path[1:]):
-                continue
-        if isinstance(rest[0], int):
-            if isinstance(step, int) and rest[0] in (step, EVERY_ELEMENT):
-                below.add(rest[1:])
-        elif isinstance(step, int):
-            below.add(path)
-        elif rest[0] in (step, Wildcard.NAME):
-            below.add(rest[1:])
-    return paths if below == paths else frozenset(below)  # The elements of a long array then share one set.
+def paths_into(part: str, selectors: Iterable[Selector], *, flattened: bool = True) -> Paths:
+    return frozenset().union(*(it.paths(flattened=flattened) for it in selectors if it.part == part))

@@ -12,7 +12,8 @@ from kreservoir.core.fields.payload_reader import PayloadReader
 from kreservoir.core.fields.source import Source
 from kreservoir.core.privacy import patterns
 from kreservoir.core.privacy.hashing import SECRET_VARIABLE, hashed_sources, require_secret
-from kreservoir.core.privacy.selector import Path, Selector, is_covered, parse_selectors
+from kreservoir.core.privacy.paths import Path
+from kreservoir.core.privacy.selector import Selector, is_covered, parse_selectors
 from kreservoir.core.sampler import Definition
 
 log = logging.getLogger(__name__)
@@ -50,7 +51,7 @@ def check_masks(definition: Definition, *, records_topic: bool = False) -> None:
             )
     shown = [*keep, Selector("key")] if "key" in definition.key_by else keep
     for mask in hashed if keep else ():
-        is_shown = any(kept.covers(mask) or mask.covers(kept) for kept in shown)
+        is_shown = any(kept.covers(mask) or mask.covers(kept, flattened=True) for kept in shown)
         if not is_shown and Wildcard.DEPTH not in mask.path:
             log.warning("--keep drops what --hash %s names; add --keep %s to keep its hash", mask, mask)
 
@@ -66,19 +67,24 @@ def check_masks(definition: Definition, *, records_topic: bool = False) -> None:
 def masked_source_conflicts(definition: Definition) -> Iterator[tuple[str, bool]]:
     """Yield a message for each masked field that a source would reveal, and whether it is always refused.
 
-    The release that wrote format 1 accepted paths that overlap only through letter case or arrays. Its
+    Earlier releases accepted paths that overlap only through letter case, arrays or flattened names. Their
     samplers must still start, so the mask check refuses such an overlap only for a new sampler.
     """
     for (flag, selector), (other, text, reason) in product(_masks(definition), _stored_sources(definition)):
         place = Selector.of(Source.parse(text))
-        if place is None or not (selector.covers(place) or selector.lies_within(place)):
+        if place is None or not selector.overlaps(place, flattened=True):
             continue
-        if (flag, other) == ("--hash", "--key-by") and selector.covers(place):
+        is_literal = selector.overlaps(place)
+        if (flag, other) == ("--hash", "--key-by") and (
+            selector.covers(place) or (not is_literal and is_covered(place, definition.hash))
+        ):
             continue
         remedy = f"Choose another source for {other}, or do not mask this one."
         if other == "--key-by" and not text.startswith("match:"):
             remedy = f"Use --hash {text} instead, or choose another source for --key-by."
-        always_refused = flag == "--hash" or not _differs_literally(selector.path, place.path)
+        always_refused = is_literal and (
+            flag == "--hash" or not _differs_literally(selector.path, place.path)
+        )
         yield f"{flag} {selector} overlaps {other} {text}, and {reason}. {remedy}", always_refused
 
 

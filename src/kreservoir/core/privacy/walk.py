@@ -1,7 +1,7 @@
 """Walking JSON as text, so that an edit leaves every other byte as it was and no repeated name is missed.
 
-The walk sees through the wrappers that hide a field from its path: JSON held in a string, Kafka Connect's
-`{"schema": ..., "payload": ...}`, and the two images of a row in a Debezium event.
+The walk sees through what hides a field from its path: a flattened name, JSON held in a string, Kafka
+Connect's `{"schema": ..., "payload": ...}`, and the two images of a row in a Debezium event.
 
 A function that takes a `Budget` raises `OverBudgetError` when that runs out.
 """
@@ -10,12 +10,24 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from kreservoir.core.fields import document
 from kreservoir.core.fields.budget import Budget, OverBudgetError
 from kreservoir.core.fields.notation import Wildcard
-from kreservoir.core.privacy.selector import Paths, advance, fold_case
+from kreservoir.core.privacy import embedded
+from kreservoir.core.privacy.paths import (
+    MAX_CACHED_NAME_CHARS,
+    SEPARATORS,
+    Paths,
+    advance,
+    advance_by_name,
+    steps_of,
+)
+from kreservoir.core.privacy.selector import fold_case
+
+Purpose = Literal["mask", "rule", "keep"]
+"""What a path is for. Whatever `--keep` matches is published, so it matches the least."""
 
 MAX_DEPTH = 2 * document.MAX_DEPTH
 """The limit on nesting, counting JSON inside strings too. Anything deeper is treated as a match."""
@@ -25,11 +37,12 @@ STRING_DEPTH = 20
 _MAX_CACHED_CHARS = 1 << 16
 _MAX_TRUNCATED_TOKENS = 1_000_000
 _SEPARATORS = re.compile(r"[ \t\r\n,:]*")
-_OPENING = re.compile(r'[\s\ufeff]*[{\["]')
 _TOKEN = re.compile(rb'"(?:[^"\\]++|\\.)*+(?P<closed>")?|[{}\[\],:]|[^\s{}\[\],:"]+', re.DOTALL)
 _HALF_ESCAPE = re.compile(rb"(?:\\u[dD][89abAB]\w\w)?(?:\\u\w{0,3})?\Z")
 _decode_at = json.JSONDecoder(parse_int=str, parse_float=str).raw_decode
 DEBEZIUM_OTHER_IMAGE = {"before": "after", "after": "before"}
+DEBEZIUM_IMAGES = tuple(DEBEZIUM_OTHER_IMAGE)
+_IMAGE_OF_NAME = re.compile(rf"({'|'.join(DEBEZIUM_IMAGES)})(\Z|[._])")
 _STEPS_WITH_SEVERAL_MATCHES = {*Wildcard, *DEBEZIUM_OTHER_IMAGE}
 """The steps of a path that can match more than one member of an object."""
 
@@ -62,21 +75,42 @@ class Container:
             position = _skip_separators(text, stop)
         names = {child.name for child in self.children}
         self.is_envelope = names == {"schema", "payload"}
-        self._is_debezium_event = names >= {"before", "after"}
+        joined = " ".join(names) if text[0] == "{" else ""  # type: ignore[arg-type]
+        self._other_images = _other_images(names) if "before" in joined and "after" in joined else {}
+        # Following a path into the children takes a step for each, and for each part of a flattened name.
+        self.steps = len(self.children) + sum(map(joined.count, SEPARATORS))
 
-    def below(self, paths: Paths, child: Child, *, both_images: bool = True) -> Paths:
+    def below(self, paths: Paths, child: Child, purpose: Purpose = "mask") -> Paths:
         """Return what remains of the paths inside a child."""
         if not paths:
             return paths
-        name = child.name
-        below = advance(paths, fold_case(name) if isinstance(name, str) else name)
-        if self.is_envelope and name == "payload":
-            return below | paths
-        if self._is_debezium_event and both_images and name in DEBEZIUM_OTHER_IMAGE:
-            return below | advance(paths, DEBEZIUM_OTHER_IMAGE[name])
-        return below
+        if isinstance(name := child.name, int):
+            return advance(paths, name)
+        below = (_below_name if len(name) > MAX_CACHED_NAME_CHARS else _cached_below_name)(
+            paths, name, purpose
+        )
+        if name in self._other_images and purpose != "keep":
+            return below | _below_name(paths, self._other_images[name], purpose)
+        return below | paths if self.is_envelope and name == "payload" else below
 
 
+def _below_name(paths: Paths, name: str, purpose: Purpose) -> Paths:
+    if purpose == "keep":
+        return advance(paths, fold_case(name))
+    return advance_by_name(paths, fold_case(name), exactly=purpose == "rule")
+
+
+def _other_images(names: set[str | int]) -> dict[str, str]:
+    """If these are the members of a Debezium event, return the name that each has in the other image."""
+    matches = filter(None, map(_IMAGE_OF_NAME.match, map(str, names)))
+    # Names such as before_tax and after_tax occur anywhere, so those count only beside Debezium's `op`.
+    images = {it.string: it[1] for it in matches if it[2] != "_" or "op" in names}
+    if len(set(images.values())) < 2:
+        return {}
+    return {name: DEBEZIUM_OTHER_IMAGE[image] + name[len(image) :] for name, image in images.items()}
+
+
+_cached_below_name = lru_cache(maxsize=4096)(_below_name)
 _cached_container = lru_cache(maxsize=8)(Container)
 """This is cached because the mask check, the erasure rules and the masks walk the same record in turn."""
 
@@ -84,7 +118,7 @@ _cached_container = lru_cache(maxsize=8)(Container)
 def parse_container(text: str, budget: Budget) -> Container:
     budget.spend(1, len(text))
     container = _cached_container(text) if len(text) <= _MAX_CACHED_CHARS else Container(text, budget.steps)
-    budget.spend(len(container.children))
+    budget.spend(container.steps)
     return container
 
 
@@ -102,32 +136,22 @@ def as_bytes(text: str) -> bytes:
     return text.encode(errors="surrogatepass")
 
 
-def looks_like_json(string: str) -> bool:
-    return _OPENING.match(string) is not None
+def quote(string: str) -> str:
+    return json.dumps(string, ensure_ascii=False).encode(errors="backslashreplace").decode()
 
 
 def nested_document(string: str, budget: Budget) -> str | None:
-    """Return the JSON that an unquoted string contains, or None."""
-    if not looks_like_json(string):
+    """Return the JSON that an unquoted string consists of, or None."""
+    if not embedded.begins_like_json(string):
         return None
     budget.spend(2, len(string))
     return json_text(as_bytes(string))
 
 
-def may_contain(text: str, paths: Paths, *, as_member: bool = True) -> bool:
-    """Return whether text that cannot be parsed may have a field at one of the paths."""
-    folded, after = fold_case(text), r"""[\\"']{0,16}\s{0,16}[:=]""" * as_member
-    return any(re.search(re.escape(name) + after, folded) for name in _last_names(paths))
-
-
 def drops_repeated_name(payload: bytes, as_json: bytes, paths: Paths) -> bool:
     """Logfmt may repeat a name, and the JSON that is made from it has only the last value."""
     before, after = (fold_case(data.decode(errors="replace")) for data in (payload, as_json))
-    return any(before.count(name) > after.count(name) for name in _last_names(paths))
-
-
-def _last_names(paths: Paths) -> list[str]:
-    return [name for path in paths for name in [step for step in path if isinstance(step, str)][-1:]]
+    return any(before.count(name) > after.count(name) for name in embedded.last_names(paths))
 
 
 def scalar(text: str, budget: Budget) -> bytes | None:
@@ -137,7 +161,9 @@ def scalar(text: str, budget: Budget) -> bytes | None:
     return as_bytes(unquote(text)) if text[0] == '"' else document.text_of(text.encode())
 
 
-def find(text: str, paths: Paths, budget: Budget, depth: int = 0) -> Iterator[str | None]:
+def find(
+    text: str, paths: Paths, budget: Budget, purpose: Purpose = "mask", depth: int = 0
+) -> Iterator[str | None]:
     """Yield the fields at the paths, and None for each unreadable place that may contain such a field."""
     if () in paths:
         yield text
@@ -149,13 +175,19 @@ def find(text: str, paths: Paths, budget: Budget, depth: int = 0) -> Iterator[st
     elif text[0] in "{[":
         container = parse_container(text, budget)
         for child in container.children:
-            if below := container.below(paths, child):
-                yield from find(text[child.start : child.stop], below, budget, depth + 1)
-    elif text[0] == '"' and looks_like_json(string := unquote(text)):
+            if below := container.below(paths, child, purpose):
+                yield from find(text[child.start : child.stop], below, budget, purpose, depth + 1)
+    elif text[0] == '"':
+        string, depth = unquote(text), depth + STRING_DEPTH
         if (nested := nested_document(string, budget)) is not None:
-            yield from find(nested, paths, budget, depth + STRING_DEPTH)
-        elif may_contain(string, paths):
-            yield None
+            yield from find(nested, paths, budget, purpose, depth)
+        elif purpose != "keep" and embedded.may_hold_fields(string, paths):
+            documents = embedded.documents(string, budget)
+            for each in documents:
+                below = each.paths(paths, exactly=purpose == "rule")
+                yield from find(string[each.start : each.stop], below, budget, purpose, depth)
+            for value in embedded.mentioned_values(string, documents, paths, budget):
+                yield None if value is None else quote(value)
 
 
 def may_have_lost_field(text: str, paths: Paths, budget: Budget) -> bool:
@@ -169,8 +201,11 @@ def may_have_lost_field(text: str, paths: Paths, budget: Budget) -> bool:
         container = parse_container(text, budget)
         if not container.children:
             return True
+        for child in container.children:  # A flattened array has no end, so another element may follow.
+            if container.below(paths, child) and int in map(type, steps_of(str(child.name))):
+                return True
         last = container.children[-1]
-        text, paths = text[last.start : last.stop], container.below(paths, last)
+        text, paths = text[last.start : last.stop], container.below(paths, last, "rule")
     return False
 
 

@@ -5,9 +5,12 @@ import time
 from typing import NamedTuple
 
 from kreservoir.core.errors import BadSettings, Failure
+from kreservoir.core.fields.source import Source
+from kreservoir.core.formats.framing import VERSION
 from kreservoir.core.privacy.erasure import ErasureRule
 from kreservoir.core.privacy.hashing import SECRET_VARIABLE, require_secret
 from kreservoir.core.privacy.redactor import Redactor
+from kreservoir.core.privacy.selector import Selector, is_covered
 from kreservoir.core.sampler import Names
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import groups
@@ -100,9 +103,16 @@ def _new_rule(settings: Settings, positions: Positions) -> ErasureRule:
     rule = redactor.rule_for_value(settings.condition)
     if redactor.is_masked_away(settings.condition):
         log.warning("stored records no longer show %s, so only new records can be matched", rule.source)
-    if rule.source in policy.definition.key_by:
+    for text in policy.definition.key_by:
+        place = Selector.of(Source.parse(text))
+        if rule.source and not text.startswith("match:") and is_covered(place, [rule.source], flattened=True):
+            log.warning(
+                "%s is also the reservoirs' key, which snapshots go on showing. Use --key for that", text
+            )
+    if positions.sampler.format_version < VERSION:
         log.warning(
-            "%s is also the reservoirs' key, which snapshots go on showing. Use --key for that", rule.source
+            "the replicas are of an earlier release, which does not look in flattened names or in JSON after "
+            "a prefix. The rule reaches those places when you upgrade them."
         )
     return rule
 
