@@ -375,12 +375,13 @@ def test_run_goes_on_with_a_warning_when_it_may_not_tighten_its_topics(secure, f
     )
 
 
-def test_redacted_windows_of_format_1_open_without_read_on_the_output(secure, sampler):
+@pytest.mark.parametrize("format_version", [1, 2])
+def test_redacted_windows_of_a_release_open_without_read_on_the_output(secure, sampler, format_version):
     flags = ("--window=1m", "--redact=value:total")
     topic = secure.root.create_topic(partitions=1)
     secure.root.produce(topic, [it._replace(timestamp=10**12 + 3000 * n) for n, it in enumerate(orders(60))])
     sampler.topics[:] = [topic]
-    sampler.run_to_end(*flags, command=release(1).command)
+    sampler.run_to_end(*flags, command=release(format_version).command)
     assert any(snapshot["final"] for snapshot in secure.root.snapshots(sampler.output))
 
     acls = {(kind, resource(sampler, name), it) for command, kind, name, it in ACLS if command == "run"}
@@ -389,3 +390,19 @@ def test_redacted_windows_of_format_1_open_without_read_on_the_output(secure, sa
     with secure.allowing(acls):
         done = sampler.run_to_end(*flags, *login(secure, "PLAIN", LIMITED))
     assert f"without the ACL Read on {sampler.output}" in done.stderr
+
+
+def test_an_upgrade_without_read_on_the_output_never_skips_a_rule_that_is_due(secure, sampler):
+    topic = secure.root.create_topic(partitions=1)
+    secure.root.produce(topic, [it._replace(timestamp=10**12 + 3000 * n) for n, it in enumerate(orders(60))])
+    sampler.topics[:] = [topic]
+    sampler.run_to_end("--window=1m", command=release(2).command)
+    sampler.command("forget", "value:order=1", "--yes", status=1)
+
+    acls = {(kind, resource(sampler, name), it) for command, kind, name, it in ACLS if command == "run"}
+    acls.remove(("topic", f"{sampler.name}.*", "Read"))
+    acls |= {("topic", f"{sampler.name}.{it}", "Read") for it in ("shuffle", "state", "positions")}
+    with secure.allowing(acls):
+        done = sampler.run_to_end("--window=1m", *login(secure, "PLAIN", LIMITED), status=1)
+    assert sampler.output in done.stderr
+    assert "keep the looser masks" not in done.stderr

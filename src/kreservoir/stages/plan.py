@@ -63,7 +63,7 @@ class Plan:
     excluded_topics: tuple[str, ...] = ()
     """Names and regular expressions of topics that no regular expression in `topics` may match."""
     unamended_revision: int = 0
-    """The policy revision of an upgrade from format 1, if ACLs forbid redacting final snapshots, or 0."""
+    """The policy revision of an upgrade, if ACLs forbid redacting final snapshots, or 0."""
 
     @property
     def heartbeat_s(self) -> float:

@@ -137,6 +137,8 @@ class PolicyLog:
         self._sampler = sampler
         self._policy: Policy | None = None
         self._revision = 0
+        self.requested_revision = 0
+        """The last revision that a new rule or definition started. Any later one is an upgrade's."""
         self._definition: Definition | None = None
         self._entries: dict[str, RuleEntry] = {}
 
@@ -150,18 +152,19 @@ class PolicyLog:
 
     def apply_rule(self, offset: int, rule_id: str, stored: _StoredRule) -> None:
         self._entries[rule_id] = RuleEntry(stored.rule, offset + 1, stored.cancelled)
-        self.start_revision(offset)
+        self.requested_revision = self.start_revision(offset)
 
     def apply_definition(self, offset: int, proposed: Definition) -> None:
         """Adopt a definition only if it is stricter. If not, its writer lost a race and reports the error."""
         with suppress(BadSettings):
             if is_stricter(proposed, self.current().definition, ""):
                 self._definition = proposed
-                self.start_revision(offset)
+                self.requested_revision = self.start_revision(offset)
 
-    def start_revision(self, offset: int) -> None:
+    def start_revision(self, offset: int) -> int:
         self._revision = offset + 1
         self._policy = None
+        return self._revision
 
     def write_definition(self, writer_id: str, definition: Definition) -> Write:
         return _write(self._sampler.topic, f"definition/{writer_id}", definition)
@@ -316,8 +319,9 @@ class Positions:
         if sampler.stored_manifest is None:
             sampler.stored_manifest = manifest
             self.offsets.next = by_partition(sampler.manifest.starts) | self.offsets.next
-        elif version > sampler.format_version == 1:
-            # The same masks match more fields than in format 1, so stored records must be masked again.
+        elif version > sampler.format_version:
+            # The same masks and erasure rules match more in each format, so they must be applied again. Every
+            # manifest has a key of its own, so compaction keeps the record that starts this revision.
             self.policy_log.start_revision(offset)
         sampler.format_version = max(sampler.format_version, version)
 

@@ -23,6 +23,7 @@ from kreservoir.edges.service.provisioning import TopicOptions, provision
 from kreservoir.edges.service.samplers import FORMAT_1_READINGS, exclusion_warnings, find_remaining_inputs
 from kreservoir.stages.clock import Clock
 from kreservoir.stages.plan import Plan
+from kreservoir.stages.policy import Policy
 from kreservoir.stages.ports import Reader, Topics, partitions_of, partitions_with_leaders, was_recreated
 from kreservoir.stages.positions import Manifest, Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
@@ -178,6 +179,8 @@ class Registration:
             log.warning("upgrading to format version %d: replicas of an earlier release will stop", VERSION)
             if sampler.format_version == 1:
                 log.warning("%s", FORMAT_1_READINGS)
+            if _has_masks_or_rules(policy):
+                log.info("masks and erasure rules now match more, so the stored samples will be rewritten")
             upgraded = msgspec.structs.replace(
                 sampler.manifest, version=VERSION, output_partitions=output_partitions
             )
@@ -195,18 +198,28 @@ class Registration:
             raise Failure("another replica changed the sampler's settings at the same moment. Start again.")
 
 
-def _unamended_revision(plan: Plan, positions: Positions, cluster: KafkaCluster) -> int:
-    """Return the revision of the upgrade from format 1 if final windows cannot be amended for it, or else 0.
+def _has_masks_or_rules(policy: Policy) -> bool:
+    return policy.definition.has_masks or bool(policy.active_rules())
 
-    Amending needs the ACL Read on the output topic, which the release that wrote format 1 did not need.
+
+def _unamended_revision(plan: Plan, positions: Positions, cluster: KafkaCluster) -> int:
+    """Return the revision of the last upgrade if final windows cannot be amended for it, or else 0.
+
+    Amending needs the ACL Read on the output topic. A sampler that has run without it must go on running
+    after an upgrade. But a mask or an erasure rule that a user added and that is still due is never skipped.
     """
     policy, output = positions.policy, plan.names.output
-    unchanged = policy.definition == positions.sampler.manifest.definition and not policy.entries
-    if not (policy.revision and unchanged and policy.definition.window_ms and policy.definition.redact):
+    requested = positions.policy_log.requested_revision
+    only_upgrade_is_due = requested < policy.revision and requested <= positions.offsets.applied_revision()
+    if not (only_upgrade_is_due and policy.definition.window_ms and _has_masks_or_rules(policy)):
         return 0
     if not with_retries(lambda: list(permissions.missing_topic_acls(cluster.admin, {output: ("Read",)}))):
         return 0
-    log.warning("without the ACL Read on %s, final windows from format 1 keep their looser redaction", output)
+    log.warning(
+        "without the ACL Read on %s, windows that were final before the upgrade keep the looser masks and "
+        "erasure rules of the earlier release",
+        output,
+    )
     return policy.revision
 
 
