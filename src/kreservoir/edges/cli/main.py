@@ -19,6 +19,7 @@ from kreservoir.core.errors import BadSettings, KreservoirError
 from kreservoir.edges.config.commands import CHECKED, COMMANDS
 from kreservoir.edges.config.flag import AnyFlag
 from kreservoir.edges.config.flags import FLAGS, GROUPS, flags_of
+from kreservoir.edges.text.pipe import wrap_standard_output
 from kreservoir.edges.text.terminal import did_you_mean
 
 _OVERVIEW = """\
@@ -60,6 +61,8 @@ _TAKES_A_SECRET = re.compile(r"(-X)?[\w.]*(password|secret|config|info)=|--schem
 
 def program() -> NoReturn:
     """The process's entry point."""
+    if sys.platform == "win32" and not sys.stdout.isatty():
+        wrap_standard_output()
     status = main()
     if status == 0 and sys.argv[1:2] == ["run"]:
         # Everything is committed and closed. Skip Python's shutdown, during which the Kafka client's

@@ -65,8 +65,8 @@ class WebPage:
         with serving(self._site, self._samples) as self.address:
             print(f"The samples are at {self.address}", file=sys.stderr, flush=True)
             # Without a desktop, the browser would be one that takes over the terminal.
-            has_desktop = sys.platform == "darwin" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
-            if has_desktop and sys.stderr.isatty():
+            displays = {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
+            if (displays or sys.platform in ("darwin", "win32")) and sys.stderr.isatty():
                 import webbrowser
 
                 webbrowser.open(self.address)

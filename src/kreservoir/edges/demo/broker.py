@@ -9,6 +9,7 @@ has four partitions. The public C interface (rdkafka_mock.h) can change both, so
 
 from collections.abc import Collection, Mapping
 from ctypes import CDLL, c_char_p, c_int, c_int32, c_size_t, c_void_p, create_string_buffer
+from pathlib import Path
 from typing import Any
 
 from confluent_kafka import cimpl
@@ -72,10 +73,17 @@ def start(partitions: Mapping[str, int]) -> str:
 
 
 def _call(name: str, *arguments: object) -> Any:
-    # Looking the symbol up in the Python binding finds the librdkafka that the binding was linked with.
-    function = getattr(CDLL(cimpl.__file__), f"rd_kafka_{name}", None)
+    function = getattr(_librdkafka(), f"rd_kafka_{name}", None)
     if function is None:
         raise Failure(f"this librdkafka has no rd_kafka_{name}. Install confluent-kafka from its wheel.")
     function.restype, *argument_types = _SIGNATURES[name]
     function.argtypes = argument_types
     return function(*arguments)
+
+
+def _librdkafka() -> CDLL:
+    """Return a library in which a look-up finds the librdkafka that the Python binding was linked with."""
+    binding = Path(cimpl.__file__)
+    # Windows does not look in a library's dependencies, so it needs the DLL that the wheel came with.
+    bundled = binding.parent.with_name("confluent_kafka.libs").glob("librdkafka*.dll")
+    return CDLL(str(next(bundled, binding)))

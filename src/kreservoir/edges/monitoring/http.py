@@ -4,6 +4,7 @@ import logging
 import selectors
 import socket
 import socketserver
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -94,7 +95,7 @@ def serve(
 class _Server(socketserver.ThreadingTCPServer):
     """This is not an `HTTPServer`, because that class waits for a reverse DNS look-up when it binds."""
 
-    allow_reuse_address = True
+    allow_reuse_address = sys.platform != "win32"  # Windows would let two servers listen on one port.
     daemon_threads = True
     request_queue_size = 64
     metrics: CollectorRegistry

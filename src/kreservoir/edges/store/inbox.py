@@ -4,7 +4,6 @@ Entries are appended to unnamed files, which vanish with the process. Each entry
 its bucket, so memory holds only the position of each bucket's newest entry, however much is waiting.
 """
 
-import os
 import struct
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -29,6 +28,7 @@ class _Segment:
         self._newest: dict[int, int] = {}
 
     def append(self, offset: int, first_open_window: int, buckets: Sequence[tuple[int, Bytes]]) -> None:
+        self._file.seek(self.size_bytes)
         for bucket, tallies in buckets:
             head = _ENTRY.pack(offset, first_open_window, len(tallies), self._newest.get(bucket, _NO_ENTRY))
             self._newest[bucket] = self.size_bytes
@@ -38,14 +38,15 @@ class _Segment:
 
     def take(self, bucket: int, after: int, last_flush_offset: int) -> Iterator[tuple[int, int, bytes]]:
         """Yield the bucket's entries with offsets in (after, last_flush_offset], the newest first."""
-        file, position = self._file.fileno(), self._newest.get(bucket, _NO_ENTRY)
+        file, position = self._file, self._newest.get(bucket, _NO_ENTRY)
         while position != _NO_ENTRY:
-            offset, first_open_window, length, previous = _ENTRY.unpack(os.pread(file, _ENTRY.size, position))
+            file.seek(position)
+            offset, first_open_window, length, previous = _ENTRY.unpack(file.read(_ENTRY.size))
             if offset <= after:
                 return
             if offset <= last_flush_offset:
                 self.waiting, self.sealed = self.waiting - 1, True
-                yield offset, first_open_window, os.pread(file, length, position + _ENTRY.size)
+                yield offset, first_open_window, file.read(length)
             position = previous
 
     def close(self) -> None:

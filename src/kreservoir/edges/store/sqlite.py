@@ -7,7 +7,7 @@ Erased records must leave the disk. `secure_delete` zeroes a deleted row, but no
 the B-tree left in the unused space of other pages. So each file is also vacuumed regularly (see vacuum.py).
 """
 
-import fcntl
+import errno
 import logging
 import math
 import shutil
@@ -26,8 +26,15 @@ from kreservoir.edges.store.inbox import Inbox
 from kreservoir.edges.store.vacuum import ERRORS, Vacuum
 from kreservoir.stages.ports import StorePosition
 
+try:
+    import fcntl
+except ImportError:  # Windows
+    fcntl = None  # type: ignore[assignment]
+
 log = logging.getLogger(__name__)
 
+_LOCK_FILE = "lock" if fcntl else "lock.db"
+"""Earlier releases lock with `flock`, which does not see SQLite's lock, so each kind has its own file."""
 _TEMPORARY_PREFIX = "kreservoir-state-"
 _WAIT_FOR_ASSIGNMENT_S = 300.0
 """How long a replica keeps even an old file of a shard that it does not own, but may yet be given."""
@@ -312,13 +319,16 @@ def state_directory(state_dir: Path | None) -> Iterator[Path]:
     try:
         yield directory
     finally:
+        lock.close()  # Windows removes no file that is open.
         if state_dir is None:
             shutil.rmtree(directory, ignore_errors=True)
-        lock.close()
 
 
-def _lock(directory: Path) -> IO[str]:
-    lock = (directory / "lock").open("a")
+def _lock(directory: Path) -> IO[str] | sqlite3.Connection:
+    """Lock the directory until the result is closed. Raise `BlockingIOError` if it is locked already."""
+    if fcntl is None:
+        return _lock_with_sqlite(directory / _LOCK_FILE)
+    lock = (directory / _LOCK_FILE).open("a")
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError:
@@ -327,10 +337,22 @@ def _lock(directory: Path) -> IO[str]:
     return lock
 
 
+def _lock_with_sqlite(file: Path) -> sqlite3.Connection:
+    file.open("a").close()  # Unlike SQLite, this says why a file cannot be written.
+    db = sqlite3.connect(file, timeout=0)
+    try:
+        db.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+    except sqlite3.Error as error:
+        db.close()
+        code = errno.EAGAIN if error.sqlite_errorcode == sqlite3.SQLITE_BUSY else errno.EIO
+        raise OSError(code, str(error)) from None
+    return db
+
+
 def _remove_abandoned_directories() -> None:
     """Remove the temporary directories of replicas that were killed."""
-    for lock in Path(tempfile.gettempdir()).glob(f"{_TEMPORARY_PREFIX}*/lock"):
+    for lock in Path(tempfile.gettempdir()).glob(f"{_TEMPORARY_PREFIX}*/{_LOCK_FILE}"):
         with suppress(OSError):
             if time.time() - lock.stat().st_mtime > 60:
-                with _lock(lock.parent):
-                    shutil.rmtree(lock.parent)
+                _lock(lock.parent).close()
+                shutil.rmtree(lock.parent)

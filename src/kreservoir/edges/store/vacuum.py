@@ -12,6 +12,7 @@ import errno
 import os
 import shutil
 import sqlite3
+import sys
 from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
@@ -112,6 +113,9 @@ class Vacuum:
 
 def _unlink_in_background(file: Path) -> None:
     """Freeing a large file can take seconds. That happens at its last close, which is left to a thread."""
+    if sys.platform == "win32":  # Windows removes no file that is open.
+        file.unlink()
+        return
     descriptor = os.open(file, os.O_RDONLY)
     try:
         file.unlink()

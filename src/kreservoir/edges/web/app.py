@@ -1,5 +1,6 @@
 """The web server: the API, the page's files, the metrics and the probes, all behind `AccessGuard`."""
 
+import mimetypes
 import socket
 import threading
 from collections.abc import Callable, Iterator
@@ -28,6 +29,8 @@ from kreservoir.edges.web.limits import REQUEST_S, RequestRefused
 from kreservoir.edges.web.samples import ServedSamples
 
 _PAGE = Path(__file__).with_name("page")
+_MEDIA_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
+"""Windows' registry may call a script `text/plain`, and a browser would then refuse to run it."""
 _MAX_CONNECTIONS = 256
 _STOP_S = 2
 
@@ -51,6 +54,8 @@ def application(site: SiteOptions, samples: ServedSamples) -> ASGIApp:
     documented = [Depends(HTTPBearer(auto_error=False))]  # This only documents what `AccessGuard` checks.
     routes = api.routes(samples, site.memory_bytes, site.request_s, site.parse_time)
     app.include_router(routes, dependencies=documented)
+    for suffix, media_type in _MEDIA_TYPES.items():
+        mimetypes.add_type(media_type, suffix)
     app.mount("/page", StaticFiles(directory=_PAGE))
     for kind in (RequestRefused, RequestValidationError, HTTPException, KreservoirError, OSError, Exception):
         app.add_exception_handler(kind, _error_response)
