@@ -103,6 +103,8 @@ def test_a_guess_gets_one_warning_with_its_line(read, caplog, text, warning):
         *((number, number) for number in ("0", "-0", "1.10", "1e999", "12345678901234567890123")),
         *((text, f'"{text}"') for text in ("NA", "007", "NaN", "true", "null", "+4912", "1.", "1_000", "-")),
         *((text, f'"{text}"') for text in ("10.100.100.100", "555 123 456", "1.2.3", "\u0661", "e5")),
+        *((code, f'"{code}"') for code in ("12E3", "0E8", "0e0", "1E5", "1234e56", "1e05", "3e45678")),
+        *((number, number) for number in ("1e9", "1.2E4", "1E+05", "12e-3", "0E-8", "-12E3")),
         ("", "null"),
         (".5", "0.5"),
         ('"two\nlines"', '"two\\nlines"'),
@@ -304,6 +306,44 @@ def test_any_text_gives_json_objects_or_a_clear_refusal(read, text):
 def test_a_long_first_line_is_not_taken_for_json_over_several_lines(read, padding):
     line = f'{{"a{padding}":[{"1," * 600_000}1]}}'
     assert read(line, "a.jsonl") == [line]
+
+
+LONG_LINES = {
+    "an object": f'{{"a":[{"1," * 600_000}1]}}',
+    "white space": f'{{"a":[1,{" " * 1_200_000}2]}}',
+    "an array of numbers": f"[{'1,' * 600_000}1]",
+    "an array of objects": "[" + '{"a":1},' * 150_000 + "{}]",
+}
+PACKERS = {"": bytes, ".gz": gzip.compress, ".zst": zstd.compress, ".bz2": bz2.compress, ".xz": lzma.compress}
+
+
+@pytest.mark.parametrize("suffix", PACKERS)
+@pytest.mark.parametrize("kind", LONG_LINES)
+def test_a_long_first_line_is_one_record_in_every_compression(read, caplog, kind, suffix):
+    lines = [LONG_LINES[kind], '{"a":2}']
+    assert read(PACKERS[suffix]("\n".join(lines).encode()), f"a.jsonl{suffix}") == lines
+    assert not caplog.text
+
+
+def test_without_a_name_to_go_by_a_long_first_array_is_a_line_or_gets_a_warning(read, caplog):
+    assert len(read(LONG_LINES["an array of numbers"] + "\n[2]", "a")) == 2
+    assert len(read(LONG_LINES["an array of objects"], "a")) == 150_001
+    assert not caplog.text
+    assert len(read(LONG_LINES["an array of objects"] + "\n[{}]", "a")) == 150_002
+    assert "--file-format jsonl" in caplog.text
+
+
+def test_a_long_cell_does_not_hide_the_rows_below_it_from_detection(read):
+    csv.field_size_limit(128 << 10)  # This is the limit in a new process.
+    assert json.loads(read(f"a;b\n{'x' * 200_000};1.234\ny;2,5\n")[0])["b"] == 1234
+
+
+def test_the_rows_of_a_pipe_are_dated_now(tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+    with open(path, "r+b", buffering=0) as pipe:
+        pipe.write(b'{"a":1}\n' * 1001)
+        os.utime(path, (0, 0))  # This is the time of every pipe on Windows.
+        assert InputFile(path).timestamp > (time.time() - 3600) * 1000
 
 
 def test_a_long_value_in_a_json_file_loses_only_its_white_space(read):

@@ -14,7 +14,9 @@ BLANK = " \t\r\n\xa0\ufeff\x1a"
 _MAX_CACHED_CELLS = 100_000
 _MAX_CACHED_CHARS = 32
 
-_JSON_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)?")
+_JSON_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?(?P<exponent>[eE][-+]?[0-9]+)?")
+_CODE = re.compile(r"(?![1-9]e[1-9][0-9]{0,2}\Z)[0-9]+[eE][0-9]+")
+"""Matches codes and hashes like 12E3. Programs write a number as 1.2E4 or 12E+3, and people as 1e9."""
 _AMBIGUOUS = re.compile(r"[-\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 """Matches a number like 1,234, which is about 1 with one decimal mark and about 1000 with the other."""
 
@@ -64,6 +66,8 @@ class CellConverter(dict[str, bytes]):
         if not text:
             return b"null"
         is_json_number = _JSON_NUMBER.fullmatch(text)
+        if is_json_number and is_json_number["exponent"] and _CODE.fullmatch(text):
+            return msgspec.json.encode(text)
         if is_json_number and (self._mark == "point" or "." not in text):
             return text.encode()
         number = _NUMBERS[self._mark].fullmatch(text)

@@ -8,6 +8,7 @@ import logging
 import re
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import msgspec
@@ -15,15 +16,13 @@ import msgspec
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source
-from kreservoir.core.privacy.selector import fold_case
 from kreservoir.core.sampler import Definition
+from kreservoir.core.snapshot.file_columns import match_column
 from kreservoir.edges.files.cells import BLANK, CellConverter, DecimalMark, is_number
 from kreservoir.edges.files.layout import Row, TableLayout, filled_width, is_filled, is_log_text, is_units
+from kreservoir.edges.files.quotes import escape_stray_quotes, may_hold_rows
 
 log = logging.getLogger(__name__)
-
-MAX_VALUE_BYTES = 64 << 20
-"""The size limit of one record, which is held in memory several times over."""
 
 _MAX_LINE_DELIMITERS = 1_000_000
 """A cell takes up to 30 times as much memory as it does in the file."""
@@ -33,7 +32,6 @@ _TOTAL = re.compile("(grand )?totals?:?|sum:?", re.IGNORECASE)
 class CsvTable:
     def __init__(self, name: str, layout: TableLayout, rest: Iterable[str], mark: DecimalMark | None) -> None:
         """`rest` holds the lines that follow those from which `layout` was detected."""
-        csv.field_size_limit(MAX_VALUE_BYTES)
         self._name = name
         self._warned: set[str] = set()
         self._line = 0
@@ -41,7 +39,7 @@ class CsvTable:
         body = layout.rows[layout.title_rows + 1 :]
         self._cells = CellConverter(layout.delimiter, mark, chain.from_iterable(body), self._warn)
 
-        self._rows: Iterator[Row] = self._read(chain(layout.lines, rest), layout.delimiter)
+        self._rows: Iterator[Row] = self._read(layout, rest)
         filled = filter(is_filled, self._rows)
         for _ in range(layout.title_rows):
             next(filled)
@@ -76,13 +74,23 @@ class CsvTable:
             self._line = last_line
             self._warn("looks like a row of totals, but is sampled like any other. If it is one, remove it")
 
-    def _read(self, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-        reader = csv.reader(
-            self._checked(lines, delimiter), delimiter=delimiter, skipinitialspace=True, strict=True
+    def _read(self, layout: TableLayout, rest: Iterable[str]) -> Iterator[Row]:
+        delimiter = layout.delimiter
+        on_stray = partial(
+            self._warn, "has a cell that begins with a stray quote. Such quotes are kept as text"
         )
+        lines = escape_stray_quotes(self._checked(chain(layout.lines, rest), delimiter), delimiter, on_stray)
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+        width = len(layout.rows[layout.title_rows]) if layout.rows else 1
+        spaced = f"{delimiter} " in next((line for line in layout.lines if delimiter in line), "")
         self._line = 1
         try:
             for row in reader:
+                if reader.line_num > self._line and may_hold_rows(row, delimiter, width, spaced=spaced):
+                    self._warn(
+                        "begins a quoted cell of several lines that look like rows, and they count as one. "
+                        'If they are rows, write each cell that has a quote "like ""this"" one"'
+                    )
                 yield row
                 self._line = reader.line_num + 1
         except csv.Error as error:
@@ -158,12 +166,7 @@ def _object_template(names: Sequence[str]) -> bytes:
 def match_column_names(columns: Sequence[str], definition: Definition) -> Definition:
     """Return the definition with its column names in the header's case, where only one column matches."""
 
-    def matched(source: Source) -> Source:
-        name = source.path[0] if source.part == "value" and source.path else None
-        if not isinstance(name, str):
-            return source
-        found = [title for title in columns if fold_case(title) == fold_case(name)]
-        return replace(source, path=(found[0], *source.path[1:])) if len(found) == 1 else source
+    matched = partial(match_column, columns)
 
     def source(text: str) -> str:
         return text if text == "bytes" else str(matched(Source.parse(text)))

@@ -21,9 +21,9 @@ import msgspec
 from kreservoir.core.errors import BadSettings, Failure
 from kreservoir.core.fields import payload
 from kreservoir.edges.files.cells import BLANK, DecimalMark
-from kreservoir.edges.files.csv_table import MAX_VALUE_BYTES, CsvTable
+from kreservoir.edges.files.csv_table import CsvTable
 from kreservoir.edges.files.json_array import JsonValues
-from kreservoir.edges.files.layout import TableLayout
+from kreservoir.edges.files.layout import MAX_VALUE_BYTES, TableLayout
 from kreservoir.edges.text import textfile
 
 if sys.version_info >= (3, 14):
@@ -38,6 +38,7 @@ _HEAD_CHARS = 1 << 20
 _JSON_LINES_SUFFIXES = (".jsonl", ".ndjson")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".psv")
 _OBJECT = re.compile(r'\{\s*("|\}|$)')
+_ARRAY = re.compile(r'\[\s*(["{[]|(-?[0-9][0-9.eE+-]*|true|false|null)\s*,)')
 _ARRAY_OF_OBJECTS = re.compile(r'\[\s*(\{\s*["}]|\]\Z)')
 _skip_json = msgspec.json.Decoder(msgspec.Raw).decode
 
@@ -75,7 +76,9 @@ class InputFile:
         self._stream = _standard_input() if piped else textfile.open_binary(path)
         status = os.fstat(self._stream.fileno())
         self._size = status.st_size if stat.S_ISREG(status.st_mode) else None
-        self.timestamp = max(1, int(min(status.st_mtime, time.time()) * 1000))
+        # On Windows, a pipe's modification time is 0.
+        modified_at = time.time() if self._size is None else min(status.st_mtime, time.time())
+        self.timestamp = max(1, int(modified_at * 1000))
         """Every record gets the file's modification time, so the same file gives the same snapshots."""
         self.columns: list[str] = []
         """The column names, if this is a CSV file."""
@@ -107,10 +110,10 @@ class InputFile:
         head = _head(pieces)
         if head and "\0" in head[0] and format != "text" and not _OBJECT.match(head[0]):
             raise BadSettings(f"{self.name} is not text. If it is a log after all, give --file-format text")
-        if format == "auto":
-            format = self._json_format(suffix, [text for line in head if (text := line.strip(BLANK))])
+        if is_guess := format == "auto":
+            format = self._json_format(suffix, [line for line in head if line.strip(BLANK)])
         if format == "json":
-            return iter(JsonValues(self.name, chain(head, pieces)))
+            return iter(JsonValues(self.name, chain(head, pieces), is_guess=is_guess))
         lines = self._whole_lines(chain(head, pieces))
         if format == "jsonl":
             return self._json_lines(lines)
@@ -146,21 +149,23 @@ class InputFile:
     def _too_long(self, what: str) -> BadSettings:
         return BadSettings(f"{self.name}: {what} is over 64MiB, which is too much for one record")
 
-    def _json_format(self, suffix: str, lines: list[str]) -> str:
+    def _json_format(self, suffix: str, head: list[str]) -> str:
         """Detect `json` or `jsonl` from the first lines. Return `auto` if the file is neither."""
-        if not lines:
+        if not head:
             return "jsonl"
+        lines = [line.strip(BLANK) for line in head]
         first = lines[0]
+        # Of a very long line, only the first piece is known, and that may end anywhere.
+        is_cut = len(head[0]) >= _HEAD_CHARS - 1  # A byte-order mark may have been removed.
         if first.startswith("[") and suffix not in _TABLE_SUFFIXES:
-            if _is_json(first) and (lines[1:] or suffix in _JSON_LINES_SUFFIXES):
+            is_json = _ARRAY.match(first) if is_cut else _is_json(first)
+            if is_json and (lines[1:] or suffix in _JSON_LINES_SUFFIXES):
                 return "jsonl"
             if first == "[" or suffix == ".json" or _ARRAY_OF_OBJECTS.match("".join(lines[:3])):
                 return "json"
-            if _is_json(first):
+            if is_json:
                 return "jsonl"
-        # Of a very long line, only the first piece is known, and that may end anywhere.
-        goes_on = len(first) < _HEAD_CHARS // 2 and first.endswith((",", "[", "{"))
-        if first == "{" or (_OBJECT.match(first) and goes_on):
+        if not is_cut and _OBJECT.match(first) and first.endswith((",", "[", "{")):
             raise BadSettings(
                 f"{self.name} has JSON that goes on over several lines. If each object is a record, give "
                 "--file-format json. If the records are inside one, take them out with `jq -c '.NAME[]'`"

@@ -1,13 +1,16 @@
 """Streams JSON that is not one record a line: an array of any size, or documents that span lines."""
 
 import json
+import logging
 import re
 from collections.abc import Iterator
 
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.fields import document
 from kreservoir.edges.files.cells import BLANK
-from kreservoir.edges.files.csv_table import MAX_VALUE_BYTES
+from kreservoir.edges.files.layout import MAX_VALUE_BYTES
+
+log = logging.getLogger(__name__)
 
 _MIN_READ_CHARS = 1 << 16
 _MAX_PARSED_CHARS = 1 << 21
@@ -22,7 +25,9 @@ _read_value = json.JSONDecoder(parse_int=str, parse_float=str, strict=False).raw
 class JsonValues:
     """Each element of a top-level array is a record, and so is any other top-level value."""
 
-    def __init__(self, name: str, pieces: Iterator[str]) -> None:
+    def __init__(self, name: str, pieces: Iterator[str], *, is_guess: bool) -> None:
+        """`is_guess` says that the format was detected, from a first line that may have been cut."""
+        self._is_guess = is_guess
         self._name = name
         self._pieces = pieces
         self._text = ""
@@ -33,6 +38,13 @@ class JsonValues:
         while first := self._peek():
             if first == "[":
                 yield from self._elements()
+                if self._is_guess and self._peek():
+                    self._is_guess = False
+                    log.warning(
+                        "%s goes on after its first array, and each element of each array is a record. "
+                        "If each line is a record, give --file-format jsonl",
+                        self._name,
+                    )
             else:
                 yield self._value()
 

@@ -7,6 +7,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from kreservoir.edges.files.cells import BLANK, is_number
+from kreservoir.edges.files.quotes import escape_stray_quotes
+
+MAX_VALUE_BYTES = 64 << 20
+"""The size limit of one record, which is held in memory several times over."""
 
 Row = list[str]
 
@@ -29,6 +33,7 @@ _MISSING = re.compile(
 
 class TableLayout:
     def __init__(self, head: Sequence[str]) -> None:
+        csv.field_size_limit(MAX_VALUE_BYTES)
         self.declared = _DECLARATION.fullmatch(head[0]) if head else None
         self.lines = ["\n", *head[1:]] if self.declared else head
         found = self.declared[1] if self.declared else _find_delimiter(head)
@@ -108,7 +113,7 @@ def _mean_words(rows: Sequence[Row], index: int) -> float:
 def _parse_rows(head: Sequence[str], delimiter: str) -> list[Row]:
     """Return the rows that are not empty. The last one may be truncated."""
     rows: list[Row] = []
-    lines = (line[:_MAX_LINE_CHARS] for line in head)
+    lines = escape_stray_quotes((line[:_MAX_LINE_CHARS] for line in head), delimiter)
     with suppress(csv.Error):
         rows.extend(filter(is_filled, csv.reader(lines, delimiter=delimiter, skipinitialspace=True)))
     return rows
