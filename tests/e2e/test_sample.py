@@ -103,7 +103,8 @@ def test_with_a_grace_it_stops_soon_after_the_range(topic, sample):
     [snapshot] = parsed(done)
     assert snapshot["seen"] == 60 + 7  # The late ones that lie before the first record of 09:02.
     assert all(stop <= 41 for _, stop in snapshot["offsets"][topic].values())
-    assert done.stderr == ""
+    # Those of 09:02 to 09:05:50 are late too, but come after the stop.
+    assert "--grace leaves out at least 23 records of the time range" in done.stderr
 
 
 def test_a_window_is_final_only_if_the_range_holds_all_of_it(sample):

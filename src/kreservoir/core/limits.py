@@ -1,4 +1,4 @@
-"""Reports the limits at which a sample is made smaller, so that the sampler can go on."""
+"""Reports the limits at which a sample is made smaller, and the point at which sampling saves nothing."""
 
 import logging
 from collections import Counter
@@ -12,6 +12,19 @@ Limit = Literal["reservoir_size", "record_size", "offsets_size", "key_size", "ma
 
 _MAX_WARNINGS = 100
 _MAX_KEY_CHARS = 120
+_MANY_RESERVOIRS = 10_000
+"""With fewer reservoirs than this, it is too early to warn that nearly every record has its own key."""
+
+
+def warn_if_copying(records: int, reservoirs: int) -> bool:
+    """Warn if nearly every record has a key of its own, and return whether that is so."""
+    if is_copying := reservoirs > max(_MANY_RESERVOIRS, 0.9 * records):
+        log.warning(
+            "%d records have %d keys between them, so the sampler is copying the topic rather than "
+            "sampling it. Choose a --key-by with fewer values.",
+            *(records, reservoirs),
+        )
+    return is_copying
 
 
 class LimitsReached:

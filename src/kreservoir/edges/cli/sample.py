@@ -127,6 +127,8 @@ def describe_counts(read: int, skipped: Mapping[str, int]) -> str:
 def _why_nothing(one_pass: OnePass, source: OnePassInput, within: TimeRange) -> str:
     if one_pass.records_read or one_pass.was_interrupted:
         return describe_counts(one_pass.records_read, one_pass.skipped)
+    if source.has_left_out:
+        return f"no record of {source.name} could be counted"
     if source.is_empty or within.is_all_time:
         return f"there are no records in {source.name}"
     since = f" from {format_time(within.since)}" if within.since != MIN_TIME_MS else ""

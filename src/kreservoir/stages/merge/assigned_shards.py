@@ -10,6 +10,7 @@ from collections import Counter
 
 from kreservoir.core.errors import Aborted, CorruptStore, Failure, TryAgain
 from kreservoir.core.formats.state import MIN_TIME_MS
+from kreservoir.core.limits import warn_if_copying
 from kreservoir.core.records import Batch, Key, Partition
 from kreservoir.core.units import format_time
 from kreservoir.stages.context import ReplicaContext
@@ -25,9 +26,6 @@ from kreservoir.stages.stats import Stats
 from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
-
-_MANY_RESERVOIRS = 10_000
-"""With fewer reservoirs than this, it is too early to warn that nearly every record has its own key."""
 
 
 class AssignedShards:
@@ -161,11 +159,5 @@ class MergeReporter:
         key_counts = sum((shard.top_keys.counts() for shard in shards), Counter[Key]())
         stats.top_keys = key_counts.most_common(self._top_keys)
 
-        if stats.reservoirs > max(_MANY_RESERVOIRS, 0.9 * stats.merged) and not self._warned_of_copying:
-            self._warned_of_copying = True
-            log.warning(
-                "%d records have %d keys between them, so the sampler is copying the topic rather than "
-                "sampling it. Choose a --key-by with fewer values.",
-                stats.merged,
-                stats.reservoirs,
-            )
+        if not self._warned_of_copying:
+            self._warned_of_copying = warn_if_copying(stats.merged, stats.reservoirs)

@@ -42,9 +42,12 @@ class TimeRange:
     def is_all_time(self) -> bool:
         return self == TimeRange()
 
+    def contains(self, times: NDArray[np.int64]) -> NDArray[np.bool_]:
+        return (times > NO_TIME) & (times >= self.since) & (times < self.until)
+
     def select(self, batch: Batch, times: NDArray[np.int64]) -> Batch:
         """Return the records whose times are in the range. The batch's next offsets stay the same."""
-        within = (times != NO_TIME) & (self.since <= times) & (times < self.until)
+        within = self.contains(times)
         return batch if within.all() else batch.select(np.flatnonzero(within), batch.next_offsets())
 
 

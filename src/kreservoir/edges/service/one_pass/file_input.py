@@ -1,5 +1,6 @@
 """Reads files for `sample`. File n acts as partition n of a topic, and a row's number as its offset."""
 
+import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,10 +12,13 @@ import numpy as np
 
 from kreservoir.core.errors import KreservoirError
 from kreservoir.core.fields import document
+from kreservoir.core.fields.times import NO_TIME
 from kreservoir.core.formats.flush import Gap
 from kreservoir.core.privacy import validation
+from kreservoir.core.privacy.selector import fold_case
 from kreservoir.core.records import Batch, Partition, PartitionRun
 from kreservoir.core.sampler import Definition
+from kreservoir.core.snapshot.file_columns import FILE_TOPIC
 from kreservoir.edges.files.csv_table import match_column_names
 from kreservoir.edges.files.file import InputFile
 from kreservoir.edges.service.one_pass.one_pass import InputSection
@@ -22,8 +26,7 @@ from kreservoir.edges.service.read_options import ReadOptions
 from kreservoir.edges.text import textfile
 from kreservoir.stages.offline.local_merge import TimeRange
 
-TOPIC = "demo"
-"""Ranks depend on the topic's name. With this name, a file gets the same sample as it does in `demo`."""
+log = logging.getLogger(__name__)
 
 _BATCH_RECORDS = 2000
 _BATCH_BYTES = 4 << 20
@@ -67,18 +70,21 @@ class FileInput:
             self.name = f"{len(self.paths):,} files"
         self.gaps: list[Gap] = []
         self.is_empty = True
+        self.has_left_out = False
         for path in self.paths[1:]:  # Report a mistyped name now, not after reading all the files before it.
             if str(path) != "-" and not path.is_fifo():
                 textfile.open_binary(path).close()
 
     def sections(self, interrupted: Event) -> Iterator[InputSection]:
+        spellings: dict[str, str] = {}
         for number, path in enumerate(self.paths):
             self._file_number = number
             self._file = file = self.open_file(path)
+            _warn_of_other_spelling(file, spellings)
             definition = match_column_names(file.columns, self.definition)
             # Two names that differ in case may now mean the same column, so the masks are checked again.
             validation.check_masks(definition, records_topic=False)
-            partition = Partition(TOPIC, number)
+            partition = Partition(FILE_TOPIC, number)
             batches = self._batches(file, partition, interrupted)
             if not self.within.is_all_time:
                 batches = self._in_range(batches, file)
@@ -114,8 +120,21 @@ class FileInput:
         batch_reader = self.read_options.batch_reader(match_column_names(file.columns, timed))
         for batch in batches:
             if (times := batch_reader.columns(batch).times) is not None:
+                self.has_left_out |= bool((times == NO_TIME).any())
                 yield self.within.select(batch, times)
         batch_reader.finish()
+
+
+def _warn_of_other_spelling(file: InputFile, spellings: dict[str, str]) -> None:
+    """`spellings` has the first spelling of each column of the earlier files, by its name in one case."""
+    for name in file.columns:
+        if (earlier := spellings.setdefault(fold_case(name), name)) != name and earlier not in file.columns:
+            log.warning(
+                "%s has the column %r where an earlier file has %r. In the sample they are two fields, so "
+                "give the files the same header before you estimate or export it",
+                *(file.name, name, earlier),
+            )
+            return
 
 
 def _next_rows(file: InputFile, values: Iterator[bytes], interrupted: Event) -> list[_FileRecord]:

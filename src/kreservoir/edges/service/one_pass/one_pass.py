@@ -14,6 +14,7 @@ from typing import NamedTuple, Protocol
 from kreservoir.core.formats.flush import Gap, OffsetRange
 from kreservoir.core.formats.snapshot_encoder import SnapshotEncoder
 from kreservoir.core.formats.state import Coverage
+from kreservoir.core.limits import warn_if_copying
 from kreservoir.core.records import Batch, Partition
 from kreservoir.core.sampler import Definition
 from kreservoir.edges.kafka.errors import with_retries
@@ -39,6 +40,8 @@ class OnePassInput(Protocol):
     gaps: list[Gap]
     is_empty: bool
     """Whether the input has no records, even outside the time range. This is known only after reading it."""
+    has_left_out: bool
+    """Whether a warning has told of records that could not be read, or be placed in the time range."""
 
     def sections(self, interrupted: Event) -> Iterator[InputSection]:
         """Yield the sections. Their batches end soon after `interrupted` is set."""
@@ -107,10 +110,13 @@ class OnePass:
             self._ranges[Partition(topic, number)] = start, max(reached, stop)
         coverage = Coverage(self._ranges, self.source.gaps)
         shared = cache(partial(encoder.shared_members, coverage, now))
+        counted = 0
         for key, window, reservoir in sample.reservoirs():
             whole = window is not None and self.source.is_final(window, window + length_ms)
             members = shared(final=whole and not self.was_interrupted, size=reservoir.size)
             for write in encoder.encode(key, window, reservoir, members):
                 index.add(write.key, write.value)
             self.reservoirs += 1
+            counted += reservoir.seen
             each_step()
+        warn_if_copying(counted, self.reservoirs)

@@ -1,23 +1,32 @@
 """Reads topics for `sample`, from the first record in a time range to the current end offsets.
 
 It requests only metadata, offsets and records, so it needs only the ACLs Describe and Read on the topics.
+
+Records may be left out because they wait behind an open transaction, have no timestamp, or come later than
+`--grace` allows. Each cause gets a warning. The last two can lie outside the offsets that are read, so a few
+records before and after those offsets are looked at first.
 """
 
 import logging
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from threading import Event
 
+import numpy as np
+from numpy.typing import NDArray
+
 from kreservoir.core.errors import Failure
 from kreservoir.core.fields.batch import record_times
+from kreservoir.core.fields.times import NO_TIME
 from kreservoir.core.formats.flush import Gap
 from kreservoir.core.formats.state import MAX_TIME_MS, MIN_TIME_MS
 from kreservoir.core.records import Batch, Partition
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import with_retries
-from kreservoir.edges.kafka.read_to_end import log_ranges, read_ranges
+from kreservoir.edges.kafka.read_to_end import Ranges, log_ranges, preview, read_ranges
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.service.one_pass.one_pass import InputSection
 from kreservoir.edges.service.samplers import exclusion_warnings, find_inputs
@@ -28,6 +37,8 @@ from kreservoir.stages.ports import partitions_of
 log = logging.getLogger(__name__)
 
 _MIN_OFFSETS_FOR_GRACE_HINT = 1_000_000
+_MARGIN_OFFSETS = 100
+"""This many offsets of each partition are looked at before the first that is read, and after the last."""
 
 
 class TopicInput:
@@ -48,8 +59,13 @@ class TopicInput:
             raise Failure(f"no topic matches {', '.join(plan.topics)}. Correct {flags}.")
         self.name = ", ".join(sorted(topics)) if len(topics) <= 3 else f"{len(topics):,} topics"
         self.gaps: list[Gap] = []
+        self.has_left_out = False
+        self._untimed = 0
 
-        logs = log_ranges(cluster, partitions_of(topics), stable=True)
+        # The high watermarks are taken first, so a stable offset is below one only behind a transaction.
+        partitions = partitions_of(topics)
+        high_watermarks = with_retries(lambda: cluster.end_offsets(partitions))
+        logs = log_ranges(cluster, partitions, stable=True)
         self.is_empty = all(start >= end for start, end in logs.values())
         self._starts = {partition: start for partition, (start, _) in logs.items()}
         self._stops = {partition: end for partition, (_, end) in logs.items()}
@@ -58,6 +74,9 @@ class TopicInput:
         if within.until != MAX_TIME_MS:
             self._stop_after(within.until, grace_ms)
         self._stops = {each: max(stop, self._starts[each]) for each, stop in self._stops.items()}
+        self._check_before_starts(logs)
+        self._check_after_stops(logs)
+        self._warn_of_open_transactions(logs, high_watermarks)
         self._next_offsets = dict(self._starts)
 
     def sections(self, interrupted: Event) -> Iterator[InputSection]:
@@ -87,16 +106,81 @@ class TopicInput:
                 f"{beyond:,}",
             )
 
+    def _check_before_starts(self, logs: Ranges) -> None:
+        """Count the records without a timestamp that the search for `--since` passed over, and check it.
+
+        A broker searches only one segment, and picks one without timestamps by its modification time. It then
+        answers that no record is in the range, so such a partition is read from its start.
+        """
+        margins = {each: (max(logs[each][0], at - _MARGIN_OFFSETS), at) for each, at in self._starts.items()}
+        untimed, missed = Counter[Partition](), set()
+        for partition, times in self._timestamps(margins):
+            untimed[partition] += int((times == NO_TIME).sum())
+            if (times >= self._within.since).any():
+                missed.add(partition)
+        self._starts |= {partition: logs[partition][0] for partition in missed}
+        self._untimed += sum(count for partition, count in untimed.items() if partition not in missed)
+
+    def _check_after_stops(self, logs: Ranges) -> None:
+        margins = {each: (at, min(logs[each][1], at + _MARGIN_OFFSETS)) for each, at in self._stops.items()}
+        if late := sum(int(self._within.contains(times).sum()) for _, times in self._timestamps(margins)):
+            self._warn(
+                f"--grace leaves out at least {_records(late)} of the time range, written after a record "
+                "with a later timestamp. Raise --grace, or omit it to read each partition to its end."
+            )
+
+    def _warn_of_open_transactions(self, logs: Ranges, high_watermarks: dict[Partition, int]) -> None:
+        # The record at the last stable offset is the transaction's own.
+        waiting = {
+            partition: count
+            for partition, (_, stable) in logs.items()
+            if self._stops[partition] == stable and (count := high_watermarks[partition] - stable - 1) > 0
+        }
+        if waiting:
+            worst = max(waiting, key=waiting.__getitem__)
+            others = f" and in {len(waiting) - 1:,} more" * (len(waiting) > 1)
+            self._warn(
+                f"the sample leaves out up to {_records(sum(waiting.values()))} behind an open transaction, "
+                f"at offset {logs[worst][1]} of {worst}{others}. Try again when it has ended. If it does not "
+                "end, look for a hanging transaction with kafka-transactions.sh."
+            )
+
+    def _warn(self, message: str) -> None:
+        self.has_left_out = True
+        log.warning("%s", message)
+
+    def _timestamps(self, ranges: Ranges) -> Iterator[tuple[Partition, NDArray[np.int64]]]:
+        if any(start < stop for start, stop in ranges.values()):
+            with self._open_reader() as reader, closing(preview(reader, ranges)) as batches:
+                for batch in batches:
+                    times = record_times(batch)
+                    yield from ((partition, times[start:stop]) for partition, start, stop in batch.runs)
+
+    def _open_reader(self) -> closing[KafkaReader]:
+        buffer_bytes = self._plan.budget.cache_bytes // 2  # A 64th of --memory, as in `run`.
+        return closing(KafkaReader(self._cluster.connection, "kreservoir.sample", buffer_bytes=buffer_bytes))
+
     def _batches(self, interrupted: Event) -> Iterator[Batch]:
         ranges = {partition: (start, self._stops[partition]) for partition, start in self._starts.items()}
-        buffer_bytes = self._plan.budget.cache_bytes // 2  # A 64th of --memory, as in `run`.
-        reader = KafkaReader(self._cluster.connection, "kreservoir.sample", buffer_bytes=buffer_bytes)
-        with closing(reader), closing(read_ranges(reader, ranges, self._skip_deleted)) as batches:
+        with (
+            self._open_reader() as reader,
+            closing(read_ranges(reader, ranges, self._skip_deleted)) as batches,
+        ):
             for batch in batches:
                 self._next_offsets |= batch.next_offsets()
-                yield batch if self._within.is_all_time else self._within.select(batch, record_times(batch))
+                yield batch if self._within.is_all_time else self._in_range(batch)
                 if interrupted.is_set():
-                    return
+                    break
+        if self._untimed:
+            self._warn(
+                f"the time range leaves out at least {_records(self._untimed)} with no usable timestamp. To "
+                "sample such records, omit --since and --until; --where can select by a time in a field."
+            )
+
+    def _in_range(self, batch: Batch) -> Batch:
+        times = record_times(batch)
+        self._untimed += int(np.count_nonzero(times == NO_TIME))
+        return self._within.select(batch, times)
 
     def _skip_deleted(self, partition: Partition) -> int:
         """Record a gap, and return where to resume. Retention keeps deleting the start of a busy topic."""
@@ -110,3 +194,7 @@ class TopicInput:
             self.gaps.append((*partition, offset, resume))
             self._next_offsets[partition] = resume
         return self._next_offsets[partition]
+
+
+def _records(count: int) -> str:
+    return f"{count:,} record{'s' * (count != 1)}"
