@@ -5,6 +5,7 @@ import signal
 import subprocess
 from threading import Event
 
+import pyarrow.parquet
 import pytest
 
 from kreservoir.edges.service.one_pass.topic_input import TopicInput
@@ -214,6 +215,12 @@ def test_files_of_any_format_make_one_sample_within_a_range(table):
 
     assert {each["key"]: each["seen"] for each in parsed(done)} == {"c0": 4, "c1": 3, "c2": 3}
     assert done.stderr == ""
+
+
+def test_a_column_of_codes_that_look_like_numbers_reaches_parquet_as_written(tmp_path):
+    kreservoir("sample", "-", "-o", tmp_path / "a.parquet", input="code,n\n12E3,1.5E3\n0E8,2\n")
+    columns = pyarrow.parquet.read_table(tmp_path / "a.parquet").sort_by("offset").to_pydict()
+    assert (columns["value.code"], columns["value.n"]) == (["12E3", "0E8"], [1500, 2])
 
 
 def test_ctrl_c_prints_the_exact_sample_of_what_was_read_even_while_a_pipe_is_silent():

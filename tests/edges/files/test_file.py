@@ -116,6 +116,12 @@ def test_a_cell_is_null_a_number_or_text(read, cell, spelled):
     assert read(f"50%,x\na,{cell}\n") == [f'{{"50%":"a","x":{spelled}}}']
 
 
+@pytest.mark.parametrize("cell", ["(7.25)", "7.25-", "\uff17.\uff12\uff15"])
+def test_a_number_that_filters_would_pass_over_gets_a_warning(read, caplog, cell):
+    assert read(f"a,x\n(b),1-2\nb,{cell}\n")[1] == f'{{"a":"b","x":"{cell}"}}'
+    assert "line 3, has a cell like (7.5)" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("text", "decimal", "value", "warned"),
     [

@@ -17,6 +17,8 @@ _MAX_CACHED_CHARS = 32
 _JSON_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?(?P<exponent>[eE][-+]?[0-9]+)?")
 _CODE = re.compile(r"(?![1-9]e[1-9][0-9]{0,2}\Z)[0-9]+[eE][0-9]+")
 """Matches codes and hashes like 12E3. Programs write a number as 1.2E4 or 12E+3, and people as 1e9."""
+_OTHER_NOTATION = re.compile(r"\([0-9][0-9.,]*\)|[0-9][0-9.,]*-|-?[\uff10-\uff19][\uff10-\uff19.,\uff0e]*")
+"""Matches a bookkeeper's negative numbers, (7.5) and 7.5-, and full-width digits."""
 _AMBIGUOUS = re.compile(r"[-\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 """Matches a number like 1,234, which is about 1 with one decimal mark and about 1000 with the other."""
 
@@ -82,6 +84,11 @@ class CellConverter(dict[str, bytes]):
         elif not is_json_number and is_number(text):
             self._warn(
                 "has a cell like 1,234, kept as text. If it is a number, give --decimal point or comma"
+            )
+        elif _OTHER_NOTATION.fullmatch(text):
+            self._warn(
+                "has a cell like (7.5) or 7.5-, or in full-width digits, kept as text. "
+                "If it is a number, write it like -7.5"
             )
         return text.encode() if is_json_number else msgspec.json.encode(text)
 

@@ -25,7 +25,7 @@ _read_value = json.JSONDecoder(parse_int=str, parse_float=str, strict=False).raw
 class JsonValues:
     """Each element of a top-level array is a record, and so is any other top-level value."""
 
-    def __init__(self, name: str, pieces: Iterator[str], *, is_guess: bool) -> None:
+    def __init__(self, name: str, pieces: Iterator[str], *, is_guess: bool = False) -> None:
         """`is_guess` says that the format was detected, from a first line that may have been cut."""
         self._is_guess = is_guess
         self._name = name
