@@ -5,6 +5,7 @@ import signal
 import subprocess
 from threading import Event
 
+import pyarrow.parquet
 import pytest
 
 from kreservoir.edges.service.one_pass.topic_input import TopicInput
@@ -103,7 +104,8 @@ def test_with_a_grace_it_stops_soon_after_the_range(topic, sample):
     [snapshot] = parsed(done)
     assert snapshot["seen"] == 60 + 7  # The late ones that lie before the first record of 09:02.
     assert all(stop <= 41 for _, stop in snapshot["offsets"][topic].values())
-    assert done.stderr == ""
+    # Those of 09:02 to 09:05:50 are late too, but come after the stop.
+    assert "--grace leaves out at least 23 records of the time range" in done.stderr
 
 
 def test_a_window_is_final_only_if_the_range_holds_all_of_it(sample):
@@ -213,6 +215,12 @@ def test_files_of_any_format_make_one_sample_within_a_range(table):
 
     assert {each["key"]: each["seen"] for each in parsed(done)} == {"c0": 4, "c1": 3, "c2": 3}
     assert done.stderr == ""
+
+
+def test_a_column_of_codes_that_look_like_numbers_reaches_parquet_as_written(tmp_path):
+    kreservoir("sample", "-", "-o", tmp_path / "a.parquet", input="code,n\n12E3,1.5E3\n0E8,2\n")
+    columns = pyarrow.parquet.read_table(tmp_path / "a.parquet").sort_by("offset").to_pydict()
+    assert (columns["value.code"], columns["value.n"]) == (["12E3", "0E8"], [1500, 2])
 
 
 def test_ctrl_c_prints_the_exact_sample_of_what_was_read_even_while_a_pipe_is_silent():
