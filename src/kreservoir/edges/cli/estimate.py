@@ -2,15 +2,19 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import TextIO, cast
 
 import msgspec
 
 from kreservoir.core.estimate.question import Answer, Question, answers
+from kreservoir.core.fields.source import Source
 from kreservoir.core.formats.message import format_bytes
+from kreservoir.core.snapshot.file_columns import match_sampled_column
 from kreservoir.core.snapshot.rows import Cell
 from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.cli.show import chosen_snapshots, selection_of
@@ -39,16 +43,27 @@ def main(settings: Settings) -> int:
         settings.stat, settings.source, settings.where, settings.confidence, settings.by
     )
     format = export_format(settings.format, settings.output, [settings.from_file])
-    warnings = _EstimateWarnings(question)
     with (
-        chosen_snapshots(settings, selection_of(settings), warn_if_stopped=format == "table") as snapshots,
+        chosen_snapshots(settings, selection_of(settings), warn_if_stopped=format == "table") as chosen,
         closing(SpillFile()) as spill,
         destination(settings.output, format) as out,
     ):
-        results = answers(question, map(warnings.note_snapshot, snapshots), settings.total, spill)
+        if settings.from_file:
+            question = _with_sources(question, partial(match_sampled_column, chosen.all_snapshots))
+        warnings = _EstimateWarnings(question)
+        results = answers(question, map(warnings.note_snapshot, chosen.snapshots), settings.total, spill)
         _write(map(warnings.note_answer, results), format, out, settings)
     warnings.warn()
     return 0
+
+
+def _with_sources(question: Question, change: Callable[[Source], Source]) -> Question:
+    return replace(
+        question,
+        source=question.source and change(question.source),
+        filters=tuple(replace(each, source=change(each.source)) for each in question.filters),
+        by=question.by and change(question.by),
+    )
 
 
 class _EstimateWarnings:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from itertools import chain
+from typing import NamedTuple
 
 from kreservoir.core.errors import KreservoirError
 from kreservoir.core.estimate.question import Question
@@ -36,6 +37,11 @@ _STALE_AGE_MS = 600_000
 """If the principal may not describe the sampler's group, warn when the newest snapshot is this old."""
 
 
+class Chosen(NamedTuple):
+    snapshots: Iterator[Snapshot]
+    all_snapshots: SnapshotIndex
+
+
 def main(settings: Settings) -> int:
     format = export_format(settings.format, settings.output)
     selection = replace(
@@ -49,7 +55,7 @@ def main(settings: Settings) -> int:
     is_listing = format in ("table", "json") and not (settings.records or selection.is_of_windows)
     with chosen_snapshots(
         settings, selection, warn_if_stopped=format == "table", warn_of_windows=not is_listing
-    ) as snapshots:
+    ) as (snapshots, _):
         expand = settings.key is not None
         print_snapshots(
             snapshots, format, records=settings.records, expand=expand, ages=True, file=settings.output
@@ -65,7 +71,7 @@ def selection_of(settings: Settings) -> Selection:
 @contextmanager
 def chosen_snapshots(
     settings: Settings, selection: Selection, *, warn_if_stopped: bool, warn_of_windows: bool = True
-) -> Iterator[Iterator[Snapshot]]:
+) -> Iterator[Chosen]:
     """Yield the selected snapshots, from the cluster or from the file that `--from` names."""
     if settings.from_file:
         located = None
@@ -88,7 +94,7 @@ def chosen_snapshots(
                 log.warning("%s will have no rows", settings.output)
             if selection.where:
                 _warn_of_absent_sources(index, selection)
-        yield snapshots
+        yield Chosen(snapshots, index)
         for warning in window_warnings(index, selection) if warn_of_windows else ():
             log.warning("%s", warning)
         if warn_if_stopped and located and index.sampler and index.published_at:

@@ -44,7 +44,9 @@ def _load(index: SnapshotIndex, lines: Iterable[bytes], name: str) -> None:
             snapshot.key_bytes  # noqa: B018  It raises if the key is not the base64 that it claims to be.
         except (NotASnapshot, ValueError):
             problem = f"line {number:,} of {name} is not a snapshot; the file may have been cut short"
-            if not found:
+            if line.startswith(codecs.BOM_UTF16_LE):
+                problem = f"{name} is UTF-16, which Windows PowerShell's > writes. Save it with -o FILE."
+            elif not found:
                 problem = f"{name} holds no snapshots: line {number} is something else. {_REMEDY}"
             raise Failure(problem) from None
         found.add(snapshot.sampler)
