@@ -104,6 +104,8 @@ In a variable or a file, write a flag that takes no value as `true` or `false`. 
 unset. One file or environment can serve all commands, because each command ignores the settings that it
 does not have.
 
+If a flag that takes one value is given twice, the last value is used, and a warning says so.
+
 A mistyped flag, setting or variable ends the command with exit status 2, and the error suggests the closest
 name. A `KRESERVOIR_` variable that is not close to any setting only causes a warning.
 

@@ -112,6 +112,14 @@ def test_a_rule_without_a_replica_is_left_to_the_next_start_which_amends_final_w
     assert sum(record.get("withheld", False) for record in sampled(after)) == 4
 
 
+def test_forget_warns_that_a_part_of_a_compound_key_matches_nothing(make_sampler):
+    sampler = make_sampler(key_by=("key", "value:total"))
+    sampler.run_to_end()
+    for key, warned in (("tenant-1", True), ('["tenant-1","5"]', False)):
+        done = sampler.command("forget", "--key", key, "--yes", status=1)
+        assert ("each key is a JSON array of key and value:total" in done.stderr) == warned
+
+
 def test_an_idle_key_expires_and_starts_afresh_when_it_returns(sampler):
     sampler.feed(customers(300))
     sampler.start("--expire=3s")

@@ -56,7 +56,8 @@ def test_data_frames_take_a_ragged_sample_directly(frame, shape):
     assert (1 / table["probability"]).sum() == 312
 
 
-def test_values_that_use_ids_as_names_do_not_make_endless_columns():
+def test_values_that_use_ids_as_names_do_not_make_endless_columns(caplog):
     columns = snapshot([{f"{n}-{i}": 1 for i in range(300)} for n in range(5)]).columns()
     assert len(columns) == len(COLUMNS) + MAX_FIELDS
+    assert "only the first 1000 fields get a column" in caplog.text
     assert '"4-299"' in columns["value"][4]

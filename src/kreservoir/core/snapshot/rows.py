@@ -1,6 +1,7 @@
 """Turns snapshots into one flat table, with a row for each sampled record."""
 
 import json
+import logging
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from decimal import Decimal
@@ -12,6 +13,8 @@ import msgspec
 
 from kreservoir.core.fields import connect, document, number
 from kreservoir.core.formats.message import SampledRecord, SnapshotMessage
+
+log = logging.getLogger(__name__)
 
 COLUMNS: Mapping[str, type] = {
     "key": str,
@@ -117,6 +120,7 @@ def field_types(snapshots: Iterable[SnapshotMessage]) -> dict[str, type]:
     should be left to round an id.
     """
     possible: dict[str, tuple[type, ...]] = {}
+    has_more = False
     for record in (record for snapshot in snapshots for record in snapshot.records):
         for name, cell in fields(record).items():
             if name in possible or len(possible) < MAX_FIELDS:
@@ -124,6 +128,12 @@ def field_types(snapshots: Iterable[SnapshotMessage]) -> dict[str, type]:
                 if (fitting := _types_that_hold(cell)) != so_far:
                     so_far = tuple(kind for kind in so_far if kind in fitting)
                 possible[name] = so_far
+            else:
+                has_more = True
+    if has_more:
+        log.warning(
+            "only the first %d fields get a column, and the others are in the column `value`", MAX_FIELDS
+        )
     return {name: str if types == _TYPES else types[0] for name, types in possible.items()}
 
 

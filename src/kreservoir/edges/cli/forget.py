@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from kreservoir.core.errors import BadSettings, Failure
 from kreservoir.core.fields.source import Source
+from kreservoir.core.formats.compound_key import key_parts
 from kreservoir.core.formats.framing import VERSION
 from kreservoir.core.privacy.erasure import ErasureRule
 from kreservoir.core.privacy.hashing import SECRET_VARIABLE, require_secret
@@ -99,7 +100,14 @@ def _new_rule(settings: Settings, positions: Positions) -> ErasureRule:
         log.warning("the replicas have no %s, so the rule's hash is salted but not keyed", SECRET_VARIABLE)
     redactor = Redactor(policy.definition, secret if fingerprint else None, salt=policy.salt)
     if settings.condition is None:
-        return redactor.rule_for_keys(parse_key_argument(settings.key) or ())
+        keys, key_by = parse_key_argument(settings.key) or frozenset(), policy.definition.key_by
+        if len(key_by) > 1 and not any(len(key_parts(key)) == len(key_by) for key in keys):
+            log.warning(
+                "this rule may match nothing, because each key is a JSON array of %s. Give a key whole, as "
+                "`kreservoir show` prints it.",
+                " and ".join(key_by),
+            )
+        return redactor.rule_for_keys(keys)
     rule = redactor.rule_for_value(settings.condition)
     if redactor.is_masked_away(settings.condition):
         log.warning("stored records no longer show %s, so only new records can be matched", rule.source)
