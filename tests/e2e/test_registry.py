@@ -1,18 +1,20 @@
-"""Records from confluent-kafka's serializers, with their schemas in Apicurio's registry."""
+"""Records from confluent-kafka's serializers, with their schemas in an old and a current Apicurio."""
 
 import json
 import urllib.request
 from datetime import UTC, datetime
 from decimal import Decimal
+from urllib.error import HTTPError
 
 import pytest
 
+from kreservoir.core.errors import Failure
 from kreservoir.core.fields.payload_reader import PayloadContext
 from kreservoir.edges.schemas.decoder import RegistryDecoder
 from tests.e2e.sampler import as_json, seen
 from tests.support.broker import Unavailable
 from tests.support.record import Record
-from tests.support.registry import FakeRegistry, apicurio, certified
+from tests.support.registry import NEWEST, OLDEST, FakeRegistry, apicurio, certified
 from tests.support.schemas import PROTO_FILES, Writer, proto_class, record_schema
 from tests.support.waiting import wait_for
 
@@ -29,19 +31,26 @@ JSON_ORDER = {
     "$schema": "http://json-schema.org/draft-07/schema#",
     "title": "Order",
     "type": "object",
-    "properties": {"region": {"type": "string"}},
+    "properties": {"region": {"type": "string"}, "customer": {"$ref": "customer.json"}},
 }
 VISIT = record_schema("Visit", region="string")
 T0 = 1_700_000_040
 
 
-@pytest.fixture(scope="module")
-def url(tmp_path_factory):
+@pytest.fixture(scope="module", params=[NEWEST, OLDEST])
+def url(request, tmp_path_factory):
     try:
-        with apicurio(tmp_path_factory.mktemp("apicurio")) as url:
+        with apicurio(tmp_path_factory.mktemp("apicurio"), request.param) as url:
             yield url
     except Unavailable as reason:
         pytest.skip(str(reason))
+
+
+def own_api(url, path, posted=None, headers=()):
+    address = f"{url.partition('/ccompat')[0]}/registry/v2/{path}"
+    request = urllib.request.Request(address, posted and json.dumps(posted).encode(), dict(headers))
+    with urllib.request.urlopen(request) as answer:
+        return json.load(answer)
 
 
 def avro_orders(writer):
@@ -70,9 +79,12 @@ def protobuf_orders(writer):
 
 
 def json_orders(writer):
+    customer = JSON_ORDER | {"title": "Customer", "properties": {"email": {"type": "string"}}}
+    references = [writer.register("customer.json", customer, "JSON")]
+
     def write(n, region, customer):
         order = {"region": region, "total": n, "placed_at": iso(n), "customer": customer}
-        return writer.json(JSON_ORDER, order), order
+        return writer.json(JSON_ORDER, order, references=references), order
 
     return write
 
@@ -136,17 +148,38 @@ def test_unreadable_records_are_sampled_under_the_null_key(url, make_sampler):
 
 def test_a_global_id_is_not_taken_for_the_id_of_a_content(url):
     writer, decoder = Writer({"url": url}, "apicurio"), RegistryDecoder({"url": url})
-    for subject in ("first", "second"):  # Two versions of one content, so that the two kinds of id part.
+    # The two kinds of id part in Apicurio 2 when a content is shared, and in 3 when an artifact is refused.
+    for subject in ("first", "second"):
         writer.register(subject, CUSTOMER)
+    taken = {"X-Registry-ArtifactId": "apicurio-first", "Content-Type": "application/json"}
+    with pytest.raises(HTTPError, match="409"):
+        own_api(url, "groups/default/artifacts", VISIT | {"name": "Refused"}, taken)
     payload = writer.avro(record_schema("Trip", to="string"), {"to": "eu"})
-    native = url.replace("ccompat/v6", "registry/v2")
-    with urllib.request.urlopen(f"{native}/groups/default/artifacts/apicurio-value/meta") as answer:
-        global_id = json.load(answer)["globalId"]
+    global_id = own_api(url, "groups/default/artifacts/apicurio-value/meta")["globalId"]
     assert global_id != int.from_bytes(payload[:5])
     assert decoder.decode(global_id.to_bytes(9) + payload[5:]) == b'{"to":"eu"}'
     header = PayloadContext("apicurio", headers={"apicurio.value.globalId": global_id.to_bytes(8)})
     assert decoder.decode(payload[5:], header) == b'{"to":"eu"}'
     assert decoder.decode((10**6).to_bytes(9) + payload[5:]) is None
+
+
+def test_a_reference_may_be_in_another_of_apicurios_groups(url):
+    def create(name, schema, *references):
+        headers = {"Content-Type": "application/create.extended+json", "X-Registry-ArtifactId": name}
+        posted = {"content": json.dumps(schema), "references": references}
+        return own_api(url, "groups/shop/artifacts", posted, headers | {"X-Registry-ArtifactType": "AVRO"})
+
+    create("rider", record_schema("Rider", name="string"))
+    rider = {"groupId": "shop", "artifactId": "rider", "version": "1", "name": "Rider"}
+    ride = create("ride", record_schema("Ride", by="Rider"), rider)
+    for frame in (ride["contentId"].to_bytes(5), ride["globalId"].to_bytes(9)):
+        decoded = RegistryDecoder({"url": url}).decode(frame + b"\6ada", PayloadContext("rides"))
+        assert decoded == b'{"by":{"name":"ada"}}'
+
+
+def test_a_url_without_the_compatible_apis_path_is_reported(url):
+    with pytest.raises(Failure, match="ends in /apis/ccompat/v7"):
+        RegistryDecoder({"url": url.partition("/apis")[0]}).ping()
 
 
 def test_only_this_topics_key_schema_frames_eight_bytes(url):

@@ -1,8 +1,10 @@
-"""Schema registries on loopback: Apicurio's, and a small fake for what that one cannot be made to do."""
+"""Schema registries on loopback: Apicurio's own, a small fake, and stand-ins with other registries' rules."""
 
 import base64
 import fcntl
 import json
+import os
+import re
 import shutil
 import ssl
 import subprocess
@@ -15,29 +17,42 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from urllib.parse import parse_qs, unquote, urlsplit
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 import trustme
+from google.protobuf.descriptor_pb2 import FileDescriptorProto
 
 from tests.support.broker import QUICK_JVM, ROOT, Unavailable, free_port
 from tests.support.waiting import wait_for
 
-VERSION = "2.3.1.Final"
+NEWEST, OLDEST = "3.3.3", "2.3.1.Final"
+_NEEDS = {NEWEST: (21, "v7"), OLDEST: (11, "v6")}
+"""For each version of Apicurio, the oldest Java that runs it, and its newest stable compatible API."""
 
 _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
-def _runner() -> Path:
-    home = ROOT / ".cache" / f"apicurio-{VERSION}"
-    if not shutil.which("java") or not (home.exists() or shutil.which("mvn")):
-        raise Unavailable("running a schema registry needs Java 17 or later and Maven")
+def _java(at_least: int) -> Path:
+    """Find a Java that is new enough, which need not be the one on the PATH."""
+    on_path = Path(shutil.which("java") or "java").resolve().parents[1]
+    for home in (on_path, Path(os.environ.get("JAVA_HOME", "")), *sorted(Path("/usr/lib/jvm").glob("*"))):
+        release = (home / "release").read_text() if (home / "release").is_file() else ""
+        if (found := re.search(r'JAVA_VERSION="(\d+)', release)) and int(found[1]) >= at_least:
+            return home / "bin" / "java"
+    raise Unavailable(f"this schema registry needs Java {at_least} or later. Set JAVA_HOME to one.")
+
+
+def _runner(version: str) -> Path:
+    home = ROOT / ".cache" / f"apicurio-{version}"
+    if not (home.exists() or shutil.which("mvn")):
+        raise Unavailable("fetching a schema registry needs Maven")
     home.parent.mkdir(exist_ok=True)
     with (home.parent / "apicurio.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not home.exists():
             partial = home.parent / "apicurio.partial"
             partial.mkdir(exist_ok=True)
-            artifact = f"-Dartifact=io.apicurio:apicurio-registry-app:{VERSION}:tar.gz:all"
+            artifact = f"-Dartifact=io.apicurio:apicurio-registry-app:{version}:tar.gz:all"
             fetch = ["mvn", "--batch-mode", "--quiet", "dependency:copy", artifact, "-DoutputDirectory=."]
             subprocess.run(fetch, cwd=partial, check=True)
             (archive,) = partial.glob("*.tar.gz")
@@ -45,18 +60,20 @@ def _runner() -> Path:
                 tar.extractall(partial, filter="data")
             archive.unlink()
             partial.rename(home)
-    return next(home.glob("*runner.jar"))
+    return next(home.glob("*run*.jar"))
 
 
 @contextmanager
-def apicurio(directory: Path) -> Iterator[str]:
+def apicurio(directory: Path, version: str = NEWEST) -> Iterator[str]:
     """Run an empty registry, and yield the URL of its Confluent-compatible API."""
-    port = free_port()
-    url = f"http://127.0.0.1:{port}/apis/ccompat/v6"
+    java_version, api = _NEEDS[version]
+    java, runner, port = _java(java_version), _runner(version), free_port()
+    url = f"http://127.0.0.1:{port}/apis/ccompat/{api}"
     options = ["-Dquarkus.http.host=127.0.0.1", f"-Dquarkus.http.port={port}"]
+    options += ["-Dquarkus.management.host=127.0.0.1", "-Dquarkus.management.port=0"]
     log = directory / "apicurio.log"
     with log.open("wb") as output:
-        command = ["java", *QUICK_JVM, *options, "-jar", _runner()]
+        command = [java, *QUICK_JVM, *options, "-jar", runner]
         process = subprocess.Popen(
             command, cwd=directory, stdin=subprocess.DEVNULL, stdout=output, stderr=output
         )
@@ -148,11 +165,17 @@ class FakeRegistry:
             return 401, b'{"error_code":401,"message":"Unauthorized"}'
         if self._upstream:
             return _get(self._upstream + path)
-        match [unquote(step) for step in urlsplit(path).path.strip("/").split("/")]:
+        steps = [unquote(step) for step in urlsplit(path).path.strip("/").split("/")]
+        return self._look_up(steps, dict(parse_qsl(urlsplit(path).query)), posted)
+
+    def _look_up(self, steps: list[str], query: dict[str, str], posted: dict | None) -> tuple[int, bytes]:
+        match steps:
             case ["subjects", subject, *_] if posted:
                 return 200, json.dumps(self.add(subject, **posted)).encode()
             case ["subjects", subject, "versions", version]:
-                wanted, code = {"subject": subject, "version": int(version)}, 40402
+                known = [it["version"] for it in self._schemas if it["subject"] == subject]
+                number = max(known, default=0) if version == "latest" else int(version)
+                wanted, code = {"subject": subject, "version": number}, 40402 if known else 40401
             case ["schemas", "ids", number, "versions"]:
                 versions = [it for it in self._schemas if it["id"] == int(number)]
                 if versions:
@@ -160,7 +183,7 @@ class FakeRegistry:
                 wanted, code = {"id": int(number)}, 40403
             case ["schemas", "ids", number]:
                 wanted, code = {"id": int(number)}, 40403
-                [subject] = parse_qs(urlsplit(path).query).get("subject", [""])
+                subject = query.get("subject", "")
                 for it in self._schemas:
                     if it["id"] == int(number) and it["subject"].rpartition(":")[2] == subject:
                         wanted |= {"subject": it["subject"]}
@@ -174,6 +197,51 @@ class FakeRegistry:
         ).encode()
 
 
+class Apicurio3(FakeRegistry):
+    """Apicurio from 3.1.1 on, whose SchemaFormatService.java has these rules for `format=serialized`."""
+
+    def _look_up(self, steps, query, posted):
+        status, body = super()._look_up(steps, query, posted)
+        if status != 200 or query.get("format") != "serialized":
+            return status, body
+        found = json.loads(body)
+        if found["schemaType"] == "AVRO":
+            return 400, b""
+        if found["schemaType"] == "PROTOBUF":
+            if "message" not in found["schema"]:  # It parses even a descriptor as text.
+                return 500, b'{"error_code":0,"message":"Syntax error"}'
+            found["schema"] = "\n\x01P\x22\ufffd\x01"  # The descriptor's bytes, decoded as UTF-8.
+        return 200, json.dumps(found).encode()
+
+
+class Karapace(FakeRegistry):
+    """Karapace 6 with access control, after its api/controller.py and api/routers/subjects.py.
+
+    The account may read the subjects that match the regular expression `readable`. To that account, all the
+    others do not exist. With `format=serialized`, a descriptor names a map's type as the text does.
+    """
+
+    readable = ".*"
+
+    def _look_up(self, steps, query, posted):
+        allowed = [it for it in self._schemas if re.match(self.readable, it["subject"])]
+        match steps:
+            case ["subjects", subject, *_] if not posted and not re.match(self.readable, subject):
+                return 404, b'{"error_code":40401,"message":"Subject not found."}'
+            case ["schemas", "ids", number, "versions"]:
+                return 200, json.dumps([it for it in allowed if it["id"] == int(number)]).encode()
+            case ["schemas", "ids", number] if all(it["id"] != int(number) for it in allowed):
+                return 404, b'{"error_code":40403,"message":"Schema not found"}'
+            case ["schemas", "guids", _]:
+                return 404, b'"Not Found"'
+        status, body = super()._look_up(steps, query, posted)
+        if query.get("format") == "serialized" and (kind := re.search(rb"map<.*?>", body)):
+            field = {"name": "map", "number": 1, "type_name": kind[0]}
+            file = FileDescriptorProto(message_type=[{"name": "M", "field": [field]}]).SerializeToString()
+            body = json.dumps(json.loads(body) | {"schema": base64.b64encode(file).decode()}).encode()
+        return status, body
+
+
 class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         posted = self.rfile.read(int(self.headers.get("Content-Length", 0)))
@@ -181,6 +249,8 @@ class _Handler(BaseHTTPRequestHandler):
         request = (self.path, self.headers["Authorization"], json.loads(posted or "null"))
         status, body = self.server.registry.answer(*request)
         self.send_response(status)
+        if 300 <= status < 400:
+            self.send_header("Location", "/login")
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
         self.wfile.write(body)

@@ -100,8 +100,9 @@ class Writer:
             value, SerializationContext(self.topic, part, headers)
         )
 
-    def json(self, schema: dict, value: object, *, part="value") -> bytes:
-        return JSONSerializer(json.dumps(schema), self.client)(value, SerializationContext(self.topic, part))
+    def json(self, schema: dict, value: object, *, part="value", references=()) -> bytes:
+        full = Schema(json.dumps(schema), "JSON", list(references))
+        return JSONSerializer(full, self.client)(value, SerializationContext(self.topic, part))
 
     def protobuf(self, value, *, part="value") -> bytes:
         return ProtobufSerializer(type(value), self.client)(value, SerializationContext(self.topic, part))

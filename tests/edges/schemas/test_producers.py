@@ -101,7 +101,7 @@ def test_an_index_may_be_reversed_unsigned_or_a_name(registry, decoder):
     registry.add("t-value", NESTED, "PROTOBUF")
     for index in (b"\4\2\4", b"\4\4\2"):
         assert decoder.decode(frame(1) + index + ACME) == b'{"e":"acme"}'
-    for index in (b"\1\0", b"\3\x0a\1A"):
+    for index in (b"\1\0", b"\3\x0a\1A", b"\3\x0a\1A\0"):
         assert decoder.decode(frame(1) + index + ACME) == b'{"a":"acme"}'
 
 

@@ -1,15 +1,13 @@
-"""What the decoder makes of a registry's answers. tests/e2e/test_registry.py has a real registry."""
+"""What the decoder makes of a registry's answers. test_trouble.py has the answers that pause a topic."""
 
 import json
 import socket
-import sys
 
 import pytest
 from confluent_kafka import Message
 from confluent_kafka.schema_registry import header_schema_id_serializer
 
-from kreservoir.core.errors import BadSettings, Failure, TopicFailure, TryAgain
-from kreservoir.core.fields.payload_reader import PayloadContext
+from kreservoir.core.errors import BadSettings, Failure, TryAgain
 from kreservoir.core.formats import record
 from kreservoir.edges.schemas.decoder import RegistryDecoder
 from tests.support.messages import batch, message, reading, shown
@@ -76,29 +74,13 @@ def test_unreadable_payloads_are_logged_rarely_and_never_quoted(writer, decoder,
 
 
 @pytest.mark.parametrize(
-    ("schema", "cause"),
-    [
-        ({"schema": "{"}, "cannot be parsed"),
-        ({"schema": "", "schemaType": "XML"}, "'xml' is not supported"),
-        (
-            {"schema": '"Gone"', "references": [{"name": "Gone", "subject": "gone", "version": 1}]},
-            "not in full",
-        ),
-        ({"schema": '"A"', "references": [{"name": "A", "subject": "t-value", "version": 1}]}, "a cycle"),
-        ({"schema": '"A"', "references": [{"name": "A"}]}, "cannot be read"),
-    ],
-)
-def test_an_unusable_schema_makes_its_records_unreadable(registry, decoder, caplog, schema, cause):
-    registry.add("t-value", **schema)
-    assert decoder.decode(b"\0\0\0\0\1x") is None
-    assert cause in caplog.text
-
-
-@pytest.mark.parametrize(
     "outage",
     [
         (500, b'{"error_code":50001,"message":"store"}'),
         (429, b""),
+        (302, b""),
+        (400, b"<html>Bad Request</html>"),
+        (404, b"<html>Not Found</html>"),
         (404, b"no healthy upstream"),
         (404, b'{"error_code":404}'),
         (200, b"<html>Back soon</html>"),
@@ -107,7 +89,8 @@ def test_an_unusable_schema_makes_its_records_unreadable(registry, decoder, capl
     ],
 )
 def test_an_outage_never_makes_a_record_unreadable(registry, writer, decoder, outage):
-    reader, records = reading(decoder=decoder, key_by=("value:name",)), batch(writer.avro(USER, ADA))
+    record = Message(topic="t", value=writer.avro(USER, ADA), timestamp=(1, 1))
+    reader, records = reading(decoder=decoder, key_by=("value:name",)), batch(record)
     registry.outage = outage
     with pytest.raises(TryAgain, match=registry.url):
         reader.columns(records)
@@ -161,9 +144,15 @@ def test_a_wrong_login_is_a_failure_not_an_unreadable_record():
                 attempt()
 
 
-def test_a_wrong_url_is_reported_at_the_start(registry):
+def test_a_wrong_url_is_reported_at_the_start(registry, decoder):
     with pytest.raises(Failure, match="the URL of its API"):
         RegistryDecoder({"url": f"{registry.url}/ui"}).ping()
+    registry.outage = 302, b""
+    with pytest.raises(Failure, match="with no redirect"):
+        decoder.ping()
+    registry.outage = 200, b"<html>Sign in</html>"
+    with pytest.raises(TryAgain, match="a proxy's login page"):
+        decoder.ping()
 
 
 def test_mutual_tls_needs_the_authority_and_a_certificate(tmp_path):
@@ -183,6 +172,7 @@ def test_mutual_tls_needs_the_authority_and_a_certificate(tmp_path):
         ({"ssl.ca.location": "/no/such.pem"}, "TLS files"),
         ({"timeuot": "5"}, "timeuot"),
         ({"timeout": "x"}, "timeout"),
+        ({"accept.unreadable": "t-value:1,orders"}, "'orders' is neither"),
     ],
 )
 def test_a_wrong_property_is_named(registry, config, cause):
@@ -193,58 +183,3 @@ def test_a_wrong_property_is_named(registry, config, cause):
 def test_numbers_from_a_properties_file_are_text(registry):
     RegistryDecoder({"url": registry.url, "timeout": "30", "max.retries": "1"}).ping()
     assert len(registry.requests) == 1
-
-
-def test_a_missing_extra_pauses_the_topic_unless_the_schema_is_another_topics(
-    writer, decoder, monkeypatch, caplog
-):
-    payload = writer.avro(USER, ADA)
-    monkeypatch.delitem(sys.modules, "kreservoir.edges.schemas.avro", raising=False)
-    monkeypatch.setitem(sys.modules, "fastavro", None)
-    with pytest.raises(TopicFailure, match=r"kreservoir\[avro\]"):
-        decoder.decode(payload, PayloadContext("t"))
-    assert [decoder.decode(payload, PayloadContext("other")) for _ in range(3)] == [None] * 3
-    assert caplog.text.count("pip install 'kreservoir[avro]'") == 1
-
-
-def forbid(registry, *prefixes):
-    """Answer 403 to the paths that begin with a prefix in the returned list."""
-    answer, forbidden = registry.answer, list(prefixes)
-    refusal = 403, b'{"error_code":40301,"message":"Forbidden"}'
-    registry.answer = lambda path, *rest: (
-        refusal if path.startswith(tuple(forbidden)) else answer(path, *rest)
-    )
-    return forbidden
-
-
-def in_topic(*values):
-    return batch(*(Message(topic="t", value=value, timestamp=(1, 1)) for value in values))
-
-
-def test_one_refused_id_makes_only_its_records_unreadable(registry, writer, decoder, caplog):
-    good = writer.avro(USER, ADA)
-    records = in_topic(good[:-1], good[:-1], UNKNOWN, good, UNKNOWN)
-    forbid(registry, "/schemas/ids/32639")
-    reader = reading(decoder=decoder, key_by=("value:name",), redact=("value:age",))
-    columns = reader.columns(records)
-    assert (columns.keys, columns.unreadable) == ([None, None, None, b"ada", None], {"schema": 4})
-    assert shown(reader, records.records[2])["withheld"]
-    assert caplog.text.count("let the account read a subject") == 1
-
-
-def test_a_topic_whose_subject_is_refused_is_paused_and_is_not_miscounted(registry, writer, decoder):
-    reader, records = reading(decoder=decoder, key_by=("value:name",)), in_topic(writer.avro(USER, ADA))
-    forbidden = forbid(registry, "/")
-    decoder.ping()
-    with pytest.raises(TopicFailure, match="may read the subject t-value") as raised:
-        reader.columns(records)
-    assert raised.value.topic == "t"
-    forbidden.clear()
-    assert reader.columns(records).keys == [b"ada"]
-
-
-def test_a_refused_reference_pauses_the_topic(registry, decoder):
-    registry.add("t-value", '"User"', references=[{"name": "User", "subject": "user", "version": 1}])
-    forbid(registry, "/subjects/user")
-    with pytest.raises(TopicFailure, match="HTTP 403"):
-        decoder.decode(b"\0\0\0\0\1x", PayloadContext("t"))

@@ -2,22 +2,25 @@
 
 import re
 import sys
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import closing
 from functools import partial
 from typing import Literal, NamedTuple
 
 from kreservoir.core.errors import BadSettings, Failure, KreservoirError
+from kreservoir.core.fields.payload_reader import PayloadReader
 from kreservoir.core.formats.framing import VERSION
 from kreservoir.core.privacy.redactor import Redactor
 from kreservoir.core.privacy.validation import is_stricter
-from kreservoir.core.records import Partition
+from kreservoir.core.records import Batch, Partition
 from kreservoir.edges.config.flags import flags_of
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import permissions
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.client_config.properties import is_secret
 from kreservoir.edges.kafka.errors import with_retries
-from kreservoir.edges.kafka.read_to_end import log_ranges, read_positions
+from kreservoir.edges.kafka.read_to_end import log_ranges, preview, read_positions
 from kreservoir.edges.service import provisioning, registration, samplers
 from kreservoir.edges.service.forecast import KeyCount, count_keys, forecast
 from kreservoir.edges.service.mask_check import check_masks_on_input
@@ -26,9 +29,11 @@ from kreservoir.edges.text.output import print_rows
 from kreservoir.edges.text.terminal import printable
 from kreservoir.stages.ports import partitions_of
 from kreservoir.stages.positions import Positions
+from kreservoir.stages.reading.look_ahead import look_ahead
 from kreservoir.stages.scan.topic_patterns import resolve_topics
 
 _HIDDEN = "********"
+_DECODED_PER_PARTITION = 200
 
 
 class Finding(NamedTuple):
@@ -87,6 +92,39 @@ def _check_registry(settings: Settings, _: KafkaCluster) -> Iterator[Finding]:
 
         RegistryDecoder(config).ping()
         yield Finding("ok", "schema registry", "it answers")
+
+
+def _check_schemas(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
+    """Decode the latest records, because a registry that answers may still withhold their schemas."""
+    if not settings.registry_config:
+        return
+    topics = with_retries(lambda: cluster.describe(resolve_topics(settings.plan, cluster)))
+    logs = log_ranges(cluster, partitions_of(topics), stable=True)
+    ranges = {each: (max(start, end - _DECODED_PER_PARTITION), end) for each, (start, end) in logs.items()}
+    batch_reader = settings.read_options.batch_reader(settings.definition)
+    payload_reader = PayloadReader(settings.definition, batch_reader.decoder)
+
+    def count_unreadable(batch: Batch) -> int:
+        unreadable: Counter[str] = Counter()
+        look_ahead(batch_reader, batch)
+        payload_reader.keys(batch.records, unreadable)
+        payload_reader.payloads(batch.records, "value", unreadable)
+        return unreadable["schema"]
+
+    tried = failed = 0
+    with (
+        cluster.open_reader(settings.names.scan_group) as reader,
+        closing(preview(reader, ranges)) as batches,
+    ):
+        for batch in batches:
+            tried += len(batch.records)
+            failed += with_retries(partial(count_unreadable, batch))
+    if failed:
+        yield Finding("warning", "schemas", f"{failed:,} of the latest {tried:,} records cannot be decoded")
+    elif tried:
+        yield Finding("ok", "schemas", f"the latest {tried:,} records lack no schema")
+    else:
+        yield Finding("warning", "schemas", "there is no record yet to try the registry's permissions on")
 
 
 def _check_acls(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
@@ -264,6 +302,7 @@ _CHECKS = {
     "schema registry": _check_registry,
     "permissions": _check_acls,
     "sampler": _check_sampler,
+    "schemas": _check_schemas,
     "masks": _check_masks,
     "input": _check_input,
 }

@@ -1,8 +1,9 @@
 """Finds a payload's schema id, and defines the values that the decoder exchanges with each format's reader.
 
-           in front of the body           or in a header (with `key` in place of `value` for a key)
-Confluent  byte 0, then a 4-byte id       `__value_schema_id`: the same 5 bytes, or byte 1 and a GUID
-Apicurio   byte 0, then an 8-byte id      `apicurio.value.globalId` or `apicurio.value.contentId`
+            in front of the body           or in a header (with `key` in place of `value` for a key)
+Confluent   byte 0, then a 4-byte id       `__value_schema_id`: the same 5 bytes, or byte 1 and a GUID
+Apicurio 2  byte 0, then an 8-byte id      `apicurio.value.globalId` or `apicurio.value.contentId`
+Apicurio 3  as Confluent                   as Apicurio 2
 """
 
 import uuid
@@ -17,9 +18,8 @@ MAX_DECODE_STEPS = 500_000
 
 class Schema(NamedTuple):
     text: str
+    """For Protobuf, this is a .proto file or a file descriptor in base64."""
     references: Mapping[str, "Schema"]
-    as_registered: Callable[[], str] | None = None
-    """Fetches the schema in the form in which it was registered. `text` may be a serialized descriptor."""
 
 
 class SchemaPayload(NamedTuple):
@@ -54,6 +54,8 @@ class GlobalId(NamedTuple):
 
 
 SchemaId = int | uuid.UUID | GlobalId
+SchemaRef = tuple[SchemaId, str | None]
+"""A schema id and a subject. The same id can mean different schemas under different subjects."""
 
 
 class Frame(NamedTuple):

@@ -10,7 +10,7 @@ messages it holds. Each index selects a message that is nested in the one before
     Java                It counts those only if the registered schema lists them, as a descriptor does.
     .NET                Some releases reverse the indexes, and older ones leave out the zigzag.
     JavaScript          Some producers write no index at all.
-    Apicurio            It writes the message's name instead.
+    Apicurio            It writes the message's name instead, or in front of the indexes.
 """
 
 import base64
@@ -73,7 +73,7 @@ class _MessageIndex:
         """Yield the candidates under each convention, from the standard one to the rarest."""
         data = body.data
         if body.message and (named := self._by_simple_name(body.message)):
-            yield _MessageCandidates(named, data)
+            yield from _named_candidates(named, data)
             return
         if found := _read_indexes(data, zigzag=True):
             indexes, rest = found
@@ -83,7 +83,9 @@ class _MessageIndex:
         # Apicurio writes the name as a message of one string, with the message's length in front.
         if len(data) > 3 and data[1] == 0x0A and data[0] == data[2] + 2:
             end = data[0] + 1
-            yield _MessageCandidates(self._by_simple_name(data[3:end].decode(errors="replace")), data[end:])
+            yield from _named_candidates(
+                self._by_simple_name(data[3:end].decode(errors="replace")), data[end:]
+            )
         if found := _read_indexes(data, zigzag=False):
             yield _MessageCandidates(self._by_indexes(found[0]), found[1])
         yield _MessageCandidates(self._top_level, data)
@@ -113,10 +115,11 @@ class _MessageIndex:
         return ".".join([self._file.package, *names]).lstrip(".")
 
 
-def _depends_on_map_entries(messages: Any) -> bool:
-    """Whether any message has a map entry type as a sibling, so that producers may number it differently."""
-    kinds = {message.options.map_entry for message in messages}
-    return len(kinds) > 1 or any(_depends_on_map_entries(message.nested_type) for message in messages)
+def _named_candidates(names: tuple[str, ...], data: bytes) -> Iterator[_MessageCandidates]:
+    """The name says which message it is, so any indexes that follow it are only skipped."""
+    yield _MessageCandidates(names, data)
+    if found := _read_indexes(data, zigzag=True):
+        yield _MessageCandidates(names, found[1])
 
 
 def _read_indexes(data: bytes, *, zigzag: bool) -> tuple[tuple[int, ...], bytes] | None:
@@ -138,14 +141,7 @@ def _read_indexes(data: bytes, *, zigzag: bool) -> tuple[tuple[int, ...], bytes]
 def reader_for(schema: Schema) -> SchemaReader:
     files: dict[str, Any] = {}
     _collect(_ROOT, schema, files)
-    counts_map_entries = True
-    if _depends_on_map_entries(files[_ROOT].message_type):
-        registered = schema.as_registered() if schema.as_registered else schema.text
-        if _parse_descriptor(registered) is None and "map_entry" not in registered:
-            counts_map_entries = False
-            if registered != schema.text:  # Only protoc puts the entry types where producers have them.
-                del files[_ROOT]
-                _collect(_ROOT, schema._replace(text=registered), files)
+    counts_map_entries = "map_entry" in schema.text or _parse_descriptor(schema.text) is not None
     index = _MessageIndex(files[_ROOT], counts_map_entries=counts_map_entries)
     pool = descriptor_pool.DescriptorPool()
     for file in files.values():
@@ -244,15 +240,22 @@ def _well_known_file(name: str) -> Any:
 
 
 def _compile(text: str, files: dict[str, Any]) -> Any:
-    """Compile a .proto file, for registries that return its text when asked for its descriptor."""
+    """Compile a .proto file, given the descriptors of its imports."""
     importlib.import_module("grpc_tools")
     for imported in re.findall(r"""\bimport\s+(?:public\s+|weak\s+)?["']([^"']+)""", text):
         if _well_known_file(imported):
             _collect(imported, None, files)
+    imports = FileDescriptorSet(file=files.values()).SerializeToString()
+    return FileDescriptorSet.FromString(_run_protoc(text, imports)).file[0]
+
+
+@lru_cache(256)
+def _run_protoc(text: str, imports: bytes) -> bytes:
+    """The result is cached, because the versions of a schema share most of the files that they import."""
     try:
         with tempfile.TemporaryDirectory(prefix="kreservoir-") as directory:
             Path(directory, _ROOT).write_text(text, encoding="utf-8")
-            Path(directory, "in").write_bytes(FileDescriptorSet(file=files.values()).SerializeToString())
+            Path(directory, "in").write_bytes(imports)
             # protoc runs in its own process, because it writes to standard error and may abort.
             protoc = "import sys, grpc_tools.protoc as p; sys.exit(p.main(sys.argv))"
             command = [sys.executable, "-c", protoc, "-I.", "--descriptor_set_in=in", "-oout", _ROOT]
@@ -261,7 +264,7 @@ def _compile(text: str, files: dict[str, Any]) -> Any:
                 raise OSError(f"protoc ended on signal {-done.returncode}")
             if done.returncode:
                 raise ValueError(done.stderr.decode(errors="replace"))
-            return FileDescriptorSet.FromString(Path(directory, "out").read_bytes()).file[0]
+            return Path(directory, "out").read_bytes()
     except (OSError, subprocess.TimeoutExpired) as error:
         raise TryAgain(f"a Protobuf schema could not be compiled in a temporary directory: {error}") from None
 

@@ -25,6 +25,7 @@ from kreservoir.stages.policy import Policy
 from kreservoir.stages.positions import Threshold
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.reading.column_reader import RankedBatch, rank_batch
+from kreservoir.stages.reading.look_ahead import look_ahead
 from kreservoir.stages.scan.event_times import EventTimeTracker
 from kreservoir.stages.scan.tallies import Tallies
 
@@ -95,9 +96,13 @@ class Scanner:
         unmoved = self.stored_next_offsets.items() & earlier.stored_next_offsets.items()
         self.event_times.inherit_silence(earlier.event_times, [each.in_kafka for each, _ in unmoved])
 
-    def process(self, batch: Batch, now: float) -> None:
-        """Count a batch. If this raises `TryAgain`, nothing was counted, and the caller may retry it."""
+    def process(self, batch: Batch, now: float, following: Iterable[Batch] = ()) -> None:
+        """Count a batch. If this raises `TryAgain`, nothing was counted, and the caller may retry it.
+
+        The batches that are `following` help to tell a bad record from a schema registry's trouble.
+        """
         if batch.runs:
+            look_ahead(self._batch_reader, batch, *following)
             columns = self._batch_reader.columns(batch)
             stored = batch.renamed(self.stored_names)
             self._tally(stored, rank_batch(self._definition, stored, columns))

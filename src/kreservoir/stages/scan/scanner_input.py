@@ -6,6 +6,7 @@ bounded run. If retention deleted records before they were read, the scanner is 
 
 import logging
 from collections import deque
+from itertools import islice
 
 from kreservoir.core.errors import TryAgain
 from kreservoir.core.records import Batch, Partition
@@ -22,6 +23,8 @@ _BATCH_RECORDS = 4000
 _BATCH_WAIT_S = 0.05
 _DECODING_SLICE_BYTES = 256 << 10
 """Decoding with a schema can take long for few bytes, so a batch is then counted in slices of this size."""
+_MAX_SLICES_AHEAD = 8
+"""While a slice waits for the schema registry, reading goes on until this many are held."""
 
 
 class ScannerInput:
@@ -73,8 +76,10 @@ class ScannerInput:
         if not self._uncounted:
             batch = clients.reader.read(limit, wait_s)
             self._uncounted += batch.split(_DECODING_SLICE_BYTES) if scanner.decodes else [batch]
-        elif self._stats.registry_down and not self._retry_timer.restart_if_due(clients.now()):
-            return 0
+        elif self._stats.registry_down:
+            if not self._retry_timer.restart_if_due(clients.now()):
+                return 0
+            self._read_ahead(limit, wait_s)
         batch = self._uncounted[0]
         # Look up the new start of out-of-range partitions first, so that a retry cannot count a batch twice.
         starts = clients.cluster.beginning_offsets(batch.out_of_range)
@@ -83,7 +88,7 @@ class ScannerInput:
             ends, read = end_offsets.offsets, scanner.next_offsets
             batch = batch.up_to({each: max(read[each], ends.get(each, 0)) for each in batch.next_offsets()})
         try:
-            scanner.process(batch, clients.now())
+            scanner.process(batch, clients.now(), islice(self._uncounted, 1, None))
         except TryAgain as error:
             if not self._stats.registry_down:
                 log.warning("scan waits for the schema registry: %s", error)
@@ -99,6 +104,16 @@ class ScannerInput:
         if end_offsets:
             clients.reader.stop([each for each in batch.next_offsets() if not self.is_before_end(each)])
         return 0 if self.at_end else len(batch.records)
+
+    def _read_ahead(self, limit: int, wait_s: float) -> None:
+        """Read on, because the next records may show whether an unknown schema id is only one record's."""
+        # A partition that is out of range will be started again, which must not repeat a record that is held.
+        if len(self._uncounted) < _MAX_SLICES_AHEAD and not any(
+            held.out_of_range for held in self._uncounted
+        ):
+            batch = self._clients.reader.read(limit, wait_s)
+            if batch.next_offsets() or batch.out_of_range:
+                self._uncounted += batch.split(_DECODING_SLICE_BYTES)
 
     def _skip_deleted(self, partition: Partition, start: int) -> None:
         offset = self.scanner.next_offsets[partition]
