@@ -1,8 +1,8 @@
 """Decodes the keys that may only look like a frame, as every Java Long from 2^24 to 2^55 does.
 
 The schema must exist and fit exactly. For an 8-byte key, it must also be meant for this topic's keys. Any
-other key stays as it is, and a schema that the registry withholds would change keys. So an unknown id
-is left to `Triage` if the key cannot be a Long, the topic has no plain keys, and the registry may be hiding it.
+other key stays as it is, and a schema that the registry withholds would change keys. So an unknown id is left
+to `Triage` if the key cannot be a Long, the topic has no plain keys, and the registry may be hiding the id.
 """
 
 import math
