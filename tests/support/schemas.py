@@ -15,6 +15,9 @@ from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import SerializationContext
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
+_BY_TOPIC = {"subject.name.strategy.type": "TOPIC"}
+"""Without this, each serializer first asks an endpoint that only Confluent's registry has."""
+
 MAPPED = """
     syntax = "proto3";
     package shop;
@@ -83,7 +86,8 @@ class Writer:
     """Serializes for one topic, registering schemas as it goes."""
 
     def __init__(self, config: dict, topic: str):
-        self.client = SchemaRegistryClient(config)
+        # By default the client waits for ever, and Apicurio 3 has been seen to leave a request unanswered.
+        self.client = SchemaRegistryClient({"timeout": 20} | config)
         self.topic = topic
 
     def register(self, name: str, schema: dict | str, kind: str = "AVRO", references=()) -> SchemaReference:
@@ -96,13 +100,17 @@ class Writer:
         full = Schema(
             json.dumps({"type": schema} if isinstance(schema, str) else schema), "AVRO", list(references)
         )
-        return AvroSerializer(self.client, full, conf=conf)(
+        return AvroSerializer(self.client, full, conf=_BY_TOPIC | (conf or {}))(
             value, SerializationContext(self.topic, part, headers)
         )
 
     def json(self, schema: dict, value: object, *, part="value", references=()) -> bytes:
         full = Schema(json.dumps(schema), "JSON", list(references))
-        return JSONSerializer(full, self.client)(value, SerializationContext(self.topic, part))
+        return JSONSerializer(full, self.client, conf=_BY_TOPIC)(
+            value, SerializationContext(self.topic, part)
+        )
 
     def protobuf(self, value, *, part="value") -> bytes:
-        return ProtobufSerializer(type(value), self.client)(value, SerializationContext(self.topic, part))
+        return ProtobufSerializer(type(value), self.client, _BY_TOPIC)(
+            value, SerializationContext(self.topic, part)
+        )
