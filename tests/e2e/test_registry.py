@@ -177,6 +177,16 @@ def test_a_reference_may_be_in_another_of_apicurios_groups(url):
         assert decoded == b'{"by":{"name":"ada"}}'
 
 
+def test_protobuf_text_with_a_map_is_read_even_if_a_proxy_hides_apicurios_path(url):
+    writer = Writer({"url": url}, "carts")
+    writer.register("value", PROTO_FILES["cart.proto"], "PROTOBUF")
+    payload = writer.client.get_latest_version("carts-value").schema_id.to_bytes(5) + b"\0\n\6\n\1a\x12\1b"
+    with FakeRegistry(upstream=url) as proxy:
+        for address in (url, proxy.url):
+            decoded = RegistryDecoder({"url": address}).decode(payload, PayloadContext("carts"))
+            assert decoded == b'{"tags":{"a":"b"}}'
+
+
 def test_a_url_without_the_compatible_apis_path_is_reported(url):
     with pytest.raises(Failure, match="ends in /apis/ccompat/v7"):
         RegistryDecoder({"url": url.partition("/apis")[0]}).ping()

@@ -198,7 +198,10 @@ class FakeRegistry:
 
 
 class Apicurio3(FakeRegistry):
-    """Apicurio from 3.1.1 on, whose SchemaFormatService.java has these rules for `format=serialized`."""
+    """Apicurio from 3.1.1 on, whose SchemaFormatService.java has these rules for `format=serialized`.
+
+    Its URL lacks Apicurio's path, as it may behind a proxy, so that a client cannot tell who is answering.
+    """
 
     def _look_up(self, steps, query, posted):
         status, body = super()._look_up(steps, query, posted)

@@ -41,11 +41,11 @@ def test_protobuf_that_was_registered_as_text_with_a_map(registry):
     assert decoded(registry, (1).to_bytes(5) + CART) == {"tags": {"a": "b"}}
 
 
-def test_text_that_protoc_refuses_is_fetched_as_a_descriptor():
+def test_a_valid_descriptor_is_used_where_protoc_would_refuse_the_text():
     class Confluent(FakeRegistry):
         def _look_up(self, steps, query, posted):
-            schema = '''syntax = "proto3"; message Cart { repeated TagsEntry tags = 1;
-                message TagsEntry { option map_entry = true; string key = 1; string value = 2; } }'''
+            schema = """syntax = "proto3"; message Cart { repeated TagsEntry tags = 1;
+                message TagsEntry { option map_entry = true; string key = 1; string value = 2; } }"""
             if query.get("format") == "serialized":
                 schema = base64.b64encode(proto_class("Cart").DESCRIPTOR.file.serialized_pb).decode()
             return 200, json.dumps({"schema": schema, "schemaType": "PROTOBUF"}).encode()

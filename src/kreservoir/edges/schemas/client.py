@@ -48,6 +48,7 @@ class RegistryClient:
         self._config = config
         self._client = _client(config)
         url = apicurio.own_api(config["url"])
+        self.is_apicurio = url is not None
         self._apicurio_get: Any = url and _client({**config, "url": url})._rest_client.get
         self._name = f"the schema registry at {_without_credentials(config['url'])}"
         self._token_status: int | None = None
@@ -78,7 +79,7 @@ class RegistryClient:
             try:
                 return kind, self._resolve(found, context, form, {})
             except UnusableSchemaError:
-                if self._apicurio_get and isinstance(schema_id, int):
+                if self.is_apicurio and isinstance(schema_id, int):
                     with suppress(NoSchemaError):
                         return kind, self._resolve_in_groups(schema_id, form, {})
                 raise
@@ -188,7 +189,7 @@ class RegistryClient:
 
     def _content_id(self, global_id: int) -> int:
         """Translate Apicurio's global id. Other registries have only one kind of id."""
-        if not self._apicurio_get:
+        if not self.is_apicurio:
             return global_id
         if (content_id := self._call(partial(apicurio.content_id, self._apicurio_get, global_id))) is None:
             raise NoSchemaError(f"which {self._name} does not have")

@@ -20,6 +20,8 @@ class Schema(NamedTuple):
     text: str
     """For Protobuf, this is a .proto file or a file descriptor in base64."""
     references: Mapping[str, "Schema"]
+    as_registered: str | None = None
+    """The schema in the form in which it was registered, if `text` is a descriptor that the registry made."""
 
 
 class SchemaPayload(NamedTuple):

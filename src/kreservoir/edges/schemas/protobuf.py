@@ -115,6 +115,12 @@ class _MessageIndex:
         return ".".join([self._file.package, *names]).lstrip(".")
 
 
+def _depends_on_map_entries(messages: Any) -> bool:
+    """Whether any message has a map entry type as a sibling, so that producers may number it differently."""
+    kinds = {message.options.map_entry for message in messages}
+    return len(kinds) > 1 or any(_depends_on_map_entries(message.nested_type) for message in messages)
+
+
 def _named_candidates(names: tuple[str, ...], data: bytes) -> Iterator[_MessageCandidates]:
     """The name says which message it is, so any indexes that follow it are only skipped."""
     yield _MessageCandidates(names, data)
@@ -141,7 +147,14 @@ def _read_indexes(data: bytes, *, zigzag: bool) -> tuple[tuple[int, ...], bytes]
 def reader_for(schema: Schema) -> SchemaReader:
     files: dict[str, Any] = {}
     _collect(_ROOT, schema, files)
-    counts_map_entries = "map_entry" in schema.text or _parse_descriptor(schema.text) is not None
+    counts_map_entries = True
+    if _depends_on_map_entries(files[_ROOT].message_type):
+        registered = schema.as_registered or schema.text
+        if _parse_descriptor(registered) is None and "map_entry" not in registered:
+            counts_map_entries = False
+            if registered != schema.text:  # Only protoc puts the entry types where producers have them.
+                del files[_ROOT]
+                _collect(_ROOT, schema._replace(text=registered), files)
     index = _MessageIndex(files[_ROOT], counts_map_entries=counts_map_entries)
     pool = descriptor_pool.DescriptorPool()
     for file in files.values():

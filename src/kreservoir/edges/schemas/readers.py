@@ -4,7 +4,7 @@ import importlib
 from contextlib import suppress
 from dataclasses import dataclass
 
-from kreservoir.core.errors import KreservoirError, TryAgain
+from kreservoir.core.errors import KreservoirError
 from kreservoir.core.fields import document, payload
 from kreservoir.edges.schemas.client import NoSchemaError, RegistryClient, UnusableSchemaError
 from kreservoir.edges.schemas.frames import (
@@ -51,15 +51,13 @@ class SchemaReaders:
 
     def _load(self, schema_id: SchemaId, subject: str | None) -> SchemaReader:
         kind, schema = self._client.schema(schema_id, subject)
-        try:
-            return _reader_for(kind, schema)
-        except (UnusableSchemaError, TryAgain):
-            # Confluent's registry prints some schemas as text that protoc refuses, and gives their
-            # descriptors too. Those come second, because Apicurio's and Karapace's are often invalid.
-            if kind == "protobuf":
-                with suppress(NoSchemaError):
-                    return _reader_for(*self._client.schema(schema_id, subject, "serialized"))
-            raise
+        # A descriptor needs no protoc, which refuses some of the text that Confluent's registry prints. But
+        # Apicurio's descriptors are always garbled, and Karapace's are invalid for a map.
+        if kind == "protobuf" and not self._client.is_apicurio:
+            with suppress(NoSchemaError):
+                _, descriptor = self._client.schema(schema_id, subject, "serialized")
+                return _reader_for(kind, descriptor._replace(as_registered=schema.text))
+        return _reader_for(kind, schema)
 
 
 def _reader_for(kind: str, schema: Schema) -> SchemaReader:
