@@ -12,7 +12,6 @@ from confluent_kafka import Message
 from kreservoir.core.errors import TopicFailure, TryAgain
 from kreservoir.core.records import Batch, Partition, PartitionRun
 from kreservoir.edges.schemas.decoder import RegistryDecoder
-from kreservoir.stages.reading.look_ahead import look_ahead
 from tests.support.messages import reading
 from tests.support.registry import FakeRegistry, Karapace
 from tests.support.schemas import record_schema
@@ -49,7 +48,7 @@ class Reading:
 
     def read(self, batch, *following):
         for _ in range(30):
-            look_ahead(self._reader, batch, *following)
+            self._reader.look_ahead(batch, *following)
             try:
                 keys = self._reader.columns(batch).keys
                 self._reader.encode(batch.records)

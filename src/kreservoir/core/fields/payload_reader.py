@@ -16,7 +16,7 @@ from kreservoir.core.fields.document import Field, Path
 from kreservoir.core.fields.filter import Filter
 from kreservoir.core.fields.source import Source
 from kreservoir.core.fields.typed import TypedPayload
-from kreservoir.core.records import Headers, Record
+from kreservoir.core.records import Batch, Headers, Record
 from kreservoir.core.sampler import Definition
 
 # Once a plain `record.headers()` is hot, Python stops checking it for the fault that `_repair_headers` fixes.
@@ -46,6 +46,9 @@ class SchemaDecoder(Protocol):
         The JSON is a `TypedPayload` if it has logical types that are still to be decoded.
         Blocks while a schema is fetched. Raises `TryAgain` if the registry does not answer.
         """
+
+    def look_ahead(self, batches: Sequence[Batch]) -> None:
+        """Note the records that are about to be decoded."""
 
 
 def headers_of(record: Record) -> Headers | None:

@@ -31,7 +31,6 @@ from kreservoir.edges.text.output import print_rows
 from kreservoir.edges.text.terminal import printable
 from kreservoir.stages.ports import partitions_of
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.reading.look_ahead import look_ahead
 from kreservoir.stages.scan.topic_patterns import resolve_topics
 
 _HIDDEN = "********"
@@ -108,7 +107,7 @@ def _check_schemas(settings: Settings, cluster: KafkaCluster) -> Iterator[Findin
 
     def count_unreadable(batch: Batch) -> int:
         unreadable: Counter[str] = Counter()
-        look_ahead(batch_reader, batch)
+        batch_reader.look_ahead(batch)
         payload_reader.keys(batch.records, unreadable)
         payload_reader.payloads(batch.records, "value", unreadable)
         return unreadable["schema"]

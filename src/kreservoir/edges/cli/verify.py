@@ -22,7 +22,8 @@ from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import read_positions, read_ranges
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.monitoring.progress import progress_bar
-from kreservoir.edges.service.samplers import FORMAT_1_READINGS, find_inputs, require_sampler
+from kreservoir.edges.service.corrected_readings import explain_difference
+from kreservoir.edges.service.samplers import find_inputs, require_sampler
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.store.sqlite import SqliteStoreDirectory, state_directory
 from kreservoir.edges.subscriber.subscriber import read_index
@@ -78,8 +79,8 @@ def main(settings: Settings) -> int:
                 log.info("%s of the %s snapshots equal the input", f"{matching:,}", f"{covered.snapshots:,}")
             raise Failure(f"{count:,} of the samples cannot be verified: {obstacle}")
         if not obstacle and (count := _print(recount.mismatches(), format)):
-            why = f". {FORMAT_1_READINGS}" if positions.sampler.manifest.version == 1 else ""
-            raise Failure(f"{count:,} of the samples differ from the input{why}")
+            why = explain_difference(positions.sampler.manifest.version, positions.policy.definition)
+            raise Failure(f"{count:,} of the samples differ from the input{why and '. '}{why}")
     log.info("all %s snapshots equal the input", f"{covered.snapshots:,}")
     if "expire" in positions.sampler.facts:
         log.info("keys without a snapshot were taken to have expired")

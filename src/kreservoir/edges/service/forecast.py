@@ -18,7 +18,6 @@ from kreservoir.edges.kafka.read_to_end import Ranges, preview
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.ports import Reader
 from kreservoir.stages.reading.batch_reader import BatchReader
-from kreservoir.stages.reading.look_ahead import look_ahead
 
 RECORDS = 100_000
 DAY_S = 86_400
@@ -83,7 +82,7 @@ def count_keys(reader: Reader, logs: Ranges, batch_reader: BatchReader, records:
             reached |= batch.next_offsets()
             if not batch.records:
                 continue
-            look_ahead(batch_reader, batch)
+            batch_reader.look_ahead(batch)
             columns = batch_reader.columns(batch)
             keys = columns.keys if columns.included is None else compress(columns.keys, columns.included)
             counts.update(map(hash, keys))

@@ -33,6 +33,7 @@ def check_masks_on_input(
     warnings: list[str] = []
     if check.wants_records and logs:
         first = Batch(_first_records(reader, logs, latest=latest))
+        batch_reader.look_ahead(first)
         before = check.may_refuse, check.warn
         check.may_refuse, check.warn = lambda: new, warnings.append
         try:

@@ -18,9 +18,10 @@ from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import catch_up, log_ranges, read_positions
 from kreservoir.edges.kafka.writer import write_without_transaction
+from kreservoir.edges.service.corrected_readings import FORMAT_1_READINGS
 from kreservoir.edges.service.mask_check import check_masks_on_input
 from kreservoir.edges.service.provisioning import Provisioned, TopicOptions, provision
-from kreservoir.edges.service.samplers import FORMAT_1_READINGS, exclusion_warnings, find_remaining_inputs
+from kreservoir.edges.service.samplers import exclusion_warnings, find_remaining_inputs
 from kreservoir.stages.clock import Clock
 from kreservoir.stages.plan import Plan
 from kreservoir.stages.policy import Policy

@@ -22,13 +22,6 @@ from kreservoir.stages.scan.topic_patterns import (
     samplers_among,
 )
 
-FORMAT_1_READINGS = (
-    "This sampler was created with stored format 1, whose release misread some input: values that are "
-    "nearly JSON, logfmt lines, some date formats and some schema registry payloads. Any such records "
-    "that it sampled stay as they are, often under the key null, and `verify` finds a difference until "
-    "`kreservoir reset`. See docs/upgrading.md."
-)
-
 _MAX_LISTED = 10
 
 

@@ -36,7 +36,6 @@ from kreservoir.stages.ports import Store
 from kreservoir.stages.positions import Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.reading.column_reader import rank_batch
-from kreservoir.stages.reading.look_ahead import look_ahead
 
 GROUP_BYTES = 4 << 20
 """The size of one group's snapshots as JSON. In memory, with its recount, a group is six times as large."""
@@ -155,7 +154,7 @@ class Recount:
     ) -> Iterator[_RankedRecord]:
         if not batch.runs:
             return
-        look_ahead(self._batch_reader, batch)
+        self._batch_reader.look_ahead(batch)
         read, batch = self._batch_reader.columns(batch), batch.renamed(stored_names)
         columns = rank_batch(self._definition, batch, read)
         windows, zeros = self._definition.windows, [0] * len(columns.keys)

@@ -60,6 +60,15 @@ class BatchReader:
             other.mask_check.may_refuse = self.mask_check.may_refuse
         return other
 
+    def look_ahead(self, *batches: Batch) -> None:
+        """Call this before each attempt to read a batch, with that batch and any that are known to follow it.
+
+        If a payload's schema cannot be had, the other records show whether that record is bad, or the
+        registry is in trouble. They are only looked at in that case.
+        """
+        if self.decoder:
+            self.decoder.look_ahead(batches)
+
     def check_masks(self, batch: Batch) -> None:
         """Try the masks on the first records. In a new sampler, a mistyped field raises `BadSettings`."""
         if self.mask_check.wants_records and batch.records:

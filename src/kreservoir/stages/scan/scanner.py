@@ -25,7 +25,6 @@ from kreservoir.stages.policy import Policy
 from kreservoir.stages.positions import Threshold
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.reading.column_reader import RankedBatch, rank_batch
-from kreservoir.stages.reading.look_ahead import look_ahead
 from kreservoir.stages.scan.event_times import EventTimeTracker
 from kreservoir.stages.scan.tallies import Tallies
 
@@ -102,7 +101,7 @@ class Scanner:
         The batches that are `following` help to tell a bad record from a schema registry's trouble.
         """
         if batch.runs:
-            look_ahead(self._batch_reader, batch, *following)
+            self._batch_reader.look_ahead(batch, *following)
             columns = self._batch_reader.columns(batch)
             stored = batch.renamed(self.stored_names)
             self._tally(stored, rank_batch(self._definition, stored, columns))
