@@ -78,6 +78,8 @@ change the exit status.
 | forget needs, reset needs | The principal also has the ACLs of these two commands. If not, it only warns. |
 | sampler | The sampler is new, or `run` accepts these settings. Its [topics](formats.md#topics) are valid. |
 | stored format | It always passes, and shows the sampler's [format version](upgrading.md). |
+| erasure bound | The [bound that holds](brokers.md) is within `--erase-within`. If not, it only warns. |
+| schemas | The registry, if one is given, has the schemas of each partition's latest 200 records. |
 | masks | No mask has a [mistyped path](privacy.md#mistyped-paths). It shows one masked record. |
 | input | Every topic that is named exists. |
 
