@@ -82,6 +82,17 @@ def test_a_segment_without_timestamps_does_not_hide_the_segments_after_it(kafka,
     assert (seen, "at least 1 record with no usable timestamp" in warning) == (300, True)
 
 
+def test_a_segment_without_timestamps_does_not_move_a_samplers_start(make_sampler):
+    sampler = make_sampler("--start=1h", partitions=1)
+    sampler.kafka.configure_topic(sampler.topic, {"segment.ms": 1})
+    for records in ([UNTIMED], [dated(2)] * 20, [dated(0.2)] * 150, [dated(0.1)] * 150):
+        sampler.kafka.produce(sampler.topic, records)
+
+    sampler.run_to_end()
+    snapshot = sampler.kafka.snapshots(sampler.output)[-1]
+    assert (snapshot["seen"], snapshot["offsets"]) == (300, {sampler.topic: {"0": [21, 321]}})
+
+
 def test_timestamps_out_of_order_lose_no_record_unless_a_grace_is_given(kafka, topic, sample):
     kafka.produce(topic, [dated(hours) for hours in (9, -5, 3, 9, 0, 3)])
     within = ["--since=4h", "--until=2h"]
@@ -98,10 +109,11 @@ def test_a_grace_that_loses_nothing_gets_no_warning(kafka, topic, sample):
 
 def test_a_key_for_every_record_gets_the_warning_that_run_gives(kafka, topic, sample):
     kafka.produce(topic, [Record(b"%d" % n, b"v") for n in range(10_500)] * 2)
-    assert sample("--limit=1") == (2, [])
+    seen, [of_the_limit] = sample("--limit=1")
+    assert (seen, of_the_limit.startswith("--limit kept only")) == (2, True)
 
     kafka.delete_records(topic, 0, before=10_500)
-    _, [warning] = sample("--limit=1")
+    _, [warning, _] = sample("--limit=1")
     assert warning.startswith("10500 records have 10500 keys between them, so the sampler is copying")
 
 

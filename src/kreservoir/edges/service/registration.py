@@ -17,6 +17,7 @@ from kreservoir.edges.kafka.admin import groups, permissions, topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import catch_up, log_ranges, read_positions
+from kreservoir.edges.kafka.time_search import first_offsets_at
 from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.edges.service.corrected_readings import FORMAT_1_READINGS
 from kreservoir.edges.service.mask_check import check_masks_on_input
@@ -134,7 +135,10 @@ class Registration:
         # A partition without a leader gets no start, so it is read from its beginning when it has one.
         partitions = partitions_with_leaders(inputs) if start == "earliest" else partitions_of(inputs)
         if isinstance(start, int):
-            starts = with_retries(partial(cluster.offsets_for_time, partitions, start))
+            with cluster.open_reader(names.scan_group) as reader:
+                starts = first_offsets_at(
+                    cluster, reader, log_ranges(cluster, partitions, stable=True), start
+                )
         elif start == "latest":
             starts = with_retries(partial(cluster.end_offsets, partitions, stable=True))
         else:

@@ -9,13 +9,11 @@ records before and after those offsets are looked at first.
 
 import logging
 import time
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from threading import Event
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kreservoir.core.errors import Failure
 from kreservoir.core.fields.batch import record_times
@@ -26,8 +24,9 @@ from kreservoir.core.records import Batch, Partition
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import with_retries
-from kreservoir.edges.kafka.read_to_end import Ranges, log_ranges, preview, read_ranges
+from kreservoir.edges.kafka.read_to_end import Ranges, log_ranges, read_ranges
 from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.time_search import MARGIN_OFFSETS, first_offsets_at, margins_before, timestamps
 from kreservoir.edges.service.one_pass.one_pass import InputSection
 from kreservoir.edges.service.samplers import exclusion_warnings, find_inputs
 from kreservoir.stages.offline.local_merge import TimeRange
@@ -37,8 +36,6 @@ from kreservoir.stages.ports import partitions_of
 log = logging.getLogger(__name__)
 
 _MIN_OFFSETS_FOR_GRACE_HINT = 1_000_000
-_MARGIN_OFFSETS = 100
-"""This many offsets of each partition are looked at before the first that is read, and after the last."""
 
 
 class TopicInput:
@@ -70,11 +67,10 @@ class TopicInput:
         self._starts = {partition: start for partition, (start, _) in logs.items()}
         self._stops = {partition: end for partition, (_, end) in logs.items()}
         if within.since != MIN_TIME_MS:
-            self._starts = self._offsets_at(within.since)
+            self._start_at(within.since, logs)
         if within.until != MAX_TIME_MS:
             self._stop_after(within.until, grace_ms)
         self._stops = {each: max(stop, self._starts[each]) for each, stop in self._stops.items()}
-        self._check_before_starts(logs)
         self._check_after_stops(logs)
         self._warn_of_open_transactions(logs, high_watermarks)
         self._next_offsets = dict(self._starts)
@@ -91,12 +87,17 @@ class TopicInput:
         closed = self._began_ms - (self._plan.definition.grace_ms or 0)
         return self._within.since <= start and end <= min(self._within.until, closed)
 
-    def _offsets_at(self, time_ms: int) -> dict[Partition, int]:
-        found = with_retries(lambda: self._cluster.offsets_for_time(list(self._stops), time_ms))
-        return {partition: min(offset, self._stops[partition]) for partition, offset in found.items()}
+    def _start_at(self, since: int, logs: Ranges) -> None:
+        """Find the starts, and count the records without a timestamp that lie just before them."""
+        with self._open_reader() as reader:
+            self._starts = first_offsets_at(self._cluster, reader, logs, since)
+            for _, times in timestamps(reader, margins_before(self._starts, logs)):
+                self._untimed += int(np.count_nonzero(times == NO_TIME))
 
     def _stop_after(self, until: int, grace_ms: int | None) -> None:
-        early = self._offsets_at(until + (grace_ms or 0))
+        time_ms = until + (grace_ms or 0)
+        found = with_retries(lambda: self._cluster.offsets_for_time(list(self._stops), time_ms))
+        early = {partition: min(offset, self._stops[partition]) for partition, offset in found.items()}
         if grace_ms is not None:
             self._stops = early
         elif (beyond := sum(self._stops.values()) - sum(early.values())) > _MIN_OFFSETS_FOR_GRACE_HINT:
@@ -106,24 +107,13 @@ class TopicInput:
                 f"{beyond:,}",
             )
 
-    def _check_before_starts(self, logs: Ranges) -> None:
-        """Count the records without a timestamp that the search for `--since` passed over, and check it.
-
-        A broker searches only one segment, and picks one without timestamps by its modification time. It then
-        answers that no record is in the range, so such a partition is read from its start.
-        """
-        margins = {each: (max(logs[each][0], at - _MARGIN_OFFSETS), at) for each, at in self._starts.items()}
-        untimed, missed = Counter[Partition](), set()
-        for partition, times in self._timestamps(margins):
-            untimed[partition] += int((times == NO_TIME).sum())
-            if (times >= self._within.since).any():
-                missed.add(partition)
-        self._starts |= {partition: logs[partition][0] for partition in missed}
-        self._untimed += sum(count for partition, count in untimed.items() if partition not in missed)
-
     def _check_after_stops(self, logs: Ranges) -> None:
-        margins = {each: (at, min(logs[each][1], at + _MARGIN_OFFSETS)) for each, at in self._stops.items()}
-        if late := sum(int(self._within.contains(times).sum()) for _, times in self._timestamps(margins)):
+        margins = {each: (at, min(logs[each][1], at + MARGIN_OFFSETS)) for each, at in self._stops.items()}
+        if all(start >= stop for start, stop in margins.values()):
+            return
+        with self._open_reader() as reader:
+            late = sum(int(self._within.contains(times).sum()) for _, times in timestamps(reader, margins))
+        if late:
             self._warn(
                 f"--grace leaves out at least {_records(late)} of the time range, written after a record "
                 "with a later timestamp. Raise --grace, or omit it to read each partition to its end."
@@ -148,13 +138,6 @@ class TopicInput:
     def _warn(self, message: str) -> None:
         self.has_left_out = True
         log.warning("%s", message)
-
-    def _timestamps(self, ranges: Ranges) -> Iterator[tuple[Partition, NDArray[np.int64]]]:
-        if any(start < stop for start, stop in ranges.values()):
-            with self._open_reader() as reader, closing(preview(reader, ranges)) as batches:
-                for batch in batches:
-                    times = record_times(batch)
-                    yield from ((partition, times[start:stop]) for partition, start, stop in batch.runs)
 
     def _open_reader(self) -> closing[KafkaReader]:
         buffer_bytes = self._plan.budget.cache_bytes // 2  # A 64th of --memory, as in `run`.
