@@ -129,6 +129,13 @@ def test_the_bound_follows_a_topic_operator_that_removes_and_then_declares_the_s
     wait_for(lambda: replica.metric("erasure_bound_seconds") == bound, "the bound to hold again")
 
 
+def test_a_replica_says_that_counts_are_at_risk_when_the_state_topic_gets_a_retention(sampler_on, kafka):
+    sampler = sampler_on(Service(), "--erase-within=32s")
+    replica = sampler.start().wait_until_ready()
+    kafka.configure_topic(f"{sampler.name}.state", {"cleanup.policy": "compact,delete"})
+    wait_for(lambda: "cleanup.policy=compact,delete, which would lose counts" in replica.log, "the error")
+
+
 def test_the_kafka_topic_of_the_strimzi_example_keeps_the_bound(sampler_on, kafka):
     resources = (Path(__file__).parents[2] / "deploy/examples/strimzi-resources.yaml").read_text()
     [declared] = [it["spec"]["config"] for it in yaml.safe_load_all(resources) if it["kind"] == "KafkaTopic"]

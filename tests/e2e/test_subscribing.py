@@ -145,7 +145,9 @@ def test_real_output_fits_the_schema_and_is_read_back_whole(kafka, make_sampler)
     # Two days later, which makes the first window final.
     records += [Record(b"later", b"{}", timestamp=now + 2 * 86_400_000, partition=n) for n in (0, 1)]
     weighted = sampled(kafka, records, "--size", 8, "--window", "1d", "--half-life", "1h")
-    redacted = sampled(kafka, [Record(b"k", b"not JSON")], "--redact", "value:a", "--omit-offsets")
+    redacted = sampled(
+        kafka, [Record(b"k", b"not JSON")], "--redact=value:a", "--omit-offsets", "--key-by=topic"
+    )
     amended = make_sampler(window=1000, partitions=1)
     amended.feed([Record(b"k", b'{"a":1}', timestamp=at) for at in (now, now + 60_000)])
     amended.run_to_end()

@@ -25,6 +25,7 @@ def test_the_records_the_fields_and_the_download_show_the_same_values(tmp_path):
         page.goto(address)
         page.get_by_role("link", name="ann").click()
         expect(page.get_by_role("row").filter(has_text="12.50")).to_contain_text("2024-02-29T12:00:00")
+        expect(page.get_by_role("columnheader").nth(2)).to_contain_text("payload.")
         with page.expect_download() as download:
             page.get_by_role("link", name="CSV").click()
         table = csv.DictReader(download.value.path().read_text().splitlines())

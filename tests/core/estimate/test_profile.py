@@ -29,6 +29,14 @@ def test_a_field_has_its_presence_its_types_and_its_commonest_values():
     assert shares(found["header:trace"].types) == {"binary": 1}
 
 
+def test_a_values_filter_leaves_out_other_spellings_of_its_number():
+    sample = snapshot([{"zip": it} for it in ("01234", "1234", 1234, 1234.0, 1234.0, 1234.0, 7)])
+    parts = fields(sample)["value:zip"].commonest
+    selected = {part.label: sample.estimate("count", where=part.where).estimate for part in parts}
+    assert selected == {"1234.0": 3, "1234": 2, "01234": 1, "7": 1}
+    assert parts[-1].where == ("value:zip=7",)
+
+
 def test_each_subset_has_the_interval_that_estimate_gives_for_its_filters():
     rng = random.Random(0)
     values = [

@@ -164,7 +164,7 @@ def test_a_pattern_that_would_backtrack_for_ever_is_answered():
         ('value:a is "x" and value:b is "y"', "its own --where"),
         ("value:a is null or value:b=1", "its own --where"),
         ("value:a=1 and value:b is not null", "its own --where"),
-        ("key is number", "key is not JSON"),
+        ("key is number", "key has no JSON type"),
         ("value:a in ", "a list looks like"),
         ("value:a in x,,y", "a list looks like"),
         ("value:a in x and value:b in y", "its own --where"),

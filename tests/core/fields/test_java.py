@@ -113,6 +113,16 @@ def test_a_binary_header_gets_one_hint(caplog, data, hint):
     assert [f"The source {hint} reads" in each for each in caplog.messages] == [True] * bool(hint)
 
 
+def test_a_header_of_the_other_size_gets_the_hint_too(caplog):
+    reading(key_by=("header-int:n",)).columns(batch(message(headers=[("n", STARTS[0])])))
+    assert ["The source header-long:n reads" in each for each in caplog.messages] == [True]
+
+
+def test_plain_longs_are_not_taken_for_empty_keys_with_windows():
+    keys = [(1).to_bytes(8), (2).to_bytes(8)]
+    assert reading(key_format="windowed").columns(batch(*(message(key=key) for key in keys))).keys == keys
+
+
 @pytest.mark.parametrize("text", ["header-int:tries", 'header-long:"sent at"', "header:header-int:x"])
 def test_a_header_source_has_one_spelling(text):
     assert str(Source.parse(text)) == text

@@ -5,6 +5,7 @@ import pytest
 from kreservoir.core.errors import BadSettings
 from kreservoir.core.privacy import validation
 from kreservoir.core.privacy.mask_check import MAX_RECORDS
+from tests.support.connect import ORDER, envelope, order
 from tests.support.masking import defined, masking
 from tests.support.messages import batch, message
 
@@ -42,6 +43,26 @@ def test_a_mistyped_path_stops_a_new_sampler_and_warns_a_running_one(flag, sourc
     assert str(refusal.value).startswith(f"--{flag} {source} matches nothing")
     assert f"Use --{flag} {meant}" in str(refusal.value)
     assert tried(record, new=False, **{flag: (source,)}) == [str(refusal.value)]
+
+
+def test_a_mask_that_redacts_a_string_for_mentioning_its_name_has_matched():
+    assert tried({"msg": "{user:ann password:x}"}, redact=("value:..password",)) == []
+
+
+def test_longer_names_that_a_mask_leaves_are_named():
+    row = {"password": 1, "user_password": 2, "db": {"rootPassword": 3}, "id": 4, "order_id": 5}
+    (warning,) = tried(row, redact=("value:..password", "value:..id"))
+    assert "leaves value:user_password, value:db.rootPassword." in warning
+    assert tried(row, redact=("value:..password", "value:user_password", "value:..rootpassword")) == []
+
+
+def test_masks_that_remove_an_envelopes_schema_get_a_warning():
+    row = envelope(ORDER, order())
+    (warning,) = tried(row, keep=("value:payload.day",))
+    assert "add --keep value:schema" in warning
+    assert tried(row, redact=("value:..name",)) == [warning]
+    assert tried(row, keep=("value:payload.day", "value:schema")) == []
+    assert tried(row, redact=("value:payload..name",)) == tried(row, redact=("value:payload.name",)) == []
 
 
 def test_an_optional_path_is_never_a_mistake():

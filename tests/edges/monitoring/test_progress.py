@@ -9,9 +9,9 @@ from kreservoir.edges.monitoring.progress import CatchUpReporter
 from kreservoir.stages.stats import StageStats, Stats
 
 
-def watch(lags, read_a_second=1000, merge_ready=True):
+def watch(lags, read_a_second=1000, merge_ready=True, paused=False):
     """Tick once a second, with each lag in turn."""
-    stats = Stats(scan=StageStats(ready=True), merge=StageStats(ready=merge_ready))
+    stats = Stats(scan=StageStats(ready=True), merge=StageStats(ready=merge_ready), paused={"t": paused})
     progress = CatchUpReporter(stats, "See s.samples.", iter(range(len(lags))).__next__)
     for lag in lags:
         stats.lag = {Partition("t", 0): lag}
@@ -37,6 +37,11 @@ def test_a_log_gets_a_line_every_ten_seconds_and_then_caught_up_once(caplog):
 def test_live_traffic_counts_as_caught_up(caplog):
     watch([80, 120, 90])
     assert caplog.messages == ["caught up. See s.samples."]
+
+
+def test_a_paused_topic_is_not_said_to_be_caught_up(caplog):
+    watch([0], paused=True)
+    assert caplog.messages == ["caught up, except for 1 paused topic. See s.samples."]
 
 
 def test_no_time_is_promised_while_the_lag_does_not_fall(caplog):

@@ -100,7 +100,7 @@ def test_an_id_that_karapace_hides_pauses_the_topic_although_others_resolve(kara
     karapace.add("shop.Robot", ROBOT)
     karapace.readable, topic = "shop.User", Reading(karapace)
     assert topic.keys(framed(1)) == [b"ada"]
-    with pytest.raises(TopicFailure, match="name schema 2"):
+    with pytest.raises(TopicFailure, match="refer to schema 2"):
         topic.keys(framed(1), framed(2), framed(1), framed(2), framed(2))
 
 
@@ -125,7 +125,7 @@ def test_a_registry_that_has_lost_its_schemas_is_not_excused_by_the_cached_ones(
 def test_a_wrong_registry_whose_id_means_another_schema_pauses_the_topic(registry, subject):
     wrong, topic = registry.add(subject, '"boolean"'), Reading(registry)
     batch = topic.batch([framed(1)] * 3)
-    with pytest.raises(TopicFailure, match=r"none of their payloads fits. Check that --schema-registry"):
+    with pytest.raises(TopicFailure, match=r"no such payload fits that schema. Check that --schema-registry"):
         topic.read(batch)
     wrong["schema"] = USER
     assert topic.read(batch) == [b"ada"] * 3
@@ -292,7 +292,7 @@ def test_a_bad_record_whose_id_is_refused_stops_nothing(registry, subject):
 def test_a_key_schema_that_karapace_hides_pauses_the_topic_and_changes_no_key(karapace):
     karapace.add("t-key", '"string"')
     karapace.readable, topic = "t-value", Reading(karapace, key_by=("key",))
-    with pytest.raises(TopicFailure, match="keys in t name schema 1"):
+    with pytest.raises(TopicFailure, match="keys in t refer to schema 1"):
         topic.keys(framed(1), part="key")
     karapace.readable = "t-"
     assert topic.keys(framed(1), part="key") == [b"ada"]

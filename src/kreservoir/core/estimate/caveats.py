@@ -29,7 +29,8 @@ class Caveat(Enum):
     NO_VALUE = "the records that match give no number to work with; check the source and --where"
     NOT_NUMBERS = (
         "some values of {source} are not numbers, so their records were left out; "
-        "find them with `show --records`, and exclude them with --where if they should not count"
+        "find them with `show --records`, and exclude them with --where if they should not count; "
+        "a date is compared with a date, such as 2024-02-29"
     )
     HIDDEN_VALUES = (
         "some records are truncated, redacted or withheld, and what they hide could lie outside the "

@@ -133,7 +133,7 @@ def _splits_to_test(source: Source, a: _Side, b: _Side) -> Iterator[_Split]:
 def _splits_by_value(source: Source, a: _Side, b: _Side, max_values: int) -> Iterator[_Split]:
     pooled = Counter(text for side in (a, b) for text in side.column.texts if text is not None)
     for text, _ in pooled.most_common(max_values):
-        x, y = (profile.value_subset(source, text, side.column.rows_by_text.get(text, [])) for side in (a, b))
+        x, y = profile.value_subsets(source, text, [a.column, b.column])
         yield x, y
 
 

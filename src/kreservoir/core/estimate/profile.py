@@ -4,6 +4,7 @@ Every share is an estimate for the input, not a count of the sample: records are
 """
 
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -58,6 +59,15 @@ class FieldColumn:
         """The rows whose value is a number or a string that holds one, and those numbers."""
         values = np.array([number.as_float(text) for text in self.texts], float)
         return np.array(self.rows, np.intp)[~np.isnan(values)], values[~np.isnan(values)]
+
+    @cached_property
+    def spellings(self) -> dict[float | None, set[bytes]]:
+        """The texts in which each number is written."""
+        found: dict[float | None, set[bytes]] = {}
+        for text in self.rows_by_text:
+            if (value := number.as_float(text)) is not None:
+                found.setdefault(value, set()).add(text)
+        return found
 
 
 class SampleColumns:
@@ -171,11 +181,19 @@ def commonest_fields(samples: Sequence[SampleColumns]) -> list[Source]:
     return sorted((source for source in counts if source in kept), key=lambda source: source.part != "value")
 
 
-def value_subset(source: Source, text: bytes, rows: Rows) -> Subset:
+def value_subsets(source: Source, text: bytes, columns: Sequence[FieldColumn]) -> list[Subset]:
+    """Return the records of each column that have this value."""
     label = text[:MAX_TEXT_BYTES].decode(errors="backslashreplace")
+    where: tuple[str, ...] = ()
     if len(text) > MAX_TEXT_BYTES:
-        return Subset(f"{label}…", (), rows)
-    return Subset(label, (str(Filter(source, "=", label)),) if document.is_text(text) else (), rows)
+        label += "…"
+    elif document.is_text(text):
+        # `=` takes 01234 and 1234.0 for 1234, and `is` takes no JSON number.
+        value = number.as_float(text)
+        is_ambiguous = any(column.spellings.get(value, {text}) != {text} for column in columns)
+        exact = Filter(source, "~", f"^{re.escape(label)}$")
+        where = (str(exact if is_ambiguous else Filter(source, "=", label)),)
+    return [Subset(label, where, column.rows_by_text.get(text, [])) for column in columns]
 
 
 def bin_subsets(source: Source, edges: Sequence[float], column: FieldColumn) -> Iterator[Subset]:
@@ -232,7 +250,7 @@ def _profile_field(sample: SampleColumns, source: Source) -> FieldProfile:
         present=sample.share(column.rows),
         types=shares(Subset(kind, (), rows) for kind, rows in commonest_first(column.rows_by_type)),
         distinct=len(column.rows_by_text),
-        commonest=shares(value_subset(source, text, rows) for text, rows in commonest),
+        commonest=shares(value_subsets(source, text, [column])[0] for text, _ in commonest),
         histogram=shares(bin_subsets(source, edges, column)),
         median=median.estimate if median else None,
         not_numbers=sum(map(is_non_number, column.texts)) if edges else 0,

@@ -210,7 +210,9 @@ def _split(text: str) -> tuple[str, str, str]:
 
 def _possible_type(json_type: str, source: Source) -> str:
     if not source.path and json_type not in ("string", "null", "absent"):
-        raise ValueError(f"{source} is not JSON, so it is never {json_type}. Test its text with =, < or ~")
+        raise ValueError(
+            f"{source} has no JSON type, so it is never `{json_type}`. Compare it with =, < or ~"
+        )
     return json_type
 
 

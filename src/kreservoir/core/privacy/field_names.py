@@ -7,6 +7,7 @@ the sampler has masks, a name that may itself be data, as in a map by phone numb
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from difflib import SequenceMatcher
 from itertools import islice
 
@@ -37,6 +38,7 @@ class FieldNames:
         if definition.has_masks and not for_masks:  # Names deep in a record are more likely to be data.
             self._max_depth = 1 if definition.keep else 4
         self._leaves: dict[Selector, None] = {}
+        self._parts_in_envelopes: set[Part] = set()
 
     def add_headers(self, headers: Headers | None) -> None:
         self._add(Selector("header", (self._loggable(name),)) for name, _ in (headers or [])[:_MAX_FIELDS])
@@ -47,6 +49,12 @@ class FieldNames:
         masked = paths_into(part, self._masked)
         with suppress(OverBudgetError):
             check_size(json)
+            if (
+                self._for_masks
+                and json[:1] == b"{"
+                and walk.parse_container(json.decode(), budget).is_envelope
+            ):
+                self._parts_in_envelopes.add(part)
             # This is the text of each masked field, even in a Connect envelope or in Debezium's other image.
             hidden = set(walk.find(json.decode(), masked, budget)) if json and masked else set()
             leaves = document.leaves(json, lambda path, field: self._children(path, field, hidden, budget))
@@ -58,7 +66,11 @@ class FieldNames:
         return (Selector(part, path) for part, path in dict.fromkeys(paths) if isinstance(path[-1], str))
 
     def is_masked(self, field: Selector) -> bool:
-        return any(mask.covers(field, flattened=True) for mask in self._masked)
+        """An envelope's fields are listed without `payload`, but a mask may spell that out."""
+        spellings = [field]
+        if field.part in self._parts_in_envelopes:
+            spellings.append(replace(field, path=("payload", *field.path)))
+        return any(mask.covers(each, flattened=True) for mask in self._masked for each in spellings)
 
     def describe(self, part: str) -> str:
         """Return a sentence that lists what the records have in their keys, values or headers."""

@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from kreservoir.core.errors import BadSettings
+from kreservoir.core.fields import connect
 from kreservoir.core.fields.budget import CHECK_STEPS, Budget, OverBudgetError
 from kreservoir.core.fields.notation import Wildcard
 from kreservoir.core.fields.payload import unreadable_cause
@@ -29,6 +30,8 @@ log = logging.getLogger(__name__)
 MAX_RECORDS = 1000
 MAX_BYTES = 4 << 20
 """The check ends at whichever of these two limits it reaches first."""
+_MIN_ENDING_CHARS = 4
+_MAX_NAMED = 5
 
 
 class _Mask(NamedTuple):
@@ -82,6 +85,7 @@ class MaskCheck:
                 break
         self._check_mistakes()
         self._check_other_places()
+        self._check_longer_names()
         self._check_text()
         if not self.wants_records:
             self.finish()
@@ -92,6 +96,7 @@ class MaskCheck:
         if masked.masking is None:
             raise OverBudgetError
         self._check_key(content, masked.masking)
+        self._check_envelope(content.value or b"", masked.content.value or b"")
         self._unmatched = unmatched
         self._add_names(content, self._fields)
         self._withheld += masked.withheld
@@ -165,6 +170,29 @@ class MaskCheck:
                         f"{mask.flag} {_anywhere(field)} masks that name wherever it is.",
                     )
 
+    def _check_longer_names(self) -> None:
+        """Warn that `value:..password` leaves `user_password`. Too many names end with one like `id`."""
+        for mask in self._all:
+            part, path, name = mask.selector.part, mask.selector.path, last_name(mask.selector)
+            if mask.is_keep or path != (Wildcard.DEPTH, name) or len(name) < _MIN_ENDING_CHARS:
+                continue
+            longer = (it for it in self._fields if it.part == part and last_name(it).endswith(name))
+            if left := [str(it) for it in longer if not self._fields.is_masked(it)][:_MAX_NAMED]:
+                self._warn_once(
+                    (name, "longer"),
+                    f"{mask} matches only that whole name, so it leaves {', '.join(left)}. "
+                    f"To mask such a field too, give it a {mask.flag} of its own.",
+                )
+
+    def _check_envelope(self, value: bytes, masked: bytes) -> None:
+        if b'"payload"' in masked and connect.may_have_types(value) and not connect.may_have_types(masked):
+            self._warn_once(
+                "envelope",
+                "The masks remove the schema of Kafka Connect's envelope, so in snapshots its dates stay "
+                "numbers and its decimals stay Base64. With --keep, add --keep value:schema. "
+                "In place of a mask such as value:..name, write value:payload..name.",
+            )
+
     def _check_text(self) -> None:
         """Warn that a mask for a field blanks every line of text. An optional mask does so too."""
         if not self._lines_of_text:
@@ -213,7 +241,10 @@ class MaskCheck:
             return any(selector.covers(Selector("header", (name,))) for name, _ in content.headers or ())
         text = self._masks.document(selector.part, content.key if selector.part == "key" else content.value)
         paths, budget = selector.paths(flattened=not is_keep), Budget(CHECK_STEPS)
-        return text is not None and any(walk.find(text, paths, budget, "keep" if is_keep else "mask"))
+        # A string that only mentions the name is found as None, and is masked too.
+        return text is not None and any(
+            True for _ in walk.find(text, paths, budget, "keep" if is_keep else "mask")
+        )
 
     def _similar(self, mask: _Mask, fields: FieldNames) -> Selector | None:
         """Return the field that was most likely meant, among those that no other mask names."""

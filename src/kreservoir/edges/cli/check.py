@@ -204,7 +204,8 @@ def _describe_erasure_bound(
     if present and (present == expected or has_run):
         yield Finding("warning" if present.is_too_long else "ok", "erasure bound", str(present))
     if present != expected:
-        detail = f"once `run` has set up the topics, and if their settings stay, {expected}"
+        detail = f"once a replica has {'restarted' if has_run else 'started'} and set up the topics, "
+        detail += f"and if their settings stay, {expected}"
         yield Finding("warning" if expected.is_too_long else "ok", "erasure bound", detail)
 
 

@@ -99,7 +99,7 @@ class _EstimateWarnings:
         if self._missing:
             # A record whose group is hidden is missing from every group.
             amount = "some" if self._question.by else self._missing
-            reason = "a value is absent, truncated, redacted or not a number"
+            reason = "a value is absent, null, truncated, redacted or not a number"
             log.warning("left out %s sampled records: %s", amount, reason)
         if self._withheld:
             log.warning("%d sampled records are withheld: they count, but show no field", self._withheld)

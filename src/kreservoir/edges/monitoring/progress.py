@@ -128,7 +128,9 @@ class CatchUpReporter:
         if not self._done:
             self._done = True
             self.on_done()
-            log.info("caught up. %s", self.done_message)
+            paused = sum(self.stats.paused.values())
+            but = f", except for {paused} paused topic{'s' * (paused > 1)}" * bool(paused)
+            log.info("caught up%s. %s", but, self.done_message)
 
     def close(self) -> None:
         self._display.close()

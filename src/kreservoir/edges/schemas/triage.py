@@ -103,7 +103,7 @@ class Triage:
         # The next attempt fetches the schema again, since the registry may have been put right.
         del self._readers.cached[ref]
         remedy = "Check that --schema-registry is the registry that the producers use."
-        self._judge(ref, context, NoSchemaError("which none of their payloads fits", remedy))
+        self._judge(ref, context, NoSchemaError("but no such payload fits that schema", remedy))
         self._misfits.add(ref)
 
     def has_plain_payloads(self, context: PayloadContext) -> bool:
@@ -133,7 +133,7 @@ class Triage:
         self._no_hold_until[ref[1]] = self._now() + _BETWEEN_HOLDS_S
         raise TopicFailure(
             str(context.topic),
-            f"{context.part}s in {context.topic} name schema {ref[0]}, {error}. {error.remedy} To count "
+            f"{context.part}s in {context.topic} refer to schema {ref[0]}, {error}. {error.remedy} To count "
             f"these records without decoding them, add {_entry_for(ref)} to the list in "
             f"-X schema.registry.{ACCEPT_PROPERTY}, or {ref[1]} if all the topic's {context.part}s only "
             "look as if they had a schema id.",

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from threading import Event, Thread
 
-from kreservoir.core.errors import Failure, KreservoirError, TryAgain
+from kreservoir.core.errors import BadSettings, Failure, KreservoirError, TryAgain
 from kreservoir.edges.kafka.admin import segments, topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.admin.erasure_bound import ErasureBound, bound_of
@@ -24,7 +24,7 @@ _CHECK_S = 120.0
 _CHECKS_PER_APPEND = 4
 _CHANGED_BY_OTHERS = (
     "This has changed since the replica started. If a topic operator such as Strimzi's manages the topics, "
-    "put their settings in the KafkaTopic resources."
+    "put their settings in the KafkaTopic resources. Otherwise, set those values again."
 )
 
 
@@ -58,6 +58,7 @@ class ErasureWatch:
         with suppress(TryAgain):  # The last bound stands until the brokers answer.
             if (bound := observe_bound(plan, cluster)) != self._bound:
                 self._report(bound, _CHANGED_BY_OTHERS if bound.is_too_long else "")
+        self._check_cleanup_policies()
         try:
             segments.roll_quiet_partitions(plan, cluster, plan.heartbeat_s - self.check_s, self._now())
             self._is_failing = False
@@ -65,6 +66,16 @@ class ErasureWatch:
             if not self._is_failing:
                 log.warning("old snapshots may outlast --erase-within, as %s", error)
             self._is_failing = True
+
+    def _check_cleanup_policies(self) -> None:
+        """This is logged at every check, because retention will delete the state unless someone acts."""
+        names = self._plan.names
+        try:
+            topics.validate_cleanup_policies(topics.configs(self._cluster, names.internal_topics), names)
+        except BadSettings as error:
+            log.error("%s Until then, no other replica can start.", error)
+        except KreservoirError:
+            pass  # The erasure bound reports settings that cannot be read.
 
     @contextmanager
     def running(self) -> Iterator[None]:

@@ -150,7 +150,7 @@ class FormatCheck:
         self._records_read = 0
         self._watch_keys = definition.key_format == "auto" and any(source.part == "key" for source in sources)
         self._reads_whole_keys = Source("key") in sources
-        self._watched_headers = [each for each in sources if each.part == "header" and not each.header_format]
+        self._watched_headers = [each for each in sources if each.part == "header"]
         self._watch_values = definition.value_format in ("auto", "schema")
         self._watch_key_sizes = self._watch_times = True
 
@@ -234,7 +234,7 @@ class FormatCheck:
 
 def _windowed_format(keys: Sequence[bytes]) -> str | None:
     for window, size in java.WINDOW_SIZES.items():
-        if all(len(key) > size and java.ends_with_window(key, size, PLAUSIBLE_MS) for key in keys):
+        if all(java.ends_with_window(key, size, PLAUSIBLE_MS) for key in keys):
             in_front = _mostly_binary([key[:-size] for key in keys])
             has_schema = in_front and all(map(_SCHEMA_ID.match, in_front))
             inner = _java_type(in_front) or ("schema" if has_schema else None)

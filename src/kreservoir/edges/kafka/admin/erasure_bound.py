@@ -171,7 +171,8 @@ def _causes(config: TopicConfig, limits: Mapping[str, int], deletion_refusal: st
     if deletion_refusal:
         yield f"records cannot be deleted ({deletion_refusal}), and retention does not remove them in time"
     elif deletion_refusal is None and not is_compacted(config):
-        yield "old snapshots stay for the retention, as it is not compacted (set cleanup.policy=compact)"
+        remedy = "set cleanup.policy=compact, or compact,delete on the output topic of a sampler with windows"
+        yield f"old records stay for the retention, as it is not compacted ({remedy})"
         return
     elif deletion_refusal is None and _is_tiered_without_compaction(config):
         yield "Redpanda's Tiered Storage v1 keeps segments that it never compacts (turn it off there)"

@@ -294,9 +294,7 @@ def _entries(cluster: KafkaCluster, topics: Collection[str]) -> dict[str, Collec
     }
 
 
-def validate_configs(found: Mapping[str, TopicConfig], names: Names, max_record_bytes: int) -> int:
-    """Refuse topic settings that would lose data. Return the size of the largest message to write."""
-    message_bytes = wanted_message_bytes(max_record_bytes)
+def validate_cleanup_policies(found: Mapping[str, TopicConfig], names: Names) -> None:
     for topic, config in found.items():
         policy = config.get("cleanup.policy", "")
         needed = {names.state: "compact", names.positions: "compact", names.shuffle: "delete"}.get(topic)
@@ -308,6 +306,12 @@ def validate_configs(found: Mapping[str, TopicConfig], names: Names, max_record_
         if topic == names.records and "compact" in policy:
             raise BadSettings(f"--records-topic {topic} is compacted, so it would keep only one record a key")
 
+
+def validate_configs(found: Mapping[str, TopicConfig], names: Names, max_record_bytes: int) -> int:
+    """Refuse topic settings that would lose data. Return the size of the largest message to write."""
+    validate_cleanup_policies(found, names)
+    message_bytes = wanted_message_bytes(max_record_bytes)
+    for topic, config in found.items():
         # The broker's limit is on a whole batch, after compression, which can add a little.
         room = int(int(config.get("max.message.bytes", 2 * message_bytes)) * 0.96) - 200
         record_bytes = 0 if topic in names.internal_topics else max_body_bytes(max_record_bytes)

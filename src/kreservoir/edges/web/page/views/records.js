@@ -43,6 +43,8 @@ export async function recordsView({ address, start, choice, where }) {
 function table(records, shown, order, start) {
   const rows = records.map((record) => ({ record, cells: new Map(cells(record)) }));
   const names = [...new Set(rows.flatMap((row) => [...row.cells.keys()]))];
+  // Kafka Connect's envelope begins with its schema, which would push the data out of view.
+  if (names.some((name) => name.startsWith(".payload."))) names.sort((a, b) => a.startsWith(".schema.") - b.startsWith(".schema."));
   const [, descending, by] = /^(-?)(.*)$/s.exec(order ?? "");
   const sortKey = (row) => (by === "@time" ? row.record.timestamp : row.cells.get(by));
   if (by) rows.sort((a, b) => compare(sortKey(a), sortKey(b)) * (descending ? -1 : 1));
