@@ -79,8 +79,8 @@ def test_it_starts_and_check_the_log_and_the_metric_agree_on_the_bound(
     assert predicted_status == observed_status == status
     assert words in predicted
     assert words in observed
-    assert "once `run`" in predicted
-    assert "once `run`" not in observed
+    assert "once a replica has started" in predicted
+    assert "once a replica" not in observed
 
 
 def test_a_refused_value_is_replaced_by_the_nearest_allowed_on_topics_that_exist(sampler_on, kafka):
