@@ -31,7 +31,6 @@ MAX_VALUES = 8
 MAX_TEXT_BYTES = 200
 
 _MAX_FIELDS_READ = 20 * MAX_FIELDS
-_TYPES = {b'"': "string", b"t": "boolean", b"f": "boolean", b"n": "null", b"[": "array", b"{": "object"}
 
 T = TypeVar("T")
 Rows = Sequence[int] | NDArray[np.intp]
@@ -188,7 +187,7 @@ def value_subsets(source: Source, text: bytes, columns: Sequence[FieldColumn]) -
     if len(text) > MAX_TEXT_BYTES:
         label += "…"
     elif document.is_text(text):
-        # `=` takes 01234 and 1234.0 for 1234, and `is` takes no JSON number.
+        # `=1234` would also select 01234 and 1234.0, and `is` never matches a JSON number.
         value = number.as_float(text)
         is_ambiguous = any(column.spellings.get(value, {text}) != {text} for column in columns)
         exact = Filter(source, "~", f"^{re.escape(label)}$")
@@ -259,7 +258,7 @@ def _profile_field(sample: SampleColumns, source: Source) -> FieldProfile:
 
 def _cells(record: SampledRecord) -> Iterator[tuple[document.Path | str, str, bytes | None]]:
     for path, leaf in document.leaves(connect.decode(bytes(record.raw_value))):
-        yield path, _TYPES.get(leaf[:1], "number"), document.text_of(leaf)
+        yield path, document.type_of(leaf), document.text_of(leaf)
     for name, text in dict(raw_headers(record)).items():
         kind = "null" if text is None else "string" if document.is_text(text) else "binary"
         yield name, kind, text

@@ -41,6 +41,14 @@ members: Callable[[Field], dict[str, Raw]] = msgspec.json.Decoder(dict[str, Raw]
 elements: Callable[[Field], list[Raw]] = msgspec.json.Decoder(list[Raw]).decode
 _decode_string = msgspec.json.Decoder(str).decode
 _decode_keeping_numbers = json.JSONDecoder(parse_int=Raw, parse_float=Raw).decode
+_TYPES_BY_FIRST_BYTE = {
+    b'"': "string",
+    b"t": "boolean",
+    b"f": "boolean",
+    b"n": "null",
+    b"[": "array",
+    b"{": "object",
+}
 
 
 def are_json_lines(payloads: Sequence[bytes]) -> list[bool]:
@@ -245,3 +253,8 @@ def is_too_deep(payload: bytes) -> bool:
             return True
         depth, in_string = depth + int(depths[-1]), quoted[-1]
     return False
+
+
+def type_of(field: Field) -> str:
+    """Return the name of a field's JSON type."""
+    return _TYPES_BY_FIRST_BYTE.get(bytes(field)[:1], "number")

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from kreservoir.core.fields import times
-from kreservoir.core.fields.document import NULL, Field, is_text
+from kreservoir.core.fields.document import NULL, Field, is_text, type_of
 from kreservoir.core.fields.notation import QUOTED, parsing, quote, unquote
 from kreservoir.core.fields.number import as_decimal
 from kreservoir.core.fields.source import Source, regex
@@ -22,9 +22,6 @@ _MEMBERSHIP = r"\s((?:not\s+)?in)(?:\s|$)(.*)"
 _FILTER = re.compile(rf'((?:{QUOTED}|[^"=!<>~])*+){_OPERATOR}', re.DOTALL)
 _LIST_FILTER = re.compile(rf'((?:{QUOTED}|[^"])*?){_MEMBERSHIP}', re.DOTALL | re.IGNORECASE)
 _TYPES = ("string", "number", "boolean", "object", "array", "null", "absent")
-_TYPES_BY_FIRST_BYTE = dict(
-    zip(b'"tf{[n', ("string", "boolean", "boolean", "object", "array", "null"), strict=True)
-)
 _IS = r"\s+(is(?:\s+not)?)(?:\s+|$)"
 _IS_OPERAND = rf"({QUOTED}|'[^']*+'|{'|'.join(_TYPES)})\s*"
 _IS_FILTER = re.compile(rf'((?:{QUOTED}|(?!\sin\s)[^"=!<>~])*?){_IS}{_IS_OPERAND}', re.DOTALL | re.IGNORECASE)
@@ -81,7 +78,7 @@ class Filter:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the filter tells apart what makes the same key, such as 42 and "42", or null and absent."""
+        """Whether this is `is` or `is not`, which tell 42 from "42", and null from absent."""
         return self.op in ("is", "is not")
 
     @property
@@ -134,9 +131,11 @@ class Filter:
         if field is None:  # A Kafka key, or a pattern's match, has only this one way to be missing.
             return self.json_type == "null" or (self.json_type == "absent" and self.source.part != "header")
         if self.source.path:
-            found = _TYPES_BY_FIRST_BYTE.get(bytes(field)[0], "number")
+            found = type_of(field)
+        elif is_text(bytes(field)):
+            found = "string"
         else:
-            found = "string" if is_text(bytes(field)) else "binary"
+            found = "binary"
         if self.json_type:
             return found == self.json_type
         return found == "string" and self.source.text_of(field) == str(self.literal).encode()

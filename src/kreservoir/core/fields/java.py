@@ -32,7 +32,7 @@ def split_key_format(key_format: str) -> tuple[int, str]:
 
 
 def ends_with_window(key: bytes, size: int, times_ms: range = _WINDOW_TIMES_MS) -> bool:
-    """A key that is no longer than a window is far more likely a plain `long` than an empty key."""
+    """Something must come before the window, or else a plain `long` would be read as an empty key."""
     window = key[-size:]
     end_ms, start_ms = int.from_bytes(window[:8]), int.from_bytes(window[-8:])
     return len(key) > size and start_ms <= end_ms and start_ms in times_ms and end_ms in times_ms

@@ -31,6 +31,7 @@ MAX_RECORDS = 1000
 MAX_BYTES = 4 << 20
 """The check ends at whichever of these two limits it reaches first."""
 _MIN_ENDING_CHARS = 4
+"""A mask with a shorter name, such as `id`, gets no warning about the fields whose names end with it."""
 _MAX_NAMED = 5
 
 
@@ -171,7 +172,7 @@ class MaskCheck:
                     )
 
     def _check_longer_names(self) -> None:
-        """Warn that `value:..password` leaves `user_password`. Too many names end with one like `id`."""
+        """Warn that a mask such as `value:..password` does not match the field `user_password`."""
         for mask in self._all:
             part, path, name = mask.selector.part, mask.selector.path, last_name(mask.selector)
             if mask.is_keep or path != (Wildcard.DEPTH, name) or len(name) < _MIN_ENDING_CHARS:

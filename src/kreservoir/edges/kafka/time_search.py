@@ -18,7 +18,7 @@ from kreservoir.edges.kafka.read_to_end import Ranges, preview, read_ranges
 from kreservoir.stages.ports import Reader
 
 MARGIN_OFFSETS = 100
-"""This many offsets of a partition are looked at, beside those that a time range selects."""
+"""How many offsets before or after a time range are read, to find records that the range has missed."""
 
 
 def first_offsets_at(

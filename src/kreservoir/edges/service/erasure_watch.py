@@ -1,7 +1,7 @@
 """Keeps the erasure bound in view while a replica runs, and closes quiet segments so that the bound holds.
 
-The watch only reads the topics' settings. If it set them again, it would take turns with a topic operator
-that removes them, and would report a bound that holds for half of the time.
+The watch only reads the topics' settings. If it set them again, a topic operator would remove them again,
+and the reported bound would hold for only part of the time.
 """
 
 import logging
