@@ -6,7 +6,7 @@ from kreservoir.core.privacy.redactor import Redactor
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.edges.service import provisioning, registration, samplers
-from kreservoir.stages.positions import Positions
+from kreservoir.stages.positions import PositionsTopic
 from tests.support.settings import load
 
 
@@ -20,10 +20,11 @@ def create_with_rules(flags: list[str], count: int) -> None:
     connection, plan = settings.connection, settings.plan
     cluster = KafkaCluster(connection)
     found = provisioning.provision(cluster, plan, settings.topic_options, {}).found
-    found |= samplers.find_inputs(plan, cluster)
+    wanted = registration.WantedSampler(plan, settings.read_options.batch_reader(plan.definition))
     with cluster.open_reader(plan.names.scan_group) as reader:
-        positions = Positions(plan.names.positions, reader)
-        registration.Registration(cluster, plan, "benchmark").propose_manifest(positions, "earliest", found)
+        topic, inputs = PositionsTopic(plan.names, reader), samplers.find_inputs(plan, cluster)
+        registration.Registration(cluster, [wanted], "benchmark").propose_manifests(topic, [inputs], found)
+    positions = topic.sampler(plan.names.sampler)
     redactor = Redactor(plan.definition, salt=positions.policy.salt)
     rules = (
         redactor.rule_for_keys([b"gone-%d" % n])

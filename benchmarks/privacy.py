@@ -14,7 +14,7 @@ from confluent_kafka import Message
 from kreservoir.core.privacy.hashing import fingerprint
 from kreservoir.core.records import Batch, Partition, PartitionRun
 from kreservoir.core.sampler import Definition, Names
-from kreservoir.stages.plan import MemoryBudget, Plan
+from kreservoir.stages.plan import MemoryBudget, ProcessPlan, SamplerPlan
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.scan.scanner import Scanner
 
@@ -32,7 +32,9 @@ def scanner(keys: int = 0, records: int = 0, **masks: tuple[str, ...]) -> Scanne
     rules += [
         reader.redactor.rule_for_value(f"value:user.email=u{n * 97}@example.com") for n in range(records)
     ]
-    plan = Plan(Names("few", "few.samples"), definition, ("few",), MemoryBudget.of(512 << 20, 1 << 20), 5.0)
+    plan = SamplerPlan(
+        ProcessPlan(MemoryBudget.of(512 << 20, 1 << 20)), Names.of("few"), definition, ("few",), 5.0
+    )
     return Scanner(plan, reader.with_policy(definition, rules, ""), {PARTITION: 0}, 0)
 
 

@@ -114,7 +114,7 @@ def test_a_recount_that_goes_by_way_of_the_disk_finds_the_same(finished, kafka, 
         positions = require_sampler(
             settings.names, KafkaCluster(Connection(kafka.bootstrap), kafka.admin), reader
         )
-        reader.stop([positions.partition])
+        reader.stop([positions.topic.partition])
         counting = recount.Recount(
             positions, settings.read_options.batch_reader(positions.policy.definition), store, 7
         )

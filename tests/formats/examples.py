@@ -123,11 +123,15 @@ CHECKPOINT_3 = replace(
         former_inputs={REFUNDS: (38, T0)},
     ),
     maintenance=replace(CHECKPOINT_2.maintenance, start_offsets_id=40),
+    erased={"errors": True},
 )
+SCOPE_3 = state.scope_of("errors#1")
+SCOPED_NAME_3 = state.reservoir_name(T0, 5, b"tenant-7", SCOPE_3)
 
 
 def shuffle_messages():
-    return [(b"replica/1", fragment) for fragment in flush.fragments(b"replica/1", FLUSH_3, 600)]
+    flush_id = flush.flush_id("replica", 1, "errors#1")
+    return [(flush_id, fragment) for fragment in flush.fragments(flush_id, FLUSH_3, 600)]
 
 
 def state_messages():
@@ -137,6 +141,9 @@ def state_messages():
         state.addition_row(NAME_2, 1, UNIFORM[:1]),
         state.head_row(NAME_2, RESERVOIR_3),
         *state.to_rows(state.start_offsets_name(40), START_OFFSETS_3, 600),
+        *state.to_rows(SCOPED_NAME_3, BASE_3, 600),
+        *state.to_rows(state.start_offsets_name(40, SCOPE_3), START_OFFSETS_3, 600),
+        *state.to_rows(state.checkpoint_name(SCOPE_3), CHECKPOINT_2, 600),
         *state.to_rows(state.CHECKPOINT_PREFIX, CHECKPOINT_3, 600),
     ]
 

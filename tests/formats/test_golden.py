@@ -44,6 +44,17 @@ def test_version_3_is_read():
     assert state.decode_checkpoint(state.read_rows(state.CHECKPOINT_PREFIX, get)[1]) == examples.CHECKPOINT_3
 
 
+def test_a_sampler_of_a_deployment_is_told_by_its_id_in_version_3():
+    [(flush_id, _)] = golden("shuffle-v3.hex")
+    get = dict(golden("state-v3.hex")).get
+    checkpoint = state.read_rows(b"p\xfferrors#1\0", get)[1]
+
+    assert (flush_id, flush.sampler_id_in(flush_id)) == (b"replica/1@errors#1", "errors#1")
+    assert state.read_reservoir(examples.SCOPED_NAME_3, get)[0] == examples.BASE_3
+    assert state.parse_name(examples.SCOPED_NAME_3) == (examples.T0, b"tenant-7")
+    assert state.decode_checkpoint(checkpoint) == examples.CHECKPOINT_2
+
+
 def test_version_2_is_read():
     pieces = [framing.unframe(key, value, "it")[0] for key, value in golden("shuffle-v2.hex")]
     get = dict(golden("state-v2.hex")).get

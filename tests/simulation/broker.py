@@ -97,6 +97,8 @@ class Broker:
         self.topic_ids = {}
         self.refused = set()
         """The topics that no client may read."""
+        self.unwritable = set()
+        """The topics that no client may write to."""
         self.leaderless = set()
         self.groups = {}
         self.epochs = {}

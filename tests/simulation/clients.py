@@ -72,6 +72,10 @@ class FakeCluster:
             if name in names
         }
 
+    def unwritable(self, names):
+        self._ask("cluster.unwritable")
+        return {name: f"{name} may not be written." for name in names if name in self._broker.unwritable}
+
     def beginning_offsets(self, partitions):
         return {each: log.start for each, log in self._logs("cluster.beginning_offsets", partitions).items()}
 
@@ -297,6 +301,9 @@ class FakeWriter:
             count = random.randint(1, len(self._queue))
             for write in self._queue[:count]:
                 assert len(write.key or b"") + len(write.value or b"") <= self._message_bytes, write
+                if write.topic in broker.unwritable:
+                    self._failed = True
+                    raise TopicFailure("one of several topics", "not authorized while writing.")
                 route = write.key if write.route is None else write.route
                 if type(route) is not int:
                     partitions = broker.topics[write.topic]

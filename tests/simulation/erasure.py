@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from kreservoir.core.formats import state
 from kreservoir.core.privacy.redactor import Redactor
-from tests.simulation.verdict import committed_in, may_shrink
+from tests.simulation.verdict import RESERVOIR_PREFIXES, committed_in, may_shrink
 from tests.support import oracle
 from tests.support.audit import Incomplete, Mismatch, covers
 from tests.support.erasure_audit import audit_lives
@@ -89,7 +89,7 @@ class Eraser:
             if message.topic.endswith(".samples"):
                 return json.loads(message.key).get("key") == (self._key and self._key.decode())
             return (
-                message.key[:1] not in (state.CHECKPOINT_PREFIX, state.START_OFFSETS_PREFIX)
+                message.key.startswith(RESERVOIR_PREFIXES)
                 and state.parse_name(message.key[:-2])[1] == self._key
             )
         return {"a mask": b"555-0100", "a rule for a value": b'"eve"'}.get(
@@ -103,7 +103,8 @@ class Eraser:
     def _require_gone(self, change):
         """Require that compaction would leave nothing of what the change erased."""
         for log in self._logs():
-            for message in {each.key(): each.record for each in log.history if each.committed}.values():
+            own = (each for each in log.history if each.committed and self._sampler.owns(each))
+            for message in {each.key(): each.record for each in own}.values():
                 if message.value and self._offends(change, message):
                     raise Mismatch(f"{change.kind} is said to be applied, but {message} is left")
 
@@ -111,11 +112,12 @@ class Eraser:
         sampler = self._sampler
         self._inputs = sampler.input_by_incarnation()
         records = committed_in(self._inputs)
-        lives = audit_lives(self._rules, records, sampler.broker.committed(sampler.plan.names.output))
+        lives = audit_lives(self._rules, records, sampler.committed(sampler.plan.names.output))
         for change in self._changes.values():
-            for each in (
+            written = (
                 each for log in self._logs() for each in log.history if each.committed and each.value()
-            ):
+            )
+            for each in filter(sampler.owns, written):
                 if change.done_at < each.appended_at < change.cancelled_at and self._offends(
                     change, each.record
                 ):

@@ -36,7 +36,7 @@ class Faults:
             self._cut_off: 2,
             self._stall_a_partition: 1,
             self._compact: 3,
-            self._add_input: 0 if self._sampler.plan.bounded else 1.5,
+            self._add_input: 0 if self._sampler.plan.process.bounded else 1.5,
             self._delete_input: 2,
             self._set_a_clock_wrong: 3,
             self._lose_delivered_offsets: 1,
@@ -55,6 +55,7 @@ class Faults:
 
     def heal_topics(self):
         self._broker.refused.clear()
+        self._broker.unwritable.clear()
         self._broker.leaderless.clear()
 
     def _lasts(self, seconds):

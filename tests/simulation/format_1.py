@@ -60,16 +60,17 @@ class _Renamed:
         return getattr(self._current, names.get(name, name))
 
 
-def positions(topic, reader):
+def positions(names, reader):
     old = _modules().positions.Positions
     old.next_offset = property(lambda self: self.reached)
-    return old(topic, _Renamed(reader))
+    return old(names.positions, _Renamed(reader))
 
 
 def replica(plan, scan, merge, positions, stores, instance):
     old = _modules()
     definition = msgspec.convert(plan.definition, old.definition.Definition, from_attributes=True)
-    settings = {each.name: getattr(plan, each.name) for each in fields(old.plan.Plan)}
+    owners = {each.name: plan if hasattr(plan, each.name) else plan.process for each in fields(old.plan.Plan)}
+    settings = {name: getattr(owner, name) for name, owner in owners.items()}
     plan = old.plan.Plan(**settings | {"definition": definition})
     reading = old.reading.Reading(definition, 256 << 10)
     scan, merge = (

@@ -8,11 +8,13 @@ from msgspec.structs import replace
 
 from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.formats import framing, state
+from kreservoir.core.records import by_topic
 from kreservoir.stages.clock import Clock
-from kreservoir.stages.context import ReplicaContext
-from kreservoir.stages.positions import Positions
+from kreservoir.stages.context import ReplicaContext, SamplerContext
+from kreservoir.stages.positions import Manifest, PositionsTopic, PublishingSettings
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.replica import Replica
+from kreservoir.stages.scan.topic_patterns import matching_topics
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import Stats
 from tests.simulation import format_1
@@ -23,7 +25,14 @@ from tests.support.record import Record
 NETWORK_POINTS = (
     *(
         f"cluster.{call}"
-        for call in ("topic_names", "describe", "beginning_offsets", "end_offsets", "delete_records")
+        for call in (
+            "topic_names",
+            "describe",
+            "unwritable",
+            "beginning_offsets",
+            "end_offsets",
+            "delete_records",
+        )
     ),
     *(f"reader.{call}" for call in ("start", "stop", "read")),
     *(f"member.{call}" for call in ("subscribe", "poll", "leave")),
@@ -63,19 +72,24 @@ class Killed(BaseException):
 
 
 class Process(Link):
-    def __init__(self, broker, plan, name, disk, ambushes, *, runs_format_1=False):
-        """`ambushes` maps a point to the fault that awaits the next process to come by."""
+    def __init__(self, broker, plans, name, disk, ambushes, *, runs_format_1=False):
+        """`plans` are the samplers in its file.
+
+        `ambushes` maps a point to the fault that awaits the next process to come by.
+        """
         super().__init__(broker)
         self.name = name
         self.runs_format_1 = runs_format_1
         """Whether it runs the release that wrote format 1."""
-        self.stats = Stats()
-        self.stopping = False
+        self.plans = plans = [plan.with_process(samplers=len(plans)) for plan in plans]
+        self.stats = Stats.of(plans)
+        self.sampler_stats = self.stats.samplers[plans[0].names.sampler]
+        self.stopping = self.has_registered = False
         self.ambushes = ambushes
         self.on_step = lambda: None
         self.skew_s = 0.0
         """How far its wall clock is ahead of the true time."""
-        self._plan = plan
+        self._plan = plans[0]
         self._max_records = self.world.random.choice([2, 8, 1000])
         self._readers = []
         self._stores = _Stores(self, disk)
@@ -112,8 +126,8 @@ class Process(Link):
     def _serve(self, end_offsets):
         plan, world, cluster = self._plan, self.world, FakeCluster(self)
         clock = Clock(lambda: world.now + self.skew_s, lambda: world.now - EPOCH_S)
-        kind = format_1.positions if self.runs_format_1 else Positions
-        positions = kind(plan.names.positions, self._reader(FakeReader))
+        kind = format_1.positions if self.runs_format_1 else PositionsTopic
+        positions = kind(plan.names, self._reader(FakeReader))
         end = None
         while end is None or positions.next_offset < end:
             try:
@@ -122,19 +136,10 @@ class Process(Link):
                 continue
             positions.follow(0.01)
 
-        if (
-            not self.runs_format_1 and positions.sampler.format_version < framing.VERSION
-        ):  # As registration does.
-            upgrade = positions.sampler.write_manifest(
-                self.name, replace(positions.sampler.manifest, version=framing.VERSION)
-            )
-            offset = self.broker.append(
-                self.broker.logs[positions.partition], Record(upgrade.key, upgrade.value)
-            )
-            while positions.next_offset <= offset:
-                positions.follow(0.01)
-
+        if not self.runs_format_1:
+            self._register(positions)
         clock.start(int(world.now * 1000))
+        self.has_registered = True
 
         def clients(group):
             member = FakeMember(self, group)
@@ -145,9 +150,17 @@ class Process(Link):
         if self.runs_format_1:
             replica = format_1.replica(plan, scan, merge, positions, self._stores, self.name)
         else:
-            batch_reader = BatchReader(plan.definition, 256 << 10)
-            context = ReplicaContext(plan, positions, batch_reader, self.stats, self.name, clock)
-            replica = Replica(context, scan, merge, self._stores)
+            samplers = [
+                SamplerContext(
+                    each,
+                    positions.sampler(each.names.sampler),
+                    BatchReader(each.definition, 256 << 10),
+                    self.stats.samplers[each.names.sampler],
+                )
+                for each in self.plans
+            ]
+            context = ReplicaContext(samplers, self.stats, self.name, clock)
+            replica = Replica(context, scan, merge, self._reader(_BacklogReader), self._stores)
         if end_offsets:
             replica.stop_at(end_offsets)
         while not (self.stopping or replica.done):
@@ -159,11 +172,27 @@ class Process(Link):
         merge.writer.close()
         return replica.done
 
+    def _register(self, topic):
+        """Do what registration does: upgrade the format, and create the samplers that are new."""
+        writes = []
+        for plan in self.plans:
+            stored = topic.sampler(plan.names.sampler).sampler
+            if stored.stored_manifest is None:
+                writes += first_records(self.broker, topic.sampler(plan.names.sampler), plan, self.name)
+            elif stored.format_version < framing.VERSION:
+                writes.append(
+                    stored.write_manifest(self.name, replace(stored.manifest, version=framing.VERSION))
+                )
+        for write in writes:
+            offset = self.broker.append(self.broker.logs[topic.partition], Record(write.key, write.value))
+        while writes and topic.next_offset <= offset:
+            topic.follow(0.01)
+
     def _rest(self):
         self.world.sleep(self.world.random.uniform(0.02, 0.5))
 
     def _writer(self, member):
-        return _Writer(self, member, self.name, self._plan.budget.message_bytes)
+        return _Writer(self, member, self.name, self._plan.process.budget.message_bytes)
 
     def _reader(self, kind):
         self._readers.append(kind(self, self._max_records))
@@ -186,7 +215,7 @@ class CalmProcess(Process):
         self.world.sleep(0.02)
 
     def _writer(self, member):
-        return _UnthrottledWriter(self, member, self.name, self._plan.budget.message_bytes)
+        return _UnthrottledWriter(self, member, self.name, self._plan.process.budget.message_bytes)
 
 
 class _UnthrottledWriter(FakeWriter):
@@ -231,6 +260,41 @@ class _Reader(FakeReader):
                     self._link.world.note(f"a shard was taken over {case}", shard)
 
 
+class _BacklogReader(FakeReader):
+    def read(self, limit, wait_s):
+        batch = super().read(limit, wait_s)
+        if batch.records:
+            self._link.world.note("a sampler read its backlog apart from the others")
+        return batch
+
+
+def first_records(broker, positions, plan, writer_id, version=framing.VERSION):
+    """Return the records of the positions topic that create a sampler."""
+    names, logs = plan.names, [log for log in broker.logs.values() if reads(plan, log.partition.topic)]
+    manifest = Manifest(
+        version=version,
+        generation=1,
+        definition=plan.definition,
+        output_topic=names.output,
+        topic_ids={name: f"id of {name}" for name in names.internal_topics},
+        starts=by_topic({log.partition: log.start for log in logs}),
+    )
+    writes = [positions.sampler.write_manifest(writer_id, manifest)]
+    if names.within_deployment:
+        topics = {log.partition.topic: log.topic_id for log in logs}
+        writes += [positions.offsets.write_topic_id(*each) for each in topics.items()]
+        settings = PublishingSettings(plan.interval_s, plan.refresh_s, plan.final_only, False, 256 << 10)
+        writes += [
+            positions.sampler.write_records_topic(names.records),
+            positions.sampler.write_publishing(settings),
+        ]
+    return writes
+
+
+def reads(plan, topic):
+    return topic in plan.topics or bool(matching_topics(plan.topics, [topic]))
+
+
 def _erases(write):
     marks = (b'"amended":true', b'"withheld":true', b"[redacted]")
     return write.topic.endswith(".samples") and (
@@ -241,6 +305,8 @@ def _erases(write):
 def _loose_ends(log, cases):
     """Return the cases that a partition of the state topic shows."""
     rows = {each.record.key: each.record.value for each in log.messages if each.committed}
+    if any(key.startswith(state.SAMPLER_CHECKPOINT_PREFIX) for key in rows):
+        return []  # These cases are told apart only for a plain sampler.
     payload = state.read_rows(state.CHECKPOINT_PREFIX, rows.get)[1]
     progress = state.decode_checkpoint(payload).progress if payload else state.ShuffleProgress()
     return [case for case in cases if LOOSE_ENDS[case](progress, rows)]

@@ -10,8 +10,9 @@ from tests.simulation.broker import Broker
 from tests.simulation.disks import MemoryDisk, SqliteDisk
 from tests.simulation.erasure import Eraser
 from tests.simulation.faults import Faults
+from tests.simulation.neighbours import Neighbours
 from tests.simulation.sampler import Sampler, Stuck
-from tests.simulation.scenario import Scenario
+from tests.simulation.scenario import NAME, Scenario
 from tests.simulation.verdict import judge, open_reservoirs
 from tests.simulation.world import World
 
@@ -22,7 +23,7 @@ MAX_STEPS = 300
 def simulate(seed, trace=None):
     """Returns how often each event happened. What it raises says how to see it again."""
     world = World(seed, trace)
-    scenario = Scenario.draw(world.random)
+    scenario = Scenario.draw(world.random, f"{NAME}/main" if seed % 4 == 3 else NAME)
     world.note("the scenario", scenario)
     try:
         with running(
@@ -64,11 +65,11 @@ def running(world, plan, partitions, *, sqlite, runs_format_1=False):
 
 def play(sampler, scenario):
     """Raises unless the sampler published all that it should have, and nothing else."""
-    world, changes_topics = sampler.world, not (scenario.upgrade or scenario.plan.bounded)
+    world, changes_topics = sampler.world, not (scenario.upgrade or scenario.plan.process.bounded)
     faults = Faults(sampler, erasing=bool(scenario.erasures), changes_topics=changes_topics)
-    eraser = Eraser(sampler, scenario)
+    eraser, neighbours = Eraser(sampler, scenario), Neighbours(sampler, scenario)
     duration_s = scenario.duration_s
-    if scenario.plan.bounded:
+    if scenario.plan.process.bounded:
         _produce(sampler, scenario)
         sampler.wait_until(lambda: not any(log.open for log in sampler.inputs), "the input's markers")
         sampler.end_offsets, duration_s = sampler.end_of_input(), 2.0
@@ -81,19 +82,24 @@ def play(sampler, scenario):
     if scenario.upgrade:
         world.after(world.random.uniform(2, duration_s), lambda: _upgrade(sampler))
     world.sleep(duration_s + 1)
-    if not scenario.plan.bounded:
+    sampler.wait_until(lambda: neighbours.finished, "the rollouts", 900)
+    if not scenario.plan.process.bounded:
         _require_progress(sampler, faults)
     sampler.wait_until(lambda: eraser.finished, "the erasures", 600)
 
-    final_before = -math.inf
-    if scenario.plan.bounded:
+    everyone = [(sampler, scenario.rules), *((each.sampler, each.rules) for each in neighbours.running)]
+    final_before = [-math.inf] * len(everyone)
+    if scenario.plan.process.bounded:
         sampler.wait_until(lambda: sampler.done and not sampler.running, "every replica to exit")
     else:
-        final_before = _finish(sampler, scenario, faults)
+        final_before = _finish(everyone, scenario, faults)
     if scenario.erasures:
         eraser.judge()
     else:
-        judge(sampler, scenario.rules, final_before)
+        judge(sampler, scenario.rules, final_before[0])
+    for (other, rules), first_open_window in zip(everyone[1:], final_before[1:], strict=True):
+        judge(other, rules, first_open_window)
+    neighbours.judge_those_that_left()
     if scenario.plan.expire_s:
         sampler.wait_until(lambda: not open_reservoirs(sampler), "every key to expire")
 
@@ -114,6 +120,8 @@ def _require_progress(sampler, faults):
         raise Stuck(f"{len(sampler.running)} replicas took {steps} steps to publish the healthy topics")
     if healthy and healthy != {log.partition.topic for log in sampler.inputs}:
         world.note("healthy topics were published beside a spoiled one")
+    if healthy and sampler.broker.unwritable:
+        world.note("a sampler was published beside one whose output was refused")
     faults.heal_topics()
 
 
@@ -139,23 +147,29 @@ def _produce(sampler, scenario):
             world.after(random.uniform(0, 1), lambda t=transaction, c=commit: broker.end(t, commit=c))
 
 
-def _finish(sampler, scenario, faults):
-    """Close the windows, by silence or by a last record in every partition. Returns the first left open."""
-    world, rules, plan = sampler.world, scenario.rules, scenario.plan
-    sampler.wait_until(lambda: not any(log.open for log in sampler.inputs), "the input's markers")
-    first_open_window, last_ms = None, int(world.now * 1000)
-    by_silence = plan.idle_timeout_s is not None
-    for log in sampler.inputs[: 1 if by_silence else None]:
-        sampler.broker.append(log, scenario.record(world.random, world.now, orderly=True))
-    if rules.window:
-        due = (last_ms - plan.definition.grace_ms - rules.window) // rules.slide + by_silence
-        first_open_window = due * rules.slide + 1
-    end_offsets = sampler.end_of_input()
+def _finish(everyone, scenario, faults):
+    """Close the windows, by silence or by a last record in every partition.
+
+    Return the first window that is left open, for each of the samplers, which are given with their rules.
+    """
+    main = everyone[0][0]
+    world = main.world
+    main.wait_until(lambda: not any(log.open for log in main.inputs), "the input's markers")
+    last_ms = int(world.now * 1000)
+    by_silence = len(everyone) == 1 and main.plan.idle_timeout_s is not None
+    for log in main.inputs[: 1 if by_silence else None]:
+        main.broker.append(log, scenario.record(world.random, world.now, orderly=True))
     world.after(3, faults.cease)
-    sampler.wait_until(
-        lambda: sampler.has_published(end_offsets, first_open_window), "everything to be published"
-    )
+    first_open_windows = []
+    for sampler, rules in everyone:
+        first_open_window = None
+        if rules.window:
+            due = (last_ms - sampler.plan.definition.grace_ms - rules.window) // rules.slide + by_silence
+            first_open_window = due * rules.slide + 1
+        has_published = partial(sampler.has_published, sampler.end_of_input(), first_open_window)
+        sampler.wait_until(has_published, f"everything of {rules.name} to be published")
+        first_open_windows.append(first_open_window)
     faults.cease()
     # A round may be under way, and the judge wants to find it whole.
-    sampler.wait_until(sampler.at_rest, "the last round to end")
-    return first_open_window
+    main.wait_until(lambda: all(sampler.at_rest() for sampler, _ in everyone), "the last round to end")
+    return first_open_windows

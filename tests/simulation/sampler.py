@@ -5,12 +5,13 @@ import itertools
 import json
 from dataclasses import replace
 
+from kreservoir.core.formats import state
 from kreservoir.core.formats.framing import VERSION
-from kreservoir.core.records import by_topic
+from kreservoir.core.formats.snapshot_encoder import key_prefix
 from kreservoir.stages.plan import EndOffsets
-from kreservoir.stages.positions import Manifest, Positions
+from kreservoir.stages.positions import PositionsTopic
 from tests.simulation.clients import FakeReader, Link
-from tests.simulation.process import Process
+from tests.simulation.process import Process, first_records, reads
 from tests.support.record import Record
 
 
@@ -41,25 +42,46 @@ class Sampler:
         self._new_disk = new_disk
         self._new_process = new_process
         self._numbers = itertools.count()
+        self.file = [plan]
+        """The samplers that a replica runs if it starts now."""
+        self.created_at = 0.0
 
         names = plan.names
         for topic in names.own_topics:
             broker.grow(topic, 1 if topic == names.positions else plan.definition.shards)
-        manifest = Manifest(
-            version=1 if runs_format_1 else VERSION,
-            generation=1,
-            definition=plan.definition,
-            output_topic=names.output,
-            topic_ids={name: f"id of {name}" for name in names.internal_topics},
-            starts=by_topic({log.partition: log.start for log in self.inputs}),
-        )
-        self._positions = Positions(names.positions, FakeReader(Link(broker)))
-        self.record(self._positions.sampler.write_manifest("first", manifest))
+        self._positions = PositionsTopic(names, FakeReader(Link(broker)))
+        positions = self._positions.sampler(names.sampler)
+        self.id = positions.sampler.id
+        for write in first_records(broker, positions, plan, "first", 1 if runs_format_1 else VERSION):
+            self.record(write)
+
+    def neighbour(self, plan):
+        """Return another sampler of the same deployment. It is created by the first replica that has it."""
+        for topic in plan.names.outputs:
+            self.broker.grow(topic, plan.definition.shards)
+        other = copy.copy(self)
+        other.plan, other.created_at = plan, self.world.now
+        other.id = other.positions.sampler.id
+        return other
 
     @property
     def positions(self):
         self._positions.follow()
-        return self._positions
+        return self._positions.sampler(self.plan.names.sampler)
+
+    def owns(self, message):
+        """Return whether a message of the state or output topic is this sampler's."""
+        names, key = self.plan.names, message.key()
+        if not names.within_deployment:
+            return True
+        if message.record.topic == names.state:
+            return key[1:].startswith(state.scope_of(self.id))
+        return key.startswith(key_prefix(names.sampler)) and message.appended_at >= self.created_at
+
+    def committed(self, topic):
+        """Return all that this sampler has committed to the state topic or its output topic."""
+        messages = (each for log in self.broker.logs_of(topic) for each in log.history)
+        return [each.record for each in messages if each.committed and self.owns(each)]
 
     def record(self, write):
         """Append a record to the positions topic. Return the revision that it starts, if it is a change."""
@@ -69,7 +91,11 @@ class Sampler:
 
     @property
     def inputs(self):
-        return [log for log in self.broker.logs.values() if log.partition.topic.startswith("in")]
+        return [log for log in self.broker.logs.values() if self._reads(log)]
+
+    def _reads(self, log):
+        topic = log.partition.topic
+        return reads(self.plan, topic) if self.plan.names.within_deployment else topic.startswith("in")
 
     def add_replica(self, delay_s=0.0):
         self.world.spawn(self._supervise, delay_s)
@@ -81,7 +107,7 @@ class Sampler:
     def input_by_incarnation(self):
         """Return copies of the input's logs, deleted ones too, under the names that the oracle needs."""
         named, numbers = {}, self._incarnation_numbers()
-        for log in (*self.broker.deleted_logs, *self.inputs):
+        for log in (*filter(self._reads, self.broker.deleted_logs), *self.inputs):
             is_deleted, number = log in self.broker.deleted_logs, numbers.get((log.partition, log.topic_id))
             if is_deleted and number is None:
                 continue  # It was never read.
@@ -98,7 +124,8 @@ class Sampler:
         """Return the number that the sampler has given to each partition and topic id."""
         numbers = {}
         for record in self.broker.committed(self.plan.names.positions):
-            match record.key.decode().split("/"):
+            key, _, sampler_id = record.key.decode().partition("@")
+            match key.split("/") if sampler_id == self.id else None:
                 case ["topic", topic]:
                     numbers |= {((topic, number), json.loads(record.value)): 0 for number in range(9)}
                 case ["incarnation", topic, number]:
@@ -116,10 +143,7 @@ class Sampler:
         ends = {each.in_incarnation(known[each].number): end for each, end in end_offsets.offsets.items()}
         return stored.has_published(EndOffsets(ends)) and (
             first_open_window is None
-            or all(
-                each.first_open_window >= first_open_window
-                for each in self._positions.offsets.shards.values()
-            )
+            or all(each.first_open_window >= first_open_window for each in stored.shards.values())
         )
 
     def at_rest(self):
@@ -129,9 +153,12 @@ class Sampler:
             return False
         endings = {(each.transaction, each.key()) for each in self.broker.logs[names.positions, 0].history}
         for log in self.broker.logs_of(names.state):
-            last = next(each for each in reversed(log.history) if each.committed)
-            if (last.transaction, b"published/%d" % log.partition.number) not in endings:
-                return False
+            status = self.positions.sampler.write(f"published/{log.partition.number}", None).key
+            for each in (each for each in reversed(log.history) if each.committed):
+                if (each.transaction, status) in endings:
+                    break
+                if self.owns(each) and not each.key().startswith(state.CHECKPOINT_PREFIX):
+                    return False
         return True
 
     def wait_until(self, condition, what, timeout_s=120):
@@ -150,7 +177,7 @@ class Sampler:
         for life in itertools.count():
             process = self._new_process(
                 self.broker,
-                self.plan,
+                self.file,
                 f"replica-{number}.{life}",
                 disk,
                 self.ambushes,

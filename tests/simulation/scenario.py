@@ -1,12 +1,13 @@
 """What a seed asks for: a sampler's settings, its budgets, and the records that it will be given."""
 
+import dataclasses
 import json
 from dataclasses import dataclass, replace
 
 import msgspec
 
 from kreservoir.core.sampler import Definition, Names
-from kreservoir.stages.plan import MemoryBudget, Plan
+from kreservoir.stages.plan import MemoryBudget, ProcessPlan, SamplerPlan
 from tests.support.oracle import Rules
 from tests.support.record import Record
 
@@ -22,7 +23,7 @@ BIG_KEYS = (b"big", b"99")
 class Scenario:
     rules: Rules
     """The sampler's settings, for the oracle."""
-    plan: Plan
+    plan: SamplerPlan
     """The same settings, for the stages."""
     partitions: int
     keys: int
@@ -39,12 +40,13 @@ class Scenario:
     """Whether one key's records are so large that its reservoir outgrows its share of memory."""
 
     @classmethod
-    def draw(cls, random):
+    def draw(cls, random, name=NAME):
+        """Only a plain sampler, whose name has no slash, may begin in an earlier format."""
         pick = random.choice
         slide = pick([None, 2000, 3000])
         weight_by, half_life = pick([(None, None)] * 3 + [("value:w", None), (None, 1000), ("bytes", 5000)])
         rules = Rules(
-            NAME,
+            name,
             size=pick([1, 2, 3, 6, 12]),
             key_by=pick([("key",), ("key",), ("value:tenant",), ("none",)]),
             where=pick([(), (), ("value:status<500",)]),
@@ -62,6 +64,7 @@ class Scenario:
             chunk_bytes=pick([1, 1500, ROOMY.chunk_bytes]),
             transaction_bytes=pick([1, 3000, ROOMY.transaction_bytes]),
             reservoir_bytes=ROOMY.reservoir_bytes,
+            live_lag_records=pick([0, 3, ROOMY.live_lag_records]),
         )
         plan = plan_of(
             rules,
@@ -76,15 +79,15 @@ class Scenario:
             top_keys=pick([0, 0, 2]),
             erase_within_s=pick([24.0, 86_400.0]),
         )
-        upgrade = not plan.bounded and random.random() < 0.15
+        upgrade = name == NAME and not plan.process.bounded and random.random() < 0.15
         erasures = ()
-        if not (upgrade or plan.bounded) and random.random() < (0.3 if slide else 0.6):
+        if not (upgrade or plan.process.bounded) and random.random() < (0.3 if slide else 0.6):
             erasures = tuple(random.sample(ERASURES[1:], random.randint(1, 3)))
             if not slide and random.random() < 0.5:
                 erasures = ("expiry", *erasures[1:])
             expire_s = pick([0.5, 2.0]) if "expiry" in erasures else None
             plan = replace(plan, expire_s=expire_s, names=replace(plan.names, records=None))
-        if not plan.bounded and random.random() < 0.3:
+        if not plan.process.bounded and random.random() < 0.3:
             plan = replace(plan, refresh_s=pick([3.0, 10.0]))
         plan = replace(plan, final_only=bool(slide) and not upgrade and random.random() < 0.25)
         scenario = cls(
@@ -103,26 +106,28 @@ class Scenario:
         )
         if erasures:  # Long enough for a key to go, and to come back.
             scenario = replace(scenario, duration_s=2 * scenario.duration_s, records=2 * scenario.records)
-        if not (upgrade or plan.bounded) and plan.topics == ("in",) and random.random() < 0.3:
+        if not (upgrade or plan.process.bounded) and plan.topics == ("in",) and random.random() < 0.3:
             scenario = replace(scenario, plan=replace(plan, topics=("in", "in2")))
         if not upgrade and random.random() < 0.15:
             return scenario.with_an_oversized_key()
         return scenario.crowded() if random.random() < 0.1 else scenario
 
     def with_an_oversized_key(self):
-        budget = self.plan.budget
+        budget = self.plan.process.budget
         room = {
             "reservoir_bytes": 500 * (self.rules.size + 1),
             "message_bytes": max(4000, budget.message_bytes),
         }
-        return replace(self, plan=replace(self.plan, budget=replace(budget, **room)), oversized=True)
+        return replace(self, plan=self.plan.with_process(budget=replace(budget, **room)), oversized=True)
 
     def crowded(self):
         """Several scanners with long flushes for one shard, which publishes each as soon as it is whole."""
         rules = replace(self.rules, size=6)
         definition = msgspec.structs.replace(self.plan.definition, size=6, shards=1)
-        budget = replace(self.plan.budget, message_bytes=1200, bucket_bytes=1, flush_bytes=ROOMY.flush_bytes)
-        plan = replace(self.plan, definition=definition, budget=budget)
+        budget = replace(
+            self.plan.process.budget, message_bytes=1200, bucket_bytes=1, flush_bytes=ROOMY.flush_bytes
+        )
+        plan = replace(self.plan, definition=definition).with_process(budget=budget)
         return replace(self, rules=rules, plan=plan, partitions=3, replicas=3, records=60)
 
     def modes(self):
@@ -136,11 +141,12 @@ class Scenario:
             "filter": rules.where,
             "records topic": plan.names.records,
             "idle timeout": plan.idle_timeout_s,
-            "exit at end": plan.bounded,
+            "exit at end": plan.process.bounded,
             "SQLite": self.sqlite,
             "refresh": plan.refresh_s,
             "final only": plan.final_only,
             "an upgrade": self.upgrade,
+            "a deployment": plan.names.within_deployment,
         }
         return [mode for mode, held in holds.items() if held] + list(self.erasures)
 
@@ -176,5 +182,9 @@ def plan_of(rules, *, shards=1, grace_ms=0, records_topic=False, **plan):
         half_life_ms=rules.half_life,
         where=rules.where,
     )
-    names = Names(rules.name, f"{rules.name}.samples", f"{rules.name}.records" if records_topic else None)
-    return Plan(names, definition, **{"topics": ("in",), "budget": ROOMY, "interval_s": 1.0} | plan)
+    names = Names.of(rules.name, records=f"{rules.name}.records".replace("/", ".") if records_topic else None)
+    process = {
+        each.name: plan.pop(each.name) for each in dataclasses.fields(ProcessPlan) if each.name in plan
+    }
+    plan = {"topics": ("in",), "interval_s": 1.0} | plan
+    return SamplerPlan(ProcessPlan(**{"budget": ROOMY} | process), names, definition, **plan)

@@ -159,7 +159,7 @@ def test_with_ever_new_keys_and_expire_the_state_levels_off():
     assert all(20 <= count <= 28 for count, _ in sizes), sizes
     assert sizes[-1][1] < 1.3 * sizes[1][1]
     assert [life.snapshots[-1]["seen"] for life in lives[b"steady", None]] == [300]
-    assert replica.stats.expired == sum(bool(each[-1].tombstone) for each in lives.values()) > 270
+    assert replica.sampler_stats.expired == sum(bool(each[-1].tombstone) for each in lives.values()) > 270
 
 
 def test_a_key_does_not_expire_while_its_records_wait_in_a_backlog():
@@ -197,17 +197,17 @@ def test_a_partition_that_has_lag_and_delivers_nothing_is_named_until_it_moves()
     with living(trace=lines.append) as sampler:
         sampler.world.sleep(100)
         [replica] = sampler.running
-        assert replica.stats.stalled == ()
+        assert replica.sampler_stats.stalled == ()
         sampler.inputs[0].unreadable_until = math.inf
         feed(sampler, 3)
         sampler.world.sleep(200)
-        assert replica.stats.stalled == (("in", 0),)
+        assert replica.sampler_stats.stalled == (("in", 0),)
         assert sum("in[0] has 3 offsets to read after 0" in line for line in lines) == 1
 
         sampler.inputs[0].unreadable_until = 0
         settle(sampler)
         sampler.world.sleep(3)
-        assert replica.stats.stalled == ()
+        assert replica.sampler_stats.stalled == ()
 
 
 def test_a_store_is_not_called_rebuilt_when_its_topic_holds_only_aborted_records():

@@ -39,7 +39,7 @@ def test_state_stays_flat_over_a_thousand_windows(panes):
                 sizes[topic].append(sum(len(each.value() or b"") for each in settled))
             [replica] = sampler.running
             sizes["store"].append(replica.stats.store_bytes)
-            sizes["reservoirs"].append(replica.stats.reservoirs)
+            sizes["reservoirs"].append(replica.sampler_stats.reservoirs)
         sampler.wait_until(lambda: sampler.has_published(sampler.end_of_input()), "the last records")
         history = judge(sampler, rules, final_before=EPOCH_S * 1000 + 100_000)
 

@@ -167,7 +167,7 @@ def test_a_partition_that_loses_records_goes_on_from_its_end_in_a_new_incarnatio
     assert (snapshot["seen"], snapshot["incarnations"]) == (17, {"in": {"0": 1}})
     assert snapshot["offsets"] == {"in": {"0": [6, 13]}, "in#0": {"0": [0, 10]}}
     assert count(lines, "in[0] was read up to offset 10, but now ends before that") == 1
-    assert sampler.running[0].stats.restarted == {"in": 1}
+    assert sampler.running[0].sampler_stats.restarted == {"in": 1}
 
 
 @pytest.mark.parametrize("trouble", ["refused", "deleted"])
@@ -179,7 +179,7 @@ def test_a_topic_in_trouble_is_named_once_holds_no_window_and_resumes_by_itself(
         broker.grow("in2", 1)
         send(sampler, "in2")
         settle(sampler)
-        stats = sampler.running[0].stats
+        stats = sampler.running[0].sampler_stats
         broker.refused.add("in2") if trouble == "refused" else broker.delete_topic("in2")
         send(sampler, "in")
         sampler.world.sleep(2 * FORMER_INPUT_MS / 1000)
@@ -204,8 +204,12 @@ def test_a_partition_without_a_leader_is_reported_as_stalled_and_the_others_go_o
         send(sampler, "in", 3)
         sampler.world.sleep(STUCK_AFTER_S + 100)
 
-    stats = sampler.running[0].stats
-    assert (latest(sampler)["seen"], stats.stalled, stats.scan.stuck) == (3, (("in2", 0),), None)
+    [replica] = sampler.running
+    assert (latest(sampler)["seen"], replica.sampler_stats.stalled, replica.stats.scan.stuck) == (
+        3,
+        (("in2", 0),),
+        None,
+    )
 
 
 def test_topics_that_come_and_go_do_not_keep_a_silent_partition_from_becoming_idle():

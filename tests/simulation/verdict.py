@@ -8,6 +8,7 @@ from tests.simulation.scenario import BIG_KEYS
 from tests.support import oracle
 from tests.support.audit import Incomplete, Mismatch, audit, audit_records_order, audit_records_topic, covers
 
+RESERVOIR_PREFIXES = (state.BASE_PREFIX, state.HEAD_PREFIX, state.ADDITION_PREFIX)
 _LISTING_S = 5
 """A new topic that matches a regular expression goes unnoticed for up to this long, and holds no window."""
 
@@ -17,16 +18,7 @@ def judge(sampler, rules, final_before):
     broker, names, note = sampler.broker, sampler.plan.names, sampler.world.note
     inputs = sampler.input_by_incarnation()
     records = committed_in(inputs)
-    output = broker.committed(names.output)
-    # What may be left out depends on the window, so it is judged below.
-    history = audit(
-        rules,
-        records,
-        output,
-        partitions=broker.topics[names.output],
-        excused=lambda _: True,
-        may_shrink=lambda key: may_shrink(sampler, key),
-    )
+    history = audit_output(sampler, rules)
     if names.records:
         audit_records_topic(history, records, broker.committed(names.records))
         if not sampler.began_in_format_1:  # That release wrote the records in order of rank.
@@ -52,10 +44,23 @@ def judge(sampler, rules, final_before):
     for snapshots in history.values():
         for snapshot in snapshots:
             _judge_snapshot(sampler, inputs, snapshot)
-    if any(message.value is None for message in output):
+    if any(message.value is None for message in sampler.committed(names.output)):
         note("a snapshot lost a part")
     _judge_state(sampler, history)
     return history
+
+
+def audit_output(sampler, rules):
+    """Check each snapshot against the input. What it may leave out is not judged here."""
+    output = sampler.plan.names.output
+    return audit(
+        rules,
+        committed_in(sampler.input_by_incarnation()),
+        sampler.committed(output),
+        partitions=sampler.broker.topics[output],
+        excused=lambda _: True,
+        may_shrink=lambda key: may_shrink(sampler, key),
+    )
 
 
 def committed_in(logs):
@@ -64,14 +69,14 @@ def committed_in(logs):
 
 def may_shrink(sampler, key):
     """Only the key with the large records may get a smaller size, and only if memory is tight."""
-    is_tight = sampler.plan.budget.reservoir_bytes < 1 << 20
+    is_tight = sampler.plan.process.budget.reservoir_bytes < 1 << 20
     return is_tight and (key in BIG_KEYS or not sampler.plan.definition.key_by)
 
 
 def _may_be_late(sampler, rules, log, record, window):
     """Only if its own partition had passed the window, or was silent or still unknown when the clock did."""
     plan = sampler.plan
-    if window is None or plan.bounded:
+    if window is None or plan.process.bounded:
         return False
     closes_at = window + rules.window + plan.definition.grace_ms
     if log.partition.topic in sampler.once_refused:
@@ -110,15 +115,13 @@ def _judge_snapshot(sampler, inputs, snapshot):
 
 
 def _state_rows(sampler):
-    return {record.key: record.value for record in sampler.broker.committed(sampler.plan.names.state)}
+    return {record.key: record.value for record in sampler.committed(sampler.plan.names.state)}
 
 
 def open_reservoirs(sampler):
     """Return the reservoirs that still have a row in the state topic, once it is compacted."""
     keys = [
-        key
-        for key, value in _state_rows(sampler).items()
-        if value and not key.startswith((state.CHECKPOINT_PREFIX, state.START_OFFSETS_PREFIX))
+        key for key, value in _state_rows(sampler).items() if value and key.startswith(RESERVOIR_PREFIXES)
     ]
     return {state.parse_name(key[:-2])[::-1] for key in keys}
 

@@ -1,8 +1,8 @@
-from kreservoir.stages.stats import Stats
+from kreservoir.stages.stats import SamplerStats
 
 
 def test_a_topic_that_has_gone_loses_its_series_but_stays_in_the_total():
-    stats = Stats()
+    stats = SamplerStats()
     stats.track_inputs(["monday", "tuesday"])
     stats.consumed.update(monday=5, tuesday=7)
     stats.track_inputs(["tuesday", "wednesday"])

@@ -4,9 +4,16 @@ A message is shown to the user as it stands, so it names the cause and the remed
 payload or a secret.
 """
 
+from collections.abc import Sequence
+
 
 class KreservoirError(Exception):
     """The base of every error that kreservoir raises on purpose."""
+
+    def __init__(self, summary: str, details: Sequence[str] = ()) -> None:
+        """A terminal shows each of the `details` on a line of its own."""
+        super().__init__(" ".join([summary, *details]))
+        self.summary, self.details = summary, details
 
 
 class BadSettings(KreservoirError):

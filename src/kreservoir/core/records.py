@@ -145,6 +145,26 @@ class Batch:
         runs = [PartitionRun(names[partition], start, stop) for partition, start, stop in self.runs]
         return Batch(self.records, self.offsets, runs)
 
+    def starting_at(self, starts: Mapping[Partition, int]) -> "Batch":
+        """Keep only the partitions in `starts`, and of each only the records from that offset on."""
+        kept = [
+            (partition, start + int(self.offsets[start:stop].searchsorted(starts[partition])), stop)
+            for partition, start, stop in self.runs
+            if partition in starts
+        ]
+        eof_offsets = {each: end for each, end in self.eof_offsets.items() if end > starts.get(each, end)}
+        out_of_range = [each for each in self.out_of_range if each in starts]
+        if kept == self.runs:
+            return Batch(self.records, self.offsets, self.runs, eof_offsets, out_of_range)
+        records: list[Record] = []
+        offsets, runs = [self.offsets[:0]], []
+        for partition, start, stop in kept:
+            if start < stop:
+                runs.append(PartitionRun(partition, len(records), len(records) + stop - start))
+                records += self.records[start:stop]
+                offsets.append(self.offsets[start:stop])
+        return Batch(records, np.concatenate(offsets), runs, eof_offsets, out_of_range)
+
     def up_to(self, stops: Mapping[Partition, int]) -> "Batch":
         """Drop the records at or past their partition's stop offset, and cap the next offsets there."""
         reached = self.next_offsets()

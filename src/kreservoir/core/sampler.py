@@ -102,37 +102,63 @@ def _format_setting(field: str, value: object) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Names:
-    """The names of a sampler, its output topic, its `--records-topic`, and its internal topics and groups."""
+    """The names of a sampler, its output topic, its `--records-topic`, and its internal topics and groups.
+
+    The samplers of a deployment have names like `platform/orders`, and share the internal topics and groups
+    of `platform`. A plain sampler such as `orders` is a deployment of one, and has its deployment's name.
+    """
 
     sampler: str
     output: str
     records: str | None = None
 
+    @classmethod
+    def of(cls, sampler: str, output: str | None = None, records: str | None = None) -> "Names":
+        """Without `output`, the snapshots go to the deployment's own output topic."""
+        return cls(sampler, output or cls(sampler, "").default_output, records)
+
+    @property
+    def deployment(self) -> str:
+        return self.sampler.partition("/")[0]
+
+    @property
+    def within_deployment(self) -> str:
+        """The name of the sampler's table in the deployment's file, or "" for a plain sampler."""
+        return self.sampler.partition("/")[2]
+
+    @property
+    def default_output(self) -> str:
+        return f"{self.deployment}.samples"
+
     @property
     def shuffle(self) -> str:
-        return f"{self.sampler}.shuffle"
+        return f"{self.deployment}.shuffle"
 
     @property
     def state(self) -> str:
-        return f"{self.sampler}.state"
+        return f"{self.deployment}.state"
 
     @property
     def positions(self) -> str:
-        return f"{self.sampler}.positions"
+        return f"{self.deployment}.positions"
 
     @property
     def scan_group(self) -> str:
-        return f"{self.sampler}.scan"
+        return f"{self.deployment}.scan"
 
     @property
     def merge_group(self) -> str:
-        return f"{self.sampler}.merge"
+        return f"{self.deployment}.merge"
 
     @property
     def internal_topics(self) -> tuple[str, ...]:
         return (self.shuffle, self.state, self.positions)
 
     @property
+    def outputs(self) -> tuple[str, ...]:
+        return (self.output, self.records) if self.records else (self.output,)
+
+    @property
     def own_topics(self) -> tuple[str, ...]:
         """Every topic that the sampler writes. It must never read one of them as input."""
-        return (*self.internal_topics, self.output, *([self.records] if self.records else []))
+        return (*self.internal_topics, *self.outputs)

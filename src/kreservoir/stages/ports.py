@@ -7,6 +7,9 @@ of an input topic. No call blocks for more than about half a minute, except for 
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 from kreservoir.core.records import Batch, Bytes, Partition, Write
@@ -54,6 +57,9 @@ class Cluster(Protocol):
     def describe(self, names: Collection[str]) -> Topics:
         """Describe the named topics, leaving out any that do not exist."""
 
+    def unwritable(self, names: Collection[str]) -> dict[str, str]:
+        """Return those of the topics that do not exist or may not be written, each with the reason."""
+
     def beginning_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]: ...
 
     def end_offsets(self, partitions: Collection[Partition], *, stable: bool = False) -> dict[Partition, int]:
@@ -74,11 +80,15 @@ class Reader(Protocol):
     def read(self, limit: int, wait_s: float) -> Batch: ...
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(frozen=True, eq=False)
 class Assignment:
     """Each rebalance makes a new, unequal one: the same partitions may have had another owner in between."""
 
     partitions: tuple[Partition, ...]
+
+    @cached_property
+    def by_topic(self) -> dict[str, list[Partition]]:
+        return {topic: list(some) for topic, some in groupby(sorted(self.partitions), attrgetter("topic"))}
 
 
 class GroupMember(Protocol):

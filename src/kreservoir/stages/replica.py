@@ -1,4 +1,4 @@
-"""One replica of a sampler: the scan stage and the merge stage, which take turns on one thread.
+"""One replica of a deployment: the scan stage and the merge stage, which take turns on one thread.
 
 Scan reads the input and writes counts and candidates to the shuffle topic. Merge reads that topic and
 publishes the samples. Taking turns costs nothing, as Python would run only one of two threads at a time. It
@@ -13,7 +13,8 @@ from kreservoir.core.errors import Aborted, TopicFailure, TryAgain
 from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.merge.merge import Merge
 from kreservoir.stages.plan import EndOffsets
-from kreservoir.stages.ports import StoreDirectory
+from kreservoir.stages.ports import Reader, StoreDirectory
+from kreservoir.stages.scan.sampler_scan import SamplerScan
 from kreservoir.stages.scan.scan import Scan
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.timer import IntervalTimer
@@ -32,10 +33,16 @@ _SHUTDOWN_S = 3.0
 
 class Replica:
     def __init__(
-        self, context: ReplicaContext, scan: Clients, merge: Clients, stores: StoreDirectory
+        self,
+        context: ReplicaContext,
+        scan: Clients,
+        merge: Clients,
+        backlog_reader: Reader,
+        stores: StoreDirectory,
     ) -> None:
+        """Scan uses `backlog_reader` only if there are several samplers, for those that are behind."""
         self.stats = context.stats
-        self._scan = Scan(context, scan)
+        self._scan = Scan(context, scan, backlog_reader)
         self._merge = Merge(context, merge, stores)
         self._positions = context.positions
         self._stores = stores
@@ -45,25 +52,26 @@ class Replica:
         self._warning_timer = IntervalTimer(30.0)
         self._next_merge_at = self._last_failure_at = 0.0
         self._outage_began_at = -_OUTAGE_S
+        self._is_bounded = False
 
     def stop_at(self, end_offsets: EndOffsets) -> None:
         """Make this a bounded run, which reads no further than `end_offsets`."""
-        self._scan.stop_at(end_offsets)
+        self._is_bounded = True
+        for sampler in self._scan.samplers:
+            sampler.stop_at(end_offsets)
 
     @property
     def done(self) -> bool:
-        """Whether every shard, on any replica, has published up to the end offsets and applied the policy."""
-        end_offsets, positions = self._scan.stored_end_offsets, self._positions
-        if end_offsets is None or not positions.offsets.has_published(end_offsets):
-            return False
-        return not end_offsets.offsets or positions.offsets.applied_revision() >= positions.policy.revision
+        """Whether this is a bounded run in which every sampler has finished, or has been paused."""
+        return self._is_bounded and all(each.is_paused or _has_finished(each) for each in self._scan.samplers)
 
     def step(self) -> bool:
         """Give each stage a short turn. Return False if the caller should sleep before the next step."""
         self._clock.observe(self._positions.follow())
         self.stats.clock_skew_seconds = self._clock.skew_s
-        if end_offsets := self._scan.stored_end_offsets:
-            self._merge.stop_at(end_offsets)
+        if self._is_bounded:
+            ends = {each.positions.sampler.id: each.stored_end_offsets for each in self._scan.samplers}
+            self._merge.stop_at({sampler_id: end for sampler_id, end in ends.items() if end})
         self._stores.vacuum_if_due(self._erase_within_s, self._now())
         merge_is_busy = True
         if not (self._scan.has_backlog and 0 < self._next_merge_at - self._now() < _MAX_SCAN_TURN_S):
@@ -77,14 +85,14 @@ class Replica:
 
     def stop(self) -> None:
         """Commit what has been read, publish it if that is quick, and leave both consumer groups."""
-        end_offsets = None
+        end_offsets = {}
         with suppress(Aborted, TopicFailure, TryAgain):
-            end_offsets = self._scan.finish() if self.stats.connected else None
+            end_offsets = self._scan.finish() if self.stats.connected else {}
         self._scan.leave()
         if end_offsets:
             self._merge.stop_at(end_offsets)
             deadline = self._now() + _SHUTDOWN_S
-            while not self._merge.has_merged(end_offsets) and self._now() < deadline:
+            while not self._merge.has_merged() and self._now() < deadline:
                 self._positions.follow(0.01)
                 self._step_stage(self._merge)
         self._merge.leave()
@@ -102,3 +110,11 @@ class Replica:
             if now >= self._outage_began_at + _OUTAGE_S and self._warning_timer.restart_if_due(now):
                 log.warning("waiting for the brokers: %s", error)
             return False
+
+
+def _has_finished(sampler: SamplerScan) -> bool:
+    """Return whether every shard, on any replica, has published to the end offsets and applied the policy."""
+    end_offsets, positions = sampler.stored_end_offsets, sampler.positions
+    if end_offsets is None or not positions.offsets.has_published(end_offsets):
+        return False
+    return not end_offsets.offsets or positions.offsets.applied_revision() >= positions.policy.revision

@@ -5,14 +5,18 @@ snapshots are counted when their transaction commits, so an abort counts nothing
 """
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from typing import Literal
 
 from kreservoir.core.fields.payload import UNREADABLE_CAUSES
 from kreservoir.core.limits import LimitsReached
 from kreservoir.core.records import Key, Partition
+from kreservoir.stages.plan import SamplerPlan
 
 SKIP_REASONS = ("filtered", "late", "no_time", "bad_weight", "forgotten", "future")
+
+SamplerState = Literal["running", "paused", "removed"]
 
 
 @dataclass(slots=True)
@@ -33,18 +37,20 @@ class StageStats:
 
 
 @dataclass(slots=True)
-class Stats:
+class SamplerStats:
     """Fields that end in `_at` are epoch seconds, and are 0 until the event has happened."""
 
-    scan: StageStats = field(default_factory=StageStats)
-    merge: StageStats = field(default_factory=StageStats)
-    connected: bool = False
-    """Whether the brokers answered the last request."""
-
-    clock_skew_seconds: float = 0.0
-    """How far this host's wall clock is ahead of the clock that the replica goes by."""
-    erasure_bound_s: float | None = None
-    """The erasure bound that the topics' settings give, or None until those have been read."""
+    is_removed: bool = False
+    """Whether the sampler belongs to the deployment, but is not in this replica's settings."""
+    interval_s: float = 0.0
+    failure: str | None = None
+    """Why scan has stopped reading for this sampler, until it tries again."""
+    input_problem: str | None = None
+    """Why one of the input topics is paused."""
+    output_problem: str | None = None
+    """Why the output topic or the records topic cannot be used. Nothing is read or published meanwhile."""
+    registry_problem: str | None = None
+    """Why scan waits for the schema registry."""
     limits: LimitsReached = field(default_factory=LimitsReached)
 
     consumed: Counter[str] = field(default_factory=Counter)
@@ -70,23 +76,14 @@ class Stats:
     shuffled_bytes: int = 0
     waiting_for_merge: bool = False
     """Whether scan has paused until merge catches up."""
-    registry_down: bool = False
 
     reservoirs: int = 0
     merged: int = 0
     """The records counted in this replica's reservoirs."""
     snapshots: int = 0
-    written_bytes: Counter[str] = field(default_factory=Counter)
-    """The size of the keys, values and headers written, before compression, by topic."""
     last_snapshot_at: float = 0.0
     unpublished_since_at: float = 0.0
     """When the oldest flush that is not yet published reached this replica, or 0 if there is none."""
-    restoring: int = 0
-    """The number of shards that are being restored."""
-    restores: int = 0
-    restore_seconds: float = 0.0
-    restored_bytes: int = 0
-    store_bytes: int = 0
     watermark_at: float = 0.0
     """The lowest watermark among this replica's shards."""
     expired: int = 0
@@ -97,6 +94,14 @@ class Stats:
     """The records left out of `--records-topic` because their exact bytes are not kept or do not fit."""
     top_keys: list[tuple[Key, int]] = field(default_factory=list)
     """The `--top-keys` busiest keys with their record counts, busiest first. The list is replaced whole."""
+
+    @property
+    def pause_reason(self) -> str | None:
+        return self.failure or self.output_problem or self.input_problem or self.registry_problem
+
+    @property
+    def state(self) -> SamplerState:
+        return "removed" if self.is_removed else "paused" if self.pause_reason else "running"
 
     @property
     def total_consumed(self) -> int:
@@ -110,3 +115,39 @@ class Stats:
             for counts in (self.consumed, self.lost, self.restarted, self.future)
         )
         self.consumed_from_former_topics += before - self.consumed.total()
+
+
+@dataclass(slots=True)
+class Stats:
+    samplers: dict[str, SamplerStats] = field(default_factory=dict)
+    """Each sampler's figures, by its full name. The dict is replaced whole."""
+    scan: StageStats = field(default_factory=StageStats)
+    merge: StageStats = field(default_factory=StageStats)
+    connected: bool = False
+    """Whether the brokers answered the last request."""
+
+    clock_skew_seconds: float = 0.0
+    """How far this host's wall clock is ahead of the clock that the replica goes by."""
+    erasure_bound_s: float | None = None
+    """The erasure bound that the topics' settings give, or None until those have been read."""
+    written_bytes: Counter[str] = field(default_factory=Counter)
+    """The size of the keys, values and headers written, before compression, by topic."""
+
+    restoring: int = 0
+    """The number of shards that are being restored."""
+    restores: int = 0
+    restore_seconds: float = 0.0
+    restored_bytes: int = 0
+    store_bytes: int = 0
+
+    @classmethod
+    def of(cls, plans: Iterable[SamplerPlan]) -> "Stats":
+        return cls({plan.names.sampler: SamplerStats(interval_s=plan.interval_s) for plan in plans})
+
+    @property
+    def total_consumed(self) -> int:
+        return sum(sampler.total_consumed for sampler in self.samplers.values())
+
+    @property
+    def total_snapshots(self) -> int:
+        return sum(sampler.snapshots for sampler in self.samplers.values())

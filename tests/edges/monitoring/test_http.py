@@ -7,11 +7,11 @@ import pytest
 from kreservoir.core.errors import Failure
 from kreservoir.edges.monitoring.http import serve
 from kreservoir.edges.monitoring.metrics import ReplicaMetrics
-from kreservoir.stages.stats import StageStats, Stats
+from kreservoir.stages.stats import SamplerStats, StageStats, Stats
 
 
 def served(stats, port=0, host="127.0.0.1", **options):
-    return serve((host, port), ReplicaMetrics(stats, 10, 2**29, 86_400), **options)
+    return serve((host, port), ReplicaMetrics(stats, 2**29, 86_400), **options)
 
 
 def get(monitor, path):
@@ -72,7 +72,7 @@ def test_a_spare_replica_is_ready_until_the_brokers_go():
 def test_a_scrape_sees_the_numbers_of_the_moment():
     stats = ready()
     with served(stats) as monitor:
-        stats.reservoirs = 7
+        stats.samplers = {"s": SamplerStats(reservoirs=7)}
         status, body = get(monitor, "/metrics")
     assert status == 200
     assert "\nkreservoir_reservoirs 7.0\n" in body

@@ -6,17 +6,18 @@ import pytest
 
 from kreservoir.core.records import Partition
 from kreservoir.edges.monitoring.progress import CatchUpReporter
-from kreservoir.stages.stats import StageStats, Stats
+from kreservoir.stages.stats import SamplerStats, StageStats, Stats
 
 
 def watch(lags, read_a_second=1000, merge_ready=True, paused=False):
     """Tick once a second, with each lag in turn."""
-    stats = Stats(scan=StageStats(ready=True), merge=StageStats(ready=merge_ready), paused={"t": paused})
+    sampler = SamplerStats(paused={"t": paused})
+    stats = Stats({"s": sampler}, StageStats(ready=True), StageStats(ready=merge_ready))
     progress = CatchUpReporter(stats, "See s.samples.", iter(range(len(lags))).__next__)
     for lag in lags:
-        stats.lag = {Partition("t", 0): lag}
+        sampler.lag = {Partition("t", 0): lag}
         progress.tick()
-        stats.consumed["t"] += read_a_second
+        sampler.consumed["t"] += read_a_second
     progress.close()
 
 

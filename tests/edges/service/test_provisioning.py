@@ -67,7 +67,7 @@ def test_a_refused_retention_is_replaced_by_the_longest_that_is_allowed(kafka, n
         provisioned = provision(KafkaCluster(settings.connection), settings.plan, settings.topic_options, {})
     for topic in ("shuffle", "samples"):
         wait_for_config(kafka, f"{name}.{topic}", {"retention.ms": 30 * 24 * HOUR_MS})
-    assert provisioned.plan.shuffle_expires
+    assert provisioned.plan.process.shuffle_expires
 
 
 def test_a_refused_cleanup_policy_is_an_error(provided):

@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from kreservoir.core.errors import CorruptState
 from kreservoir.core.formats.flush import Flush, PartitionTime, fragments
@@ -28,11 +29,17 @@ def applied(*flushes, windows=None):
 def read(ledger, log, stop):
     """Returns the offsets at which flushes were applied."""
     offsets = []
-    for offset in range(ledger.next_offset, stop):
+    for offset in range(ledger.progress.resume_offset, stop):
         if whole := ledger.assemble(offset, *log[offset]):
             ledger.apply(offset, whole)
             offsets.append(offset)
     return offsets
+
+
+def seal(ledger, next_offset):
+    """Return the progress as a shard stores it after a round, with the offset that it must resume from."""
+    sealed, needed = ledger.seal(), ledger.first_needed_offset
+    return replace(sealed, resume_offset=next_offset if needed is None else needed)
 
 
 @st.composite
@@ -58,18 +65,18 @@ def shuffle_logs(draw):
 @given(shuffle_logs(), st.data())
 def test_owners_that_hand_over_anywhere_apply_each_flush_once_and_close_windows_alike(log, data):
     alone = FlushLedger(SHUFFLE, ShuffleProgress(), SECONDS)
-    expected_offsets, expected = read(alone, log, len(log)), alone.seal(len(log))
+    expected_offsets, expected = read(alone, log, len(log)), seal(alone, len(log))
 
     progress, offsets, closings = ShuffleProgress(), [], ()
     for _ in range(3):
         stop = data.draw(st.integers(progress.resume_offset, len(log)))
         ledger = FlushLedger(SHUFFLE, progress, SECONDS)
         offsets += read(ledger, log, stop)
-        progress = ledger.seal(stop)
+        progress = seal(ledger, stop)
         closings += progress.closings
     last = FlushLedger(SHUFFLE, progress, SECONDS)
     offsets += read(last, log, len(log))
-    progress = last.seal(len(log))
+    progress = seal(last, len(log))
 
     assert offsets == expected_offsets
     assert len(offsets) == len({name for name, _ in log})
@@ -82,7 +89,7 @@ def test_a_shard_resumes_from_the_oldest_incomplete_flush():
     [short] = fragments(b"short", flush({B: (0, 5)}), 999)
     ledger = FlushLedger(SHUFFLE, ShuffleProgress(resume_offset=1), None)
     read(ledger, [None, (b"long", first), (b"short", short)], 3)
-    sealed = ledger.seal(3)
+    sealed = seal(ledger, 3)
 
     assert (sealed.resume_offset, sealed.last_flush_offset, sealed.coverage.ranges) == (1, 2, {B: (0, 5)})
 
@@ -119,10 +126,10 @@ def test_a_closing_keeps_the_coverage_of_its_moment_and_is_handed_over_once():
         flush({B: (1, 2)}, {B: PartitionTime(1999)}),
         windows=SECONDS,
     )
-    [closing] = ledger.seal(3).closings
+    [closing] = ledger.seal().closings
 
     assert (closing.first_open_window, closing.coverage.ranges) == (1000, {A: (0, 1), B: (0, 1)})
-    assert ledger.seal(3).closings == ()
+    assert ledger.seal().closings == ()
 
 
 @pytest.mark.parametrize("clock", [PartitionTime(), PartitionTime(100)])
@@ -147,6 +154,6 @@ def test_a_partition_that_wakes_up_in_the_past_reopens_no_window():
 
 
 def test_the_end_of_time_closes_every_window_whatever_the_clocks_say():
-    [closing] = applied(flush({A: (0, 1)}, end_of_time=True), windows=SECONDS).seal(1).closings
+    [closing] = applied(flush({A: (0, 1)}, end_of_time=True), windows=SECONDS).seal().closings
 
     assert closing.first_open_window == MAX_TIME_MS

@@ -27,7 +27,7 @@ def test_the_sample_is_exact_however_often_buckets_go_to_the_store(bucket_bytes,
         Record(keys[n % 7] if n % 7 < 5 else b"k%d" % (n % 90), b"{}", (), n, *IN, n) for n in range(3000)
     ]
     settings = load(f"sample {' '.join(rules.flags())}")
-    plan = replace(settings.plan, budget=replace(settings.plan.budget, bucket_bytes=bucket_bytes))
+    plan = settings.plan.with_process(budget=replace(settings.plan.process.budget, bucket_bytes=bucket_bytes))
     scanner = Scanner(plan, settings.read_options.batch_reader(plan.definition), {IN: 0}, 0.0)
 
     with closing(SqliteStoreDirectory(tmp_path, "", 1 << 20).open(0, fresh=True)) as store:

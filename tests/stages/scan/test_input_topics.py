@@ -4,9 +4,9 @@ from kreservoir.core.errors import CorruptState
 from kreservoir.core.records import Partition
 from kreservoir.stages.ports import NO_TOPIC_ID, TopicInfo
 from kreservoir.stages.positions import Incarnation, Offsets, SamplerInfo
-from kreservoir.stages.scan.input_topics import InputTopics
+from kreservoir.stages.scan.input_topics import InputTopics, OwnTopics
 from kreservoir.stages.scan.resume import readable_partitions, resume_points
-from kreservoir.stages.stats import Stats
+from kreservoir.stages.stats import SamplerStats
 from tests.simulation.scenario import plan_of
 from tests.support.oracle import Rules
 
@@ -28,43 +28,42 @@ class Brokers:
 
 
 def test_brokers_without_ids_are_warned_of_once(caplog):
-    inputs = InputTopics(PLAN, {}, Brokers(NO_TOPIC_ID), Stats())
+    own = OwnTopics(PLAN.names, {})
     for now in range(3):
-        inputs.refresh(now)
-        assert inputs.readable.keys() == {"orders"}
+        own.check(Brokers(NO_TOPIC_ID).describe(own.names), now)
 
     assert caplog.text.count("no ids") == 1
 
 
 @pytest.mark.parametrize("stored", [{}, dict.fromkeys(PLAN.names.internal_topics, NO_TOPIC_ID)])
 def test_an_id_gained_in_an_upgrade_is_accepted_and_then_watched(stored):
-    brokers = Brokers(NO_TOPIC_ID)
-    inputs = InputTopics(PLAN, stored, brokers, Stats())
+    own = OwnTopics(PLAN.names, stored)
     # While the upgrade rolls, some brokers answer with the id and some without.
-    for brokers.topic_id in (NO_TOPIC_ID, "first", NO_TOPIC_ID, "first"):
-        inputs.refresh(0)
+    for topic_id in (NO_TOPIC_ID, "first", NO_TOPIC_ID, "first"):
+        own.check(Brokers(topic_id).describe(own.names), 0)
 
-    brokers.topic_id = "second"
     with pytest.raises(CorruptState, match="deleted and created again"):
-        inputs.refresh(0)
+        own.check(Brokers("second").describe(own.names), 0)
 
 
 def test_a_matched_topic_that_is_deleted_is_named_once(caplog):
-    brokers, existing = Brokers("id"), ["orders", "refunds"]
-    brokers.topic_names, brokers.outputs_among = lambda: existing, lambda *_: set()
-    inputs = InputTopics(plan_of(Rules("s"), topics=("^.*",)), {}, brokers, Stats())
-    inputs.refresh(0)
+    inputs = InputTopics(plan_of(Rules("s"), topics=("^.*",)), SamplerStats())
+
+    def refresh(existing, now):
+        inputs.note_resolved(existing)
+        inputs.refresh(Brokers("id").describe(inputs.to_describe(now)), now)
+
+    refresh({"orders", "refunds"}, 0)
     assert not caplog.text
 
-    existing.remove("refunds")
     for now in (10, 20):
-        inputs.refresh(now)
+        refresh({"orders"}, now)
     assert inputs.readable.keys() == {"orders"}
     assert [text.split(",")[0] for text in caplog.messages] == ["the topic refunds is no longer input"]
 
 
 def read_up_to_100(incarnation):
-    stored = Offsets(SamplerInfo("s.positions"))
+    stored = Offsets(SamplerInfo("s.positions", ""))
     stored.next, stored.incarnations = {ORDERS: 100}, {ORDERS: incarnation}
     return stored
 

@@ -4,7 +4,8 @@ A flush holds *tallies*. A tally is a key and a pane (a slice of a window), the 
 the last flush, and the *candidates*: those of the records that rank low enough to perhaps be sampled.
 
 A `Flush` is encoded as MessagePack and split into frames (see `framing`), which are called its fragments. The
-fragments of a flush share a message key that no other flush has.
+fragments of a flush share a message key that no other flush has. It ends with `@ID` if the flush is for the
+sampler of a deployment that has that id.
 """
 
 from collections.abc import Iterator, Sequence
@@ -103,6 +104,14 @@ _encode = msgspec.msgpack.Encoder().encode
 _flush_decoder = msgspec.msgpack.Decoder(Flush)
 _columns_decoder = msgspec.msgpack.Decoder(BucketColumns)
 _WHAT = "a flush in the shuffle topic"
+
+
+def flush_id(instance: str, number: int, sampler_id: str) -> bytes:
+    return f"{instance}/{number}@{sampler_id}".removesuffix("@").encode()
+
+
+def sampler_id_in(flush_id: bytes) -> str:
+    return flush_id.partition(b"@")[2].decode(errors="replace")
 
 
 def shard_of(key: Key, shards: int) -> int:

@@ -7,6 +7,10 @@ Values are MessagePack in frames (see `framing`). These are the keys:
     'h'   window: u64   bucket: u8   has key: u8   key   0: u16         its head, if it has changed since
     'a'   window: u64   bucket: u8   has key: u8   key   number: u16    an addition to its base
     's'   id: u64   part: u16                                           start offsets that reservoirs share
+    'p'   part: u16                                                     one sampler's checkpoint
+
+The rows of a deployment's sampler have its *scope* after the first byte: 0xFF, the sampler's id, and 0x00. A
+plain sampler has an empty scope, and its checkpoint is the shard's own, 'c'. No window starts with 0xFF.
 
 A *base* is a whole reservoir. Most input records change only its count, and the others add one candidate to a
 sample of about a hundred. So merge writes a change as a small *head*, which is the reservoir without its
@@ -39,8 +43,13 @@ BASE_PREFIX = b"r"
 HEAD_PREFIX = b"h"
 ADDITION_PREFIX = b"a"
 START_OFFSETS_PREFIX = b"s"
+SAMPLER_CHECKPOINT_PREFIX = b"p"
+SUMMED_PREFIXES = (ADDITION_PREFIX, HEAD_PREFIX, SAMPLER_CHECKPOINT_PREFIX, BASE_PREFIX, START_OFFSETS_PREFIX)
+"""The prefixes of the rows whose checksums make up the digest."""
+END_OF_SCOPE = b"\xff"
+"""After a prefix and a scope, this sorts behind all of that sampler's rows, and before any other's."""
 FIRST_PART = b"\0\0"
-_NAME = struct.Struct(">cQB?")
+_NAME = struct.Struct(">QB?")
 _WINDOW_BIAS = 2**63
 _WHAT = "a record of the state topic"
 
@@ -128,7 +137,7 @@ class ShuffleProgress(msgspec.Struct, array_like=True, frozen=True):
     last_flush_offset: int = -1
     """The offset of the last fragment of the last complete flush."""
     resume_offset: int = 0
-    """Where to resume reading. It is before `last_flush_offset` while an earlier flush is incomplete."""
+    """In the shard's own checkpoint, where to resume reading: the first fragment that any sampler needs."""
     coverage: Coverage = Coverage()
     partition_times: dict[Partition, PartitionTime] = {}
     watermark: int = MIN_TIME_MS
@@ -178,13 +187,18 @@ class MaintenanceState(msgspec.Struct, array_like=True):
     """The start offsets that the reservoirs created since the last expiry share, or 0 before the first."""
 
     @property
+    def rewritten_revision(self) -> int:
+        """The policy revision that is applied to everything that the shard holds."""
+        return min(self.swept_revision, self.amended_revision)
+
+    @property
     def applied_revision(self) -> int:
         """The policy revision that is applied to everything that the shard holds or will be sent."""
-        return min(self.min_flush_revision, self.swept_revision, self.amended_revision)
+        return min(self.min_flush_revision, self.rewritten_revision)
 
 
 class Checkpoint(msgspec.Struct, array_like=True):
-    """The last state record of every transaction."""
+    """How far a sampler has come in a shard. The shard's own ends the state records of a transaction."""
 
     progress: ShuffleProgress = ShuffleProgress()
     """Every reservoir includes the flushes up to here. After a crash during a round, some include more."""
@@ -193,6 +207,8 @@ class Checkpoint(msgspec.Struct, array_like=True):
     reservoirs: int = 0
     seen: int = 0
     maintenance: MaintenanceState = msgspec.field(default_factory=MaintenanceState)
+    erased: dict[str, bool] = {}
+    """In the shard's own checkpoint, the ids of the samplers that were reset, and whether no row is left."""
 
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -205,20 +221,29 @@ Rows = list[tuple[bytes, bytes]]
 """The keys and values of the state records that hold one value, in order."""
 
 
-def reservoir_name(window: int | None, bucket: int, key: Key) -> bytes:
+def scope_of(sampler_id: str) -> bytes:
+    return b"\xff%b\0" % sampler_id.encode() if sampler_id else b""
+
+
+def checkpoint_name(scope: bytes) -> bytes:
+    return SAMPLER_CHECKPOINT_PREFIX + scope if scope else CHECKPOINT_PREFIX
+
+
+def reservoir_name(window: int | None, bucket: int, key: Key, scope: bytes = b"") -> bytes:
     """Return the state key of a reservoir's base, without the part number at its end."""
     biased = 0 if window is None else window + _WINDOW_BIAS
-    return _NAME.pack(BASE_PREFIX, biased, bucket, key is not None) + (key or b"")
+    return BASE_PREFIX + scope + _NAME.pack(biased, bucket, key is not None) + (key or b"")
 
 
 def parse_name(name: bytes) -> tuple[int | None, Key]:
     """Return the window and the key in a `reservoir_name`."""
-    _, biased, _, has_key = _NAME.unpack_from(name)
-    return biased - _WINDOW_BIAS if biased else None, name[_NAME.size :] if has_key else None
+    start = name.index(0) + 1 if name[1] == 0xFF else 1
+    biased, _, has_key = _NAME.unpack_from(name, start)
+    return biased - _WINDOW_BIAS if biased else None, name[start + _NAME.size :] if has_key else None
 
 
-def start_offsets_name(start_offsets_id: int) -> bytes:
-    return START_OFFSETS_PREFIX + start_offsets_id.to_bytes(8)
+def start_offsets_name(start_offsets_id: int, scope: bytes = b"") -> bytes:
+    return START_OFFSETS_PREFIX + scope + start_offsets_id.to_bytes(8)
 
 
 def _head_key(name: bytes) -> bytes:

@@ -74,6 +74,11 @@ class MaskCheck:
         self._bytes = self._withheld = self._lines_of_text = 0
         self._warned: set[object] = set()
 
+    @property
+    def could_refuse(self) -> bool:
+        """Whether there is any path that records could show to be mistyped."""
+        return bool(self._required or self._overlaps)
+
     def observe(self, records: Iterator[RecordContent]) -> None:
         """Check the next decoded records, but take no more from the iterator than the check needs."""
         for content in records:
@@ -174,7 +179,7 @@ class MaskCheck:
     def _check_longer_names(self) -> None:
         """Warn that a mask such as `value:..password` does not match the field `user_password`."""
         for mask in self._all:
-            part, path, name = mask.selector.part, mask.selector.path, last_name(mask.selector)
+            part, path, name = mask.selector.part, mask.selector.folded_path, last_name(mask.selector)
             if mask.is_keep or path != (Wildcard.DEPTH, name) or len(name) < _MIN_ENDING_CHARS:
                 continue
             longer = (it for it in self._fields if it.part == part and last_name(it).endswith(name))

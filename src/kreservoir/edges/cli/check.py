@@ -4,16 +4,15 @@ import re
 import sys
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing
-from functools import partial
+from contextlib import closing, contextmanager, suppress
+from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
 from kreservoir.core.errors import BadSettings, Failure, KreservoirError
 from kreservoir.core.fields.payload_reader import PayloadReader
 from kreservoir.core.formats.framing import VERSION
-from kreservoir.core.privacy.redactor import Redactor
-from kreservoir.core.privacy.validation import is_stricter
-from kreservoir.core.records import Batch, Partition
+from kreservoir.core.records import Batch
+from kreservoir.edges.config.deployment import stored_settings
 from kreservoir.edges.config.flags import flags_of
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import permissions
@@ -22,19 +21,30 @@ from kreservoir.edges.kafka.admin.erasure_bound import ErasureBound
 from kreservoir.edges.kafka.client_config.properties import is_secret
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import log_ranges, preview, read_positions
-from kreservoir.edges.service import provisioning, registration, samplers
+from kreservoir.edges.kafka.sampler_names import samplers_named
+from kreservoir.edges.service import existing, provisioning, samplers
 from kreservoir.edges.service.erasure_watch import observe_bound
 from kreservoir.edges.service.forecast import KeyCount, count_keys, forecast
 from kreservoir.edges.service.mask_check import check_masks_on_input
+from kreservoir.edges.service.outputs import retention_warnings, topic_plans
 from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.output import print_rows
 from kreservoir.edges.text.terminal import printable
+from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.ports import partitions_of
-from kreservoir.stages.positions import Positions
+from kreservoir.stages.positions import Positions, PositionsTopic
+from kreservoir.stages.sampler_logs import logging_about
 from kreservoir.stages.scan.topic_patterns import resolve_topics
 
 _HIDDEN = "********"
 _DECODED_PER_PARTITION = 200
+_ACTIONS = {
+    "create": "it is new",
+    "replace": "it holds nothing yet, so it will start again with these settings",
+    "rewrite": "it exists, and a new mask or a smaller --size will rewrite its samples, "
+    "which cannot be undone",
+    "resume": "it exists, and accepts these settings",
+}
 
 
 class Finding(NamedTuple):
@@ -43,23 +53,113 @@ class Finding(NamedTuple):
     detail: str
 
 
+class _Shared(Finding):
+    """A finding about what a deployment's samplers share. It is listed once, and names no sampler."""
+
+
+class _Deployment:
+    """What the checks of all the samplers have in common. Each part is asked for only once."""
+
+    def __init__(self, settings: Settings, cluster: KafkaCluster) -> None:
+        self.cluster = cluster
+        self.samplers = settings.samplers
+        self._names = settings.names
+
+    @cached_property
+    def topic(self) -> PositionsTopic | None:
+        with self.cluster.open_reader(self._names.scan_group) as reader:
+            return read_positions(self._names, self.cluster, reader, stable=True)
+
+    @cached_property
+    def missing_shared_acls(self) -> list[str]:
+        groups, cluster = [self._names.scan_group, self._names.merge_group], self.cluster
+        missing = with_retries(lambda: list(permissions.missing_group_acls(cluster.admin, groups, "Read")))
+        return [*missing, *permissions.missing_transaction_acls(cluster.connection, self._names)]
+
+    @cached_property
+    def topic_plans(self) -> dict[tuple[str, ...], SamplerPlan]:
+        return {plan.names.outputs: plan for plan in topic_plans([each.plan for each in self.samplers])}
+
+    def positions(self, settings: Settings) -> Positions | None:
+        found = self.topic and self.topic.sampler(settings.name)
+        return found if found and found.sampler.stored_manifest else None
+
+
 def main(settings: Settings) -> int:
-    """Each check relies on the checks before it, so the first failure ends the command."""
+    """Each check relies on the checks before it, so a sampler's first failure ends its checks."""
     format = text_format(settings.format)
-    findings = []
-    subject = "connection"
+    findings: list[Finding] = []
     try:
-        cluster = KafkaCluster(settings.connection)
+        with _noting_failure("connection", findings):
+            deployment = _Deployment(settings, KafkaCluster(settings.connection))
         protocol = settings.kafka.get("security.protocol", "plaintext").upper()
-        findings.append(Finding("ok", subject, f"{settings.bootstrap_server} answers over {protocol}"))
-        for subject in _CHECKS:
-            findings += _CHECKS[subject](settings, cluster)
+        findings.append(Finding("ok", "connection", f"{settings.bootstrap_server} answers over {protocol}"))
+        if not (settings.is_deployment or settings.topic):
+            deployment.samplers = _stored_samplers(settings, deployment) or deployment.samplers
+        if [each.name for each in deployment.samplers] == [settings.name]:
+            _check_one(deployment.samplers[0], deployment, findings)
+        else:
+            _check_all(deployment, findings)
+    finally:  # An error is then printed again as the last line, below the settings.
+        in_force = list(_settings_in_force(settings))
+        for sampler in settings.samplers if settings.is_deployment else ():
+            own = (each for each in _settings_in_force(sampler) if each not in in_force)
+            in_force += [_about(sampler, each) for each in own if each.subject != "--name"]
+        _print(findings, in_force, format)
+    return 0
+
+
+@contextmanager
+def _noting_failure(subject: str, findings: list[Finding]) -> Iterator[None]:
+    try:
+        yield
     except KreservoirError as error:
         findings.append(Finding("failed", subject, str(error)))
-        raise  # The error is then printed again as the last line, below the settings.
-    finally:
-        _print(findings, list(_settings_in_force(settings)), format)
-    return 0
+        raise
+
+
+def _check_one(settings: Settings, deployment: _Deployment, findings: list[Finding]) -> None:
+    for subject, check in _CHECKS.items():
+        with _noting_failure(subject, findings):
+            findings += check(settings, deployment)
+
+
+def _check_all(deployment: _Deployment, findings: list[Finding]) -> None:
+    errors: dict[str, KreservoirError] = {}
+    for sampler in deployment.samplers:
+        own: list[Finding] = []
+        try:
+            with logging_about(sampler.name):
+                _check_one(sampler, deployment, own)
+        except KreservoirError as error:
+            errors[sampler.name] = error
+        named = (each if isinstance(each, _Shared) else _about(sampler, each) for each in own)
+        findings += [each for each in named if each not in findings]
+    checked = {each.name for each in deployment.samplers}
+    with suppress(KreservoirError):  # Each sampler has already reported it.
+        for name in (each.name for each in (deployment.topic.samplers if deployment.topic else ())):
+            if name not in checked:
+                detail = f"it is not in the file, so it is paused. `kreservoir reset --name {name}` erases it"
+                findings.append(Finding("warning", f"{name}: sampler", detail))
+    if errors:
+        kind = BadSettings if any(isinstance(each, BadSettings) for each in errors.values()) else Failure
+        details = [f"{name}: {str(error).rstrip('.')}." for name, error in errors.items()]
+        raise kind(f"{len(errors)} of the {len(checked)} samplers did not pass:", details)
+
+
+def _about(sampler: Settings, finding: Finding) -> Finding:
+    return Finding(finding.status, f"{sampler.name}: {finding.subject}", finding.detail)
+
+
+def _stored_samplers(settings: Settings, deployment: _Deployment) -> list[Settings]:
+    """Without a file, a deployment's samplers are checked with the settings that they have stored."""
+    try:
+        topic = deployment.topic
+    except KreservoirError:
+        return []  # The checks say what is wrong.
+    if topic is None or topic.is_plain:
+        return []
+    return [stored_settings(settings, each) for each in samplers_named(settings.name, topic)]
 
 
 def _settings_in_force(settings: Settings) -> Iterator[Finding]:
@@ -87,18 +187,23 @@ def _setting(label: str, text: str, origin: str | None) -> Finding:
     return Finding("set" if origin else "default", label, text + where)
 
 
-def _check_registry(settings: Settings, _: KafkaCluster) -> Iterator[Finding]:
+def _check_registry(settings: Settings, _: _Deployment) -> Iterator[Finding]:
     if config := settings.registry_config:
         from kreservoir.edges.schemas.decoder import RegistryDecoder
 
         RegistryDecoder(config).ping()
         yield Finding("ok", "schema registry", "it answers")
+    elif settings.definition.schema_registry:
+        raise BadSettings(
+            "it decodes with a schema registry, whose address is not stored. Add --schema-registry."
+        )
 
 
-def _check_schemas(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
+def _check_schemas(settings: Settings, deployment: _Deployment) -> Iterator[Finding]:
     """Decode the latest records, because a registry that answers may still withhold their schemas."""
     if not settings.registry_config:
         return
+    cluster = deployment.cluster
     topics = with_retries(lambda: cluster.describe(resolve_topics(settings.plan, cluster)))
     logs = log_ranges(cluster, partitions_of(topics), stable=True)
     ranges = {each: (max(start, end - _DECODED_PER_PARTITION), end) for each, (start, end) in logs.items()}
@@ -128,74 +233,70 @@ def _check_schemas(settings: Settings, cluster: KafkaCluster) -> Iterator[Findin
         yield Finding("warning", "schemas", "there is no record yet to try the registry's permissions on")
 
 
-def _check_acls(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
+def _check_acls(settings: Settings, deployment: _Deployment) -> Iterator[Finding]:
     """Report all the missing ACLs at once, since getting each one may take a ticket to another team."""
-    names, admin = settings.names, cluster.admin
-    groups = [names.scan_group, names.merge_group]
-    existing = with_retries(cluster.topic_names)
-    absent = provisioning.missing_topic_specs(settings.plan, settings.topic_options, existing)
+    names, cluster = settings.names, deployment.cluster
+    listed = with_retries(cluster.topic_names)
+    absent = provisioning.missing_topic_specs(settings.plan, settings.topic_options, listed)
     topics = with_retries(lambda: resolve_topics(settings.plan, cluster))
     needs = permissions.run_acls(names, settings.definition, topics)
     missing = with_retries(
         lambda: [
-            *permissions.missing_topic_acls(admin, needs),
+            *permissions.missing_topic_acls(cluster.admin, needs),
             *permissions.missing_create_acls(cluster, absent),
-            *permissions.missing_group_acls(admin, groups, "Read"),
         ]
     )
-    missing += permissions.missing_transaction_acls(settings.connection, names)
-    if missing:
+    if missing := missing + deployment.missing_shared_acls:
         raise Failure(f"not authorized: the principal lacks these ACLs: {'; '.join(missing)}")
     unknown = "; ACLs on topics that do not exist yet cannot be checked" if absent else ""
     yield Finding("ok", "permissions", f"no ACL is missing{unknown}")
-    yield from _check_erasure_acls(settings, cluster, groups)
+    yield from _check_erasure_acls(settings, cluster)
 
 
-def _check_erasure_acls(settings: Settings, cluster: KafkaCluster, groups: list[str]) -> Iterator[Finding]:
+def _check_erasure_acls(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
     """Only warn of the ACLs that `forget` and `reset` need, since another principal may run them."""
     names = settings.names
     forget = permissions.forget_acls(names, settings.definition)
-    reset = permissions.reset_acls(names)
-    reset[names.output] += ("Delete",)
+    reset, groups = permissions.reset_acls(names), []
+    if not names.within_deployment:
+        reset[names.output] += ("Delete",)
+        groups = [names.scan_group, names.merge_group]
     for command, needs, deleted_groups in (("forget", forget, []), ("reset", reset, groups)):
         listed = [f"{', '.join(operations)} on {topic}" for topic, operations in needs.items()]
-        listed.append(f"{'Delete' if deleted_groups else 'Describe'} on the groups {names.sampler}.*")
+        listed.append(f"{'Delete' if deleted_groups else 'Describe'} on the groups {names.deployment}.*")
         missing = with_retries(partial(permissions.missing_acls, cluster.admin, needs, deleted_groups))
         verdict = f". This principal lacks {'; '.join(missing)}" if missing else ""
-        yield Finding("warning" if missing else "ok", f"{command} needs", "; ".join(listed) + verdict)
+        yield _Shared("warning" if missing else "ok", f"{command} needs", "; ".join(listed) + verdict)
 
 
-def _check_sampler(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
-    names, plan = settings.names, settings.plan
+def _check_sampler(settings: Settings, deployment: _Deployment) -> Iterator[Finding]:
+    names, cluster = settings.names, deployment.cluster
     found = with_retries(lambda: cluster.describe(names.own_topics))
-    with cluster.open_reader(names.scan_group) as reader:
-        positions = registration.validate_existing(plan, cluster, reader, found)
-    state = "it is new"
-    if positions:
-        try:
-            stricter = is_stricter(plan.definition, positions.policy.definition, settings.name)
-        except BadSettings:
-            # `validate_existing` accepts such settings only for an empty sampler, which `run` deletes first.
-            state = "it holds nothing yet, so it will start again with these settings"
-            found = {name: topic for name, topic in found.items() if name not in names.internal_topics}
-            positions = None
-        else:
-            # The constructor raises if the secret does not fit the erasure rules.
-            Redactor(plan.definition, settings.hash_secret, positions.policy.active_rules(0))
-            rewrite = "a new mask or a smaller --size will rewrite its samples, which cannot be undone"
-            state = f"it exists, and {rewrite}" if stricter else "it exists, and accepts these settings"
-    registration.require_shards(plan, found)
+    topic = existing.check_deployment(settings.plan, cluster, found, lambda: deployment.topic)
+    action = (
+        existing.validate_sampler(settings.plan, settings.hash_secret, topic, cluster) if topic else "create"
+    )
+    positions = None if action == "replace" else deployment.positions(settings)
+    if action == "replace" and not names.within_deployment:
+        found = {name: each for name, each in found.items() if name not in names.internal_topics}
+    plan = deployment.topic_plans[names.outputs]
+    existing.require_shards(plan, found)
     provisioned = provisioning.provision(cluster, plan, settings.topic_options, found, validate_only=True)
-    yield Finding("ok", "sampler", state)
+    yield Finding("ok", "sampler", _ACTIONS[action])
     yield from _describe_stored_format(positions)
     for name in names.own_topics:
         detail = "it exists, and can be used" if name in found else "it will be created"
-        yield Finding("ok", f"topic {name}", detail)
-    yield from (Finding("warning", "topic settings", warning) for warning in provisioned.warnings)
+        yield _Shared("ok", f"topic {name}", detail)
+    yield from (_Shared("warning", "topic settings", warning) for warning in provisioned.warnings)
+    for warning in retention_warnings(settings.plan, provisioned.output_config):
+        yield Finding("warning", "output", warning)
     present = (
         with_retries(lambda: observe_bound(plan, cluster)) if set(found) == set(names.own_topics) else None
     )
-    yield from _describe_erasure_bound(present, provisioned.bound, has_run=positions is not None)
+    has_run = topic is not None if names.within_deployment else positions is not None
+    yield from (
+        _Shared(*each) for each in _describe_erasure_bound(present, provisioned.bound, has_run=has_run)
+    )
 
 
 def _describe_erasure_bound(
@@ -219,15 +320,13 @@ def _describe_stored_format(positions: Positions | None) -> Iterator[Finding]:
         yield Finding("warning", "sampler", f"{upgrade}, and replicas of an earlier release will stop")
 
 
-def _check_masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
+def _check_masks(settings: Settings, deployment: _Deployment) -> Iterator[Finding]:
     batch_reader = settings.read_options.batch_reader(settings.definition)
     if not batch_reader.redactor.masks.active:
         return
-    names = settings.names
+    cluster, positions = deployment.cluster, deployment.positions(settings)
     topics = with_retries(lambda: cluster.describe(resolve_topics(settings.plan, cluster)))
-    with cluster.open_reader(names.scan_group) as reader:
-        positions = read_positions(names.positions, cluster, reader)
-        reader.stop([Partition(names.positions, 0)])
+    with cluster.open_reader(settings.names.scan_group) as reader:
         new = positions is None or not positions.has_counted_records
         latest = settings.start == "latest" or not new
         logs = log_ranges(cluster, partitions_of(topics), stable=True)
@@ -241,10 +340,8 @@ def _check_masks(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]
         yield Finding("warning", "masks", "there is no record to try them on yet")
 
 
-def _check_input(settings: Settings, cluster: KafkaCluster) -> Iterator[Finding]:
-    plan = settings.plan
-    with cluster.open_reader(plan.names.scan_group) as reader:
-        positions = read_positions(plan.names.positions, cluster, reader, stable=True)
+def _check_input(settings: Settings, deployment: _Deployment) -> Iterator[Finding]:
+    plan, cluster, positions = settings.plan, deployment.cluster, deployment.positions(settings)
     found = with_retries(lambda: samplers.find_remaining_inputs(plan, cluster, positions))
     for name in (name for name in plan.topics if name not in found and not name.startswith("^")):
         yield Finding("warning", f"input {name}", "it does not exist any more, so it is paused until it does")

@@ -27,7 +27,7 @@ from kreservoir.edges.text.destination import export_format
 from kreservoir.edges.text.output import print_snapshots
 from kreservoir.edges.text.table import key_label
 from kreservoir.edges.text.terminal import printable
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import SamplerPlan
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ def _host(settings: Settings) -> HostOptions:
     return replace(settings.host_options, listen=("127.0.0.1", 0)) if settings.web else settings.host_options
 
 
-def _plan(settings: Settings, interval_s: float) -> Plan:
+def _plan(settings: Settings, interval_s: float) -> SamplerPlan:
     return settings.plan if "interval" in settings.origins else replace(settings.plan, interval_s=interval_s)
 
 
@@ -87,7 +87,7 @@ def _file_demo(settings: Settings, path: Path) -> tuple[DemoSampler, progress.Re
     definition = match_column_names(file.columns, settings.definition)
     # Names in different letter case may have matched one column, so the masks are checked again.
     validation.check_masks(definition, records_topic=settings.records_topic is not None)
-    plan = replace(_plan(settings, _FILE_INTERVAL_S), definition=definition, bounded=True)
+    plan = replace(_plan(settings, _FILE_INTERVAL_S), definition=definition).with_process(bounded=True)
     records = ((None, value) for value in file.values())
     sampler = DemoSampler(plan, settings.read_options, _host(settings), records, file.timestamp)
 

@@ -1,7 +1,6 @@
 """`kreservoir forget`: write an erasure rule to the positions topic, and wait until it is applied."""
 
 import logging
-import time
 from typing import NamedTuple
 
 from kreservoir.core.errors import BadSettings, Failure
@@ -14,24 +13,18 @@ from kreservoir.core.privacy.redactor import Redactor
 from kreservoir.core.privacy.selector import Selector, is_covered
 from kreservoir.core.sampler import Names
 from kreservoir.edges.config.settings import Settings
-from kreservoir.edges.kafka.admin import groups
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
-from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import catch_up
 from kreservoir.edges.kafka.writer import write_without_transaction
 from kreservoir.edges.service.samplers import require_sampler
+from kreservoir.edges.service.waiting import wait_for_replicas
 from kreservoir.edges.subscriber.subscriber import parse_key_argument
 from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.output import print_rows
 from kreservoir.edges.text.terminal import confirm
 from kreservoir.stages.positions import Positions
-from kreservoir.stages.timer import IntervalTimer
 
 log = logging.getLogger(__name__)
-
-_NO_REPLICA_TIMEOUT_S = 10.0
-"""How long to wait while no replica is running. One may be just starting."""
-_APPLY_TIMEOUT_S = 3600.0
 
 
 class _RuleRow(NamedTuple):
@@ -67,8 +60,8 @@ def main(settings: Settings) -> int:
                 confirm(_question(rule, names, cancelled=cancelled))
             write = positions.policy_log.write_rule(rule, cancelled=cancelled)
             write_without_transaction(connection, [write])
-            catch_up(positions, cluster)
-        _wait_until_applied(rule, names, positions, cluster)
+            catch_up(positions.topic, cluster)
+        _wait_until_applied(rule, positions, cluster)
     log.info("the erasure rule %s is %s", rule.id, "cancelled" if cancelled else "applied, and stays active")
     if not cancelled:
         log.info("this does not prove that the rule matched anything, so confirm it with `kreservoir show`")
@@ -77,7 +70,7 @@ def main(settings: Settings) -> int:
 
 
 def _active_rules(positions: Positions) -> list[_RuleRow]:
-    applied = positions.offsets.applied_revision()
+    applied = positions.applied_revision
     return [
         _RuleRow(rule.id, rule.source or "--key", rule.keyed, revision <= applied)
         for rule, revision, cancelled in positions.policy.entries.values()
@@ -132,24 +125,26 @@ def _question(rule: ErasureRule, names: Names, *, cancelled: bool) -> str:
     return f"Permanently erase {what} from the sampler {names.sampler}?"
 
 
-def _wait_until_applied(rule: ErasureRule, names: Names, positions: Positions, cluster: KafkaCluster) -> None:
-    revision = positions.policy.entries[rule.id].revision
-    started_at = replica_seen_at = time.monotonic()
-    replica_check, reminder = IntervalTimer(1.0), IntervalTimer(30.0, started_at)
-    while positions.offsets.applied_revision() < revision:
-        positions.follow(0.1)
-        now = time.monotonic()
-        if replica_check.restart_if_due(now) and with_retries(lambda: groups.count_replicas(names, cluster)):
-            replica_seen_at = now
-        if now - replica_seen_at > _NO_REPLICA_TIMEOUT_S:
-            raise Failure(
-                f"the erasure rule {rule.id} is recorded, but no replica is running to apply it. "
-                "The next one that starts does so before it publishes."
-            )
-        if now - started_at > _APPLY_TIMEOUT_S:
-            raise Failure(
-                f"the erasure rule {rule.id} is recorded, but the replicas have not applied it in an hour. "
-                "Look at their logs; `kreservoir forget --list` says when they have."
-            )
-        if reminder.restart_if_due(now):
-            log.info("the erasure rule %s is recorded; waiting for the replicas to apply it", rule.id)
+def _wait_until_applied(rule: ErasureRule, positions: Positions, cluster: KafkaCluster) -> None:
+    revision, recorded = positions.policy.entries[rule.id].revision, f"the erasure rule {rule.id} is recorded"
+
+    def reminder() -> str:
+        reason = next(filter(None, positions.topic.pause_reasons(positions.name)), None)
+        return (
+            f"{recorded}; waiting for the replicas to apply it"
+            + f". The sampler is paused: {reason}" * bool(reason)
+        )
+
+    outcome = wait_for_replicas(
+        positions.topic, cluster, lambda: positions.applied_revision >= revision, reminder
+    )
+    if outcome == "no replica":
+        raise Failure(
+            f"{recorded}, but no replica is running to apply it. The next one that starts does so before it "
+            "publishes."
+        )
+    if outcome != "done":
+        raise Failure(
+            f"{recorded}, but the replicas have not applied it in an hour. Look at their logs; "
+            "`kreservoir forget --list` says when they have."
+        )

@@ -16,6 +16,7 @@ from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import log_ranges, read_positions, read_ranges
 from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.sampler_names import samplers_named
 from kreservoir.edges.service import samplers
 from kreservoir.edges.text.destination import text_format
 from kreservoir.edges.text.output import print_rows
@@ -43,6 +44,10 @@ class _SamplerRow(NamedTuple):
     lag: int | None = None
     last_snapshot_at: int | None = None
     format_version: int | None = None
+    state: str | None = None
+    """`running`, `paused`, `stopped`, or `removed` from its deployment's file."""
+    reason: str | None = None
+    """Why the sampler is paused."""
 
 
 def main(settings: Settings) -> int:
@@ -50,49 +55,77 @@ def main(settings: Settings) -> int:
     cluster = KafkaCluster(settings.connection)
     names = with_retries(lambda: samplers_among(cluster.topic_names()))
     if settings.origins.get("name") == "--name":  # A name in a variable or file is meant for other commands.
-        if settings.name not in names:
+        if settings.names.deployment not in names:
             raise samplers.unknown_sampler(settings.name, cluster)
         names = [settings.name]
     if not names:
         log.warning("there is no sampler here that this principal may see; `kreservoir run` starts one")
-    rows = [_describe(name, cluster) for name in names]
+    rows = [row for name in names for row in _describe(name, cluster)]
     if format != "table":
         print_rows(_SamplerRow._fields, [_export_cells(row, format) for row in rows], format)
     elif rows:
         titles = ("replicas", "lag", "last snapshot", "format")
         numbers = [TableColumn(title, numeric=True) for title in titles]
-        columns = [TableColumn("name"), TableColumn("inputs", elastic=True), *numbers]
+        columns = [TableColumn("name"), TableColumn("state"), TableColumn("inputs", elastic=True), *numbers]
         Table([*columns, TableColumn("definition", elastic=True)]).print(map(_table_cells, rows))
+        for row in (row for row in rows if row.reason):
+            log.warning("%s is paused: %s", row.name, row.reason)
     return 0
 
 
-def _describe(name: str, cluster: KafkaCluster) -> _SamplerRow:
-    def or_none(fetch: Callable[[], T]) -> T | None:
-        """An error with one sampler is only a warning, so that the other samplers are still listed."""
-        try:
-            return with_retries(fetch)
-        except KreservoirError as error:
-            log.warning("%s: %s", name, error)
-            return None
+def _describe(name: str, cluster: KafkaCluster) -> list[_SamplerRow]:
+    """Return the row of a sampler, or the rows of all of a deployment's."""
+    names = Names.of(name)
+    replicas = _or_none(name, lambda: groups.count_replicas(names, cluster))
+    with cluster.open_reader(f"{names.deployment}.subscriber") as reader:
+        topic = _or_none(name, lambda: read_positions(names, cluster, reader, stable=True))
+        if topic is None:
+            return [_SamplerRow(name, replicas=replicas)]
+        reader.stop([topic.partition])
+        return [_row_of(each, replicas, cluster, reader) for each in samplers_named(name, topic)]
 
-    names = Names(name, "")
-    row = _SamplerRow(name, replicas=or_none(lambda: groups.count_replicas(names, cluster)))
-    with cluster.open_reader(f"{name}.subscriber") as reader:
-        positions = or_none(lambda: read_positions(names.positions, cluster, reader, stable=True))
-        if positions is None:
-            return row
-        reader.stop([positions.partition])
-        names = Names(name, positions.sampler.manifest.output_topic)
-        ever_read = samplers.inputs_of(positions)
-        existing = or_none(lambda: cluster.describe(ever_read))
-        return row._replace(
-            inputs=ever_read if existing is None else sorted(existing),
-            definition=positions.policy.definition,
-            output_topic=names.output,
-            lag=None if existing is None else or_none(lambda: _lag(positions, existing, cluster)),
-            last_snapshot_at=or_none(lambda: _last_snapshot_at(names, cluster, reader)),
-            format_version=positions.sampler.format_version,
-        )
+
+def _or_none(name: str, fetch: Callable[[], T]) -> T | None:
+    """An error with one sampler is only a warning, so that the other samplers are still listed."""
+    try:
+        return with_retries(fetch)
+    except KreservoirError as error:
+        log.warning("%s: %s", name, error)
+        return None
+
+
+def _row_of(
+    positions: Positions, replicas: int | None, cluster: KafkaCluster, reader: KafkaReader
+) -> _SamplerRow:
+    name, ever_read = positions.name, samplers.inputs_of(positions)
+    names = Names(name, positions.sampler.manifest.output_topic)
+    existing = _or_none(name, lambda: cluster.describe(ever_read))
+    if names.within_deployment:
+        last_at = max((shard.last_snapshot_at_ms for shard in positions.offsets.shards.values()), default=0)
+    else:
+        last_at = _or_none(name, lambda: _last_snapshot_at(names, cluster, reader)) or 0
+    return _SamplerRow(
+        name,
+        ever_read if existing is None else sorted(existing),
+        positions.policy.definition,
+        names.output,
+        replicas,
+        None if existing is None else _or_none(name, lambda: _lag(positions, existing, cluster)),
+        last_at or None,
+        positions.sampler.format_version,
+        *_state(positions, replicas),
+    )
+
+
+def _state(positions: Positions, replicas: int | None) -> tuple[str | None, str | None]:
+    """Return the state, and the reason for a pause. Only a deployment's replicas report those two."""
+    reasons = positions.topic.pause_reasons(positions.name)
+    if positions.topic.replicas and not reasons:
+        return "removed", None
+    if not replicas:
+        return None if replicas is None else "stopped", None
+    reason = next(filter(None, reasons), None)
+    return "paused" if reason else "running", reason
 
 
 def _lag(positions: Positions, topics: Topics, cluster: KafkaCluster) -> int:
@@ -108,7 +141,7 @@ def _lag(positions: Positions, topics: Topics, cluster: KafkaCluster) -> int:
     return sum(max(0, end - max(start, scanned.get(part, 0))) for part, (start, end) in ranges.items())
 
 
-def _last_snapshot_at(names: Names, cluster: KafkaCluster, reader: KafkaReader) -> int | None:
+def _last_snapshot_at(names: Names, cluster: KafkaCluster, reader: KafkaReader) -> int:
     partitions = partitions_of(cluster.describe([names.output]))
     full_ranges, prefix = log_ranges(cluster, partitions, stable=True), key_prefix(names.sampler)
     for back in _LOOK_BACK_OFFSETS:
@@ -120,7 +153,7 @@ def _last_snapshot_at(names: Names, cluster: KafkaCluster, reader: KafkaReader) 
             if (record.key() or b"").startswith(prefix) and record.value()
         ]:
             return max(times)
-    return None
+    return 0
 
 
 def _export_cells(row: _SamplerRow, format: str) -> Sequence[Any]:
@@ -133,7 +166,16 @@ def _table_cells(row: _SamplerRow) -> list[str]:
     replicas, lag, version = ("?" if number is None else f"{number:,}" for number in numbers)
     at_ms = row.last_snapshot_at
     age = "none" if at_ms is None else f"{age_label(int(time.time() * 1000) - at_ms)} ago"
-    return [row.name, ",".join(row.inputs or ()), replicas, lag, age, version, _as_flags(row)]
+    return [
+        row.name,
+        row.state or "?",
+        ",".join(row.inputs or ()),
+        replicas,
+        lag,
+        age,
+        version,
+        _as_flags(row),
+    ]
 
 
 def _as_flags(row: _SamplerRow) -> str:

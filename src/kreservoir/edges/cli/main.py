@@ -142,7 +142,7 @@ def _run(argv: Sequence[str]) -> int:
     except KreservoirError as error:
         from kreservoir.edges.monitoring import logs
 
-        logs.log_fatal(str(error))
+        logs.log_fatal(error.summary, error.details)
         return 2 if isinstance(error, BadSettings) else 1
 
 

@@ -1,4 +1,4 @@
-"""`kreservoir reset`: delete one sampler, so that its name can be used again.
+"""`kreservoir reset`: delete a sampler or a whole deployment, so that its name can be used again.
 
 The manifest in the positions topic shows that the other internal topics are ours. That topic is therefore
 deleted last, so that an interrupted reset can be repeated.
@@ -12,6 +12,7 @@ from functools import partial
 from kreservoir.core.errors import CorruptState, Failure
 from kreservoir.core.formats.framing import MAGIC
 from kreservoir.core.sampler import Names
+from kreservoir.edges.cli.reset_one import reset_one
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import groups, permissions, topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
@@ -19,9 +20,9 @@ from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.kafka.read_to_end import catch_up, log_ranges, read_ranges
 from kreservoir.edges.service import samplers
 from kreservoir.edges.service.deletion import SnapshotDeletion
-from kreservoir.edges.text.terminal import confirm
+from kreservoir.edges.text.terminal import confirm, some_names
 from kreservoir.stages.ports import Reader, Topics, partitions_of, was_recreated
-from kreservoir.stages.positions import KEY_PATTERN, Manifest, Positions
+from kreservoir.stages.positions import KEY_PATTERN, Manifest, PositionsTopic
 
 log = logging.getLogger(__name__)
 
@@ -29,23 +30,35 @@ log = logging.getLogger(__name__)
 def main(settings: Settings) -> int:
     names = settings.names
     cluster = KafkaCluster(settings.connection)
-    _require_acls(cluster, permissions.reset_acls(names), [names.scan_group, names.merge_group])
+    if names.within_deployment:
+        return reset_one(settings, cluster)
+    permissions.require_acls(cluster, permissions.reset_acls(names), [names.scan_group, names.merge_group])
     with_retries(lambda: groups.require_stopped(names, cluster))
     with cluster.open_reader(names.scan_group) as reader:
         found = with_retries(lambda: cluster.describe(names.internal_topics))
-        manifest = _read_manifest(names, cluster, reader) if names.positions in found else None
-        _require_ours(found, manifest, cluster, reader)
-        outputs = sorted({names.output, manifest.output_topic if manifest else names.output})
-        _require_acls(cluster, dict.fromkeys(outputs, ("Read", "Write")), [])
+        topic = _read_positions(names, cluster, reader) if names.positions in found else None
+        _require_ours(found, topic.first_manifest if topic else None, cluster, reader)
+        stored = (
+            [each.sampler for each in topic.by_id.values() if each.sampler.stored_manifest] if topic else []
+        )
+        outputs = sorted(
+            {names.output, *(it.manifest.output_topic for it in stored if "cleared" not in it.facts)}
+        )
+        permissions.require_acls(cluster, dict.fromkeys(outputs, ("Read", "Write")), [])
         deletions = [SnapshotDeletion(cluster, reader, Names(names.sampler, topic)) for topic in outputs]
         deletions = [deletion for deletion in deletions if deletion.has_snapshots]
         own = [deletion.topic for deletion in deletions if deletion.owns_topic]
-        _require_acls(cluster, dict.fromkeys(own, ("Delete",)), [])
+        permissions.require_acls(cluster, dict.fromkeys(own, ("Delete",)), [])
 
         if not found and not deletions:
             log.warning("nothing was reset: %s", samplers.unknown_sampler(names.sampler, cluster))
         elif not settings.yes:
-            confirm(_question(list(found), deletions))
+            named = [each.name for each in topic.samplers] if topic and not topic.is_plain else []
+            warning = (
+                f"This resets all {len(named)} samplers of the deployment: {some_names(named)}. "
+                * bool(named)
+            )
+            confirm(warning + _question(list(found), deletions))
             with_retries(lambda: groups.require_stopped(names, cluster))
         for deletion in deletions:
             deletion.run(settings.erase_within / 1000)
@@ -69,12 +82,6 @@ def _question(internal_topics: list[str], deletions: list[SnapshotDeletion]) -> 
     return f"{question} This cannot be undone."
 
 
-def _require_acls(cluster: KafkaCluster, needs: permissions.RequiredAcls, deleted_groups: list[str]) -> None:
-    if missing := with_retries(lambda: permissions.missing_acls(cluster.admin, needs, deleted_groups)):
-        acls = "; ".join(missing)
-        raise Failure(f"not authorized, so nothing was changed: the principal lacks these ACLs: {acls}")
-
-
 def _require_ours(found: Topics, manifest: Manifest | None, cluster: KafkaCluster, reader: Reader) -> None:
     topic_ids = manifest.topic_ids if manifest else {}
     for name, topic in found.items():
@@ -86,12 +93,12 @@ def _require_ours(found: Topics, manifest: Manifest | None, cluster: KafkaCluste
             )
 
 
-def _read_manifest(names: Names, cluster: KafkaCluster, reader: Reader) -> Manifest | None:
-    positions = Positions(names.positions, reader)
+def _read_positions(names: Names, cluster: KafkaCluster, reader: Reader) -> PositionsTopic:
+    positions = PositionsTopic(names, reader)
     with suppress(CorruptState):  # Corrupt state may be the reason for the reset.
         catch_up(positions, cluster)
     reader.stop([positions.partition])
-    return positions.sampler.stored_manifest
+    return positions
 
 
 def _looks_like_ours(topic: Topics, cluster: KafkaCluster, reader: Reader) -> bool:

@@ -110,7 +110,7 @@ def _read(settings: Settings, located: LocatedSampler, selection: Selection) -> 
         if not settings.output_topic and not located.manifest:
             cluster = KafkaCluster(settings.connection)
             known = samplers_among(samplers.topic_names_for_hint(cluster))
-            if settings.name not in known and closest_name(settings.name, known):
+            if located.names.deployment not in known and closest_name(located.names.deployment, known):
                 raise samplers.unknown_sampler(settings.name, cluster) from None
         raise
 

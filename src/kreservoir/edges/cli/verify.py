@@ -1,5 +1,6 @@
 """`kreservoir verify`: recompute the samples from the input, and compare them with the published ones."""
 
+import dataclasses
 import logging
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
@@ -9,12 +10,13 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from kreservoir.core.errors import BadSettings, Failure
+from kreservoir.core.errors import BadSettings, Failure, KreservoirError
 from kreservoir.core.formats.flush import Gap, OffsetRange
 from kreservoir.core.formats.message import format_bytes, stored_gaps, stored_ranges
 from kreservoir.core.records import Partition, by_partition
 from kreservoir.core.sampler import Names
 from kreservoir.core.units import format_time
+from kreservoir.edges.config.deployment import without_file
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.kafka.admin import topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
@@ -23,7 +25,7 @@ from kreservoir.edges.kafka.read_to_end import read_positions, read_ranges
 from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.monitoring.progress import progress_bar
 from kreservoir.edges.service.corrected_readings import explain_difference
-from kreservoir.edges.service.samplers import find_inputs, require_sampler
+from kreservoir.edges.service.samplers import find_inputs, require_samplers
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.store.sqlite import SqliteStoreDirectory, state_directory
 from kreservoir.edges.subscriber.subscriber import read_index
@@ -33,6 +35,7 @@ from kreservoir.edges.text.table import Table, TableColumn, key_label
 from kreservoir.stages.offline.recount import GROUP_BYTES, Mismatch, Recount
 from kreservoir.stages.ports import partitions_of, was_recreated
 from kreservoir.stages.positions import Positions
+from kreservoir.stages.sampler_logs import logging_about
 
 log = logging.getLogger(__name__)
 
@@ -52,15 +55,37 @@ class _PublishedRanges(NamedTuple):
 
 
 def main(settings: Settings) -> int:
-    names, format = settings.names, text_format(settings.format)
-    cluster = KafkaCluster(settings.connection)
-    with_retries(lambda: find_inputs(settings.plan, cluster))
+    format, cluster = text_format(settings.format), KafkaCluster(settings.connection)
+    if not (settings.is_deployment or settings.names.within_deployment):
+        with_retries(lambda: find_inputs(settings.plan, cluster))
+    with cluster.open_reader(settings.names.scan_group) as reader:
+        found = require_samplers(settings.names, cluster, reader)
+    if [each.name for each in found] == [settings.name]:
+        _verify(settings, found[0], cluster, _Printer(format, names_samplers=False))
+        return 0
+
+    in_file, printer, failures = {each.name: each for each in settings.samplers}, _Printer(format), []
+    for positions in found:
+        name = positions.name
+        try:
+            with logging_about(name):
+                _verify(in_file.get(name) or without_file(settings, name), positions, cluster, printer)
+        except KreservoirError as error:
+            failures.append(f"{name}: {str(error).rstrip('.')}.")
+    if failures:
+        raise Failure(f"{len(failures)} of the {len(found)} samplers did not pass:", failures)
+    log.info("the snapshots of all %d samplers equal the input", len(found))
+    return 0
+
+
+def _verify(settings: Settings, positions: Positions, cluster: KafkaCluster, printer: "_Printer") -> None:
+    names, options = settings.names, settings.read_options
+    if (stored := positions.sampler.publishing) and "max_record_bytes" not in settings.origins:
+        options = dataclasses.replace(options, max_record_bytes=stored.max_record_bytes)
     with ExitStack() as stack:
         reader = stack.enter_context(cluster.open_reader(names.scan_group))
-        positions = require_sampler(names, cluster, reader)
-        reader.stop([positions.partition])
         _require_agreement(settings, positions)
-        batch_reader = settings.read_options.batch_reader(positions.policy.definition)
+        batch_reader = options.batch_reader(positions.policy.definition)
 
         directory = stack.enter_context(state_directory(None))
         store = stack.enter_context(closing(SqliteStoreDirectory(directory, "", 1 << 20).open(0, fresh=True)))
@@ -71,20 +96,20 @@ def main(settings: Settings) -> int:
             covered = _add_snapshots(index, recount, positions)
         readable, obstacle = with_retries(lambda: _readable_ranges(covered, positions, cluster))
         _recount_input(reader, readable, recount)
-        obstacle = obstacle or _pending_sweep(positions, read_positions(names.positions, cluster, reader))
+        after = None if obstacle else read_positions(names, cluster, reader)
+        obstacle = obstacle or _pending_sweep(positions, after.sampler(names.sampler) if after else None)
 
         # With an obstacle, a snapshot that matches is still right, but a mismatch proves nothing.
         if obstacle and (count := sum(1 for _ in recount.mismatches())):
             if (matching := covered.snapshots - count) > 0:
                 log.info("%s of the %s snapshots equal the input", f"{matching:,}", f"{covered.snapshots:,}")
             raise Failure(f"{count:,} of the samples cannot be verified: {obstacle}")
-        if not obstacle and (count := _print(recount.mismatches(), format)):
+        if not obstacle and (count := printer.print(names.sampler, recount.mismatches())):
             why = explain_difference(positions.sampler.manifest.version, positions.policy.definition)
             raise Failure(f"{count:,} of the samples differ from the input{why and '. '}{why}")
     log.info("all %s snapshots equal the input", f"{covered.snapshots:,}")
     if "expire" in positions.sampler.facts:
         log.info("keys without a snapshot were taken to have expired")
-    return 0
 
 
 def _require_agreement(settings: Settings, positions: Positions) -> None:
@@ -184,7 +209,12 @@ def _readable_ranges(
 
 def _pending_sweep(before: Positions, after: Positions | None) -> str:
     revision = before.policy.revision
-    if before.offsets.applied_revision() >= revision and after and after.policy.revision == revision:
+    if (
+        before.applied_revision >= revision
+        and after
+        and after.sampler.stored_manifest
+        and after.policy.revision == revision
+    ):
         return ""
     return "an erasure rule or a change of settings is not applied yet. Let a replica run, and try again."
 
@@ -199,20 +229,28 @@ def _recount_input(reader: KafkaReader, readable: dict[Partition, OffsetRange], 
             draw()
 
 
-def _print(mismatches: Iterable[Mismatch], format: str) -> int:
-    """Print the mismatches, and return their number. There may be millions, so they are printed in chunks."""
-    rows = ((*format_bytes(key), window, text) for key, window, text in mismatches)
-    table = Table([TableColumn("key", elastic=True), TableColumn("window"), TableColumn("difference")])
-    count = 0
-    while chunk := list(islice(rows, _ROWS_AT_ONCE)):
-        if format == "table":
-            table.print(
-                [key_label(key, encoding), "" if window is None else format_time(window), text]
-                for key, encoding, window, text in chunk
-            )
-        elif format == "csv" and count:
-            output.write_csv(chunk)  # The header was printed with the first chunk.
-        else:
-            output.print_rows(_COLUMNS, chunk, format)
-        count += len(chunk)
-    return count
+@dataclasses.dataclass
+class _Printer:
+    format: str
+    names_samplers: bool = True
+    """Whether the rows begin with the sampler's name, as they do for a whole deployment."""
+    has_printed: bool = False
+
+    def print(self, sampler: str, mismatches: Iterable[Mismatch]) -> int:
+        """Print the mismatches, and return their number. There may be millions, so this goes in chunks."""
+        title, name = (["sampler"], [sampler]) if self.names_samplers else ([], [])
+        rows = ((*format_bytes(key), window, text) for key, window, text in mismatches)
+        columns = [TableColumn("key", elastic=True), TableColumn("window"), TableColumn("difference")]
+        table, count = Table([*map(TableColumn, title), *columns]), 0
+        while chunk := list(islice(rows, _ROWS_AT_ONCE)):
+            if self.format == "table":
+                table.print(
+                    [*name, key_label(key, encoding), "" if window is None else format_time(window), text]
+                    for key, encoding, window, text in chunk
+                )
+            elif self.format == "csv" and self.has_printed:  # The header came with the first chunk.
+                output.write_csv([(*name, *row) for row in chunk])
+            else:
+                output.print_rows([*title, *_COLUMNS], [(*name, *row) for row in chunk], self.format)
+            count, self.has_printed = count + len(chunk), True
+        return count

@@ -61,7 +61,7 @@ COMMANDS = {
     ),
     "serve": Command(
         "serve a web page and a JSON API over the samples",
-        ("serve -b kafka:9092 --name orders",),
+        ("serve -b kafka:9092 --name orders", "serve -b kafka:9092 --name platform --name orders"),
         _SUBSCRIBER_NEEDS,
         defaults={"listen": WEB_ADDRESS},
     ),
@@ -83,8 +83,9 @@ COMMANDS = {
     ),
     "reset": Command(
         "delete a sampler's internal topics, groups and snapshots; an output topic that only this "
-        "sampler writes to is deleted and created again",
-        ("reset -b kafka:9092 --name orders",),
+        "sampler writes to is deleted and created again; one sampler of a deployment is erased while the "
+        "others run",
+        ("reset -b kafka:9092 --name orders", "reset -b kafka:9092 --name platform/errors"),
     ),
 }
 

@@ -64,6 +64,10 @@ class Flag(Generic[Given, Unset]):
     secret: bool = False
     """The value is never shown. The variable with `_FILE` added may name a file that holds the value."""
 
+    @property
+    def default_value(self) -> Given | Unset:
+        return self.kind.parse(self.kind.default) if self.kind.default else self.kind.unset
+
     def is_accepted_by(self, command: str) -> bool:
         """`verify` and `check` accept every flag of `run`, so that one set of flags serves all three."""
         if command in ("verify", "check") and "run" in self.commands:

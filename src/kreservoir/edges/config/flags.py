@@ -169,7 +169,8 @@ class SamplerFlags(FlagGroup):
 
     name = Flag(
         types.required(types.parsed("NAME", values.sampler_name)),
-        "the sampler's name, which is also the prefix of its topics and groups, and the default seed",
+        "the name of the sampler or deployment, which is the prefix of its topics and groups; "
+        "DEPLOYMENT/SAMPLER names one sampler of a deployment",
         ALL,
     )
     topic = Flag(
@@ -362,7 +363,7 @@ class ProcessFlags(FlagGroup):
         (*SAMPLE, "serve"),
     )
     yes = Option(types.SWITCH, "do not ask for confirmation", ("reset", "forget"), aliases=("-y",))
-    config = Flag(types.path("FILE"), "a TOML file of settings", ALL)
+    config = Flag(types.path("FILE"), "a TOML file of settings, which may have [samplers.NAME] tables", ALL)
     log_level = Flag(
         types.choice("debug", "info", "warning", "error", metavar="LEVEL").with_default("info"),
         "debug, info, warning or error",
@@ -394,6 +395,14 @@ def _declared_in(group: type[FlagGroup]) -> list[AnyFlag]:
 GROUPS = {group.title: _declared_in(group) for group in Flags.__bases__ if issubclass(group, FlagGroup)}
 FLAGS = [flag for group in GROUPS.values() for flag in group]
 SETTINGS = {flag.name: flag for flag in FLAGS if flag.place in ("setting", "variable")}
+
+_OF_SAMPLER = {
+    *(flag.name for group in (SampleFlags, FormatFlags, OutputFlags) for flag in _declared_in(group)),
+    *("topic", "exclude_topic", "start", "redact", "redact_pattern", "keep", "hash", "expire", "top_keys"),
+    *("schema_registry", "schema_registry_auth"),
+} - {"shards", "replication_factor"}
+SAMPLER_SETTINGS = {name: flag for name, flag in SETTINGS.items() if name in _OF_SAMPLER}
+"""The settings that a `[samplers.NAME]` table may have. The others belong to the whole deployment."""
 
 
 def flags_of(command: str) -> dict[str, AnyFlag]:

@@ -1,7 +1,8 @@
 """The settings in force. They are checked against each other, and split into small frozen values."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 from kreservoir.core.errors import BadSettings
@@ -17,7 +18,7 @@ from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.service.lifecycle import HostOptions
 from kreservoir.edges.service.provisioning import TopicOptions
 from kreservoir.edges.service.read_options import ReadOptions
-from kreservoir.stages.plan import MemoryBudget, Plan
+from kreservoir.stages.plan import MemoryBudget, ProcessPlan, SamplerPlan
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +30,33 @@ class Settings(Flags):
         self._values = values
         self.origins = origins
         """The flag, variable or file that gave each setting and each `-X PROP`. Defaults are absent."""
+        self.all_names = [self.name] if self.name else []
+        """Every `--name`. Only `serve` takes several."""
+        self.samplers = [self]
+        """For a deployment's name, the settings of each sampler in its file. Otherwise just these."""
+        self._deployment = self
+
+    def of_sampler(
+        self, name: str, values: Mapping[str, Any], origins: Mapping[str, str | None]
+    ) -> "Settings":
+        """Return these settings under a full name, with other values. An origin of None marks a default."""
+        given = {key: origin for key, origin in {**self.origins, **origins}.items() if origin}
+        sampler = Settings({**self._values, **values, "name": name}, given)
+        sampler._deployment = self
+        return sampler
+
+    def adopt(self, samplers: list["Settings"]) -> None:
+        """Become a deployment's settings. An output topic that no flag gave is only a default."""
+        self.samplers = samplers
+        if self.origins.get("output_topic") != "--output-topic":
+            self._values = {**self._values, "output_topic": None}
 
     @property
+    def is_deployment(self) -> bool:
+        """Whether these are the settings at the top of a file that has `[samplers.NAME]` tables."""
+        return self.samplers != [self]
+
+    @cached_property
     def definition(self) -> Definition:
         windowed = self.window is not None
         has_time = windowed or self.half_life
@@ -60,7 +86,7 @@ class Settings(Flags):
 
     @property
     def names(self) -> Names:
-        return Names(self.name, self.output_topic or f"{self.name}.samples", self.records_topic)
+        return Names.of(self.name, self.output_topic, self.records_topic)
 
     @property
     def connection(self) -> Connection:
@@ -75,23 +101,23 @@ class Settings(Flags):
         return {**registry_properties(self.kafka), **login, "url": self.schema_registry}
 
     @property
-    def plan(self) -> Plan:
-        return Plan(
+    def plan(self) -> SamplerPlan:
+        budget = MemoryBudget.of(self.memory, wanted_message_bytes(self.topic_options.max_record_bytes))
+        samplers = len(self._deployment.samplers)
+        return SamplerPlan(
+            process=ProcessPlan(budget, self.exit_at_end, self.erase_within / 1000, samplers=samplers),
             names=self.names,
             definition=self.definition,
             topics=tuple(self.topic),
             excluded_topics=tuple(self.exclude_topic),
-            budget=MemoryBudget.of(self.memory, wanted_message_bytes(self.max_record_bytes)),
             interval_s=self.interval / 1000,
             idle_timeout_s=None if self.idle_timeout is None else self.idle_timeout / 1000,
-            bounded=self.exit_at_end,
             omit_offsets=self.omit_offsets,
             top_keys=self.top_keys,
             # A bounded run ends with everything published.
             refresh_s=None if self.refresh is None or self.exit_at_end else self.refresh / 1000,
             final_only=self.final_only,
             expire_s=None if self.expire is None else self.expire / 1000,
-            erase_within_s=self.erase_within / 1000,
         )
 
     @property
@@ -100,7 +126,8 @@ class Settings(Flags):
 
     @property
     def topic_options(self) -> TopicOptions:
-        return TopicOptions(self.max_record_bytes, self.replication_factor)
+        largest = max(each.max_record_bytes for each in self._deployment.samplers + self.samplers)
+        return TopicOptions(largest, self.replication_factor)
 
     @property
     def host_options(self) -> HostOptions:
@@ -108,11 +135,22 @@ class Settings(Flags):
 
     def check(self) -> None:
         """Raise `BadSettings` if flags contradict each other, and warn of those that have no effect."""
-        self._check_windows()
-        self._check_publishing()
-        self._check_topics()
-        payload_reader.check_formats(self.definition)
-        validation.check_masks(self.definition, records_topic=self.records_topic is not None)
+        for check in self.checks:
+            check()
+
+    @property
+    def checks(self) -> list[Callable[[], None]]:
+        """The steps of `check`, for a caller that goes on after a fault."""
+        return [
+            self._check_windows,
+            self._check_publishing,
+            self._check_topics,
+            lambda: payload_reader.check_formats(self.definition),
+            lambda: validation.check_masks(self.definition, records_topic=self.records_topic is not None),
+            self._warn_of_unused_flags,
+        ]
+
+    def _warn_of_unused_flags(self) -> None:
         if self.window is None and "grace" in self.origins and self.until is None:
             log.warning("--grace has no effect without --window")
         if self.max_time_ahead is not None and (self.files or not self.definition.time_by):

@@ -19,6 +19,7 @@ from pydantic import Field, PlainValidator, ValidationError, create_model
 from pydantic_settings import BaseSettings, EnvSettingsSource, InitSettingsSource, SettingsConfigDict
 
 from kreservoir.core.errors import BadSettings
+from kreservoir.edges.config import deployment
 from kreservoir.edges.config.commands import COMMANDS
 from kreservoir.edges.config.flag import ENV_PREFIX, AnyFlag
 from kreservoir.edges.config.flags import FLAGS, SETTINGS, flags_of
@@ -27,6 +28,7 @@ from kreservoir.edges.kafka.client_config import java, properties, properties_fi
 from kreservoir.edges.kafka.client_config.properties_file import PropertyEntry
 from kreservoir.edges.text import textfile
 from kreservoir.edges.text.terminal import closest_name, did_you_mean
+from kreservoir.stages.sampler_logs import SamplerFaults
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +47,7 @@ def load(command: str, arguments: Mapping[str, Any]) -> Settings:
     """
     _refuse_mistyped_variables()
     flags = flags_of(command)
-    layers = _Layers(flags, arguments)
+    layers = _Layers(flags, arguments, takes_many_names=command == "serve")
 
     class Stack(BaseSettings):
         model_config = SettingsConfigDict(env_prefix=ENV_PREFIX, env_ignore_empty=True, enable_decoding=False)
@@ -59,11 +61,35 @@ def load(command: str, arguments: Mapping[str, Any]) -> Settings:
     try:
         values = dict(create_model("Values", __base__=Stack, **fields)())
     except ValidationError as error:
-        raise BadSettings("; ".join(_describe_errors(error, flags, layers.origins))) from None
-    _require_flags(command, flags, values)
+        problems = list(_describe_errors(error, flags, layers.origins))
+        layers.faults.messages += problems if layers.tables else ["; ".join(problems)]
+        # The tables are still parsed, so that their faults are reported together with these.
+        values = {name: flag.default_value for name, flag in all_flags.items()}
+        values |= {"name": str(layers.given.get("name", "")), "topic": ["^"] * ("topic" in layers.given)}
+    if not layers.tables:
+        layers.faults.raise_if_any()
+    elif not layers.faults.messages:
+        with layers.faults.noting(""):
+            _require_flags(command, flags, values | {"topic": True})
     settings = Settings(values, layers.origins)
+    settings.all_names = list(dict.fromkeys([*layers.earlier_names, *settings.all_names]))
+    _refuse_full_name(command, settings.name)
+    if layers.tables:
+        tables = deployment.SamplerTables(str(layers.path), layers.tables, layers.masks)
+        return deployment.settings_for(command, settings, tables, layers.faults)
+    _require_flags(command, flags, values)
     settings.check()
     return settings
+
+
+def _refuse_full_name(command: str, name: str) -> None:
+    """Replicas divide the input among them, so one that ran a single sampler would starve the others."""
+    prefix, slash, own_name = name.partition("/")
+    if slash and command in ("run", "demo"):
+        raise BadSettings(
+            f"`{command}` cannot start one sampler of a deployment. `kreservoir run --name {prefix} "
+            f"--config FILE` starts all those in the file, such as [samplers.{own_name}]."
+        )
 
 
 def _field(flag: AnyFlag, default: str | None) -> Any:
@@ -73,12 +99,23 @@ def _field(flag: AnyFlag, default: str | None) -> Any:
 
 
 class _Layers:
-    def __init__(self, flags: Mapping[str, AnyFlag], arguments: Mapping[str, Any]) -> None:
+    def __init__(
+        self, flags: Mapping[str, AnyFlag], arguments: Mapping[str, Any], *, takes_many_names: bool
+    ) -> None:
         self.origins: dict[str, str] = {}
+        self.faults = SamplerFaults()
+        self.earlier_names: list[str] = []
+        """The values of `--name` before the last, for a command that takes several."""
+        self.path: Path | None = None
+        self.tables: dict[str, Any] = {}
+        """The file's `[samplers.NAME]` tables."""
+        self.masks: dict[str, list[Any]] = {}
+        """What each layer gives for each mask setting, the weakest layer first."""
+        self._takes_many_names = takes_many_names
         self._flags = flags
         self._setting_names = {name for name, flag in flags.items() if SETTINGS.get(name) is flag} - {"kafka"}
         self._arguments = arguments
-        self._given: dict[str, Any] = {}
+        self.given: dict[str, Any] = {}
         self._toml_properties: Sequence[PropertyEntry] = ()
 
     def stack(self, model: type[BaseSettings]) -> tuple[InitSettingsSource, ...]:
@@ -89,13 +126,17 @@ class _Layers:
     def _record_origins(self, layer: Iterator[tuple[str, Any, str]]) -> Iterator[tuple[str, Any]]:
         for name, value, origin in layer:
             self.origins.setdefault(name, origin)
-            self._given.setdefault(name, value)
+            self.given.setdefault(name, value)
+            if name in deployment.MASKS:
+                self.masks.setdefault(name, []).insert(0, value)
             yield name, value
 
     def _command_line(self) -> Iterator[tuple[str, Any, str]]:
         for name, value in self._arguments.items():
             flag = self._flags[name]
-            if isinstance(value, list) and not flag.kind.repeatable:
+            if name == "name" and self._takes_many_names and isinstance(value, list):
+                self.earlier_names, value = list(map(_parse_name, value[:-1])), value[-1]
+            elif isinstance(value, list) and not flag.kind.repeatable:
                 _warn_if_repeated("/".join(flag.spellings), len(value))
                 value = value[-1]
             if name != "kafka":
@@ -111,10 +152,12 @@ class _Layers:
                 yield name, found[name], variable
 
     def _file(self) -> Iterator[tuple[str, Any, str]]:
-        if file := self._given.get("config"):
-            path = Path(file).expanduser()
-            for name, value in _read_toml(path).items():
-                if name in self._setting_names:
+        if file := self.given.get("config"):
+            path = self.path = Path(file).expanduser()
+            for name, value in _read_toml(path, self.faults).items():
+                if name == "samplers":
+                    self.tables = value
+                elif name in self._setting_names:
                     yield name, value, str(path)
                 elif name == "kafka" and name in self._flags:
                     self._toml_properties = list(_toml_entries(value, "", str(path)))
@@ -122,7 +165,7 @@ class _Layers:
     def _properties(self) -> Iterator[tuple[str, Any, str]]:
         if "kafka" not in self._flags:
             return
-        file = str(self._given.get("command_config", ""))
+        file = str(self.given.get("command_config", ""))
         entries = _gather_properties(self._toml_properties, file, self._arguments.get("kafka", ()))
         if brokers := entries.pop("bootstrap.servers", None):
             yield "bootstrap_server", brokers.value, brokers.origin
@@ -136,7 +179,14 @@ def _warn_if_repeated(flag: str, times: int) -> None:
         log.warning("%s takes one value but was given %d times, so only the last is used", flag, times)
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def _parse_name(text: str) -> str:
+    try:
+        return str(SETTINGS["name"].kind.parse(text))
+    except ValueError as error:
+        raise BadSettings(f"--name: {error}") from None
+
+
+def _read_toml(path: Path, faults: SamplerFaults) -> dict[str, Any]:
     """The reader in pydantic-settings would refuse a byte order mark or UTF-16, and ignore a mistyped key."""
     # Text copied from a web page often has no-break spaces around its equals signs.
     text = _TOML_KEY.sub(lambda key: key[0].replace("\xa0", " "), _read_file(path, "--config"))
@@ -145,16 +195,21 @@ def _read_toml(path: Path) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = "; a file of client properties goes with -F" * (path.suffix == ".properties")
         raise BadSettings(f"--config: {path} is not valid TOML: {error}{hint}") from None
-    known = [name for name in SETTINGS if name != "config"]
+    known = [name for name in SETTINGS if name != "config"] + ["samplers"]
     found: dict[str, Any] = {}
     for key, value in document.items():
         name = key.lower().replace("-", "_")
         if name not in known:
             hint = did_you_mean(key, known) or "; client properties go under [kafka]" * ("." in key)
-            raise BadSettings(f"--config: {path}: {key!r} is not a setting{hint}")
-        if name in found:
-            raise BadSettings(f"--config: {path}: {name} is set twice")
-        found[name] = value
+            faults.add("", f"--config: {path}: {key!r} is not a setting{hint}")
+        elif name in found:
+            faults.add("", f"--config: {path}: {name} is set twice")
+        elif name == "samplers" and not (value and isinstance(value, dict)):
+            faults.add(
+                "", f"--config: {path}: samplers must hold a table for each sampler, as in [samplers.NAME]"
+            )
+        else:
+            found[name] = value
     return found
 
 

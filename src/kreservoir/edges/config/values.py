@@ -141,7 +141,15 @@ def encoding(name: str) -> str:
 
 
 def sampler_name(name: str) -> str:
-    return _kafka_name(name.strip(), _MAX_NAME_CHARS)
+    """Parse a plain name, or the full name of a deployment's sampler, such as `platform/orders`."""
+    parts = name.strip().split("/")
+    if len(parts) != 2 or not all(parts):
+        return plain_name(name.strip())
+    return "/".join(_kafka_name(part, _MAX_NAME_CHARS) for part in parts)
+
+
+def plain_name(name: str) -> str:
+    return _kafka_name(name, _MAX_NAME_CHARS)
 
 
 def topic_name(name: str) -> str:

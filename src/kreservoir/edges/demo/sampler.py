@@ -15,12 +15,12 @@ from kreservoir.edges.kafka.reader import KafkaReader
 from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.lifecycle import HostOptions
 from kreservoir.edges.service.read_options import ReadOptions
-from kreservoir.edges.service.registration import Registration
+from kreservoir.edges.service.registration import Registration, WantedSampler
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.store.sqlite import state_directory
-from kreservoir.stages.context import ReplicaContext
-from kreservoir.stages.plan import EndOffsets, Plan
-from kreservoir.stages.positions import Positions
+from kreservoir.stages.context import ReplicaContext, SamplerContext
+from kreservoir.stages.plan import EndOffsets, SamplerPlan
+from kreservoir.stages.positions import PositionsTopic
 from kreservoir.stages.stats import Stats
 
 # One shard may get a whole flush: `_FLUSH_BYTES` of candidates, the batch that crossed that limit, and a
@@ -31,13 +31,18 @@ _CACHE_BYTES = 4 << 20
 
 class DemoSampler:
     def __init__(
-        self, plan: Plan, read_options: ReadOptions, host: HostOptions, records: Records, timestamp: int = 0
+        self,
+        plan: SamplerPlan,
+        read_options: ReadOptions,
+        host: HostOptions,
+        records: Records,
+        timestamp: int = 0,
     ) -> None:
         """Start the broker. If the plan is `bounded`, no window closes before the last record."""
         names, (topic,) = plan.names, plan.topics
         flush_bytes = _FLUSH_BYTES - read_options.max_record_bytes * 3 // 8
-        budget = replace(plan.budget, flush_bytes=flush_bytes, cache_bytes=_CACHE_BYTES)
-        self._plan = replace(plan, budget=budget)
+        budget = replace(plan.process.budget, flush_bytes=flush_bytes, cache_bytes=_CACHE_BYTES)
+        self._plan = plan.with_process(budget=budget)
         self._read_options = read_options
         self._host = host
         self._partitions = dict.fromkeys(names.own_topics, plan.definition.shards)
@@ -45,7 +50,8 @@ class DemoSampler:
         self._connection = Connection(broker.start(self._partitions), broker.CLIENT_PROPERTIES)
         self.feed = Feed(self._connection, Partition(topic, 0), records, timestamp)
         self.latest = SnapshotIndex()
-        self.stats = Stats()
+        self._stats = Stats.of([plan])
+        self.stats = self._stats.samplers[names.sampler]
         self.interrupted = Event()
         self.end: int | None = None
         """The total number of records. It is None until the feed has ended or was interrupted."""
@@ -56,15 +62,15 @@ class DemoSampler:
         names, batch_reader = plan.names, self._read_options.batch_reader(plan.definition)
         batch_reader.mask_check.may_refuse = lambda: True  # A demo stores nothing, so it can always stop.
         with ExitStack() as stack:
-            monitor = stack.enter_context(lifecycle.serve_monitoring(self._host, plan, self.stats))
+            monitor = stack.enter_context(lifecycle.serve_monitoring(self._host, plan.process, self._stats))
             cluster = broker.EmbeddedCluster(connection, self._partitions)
             reader = KafkaReader(connection, names.scan_group, buffer_bytes=1 << 20)
-            positions = Positions(names.positions, stack.enter_context(closing(reader)))
-            topics = cluster.describe([*plan.topics, *names.own_topics])
-            Registration(cluster, plan, instance).propose_manifest(positions, "earliest", topics)
-            context = ReplicaContext(
-                plan, positions, batch_reader, self.stats, instance, lifecycle.system_clock()
-            )
+            topic = PositionsTopic(names, stack.enter_context(closing(reader)))
+            registration = Registration(cluster, [WantedSampler(plan, batch_reader)], instance)
+            inputs, own = cluster.describe(plan.topics), cluster.describe(names.own_topics)
+            registration.propose_manifests(topic, [inputs], own)
+            sampler = SamplerContext(plan, topic.sampler(names.sampler), batch_reader, self.stats)
+            context = ReplicaContext([sampler], self._stats, instance, lifecycle.system_clock())
             wrap = FlowControl(names, feed, self.latest).wrap
             directory = stack.enter_context(state_directory(self._host.state_dir))
             replica = stack.enter_context(

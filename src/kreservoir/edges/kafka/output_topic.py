@@ -50,7 +50,7 @@ class OutputTopicReader:
         self._choose = choose
         self._name = names.output
         self._cluster = KafkaCluster(connection)
-        self._reader = KafkaReader(connection, f"{names.sampler or names.output}.subscriber")
+        self._reader = KafkaReader(connection, f"{names.deployment or names.output}.subscriber")
         self._started: set[Partition] = set()
         self._behind: set[Partition] = set()
         self._next_offsets: dict[Partition, int] = {}

@@ -7,9 +7,10 @@ from contextlib import closing
 from kreservoir.core.errors import Failure
 from kreservoir.core.formats.flush import OffsetRange
 from kreservoir.core.records import Batch, Partition
+from kreservoir.core.sampler import Names
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.stages.ports import Cluster, Reader
-from kreservoir.stages.positions import Positions
+from kreservoir.stages.positions import PositionsTopic
 
 STALL_TIMEOUT_S = 60.0
 PREVIEW_S = 10.0
@@ -94,7 +95,7 @@ def preview(
 
 
 def catch_up(
-    positions: Positions, cluster: Cluster, *, stable: bool = False, timeout_s: float | None = None
+    positions: PositionsTopic, cluster: Cluster, *, stable: bool = False, timeout_s: float | None = None
 ) -> None:
     """Read the positions topic to its end. With `stable`, do not wait for an open transaction."""
     partition = positions.partition
@@ -108,11 +109,11 @@ def catch_up(
 
 
 def read_positions(
-    topic: str, cluster: Cluster, reader: Reader, *, stable: bool = False, timeout_s: float | None = None
-) -> Positions | None:
-    """Return the contents of a positions topic, or None if it does not exist or holds no manifest."""
-    if not with_retries(lambda: cluster.describe([topic]), timeout_s):
+    names: Names, cluster: Cluster, reader: Reader, *, stable: bool = False, timeout_s: float | None = None
+) -> PositionsTopic | None:
+    """Return the contents of the positions topic, or None if it does not exist or holds no manifest."""
+    if not with_retries(lambda: cluster.describe([names.positions]), timeout_s):
         return None
-    positions = Positions(topic, reader)
+    positions = PositionsTopic(names, reader)
     catch_up(positions, cluster, stable=stable, timeout_s=timeout_s)
-    return positions if positions.sampler.stored_manifest else None
+    return positions if positions.first_manifest else None

@@ -6,7 +6,7 @@ No partition is ever paused, and the consumer never seeks.
 
 import logging
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from itertools import groupby
 from typing import Any, cast
@@ -252,15 +252,42 @@ class KafkaReader:
 def _runs(messages: list[Any], *, one_topic: bool) -> list[PartitionRun]:
     """Split the messages into runs by partition. A fetch keeps a partition's together, so runs are long."""
     runs, start = [], 0
-    for _, run_messages in groupby(messages, Message.partition if one_topic else _topic_and_partition):
-        stop = start + len(list(run_messages))
-        runs.append(PartitionRun(Partition(*_topic_and_partition(messages[start])), start, stop))
-        start = stop
+    # Grouping twice by the client's own methods is much faster than once by a Python function.
+    for _, same_number in groupby(messages, Message.partition):
+        for _, run_messages in [(None, same_number)] if one_topic else groupby(same_number, Message.topic):
+            stop, first = start + len(list(run_messages)), messages[start]
+            runs.append(PartitionRun(Partition(first.topic(), first.partition()), start, stop))
+            start = stop
     return runs
 
 
-def _topic_and_partition(message: Any) -> tuple[str, int]:
-    return message.topic(), message.partition()
+class OnDemandReader:
+    """A reader that has a client, with its connections and buffers, only while it has partitions to read."""
+
+    def __init__(self, open_reader: Callable[[], KafkaReader]) -> None:
+        self._open_reader = open_reader
+        self._reader: KafkaReader | None = None
+        self._partitions: set[Partition] = set()
+
+    def start(self, offsets: Mapping[Partition, int]) -> None:
+        self._reader = self._reader or self._open_reader()
+        self._reader.start(offsets)
+        self._partitions.update(offsets)
+
+    def stop(self, partitions: Collection[Partition]) -> None:
+        self._partitions.difference_update(partitions)
+        if not self._partitions:
+            self.close()
+        elif self._reader:
+            self._reader.stop(partitions)
+
+    def read(self, limit: int, wait_s: float) -> Batch:
+        return self._reader.read(limit, wait_s) if self._reader else _EMPTY_BATCH
+
+    def close(self) -> None:
+        if reader := self._reader:
+            self._reader = None
+            reader.close()
 
 
 class FetchWait:

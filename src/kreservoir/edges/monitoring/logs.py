@@ -4,11 +4,12 @@ import json
 import logging
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
 from kreservoir.edges.text.terminal import printable
+from kreservoir.stages.sampler_logs import current_sampler
 
 CLIENT_LOGGER = "kreservoir.librdkafka"
 
@@ -42,19 +43,30 @@ def above_live_display() -> Iterator[None]:
             handler.setStream(stream or handler.stream)
 
 
-def log_fatal(message: str) -> None:
+def log_fatal(message: str, details: Sequence[str] = ()) -> None:
     """Say why the command is ending, whether or not logging was ever configured."""
     if sys.stderr.isatty():
-        print(f"kreservoir: {printable(message)}", file=sys.stderr)
+        print(
+            f"kreservoir: {printable(message)}",
+            *(f"  {printable(it)}" for it in details),
+            sep="\n",
+            file=sys.stderr,
+        )
     else:
-        record = logging.LogRecord("kreservoir", logging.ERROR, "", 0, message, None, None)
+        record = logging.LogRecord(
+            "kreservoir", logging.ERROR, "", 0, " ".join([message, *details]), None, None
+        )
         print(JsonFormatter().format(record), file=sys.stderr)
+
+
+def _message(record: logging.LogRecord) -> str:
+    return f"{sampler}: {record.getMessage()}" if (sampler := current_sampler.get()) else record.getMessage()
 
 
 class TextFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         clock = time.strftime("%H:%M:%S", time.localtime(record.created))
-        lines = [f"{clock} {record.levelname.lower():<7} {record.getMessage()}"]
+        lines = [f"{clock} {record.levelname.lower():<7} {_message(record)}"]
         if record.exc_info:
             lines += self.formatException(record.exc_info).split("\n")
         return "\n".join(map(printable, lines))
@@ -66,8 +78,10 @@ class JsonFormatter(logging.Formatter):
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),
             "logger": record.name,
-            "message": record.getMessage(),
+            "message": _message(record),
         }
+        if sampler := current_sampler.get():
+            line["sampler"] = sampler
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
         return json.dumps(line)

@@ -108,7 +108,10 @@ class CatchUpReporter:
         if not stats.scan.ready:
             self._measurements.clear()  # After the rebalance, the lag will be that of other partitions.
             return
-        last = _Measurement(now, sum(stats.lag.values()), stats.total_consumed)
+        running = (
+            each for each in stats.samplers.values() if not each.registry_problem or len(stats.samplers) == 1
+        )
+        last = _Measurement(now, sum(sum(each.lag.values()) for each in running), stats.total_consumed)
         self._measurements.append(last)
         while now - (first := self._measurements[0]).at > _RATE_WINDOW_S:
             self._measurements.popleft()
@@ -128,8 +131,11 @@ class CatchUpReporter:
         if not self._done:
             self._done = True
             self.on_done()
-            paused = sum(self.stats.paused.values())
-            but = f", except for {paused} paused topic{'s' * (paused > 1)}" * bool(paused)
+            samplers = self.stats.samplers.values()
+            paused, kind = sum(sum(each.paused.values()) for each in samplers), "topic"
+            if len(samplers) > 1:
+                paused, kind = sum(each.state == "paused" for each in samplers), "sampler"
+            but = f", except for {paused} paused {kind}{'s' * (paused > 1)}" * bool(paused)
             log.info("caught up%s. %s", but, self.done_message)
 
     def close(self) -> None:

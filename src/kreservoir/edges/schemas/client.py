@@ -7,10 +7,12 @@ It raises `NoSchemaError` if the registry is up but does not give a schema, `Try
 import json
 import re
 import ssl
+import time
 import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
+from threading import Thread
 from typing import Any
 
 from kreservoir.core.errors import BadSettings, Failure, KreservoirError, TryAgain
@@ -21,6 +23,7 @@ from kreservoir.edges.schemas.frames import GlobalId, Schema, SchemaId
 _DEFAULTS: dict[str, object] = {"timeout": 5, "max.retries": 0}
 _NUMERIC = re.compile(r"timeout|max\.retries|retries\..*\.ms|cache\..*")
 _NO_SUCH_ID = 2**31 - 1
+_SLOW_FAILURE_S = 0.25
 _CONTEXT = re.compile(r"(:\.[^:]*:)?(.*)", re.DOTALL)
 _OAUTH_REFUSALS = ("invalid_client", "unauthorized_client", "invalid_grant", "invalid_scope", "access_denied")
 """The OAuth error codes (RFC 6749) that no retry can fix."""
@@ -43,8 +46,15 @@ class UnusableSchemaError(NoSchemaError):
 
 
 class RegistryClient:
-    def __init__(self, config: Mapping[str, str]) -> None:
-        """`config` is for confluent-kafka's `SchemaRegistryClient`. Nothing is fetched yet."""
+    def __init__(self, config: Mapping[str, str], *, probes_in_background: bool = False) -> None:
+        """`config` is for confluent-kafka's `SchemaRegistryClient`. Nothing is fetched yet.
+
+        A request to a silent registry takes seconds to fail. With `probes_in_background`, another thread then
+        repeats it, and until that gets an answer, all calls fail at once and hold up no other sampler.
+        """
+        self._probes_in_background = probes_in_background
+        self._outage: tuple[str, Callable[[], Any]] | None = None
+        self._probe: Thread | None = None
         self._config = config
         self._client = _client(config)
         url = apicurio.own_api(config["url"])
@@ -239,6 +249,31 @@ class RegistryClient:
         return found
 
     def _call(self, request: Callable[[], Any]) -> Any:
+        if outage := self._outage:
+            if not (self._probe and self._probe.is_alive()):
+                self._probe = Thread(target=self._try_again, args=(outage[1],), name="registry", daemon=True)
+                self._probe.start()
+            raise TryAgain(outage[0])
+        started = time.monotonic()
+        try:
+            return self._translating(request)
+        except TryAgain as error:
+            if self._probes_in_background and time.monotonic() - started > _SLOW_FAILURE_S:
+                self._outage = str(error), request
+            raise
+
+    def _try_again(self, request: Callable[[], Any]) -> None:
+        started = time.monotonic()
+        try:
+            self._translating(request)
+        except TryAgain:
+            if time.monotonic() - started > _SLOW_FAILURE_S:
+                return
+        except (NoSchemaError, Failure):
+            pass
+        self._outage = None
+
+    def _translating(self, request: Callable[[], Any]) -> Any:
         self._token_status = None
         try:
             return request()

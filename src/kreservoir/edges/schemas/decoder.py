@@ -22,15 +22,28 @@ log = logging.getLogger(__name__)
 
 _NO_CONTEXT = PayloadContext()
 
+SharedClients = dict[frozenset[tuple[str, str]], RegistryClient]
+"""The samplers of a deployment share one client, and its connection, for each configuration."""
+
 
 class RegistryDecoder:
     """The `SchemaDecoder` for a registry. It fetches each schema once for each topic."""
 
-    def __init__(self, config: Mapping[str, str], now: Callable[[], float] = time.monotonic) -> None:
+    def __init__(
+        self,
+        config: Mapping[str, str],
+        now: Callable[[], float] = time.monotonic,
+        shared_clients: SharedClients | None = None,
+    ) -> None:
         """Apart from `ACCEPT_PROPERTY`, `config` is for confluent-kafka's client. Nothing is fetched yet."""
         config = dict(config)
         self._accepted = parse_accepted(config.pop(ACCEPT_PROPERTY, ""))
-        self._client = RegistryClient(config)
+        if shared_clients is None:
+            self._client = RegistryClient(config)
+        else:
+            settings = frozenset(config.items())
+            self._client = shared_clients.get(settings) or RegistryClient(config, probes_in_background=True)
+            shared_clients[settings] = self._client
         self._readers = SchemaReaders(self._client)
         self._triage = Triage(self._client, self._readers, self._accepted, now)
         self._keys = AmbiguousKeys(self._client, self._readers, self._triage, self._report, now)

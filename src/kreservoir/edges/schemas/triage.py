@@ -35,7 +35,7 @@ _MANY = 3
 
 _HOLD_S = 5.0
 _BETWEEN_HOLDS_S = 600.0
-"""A hold delays every topic, so a steady trickle of bad records gets one only this often."""
+"""A hold delays all of a sampler's topics, so a steady trickle of bad records gets one only this often."""
 _MAX_WITNESSES = 3
 _ACCEPTED = re.compile(r"[\w.-]+-(key|value)(:[0-9a-f-]+)?", re.ASCII)
 

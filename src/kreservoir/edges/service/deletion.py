@@ -30,20 +30,25 @@ _KEY_OVERHEAD_BYTES = 250
 
 class SnapshotDeletion:
     def __init__(self, cluster: KafkaCluster, reader: Reader, names: Names) -> None:
-        """Read `names.output`, which need not exist, to see whose snapshots it holds. Nothing changes yet."""
+        """Read `names.output`, which need not exist, to see whose snapshots it holds. Nothing changes yet.
+
+        A deployment's name stands for all its samplers. For just one of them the topic always stays, since
+        the others may be about to write to it.
+        """
         self.topic = names.output
         self._cluster = cluster
         self._reader = reader
         self._names = names
-        self._prefix = key_prefix(names.sampler)
+        self._prefix = key_prefix(names.sampler), key_prefix(f"{names.sampler}/").removesuffix(b'","key":')
         self._ranges = self._log_ranges()
-        roll_key = segments.segment_roll_key(names.sampler)
         self.has_snapshots = False
-        self.owns_topic = True
+        self.owns_topic = not names.within_deployment
         with closing(self._messages(self._ranges)) as messages:
             for _, key, _ in messages:
                 ours = key.startswith(self._prefix)
-                self.has_snapshots |= ours and key != roll_key  # Even a tombstone carries a key.
+                self.has_snapshots |= ours and not key.endswith(
+                    segments.ROLL_KEY_END
+                )  # A tombstone has a key too.
                 self.owns_topic &= ours
                 if self.has_snapshots and not self.owns_topic:
                     break

@@ -6,15 +6,16 @@ and the reported bound would hold for only part of the time.
 
 import logging
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from threading import Event, Thread
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, suppress
 
 from kreservoir.core.errors import BadSettings, Failure, KreservoirError, TryAgain
 from kreservoir.edges.kafka.admin import segments, topics
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.admin.erasure_bound import ErasureBound, bound_of
-from kreservoir.stages.plan import Plan
+from kreservoir.edges.service.background import repeating
+from kreservoir.edges.service.provisioning import Provisioned
+from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.ports import Now
 from kreservoir.stages.stats import Stats
 
@@ -28,44 +29,53 @@ _CHANGED_BY_OTHERS = (
 )
 
 
-def observe_bound(plan: Plan, cluster: KafkaCluster) -> ErasureBound:
+def observe_bound(plan: SamplerPlan, cluster: KafkaCluster) -> ErasureBound:
     """Read the topics' settings, and try DeleteRecords. Raise `TryAgain` if the brokers do not answer."""
     names = plan.names
     try:
         configs = topics.configs(cluster, [*names.internal_topics, names.output])
         refusal = topics.deletion_refusal(cluster, names.shuffle)
     except Failure as failure:
-        return ErasureBound(math.inf, plan.erase_within_s, (str(failure).rstrip("."),))
-    return bound_of(configs, names, plan.erase_within_s, refusal.reason if refusal else "")
+        return ErasureBound(math.inf, plan.process.erase_within_s, (str(failure).rstrip("."),))
+    return bound_of(configs, names, plan.process.erase_within_s, refusal.reason if refusal else "")
 
 
 class ErasureWatch:
     def __init__(
-        self, plan: Plan, cluster: KafkaCluster, stats: Stats, now: Now, bound: ErasureBound
+        self, prepared: Sequence[Provisioned], cluster: KafkaCluster, stats: Stats, now: Now
     ) -> None:
-        """`bound` is the one that held when the topics were set up."""
-        self.check_s = min(_CHECK_S, plan.heartbeat_s / _CHECKS_PER_APPEND)
-        self._plan = plan
+        """`prepared` has an entry for each output topic that has been set up, and may gain more."""
+        self._plan = prepared[0].plan
+        self.check_s = min(_CHECK_S, self._plan.process.heartbeat_s / _CHECKS_PER_APPEND)
+        self._prepared = prepared
         self._cluster = cluster
         self._stats = stats
         self._now = now
-        self._is_failing = False
-        self._report(bound)
+        self._failing: set[str] = set()
+        self._report(_longest(each.bound for each in prepared))
 
     def check(self) -> None:
-        """The output topic's timestamps say which segments are due, so replicas need not agree on that."""
-        plan, cluster = self._plan, self._cluster
-        with suppress(TryAgain):  # The last bound stands until the brokers answer.
-            if (bound := observe_bound(plan, cluster)) != self._bound:
-                self._report(bound, _CHANGED_BY_OTHERS if bound.is_too_long else "")
+        plans = [each.plan for each in self._prepared]
+        bounds = []
+        for plan in plans:
+            with suppress(TryAgain):  # The last bound stands until the brokers answer, or the topic exists.
+                bounds.append(observe_bound(plan, self._cluster))
+        if bounds and (bound := _longest(bounds)) != self._bound:
+            self._report(bound, _CHANGED_BY_OTHERS if bound.is_too_long else "")
         self._check_cleanup_policies()
+        for plan in plans:
+            self._roll_segments(plan)
+
+    def _roll_segments(self, plan: SamplerPlan) -> None:
+        """The output topic's timestamps say which segments are due, so replicas need not agree on that."""
+        quiet_s = plan.process.heartbeat_s - self.check_s
         try:
-            segments.roll_quiet_partitions(plan, cluster, plan.heartbeat_s - self.check_s, self._now())
-            self._is_failing = False
+            segments.roll_quiet_partitions(plan, self._cluster, quiet_s, self._now())
+            self._failing.discard(plan.names.output)
         except KreservoirError as error:
-            if not self._is_failing:
+            if plan.names.output not in self._failing:
                 log.warning("old snapshots may outlast --erase-within, as %s", error)
-            self._is_failing = True
+            self._failing.add(plan.names.output)
 
     def _check_cleanup_policies(self) -> None:
         """This is logged at every check, because retention will delete the state unless someone acts."""
@@ -77,24 +87,13 @@ class ErasureWatch:
         except KreservoirError:
             pass  # The erasure bound reports settings that cannot be read.
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        """Check on a background thread, since an admin request can take many seconds."""
-        stopping = Event()
-
-        def keep_checking() -> None:
-            self.check()
-            while not stopping.wait(self.check_s):
-                self.check()
-
-        thread = Thread(target=keep_checking, name="erasure watch", daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            stopping.set()
-            thread.join(timeout=2)
+    def running(self) -> AbstractContextManager[None]:
+        return repeating("erasure watch", self.check, self.check_s)
 
     def _report(self, bound: ErasureBound, advice: str = "") -> None:
         self._bound, self._stats.erasure_bound_s = bound, bound.seconds
         log.log(logging.WARNING if bound.is_too_long else logging.INFO, "%s", f"{bound} {advice}".strip())
+
+
+def _longest(bounds: Iterable[ErasureBound]) -> ErasureBound:
+    return max(bounds, key=lambda bound: bound.seconds)

@@ -15,7 +15,7 @@ import numpy as np
 from kreservoir.core.columns import Floats
 from kreservoir.core.records import Batch, Partition
 from kreservoir.edges.kafka.read_to_end import Ranges, preview
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.ports import Reader
 from kreservoir.stages.reading.batch_reader import BatchReader
 
@@ -135,7 +135,7 @@ class Forecast(NamedTuple):
     """The bytes written to the topics, before replication. Both are None if the input's rate is unknown."""
 
 
-def forecast(count: KeyCount, plan: Plan, memory_bytes: int, period_s: float = DAY_S) -> Forecast:
+def forecast(count: KeyCount, plan: SamplerPlan, memory_bytes: int, period_s: float = DAY_S) -> Forecast:
     """Forecast a sampler's resource use over `period_s`, starting once it has caught up with the input."""
     size, windows = plan.definition.size, plan.definition.windows
     keys, shares = _frequency_classes(count)

@@ -6,22 +6,23 @@ import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from threading import Event
 
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.member import KafkaMember
 from kreservoir.edges.kafka.producer import TransactionalProducer
-from kreservoir.edges.kafka.reader import KafkaReader
+from kreservoir.edges.kafka.reader import KafkaReader, OnDemandReader
 from kreservoir.edges.kafka.writer import KafkaWriter
 from kreservoir.edges.monitoring.http import Monitor, serve
 from kreservoir.edges.monitoring.metrics import ReplicaMetrics
 from kreservoir.edges.store.sqlite import SqliteStoreDirectory
 from kreservoir.stages.clock import Clock
 from kreservoir.stages.context import ReplicaContext
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import ProcessPlan
 from kreservoir.stages.replica import Replica
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.stats import StageStats, Stats
@@ -46,9 +47,9 @@ def system_clock() -> Clock:
     return Clock(time.time, time.monotonic)
 
 
-def serve_monitoring(host: HostOptions, plan: Plan, stats: Stats) -> AbstractContextManager[Monitor]:
+def serve_monitoring(host: HostOptions, plan: ProcessPlan, stats: Stats) -> AbstractContextManager[Monitor]:
     """Serve metrics and health checks. If another replica has the default port, that is only a warning."""
-    metrics = ReplicaMetrics(stats, plan.interval_s, host.memory_bytes, plan.erase_within_s)
+    metrics = ReplicaMetrics(stats, host.memory_bytes, plan.erase_within_s)
     return serve(host.listen, metrics, required=host.must_listen)
 
 
@@ -65,28 +66,33 @@ def open_replica(
 
     `tick` is called while a write waits for the brokers. `wrap` may replace the clients.
     """
-    plan, names, stats = context.plan, context.plan.names, context.stats
-    manifest = context.positions.sampler.manifest
+    plan, names, stats = context.plan, context.names, context.stats
+    manifest = context.positions.first_manifest or context.samplers[0].positions.sampler.manifest
+
+    def open_reader(group: str) -> KafkaReader:
+        return KafkaReader(cluster.connection, group, buffer_bytes=host.memory_bytes // 64)
 
     def clients(group: str, stage_stats: StageStats) -> Clients:
         member = KafkaMember(cluster.connection, group)
-        reader = KafkaReader(cluster.connection, group, buffer_bytes=host.memory_bytes // 64)
+        reader = open_reader(group)
         writer = KafkaWriter(member, producer, stage_stats, stats.written_bytes, context.clock, tick)
         for close in (member.leave, reader.close, writer.close):
             stack.callback(closing_pool.submit, close)
         return Clients(cluster, member, reader, writer, context.clock.now)
 
-    stats.mask_misses, stats.limits = context.batch_reader.mask_check.misses, context.batch_reader.limits
-    stats.written_bytes.update(dict.fromkeys(names.own_topics, 0))
+    stats.written_bytes.update(
+        {topic: 0 for each in context.samplers for topic in each.plan.names.own_topics}
+    )
     with ExitStack() as stack:
         # The six clients close in parallel, because each one waits for its own last request.
         closing_pool = stack.enter_context(ThreadPoolExecutor(6))
         owner = f"{manifest.topic_ids[names.state]}/{manifest.generation}"
-        stores = SqliteStoreDirectory(directory, owner, host.memory_bytes // 32 // plan.definition.shards)
+        stores = SqliteStoreDirectory(directory, owner, host.memory_bytes // 32 // context.shards)
         transactional_id = f"{names.scan_group}-{context.instance}"
         producer = TransactionalProducer(cluster.connection, transactional_id, plan.budget.message_bytes)
         scan, merge = wrap(clients(names.scan_group, stats.scan), clients(names.merge_group, stats.merge))
-        yield Replica(context, scan, merge, stores)
+        backlog_reader = stack.enter_context(closing(OnDemandReader(partial(open_reader, names.scan_group))))
+        yield Replica(context, scan, merge, backlog_reader, stores)
 
 
 def run_replica(

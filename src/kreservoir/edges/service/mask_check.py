@@ -23,7 +23,13 @@ class MaskCheckResult(NamedTuple):
 
 
 def check_masks_on_input(
-    reader: Reader, logs: Ranges, batch_reader: BatchReader, *, latest: bool, new: bool
+    reader: Reader,
+    logs: Ranges,
+    batch_reader: BatchReader,
+    *,
+    latest: bool,
+    new: bool,
+    retry_s: float | None = None,
 ) -> MaskCheckResult:
     """Try the masks. A mistyped path raises `BadSettings` if the sampler is `new`, and otherwise warns.
 
@@ -37,7 +43,7 @@ def check_masks_on_input(
         before = check.may_refuse, check.warn
         check.may_refuse, check.warn = lambda: new, warnings.append
         try:
-            with_retries(lambda: batch_reader.check_masks(first))
+            with_retries(lambda: batch_reader.check_masks(first), retry_s)
             check.finish()
         finally:
             check.may_refuse, check.warn = before

@@ -16,7 +16,7 @@ from kreservoir.edges.kafka.admin.topics import TopicSpec
 from kreservoir.edges.kafka.errors import with_retries
 from kreservoir.edges.service import topic_settings
 from kreservoir.edges.service.topic_settings import Configs
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.ports import Cluster, Topics
 from kreservoir.stages.scan.topic_patterns import resolve_topics
 
@@ -29,20 +29,28 @@ class TopicOptions:
 
 class Provisioned(NamedTuple):
     found: Topics
-    plan: Plan
+    plan: SamplerPlan
     """The plan, adjusted to the topics' message size and retention."""
     bound: ErasureBound
     """The erasure bound. With `validate_only`, it is the one to expect once the changes are made."""
     warnings: list[str]
+    output_config: TopicConfig
 
 
-def missing_topic_specs(plan: Plan, options: TopicOptions, existing: Collection[str]) -> dict[str, TopicSpec]:
+def missing_topic_specs(
+    plan: SamplerPlan, options: TopicOptions, existing: Collection[str]
+) -> dict[str, TopicSpec]:
     wanted = topics.topic_specs(plan, options.max_record_bytes, options.replication_factor)
     return {name: spec for name, spec in wanted.items() if name not in existing}
 
 
 def provision(
-    cluster: KafkaCluster, plan: Plan, options: TopicOptions, found: Topics, *, validate_only: bool = False
+    cluster: KafkaCluster,
+    plan: SamplerPlan,
+    options: TopicOptions,
+    found: Topics,
+    *,
+    validate_only: bool = False,
 ) -> Provisioned:
     """Create the topics that were not `found`, and apply the erasure limits. Return any warnings too."""
     names = plan.names
@@ -56,7 +64,7 @@ def provision(
 
     refusal = topics.deletion_refusal(cluster, names.shuffle) if names.shuffle in configs else None
     expire_shuffle = refusal is not None and refusal.is_unsupported
-    limits = erasure_bound.erasure_limits(names, plan.erase_within_s, expire_shuffle=expire_shuffle)
+    limits = erasure_bound.erasure_limits(names, plan.process.erase_within_s, expire_shuffle=expire_shuffle)
     # The limits of an existing topic are tried again below, so drop their rejections from its creation.
     rejected = [
         it for it in rejected if it.topic not in configs or it.setting not in limits.get(it.topic, ())
@@ -81,7 +89,9 @@ def provision(
         for name, spec in missing.items():
             wanted = {**spec.required_config, **spec.optional_config}
             expected[name] = topic_settings.expected_config(name, defaults, wanted, rejected)
-    bound = erasure_bound.bound_of(expected, names, plan.erase_within_s, refusal.reason if refusal else "")
+    bound = erasure_bound.bound_of(
+        expected, names, plan.process.erase_within_s, refusal.reason if refusal else ""
+    )
     # A rejected setting deserves a warning only if it costs this sampler something.
     rejected = [it for it in rejected if bound.is_too_long or it.setting not in limits.get(it.topic, ())]
     rejected = [it for it in rejected if plan.expire_s or it.setting not in topics.BROKER_TIME]
@@ -90,11 +100,12 @@ def provision(
     warnings += _check_existing_replicas(cluster, configs)
     warnings += _short_retention(plan, configs.get(names.output, {}))
     warnings += (expiry := list(_shuffle_expiry(plan, configs.get(names.shuffle, {}), expire_shuffle)))
-    budget = replace(plan.budget, message_bytes=message_bytes)
-    return Provisioned(found, replace(plan, budget=budget, shuffle_expires=bool(expiry)), bound, warnings)
+    budget = replace(plan.process.budget, message_bytes=message_bytes)
+    plan = plan.with_process(budget=budget, shuffle_expires=bool(expiry))
+    return Provisioned(found, plan, bound, warnings, expected.get(names.output, {}))
 
 
-def _reported_defaults(cluster: KafkaCluster, plan: Plan, configs: Configs) -> TopicConfig:
+def _reported_defaults(cluster: KafkaCluster, plan: SamplerPlan, configs: Configs) -> TopicConfig:
     """Return the defaults to expect of a new topic. Any other topic shows which settings the brokers have."""
     if not configs:
         with suppress(KreservoirError):
@@ -103,7 +114,7 @@ def _reported_defaults(cluster: KafkaCluster, plan: Plan, configs: Configs) -> T
     return {setting: KAFKA_DEFAULTS.get(setting, value) for setting, value in reported.items()}
 
 
-def _shuffle_expiry(plan: Plan, config: TopicConfig, lacks_delete_records: bool) -> Iterator[str]:
+def _shuffle_expiry(plan: SamplerPlan, config: TopicConfig, lacks_delete_records: bool) -> Iterator[str]:
     retention_ms = erasure_bound.duration_ms(config, "retention.ms")
     risk = "If it deletes counts that are not merged yet, as after a crash and a long outage, they are lost"
     if lacks_delete_records and math.isfinite(retention_ms):
@@ -154,7 +165,7 @@ def _min_insync(config: Mapping[str, str]) -> int:
     return int(config.get("min.insync.replicas") or 1)
 
 
-def _short_retention(plan: Plan, config: Mapping[str, str]) -> Iterator[str]:
+def _short_retention(plan: SamplerPlan, config: Mapping[str, str]) -> Iterator[str]:
     window_ms, retention_ms = plan.definition.window_ms, int(config.get("retention.ms") or -1)
     if window_ms and "delete" in config.get("cleanup.policy", "") and 0 <= retention_ms < window_ms:
         yield (

@@ -48,7 +48,7 @@ def apply_limits(
         if name == names.output and not erasure_bound.is_compacted(config):
             continue
         changes = erasure_bound.settings_to_lower(limits.get(name, {}), config)
-        if name == names.output and name != f"{names.sampler}.samples":
+        if name == names.output and name != names.default_output:
             for setting in erasure_bound.CONSUMER_SETTINGS:
                 if setting in changes:
                     rejected.append(RejectedSetting(name, setting, changes.pop(setting), _SHARED_REASON))

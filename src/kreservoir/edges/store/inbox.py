@@ -16,6 +16,8 @@ _ENTRY = struct.Struct("4q")
 """The flush's offset, its first open window, the length of the tallies, and the previous entry's position."""
 _NO_ENTRY = -1
 _SEGMENT_BYTES = 256 << 20
+_MAX_SEALED_SEGMENTS = 8
+"""A sampler with a long interval keeps many segments alive, and each is an open file. So there is a limit."""
 
 
 class _Segment:
@@ -71,7 +73,8 @@ class Inbox:
         if not buckets:
             return
         last = self._segments[-1] if self._segments else None
-        if last is None or last.sealed or last.size_bytes >= self._segment_bytes:
+        may_add = len(self._segments) < _MAX_SEALED_SEGMENTS
+        if last is None or (last.sealed and may_add) or last.size_bytes >= self._segment_bytes:
             self._segments.append(_Segment(self._directory, offset))
         self._segments[-1].append(offset, first_open_window, buckets)
 
@@ -81,8 +84,9 @@ class Inbox:
         for segment in reversed(self._segments):
             if segment.first_offset <= last_flush_offset:
                 entries += segment.take(bucket, after, last_flush_offset)
-        while self._segments and not self._segments[0].waiting:
-            self._segments.pop(0).close()
+        for segment in [each for each in self._segments if not each.waiting]:
+            self._segments.remove(segment)
+            segment.close()
         return entries[::-1]
 
     def close(self) -> None:

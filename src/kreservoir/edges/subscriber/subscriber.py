@@ -20,10 +20,11 @@ from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import RETRY_TIMEOUT_S
 from kreservoir.edges.kafka.output_topic import OutputMessage, OutputTopicReader, partition_of
 from kreservoir.edges.kafka.read_to_end import Stalled, read_positions
+from kreservoir.edges.kafka.sampler_names import needs_sampler_name, samplers_named
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.subscriber.similar_keys import SimilarKeys
 from kreservoir.edges.text.terminal import did_you_mean, some_names
-from kreservoir.stages.positions import Manifest
+from kreservoir.stages.positions import Manifest, Positions
 
 log = logging.getLogger(__name__)
 
@@ -53,27 +54,45 @@ def locate(connection: Connection, sampler: str, output_topic: str | None) -> Na
 
 def locate_with_manifest(connection: Connection, sampler: str, output_topic: str | None) -> LocatedSampler:
     """Like `locate`, but also try to read the manifest when `output_topic` is given."""
-    manifest = _manifest(connection, sampler, required=not output_topic) if sampler else None
-    names = Names(sampler, output_topic or (manifest.output_topic if manifest else f"{sampler}.samples"))
-    return LocatedSampler(names, manifest)
+    found = _stored_samplers(connection, sampler, required=not output_topic)
+    if found is None:
+        return LocatedSampler(Names.of(sampler, output_topic), None)
+    if [each.name for each in found] != [sampler]:
+        raise needs_sampler_name(sampler, found)
+    return _located(found[0], output_topic)
 
 
-def _manifest(connection: Connection, sampler: str, *, required: bool) -> Manifest | None:
-    topic = Names(sampler, "").positions
-    cluster = KafkaCluster(connection)
+def locate_all(connection: Connection, name: str, output_topic: str | None) -> list[LocatedSampler]:
+    """Like `locate_with_manifest`, but a deployment's name gives all its samplers, if they can be read."""
+    found = _stored_samplers(connection, name, required=not output_topic)
+    if found is None:
+        return [LocatedSampler(Names.of(name, output_topic), None)]
+    return [_located(each, output_topic) for each in found]
+
+
+def _located(positions: Positions, output_topic: str | None) -> LocatedSampler:
+    manifest = positions.sampler.manifest
+    return LocatedSampler(Names(positions.name, output_topic or manifest.output_topic), manifest)
+
+
+def _stored_samplers(connection: Connection, name: str, *, required: bool) -> list[Positions] | None:
+    """Return the samplers that the name means, or None if their positions topic does not tell."""
+    if not name:
+        return None
+    names, cluster = Names.of(name), KafkaCluster(connection)
     try:
-        with cluster.open_reader(f"{sampler}.subscriber") as reader:
+        with cluster.open_reader(f"{names.deployment}.subscriber") as reader:
             timeout_s = RETRY_TIMEOUT_S if required else _OPTIONAL_TIMEOUT_S
-            positions = read_positions(topic, cluster, reader, stable=True, timeout_s=timeout_s)
+            topic = read_positions(names, cluster, reader, stable=True, timeout_s=timeout_s)
     except (TryAgain, Failure) as error:
         if required and isinstance(error, TryAgain | Stalled):
             raise Failure(
-                f"{topic}, which names the output topic, cannot be read. "
+                f"{names.positions}, which names the output topic, cannot be read. "
                 "Check that its leader is up, or give --output-topic."
             ) from None
-        log.debug("continuing without the manifest of %s: %s", sampler, error)
+        log.debug("continuing without the manifest of %s: %s", name, error)
         return None
-    return positions.sampler.manifest if positions else None
+    return samplers_named(name, topic) if topic else None
 
 
 def latest(
@@ -86,6 +105,7 @@ def latest(
 ) -> list[Snapshot]:
     """Return the current snapshot of each of a sampler's reservoirs, sorted by key and window.
 
+    `name` is the sampler's full name, such as `platform/orders` for one of a deployment.
     `keys` limits the result to those keys, and `config` holds librdkafka properties such as credentials.
     Raises `Failure` if the brokers or the topic cannot be read.
     """

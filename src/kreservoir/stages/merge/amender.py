@@ -30,7 +30,7 @@ from kreservoir.core.snapshot.snapshot import NotASnapshot, Snapshot
 from kreservoir.stages.merge.compiled_policy import CompiledPolicy
 from kreservoir.stages.merge.output_router import moved_tombstone
 from kreservoir.stages.merge.reservoirs import WriteChunk
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.ports import partitions_of
 from kreservoir.stages.stage import Clients
 
@@ -47,7 +47,7 @@ class _Pass(NamedTuple):
 class FinalSnapshotAmender:
     def __init__(
         self,
-        plan: Plan,
+        plan: SamplerPlan,
         clients: Clients,
         generation: int,
         policies: Mapping[int, CompiledPolicy],

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from kreservoir.core.formats.snapshot_encoder import SnapshotEncoder
 from kreservoir.core.privacy.redactor import Redactor
-from kreservoir.stages.context import ReplicaContext
+from kreservoir.stages.context import SamplerContext
 from kreservoir.stages.policy import Policy
 
 
@@ -30,9 +30,9 @@ class CompiledPolicy:
 
 
 class CompiledPolicyCache:
-    """A replica's shards share one cache, since a thousand erasure rules take a moment to compile."""
+    """A sampler's shards share one cache, since a thousand erasure rules take a moment to compile."""
 
-    def __init__(self, context: ReplicaContext) -> None:
+    def __init__(self, context: SamplerContext) -> None:
         self._context = context
         self._policy: Policy | None = None
         self._compiled: dict[int, CompiledPolicy] = {}
@@ -57,7 +57,7 @@ class CompiledPolicyCache:
             definition,
             manifest.generation,
             omit_offsets=plan.omit_offsets,
-            message_bytes=plan.budget.message_bytes,
+            message_bytes=plan.process.budget.message_bytes,
             limits=self._context.stats.limits,
         )
         redactor, cancelled_rules = (

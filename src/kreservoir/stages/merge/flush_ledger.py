@@ -1,4 +1,4 @@
-"""Keeps track of the flushes in one shard's partition of the shuffle topic.
+"""Keeps track of one sampler's flushes in one shard's partition of the shuffle topic.
 
 A flush is a scanner's counts and candidates for a range of input offsets, split into fragments that each fit
 in a Kafka message. The ledger reassembles the fragments, and works out a `ShuffleProgress` from the flushes:
@@ -53,7 +53,17 @@ class FlushLedger:
         self._windows = windows
         self._incomplete: dict[bytes, _IncompleteFlush] = {}
         self.progress = replace(progress, closings=(), min_flush_revision=None)
-        self.next_offset = progress.resume_offset
+        self._unsealed_from: int | None = None
+
+    @property
+    def first_needed_offset(self) -> int | None:
+        """The offset of the first fragment of any flush that is incomplete or not yet sealed."""
+        offsets = [self._unsealed_from, *(each.first_offset for each in self._incomplete.values())]
+        return min((offset for offset in offsets if offset is not None), default=None)
+
+    @property
+    def has_unsealed_flushes(self) -> bool:
+        return self._unsealed_from is not None
 
     def assemble(self, offset: int, flush_id: bytes, fragment: bytes) -> Flush | None:
         """Return the flush that this fragment completes, or None if it is incomplete or already merged.
@@ -66,11 +76,14 @@ class FlushLedger:
         pieces.append(piece)
         if index < count - 1:
             return None
-        del self._incomplete[flush_id]
+        first_offset = self._incomplete.pop(flush_id).first_offset
         if offset <= self.progress.last_flush_offset:
             return None
         if len(pieces) != count:
             raise CorruptState(f"part of the flush that ends at {where} is missing")
+        self._unsealed_from = min(
+            first_offset, offset if self._unsealed_from is None else self._unsealed_from
+        )
         return decode_flush(b"".join(pieces))
 
     def apply(self, offset: int, flush: Flush) -> None:
@@ -90,10 +103,9 @@ class FlushLedger:
                 progress = replace(progress, closings=(*progress.closings, closing))
         self.progress = replace(progress, first_open_window=first_open_window)
 
-    def seal(self, next_offset: int) -> ShuffleProgress:
-        """Return the progress up to `next_offset` for merge to publish, and start a new list of closings."""
-        resume = min((each.first_offset for each in self._incomplete.values()), default=next_offset)
-        sealed = replace(self.progress, resume_offset=resume)
+    def seal(self) -> ShuffleProgress:
+        """Return the progress so far for merge to publish, and start a new list of closings."""
+        sealed, self._unsealed_from = self.progress, None
         self.progress = replace(sealed, closings=(), min_flush_revision=None)
         return sealed
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from kreservoir.core.formats.state import MIN_TIME_MS, MaintenanceState, ShuffleProgress
 from kreservoir.core.records import Partition
 from kreservoir.stages.merge.compiled_policy import CompiledPolicy, CompiledPolicyCache
-from kreservoir.stages.plan import DISPLACED_SHARE, Plan
+from kreservoir.stages.plan import DISPLACED_SHARE, SamplerPlan
 from kreservoir.stages.ports import Now
 
 _EXPIRY_SLACK = 0.1
@@ -34,7 +34,9 @@ class SweepTasks(NamedTuple):
 
 
 class Maintenance:
-    def __init__(self, plan: Plan, state: MaintenanceState, policies: CompiledPolicyCache, now: Now) -> None:
+    def __init__(
+        self, plan: SamplerPlan, state: MaintenanceState, policies: CompiledPolicyCache, now: Now
+    ) -> None:
         self.state = state
         self._plan = plan
         self._policies = policies
@@ -79,7 +81,9 @@ class Maintenance:
             apply_policy=state.swept_revision < revision,
             expire_keys=cutoff_ms is not None and cutoff_ms >= state.next_expiry_cutoff_ms,
             publish_pending=not plan.final_only and has_waited(state.pending_since_ms, refresh_s),
-            drop_displaced=has_waited(state.displaced_since_ms, plan.erase_within_s * DISPLACED_SHARE),
+            drop_displaced=has_waited(
+                state.displaced_since_ms, plan.process.erase_within_s * DISPLACED_SHARE
+            ),
         )
 
     def policy_to_amend(self, revision: int) -> CompiledPolicy | None:

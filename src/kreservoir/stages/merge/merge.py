@@ -1,23 +1,32 @@
 """The merge stage: read scan's flushes from the shuffle topic, and publish the samples.
 
 A flush holds counts and candidate records. The keys are divided into shards, one for each shuffle partition,
-and a consumer group assigns the shards to the replicas. In a round, a shard adds its flushes to each key's
-reservoir (its count and sample) and publishes snapshots of the reservoirs. This module does the I/O for the
-shards that are assigned here.
+and a consumer group assigns the shards to the replicas. In a round, a shard adds one sampler's flushes to
+each key's reservoir (its count and sample) and publishes snapshots of the reservoirs. This module does the
+I/O for the shards that are assigned here, and fits the rounds of many samplers into one transaction.
 
 Snapshots, changes to the state topic and each shard's checkpoint are written in one transaction. The local
 stores commit after that transaction, so a store never holds anything that the state topic lacks.
 """
 
-from kreservoir.core.errors import CorruptStore
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from itertools import count
+from typing import NamedTuple
+
+from kreservoir.core.errors import CorruptStore, TopicFailure
 from kreservoir.core.records import Partition
 from kreservoir.stages.context import ReplicaContext
 from kreservoir.stages.merge.amender import FinalSnapshotAmender
-from kreservoir.stages.merge.assigned_shards import AssignedShards, MergeReporter
+from kreservoir.stages.merge.assigned_shards import AssignedShards
+from kreservoir.stages.merge.merged_samplers import MergedSampler
+from kreservoir.stages.merge.reporter import MergeReporter
 from kreservoir.stages.merge.reservoirs import WriteChunk
+from kreservoir.stages.merge.sampler_shard import SamplerShard
 from kreservoir.stages.merge.shard import Shard
 from kreservoir.stages.plan import EndOffsets
 from kreservoir.stages.ports import StoreDirectory
+from kreservoir.stages.sampler_logs import logging_about
 from kreservoir.stages.stage import Clients, Stage
 from kreservoir.stages.timer import IntervalTimer
 
@@ -26,69 +35,104 @@ _FETCH_S = 0.025
 """This wait is long enough for the next fetch to arrive, if the brokers have more records."""
 _TRANSACTION_S = 1.0
 """Transactions stay this short because they block consumers, and the brokers abort one after ten seconds."""
-_MAX_OPEN_ROUNDS = 2
+_MAX_OPEN_ROUNDS = 4
+_MAX_OPEN_ROUNDS_OF_SAMPLER = 2
 """A round that masks a large reservoir lets others pass, but each open round holds a bucket in memory."""
+
+
+class _Amendment(NamedTuple):
+    sampler: MergedSampler
+    amender: FinalSnapshotAmender
 
 
 class Merge(Stage):
     def __init__(self, context: ReplicaContext, clients: Clients, stores: StoreDirectory) -> None:
         super().__init__("merge", clients, context.stats, context.stats.merge)
-        self._plan = plan = context.plan
-        self._generation = context.positions.sampler.manifest.generation
+        self._plan = context.plan
         self._assigned = AssignedShards(context, clients, stores)
-        self._reporter = MergeReporter(context.stats, self._assigned, plan.top_keys, self._now)
+        self._reporter = MergeReporter(context.stats, self._assigned, self._now)
         self._report_timer = IntervalTimer(1.0)
-        self._amender: FinalSnapshotAmender | None = None
-        self._end_offsets: EndOffsets | None = None
-        clients.member.subscribe([plan.names.shuffle])
+        self._search_timer = IntervalTimer(context.gathering_s)
+        self._due: list[tuple[Shard, SamplerShard]] = []
+        self._turns = count(1)
+        self._amendment: _Amendment | None = None
+        self._transaction_s = _TRANSACTION_S
+        if len(context.samplers) > 1:  # One sampler's long round must not delay the snapshots of another.
+            self._transaction_s = min(_TRANSACTION_S, context.shortest_interval_s / 8)
+        clients.member.subscribe([context.names.shuffle])
 
-    def stop_at(self, end_offsets: EndOffsets) -> None:
-        """Publish as soon as the flushes reach `end_offsets`, without waiting for the interval."""
-        self._end_offsets = end_offsets
+    def stop_at(self, end_offsets: Mapping[str, EndOffsets]) -> None:
+        """Have these samplers, by id, publish as soon as their flushes reach the offsets."""
+        for sampler in self._assigned.samplers:
+            sampler.end_offsets = end_offsets.get(sampler.id, sampler.end_offsets)
 
-    def has_merged(self, end_offsets: EndOffsets) -> bool:
-        """Return whether every shard that is restored here has merged the input up to `end_offsets`."""
-        return all(shard.has_merged(end_offsets) for shard in self._assigned.shards)
+    def has_merged(self) -> bool:
+        """Return whether every shard that is restored here has merged up to the offsets of `stop_at`."""
+        samplers = (each for shard in self._assigned.shards for each in shard.samplers.values())
+        return all(each.has_merged(end) for each in samplers if (end := each.sampler.end_offsets))
 
     def _obstacle(self) -> tuple[object, str] | None:
-        if not (restores := self._assigned.restores):
-            return None
-        progress = [(each.partition, each.progress) for each in restores]
-        return progress, f"{restores[0].partition} delivers no records, so its shard cannot be restored"
+        if restores := self._assigned.restores:
+            progress = [(each.partition, each.progress) for each in restores]
+            return progress, f"{restores[0].partition} delivers no records, so its shard cannot be restored"
+        for shard in self._assigned.shards:
+            if shard.awaited_sampler is not None:
+                return shard.next_offset, f"{shard.partition} has a flush of a sampler that has no manifest"
+        return None
 
     def _discard_uncommitted(self) -> None:
-        if self._amender:
-            self._amender.stop()
-        self._amender = None
+        self._stop_amending()
+        self._due = []
         self._assigned.close()
+        self._assigned.samplers.check_outputs_soon()
         self._reporter.refresh()
 
     def _work(self, slice_s: float) -> bool:
-        if self._assignment is None:
-            return False
         assigned = self._assigned
         try:
-            if not assigned.opened:
-                assigned.open([each.number for each in self._assignment.partitions])
-                self._reporter.refresh()
-            # Read first, because any flush that is left unread would need a second round.
-            more = self._read(slice_s if assigned.restores else _TRANSACTION_S)
-            max_bytes = min(self._clients.writer.max_transaction_bytes(), self._plan.budget.transaction_bytes)
-            if max_bytes:
-                more |= self._publish(slice_s, max_bytes)
-                more |= self._amend(max_bytes)
-            more |= any(shard.count_top_keys() for shard in assigned.shards)
+            if assigned.samplers.check_outputs_if_due() and any(each.in_round for _, each in self._due):
+                self._discard_uncommitted()  # A round that has begun would go on publishing.
+            if self._assignment is None:
+                return False
+            return self._read_and_publish(self._assignment.partitions, slice_s)
         except CorruptStore as error:
             assigned.mark_for_rebuild(error)
             self._abort()
-            return True
+        except TopicFailure as failure:
+            self._abort()
+            assigned.samplers.pause_for(failure)
+        return True
+
+    def _read_and_publish(self, partitions: Collection[Partition], slice_s: float) -> bool:
+        assigned = self._assigned
+        if not assigned.opened:
+            assigned.open([each.number for each in partitions])
+            self._reporter.refresh()
+        if is_search_due := self._search_timer.restart_if_due(self._now()):
+            assigned.follow_samplers()
+        if self._amendment and not _may_amend(self._amendment.sampler):
+            self._stop_amending()
+        # Read first, because any flush that is left unread would need a second round.
+        more = self._read(slice_s if assigned.restores else self._transaction_s)
+        if max_bytes := min(
+            self._clients.writer.max_transaction_bytes(), self._plan.budget.transaction_bytes
+        ):
+            if is_search_due:
+                self._find_due_rounds()
+                more |= self._keep_house(max_bytes)
+                self._amendment = self._amendment or self._start_amending()
+            more |= self._publish(slice_s, max_bytes)
+            more |= self._amend(max_bytes)
+        if is_search_due:
+            counting = [each for each in assigned.samplers if each.context.plan.top_keys]
+            more |= any(shard.count_top_keys() for each in counting for shard in assigned.shards_of(each))
         if self._report_timer.restart_if_due(self._now()):
             self._reporter.refresh()
         return more
 
     def _read(self, max_s: float) -> bool:
         """Read the state, shuffle and output topics for up to `max_s`. Return whether there may be more."""
-        assigned, amender = self._assigned, self._amender
+        assigned, amender = self._assigned, self._amendment and self._amendment.amender
         deadline = self._now() + max_s
         wait_s = 0.005 if assigned.restores else 0.0
         while not (amender and amender.has_backlog):
@@ -104,81 +148,134 @@ class Merge(Stage):
             wait_s = _FETCH_S
         return False
 
+    def _find_due_rounds(self) -> None:
+        now = self._now()
+        self._due = [
+            (shard, each)
+            for shard in self._assigned.shards
+            for each in shard.samplers.values()
+            if each.has_round_due(now, caught_up=shard.caught_up)
+        ]
+
+    def _keep_house(self, max_bytes: int) -> bool:
+        """Write one transaction if any shard has writes that belong to no round. Return whether it had."""
+        chunks = {shard: it for shard in self._assigned.shards if (it := shard.housekeeping_chunk(max_bytes))}
+        if chunks:
+            self._clients.writer.send([write for chunk in chunks.values() for write in chunk.writes])
+            self._commit_checkpoints(chunks)
+        return bool(chunks)
+
     def _publish(self, slice_s: float, max_bytes: int) -> bool:
-        """Write one transaction if any shard has a round due. After `slice_s`, no further shard is begun."""
-        shards = self._assigned.shards
+        """Write one transaction if any round is due. After `slice_s`, no further round is begun.
+
+        The samplers take turns, so a long round gets its next transaction only after the other samplers.
+        """
         started = self._now()
-        touched: list[Shard] = []
-        has_written = False
-        total = WriteChunk()
-        for shard in [each for each in shards if each.has_round_due(self._end_offsets)]:
-            if not shard.in_round and sum(each.in_round for each in shards) >= _MAX_OPEN_ROUNDS:
+        self._due = [
+            (shard, each)
+            for shard, each in self._due
+            if each.sampler.id in shard.samplers and each.has_round_due(started, caught_up=shard.caught_up)
+        ]
+        self._due.sort(key=lambda due: (due[1].sampler.last_turn, due[1].sampler.id, due[1].last_turn))
+        open_rounds = Counter(each.sampler for _, each in self._due if each.in_round)
+        touched: dict[Shard, None] = {}
+        totals: dict[MergedSampler, WriteChunk] = defaultdict(WriteChunk)
+        room_bytes, must_commit = max_bytes, False
+        for shard, each in self._due:
+            sampler, was_open = each.sampler, each.in_round
+            is_crowded = open_rounds[sampler] >= _MAX_OPEN_ROUNDS_OF_SAMPLER
+            if not was_open and (is_crowded or open_rounds.total() >= _MAX_OPEN_ROUNDS):
                 continue
-            touched.append(shard)
-            self._assigned.router.refresh()
+            touched[shard], shard.unsaved[sampler.id], sampler.last_turn = None, each, next(self._turns)
             while True:
-                chunk = shard.next_chunk(max_bytes - total.size_bytes)
+                with logging_about(sampler.name):
+                    chunk = each.next_chunk(room_bytes)
                 if chunk.writes:  # Work that writes nothing, such as masking, opens no transaction.
                     self._clients.writer.send(chunk.writes)
-                    has_written = True
-                total.add(chunk)
-                elapsed_s = self._now() - started
-                is_full = total.size_bytes >= max_bytes or elapsed_s >= _TRANSACTION_S
-                if is_full or not shard.in_round:
+                must_commit |= bool(chunk.writes or chunk.counts or chunk.last)
+                totals[sampler].add(chunk)
+                room_bytes, elapsed_s = room_bytes - chunk.size_bytes, self._now() - started
+                is_full = room_bytes <= 0 or elapsed_s >= self._transaction_s
+                if is_full or not each.in_round:
                     break
-            if chunk.is_masking or not shard.in_round:  # Let the other shards go first next time.
-                shards.remove(shard)
-                shards.append(shard)
+            open_rounds[sampler] += each.in_round - was_open
+            if chunk.is_masking or not each.in_round:  # Let the sampler's other shards go first next time.
+                each.last_turn = next(self._turns)
             if is_full or elapsed_s >= slice_s:
                 break
-        if has_written or total.counts:
-            self._commit_checkpoints(touched, total)
+        if must_commit:
+            self._commit_checkpoints(touched, totals)
         return bool(touched)
 
-    def _commit_checkpoints(self, shards: list[Shard], total: WriteChunk) -> None:
+    def _commit_checkpoints(
+        self, shards: Collection[Shard], totals: Mapping[MergedSampler, WriteChunk] | None = None
+    ) -> None:
         """Commit the transaction with the checkpoints, then commit the stores, then delete merged flushes."""
+        before = _resume_offsets(shards)
         checkpoints = [shard.checkpoint_writes() for shard in shards]
         # Each checkpoint's last record is passed to the commit, which returns its offset for the store.
         self._clients.writer.send([write for writes in checkpoints for write in writes[:-1]])
         offsets = self._commit([writes[-1] for writes in checkpoints], _resume_offsets(shards))
-        self._reporter.note_published(total)
+        for sampler, total in (totals or {}).items():
+            self._reporter.note_published(sampler, total)
         for shard, offset in zip(shards, offsets, strict=True):
             shard.shard_state.commit(None if offset is None else offset + 1)
-        finished = [shard for shard in shards if not shard.in_round]
-        self._clients.cluster.delete_records(_resume_offsets(finished))
-        self._reporter.refresh()
+        moved = [shard for shard in shards if shard.saved_resume_offset > before[shard.partition]]
+        self._clients.cluster.delete_records(_resume_offsets(moved))
+        self._reporter.refresh(totals or ())
 
     def _amend(self, max_bytes: int) -> bool:
         """Republish closed windows' snapshots under a new mask or erasure rule, one transaction per call."""
-        amender = self._amender = self._amender or self._start_amender()
-        if amender is None:
+        if self._amendment is None:
             return False
-        shards = [each for each in self._assigned.shards if each.partition.number in amender.policies]
+        sampler, amender = self._amendment
         if amender.done:
-            for shard in shards:
-                shard.note_amended(amender.policies[shard.partition.number].revision)
-            self._amender = None
-        chunk = amender.next_chunk(min(max_bytes, self._plan.budget.chunk_bytes))
+            for each in self._assigned.shards_of(sampler):
+                if policy := amender.policies.get(each.partition.number):
+                    each.note_amended(policy.revision)
+            self._amendment = None
+        with logging_about(sampler.name):
+            chunk = amender.next_chunk(min(max_bytes, self._plan.budget.chunk_bytes))
         if chunk.writes:
             self._clients.writer.send(chunk.writes)
+            shards = [each for each in self._assigned.shards if each.partition.number in amender.policies]
             self._commit([], _resume_offsets(shards))
-            self._reporter.note_published(chunk)
+            self._reporter.note_published(sampler, chunk)
         return bool(chunk.writes) or amender.has_backlog
 
-    def _start_amender(self) -> FinalSnapshotAmender | None:
-        """Amending reads the whole output topic, so wait until one amender can serve all the shards here."""
-        shards = self._assigned.shards
-        policies = {each.partition.number: found for each in shards if (found := each.policy_to_amend())}
-        if not policies or self._assigned.restores or any(each.needs_sweep for each in shards):
-            return None
-        closed_before = {}
-        self._assigned.router.refresh()
-        if self._assigned.router.has_grown:
-            closed_before = {each.partition.number: each.finals_published_before for each in shards}
-        if None in closed_before.values():
-            return None
-        return FinalSnapshotAmender(self._plan, self._clients, self._generation, policies, closed_before)
+    def _start_amending(self) -> _Amendment | None:
+        """Amending reads the whole output topic, so wait until one amender can serve all the shards here.
+
+        The samplers are amended one at a time, because they share a reader, and perhaps their output topic.
+        """
+        for sampler in () if self._assigned.restores else self._assigned.samplers:
+            if not (sampler.context.positions.policy.revision and _may_amend(sampler)):
+                continue
+            shards = self._assigned.shards_of(sampler)
+            policies = {each.partition.number: found for each in shards if (found := each.policy_to_amend())}
+            if not policies or any(each.needs_sweep for each in shards):
+                continue
+            closed_before = {}
+            sampler.router.refresh()
+            if sampler.router.has_grown:
+                closed_before = {each.partition.number: each.finals_published_before for each in shards}
+            if None not in closed_before.values():
+                plan, manifest = sampler.context.plan, sampler.context.positions.sampler.manifest
+                amender = FinalSnapshotAmender(
+                    plan, self._clients, manifest.generation, policies, closed_before
+                )
+                return _Amendment(sampler, amender)
+        return None
+
+    def _stop_amending(self) -> None:
+        if self._amendment:
+            self._amendment.amender.stop()
+        self._amendment = None
 
 
-def _resume_offsets(shards: list[Shard]) -> dict[Partition, int]:
-    return {shard.partition: shard.checkpoint.progress.resume_offset for shard in shards}
+def _may_amend(sampler: MergedSampler) -> bool:
+    return not (sampler.context.positions.sampler.is_reset or sampler.context.stats.output_problem)
+
+
+def _resume_offsets(shards: Iterable[Shard]) -> dict[Partition, int]:
+    return {shard.partition: shard.saved_resume_offset for shard in shards}

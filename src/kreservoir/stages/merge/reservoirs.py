@@ -24,7 +24,7 @@ from kreservoir.stages.merge.maintenance import Maintenance
 from kreservoir.stages.merge.output_router import OutputRouter
 from kreservoir.stages.merge.shard_state import ShardState
 from kreservoir.stages.merge.thresholds import ThresholdTable
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.ports import Now
 
 _MASKING_SLICE_BYTES = 128 << 10
@@ -91,8 +91,10 @@ class TopKeys:
 class ShardReservoirs:
     """A shard's reservoirs. Changes reach the store in `take_chunk`; until then, `load` returns old data."""
 
-    plan: Plan
+    plan: SamplerPlan
     state: ShardState
+    scope: bytes
+    """What tells this sampler's rows from the others in `state`."""
     checkpoint: Checkpoint
     maintenance: Maintenance
     thresholds: ThresholdTable
@@ -102,6 +104,8 @@ class ShardReservoirs:
     now: Now
     policy: CompiledPolicy = field(init=False)
     """The masks, size and erasure rules that the running round applies."""
+    may_publish: bool = True
+    """If the output topic cannot be written, the running round only counts, and the rest waits."""
     chunk_bytes: int = 0
     chunk: WriteChunk = field(default_factory=WriteChunk)
     _loaded_bytes: int = 0
@@ -157,7 +161,7 @@ class ShardReservoirs:
 
     def shrink_to_fit(self, key: Key, reservoir: StoredReservoir) -> bool:
         """Lower the size of a reservoir that has outgrown its share of memory. Return whether it had."""
-        max_bytes = self.plan.budget.reservoir_bytes
+        max_bytes = self.plan.process.budget.reservoir_bytes
         if shrunk := reservoir.shrink_to_fit(max_bytes):
             self.limits.note_shrunk(key, reservoir.size, max_bytes)
         return shrunk
@@ -182,7 +186,7 @@ class ShardReservoirs:
         if not starts and (shared := self._json_cache.get(case)):
             return shared
         if reservoir.start_offsets_id:
-            starts = self.state.start_offsets(reservoir.start_offsets_id)
+            starts = self.state.start_offsets(self.scope, reservoir.start_offsets_id)
         own = coverage.starting_at(starts) if starts else coverage
         shared = self.policy.encoder.shared_members(
             own, self.now(), final=final, size=size, partial_offsets=partial
@@ -216,7 +220,7 @@ class ShardReservoirs:
         sample = zip(candidates, probabilities(reservoir, definition), strict=False)
         for candidate, probability in sorted(sample, key=lambda pair: _input_order(pair[0])):
             record = restore(candidate.body, candidate.original)
-            if record is None or record.size > self.plan.budget.message_bytes:
+            if record is None or record.size > self.plan.process.budget.message_bytes:
                 chunk.counts["left out"] += 1
                 continue
             key, value, headers, timestamp = record

@@ -16,7 +16,7 @@ from kreservoir.core.errors import CorruptState, CorruptStore, TryAgain
 from kreservoir.core.formats.state import Checkpoint
 from kreservoir.core.records import Batch
 from kreservoir.stages.merge.shard_state import ShardState
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import ProcessPlan
 from kreservoir.stages.ports import StoreDirectory
 from kreservoir.stages.stage import Clients
 from kreservoir.stages.timer import IntervalTimer
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(eq=False)
 class ShardRestore:
-    plan: Plan
+    plan: ProcessPlan
     shard_state: ShardState
     log_range: range
     """The offsets to read, up to the high watermark: the previous owner's open transaction may yet commit."""

@@ -8,6 +8,9 @@ steps:
 2. Close: publish the final snapshots of the windows that have ended, and remove their reservoirs.
 3. Sweep: when maintenance is due, visit the stored reservoirs, whether or not a flush has touched them.
 
+While a sampler's output topic cannot be written, its rounds only fold, and publish nothing. Its flushes thus
+leave the shuffle topic, which it shares with other samplers, and the rest is made up for later.
+
 A round yields its writes in chunks, and a transaction may end after any chunk. A round over a million keys
 takes many transactions, and a crash between any two of them does no harm. A reservoir is written together
 with its snapshot and with the offset of its last flush, so a replay of the fold skips what it already holds.
@@ -15,7 +18,7 @@ A closed window that is still in the store still needs its final snapshot. A swe
 starts again. Applying a new mask to every reservoir can take minutes, so that sweep spans many rounds.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from msgspec.structs import replace
@@ -26,6 +29,7 @@ from kreservoir.core.formats.flush import BUCKETS, bucket_of
 from kreservoir.core.formats.state import ShuffleProgress, StoredReservoir, WindowClosing
 from kreservoir.core.records import Key
 from kreservoir.stages.merge.bucket import BucketTallies, RowRange
+from kreservoir.stages.merge.compiled_policy import CompiledPolicy
 from kreservoir.stages.merge.reservoirs import ShardReservoirs, WriteChunk
 from kreservoir.stages.merge.sweep import sweep, sweep_for_policy
 
@@ -34,12 +38,28 @@ _REFRESH_SHARE = 0.1
 """With `--refresh`, a snapshot is published without delay once this share of its sample is new."""
 
 
-def run_round(reservoirs: ShardReservoirs, progress: ShuffleProgress) -> Iterator[WriteChunk]:
+def run_round(
+    reservoirs: ShardReservoirs, progress: ShuffleProgress, buckets: Sequence[int]
+) -> Iterator[WriteChunk]:
+    """`buckets` are the numbers under which the flushes up to `progress` have tallies in the inbox."""
     checkpoint, maintenance = reservoirs.checkpoint, reservoirs.maintenance
     reservoirs.policy = policy = maintenance.begin_round(progress)
 
-    yield from Fold(reservoirs, progress).run()
-    checkpoint.progress = progress
+    yield from Fold(reservoirs, progress).run(buckets)
+    # An earlier round may have left closings, if it crashed or could not publish.
+    checkpoint.progress = progress = replace(
+        progress, closings=checkpoint.progress.closings + progress.closings
+    )
+    if reservoirs.may_publish:
+        yield from _close_and_sweep(reservoirs, progress, policy)
+    reservoirs.chunk.last = True
+    yield reservoirs.take_chunk()
+
+
+def _close_and_sweep(
+    reservoirs: ShardReservoirs, progress: ShuffleProgress, policy: CompiledPolicy
+) -> Iterator[WriteChunk]:
+    checkpoint, maintenance = reservoirs.checkpoint, reservoirs.maintenance
     for closing in progress.closings:
         yield reservoirs.take_chunk()
         yield from close_windows(reservoirs, closing)
@@ -56,8 +76,6 @@ def run_round(reservoirs: ShardReservoirs, progress: ShuffleProgress) -> Iterato
     maintenance.end_round(progress, policy)
 
     reservoirs.chunk.extend(reservoirs.thresholds.writes(policy.redactor, swept=applies_policy))
-    reservoirs.chunk.last = True
-    yield reservoirs.take_chunk()
 
 
 class Fold:
@@ -73,16 +91,16 @@ class Fold:
         self._may_predate_policy = self._policy.may_need_rewrite and oldest < self._policy.revision
         """Whether stored or arriving candidates may predate the current masks, size or erasure rules."""
 
-    def run(self) -> Iterator[WriteChunk]:
+    def run(self, buckets: Sequence[int]) -> Iterator[WriteChunk]:
         """Fold the inbox a bucket of keys at a time. Small buckets are joined, to save on numpy calls."""
-        min_bytes = self._plan.budget.bucket_bytes // BUCKETS
+        min_bytes = self._plan.process.budget.bucket_bytes // BUCKETS
         entries: list[tuple[int, int, bytes]] = []
         entries_bytes = 0
-        for bucket in range(BUCKETS):
+        for bucket in buckets:
             first = len(entries)
             entries += self._reservoirs.state.store.take_from_inbox(bucket, self._progress.last_flush_offset)
             entries_bytes += sum(len(tallies) for _, _, tallies in entries[first:])
-            if entries and (entries_bytes >= min_bytes or bucket == BUCKETS - 1):
+            if entries and (entries_bytes >= min_bytes or bucket == buckets[-1]):
                 tallies = BucketTallies(entries, self._plan.definition.windows)
                 entries, entries_bytes = [], 0  # Free the encoded copy before the fold.
                 yield from self._fold(tallies)
@@ -123,9 +141,11 @@ class Fold:
 
     def _find(self, tallies: BucketTallies) -> Iterator[tuple[Key, int | None, list[RowRange], bytes, bool]]:
         """Yield each reservoir to update, with its name in the store and whether the store has it."""
-        remaining, shards = tallies.reservoirs(), self._plan.definition.shards
+        remaining, shards, scope = tallies.reservoirs(), self._plan.definition.shards, self._reservoirs.scope
         while page := list(islice(remaining, _PAGE_RESERVOIRS)):
-            names = [state.reservoir_name(window, bucket_of(key, shards), key) for key, window, _ in page]
+            names = [
+                state.reservoir_name(window, bucket_of(key, shards), key, scope) for key, window, _ in page
+            ]
             yield from zip(*zip(*page, strict=True), names, self._reservoirs.state.exist(names), strict=True)
 
     def _create(self, key: Key, reservoir: StoredReservoir) -> None:
@@ -140,7 +160,7 @@ class Fold:
             if not maintenance.state.start_offsets_id:
                 maintenance.note_start_offsets(reservoir.created_after_offset + 1)
                 self._reservoirs.state.save_start_offsets(
-                    maintenance.state.start_offsets_id, self._start_offsets
+                    self._reservoirs.scope, maintenance.state.start_offsets_id, self._start_offsets
                 )
             reservoir.start_offsets_id = maintenance.state.start_offsets_id
 
@@ -165,7 +185,7 @@ class Fold:
     ) -> None:
         if window is not None and window < self._progress.first_open_window:
             return  # The window closes in this round, which publishes its final snapshot.
-        if self._is_due(reservoir) or (has_shrunk and reservoir.sequence):
+        if self._reservoirs.may_publish and (self._is_due(reservoir) or (has_shrunk and reservoir.sequence)):
             self._reservoirs.publish(key, window, reservoir, self._progress.coverage, final=False)
         else:
             reservoir.snapshot_pending = True
@@ -189,7 +209,8 @@ def close_windows(reservoirs: ShardReservoirs, closing: WindowClosing) -> Iterat
     policy, records_topic = reservoirs.policy, reservoirs.plan.names.records
     swept_revision = reservoirs.maintenance.state.swept_revision
     needs_sweep = policy.may_need_rewrite and swept_revision < policy.revision
-    for name in reservoirs.state.names(before=state.reservoir_name(closing.first_open_window, 0, None)):
+    first_open = state.reservoir_name(closing.first_open_window, 0, None, reservoirs.scope)
+    for name in reservoirs.state.names(reservoirs.scope, before=first_open):
         window, key = state.parse_name(name)
         reservoir, rows = reservoirs.load(name)
         if needs_sweep and policy.redactor.erases_key(key):

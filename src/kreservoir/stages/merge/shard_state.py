@@ -1,4 +1,4 @@
-"""Reads and writes the stored state of one shard, which is one share of the sampler's keys.
+"""Reads and writes the stored state of one shard, which is one share of every sampler's keys.
 
 The state is a reservoir (a count and a sample) for each key and window, and a checkpoint, which says how far
 the shard has come. Every change goes to both the compacted state topic and the local store, byte for byte. A
@@ -10,8 +10,10 @@ row is one record of the topic, or its copy in the store. A reservoir has three 
 
 Reservoirs that are created after a key has expired also point to a row of start offsets, which they share.
 
-The digest is the sum of the checksums of all these rows. The checkpoint holds it, so that a restore can prove
-that it is complete.
+The rows of a deployment's samplers are kept apart by a `scope` in their keys.
+
+The digest is the sum of the checksums of all these rows. The shard's own checkpoint holds it, so that a
+restore can prove that it is complete.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -91,26 +93,39 @@ class ShardState:
             self._changes[key] = None
             self.changed_bytes += len(key)
 
-    def start_offsets(self, start_offsets_id: int) -> dict[Partition, int]:
-        name = state.start_offsets_name(start_offsets_id)
+    def delete_sampler(self, scope: bytes) -> Iterator[None]:
+        """Delete all of a sampler's rows, yielding after each, since they may need several transactions."""
+        for prefix in state.SUMMED_PREFIXES:
+            for keys in self._keys(prefix + scope):
+                for key in keys:
+                    self.delete([(key, self.store.get(key) or b"")])
+                    yield
+
+    def start_offsets(self, scope: bytes, start_offsets_id: int) -> dict[Partition, int]:
+        name = state.start_offsets_name(start_offsets_id, scope)
         return state.decode_start_offsets(self._read(name)[1])
 
-    def save_start_offsets(self, start_offsets_id: int, offsets: dict[Partition, int]) -> None:
-        name = state.start_offsets_name(start_offsets_id)
+    def save_start_offsets(self, scope: bytes, start_offsets_id: int, offsets: dict[Partition, int]) -> None:
+        name = state.start_offsets_name(start_offsets_id, scope)
         self._put(state.to_rows(name, offsets, self.budget.message_bytes - len(name) - len(FIRST_PART)))
 
-    def delete_start_offsets(self, *, but_ids: Collection[int]) -> None:
-        kept = set(map(state.start_offsets_name, but_ids))
-        for keys in self._keys(state.START_OFFSETS_PREFIX):
+    def delete_start_offsets(self, scope: bytes, *, but_ids: Collection[int]) -> None:
+        kept = {state.start_offsets_name(each, scope) for each in but_ids}
+        for keys in self._keys(state.START_OFFSETS_PREFIX + scope):
             unused = [key for key in keys if key[: -len(FIRST_PART)] not in kept]
             self.delete([(key, self.store.get(key) or b"") for key in unused])
 
-    def load_checkpoint(self) -> Checkpoint | None:
-        rows, payload = self._read(state.CHECKPOINT_PREFIX)
+    def load_checkpoint(self, scope: bytes = b"") -> Checkpoint | None:
+        rows, payload = self._read(state.checkpoint_name(scope))
         return state.decode_checkpoint(payload) if rows else None
 
+    def save_sampler_checkpoint(self, scope: bytes, checkpoint: Checkpoint) -> None:
+        name = state.checkpoint_name(scope)
+        self.delete(self._read(name)[0])
+        self._put(state.to_rows(name, checkpoint, self.budget.message_bytes - len(name) - len(FIRST_PART)))
+
     def save_checkpoint(self, checkpoint: Checkpoint) -> None:
-        """Save the checkpoint. It must come last in a transaction, as its digest covers all other changes."""
+        """Save the shard's own checkpoint. It must come last, as its digest covers all other changes."""
         limit = self.budget.message_bytes - len(state.CHECKPOINT_PREFIX + FIRST_PART)
         self._changes |= {key: None for key, _ in self._read(state.CHECKPOINT_PREFIX)[0]}
         rows = state.to_rows(state.CHECKPOINT_PREFIX, replace(checkpoint, digest=self.digest), limit)
@@ -151,17 +166,22 @@ class ShardState:
         return size
 
     def names(
-        self, prefix: bytes = BASE_PREFIX, *, after: bytes | None = None, before: bytes | None = None
+        self,
+        scope: bytes,
+        prefix: bytes = BASE_PREFIX,
+        *,
+        after: bytes | None = None,
+        before: bytes | None = None,
     ) -> Iterator[bytes]:
-        """Yield the names of the reservoirs that have a row with this prefix, in order."""
-        for keys in self._keys(prefix, after and after + FIRST_PART, before):
+        """Yield the names of a sampler's reservoirs that have a row with this prefix, in order."""
+        for keys in self._keys(prefix + scope, after and after + FIRST_PART, before):
             yield from (BASE_PREFIX + key[1 : -len(FIRST_PART)] for key in keys if key.endswith(FIRST_PART))
 
     def verify_checksums(self) -> Iterator[None]:
         """Read every row, yielding after each page. Raise `CorruptStore` unless they add up to the digest."""
         digest = 0
-        for prefix in (state.ADDITION_PREFIX, state.HEAD_PREFIX, BASE_PREFIX, state.START_OFFSETS_PREFIX):
-            for keys in self._keys(prefix):
+        for prefix in state.SUMMED_PREFIXES:
+            for keys in self._keys(prefix, before=bytes([prefix[0] + 1])):
                 for key in keys:
                     value = self.store.get(key) or b""
                     try:
@@ -177,7 +197,7 @@ class ShardState:
         self, prefix: bytes, after: bytes | None = None, before: bytes | None = None
     ) -> Iterator[list[bytes]]:
         after = after or prefix
-        while keys := self.store.keys(after, before or bytes([prefix[0] + 1]), _PAGE_ROWS):
+        while keys := self.store.keys(after, before or prefix + state.END_OF_SCOPE, _PAGE_ROWS):
             after = keys[-1]
             yield keys
 

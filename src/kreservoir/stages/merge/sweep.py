@@ -25,7 +25,8 @@ def sweep_for_policy(reservoirs: ShardReservoirs) -> Iterator[WriteChunk]:
     # Every shard gets its turn in each interval, so that new records are published meanwhile.
     plan = reservoirs.plan
     deadline = reservoirs.now() + max(_MIN_SWEEP_S, plan.interval_s / plan.definition.shards)
-    for name in reservoirs.state.names(after=maintenance.resume_sweep()) if policy.may_need_rewrite else ():
+    names = reservoirs.state.names
+    for name in names(reservoirs.scope, after=maintenance.resume_sweep()) if policy.may_need_rewrite else ():
         window, key = state.parse_name(name)
         reservoir, rows = reservoirs.load(name)
         if reservoir.last_flush_offset > last_flush_offset:
@@ -56,7 +57,8 @@ def sweep(reservoirs: ShardReservoirs, tasks: SweepTasks) -> Iterator[WriteChunk
 
     # Expiry concerns every reservoir. The other tasks concern only those with a head row, which marks a
     # reservoir that has a pending snapshot or has changed since it was last written whole.
-    for name in reservoirs.state.names(state.BASE_PREFIX if tasks.expire_keys else state.HEAD_PREFIX):
+    prefix = state.BASE_PREFIX if tasks.expire_keys else state.HEAD_PREFIX
+    for name in reservoirs.state.names(reservoirs.scope, prefix):
         reservoir, rows = reservoirs.load(name)
         last_record_at_ms = reservoir.last_record_at_ms or progress.first_flush_at_ms
         if reservoir.last_flush_offset > progress.last_flush_offset:
@@ -78,7 +80,7 @@ def sweep(reservoirs: ShardReservoirs, tasks: SweepTasks) -> Iterator[WriteChunk
         maintenance.note_swept(tasks, progress, least_recent_ms)
         if tasks.expire_keys:
             reservoirs.state.delete_start_offsets(
-                but_ids={*start_offsets_ids, maintenance.state.start_offsets_id}
+                reservoirs.scope, but_ids={*start_offsets_ids, maintenance.state.start_offsets_id}
             )
 
 

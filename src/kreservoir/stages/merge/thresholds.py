@@ -15,21 +15,23 @@ from kreservoir.core.formats.candidate import rank_of
 from kreservoir.core.formats.state import StoredReservoir
 from kreservoir.core.privacy.redactor import Redactor
 from kreservoir.core.records import Key, Write
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.positions import Positions, Threshold
 
 _MAX_THRESHOLDS = 16_384
 """The limit for all shards together. Every replica holds them all, and only the busiest keys matter much."""
+_MAX_DEPLOYMENT_THRESHOLDS = 65_536
 _CANDIDATES_PER_ENTRY = 2
 """The table is republished after this many new candidates per entry, which adds about 10% to their bytes."""
 
 
 class ThresholdTable:
-    def __init__(self, plan: Plan, positions: Positions, shard: int, first_open_window: int) -> None:
+    def __init__(self, plan: SamplerPlan, positions: Positions, shard: int, first_open_window: int) -> None:
         self._positions = positions
         self._shard = shard
-        self._max_entries = _MAX_THRESHOLDS // plan.definition.shards
-        self._message_bytes = plan.budget.message_bytes
+        share = min(_MAX_THRESHOLDS, _MAX_DEPLOYMENT_THRESHOLDS // plan.process.samplers)
+        self._max_entries = max(1, share // plan.definition.shards)
+        self._message_bytes = plan.process.budget.message_bytes
         # Windows may have closed since the table was published, and nothing would drop their entries again.
         stored = positions.thresholds.for_shard(shard)
         self._table = {each[:2]: each for each in stored if each[1] is None or each[1] >= first_open_window}

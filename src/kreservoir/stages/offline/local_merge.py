@@ -19,7 +19,7 @@ from kreservoir.core.formats.state import MAX_TIME_MS, MIN_TIME_MS, StoredReserv
 from kreservoir.core.limits import LimitsReached
 from kreservoir.core.records import Batch, Key
 from kreservoir.stages.merge.bucket import BucketTallies
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.ports import Store
 from kreservoir.stages.scan.scanner import Scanner
 
@@ -52,7 +52,7 @@ class TimeRange:
 
 
 class LocalMerge:
-    def __init__(self, plan: Plan, store: Store) -> None:
+    def __init__(self, plan: SamplerPlan, store: Store) -> None:
         """The store must be empty."""
         self._plan = plan
         self._store = store
@@ -69,7 +69,7 @@ class LocalMerge:
             self._inbox_bytes.update({number: len(tallies) for number, tallies in buckets})
         self._flushes += 1
         for bucket, size in list(self._inbox_bytes.items()):
-            if size >= self._plan.budget.bucket_bytes // 2:
+            if size >= self._plan.process.budget.bucket_bytes // 2:
                 self._fold_into_store(bucket)
 
     def reservoirs(self) -> Iterator[KeyedReservoir]:
@@ -96,7 +96,7 @@ class LocalMerge:
             # The record after the sample is kept too, since its rank gives the sample's probabilities.
             del reservoir.candidates[reservoir.sample_size(definition.size) + 1 :]
             reservoir.size = reservoir.sample_size(definition.size)
-            if reservoir.shrink_to_fit(max_bytes := self._plan.budget.reservoir_bytes):
+            if reservoir.shrink_to_fit(max_bytes := self._plan.process.budget.reservoir_bytes):
                 self._limits.note_shrunk(key, reservoir.size, max_bytes)
             yield key, window, reservoir
 

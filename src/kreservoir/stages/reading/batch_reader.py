@@ -39,6 +39,8 @@ class BatchReader:
     rules: Sequence[ErasureRule] = ()
     salt: str = ""
     limits: LimitsReached = field(default_factory=LimitsReached)
+    samplers: int = 1
+    """How many samplers the process has, which divide the memory for caches among them."""
 
     def __post_init__(self) -> None:
         self._payload_reader = PayloadReader(self.definition, self.decoder)
@@ -46,8 +48,8 @@ class BatchReader:
         self.redactor = redactor
         self.mask_check = MaskCheck(self.definition, redactor.masks)
         self.column_reader = ColumnReader(self.definition, self._payload_reader)
-        self._stored_keys = _KeyCache(redactor.stored_key)
-        self._is_erased = _KeyCache(lambda key: redactor.erases_key(redactor.stored_key(key)))
+        self._stored_keys = _KeyCache(redactor.stored_key, cache_bytes := _MAX_CACHE_BYTES // self.samplers)
+        self._is_erased = _KeyCache(lambda key: redactor.erases_key(redactor.stored_key(key)), cache_bytes)
 
     def with_policy(self, definition: Definition, rules: Sequence[ErasureRule], salt: str) -> "BatchReader":
         """Return a reader like this one, but with other masks and erasure rules."""
@@ -59,6 +61,10 @@ class BatchReader:
             other.mask_check.misses = self.mask_check.misses
             other.mask_check.may_refuse = self.mask_check.may_refuse
         return other
+
+    def restart_mask_check(self) -> None:
+        """Try the masks on the next records again, so that a check that has refused them is not passed."""
+        self.mask_check.wants_records = self.redactor.masks.active
 
     def look_ahead(self, *batches: Batch) -> None:
         """Call this before each attempt to read a batch, with that batch and any that are known to follow it.
@@ -146,12 +152,13 @@ class BatchReader:
 class _KeyCache(dict[Key, _T]):
     """Caches a function's results for recent keys, so that a key is not hashed again for every record."""
 
-    def __init__(self, function: Callable[[Key], _T]) -> None:
+    def __init__(self, function: Callable[[Key], _T], max_bytes: int) -> None:
         self._function = function
+        self._max_bytes = max_bytes
         self._bytes = 0
 
     def of(self, keys: Sequence[Key]) -> Sequence[_T]:
-        if self._bytes > _MAX_CACHE_BYTES:
+        if self._bytes > self._max_bytes:
             self.clear()
             self._bytes = 0
         return gather(self, keys)

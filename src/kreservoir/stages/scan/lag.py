@@ -13,7 +13,7 @@ from collections.abc import Collection, Mapping
 from kreservoir.core.records import Partition
 from kreservoir.stages.plan import EndOffsets
 from kreservoir.stages.positions import Offsets
-from kreservoir.stages.stats import Stats
+from kreservoir.stages.stats import SamplerStats
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ class Backlog:
 
 
 class LagTracker:
-    def __init__(self, stats: Stats) -> None:
+    def __init__(self, stats: SamplerStats) -> None:
         self.backlog = Backlog()
         self._stats = stats
         self._waiting: dict[Partition, tuple[int, float]] = {}
@@ -83,7 +83,7 @@ class LagTracker:
 
 
 class BackPressure:
-    def __init__(self, offsets: Offsets, interval_s: float, stats: Stats) -> None:
+    def __init__(self, offsets: Offsets, interval_s: float, stats: SamplerStats) -> None:
         self._offsets = offsets
         self._interval_s = interval_s
         self._stats = stats

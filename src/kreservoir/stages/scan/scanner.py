@@ -20,7 +20,7 @@ from kreservoir.core.formats import flush
 from kreservoir.core.formats.candidate import ORIGINAL_NOT_KEPT, PackedCandidate, pack_all
 from kreservoir.core.formats.flush import DrainedTallies, Flush, Gap, ScannerReport
 from kreservoir.core.records import Batch, Key, Partition, Write
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.policy import Policy
 from kreservoir.stages.positions import Threshold
 from kreservoir.stages.reading.batch_reader import BatchReader
@@ -46,7 +46,7 @@ class PendingFlush:
 class Scanner:
     def __init__(
         self,
-        plan: Plan,
+        plan: SamplerPlan,
         batch_reader: BatchReader,
         starts: dict[Partition, int],
         now: float,
@@ -69,18 +69,18 @@ class Scanner:
         self._definition = definition = plan.definition
         self._batch_reader = batch_reader
         self.decodes = batch_reader.decoder is not None
-        self._tallies = Tallies(definition.size, plan.budget.cache_bytes)
+        self.tallies = Tallies(definition.size, plan.process.budget.cache_bytes // plan.process.samplers)
         self.event_times = EventTimeTracker(starts, plan.idle_timeout_s, now)
         self.next_offsets = dict(starts)
         self.pending = PendingFlush(starts)
 
     @property
     def pending_bytes(self) -> int:
-        return self._tallies.pending_bytes
+        return self.tallies.pending_bytes
 
     @property
     def is_full(self) -> bool:
-        return self.pending_bytes >= self._plan.budget.flush_bytes
+        return self.pending_bytes >= self._plan.process.budget.flush_bytes
 
     @property
     def has_advanced(self) -> bool:
@@ -120,11 +120,11 @@ class Scanner:
         for key, window, _, rank in thresholds:
             if not (self._was_erased and self._was_erased(key)):
                 by_pane[(window or 0) // (self._definition.slide_ms or 1)][key] = rank
-        self._tallies.adopt_thresholds(by_pane)
+        self.tallies.adopt_thresholds(by_pane)
 
     def drain(self) -> DrainedTallies:
         """Remove and return the tallies, for a caller that merges them itself and needs no flush."""
-        return self._tallies.drain()
+        return self.tallies.drain()
 
     def record_gap(self, partition: Partition, until: int) -> None:
         """Note that the partition's records before `until` were deleted before they were read."""
@@ -147,9 +147,9 @@ class Scanner:
                 times[partition] = self.event_times.report(partition, holds_windows=partition in held)
         revision = self.policy.revision if self.policy else 0
         report = ScannerReport(revision, int(now * 1000), self._expiry_cutoff_ms())
-        drained = self._tallies.drain(report.flushed_at_ms, report.expiry_cutoff_ms, self._was_erased)
+        drained = self.tallies.drain(report.flushed_at_ms, report.expiry_cutoff_ms, self._was_erased)
         pending.counted = bool(drained.keys)
-        limit = self._plan.budget.message_bytes - len(flush_id)
+        limit = self._plan.process.budget.message_bytes - len(flush_id)
         for shard, buckets in enumerate(flush.partition_by_shard(drained, self._definition.shards)):
             message = Flush(ranges, pending.gaps, inputs, times, end_of_time, buckets, report)
             for fragment in flush.fragments(flush_id, message, limit):
@@ -163,10 +163,10 @@ class Scanner:
     def _tally(self, batch: Batch, ranked: RankedBatch) -> None:
         if not ranked.keys:
             return
-        slots = self._tallies.slots(ranked.keys, ranked.panes)
-        if len(chosen := self._tallies.candidate_rows(slots, ranked.ranks)):
-            self._tallies.add(slots[chosen], ranked.ranks[chosen], self._candidates(batch, ranked, chosen))
-        self._tallies.count(slots)
+        slots = self.tallies.slots(ranked.keys, ranked.panes)
+        if len(chosen := self.tallies.candidate_rows(slots, ranked.ranks)):
+            self.tallies.add(slots[chosen], ranked.ranks[chosen], self._candidates(batch, ranked, chosen))
+        self.tallies.count(slots)
 
     def _candidates(
         self, batch: Batch, ranked: RankedBatch, chosen: NDArray[np.intp]

@@ -44,7 +44,9 @@ _TIGHTEN_ONE_IN = 16
 class Tallies:
     def __init__(self, size: int, cache_bytes: int) -> None:
         self._keep = size + 1
-        self._cache_bytes = cache_bytes
+        self.cache_bytes = cache_bytes
+        self.wanted_cache_bytes = 0
+        """How large a cache would have kept every threshold and rank at the last drain."""
         self._from_merge: Mapping[int, Mapping[Key, int]] = {}
         self._forget_slots()
 
@@ -71,7 +73,7 @@ class Tallies:
     @property
     def pending_bytes(self) -> int:
         """The memory that `drain` would free."""
-        return self._candidate_bytes + max(0, self._slot_bytes - self._cache_bytes)
+        return self._candidate_bytes + max(0, self._slot_bytes - self.cache_bytes)
 
     def adopt_thresholds(self, thresholds: Mapping[int, Mapping[Key, int]]) -> None:
         """Use the thresholds that merge has shared, by pane and key, wherever they are lower."""
@@ -142,9 +144,10 @@ class Tallies:
         if was_erased:
             erased = counted[list(map(was_erased, drained.keys))]
             self._reset_thresholds(np.isin(np.arange(len(self._counts)), erased))
-        if self._slot_bytes > self._cache_bytes or self._most_slots_are_older(drained.panes):
+        self.wanted_cache_bytes = max(self._slot_bytes, self._drained * _RANK_BYTES)
+        if self._slot_bytes > self.cache_bytes or self._most_slots_are_older(drained.panes):
             self._forget_slots()
-        elif self._drained * _RANK_BYTES > self._cache_bytes:
+        elif self._drained * _RANK_BYTES > self.cache_bytes:
             self._forget_ranks()
         return drained
 

@@ -10,7 +10,7 @@ import confluent_kafka
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition, cimpl
 from confluent_kafka.admin import AdminClient, OffsetSpec
 
-from kreservoir.core.errors import TryAgain
+from kreservoir.core.errors import TopicFailure, TryAgain
 from kreservoir.core.records import Partition
 from kreservoir.edges.kafka.connection import Connection, connect
 from kreservoir.edges.kafka.errors import Operation, translate
@@ -68,6 +68,27 @@ class KafkaCluster:
                 for name, future in futures.items()
                 if (found := result_of(future, Operation.DESCRIBE, name, KafkaError.UNKNOWN_TOPIC_OR_PART))
             }
+
+    def unwritable(self, names: Collection[str]) -> dict[str, str]:
+        futures = self.admin.describe_topics(
+            TopicCollection(sorted(names)), include_authorized_operations=True, request_timeout=TIMEOUT_S
+        )
+        problems = {}
+        for name, future in futures.items():
+            try:
+                found = result_of(future, Operation.DESCRIBE, name, KafkaError.UNKNOWN_TOPIC_OR_PART)
+                # Some clusters that speak Kafka's protocol do not list operations.
+                allowed = {each.name for each in found.authorized_operations or ()} if found else set()
+                is_refused = bool(allowed) and not allowed & {"WRITE", "ALL"}
+            except TopicFailure:
+                is_refused = True
+            if is_refused:
+                problems[name] = f"not authorized: the principal needs the ACL Write on the topic {name!r}."
+            elif not found:
+                problems[name] = (
+                    f"the topic {name} does not exist. Create it, or restart a replica, which does."
+                )
+        return problems
 
     def beginning_offsets(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         return self._offsets(partitions, OffsetSpec.earliest(), IsolationLevel.READ_UNCOMMITTED)

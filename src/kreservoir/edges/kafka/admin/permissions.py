@@ -7,12 +7,12 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollection
 from confluent_kafka.admin import AdminClient
 
-from kreservoir.core.errors import TryAgain
+from kreservoir.core.errors import Failure, TryAgain
 from kreservoir.core.sampler import Definition, Names
 from kreservoir.edges.kafka.admin.cluster import TIMEOUT_S, KafkaCluster, result_of
 from kreservoir.edges.kafka.admin.topics import TopicSpec, error_of, request_creations
 from kreservoir.edges.kafka.connection import Connection
-from kreservoir.edges.kafka.errors import Operation, translate
+from kreservoir.edges.kafka.errors import Operation, translate, with_retries
 
 _DENIED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
 
@@ -37,7 +37,9 @@ def forget_acls(names: Names, definition: Definition) -> RequiredAcls:
 
 
 def reset_acls(names: Names) -> RequiredAcls:
-    """Return what `reset` always needs. It also deletes the groups, and an unshared output topic."""
+    """Return what `reset` always needs. A whole one also deletes the groups, and an unshared output topic."""
+    if names.within_deployment:
+        return dict.fromkeys((names.positions, names.output), ("Read", "Write"))
     return dict.fromkeys(names.internal_topics, ("Read", "Delete")) | {names.output: ("Read", "Write")}
 
 
@@ -71,6 +73,12 @@ def missing_acls(admin: AdminClient, required: RequiredAcls, groups: list[str]) 
     """Return the missing ACLs of a command that needs the `required` ones and also deletes the `groups`."""
     on_groups = missing_group_acls(admin, groups, "Delete") if groups else ()
     return [*missing_topic_acls(admin, required), *on_groups]
+
+
+def require_acls(cluster: KafkaCluster, required: RequiredAcls, deleted_groups: list[str]) -> None:
+    if missing := with_retries(lambda: missing_acls(cluster.admin, required, deleted_groups)):
+        acls = "; ".join(missing)
+        raise Failure(f"not authorized, so nothing was changed: the principal lacks these ACLs: {acls}")
 
 
 def missing_transaction_acls(connection: Connection, names: Names) -> Iterator[str]:

@@ -9,13 +9,15 @@ from kreservoir.core.records import Partition, Write
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.writer import write_without_transaction
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.ports import partitions_of
+
+ROLL_KEY_END = b'null,"part":2147483647}'
 
 
 def segment_roll_key(sampler: str) -> bytes:
     """Return the key of a snapshot part that never exists. Subscribers ignore the tombstone of a part."""
-    return key_prefix(sampler) + b'null,"part":2147483647}'
+    return key_prefix(sampler) + ROLL_KEY_END
 
 
 def force_segment_roll(
@@ -29,7 +31,7 @@ def force_segment_roll(
     write_without_transaction(connection, tombstones, timestamp_ms)
 
 
-def roll_quiet_partitions(plan: Plan, cluster: KafkaCluster, quiet_s: float, now: float) -> None:
+def roll_quiet_partitions(plan: SamplerPlan, cluster: KafkaCluster, quiet_s: float, now: float) -> None:
     """Roll each partition that has records, but none from the last `quiet_s` seconds."""
     partitions = partitions_of(cluster.describe([plan.names.output]))
     recent = cluster.offsets_for_time(partitions, int((now - quiet_s) * 1000))

@@ -23,7 +23,7 @@ from kreservoir.edges.kafka.admin.erasure_bound import (
     settings_to_lower,
 )
 from kreservoir.edges.kafka.errors import Operation, text_of, with_retries
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import SamplerPlan
 
 log = logging.getLogger(__name__)
 
@@ -75,11 +75,11 @@ def wanted_message_bytes(max_record_bytes: int) -> int:
     return max(_DEFAULT_MESSAGE_BYTES, max_body_bytes(max_record_bytes) + (256 << 10))
 
 
-def topic_specs(plan: Plan, max_record_bytes: int, replicas: int | None) -> dict[str, TopicSpec]:
+def topic_specs(plan: SamplerPlan, max_record_bytes: int, replicas: int | None) -> dict[str, TopicSpec]:
     message_bytes = wanted_message_bytes(max_record_bytes)
     size = {"max.message.bytes": int(message_bytes * 1.06)} if message_bytes > _DEFAULT_MESSAGE_BYTES else {}
     names, shards, window_ms = plan.names, plan.definition.shards, plan.definition.window_ms
-    limits = erasure_limits(names, plan.erase_within_s)
+    limits = erasure_limits(names, plan.process.erase_within_s)
     windows = {"retention.ms": max(_WEEK_MS, 2 * window_ms)} if window_ms else {}
     table: dict[str, tuple[int, str, Config]] = {
         names.shuffle: (shards, "delete", {"retention.ms": -1, "retention.bytes": -1}),

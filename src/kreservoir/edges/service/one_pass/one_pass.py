@@ -22,7 +22,7 @@ from kreservoir.edges.service.read_options import ReadOptions
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.store.sqlite import SqliteStoreDirectory, state_directory
 from kreservoir.stages.offline.local_merge import LocalMerge
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.scan.scanner import Scanner
 
 
@@ -54,7 +54,7 @@ class OnePassInput(Protocol):
 
 @dataclass
 class OnePass:
-    plan: Plan
+    plan: SamplerPlan
     read_options: ReadOptions
     source: OnePassInput
     interrupted: Event
@@ -72,7 +72,7 @@ class OnePass:
         gc.freeze()
         gc.set_threshold(200_000)
         with state_directory(None) as directory:
-            stores = SqliteStoreDirectory(directory, "", self.plan.budget.cache_bytes // 4)
+            stores = SqliteStoreDirectory(directory, "", self.plan.process.budget.cache_bytes // 4)
             with closing(stores.open(0, fresh=True)) as store:
                 sample = LocalMerge(self.plan, store)
                 for section in self.source.sections(self.interrupted):

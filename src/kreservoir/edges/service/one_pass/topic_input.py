@@ -30,7 +30,7 @@ from kreservoir.edges.kafka.time_search import MARGIN_OFFSETS, first_offsets_at,
 from kreservoir.edges.service.one_pass.one_pass import InputSection
 from kreservoir.edges.service.samplers import exclusion_warnings, find_inputs
 from kreservoir.stages.offline.local_merge import TimeRange
-from kreservoir.stages.plan import Plan
+from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.ports import partitions_of
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,9 @@ _MIN_OFFSETS_FOR_GRACE_HINT = 1_000_000
 
 
 class TopicInput:
-    def __init__(self, connection: Connection, plan: Plan, within: TimeRange, grace_ms: int | None) -> None:
+    def __init__(
+        self, connection: Connection, plan: SamplerPlan, within: TimeRange, grace_ms: int | None
+    ) -> None:
         """Timestamps can be out of order, so by default each partition is read to its end.
 
         With `grace_ms`, a partition instead ends at its first record that is `grace_ms` later than the range.
@@ -140,7 +142,7 @@ class TopicInput:
         log.warning("%s", message)
 
     def _open_reader(self) -> closing[KafkaReader]:
-        buffer_bytes = self._plan.budget.cache_bytes // 2  # A 64th of --memory, as in `run`.
+        buffer_bytes = self._plan.process.budget.cache_bytes // 2  # A 64th of --memory, as in `run`.
         return closing(KafkaReader(self._cluster.connection, "kreservoir.sample", buffer_bytes=buffer_bytes))
 
     def _batches(self, interrupted: Event) -> Iterator[Batch]:
