@@ -2,6 +2,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.e2e.deployment import Deployment
 from tests.e2e.sampler import Sampler
 from tests.support.kafka import unique
 from tests.support.oracle import Rules
@@ -23,3 +24,9 @@ def make_sampler(kafka, tmp_path):
 @pytest.fixture
 def sampler(make_sampler):
     return make_sampler()
+
+
+@pytest.fixture
+def deployment(kafka, tmp_path):
+    with Deployment(kafka, tmp_path) as deployment:
+        yield deployment

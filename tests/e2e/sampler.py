@@ -89,9 +89,12 @@ class Sampler:
         """One that finds the sampler by its name alone."""
         return kreservoir(*args, "-b", self.kafka.bootstrap, "--name", self.name, **options)
 
+    def read_output(self) -> list[Record]:
+        return self.kafka.read(self.output)
+
     def audit(self, records: list[Record] | None = None, **options) -> History:
         """`records` is the input, when the topics no longer hold it all."""
-        output = self.kafka.read(self.output)
+        output = self.read_output()
         if records is None:
             records = self.kafka.read(*self.topics)
         partitions = len(self.kafka.partitions(self.output))
