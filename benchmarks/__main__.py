@@ -20,6 +20,7 @@ from benchmarks import (
     CACHE,
     admin,
     delay,
+    deployment,
     fleet,
     live,
     one_pass,
@@ -49,6 +50,9 @@ PARTS = (
     "steady",
     "replicas",
     "fleet",
+    "deployment",
+    "deployment-rest",
+    "deployment-delay",
     "sample",
     "reading",
     "admin",
@@ -57,7 +61,7 @@ PARTS = (
 )
 EXTRAS = (*(name for name in JOBS if name not in MAIN), *PARTS)
 LONG = ("keys-10m", "web-1m")
-REPEATED = ("windows", "erasure", "sample", "replicas")
+REPEATED = ("windows", "erasure", "sample", "replicas", "deployment")
 JOB_RUNS = 3
 
 
@@ -139,8 +143,33 @@ def _steps(name: str, kafka: Kafka, results: Results, options: argparse.Namespac
     elif name == "fleet":
         for count in fleet.COUNTS:
             yield Step(f"fleet/{count}", None, partial(fleet.simulate, count, fleet.RATE * options.scale))
+    elif name.startswith("deployment"):
+        yield from _deployment_steps(name, kafka, jobs, options.scale)
     else:
         yield from _command_steps(name, kafka, jobs, options.scale)
+
+
+def _deployment_steps(name: str, kafka: Kafka, jobs: dict[str, Job], scale: float) -> Iterator[Step]:
+    few, first = jobs["few"], deployment.COUNTS[0]
+    spread = {count: deployment.spread(few, count) for count in deployment.COUNTS}
+    if name == "deployment-delay":
+        for each, traffic in deployment.BACKLOGS.items():
+            backlog = Job(traffic.scaled(scale), jobs[each].size)
+            yield Step(
+                f"{name}/{each}", backlog.traffic, partial(deployment.beside_backlog, kafka, few, backlog)
+            )
+        return
+    measure = deployment.read_all if name == "deployment" else deployment.at_rest
+    for count, job in spread.items():
+        yield Step(f"{name}/{count}", job.traffic, partial(measure, kafka, job))
+    if name == "deployment":
+        mixed = deployment.spread(few, first, by_key=False)
+        yield Step(f"{name}/mixed", mixed.traffic, partial(measure, kafka, mixed))
+        yield Step(f"{name}/mixed-one", mixed.traffic, partial(measure, kafka, mixed, as_one_sampler=True))
+    else:
+        yield Step(
+            f"{name}/windows", spread[first].traffic, partial(measure, kafka, spread[first], window="1h")
+        )
 
 
 def _command_steps(name: str, kafka: Kafka, jobs: dict[str, Job], scale: float) -> Iterator[Step]:

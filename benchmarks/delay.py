@@ -2,8 +2,10 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from functools import cache
 from itertools import cycle
 
 import numpy as np
@@ -12,7 +14,7 @@ from confluent_kafka import murmur2
 from benchmarks import traffic
 from benchmarks.broker import trial
 from benchmarks.jobs import Job
-from benchmarks.meter import Figures
+from benchmarks.meter import PATIENCE_S, Figures
 from benchmarks.snapshots import Output
 from tests.support import wire
 from tests.support.kafka import Kafka
@@ -41,13 +43,13 @@ class Load:
             for first in range(0, len(keys), self.per_tick)
         ]
 
-    def send(self, duration_s: float) -> list[float]:
-        """Send for `duration_s`, and return the time at which each tick's records were sent."""
+    def send(self, goes_on: Callable[[], bool]) -> list[float]:
+        """Send as long as it `goes_on`, and return the time at which each tick's records were sent."""
         sent_at: list[float] = []
         with ExitStack() as stack:
             sockets = {each: stack.enter_context(wire.connect(each)) for each in set(self._leaders.values())}
             started, ticks = time.monotonic(), cycle(self._ticks)
-            while time.monotonic() < started + duration_s:
+            while goes_on():
                 sent_at.append(time.monotonic())
                 for leader, batches in next(ticks).items():
                     wire.append(sockets[leader], self._topic, batches)
@@ -64,16 +66,31 @@ class Load:
 
 
 def measure(kafka: Kafka, job: Job, rate: float, interval_s: int) -> Figures:
-    """Time each record from its produce request until a consumer gets the first snapshot that counts it."""
-    sightings = defaultdict(list)
-    with trial(kafka) as (name, directory), ExitStack() as stack:
+    with trial(kafka) as (name, directory):
         topic = kafka.create_topic(f"{name}-input", job.traffic.partitions)
         load = Load(kafka, topic, job, rate)
         flags = ["--name", name, "--topic", topic, "--size", job.size, "--interval", f"{interval_s}s"]
-        replica = stack.enter_context(Replica("-b", kafka.bootstrap, *flags, directory=directory))
-        replica.wait_until_ready()
-        output = stack.enter_context(closing(Output(kafka, name)))
-        sending = stack.enter_context(ThreadPoolExecutor(1)).submit(load.send, LOAD_S)
+        with Replica("-b", kafka.bootstrap, *flags, directory=directory) as replica:
+            replica.wait_until_ready()
+            end = cache(lambda: time.monotonic() + LOAD_S)
+            _, delays = watch(kafka, name, replica, load, lambda: time.monotonic() < end())
+    p50, p99, longest = np.percentile(delays, [50, 99, 100]).tolist()
+    return {
+        "asked_rate": rate,
+        "rate": len(delays) / LOAD_S,
+        "p50_s": p50,
+        "p99_s": p99,
+        "longest_s": longest,
+    }
+
+
+def watch(
+    kafka: Kafka, name: str, replica: Replica, load: Load, goes_on: Callable[[], bool]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Send the load. Return when each record was sent, and how much later a snapshot that counts it came."""
+    sightings = defaultdict(list)
+    with closing(Output(kafka, name)) as output, ThreadPoolExecutor(1) as pool:
+        sending = pool.submit(load.send, goes_on)
 
         def all_seen() -> bool:
             replica.require_alive()
@@ -84,17 +101,15 @@ def measure(kafka: Kafka, job: Job, rate: float, interval_s: int) -> Figures:
                 return False
             return sum(each[-1][0] for each in sightings.values()) == len(sending.result()) * load.per_tick
 
-        wait_for(all_seen, "the last snapshots", every_s=0)
+        wait_for(all_seen, "the last snapshots", PATIENCE_S, every_s=0)
 
     sent_at = np.repeat(sending.result(), load.per_tick)
-    delays = delays_of(np.resize(load.numbers, len(sent_at)), sent_at, sightings)
-    p50, p99, longest = np.percentile(delays, [50, 99, 100]).tolist()
-    achieved = len(sent_at) / LOAD_S
-    return {"asked_rate": rate, "rate": achieved, "p50_s": p50, "p99_s": p99, "longest_s": longest}
+    numbers = np.resize(load.numbers, len(sent_at))
+    return sent_at[np.argsort(numbers, kind="stable")], delays_of(numbers, sent_at, sightings)
 
 
 def delays_of(numbers: np.ndarray, sent_at: np.ndarray, sightings: dict[bytes, list]) -> np.ndarray:
-    """Return each record's delay.
+    """Return each record's delay, in the order of the keys.
 
     A key stays in one partition, so a snapshot that counts n of the key's records counts the first n.
     """

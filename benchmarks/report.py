@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from benchmarks import admin, jobs, one_pass, reading, stores
+from benchmarks import admin, deployment, jobs, one_pass, reading, stores
 from benchmarks.fleet import COUNTS as FLEETS
 from benchmarks.jobs import JOBS, MAIN, PEERS
 from benchmarks.meter import Figures
@@ -63,7 +63,8 @@ def targets(results: Results) -> Rows:
             ratio = sum(bill[part] for part in parts) / bill["input"]
             measure = f"{what} per byte read ({variant})"
             yield "steady", measure, f"{ratio:.2f}", f"at most {most:g}", _verdict(ratio <= most)
-    for *cells, met in (*one_pass.targets(results), *reading.targets(results), *_command_targets(results)):
+    others = (one_pass.targets, reading.targets, deployment.targets, _command_targets)
+    for *cells, met in (row for rows in others for row in rows(results)):
         yield *cells, _verdict(met)
 
 
@@ -218,6 +219,9 @@ TABLES = (
     fleet_bytes,
     fleet_requests,
     projection,
+    deployment.deployment_speed,
+    deployment.deployment_rest,
+    deployment.deployment_delay,
     store,
     sample,
     commands,

@@ -34,10 +34,21 @@ class Traffic:
     """How records fall on keys: `zipf` with exponent 1, `uniform` at random, or `even`, in turn."""
     record_bytes: int = 190
     partitions: int = 8
+    topics: int = 1
+    by_key: bool = True
+    """With several topics, whether each key stays in one of them. If not, the records take them in turn."""
 
     @property
     def topic(self) -> str:
-        return f"bench-{self.records}x{self.record_bytes}-{self.keys}-{self.spread}-{self.partitions}"
+        """The topic's name, or what the names of all the topics start with."""
+        several = f"-over-{self.topics}-{'by-key' if self.by_key else 'in-turn'}" * (self.topics > 1)
+        return (
+            f"bench-{self.records}x{self.record_bytes}-{self.keys}-{self.spread}-{self.partitions}{several}"
+        )
+
+    @property
+    def topic_names(self) -> list[str]:
+        return [f"{self.topic}-{n}" for n in range(self.topics)] if self.topics > 1 else [self.topic]
 
     def scaled(self, scale: float) -> "Traffic":
         """Scale the number of records. The number of keys scales too, unless they are Zipf-distributed."""
@@ -91,19 +102,24 @@ def _producer(kafka: Kafka) -> Producer:
 
 
 def load(kafka: Kafka, traffic: Traffic) -> None:
-    """Fill the topic, unless it is already full."""
-    topic = traffic.topic
-    if topic in kafka.topics():
-        if _length(kafka, topic) == traffic.records:
-            return
-        kafka.delete_topic(topic)
-    kafka.create_topic(topic, traffic.partitions)
+    """Fill the topics, unless they are already full."""
+    topics, existing = traffic.topic_names, kafka.topics()
+    if existing.issuperset(topics) and _length(kafka, topics) == traffic.records:
+        return
+    for topic in topics:
+        if topic in existing:
+            kafka.delete_topic(topic)
+        kafka.create_topic(topic, traffic.partitions)
     started, sent = time.monotonic(), 0
     writer = _producer(kafka)
     produce = writer.produce
     for numbers, values in traffic.chunks():
-        times = START_MS + np.arange(sent, sent + len(values)) * SPAN_MS // traffic.records
-        for number, value, timestamp in zip(numbers.tolist(), values, times.tolist(), strict=True):
+        places = np.arange(sent, sent + len(values))
+        times = START_MS + places * SPAN_MS // traffic.records
+        chosen = map(topics.__getitem__, ((numbers if traffic.by_key else places) % len(topics)).tolist())
+        for topic, number, value, timestamp in zip(
+            chosen, numbers.tolist(), values, times.tolist(), strict=True
+        ):
             while True:
                 try:
                     produce(topic, value, key(number), -1, None, None, timestamp)
@@ -112,10 +128,10 @@ def load(kafka: Kafka, traffic: Traffic) -> None:
                     writer.poll(0.05)
         sent += len(values)
     writer.flush()
-    if (length := _length(kafka, topic)) != traffic.records:
-        raise RuntimeError(f"{topic} holds {length:,} records, not {traffic.records:,}")
-    print(f"loaded {topic} in {time.monotonic() - started:.1f} s", file=sys.stderr)
+    if (length := _length(kafka, topics)) != traffic.records:
+        raise RuntimeError(f"{traffic.topic} holds {length:,} records, not {traffic.records:,}")
+    print(f"loaded {traffic.topic} in {time.monotonic() - started:.1f} s", file=sys.stderr)
 
 
-def _length(kafka: Kafka, topic: str) -> int:
-    return sum(kafka.ends(topic).values())
+def _length(kafka: Kafka, topics: list[str]) -> int:
+    return sum(sum(kafka.ends(topic).values()) for topic in topics)

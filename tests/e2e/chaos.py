@@ -1,5 +1,7 @@
 """`make chaos`: faults on three brokers, under live traffic, with a sampler in each mode side by side.
 
+One of them belongs to a deployment, whose other samplers come and go with every replica that starts.
+
 SIGTERM ends the faults early, and what was published until then is still audited.
 """
 

@@ -40,8 +40,8 @@ class Member(Sampler):
 class Deployment:
     def __init__(self, kafka: Kafka, directory: Path, **top: object):
         self.kafka, self.directory = kafka, directory
-        self.name = unique("d")
-        self.top = {"name": self.name, "shards": 4, "interval": "1s"} | top
+        self.top = {"name": unique("d"), "shards": 4, "interval": "1s"} | top
+        self.name = self.top["name"]
         self.file: dict[str, Member] = {}
         """The samplers that a replica runs if it starts now."""
         self.replicas: list[Replica] = []

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from confluent_kafka import OFFSET_END
 
+from tests.e2e.neighbours import Neighbours
 from tests.e2e.sampler import History, Sampler, as_json, finals
 from tests.support.audit import audit_records_topic
 from tests.support.kafka import Kafka, unique
@@ -35,6 +36,8 @@ class Mode(NamedTuple):
     flags: tuple[str, ...] = ()
     upgrade: bool = False
     """The release of format 1 runs the first replica."""
+    has_neighbours: bool = False
+    """The sampler is one of a deployment, and each replica that starts has other neighbours in its file."""
 
 
 MODES = {
@@ -45,6 +48,12 @@ MODES = {
     "decayed": Mode({"half_life": 5000}),
     "tumbling": Mode({"window": 2000}, idle_partition=True),
     "sliding": Mode({"window": 6000, "slide": 2000, "weight_by": "value:total", "half_life": 5000}),
+    "deployment": Mode({}, has_neighbours=True),
+}
+NEIGHBOURS = {
+    "tenants": {"key_by": ("value:tenant",), "size": 3},
+    "large": {"where": ("value:total>500",), "weight_by": "value:total"},
+    "windows": {"window": 5000},
 }
 
 
@@ -57,13 +66,16 @@ class Live(Sampler):
 
     def __init__(self, kafka: Kafka, mode: str, directory: Path, *flags: object, seed: int = 0):
         self.mode = MODES[mode]
-        rules = Rules(unique(mode), **{"size": 5} | self.mode.rules)
+        rules = Rules(unique(mode) + "/main" * self.mode.has_neighbours, **{"size": 5} | self.mode.rules)
         topic = kafka.create_topic(partitions=PARTITIONS + self.mode.idle_partition)
         if rules.window:
             idle_timeout = "2s" if self.mode.idle_partition else "never"
             flags += (f"--grace={GRACE_MS}ms", f"--idle-timeout={idle_timeout}")
             flags += (f"--records-topic={rules.name}.records",)
         super().__init__(kafka, rules, [topic], directory, *flags)
+        self._neighbours = Neighbours(self, NEIGHBOURS, seed) if self.mode.has_neighbours else None
+        self.output = f"{self.name.partition('/')[0]}.samples"
+        self._state_dir = directory / self.output
         # Not compacted, so that every snapshot is still there to be checked at the end.
         kafka.create_topic(self.output, PARTITIONS)
         self._seed = seed
@@ -170,6 +182,8 @@ class Live(Sampler):
             return self.mode.idle_partition and (record.partition, record.offset) in self._delayed
 
         history = self.wait_until_exact(all_due_are_final, records, excused=may_be_late)
+        if self._neighbours:
+            self._neighbours.finish(self._restart_gently)
         self.replica.stop()
         if self.kafka.ends(self.output) != self.audited_at:
             history = self.audit(records, excused=may_be_late)
@@ -221,16 +235,24 @@ class Live(Sampler):
         """So that blows fall at every point of the interval."""
         time.sleep(self._rng.random())
 
+    @property
+    def flags(self) -> list[object]:
+        return [*self._neighbours.next_flags(), *self._flags] if self._neighbours else super().flags
+
+    def _restart_gently(self) -> None:
+        self.replica.stop()
+        self.replica = self._start_with_store().wait_until_ready()
+
     def start(self, *flags: object, **options) -> Replica:
         return super().start(*self.mode.flags, *flags, **options)
 
     def _run_format_1(self) -> None:
-        old = super().start("--state-dir", self.directory / self.name, command=release(1).command)
+        old = super().start("--state-dir", self._state_dir, command=release(1).command)
         self.wait_for_progress()
         old.kill()
 
     def _start_with_store(self) -> Replica:
-        return self.start("--state-dir", self.directory / self.name)
+        return self.start("--state-dir", self._state_dir)
 
     def _replace(self, blow) -> float:
         struck_at = time.time()
