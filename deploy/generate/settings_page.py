@@ -68,7 +68,8 @@ then the settings in force (`default` or `set`, with secrets hidden). In JSON an
 first.
 
 The first failure ends the checks, with exit status 1, or 2 if the settings are at fault. A warning does not
-change the exit status.
+change the exit status. In a [deployment](deployments.md), each sampler is checked whatever has become of the
+others, and its name stands in front of its subjects.
 
 | subject | it passes when |
 | --- | --- |
@@ -104,7 +105,7 @@ A flag overrides an environment variable, and a variable overrides the TOML file
 
 In a variable or a file, write a flag that takes no value as `true` or `false`. An empty variable counts as
 unset. One file or environment can serve all commands, because each command ignores the settings that it
-does not have.
+does not have. A file with `[samplers.NAME]` tables defines [many samplers](deployments.md).
 
 If a flag that takes one value is given twice, the last value is used, and a warning says so.
 

@@ -7,11 +7,17 @@ import pytest
 
 import kreservoir as library
 from kreservoir.core.errors import BadSettings
+from kreservoir.core.sampler import Names
+from kreservoir.edges.kafka.admin.cluster import KafkaCluster
+from kreservoir.edges.kafka.connection import Connection
+from kreservoir.edges.service.window_retention import remove_old_windows
 from tests.e2e.sampler import as_json, orders, seen
 from tests.support.kafka import unique
 from tests.support.process import kreservoir
 from tests.support.record import Record
 from tests.support.waiting import wait_for
+
+DAY_MS = 86_400_000
 
 
 def requests(count, start=0):
@@ -167,6 +173,28 @@ def test_an_empty_sampler_takes_other_settings_without_a_reset(deployment):
 
     assert "holds nothing yet" in deployment.run_to_end().stderr
     assert sum(seen(corrected.audit()).values()) == 50
+
+
+def test_old_windows_leave_the_shared_topic_and_the_snapshots_of_quiet_keys_stay(deployment, kafka):
+    always = deployment.add("always")
+    daily, weekly = (deployment.add(f"d{n}", always.topics, window=n * DAY_MS) for n in (1, 7))
+    now_ms = int(time.time() * 1000)
+    always.feed([Record(b"k", b"1", (), now_ms - days * DAY_MS, partition=0) for days in (30, 30, 0)])
+    always.feed([Record(b"k", b"1", (), now_ms, partition=number) for number in (1, 2)])
+    deployment.run_to_end()
+
+    def finals_after(days):
+        remove_old_windows(
+            Names.of(deployment.name), KafkaCluster(Connection(kafka.bootstrap)), now_ms + days * DAY_MS
+        )
+        return [
+            [it.final for it in library.latest(kafka.bootstrap, each.name)]
+            for each in (always, daily, weekly)
+        ]
+
+    assert finals_after(6) == [[False], [True, False], [True, False]]
+    assert finals_after(8) == [[False], [False], [True, False]]
+    assert finals_after(15) == [[False], [False], [False]]
 
 
 def test_a_pattern_never_matches_another_samplers_output(deployment, kafka):

@@ -1,8 +1,10 @@
 """docs/recipes.md as something to run.
 
 Each `## ` section is a recipe, and stands alone. In its `console` blocks, a command follows `$ ` and goes on
-while a line ends in `\\` or `|`. The lines up to the next command are what it prints on a terminal, less its
-standard error. A recipe's commands share one shell and an empty directory, and each must exit 0.
+while a line ends in `\\` or `|`, or to the `EOF` of a here-document. The lines up to the next command are what it
+prints on a terminal, less its standard error.
+
+A recipe's commands share one shell and an empty directory, and each must exit 0.
 """
 
 import os
@@ -30,7 +32,7 @@ BROKER = "localhost:9092"
 COLUMNS = 110
 
 _BLOCK = re.compile(r"(?<=^```console\n).*?(?=^```)", re.MULTILINE | re.DOTALL)
-_STEP = re.compile(r"^\$ ((?:.*[\\|]\n)*.*\n)(?:(?!\$ ).*\n)*", re.MULTILINE)
+_STEP = re.compile(r"^\$ (.*<<'EOF'\n(?:.*\n)*?EOF\n|(?:.*[\\|]\n)*.*\n)(?:(?!\$ ).*\n)*", re.MULTILINE)
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _AGE = re.compile(r"(?<= )[ \d]\d[sm](?=  | ago)|\d+[sm](?= old$)", re.MULTILINE)
 """Of a snapshot. It is the one thing that differs between runs, so the page always says 2s."""

@@ -117,6 +117,8 @@ class Neighbours:
         main.wait_until(
             lambda: all(each.has_registered for each in main.running), "the replicas to start", 600
         )
+        end = main.broker.logs[sampler.positions.topic.partition].end
+        main.wait_until(lambda: sampler.positions.topic.next_offset >= end, "the positions", 600)
         if not (positions := sampler.positions).sampler.stored_manifest:
             self._all.remove(neighbour)  # No replica got far enough to create it.
             return

@@ -167,10 +167,11 @@ class Process(Link):
             self.on_step()
             if not replica.step():
                 self._rest()
+        is_done = replica.done
         replica.stop()
         scan.writer.close()
         merge.writer.close()
-        return replica.done
+        return is_done
 
     def _register(self, topic):
         """Do what registration does: upgrade the format, and create the samplers that are new."""

@@ -63,7 +63,11 @@ class Replica:
     @property
     def done(self) -> bool:
         """Whether this is a bounded run in which every sampler has finished, or has been paused."""
-        return self._is_bounded and all(each.is_paused or _has_finished(each) for each in self._scan.samplers)
+        if not (
+            self._is_bounded and all(each.is_paused or _has_finished(each) for each in self._scan.samplers)
+        ):
+            return False
+        return self._positions.is_plain or self._merge.is_house_in_order
 
     def step(self) -> bool:
         """Give each stage a short turn. Return False if the caller should sleep before the next step."""

@@ -20,6 +20,7 @@ from kreservoir.edges.service import lifecycle
 from kreservoir.edges.service.erasure_watch import ErasureWatch
 from kreservoir.edges.service.registration import Registration, WantedSampler
 from kreservoir.edges.service.samplers import find_inputs_of_all
+from kreservoir.edges.service.window_retention import removing_old_windows
 from kreservoir.edges.store.sqlite import state_directory
 from kreservoir.stages.context import ReplicaContext, SamplerContext
 from kreservoir.stages.plan import EndOffsets, SamplerPlan
@@ -55,9 +56,14 @@ def main(settings: Settings) -> int:
                 message = _where_snapshots_go(connection.bootstrap, plans)
                 progress = CatchUpReporter(stats, message, on_done=lambda: _on_caught_up(samplers))
                 retrying = outputs.retrying(context.plan.budget.message_bytes)
-                with closing(progress), erasure_watch.running(), retrying:
-                    lifecycle.run_replica(replica, [monitor.tick, progress.tick])
-                    if is_done := replica.done:
+                with (
+                    closing(progress),
+                    erasure_watch.running(),
+                    retrying,
+                    removing_old_windows(context, cluster),
+                ):
+                    is_done = lifecycle.run_replica(replica, [monitor.tick, progress.tick])
+                    if is_done:
                         progress.finish()
     for sampler in samplers:
         with logging_about(sampler.plan.names.sampler):

@@ -97,10 +97,11 @@ def open_replica(
 
 def run_replica(
     replica: Replica, each_step: Sequence[Callable[[], None]], wind_down: Event | None = None
-) -> None:
-    """Step until the replica is done or a signal asks it to stop. A second signal ends the process.
+) -> bool:
+    """Step until the replica is done or a signal asks it to stop, and return whether it was done.
 
-    With `wind_down`, the first signal only sets that event, and the caller gives the end offsets to stop at.
+    A second signal ends the process. With `wind_down`, the first signal only sets that event, and the caller
+    gives the end offsets to stop at.
     """
     stopping = Event()
 
@@ -122,7 +123,9 @@ def run_replica(
             _release_memory()
         if not replica.step():
             time.sleep(_IDLE_SLEEP_S)
+    is_done = replica.done
     replica.stop()
+    return is_done
 
 
 def _release_memory() -> None:

@@ -56,7 +56,7 @@ def retention_warnings(plan: SamplerPlan, config: TopicConfig) -> Iterator[str]:
     if not (plan.names.within_deployment and "cleanup.policy" in config):
         return
     retention_ms = int(config.get("retention.ms") or -1) if "delete" in config["cleanup.policy"] else -1
-    if plan.definition.window_ms and retention_ms < 0:
+    if plan.definition.window_ms and retention_ms < 0 and plan.names.output != plan.names.default_output:
         yield (
             f"{plan.names.output} has no retention, so it keeps every window of this sampler for ever. "
             "Give the sampler an output_topic that only samplers with windows write to."

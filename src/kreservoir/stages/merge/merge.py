@@ -71,6 +71,10 @@ class Merge(Stage):
         samplers = (each for shard in self._assigned.shards for each in shard.samplers.values())
         return all(each.has_merged(end) for each in samplers if (end := each.sampler.end_offsets))
 
+    @property
+    def is_house_in_order(self) -> bool:
+        return self._stats.merge.ready and all(shard.is_house_in_order for shard in self._assigned.shards)
+
     def _obstacle(self) -> tuple[object, str] | None:
         if restores := self._assigned.restores:
             progress = [(each.partition, each.progress) for each in restores]

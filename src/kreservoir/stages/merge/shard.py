@@ -46,7 +46,7 @@ class Shard:
         self._checkpoint = self._stored or Checkpoint()
         self.next_offset = self.saved_resume_offset = self._checkpoint.progress.resume_offset
         self._erasure: Iterator[WriteChunk] | None = None
-        self._reported: dict[str, str | None] | None = None
+        self._reported: dict[str, str | None] = {}
         self._checkpoint_timer = IntervalTimer(
             min(context.shortest_interval_s, context.plan.heartbeat_s), now()
         )
@@ -98,18 +98,22 @@ class Shard:
                 "or the state topic lost the checkpoint that covered it"
             )
 
+    @property
+    def is_house_in_order(self) -> bool:
+        """Whether the shard has erased the samplers that were reset, and said which ones it runs."""
+        return self._next_to_erase() is None and self._report() == self._reported
+
     def housekeeping_chunk(self, max_bytes: int) -> WriteChunk | None:
         """Return the next writes that belong to no round, or None if not even a checkpoint is due."""
         chunk = None
-        if self._erasure is None:
-            erased = self._checkpoint.erased
-            due = next((each for each in self._all_samplers.reset if not erased.get(each.sampler.id)), None)
-            self._erasure = self._erase(due, max_bytes) if due else None
+        if self._erasure is None and (sampler := self._next_to_erase()):
+            self._erasure = self._erase(sampler, max_bytes)
         if self._erasure:
             chunk = next(self._erasure)
             self._erasure = None if chunk.last else self._erasure
-        elif report := self._report_if_changed():
-            chunk = WriteChunk([report])
+        elif (report := self._report()) != self._reported:
+            self._reported = report
+            chunk = WriteChunk([self._context.positions.write_replica(self.partition.number, report)])
         elif self._checkpoint_timer.restart_if_due(self._now()) and self.caught_up:
             # Only transaction markers, aborted flushes or those of a reset sampler may have come.
             is_idle = all(each.first_needed_offset is None for each in self.samplers.values())
@@ -130,14 +134,14 @@ class Shard:
         self.shard_state.save_checkpoint(replace(self._checkpoint, progress=progress))
         return self.shard_state.write_changes()
 
-    def _report_if_changed(self) -> Write | None:
-        """Tell `list` and `reset` which of a deployment's samplers this replica runs."""
-        context = self._context
-        report = {each.plan.names.sampler: each.stats.pause_reason for each in context.samplers}
-        if report == self._reported or not context.samplers[0].may_pause:
-            return None
-        self._reported = report
-        return context.positions.write_replica(self.partition.number, report)
+    def _report(self) -> dict[str, str | None]:
+        """Return what `list` and `reset` must know: the samplers in this replica's file, and any pauses."""
+        samplers = self._context.samplers
+        return {each.plan.names.sampler: each.stats.pause_reason for each in samplers if each.may_pause}
+
+    def _next_to_erase(self) -> Positions | None:
+        erased = self._checkpoint.erased
+        return next((each for each in self._all_samplers.reset if not erased.get(each.sampler.id)), None)
 
     def _erase(self, sampler: Positions, max_bytes: int) -> Iterator[WriteChunk]:
         rows, number = self.shard_state, self.partition.number

@@ -26,7 +26,9 @@ def run_acls(names: Names, definition: Definition, inputs: Collection[str]) -> R
     required |= dict.fromkeys(names.own_topics, ("Write", "DescribeConfigs"))
     for topic in names.internal_topics:
         required[topic] += ("Read", "Delete") if topic == names.shuffle else ("Read",)
-    if definition.window_ms and definition.has_masks:  # Final windows are amended from what was published.
+    # Final windows are read back to be amended, and to be removed from the topic that a deployment shares.
+    is_shared = names.within_deployment and names.output == names.default_output
+    if definition.window_ms and (definition.has_masks or is_shared):
         required[names.output] += ("Read",)
     return required
 

@@ -75,12 +75,16 @@ def wanted_message_bytes(max_record_bytes: int) -> int:
     return max(_DEFAULT_MESSAGE_BYTES, max_body_bytes(max_record_bytes) + (256 << 10))
 
 
+def window_retention_ms(window_ms: int) -> int:
+    return max(_WEEK_MS, 2 * window_ms)
+
+
 def topic_specs(plan: SamplerPlan, max_record_bytes: int, replicas: int | None) -> dict[str, TopicSpec]:
     message_bytes = wanted_message_bytes(max_record_bytes)
     size = {"max.message.bytes": int(message_bytes * 1.06)} if message_bytes > _DEFAULT_MESSAGE_BYTES else {}
     names, shards, window_ms = plan.names, plan.definition.shards, plan.definition.window_ms
     limits = erasure_limits(names, plan.process.erase_within_s)
-    windows = {"retention.ms": max(_WEEK_MS, 2 * window_ms)} if window_ms else {}
+    windows = {"retention.ms": window_retention_ms(window_ms)} if window_ms else {}
     table: dict[str, tuple[int, str, Config]] = {
         names.shuffle: (shards, "delete", {"retention.ms": -1, "retention.bytes": -1}),
         names.state: (shards, "compact", {}),
