@@ -1,8 +1,8 @@
 """docs/recipes.md as something to run.
 
 Each `## ` section is a recipe, and stands alone. In its `console` blocks, a command follows `$ ` and goes on
-while a line ends in `\\` or `|`, or to the `EOF` of a here-document. The lines up to the next command are what it
-prints on a terminal, less its standard error.
+while a line ends in `\\` or `|`, or to the `EOF` of a here-document. The lines up to the next command are
+what it prints on a terminal, less its standard error.
 
 A recipe's commands share one shell and an empty directory, and each must exit 0.
 """

@@ -11,7 +11,8 @@ from kreservoir.core.formats import framing, state
 from kreservoir.core.records import by_topic
 from kreservoir.stages.clock import Clock
 from kreservoir.stages.context import ReplicaContext, SamplerContext
-from kreservoir.stages.positions import Manifest, PositionsTopic, PublishingSettings
+from kreservoir.stages.position_records import Manifest, PublishingSettings
+from kreservoir.stages.positions import PositionsTopic
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.replica import Replica
 from kreservoir.stages.scan.topic_patterns import matching_topics

@@ -3,7 +3,7 @@ import pytest
 from kreservoir.core.errors import CorruptState
 from kreservoir.core.records import Partition
 from kreservoir.stages.ports import NO_TOPIC_ID, TopicInfo
-from kreservoir.stages.positions import Incarnation, Offsets, SamplerInfo
+from kreservoir.stages.position_records import Incarnation, Offsets, SamplerInfo
 from kreservoir.stages.scan.input_topics import InputTopics, OwnTopics
 from kreservoir.stages.scan.resume import readable_partitions, resume_points
 from kreservoir.stages.stats import SamplerStats

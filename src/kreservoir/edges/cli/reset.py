@@ -22,7 +22,8 @@ from kreservoir.edges.service import samplers
 from kreservoir.edges.service.deletion import SnapshotDeletion
 from kreservoir.edges.text.terminal import confirm, some_names
 from kreservoir.stages.ports import Reader, Topics, partitions_of, was_recreated
-from kreservoir.stages.positions import KEY_PATTERN, Manifest, PositionsTopic
+from kreservoir.stages.position_records import Manifest
+from kreservoir.stages.positions import KEY_PATTERN, PositionsTopic
 
 log = logging.getLogger(__name__)
 

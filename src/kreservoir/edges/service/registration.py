@@ -32,7 +32,8 @@ from kreservoir.stages.context import SamplerContext
 from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.policy import Policy
 from kreservoir.stages.ports import Reader, Topics, partitions_of, partitions_with_leaders
-from kreservoir.stages.positions import Manifest, Positions, PositionsTopic, PublishingSettings
+from kreservoir.stages.position_records import Manifest, PublishingSettings
+from kreservoir.stages.positions import Positions, PositionsTopic
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.sampler_logs import SamplerFaults, logging_about
 from kreservoir.stages.stats import Stats

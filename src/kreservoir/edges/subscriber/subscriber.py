@@ -24,7 +24,8 @@ from kreservoir.edges.kafka.sampler_names import needs_sampler_name, samplers_na
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.subscriber.similar_keys import SimilarKeys
 from kreservoir.edges.text.terminal import did_you_mean, some_names
-from kreservoir.stages.positions import Manifest, Positions
+from kreservoir.stages.position_records import Manifest
+from kreservoir.stages.positions import Positions
 
 log = logging.getLogger(__name__)
 

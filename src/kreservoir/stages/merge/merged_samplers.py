@@ -17,7 +17,8 @@ from kreservoir.stages.context import ReplicaContext, SamplerContext
 from kreservoir.stages.merge.compiled_policy import CompiledPolicyCache
 from kreservoir.stages.merge.output_router import OutputRouter
 from kreservoir.stages.plan import EndOffsets, SamplerPlan
-from kreservoir.stages.positions import Positions, PublishingSettings
+from kreservoir.stages.position_records import PublishingSettings
+from kreservoir.stages.positions import Positions
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.sampler_logs import logging_about
 from kreservoir.stages.stage import Clients

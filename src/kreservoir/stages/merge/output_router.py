@@ -14,7 +14,7 @@ from kreservoir.core.formats.message import MOVED_HEADER
 from kreservoir.core.formats.state import StoredReservoir
 from kreservoir.core.records import Write
 from kreservoir.stages.ports import Writer
-from kreservoir.stages.positions import SamplerInfo
+from kreservoir.stages.position_records import SamplerInfo
 
 
 class OutputRouter:

@@ -27,7 +27,7 @@ from kreservoir.stages.merge.shard_state import ShardState
 from kreservoir.stages.merge.thresholds import ThresholdTable
 from kreservoir.stages.plan import EndOffsets
 from kreservoir.stages.ports import Now
-from kreservoir.stages.positions import ShardStatus
+from kreservoir.stages.position_records import ShardStatus
 from kreservoir.stages.timer import IntervalTimer
 
 _TALLY_BYTES = 300

@@ -20,7 +20,8 @@ from kreservoir.stages.merge.reservoirs import WriteChunk
 from kreservoir.stages.merge.sampler_shard import SamplerShard
 from kreservoir.stages.merge.shard_state import ShardState
 from kreservoir.stages.ports import Now
-from kreservoir.stages.positions import Positions, ShardStatus
+from kreservoir.stages.position_records import ShardStatus
+from kreservoir.stages.positions import Positions
 from kreservoir.stages.timer import IntervalTimer
 
 _ERASED_KEY_BYTES = 64 << 10

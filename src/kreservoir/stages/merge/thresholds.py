@@ -16,7 +16,8 @@ from kreservoir.core.formats.state import StoredReservoir
 from kreservoir.core.privacy.redactor import Redactor
 from kreservoir.core.records import Key, Write
 from kreservoir.stages.plan import SamplerPlan
-from kreservoir.stages.positions import Positions, Threshold
+from kreservoir.stages.position_records import Threshold
+from kreservoir.stages.positions import Positions
 
 _MAX_THRESHOLDS = 16_384
 """The limit for all shards together. Every replica holds them all, and only the busiest keys matter much."""

@@ -12,7 +12,7 @@ from collections.abc import Collection, Mapping
 
 from kreservoir.core.records import Partition
 from kreservoir.stages.plan import EndOffsets
-from kreservoir.stages.positions import Offsets
+from kreservoir.stages.position_records import Offsets
 from kreservoir.stages.stats import SamplerStats
 
 log = logging.getLogger(__name__)

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from kreservoir.core.records import Partition
 from kreservoir.stages.ports import NO_TOPIC_ID, Cluster, Topics, was_recreated
-from kreservoir.stages.positions import Incarnation, Offsets
+from kreservoir.stages.position_records import Incarnation, Offsets
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from kreservoir.core.records import Partition
 from kreservoir.stages.plan import EndOffsets
 from kreservoir.stages.ports import Topics, was_recreated
-from kreservoir.stages.positions import Offsets
+from kreservoir.stages.position_records import Offsets
 
 
 class RunBounds:

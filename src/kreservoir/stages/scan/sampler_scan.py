@@ -15,7 +15,7 @@ from kreservoir.core.records import Partition, Write
 from kreservoir.stages.context import SamplerContext
 from kreservoir.stages.plan import EndOffsets
 from kreservoir.stages.ports import Assignment
-from kreservoir.stages.positions import Incarnation
+from kreservoir.stages.position_records import Incarnation
 from kreservoir.stages.sampler_logs import logging_about
 from kreservoir.stages.scan import resume
 from kreservoir.stages.scan.flush_schedule import FlushSchedule

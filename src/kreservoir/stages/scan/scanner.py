@@ -22,7 +22,7 @@ from kreservoir.core.formats.flush import DrainedTallies, Flush, Gap, ScannerRep
 from kreservoir.core.records import Batch, Key, Partition, Write
 from kreservoir.stages.plan import SamplerPlan
 from kreservoir.stages.policy import Policy
-from kreservoir.stages.positions import Threshold
+from kreservoir.stages.position_records import Threshold
 from kreservoir.stages.reading.batch_reader import BatchReader
 from kreservoir.stages.reading.column_reader import RankedBatch, rank_batch
 from kreservoir.stages.scan.event_times import EventTimeTracker
