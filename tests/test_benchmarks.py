@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from benchmarks import fleet, page, replicas, report
+from benchmarks import deployment, fleet, page, replicas, report
 from benchmarks.delay import delays_of
 from benchmarks.jobs import Job
 from benchmarks.meter import measure_together
@@ -97,3 +97,11 @@ def test_a_fleet_is_repeatable_and_multiplies_requests_but_not_output():
     assert four["samples_bytes"] == pytest.approx(one["samples_bytes"], rel=0.2)
     for kind in ("produce_requests", "transaction_requests", "admin_requests"):
         assert one[kind] < four[kind] <= 4.4 * one[kind]
+
+
+@pytest.mark.parametrize(("by_key", "reservoirs"), [(True, 10), (False, 30)])
+def test_a_job_is_spread_over_the_samplers_of_a_deployment(kafka, monkeypatch, tmp_path, by_key, reservoirs):
+    monkeypatch.setattr("benchmarks.broker.CACHE", tmp_path)
+    job = deployment.spread(Job(Traffic(2000, 10, "zipf"), size=3), 3, by_key=by_key)
+    load(kafka, job.traffic)
+    assert deployment.read_all(kafka, job)["reservoirs"] == reservoirs

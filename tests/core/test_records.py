@@ -26,3 +26,17 @@ def test_the_parts_of_a_batch_hold_its_records_in_order_and_only_the_last_ends_i
     assert all(sum(len(each.value()) for each in part.records[1:]) < max_bytes for part in (*parts, last))
     assert not any(part.eof_offsets or part.out_of_range for part in parts)
     assert (last.eof_offsets, last.out_of_range) == ({FIRST: 99}, [SECOND])
+
+
+@given(st.dictionaries(st.sampled_from([FIRST, SECOND]), st.integers(0, 12)))
+def test_a_sampler_gets_only_its_own_partitions_of_a_batch_from_its_own_offsets(starts):
+    offsets, runs = np.array([2, 3, 7, 0, 5]), [PartitionRun(FIRST, 0, 3), PartitionRun(SECOND, 3, 5)]
+    batch = Batch([message(b"%d" % n) for n in range(5)], offsets, runs, {FIRST: 10})
+    own = batch.starting_at(starts)
+
+    for partition in (FIRST, SECOND):
+        wanted = [each for each in batch.records_of(partition) if each[0] >= starts.get(partition, 99)]
+        assert list(own.records_of(partition)) == wanted
+    assert own.next_offsets() == {
+        partition: end for partition, end in {FIRST: 10, SECOND: 6}.items() if end > starts.get(partition, 99)
+    }

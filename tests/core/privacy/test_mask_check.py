@@ -56,6 +56,11 @@ def test_longer_names_that_a_mask_leaves_are_named():
     assert tried(row, redact=("value:..password", "value:user_password", "value:..rootpassword")) == []
 
 
+def test_longer_names_are_named_whatever_the_case_of_the_mask():
+    (warning,) = tried({"apiKey": 1, "old_apikey": 2}, redact=("value:..apiKey",))
+    assert "leaves value:old_apikey." in warning
+
+
 def test_masks_that_remove_an_envelopes_schema_get_a_warning():
     row = envelope(ORDER, order())
     (warning,) = tried(row, keep=("value:payload.day",))

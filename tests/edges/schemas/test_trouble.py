@@ -2,7 +2,9 @@
 
 import json
 import sys
+import threading
 import uuid
+from contextlib import suppress
 from itertools import count
 
 import numpy as np
@@ -11,10 +13,12 @@ from confluent_kafka import Message
 
 from kreservoir.core.errors import TopicFailure, TryAgain
 from kreservoir.core.records import Batch, Partition, PartitionRun
+from kreservoir.edges.schemas.client import RegistryClient
 from kreservoir.edges.schemas.decoder import RegistryDecoder
 from tests.support.messages import reading
 from tests.support.registry import FakeRegistry, Karapace
 from tests.support.schemas import record_schema
+from tests.support.waiting import wait_for
 
 USER = json.dumps(record_schema("User", name="string"))
 ROBOT = json.dumps(record_schema("Robot", name="string"))
@@ -311,3 +315,27 @@ def test_a_key_schema_that_karapace_hides_pauses_the_topic_and_changes_no_key(ka
 def test_keys_that_only_look_framed_stay_as_they_are(stand_in, keys):
     with stand_in() as registry:
         assert Reading(registry, key_by=("key",)).keys(*keys, part="key") == keys
+
+
+def test_a_silent_registry_keeps_a_deployment_waiting_only_once(registry):
+    asked_by, is_back, answer = [], threading.Event(), registry.answer
+    registry.answer = lambda *request: is_back.wait() and answer(*request)
+    client = RegistryClient({"url": registry.url, "timeout": "0.5"}, probes_in_background=True)
+    request = client._translating
+
+    def noting(call):
+        asked_by.append(threading.current_thread())
+        return request(call)
+
+    def answers():
+        with suppress(TryAgain):
+            client.ping()
+            return True
+
+    client._translating = noting
+    try:
+        assert not any(answers() for _ in range(5))
+        assert asked_by.count(threading.current_thread()) == 1
+    finally:
+        is_back.set()
+    wait_for(answers, "the registry to be used again")
