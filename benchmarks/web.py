@@ -1,6 +1,7 @@
 """How fast `serve` answers over many keys, and the memory that it takes.
 
-`python -m benchmarks.web BROKERS [KEYS]` measures it alone.
+`python -m benchmarks.web BROKERS [KEYS [SAMPLERS]]` measures it alone. With SAMPLERS, the keys are divided
+among that many samplers of one deployment.
 """
 
 import json
@@ -10,6 +11,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import httpx
 
@@ -28,10 +30,13 @@ _TRIES = 20
 _PATIENCE_S = 3600
 
 
-def measure(kafka: Kafka, keys: int) -> Figures:
+def measure(kafka: Kafka, keys: int = KEYS, samplers: int = 1) -> Figures:
     """Return the median and the slowest time of each view. A view's time is the total of its requests."""
     with trial(kafka) as (name, directory):
-        kafka.produce(kafka.create_topic(f"{name}.samples", 8), _snapshots(name, keys))
+        names = [f"{name}/s{n}" for n in range(samplers)] if samplers > 1 else [name]
+        keys_each = keys // samplers
+        keys = keys_each * samplers
+        kafka.produce(kafka.create_topic(f"{name}.samples", 8), _snapshots(names, keys_each))
         listen = f"127.0.0.1:{free_port()}"
         argv = [
             *COMMAND,
@@ -48,14 +53,16 @@ def measure(kafka: Kafka, keys: int) -> Figures:
         server = subprocess.Popen(argv, env=environment({"TMPDIR": str(directory)}))
         try:
             with httpx.Client(base_url=f"http://{listen}/api/", trust_env=False, timeout=60) as client:
-                loading = _while_loading(client, server)
+                loading = _while_loading(client, server, "samplers" if samplers > 1 else "keys")
                 figures = {"keys": keys, "load_seconds": time.monotonic() - started}
                 if (found := client.get("status").json()["keys"]) != keys:
                     raise RuntimeError(f"the server has {found:,} keys, not {keys:,}")
-                key = "key=tenant-{n}&exact=true"
+                sampler = f"sampler={names[-1]}"
+                key = sampler + "&key=tenant-{n}&exact=true"
                 views = {
-                    "list": ["status", "keys?limit=50"],
-                    "search": [f"keys?limit=50&search=-{keys - 1}"],
+                    "list": [f"status?{sampler}", f"keys?{sampler}&limit=50"],
+                    "samplers": ["status", "samplers?limit=1000"],
+                    "search": [f"keys?{sampler}&limit=50&search=-{keys_each - 1}"],
                     "key": [f"windows?{key}", f"snapshots?{key}"],
                     "fields": [f"windows?{key}", f"profile?{key}"],
                 }
@@ -64,14 +71,16 @@ def measure(kafka: Kafka, keys: int) -> Figures:
                 }
                 for view, each in ({"list_while_loading": loading} | times).items():
                     figures |= {f"{view}_ms": statistics.median(each), f"{view}_slowest_ms": max(each)}
+            for figure, entries in (("open_files", "fd"), ("threads", "task")):
+                figures[figure] = len(list(Path(f"/proc/{server.pid}/{entries}").iterdir()))
             return figures | {"peak_bytes": peak_bytes_of(server.pid)}
         finally:
             server.terminate()
             server.wait()
 
 
-def _snapshots(name: str, keys: int) -> Iterator[Record]:
-    """Yield snapshots of 100 records for a few keys and of 10 for the rest, copied from two templates."""
+def _snapshots(names: list[str], keys: int) -> Iterator[Record]:
+    """Yield each sampler's snapshots: of 100 records for a few keys, and of 10 for the rest."""
     rng = random.Random(0)
 
     def pattern(size: int) -> tuple[bytes, bytes]:
@@ -84,22 +93,22 @@ def _snapshots(name: str, keys: int) -> Iterator[Record]:
             }
             for _ in range(size)
         ]
-        [message] = messages(values, b"THE-KEY", seen=size * 100, sampler=name)
+        [message] = messages(values, b"THE-KEY", seen=size * 100, sampler="THE-SAMPLER")
         return message
 
     busy, quiet = pattern(100), pattern(10)
     for n in range(keys):
-        yield Record(
-            *(half.replace(b"THE-KEY", b"tenant-%d" % n) for half in (busy if n < _BUSY_KEYS else quiet))
-        )
+        halves = [half.replace(b"THE-KEY", b"tenant-%d" % n) for half in (busy if n < _BUSY_KEYS else quiet)]
+        for name in names:
+            yield Record(*(half.replace(b"THE-SAMPLER", name.encode()) for half in halves))
 
 
-def _while_loading(client: httpx.Client, server: subprocess.Popen[bytes]) -> list[float]:
+def _while_loading(client: httpx.Client, server: subprocess.Popen[bytes], listing: str) -> list[float]:
     times, deadline = [], time.monotonic() + _PATIENCE_S
     while server.poll() is None and time.monotonic() < deadline:
         time.sleep(0.5)
         try:
-            times.append(_ms(client, ["status", "keys?limit=50"], 0))
+            times.append(_ms(client, ["status", f"{listing}?limit=50"], 0))
         except httpx.ConnectError:
             continue
         if not client.get("status").json()["loading"]:
@@ -116,4 +125,4 @@ def _ms(client: httpx.Client, routes: list[str], n: int) -> float:
 
 if __name__ == "__main__":
     CACHE.mkdir(parents=True, exist_ok=True)
-    print(json.dumps(measure(Kafka(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else KEYS), indent=1))
+    print(json.dumps(measure(Kafka(sys.argv[1]), *map(int, sys.argv[2:])), indent=1))

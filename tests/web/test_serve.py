@@ -66,7 +66,7 @@ def test_what_retention_has_deleted_goes_when_the_topic_is_reread(kafka, tmp_pat
 
     topic = kafka.create_topic(partitions=1)
     kafka.produce(topic, [Record(*message) for key in (b"gone", b"kept") for message in messages(key=key)])
-    hasty = "from kreservoir.edges.web import samples; samples.RELOAD_S = 1; import kreservoir.__main__"
+    hasty = "from kreservoir.edges.web import follower; follower.RELOAD_S = 1; import kreservoir.__main__"
     serve = ("serve", "-b", kafka.bootstrap, "--output-topic", topic)
     with running(tmp_path, *serve, command=[sys.executable, "-c", hasty]) as address:
         wait_for(lambda: keys() == ["gone", "kept"], "both keys")

@@ -1,3 +1,4 @@
+import itertools
 import json
 import random
 import tracemalloc
@@ -5,7 +6,7 @@ import tracemalloc
 import pytest
 
 from kreservoir.core.errors import Failure
-from kreservoir.edges.store.snapshot_index import SnapshotIndex
+from kreservoir.edges.store.snapshot_index import SnapshotIndex, TopicIndex
 from tests.support.snapshots import HOUR, messages, snapshot
 
 
@@ -178,3 +179,52 @@ def test_a_tombstone_in_a_former_partition_leaves_the_parts_that_have_arrived(on
     for pair in rest:
         index.add(*pair, partition=2)
     assert list(index) == [snapshot(range(20))]
+
+
+def test_samplers_that_share_a_topic_get_what_each_would_get_alone():
+    pairs = []
+    for n, sampler in enumerate("abc", 1):
+        pairs += split(key=b"parts", sampler=sampler, seen=100 * n)
+        pairs += messages(sampler=sampler, seen=n, window=n * HOUR) + messages(sampler=sampler, seen=n)
+    pairs += [(messages(sampler="a")[0][0], None), *messages(key=b"new", sampler="b", generation=2)]
+    pairs += split(key=b"unfinished", sampler="c")[1:]
+    shared = TopicIndex(lambda sampler: True)
+    for pair in pairs:
+        shared.add(*pair)
+
+    def answers(index):
+        listings = list(index), list(index.summaries(sort="seen")), index.keys(), index.busiest(9)
+        return *listings, index.totals(), index.windows(), len(index), bool(index), index.incomplete
+
+    for sampler in "abcd":
+        assert answers(shared.of(sampler)) == answers(fed(pairs, sampler))
+    assert [len(shared.of(sampler)) for sampler in "abcd"] == [2, 1, 3, 0]
+
+
+def test_a_tombstone_from_another_partition_holds_back_only_its_own_samplers_snapshot():
+    shared = TopicIndex(lambda sampler: True)
+    shared.add(published(10, sampler="a")[0], None, 1, 20)
+    for sampler in "ab":
+        shared.add(*published(10, sampler=sampler), 0, 10)
+    assert [len(shared.of(sampler)) for sampler in "ab"] == [0, 1]
+
+
+def test_a_sampler_that_is_not_wanted_is_not_parsed():
+    [(key, value)] = messages(sampler="newer")
+    shared = TopicIndex("s".__eq__)
+    for pair in [(key, value.replace(b'"version":1', b'"version":2')), *messages()]:
+        shared.add(*pair)
+    assert [name for name, index in shared.indexes.items() if index] == ["s"]
+
+
+@pytest.mark.parametrize(("keys", "sort"), [({b"0500"}, "key"), ({b"0500", b"x"}, "seen"), (None, "seen")])
+def test_a_short_listing_does_not_scan_the_other_keys(keys, sort):
+    index = fed(pair for n in range(2000) for pair in messages(key=b"%04d" % n, seen=1 + (n == 500)))
+    next(index.summaries(sort="seen"))
+    steps = []
+    index._db.connection.set_progress_handler(lambda: steps.append(1), 1)
+    if keys:
+        assert [each.key for each in index.summaries(keys, sort=sort)] == [b"0500"]
+    else:
+        assert [each.key for each in itertools.islice(index.summaries(sort=sort), 2)] == [b"0500", b"0000"]
+    assert len(steps) < (1000 if keys else 15_000)

@@ -131,5 +131,5 @@ def test_the_totals_do_not_lag_behind_the_end_of_loading(serve, samples, monkeyp
     samples.loading = True
     assert serve(messages(key=b"a")).get("/api/status").json()["keys"] == 1
     client = serve(messages(key=b"b"))
-    samples.loaded(samples.index)
+    samples.show(samples.index, loading=False)
     assert client.get("/api/status").json()["keys"] == 2

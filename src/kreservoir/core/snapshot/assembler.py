@@ -8,7 +8,7 @@ All the parts of one snapshot are in one partition, and partitions are read in n
 only the incomplete snapshots of its own partition.
 """
 
-from collections.abc import Container
+from collections.abc import Callable, Container
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -38,9 +38,14 @@ ReservoirInPartition = tuple[ReservoirName, int]
 class Assembler:
     """An assembler holds only the snapshots that still lack parts, so it can follow a topic for ever."""
 
-    def __init__(self, sampler: str | None = None, keys: Container[Key] | None = None) -> None:
-        """If `sampler` or `keys` is given, messages of other samplers or keys are skipped without parsing."""
-        self._sampler = sampler
+    def __init__(
+        self, sampler: str | Callable[[str], bool] | None = None, keys: Container[Key] | None = None
+    ) -> None:
+        """If `sampler` or `keys` is given, messages of other samplers or keys are skipped without parsing.
+
+        `sampler` is a name, or a function that says whether a name is wanted.
+        """
+        self._is_wanted = sampler if callable(sampler) else lambda name: sampler in (None, name)
         self._keys = keys
         self._incomplete: dict[ReservoirInPartition, dict[tuple[int, int, int], dict[int, Snapshot]]] = {}
         self.foreign_messages = 0
@@ -72,7 +77,7 @@ class Assembler:
             self.foreign_messages += 1
             return None
         self.samplers.add(name.sampler)
-        if self._sampler not in (None, name.sampler):
+        if not self._is_wanted(name.sampler):
             return None
         if self._keys is not None and reservoir.key not in self._keys:
             return None

@@ -16,8 +16,9 @@ from kreservoir.edges.config import values
 from kreservoir.edges.config.commands import WEB_ADDRESS
 from kreservoir.edges.config.settings import Settings
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
-from kreservoir.edges.subscriber.subscriber import locate_with_manifest
-from kreservoir.edges.web.samples import ServedSamples, follow
+from kreservoir.edges.subscriber.subscriber import locate_all
+from kreservoir.edges.web.follower import Follower
+from kreservoir.edges.web.samples import ServedSamplers, ServedSamples
 
 if TYPE_CHECKING:
     from kreservoir.edges.web.app import SiteOptions
@@ -36,12 +37,13 @@ def main(settings: Settings) -> int:
 
         from kreservoir.edges.web.app import serving
 
-        samples = ServedSamples(SnapshotIndex(settings.name or None), loading=True)
-        with serving(site, samples) as address:
+        connection, output_topic = settings.connection, settings.output_topic
+        follower = Follower(
+            settings.all_names or [""], lambda name: locate_all(connection, name, output_topic)
+        )
+        with serving(site, follower.served) as address:
             log.info("serving the samples on %s", address)
-            names, manifest = locate_with_manifest(settings.connection, settings.name, settings.output_topic)
-            samples.definition = manifest.definition if manifest else None
-            follow(settings.connection, names, samples)
+            follower.run(connection)
     return 0
 
 
@@ -62,7 +64,7 @@ class WebPage:
         from kreservoir.edges.web.app import serving
 
         self._samples = ServedSamples(index, loading=loading)
-        with serving(self._site, self._samples) as self.address:
+        with serving(self._site, ServedSamplers([self._samples])) as self.address:
             print(f"The samples are at {self.address}", file=sys.stderr, flush=True)
             # Without a desktop, the browser would be one that takes over the terminal.
             displays = {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
@@ -76,7 +78,7 @@ class WebPage:
         """Tell the page that the index is complete, and keep serving it until Ctrl-C."""
         if self._samples is None:
             return
-        self._samples.loaded(self._samples.index)
+        self._samples.show(self._samples.index, loading=False)
         for stop in (signal.SIGINT, signal.SIGTERM):
             signal.signal(stop, signal.default_int_handler)
         with suppress(KeyboardInterrupt):

@@ -69,8 +69,10 @@ class SpillingAssembler(Assembler):
     @cached_property
     def _db(self) -> sqlite3.Connection:
         db = sqlite3.connect("", check_same_thread=False)
+        # A part is written once and read once, so a larger cache would gain nothing.
         db.executescript(
-            "PRAGMA journal_mode = OFF; PRAGMA secure_delete = FAST; CREATE TABLE parts (records)"
+            "PRAGMA journal_mode = OFF; PRAGMA secure_delete = FAST; PRAGMA cache_size = -100; "
+            "CREATE TABLE parts (records)"
         )
         weakref.finalize(self, db.close)
         return db

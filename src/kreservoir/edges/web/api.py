@@ -3,6 +3,7 @@
 import io
 import re
 import time
+import zlib
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -31,7 +32,7 @@ from kreservoir.edges.web import parameters
 from kreservoir.edges.web.limits import RequestBudget, RequestRefused, WorkerSlots
 from kreservoir.edges.web.parameters import blame_parameter
 from kreservoir.edges.web.query import Cursor, SnapshotQuery, describe_missing_key, numbered, write_page
-from kreservoir.edges.web.samples import ServedSamples
+from kreservoir.edges.web.samples import ServedSamplers, ServedSamples
 
 _JSON = "application/json"
 _DOWNLOADS = {"jsonl": "application/x-ndjson", "csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
@@ -53,44 +54,54 @@ class Error(BaseModel):
 
 
 def routes(
-    samples: ServedSamples, memory_bytes: int, request_s: float, parse_time: Callable[[str], int]
+    served: ServedSamplers, memory_bytes: int, request_s: float, parse_time: Callable[[str], int]
 ) -> APIRouter:
-    api = APIRouter(prefix="/api", responses={status: {"model": Error} for status in (400, 401, 422, 503)})
+    api = APIRouter(
+        prefix="/api", responses={status: {"model": Error} for status in (400, 401, 404, 422, 503)}
+    )
     needs_worker = [Depends(WorkerSlots(), scope="function")]
 
     def query_for(request: parameters.SelectionParameters, growth: int = _RECORDS_GROWTH) -> SnapshotQuery:
-        return SnapshotQuery(samples, request, RequestBudget(memory_bytes, growth, request_s), parse_time)
+        budget = RequestBudget(memory_bytes, growth, request_s)
+        return SnapshotQuery(served.choose(request.sampler), request, budget, parse_time)
 
-    def request_warnings(request: Request) -> list[str]:
+    def repeated_parameters(request: Request) -> list[str]:
         times = Counter(name for name, _ in request.query_params.multi_items() if name != "where")
         repeated = "`{}` takes one value but was given {} times, so only the last is used"
+        return [repeated.format(name, n) for name, n in times.items() if n > 1]
+
+    def request_warnings(request: Request) -> list[str]:
+        samples = served.choose(request.query_params.get("sampler") or None)
         loading = "the server is still loading the output topic, so snapshots may be missing or outdated"
-        return [repeated.format(name, n) for name, n in times.items() if n > 1] + [loading] * samples.loading
+        return repeated_parameters(request) + [loading] * samples.loading
 
     Warnings = Annotated[list[str], Depends(request_warnings)]
 
     @api.get("/status")
-    def status() -> dict[str, Any]:
-        """The progress of loading, whether the brokers answer, and when the newest snapshot was published."""
-        # `loading` is read first, so that totals from before the end of loading are never reported as final.
-        loading, version, totals, index = samples.loading, samples.version, samples.totals(), samples.index
-        return {
-            "sampler": index.sampler,
-            "loading": loading,
-            "progress": samples.progress if loading else 1,
-            "messages": samples.messages,
-            "connected": samples.problem is None,
-            "problem": samples.problem,
-            **totals._asdict(),
-            "published_at": index.published_at,
-            "now": int(time.time() * 1000),
-            "version": f"{version}-{totals.seen}",
-        }
+    def status(sampler: parameters.SamplerName = None) -> dict[str, Any]:
+        """The progress of loading, whether the brokers answer, and when the newest snapshot was published.
+
+        Without `sampler`, the answer covers all the samplers together.
+        """
+        chosen = [served.choose(sampler)] if sampler else served.samplers
+        return _status(chosen) | {"lists_samplers": served.is_list, "now": int(time.time() * 1000)}
+
+    @api.get("/samplers", response_model=Page)
+    def samplers(query: Annotated[parameters.SamplersParameters, Query()], request: Request) -> Response:
+        """The samplers that are served, by name, each with its status."""
+        text = query.search.lower()
+        items = (
+            {"name": each.name, "output_topic": each.output_topic, **_state(each)}
+            for each in served.samplers
+            if any(text in (name or "").lower() for name in (each.name, each.output_topic))
+        )
+        page = numbered(items, Cursor.parse(query.cursor))
+        return _spooled(lambda out: write_page(page, query.limit, repeated_parameters(request), out))
 
     @api.get("/keys", response_model=Page)
     def keys(query: Annotated[parameters.KeysParameters, Query()], warnings: Warnings) -> Response:
         """The keys, the busiest first. With windows, `seen` covers all those that the topic still holds."""
-        skip = Cursor.parse(query.cursor).skip
+        samples, skip = served.choose(query.sampler), Cursor.parse(query.cursor).skip
         found = samples.index.keys(query.search, query.sort, query.limit + 1, skip)
         seen = samples.totals().seen
         items = ({**_as_item(row), "share": row.seen / max(seen, row.seen, 1)} for row in found)
@@ -100,7 +111,7 @@ def routes(
     @api.get("/windows", response_model=Page)
     def windows(query: Annotated[parameters.WindowsParameters, Query()], warnings: Warnings) -> Response:
         """A summary of each of a key's snapshots, without its records, the newest window first."""
-        start = Cursor.parse(query.cursor)
+        samples, start = served.choose(query.sampler), Cursor.parse(query.cursor)
         newest = deque(samples.index.summaries(query.keys(query.key)), start.skip + query.limit + 1)
         if not (newest or query.exact):  # The page polls this route with an exact label, and needs no hint.
             warnings.append(describe_missing_key(samples.index, query.key, query.keys(query.key) or ()))
@@ -172,7 +183,7 @@ def routes(
             text.detach()
 
         response = _spooled(write, _DOWNLOADS[query.format])
-        name = re.sub(r"[^A-Za-z0-9._-]+", "_", "-".join(filter(None, [samples.index.sampler, query.key])))
+        name = re.sub(r"[^A-Za-z0-9._-]+", "_", "-".join(filter(None, [chosen.sampler, query.key])))
         filename = f"{name[:100] or 'samples'}.{query.format}"
         response.headers["Content-Disposition"] = f'attachment; filename="{filename}"'
         for warning in (*warnings, *chosen.warnings()):
@@ -181,6 +192,43 @@ def routes(
         return response
 
     return api
+
+
+def _state(samples: ServedSamples) -> dict[str, Any]:
+    # `loading` is read first, so that totals from before the end of loading are never reported as final.
+    loading = samples.loading
+    return {
+        "loading": loading,
+        "progress": samples.progress if loading else 1,
+        "problem": samples.problem,
+        **samples.totals()._asdict(),
+        "published_at": samples.index.published_at,
+    }
+
+
+def _status(samplers: list[ServedSamples]) -> dict[str, Any]:
+    versions = [(each.name, each.version) for each in samplers]
+    states = list(map(_state, samplers))
+
+    def known(member: str) -> list[Any]:
+        return [state[member] for state in states if state[member] is not None]
+
+    progress = known("progress")
+    return {
+        "sampler": samplers[0].name if len(samplers) == 1 else None,
+        "samplers": len(samplers),
+        "unreadable": len(known("problem")),
+        # A sampler that cannot be read must not keep all the others from counting as loaded.
+        "loading": any(each["loading"] and (len(states) == 1 or not each["problem"]) for each in states),
+        "progress": sum(progress) / len(states) if progress else None,
+        "messages": sum({each.output_topic: each.messages for each in samplers}.values()),
+        "connected": not known("problem"),
+        "problem": next(iter(known("problem")), None),
+        "keys": sum(known("keys")),
+        "seen": sum(known("seen")),
+        "published_at": max(known("published_at"), default=None),
+        "version": f"{zlib.crc32(repr((versions, known('seen'), known('problem'))).encode()):x}",
+    }
 
 
 def _decoded(snapshot: Snapshot) -> Snapshot:

@@ -26,7 +26,7 @@ from kreservoir.edges.web import api
 from kreservoir.edges.web.gauges import GaugeCollector
 from kreservoir.edges.web.guard import Access, AccessGuard, unauthorized
 from kreservoir.edges.web.limits import REQUEST_S, RequestRefused
-from kreservoir.edges.web.samples import ServedSamples
+from kreservoir.edges.web.samples import ServedSamplers
 
 _PAGE = Path(__file__).with_name("page")
 _MEDIA_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
@@ -47,12 +47,12 @@ class SiteOptions:
     request_s: float = REQUEST_S
 
 
-def application(site: SiteOptions, samples: ServedSamples) -> ASGIApp:
+def application(site: SiteOptions, served: ServedSamplers) -> ASGIApp:
     # FastAPI's own documentation pages load their scripts from elsewhere.
     app = FastAPI(title="kreservoir", version=version("kreservoir"), docs_url=None, redoc_url=None)
-    access, collector = site.access, GaugeCollector(samples, site.gauges, site.top_keys)
+    access, collector = site.access, GaugeCollector(served, site.gauges, site.top_keys)
     documented = [Depends(HTTPBearer(auto_error=False))]  # This only documents what `AccessGuard` checks.
-    routes = api.routes(samples, site.memory_bytes, site.request_s, site.parse_time)
+    routes = api.routes(served, site.memory_bytes, site.request_s, site.parse_time)
     app.include_router(routes, dependencies=documented)
     for suffix, media_type in _MEDIA_TYPES.items():
         mimetypes.add_type(media_type, suffix)
@@ -116,7 +116,7 @@ async def _error_response(_: Request, error: Exception) -> Response:
 
 
 @contextmanager
-def serving(site: SiteOptions, samples: ServedSamples) -> Iterator[str]:
+def serving(site: SiteOptions, served: ServedSamplers) -> Iterator[str]:
     """Serve until the block ends, and yield the page's URL. Raise `Failure` if the port cannot be bound."""
     host = site.listen[0]
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -131,7 +131,7 @@ def serving(site: SiteOptions, samples: ServedSamples) -> Iterator[str]:
     # Connections inherit TCP_NODELAY. Without it, each body waits 40 ms for its headers to be acknowledged.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     config = uvicorn.Config(
-        application(site, samples),
+        application(site, served),
         http="h11",  # h11 limits the size of a request's headers.
         ws="none",
         lifespan="off",

@@ -16,7 +16,7 @@ from kreservoir.core.fields.notation import QUOTED
 from kreservoir.edges.store.snapshot_index import SnapshotIndex, SnapshotSummary
 from kreservoir.edges.store.spill import SpillFile
 from kreservoir.edges.text.table import label_of
-from kreservoir.edges.web.samples import ServedSamples
+from kreservoir.edges.web.samples import ServedSamplers, ServedSamples
 
 log = logging.getLogger(__name__)
 
@@ -46,55 +46,65 @@ def parse_gauges(texts: Sequence[str]) -> dict[str, Question]:
 class GaugeCollector:
     """A Prometheus collector. A total over many keys can outlast a scrape, so a thread computes it."""
 
-    def __init__(self, samples: ServedSamples, gauges: dict[str, Question], top_keys: int) -> None:
-        self._samples, self._gauges, self._top_keys = samples, gauges, top_keys
-        self._estimates: list[tuple[str, str, Estimate]] = []
-        self._version: str | None = None
+    def __init__(self, served: ServedSamplers, gauges: dict[str, Question], top_keys: int) -> None:
+        self._served, self._gauges, self._top_keys = served, gauges, top_keys
+        self._estimates: dict[str | None, list[tuple[str, str, Estimate]]] = {}
+        self._versions: dict[str | None, str] = {}
         self._worker: threading.Thread | None = None
         self._lock = threading.Lock()
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        samples = self._samples
+        samplers, is_list = self._served.samplers, self._served.is_list
         with self._lock:
-            # While the index loads, a total would cover only some keys.
-            is_stale = self._gauges and not samples.loading and self._version != samples.version
-            if is_stale and not (self._worker and self._worker.is_alive()):
-                self._worker = threading.Thread(target=self._refresh, name="gauges", daemon=True)
+            if self._gauges and not (self._worker and self._worker.is_alive()):
+                self._worker = threading.Thread(
+                    target=self._refresh, args=[samplers], name="gauges", daemon=True
+                )
                 self._worker.start()
         if self._worker:
             self._worker.join(_WAIT_S)
 
-        estimates = GaugeMetricFamily(
+        def family(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
+            return GaugeMetricFamily(name, meaning, labels=("sampler", *labels) if is_list else labels)
+
+        estimates = family(
             "kreservoir_estimate",
             "Each --gauge's estimate and 95% interval, for the busiest keys. An empty key means all keys.",
-            labels=("name", "key", "bound"),
+            *("name", "key", "bound"),
         )
-        reliable = GaugeMetricFamily(
+        reliable = family(
             "kreservoir_estimate_reliable",
             "0 if a --gauge's estimate is marked as unreliable, and otherwise 1.",
-            labels=("name", "key"),
+            *("name", "key"),
         )
-        for name, key, estimate in self._estimates:
-            reliable.add_metric((name, key), estimate.reliable)
-            for bound in ("estimate", "low", "high"):
-                if (value := getattr(estimate, bound)) is not None:
-                    estimates.add_metric((name, key, bound), value)
-        yield estimates
-        yield reliable
-        connected = samples.problem is None
-        yield GaugeMetricFamily(
-            "kreservoir_serve_connected", "1 while the output topic can be read.", connected
-        )
-        if (published_at := samples.index.published_at) is not None:
-            age_s = max(0.0, time.time() - published_at / 1000)
-            yield GaugeMetricFamily("kreservoir_estimate_age_seconds", "Age of the newest snapshot.", age_s)
+        connected = family("kreservoir_serve_connected", "1 while the output topic can be read.")
+        ages = family("kreservoir_estimate_age_seconds", "Age of the newest snapshot.")
+        for samples in samplers:
+            sampler = [samples.name or ""] if is_list else []
+            for name, key, estimate in self._estimates.get(samples.name, ()):
+                reliable.add_metric([*sampler, name, key], estimate.reliable)
+                for bound in ("estimate", "low", "high"):
+                    if (value := getattr(estimate, bound)) is not None:
+                        estimates.add_metric([*sampler, name, key, bound], value)
+            connected.add_metric(sampler, samples.problem is None)
+            if (published_at := samples.index.published_at) is not None:
+                ages.add_metric(sampler, max(0.0, time.time() - published_at / 1000))
+        yield from (estimates, reliable, connected)
+        if ages.samples:
+            yield ages
 
-    def _refresh(self) -> None:
-        version = self._samples.version
-        try:
-            self._estimates, self._version = list(self._estimate(self._samples.index)), version
-        except KreservoirError as error:
-            log.warning("the gauges keep their last values: %s", error)
+    def _refresh(self, samplers: list[ServedSamples]) -> None:
+        for gone in self._versions.keys() - {each.name for each in samplers}:
+            del self._versions[gone], self._estimates[gone]
+        for samples in samplers:
+            name, version = samples.name, samples.version
+            # While the index loads, a total would cover only some keys.
+            if samples.loading or self._versions.get(name) == version:
+                continue
+            try:
+                self._estimates[name], self._versions[name] = list(self._estimate(samples.index)), version
+            except KreservoirError as error:
+                log.warning("the gauges of %s keep their last values: %s", name, error)
 
     def _estimate(self, index: SnapshotIndex) -> Iterator[tuple[str, str, Estimate]]:
         # Prefer the newest final window. Counts in open windows restart from zero, and draw a sawtooth.

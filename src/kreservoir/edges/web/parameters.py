@@ -14,6 +14,7 @@ from kreservoir.edges.web.limits import MAX_FILTERS, MAX_KEY_CHARS, MAX_TEXT_CHA
 
 Text = Annotated[str, Field(max_length=MAX_TEXT_CHARS)]
 KeyText = Annotated[str, Field(max_length=MAX_KEY_CHARS)]
+SamplerName = Annotated[Text | None, Field(description="a `name` of /api/samplers, if there are several")]
 StartMs = Annotated[int, Field(gt=-(2**62), lt=2**62)]
 
 
@@ -50,12 +51,20 @@ class _Paged(_Query):
     cursor: str | None = Field(None, max_length=2 * MAX_KEY_CHARS, description="`next` of the page before")
 
 
-class KeysParameters(_Paged):
+class SamplersParameters(_Paged):
+    search: Text = Field("", description="only samplers whose name or output topic contains this text")
+
+
+class SamplerParameters(_Query):
+    sampler: SamplerName = None
+
+
+class KeysParameters(SamplerParameters, _Paged):
     search: KeyText = Field("", description="only keys that contain this text, ignoring case")
     sort: Literal["seen", "key"] = "seen"
 
 
-class KeyParameters(_Query):
+class KeyParameters(SamplerParameters):
     key: KeyText | None = Field(None, description="only this key; also `null`, or `base64:` and a binary key")
     exact: bool = Field(False, description="read `key` as a `label` of /api/keys, which names just one key")
 

@@ -82,6 +82,7 @@ class SnapshotQuery:
         parse_time: Callable[[str], int],
     ) -> None:
         self._index, self._definition = samples.index, samples.definition
+        self.sampler = samples.name
         self._request, self.budget = request, budget
         with blame_parameter("where"):
             for text in request.where:

@@ -1,38 +1,28 @@
-"""Keeps the server's index of snapshots current, and tracks the status of reading the output topic."""
+"""What the server answers from: the samplers that it serves, each with its index and its status."""
 
-import logging
 import threading
 import time
-from contextlib import closing, suppress
 from dataclasses import dataclass, field
-from typing import NoReturn
 
-from kreservoir.core.errors import Failure, TryAgain
-from kreservoir.core.sampler import Definition, Names
-from kreservoir.edges.kafka.connection import Connection
-from kreservoir.edges.kafka.output_topic import OutputTopicReader
+from kreservoir.core.sampler import Definition
 from kreservoir.edges.store.snapshot_index import SnapshotIndex, Totals
-from kreservoir.edges.subscriber.subscriber import add_to_index, warn_of_skipped
+from kreservoir.edges.text.terminal import closest_name, some_names
+from kreservoir.edges.web.limits import RequestRefused
 
-log = logging.getLogger(__name__)
-
-_OUTAGE = "The brokers are not answering. Check them and the network; reading goes on when they are back."
-RELOAD_S = 86_400
-"""The topic is reread this often, because retention deletes snapshots without sending tombstones."""
-_RETRY_S = 5
-_PROGRESS_S = 1
 _NO_TOTALS = "", 0.0, Totals(0, 0)
 
 
 @dataclass(slots=True)
 class ServedSamples:
-    """The thread that reads the topic writes these fields, and the request threads read them."""
+    """One sampler. The thread that reads Kafka writes these fields, and the request threads read them."""
 
     index: SnapshotIndex
     loading: bool = False
     definition: Definition | None = None
+    output_topic: str | None = None
     progress: float | None = None
     messages: int = 0
+    """How many messages of the output topic were read while loading, those of other samplers included."""
     problem: str | None = None
     """Why no new snapshot can arrive, and the remedy."""
     _totals: tuple[str, float, Totals] = field(init=False, default=_NO_TOTALS)
@@ -40,6 +30,11 @@ class ServedSamples:
 
     def __post_init__(self) -> None:
         self.index.build_key_table()
+
+    @property
+    def name(self) -> str | None:
+        """Without --name, a sampler's name is unknown until its first snapshot arrives."""
+        return self.index.sampler
 
     @property
     def version(self) -> str:
@@ -56,48 +51,38 @@ class ServedSamples:
                 self._totals = version, time.monotonic() + 20 * (time.thread_time() - started), totals
             return totals
 
-    def loaded(self, index: SnapshotIndex) -> None:
-        with self._totals_lock:
-            self.index, self.loading, self._totals = index, False, _NO_TOTALS
+    def show(self, index: SnapshotIndex, *, loading: bool) -> None:
+        if index is not self.index or loading != self.loading:
+            with self._totals_lock:
+                self.index, self.loading, self._totals = index, loading, _NO_TOTALS
 
 
-def follow(connection: Connection, names: Names, samples: ServedSamples) -> NoReturn:
-    """Keep the samples current. Raises `Failure` only if the topic cannot be read at the start."""
-    index = samples.index
-    while True:
-        try:
-            with closing(OutputTopicReader(connection, names)) as topic:
-                _load(topic, index, samples)
-                warn_of_skipped(index, names)
-                samples.loaded(index)
-                log.info("loaded the snapshots of %d keys", samples.totals().keys)
-                reload_at = time.monotonic() + RELOAD_S
-                while not (topic.connected and (topic.missed_messages or time.monotonic() > reload_at)):
-                    add_to_index(index, topic.poll())
-                    samples.problem = None if topic.connected else _OUTAGE
-        except Failure as failure:
-            if samples.loading and not samples.messages:
-                raise
-            if samples.problem != str(failure):
-                log.warning("keeping the last samples, and trying again: %s", failure)
-            samples.problem = str(failure)
-            time.sleep(_RETRY_S)
-        # The topic may have been recreated, so it is reread. The old samples are served until that is done.
-        index = SnapshotIndex(names.sampler or None)
-        index.build_key_table()
+@dataclass(slots=True)
+class ServedSamplers:
+    """The thread that reads Kafka replaces `samplers` as a whole, so a request can go through it safely."""
 
+    samplers: list[ServedSamples]
+    is_list: bool = False
+    """Whether a deployment or several names are served, even if that comes to only one sampler."""
 
-def _load(topic: OutputTopicReader, index: SnapshotIndex, samples: ServedSamples) -> None:
-    next_progress_at = 0.0
-    while not topic.caught_up:
-        records = topic.poll()
-        add_to_index(index, records)
-        samples.messages += len(records)
-        if index is samples.index or not topic.connected:
-            samples.problem = None if topic.connected else _OUTAGE
-        if topic.connected and time.monotonic() >= next_progress_at:
-            with suppress(TryAgain):
-                done, total = topic.progress()
-                samples.progress = min(1.0, done / total) if total else None
-            next_progress_at = time.monotonic() + _PROGRESS_S
-    index.caught_up()
+    def choose(self, name: str | None) -> ServedSamples:
+        """Return the sampler that a request names, or the only one. Otherwise raise `RequestRefused`."""
+        samplers = self.samplers
+        if name is None and len(samplers) == 1:
+            return samplers[0]
+        by_name = {each.name: each for each in samplers if each.name}
+        if name in by_name:
+            return by_name[name]
+        served = f"This server has {some_names(by_name) or 'no samplers'}"
+        served += (
+            ", and is still loading." if any(each.loading and not each.problem for each in samplers) else "."
+        )
+        if name is None:
+            raise RequestRefused(f"name a sampler in the parameter `sampler`. {served}", "sampler")
+        # The deployment's name is left out of the comparison, because it would make all names look alike.
+        short_names = {each.rpartition("/")[2]: each for each in by_name}
+        meant = closest_name(name.rpartition("/")[2], short_names)
+        hint = f"; did you mean {short_names[meant]}?" if meant else "."
+        raise RequestRefused(
+            f"`sampler` is {name[:100]!r}, which is not served{hint} {served}", "sampler", 404
+        )

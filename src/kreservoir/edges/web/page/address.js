@@ -15,7 +15,12 @@ export function query(values, base = "") {
 /** The present address with some changes. */
 export const changed = (values) => `./?${query(values, location.search)}`;
 
-export const keyAddress = (label) => `./?${query({ key: label })}`;
+/** The sampler that the address names, or null. */
+export const sampler = () => here().get("sampler") || null;
+
+export const samplerAddress = (name = sampler()) => (name === null ? "./" : `./?${query({ sampler: name })}`);
+
+export const keyAddress = (label) => `./?${query({ sampler: sampler(), key: label })}`;
 
 export function go(address, { replace = false } = {}) {
   history[replace ? "replaceState" : "pushState"](history.state, "", address);

@@ -1,6 +1,6 @@
 // Calls the server's API. Paths are relative, so that a proxy can put the page under a prefix.
 
-import { query } from "./address.js";
+import { query, sampler } from "./address.js";
 import { parse } from "./json.js";
 
 /** The server refused the request. `parameter` names the box at fault, if any. */
@@ -14,7 +14,8 @@ export class Refusal extends Error {
 
 export class Unreachable extends Error {}
 
-export const url = (route, values = {}) => `api/${route}?${query(values)}`;
+/** Every request is about the sampler that the address names. */
+export const url = (route, values = {}) => `api/${route}?${query({ sampler: sampler(), ...values })}`;
 
 export async function ask(route, values, options) {
   let response, text;

@@ -1,6 +1,6 @@
 // One key: its heading, its choice of window, its filters, and the tab that the address names.
 
-import { changed, go } from "../address.js";
+import { changed, go, samplerAddress } from "../address.js";
 import { ask, tryTo } from "../api.js";
 import { h } from "../dom.js";
 import { age, complaint, count, keyName, notice, tag, text, windowLabel } from "../format.js";
@@ -23,7 +23,7 @@ export async function keyView(address, status) {
   if (!windows.length) {
     return notice("This key has no sample", h("code", null, text(label)), status.loading
       ? " has not been read yet. It appears here when it is. "
-      : " has sent nothing, or its samples have expired or were erased. ", h("a", { href: "./" }, "See all keys"));
+      : " has sent nothing, or its samples have expired or were erased. ", h("a", { href: samplerAddress() }, "See all keys"));
   }
   const tab = TABS.has(address.get("tab")) ? address.get("tab") : "records";
   const windowed = windows[0].window !== null;
@@ -43,7 +43,7 @@ export async function keyView(address, status) {
   const overTime = windowed && tab === "estimate";
   return h("section.one-key", { "data-id": label },
     h("div.heading", null,
-      h("div", null, h("a.quiet", { href: "./" }, "← All keys"), h("h1.key", null, keyName(windows[0]))),
+      h("div", null, h("a.quiet", { href: samplerAddress() }, "← All keys"), h("h1.key", null, keyName(windows[0]))),
       merged && h("dl.facts", null, fact("Windows", count(windows.length) + (next ? "+" : ""))),
       chosen && h("dl.facts", null,
         fact(windowed ? "Seen in window" : "Records seen", count(chosen.seen)),

@@ -20,7 +20,9 @@ export async function keysView(address, status, live) {
 
   return h("section.keys", null,
     h("div.heading", null,
-      h("div", null, h("h1", null, "Keys"), h("p.muted", null, "Each key has its exact count and a fair sample, however quiet it is.")),
+      h("div", null,
+        status.lists_samplers && h("a.quiet", { href: "./" }, "← All samplers"),
+        h("h1", null, "Keys"), h("p.muted", null, "Each key has its exact count and a fair sample, however quiet it is.")),
       h("dl.facts", null,
         fact("Keys", count(status.keys)),
         fact("Records seen", count(status.seen)),
@@ -39,7 +41,7 @@ export async function keysView(address, status, live) {
 
 export const fact = (name, value) => h("div", null, h("dt", null, name), h("dd", null, value));
 
-function oninput({ currentTarget: box }) {
+export function oninput({ currentTarget: box }) {
   clearTimeout(typing);
   const address = changed({ search: box.value || null, rows: null });
   typing = setTimeout(() => box.isConnected && go(address, { replace: true }), 120);
@@ -65,6 +67,7 @@ function table(keys) {
 }
 
 function nothing(search, status) {
+  if (status.loading && !status.connected) return notice("Nothing could be read yet", "Keys appear here once the problem above is solved.");
   if (status.loading) return notice("Still loading", "Keys appear here as they are read.");
   if (search) return notice("No key holds that text", "Try a shorter part of the key.");
   return notice("No samples yet", "Check that ", h("code", null, "kreservoir run"),

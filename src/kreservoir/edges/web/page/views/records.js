@@ -13,6 +13,9 @@ const CELL_CHARS = 120;
 const DOWNLOADS = [["jsonl", "JSON Lines"], ["csv", "CSV"], ["parquet", "Parquet"]];
 let opened = null;
 
+/** Two samplers can hold the same record under different masks, so an open record must not outlast its own. */
+export const forgetOpenRecord = () => { opened = null; };
+
 export async function recordsView({ address, start, choice, where }) {
   const { items: [snapshot] } = await ask("snapshots", { ...choice, where, decode: true });
   const records = snapshot?.records ?? [];

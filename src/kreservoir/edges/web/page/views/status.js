@@ -1,19 +1,27 @@
 // The state of the server and its brokers, and the login.
 
+import { sampler, samplerAddress } from "../address.js";
 import { Refusal, ask } from "../api.js";
 import { h } from "../dom.js";
-import { age, bar, count, percent } from "../format.js";
+import { age, bar, count, percent, text } from "../format.js";
+
+export const isListOfSamplers = (status) => status.lists_samplers && sampler() === null;
+
+/** The list of samplers has each one's problem in its row, and the whole page warns only if all have one. */
+const isCutOff = (status) => !status.connected && status.unreadable === status.samplers;
+const isLoading = (status) => status.loading && !isCutOff(status);
 
 export function statusBar({ status, reachable, paused }, pause) {
   if (!status) return null;
   const [kind, word] =
-    !reachable || !status.connected ? ["away", "Disconnected"]
+    !reachable || isCutOff(status) ? ["away", "Disconnected"]
     : paused ? ["still", "Paused"]
-    : status.loading ? ["still", "Loading"]
+    : isLoading(status) ? ["still", "Loading"]
     : ["live", "Live"];
   const title = paused ? "Follow new samples again" : "Hold the page still";
   return [
-    h("span.sampler", null, status.sampler),
+    h("span.sampler", null, isListOfSamplers(status) ? "Samplers"
+      : status.lists_samplers ? h("a", { href: samplerAddress() }, text(status.sampler)) : status.sampler),
     h("a.quiet", { href: "openapi.json" }, "API"),
     h(`button.pill.${kind}`, { type: "button", title, "aria-pressed": String(paused), onclick: pause }, word),
   ];
@@ -25,10 +33,10 @@ export function banner({ status, reachable }) {
     return h("p.banner.warning", null, h("strong", null, "The server is not answering. "), kept,
       "Check that kreservoir is still running. This page keeps trying.");
   }
-  if (status && !status.connected) {
+  if (status && isCutOff(status)) {
     return h("p.banner.warning", null, h("strong", null, "Kafka cannot be read. "), kept, status.problem);
   }
-  if (!status?.loading) return null;
+  if (!status || !isLoading(status)) return null;
   return h("p.banner", null, h("strong", null, `Loading${status.progress === null ? "" : `, ${percent(status.progress)}`}. `),
     status.messages > 0 && `${count(status.messages)} messages are read. `, "Until it ends, keys may be missing or out of date.",
     status.progress !== null && bar({ estimate: status.progress }));
