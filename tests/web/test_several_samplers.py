@@ -1,16 +1,18 @@
 """`serve` with a deployment or several names, on a real broker."""
 
+import json
 import sys
 from contextlib import contextmanager
 
 import httpx
 
 from tests.support.kafka import unique
+from tests.support.process import kreservoir
 from tests.support.record import Record
 from tests.support.secure import PASSWORD, secure_kafka
 from tests.support.snapshots import messages
 from tests.support.waiting import PATIENCE_S, wait_for
-from tests.web.shop import running
+from tests.web.shop import START, Shop, running
 
 HASTY = [
     sys.executable,
@@ -39,6 +41,36 @@ def expect_seen(client, seen):
 
 def publish(kafka, topic, sampler, seen, key=b"k"):
     kafka.produce(topic, [Record(*message) for message in messages(key=key, sampler=sampler, seen=seen)])
+
+
+def test_a_deployments_samplers_come_and_go_while_it_is_served_beside_a_plain_sampler(kafka, tmp_path):
+    def deploy(**samplers):
+        tables = (f'[samplers.{it}]\ntopic = "{topic}"\n{more}\n' for it, more in samplers.items())
+        (file := tmp_path / "deployment.toml").write_text(f'name = "{name}"\n' + "".join(tables))
+        kreservoir("run", "-e", "-b", kafka.bootstrap, "--config", file, "--shards=2", "--listen=127.0.0.1:0")
+
+    name, own_topic, topic, shop = unique("platform"), unique(), kafka.create_topic(), Shop(kafka)
+    everything, errors, added = (f"{name}/{each}" for each in ("everything", "errors", "added"))
+    kafka.produce(topic, [Record(b"k", b'{"status":%d}' % status) for status in [200] * 7 + [500] * 3])
+    shop.sample([Record(b"k", b"{}", (), START)])
+    deploy(everything="", errors=f'where = ["value:status>=500"]\noutput_topic = "{own_topic}"')
+
+    with serving(tmp_path, *shop.flags, "--name", name, "--name", errors, "--gauge=n=count") as client:
+        expect_seen(client, {everything: 10, errors: 3, shop.name: 1})
+        assert listed(client, "output_topic") == {
+            everything: f"{name}.samples",
+            errors: own_topic,
+            shop.name: f"{shop.name}.samples",
+        }
+        wait_for(lambda: not client.get("api/status").json()["loading"], "the server to load")
+        assert f'name="n",sampler="{errors}"}} 3.0' in client.get("metrics").text
+        shown = kreservoir("show", "-b", kafka.bootstrap, "--name", errors).stdout
+        assert client.get("api/snapshots", params={"sampler": errors}).json()["items"] == [json.loads(shown)]
+
+        deploy(added='where = ["value:status=200"]')
+        expect_seen(client, {everything: 10, errors: 3, added: 7, shop.name: 1})
+        kreservoir("reset", "-b", kafka.bootstrap, "--name", everything, "--yes")
+        expect_seen(client, {errors: 3, added: 7, shop.name: 1})
 
 
 def test_without_a_positions_topic_the_samplers_are_found_in_the_output_topic(kafka, tmp_path):

@@ -237,13 +237,14 @@ class OutputTopicsReader:
         return self._reader.read(500, _WAIT_S)
 
     def _refresh(self) -> None:
-        admin, added = self._cluster.admin, {}
+        admin = self._cluster.admin
         admin.poll(0)
         futures = admin.describe_topics(
             TopicCollection(sorted(self._topics)),
             include_authorized_operations=bool(self.failures),
             request_timeout=TIMEOUT_S,
         )
+        added: dict[Partition, int] = {}
         all_topics = cache(self._cluster.topic_names)
         try:
             for topic, future in futures.items():

@@ -3,7 +3,7 @@
 import { changed, go, keyAddress } from "../address.js";
 import { pages, tryTo } from "../api.js";
 import { h } from "../dom.js";
-import { age, bar, complaint, count, keyName, notice, percent } from "../format.js";
+import { age, bar, complaint, count, keyName, notice, percent, text } from "../format.js";
 
 const PAGE = 50;
 const MOST = 2000;
@@ -22,7 +22,7 @@ export async function keysView(address, status, live) {
     h("div.heading", null,
       h("div", null,
         status.lists_samplers && h("a.quiet", { href: "./" }, "← All samplers"),
-        h("h1", null, "Keys"), h("p.muted", null, "Each key has its exact count and a fair sample, however quiet it is.")),
+        h("h1.key", null, status.lists_samplers ? text(status.sampler) : "Keys"), h("p.muted", null, "Each key has its exact count and a fair sample, however quiet it is.")),
       h("dl.facts", null,
         fact("Keys", count(status.keys)),
         fact("Records seen", count(status.seen)),
