@@ -128,10 +128,11 @@ class Follower:
             index = self._new_index(len(wanted))
             self._topics[name] = _Topic(index, index)
         for name, topic in self._topics.items():
-            if name in reader.passes and not reader.passes[name].behind and topic.reload_at == math.inf:
-                self._finish_loading(name, topic)
-            elif time.monotonic() > topic.reload_at and reader.connected:
-                reader.end_pass(name)
+            if (current := reader.passes.get(name)) and not current.behind:
+                if topic.reload_at == math.inf:
+                    self._finish_loading(name, topic)
+                elif time.monotonic() > topic.reload_at and reader.connected:
+                    reader.end_pass(name)
             failure = reader.failures.get(name)
             if failure and str(failure) != topic.problem and (self._has_started or self.served.is_list):
                 log.warning("keeping the last samples, and trying again: %s", failure)
@@ -157,10 +158,8 @@ class Follower:
                 topic = None if located.manifest else self._topics.get(located.names.output)
                 indexes = topic.shown.indexes if topic else {}
                 if members := [each for each in indexes if each.startswith(f"{name}/")]:
-                    with_snapshots = (each for each in (name, *members) if indexes.get(each))
-                    yield from (
-                        LocatedSampler(Names(it, located.names.output), None) for it in with_snapshots
-                    )
+                    for each in filter(indexes.get, (name, *members)):  # An empty index is false.
+                        yield LocatedSampler(Names(each, located.names.output), None)
                 else:
                     yield located
 
@@ -185,9 +184,8 @@ class Follower:
         self.served.samplers = list(current.values())
 
     def _raise_if_nothing_can_start(self, reader: OutputTopicsReader) -> None:
-        self._has_started |= self.served.is_list or any(
-            it.messages or not it.loading for it in self._topics.values()
-        )
+        has_read = any(topic.messages or not topic.loading for topic in self._topics.values())
+        self._has_started |= has_read or self.served.is_list
         if not self._has_started:
             for error in (*reader.failures.values(), *self._locate_errors.values()):
                 raise error
