@@ -72,6 +72,11 @@ def test_a_deployments_samplers_come_and_go_while_it_is_served_beside_a_plain_sa
         kreservoir("reset", "-b", kafka.bootstrap, "--name", everything, "--yes")
         expect_seen(client, {errors: 3, added: 7, shop.name: 1})
 
+    mistyped = f"{name}/erors"
+    with serving(tmp_path, "-b", kafka.bootstrap, "--name", mistyped, "--name", errors) as client:
+        expect_seen(client, {mistyped: 0, errors: 3})
+        assert f"did you mean {errors}?" in listed(client, "problem")[mistyped]
+
 
 def test_without_a_positions_topic_the_samplers_are_found_in_the_output_topic(kafka, tmp_path):
     name = unique()
