@@ -1,6 +1,8 @@
 """Many samplers in one deployment: what they share, how they come and go, and the commands for them."""
 
+import gc
 import json
+import os
 import time
 
 import pytest
@@ -11,6 +13,7 @@ from kreservoir.core.sampler import Names
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.service.window_retention import remove_old_windows
+from kreservoir.edges.subscriber.subscriber import locate_all
 from tests.e2e.sampler import as_json, orders, seen
 from tests.support.kafka import unique
 from tests.support.process import kreservoir
@@ -274,3 +277,17 @@ def test_verify_names_the_sampler_that_differs(deployment, kafka):
     assert (row["sampler"], row["key"]) == (wrong.name, snapshot["key"])
     assert f"1 of the 2 samplers did not pass: {wrong.name}: 1 of the samples differ" in done.stderr
     right.command("verify")
+
+
+def test_looking_samplers_up_leaves_no_connection_for_the_garbage_collector(deployment, kafka):
+    deployment.add("orders")
+    deployment.run_to_end()
+    gc.collect()
+    gc.disable()
+    try:
+        before = len(os.listdir("/dev/fd"))
+        for _ in range(10):
+            assert len(locate_all(Connection(kafka.bootstrap), deployment.name, None)) == 1
+        assert len(os.listdir("/dev/fd")) < before + 10
+    finally:
+        gc.enable()

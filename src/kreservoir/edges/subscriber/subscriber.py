@@ -8,8 +8,7 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import Any, NamedTuple
 
 from kreservoir.core.errors import BadSettings, Failure, TryAgain
-from kreservoir.core.fields.payload_reader import headers_of
-from kreservoir.core.formats.message import MOVED_HEADER, parse_key_text
+from kreservoir.core.formats.message import parse_key_text
 from kreservoir.core.privacy.hashing import SECRET_VARIABLE, fingerprint, hashed_sources, possible_stored_keys
 from kreservoir.core.records import Key
 from kreservoir.core.sampler import Definition, Names
@@ -18,7 +17,7 @@ from kreservoir.core.snapshot.snapshot import Snapshot
 from kreservoir.edges.kafka.admin.cluster import KafkaCluster
 from kreservoir.edges.kafka.connection import Connection
 from kreservoir.edges.kafka.errors import RETRY_TIMEOUT_S
-from kreservoir.edges.kafka.output_topic import OutputMessage, OutputTopicReader, partition_of
+from kreservoir.edges.kafka.output_topic import OutputMessage, OutputTopicReader, partition_of, written_at
 from kreservoir.edges.kafka.read_to_end import Stalled, read_positions
 from kreservoir.edges.kafka.sampler_names import needs_sampler_name, samplers_named
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
@@ -276,10 +275,7 @@ def _as_bytes(keys: Keys | None) -> set[Key] | None:
 
 def add_to_index(index: SnapshotIndex, records: Iterable[OutputMessage]) -> None:
     for record in records:
-        key, value = record.key(), record.value()
-        # Without a time, a tombstone removes only what its own partition holds.
-        has_moved = value is None and MOVED_HEADER in dict(headers_of(record) or ())
-        index.add(key, value, record.partition(), -1 if has_moved else record.timestamp()[1])
+        index.add(record.key(), record.value(), record.partition(), written_at(record))
 
 
 @contextmanager

@@ -5,7 +5,6 @@ that can take seconds. A topic's index keeps every sampler that a name could sta
 found later has its snapshots already, and the topic is not read again.
 """
 
-import gc
 import logging
 import math
 import threading
@@ -90,8 +89,6 @@ class Follower:
                     if str(error) != str(self._locate_errors.get(name)) and self._has_started:
                         log.warning("cannot look up %s, and will try again: %s", name, error)
                     self._locate_errors[name] = error
-                # A lookup's admin client is in a reference cycle, and keeps its connections until collected.
-                gc.collect()
             time.sleep(LOCATE_S)
 
     def _is_one_sampler(self, name: str) -> bool:

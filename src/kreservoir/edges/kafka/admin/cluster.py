@@ -1,9 +1,10 @@
 """Describes topics and lists their offsets, through the admin client."""
 
+import weakref
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import closing, contextmanager, suppress
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import confluent_kafka
@@ -43,7 +44,9 @@ class KafkaCluster:
         confluent_kafka.Uuid = _InternedUuid  # type: ignore[misc]
         self.connection = connection
         self.admin = connect(connection) if admin is None else admin
-        self._sampler_outputs = SamplerOutputs(self, partial(self.open_reader, "kreservoir.samplers"))
+        # In a reference cycle, the admin client would keep its connections until a garbage collection.
+        cluster = weakref.proxy(self)
+        self._sampler_outputs = SamplerOutputs(cluster, lambda: cluster.open_reader("kreservoir.samplers"))
 
     def open_reader(self, group: str) -> closing[KafkaReader]:
         return closing(KafkaReader(self.connection, group))
