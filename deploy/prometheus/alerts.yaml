@@ -45,7 +45,7 @@ groups:
       runbook_url: docs/runbook.md#kreservoirerasureboundtoolong
   - alert: KreservoirFutureRecords
     expr: |
-      sum by (job, topic) (
+      sum by (job, sampler, topic) (
         (kreservoir_future_records_total{job="kreservoir"} > 0
           and on (job, instance) time() - kreservoir_process_start_time_seconds{job="kreservoir"} < 3600)
         or (kreservoir_future_records_total{job="kreservoir"} > 0
@@ -58,11 +58,11 @@ groups:
       severity: warning
     annotations:
       summary: Records that are dated far ahead are being sampled.
-      description: '{{ $labels.job }} counted about {{ $value | humanize }} records of {{ $labels.topic }} that are dated over an hour ahead.'
+      description: '{{ or $labels.sampler $labels.job }} counted about {{ $value | humanize }} records of {{ $labels.topic }} that are dated over an hour ahead.'
       runbook_url: docs/runbook.md#kreservoirfuturerecords
   - alert: KreservoirInputLost
     expr: |
-      sum by (job, topic) (
+      sum by (job, sampler, topic) (
         (kreservoir_offsets_lost_total{job="kreservoir"} > 0
           and on (job, instance) time() - kreservoir_process_start_time_seconds{job="kreservoir"} < 3600)
         or (kreservoir_offsets_lost_total{job="kreservoir"} > 0
@@ -75,23 +75,23 @@ groups:
       severity: warning
     annotations:
       summary: Input was deleted before it was read.
-      description: '{{ $labels.job }} missed about {{ $value | humanize }} offsets of {{ $labels.topic }} in the last hour.'
+      description: '{{ or $labels.sampler $labels.job }} missed about {{ $value | humanize }} offsets of {{ $labels.topic }} in the last hour.'
       runbook_url: docs/runbook.md#kreservoirinputlost
   - alert: KreservoirLagging
     expr: |
-      sum by (job, instance) (kreservoir_consumer_lag_records{job="kreservoir"} > 1)
-      / (sum by (job, instance) (rate(kreservoir_records_consumed_total{job="kreservoir"}[5m])) > 0)
+      sum by (job, instance, sampler) (kreservoir_consumer_lag_records{job="kreservoir"} > 1)
+      / (sum by (job, instance, sampler) (rate(kreservoir_records_consumed_total{job="kreservoir"}[5m])) > 0)
       > 300
     for: 15m
     labels:
       severity: warning
     annotations:
-      summary: The sampler is behind its input.
-      description: '{{ $labels.instance }} needs {{ $value | humanizeDuration }} to read what is already waiting.'
+      summary: A sampler is behind its input.
+      description: '{{ with $labels.sampler }}{{ . }} on {{ end }}{{ $labels.instance }} needs {{ $value | humanizeDuration }} to read what is already waiting.'
       runbook_url: docs/runbook.md#kreservoirlagging
   - alert: KreservoirLimitReached
     expr: |
-      sum by (job, limit) (
+      sum by (job, sampler, limit) (
         (kreservoir_limits_reached_total{job="kreservoir"} > 0
           and on (job, instance) time() - kreservoir_process_start_time_seconds{job="kreservoir"} < 3600)
         or (kreservoir_limits_reached_total{job="kreservoir"} > 0
@@ -104,7 +104,7 @@ groups:
       severity: warning
     annotations:
       summary: A sample was made smaller to fit a limit.
-      description: '{{ $labels.job }} reached the limit {{ $labels.limit }} in the last hour. Its log names the key.'
+      description: '{{ or $labels.sampler $labels.job }} reached the limit {{ $labels.limit }} in the last hour. Its log names the key.'
       runbook_url: docs/runbook.md#kreservoirlimitreached
   - alert: KreservoirNotReady
     expr: |
@@ -129,13 +129,14 @@ groups:
       runbook_url: docs/runbook.md#kreservoirovermemorybudget
   - alert: KreservoirPartitionStalled
     expr: |
-      max by (job, topic, partition) (kreservoir_partition_stalled{job="kreservoir"}) == 1
+      max by (job, sampler, topic, partition) (kreservoir_partition_stalled{job="kreservoir"}) == 1
+      unless on (job, sampler) label_replace(kreservoir_sampler_state{job="kreservoir", state="paused"} == 1, "sampler", "", "sampler", "[^/]+")
     for: 10m
     labels:
       severity: critical
     annotations:
       summary: An input partition has records waiting, and delivers none.
-      description: '{{ $labels.job }} has read nothing from partition {{ $labels.partition }} of {{ $labels.topic }} for 10 minutes.'
+      description: '{{ or $labels.sampler $labels.job }} has read nothing from partition {{ $labels.partition }} of {{ $labels.topic }} for 10 minutes.'
       runbook_url: docs/runbook.md#kreservoirpartitionstalled
   - alert: KreservoirRebalancing
     expr: |
@@ -149,15 +150,15 @@ groups:
       runbook_url: docs/runbook.md#kreservoirrebalancing
   - alert: KreservoirRecordsSkipped
     expr: |
-      sum by (job, reason) (rate(kreservoir_records_skipped_total{job="kreservoir", reason!~"filtered|forgotten"}[10m]))
-      / on (job) group_left () (sum by (job) (rate(kreservoir_records_consumed_total{job="kreservoir"}[10m])) > 0)
+      sum by (job, sampler, reason) (rate(kreservoir_records_skipped_total{job="kreservoir", reason!~"filtered|forgotten"}[10m]))
+      / on (job, sampler) group_left () (sum by (job, sampler) (rate(kreservoir_records_consumed_total{job="kreservoir"}[10m])) > 0)
       > 0.05
     for: 15m
     labels:
       severity: warning
     annotations:
       summary: Many records are left out of the samples.
-      description: '{{ $labels.job }} skips {{ $value | humanizePercentage }} of its input, for the reason {{ $labels.reason }}.'
+      description: '{{ or $labels.sampler $labels.job }} skips {{ $value | humanizePercentage }} of its input, for the reason {{ $labels.reason }}.'
       runbook_url: docs/runbook.md#kreservoirrecordsskipped
   - alert: KreservoirRegistryUnreachable
     expr: |
@@ -167,7 +168,7 @@ groups:
       severity: critical
     annotations:
       summary: A replica cannot reach the schema registry.
-      description: '{{ $labels.instance }} has waited 5 minutes for the schema registry, and reads no input meanwhile.'
+      description: '{{ with $labels.sampler }}{{ . }} on {{ end }}{{ $labels.instance }} has waited 5 minutes for the schema registry, and reads no input meanwhile.'
       runbook_url: docs/runbook.md#kreservoirregistryunreachable
   - alert: KreservoirReplicaDown
     expr: |
@@ -212,39 +213,55 @@ groups:
       runbook_url: docs/runbook.md#kreservoirrolloutstuck
   - alert: KreservoirRunawayKeys
     expr: |
-      sum by (job) (kreservoir_reservoirs{job="kreservoir"}) > 100000
-      and sum by (job) (kreservoir_reservoir_seen_records{job="kreservoir"}) < 2 * sum by (job) (kreservoir_reservoirs{job="kreservoir"})
-      and sum by (job) (delta(kreservoir_reservoirs{job="kreservoir"}[10m])) > 0
+      sum by (job, sampler) (kreservoir_reservoirs{job="kreservoir"}) > 100000
+      and sum by (job, sampler) (kreservoir_reservoir_seen_records{job="kreservoir"}) < 2 * sum by (job, sampler) (kreservoir_reservoirs{job="kreservoir"})
+      and sum by (job, sampler) (delta(kreservoir_reservoirs{job="kreservoir"}[10m])) > 0
     for: 15m
     labels:
       severity: warning
     annotations:
       summary: Nearly every record has a key of its own.
-      description: '{{ $labels.job }} holds {{ $value | humanize }} reservoirs (per-key samples) that average fewer than two records each, and is adding more.'
+      description: '{{ or $labels.sampler $labels.job }} holds {{ $value | humanize }} reservoirs (per-key samples) that average fewer than two records each, and is adding more.'
       runbook_url: docs/runbook.md#kreservoirrunawaykeys
+  - alert: KreservoirSamplerPaused
+    expr: |
+      max by (job, sampler) (kreservoir_sampler_state{job="kreservoir", state="paused"} == 1)
+      unless on (job, sampler) kreservoir_topic_paused{job="kreservoir"} == 1
+      unless on (job, sampler) kreservoir_schema_registry_down{job="kreservoir"} == 1
+      unless on (job) kreservoir_topic_paused{job="kreservoir", sampler=""} == 1
+      unless on (job) kreservoir_schema_registry_down{job="kreservoir", sampler=""} == 1
+    for: 5m
+    labels:
+      severity: critical
+    annotations:
+      summary: A sampler is paused.
+      description: '{{ $labels.sampler }} of {{ $labels.job }} has been paused for 5 minutes. `kreservoir list` gives the reason.'
+      runbook_url: docs/runbook.md#kreservoirsamplerpaused
   - alert: KreservoirSnapshotsOverdue
     expr: |
       timestamp(kreservoir_oldest_unpublished_timestamp_seconds{job="kreservoir"})
       - (kreservoir_oldest_unpublished_timestamp_seconds{job="kreservoir"} > 0)
       - kreservoir_interval_seconds{job="kreservoir"}
       > 300
+      unless on (job, sampler) label_replace(kreservoir_sampler_state{job="kreservoir", state="paused"} == 1, "sampler", "", "sampler", "[^/]+")
     for: 5m
     labels:
       severity: critical
     annotations:
       summary: Changes are not being published.
-      description: '{{ $labels.instance }} has a snapshot that is {{ $value | humanizeDuration }} overdue.'
+      description: '{{ with $labels.sampler }}{{ . }} on {{ end }}{{ $labels.instance }} has a snapshot that is {{ $value | humanizeDuration }} overdue.'
       runbook_url: docs/runbook.md#kreservoirsnapshotsoverdue
   - alert: KreservoirStalled
     expr: |
-      sum by (job, instance) (kreservoir_consumer_lag_records{job="kreservoir"} > 1)
-      unless sum by (job, instance) (rate(kreservoir_records_consumed_total{job="kreservoir"}[5m])) > 0
+      sum by (job, instance, sampler) (kreservoir_consumer_lag_records{job="kreservoir"} > 1)
+      unless sum by (job, instance, sampler) (rate(kreservoir_records_consumed_total{job="kreservoir"}[5m])) > 0
+      unless on (job, sampler) label_replace(kreservoir_sampler_state{job="kreservoir", state="paused"} == 1, "sampler", "", "sampler", "[^/]+")
     for: 10m
     labels:
       severity: critical
     annotations:
       summary: Input is waiting, and none is being read.
-      description: '{{ $labels.instance }} is {{ $value | humanize }} records behind, and has read none for 15 minutes.'
+      description: '{{ with $labels.sampler }}{{ . }} on {{ end }}{{ $labels.instance }} is {{ $value | humanize }} records behind, and has read none for 15 minutes.'
       runbook_url: docs/runbook.md#kreservoirstalled
   - alert: KreservoirStoreFilling
     expr: |
@@ -258,13 +275,13 @@ groups:
       runbook_url: docs/runbook.md#kreservoirstorefilling
   - alert: KreservoirTopicPaused
     expr: |
-      max by (job, topic) (kreservoir_topic_paused{job="kreservoir"}) == 1
+      max by (job, sampler, topic) (kreservoir_topic_paused{job="kreservoir"}) == 1
     for: 5m
     labels:
       severity: critical
     annotations:
       summary: An input topic is missing, or cannot be read.
-      description: '{{ $labels.job }} has not been able to read {{ $labels.topic }} for 5 minutes. Its other topics go on.'
+      description: '{{ or $labels.sampler $labels.job }} has not been able to read {{ $labels.topic }} for 5 minutes. Its other topics go on.'
       runbook_url: docs/runbook.md#kreservoirtopicpaused
   - alert: KreservoirTransactionsAborting
     expr: |
@@ -278,15 +295,16 @@ groups:
       runbook_url: docs/runbook.md#kreservoirtransactionsaborting
   - alert: KreservoirWatermarkStuck
     expr: |
-      time() - min by (job) (
+      time() - min by (job, sampler) (
         kreservoir_watermark_timestamp_seconds{job="kreservoir"} > 0
         and changes(kreservoir_watermark_timestamp_seconds{job="kreservoir"}[10m]) == 0
       ) > 3600
-      and sum by (job) (rate(kreservoir_records_consumed_total{job="kreservoir"}[10m])) > 0
+      and sum by (job, sampler) (rate(kreservoir_records_consumed_total{job="kreservoir"}[10m])) > 0
+      unless on (job, sampler) label_replace(kreservoir_sampler_state{job="kreservoir", state="paused"} == 1, "sampler", "", "sampler", "[^/]+")
     for: 15m
     labels:
       severity: warning
     annotations:
       summary: Windows are not closing.
-      description: Records are arriving, but the watermark of {{ $labels.job }} has stopped, and is {{ $value | humanizeDuration }} in the past.
+      description: Records are arriving, but the watermark of {{ or $labels.sampler $labels.job }} has stopped, and is {{ $value | humanizeDuration }} in the past.
       runbook_url: docs/runbook.md#kreservoirwatermarkstuck

@@ -1,7 +1,8 @@
 """`promtool test rules`: each alert fires on its own fault, and nothing fires without one.
 
 A case is a healthy sampler's series, a minute apart for three hours, with a few of them replaced. Each case
-runs as if Prometheus scraped every minute, and again as if it scraped every 15 s.
+runs as if Prometheus scraped every minute, and again as if it scraped every 15 s. `deployment` puts a case's
+sampler beside others in one process.
 """
 
 import re
@@ -10,7 +11,7 @@ import pytest
 import yaml
 
 from deploy.generate.plain import ALERTS
-from tests.deploy.tools import call, load
+from tests.deploy.tools import call, load, of_process, of_sampler
 from tests.support.broker import ROOT
 
 RULES = {rule["alert"].removeprefix("Kreservoir"): rule for rule in load(ALERTS)["groups"][0]["rules"]}
@@ -24,6 +25,7 @@ PAUSED = 'topic_paused{topic="orders"}'
 LIMIT = 'limits_reached_total{limit="reservoir_size"}'
 FUTURE = 'future_records_total{topic="orders"}'
 WATERMARK = "watermark_timestamp_seconds"
+STATE = 'sampler_state{sampler="orders",state="paused"}'
 STARTED = "process_start_time_seconds"
 
 PEER = 'instance="b"'
@@ -35,6 +37,7 @@ BUSY = {
     STARTED: "0x180",
     "brokers_reachable": "1x180",
     "schema_registry_down": "0x180",
+    STATE: "0x180",
     'stage_ready{stage="merge"}': "0 0 1x178",
     CONSUMED: "0+60000x180",
     LAG: "2000x180",
@@ -77,6 +80,7 @@ HEALTHY = {
     "a long interval": BUSY | {"interval_seconds": "14400x180", UNPUBLISHED: "1x180"},
     "a forgotten key that goes on sending": BUSY
     | {'records_skipped_total{reason="forgotten"}': "0+9000x180"},
+    "a short pause": BUSY | {STATE: "0x100 1x3 0x76"},
     "replaying old records": BUSY | {WATERMARK: "1+1x180"},
     "one restart": BUSY | {"up": "1x59 0 0 1x119", STARTED: "0x59 3700x120"},
     "a loss from before Prometheus began": BUSY | {LOST: "7x180", STARTED: "-9000x180"},
@@ -93,6 +97,16 @@ HEALTHY = {
     | {UNPUBLISHED: " ".join(f"{max(240 * n - 300, 0)} _ _ _" for n in range(46))},
 }
 
+HALTED = {
+    STATE: "0x100 1x80",
+    CONSUMED: "0+60000x100 6000000x80",
+    LAG: "2000x100 2000+60000x80",
+    STALLED: "0x100 1x80",
+    UNPUBLISHED: "0x100 6000x80",
+    'records_skipped_total{reason="late"}': "0x180",
+}
+"""A paused sampler, with all that follows from the pause."""
+
 FAULTS = [
     ("Down", {"up": "1x100 0x80"}),
     ("Down", {"up": "1x100 stale"}),
@@ -105,6 +119,10 @@ FAULTS = [
     ("RolloutStuck", {DEADLINE: "0x100 1x80"}),
     ("PartitionStalled", {STALLED: "0x100 1x80"}),
     ("TopicPaused", {PAUSED: "0x100 1x80"}),
+    ("TopicPaused", HALTED | {PAUSED: "0x100 1x80"}),
+    ("RegistryUnreachable", HALTED | {"schema_registry_down": "0x100 1x80"}),
+    ("SamplerPaused", {STATE: "0x100 1x80"}),
+    ("SamplerPaused", HALTED),
     ("LimitReached", {LIMIT: "0x100 1x80"}),
     ("LimitReached", {LIMIT: "_x100 1x80", STARTED: "_x100 5990x80"}),
     ("FutureRecords", {FUTURE: "0x100 10x80"}),
@@ -131,6 +149,27 @@ FAULTS = [
     ("OverMemoryBudget", {"process_resident_memory_bytes": "620000000x180"}),
     ("StoreFilling", {"store_bytes": "9000000000x180"}),
 ]
+
+
+SAMPLER_FAULTS = [(alert, fault) for alert, fault in FAULTS if STATE in fault or of_sampler("", fault)]
+LARGE = BUSY | {
+    CONSUMED: "0+60000000x180",
+    "interval_seconds": "14400x180",
+    UNPUBLISHED: "1x180",
+    "reservoir_seen_records": "5000000000+10000x180",
+}
+"""A healthy sampler whose figures would hide another's fault, if the two were added up or mixed."""
+
+
+def deployment(series):
+    """The sampler of `series` as platform/orders, beside a large sampler, an idle one and a removed one."""
+    found = {name: values for name, values in of_process(series).items() if name != STATE}
+    for name, own in (("platform/orders", series), ("platform/large", LARGE), ("platform/idle", IDLE)):
+        found |= of_sampler(name, own) | {STATE.replace("orders", name): own[STATE]}
+    return found | {
+        'sampler_state{sampler="platform/old",state="removed"}': "1x180",
+        **of_sampler("platform/old", {"reservoirs": "600000x180", "reservoir_seen_records": "600000x180"}),
+    }
 
 
 def by_minute(values):
@@ -192,6 +231,65 @@ def test_a_fault_fires_its_own_alert_and_no_other(promtool, alert, fault):
     promtool(BUSY | fault, promql_expr_test=[firing(5), firing(140, alert)])
 
 
+@pytest.mark.parametrize("case", HEALTHY)
+def test_a_healthy_deployment_never_fires_an_alert(promtool, case):
+    promtool(deployment(HEALTHY[case]), promql_expr_test=[firing(180, within="3h")])
+
+
+def naming(minute, alerts):
+    """Exactly these alerts fire. `alerts` has the alert of each sampler."""
+    return {
+        "expr": 'group by (alertname, sampler) (ALERTS{alertstate="firing"})',
+        "eval_time": f"{minute}m",
+        "exp_samples": [
+            {"labels": f'{{alertname="Kreservoir{alert}",sampler="{sampler}"}}', "value": 1}
+            for sampler, alert in alerts.items()
+        ],
+    }
+
+
+@pytest.mark.parametrize(("alert", "fault"), SAMPLER_FAULTS, ids=[alert for alert, _ in SAMPLER_FAULTS])
+def test_in_a_deployment_a_fault_fires_for_its_own_sampler_alone(promtool, alert, fault):
+    promtool(deployment(BUSY | fault), promql_expr_test=[firing(5), naming(140, {"platform/orders": alert})])
+
+
+@pytest.mark.parametrize("alert", ["SamplerPaused", "Stalled", "SnapshotsOverdue", "PartitionStalled"])
+def test_a_paused_sampler_silences_no_alert_of_another(promtool, alert):
+    fault = next(fault for name, fault in FAULTS if name == alert)
+    paused = of_sampler("platform/idle", {PAUSED: "1x180"}) | {
+        STATE.replace("orders", "platform/idle"): "1x180"
+    }
+    expected = naming(140, {"platform/orders": alert, "platform/idle": "TopicPaused"})
+    promtool(deployment(BUSY | fault) | paused, promql_expr_test=[expected])
+
+
+def test_a_sampler_that_is_paused_on_one_replica_during_a_rollout_fires_once(promtool):
+    peer = {STATE.replace("orders", "platform/orders").replace("{", f"{{{PEER},"): "0x100 1x80"}
+    expected = naming(140, {"platform/orders": "SamplerPaused"})
+    promtool(deployment(BUSY) | peer, promql_expr_test=[expected])
+
+
+def test_every_alert_about_a_sampler_names_it_in_its_description():
+    for alert, _ in SAMPLER_FAULTS:
+        assert "$labels.sampler" in RULES[alert]["annotations"]["description"], alert
+
+
+@pytest.mark.parametrize(("sampler", "subject"), [(None, "a"), ("platform/orders", "platform/orders on a")])
+def test_an_alert_about_a_replica_names_its_sampler_if_it_has_several(promtool, sampler, subject):
+    series = BUSY | {LAG: "400500x180"}
+    alert = {
+        "exp_labels": {"severity": "warning", "job": "kreservoir", "instance": "a"}
+        | ({"sampler": sampler} if sampler else {}),
+        "exp_annotations": {
+            "summary": "A sampler is behind its input.",
+            "description": f"{subject} needs 6m 40s to read what is already waiting.",
+            "runbook_url": "docs/runbook.md#kreservoirlagging",
+        },
+    }
+    check = {"alertname": "KreservoirLagging", "eval_time": "60m", "exp_alerts": [alert]}
+    promtool(deployment(series) if sampler else series, alert_rule_test=[check])
+
+
 @pytest.mark.parametrize(
     ("alert", "figure"),
     [
@@ -221,12 +319,14 @@ def test_a_new_pod_that_crashes_is_both_a_stuck_rollout_and_a_replica_that_is_do
     promtool(series, promql_expr_test=[firing(140, "ReplicaDown", "RolloutStuck")])
 
 
-def test_lost_input_is_described_and_then_forgotten(promtool):
+@pytest.mark.parametrize("sampler", [None, "platform/orders"])
+def test_lost_input_is_described_and_then_forgotten(promtool, sampler):
     alert = {
-        "exp_labels": {"severity": "warning", "job": "kreservoir", "topic": "orders"},
+        "exp_labels": {"severity": "warning", "job": "kreservoir", "topic": "orders"}
+        | ({"sampler": sampler} if sampler else {}),
         "exp_annotations": {
             "summary": "Input was deleted before it was read.",
-            "description": "kreservoir missed about 7k offsets of orders in the last hour.",
+            "description": f"{sampler or 'kreservoir'} missed about 7k offsets of orders in the last hour.",
             "runbook_url": "docs/runbook.md#kreservoirinputlost",
         },
     }
@@ -234,7 +334,8 @@ def test_lost_input_is_described_and_then_forgotten(promtool):
         {"alertname": "KreservoirInputLost", "eval_time": "10m", "exp_alerts": [alert]},
         {"alertname": "KreservoirInputLost", "eval_time": "70m", "exp_alerts": []},
     ]
-    promtool(BUSY | {LOST: "7000x180"}, alert_rule_test=checks)
+    series = BUSY | {LOST: "7000x180"}
+    promtool(deployment(series) if sampler else series, alert_rule_test=checks)
 
 
 def test_every_alert_has_a_fault_and_a_runbook_entry():

@@ -10,6 +10,30 @@ from tests.support.broker import ROOT
 
 DEPLOY = ROOT / "deploy"
 MINIMAL = {"bootstrapServer": "kafka:9092", "topics": ["orders"]}
+SAMPLER_METRICS = {
+    *("records_consumed_total", "records_skipped_total", "future_records_total", "payloads_unreadable_total"),
+    *("mask_misses_total", "offsets_lost_total", "partitions_restarted_total", "topic_paused"),
+    *("consumer_lag_records", "partition_stalled", "backlog_records", "shuffled_bytes_total"),
+    *("scan_held_back", "snapshots_published_total", "last_snapshot_timestamp_seconds"),
+    *("oldest_unpublished_timestamp_seconds", "watermark_timestamp_seconds", "records_written_total"),
+    *("records_left_out_total", "limits_reached_total", "reservoirs", "reservoir_seen_records"),
+    *("reservoirs_expired_total", "top_key_seen_records", "schema_registry_down", "interval_seconds"),
+}
+"""In a deployment, these have the label `sampler`. test_monitoring.py checks that against a real one."""
+
+
+def of_sampler(name, series):
+    """Those of the series that belong to a sampler, as a deployment labels them. Series are keyed by name."""
+    split = [(*each.rstrip("}").partition("{")[::2], values) for each, values in series.items()]
+    return {
+        f'{metric}{{sampler="{name}"{labels and ","}{labels}}}': values
+        for metric, labels, values in split
+        if metric in SAMPLER_METRICS
+    }
+
+
+def of_process(series):
+    return {name: values for name, values in series.items() if name.partition("{")[0] not in SAMPLER_METRICS}
 
 
 def call(*command, **options):
@@ -55,6 +79,19 @@ def first(objects, kind, suffix=""):
 def template_of(workload):
     spec = workload["spec"]
     return (spec["jobTemplate"]["spec"] if "jobTemplate" in spec else spec)["template"]
+
+
+def mount_samplers(objects, pod, root):
+    """Write the pod's file of samplers, if it has one, where the pod would see it if `root` were its /."""
+    volumes = {each["name"]: each for each in pod["volumes"]}
+    for mount in pod["containers"][0]["volumeMounts"]:
+        if mount["name"] == "samplers":
+            directory = root / mount["mountPath"].lstrip("/")
+            directory.mkdir(parents=True, exist_ok=True)
+            for name, text in first(objects, "ConfigMap", volumes["samplers"]["configMap"]["name"])[
+                "data"
+            ].items():
+                (directory / name).write_text(text)
 
 
 def workloads(objects):

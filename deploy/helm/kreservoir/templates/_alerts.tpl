@@ -17,9 +17,18 @@ or increase({{ $counter }}[1h]) > 0
 {{/*
 The alerts. Each has an entry in docs/runbook.md, and none fires on an idle topic.
 Prometheus and Helm both use double braces, so a description writes Prometheus's braces as << and >>.
+
+In a deployment, the metrics that belong to a sampler have the label `sampler`, and every alert on them keeps it.
+Those of a plain sampler lack the label, so its alerts name the job instead. A paused sampler gets one alert for the
+cause, and none for the delays that follow from it.
 */}}
 {{- define "kreservoir.alerts" -}}
 {{- $job := .Values.alerts.selector | default (printf "job=%q" (include "kreservoir.job" .)) -}}
+{{- $sampler := "<< or $labels.sampler $labels.job >>" -}}
+{{- $replica := "<< with $labels.sampler >><< . >> on << end >><< $labels.instance >>" -}}
+{{- $paused := printf `kreservoir_sampler_state{%s, state="paused"} == 1` $job -}}
+{{- /* A plain sampler, whose name has no slash, has the label on this one metric only. */ -}}
+{{- $unlessPaused := printf `unless on (job, sampler) label_replace(%s, "sampler", "", "sampler", "[^/]+")` $paused -}}
 {{- $limit := dict -}}
 {{- range $name, $value := .Values.alerts.thresholds }}{{ $_ := set $limit $name (toJson $value) }}{{ end -}}
 KreservoirDown:
@@ -79,7 +88,7 @@ KreservoirRegistryUnreachable:
   severity: critical
   for: 5m
   summary: A replica cannot reach the schema registry.
-  description: << $labels.instance >> has waited 5 minutes for the schema registry, and reads no input meanwhile.
+  description: {{ $replica }} has waited 5 minutes for the schema registry, and reads no input meanwhile.
   expr: |
     kreservoir_schema_registry_down{ {{- $job -}} } == 1
 
@@ -95,56 +104,72 @@ KreservoirStalled:
   severity: critical
   for: 10m
   summary: Input is waiting, and none is being read.
-  description: << $labels.instance >> is << $value | humanize >> records behind, and has read none for 15 minutes.
+  description: {{ $replica }} is << $value | humanize >> records behind, and has read none for 15 minutes.
   # Each partition may end in a transaction marker, which takes an offset. A lag of 1 is therefore ignored.
   expr: |
-    sum by (job, instance) (kreservoir_consumer_lag_records{ {{- $job -}} } > 1)
-    unless sum by (job, instance) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[5m])) > 0
+    sum by (job, instance, sampler) (kreservoir_consumer_lag_records{ {{- $job -}} } > 1)
+    unless sum by (job, instance, sampler) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[5m])) > 0
+    {{ $unlessPaused }}
 
 KreservoirPartitionStalled:
   severity: critical
   for: 10m
   summary: An input partition has records waiting, and delivers none.
-  description: << $labels.job >> has read nothing from partition << $labels.partition >> of << $labels.topic >> for 10 minutes.
+  description: {{ $sampler }} has read nothing from partition << $labels.partition >> of << $labels.topic >> for 10 minutes.
   expr: |
-    max by (job, topic, partition) (kreservoir_partition_stalled{ {{- $job -}} }) == 1
+    max by (job, sampler, topic, partition) (kreservoir_partition_stalled{ {{- $job -}} }) == 1
+    {{ $unlessPaused }}
 
 KreservoirTopicPaused:
   severity: critical
   for: 5m
   summary: An input topic is missing, or cannot be read.
-  description: << $labels.job >> has not been able to read << $labels.topic >> for 5 minutes. Its other topics go on.
+  description: {{ $sampler }} has not been able to read << $labels.topic >> for 5 minutes. Its other topics go on.
   expr: |
-    max by (job, topic) (kreservoir_topic_paused{ {{- $job -}} }) == 1
+    max by (job, sampler, topic) (kreservoir_topic_paused{ {{- $job -}} }) == 1
+
+KreservoirSamplerPaused:
+  severity: critical
+  for: 5m
+  summary: A sampler is paused.
+  description: << $labels.sampler >> of << $labels.job >> has been paused for 5 minutes. `kreservoir list` gives the reason.
+  # An input topic and the registry have alerts of their own. The last two lines are for a plain sampler.
+  expr: |
+    max by (job, sampler) ({{ $paused }})
+    unless on (job, sampler) kreservoir_topic_paused{ {{- $job -}} } == 1
+    unless on (job, sampler) kreservoir_schema_registry_down{ {{- $job -}} } == 1
+    unless on (job) kreservoir_topic_paused{ {{- $job }}, sampler=""} == 1
+    unless on (job) kreservoir_schema_registry_down{ {{- $job }}, sampler=""} == 1
 
 KreservoirLagging:
   severity: warning
   for: 15m
-  summary: The sampler is behind its input.
-  description: << $labels.instance >> needs << $value | humanizeDuration >> to read what is already waiting.
+  summary: A sampler is behind its input.
+  description: {{ $replica }} needs << $value | humanizeDuration >> to read what is already waiting.
   expr: |
-    sum by (job, instance) (kreservoir_consumer_lag_records{ {{- $job -}} } > 1)
-    / (sum by (job, instance) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[5m])) > 0)
+    sum by (job, instance, sampler) (kreservoir_consumer_lag_records{ {{- $job -}} } > 1)
+    / (sum by (job, instance, sampler) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[5m])) > 0)
     > {{ $limit.lagSeconds }}
 
 KreservoirSnapshotsOverdue:
   severity: critical
   for: 5m
   summary: Changes are not being published.
-  description: << $labels.instance >> has a snapshot that is << $value | humanizeDuration >> overdue.
+  description: {{ $replica }} has a snapshot that is << $value | humanizeDuration >> overdue.
   expr: |
     timestamp(kreservoir_oldest_unpublished_timestamp_seconds{ {{- $job -}} })
     - (kreservoir_oldest_unpublished_timestamp_seconds{ {{- $job -}} } > 0)
     - kreservoir_interval_seconds{ {{- $job -}} }
     > {{ $limit.publishDelaySeconds }}
+    {{ $unlessPaused }}
 
 KreservoirInputLost:
   severity: warning
   for: 0m
   summary: Input was deleted before it was read.
-  description: << $labels.job >> missed about << $value | humanize >> offsets of << $labels.topic >> in the last hour.
+  description: {{ $sampler }} missed about << $value | humanize >> offsets of << $labels.topic >> in the last hour.
   expr: |
-    sum by (job, topic) (
+    sum by (job, sampler, topic) (
       {{- include "kreservoir.lastHour" (list "kreservoir_offsets_lost_total" $job) | nindent 6 }}
     )
 
@@ -152,19 +177,19 @@ KreservoirRecordsSkipped:
   severity: warning
   for: 15m
   summary: Many records are left out of the samples.
-  description: << $labels.job >> skips << $value | humanizePercentage >> of its input, for the reason << $labels.reason >>.
+  description: {{ $sampler }} skips << $value | humanizePercentage >> of its input, for the reason << $labels.reason >>.
   expr: |
-    sum by (job, reason) (rate(kreservoir_records_skipped_total{ {{- $job }}, reason!~"filtered|forgotten"}[10m]))
-    / on (job) group_left () (sum by (job) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[10m])) > 0)
+    sum by (job, sampler, reason) (rate(kreservoir_records_skipped_total{ {{- $job }}, reason!~"filtered|forgotten"}[10m]))
+    / on (job, sampler) group_left () (sum by (job, sampler) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[10m])) > 0)
     > {{ $limit.skippedRatio }}
 
 KreservoirLimitReached:
   severity: warning
   for: 0m
   summary: A sample was made smaller to fit a limit.
-  description: << $labels.job >> reached the limit << $labels.limit >> in the last hour. Its log names the key.
+  description: {{ $sampler }} reached the limit << $labels.limit >> in the last hour. Its log names the key.
   expr: |
-    sum by (job, limit) (
+    sum by (job, sampler, limit) (
       {{- include "kreservoir.lastHour" (list "kreservoir_limits_reached_total" $job) | nindent 6 }}
     )
 
@@ -172,9 +197,9 @@ KreservoirFutureRecords:
   severity: warning
   for: 0m
   summary: Records that are dated far ahead are being sampled.
-  description: << $labels.job >> counted about << $value | humanize >> records of << $labels.topic >> that are dated over an hour ahead.
+  description: {{ $sampler }} counted about << $value | humanize >> records of << $labels.topic >> that are dated over an hour ahead.
   expr: |
-    sum by (job, topic) (
+    sum by (job, sampler, topic) (
       {{- include "kreservoir.lastHour" (list "kreservoir_future_records_total" $job) | nindent 6 }}
     )
 
@@ -198,23 +223,24 @@ KreservoirWatermarkStuck:
   severity: warning
   for: 15m
   summary: Windows are not closing.
-  description: Records are arriving, but the watermark of << $labels.job >> has stopped, and is << $value | humanizeDuration >> in the past.
+  description: Records are arriving, but the watermark of {{ $sampler }} has stopped, and is << $value | humanizeDuration >> in the past.
   expr: |
-    time() - min by (job) (
+    time() - min by (job, sampler) (
       kreservoir_watermark_timestamp_seconds{ {{- $job -}} } > 0
       and changes(kreservoir_watermark_timestamp_seconds{ {{- $job -}} }[10m]) == 0
     ) > {{ $limit.watermarkDelaySeconds }}
-    and sum by (job) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[10m])) > 0
+    and sum by (job, sampler) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[10m])) > 0
+    {{ $unlessPaused }}
 
 KreservoirRunawayKeys:
   severity: warning
   for: 15m
   summary: Nearly every record has a key of its own.
-  description: << $labels.job >> holds << $value | humanize >> reservoirs (per-key samples) that average fewer than two records each, and is adding more.
+  description: {{ $sampler }} holds << $value | humanize >> reservoirs (per-key samples) that average fewer than two records each, and is adding more.
   expr: |
-    sum by (job) (kreservoir_reservoirs{ {{- $job -}} }) > {{ $limit.runawayReservoirs }}
-    and sum by (job) (kreservoir_reservoir_seen_records{ {{- $job -}} }) < 2 * sum by (job) (kreservoir_reservoirs{ {{- $job -}} })
-    and sum by (job) (delta(kreservoir_reservoirs{ {{- $job -}} }[10m])) > 0
+    sum by (job, sampler) (kreservoir_reservoirs{ {{- $job -}} }) > {{ $limit.runawayReservoirs }}
+    and sum by (job, sampler) (kreservoir_reservoir_seen_records{ {{- $job -}} }) < 2 * sum by (job, sampler) (kreservoir_reservoirs{ {{- $job -}} })
+    and sum by (job, sampler) (delta(kreservoir_reservoirs{ {{- $job -}} }[10m])) > 0
 
 KreservoirTransactionsAborting:
   severity: warning
