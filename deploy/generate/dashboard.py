@@ -1,16 +1,18 @@
 """The Grafana dashboard, built with Grafana's Foundation SDK.
 
 Queries are written short: `[]` is Grafana's rate interval, and `{}` after a metric selects the chosen jobs
-and instances. None is empty for a healthy sampler, idle or not, except those of keys and samples.
+and instances. A metric that belongs to a sampler is read through `own`. No query is empty for a healthy
+sampler, idle or not, except those of keys and samples, and the table's last snapshot.
 The SDK warns that it prefers its second dashboard model, which Grafana before version 12 cannot load.
 """
 
 import re
 
-from grafana_foundation_sdk.builders import bargauge, common, dashboard, prometheus, stat, timeseries
+from grafana_foundation_sdk.builders import bargauge, common, dashboard, prometheus, stat, table, timeseries
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models import common as options
 from grafana_foundation_sdk.models import dashboard as model
+from grafana_foundation_sdk.models.prometheus import PromQueryFormat
 
 from deploy.generate.chart import CHART
 
@@ -21,33 +23,90 @@ CHOSEN = 'job=~"$job", instance=~"$instance"'
 SERVED = 'job=~"$job-serve"'
 """`serve` is scraped apart from the replicas, under their job with this suffix."""
 STARTED = "kreservoir_process_start_time_seconds{}"
+PLAIN = 'sampler!~".+/.+"'
+"""Selects the plain samplers in kreservoir_sampler_state. In a deployment, a sampler's name has a slash."""
+EVERY = ".+"
 PAGE = "http://localhost:8080"
 SCRAPE_INTERVALS = ["5s", "15s", "30s", "1m", "2m"]
 TILE_S = 240
 """A tile looks back this far, whatever time is on show. It holds four scrapes that are a minute apart."""
+STATES = {"removed": "gray", "running": "green", "down": "red", "paused": "orange"}
+"""The table numbers these from 0. It lists the highest first, and shows the highest if replicas disagree."""
+SAMPLER_LINK = (
+    "/d/kreservoir?var-job=${__data.fields.Job:percentencode}"
+    "&var-sampler=${__data.fields.Sampler:percentencode}"
+    "&${datasource:queryparam}&${scrape:queryparam}&${page:queryparam}&${__url_time_range}"
+)
 NO_SAMPLES = "Run kreservoir serve with --gauge to see figures here"
 
 
 def query(expression: str, legend: str = "") -> prometheus.Dataquery:
-    chosen = SERVED if re.search("kreservoir_(estimate|serve)", expression) else CHOSEN
-    expression = re.sub(r"\{(.*?)\}", lambda own: f"{{{chosen}{own[1] and ', '}{own[1]}}}", expression)
-    expression = expression.replace("[]", "[$__rate_interval]")
+    def selector(found: re.Match[str]) -> str:
+        metric, matchers = found.groups()
+        chosen = SERVED if metric.startswith("kreservoir_estimate") else CHOSEN
+        return f"{metric}{{{chosen}{matchers and ', '}{matchers}}}"
+
+    expression = re.sub(r"(\w+)\{(.*?)\}", selector, expression).replace("[]", "[$__rate_interval]")
     built = prometheus.Dataquery().datasource(SOURCE).expr(expression).legend_format(legend)
     # Grafana does not ask Prometheus how often it scrapes. Unless a query has a minimum step, Grafana assumes
     # 15 s by default, and its rate interval then holds only one sample if the scrapes are a minute apart.
     return built.interval("$scrape") if "$__" in expression else built
 
 
-def rate(counter: str, by: str = "job") -> str:
+def own(expression: str, samplers: str = "$sampler") -> str:
+    """The series of the chosen samplers, each with the label `sampler`. It must come before any aggregation.
+
+    A plain sampler's metrics lack that label, so they take it from their replica's kreservoir_sampler_state.
+    A replica of a release without that metric has no name, and is shown whichever sampler is chosen.
+    """
+
+    def matching(matcher: str) -> str:
+        return re.sub(r"\{(.*?)\}", lambda found: f"{{{found[1]}{found[1] and ', '}{matcher}}}", expression)
+
+    def plain(matcher: str) -> str:
+        state = f"kreservoir_sampler_state{{{matcher}}}"
+        # A rate outlives its replica by the length of its window, so the name must do so too.
+        window = re.search(r"\[.*?\]", expression)
+        return f"last_over_time({state}{window[0]})" if window else state
+
+    # If an instance was started again under another name, two names would make the join fail.
+    names = plain(f'{PLAIN}, sampler=~"{samplers}"')
+    name = f"topk by (job, instance) (1, group by (job, instance, sampler) ({names}))"
+    unlabelled, chosen = matching('sampler=""'), matching(f'sampler=~"{samplers}|"')
+    named = f"({unlabelled}) * on (job, instance) group_left (sampler) {name}"
+    return f"({named} or ({chosen}) unless on (job, instance) {plain(PLAIN)})"
+
+
+def served(metric: str, matchers: str = "") -> str:
+    """Like `own`, for `serve`, whose job tells a plain sampler from another."""
+    others = f'kreservoir_sampler_state{{{PLAIN}, sampler!~"$sampler"}}'
+    return (
+        f'{metric}{{{matchers}{matchers and ", "}sampler=~"$sampler|"}}'
+        f' unless on (job) label_replace({others}, "job", "$1-serve", "job", "(.*)")'
+    )
+
+
+def rate(counter: str, by: str) -> str:
     return f"sum by ({by}) (rate({counter}{{}}[]))"
 
 
-def present_rate(counter: str) -> str:
-    """For a tile, by job. It is empty until the second scrape, and 0 if the sampler has no such counter."""
-    mean = f"sum by (job) (rate({counter}{{}}[{TILE_S}s]))"
+def own_rate(counter: str, by: str = "job, sampler", matchers: str = "") -> str:
+    return f"sum by ({by}) {own(f'rate({counter}{{{matchers}}}[])')}"
+
+
+def own_sum(gauge: str, by: str = "job, sampler", samplers: str = "$sampler") -> str:
+    return f"sum by ({by}) {own(gauge + '{}', samplers)}"
+
+
+def present_rate(counter: str, samplers: str = "$sampler") -> str:
+    """For a tile, by sampler. It is empty until the second scrape, and 0 if there is no such counter."""
+    mean = f"sum by (job, sampler) {own(f'rate({counter}{{}}[{TILE_S}s])', samplers)}"
     # rate() divides by the whole window, even if the sampler has run for only a part of it.
-    part = f"(time() - min by (job) (min_over_time({STARTED}[{TILE_S}s]))) / {TILE_S}"
-    zero = f"0 * group by (job) (kreservoir_build_info{{}}) unless on (job) {counter}{{}}"
+    counters = own(f"present_over_time({counter}{{}}[{TILE_S}s])", samplers)
+    starts = f"{counters} * on (job, instance) group_left () min_over_time({STARTED}[{TILE_S}s])"
+    part = f"(time() - min by (job, sampler) ({starts})) / {TILE_S}"
+    running = own_sum("kreservoir_backlog_records", samplers=samplers)
+    zero = f"0 * {running} unless {own_sum(counter, samplers=samplers)}"
     return f"{mean} / ({part} > 0 < 1) or {mean} or ({zero})"
 
 
@@ -66,6 +125,18 @@ def events(counter: str, by: str) -> str:
 def age(timestamp: str) -> str:
     """Seconds from then until the scrape, or 0 while the timestamp is 0."""
     return f"(timestamp({timestamp}{{}}) - {timestamp}{{}}) * ({timestamp}{{}} > bool 0)"
+
+
+def state() -> str:
+    """Each sampler's number in STATES. It stays in the table for an hour after its last replica."""
+    number = {name: index for index, name in enumerate(STATES)}
+    reported = " or ".join(
+        f'{number[name]} * (kreservoir_sampler_state{{state="{name}"}} == 1)'
+        for name in ("paused", "running", "removed")
+    )
+    # A sampler that was reset also stops being reported, but its job is still there.
+    gone = "last_over_time(kreservoir_sampler_state{}[1h]) unless on (job) kreservoir_build_info{}"
+    return f"max by (job, sampler) ({reported}) or {number['down']} * group by (job, sampler) ({gone})"
 
 
 def current() -> common.ReduceDataOptions:
@@ -124,7 +195,7 @@ def bars(title: str, description: str, when_empty: str, by_key: str) -> bargauge
         .unit("short")
         .no_value(when_empty)
         # Or Grafana leaves a lone bar unnamed.
-        .display_name("${__field.labels.key}")
+        .display_name("${__field.labels.sampler} ${__field.labels.key}")
         .orientation(options.VizOrientation.HORIZONTAL)
         # Or the scale starts at the smallest figure, whose bar is then empty however large the figure is.
         .min(0)
@@ -132,6 +203,42 @@ def bars(title: str, description: str, when_empty: str, by_key: str) -> bargauge
         .thresholds(thresholds("orange", "blue"))
         .reduce_options(current())
         .with_target(query(f"sort_desc(topk(25, {by_key}))", "{{key}}").ref_id("A").instant())
+    )
+
+
+def samplers_table(title: str, description: str, columns: dict[str, tuple[str, str]]) -> table.Panel:
+    """`columns` has the unit and the query of each heading. Each query gives a figure by job and sampler."""
+    panel = (
+        table.Panel().title(title).description(description).datasource(SOURCE).unit("short").filterable(True)
+    )
+
+    def style(heading: str, properties: dict[str, object]) -> None:
+        panel.override_by_name(heading, [model.DynamicConfigValue(*each) for each in properties.items()])
+
+    headings = {"sampler": "Sampler", "job": "Job"}
+    for letter, (heading, (unit, expression)) in zip("ABCDE", columns.items(), strict=True):
+        panel.with_target(query(expression).ref_id(letter).instant().format(PromQueryFormat.TABLE))
+        headings[f"Value #{letter}"] = heading
+        style(heading, {"unit": unit})
+    states = {
+        str(number): {"text": state, "color": colour} for number, (state, colour) in enumerate(STATES.items())
+    }
+    style(
+        "State",
+        {"mappings": [{"type": "value", "options": states}], "custom.cellOptions": {"type": "color-text"}},
+    )
+    style("Sampler", {"links": [{"title": "Show only this sampler", "url": SAMPLER_LINK}]})
+    layout = {
+        "excludeByName": {"Time": True},
+        "indexByName": {name: index for index, name in enumerate(headings)},
+        "renameByName": headings,
+    }
+    return (
+        panel.with_transformation(model.DataTransformerConfig("merge", options={}))
+        .with_transformation(model.DataTransformerConfig("organize", options=layout))
+        .sort_by([common.TableSortByFieldState().display_name("State").desc(True)])
+        .span(24)
+        .height(8)
     )
 
 
@@ -155,7 +262,7 @@ def several(name: str, values: str) -> dashboard.QueryVariable:
         variable(name, values)
         .multi(True)
         .include_all(True)
-        .all_value(".+")
+        .all_value(EVERY)
         .current(model.VariableOption(selected=True, text=["All"], value=["$__all"]))
     )
 
@@ -164,86 +271,107 @@ def several(name: str, values: str) -> dashboard.QueryVariable:
 JOBS = "query_result(group by (job) (last_over_time(kreservoir_build_info[30d])))"
 KEY_PAGE = (
     dashboard.DashboardLink("Open the key's page")
-    .url("${page:raw}/?key=${__field.labels.key:percentencode}")
+    .url(
+        "${page:raw}/?sampler=${__field.labels.sampler:percentencode}&key=${__field.labels.key:percentencode}"
+    )
     .target_blank(True)
 )
 SNAPSHOT_AGE = age("kreservoir_last_snapshot_timestamp_seconds")
 UNPUBLISHED_AGE = age("kreservoir_oldest_unpublished_timestamp_seconds")
-PUBLISH_DELAY = f"clamp_min({UNPUBLISHED_AGE} - kreservoir_interval_seconds{{}}, 0)"
+PUBLISH_DELAY = own(f"clamp_min({UNPUBLISHED_AGE} - kreservoir_interval_seconds{{}}, 0)")
 CONSUMED = present_rate("kreservoir_records_consumed_total")
 NOTHING = "0 * max(kreservoir_build_info{})"
 """0 for a sampler that is there to say so."""
-ESTIMATE = 'max by (job) (kreservoir_estimate{name="$gauge", key="", bound="%s"})'
+ESTIMATE = served("kreservoir_estimate", 'name="$gauge", key="", bound="%s"')
+ESTIMATE_BY_KEY = served("kreservoir_estimate", 'name="$gauge", key!="", bound="estimate"')
+SAMPLER = "{{job}} {{sampler}}"
 
 # fmt: off
 ROWS = {
+    "Samplers": [
+        samplers_table(
+            "All samplers",
+            "Every sampler of the chosen jobs. Click a name to narrow the other panels to that sampler. Keys "
+            "counts a key once for each open window. The last snapshot is blank if the present replicas have "
+            "published none.",
+            {"Records read": ("cps", present_rate("kreservoir_records_consumed_total", EVERY)),
+             "Lag": ("short", own_sum("kreservoir_backlog_records", samplers=EVERY)),
+             "Keys": ("short", own_sum("kreservoir_reservoirs", samplers=EVERY)),
+             "Last snapshot": ("s", f"min by (job, sampler) {own(f'{SNAPSHOT_AGE} > 0', EVERY)}"),
+             "State": ("none", state())}),
+    ],
     "Is it up, keeping up and publishing?": [
         tile("Replicas ready",
              "Replicas that reach the brokers, have joined both consumer groups and have restored their "
              "state.",
              "none", "sum(min by (job, instance) (kreservoir_stage_ready{})"
              " * on (job, instance) kreservoir_brokers_reachable{}) or vector(0)", "red", 1, "green"),
-        tile("Records read", "Input records read per second, over the last four minutes.", "cps",
+        tile("Records read",
+             "Input records read per second, over the last four minutes. A record counts once for each "
+             "sampler of its topic.", "cps",
              f"sum({CONSUMED})", "blue"),
         tile("Time behind",
              "How long the waiting input would take to read, at the rate of the last four minutes. Of "
              "several samplers, this is the one that is furthest behind.", "s",
-             f"max(sum by (job) (kreservoir_backlog_records{{}}) / clamp_min({CONSUMED}, 1))",
+             f"max({own_sum('kreservoir_backlog_records')} / clamp_min({CONSUMED}, 1))",
              "green", 60, "orange", 300, "red"),
         tile("Snapshots published",
              "Snapshots published per second, over the last four minutes. A snapshot is the count and sample "
              "of one key. None are published while the input is idle.",
              "cps", f"sum({present_rate('kreservoir_snapshots_published_total')})", "blue"),
         tile("Publishing delay", "How far beyond --interval the oldest unpublished change has waited.", "s",
-             f"max({PUBLISH_DELAY})", "green", 30, "orange", 300, "red"),
+             f"max{PUBLISH_DELAY}", "green", 30, "orange", 300, "red"),
         tile("Input lost", "Offsets deleted before they were read, since these replicas started.", "short",
-             f"sum(last_over_time(kreservoir_offsets_lost_total{{}}[{TILE_S}s]))"
+             f"sum{own(f'last_over_time(kreservoir_offsets_lost_total{{}}[{TILE_S}s])')}"
              f" or {NOTHING}", "green", 1, "red"),
     ],
     "Input": [
-        graph("Throughput", "Input records read per second, by topic.", "cps",
-              {"{{topic}}": rate("kreservoir_records_consumed_total", "topic")}),
+        graph("Throughput", "Input records read per second, by sampler and topic.", "cps",
+              {"{{sampler}} {{topic}}": own_rate("kreservoir_records_consumed_total", "sampler, topic")}),
         graph("Lag",
               "Offsets not yet read, by replica. A replica far above the others has a hot partition.",
               "short",
-              {"{{instance}}": "kreservoir_backlog_records{}",
-               "stalled partitions": f"sum(kreservoir_partition_stalled{{}}) or {NOTHING}",
-               "paused topics": f"sum(max by (topic) (kreservoir_topic_paused{{}})) or {NOTHING}"}),
+              {"{{instance}}": own_sum("kreservoir_backlog_records", "job, instance"),
+               "stalled partitions": f"sum{own('kreservoir_partition_stalled{}')} or {NOTHING}",
+               "paused topics": f"sum(max by (topic) {own('kreservoir_topic_paused{}')}) or {NOTHING}"}),
         graph("Skipped records", "Records per second that are left out of the samples, by reason.", "cps",
-              {"{{reason}}": rate("kreservoir_records_skipped_total", "reason")}),
+              {"{{reason}}": own_rate("kreservoir_records_skipped_total", "reason")}),
     ],
     "Output": [
         graph("Snapshots", "Snapshots published per second. A snapshot is one key's count and sample.",
-              "cps", {"{{job}}": rate("kreservoir_snapshots_published_total")}),
+              "cps", {SAMPLER: own_rate("kreservoir_snapshots_published_total")}),
         graph("Snapshot age",
               "The age of the last snapshot, which grows while the input is idle, and the age of the oldest "
-              "unpublished change, which should not keep growing.", "s",
-              {"last snapshot": f"min({SNAPSHOT_AGE} > 0) or vector(0)",
-               "oldest unpublished change": f"max({UNPUBLISHED_AGE})"}),
+              "unpublished change, which should not keep growing. Of several samplers, each is the oldest.",
+              "s",
+              {"last snapshot": f"max(min by (job, sampler) {own(f'{SNAPSHOT_AGE} > 0')}) or vector(0)",
+               "oldest unpublished change": f"max{own(UNPUBLISHED_AGE)}"}),
         graph("Reservoirs expired", "Idle keys that --expire drops, per second.", "cps",
-              {"{{job}}": rate("kreservoir_reservoirs_expired_total")}),
+              {SAMPLER: own_rate("kreservoir_reservoirs_expired_total")}),
     ],
     "Samples": [
         graph("Estimate",
               "The estimate over all keys, with its confidence interval, for the chosen --gauge of "
               "kreservoir serve.", "short",
-              {f"{{{{job}}}} {bound}": ESTIMATE % bound for bound in ("estimate", "low", "high")})
+              {f"{SAMPLER} {bound}": f"max by (job, sampler) ({ESTIMATE % bound})"
+               for bound in ("estimate", "low", "high")})
         .no_value(NO_SAMPLES).min(None).fill_opacity(0),
         bars("Estimate by key",
              "The chosen estimate for each of the --top-keys of kreservoir serve. Click a bar to open that "
              "key's page. Bars start at 0, so a negative estimate, which is orange, is not drawn to scale.",
-             NO_SAMPLES, 'max by (key) (kreservoir_estimate{name="$gauge", key!="", bound="estimate"})')
+             NO_SAMPLES, f"max by (sampler, key) ({ESTIMATE_BY_KEY})")
         .span(8).height(8).data_links([KEY_PAGE]),
         graph("Age of the samples", "The age of the newest snapshot that kreservoir serve has read.", "s",
-              {"{{job}}": "max by (job) (kreservoir_estimate_age_seconds{})"}).no_value(NO_SAMPLES),
+              {SAMPLER: f"max by (job, sampler) ({served('kreservoir_estimate_age_seconds')})"})
+        .no_value(NO_SAMPLES),
     ],
     "Load on the brokers": [
-        graph("Bytes written", "Bytes per second to each of the sampler's own topics, before compression.",
+        graph("Bytes written", "Bytes per second to each of kreservoir's own topics, before compression.",
               "Bps", {"{{topic}}": rate("kreservoir_written_bytes_total", "topic")}),
         graph("Shuffle",
               "Bytes per second that the scan stage sends to the merge stage. This is far less than the "
               "input, unless there are very many keys.",
-              "Bps", {"{{job}}": rate("kreservoir_shuffled_bytes_total")}),
+              "Bps", {SAMPLER: own_rate("kreservoir_shuffled_bytes_total")}),
         graph("Time throttled", "The share of time that a broker quota delayed writes, on the worst replica.",
               "percentunit", {"{{stage}}": "max by (stage) (rate(kreservoir_throttled_seconds_total{}[]))"}),
     ],
@@ -251,18 +379,19 @@ ROWS = {
         graph("Watermark delay",
               "How far the watermark is behind the clock, in the slowest shard. The watermark is the event "
               "time that closes windows. Without windows, the delay is 0.",
-              "s", {"{{job}}": f"max by (job) ({age('kreservoir_watermark_timestamp_seconds')})"}),
+              "s", {SAMPLER: f"max by (job, sampler) {own(age('kreservoir_watermark_timestamp_seconds'))}"}),
         graph("Late records", "Records per second that arrived after all their windows were final.", "cps",
-              {"{{job}}": 'sum by (job) (rate(kreservoir_records_skipped_total{reason="late"}[]))'}),
+              {SAMPLER: own_rate("kreservoir_records_skipped_total", matchers='reason="late"')}),
         graph("Records topic", "Sampled records per second, written to --records-topic or left out.", "cps",
-              {"written": "sum(rate(kreservoir_records_written_total{}[]))",
-               "left out (truncated or withheld)": "sum(rate(kreservoir_records_left_out_total{}[]))"}),
+              {"written": f"sum{own('rate(kreservoir_records_written_total{}[])')}",
+               "left out (truncated or withheld)":
+                   f"sum{own('rate(kreservoir_records_left_out_total{}[])')}"}),
     ],
     "Reservoirs and resources": [
         graph("Reservoirs",
               "Reservoirs by replica. A reservoir is the count and sample of one key, or of one key in one "
               "open window.", "short",
-              {"{{instance}}": "kreservoir_reservoirs{}"}),
+              {"{{instance}}": own_sum("kreservoir_reservoirs", "job, instance")}),
         graph("Memory", "Each replica's resident memory, and the budget that --memory sets.", "bytes",
               {"{{instance}}": "kreservoir_process_resident_memory_bytes{}",
                "budget": "max(kreservoir_memory_budget_bytes{})"}),
@@ -271,14 +400,15 @@ ROWS = {
         graph("Records per reservoir",
               "The mean number of records counted per reservoir. A value near 1 means that the sampler is "
               "copying the topic, so check --key-by.", "short",
-              {"{{job}}": "sum by (job) (kreservoir_reservoir_seen_records{})"
-                          " / clamp_min(sum by (job) (kreservoir_reservoirs{}), 1)"}),
+              {SAMPLER: f"{own_sum('kreservoir_reservoir_seen_records')}"
+                        f" / clamp_min({own_sum('kreservoir_reservoirs')}, 1)"}),
         graph("CPU", "CPU use as a share of one core. If it stays near 100%, add replicas.", "percentunit",
               {"{{instance}}": "rate(kreservoir_process_cpu_seconds_total{}[])"}),
         graph("Replicas waiting",
-              "Replicas that have paused reading input, by what they are waiting for.", "none",
-              {"merge": "sum(kreservoir_scan_held_back{})",
-               "schema registry": "sum(kreservoir_schema_registry_down{})",
+              "Replicas on which a chosen sampler has paused reading input, by what it is waiting for.",
+              "none",
+              {"merge": f"sum(max by (job, instance) {own('kreservoir_scan_held_back{}')})",
+               "schema registry": f"sum(max by (job, instance) {own('kreservoir_schema_registry_down{}')})",
                "brokers": "sum(1 - kreservoir_brokers_reachable{})"}),
     ],
     "Transactions": [
@@ -309,7 +439,7 @@ ROWS = {
     "Keys": [
         bars("Busiest keys", "Records counted for each key. This panel is empty without --top-keys N.",
              "Set --top-keys N to see keys here",
-             "sum by (key, encoding) (kreservoir_top_key_seen_records{})")
+             own_sum("kreservoir_top_key_seen_records", "sampler, key, encoding"))
         .span(24).height(10),
     ],
 }
@@ -344,6 +474,7 @@ def render() -> str:
         .with_variable(source)
         .with_variable(several("job", JOBS).regex('/job="([^"]+)"/'))
         .with_variable(several("instance", 'label_values(kreservoir_build_info{job=~"$job"}, instance)'))
+        .with_variable(several("sampler", 'label_values(kreservoir_sampler_state{job=~"$job"}, sampler)'))
         .with_variable(variable("gauge", f"label_values(kreservoir_estimate{{{SERVED}}}, name)"))
         .with_variable(dashboard.TextBoxVariable("page").label("Address of serve").default_value(PAGE))
         .with_variable(scrape)

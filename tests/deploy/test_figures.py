@@ -5,13 +5,14 @@ Grafana's data source has its default settings, so it assumes 15 s in both cases
 
 import time
 from collections import defaultdict
+from functools import partial
 
 import pytest
 
 from tests.deploy import grafana
 from tests.deploy.grafana import PANELS
 from tests.deploy.prometheus import Prometheus
-from tests.deploy.tools import call
+from tests.deploy.tools import call, of_process, of_sampler
 
 HOUR = 3600
 START = int(time.time()) // HOUR * HOUR - 5 * HOUR
@@ -22,8 +23,19 @@ POINTS_S = [15, 30, 120, 900]
 EVENTS_AT = [HOUR + 7, HOUR + 9, 2 * HOUR + 31, 3 * HOUR + 58]
 
 
-def replica(now, started, **changes):
-    """The metrics of one busy replica. It restores a shard as it starts, before anything scrapes it."""
+def state(sampler, current):
+    return {
+        f'sampler_state{{sampler="{sampler}",state="{each}"}}': int(each == current)
+        for each in ("running", "paused", "removed")
+    }
+
+
+def replica(now, started, name="orders", **changes):
+    return unnamed(now, started, **changes) | state(name, "running")
+
+
+def unnamed(now, started, **changes):
+    """One busy replica, without sampler_state. It restores a shard before anything scrapes it."""
     age = now - started
     events = sum(started <= at <= now for at in EVENTS_AT)
     return {
@@ -76,8 +88,53 @@ def serve(now, started):
     }
 
 
+def serve_several(now, started):
+    doubled = {name: 2 * value for name, value in serve(now, started).items()}
+    return {
+        name.replace("{", f'{{sampler="{sampler}",'): value
+        for sampler, metrics in (("platform/orders", serve(now, started)), ("platform/errors", doubled))
+        for name, value in metrics.items()
+    }
+
+
 def stuck(now, started):
-    return replica(now, started, **{'records_consumed_total{topic="orders"}': 9})
+    return replica(now, started, "refunds", **{'records_consumed_total{topic="orders"}': 9})
+
+
+def deployment(now, started, errors="paused"):
+    """`orders` is as busy as a plain replica. Every figure of `errors` is different, and `old` is removed."""
+    busy = unnamed(now, started)
+    other = {name: 3 * value + 1 for name, value in busy.items()} | {
+        'records_consumed_total{topic="orders"}': 9,
+        "last_snapshot_timestamp_seconds{}": START + now - 900,
+        "oldest_unpublished_timestamp_seconds{}": START + now - 890,
+        "watermark_timestamp_seconds{}": 0,
+        "interval_seconds{}": 600,
+        "scan_held_back{}": 1,
+        "schema_registry_down{}": 1,
+        'partition_stalled{topic="orders",partition="0"}': 0,
+        'topic_paused{topic="orders"}': 1,
+    }
+    return (
+        of_process(busy)
+        | of_sampler("platform/orders", busy)
+        | state("platform/orders", "running")
+        | of_sampler("platform/errors", other)
+        | state("platform/errors", errors)
+        | of_sampler("platform/old", {"reservoirs{}": 7, "reservoir_seen_records{}": 70})
+        | state("platform/old", "removed")
+    )
+
+
+def with_new_sampler(now, started):
+    added = of_sampler("growing/added", unnamed(now, started)) | state("growing/added", "running")
+    return with_old_sampler(now, started, None) | added
+
+
+def with_old_sampler(now, started, old="growing/reset"):
+    busy = unnamed(now, started)
+    kept = of_process(busy) | of_sampler("growing/kept", busy) | state("growing/kept", "running")
+    return kept | (state(old, "removed") if old else {})
 
 
 def without_topics(now, started):
@@ -98,6 +155,15 @@ PROCESSES = [
     ("gaps", "a", replica, 0, END),
     ("stuck", "a", stuck, 0, END),
     ("empty", "a", without_topics, 0, END),
+    ("platform", "a", deployment, 0, END),
+    ("platform", "b", partial(deployment, errors="running"), 0, END),
+    ("platform-serve", "a", serve_several, 0, END),
+    ("growing", "old", with_old_sampler, 0, HOUR + 600),
+    ("growing", "new", with_new_sampler, HOUR + 600, END),
+    ("renamed", "a", partial(replica, name="before"), 0, HOUR),
+    ("renamed", "a", partial(replica, name="after"), HOUR, END),
+    ("earlier-release", "a", unnamed, 0, END),
+    ("dead", "a", replica, 0, HOUR),
 ]
 
 
@@ -126,11 +192,18 @@ def prometheus(scrape_s, tmp_path_factory):
         yield prometheus
 
 
-def figures(prometheus, title, job, at, point_s=15, target=0):
-    query, _ = grafana.request(PANELS[title]["targets"][target], point_s, job=job, gauge="mean")
+def figures(prometheus, title, job, at, point_s=15, target=0, **chosen):
+    query, _ = grafana.request(PANELS[title]["targets"][target], point_s, job=job, gauge="mean", **chosen)
     return [
         float(each["value"][1]) for each in prometheus.api("query", query=query, time=START + at)["result"]
     ]
+
+
+def table(prometheus, at, **chosen):
+    panel = PANELS["All samplers"]
+    queries = [grafana.request(target, **chosen)[0] for target in panel["targets"]]
+    answers = [prometheus.api("query", query=query, time=START + at)["result"] for query in queries]
+    return sorted(grafana.rows(panel, answers), key=lambda row: (row["Job"], row.get("Sampler")))
 
 
 def total(prometheus, title, job, point_s, target=0):
@@ -142,6 +215,7 @@ def total(prometheus, title, job, point_s, target=0):
 
 # For each query of each panel, the lines that the two replicas of `steady` give, at a time without events.
 STEADY = {
+    "All samplers": [[10_000], [5000], [80], [6], [1]],
     "Replicas ready": [[2]],
     "Records read": [[10_000]],
     "Time behind": [[0.5]],
@@ -186,6 +260,80 @@ def test_every_query_gives_the_right_figure_at_any_moment_and_zoom(prometheus, t
             targets = range(len(PANELS[title]["targets"]))
             found = [figures(prometheus, title, "steady", at, point_s, target) for target in targets]
             assert found == [pytest.approx(each) for each in STEADY[title]], (point_s, at)
+
+
+@pytest.mark.parametrize("title", [title for title in PANELS if title != "All samplers"])
+@pytest.mark.parametrize(("job", "sampler"), [("platform", "platform/orders"), ("steady", "orders")])
+def test_a_chosen_sampler_has_its_own_figures_whatever_else_runs(prometheus, title, job, sampler):
+    targets = range(len(PANELS[title]["targets"]))
+    found = [figures(prometheus, title, job, END - 600, target=each, sampler=sampler) for each in targets]
+    assert found == [pytest.approx(each) for each in STEADY[title]]
+
+
+@pytest.mark.parametrize("sampler", ["platform/orders", "orders"])
+@pytest.mark.parametrize("title", ["Records read", "Time behind", "Snapshots", "Estimate", "Busiest keys"])
+def test_choosing_a_sampler_leaves_out_those_of_other_jobs(prometheus, title, sampler):
+    found = figures(prometheus, title, "(steady|stuck|platform)", END - 600, sampler=sampler)
+    assert found == pytest.approx(STEADY[title][0])
+
+
+def test_several_samplers_can_be_chosen(prometheus):
+    found = figures(prometheus, "Snapshots published", ".+", HOUR, sampler="(platform/errors|refunds)")
+    # The replica of an earlier release has no name, so it is always included.
+    assert found == [pytest.approx(2 * 60 + 20 + 20)]
+
+
+def test_one_samplers_trouble_shows_when_all_are_chosen(prometheus):
+    assert figures(prometheus, "Time behind", "platform", HOUR) == [2 * 7501]
+    assert figures(prometheus, "Publishing delay", "platform", HOUR) == [pytest.approx(890 - 600)]
+    assert figures(prometheus, "Snapshot age", "platform", HOUR) == [pytest.approx(900)]
+    waiting = [figures(prometheus, "Replicas waiting", "platform", HOUR, target=each) for each in range(3)]
+    assert waiting == [[2], [2], [0]]
+
+
+def test_the_table_has_a_row_for_every_sampler_whichever_is_chosen(prometheus):
+    busy = {"Records read": 10_000, "Lag": 5000, "Keys": 80, "Last snapshot": 6, "State": "running"}
+    paused = {"Records read": 0, "Lag": 15_002, "Keys": 242, "Last snapshot": 900, "State": "paused"}
+    expected = [
+        {"Job": "dead", "Sampler": "orders", "State": "down"},
+        {"Job": "platform", "Sampler": "platform/errors"} | paused,
+        {"Job": "platform", "Sampler": "platform/old", "Keys": 14, "State": "removed"},
+        {"Job": "platform", "Sampler": "platform/orders"} | busy,
+        {"Job": "steady", "Sampler": "orders"} | busy,
+    ]
+    found = table(prometheus, HOUR + 1200, job="dead|platform|steady", sampler="orders")
+    assert found == [pytest.approx(row) for row in expected]
+
+
+def test_a_click_on_a_row_shows_that_samplers_figures(prometheus):
+    rows = table(prometheus, HOUR, job="platform|steady|stuck")
+    assert len(rows) == 5
+    for row in rows:
+        chosen = grafana.chosen_by_click(PANELS["All samplers"], row)
+        assert sum(figures(prometheus, "Reservoirs", at=HOUR, **chosen)) == row["Keys"]
+
+
+def test_a_sampler_that_was_reset_leaves_the_table_and_a_new_one_has_its_full_rate(prometheus, scrape_s):
+    for age in range(2 * scrape_s, 400, 17):
+        added = table(prometheus, HOUR + 600 + age, job="growing")[0]
+        assert (added["Sampler"], added["Records read"]) == ("growing/added", pytest.approx(5000))
+    names = [row["Sampler"] for row in table(prometheus, HOUR + 1200, job="growing")]
+    assert names == ["growing/added", "growing/kept"]
+
+
+def test_a_replica_that_has_stopped_adds_no_row_without_a_name(prometheus):
+    for at in range(HOUR + 600, HOUR + 1000, 30):
+        assert [row.get("Sampler") for row in table(prometheus, at, job="rollout")] == ["orders"]
+
+
+def test_an_instance_that_changes_its_name_breaks_no_query(prometheus):
+    for title in ("Records read", "Snapshots", "Lag"):
+        assert figures(prometheus, title, "renamed", HOUR + 130)
+
+
+def test_a_replica_of_an_earlier_release_is_still_shown(prometheus):
+    assert figures(prometheus, "Records read", "earlier-release", HOUR) == [pytest.approx(5000)]
+    assert figures(prometheus, "Lag", "earlier-release", HOUR) == [2500]
 
 
 @pytest.mark.parametrize("title", ["Records read", "Throughput"])

@@ -14,7 +14,7 @@ from kreservoir.edges.monitoring.metrics import METRICS
 from tests.deploy import grafana
 from tests.deploy.grafana import BOARD, PANELS, VARIABLES
 from tests.deploy.prometheus import Prometheus
-from tests.deploy.tools import DEPLOY, background, call, load
+from tests.deploy.tools import DEPLOY, SAMPLER_METRICS, background, call, load
 from tests.support.broker import free_port
 from tests.support.kafka import unique
 from tests.support.process import COMMAND, Replica, environment
@@ -32,31 +32,61 @@ WINDOWED = {"KRESERVOIR_WINDOW": "5s", "KRESERVOIR_GRACE": "1s", "KRESERVOIR_INT
 WINDOWED["KRESERVOIR_REDACT"] = "value:email"  # The traffic lacks it, which a metric counts.
 
 
+DEPLOYMENT = """
+interval = "2s"
+
+[samplers.orders]
+topic = "{orders}"
+top_keys = 3
+redact = "value:email"
+
+[samplers.windowed]
+topic = "{orders}"
+window = "5s"
+grace = "1s"
+interval = "5s"
+
+[samplers.idle]
+topic = "{empty}"
+"""
+JOBS = ["kreservoir", "windowed", "idle", "deployment"]
+
+
 class Dashboard(Prometheus):
-    def ask(self, query, job=".+"):
+    def ask(self, query, job=".+", **chosen):
         """The values of a dashboard's query, with Grafana's variables filled in."""
-        query, _ = grafana.request({"expr": query, "interval": "5s"}, 5, job=job, gauge="order_value")
+        target = {"expr": query, "interval": "5s"}
+        query, _ = grafana.request(target, 5, job=job, gauge="order_value", **chosen)
         return [float(series["value"][1]) for series in self.api("query", query=query)["result"]]
 
-    def panel(self, title, job):
-        return self.ask(PANELS[title]["targets"][0]["expr"], job)
+    def panel(self, title, job, **chosen):
+        return self.ask(PANELS[title]["targets"][0]["expr"], job, **chosen)
+
+    def table(self):
+        """The rows of the table, by sampler."""
+        panel = PANELS["All samplers"]
+        answers = [self.api("query", query=grafana.request(each)[0])["result"] for each in panel["targets"]]
+        return {row["Sampler"]: row for row in grafana.rows(panel, answers)}
 
 
 class Running(NamedTuple):
     prometheus: Dashboard
     replicas: dict[str, Replica]
     topic: str
+    names: dict[str, str]
 
 
 @pytest.fixture(scope="module")
 def running(kafka, tmp_path_factory):
-    """Three jobs: Compose's own, one with windows, and one with defaults on an empty topic."""
+    """Four jobs: Compose's own, one with windows, one with defaults on an empty topic, and a deployment."""
     directory = tmp_path_factory.mktemp("monitoring")
     orders, empty = kafka.create_topic(), kafka.create_topic()
+    (directory / "samplers.toml").write_text(DEPLOYMENT.format(orders=orders, empty=empty))
     jobs = {
         "kreservoir": SAMPLER | {"KRESERVOIR_TOPIC": orders},
         "windowed": WINDOWED | {"KRESERVOIR_TOPIC": orders, "KRESERVOIR_RECORDS_TOPIC": unique("sampled")},
         "idle": {"KRESERVOIR_TOPIC": empty},
+        "deployment": {"KRESERVOIR_CONFIG": str(directory / "samplers.toml")},
     }
     names = {job: unique(job) for job in jobs}
     with ExitStack() as stack:
@@ -80,10 +110,10 @@ def running(kafka, tmp_path_factory):
         config = {"global": every, "rule_files": [str(ALERTS)], "scrape_configs": scrapes}
         prometheus = stack.enter_context(Dashboard().running(directory, config))
         wait_for(
-            lambda: len(prometheus.ask("count_over_time(kreservoir_build_info[1m]) > 3")) == 3, "scrapes"
+            lambda: len(prometheus.ask("count_over_time(kreservoir_build_info[1m]) > 3")) == 4, "scrapes"
         )
         wait_for(lambda: prometheus.panel("Estimate by key", "kreservoir"), "the first figures of serve")
-        yield Running(prometheus, replicas, orders)
+        yield Running(prometheus, replicas, orders, names)
 
 
 def test_promtool_accepts_the_metrics(running):
@@ -91,7 +121,7 @@ def test_promtool_accepts_the_metrics(running):
         call("promtool", "check", "metrics", input=replica.get("/metrics")[1])
 
 
-@pytest.mark.parametrize("job", ["kreservoir", "windowed", "idle", ".+"])
+@pytest.mark.parametrize("job", [*JOBS, ".+"])
 def test_every_dashboard_query_returns_numbers(running, job):
     prometheus = running.prometheus
     wait_for(lambda: prometheus.panel("Busiest keys", "kreservoir"), "the first top keys")
@@ -102,7 +132,11 @@ def test_every_dashboard_query_returns_numbers(running, job):
         answers.update({each: prometheus.ask(each[1], job) for each in QUERIES if not answers.get(each)})
         return [title for (title, _), values in answers.items() if not values]
 
-    expected = [*SAMPLES, "Busiest keys"] * (job in ("windowed", "idle"))
+    expected = {
+        "windowed": [*SAMPLES, "Busiest keys"],
+        "idle": ["All samplers", *SAMPLES, "Busiest keys"],  # It has no last snapshot.
+        "deployment": SAMPLES,
+    }.get(job, [])
     with suppress(TimeoutError):
         wait_for(lambda: empty() == expected, "an answer to each query")
     assert empty() == expected
@@ -111,13 +145,49 @@ def test_every_dashboard_query_returns_numbers(running, job):
 
 def test_the_panels_tell_the_truth(running):
     prometheus = running.prometheus
-    wait_for(lambda: prometheus.panel("Replicas ready", ".+") == [3], "three ready replicas")
+    wait_for(lambda: prometheus.panel("Replicas ready", ".+") == [4], "four ready replicas")
     assert prometheus.panel("Replicas ready", "gone") == [0]
     for title in ("Records read", "Snapshots published", "Reservoirs", "Bytes written", "Commits", "Store"):
         wait_for(lambda title=title: min(prometheus.panel(title, "kreservoir")) > 0, f"{title} to rise")
     for title in ("Records read", "Time behind", "Publishing delay", "Input lost", "Watermark delay"):
         wait_for(lambda title=title: prometheus.panel(title, "idle") == [0], f"{title} to rest at 0")
     wait_for(lambda: len(prometheus.panel("Busiest keys", "kreservoir")) == 10, "ten top keys")
+
+
+def test_the_table_lists_plain_samplers_and_those_of_a_deployment_alike(running):
+    prometheus, names = running.prometheus, running.names
+    busy = {
+        names["kreservoir"],
+        names["windowed"],
+        *(f"{names['deployment']}/{each}" for each in ("orders", "windowed")),
+    }
+    idle = {names["idle"], f"{names['deployment']}/idle"}
+    figures = ("Records read", "Keys", "Last snapshot")
+
+    def complete():
+        rows = prometheus.table()
+        return all(rows.get(name, {}).get(each, 0) > 0 for name in busy for each in figures) and rows
+
+    rows = wait_for(complete, "the figures of every busy sampler")
+    assert {name: row["State"] for name, row in rows.items()} == dict.fromkeys(busy | idle, "running")
+    for name in idle:
+        assert [rows[name].get(each) for each in ("Lag", *figures)] == [0, 0, 0, None]
+    for name, row in rows.items():
+        chosen = grafana.chosen_by_click(PANELS["All samplers"], row)
+        [rate] = wait_for(lambda chosen=chosen: prometheus.panel("Records read", **chosen), "the rate")
+        assert (rate > 0) == (name in busy)
+
+
+def test_only_the_metrics_of_a_sampler_in_a_deployment_name_it(running):
+    def labelled(job):
+        query = f'group by (__name__) ({{job="{job}", sampler!=""}})'
+        found = running.prometheus.api("query", query=query)["result"]
+        return {each["metric"]["__name__"].removeprefix("kreservoir_") for each in found}
+
+    with suppress(TimeoutError):
+        wait_for(lambda: labelled("deployment") >= SAMPLER_METRICS, "every metric of a sampler")
+    assert labelled("deployment") == {*SAMPLER_METRICS, "sampler_state"}
+    assert labelled("kreservoir") == {"sampler_state"}
 
 
 def test_the_samples_show_the_mean_of_the_traffic_between_its_bounds(running):
@@ -134,7 +204,9 @@ def test_the_samples_show_the_mean_of_the_traffic_between_its_bounds(running):
     )
     wait_for(lambda: len(running.prometheus.panel("Estimate by key", "kreservoir")) == 10, "ten keys")
     [link] = PANELS["Estimate by key"]["fieldConfig"]["defaults"]["links"]
-    assert link["url"].endswith("/?key=${__field.labels.key:percentencode}")
+    assert link["url"].endswith(
+        "/?sampler=${__field.labels.sampler:percentencode}&key=${__field.labels.key:percentencode}"
+    )
 
 
 def test_no_tile_is_green_for_a_sampler_that_is_gone(running):
@@ -179,7 +251,7 @@ def test_every_metric_in_a_query_or_an_alert_is_exported(running):
 
 def test_no_alert_starts_on_a_healthy_or_an_idle_sampler(running):
     prometheus = running.prometheus
-    for job in ("kreservoir", "windowed", "idle"):
+    for job in JOBS:
         expressions = {rule["alert"]: rule["expr"].replace('"kreservoir"', f'"{job}"') for rule in RULES}
         for alert, expression in expressions.items():
             # A rebalance or a slow broker may make one true for a moment, which its `for` would outlast.
@@ -190,7 +262,7 @@ def test_no_alert_starts_on_a_healthy_or_an_idle_sampler(running):
 
 def test_the_dashboard_can_be_provisioned_and_explains_itself():
     assert (BOARD["uid"], BOARD["editable"]) == ("kreservoir", False)
-    assert list(VARIABLES) == ["datasource", "job", "instance", "gauge", "page", "scrape"]
+    assert list(VARIABLES) == ["datasource", "job", "instance", "sampler", "gauge", "page", "scrape"]
     for title, panel in PANELS.items():
         assert panel["description"], title
         assert panel["type"] != "bargauge" or panel["fieldConfig"]["defaults"]["displayName"], title
@@ -209,11 +281,16 @@ def test_no_two_panels_overlap_or_leave_the_grid():
     assert {x for x, _ in cells} == set(range(24))
 
 
-def test_queries_select_by_job_and_instance_alone():
+def test_queries_select_by_job_and_instance_and_by_sampler_where_there_is_one():
     for title, query in QUERIES:
-        selectors = re.findall(r"kreservoir_\w+(\{.*?\})?", query)
+        selectors = re.findall(r"kreservoir_(\w+)(\{.*?\})?", query)
         assert selectors, title
-        chosen = re.escape(dashboard.SERVED if title in SAMPLES else dashboard.CHOSEN)
-        assert all(
-            re.fullmatch(rf'\{{{chosen}(, (reason|name|key|bound)!?="[$\w]*")*\}}', s) for s in selectors
-        )
+        for metric, selector in selectors:
+            served = metric.startswith("estimate")
+            chosen = re.escape(dashboard.SERVED if served else dashboard.CHOSEN)
+            own = r'(, (reason|name|key|bound|state)!?="[$\w]*")*'
+            sampler = r'(, sampler(=|=~|!~)"[^"]*")'
+            times = (
+                "*" if metric == "sampler_state" else "{1}" if served or metric in SAMPLER_METRICS else "{0}"
+            )
+            assert re.fullmatch(rf"\{{{chosen}{own}{sampler}{times}\}}", selector), (title, metric)
