@@ -14,7 +14,9 @@ class Refused(Exception):
 
 def template(values: dict[str, Any], *options: object, release: str = "kreservoir") -> str:
     command = ["helm", "template", release, str(CHART), *map(str, options), "--values", "-"]
-    done = subprocess.run(command, input=json.dumps(values), capture_output=True, encoding="utf-8")
+    # Helm reads the values as YAML, which lacks the surrogate pairs that JSON would escape an emoji with.
+    text = json.dumps(values, ensure_ascii=False)
+    done = subprocess.run(command, input=text, capture_output=True, encoding="utf-8")
     if done.returncode:
         raise Refused(done.stderr)
     return done.stdout

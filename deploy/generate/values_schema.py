@@ -9,7 +9,7 @@ from typing import Any
 from deploy.generate.chart import CHART
 from kreservoir.edges.config.flag import Flag
 from kreservoir.edges.config.flag_types import WORD, integers, matching
-from kreservoir.edges.config.flags import flags_of
+from kreservoir.edges.config.flags import SAMPLER_SETTINGS, flags_of
 
 PATH = CHART / "values.schema.json"
 
@@ -27,6 +27,9 @@ ELSEWHERE = {
     "web_token": "serve.token",
 }
 """The flags that are not under `settings`, and the value that stands for each."""
+
+MASKS = ("redact", "redact_pattern", "keep", "hash")
+"""A sampler cannot undo these with `false`."""
 
 
 def closed(**properties: Schema) -> Schema:
@@ -77,12 +80,34 @@ def settings(command: str, *without: str) -> Schema:
     return closed(**{camel_case(flag.name): setting(flag) for flag in flags})
 
 
+def or_null(schema: Schema) -> Schema:
+    """`--set NAME=null` removes a value, but Helm may leave the null for the chart to drop."""
+    return {"if": {"type": "null"}, "else": schema}
+
+
+def sampler_setting(flag: Flag) -> Schema:
+    if flag.secret:
+        return {"description": f"Only false, which undoes {ELSEWHERE[flag.name]}.", "enum": [False, None]}
+    if flag.name in MASKS:
+        return or_null(setting(flag))
+    return {"if": {"enum": [False, None]}, "else": setting(flag)}
+
+
+def samplers() -> Schema:
+    own = {
+        camel_case(name): sampler_setting(flag) for name, flag in SAMPLER_SETTINGS.items() if name != "topic"
+    }
+    sampler = closed(topics=or_null(list_of(WORD) | {"minItems": 1}), **own)
+    return map_of(or_null(sampler)) | {"propertyNames": matching(r"^[A-Za-z0-9._-]+$")}
+
+
 def render() -> str:
     values = closed(
         bootstrapServer=TEXT,
         topics=list_of(WORD),
         name=matching(r"^[A-Za-z0-9._-]*$"),
         settings=settings("run"),
+        samplers=samplers(),
         kafka=closed(
             tls=closed(
                 enabled=SWITCH,

@@ -6,7 +6,7 @@ import pytest
 from kreservoir.edges.cli import main
 from kreservoir.edges.config import sources
 from tests.deploy.images import podman
-from tests.deploy.tools import first, pod_of, render, template_of
+from tests.deploy.tools import first, mount_samplers, pod_of, render, template_of
 
 SECRET_TEXT = {
     "client.properties": "client.id=from-file\n",
@@ -33,6 +33,7 @@ def parsed(tmp_path, monkeypatch):
         pod = template_of(first(objects, *workload))["spec"] if workload else pod_of(objects)
         [container] = pod["containers"]
         secrets = {volume["name"]: volume["secret"] for volume in pod["volumes"] if "secret" in volume}
+        mount_samplers(objects, pod, tmp_path)
         for mount in container["volumeMounts"]:
             if secret := secrets.get(mount["name"]):
                 [item] = secret["items"]

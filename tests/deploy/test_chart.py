@@ -26,6 +26,9 @@ VALUES = {
     "cloud": load(DEPLOY / "examples/confluent-cloud.yaml"),
     "msk": load(DEPLOY / "examples/msk-iam.yaml") | {"serviceMonitor": {"enabled": True}},
     "everything": load(Path(__file__).with_name("everything.yaml")),
+    "samplers": load(DEPLOY / "examples/samplers.yaml")
+    | MONITORED
+    | {"serve": {"enabled": True, "token": {"secretName": "web"}}},
     "job": MINIMAL | {"settings": {"exitAtEnd": True, "window": "1h", "recordsTopic": "sampled"}},
 }
 CUSTOM = {

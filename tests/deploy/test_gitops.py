@@ -14,6 +14,7 @@ from tests.deploy.tools import MINIMAL, call, render, template_of, workloads
 BOUNDED = MINIMAL | {"settings": {"exitAtEnd": True}}
 CHANGES = [
     {"settings": {"exitAtEnd": True, "size": 5}},
+    {"samplers": {"orders": {}}},
     {"image": {"tag": "next"}},
     {"resources": {"limits": {"cpu": 2}}},
     {"podAnnotations": {"run": "2"}},

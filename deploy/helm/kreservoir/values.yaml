@@ -2,10 +2,11 @@
 
 # The brokers' addresses, separated by commas. Required, unless kafka.propertiesFile has them.
 bootstrapServer: ""
-# The topics to sample. A name that starts with ^ is a regular expression. Required.
+# The topics to sample. A name that starts with ^ is a regular expression. Required, unless each of
+# `samplers` has its own.
 topics: []
-# The sampler's name. Its consumer groups, topics and transactional ids start with this name.
-# The default is NAMESPACE.RELEASE.
+# The sampler's name, or with `samplers` the name of their deployment. The consumer groups, topics and
+# transactional ids start with this name. The default is NAMESPACE.RELEASE.
 name: ""
 
 # Any other flag of `kreservoir run`, in camel case. For example:
@@ -17,6 +18,13 @@ name: ""
 settings:
   # Metrics and probes listen on all of the pod's IPv4 addresses. With IPv6, use "[::]:9464".
   listen: 0.0.0.0:9464
+
+# Several samplers in the same pods, by name. Each takes `topics`, and any setting above that belongs to a sampler
+# rather than to the process. The top-level `topics` and `settings` are then defaults, which `false` undoes.
+# Masks in `settings` are added to each sampler's own, and cannot be undone. For example:
+#   orders: {topics: [orders], keyBy: value:tenant.id}
+#   errors: {topics: ['^logs\.'], where: ["value:status>=500"], outputTopic: oncall.samples}
+samplers: {}
 
 # Credentials come from Secrets that already exist in the release's namespace, and are mounted as files.
 kafka:
@@ -51,7 +59,8 @@ kafka:
     secretName: ""
     key: client.properties
 
-# The Secret that holds USER:PASSWORD for the registry in settings.schemaRegistry.
+# The Secret that holds USER:PASSWORD for the registry in settings.schemaRegistry. With `samplers`, it is the login
+# for each sampler's registry, unless that sampler has `schemaRegistryAuth: false`.
 schemaRegistryAuth:
   secretName: ""
   key: auth
@@ -81,8 +90,8 @@ checkHook:
   enabled: true
   timeoutSeconds: 240
 
-# Suspended CronJobs for check, verify, forget and reset. They never run on a schedule. They are templates
-# for deploy/job and `kubectl create job --from`.
+# Suspended CronJobs for check, verify, reset and forget, or with `samplers` list instead of forget. They never run
+# on a schedule. They are templates for deploy/job and `kubectl create job --from`.
 jobs:
   enabled: true
   # The next two values also apply to the check hook. By default, a Job gets the same resources as a replica.
@@ -190,7 +199,7 @@ scrapeAnnotations:
 alerts:
   enabled: false
   labels: {}
-  # The `job` label of this sampler's targets. The default is the label that podMonitor, serviceMonitor
+  # The `job` label of this release's targets. The default is the label that podMonitor, serviceMonitor
   # or scrapeAnnotations gives them.
   job: ""
   # Label matchers to use instead of `job`, if Prometheus does not copy the pods' labels to their targets.

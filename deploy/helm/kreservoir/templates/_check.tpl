@@ -5,9 +5,6 @@
 {{- if not (or .Values.bootstrapServer $kafka.propertiesFile.secretName) -}}
   {{- fail "bootstrapServer is required: --set bootstrapServer=kafka:9092" -}}
 {{- end -}}
-{{- if not .Values.topics -}}
-  {{- fail "topics is required: --set 'topics={orders}'" -}}
-{{- end -}}
 {{- if ne (empty $kafka.sasl.mechanism) (empty $kafka.sasl.secretName) -}}
   {{- fail "kafka.sasl needs both a mechanism and a secretName" -}}
 {{- end -}}
@@ -16,20 +13,17 @@
     {{- fail (printf "kafka.properties would put %s in a ConfigMap; move it to kafka.secretProperties" $property) -}}
   {{- end -}}
 {{- end -}}
-{{- if regexMatch "://[^/]*@" ($settings.schemaRegistry | default "") -}}
-  {{- fail "settings.schemaRegistry would put a login in a ConfigMap; move it to schemaRegistryAuth" -}}
+{{- if and $settings.config (include "kreservoir.samplersFile" .) -}}
+  {{- fail "settings.config and samplers would each be the file for --config; use one" -}}
 {{- end -}}
-{{- if and .Values.schemaRegistryAuth.secretName (not $settings.schemaRegistry) -}}
-  {{- fail "schemaRegistryAuth needs settings.schemaRegistry" -}}
+{{- include "kreservoir.checkRegistry" (list "settings" $settings) -}}
+{{- $registry := "" -}}
+{{- range $name, $inForce := include "kreservoir.inForce" . | fromJson -}}
+  {{- include "kreservoir.checkSampler" (list $ $name $inForce) -}}
+  {{- $registry = or $registry $inForce.schemaRegistry -}}
 {{- end -}}
-{{- range list "slide" "recordsTopic" "finalOnly" -}}
-  {{- if and (get $settings .) (not $settings.window) }}{{ fail (printf "settings.%s needs settings.window" .) }}{{ end -}}
-{{- end -}}
-{{- if and $settings.expire $settings.window -}}
-  {{- fail "settings.expire is for samples without settings.window" -}}
-{{- end -}}
-{{- if and $settings.hash (not (or .Values.hashSecret.secretName .Values.env .Values.envFrom)) -}}
-  {{- fail "settings.hash needs hashSecret.secretName" -}}
+{{- if and .Values.schemaRegistryAuth.secretName (not (or $registry $settings.schemaRegistry)) -}}
+  {{- fail "schemaRegistryAuth needs settings.schemaRegistry, or a sampler with a schemaRegistry" -}}
 {{- end -}}
 {{- with .Values.serve -}}
   {{- if and .enabled (not (or .token.secretName .settings.proxyLogin)) -}}
@@ -54,5 +48,45 @@
       {{- fail "KEDA can share only a login from kafka.sasl or kafka.tls; set keda.authenticationName" -}}
     {{- end -}}
   {{- end -}}
+{{- end -}}
+{{- end }}
+
+{{/* Checks one sampler. Takes a list of the root context, and a name and its settings from kreservoir.inForce. */}}
+{{- define "kreservoir.checkSampler" -}}
+{{- $values := (first .).Values -}}
+{{- $name := index . 1 -}}
+{{- $settings := last . -}}
+{{- $at := empty $name | ternary "settings" (print "samplers." $name) -}}
+{{- if not (or $settings.topics $settings.config) -}}
+  {{- if $name }}{{ fail (printf "%s.topics is required, unless the top-level topics is set" $at) }}{{ end -}}
+  {{- fail "topics is required, unless you set samplers: --set 'topics={orders}'" -}}
+{{- end -}}
+{{- include "kreservoir.checkRegistry" (list $at $settings) -}}
+{{- range list "slide" "recordsTopic" "finalOnly" -}}
+  {{- if and (get $settings .) (not $settings.window) -}}
+    {{- fail (printf "%s.%s needs %s.window%s" $at . $at (include "kreservoir.undo" (list $values $name .))) -}}
+  {{- end -}}
+{{- end -}}
+{{- if and $settings.expire $settings.window -}}
+  {{- $undo := or (include "kreservoir.undo" (list $values $name "expire")) (include "kreservoir.undo" (list $values $name "window")) -}}
+  {{- fail (printf "%s.expire is for samples without %s.window%s" $at $at $undo) -}}
+{{- end -}}
+{{- if and (or $settings.hash $values.settings.hash) (not (or $values.hashSecret.secretName $values.env $values.envFrom)) -}}
+  {{- fail (printf "%s.hash needs hashSecret.secretName" (empty $values.settings.hash | ternary $at "settings")) -}}
+{{- end -}}
+{{- end }}
+
+{{/* Advice for a sampler that inherits a setting. Takes a list of the values, the sampler's name and the setting. */}}
+{{- define "kreservoir.undo" -}}
+{{- $name := index . 1 -}}
+{{- if and $name (not (get (get (first .).samplers $name) (last .))) -}}
+; to undo the default in settings, set samplers.{{ $name }}.{{ last . }} to false
+{{- end -}}
+{{- end }}
+
+{{/* Takes a list of the path of some settings in the values, and those settings. */}}
+{{- define "kreservoir.checkRegistry" -}}
+{{- if regexMatch "://[^/]*@" ((last .).schemaRegistry | default "") -}}
+  {{- fail (printf "%s.schemaRegistry would put a login in a ConfigMap; move it to schemaRegistryAuth" (first .)) -}}
 {{- end -}}
 {{- end }}

@@ -34,8 +34,8 @@ Takes a list of the root context, the name under Helm, the start of the name oth
 {{- end -}}
 {{- end }}
 
-{{/* The sampler's name. A namespace cannot contain a dot, so the default is unique within a Kubernetes cluster. */}}
-{{- define "kreservoir.sampler" -}}
+{{/* The value of --name. A namespace cannot contain a dot, so the default is unique within a Kubernetes cluster. */}}
+{{- define "kreservoir.name" -}}
 {{- .Values.name | default (printf "%s.%s" .Release.Namespace .Release.Name) -}}
 {{- end }}
 

@@ -8,7 +8,8 @@ The template of every pod in the release. It takes a dict with these keys:
   spec                  extra fields of the pod's spec
   variables             environment variables that override those in the ConfigMap
   files                 files to mount from Secrets, in addition to the sampler's own
-  configMap             the name of a ConfigMap to use instead of this revision's
+  configMap             the name of a ConfigMap of variables to use instead of this revision's
+  samplersConfigMap     the same, for the ConfigMap with the file of `samplers`
   optional              true if the pod should start even when a Secret is missing
 */}}
 {{- define "kreservoir.pod" -}}
@@ -26,6 +27,7 @@ The template of every pod in the release. It takes a dict with these keys:
   {{- $env = append $env (dict "name" $name "value" (replace "$" "$$" $value)) -}}
 {{- end -}}
 {{- $optional := .optional -}}
+{{- $samplers := .samplersConfigMap | default (include "kreservoir.samplersConfigMap" $) -}}
 {{- $security := $values.podSecurityContext -}}
 {{- if and $values.openShift $security }}{{ $security = omit $security "runAsUser" "runAsGroup" "fsGroup" }}{{ end -}}
 metadata:
@@ -68,6 +70,11 @@ spec:
         {{- end }}
         - name: tmp
           mountPath: /tmp
+        {{- if $samplers }}
+        - name: samplers
+          mountPath: /etc/kreservoir/samplers
+          readOnly: true
+        {{- end }}
         {{- range $files }}
         - name: {{ .volume }}
           mountPath: /etc/kreservoir/{{ .volume }}
@@ -81,6 +88,11 @@ spec:
     {{- end }}
     - name: tmp
       emptyDir: {}
+    {{- if $samplers }}
+    - name: samplers
+      configMap:
+        name: {{ quote $samplers }}
+    {{- end }}
     {{- range $files }}
     - name: {{ .volume }}
       secret:

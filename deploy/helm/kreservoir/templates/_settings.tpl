@@ -101,13 +101,14 @@ KRESERVOIR_WEB_TOKEN_FILE:
 {{- toYaml $variables -}}
 {{- end }}
 
-{{/* Every setting, as environment variables. Each command reads the variables that apply to it. */}}
+{{/* Every setting outside `samplers`, as environment variables. Each command reads the variables that apply to it. */}}
 {{- define "kreservoir.variables" -}}
 {{- include "kreservoir.check" . -}}
 {{- $settings := merge
-      (dict "name" (include "kreservoir.sampler" .) "bootstrapServer" .Values.bootstrapServer "topic" .Values.topics)
+      (dict "name" (include "kreservoir.name" .) "bootstrapServer" .Values.bootstrapServer "topic" .Values.topics)
       (dict "memory" (include "kreservoir.memory" (list .Values "")))
       (omit .Values.settings "memory") -}}
+{{- if include "kreservoir.samplersFile" . }}{{ $_ := set $settings "config" "/etc/kreservoir/samplers/samplers.toml" }}{{ end -}}
 {{- $variables := include "kreservoir.spelled" $settings | fromYaml -}}
 
 {{- $properties := deepCopy (.Values.kafka.properties | default dict) -}}

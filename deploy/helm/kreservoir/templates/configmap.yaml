@@ -1,6 +1,7 @@
 {{- /*
 A pod reads its ConfigMap again at every restart. Each set of settings therefore gets its own immutable
-ConfigMap, which must stay for as long as a failed rollout might leave old pods running.
+ConfigMap, which must stay for as long as a failed rollout might leave old pods running. So does
+each version of the file that holds `samplers`.
 
 To keep the earlier ConfigMaps, an upgrade renders them again. That includes the ConfigMap without a hash in its
 name, from the chart of stored format 1. A rollback renders nothing, so each ConfigMap also has an annotation
@@ -13,11 +14,13 @@ annotation, because it is part of every revision.
 {{- $fullname := include "kreservoir.fullname" . }}
 {{- $live := lookup "v1" "ConfigMap" .Release.Namespace "" }}
 {{- $deployment := and (not .Values.settings.exitAtEnd) (lookup "apps/v1" "Deployment" .Release.Namespace $fullname) }}
-{{- $current := dict "metadata" dict "immutable" true "data" (include "kreservoir.variables" . | fromYaml) }}
-{{- $all := dict $name $current }}
+{{- $all := dict $name (dict "metadata" dict "immutable" true "data" (include "kreservoir.variables" . | fromYaml)) }}
+{{- with include "kreservoir.samplersFile" . }}
+  {{- $_ := set $all (include "kreservoir.samplersConfigMap" $) (dict "metadata" dict "immutable" true "data" (dict "samplers.toml" .)) }}
+{{- end }}
 {{- if $deployment }}
   {{- $owner := dict "apiVersion" "apps/v1" "kind" "Deployment" "name" $fullname "uid" $deployment.metadata.uid }}
-  {{- $_ := set $current.metadata "ownerReferences" (list $owner) }}
+  {{- range $all }}{{ $_ := set .metadata "ownerReferences" (list $owner) }}{{ end }}
   {{- $ours := printf "^(%s|%s[0-9a-f]{10})$" (regexQuoteMeta $fullname) (include "kreservoir.nameOf" (list . "") | regexQuoteMeta) }}
   {{- range $live.items }}
     {{- $release := dig "annotations" "meta.helm.sh/release-name" "" .metadata }}

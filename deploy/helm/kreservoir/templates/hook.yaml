@@ -1,6 +1,6 @@
 {{- /*
 A Helm hook that runs `kreservoir check` with the new settings. The hook runs before the release's objects
-exist, so it has its own ConfigMap and, if necessary, its own ServiceAccount.
+exist, so it has its own ConfigMaps and, if necessary, its own ServiceAccount.
 */ -}}
 {{- define "kreservoir.hook" -}}
 {{- $ := first . -}}
@@ -60,14 +60,25 @@ metadata:
 data:
   {{- include "kreservoir.variables" . | nindent 2 }}
 ---
+{{- $file := include "kreservoir.samplersFile" . }}
+{{- $samplers := and $file (print $name "-samplers") }}
+{{- if $file }}
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "kreservoir.hook" (list . $samplers dict) | nindent 2 }}
+data:
+  {{- dict "samplers.toml" $file | toYaml | nindent 2 }}
+---
+{{- end }}
 {{- $token := include "kreservoir.tokenFile" . | fromYaml }}
 {{- $command := list "sh" "-c" (include "kreservoir.hookScript" .) "sh" }}
 {{- range merge (include "kreservoir.files" . | fromYaml) $token }}
   {{- $command = concat $command (list (include "kreservoir.path" .) .secretName) }}
 {{- end }}
 {{- $pod := dict "root" . "container" (dict "command" $command) "spec" (dict "serviceAccountName" $account) }}
-{{- $spec := include "kreservoir.once" (merge $pod (dict "configMap" $name "files" $token "optional" true)) }}
-{{- $job := include "kreservoir.jobName" (list . $name $name (print $spec (include "kreservoir.variables" .))) }}
+{{- $spec := include "kreservoir.once" (merge $pod (dict "configMap" $name "samplersConfigMap" $samplers "files" $token "optional" true)) }}
+{{- $job := include "kreservoir.jobName" (list . $name $name (print $spec (include "kreservoir.variables" .) $file)) }}
 apiVersion: batch/v1
 kind: Job
 metadata:

@@ -23,7 +23,7 @@ none is one that it does not read. With "earliest", KEDA would count that whole 
 */}}
 {{- $trigger := dict
       "bootstrapServers" (join "," $brokers)
-      "consumerGroup" (printf "%s.scan" (include "kreservoir.sampler" .))
+      "consumerGroup" (printf "%s.scan" (include "kreservoir.name" .))
       "lagThreshold" (include "kreservoir.text" $keda.lagThreshold)
       "offsetResetPolicy" "latest" }}
 {{- /*
@@ -31,8 +31,10 @@ A trigger can name one topic, and no regular expression. If it names none, KEDA 
 has offsets for, and Kafka keeps those of a removed topic for a week. excludePersistentLag leaves out the
 partitions whose offsets have not moved since KEDA last looked.
 */}}
-{{- if and (eq (len .Values.topics) 1) (regexMatch "^[A-Za-z0-9._-]+$" (first .Values.topics)) }}
-  {{- $_ := set $trigger "topic" (first .Values.topics) }}
+{{- $topics := list }}
+{{- range include "kreservoir.inForce" . | fromJson }}{{ $topics = concat $topics (.topics | default list) | uniq }}{{ end }}
+{{- if and (eq (len $topics) 1) (regexMatch "^[A-Za-z0-9._-]+$" (first $topics)) }}
+  {{- $_ := set $trigger "topic" (first $topics) }}
 {{- else }}
   {{- $_ := set $trigger "excludePersistentLag" "true" }}
 {{- end }}

@@ -5,6 +5,10 @@
       "verify" (list "--format" "table")
       "forget" (list "--list")
       "reset" (list "--yes") }}
+{{- if include "kreservoir.samplersFile" . }}
+  {{- /* `forget` needs the name of one sampler, and `kubectl create job --from` cannot add an argument. */}}
+  {{- $commands = set (omit $commands "forget") "list" (list "--format" "table") }}
+{{- end }}
 {{- range $command, $arguments := $commands }}
 ---
 apiVersion: batch/v1
