@@ -43,6 +43,11 @@ class Release:
         self.values = merged(self.values, changes)
         self.settle()
 
+    def reuse(self, *options):
+        """Upgrade with the release's own values, changed by the options, and wait for the rollout."""
+        self.helm("upgrade", CHART, "--reuse-values", f"--timeout={SLOW_S}s", *options)
+        self.settle()
+
     def settle(self):
         """Until the rollout is over, and just the pods that were asked for are there and ready."""
         self.namespace.kubectl("rollout", "status", self.deployment, f"--timeout={SLOW_S}s")

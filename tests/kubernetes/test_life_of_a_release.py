@@ -8,8 +8,8 @@ import urllib.request
 
 import pytest
 
-from tests.kubernetes.broker import LOGIN, TENANTS, Traffic, broker
-from tests.kubernetes.namespace import SLOW_S, Namespace, image
+from tests.kubernetes.broker import TENANTS
+from tests.kubernetes.namespace import SLOW_S, image
 from tests.kubernetes.prometheus import SECONDS_A_MINUTE, Prometheus
 from tests.kubernetes.release import Release, image_values
 from tests.support.audit import Incomplete, audit
@@ -20,53 +20,6 @@ from tests.support.waiting import wait_for
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 ADDRESS = re.compile(rb"\d+@example\.com")
 FIXED_FOR_A_NAME = {"settings": {"keyBy": "value:total"}}
-
-
-@pytest.fixture(scope="module")
-def namespace():
-    with Namespace() as namespace:
-        yield namespace
-
-
-@pytest.fixture(autouse=True)
-def _report(namespace, request):
-    failed = request.session.testsfailed
-    yield
-    if request.session.testsfailed > failed:
-        print(namespace.describe())
-
-
-@pytest.fixture(scope="module")
-def brokers(namespace):
-    with broker(namespace) as both:
-        yield both
-
-
-@pytest.fixture(scope="module")
-def kafka(brokers):
-    return brokers[0]
-
-
-@pytest.fixture(scope="module")
-def traffic(kafka):
-    with Traffic(kafka, kafka.create_topic("orders", 4)) as traffic:
-        yield traffic
-
-
-@pytest.fixture(scope="module")
-def values(brokers, traffic):
-    """Only values that the chart of format 1 also has."""
-    return image_values(image("IMAGE")) | {
-        "bootstrapServer": brokers[1],
-        "topics": ["orders"],
-        "kafka": {"sasl": LOGIN},
-        "settings": {"size": 10, "shards": 4, "interval": "2s"},
-        "replicas": 1,
-        "minReadySeconds": 2,
-        "probes": {"readiness": {"periodSeconds": 2}},
-        "resources": {"requests": {"cpu": "50m"}},
-        "podAnnotations": {"prometheus.io/scrape": "true", "prometheus.io/port": "9464"},
-    }
 
 
 @pytest.fixture(scope="module")
