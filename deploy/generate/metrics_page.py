@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from kreservoir.edges.monitoring.http import STUCK_AFTER_S
-from kreservoir.edges.monitoring.metrics import MAX_LABEL_CHARS, METRICS, NAMESPACE
+from kreservoir.edges.monitoring.metrics import MAX_LABEL_CHARS, METRICS, NAMESPACE, MetricSpec
 
 PATH = Path(__file__).parents[2] / "docs/metrics.md"
 
@@ -40,14 +40,15 @@ samples and publishes them.
 [stuck](guarantees.md#a-replica-that-makes-no-progress) | a broker outage, consumer lag, an idle topic or a \
 restore |
 | `/readyz` | `/healthz` passes, the brokers answer, and both stages have joined their groups and restored \
-their state | consumer lag, or having no partitions assigned |
+their state | consumer lag, a paused sampler, or having no partitions assigned |
 
 A check that fails answers 503, with one reason on each line. `/metrics` always answers 200.
 
 ## Metrics
 
 Every name below has the prefix `{prefix}_`. Each replica reports only its own work, so add up the counts of
-all the replicas to get those of the whole sampler.
+all the replicas to get those of the whole sampler. A label in brackets exists only in a
+[deployment](#samplers).
 
 A *reservoir* is the count and the sample of one key, and a *snapshot* is a published copy of a reservoir. A
 *shard* is a subset of the keys, which one replica owns. The [glossary](glossary.md) has the other terms.
@@ -58,6 +59,27 @@ A *reservoir* is the count and the sample of one key, and a *snapshot* is a publ
 
 On Linux, the Prometheus client adds its usual process metrics under the same prefix, among them
 `process_resident_memory_bytes`, `process_cpu_seconds_total` and `process_start_time_seconds`.
+
+### Samplers
+
+In a [deployment](deployments.md), one replica runs several samplers. Each metric that belongs to a sampler
+then has the label `sampler`, with a full name such as `platform/orders`. The other metrics belong to the
+process. A plain sampler, which runs alone, has that label only on `sampler_state`, so a query that groups
+`by (job, sampler)` works for both.
+
+Samplers that share a topic each count its records, so a sum of `records_consumed_total` over samplers can
+exceed the input. To combine a sampler's metric with one of the process, match `on (job, instance)`.
+
+`sampler_state` has a series for each of these states, and exactly one of the three is 1. Replicas can
+disagree, as they do during a rollout.
+
+| `state` | meaning |
+| --- | --- |
+| `running` | The replica reads and publishes for this sampler. |
+| `paused` | A topic, an ACL or the schema registry is missing, or a mask is mistyped. `kreservoir list` and \
+the log give the reason. The sampler resumes by itself when the cause is gone. |
+| `removed` | The sampler has state in the deployment, but is not in this replica's file. Its only other \
+metrics are `reservoirs` and `reservoir_seen_records`. |
 
 ### When a series exists
 
@@ -76,6 +98,7 @@ cluster; if `--topic` is a regular expression, only while the topic matches it |
 ## Top keys
 
 With `--top-keys N`, each replica exports the record counts of its N busiest keys as `top_key_seen_records`.
+In a deployment, each sampler has its own N.
 Without that flag, no metric contains a record's key. Before you set it, consider that anyone who can read
 the metrics can then read those keys, and that every key which enters the top N creates a new series in
 Prometheus.
@@ -93,9 +116,11 @@ long keys do not share a series.
 """
 
 
+def _row(metric: MetricSpec) -> str:
+    labels = ("(sampler)",) * metric.of_sampler + metric.labels
+    return f"| `{metric.name}` | {metric.kind} | {', '.join(labels)} | {metric.help_text} |"
+
+
 def render() -> str:
-    rows = "\n".join(
-        f"| `{metric.name}` | {metric.kind} | {', '.join(metric.labels)} | {metric.help_text} |"
-        for metric in METRICS
-    )
+    rows = "\n".join(map(_row, METRICS))
     return PAGE.format(stuck=STUCK_AFTER_S, prefix=NAMESPACE, rows=rows, chars=MAX_LABEL_CHARS)

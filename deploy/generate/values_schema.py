@@ -7,6 +7,7 @@ import json
 from typing import Any
 
 from deploy.generate.chart import CHART
+from kreservoir.edges.config.deployment import MASKS
 from kreservoir.edges.config.flag import Flag
 from kreservoir.edges.config.flag_types import WORD, integers, matching
 from kreservoir.edges.config.flags import SAMPLER_SETTINGS, flags_of
@@ -27,9 +28,6 @@ ELSEWHERE = {
     "web_token": "serve.token",
 }
 """The flags that are not under `settings`, and the value that stands for each."""
-
-MASKS = ("redact", "redact_pattern", "keep", "hash")
-"""A sampler cannot undo these with `false`."""
 
 
 def closed(**properties: Schema) -> Schema:

@@ -3,12 +3,13 @@
 import json
 import subprocess
 import tomllib
+from pathlib import Path
 
 import pytest
 
 from deploy.generate.chart import CHART, Refused
 from deploy.generate.values_schema import camel_case
-from kreservoir.edges.config.flags import SAMPLER_SETTINGS
+from kreservoir.edges.config.flags import SAMPLER_SETTINGS, flags_of
 from tests.deploy.tools import (
     DEPLOY,
     call,
@@ -62,6 +63,43 @@ def test_every_setting_of_a_sampler_has_a_value_that_becomes_its_key():
     sampler = ORDERS | masks | {camel_case(name): False for name in undone}
     values = BROKERS | {"samplers": {"a": sampler}, "hashSecret": {"secretName": "hashing"}}
     assert set(tables(values)["a"]) == set(SAMPLER_SETTINGS)
+
+
+def test_the_example_gives_each_sampler_its_own_settings_over_the_defaults(parsed):
+    settings = parsed(EXAMPLE)
+    found = {
+        each.name: (each.topic, each.size, each.window, each.redact_pattern, each.names.output)
+        for each in settings.samplers
+    }
+    assert found == {
+        "platform/errors": (["orders", r"^logs\."], 200, 3_600_000, ["email"], "oncall.samples"),
+        "platform/logins": (["logins"], 200, 3_600_000, ["email"], "platform.samples"),
+        "platform/orders": (["orders"], 500, None, ["email"], "platform.samples"),
+    }
+    assert (settings.listen, settings.memory) == (("0.0.0.0", 9464), 512 << 20)
+
+
+def test_a_sampler_without_settings_is_the_plain_sampler_of_the_same_values(parsed):
+    everything = load(Path(__file__).with_name("everything.yaml"))
+    plain, [sampler] = parsed(everything), parsed(everything | {"samplers": {"a": {}}}).samplers
+    different = {name for name in flags_of("run") if getattr(plain, name) != getattr(sampler, name)}
+    assert different == {"name", "config"}
+
+
+def test_serve_gets_every_sampler_and_its_own_settings(parsed):
+    settings = parsed(SERVED | {"settings": {"topKeys": 3}}, "Deployment", "-serve")
+    assert (settings.name, len(settings.samplers)) == ("platform", 3)
+    assert (settings.listen, settings.top_keys) == (("0.0.0.0", 8080), 10)
+
+
+def test_a_sampler_can_go_without_the_login_for_the_registry(parsed):
+    samplers = {"a": {}, "b": {"schemaRegistry": "https://other", "schemaRegistryAuth": False}}
+    registry = {"settings": {"schemaRegistry": "https://main"}, "schemaRegistryAuth": {"secretName": "login"}}
+    settings = parsed(BROKERS | ORDERS | registry | {"samplers": samplers})
+    assert [each.registry_config for each in settings.samplers] == [
+        {"url": "https://main", "basic.auth.user.info": "registry:secret"},
+        {"url": "https://other"},
+    ]
 
 
 def test_a_null_removes_a_sampler_or_a_setting():
@@ -191,8 +229,8 @@ def values(kafka):
         "bootstrapServer": kafka.bootstrap,
         "name": unique(),
         "topics": [topic],
-        "settings": {"shards": 1, "listen": "127.0.0.1:9464", "where": "value:status>=500"},
-        "samplers": {"errors": {"outputTopic": unique()}, "all.v2": {"where": False}},
+        "settings": {"shards": 1, "where": "value:status>=500", "size": 7, "outputTopic": unique()},
+        "samplers": {"errors": {"outputTopic": unique(), "size": 3}, "all.v2": {"where": False}},
     }
 
 
@@ -223,9 +261,16 @@ def test_the_jobs_work_on_the_deployment_and_on_one_sampler(values, tmp_path):
         each["metadata"]["name"].rpartition("-")[2] for each in render(values) if each["kind"] == "CronJob"
     ]
     assert commands == ["check", "list", "reset", "verify"]
-    for command in ("check", "list", "verify"):
-        assert all(map(job(command).__contains__, (errors, everything))), command
+    for output in (job("check"), job("list")):
+        assert errors in output
+        assert everything in output
+    job("verify")
     job("check", "forget", "--list", "--name", errors)
+
+    # The defaults say nothing about a sampler that has been removed.
+    del values["samplers"]["errors"]
+    job("verify")
+    assert seen(errors) == [1]
     job("check", "reset", "--yes", "--name", errors)
     assert (errors in job("list"), seen(everything)) == (False, [3])
     job("reset")

@@ -6,20 +6,12 @@ from contextlib import contextmanager
 import yaml
 
 from deploy.generate.chart import template
+from kreservoir.edges.monitoring.metrics import METRICS
 from tests.support.broker import ROOT
 
 DEPLOY = ROOT / "deploy"
 MINIMAL = {"bootstrapServer": "kafka:9092", "topics": ["orders"]}
-SAMPLER_METRICS = {
-    *("records_consumed_total", "records_skipped_total", "future_records_total", "payloads_unreadable_total"),
-    *("mask_misses_total", "offsets_lost_total", "partitions_restarted_total", "topic_paused"),
-    *("consumer_lag_records", "partition_stalled", "backlog_records", "shuffled_bytes_total"),
-    *("scan_held_back", "snapshots_published_total", "last_snapshot_timestamp_seconds"),
-    *("oldest_unpublished_timestamp_seconds", "watermark_timestamp_seconds", "records_written_total"),
-    *("records_left_out_total", "limits_reached_total", "reservoirs", "reservoir_seen_records"),
-    *("reservoirs_expired_total", "top_key_seen_records", "schema_registry_down", "interval_seconds"),
-}
-"""In a deployment, these have the label `sampler`. test_monitoring.py checks that against a real one."""
+SAMPLER_METRICS = {metric.name for metric in METRICS if metric.of_sampler}
 
 
 def of_sampler(name, series):

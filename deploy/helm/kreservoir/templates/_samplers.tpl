@@ -31,21 +31,32 @@ without `samplers` has one sampler, which is listed under the empty name.
 {{- end }}
 
 {{/*
-The file for --config, which is empty without `samplers`. It has only the samplers' own settings, because the
-defaults are environment variables. JSON's strings, integers, booleans and arrays are also TOML's, whereas
-Helm's toToml would write the size 500 as 500.0.
+Settings in camel case as the lines of a TOML table. JSON's strings, integers, booleans and arrays are also TOML's,
+whereas Helm's toToml would write the size 500 as 500.0.
+*/}}
+{{- define "kreservoir.toml" -}}
+{{- range $setting, $value := . }}
+{{ eq $setting "topics" | ternary "topic" (snakecase $setting) }} = {{ toRawJson $value }}
+{{- end -}}
+{{- end }}
+
+{{/*
+The file for --config, which is empty without `samplers`. The defaults are at its top rather than in variables,
+because a command applies variables even to a sampler that has left the file, and that sampler may have had other
+settings. `listen` stays a variable, or the image's own would override it, and so does `memory`, which is derived.
 */}}
 {{- define "kreservoir.samplersFile" -}}
-{{- $tables := list -}}
-{{- range $name, $own := include "kreservoir.samplers" . | fromJson -}}
-  {{- $table := printf "[samplers.%q]" $name -}}
-  {{- range $setting, $value := $own -}}
-    {{- $key := eq $setting "topics" | ternary "topic" (snakecase $setting) -}}
-    {{- $table = printf "%s\n%s = %s" $table $key (toRawJson $value) -}}
+{{- with include "kreservoir.samplers" . | fromJson -}}
+  {{- $defaults := dict -}}
+  {{- range $setting, $value := set (omit $.Values.settings "listen" "memory") "topics" $.Values.topics -}}
+    {{- if not (has (toJson $value) (list "\"\"" "[]" "null")) }}{{ $_ := set $defaults $setting $value }}{{ end -}}
   {{- end -}}
-  {{- $tables = append $tables $table -}}
+  {{- $text := include "kreservoir.toml" $defaults -}}
+  {{- range $name, $own := . -}}
+    {{- $text = printf "%s\n\n[samplers.%q]%s" $text $name (include "kreservoir.toml" $own) -}}
+  {{- end -}}
+  {{- trim $text -}}
 {{- end -}}
-{{- join "\n\n" $tables -}}
 {{- end }}
 
 {{/*

@@ -101,14 +101,17 @@ KRESERVOIR_WEB_TOKEN_FILE:
 {{- toYaml $variables -}}
 {{- end }}
 
-{{/* Every setting outside `samplers`, as environment variables. Each command reads the variables that apply to it. */}}
+{{/* Every setting that is not in the file of `samplers`, as environment variables. Each command reads its own. */}}
 {{- define "kreservoir.variables" -}}
 {{- include "kreservoir.check" . -}}
 {{- $settings := merge
       (dict "name" (include "kreservoir.name" .) "bootstrapServer" .Values.bootstrapServer "topic" .Values.topics)
       (dict "memory" (include "kreservoir.memory" (list .Values "")))
       (omit .Values.settings "memory") -}}
-{{- if include "kreservoir.samplersFile" . }}{{ $_ := set $settings "config" "/etc/kreservoir/samplers/samplers.toml" }}{{ end -}}
+{{- if include "kreservoir.samplersFile" . -}}
+  {{- $settings = pick $settings "name" "bootstrapServer" "listen" "memory" -}}
+  {{- $_ := set $settings "config" "/etc/kreservoir/samplers/samplers.toml" -}}
+{{- end -}}
 {{- $variables := include "kreservoir.spelled" $settings | fromYaml -}}
 
 {{- $properties := deepCopy (.Values.kafka.properties | default dict) -}}
