@@ -45,7 +45,7 @@ class Release:
 
     def reuse(self, *options):
         """Upgrade with the release's own values, changed by the options, and wait for the rollout."""
-        self.helm("upgrade", CHART, "--reuse-values", f"--timeout={SLOW_S}s", *options)
+        self.helm("upgrade", CHART, "--reset-then-reuse-values", f"--timeout={SLOW_S}s", *options)
         self.settle()
 
     def settle(self):

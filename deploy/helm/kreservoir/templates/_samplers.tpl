@@ -1,6 +1,6 @@
 {{/*
-The value `samplers` without its nulls, as JSON. With --reuse-values, a null is the only way to remove
-a sampler or a setting, and Helm may pass that null on to the chart.
+The value `samplers` without its nulls, as JSON. A null removes a sampler or a setting that earlier values
+have given, and Helm may pass that null on to the chart.
 */}}
 {{- define "kreservoir.samplers" -}}
 {{- $samplers := dict -}}
