@@ -79,7 +79,7 @@ groups:
       runbook_url: docs/runbook.md#kreservoirinputlost
   - alert: KreservoirLagging
     expr: |
-      sum by (job, instance, sampler) (kreservoir_consumer_lag_records{job="kreservoir"} > 1)
+      sum by (job, instance, sampler) (kreservoir_consumer_lag_records{job="kreservoir"} > 1 unless on (job, sampler, topic) kreservoir_topic_paused{job="kreservoir"} == 1)
       / (sum by (job, instance, sampler) (rate(kreservoir_records_consumed_total{job="kreservoir"}[5m])) > 0)
       > 300
     for: 15m
@@ -130,7 +130,8 @@ groups:
   - alert: KreservoirPartitionStalled
     expr: |
       max by (job, sampler, topic, partition) (kreservoir_partition_stalled{job="kreservoir"}) == 1
-      unless on (job, sampler) label_replace(kreservoir_sampler_state{job="kreservoir", state="paused"} == 1, "sampler", "", "sampler", "[^/]+")
+      unless on (job, sampler, topic) kreservoir_topic_paused{job="kreservoir"} == 1
+      unless on (job, sampler) (label_replace(kreservoir_sampler_state{job="kreservoir", state="paused"} == 1, "sampler", "", "sampler", "[^/]+") unless on (job, sampler) kreservoir_topic_paused{job="kreservoir"} == 1)
     for: 10m
     labels:
       severity: critical
@@ -243,7 +244,7 @@ groups:
       - (kreservoir_oldest_unpublished_timestamp_seconds{job="kreservoir"} > 0)
       - kreservoir_interval_seconds{job="kreservoir"}
       > 300
-      unless on (job, sampler) label_replace(kreservoir_sampler_state{job="kreservoir", state="paused"} == 1, "sampler", "", "sampler", "[^/]+")
+      unless on (job, sampler) (label_replace(kreservoir_sampler_state{job="kreservoir", state="paused"} == 1, "sampler", "", "sampler", "[^/]+") unless on (job, sampler) kreservoir_topic_paused{job="kreservoir"} == 1)
     for: 5m
     labels:
       severity: critical
@@ -253,9 +254,9 @@ groups:
       runbook_url: docs/runbook.md#kreservoirsnapshotsoverdue
   - alert: KreservoirStalled
     expr: |
-      sum by (job, instance, sampler) (kreservoir_consumer_lag_records{job="kreservoir"} > 1)
+      sum by (job, instance, sampler) (kreservoir_consumer_lag_records{job="kreservoir"} > 1 unless on (job, sampler, topic) kreservoir_topic_paused{job="kreservoir"} == 1)
       unless sum by (job, instance, sampler) (rate(kreservoir_records_consumed_total{job="kreservoir"}[5m])) > 0
-      unless on (job, sampler) label_replace(kreservoir_sampler_state{job="kreservoir", state="paused"} == 1, "sampler", "", "sampler", "[^/]+")
+      unless on (job, sampler) (label_replace(kreservoir_sampler_state{job="kreservoir", state="paused"} == 1, "sampler", "", "sampler", "[^/]+") unless on (job, sampler) kreservoir_topic_paused{job="kreservoir"} == 1)
     for: 10m
     labels:
       severity: critical
@@ -300,7 +301,7 @@ groups:
         and changes(kreservoir_watermark_timestamp_seconds{job="kreservoir"}[10m]) == 0
       ) > 3600
       and sum by (job, sampler) (rate(kreservoir_records_consumed_total{job="kreservoir"}[10m])) > 0
-      unless on (job, sampler) label_replace(kreservoir_sampler_state{job="kreservoir", state="paused"} == 1, "sampler", "", "sampler", "[^/]+")
+      unless on (job, sampler) (label_replace(kreservoir_sampler_state{job="kreservoir", state="paused"} == 1, "sampler", "", "sampler", "[^/]+") unless on (job, sampler) kreservoir_topic_paused{job="kreservoir"} == 1)
     for: 15m
     labels:
       severity: warning

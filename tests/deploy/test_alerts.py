@@ -119,7 +119,7 @@ FAULTS = [
     ("RolloutStuck", {DEADLINE: "0x100 1x80"}),
     ("PartitionStalled", {STALLED: "0x100 1x80"}),
     ("TopicPaused", {PAUSED: "0x100 1x80"}),
-    ("TopicPaused", HALTED | {PAUSED: "0x100 1x80"}),
+    ("TopicPaused", HALTED | {PAUSED: "0x100 1x80", UNPUBLISHED: "0x180"}),
     ("RegistryUnreachable", HALTED | {"schema_registry_down": "0x100 1x80"}),
     ("SamplerPaused", {STATE: "0x100 1x80"}),
     ("SamplerPaused", HALTED),
@@ -254,13 +254,24 @@ def test_in_a_deployment_a_fault_fires_for_its_own_sampler_alone(promtool, alert
 
 
 @pytest.mark.parametrize("alert", ["SamplerPaused", "Stalled", "SnapshotsOverdue", "PartitionStalled"])
-def test_a_paused_sampler_silences_no_alert_of_another(promtool, alert):
+@pytest.mark.parametrize(
+    ("cause", "own"), [(PAUSED, "TopicPaused"), ("schema_registry_down", "RegistryUnreachable")]
+)
+def test_a_paused_sampler_silences_no_alert_of_another(promtool, alert, cause, own):
     fault = next(fault for name, fault in FAULTS if name == alert)
-    paused = of_sampler("platform/idle", {PAUSED: "1x180"}) | {
+    paused = of_sampler("platform/idle", {cause: "1x180"}) | {
         STATE.replace("orders", "platform/idle"): "1x180"
     }
-    expected = naming(140, {"platform/orders": alert, "platform/idle": "TopicPaused"})
+    expected = naming(140, {"platform/orders": alert, "platform/idle": own})
     promtool(deployment(BUSY | fault) | paused, promql_expr_test=[expected])
+
+
+@pytest.mark.parametrize("arrange", [dict, deployment], ids=["plain", "deployment"])
+@pytest.mark.parametrize("alert", ["Stalled", "Lagging", "SnapshotsOverdue", "PartitionStalled"])
+def test_a_paused_topic_silences_no_alert_about_the_samplers_other_topics(promtool, alert, arrange):
+    fault = next(fault for name, fault in FAULTS if name == alert)
+    series = BUSY | fault | {STATE: "1x180", 'topic_paused{topic="refunds"}': "1x180"}
+    promtool(arrange(series), promql_expr_test=[firing(140, alert, "TopicPaused")])
 
 
 def test_a_sampler_that_is_paused_on_one_replica_during_a_rollout_fires_once(promtool):

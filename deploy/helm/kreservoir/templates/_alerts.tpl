@@ -20,15 +20,19 @@ Prometheus and Helm both use double braces, so a description writes Prometheus's
 
 In a deployment, the metrics that belong to a sampler have the label `sampler`, and every alert on them keeps it.
 Those of a plain sampler lack the label, so its alerts name the job instead. A paused sampler gets one alert for the
-cause, and none for the delays that follow from it.
+cause, and none for the delays that follow from it. If the cause is one input topic, the sampler's other topics go on
+and are still watched. Any other cause halts the whole sampler.
 */}}
 {{- define "kreservoir.alerts" -}}
 {{- $job := .Values.alerts.selector | default (printf "job=%q" (include "kreservoir.job" .)) -}}
 {{- $sampler := "<< or $labels.sampler $labels.job >>" -}}
 {{- $replica := "<< with $labels.sampler >><< . >> on << end >><< $labels.instance >>" -}}
 {{- $paused := printf `kreservoir_sampler_state{%s, state="paused"} == 1` $job -}}
-{{- /* A plain sampler, whose name has no slash, has the label on this one metric only. */ -}}
-{{- $unlessPaused := printf `unless on (job, sampler) label_replace(%s, "sampler", "", "sampler", "[^/]+")` $paused -}}
+{{- $topicPaused := printf "kreservoir_topic_paused{%s} == 1" $job -}}
+{{- /* A plain sampler, whose name has no slash, has the label on sampler_state only, so it is dropped to match. */ -}}
+{{- $halted := printf `label_replace(%s, "sampler", "", "sampler", "[^/]+") unless on (job, sampler) %s` $paused $topicPaused -}}
+{{- $unlessHalted := printf "unless on (job, sampler) (%s)" $halted -}}
+{{- $lag := printf "kreservoir_consumer_lag_records{%s} > 1 unless on (job, sampler, topic) %s" $job $topicPaused -}}
 {{- $limit := dict -}}
 {{- range $name, $value := .Values.alerts.thresholds }}{{ $_ := set $limit $name (toJson $value) }}{{ end -}}
 KreservoirDown:
@@ -107,9 +111,9 @@ KreservoirStalled:
   description: {{ $replica }} is << $value | humanize >> records behind, and has read none for 15 minutes.
   # Each partition may end in a transaction marker, which takes an offset. A lag of 1 is therefore ignored.
   expr: |
-    sum by (job, instance, sampler) (kreservoir_consumer_lag_records{ {{- $job -}} } > 1)
+    sum by (job, instance, sampler) ({{ $lag }})
     unless sum by (job, instance, sampler) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[5m])) > 0
-    {{ $unlessPaused }}
+    {{ $unlessHalted }}
 
 KreservoirPartitionStalled:
   severity: critical
@@ -118,7 +122,8 @@ KreservoirPartitionStalled:
   description: {{ $sampler }} has read nothing from partition << $labels.partition >> of << $labels.topic >> for 10 minutes.
   expr: |
     max by (job, sampler, topic, partition) (kreservoir_partition_stalled{ {{- $job -}} }) == 1
-    {{ $unlessPaused }}
+    unless on (job, sampler, topic) {{ $topicPaused }}
+    {{ $unlessHalted }}
 
 KreservoirTopicPaused:
   severity: critical
@@ -136,7 +141,7 @@ KreservoirSamplerPaused:
   # An input topic and the registry have alerts of their own. The last two lines are for a plain sampler.
   expr: |
     max by (job, sampler) ({{ $paused }})
-    unless on (job, sampler) kreservoir_topic_paused{ {{- $job -}} } == 1
+    unless on (job, sampler) {{ $topicPaused }}
     unless on (job, sampler) kreservoir_schema_registry_down{ {{- $job -}} } == 1
     unless on (job) kreservoir_topic_paused{ {{- $job }}, sampler=""} == 1
     unless on (job) kreservoir_schema_registry_down{ {{- $job }}, sampler=""} == 1
@@ -147,7 +152,7 @@ KreservoirLagging:
   summary: A sampler is behind its input.
   description: {{ $replica }} needs << $value | humanizeDuration >> to read what is already waiting.
   expr: |
-    sum by (job, instance, sampler) (kreservoir_consumer_lag_records{ {{- $job -}} } > 1)
+    sum by (job, instance, sampler) ({{ $lag }})
     / (sum by (job, instance, sampler) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[5m])) > 0)
     > {{ $limit.lagSeconds }}
 
@@ -161,7 +166,7 @@ KreservoirSnapshotsOverdue:
     - (kreservoir_oldest_unpublished_timestamp_seconds{ {{- $job -}} } > 0)
     - kreservoir_interval_seconds{ {{- $job -}} }
     > {{ $limit.publishDelaySeconds }}
-    {{ $unlessPaused }}
+    {{ $unlessHalted }}
 
 KreservoirInputLost:
   severity: warning
@@ -230,7 +235,7 @@ KreservoirWatermarkStuck:
       and changes(kreservoir_watermark_timestamp_seconds{ {{- $job -}} }[10m]) == 0
     ) > {{ $limit.watermarkDelaySeconds }}
     and sum by (job, sampler) (rate(kreservoir_records_consumed_total{ {{- $job -}} }[10m])) > 0
-    {{ $unlessPaused }}
+    {{ $unlessHalted }}
 
 KreservoirRunawayKeys:
   severity: warning
