@@ -245,6 +245,13 @@ def test_the_hook_checks_every_sampler(values, tmp_path):
     assert "Nothing was changed" in failed.stdout
 
 
+def test_the_hook_refuses_a_sampler_whose_topic_is_missing(values, tmp_path):
+    values["samplers"]["errors"]["topics"] = [missing := unique()]
+    failed = run_pod(values, tmp_path, "Job")
+    assert failed.returncode == 1
+    assert f"{missing} does not exist" in failed.stdout
+
+
 def test_the_jobs_work_on_the_deployment_and_on_one_sampler(values, tmp_path):
     def job(command, *arguments):
         done = run_pod(values, tmp_path, "CronJob", f"-{command}", arguments=arguments)
