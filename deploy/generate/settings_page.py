@@ -93,6 +93,7 @@ and the bytes written in a day.
 ## Where settings come from
 
 A flag overrides an environment variable, and a variable overrides the TOML file that `--config` names.
+In a [deployment](deployments.md#the-file), a sampler's own table overrides all three.
 
 | place | how to write a setting | how to give several values |
 | --- | --- | --- |

@@ -46,7 +46,7 @@ def without_clocks(value):
 def remove_what_format_3_adds(key, row):
     if key.startswith(b"c"):
         progress, maintenance = row[0], row[4]
-        assert (progress.pop(), progress[2].pop(), maintenance.pop()) == ({}, -1, 0)
+        assert (row.pop(), progress.pop(), progress[2].pop(), maintenance.pop()) == ({}, {}, -1, 0)
     elif not key.startswith(b"a"):
         del row[11:]
 

@@ -70,8 +70,10 @@ def test_list_shows_the_stored_format(sampler, kafka, version):
     [row] = csv.DictReader(sampler.command("list", "--format=csv").stdout.splitlines())
     titles, cells = sampler.command("list", "--format=table").stdout.splitlines()
 
-    assert list(listed(kafka, sampler.name).items())[-1] == ("format_version", version)
-    assert list(row.items())[-1] == ("format_version", str(version))
+    # New columns go last, since a script may count the columns.
+    last = [("format_version", version), ("state", "stopped"), ("reason", None)]
+    assert list(listed(kafka, sampler.name).items())[-3:] == last
+    assert list(row.items())[-3:] == [(name, str(value or "")) for name, value in last]
     assert cells[titles.index("FORMAT") : titles.index("DEFINITION")].strip() == str(version)
 
 

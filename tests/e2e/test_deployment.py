@@ -227,8 +227,8 @@ def test_names_are_explained_by_every_command(deployment, kafka, make_sampler):
         )
     with pytest.raises(BadSettings, match="is a deployment"):
         library.latest(kafka.bootstrap, deployment.name)
-    for command in ("show", "verify", "list", "check"):
-        mistyped = kreservoir(command, *brokers, "--name", f"{deployment.name}/order", status=1)
+    for command in (["show"], ["verify"], ["list"], ["check"], ["reset", "--yes"]):
+        mistyped = kreservoir(*command, *brokers, "--name", f"{deployment.name}/order", status=1)
         assert f"did you mean {member.name}?" in mistyped.stderr
     assert len(member.command("show").stdout.splitlines()) == 7
     assert len(kreservoir("show", *deployment.flags, "--name", member.name).stdout.splitlines()) == 7
@@ -240,6 +240,22 @@ def test_names_are_explained_by_every_command(deployment, kafka, make_sampler):
     single = make_sampler()
     single.run_to_end()
     assert "is a single sampler" in deployment.run_to_end("--name", single.name, status=2).stderr
+
+
+def test_a_sampler_without_snapshots_is_not_taken_for_a_mistyped_one(deployment, kafka):
+    deployment.add("orders").feed(orders(20))
+    quiet, team = deployment.add("quiet"), deployment.add("team", settings={"output_topic": unique("team")})
+    team.feed(orders(20))
+    deployment.run_to_end()
+
+    [line] = quiet.command("show").stderr.splitlines()
+    assert f"holds no snapshot of {quiet.name} yet" in line
+    [line] = team.command("show", "--output-topic", quiet.output).stderr.splitlines()
+    assert f"which publishes to {team.output}" in line
+    assert "did you mean" not in deployment.command("verify", "--output-topic", quiet.output).stderr
+
+    team.table["size"] = 6
+    assert f"`kreservoir reset --name {team.name}`" in deployment.run_to_end(status=2).stderr
 
 
 def test_check_covers_every_sampler_with_the_file_or_without(deployment, kafka):

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -204,10 +205,10 @@ def test_a_sampler_stops_and_publishes_nothing_wrong_when_retention_took_counts(
     kafka.produce(sampler.topic, orders(200, seed=2))
     replica = sampler.start("--interval=1h")
     sampler.wait_until_exact()  # A shard's new owner publishes at once, and then waits for the interval.
-    published = kafka.read(sampler.output)
+    published = Counter(kafka.read(sampler.output))  # Partitions are read in no order.
     kafka.produce(sampler.topic, orders(100, seed=3))
     sampler.wait_for_metric("records_consumed_total", 300)
     crash_and_let_the_shuffle_topic_expire(kafka, sampler, replica)
 
     assert "the shuffle topic lost the flushes in between" in sampler.run_to_end(status=1).stderr
-    assert kafka.read(sampler.output) == published
+    assert Counter(kafka.read(sampler.output)) == published

@@ -146,7 +146,8 @@ def test_faults_at_the_top_are_listed_together_with_those_of_the_tables(config):
     [
         ("[samplers]", "samplers must hold a table for each sampler"),
         ('[[samplers]]\ntopic = "t"', "samplers must hold a table for each sampler"),
-        ('[samplers]\ntopic = "t"', "p/topic: it must be a table of settings"),
+        ('[samplers]\ntopic = "t"', "topic is directly under [samplers]"),
+        ('[orders]\ntopic = "t"', "a sampler's table is written [samplers.orders]"),
         ('[sampler.a]\ntopic = "t"', "did you mean samplers?"),
     ],
 )
@@ -161,6 +162,8 @@ def test_a_full_name_selects_that_samplers_settings(config):
     assert load(f"sample {flags} --name platform/orders").definition.seed == "platform/orders"
     # The defaults in the file say nothing about a sampler that has left it, or about all of them.
     assert load(f"show {flags} --name platform/gone").output_topic is None
+    assert load(f"show {flags} --name platform/gone", OUTPUT_TOPIC="all").output_topic is None
+    assert load(f"show {flags} --name platform/gone --output-topic old").output_topic == "old"
     assert load(f"serve {flags}").output_topic is None
     assert load(f"serve {flags} --name a --name platform/errors --name a").all_names == [
         "a",
@@ -169,3 +172,15 @@ def test_a_full_name_selects_that_samplers_settings(config):
     assert "choose one of 'platform/errors', 'platform/orders'" in faults_of(f"sample {flags}")[0]
     assert "did you mean orders?" in faults_of(f"check {flags} --name platform/order")[0]
     assert "cannot start one sampler of a deployment" in faults_of(f"run {flags} --name platform/orders")[0]
+
+
+@pytest.mark.parametrize("command", ["run", "check", "show", "sample", "reset"])
+def test_a_tables_name_is_not_taken_for_another_deployments(config, command):
+    assert "its full name is platform/orders" in faults_of(f"{command} {config(FILE)} --name orders")[0]
+
+
+def test_the_name_of_a_deployment_can_be_overridden_but_not_left_out(config):
+    assert load(f"run {config(FILE)} --name staging").samplers[0].name == "staging/orders"
+    missing, misplaced = faults_of(f"run -b kafka:9092 {config(FILE.replace('name =', '#') + 'name = 1')}")
+    assert "needs a name above its first table" in missing
+    assert misplaced.startswith("DEPLOYMENT/errors: name belongs to the whole deployment")

@@ -117,11 +117,15 @@ def is_stricter(definition: Definition, stored: Definition, name: str) -> bool:
     unchanged = {field: getattr(stored, field) for field in _CHANGEABLE}
     changes = msgspec.structs.replace(definition, **unchanged).changes(stored)
     if refused := [*_loosenings(definition, stored), *changes]:
+        remedy = (
+            f"rename its table, or take the table out and run `kreservoir reset --name {name}`"
+            if "/" in name
+            else "use another --name, or delete this one and its counts with `kreservoir reset`"
+        )
         raise BadSettings(
             f"the sampler {name!r} was created with other settings: {'; '.join(refused)}. "
             "A flag that you leave out takes its default value. "
-            "To keep the counts, go back to the old settings. The new settings need a new sampler: use "
-            "another --name, or delete this one and its counts with `kreservoir reset`."
+            f"To keep the counts, go back to the old settings. The new settings need a new sampler: {remedy}."
         )
     return any(_loosenings(stored, definition))
 

@@ -38,6 +38,8 @@ def main(settings: Settings) -> int:
             _check_all(deployment, findings)
     finally:  # An error is then printed again as the last line, below the settings.
         in_force = list(_settings_in_force(settings))
+        if settings.is_deployment and "seed" not in settings.origins:  # Each sampler has its own.
+            in_force = [each for each in in_force if each.subject != "--seed"]
         for sampler in settings.samplers if settings.is_deployment else ():
             own = (each for each in _settings_in_force(sampler) if each not in in_force)
             in_force += [_about(sampler, each) for each in own if each.subject != "--name"]

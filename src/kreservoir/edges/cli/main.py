@@ -42,7 +42,10 @@ Durations are written 500ms, 10s, 5m, 1h or 7d, and sizes 256MiB or 1G.
 A TIME is ISO 8601 (in UTC unless it has an offset), an epoch time, or 1h for an hour ago.
 """
 
-_PRECEDENCE = "A flag overrides its variable (such as KRESERVOIR_LOG_LEVEL), which overrides --config."
+_PRECEDENCE = (
+    "A flag overrides its variable (such as KRESERVOIR_LOG_LEVEL), which overrides --config. "
+    "A [samplers.NAME] table in that file overrides all three."
+)
 
 _OTHER_TOOLS_FLAGS = {
     "--name": ("--group", "-g", "-G"),

@@ -59,7 +59,7 @@ def main(settings: Settings) -> int:
                 f"This resets all {len(named)} samplers of the deployment: {some_names(named)}. "
                 * bool(named)
             )
-            confirm(warning + _question(list(found), deletions))
+            confirm(warning + _question(list(found), deletions, "deployment" if named else "sampler"))
             with_retries(lambda: groups.require_stopped(names, cluster))
         for deletion in deletions:
             deletion.run(settings.erase_within / 1000)
@@ -72,12 +72,12 @@ def main(settings: Settings) -> int:
     return 0
 
 
-def _question(internal_topics: list[str], deletions: list[SnapshotDeletion]) -> str:
+def _question(internal_topics: list[str], deletions: list[SnapshotDeletion], owner: str) -> str:
     snapshots = [f"its snapshots in {deletion.topic}" for deletion in deletions]
     question = f"Delete {', '.join(internal_topics + snapshots)}?"
     for deletion in deletions:
         if deletion.owns_topic:
-            question += f" Only this sampler writes to {deletion.topic}, so it is deleted and re-created."
+            question += f" Only this {owner} writes to {deletion.topic}, so it is deleted and re-created."
         else:
             question += f" {deletion.topic} is shared, so it stays, and the snapshots are tombstoned."
     return f"{question} This cannot be undone."

@@ -66,18 +66,17 @@ def reset_one(settings: Settings, cluster: KafkaCluster) -> int:
 
 
 def _find(names: Names, cluster: KafkaCluster, reader: Reader) -> Positions | None:
-    """Return the sampler, or the one whose reset was interrupted. If there is none, say so."""
+    """Return the sampler, or the one whose reset was interrupted. Repeating a reset is no error."""
     if (topic := read_positions(names, cluster, reader)) is None:
         log.warning("nothing was reset: %s", samplers.unknown_sampler(names.sampler, cluster))
         return None
-    *earlier, _ = topic.lives_of(names.sampler)
+    *earlier, current = topic.lives_of(names.sampler)
     if earlier and "cleared" not in earlier[-1].sampler.facts:
         return earlier[-1]
-    try:
-        return samplers_named(names.sampler, topic)[0]
-    except Failure as unknown:
-        log.warning("nothing was reset: %s", unknown)
+    if earlier and not current.sampler.stored_manifest:
+        log.warning("nothing was reset: %s has already been reset", names.sampler)
         return None
+    return samplers_named(names.sampler, topic)[0]
 
 
 def _require_not_running(names: Names, topic: PositionsTopic, cluster: KafkaCluster) -> None:

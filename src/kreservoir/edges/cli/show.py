@@ -121,6 +121,12 @@ def _describe_missing(
     """Complete the sentence "TOPIC holds no snapshot ...", which says why nothing was selected."""
     if not next(index.summaries(selection.keys), None):
         definition = located.manifest.definition if located and located.manifest else None
+        if located and located.manifest and not index.generation:
+            name, output_topic = located.names.sampler, located.manifest.output_topic
+            if output_topic != located.names.output:
+                return f"of {name}, which publishes to {output_topic}. Leave --output-topic out."
+            if located.names.within_deployment and selection.keys is None:
+                return f"of {name} yet. `kreservoir list --name {name}` shows whether it is paused."
         if selection.keys is None:
             return "yet" if definition and not definition.windows else f"yet ({NOTHING_YET})"
         if located:

@@ -27,6 +27,8 @@ _FOR_READING = ("schema_registry", "schema_registry_auth")
 class SamplerTables(NamedTuple):
     path: str
     tables: Mapping[str, Any]
+    name: object
+    """The deployment's name in the file, if any. `--name` overrides it."""
     top_masks: Mapping[str, Sequence[Any]]
     """For each mask setting, its unparsed values in the file, the variables and the flags, in that order."""
 
@@ -37,6 +39,11 @@ def settings_for(command: str, top: Settings, file: SamplerTables, faults: Sampl
     `faults` may already hold faults of the settings at the top. All of them are raised together.
     """
     deployment, _, wanted = top.name.partition("/")
+    if top.name in file.tables and file.name not in (None, top.name):
+        raise BadSettings(
+            f"{top.name!r} is a sampler in {file.path}, so its full name is {file.name}/{top.name}. "
+            f"For the whole deployment, leave --name out."
+        )
     if command in ("sample", "demo") and not wanted:
         choices = some_names(f"{deployment}/{name}" for name in file.tables)
         remedy = f"choose one of {choices} with --name" if command == "sample" else "give it flags instead"
@@ -55,7 +62,7 @@ def settings_for(command: str, top: Settings, file: SamplerTables, faults: Sampl
     samplers = []
     for name, table in file.tables.items():
         if wanted in ("", name):
-            full_name, before = f"{deployment}/{name}", len(faults.messages)
+            full_name, before = f"{deployment or 'DEPLOYMENT'}/{name}", len(faults.messages)
             sampler = _Table(command, top, file, faults, full_name).parse(name, table)
             samplers.append(sampler)
             # A value that could not be parsed would make up further faults.
@@ -72,10 +79,14 @@ def settings_for(command: str, top: Settings, file: SamplerTables, faults: Sampl
 
 
 def without_file(top: Settings, name: str) -> Settings:
-    """Return the settings for a sampler that is not in the file, whose defaults then say nothing about it."""
-    file = str(top.config)
+    """Return the settings for a sampler that is not in the file, about which the defaults say nothing.
+
+    A flag is a default too, unless `--name` names this very sampler.
+    """
     flags = [
-        it for key, it in SAMPLER_SETTINGS.items() if top.origins.get(key) == file and key not in _FOR_READING
+        flag
+        for key, flag in SAMPLER_SETTINGS.items()
+        if key not in _FOR_READING and (name != top.name or top.origins.get(key) != flag.label)
     ]
     return top.of_sampler(name, {it.name: it.default_value for it in flags}, {it.name: None for it in flags})
 
@@ -104,7 +115,7 @@ class _Table:
         except ValueError as error:
             self._fault(str(error))
         if not isinstance(table, dict):
-            self._fault(f"it must be a table of settings, under [samplers.{own_name}]")
+            self._fault(f"{own_name} is directly under [samplers], which holds only [samplers.NAME] tables")
             return self._top.of_sampler(self._name, {}, {})
         seen = set()
         for key, value in table.items():

@@ -68,6 +68,8 @@ def load(command: str, arguments: Mapping[str, Any]) -> Settings:
         values |= {"name": str(layers.given.get("name", "")), "topic": ["^"] * ("topic" in layers.given)}
     if not layers.tables:
         layers.faults.raise_if_any()
+    elif not values["name"] and "name" in COMMANDS[command].needs:
+        layers.faults.add("", f'{layers.path} needs a name above its first table, such as name = "platform"')
     elif not layers.faults.messages:
         with layers.faults.noting(""):
             _require_flags(command, flags, values | {"topic": True})
@@ -75,7 +77,7 @@ def load(command: str, arguments: Mapping[str, Any]) -> Settings:
     settings.all_names = list(dict.fromkeys([*layers.earlier_names, *settings.all_names]))
     _refuse_full_name(command, settings.name)
     if layers.tables:
-        tables = deployment.SamplerTables(str(layers.path), layers.tables, layers.masks)
+        tables = deployment.SamplerTables(str(layers.path), layers.tables, layers.name_in_file, layers.masks)
         return deployment.settings_for(command, settings, tables, layers.faults)
     _require_flags(command, flags, values)
     settings.check()
@@ -109,6 +111,7 @@ class _Layers:
         self.path: Path | None = None
         self.tables: dict[str, Any] = {}
         """The file's `[samplers.NAME]` tables."""
+        self.name_in_file: object = None
         self.masks: dict[str, list[Any]] = {}
         """What each layer gives for each mask setting, the weakest layer first."""
         self._takes_many_names = takes_many_names
@@ -154,7 +157,9 @@ class _Layers:
     def _file(self) -> Iterator[tuple[str, Any, str]]:
         if file := self.given.get("config"):
             path = self.path = Path(file).expanduser()
-            for name, value in _read_toml(path, self.faults).items():
+            document = _read_toml(path, self.faults)
+            self.name_in_file = document.get("name")
+            for name, value in document.items():
                 if name == "samplers":
                     self.tables = value
                 elif name in self._setting_names:
@@ -201,6 +206,8 @@ def _read_toml(path: Path, faults: SamplerFaults) -> dict[str, Any]:
         name = key.lower().replace("-", "_")
         if name not in known:
             hint = did_you_mean(key, known) or "; client properties go under [kafka]" * ("." in key)
+            if isinstance(value, dict) and "topic" in value:
+                hint = f"; a sampler's table is written [samplers.{key}]"
             faults.add("", f"--config: {path}: {key!r} is not a setting{hint}")
         elif name in found:
             faults.add("", f"--config: {path}: {name} is set twice")
@@ -230,7 +237,8 @@ def _require_flags(command: str, flags: Mapping[str, AnyFlag], values: Mapping[s
 
     needs = [need.split("|") for need in COMMANDS[command].needs]
     if missing := [" or ".join(map(describe, need)) for need in needs if not any(map(values.get, need))]:
-        raise BadSettings(f"`{command}` needs {', '.join(missing)}; see `kreservoir {command} --help`")
+        file = ", or a deployment's file with --config" * (command == "run" and missing == ["-t/--topic"])
+        raise BadSettings(f"`{command}` needs {', '.join(missing)}{file}; see `kreservoir {command} --help`")
 
 
 def _gather_properties(

@@ -67,7 +67,7 @@ class SnapshotDeletion:
         for warning in warnings:
             log.warning("%s", warning)
         if not warnings:
-            log.info("%s is shared, so its broker erases them within --erase-within", self.topic)
+            log.info("the topic %s stays, and its broker erases them within --erase-within", self.topic)
 
     def _log_ranges(self) -> Ranges:
         found = with_retries(lambda: self._cluster.describe([self.topic]))

@@ -22,7 +22,7 @@ from kreservoir.edges.kafka.read_to_end import Stalled, read_positions
 from kreservoir.edges.kafka.sampler_names import needs_sampler_name, samplers_named
 from kreservoir.edges.store.snapshot_index import SnapshotIndex
 from kreservoir.edges.subscriber.similar_keys import SimilarKeys
-from kreservoir.edges.text.terminal import did_you_mean, some_names
+from kreservoir.edges.text.terminal import closest_name, did_you_mean, some_names
 from kreservoir.stages.position_records import Manifest
 from kreservoir.stages.positions import Positions
 
@@ -295,8 +295,11 @@ def warn_of_skipped(index: SnapshotIndex, names: Names) -> None:
     if not names.sampler and len(seen) > 1:
         raise BadSettings(f"several samplers write to {names.output}: choose one of {samplers} with --name")
     if names.sampler and seen and names.sampler not in seen:
-        hint = did_you_mean(names.sampler, seen)
-        log.warning("%s has no snapshot of %r, only of %s%s", names.output, names.sampler, samplers, hint)
+        # A deployment's samplers share a topic, and the start of their names makes them all look alike.
+        siblings = {each.partition("/")[2] for each in seen if each.startswith(f"{names.deployment}/")}
+        if not siblings or closest_name(names.within_deployment, siblings):
+            hint = did_you_mean(names.sampler, seen)
+            log.warning("%s has no snapshot of %r, only of %s%s", names.output, names.sampler, samplers, hint)
     if foreign := index.assembler.foreign_messages:
         log.warning("skipped %d messages in %s that are not snapshots", foreign, names.output)
     if index.incomplete:

@@ -83,6 +83,4 @@ class ServedSamplers:
         short_names = {each.rpartition("/")[2]: each for each in by_name}
         meant = closest_name(name.rpartition("/")[2], short_names)
         hint = f"; did you mean {short_names[meant]}?" if meant else "."
-        raise RequestRefused(
-            f"`sampler` is {name[:100]!r}, which is not served{hint} {served}", "sampler", 404
-        )
+        raise RequestRefused(f"the sampler {name[:100]!r} is not served{hint} {served}", "sampler", 404)

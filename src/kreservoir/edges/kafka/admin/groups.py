@@ -13,7 +13,7 @@ def require_stopped(names: Names, cluster: KafkaCluster) -> None:
     for group in (names.scan_group, names.merge_group):
         if members := _members(group, cluster):
             raise Failure(
-                f"the sampler {names.deployment!r} is still running, on {members[0].host.lstrip('/')}. "
+                f"a replica of {names.deployment!r} is still running, on {members[0].host.lstrip('/')}. "
                 "Stop every replica first. One that was killed counts as running for ten seconds more."
             )
 

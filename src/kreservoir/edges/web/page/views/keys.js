@@ -70,6 +70,6 @@ function nothing(search, status) {
   if (status.loading && !status.connected) return notice("Nothing could be read yet", "Keys appear here once the problem above is solved.");
   if (status.loading) return notice("Still loading", "Keys appear here as they are read.");
   if (search) return notice("No key holds that text", "Try a shorter part of the key.");
-  return notice("No samples yet", "Check that ", h("code", null, "kreservoir run"),
-    " is running and that its input has records. Keys appear here as soon as it publishes.");
+  return notice("No samples yet", "Keys appear here as soon as the sampler publishes. Check that its input has records. ",
+    h("code", null, "kreservoir list"), " shows whether it is running, or else why it is paused.");
 }
