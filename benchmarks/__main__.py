@@ -51,6 +51,7 @@ PARTS = (
     "replicas",
     "fleet",
     "deployment",
+    "deployment-mixed",
     "deployment-rest",
     "deployment-delay",
     "sample",
@@ -96,8 +97,8 @@ def main() -> int:
         for number, step in enumerate(steps, 1):
             minutes = (time.monotonic() - started) / 60
             _say(f"{number:2}/{len(steps)} {minutes:4.1f} min  {step.series:22}", end="")
-            if step.traffic and not options.bootstrap:
-                warm(step.traffic.topic)
+            for topic in step.traffic.topic_names if step.traffic and not options.bootstrap else ():
+                warm(topic)
             if not _take(step, results):
                 failed.append(step.series)
     print(report.text(results))
@@ -152,24 +153,25 @@ def _steps(name: str, kafka: Kafka, results: Results, options: argparse.Namespac
 def _deployment_steps(name: str, kafka: Kafka, jobs: dict[str, Job], scale: float) -> Iterator[Step]:
     few, first = jobs["few"], deployment.COUNTS[0]
     spread = {count: deployment.spread(few, count) for count in deployment.COUNTS}
-    if name == "deployment-delay":
+    if name == "deployment":
+        yield Step(f"{name}/1", few.traffic, partial(deployment.read_all, kafka, few, as_one_sampler=True))
+        for count, job in spread.items():
+            yield Step(f"{name}/{count}", job.traffic, partial(deployment.read_all, kafka, job))
+    elif name == "deployment-mixed":
+        mixed = deployment.spread(few, first, by_key=False)
+        for count in (1, first):
+            read = partial(deployment.read_all, kafka, mixed, as_one_sampler=count == 1)
+            yield Step(f"{name}/{count}", mixed.traffic, read)
+    elif name == "deployment-rest":
+        at_rest = partial(deployment.at_rest, kafka)
+        for count, job in spread.items():
+            yield Step(f"{name}/{count}", job.traffic, partial(at_rest, job))
+        yield Step(f"{name}/windows", spread[first].traffic, partial(at_rest, spread[first], window="1h"))
+    else:
         for each, traffic in deployment.BACKLOGS.items():
             backlog = Job(traffic.scaled(scale), jobs[each].size)
-            yield Step(
-                f"{name}/{each}", backlog.traffic, partial(deployment.beside_backlog, kafka, few, backlog)
-            )
-        return
-    measure = deployment.read_all if name == "deployment" else deployment.at_rest
-    for count, job in spread.items():
-        yield Step(f"{name}/{count}", job.traffic, partial(measure, kafka, job))
-    if name == "deployment":
-        mixed = deployment.spread(few, first, by_key=False)
-        yield Step(f"{name}/mixed", mixed.traffic, partial(measure, kafka, mixed))
-        yield Step(f"{name}/mixed-one", mixed.traffic, partial(measure, kafka, mixed, as_one_sampler=True))
-    else:
-        yield Step(
-            f"{name}/windows", spread[first].traffic, partial(measure, kafka, spread[first], window="1h")
-        )
+            measure_delay = partial(deployment.beside_backlog, kafka, few, backlog)
+            yield Step(f"{name}/{each}", backlog.traffic, measure_delay)
 
 
 def _command_steps(name: str, kafka: Kafka, jobs: dict[str, Job], scale: float) -> Iterator[Step]:

@@ -42,7 +42,8 @@ def read_all(kafka: Kafka, job: Job, *, as_one_sampler: bool = False) -> Figures
     with trial(kafka) as (name, directory):
         flags = _flags(kafka, name, directory, _tables(job))
         if as_one_sampler:
-            one = ["--topic", ",".join(job.traffic.topic_names), "--key-by", "topic", "--key-by", "key"]
+            topics = job.traffic.topic_names
+            one = ["--topic", ",".join(topics), *["--key-by=topic", "--key-by=key"] * (len(topics) > 1)]
             flags = ["-b", kafka.bootstrap, "--name", name, "--size", job.size, *one]
         figures = measure([*COMMAND, "run", "-e", "--listen", "127.0.0.1:0", *flags], directory)
         return figures | {"records": records, "reservoirs": account_for(kafka, name, records, job.size)}
@@ -135,12 +136,12 @@ def _connections(replica: Replica) -> int:
 def deployment_speed(results: Results) -> Iterator[tuple[str, ...]]:
     yield "input", "read by", "reservoirs", "records/s", "CPU µs/record", "peak MiB", "runs"
     rows = [
-        ("few/kreservoir", "1 topic", "1 sampler"),
+        ("deployment/1", "1 topic", "1 sampler"),
         *((f"deployment/{n}", f"{n} topics, each with its own keys", f"{n} samplers") for n in COUNTS),
-        ("deployment/mixed-one", f"{COUNTS[0]} topics, each with all keys", "1 sampler"),
-        ("deployment/mixed", f"{COUNTS[0]} topics, each with all keys", f"{COUNTS[0]} samplers"),
+        ("deployment-mixed/1", f"{COUNTS[0]} topics, each with all keys", "1 sampler"),
+        (f"deployment-mixed/{COUNTS[0]}", f"{COUNTS[0]} topics, each with all keys", f"{COUNTS[0]} samplers"),
     ]
-    for series, topics, samplers in rows if f"deployment/{COUNTS[0]}" in results else ():
+    for series, topics, samplers in rows:
         if series in results:
             count, speed, cpu, peak = (
                 results.median(series, by) for by in ("reservoirs", rate, cpu_us, peak_mib)
@@ -171,17 +172,15 @@ def deployment_delay(results: Results) -> Iterator[tuple[str, ...]]:
 
 def targets(results: Results) -> Iterator[tuple[str, str, str, str, bool]]:
     job = f"{COUNTS[0]} samplers"
-    for series, other in (
-        (f"deployment/{COUNTS[0]}", "few/kreservoir"),
-        ("deployment/mixed", "deployment/mixed-one"),
-    ):
+    for part, keys in (("deployment", "own keys"), ("deployment-mixed", "all keys")):
+        series, other = f"{part}/{COUNTS[0]}", f"{part}/1"
         if series in results and other in results:
             ratio, peak = (
                 results.median(series, rate) / results.median(other, rate),
                 results.median(series, peak_mib),
             )
-            yield job, f"speed over {other}", f"{ratio:.2f}", "at least 0.7", ratio >= 0.7
-            yield job, f"peak memory in {series}", f"{peak:.0f} MiB", "at most 512 MiB", peak <= 512
+            yield job, f"speed over one sampler ({keys})", f"{ratio:.2f}", "at least 0.7", ratio >= 0.7
+            yield job, f"peak memory ({keys})", f"{peak:.0f} MiB", "at most 512 MiB", peak <= 512
     if (series := f"deployment-rest/{COUNTS[0]}") in results:
         for figure, one, most in (("resident_bytes", 2**20, 256), ("connections", 1, 30), ("cores", 1, 0.1)):
             result = results.median(series, figure) / one

@@ -40,17 +40,20 @@ _MAX_READ_GAP_S = 0.2
 
 
 class KafkaReader:
-    def __init__(self, connection: Connection, group: str, *, buffer_bytes: int = 8 << 20) -> None:
+    def __init__(
+        self, connection: Connection, group: str, *, buffer_bytes: int = 8 << 20, run_bytes: int = 128 << 10
+    ) -> None:
         """The reader never joins `group` or commits to it, but the client requires a group id.
 
         The client's queue and a batch each hold about `buffer_bytes`, and the fetches four times as much.
+        A fetch takes up to `run_bytes` of each partition.
         """
         tuning = {
             # By default the client sleeps a second whenever its queue fills, which ruins throughput.
             "fetch.queue.backoff.ms": 5,
             "fetch.wait.max.ms": _DEFAULT_WAIT_MS,
             "fetch.error.backoff.ms": 100,
-            "max.partition.fetch.bytes": 128 << 10,
+            "max.partition.fetch.bytes": run_bytes,
             "queued.max.messages.kbytes": buffer_bytes >> 10,
         }
         self._config: dict[str, Any] = connection.config("consumer", tuning) | {

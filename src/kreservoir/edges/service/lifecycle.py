@@ -69,8 +69,7 @@ def open_replica(
     plan, names, stats = context.plan, context.names, context.stats
     manifest = context.positions.first_manifest or context.samplers[0].positions.sampler.manifest
 
-    def open_reader(group: str) -> KafkaReader:
-        return KafkaReader(cluster.connection, group, buffer_bytes=host.memory_bytes // 64)
+    open_reader = partial(KafkaReader, cluster.connection, buffer_bytes=host.memory_bytes // 64)
 
     def clients(group: str, stage_stats: StageStats) -> Clients:
         member = KafkaMember(cluster.connection, group)
@@ -91,7 +90,9 @@ def open_replica(
         transactional_id = f"{names.scan_group}-{context.instance}"
         producer = TransactionalProducer(cluster.connection, transactional_id, plan.budget.message_bytes)
         scan, merge = wrap(clients(names.scan_group, stats.scan), clients(names.merge_group, stats.merge))
-        backlog_reader = stack.enter_context(closing(OnDemandReader(partial(open_reader, names.scan_group))))
+        # With longer runs, a batch is divided among fewer samplers, each of which has a fixed cost per batch.
+        open_backlog_reader = partial(open_reader, names.scan_group, run_bytes=512 << 10)
+        backlog_reader = stack.enter_context(closing(OnDemandReader(open_backlog_reader)))
         yield Replica(context, scan, merge, backlog_reader, stores)
 
 

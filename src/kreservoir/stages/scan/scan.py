@@ -219,7 +219,9 @@ class Scan(Stage):
 
     def _flush_if_due(self, *, full: bool, more: bool) -> None:
         now = self._now()
-        is_urgent = full or any(each.has_just_reached_end for each in self.samplers)
+        # While the others read on, a sampler that has reached the end of a bounded run shares their flush.
+        is_last = not more or all(each.at_end for _, each in self._resumed())
+        is_urgent = full or (is_last and any(each.has_just_reached_end for each in self.samplers))
         has_changes = any(each.has_changes for each in self.samplers)
         if not (is_urgent or self._checks.is_due(now, has_changes=has_changes)):
             return

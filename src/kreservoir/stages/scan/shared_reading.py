@@ -64,7 +64,7 @@ class SharedReading:
         self._live, self._backlog = _Lane(live), _Lane(backlog)
         self._now = now
         self._max_live_lag = plan.budget.live_lag_records if plan.samplers > 1 else math.inf
-        self._wait_s = _BATCH_WAIT_S + gathering_s
+        self._wait_s = _BATCH_WAIT_S + (0.0 if plan.bounded else gathering_s)
         self._samplers: Sequence[ScannerInput] = ()
         self._arranged_for: object = None
         self._by_partition: dict[Partition, list[ScannerInput]] = {}
@@ -101,9 +101,11 @@ class SharedReading:
         for partition, readers in self._by_partition.items():
             offsets = [each.wanted[partition] for each in readers]
             leader, position = max(offsets), self._live.offsets.get(partition)
+            # A move discards what has been fetched, so the backlog reader keeps a partition to its end.
+            max_lag = 0 if self._backlog.offsets.get(partition) == leader else self._max_live_lag
             if position is not None and position <= leader:
                 live[partition] = min(offset for offset in offsets if offset >= position)
-            elif ends.get(partition, 0) - leader <= self._max_live_lag:
+            elif ends.get(partition, 0) - leader <= max_lag:
                 live[partition] = leader
             if behind := [offset for offset in offsets if offset < live.get(partition, leader + 1)]:
                 backlog[partition] = max(behind)
@@ -122,7 +124,7 @@ class SharedReading:
             limit = min(_BATCH_RECORDS, 1 + int(max_bytes / self._bytes_per_record))
             if not (backlog.offsets or backlog.to_count):
                 backlog.was_full = False
-                has_counted = self._advance(live, limit, self._wait_s * may_block)
+                has_counted = self._advance(live, limit, self._wait_s * (may_block and bool(live.offsets)))
             else:
                 has_counted = self._advance(backlog, limit, _BATCH_WAIT_S * (may_block and not live.has_more))
                 # Live records gather meanwhile, because small batches would slow the backlog down.
