@@ -56,9 +56,12 @@ class Merge(Stage):
         self._due: list[tuple[Shard, SamplerShard]] = []
         self._turns = count(1)
         self._amendment: _Amendment | None = None
-        self._transaction_s = _TRANSACTION_S
-        if len(context.samplers) > 1:  # One sampler's long round must not delay the snapshots of another.
-            self._transaction_s = min(_TRANSACTION_S, context.shortest_interval_s / 8)
+        self._round_s, self._min_slice_s = _TRANSACTION_S, 0.0
+        if len(context.samplers) > 1:
+            # One sampler's long round must not delay the short rounds of the others. So it is interrupted
+            # soon, while they get enough time to finish together.
+            self._round_s = min(_TRANSACTION_S, context.shortest_interval_s / 8)
+            self._min_slice_s = min(_TRANSACTION_S, context.shortest_interval_s / 2)
         clients.member.subscribe([context.names.shuffle])
 
     def stop_at(self, end_offsets: Mapping[str, EndOffsets]) -> None:
@@ -116,8 +119,9 @@ class Merge(Stage):
             assigned.follow_samplers()
         if self._amendment and not _may_amend(self._amendment.sampler):
             self._stop_amending()
-        # Read first, because any flush that is left unread would need a second round.
-        more = self._read(slice_s if assigned.restores else self._transaction_s)
+        # Read first, because any flush that is left unread would need a second round. It would also
+        # hold up the flushes of other samplers, which are behind it in the same partition.
+        more = self._read(slice_s if assigned.restores else _TRANSACTION_S)
         if max_bytes := min(
             self._clients.writer.max_transaction_bytes(), self._plan.budget.transaction_bytes
         ):
@@ -125,7 +129,7 @@ class Merge(Stage):
                 self._find_due_rounds()
                 more |= self._keep_house(max_bytes)
                 self._amendment = self._amendment or self._start_amending()
-            more |= self._publish(slice_s, max_bytes)
+            more |= self._publish(max(slice_s, self._min_slice_s), max_bytes)
             more |= self._amend(max_bytes)
         if is_search_due:
             counting = [each for each in assigned.samplers if each.context.plan.top_keys]
@@ -191,6 +195,7 @@ class Merge(Stage):
             if not was_open and (is_crowded or open_rounds.total() >= _MAX_OPEN_ROUNDS):
                 continue
             touched[shard], shard.unsaved[sampler.id], sampler.last_turn = None, each, next(self._turns)
+            interrupt_at = self._now() + self._round_s
             while True:
                 with logging_about(sampler.name):
                     chunk = each.next_chunk(room_bytes)
@@ -198,14 +203,13 @@ class Merge(Stage):
                     self._clients.writer.send(chunk.writes)
                 must_commit |= bool(chunk.writes or chunk.counts or chunk.last)
                 totals[sampler].add(chunk)
-                room_bytes, elapsed_s = room_bytes - chunk.size_bytes, self._now() - started
-                is_full = room_bytes <= 0 or elapsed_s >= self._transaction_s
-                if is_full or not each.in_round:
+                room_bytes -= chunk.size_bytes
+                if room_bytes <= 0 or self._now() >= interrupt_at or not each.in_round:
                     break
             open_rounds[sampler] += each.in_round - was_open
             if chunk.is_masking or not each.in_round:  # Let the sampler's other shards go first next time.
                 each.last_turn = next(self._turns)
-            if is_full or elapsed_s >= slice_s:
+            if room_bytes <= 0 or each.in_round or self._now() - started >= slice_s:
                 break
         if must_commit:
             self._commit_checkpoints(touched, totals)
