@@ -213,14 +213,14 @@ def _status(samplers: list[ServedSamples]) -> dict[str, Any]:
     def known(member: str) -> list[Any]:
         return [state[member] for state in states if state[member] is not None]
 
-    progress = known("progress")
+    progress = sum(known("progress")) / len(states) if known("progress") else None
     return {
         "sampler": samplers[0].name if len(samplers) == 1 else None,
         "samplers": len(samplers),
         "unreadable": len(known("problem")),
         # A sampler that cannot be read must not keep all the others from counting as loaded.
         "loading": any(each["loading"] and (len(states) == 1 or not each["problem"]) for each in states),
-        "progress": sum(progress) / len(states) if progress else None,
+        "progress": 1 if progress == 1 else progress,  # Once loaded, JSON has 1 rather than 1.0.
         "messages": sum({each.output_topic: each.messages for each in samplers}.values()),
         "connected": not known("problem"),
         "problem": next(iter(known("problem")), None),
