@@ -27,7 +27,7 @@ class SamplerContext:
 
     @property
     def may_pause(self) -> bool:
-        """Whether a failure pauses only this sampler. That of a plain sampler ends its process."""
+        """Whether a failure pauses only this sampler. A plain sampler's failure ends the process."""
         return bool(self.plan.names.within_deployment)
 
 
@@ -40,7 +40,7 @@ class ReplicaContext:
     """A name that no other process has ever had, since it goes into flush ids."""
     clock: Clock
     unprepared_outputs: dict[str, str] = field(default_factory=dict)
-    """The output topics that could not be set up, with the reasons. Another thread removes them."""
+    """The output topics that could not be set up, with the reasons. An entry goes once a retry succeeds."""
 
     @property
     def plan(self) -> ProcessPlan:

@@ -86,6 +86,11 @@ class Positions:
         return self.offsets.rewritten_revision() if is_unscanned else self.offsets.applied_revision()
 
     @property
+    def pause_reason(self) -> str | None:
+        """Why the sampler is paused, if any replica has last reported it so."""
+        return next(filter(None, self.topic.pause_reasons(self.name)), None)
+
+    @property
     def has_counted_records(self) -> bool:
         manifest = self.sampler.manifest
         if manifest.version == 1:  # Format 1 stored no facts, so any record that was read counts.

@@ -67,7 +67,7 @@ class Replica:
             self._is_bounded and all(each.is_paused or _has_finished(each) for each in self._scan.samplers)
         ):
             return False
-        return self._positions.is_plain or self._merge.is_house_in_order
+        return self._positions.is_plain or self._merge.is_housekeeping_done
 
     def step(self) -> bool:
         """Give each stage a short turn. Return False if the caller should sleep before the next step."""

@@ -129,7 +129,7 @@ def _wait_until_applied(rule: ErasureRule, positions: Positions, cluster: KafkaC
     revision, recorded = positions.policy.entries[rule.id].revision, f"the erasure rule {rule.id} is recorded"
 
     def reminder() -> str:
-        reason = next(filter(None, positions.topic.pause_reasons(positions.name)), None)
+        reason = positions.pause_reason
         return (
             f"{recorded}; waiting for the replicas to apply it"
             + f". The sampler is paused: {reason}" * bool(reason)

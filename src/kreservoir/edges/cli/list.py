@@ -119,12 +119,11 @@ def _row_of(
 
 def _state(positions: Positions, replicas: int | None) -> tuple[str | None, str | None]:
     """Return the state, and the reason for a pause. Only a deployment's replicas report those two."""
-    reasons = positions.topic.pause_reasons(positions.name)
-    if positions.topic.replicas and not reasons:
+    if positions.topic.replicas and not positions.topic.pause_reasons(positions.name):
         return "removed", None
     if not replicas:
         return None if replicas is None else "stopped", None
-    reason = next(filter(None, reasons), None)
+    reason = positions.pause_reason
     return "paused" if reason else "running", reason
 
 

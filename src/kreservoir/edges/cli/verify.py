@@ -108,7 +108,7 @@ def _verify(settings: Settings, positions: Positions, cluster: KafkaCluster, pri
             why = explain_difference(positions.sampler.manifest.version, positions.policy.definition)
             raise Failure(f"{count:,} of the samples differ from the input{why and '. '}{why}")
     log.info("all %s snapshots equal the input", f"{covered.snapshots:,}")
-    if reason := next(filter(None, positions.topic.pause_reasons(positions.name)), None):
+    if reason := positions.pause_reason:
         log.warning("its replicas last reported it as paused: %s", reason)
     if "expire" in positions.sampler.facts:
         log.info("keys without a snapshot were taken to have expired")

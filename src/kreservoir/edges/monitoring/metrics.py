@@ -41,7 +41,7 @@ class MetricSpec:
     """This is given a `SamplerStats` if the metric is `of_sampler`, and otherwise the `ReplicaMetrics`."""
     help_text: str
     of_sampler: bool = False
-    """In a deployment, such a metric also has the label `sampler`. That of a plain sampler does not."""
+    """In a deployment, such a metric also has the label `sampler`. For a plain sampler it does not."""
 
     @property
     def kind(self) -> Literal["counter", "gauge"]:

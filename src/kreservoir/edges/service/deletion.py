@@ -46,9 +46,8 @@ class SnapshotDeletion:
         with closing(self._messages(self._ranges)) as messages:
             for _, key, _ in messages:
                 ours = key.startswith(self._prefix)
-                self.has_snapshots |= ours and not key.endswith(
-                    segments.ROLL_KEY_END
-                )  # A tombstone has a key too.
+                # A tombstone counts as a snapshot here, because it still holds the key.
+                self.has_snapshots |= ours and not key.endswith(segments.ROLL_KEY_END)
                 self.owns_topic &= ours
                 if self.has_snapshots and not self.owns_topic:
                     break

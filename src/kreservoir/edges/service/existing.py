@@ -92,10 +92,9 @@ def validate_sampler(
 
 
 def require_fit(plan: SamplerPlan, secret: str | None, positions: Positions) -> bool:
-    """Raise `BadSettings` unless the settings equal the stored ones or are stricter. Return if they are."""
+    """Return whether the settings are stricter than the stored ones. Raise if they differ otherwise."""
     policy = positions.policy
     stricter = is_stricter(plan.definition, policy.definition, plan.names.sampler)
-    Redactor(
-        plan.definition, secret, policy.active_rules(0)
-    )  # This raises if the secret is missing or wrong.
+    # Building a redactor raises if the hash secret is missing or wrong.
+    Redactor(plan.definition, secret, policy.active_rules(0))
     return stricter

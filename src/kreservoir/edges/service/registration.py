@@ -142,7 +142,7 @@ class Registration:
     def _validate(self, topic: PositionsTopic | None) -> tuple[list[Positions], list[Topics]]:
         """Return the empty samplers that must start again with other settings, and each sampler's inputs."""
         cluster, faults, replaced = self.cluster, SamplerFaults(), []
-        for plan, batch_reader, _ in self.samplers if topic else ():
+        for plan, batch_reader, _ in self.samplers:
             with faults.noting(plan.names.sampler):
                 if (
                     topic

@@ -36,7 +36,7 @@ class _Head(msgspec.Struct):
 
 
 def removing_old_windows(context: ReplicaContext, cluster: KafkaCluster) -> AbstractContextManager[None]:
-    """Do so in the background until the block ends, if any of the deployment's samplers needs it."""
+    """Remove old windows in the background until the block ends, if any sampler needs that."""
     names, manifests = context.names, [each.sampler.manifest for each in context.positions.samplers]
     has_windows = any(each.definition.windows and each.output_topic == names.output for each in manifests)
     if context.positions.is_plain or not has_windows:

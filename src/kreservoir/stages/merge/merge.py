@@ -75,8 +75,8 @@ class Merge(Stage):
         return all(each.has_merged(end) for each in samplers if (end := each.sampler.end_offsets))
 
     @property
-    def is_house_in_order(self) -> bool:
-        return self._stats.merge.ready and all(shard.is_house_in_order for shard in self._assigned.shards)
+    def is_housekeeping_done(self) -> bool:
+        return self._stats.merge.ready and all(shard.is_housekeeping_done for shard in self._assigned.shards)
 
     def _obstacle(self) -> tuple[object, str] | None:
         if restores := self._assigned.restores:
@@ -127,7 +127,7 @@ class Merge(Stage):
         ):
             if is_search_due:
                 self._find_due_rounds()
-                more |= self._keep_house(max_bytes)
+                more |= self._write_housekeeping(max_bytes)
                 self._amendment = self._amendment or self._start_amending()
             more |= self._publish(max(slice_s, self._min_slice_s), max_bytes)
             more |= self._amend(max_bytes)
@@ -165,7 +165,7 @@ class Merge(Stage):
             if each.has_round_due(now, caught_up=shard.caught_up)
         ]
 
-    def _keep_house(self, max_bytes: int) -> bool:
+    def _write_housekeeping(self, max_bytes: int) -> bool:
         """Write one transaction if any shard has writes that belong to no round. Return whether it had."""
         chunks = {shard: it for shard in self._assigned.shards if (it := shard.housekeeping_chunk(max_bytes))}
         if chunks:

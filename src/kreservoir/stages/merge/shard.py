@@ -100,7 +100,7 @@ class Shard:
             )
 
     @property
-    def is_house_in_order(self) -> bool:
+    def is_housekeeping_done(self) -> bool:
         """Whether the shard has erased the samplers that were reset, and said which ones it runs."""
         return self._next_to_erase() is None and self._report() == self._reported
 
